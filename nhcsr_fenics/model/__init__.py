@@ -1,0 +1,1 @@
+"""The networks and their checkpoints: torch, with no DOLFINx and no MPI."""

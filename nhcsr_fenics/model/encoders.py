@@ -1,0 +1,117 @@
+"""The published network's image encoders. Both map `[batch, channel, y, x]` to the same."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+__all__ = ["RDN", "WINDOW", "Conv", "Swin"]
+
+WINDOW = 8
+"""The side of Swin's windows. Tiles start at its multiples."""
+
+
+class Conv(nn.Linear):
+    """A zero-padded convolution that keeps its kernel as a matrix, as the Muon optimiser needs."""
+
+    def __init__(self, inputs: int, outputs: int, size: int) -> None:
+        super().__init__(size * size * inputs, outputs)
+        self.size = size
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.size == 1:
+            return super().forward(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
+        kernel = self.weight.unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
+        return F.conv2d(x, kernel, self.bias, padding=self.size // 2)
+
+
+class _DenseBlock(nn.Module):
+    def __init__(self, width: int, layers: int, growth: int) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(Conv(width + k * growth, growth, 3) for k in range(layers))
+        self.fuse = Conv(width + layers * growth, width, 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        stack = x
+        for layer in self.layers:
+            stack = torch.cat([stack, layer(stack).relu()], 1)
+        return x + self.fuse(stack)
+
+
+class RDN(nn.Module):
+    """A residual dense network without its upsampler.
+
+    Attributes:
+        reach: How many pixels away an input can affect an output.
+    """
+
+    def __init__(self, inputs: int, width: int, blocks: int, layers: int, growth: int) -> None:
+        super().__init__()
+        self.first, self.second = Conv(inputs, width, 3), Conv(width, width, 3)
+        self.blocks = nn.ModuleList(_DenseBlock(width, layers, growth) for _ in range(blocks))
+        self.fuse = nn.Sequential(Conv(blocks * width, width, 1), Conv(width, width, 3))
+        self.reach = 3 + blocks * layers
+
+    def forward(self, x: Tensor) -> Tensor:
+        shallow = self.first(x)
+        outputs = [self.second(shallow)]
+        for block in self.blocks:
+            outputs.append(block(outputs[-1]))
+        return shallow + self.fuse(torch.cat(outputs[1:], 1))
+
+
+class _SwinLayer(nn.Module):
+    """Attention within windows, on `[batch, y, x, channel]`."""
+
+    def __init__(self, width: int, shift: int) -> None:
+        super().__init__()
+        self.shift, self.heads = shift, max(1, width // 16)
+        self.qkv = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 3 * width))
+        self.out = nn.Linear(width, width)
+        self.bias = nn.Parameter(torch.zeros(self.heads, 2 * WINDOW - 1, 2 * WINDOW - 1))
+        self.mlp = nn.Sequential(
+            nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.GELU(), nn.Linear(2 * width, width)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        batch, ny, nx, width = x.shape
+        shift = self.shift
+        rows, columns = (math.ceil((n + shift) / WINDOW) for n in (ny, nx))
+
+        def windows(image: Tensor) -> Tensor:
+            # Padding that is masked out equals the published cyclic shift with its mask.
+            pads = 0, 0, shift, columns * WINDOW - nx - shift, shift, rows * WINDOW - ny - shift
+            tiled = F.pad(image, pads).view(batch, rows, WINDOW, columns, WINDOW, -1)
+            return tiled.transpose(2, 3).reshape(-1, WINDOW**2, image.shape[-1])
+
+        q, k, v = windows(self.qkv(x)).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        index = torch.arange(WINDOW**2, device=x.device)
+        j, i = (at[:, None] - at + WINDOW - 1 for at in (index // WINDOW, index % WINDOW))
+        outside = 1 - windows(torch.ones_like(x[..., :1]))
+        mask = self.bias[:, j, i] - 1e4 * outside.mT[:, None]
+        mixed = F.scaled_dot_product_attention(q, k, v, mask.to(q.dtype)).transpose(1, 2)
+        mixed = mixed.reshape(batch, rows, columns, WINDOW, WINDOW, width).transpose(2, 3)
+        mixed = mixed.reshape(batch, rows * WINDOW, columns * WINDOW, width)
+        x = x + self.out(mixed[:, shift : shift + ny, shift : shift + nx])
+        return x + self.mlp(x)
+
+
+class Swin(nn.Module):
+    """SwinIR's feature extractor: residual groups of shifted-window attention."""
+
+    def __init__(self, inputs: int, width: int, blocks: int, layers: int) -> None:
+        super().__init__()
+        self.first, self.last = Conv(inputs, width, 3), Conv(width, width, 3)
+        self.groups = nn.ModuleList(
+            nn.Sequential(*(_SwinLayer(width, k % 2 * WINDOW // 2) for k in range(layers)))
+            for _ in range(blocks)
+        )
+        self.convs = nn.ModuleList(Conv(width, width, 3) for _ in range(blocks))
+        self.reach = 2 + blocks * (layers * (WINDOW - 1) + 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = shallow = self.first(x)
+        for group, conv in zip(self.groups, self.convs, strict=True):
+            x = x + conv(group(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2))
+        return shallow + self.last(x)
