@@ -1,0 +1,325 @@
+"""The pipeline: read the problem from u_h, lift it to the pixel grid, decode, and write back."""
+
+import math
+import os
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+import torch
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from . import checks
+from .fem.cells import Grid, owned_values
+from .fem.level import INNER
+from .fem.multigrid import coarse_walls
+from .fem.nodal import Nodal
+from .fem.output import GridOutput, SpaceOutput
+from .fem.parallel import Strips, agree, place_on_node, shared_image, together
+from .fem.pixel_solver import PixelSolver
+from .fem.problem import Problem
+from .fem.reader import Reader
+from .fem.reference import Reference
+from .fem.source import Source
+from .fem.space import check_size
+from .fem.stages import Stages
+from .model import checkpoint
+from .model import device as devices
+from .model.lifted import Lifted
+from .model.paper import Paper
+from .model.queries import predict, unlike_training
+from .model.tiles import EncodedStrip, beyond_training
+from .pixel import Array, Setting, conductances
+
+__all__ = ["Corrector", "Medium", "correct"]
+
+Model = str | os.PathLike[str]
+Device = str | torch.device | None
+
+_FALLBACK_TOL = 1e-2
+"""Where `lifted` alone is not known to be accurate, CG continues to this."""
+
+
+def correct(
+    u_h: fem.Function,
+    A: ArrayLike,
+    alpha: float,
+    *,
+    f: Source | None = None,
+    bcs: Sequence[fem.DirichletBC] | None = None,
+    tol: float | None = None,
+    model: Model = "lifted",
+    V: fem.FunctionSpace | None = None,
+    device: Device = None,
+) -> fem.Function:
+    """Correct a coarse solution of -div(A grad u) = f into a fine one. Collective.
+
+    The result approximates the *reference*: the Q1 solution with r = ceil(fine cells / pixels)
+    cells a pixel, at the fine nodes.
+
+    Args:
+        u_h: The coarse solution: degree 1 or 2, on a rectangle in equal quadrilaterals or triangles.
+        A: Positive pixels `[y, x]` that cover the rectangle, row 0 at the bottom.
+        alpha: The fine mesh has `round(alpha * cells)` cells a side.
+        f: The source: a number, a function of `x[3, point]`, a Function, or an array shaped as A.
+            By default it is recovered from u_h.
+        bcs: The Dirichlet conditions that u_h was solved with. By default they are recognised.
+        tol: Continue with CG until the relative energy error is at most this.
+        model: "lifted", "paper", or the path of a checkpoint.
+        V: A scalar Lagrange space on the same rectangle, to write into.
+        device: Where the network runs. By default a GPU if there is one.
+
+    Returns:
+        A new Q1 Function on the fine mesh, or one in V.
+
+    Raises:
+        TypeError, ValueError: On every rank, for bad input or a u_h that A does not explain.
+        RuntimeError: If `tol` cannot be reached.
+    """
+    owned_values(u_h, "u_h")
+    corrector = _OneCall(u_h.function_space, A, alpha, bcs=bcs, model=model, V=V, device=device)
+    try:
+        return corrector(u_h, f, tol)
+    finally:
+        corrector._medium.close()
+
+
+class Corrector:
+    """`correct`, set up once for one medium and then called with many u_h. Collective.
+
+    Args:
+        V_h: The space of the coarse solutions. The other arguments are those of `correct`.
+
+    Attributes:
+        V: The space of the results.
+    """
+
+    _reused = True
+
+    def __init__(
+        self,
+        V_h: fem.FunctionSpace,
+        A: ArrayLike,
+        alpha: float,
+        *,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        model: Model = "lifted",
+        V: fem.FunctionSpace | None = None,
+        device: Device = None,
+    ) -> None:
+        self._nodal, self._bcs = Nodal(V_h), bcs
+        comm, coarse = self._nodal.comm, self._nodal.grid
+        A = shared_image(comm, A)
+        with together(comm):
+            alpha = checks.positive(alpha, "alpha")
+            check_size(comm, alpha * coarse.cells[0], alpha * coarse.cells[1], f"alpha={alpha:g}")
+        agree(comm, alpha=alpha, bcs=bcs is None, V=V is None)
+        nx, ny = (max(1, round(alpha * n)) for n in coarse.cells)
+        fine = coarse._replace(cells=(nx, ny))
+        self._medium = medium = Medium(comm, A, fine, model, device, self._reused)
+        self._reader = Reader(self._nodal, A)
+        with medium.stage("mesh"):
+            self._output = (
+                GridOutput(comm, fine)
+                if V is None
+                else SpaceOutput(V, medium.pixels, medium.grid, medium.setting.ry)
+            )
+        self.V = self._output.V
+
+    def __call__(
+        self, u_h: fem.Function, f: Source | None = None, tol: float | None = None
+    ) -> fem.Function:
+        """The corrected field. The arguments are those of `correct`."""
+        u, _ = self._solve(u_h, f, tol)
+        with self._medium.stage("write"):
+            return self._output(self._medium.reference.level, u)
+
+    def estimate_error(self, u_h: fem.Function, f: Source | None = None) -> float:
+        """The relative energy error of `self(u_h, f)` against the reference, estimated from its residual."""
+        u, b = self._solve(u_h, f, None)
+        with self._medium.running():
+            return self._medium.reference.error(u, b)
+
+    def _solve(self, u_h: fem.Function, f: Source | None, tol: float | None) -> tuple[Array, Array]:
+        agree(self._nodal.comm, f=f is None)
+        with self._medium.running():
+            with self._medium.stage("read"):
+                nodal = self._nodal.values(u_h)
+                problem = self._reader.read(nodal, f, self._bcs)
+            return self._medium.solve(problem, tol, nodal[:: self._nodal.step, :: self._nodal.step])
+
+
+class _OneCall(Corrector):
+    """A Corrector that will not be used often enough to pay for a factorisation."""
+
+    _reused = False
+
+
+class Medium:
+    """A medium and a network, on the reference mesh that belongs to a fine grid. Collective.
+
+    Each rank works on a strip of the pixels' rows.
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm, A: Array, fine: Grid, model: Model, device: Device, reused: bool
+    ) -> None:
+        self._comm, self._A, self._reused = comm, A / A.max(), reused
+        self._contrast = float(A.max() / A.min())
+        ny, nx = A.shape
+        rx, ry = -(-fine.cells[0] // nx), -(-fine.cells[1] // ny)
+        # Rounded, so that noise in the nodes' coordinates does not make a new setting.
+        self.setting = Setting(rx, ry, float(f"{fine.size[0] / nx / (fine.size[1] / ny):.13g}"))
+        self.grid = fine._replace(cells=(rx * nx, ry * ny))
+        self.pixels = Strips.even(comm, ny)
+        with together(comm):
+            check_size(comm, *self.grid.cells, f"an image of {nx}x{ny} pixels at this alpha")
+            self._device = devices.choose(device, place_on_node()[0])
+            self._network = checkpoint.load(model, self._device)
+        agree(comm, model=str(model) if model in ("lifted", "paper") else self._network.config)
+        long_run = A.size > 500_000 or math.prod(self.grid.cells) > 8_000_000
+        self.stage = Stages(shown=long_run and comm.rank == 0)
+        self._walls: list[bytes] = []
+        self._lift: PixelSolver | None = None
+
+    def running(self):
+        return devices.inference(self._device, place_on_node()[1])
+
+    def solve(
+        self, problem: Problem, tol: float | None, coarse: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The field and its load, as fields of `self.reference.level`. `paper` needs `coarse`."""
+        with together(self._comm):
+            tol = tol if tol is None else checks.positive(tol, "tol")
+        agree(self._comm, tol=tol)
+        self._set_up(problem)
+        level = self.reference.level
+        with self.stage("load"):
+            u, b = level.field(), problem.load(level)
+        strip = u[1 : 2 + level.strips.stop - level.strips.start, 1:-1]
+
+        if isinstance(self._network, Lifted):
+            tol = tol or self._fallback(problem)
+            self._lift_and_decode(problem, strip)
+            problem.prescribe(level, u)
+            with self.stage("smooth"):
+                u = self.reference.smooth(u, b)
+        else:
+            assert coarse is not None
+            self._query(self._network, problem, coarse, strip)
+            problem.prescribe(level, u)
+        if tol is not None:
+            with self.stage("refine"):
+                self.reference.refine(u, b, tol, self.stage.tick)
+        return u, b
+
+    def _set_up(self, problem: Problem) -> None:
+        """Build what depends on where the Dirichlet nodes are, unless they are as last time."""
+        key = [side.fixed.tobytes() for side in problem.sides]
+        if key == self._walls:
+            return
+        self.close()
+        walls, (rx, ry, aspect) = problem.walls(self.grid.cells), self.setting
+        with self.stage("set up"):
+            self.reference = Reference(self.pixels, self._A, self.setting, walls, self._reused)
+        if isinstance(self._network, Lifted):
+            rows = range(self.pixels.start, self.pixels.stop)
+            dirichlet = [
+                bool(side.fixed.mean() > 0.5 and side.fixed[1:-1].all()) for side in problem.sides
+            ]
+            with self.stage("encode"), together(self._comm):
+                if rx == ry == 1:
+                    self._encoded = None
+                    conductance = (
+                        conductances(aspect)[:, None, None] * self._A[rows.start : rows.stop]
+                    )
+                else:
+                    self._encoded = EncodedStrip(
+                        self._network, self._A, rows, dirichlet, self.setting, self.stage.tick
+                    )
+                    conductance = self._encoded.conductance
+            nodes = tuple(
+                np.arange(0.0, n + 1, r) for n, r in zip(self.grid.cells, (rx, ry), strict=True)
+            )
+            with self.stage("set up"):
+                self._lift = PixelSolver(
+                    self.pixels,
+                    conductance,
+                    coarse_walls(walls, nodes),
+                    aspect=aspect,
+                    contrast=self._contrast,
+                    reused=self._reused,
+                    prefix="nhcsr_",
+                    rtol=1e-6,
+                )
+        self._walls = key
+
+    def _lift_and_decode(self, problem: Problem, strip: Array) -> None:
+        assert self._lift is not None
+        level, encoded = self._lift.level, self._encoded
+        with self.stage("lift"):
+            load = problem.source.projected(level.cells) / self._A.size
+            b = problem.load(
+                level, None if encoded is None else level.assembled(encoded.nodal_load(load))
+            )
+            u = level.field()
+            problem.prescribe(level, u)
+            u[INNER] += self._lift(level.residual(u, b, level.field())[INNER])
+        with self.stage("decode"):
+            if encoded is None:
+                strip[: level.shape[0]] = u[INNER]
+            else:
+                nodes = self.pixels.gather(u[INNER])
+                with together(self._comm):
+                    encoded.decode(nodes, load, strip)
+
+    def _query(self, network: Paper, problem: Problem, coarse: Array, strip: Array) -> None:
+        cells = tuple(n - 1 for n in coarse.shape)
+        reasons = unlike_training(self._A, cells, self.setting)
+        source = problem.source.values
+        if np.ptp(source) > 1e-3 * np.abs(source).max() or not source.any():
+            reasons.append("a source f that is zero or not constant")
+        if any(
+            not side.fixed.all() or np.abs(side.values).max() > 1e-6 * np.abs(coarse).max()
+            for side in problem.sides
+        ):
+            reasons.append("boundary values other than u = 0")
+        if reasons:
+            checks.warn(
+                f"the paper weights were not trained for {'; '.join(reasons)}. The result may be "
+                "far off: use model='lifted', or pass tol=."
+            )
+        rows = range(self.pixels.start, self.pixels.stop)
+        with self.stage("decode"), together(self._comm):
+            predict(network, coarse, self._A, rows, self.setting, strip, self.stage.tick)
+
+    def _fallback(self, problem: Problem) -> float | None:
+        """The tolerance to continue to, where the network alone cannot be relied on."""
+        if reasons := beyond_training(self.setting, self._contrast):
+            checks.warn(
+                f"the lifted weights were trained for {' and for '.join(reasons)}. CG continues to "
+                f"a relative energy error of {_FALLBACK_TOL:g}; pass tol= to choose another."
+            )
+        # The decoder knows plain sides, and data that vary little within a pixel.
+        pixels = self._A.shape[::-1]
+        detail = max(
+            (len(side.values) - 1) / pixels[1 - k // 2] for k, side in enumerate(problem.sides)
+        )
+        if (
+            reasons
+            or min(pixels) < 16
+            or detail > 1
+            or not all(side.plain for side in problem.sides)
+        ):
+            return _FALLBACK_TOL
+        return None
+
+    def close(self) -> None:
+        """Free PETSc's objects now."""
+        if self._walls:
+            self.reference.close()
+        if self._lift is not None:
+            self._lift.close()
+        self._walls, self._lift = [], None

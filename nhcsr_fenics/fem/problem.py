@@ -1,0 +1,91 @@
+"""A boundary value problem, free of any mesh and of units.
+
+The rectangle is mapped to the unit square, and sources and fluxes are divided by the largest A.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..pixel import Array
+from .level import INNER, Level, Walls
+from .piecewise import Piecewise, interpolation
+
+__all__ = ["EDGES", "SIDES", "Problem", "Side"]
+
+SIDES = ("left", "right", "bottom", "top")
+EDGES = (np.s_[:, 0], np.s_[:, -1], np.s_[0, :], np.s_[-1, :])
+"""The sides of an array `[y, x]`."""
+
+
+@dataclass
+class Side:
+    """The condition on one side.
+
+    Attributes:
+        values: u at equally spaced nodes of elements of `degree`.
+        fixed: Which of these are Dirichlet nodes.
+        inflow: The flux into the rest, along x of a `Piecewise` one cell high. None for no flux.
+    """
+
+    values: Array
+    fixed: NDArray[np.bool_]
+    degree: int = 1
+    inflow: Piecewise | None = None
+
+    @property
+    def plain(self) -> bool:
+        """Whether all of it is Dirichlet, or all of it has no flux."""
+        return self.inflow is None and bool(self.fixed.all() or not self.fixed[1:-1].any())
+
+
+@dataclass
+class Problem:
+    """A source, and conditions on left, right, bottom and top."""
+
+    source: Piecewise
+    sides: list[Side]
+
+    def walls(self, cells: tuple[int, int]) -> Walls:
+        """The Dirichlet nodes of a grid."""
+        walls = []
+        for side, n in self._along(cells):
+            count = len(side.fixed) - 1
+            wall = np.interp(np.arange(n + 1) * count / n, np.arange(count + 1), side.fixed) == 1
+            lone = (
+                side.fixed & ~np.append(side.fixed[1:], False) & ~np.append(False, side.fixed[:-1])
+            )
+            wall[np.rint(np.flatnonzero(lone) * n / count).astype(int)] = True
+            walls.append(wall)
+        return tuple(walls)
+
+    def prescribe(self, level: Level, u: Array) -> None:
+        """Set u's Dirichlet nodes."""
+        values = []
+        for side, n in self._along(level.cells):
+            count = (len(side.values) - 1) // side.degree
+            at = np.arange(n + 1) * count / n
+            if side.degree == 1:
+                values.append(np.interp(at, np.arange(count + 1), side.values))
+            else:
+                first = side.values[0]  # Taken out, so that a constant stays exact.
+                values.append(first + interpolation(count, at, side.degree) @ (side.values - first))
+        level.prescribe(u, values)
+
+    def load(self, level: Level, of_source: Array | None = None) -> Array:
+        """The load as a field: the inflow's, plus Q1's of the source or else `of_source`."""
+        b = level.field()
+        b[INNER] = (
+            self.source.load(level.cells, level.strips.nodes) if of_source is None else of_source
+        )
+        if any(side.inflow for side in self.sides):
+            inflows = [
+                side.inflow.load((n, 1)).sum(0) if side.inflow else np.zeros(n + 1)
+                for side, n in self._along(level.cells)
+            ]
+            level.add_on_sides(b, inflows)
+        return b
+
+    def _along(self, cells: tuple[int, int]) -> list[tuple[Side, int]]:
+        return [(side, cells[axis]) for side, axis in zip(self.sides, (1, 1, 0, 0), strict=True)]

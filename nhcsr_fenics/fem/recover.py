@@ -1,0 +1,66 @@
+"""Recover a source, or an inflow, from its averages against the hats of the inner vertices."""
+
+import functools
+
+import numpy as np
+
+from ..pixel import Array
+from .piecewise import Piecewise, gauss, interpolation
+
+__all__ = ["recover", "spikes"]
+
+
+def spikes(values: Array) -> Array:
+    """How far each value `[y, x]` sticks out from both neighbours, along x or along y.
+
+    It is zero for smooth functions, steps and plateaus, which is what sources give. The load under
+    a wrong A is the divergence of a rough flux, and sticks out everywhere.
+    """
+    result = np.zeros_like(values)
+    for along, out in ((values, result), (values.T, result.T)):
+        if along.shape[1] < 3:
+            continue
+        slopes = np.pad(np.diff(along), [(0, 0), (1, 1)], "edge")
+        sign = np.sign(slopes[:, 1:-2])
+        before, rise, fall, after = (sign * slopes[:, k : k + along.shape[1] - 2] for k in range(4))
+        # A smooth peak grows steeper away from its top. The sides have no outer slope to tell.
+        before[:, 0] = after[:, -1] = 0
+        excess = np.minimum(rise, -fall) - np.maximum(np.maximum(before, -after), 0)
+        np.maximum(out[:, 1:-1], excess, out=out[:, 1:-1])
+    return result
+
+
+def recover(averages: Array) -> Piecewise:
+    """A function with these averages `[y, x]`: constant on cells if that fits, else bilinear.
+
+    There are fewer inner vertices than cells, so of the functions that are constant on cells the
+    one with the least variation is taken. It fits if it is flat across most edges.
+    """
+    steps = _least_variation(_least_variation(averages).T).T
+    jumps = np.concatenate([np.abs(np.diff(steps, axis=axis)).ravel() for axis in range(2)])
+    variation = sum(np.abs(np.diff(averages, axis=axis)).sum() for axis in range(2))
+    if np.quantile(jumps, 0.7) <= 1e-3 * np.ptp(averages) and jumps.sum() <= 2.5 * variation:
+        if np.median(jumps[jumps > 1e-3 * np.ptp(averages)] if variation else 0) >= 0.2 * np.ptp(
+            averages
+        ):
+            return Piecewise(steps)
+    along_y, along_x = (_smooth(n + 1) for n in averages.shape)
+    return Piecewise(along_y @ averages @ along_x.T, 2)
+
+
+def _least_variation(averages: Array) -> Array:
+    """Solve (c[i] + c[i + 1]) / 2 = averages[i] in each row."""
+    signs = (-1.0) ** np.arange(averages.shape[1] + 1)
+    cells = signs * np.pad(np.cumsum(2 * signs[1:] * averages, axis=1), [(0, 0), (1, 0)])
+    return cells - signs * np.median(signs[1:] * np.diff(cells) / 2, axis=1, keepdims=True)
+
+
+@functools.lru_cache(maxsize=16)
+def _smooth(n: int) -> Array:
+    """From the averages to the Gauss values of a continuous function on n cells."""
+    system = (np.eye(n + 1, k=-1) + 4 * np.eye(n + 1) + np.eye(n + 1, k=1)) / 6
+    # The end values continue the three next to them as a parabola.
+    differences = np.diff(np.eye(n + 1), min(3, n - 1), axis=0)
+    system[0], system[-1] = differences[0], differences[-1]
+    at_points = interpolation(n, (np.arange(n)[:, None] + gauss(2)[0]).ravel())
+    return at_points @ np.linalg.inv(system)[:, 1:-1]

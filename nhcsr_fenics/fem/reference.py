@@ -1,0 +1,130 @@
+"""The reference problem, Q1 with r cells a pixel: its residual, a smoother, and CG to a tolerance."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..pixel import Array, Setting, conductances
+from .krylov import shell_cg, solve
+from .level import INNER, Level, Walls
+from .multigrid import Cycle, chebyshev, coarse_walls
+from .parallel import Strips
+from .pixel_solver import PixelSolver
+
+__all__ = ["Reference"]
+
+_SWEEPS = chebyshev(3, 0.35)
+_SMALLEST_EIGENVALUE = 1 / 16
+"""Assumed of the preconditioned operator, unless CG finds it smaller."""
+
+
+class Reference:
+    """The reference operator of one medium on this rank's strip. Every method is collective.
+
+    Args:
+        pixels: The rows of pixels.
+        A: The whole image `[y, x]`.
+        setting: How the mesh divides a pixel.
+        walls: The Dirichlet nodes of the reference mesh.
+        reused: Whether many problems will be solved.
+    """
+
+    def __init__(
+        self, pixels: Strips, A: Array, setting: Setting, walls: Walls, reused: bool
+    ) -> None:
+        self._pixels, self._A, self._setting, self._reused = pixels, A, setting, reused
+        self.level = Level(*self._discretise(setting), walls)
+        self._spare = self.level.field()
+        self._bottom: PixelSolver | None = None
+
+    def _discretise(self, setting: Setting) -> tuple[Strips, Array]:
+        pixels = self._pixels
+        on_cells = np.repeat(self._A[pixels.start : pixels.stop], setting.rx, axis=1)
+        conductance = conductances(setting.cell_aspect)[:, None, None] * on_cells
+        return Strips(pixels.comm, pixels.counts * setting.ry), conductance
+
+    def smooth(self, u: Array, b: Array) -> Array:
+        """Three Jacobi sweeps. `u` is used up."""
+        u, self._spare = self.level.smooth(u, b, _SWEEPS, self._spare)
+        return u
+
+    def refine(self, u: Array, b: Array, tol: float, tick: Callable[[], None]) -> None:
+        """Improve u in place until its relative energy error is at most `tol`, or raise.
+
+        The squared error is at most r . M r over the smallest eigenvalue of M K. The last round
+        checks that on a fresh residual, because CG's own drifts below what rounding allows.
+        """
+        smallest = _SMALLEST_EIGENVALUE
+        for _ in range(6):
+            residual = self.level.residual(u, b, self._spare)[INNER].copy()
+            norm = math.sqrt(self.level.energy(u))
+            with self._cg(1e-10) as ksp:
+                ksp.setTolerances(atol=max(tol / (1 + tol) * norm * math.sqrt(smallest), 1e-300))
+                ksp.setComputeEigenvalues(True)
+                ksp.setMonitor(lambda *_: tick())
+                u[INNER] += solve(ksp, residual, f"the iteration towards tol={tol:g}")
+                if ksp.its == 0:
+                    return
+                smallest = min(smallest, ksp.computeEigenvalues().real.min() / 2)
+        raise RuntimeError(
+            f"tol={tol:g} was not reached: it is below what float64 resolves on this medium"
+        )
+
+    def error(self, u: Array, b: Array) -> float:
+        """An estimate from below of u's relative energy error: what a few CG steps remove."""
+        residual = self.level.residual(u, b, self._spare)[INNER].copy()
+        with self._cg(0.05) as ksp:
+            step = self.level.field(solve(ksp, residual, "the error estimate"))
+        error = self.level.energy(step)
+        step += u
+        return math.sqrt(error / max(self.level.energy(step), error)) if error else 0.0
+
+    def close(self) -> None:
+        if self._bottom is not None:
+            self._bottom.close()
+
+    def _cg(self, rtol: float) -> contextlib.AbstractContextManager[PETSc.KSP]:
+        cycle, size = self._cycle, math.prod(self.level.shape)
+        return shell_cg(
+            self._pixels.comm, size, cycle.multiply, cycle.precondition, "nhcsr_fine_", rtol
+        )
+
+    @functools.cached_property
+    def _cycle(self) -> Cycle:
+        """Multigrid that stops at the pixels and solves there, so that no contrast slows it.
+
+        It uses Q1 and not the learned operator: its verdict must not depend on the network.
+        """
+        (ny, nx), setting = self._A.shape, self._setting
+        levels, positions = [self.level], []
+        while True:
+            rx, ry, aspect = setting
+            # Smoothing reaches only along the cells' short side, so only that side is coarsened.
+            coarser = Setting(
+                (rx + 1) // 2 if setting.cell_aspect < 1.5 else rx,
+                (ry + 1) // 2 if setting.cell_aspect > 1 / 1.5 else ry,
+                aspect,
+            )
+            if coarser == setting:
+                break
+            x = np.arange(nx * coarser.rx + 1) * rx / coarser.rx
+            y = np.arange(ny * coarser.ry + 1) * ry / coarser.ry
+            positions.append((x, y))
+            levels.append(Level(*self._discretise(coarser), coarse_walls(levels[-1].walls, (x, y))))
+            setting = coarser
+        strips, conductance = self._discretise(setting)
+        self._bottom = PixelSolver(
+            strips,
+            np.repeat(conductance, setting.ry, axis=1),
+            levels[-1].walls,
+            aspect=setting.cell_aspect,
+            contrast=self._A.max() / self._A.min(),
+            reused=self._reused,
+            prefix="nhcsr_fine_pixel_",
+            rtol=1e-4,
+        )
+        return Cycle(levels, positions, self._bottom)
