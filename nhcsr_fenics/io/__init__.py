@@ -1,0 +1,1 @@
+"""Coefficient files, XDMF and plots."""

@@ -1,0 +1,102 @@
+"""Functions as plain arrays on a rank's own nodes and cells."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix
+import dolfinx
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike, NDArray
+
+from ..fem.cells import check_mesh, locate, owned_values
+from ..fem.coefficient import project
+from ..fem.parallel import agree, shared_image, together
+from ..fem.space import up_to_date
+
+__all__ = ["Field", "mesh_arrays", "mesh_of", "sample", "sample_fields"]
+
+
+class Field(NamedTuple):
+    name: str
+    centre: str
+    values: NDArray
+    """On this rank's own nodes or cells: `[entity]`, or `[entity, 3]` for a vector."""
+
+
+def mesh_of(u: fem.Function) -> dolfinx.mesh.Mesh:
+    """The mesh of a real, scalar or vector Lagrange Function in 2D."""
+    owned_values(u, "u")
+    V, element = u.function_space, u.ufl_element()
+    check_mesh(V.mesh)
+    if (
+        V.value_shape not in ((), (2,), (3,))
+        or V.component()
+        or element.is_mixed
+        or element.family_name != "P"
+    ):
+        raise ValueError(f"'{u.name}' must be a scalar or vector Lagrange Function, not {element}")
+    return V.mesh
+
+
+def sample_fields(
+    comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, functions: list[fem.Function], A: ArrayLike | None
+) -> list[Field]:
+    """The Functions and then A, under names that differ. Collective."""
+    with together(comm):
+        for function in functions:
+            if mesh_of(function)._cpp_object is not mesh._cpp_object:
+                raise ValueError(
+                    f"'{function.name}' is on another mesh: write each mesh to a file of its own"
+                )
+    agree(comm, **{"the number of fields": (len(functions), A is None)})
+    fields = [sample(function) for function in functions]
+    if A is not None:
+        cells = locate(mesh)
+        fields.append(
+            Field("A", "Cell", project(cells, shared_image(comm, A), 0)[: cells.owned, 0])
+        )
+
+    taken: set[str] = set()
+    for k in [-1, *range(len(fields) - 1)] if A is not None else range(len(fields)):
+        base = name = "".join(c if c.isprintable() else "_" for c in fields[k].name) or "f"
+        count = 1
+        while name in taken:
+            name = f"{base}_{(count := count + 1)}"
+        taken.add(name)
+        fields[k] = fields[k]._replace(name=name)
+    return fields
+
+
+def sample(u: fem.Function, at_cells: bool = False) -> Field:
+    """u at the nodes or, if asked or discontinuous, at the cells' midpoints. Collective."""
+    V = u.function_space
+    mesh, element = V.mesh, V.element.basix_element
+    values = up_to_date(u).reshape(-1, V.dofmap.bs)
+    if at_cells or element.discontinuous:
+        midpoint = basix.geometry(mesh.basix_cell()).mean(0, keepdims=True)
+        basis = element.tabulate(0, midpoint.astype(element.dtype))[0, 0, :, 0]
+        dofs = V.dofmap.list[: mesh.topology.index_map(2).size_local]
+        centre, sampled = "Cell", np.einsum("d,cdv->cv", basis, values[dofs])
+    else:
+        # A Lagrange element's first dofs are those at the cell's vertices.
+        nodes = mesh.geometry.dofmaps[0]
+        dofs = np.empty(len(mesh.geometry.x), np.int32)
+        dofs[nodes] = V.dofmap.list[:, : nodes.shape[1]]
+        centre, sampled = "Node", values[dofs[: mesh.geometry.index_map().size_local]]
+    # ParaView takes only three components for a vector.
+    sampled = sampled[:, 0] if V.dofmap.bs == 1 else np.pad(sampled, [(0, 0), (0, 3 - V.dofmap.bs)])
+    return Field(u.name, centre, sampled.astype(np.float64, copy=False))
+
+
+def mesh_arrays(mesh: dolfinx.mesh.Mesh) -> dict[str, NDArray]:
+    """The owned nodes `[node, 2]`, and the owned cells as global nodes in order around each."""
+    node_map = mesh.geometry.index_map()
+    numbers = np.concatenate([np.arange(*node_map.local_range), node_map.ghosts])
+    cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(2).size_local]
+    around = cells[:, [0, 1, 3, 2]] if cells.shape[1] == 4 else cells
+    return {
+        "geometry": mesh.geometry.x[: node_map.size_local, :2].astype(np.float64),
+        "topology": numbers[around],
+    }
