@@ -1,0 +1,1 @@
+"""Media, data sets, training and evaluation. Imports the package, never the reverse."""

@@ -1,0 +1,63 @@
+"""Train the network that a data set was made for. The same command resumes a run.
+
+python -m training.train data/lifted.h5 runs/lifted.safetensors --minutes 60
+"""
+
+import argparse
+import dataclasses
+import json
+import math
+import shlex
+import sys
+from pathlib import Path
+
+import torch
+
+from . import data, lifted, loop, paper
+
+
+def _option(text: str) -> tuple[str, object]:
+    name, _, value = text.partition("=")
+    try:
+        return name, json.loads(value)
+    except json.JSONDecodeError:
+        return name, value
+
+
+def main(arguments: list[str]) -> list[dict[str, float]]:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="made by training.data")
+    parser.add_argument("checkpoint", type=Path)
+    parser.add_argument("--minutes", type=float, default=math.inf, help="stop after this long")
+    parser.add_argument("--steps", type=int, help="the length of the schedule")
+    parser.add_argument("--batch", type=int)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    parser.add_argument(
+        "--set",
+        type=_option,
+        nargs="*",
+        default=[],
+        metavar="NAME=VALUE",
+        help="the network's arguments; for paper also preset=full and cosine=0",
+    )
+    args = parser.parse_args(arguments)
+
+    network, training, validation = data.read(args.data)
+    torch.manual_seed(args.seed)
+    task = (lifted.task if network == "lifted" else paper.task)(args.device, **dict(args.set))
+    task = dataclasses.replace(task, steps=args.steps or task.steps, batch=args.batch or task.batch)
+    command = shlex.join(["python", "-m", "training.train", *arguments])
+    return loop.run(
+        task,
+        training,
+        validation,
+        args.checkpoint,
+        minutes=args.minutes,
+        seed=args.seed,
+        command=command,
+    )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
