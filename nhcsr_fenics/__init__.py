@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import compat
+
 if TYPE_CHECKING:
     from .conductivity import effective_conductivity
     from .corrector import Corrector, correct
@@ -27,6 +29,9 @@ __all__ = [
     "solve_coarse",
     "write_xdmf",
 ]
+
+# At once, so that h5py and meshio also work in the user's script whatever it imports next.
+compat.load_apart("h5py")
 
 # Names load on first use: torch takes seconds to import, and reading a file needs no DOLFINx.
 _MODULES = {

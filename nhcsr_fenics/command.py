@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import io
+import re
 import sys
 import time
 import warnings
@@ -152,6 +153,14 @@ def _conditions(u_h: "fem.Function", flow: str | None) -> "list[fem.DirichletBC]
     return [fem.dirichletbc(u_h, on_side.nonzero()[0].astype("int32"))]
 
 
+def _say(kind: str, message: object) -> None:
+    """One line, with the library's argument names turned into the command's options."""
+    text = " ".join(str(message).split())
+    text = text.replace("phases={value: A, ...}", "--phases GREY=A,...").replace("phases=(dark, bright)", "--phases DARK,BRIGHT")
+    text = re.sub(r"\b(phases|threshold|key|index|decimal|tol|alpha|cells|model)=", r"--\1 ", text)
+    print(f"nhcsr-fenics: {kind}: {' '.join(text.split())}", file=sys.stderr, flush=True)
+
+
 def main() -> int:
     """Run the command. Only rank 0 speaks."""
     try:
@@ -165,14 +174,10 @@ def main() -> int:
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
             stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
         args = _parser().parse_args()
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"nhcsr-fenics: warning: {message}", file=sys.stderr
-        )
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
             print(_run(args), flush=True)
         except (ValueError, TypeError, OSError, RuntimeError, ImportError) as error:
-            print(
-                f"nhcsr-fenics: error: {' '.join(str(error).split())}", file=sys.stderr, flush=True
-            )
+            _say("error", error)
             return 1
     return 0

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from .corrector import Device, Medium
+from .corrector import Medium
 from .fem.cells import Grid
 from .fem.parallel import agree, own_comm, shared_image, summed, together
 from .fem.piecewise import Piecewise
-from .fem.problem import Problem, Side
+from .fem.problem import EDGES, Problem, Side
+from .model.device import Device
 from .pixel import Array
 
 __all__ = ["effective_conductivity"]
@@ -45,14 +46,16 @@ def effective_conductivity(
         if checks.positive(r, "r") % 1:
             raise ValueError(f"r must be a whole number, not {r}")
         hx, hy = checks.pair(pixel_size, "pixel_size")
-    agree(comm, r=r, pixel_size=(hx, hy))
+        tol = tol if tol is None else checks.positive(tol, "tol")
+    agree(comm, r=r, tol=tol, pixel_size=(hx, hy))
     (ny, nx), r = A.shape, int(r)
     grid = Grid((0.0, 0.0), (nx * hx, ny * hy), (r * nx, r * ny))
     medium, result = Medium(comm, A, grid, "lifted", device, reused=False), np.empty((2, 2))
     try:
         for axis in range(2):
             # The problem is known here, so there is no need for a coarse solution to read it from.
-            sides = [Side(np.full(3, 1.0 - k % 2), np.full(3, k // 2 == axis)) for k in range(4)]
+            falling = 1 - np.indices((3, 3))[1 - axis] / 2
+            sides = [Side(falling[EDGES[k]], np.full(3, k // 2 == axis)) for k in range(4)]
             with medium.running():
                 u, _ = medium.solve(Problem(Piecewise(np.zeros((1, 1))), sides), tol)
             level, rows = medium.reference.level, A[medium.pixels.start : medium.pixels.stop]

@@ -3,11 +3,11 @@
 import math
 import os
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 from mpi4py import MPI
 
 import numpy as np
-import torch
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
@@ -15,7 +15,7 @@ from . import checks
 from .fem.cells import Grid, owned_values
 from .fem.level import INNER
 from .fem.multigrid import coarse_walls
-from .fem.nodal import Nodal
+from .fem.loads import Loads
 from .fem.output import GridOutput, SpaceOutput
 from .fem.parallel import Strips, agree, place_on_node, shared_image, together
 from .fem.pixel_solver import PixelSolver
@@ -27,6 +27,7 @@ from .fem.space import check_size
 from .fem.stages import Stages
 from .model import checkpoint
 from .model import device as devices
+from .model.device import Device
 from .model.lifted import Lifted
 from .model.paper import Paper
 from .model.queries import predict, unlike_training
@@ -36,7 +37,6 @@ from .pixel import Array, Setting, conductances
 __all__ = ["Corrector", "Medium", "correct"]
 
 Model = str | os.PathLike[str]
-Device = str | torch.device | None
 
 _FALLBACK_TOL = 1e-2
 """Where `lifted` alone is not known to be accurate, CG continues to this."""
@@ -109,7 +109,8 @@ class Corrector:
         V: fem.FunctionSpace | None = None,
         device: Device = None,
     ) -> None:
-        self._nodal, self._bcs = Nodal(V_h), bcs
+        loads = Loads.of(V_h)
+        self._nodal, self._bcs = loads.nodal, bcs
         comm, coarse = self._nodal.comm, self._nodal.grid
         A = shared_image(comm, A)
         with together(comm):
@@ -119,7 +120,7 @@ class Corrector:
         nx, ny = (max(1, round(alpha * n)) for n in coarse.cells)
         fine = coarse._replace(cells=(nx, ny))
         self._medium = medium = Medium(comm, A, fine, model, device, self._reused)
-        self._reader = Reader(self._nodal, A)
+        self._reader = Reader(loads, A)
         with medium.stage("mesh"):
             self._output = (
                 GridOutput(comm, fine)
@@ -143,12 +144,18 @@ class Corrector:
             return self._medium.reference.error(u, b)
 
     def _solve(self, u_h: fem.Function, f: Source | None, tol: float | None) -> tuple[Array, Array]:
-        agree(self._nodal.comm, f=f is None)
+        with together(self._nodal.comm):
+            tol = tol if tol is None else checks.positive(tol, "tol")
+        agree(self._nodal.comm, f=f is None, tol=tol)
         with self._medium.running():
             with self._medium.stage("read"):
                 nodal = self._nodal.values(u_h)
                 problem = self._reader.read(nodal, f, self._bcs)
-            return self._medium.solve(problem, tol, nodal[:: self._nodal.step, :: self._nodal.step])
+            if f is None and problem.source.values.size > 1 and tol is not None and tol < 1e-3:
+                checks.warn(
+                    f"a varying source is known from u_h only roughly: pass f= for tol={tol:g}"
+                )
+            return self._medium.solve(problem, tol, self._nodal.at_vertices(nodal))
 
 
 class _OneCall(Corrector):
@@ -184,16 +191,13 @@ class Medium:
         self._walls: list[bytes] = []
         self._lift: PixelSolver | None = None
 
-    def running(self):
+    def running(self) -> AbstractContextManager[None]:
         return devices.inference(self._device, place_on_node()[1])
 
     def solve(
         self, problem: Problem, tol: float | None, coarse: Array | None = None
     ) -> tuple[Array, Array]:
         """The field and its load, as fields of `self.reference.level`. `paper` needs `coarse`."""
-        with together(self._comm):
-            tol = tol if tol is None else checks.positive(tol, "tol")
-        agree(self._comm, tol=tol)
         self._set_up(problem)
         level = self.reference.level
         with self.stage("load"):
@@ -203,13 +207,13 @@ class Medium:
         if isinstance(self._network, Lifted):
             tol = tol or self._fallback(problem)
             self._lift_and_decode(problem, strip)
-            problem.prescribe(level, u)
+            level.prescribe(u, problem.boundary(level.cells))
             with self.stage("smooth"):
                 u = self.reference.smooth(u, b)
         else:
             assert coarse is not None
             self._query(self._network, problem, coarse, strip)
-            problem.prescribe(level, u)
+            level.prescribe(u, problem.boundary(level.cells))
         if tol is not None:
             with self.stage("refine"):
                 self.reference.refine(u, b, tol, self.stage.tick)
@@ -247,7 +251,7 @@ class Medium:
                 self._lift = PixelSolver(
                     self.pixels,
                     conductance,
-                    coarse_walls(walls, nodes),
+                    coarse_walls(walls, *nodes),
                     aspect=aspect,
                     contrast=self._contrast,
                     reused=self._reused,
@@ -264,8 +268,7 @@ class Medium:
             b = problem.load(
                 level, None if encoded is None else level.assembled(encoded.nodal_load(load))
             )
-            u = level.field()
-            problem.prescribe(level, u)
+            u = problem.guess(level)
             u[INNER] += self._lift(level.residual(u, b, level.field())[INNER])
         with self.stage("decode"):
             if encoded is None:
@@ -276,17 +279,8 @@ class Medium:
                     encoded.decode(nodes, load, strip)
 
     def _query(self, network: Paper, problem: Problem, coarse: Array, strip: Array) -> None:
-        cells = tuple(n - 1 for n in coarse.shape)
-        reasons = unlike_training(self._A, cells, self.setting)
-        source = problem.source.values
-        if np.ptp(source) > 1e-3 * np.abs(source).max() or not source.any():
-            reasons.append("a source f that is zero or not constant")
-        if any(
-            not side.fixed.all() or np.abs(side.values).max() > 1e-6 * np.abs(coarse).max()
-            for side in problem.sides
-        ):
-            reasons.append("boundary values other than u = 0")
-        if reasons:
+        reasons = unlike_training(self._A, tuple(n - 1 for n in coarse.shape), self.setting)
+        if reasons := reasons + problem.unlike_the_papers(np.abs(coarse).max()):
             checks.warn(
                 f"the paper weights were not trained for {'; '.join(reasons)}. The result may be "
                 "far off: use model='lifted', or pass tol=."
@@ -302,19 +296,8 @@ class Medium:
                 f"the lifted weights were trained for {' and for '.join(reasons)}. CG continues to "
                 f"a relative energy error of {_FALLBACK_TOL:g}; pass tol= to choose another."
             )
-        # The decoder knows plain sides, and data that vary little within a pixel.
-        pixels = self._A.shape[::-1]
-        detail = max(
-            (len(side.values) - 1) / pixels[1 - k // 2] for k, side in enumerate(problem.sides)
-        )
-        if (
-            reasons
-            or min(pixels) < 16
-            or detail > 1
-            or not all(side.plain for side in problem.sides)
-        ):
-            return _FALLBACK_TOL
-        return None
+        known = not reasons and min(self._A.shape) >= 16 and problem.is_plain(self._A.shape[::-1])
+        return None if known else _FALLBACK_TOL
 
     def close(self) -> None:
         """Free PETSc's objects now."""

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from nhcsr_fenics.model.encoders import Conv
 from nhcsr_fenics.model.encodings import make_encoding
-from nhcsr_fenics.model.paper import Paper, bilinear, mlp, neighbours
+from nhcsr_fenics.model.paper import Paper, blend, mlp, neighbours
 
 
 class MetaSR(nn.Module):
@@ -30,11 +30,6 @@ class MetaSR(nn.Module):
         return (filters * local.flatten(2)).sum(-1, keepdim=True) / math.sqrt(filters.shape[-1])
 
 
-def _ensemble(predictions: Tensor, offsets: Tensor) -> Tensor:
-    """Blend the four nearest pixels' predictions, each by the area opposite it."""
-    return (predictions * (1 - offsets.abs()).prod(-1, keepdim=True)).sum(2)
-
-
 class LIIF(nn.Module):
     """An MLP on the unfolded 3x3 features, the offset and the cell, blended over four pixels."""
 
@@ -47,7 +42,7 @@ class LIIF(nn.Module):
     def forward(self, z: Tensor, at: Tensor, cell: Tensor) -> Tensor:
         local, offsets = neighbours(z, at, 2)
         where = torch.cat([offsets, cell[:, :, None].expand(-1, -1, 4, -1)], -1)
-        return _ensemble(self.mlp((local + self.coordinates(where)).relu()), offsets)
+        return blend(self.mlp((local + self.coordinates(where)).relu()), offsets)
 
 
 class LTE(nn.Module):
@@ -60,7 +55,7 @@ class LTE(nn.Module):
 
     def forward(self, z: Tensor, at: Tensor, cell: Tensor) -> Tensor:
         local, offsets = neighbours(z, at, 2)
-        return _ensemble(self.mlp(self.texture(offsets, local, cell[:, :, None])), offsets)
+        return blend(self.mlp(self.texture(offsets, local, cell[:, :, None])), offsets)
 
 
 class LIT(nn.Module):
@@ -79,7 +74,7 @@ class LIT(nn.Module):
     def forward(self, maps: tuple[Tensor, Tensor], at: Tensor, cell: Tensor) -> Tensor:
         local, offsets = neighbours(maps[1], at, 3)
         key, value = local.unflatten(-1, (2, self.heads, -1)).unbind(-3)
-        query = bilinear(maps[0], at).unflatten(-1, (self.heads, -1))[:, :, None]
+        query = blend(*neighbours(maps[0], at, 2)).unflatten(-1, (self.heads, -1))[:, :, None]
         # For a cell of size zero the integrated encoding is the plain one in octaves.
         bias = self.bias(self.encoding(offsets, local, 0 * cell[:, :, None]))
         attention = ((query * key).sum(-1) / math.sqrt(key.shape[-1]) + bias).softmax(2)

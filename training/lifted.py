@@ -151,7 +151,11 @@ def errors(network: Lifted, batch: Group) -> tuple[Tensor, Tensor]:
     dirichlet = tensor(sides)[:, None, None, None].unbind(-1)
     around = A[:, None, 1:-1, 1:-1]
     amplitude = amplitudes(
-        encoding.weight[:, None], mirrored(u, dirichlet), f * torch.ones_like(around), around
+        encoding.weight[:, None],
+        encoding.scale[:, None],
+        mirrored(u, dirichlet),
+        f * torch.ones_like(around),
+        around,
     )
     free = tensor(~fixed)[:, None]
     south = amplitude[:, :, 0, :, :, :-1].movedim(2, -1) @ network.edge_profiles(setting)

@@ -20,7 +20,6 @@ from nhcsr_fenics.model import checkpoint
 from .data import Group
 
 STATE_VERSION = 1
-_VALIDATIONS = 20
 
 
 @dataclass
@@ -91,7 +90,7 @@ def run(
         losses.append(loss.item())
 
         out_of_time = time.monotonic() - start > 60 * minutes
-        if out_of_time or (task.steps - 1 - step) % -(-task.steps // _VALIDATIONS) == 0:
+        if out_of_time or (task.steps - 1 - step) % max(task.steps // 20, 200) == 0:
             with torch.no_grad():
                 error = float(np.mean([task.error(group) for group in validation]))
             seconds = spent + time.monotonic() - start

@@ -56,6 +56,7 @@ def trained(name: str, data: Path, folder: Path, steps: int) -> Path:
                 "--seed",
                 seed or "0",
                 "--set",
+                "bfloat16=true",
                 *RUNS[run],
             ]
         )

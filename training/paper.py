@@ -1,6 +1,5 @@
 """What is particular to training `paper` and its rivals: samples, crops, the loss, two presets."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -23,8 +22,10 @@ PATTERNS = {
     media.checkerboards: 0.06,
     media.patchwork: 0.16,
 }
-FULL_SIZE = {"width": 64, "blocks": 16, "layers": 8, "growth": 64, "hidden": 256}
-_MARGIN = 6
+FULL_SIZE = {"width": 64, "blocks": 16, "layers": 8, "growth": 64, "dilation": 1, "hidden": 256}
+POINTS = 33
+"""The paper's H + 1. Each sample is queried at this many sets of this many nodes."""
+_MARGIN = 12
 """No query is this near to where a crop cuts the image."""
 
 
@@ -44,11 +45,11 @@ def make_group(rng: Generator, size: int = 8) -> Group:
 
 
 def sample(
-    network: Paper, rng: Generator, batch: Group, crop: int, points: int
+    network: Paper, rng: Generator, batch: Group, crop: int, bfloat16: bool
 ) -> tuple[Tensor, Tensor]:
     """The prediction and the reference `[batch, query]`, over the reference's maximum.
 
-    The queries are `points` squared random nodes in a random crop, under one of the square's symmetries.
+    The queries are random nodes in a random crop, under one of the square's symmetries.
     """
     device = next(network.parameters()).device
     turns, flip = rng.integers(4), rng.choice([1, -1])
@@ -58,12 +59,12 @@ def sample(
     count, pixels = A.shape[:2]
     r, crop = (reference.shape[1] - 1) // pixels, min(crop, pixels)
     # Drawn past the boundary and then clipped, so that nodes near it are queried as often as any.
-    overhang = crop // 2 - _MARGIN
+    overhang = max(crop // 2 - _MARGIN, 0)
     corner = rng.integers(-overhang, pixels - crop + overhang + 1, (count, 1, 2)).clip(
         0, pixels - crop
     )
     low, high = corner + _MARGIN * (corner > 0), corner + crop - _MARGIN * (corner < pixels - crop)
-    queries = rng.integers(low * r, high * r + 1, (count, points**2, 2))
+    queries = rng.integers(low * r, high * r + 1, (count, POINTS**2, 2))
     target = reference[np.arange(count)[:, None], queries[..., 1], queries[..., 0]]
 
     def tensor(values: np.ndarray) -> Tensor:
@@ -76,7 +77,8 @@ def sample(
         image[:, j : j + crop, i : i + crop]
         for image, (i, j) in zip(inputs, corner[:, 0], strict=True)
     ]
-    maps = network.encode(torch.stack(crops))
+    with torch.autocast(device.type, torch.bfloat16, bfloat16):
+        maps = network.encode(torch.stack(crops))
     u = network(
         maps, tensor(queries / r - corner), r, sample_nodes(coarse, tensor(queries / (r * pixels)))
     )
@@ -85,41 +87,38 @@ def sample(
 
 def cosine_loss(u: Tensor, reference: Tensor) -> Tensor:
     """1 - the stochastic cosine similarity. The queries are in random order, so sets are random."""
-    sets = (values.unflatten(1, (math.isqrt(u.shape[1]), -1)) for values in (u, reference))
+    sets = (values.unflatten(1, (POINTS, -1)) for values in (u, reference))
     return 1 - F.cosine_similarity(*sets, dim=2).mean()
 
 
 def task(
-    device: str, preset: str = "compact", cosine: float = 1.0, crop: int = 0, **arguments: Any
+    device: str,
+    preset: str = "compact",
+    cosine: float = 1.0,
+    crop: int = 128,
+    bfloat16: bool = False,
+    **arguments: Any,
 ) -> loop.Task:
-    """The loss is L1 + `cosine` x the cosine loss. `arguments` go to `baselines.build`."""
+    """The loss is L1 + `cosine` x the cosine loss. `arguments` go to `baselines.build`.
+
+    `bfloat16` runs the encoder in half precision, which pays on processors that have it.
+    """
     if preset not in ("compact", "full"):
         raise ValueError(f"preset must be compact or full, not {preset!r}")
-    full = preset == "full"
-    network = baselines.build(**(FULL_SIZE if full else {}) | arguments).to(device)
-    # The paper queries H + 1 = 33 sets of as many nodes.
-    crop, points = crop or (128 if full else 48), 33 if full else 20
+    network = baselines.build(**(FULL_SIZE if preset == "full" else {}) | arguments).to(device)
 
     def loss(rng: Generator, batch: Group) -> Tensor:
-        u, reference = sample(network, rng, batch, crop, points)
+        u, reference = sample(network, rng, batch, crop, bfloat16)
         return F.l1_loss(u, reference) + cosine * cosine_loss(u, reference)
 
     def error(group: Group) -> float:
-        return F.l1_loss(*sample(network, np.random.default_rng(0), group, crop, points)).item()
+        few = {name: values[:2] for name, values in group.items()}
+        return F.l1_loss(*sample(network, np.random.default_rng(0), few, crop, bfloat16)).item()
 
-    if full:
+    if preset == "full":
         adam = torch.optim.Adam(network.parameters(), 1e-4)
-        return loop.Task(
-            network, loss, error, [adam], lambda done: 0.5 ** (done >= 0.5), 100_000, 32
-        )
+        return loop.Task(network, loss, error, [adam], lambda t: 0.5 ** (t >= 0.5), 100_000, 32)
     layers = [module.weight for module in network.modules() if isinstance(module, nn.Linear)]
     matrices: list[Tensor] = [weight for weight in layers if min(weight.shape) >= 16]
-    return loop.Task(
-        network,
-        loss,
-        error,
-        loop.muon_and_adam(network, matrices, 4e-3),
-        loop.warm_linear,
-        20_000,
-        4,
-    )
+    optimisers = loop.muon_and_adam(network, matrices, 2e-3)
+    return loop.Task(network, loss, error, optimisers, loop.warm_linear, 14_000, 2)

@@ -39,7 +39,7 @@ def main(arguments: list[str]) -> list[dict[str, float]]:
         nargs="*",
         default=[],
         metavar="NAME=VALUE",
-        help="the network's arguments; for paper also preset=full and cosine=0",
+        help="the network's arguments; for paper also preset, cosine, crop and bfloat16",
     )
     args = parser.parse_args(arguments)
 

@@ -40,9 +40,7 @@ class Level:
         self._repeat = (strips.stop - strips.start) // rows if rows else 1
 
         links = self._links = np.zeros((rows + 2, 5, nx + 2))
-        links[1:-1, :4, 1:-1] = conductance[[0, 1, 4, 5]].swapaxes(0, 1)
-        links[1:-1, _VERTICAL, :-2] = conductance[2]
-        links[1:-1, _VERTICAL, 1:-1] += conductance[3]
+        _link(conductance, links)
         strips.pass_up(links[-2], links[0])
         self.fixed = np.concatenate(
             [nodes[wall[part]] for (nodes, part), wall in zip(self._sides(), walls, strict=True)]
@@ -121,6 +119,16 @@ class Level:
         return PETSc.Mat().createAIJ(
             [(len(starts) - 1, PETSc.DECIDE)] * 2, csr=csr, comm=self.strips.comm
         )
+
+
+@jit
+def _link(conductance: Array, links: Array) -> None:
+    """Lay conductances out row by row, and add the two that each vertical edge has."""
+    for j in range(conductance.shape[1]):
+        for pair, kind in enumerate((_SOUTH, _NORTH, _VERTICAL, _VERTICAL, _RISING, _FALLING)):
+            source, target = conductance[pair, j], links[j + 1, kind, int(pair != 2) :]
+            for i in range(len(source)):
+                target[i] += source[i]
 
 
 @jit

@@ -4,6 +4,7 @@ PETSc's PCMG needs each level assembled, and that alone takes longer than a whol
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +13,7 @@ from ..pixel import Array
 from .jit import jit
 from .level import INNER, Level, Walls
 
-__all__ = ["Cycle", "Positions", "chebyshev", "coarse_walls"]
-
-Positions = tuple[Array, Array]
-"""Where a coarser level's nodes lie along x and along y, counted in cells of the finer level."""
+__all__ = ["Cycle", "Transfer", "chebyshev", "coarse_walls"]
 
 
 def chebyshev(sweeps: int, low: float) -> tuple[float, ...]:
@@ -28,9 +26,25 @@ def chebyshev(sweeps: int, low: float) -> tuple[float, ...]:
 _WEIGHTS = chebyshev(2, 0.4)
 
 
-def coarse_walls(walls: Walls, positions: Positions) -> Walls:
-    """The Dirichlet nodes of a coarser level."""
-    along = [positions[axis] for axis in (1, 1, 0, 0)]
+class Transfer(NamedTuple):
+    """Interpolation from a coarser level: first along x on its rows, then along y.
+
+    Tables of weights repeat along y, so they are short where the weights do not depend on A.
+    """
+
+    rows: NDArray[np.int64]
+    """For each owned fine row, the coarse row below it, counted from the strip's first."""
+    up: Array
+    """`[fine y, fine x]`: the weight of the coarse row above."""
+    columns: NDArray[np.int64]
+    """For each fine column, the coarse column to its left."""
+    right: Array
+    """`[coarse y, fine x]`: the weight of the coarse column to the right."""
+
+
+def coarse_walls(walls: Walls, x: NDArray, y: NDArray) -> Walls:
+    """The Dirichlet nodes of a coarser level whose nodes lie at x and y, counted in fine cells."""
+    along = y, y, x, x
     coarse = tuple(wall[np.rint(at).astype(int)] for wall, at in zip(walls, along, strict=True))
     if not any(wall.any() for wall in coarse):
         # A small patch fell between the nodes, and the level would be singular.
@@ -44,58 +58,47 @@ class Cycle:
 
     Args:
         levels: From fine to coarse, with strips that cover the same ground on each rank.
-        positions: Of each level but the first, in the one before.
+        transfers: To each level but the last, from the next.
         bottom: Solves on the last level's owned nodes.
     """
 
     def __init__(
-        self, levels: list[Level], positions: list[Positions], bottom: Callable[[Array], Array]
+        self, levels: list[Level], transfers: list[Transfer], bottom: Callable[[Array], Array]
     ) -> None:
-        self.levels, self.bottom = levels, bottom
+        self._levels, self._transfers, self._bottom = levels, transfers, bottom
         self._work = [[level.field() for _ in range(3)] for level in levels]
-        self._transfers = []
-        for fine, coarse, (x, y) in zip(levels, levels[1:], positions, strict=False):
-            rows, row_weights = _bracket(y, np.arange(fine.cells[1] + 1)[fine.strips.nodes])
-            columns = _bracket(x, np.arange(fine.cells[0] + 1))
-            self._transfers.append((rows - coarse.strips.start, row_weights, *columns))
         self._zero = levels[0].field()
 
     def multiply(self, x: Array, y: Array) -> None:
         """y = K x on the finest level, for x that vanishes at Dirichlet nodes."""
-        level, (_, u, out) = self.levels[0], self._work[0]
-        u[INNER] = x.reshape(level.shape)
-        np.negative(level.residual(u, self._zero, out)[INNER], out=y.reshape(level.shape))
+        level, (_, u, out) = self._levels[0], self._work[0]
+        np.negative(x.reshape(level.shape), out=u[INNER])
+        y.reshape(level.shape)[...] = level.residual(u, self._zero, out)[INNER]
 
     def precondition(self, x: Array, y: Array) -> None:
         """y is about the solution of K y = x."""
-        shape = self.levels[0].shape
+        shape = self._levels[0].shape
         self._work[0][0][INNER] = x.reshape(shape)
         y.reshape(shape)[...] = self._descend(0)[INNER]
 
     def _descend(self, depth: int) -> Array:
-        level, (b, u, spare) = self.levels[depth], self._work[depth]
-        if depth + 1 == len(self.levels):
+        level, (b, u, spare) = self._levels[depth], self._work[depth]
+        if depth + 1 == len(self._levels):
             b.ravel()[level.fixed] = 0
-            u[INNER] = self.bottom(b[INNER])
+            u[INNER] = self._bottom(b[INNER])
             return u
         u.fill(0)
         u, spare = level.smooth(u, b, _WEIGHTS, spare)
-        coarse, (coarse_b, _, received) = self.levels[depth + 1], self._work[depth + 1]
+        strips, (coarse_b, _, received) = self._levels[depth + 1].strips, self._work[depth + 1]
         _restrict(level.residual(u, b, spare), *self._transfers[depth], coarse_b)
-        if coarse.strips.comm.size > 1:
+        if strips.comm.size > 1:
             received[0] = 0
-            coarse.strips.pass_up(coarse_b[-1], received[0])
+            strips.pass_up(coarse_b[-1], received[0])
             coarse_b[1] += received[0]
         correction = self._descend(depth + 1)
-        coarse.strips.pass_down(correction[1], correction[-1])
+        strips.pass_down(correction[1], correction[-1])
         _prolong(correction, *self._transfers[depth], level.fixed, u)
         return level.smooth(u, b, _WEIGHTS, spare)[0]
-
-
-def _bracket(positions: Array, nodes: NDArray[np.int64]) -> tuple[NDArray[np.int64], Array]:
-    """For each fine node, the coarse node before it and the weight of the one after."""
-    before = np.minimum(np.searchsorted(positions, nodes, "right"), len(positions) - 1) - 1
-    return before, (nodes - positions[before]) / (positions[before + 1] - positions[before])
 
 
 @jit
@@ -103,20 +106,22 @@ def _restrict(
     fine: Array, rows: NDArray, up: Array, columns: NDArray, right: Array, coarse: Array
 ) -> None:
     coarse[:] = 0
-    sums = np.zeros((2, fine.shape[1]))
+    lower, upper = np.zeros(len(columns)), np.zeros(len(columns))
     for j in range(len(rows)):
-        for i in range(fine.shape[1]):
-            sums[0, i] += (1 - up[j]) * fine[j + 1, i]
-            sums[1, i] += up[j] * fine[j + 1, i]
+        weight, source = up[j % len(up)], fine[j + 1, 1:]
+        for i in range(len(columns)):
+            lower[i] += (1 - weight[i]) * source[i]
+            upper[i] += weight[i] * source[i]
         # Rows are summed first, so that the scattered pass along x runs once a coarse row.
-        if j + 1 == len(rows) or rows[j + 1] != rows[j]:
-            for step in range(2 if j + 1 == len(rows) else 1):
-                target = coarse[rows[j] + 1 + step]
+        last = j + 1 == len(rows)
+        if last or rows[j + 1] != rows[j]:
+            for row in range(rows[j], rows[j] + 1 + last):
+                weight, target = right[row % len(right)], coarse[row + 1, 1:]
                 for i in range(len(columns)):
-                    target[np.uint64(columns[i] + 1)] += (1 - right[i]) * sums[step, i + 1]
-                    target[np.uint64(columns[i] + 2)] += right[i] * sums[step, i + 1]
-            for i in range(fine.shape[1]):
-                sums[0, i], sums[1, i] = sums[1, i], 0.0
+                    target[np.uint64(columns[i])] += (1 - weight[i]) * lower[i]
+                    target[np.uint64(columns[i] + 1)] += weight[i] * lower[i]
+                lower[:] = 0
+                lower, upper = upper, lower
 
 
 @jit
@@ -129,18 +134,17 @@ def _prolong(
     fixed: NDArray,
     fine: Array,
 ) -> None:
-    lines = np.empty((2, len(columns)))
+    lower, upper, reached = np.empty(len(columns)), np.empty(len(columns)), -1
     for j in range(len(rows)):
-        if j == 0 or rows[j] != rows[j - 1]:
-            for step in range(2):
-                source = coarse[rows[j] + 1 + step]
-                for i in range(len(columns)):
-                    before = source[np.uint64(columns[i] + 1)]
-                    lines[step, i] = before + right[i] * (
-                        source[np.uint64(columns[i] + 2)] - before
-                    )
+        while reached <= rows[j]:
+            lower, upper, reached = upper, lower, reached + 1
+            weight, source = right[reached % len(right)], coarse[reached + 1, 1:]
+            for i in range(len(columns)):
+                left = source[np.uint64(columns[i])]
+                upper[i] = left + weight[i] * (source[np.uint64(columns[i] + 1)] - left)
+        weight, target = up[j % len(up)], fine[j + 1, 1:]
         for i in range(len(columns)):
-            fine[j + 1, i + 1] += lines[0, i] + up[j] * (lines[1, i] - lines[0, i])
+            target[i] += lower[i] + weight[i] * (upper[i] - lower[i])
     flat = fine.ravel()
     for node in fixed:
         flat[node] = 0

@@ -28,7 +28,8 @@ class Nodal:
             raise ValueError(
                 f"u_h must have continuous elements of degree 1 or 2, not {V.ufl_element()}"
             )
-        self.V, self.degree, self.cells = V, element.degree, locate(V.mesh)
+        self.element, self.degree, self.cells = element, element.degree, locate(V.mesh)
+        self._space = V._cpp_object  # Not V, which keeps this object: that would be a cycle.
         cells = self.cells
         self.comm, self.grid = cells.comm, cells.grid
         self.step = self.degree * (2 if cells.per_box == 4 else 1)
@@ -54,10 +55,14 @@ class Nodal:
             raise ValueError("u_h is not finite: did its solve converge?")
         return u
 
+    def at_vertices(self, u: Array) -> Array:
+        """The lattice's values at the corners of the grid's boxes."""
+        return u[:: self.step, :: self.step]
+
     def conditions(self, bcs: Sequence[fem.DirichletBC]) -> tuple[NDArray[np.bool_], Array]:
         """Which lattice nodes `bcs` prescribe, and the values there."""
-        index_map = self.V.dofmap.index_map
-        dtype = self.V.mesh.geometry.x.dtype
+        index_map = self._space.dofmap.index_map
+        dtype = self.cells.mesh.geometry.x.dtype
         values = np.full(index_map.size_local + index_map.num_ghosts, np.nan, dtype)
         with together(self.comm):
             if not isinstance(bcs, Sequence) or not all(
@@ -77,7 +82,7 @@ class Nodal:
         return fixed, lattice
 
     def _is_ours(self, space: object) -> bool:
-        ours = self.V._cpp_object
+        ours = self._space
         other = getattr(space, "_cpp_object", space)
         return other is ours or (
             other.mesh is ours.mesh

@@ -1,16 +1,15 @@
 """The solve on the pixel grid: CG with multigrid, or a factorisation where that pays."""
 
-import functools
-
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..pixel import PAIRS, Array, laplacian
+from ..pixel import Array
+from .coarsen import merged
 from .krylov import configure_cg, factorise, shell_cg, solve
 from .level import Level, Walls
-from .multigrid import Cycle, Positions, coarse_walls
+from .multigrid import Cycle
 from .parallel import Strips
 
 __all__ = ["PixelSolver"]
@@ -19,9 +18,8 @@ _SMALL = 40_000
 """Up to this many nodes, each rank factorises a copy of the whole matrix."""
 _BOTTOM = 400
 """Multigrid coarsens until there are no more nodes than this."""
-_HIGH_CONTRAST = 2e3
-"""Beyond this, bilinear coarse spaces miss conducting islands and a factorisation is safer."""
-_TRANSPOSED = [2, 3, 0, 1, 4, 5]
+_HIGH_CONTRAST = 2e4
+"""Beyond this, coarse levels miss small conducting islands and a factorisation is safer."""
 
 
 class PixelSolver:
@@ -60,13 +58,13 @@ class PixelSolver:
                 level, conductance, prefix, small and not chosen, rtol if chosen else None
             )
             return
-        levels, positions = [level], []
-        while _nodes(level) > _BOTTOM and (step := _coarsen(level, conductance, aspect)):
-            level, conductance, aspect, position = step
+        levels, transfers = [level], []
+        while _nodes(level) > _BOTTOM and (step := merged(level, conductance, aspect)):
+            level, conductance, aspect, transfer = step
             levels.append(level)
-            positions.append(position)
+            transfers.append(transfer)
         self._assembled = _Assembled(level, conductance, prefix + "bottom_", True, None)
-        self._cycle = Cycle(levels, positions, self._assembled)
+        self._cycle = Cycle(levels, transfers, self._assembled)
 
     def __call__(self, b: Array) -> Array:
         """The solution on the owned nodes `[y, x]`, for a load that is zero at Dirichlet nodes."""
@@ -114,49 +112,3 @@ class _Assembled:
 
 def _nodes(level: Level) -> int:
     return (level.cells[0] + 1) * (level.cells[1] + 1)
-
-
-def _coarsen(
-    level: Level, conductance: Array, aspect: float
-) -> tuple[Level, Array, float, Positions] | None:
-    """Merge pairs of cells along each axis on which they are not already the longer."""
-    strips, (nx, ny) = level.strips, level.cells
-    can_x, can_y = nx > 1, strips.counts.max() > 1
-    along_x, along_y = (
-        can_x and (aspect < 1.5 or not can_y),
-        can_y and (aspect > 1 / 1.5 or not can_x),
-    )
-    if not (along_x or along_y):
-        return None
-    x, y = np.arange(nx + 1.0), np.arange(ny + 1.0)
-    if along_y:
-        # Each rank pairs its own rows, so that the strips stay aligned.
-        starts = [y[a:b:2] for a, b in zip(strips.offsets, strips.offsets[1:], strict=False)]
-        y, strips = np.concatenate([*starts, y[-1:]]), Strips(strips.comm, (strips.counts + 1) // 2)
-        conductance, aspect = _merge_rows(conductance), aspect / 2
-    if along_x:
-        x, aspect = np.append(x[:-1:2], nx), aspect * 2
-        conductance = _merge_rows(conductance[_TRANSPOSED].swapaxes(1, 2))[_TRANSPOSED].swapaxes(
-            1, 2
-        )
-    return (
-        Level(strips, conductance, coarse_walls(level.walls, (x, y))),
-        conductance,
-        aspect,
-        (x, y),
-    )
-
-
-def _merge_rows(conductance: Array) -> Array:
-    """The Galerkin conductances of pairs of rows. An odd last row stays as it is."""
-    paired = conductance.shape[1] // 2 * 2
-    merged = sum(np.tensordot(_halves()[k], conductance[:, k:paired:2], 1) for k in range(2))
-    return np.concatenate([merged, conductance[:, paired:]], axis=1)
-
-
-@functools.cache
-def _halves() -> Array:
-    """`[half, coarse pair, fine pair]`: what the lower and the upper cell give the merged one."""
-    a, b = np.transpose(PAIRS)
-    maps = [np.kron(weights, np.eye(2)) for weights in ([[1, 0], [0.5, 0.5]], [[0.5, 0.5], [0, 1]])]
-    return np.array([-(P.T @ laplacian(np.eye(6)) @ P)[:, a, b].T for P in maps])

@@ -47,6 +47,19 @@ class Problem:
     source: Piecewise
     sides: list[Side]
 
+    def is_plain(self, pixels: tuple[int, ...]) -> bool:
+        """Whether all sides are plain, with values that do not bend within the pixels `(x, y)`."""
+        return all(side.plain and len(side.values) <= n + 1 for side, n in self._along(pixels))
+
+    def unlike_the_papers(self, scale: float) -> list[str]:
+        """What differs from a constant source with u = 0 on the boundary, where u is of `scale`."""
+        f, found = self.source.values, []
+        if np.ptp(f) > 1e-3 * np.abs(f).max() or not f.any():
+            found.append("a source f that is zero or not constant")
+        if any(not s.fixed.all() or np.abs(s.values).max() > 1e-5 * scale for s in self.sides):
+            found.append("boundary values other than u = 0")
+        return found
+
     def walls(self, cells: tuple[int, int]) -> Walls:
         """The Dirichlet nodes of a grid."""
         walls = []
@@ -60,10 +73,10 @@ class Problem:
             walls.append(wall)
         return tuple(walls)
 
-    def prescribe(self, level: Level, u: Array) -> None:
-        """Set u's Dirichlet nodes."""
+    def boundary(self, cells: tuple[int, int]) -> list[Array]:
+        """The values along each side, at the nodes of a grid."""
         values = []
-        for side, n in self._along(level.cells):
+        for side, n in self._along(cells):
             count = (len(side.values) - 1) // side.degree
             at = np.arange(n + 1) * count / n
             if side.degree == 1:
@@ -71,7 +84,19 @@ class Problem:
             else:
                 first = side.values[0]  # Taken out, so that a constant stays exact.
                 values.append(first + interpolation(count, at, side.degree) @ (side.values - first))
+        return values
+
+    def guess(self, level: Level) -> Array:
+        """A field that has the Dirichlet values and blends the sides' values smoothly."""
+        left, right, bottom, top = values = self.boundary(level.cells)
+        rows, s = level.strips.nodes, np.linspace(0, 1, len(top))
+        t = np.linspace(0, 1, len(left))[rows, None]
+        bottom, top = (side - side[0] - s * (side[-1] - side[0]) for side in (bottom, top))
+        u = level.field(
+            left[rows, None] + s * (right - left)[rows, None] + bottom + t * (top - bottom)
+        )
         level.prescribe(u, values)
+        return u
 
     def load(self, level: Level, of_source: Array | None = None) -> Array:
         """The load as a field: the inflow's, plus Q1's of the source or else `of_source`."""
@@ -87,5 +112,5 @@ class Problem:
             level.add_on_sides(b, inflows)
         return b
 
-    def _along(self, cells: tuple[int, int]) -> list[tuple[Side, int]]:
+    def _along(self, cells: tuple[int, ...]) -> list[tuple[Side, int]]:
         return [(side, cells[axis]) for side, axis in zip(self.sides, (1, 1, 0, 0), strict=True)]

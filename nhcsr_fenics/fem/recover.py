@@ -7,7 +7,7 @@ import numpy as np
 from ..pixel import Array
 from .piecewise import Piecewise, gauss, interpolation
 
-__all__ = ["recover", "spikes"]
+__all__ = ["falls_with", "recover", "spikes"]
 
 
 def spikes(values: Array) -> Array:
@@ -30,6 +30,17 @@ def spikes(values: Array) -> Array:
     return result
 
 
+def falls_with(averages: Array, u: Array) -> bool:
+    """Whether a load at the inner vertices is a - c u with c > 0: a part of the operator, not data."""
+    for axis in range(u.ndim):
+        along = np.moveaxis(u, axis, 0)
+        u = np.moveaxis(along[:-2] + 4 * along[1:-1] + along[2:], 0, axis)
+    if u.size < 5 or np.ptp(averages) < 1e-4 * np.abs(averages).max():
+        return False
+    load, u = (values.ravel() - values.mean() for values in (averages, u))
+    return bool(load @ u < -0.9995 * np.linalg.norm(load) * np.linalg.norm(u))
+
+
 def recover(averages: Array) -> Piecewise:
     """A function with these averages `[y, x]`: constant on cells if that fits, else bilinear.
 
@@ -39,11 +50,11 @@ def recover(averages: Array) -> Piecewise:
     steps = _least_variation(_least_variation(averages).T).T
     jumps = np.concatenate([np.abs(np.diff(steps, axis=axis)).ravel() for axis in range(2)])
     variation = sum(np.abs(np.diff(averages, axis=axis)).sum() for axis in range(2))
-    if np.quantile(jumps, 0.7) <= 1e-3 * np.ptp(averages) and jumps.sum() <= 2.5 * variation:
-        if np.median(jumps[jumps > 1e-3 * np.ptp(averages)] if variation else 0) >= 0.2 * np.ptp(
-            averages
-        ):
-            return Piecewise(steps)
+    large = jumps[jumps > 1e-3 * np.ptp(averages)]
+    # A jump inside a cell leaves a zigzag, and a smooth bump leaves many small steps.
+    sparse = 0 < len(large) < 0.3 * len(jumps) and jumps.sum() <= 2.5 * variation
+    if sparse and np.median(large) >= 0.2 * np.ptp(averages):
+        return Piecewise(steps)
     along_y, along_x = (_smooth(n + 1) for n in averages.shape)
     return Piecewise(along_y @ averages @ along_x.T, 2)
 

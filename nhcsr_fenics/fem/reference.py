@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..pixel import Array, Setting, conductances
+from .coarsen import halved, linear_transfer
 from .krylov import shell_cg, solve
 from .level import INNER, Level, Walls
 from .multigrid import Cycle, chebyshev, coarse_walls
@@ -17,7 +18,7 @@ from .pixel_solver import PixelSolver
 
 __all__ = ["Reference"]
 
-_SWEEPS = chebyshev(3, 0.35)
+_SWEEPS = chebyshev(3, 0.2)
 _SMALLEST_EIGENVALUE = 1 / 16
 """Assumed of the preconditioned operator, unless CG finds it smaller."""
 
@@ -100,21 +101,12 @@ class Reference:
         It uses Q1 and not the learned operator: its verdict must not depend on the network.
         """
         (ny, nx), setting = self._A.shape, self._setting
-        levels, positions = [self.level], []
-        while True:
-            rx, ry, aspect = setting
-            # Smoothing reaches only along the cells' short side, so only that side is coarsened.
-            coarser = Setting(
-                (rx + 1) // 2 if setting.cell_aspect < 1.5 else rx,
-                (ry + 1) // 2 if setting.cell_aspect > 1 / 1.5 else ry,
-                aspect,
-            )
-            if coarser == setting:
-                break
-            x = np.arange(nx * coarser.rx + 1) * rx / coarser.rx
-            y = np.arange(ny * coarser.ry + 1) * ry / coarser.ry
-            positions.append((x, y))
-            levels.append(Level(*self._discretise(coarser), coarse_walls(levels[-1].walls, (x, y))))
+        levels, transfers = [self.level], []
+        while (coarser := halved(setting)) != setting:
+            x = np.arange(nx * coarser.rx + 1) * setting.rx / coarser.rx
+            y = np.arange(ny * coarser.ry + 1) * setting.ry / coarser.ry
+            transfers.append(linear_transfer(levels[-1], setting, coarser))
+            levels.append(Level(*self._discretise(coarser), coarse_walls(levels[-1].walls, x, y)))
             setting = coarser
         strips, conductance = self._discretise(setting)
         self._bottom = PixelSolver(
@@ -127,4 +119,4 @@ class Reference:
             prefix="nhcsr_fine_pixel_",
             rtol=1e-4,
         )
-        return Cycle(levels, positions, self._bottom)
+        return Cycle(levels, transfers, self._bottom)

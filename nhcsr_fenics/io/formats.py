@@ -128,13 +128,18 @@ def _tiff(path: Path, index: int | None) -> NDArray:
     import tifffile
 
     with tifffile.TiffFile(path) as file:
-        pages: Any = [page for page in file.pages if not page.aspage().is_reduced]  # type: ignore[union-attr]
-        page = pages[
-            _slice((len(pages), pages[0].imagelength, pages[0].imagewidth), index)
-        ].aspage()
-        _slice((page.imagelength, page.imagewidth), None)
+        pages: Any = [page for page in file.pages if not page.keyframe.is_reduced]
+        series, page = file.series[0], pages[0]
+        # ImageJ gives a large stack one page, with all slices behind it.
+        count = series.size // page.size if series.is_truncated else len(pages)
+        chosen = _slice((count, page.imagelength, page.imagewidth), index)
         try:
-            values = page.asarray()
+            if series.is_truncated:
+                values = tifffile.memmap(path, mode="r").reshape(-1, *page.shape)[chosen]
+            else:
+                page = pages[chosen].aspage()
+                _slice((page.imagelength, page.imagewidth), None)
+                values = page.asarray()
         except (ValueError, ImportError) as error:
             if "imagecodecs" not in str(error):
                 raise
@@ -205,8 +210,7 @@ def _mesh(path: Path, key: str | None) -> NDArray:
     kinds = {mesh.cells[k].type for k in blocks}
     if (
         not kinds
-        or (not kinds <= {"quad", "pixel"}
-        and kinds != {"triangle"})
+        or (not kinds <= {"quad", "pixel"} and kinds != {"triangle"})
         or np.ptp(mesh.points[:, 2:], axis=0).any()
     ):
         raise ValueError(

@@ -8,10 +8,12 @@ from collections.abc import Iterator
 import threadpoolctl
 import torch
 
-__all__ = ["choose", "inference"]
+__all__ = ["Device", "choose", "inference"]
+
+Device = str | torch.device | None
 
 
-def choose(device: str | torch.device | None, index_on_node: int) -> torch.device:
+def choose(device: Device, index_on_node: int) -> torch.device:
     """The device that was asked for; else one of the machine's GPUs in turn; else the CPU."""
     if device is None:
         count = torch.cuda.device_count() if torch.cuda.is_available() else 0

@@ -1,4 +1,8 @@
-"""The published network's image encoders. Both map `[batch, channel, y, x]` to the same."""
+"""The published network's image encoders. Both map `[batch, channel, y, x]` to the same.
+
+Linear layers get contiguous input. On other input torch takes a batched product, which crashes if
+the user imported torch after `dolfinx.fem.petsc` (see `compat`).
+"""
 
 import math
 
@@ -15,21 +19,41 @@ WINDOW = 8
 class Conv(nn.Linear):
     """A zero-padded convolution that keeps its kernel as a matrix, as the Muon optimiser needs."""
 
-    def __init__(self, inputs: int, outputs: int, size: int) -> None:
+    def __init__(self, inputs: int, outputs: int, size: int, dilation: int = 1) -> None:
         super().__init__(size * size * inputs, outputs)
-        self.size = size
+        self.size, self.dilation = size, dilation
 
     def forward(self, x: Tensor) -> Tensor:
         if self.size == 1:
-            return super().forward(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
+            return super().forward(x.permute(0, 2, 3, 1).contiguous()).permute(0, 3, 1, 2)
         kernel = self.weight.unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
-        return F.conv2d(x, kernel, self.bias, padding=self.size // 2)
+        return F.conv2d(x, kernel, self.bias, 1, self.size // 2 * self.dilation, self.dilation)
+
+
+class _First(nn.Linear):
+    """A 3x3 convolution that is parametrised to learn the slopes of channel 0 quickly.
+
+    That channel is smooth, so its differences are tiny, yet the correction is linear in them.
+    """
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(9 * inputs, outputs)
+
+    def forward(self, x: Tensor) -> Tensor:
+        smooth, rest = self.weight.unflatten(1, (-1, 3, 3)).tensor_split([1], 1)
+        smooth = smooth + 20 * (smooth - smooth.mean((2, 3), keepdim=True))
+        # Half precision, which training may ask for, would round those differences away.
+        with torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False):
+            x = F.pad(x, (1, 1, 1, 1), "replicate").contiguous(memory_format=torch.channels_last)
+            return F.conv2d(x, torch.cat([smooth, rest], 1), self.bias)
 
 
 class _DenseBlock(nn.Module):
-    def __init__(self, width: int, layers: int, growth: int) -> None:
+    def __init__(self, width: int, layers: int, growth: int, dilation: int) -> None:
         super().__init__()
-        self.layers = nn.ModuleList(Conv(width + k * growth, growth, 3) for k in range(layers))
+        self.layers = nn.ModuleList(
+            Conv(width + k * growth, growth, 3, dilation**k) for k in range(layers)
+        )
         self.fuse = Conv(width + layers * growth, width, 1)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -46,12 +70,16 @@ class RDN(nn.Module):
         reach: How many pixels away an input can affect an output.
     """
 
-    def __init__(self, inputs: int, width: int, blocks: int, layers: int, growth: int) -> None:
+    def __init__(
+        self, inputs: int, width: int, blocks: int, layers: int, growth: int, dilation: int
+    ) -> None:
         super().__init__()
-        self.first, self.second = Conv(inputs, width, 3), Conv(width, width, 3)
-        self.blocks = nn.ModuleList(_DenseBlock(width, layers, growth) for _ in range(blocks))
+        self.first, self.second = _First(inputs, width), Conv(width, width, 3)
+        self.blocks = nn.ModuleList(
+            _DenseBlock(width, layers, growth, dilation) for _ in range(blocks)
+        )
         self.fuse = nn.Sequential(Conv(blocks * width, width, 1), Conv(width, width, 3))
-        self.reach = 3 + blocks * layers
+        self.reach = 3 + blocks * sum(dilation**k for k in range(layers))
 
     def forward(self, x: Tensor) -> Tensor:
         shallow = self.first(x)
@@ -93,7 +121,7 @@ class _SwinLayer(nn.Module):
         mixed = F.scaled_dot_product_attention(q, k, v, mask.to(q.dtype)).transpose(1, 2)
         mixed = mixed.reshape(batch, rows, columns, WINDOW, WINDOW, width).transpose(2, 3)
         mixed = mixed.reshape(batch, rows * WINDOW, columns * WINDOW, width)
-        x = x + self.out(mixed[:, shift : shift + ny, shift : shift + nx])
+        x = x + self.out(mixed)[:, shift : shift + ny, shift : shift + nx]
         return x + self.mlp(x)
 
 
@@ -102,7 +130,7 @@ class Swin(nn.Module):
 
     def __init__(self, inputs: int, width: int, blocks: int, layers: int) -> None:
         super().__init__()
-        self.first, self.last = Conv(inputs, width, 3), Conv(width, width, 3)
+        self.first, self.last = _First(inputs, width), Conv(width, width, 3)
         self.groups = nn.ModuleList(
             nn.Sequential(*(_SwinLayer(width, k % 2 * WINDOW // 2) for k in range(layers)))
             for _ in range(blocks)
@@ -113,5 +141,5 @@ class Swin(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         x = shallow = self.first(x)
         for group, conv in zip(self.groups, self.convs, strict=True):
-            x = x + conv(group(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2))
+            x = x + conv(group(x.permute(0, 2, 3, 1).contiguous()).permute(0, 3, 1, 2))
         return shallow + self.last(x)

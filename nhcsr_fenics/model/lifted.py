@@ -35,6 +35,8 @@ class Encoding(NamedTuple):
     """`[batch, corner, y, x]`, summing to 1 over the corners."""
     weight: Tensor
     """`[batch, edge, profile, input, y, x]`; the edges are south and west."""
+    scale: Tensor
+    """`[batch, edge, input, y, x]`: a factor on each input."""
 
 
 class Folded(NamedTuple):
@@ -112,7 +114,7 @@ class Lifted(nn.Module):
         Those of a west edge come from the transposed setting.
         """
         conditions = self._conditions(setting)
-        t = torch.arange(1, setting.rx, device=conditions.device) / setting.rx
+        t = conditions.new_tensor(range(1, setting.rx)) / setting.rx
         # Square roots spread out the ends of the edge, where the field is singular.
         offset = t.sqrt() - (1 - t).sqrt()
         order = torch.arange(1, self.profiles + 1, device=conditions.device)
@@ -146,9 +148,8 @@ class Lifted(nn.Module):
             folded.layers, features, neighbours.contiguous(memory_format=torch.channels_last)
         )
         weight, bias = folded.layers[-1]
-        out = torch.baddbmm(
-            bias[:, None], weight.flatten(1).expand(len(A), -1, -1), hidden.flatten(2)
-        ).unflatten(2, (ny - 1, nx - 1))
+        kernel = weight.flatten(1).expand(len(A), -1, -1)
+        out = torch.baddbmm(bias[:, None], kernel, hidden.flatten(2)).unflatten(2, (ny - 1, nx - 1))
 
         # A Cholesky factor keeps the element matrix semi-definite at any aspect.
         (a, b, c), (d, e, f) = out[:, :3].exp().unbind(1), out[:, 3:6].unbind(1)
@@ -156,62 +157,80 @@ class Lifted(nn.Module):
         gram = [a * a, ad, ae, ad, d * d + b * b, mixed, ae, mixed, e * e + f * f + c * c]
         conductance = (folded.to_pairs @ torch.stack(gram, 1).flatten(2)).unflatten(2, a.shape[1:])
 
-        scale = torch.stack([_link_scales(A), _link_scales(A.mT).mT], 1)
-        weights = out[:, 10:].unflatten(1, (2, self.profiles, _INPUTS)) * scale[:, :, None]
-        return Encoding(conductance, out[:, 6:10].softmax(1), weights)
+        weights = out[:, 10:].unflatten(1, (2, self.profiles, _INPUTS))
+        return Encoding(conductance, out[:, 6:10].softmax(1), weights, _link_scales(A))
 
 
-def amplitudes(weight: Tensor, u: Tensor, load: Tensor, A: Tensor) -> Tensor:
+def amplitudes(weight: Tensor, scale: Tensor, u: Tensor, load: Tensor, A: Tensor) -> Tensor:
     """The amplitudes `[..., edge, profile, y, x]` of the edge profiles.
 
     Args:
         weight: `[..., edge, profile, input, y, x]`, from an `Encoding`.
+        scale: `[..., edge, input, y, x]`, likewise.
         u: `[..., y + 3, x + 3]`: the block's nodal values and one node around them.
         load: `[..., y + 2, x + 2]`: the integral of f over each pixel, with one pixel around.
         A: `[..., y + 2, x + 2]`, as `load`.
     """
-    south = _edge_inputs(u, load, A, weight.dtype)
-    west = _edge_inputs(u.mT, load.mT, A.mT, weight.dtype)
-    inputs = torch.stack([*south, *(values.mT for values in west)], -3)
-    return (weight * inputs.unflatten(-3, (2, 1, _INPUTS))).sum(-3)
+    south, west = (f / a for f, a in zip(_beside(load), _beside(A), strict=True))
+    # Differences are taken in float64: in a conductor they are tiny beside the values.
+    inputs = u.diff(dim=-1), u.diff(dim=-2), south[..., :-1, :], west[..., :-1]
+    scaled = _by_edge(*(values.to(weight.dtype) for values in inputs)).mul_(scale).unsqueeze(-4)
+    # Term by term, as the product of all would be the largest array of a correction.
+    (first, value), *rest = zip(weight.unbind(-3), scaled.unbind(-3), strict=True)
+    total = first * value
+    for factor, value in rest:
+        total.addcmul_(factor, value)
+    return total
 
 
 def _hidden(layers: list[tuple[Tensor, Tensor]], nodes: Tensor, pixels: Tensor) -> Tensor:
-    x = F.silu(F.conv2d(nodes, *layers[0]), inplace=True)
-    x = F.silu(F.conv2d(x, *layers[1]), inplace=True).add_(x)
-    x = F.silu(F.conv2d(x, *layers[2]).add_(F.conv2d(pixels, *layers[3])), inplace=True)
-    return F.silu(F.conv2d(x, *layers[4]), inplace=True).add_(x)
+    def layer(k: int, x: Tensor) -> Tensor:
+        # A dilation does nothing to a 1x1 kernel, but gets it oneDNN's convolution, twice as fast.
+        return F.conv2d(x, *layers[k], dilation=1 if k == 2 else 2)
+
+    def residual(k: int, x: Tensor) -> Tensor:
+        x = F.silu(x, inplace=True)
+        return F.silu(layer(k, x), inplace=True).add_(x)
+
+    return residual(4, layer(2, residual(1, layer(0, nodes))).add_(layer(3, pixels)))
 
 
 def _ratios(root: Tensor, reference: Tensor) -> Tensor:
     return (root - reference).div_(root + reference).mul_(2)
 
 
-def _links(along: Tensor, across: Tensor) -> list[Tensor]:
-    """Values on the links that each south edge reads, from `[..., y + 3, x + 2]` on all links
-    along x and `[..., y + 2, x + 3]` on all links along y."""
-    ny, nx = across.shape[-2] - 2, along.shape[-1] - 2
-    return [
-        values[..., 1 + j : 1 + j + ny, 1 + i : 1 + i + nx]
-        for values, offsets in ((along, _ALONG), (across, _ACROSS))
-        for j, i in offsets
+def _by_edge(along_x: Tensor, along_y: Tensor, south: Tensor, west: Tensor) -> Tensor:
+    """What each edge reads, as `[..., edge, input, y, x]`.
+
+    Args:
+        along_x: `[..., y + 3, x + 2]`: values on the links along x.
+        along_y: `[..., y + 2, x + 3]`: values on the links along y.
+        south: `[..., y, x]`: the south edges' last input.
+        west: The west edges'.
+    """
+    ny, nx = south.shape[-2:]
+
+    def links(values: Tensor, offsets: tuple[tuple[int, int], ...], order: int) -> list[Tensor]:
+        rows = [values.narrow(-2, j, ny) for j in range(3)]
+        return [rows[1 + j].narrow(-1, 1 + i, nx) for j, i in (pair[::order] for pair in offsets)]
+
+    parts = [*links(along_x, _ALONG, 1), *links(along_y, _ACROSS, 1), south]
+    parts += [*links(along_y, _ALONG, -1), *links(along_x, _ACROSS, -1), west]
+    return torch.stack(parts, -3).unflatten(-3, (2, _INPUTS))
+
+
+def _beside(pixels: Tensor) -> tuple[Tensor, Tensor]:
+    """Sums over the two pixels beside each link along x, and each along y."""
+    return pixels[..., :-1, 1:-1] + pixels[..., 1:, 1:-1], pixels[..., 1:-1, :-1] + pixels[
+        ..., 1:-1, 1:
     ]
 
 
 def _link_scales(A: Tensor) -> Tensor:
     """Weigh each link by its conductance, so that an insulator cannot bend a conductor's edge."""
-    links = _links(A[:, :-1, 1:-1] + A[:, 1:, 1:-1], A[:, 1:-1, :-1] + A[:, 1:-1, 1:])
-    own = links[_ALONG.index((0, 0))]
-    stacked = torch.stack([*links, own], 1)
-    return 2 * stacked / (stacked + own[:, None])
-
-
-def _edge_inputs(u: Tensor, load: Tensor, A: Tensor, dtype: torch.dtype) -> list[Tensor]:
-    source = (load[..., :-2, 1:-1] + load[..., 1:-1, 1:-1]) / (
-        A[..., :-2, 1:-1] + A[..., 1:-1, 1:-1]
-    )
-    # Differences are taken in float64: in a conductor they are tiny beside the values.
-    return [*_links(u.diff(dim=-1).to(dtype), u.diff(dim=-2).to(dtype)), source.to(dtype)]
+    along_x, along_y = _beside(A)
+    links = _by_edge(along_x, along_y, along_x[:, 1:-2, 1:-1], along_y[:, 1:-1, 1:-2])
+    return links.div_(links + links[:, :, -1:]).mul_(2)
 
 
 def mirrored(u: Tensor, dirichlet: Sequence[Tensor]) -> Tensor:

@@ -15,7 +15,7 @@ from torch.nn import functional as F
 from .encoders import RDN, Swin
 from .encodings import make_encoding
 
-__all__ = ["Paper", "bilinear", "mlp", "neighbours", "network_inputs", "sample_nodes"]
+__all__ = ["Paper", "blend", "mlp", "neighbours", "network_inputs", "sample_nodes"]
 
 
 def mlp(*sizes: int) -> nn.Sequential:
@@ -44,10 +44,9 @@ def network_inputs(nodes: Tensor, A: Tensor) -> Tensor:
     return torch.stack([sample_nodes(nodes, centres, "bicubic"), phase], 1).float()
 
 
-def bilinear(features: Tensor, at: Tensor) -> Tensor:
-    """Pixel features `[batch, channel, y, x]` at positions, as `[batch, query, channel]`."""
-    values, offsets = neighbours(features, at, 2)
-    return (values * (1 - offsets.abs()).prod(-1, keepdim=True)).sum(2)
+def blend(values: Tensor, offsets: Tensor) -> Tensor:
+    """Interpolate bilinearly between what `neighbours` found, to `[batch, query, channel]`."""
+    return (values * (1 - offsets.abs()).relu().prod(-1, keepdim=True)).sum(2)
 
 
 def neighbours(features: Tensor, at: Tensor, side: int) -> tuple[Tensor, Tensor]:
@@ -62,7 +61,7 @@ def neighbours(features: Tensor, at: Tensor, side: int) -> tuple[Tensor, Tensor]
     image = torch.arange(batch, device=at.device)[:, None, None]
     index = (image * ny + pixels[..., 1].clamp(0, ny - 1)) * nx + pixels[..., 0].clamp(0, nx - 1)
     values = features.permute(0, 2, 3, 1).reshape(-1, channels).index_select(0, index.flatten())
-    return values.view(*index.shape, channels), (pixels + 0.5 - at[:, :, None]).float()
+    return values.view(*index.shape, channels).float(), (pixels + 0.5 - at[:, :, None]).float()
 
 
 class _Implicit(nn.Module):
@@ -71,29 +70,29 @@ class _Implicit(nn.Module):
     def __init__(self, width: int, hidden: int, encoding: str, upscale: int) -> None:
         super().__init__()
         self.upscale = upscale
-        # The maps to Q, K and V come before the pixel shuffle, folded into its convolution.
-        self.projections = nn.ModuleList(nn.Linear(width, upscale**2 * width) for _ in "QKV")
+        self.expand = nn.Linear(width, upscale**2 * width) if upscale > 1 else nn.Identity()
+        self.query, self.value = nn.Linear(width, width), nn.Linear(width, width)
+        self.key = nn.Linear(width, width, bias=False)
         self.encoding = make_encoding(encoding, width // 2, width)
         self.bias = nn.Linear(self.encoding.size, 1)
         self.mlp = mlp(2 * width + self.encoding.size + 1, hidden, hidden)
 
-    def prepare(self, z: Tensor) -> list[Tensor]:
-        k = self.upscale
-        maps = [
-            project(z.permute(0, 2, 3, 1)).unflatten(3, (k, k, -1)) for project in self.projections
-        ]
-        return [
-            parts.transpose(2, 3).flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2) for parts in maps
-        ]
+    def prepare(self, z: Tensor) -> Tensor:
+        """The pixel shuffle, with channels kept last in memory."""
+        parts = self.expand(z.permute(0, 2, 3, 1).contiguous()).unflatten(
+            3, (self.upscale, self.upscale, -1)
+        )
+        return parts.transpose(2, 3).flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)
 
-    def forward(self, maps: list[Tensor], at: Tensor, cell: Tensor) -> Tensor:
+    def forward(self, z: Tensor, at: Tensor, cell: Tensor) -> Tensor:
         at, cell = at * self.upscale, cell * self.upscale
-        query = bilinear(maps[0], at)
-        (key, offsets), (value, _) = neighbours(maps[1], at, 3), neighbours(maps[2], at, 3)
-        encoded = self.encoding(offsets, value, cell[:, :, None])
-        logits = (query[:, :, None] * key).sum(-1) / math.sqrt(key.shape[-1])
-        attention = (logits + self.bias(encoded)[..., 0]).softmax(2)
-        mixed = (attention[..., None] * value).sum(2)
+        local, offsets = neighbours(z, at, 3)
+        encoded = self.encoding(offsets, local, cell[:, :, None])
+        query = self.query(blend(local, offsets))
+        # The maps to K and V are linear, so they are applied once a query, not once a neighbour.
+        logits = (local * (query @ self.key.weight)[:, :, None]).sum(-1, keepdim=True)
+        attention = (logits / math.sqrt(query.shape[-1]) + self.bias(encoded)).softmax(2)
+        mixed = self.value((attention * local).sum(2))
         return self.mlp(torch.cat([mixed, query, encoded[:, :, 4], cell], -1))
 
 
@@ -107,10 +106,10 @@ class _Multiscale(nn.Module):
         )
         self.mlp = mlp(hidden, hidden, 1)
 
-    def prepare(self, z: Tensor) -> list[list[Tensor]]:
+    def prepare(self, z: Tensor) -> list[Tensor]:
         return [scale.prepare(z) for scale in self.scales]
 
-    def forward(self, maps: list[list[Tensor]], at: Tensor, cell: Tensor) -> Tensor:
+    def forward(self, maps: list[Tensor], at: Tensor, cell: Tensor) -> Tensor:
         parts = [scale(own, at, cell) for scale, own in zip(self.scales, maps, strict=True)]
         return self.mlp(sum(parts[1:], parts[0]))
 
@@ -124,6 +123,8 @@ class Paper(nn.Module):
         blocks: The encoder's residual blocks.
         layers: Layers in each block.
         growth: Channels that each of RDN's layers adds.
+        dilation: The factor by which RDN's dilation grows from layer to layer in a block. It lets
+            a small encoder see as far as the published one, which has 1.
         hidden: The width of the MLPs.
         encoding: "gabor", "sinusoid", "plain", "ipe" or "lte".
         multiscale: Whether there is a fine implicit function beside the coarse one.
@@ -137,6 +138,7 @@ class Paper(nn.Module):
         blocks: int = 4,
         layers: int = 3,
         growth: int = 16,
+        dilation: int = 3,
         hidden: int = 64,
         encoding: str = "gabor",
         multiscale: bool = True,
@@ -148,6 +150,7 @@ class Paper(nn.Module):
             "blocks": blocks,
             "layers": layers,
             "growth": growth,
+            "dilation": dilation,
             "hidden": hidden,
         }
         choices = {"encoding": encoding, "multiscale": multiscale, "coefficient": coefficient}
@@ -156,7 +159,7 @@ class Paper(nn.Module):
             raise ValueError(f"encoder must be rdn or swin, not {encoder!r}")
         self.inputs = 1 + coefficient
         shape = self.inputs, width, blocks, layers
-        self.encoder = RDN(*shape, growth) if encoder == "rdn" else Swin(*shape)
+        self.encoder = RDN(*shape, growth, dilation) if encoder == "rdn" else Swin(*shape)
         self.decoder: Any = _Multiscale(width, hidden, encoding, multiscale)
 
     def encode(self, inputs: Tensor) -> Any:

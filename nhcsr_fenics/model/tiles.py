@@ -54,6 +54,11 @@ def _specialise(network: Lifted, setting: Setting) -> tuple[Folded, torch.Tensor
     return network.fold(setting), torch.as_tensor(basis, device=next(network.parameters()).device)
 
 
+@functools.lru_cache(maxsize=16)
+def _mirror(n: int) -> np.ndarray:
+    return np.pad(np.arange(n), (2, 3), "symmetric")
+
+
 class EncodedStrip:
     """The network's reading of some rows of a medium.
 
@@ -86,7 +91,7 @@ class EncodedStrip:
         self._A = self._around(A)
         single = self._A.float().clamp(min=1e-30)
 
-        self._tiles: list[tuple[int, int, torch.Tensor]] = []
+        self._tiles: list[tuple[int, int, torch.Tensor, torch.Tensor]] = []
         conductance = torch.empty(6, len(rows), nx, dtype=torch.float64, device=device)
         self._share = torch.empty(4, len(rows), nx, dtype=torch.float32, device=device)
         height = max(16, _TILE_PIXELS // nx)
@@ -100,17 +105,15 @@ class EncodedStrip:
             )
             conductance[:, start:stop] = encoding.conductance[0, :, :-1, :-1]
             self._share[:, start:stop] = encoding.share[0, :, :-1, :-1]
-            self._tiles.append((start, stop, encoding.weight[0]))
+            self._tiles.append((start, stop, encoding.weight[0], encoding.scale[0]))
             tick()
         self.conductance: Array = conductance.mul_(self._A[2:-3, 2:-3]).cpu().numpy()
 
     def _around(self, image: Array) -> torch.Tensor:
         """The rows with two pixels before and three after, mirrored at the image's boundary."""
         (ny, nx), rows = image.shape, self._rows
-        j, i = (np.pad(np.arange(n), (2, 3), "symmetric") for n in (ny, nx))
-        return torch.as_tensor(
-            image[j[rows.start : rows.stop + 5]].take(i, 1), device=self._basis.device
-        )
+        part = image[_mirror(ny)[rows.start : rows.stop + 5]].take(_mirror(nx), 1)
+        return torch.as_tensor(part, device=self._basis.device)
 
     def nodal_load(self, load: Array) -> Array:
         """Share out the whole image's pixel loads `[y, x]` to the rows' nodes `[y + 1, x + 1]`."""
@@ -135,9 +138,9 @@ class EncodedStrip:
         u = mirrored(torch.as_tensor(nodes / scale, device=basis.device), self._dirichlet.unbind())
         u, loads, basis = u[rows.start : rows.stop + 4], self._around(load / scale), basis * scale
         nx, target = load.shape[1], torch.from_numpy(out)
-        for start, stop, weight in self._tiles:
+        for start, stop, *learned in self._tiles:
             f, A = (image[start + 1 : stop + 4, 1:-1] for image in (loads, self._A))
-            south, west = amplitudes(weight, u[start : stop + 4], f, A)
+            south, west = amplitudes(*learned, u[start : stop + 4], f, A)
             # A Dirichlet edge is straight. The caller sets finer boundary values.
             left, right, bottom, top = ~self._dirichlet
             west[:, :, 0] *= left
