@@ -34,6 +34,11 @@ def _numbers(text: str) -> list[float]:
         ) from None
 
 
+def _pair(text: str) -> list[float]:
+    values = _numbers(text)
+    return values * 2 if len(values) == 1 else values
+
+
 def _phases(text: str) -> dict[float, float] | list[float]:
     if "=" not in text:
         return _numbers(text)
@@ -51,8 +56,8 @@ def _phases(text: str) -> dict[float, float] | list[float]:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="nhcsr-fenics",
-        description="Solve -div(A grad u) = f through an image: a coarse solve, corrected to a fine "
-        "mesh. Writes u, its flux and A for ParaView. Runs alone or under mpirun.",
+        description="Solve -div(A grad u) = f through an image: a coarse solve, corrected to a "
+        "fine mesh. Writes u, its flux and A for ParaView. Runs alone or under mpirun.",
         epilog="example: nhcsr-fenics scan.png --phases 0=100,255=1 --alpha 16 -o out.xdmf",
     )
     add = parser.add_argument
@@ -71,18 +76,22 @@ def _parser() -> argparse.ArgumentParser:
     add("--index", type=int, help="the slice of a stack")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of a text file")
     add = parser.add_argument_group("the problem").add_argument
-    add("--flow", choices=_FLOWS, help="u from 1 to 0 along this axis, with f = 0 and closed sides; "
-        "default: f = 1 and u = 0 on the boundary")  # fmt: skip
+    add(
+        "--flow",
+        choices=_FLOWS,
+        help="u from 1 to 0 along this axis, with f = 0 and closed "
+        "sides; default: f = 1 and u = 0 on the boundary",
+    )
     add(
         "--size",
-        type=_numbers,
+        type=_pair,
         metavar="WIDTH,HEIGHT",
         help="default: square pixels, longer side 1",
     )
     add = parser.add_argument_group("the correction").add_argument
     add(
         "--cells",
-        type=_numbers,
+        type=_pair,
         metavar="NX[,NY]",
         help="coarse cells; default: one for 4x4 pixels",
     )
@@ -116,9 +125,8 @@ def _run(args: argparse.Namespace) -> str:
         }
         A = nh.read_coefficient(args.image, **options)
     ny, nx = A.shape
-    cells = args.cells or [max(1, nx // 4), max(1, ny // 4)]
-    size = args.size or [nx / max(nx, ny), ny / max(nx, ny)]
-    cells, size = (values[0] if len(values) == 1 else values for values in (cells, size))
+    cells = args.cells or (max(1, nx // 4), max(1, ny // 4))
+    size = args.size or (nx / max(nx, ny), ny / max(nx, ny))
     f = 0.0 if args.flow else 1.0
     u_h = nh.solve_coarse(A, cells, f=f, size=size, dirichlet=_FLOWS.get(args.flow, 0.0))
     V = u_h.function_space
@@ -134,11 +142,13 @@ def _run(args: argparse.Namespace) -> str:
     nh.write_xdmf(args.output, u, nh.flux(u, A), A=A)
     if args.picture:
         nh.plot(u_h, u, A=A, titles=["coarse", "corrected"], path=args.picture)
+    coarse, fine = (space.dofmap.index_map.size_global for space in (V, corrector.V))
+    written = f"{args.output} and {args.picture}" if args.picture else args.output
     return (
         f"image: {nx}x{ny} pixels, A from {A.min():g} to {A.max():g}\n"
-        f"nodes: {V.dofmap.index_map.size_global} coarse, {corrector.V.dofmap.index_map.size_global} fine\n"
+        f"nodes: {coarse} coarse, {fine} fine\n"
         f"estimated energy error against the fine solve: {error}\n"
-        f"wrote {args.output}{f' and {args.picture}' if args.picture else ''} in {time.perf_counter() - start:.1f} s"
+        f"wrote {written} in {time.perf_counter() - start:.1f} s"
     )
 
 
@@ -156,7 +166,9 @@ def _conditions(u_h: "fem.Function", flow: str | None) -> "list[fem.DirichletBC]
 def _say(kind: str, message: object) -> None:
     """One line, with the library's argument names turned into the command's options."""
     text = " ".join(str(message).split())
-    text = text.replace("phases={value: A, ...}", "--phases GREY=A,...").replace("phases=(dark, bright)", "--phases DARK,BRIGHT")
+    text = text.replace("phases={value: A, ...}", "--phases GREY=A,...").replace(
+        "phases=(dark, bright)", "--phases DARK,BRIGHT"
+    )
     text = re.sub(r"\b(phases|threshold|key|index|decimal|tol|alpha|cells|model)=", r"--\1 ", text)
     print(f"nhcsr-fenics: {kind}: {' '.join(text.split())}", file=sys.stderr, flush=True)
 

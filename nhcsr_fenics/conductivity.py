@@ -68,7 +68,7 @@ def effective_conductivity(
 
 
 def _drop(u: Array, A: Array, r: int, axis: int) -> float:
-    """The sum over pixels of A times the fall of u along x (axis 0) or y, between opposite edges."""
+    """The sum over pixels of A times the mean fall of u across them, along x (axis 0) or y."""
     if axis:
         u, A = u.T, A.T
     falls = -np.diff(u[:, ::r], axis=1)

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 from . import checks
 from .fem.cells import Grid, owned_values
 from .fem.level import INNER
-from .fem.multigrid import coarse_walls
 from .fem.loads import Loads
 from .fem.output import GridOutput, SpaceOutput
 from .fem.parallel import Strips, agree, place_on_node, shared_image, together
@@ -29,7 +28,6 @@ from .model import checkpoint
 from .model import device as devices
 from .model.device import Device
 from .model.lifted import Lifted
-from .model.paper import Paper
 from .model.queries import predict, unlike_training
 from .model.tiles import EncodedStrip, beyond_training
 from .pixel import Array, Setting, conductances
@@ -60,7 +58,7 @@ def correct(
     cells a pixel, at the fine nodes.
 
     Args:
-        u_h: The coarse solution: degree 1 or 2, on a rectangle in equal quadrilaterals or triangles.
+        u_h: The coarse solution: degree 1 or 2, on a rectangle in equal quads or triangles.
         A: Positive pixels `[y, x]` that cover the rectangle, row 0 at the bottom.
         alpha: The fine mesh has `round(alpha * cells)` cells a side.
         f: The source: a number, a function of `x[3, point]`, a Function, or an array shaped as A.
@@ -138,7 +136,7 @@ class Corrector:
             return self._output(self._medium.reference.level, u)
 
     def estimate_error(self, u_h: fem.Function, f: Source | None = None) -> float:
-        """The relative energy error of `self(u_h, f)` against the reference, estimated from its residual."""
+        """The relative energy error of `self(u_h, f)`, estimated with no reference solve."""
         u, b = self._solve(u_h, f, None)
         with self._medium.running():
             return self._medium.reference.error(u, b)
@@ -177,10 +175,10 @@ class Medium:
         self._contrast = float(A.max() / A.min())
         ny, nx = A.shape
         rx, ry = -(-fine.cells[0] // nx), -(-fine.cells[1] // ny)
-        # Rounded, so that noise in the nodes' coordinates does not make a new setting.
-        self.setting = Setting(rx, ry, float(f"{fine.size[0] / nx / (fine.size[1] / ny):.13g}"))
+        self.setting = Setting(rx, ry, float(fine.size[0] * ny / (fine.size[1] * nx)))
         self.grid = fine._replace(cells=(rx * nx, ry * ny))
         self.pixels = Strips.even(comm, ny)
+        self._rows = range(self.pixels.start, self.pixels.stop)
         with together(comm):
             check_size(comm, *self.grid.cells, f"an image of {nx}x{ny} pixels at this alpha")
             self._device = devices.choose(device, place_on_node()[0])
@@ -190,6 +188,7 @@ class Medium:
         self.stage = Stages(shown=long_run and comm.rank == 0)
         self._walls: list[bytes] = []
         self._lift: PixelSolver | None = None
+        self._encoded: EncodedStrip | None = None
 
     def running(self) -> AbstractContextManager[None]:
         return devices.inference(self._device, place_on_node()[1])
@@ -209,10 +208,15 @@ class Medium:
             self._lift_and_decode(problem, strip)
             level.prescribe(u, problem.boundary(level.cells))
             with self.stage("smooth"):
-                u = self.reference.smooth(u, b)
+                self.reference.smooth(u, b)
         else:
             assert coarse is not None
-            self._query(self._network, problem, coarse, strip)
+            if tol is None:
+                self._warn_of_paper(problem, coarse)
+            with self.stage("decode"), together(self._comm):
+                predict(
+                    self._network, coarse, self._A, self._rows, self.setting, strip, self.stage.tick
+                )
             level.prescribe(u, problem.boundary(level.cells))
         if tol is not None:
             with self.stage("refine"):
@@ -225,40 +229,35 @@ class Medium:
         if key == self._walls:
             return
         self.close()
-        walls, (rx, ry, aspect) = problem.walls(self.grid.cells), self.setting
         with self.stage("set up"):
+            walls = problem.walls(self.grid.cells)
             self.reference = Reference(self.pixels, self._A, self.setting, walls, self._reused)
         if isinstance(self._network, Lifted):
-            rows = range(self.pixels.start, self.pixels.stop)
-            dirichlet = [
-                bool(side.fixed.mean() > 0.5 and side.fixed[1:-1].all()) for side in problem.sides
-            ]
-            with self.stage("encode"), together(self._comm):
-                if rx == ry == 1:
-                    self._encoded = None
-                    conductance = (
-                        conductances(aspect)[:, None, None] * self._A[rows.start : rows.stop]
-                    )
-                else:
-                    self._encoded = EncodedStrip(
-                        self._network, self._A, rows, dirichlet, self.setting, self.stage.tick
-                    )
-                    conductance = self._encoded.conductance
-            nodes = tuple(
-                np.arange(0.0, n + 1, r) for n, r in zip(self.grid.cells, (rx, ry), strict=True)
-            )
+            conductance = self._encode(self._network, problem)
             with self.stage("set up"):
                 self._lift = PixelSolver(
                     self.pixels,
                     conductance,
-                    coarse_walls(walls, *nodes),
-                    aspect=aspect,
+                    problem.walls(self._A.shape[::-1]),
+                    aspect=self.setting.aspect,
                     contrast=self._contrast,
                     reused=self._reused,
                     prefix="nhcsr_",
                     rtol=1e-6,
                 )
         self._walls = key
+
+    def _encode(self, network: Lifted, problem: Problem) -> Array:
+        """The operator on the pixel grid, as conductances. With one cell a pixel it is Q1's."""
+        self._encoded = None
+        if self.setting[:2] == (1, 1):
+            return conductances(self.setting.aspect)[:, None, None] * self._A[self._rows]
+        dirichlet = [bool(side.fixed.all()) for side in problem.sides]
+        with self.stage("encode"), together(self._comm):
+            self._encoded = EncodedStrip(
+                network, self._A, self._rows, dirichlet, self.setting, self.stage.tick
+            )
+        return self._encoded.conductance
 
     def _lift_and_decode(self, problem: Problem, strip: Array) -> None:
         assert self._lift is not None
@@ -278,16 +277,13 @@ class Medium:
                 with together(self._comm):
                     encoded.decode(nodes, load, strip)
 
-    def _query(self, network: Paper, problem: Problem, coarse: Array, strip: Array) -> None:
+    def _warn_of_paper(self, problem: Problem, coarse: Array) -> None:
         reasons = unlike_training(self._A, tuple(n - 1 for n in coarse.shape), self.setting)
         if reasons := reasons + problem.unlike_the_papers(np.abs(coarse).max()):
             checks.warn(
                 f"the paper weights were not trained for {'; '.join(reasons)}. The result may be "
                 "far off: use model='lifted', or pass tol=."
             )
-        rows = range(self.pixels.start, self.pixels.stop)
-        with self.stage("decode"), together(self._comm):
-            predict(network, coarse, self._A, rows, self.setting, strip, self.stage.tick)
 
     def _fallback(self, problem: Problem) -> float | None:
         """The tolerance to continue to, where the network alone cannot be relied on."""

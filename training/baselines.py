@@ -59,7 +59,7 @@ class LTE(nn.Module):
 
 
 class LIT(nn.Module):
-    """Local attention with a frequency-encoded bias; the weighted values go to an MLP side by side."""
+    """Local attention with a frequency-encoded bias; an MLP takes all the weighted values."""
 
     def __init__(self, width: int, hidden: int) -> None:
         super().__init__()

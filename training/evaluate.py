@@ -19,7 +19,7 @@ from . import media, metrics, solves, testing_media
 
 
 def measure(model: str, A: Array, alpha: float) -> Array:
-    """`[method, norm]`: the errors of the coarse, pixel-grid and corrected fields, in L2 and energy."""
+    """`[method, norm]`: L2 and energy errors of the coarse, pixel-grid and corrected fields."""
     u_h = nh.solve_coarse(A, len(A) // 4, comm=MPI.COMM_SELF)
     cells = round(alpha * (len(A) // 4))
     fields = [

@@ -40,7 +40,7 @@ def make_group(rng: Generator, size: int = 24) -> Group:
         aspect = float(rng.choice([1, rx / ry, aspect, aspect**-0.4]))
     setting = Setting(rx, ry, aspect)
     shape = (20, 20) if rx <= 8 else (16, 16) if rx <= 16 else (12, 12)
-    samples = []
+    samples: list[Group] = []
     while len(samples) < size:
         pattern = list(PATTERNS)[rng.choice(len(PATTERNS), p=list(PATTERNS.values()))]
         decades = rng.choice([2, rng.uniform(0.3, 3), rng.uniform(3, 8)], p=[0.35, 0.35, 0.3])
@@ -143,7 +143,8 @@ def errors(network: Lifted, batch: Group) -> tuple[Tensor, Tensor]:
     inner = A[:, None, 2:-3, 2:-3]
     f = exact.new_tensor([1, 0, 0])[:, None, None]
     share = encoding.share[..., :-1, :-1].double()
-    load = sum(F.pad(share[:, k], (k % 2, 1 - k % 2, k // 2, 1 - k // 2)) for k in range(4))
+    parts = [F.pad(share[:, k], (k % 2, 1 - k % 2, k // 2, 1 - k // 2)) for k in range(4)]
+    load = sum(parts[1:], parts[0])
     start = batch["nodes"] * fixed.any(-1)[:, None]
     conductance = encoding.conductance[..., :-1, :-1] * inner
     u = _Lift.apply(conductance, load[:, None] * f, start, fixed.any(-1))
@@ -187,7 +188,9 @@ def task(device: str, **arguments: int) -> loop.Task:
         network,
         loss=lambda rng, batch: torch.log1p(error(augment(rng, batch)) / 0.05).mean(),
         error=lambda group: error(group).mean().item(),
-        optimisers=loop.muon_and_adam(network, [layer.weight for layer in network.layers], 6e-3),
+        optimisers=loop.muon_and_adam(
+            network, [p for p in network.layers.parameters() if p.ndim == 2], 6e-3
+        ),
         schedule=loop.warm_linear,
         steps=60_000,
         batch=8,

@@ -40,7 +40,7 @@ class Task:
 def muon_and_adam(
     network: nn.Module, matrices: list[Tensor], rate: float
 ) -> list[torch.optim.Optimizer]:
-    """Muon for the hidden matrices, which halves Adam's error at equal steps, and Adam for the rest."""
+    """Muon for the matrices, where it beats Adam at equal steps, and Adam for the rest."""
     rest = [p for p in network.parameters() if all(p is not matrix for matrix in matrices)]
     return [
         torch.optim.Muon(matrices, rate, weight_decay=0, adjust_lr_fn="match_rms_adamw"),

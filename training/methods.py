@@ -1,4 +1,4 @@
-"""The methods that the paper's experiments compare, each as a function from a problem to a field."""
+"""The methods that the experiments compare, each a function from a problem to a field."""
 
 import functools
 import json
@@ -120,7 +120,7 @@ def pixel_grid(A: Array, coarse: Array, cells: int) -> Array:
 
 @functools.cache
 def _factor(r: int) -> float:
-    """The least-squares factor from coarse to reference, on 16 random media of the training stream."""
+    """The least-squares factor from coarse to reference, on 16 random training media."""
     pairs = []
     for k in range(16):
         A = 100 ** media.random(np.random.default_rng([0, 0, k]), (128, 128))

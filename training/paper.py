@@ -22,7 +22,14 @@ PATTERNS = {
     media.checkerboards: 0.06,
     media.patchwork: 0.16,
 }
-FULL_SIZE = {"width": 64, "blocks": 16, "layers": 8, "growth": 64, "dilation": 1, "hidden": 256}
+FULL_SIZE: dict[str, Any] = {
+    "width": 64,
+    "blocks": 16,
+    "layers": 8,
+    "growth": 64,
+    "dilation": 1,
+    "hidden": 256,
+}
 POINTS = 33
 """The paper's H + 1. Each sample is queried at this many sets of this many nodes."""
 _MARGIN = 12
@@ -87,8 +94,8 @@ def sample(
 
 def cosine_loss(u: Tensor, reference: Tensor) -> Tensor:
     """1 - the stochastic cosine similarity. The queries are in random order, so sets are random."""
-    sets = (values.unflatten(1, (POINTS, -1)) for values in (u, reference))
-    return 1 - F.cosine_similarity(*sets, dim=2).mean()
+    first, second = (values.unflatten(1, (POINTS, -1)) for values in (u, reference))
+    return 1 - F.cosine_similarity(first, second, dim=2).mean()
 
 
 def task(

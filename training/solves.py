@@ -1,4 +1,4 @@
-"""Finite element solutions of the paper's problem as arrays `[y, x]`, on one rank, with no network."""
+"""Finite element solutions of the paper's problem as arrays `[y, x]`, on one rank."""
 
 from mpi4py import MPI
 

@@ -39,9 +39,9 @@ def paper_media(random_count: int) -> dict[str, list[Array]]:
         # Four rectangles around a random point, each with a pattern, period and direction.
         rng = np.random.default_rng([1, _STREAM, k])
         y, x = np.indices((PIXELS, PIXELS)) > rng.integers(32, 96, (2, 1, 1))
-        kinds = rng.permutation([0, 1, 2, rng.integers(3)])
+        kinds = rng.permutation([0, 1, 2, int(rng.integers(3))])
         parts = [
-            np.rot90(list(_patterns(rng.integers(4, 21)).values())[kind], rng.integers(4))
+            np.rot90(list(_patterns(int(rng.integers(4, 21))).values())[kind], rng.integers(4))
             for kind in kinds
         ]
         mixtures.append(100.0 ** np.choose(2 * y + x, parts))

@@ -78,7 +78,7 @@ def _candidates(cells: Cells, degree: int, A: Array) -> Iterator[Assembly]:
         yield Assembly(mean(A), rule)
         yield Assembly(1 / mean(1 / A), rule)
         yield Assembly(np.exp(mean(np.log(A))), rule)
-    for points in (_points(cells, 0), cells.box[:, None] + 0.5)[: len(means)]:
+    for points in (_points(cells, 0), cells.box[:, None] + np.full(2, 0.5))[: len(means)]:
         for nudge in ((1, 1), (-1, -1), (1, -1), (-1, 1)):
             yield Assembly(_sample(cells, A, points, np.array(nudge)), rule)
 

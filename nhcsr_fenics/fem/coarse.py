@@ -78,8 +78,10 @@ def solve_coarse(
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = fem.form(coefficient(V.mesh, A / A.max()) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
     b = new_function(V, "b").x
-    load = source.load(grid.cells, Strips.even(comm, grid.cells[1]).nodes)
-    b.array[: load.size] = load.ravel() * (grid.size.prod() / A.max())
+    strips = Strips.even(comm, grid.cells[1])
+    load = b.array[: strips.owned * (grid.cells[0] + 1)]
+    source.add_load(grid.cells, strips.start, load.reshape(strips.owned, grid.cells[0] + 1))
+    load *= grid.size.prod() / A.max()
     fem.apply_lifting(b.array, [a], [bcs])
     b.scatter_reverse(dolfinx.la.InsertMode.add)
     bcs[0].set(b.array)
@@ -94,7 +96,7 @@ def solve_coarse(
         factorise(ksp)
         ksp.setOptionsPrefix("nhcsr_coarse_")
         ksp.setFromOptions()
-        solution = solve(ksp, b.array[: load.size], "the coarse solve")
+        solution = solve(ksp, load, "the coarse solve")
     np.copyto(u_h.x.array[: load.size], solution, where=~fixed[: load.size])
     u_h.x.scatter_forward()
     return u_h

@@ -1,4 +1,4 @@
-"""Coarser levels for multigrid: within the pixels by halving r, and across them by merging cells."""
+"""Coarser levels for multigrid: within pixels by halving r, and across them by merging cells."""
 
 import numpy as np
 

@@ -21,6 +21,7 @@ INNER = np.s_[1:-1, 1:-1]
 """A field's owned nodes."""
 
 _SOUTH, _NORTH, _RISING, _FALLING, _VERTICAL = range(5)
+_ONES = np.ones(6)
 
 
 class Level:
@@ -30,9 +31,12 @@ class Level:
         strips: The rows of cells.
         conductance: `[pair, y, x]` on this rank's cells. A row may stand for several equal ones.
         walls: Where u is prescribed.
+        factors: `[pair]`, on `conductance`, which may then be one plane broadcast six times.
     """
 
-    def __init__(self, strips: Strips, conductance: Array, walls: Walls) -> None:
+    def __init__(
+        self, strips: Strips, conductance: Array, walls: Walls, factors: Array = _ONES
+    ) -> None:
         self.strips, self.walls = strips, walls
         _, rows, nx = conductance.shape
         self.cells = nx, strips.total
@@ -40,14 +44,14 @@ class Level:
         self._repeat = (strips.stop - strips.start) // rows if rows else 1
 
         links = self._links = np.zeros((rows + 2, 5, nx + 2))
-        _link(conductance, links)
+        _link(conductance, factors, links)
         strips.pass_up(links[-2], links[0])
         self.fixed = np.concatenate(
             [nodes[wall[part]] for (nodes, part), wall in zip(self._sides(), walls, strict=True)]
         )
 
     def _sides(self) -> list[tuple[NDArray[np.int64], slice]]:
-        """For each side, its owned nodes as flat indices into a field, and their part of the side."""
+        """For each side, its owned nodes as flat indices into a field, and their part of it."""
         strips, (rows, columns) = self.strips, self.shape
         left = (np.arange(rows) + 1) * (columns + 2) + 1
         along = np.arange(columns) + 1
@@ -91,18 +95,17 @@ class Level:
     def residual(self, u: Array, b: Array, out: Array) -> Array:
         """b - K u, with zeros at Dirichlet nodes."""
         self.exchange(u)
-        _sweep(self._links, self._repeat, self.fixed, u, b, 0.0, out)
+        _residual(self._links, self._repeat, self.fixed, u, b, out)
         return out
 
-    def smooth(
-        self, u: Array, b: Array, weights: tuple[float, ...], spare: Array
-    ) -> tuple[Array, Array]:
-        """One damped Jacobi sweep for each weight. Returns the result, and the other array."""
-        for weight in weights:
-            self.exchange(u)
-            _sweep(self._links, self._repeat, self.fixed, u, b, weight, spare)
-            u, spare = spare, u
-        return u, spare
+    def smooth(self, u: Array, b: Array, weights: tuple[float, ...], zero: bool = False) -> None:
+        """One damped Jacobi sweep in place for each weight. With `zero`, u starts from zero."""
+        for sweep, weight in enumerate(weights):
+            if zero and sweep == 0:
+                u.fill(0)
+            else:
+                self.exchange(u)
+            _sweep(self._links, self._repeat, self.fixed, u, b, weight)
 
     def energy(self, u: Array) -> float:
         """u . K u, over Dirichlet nodes too."""
@@ -122,13 +125,13 @@ class Level:
 
 
 @jit
-def _link(conductance: Array, links: Array) -> None:
+def _link(conductance: Array, factors: Array, links: Array) -> None:
     """Lay conductances out row by row, and add the two that each vertical edge has."""
     for j in range(conductance.shape[1]):
         for pair, kind in enumerate((_SOUTH, _NORTH, _VERTICAL, _VERTICAL, _RISING, _FALLING)):
             source, target = conductance[pair, j], links[j + 1, kind, int(pair != 2) :]
             for i in range(len(source)):
-                target[i] += source[i]
+                target[i] += factors[pair] * source[i]
 
 
 @jit
@@ -147,37 +150,46 @@ def _stencil(down: Array, up: Array, i: int) -> tuple[float, ...]:
 
 
 @jit
-def _sweep(
-    links: Array,
-    repeat: int,
-    fixed: NDArray[np.int64],
-    u: Array,
-    b: Array,
-    weight: float,
-    out: Array,
-) -> None:
-    """A Jacobi sweep, or the residual for weight 0.
+def _row(links: Array, repeat: int, u: Array, b: Array, j: int, weight: float, out: Array) -> None:
+    """One row of a Jacobi sweep, or of the residual for weight 0.
 
     Dividing by the sum of absolute conductances keeps the spectrum in [0, 2] at any aspect.
     """
+    down, up = links[(j - 1) // repeat + 1], links[j // repeat + 1]
+    below, row, above, right = u[j], u[j + 1], u[j + 2], b[j + 1]
+    for i in range(u.shape[1] - 2):
+        sw, s, se, w, e, nw, n, ne = _stencil(down, up, i)
+        here = row[i + 1]
+        r = right[i + 1] + w * (row[i] - here) + e * (row[i + 2] - here)
+        r += sw * (below[i] - here) + s * (below[i + 1] - here) + se * (below[i + 2] - here)
+        r += nw * (above[i] - here) + n * (above[i + 1] - here) + ne * (above[i + 2] - here)
+        if weight:
+            total = abs(sw) + abs(s) + abs(se) + abs(w) + abs(e) + abs(nw) + abs(n) + abs(ne)
+            r = here + weight * r / total
+        out[i + 1] = r
+
+
+@jit
+def _residual(links: Array, repeat: int, fixed: NDArray, u: Array, b: Array, out: Array) -> None:
     for j in range(len(u) - 2):
-        down, up = links[(j - 1) // repeat + 1], links[j // repeat + 1]
-        below, row, above, right, result = u[j], u[j + 1], u[j + 2], b[j + 1], out[j + 1]
-        for i in range(u.shape[1] - 2):
-            sw, s, se, w, e, nw, n, ne = _stencil(down, up, i)
-            here = row[i + 1]
-            r = right[i + 1] + w * (row[i] - here) + e * (row[i + 2] - here)
-            r += sw * (below[i] - here) + s * (below[i + 1] - here) + se * (below[i + 2] - here)
-            r += nw * (above[i] - here) + n * (above[i + 1] - here) + ne * (above[i + 2] - here)
-            if weight:
-                total = (abs(sw) + abs(s) + abs(se) + abs(w)) + (
-                    abs(e) + abs(nw) + abs(n) + abs(ne)
-                )
-                r = here + weight * r / total
-            result[i + 1] = r
-    source, target = u.ravel(), out.ravel()
-    for node in fixed:
-        target[node] = source[node] if weight else 0.0
+        _row(links, repeat, u, b, j, 0.0, out[j + 1])
+    out.ravel()[fixed] = 0
+
+
+@jit
+def _sweep(links: Array, repeat: int, fixed: NDArray, u: Array, b: Array, weight: float) -> None:
+    prescribed, rows = u.ravel()[fixed], len(u) - 2
+    new, waiting = np.zeros(u.shape[1]), np.zeros(u.shape[1])
+    for j in range(rows + 1):
+        if j < rows:
+            _row(links, repeat, u, b, j, weight, new)
+        # A row is replaced once the next has read its old values.
+        if j > 0:
+            target = u[j]
+            for i in range(len(target)):
+                target[i] = waiting[i]
+        new, waiting = waiting, new
+    u.ravel()[fixed] = prescribed
 
 
 @jit

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
-from mpi4py import MPI
 
 from ..pixel import Array
 from .coefficient import quadrature
+from .level import INNER
 from .nodal import Nodal
 from .parallel import summed
 
@@ -37,9 +39,9 @@ class Load(NamedTuple):
     @property
     def averages(self) -> Array:
         """The source's averages against the inner vertices' hats, if this is a source's load."""
-        return (self.net / self.area)[1:-1, 1:-1]
+        return (self.net / self.area)[INNER]
 
-    def size(self, load: Array, where: tuple[slice | int, ...] = np.s_[1:-1, 1:-1]) -> float:
+    def size(self, load: Array, where: tuple = INNER) -> float:
         """About the relative energy of the response to a rough load on those vertices."""
         return float(np.sqrt((load**2 / self.stiffness[where]).sum()) / self.norm)
 
@@ -52,7 +54,7 @@ class Loads:
         self._x = V.mesh.geometry.x.copy()
         cells, (nx, _) = self.nodal.cells, self.nodal.grid.cells
         first = cells.box[: cells.owned] @ [1, nx + 1]
-        self._vertices = (first[:, None] + [0, 1, nx + 1, nx + 2]).ravel()
+        self._vertices = (first[:, None] + np.array([0, 1, nx + 1, nx + 2])).ravel()
         self._tables: dict[int, tuple[Array, Array]] = {}
         self._area = self._scatter(self._table(2)[1][cells.shape[: cells.owned]])[0]
 

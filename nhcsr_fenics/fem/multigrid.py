@@ -87,8 +87,7 @@ class Cycle:
             b.ravel()[level.fixed] = 0
             u[INNER] = self._bottom(b[INNER])
             return u
-        u.fill(0)
-        u, spare = level.smooth(u, b, _WEIGHTS, spare)
+        level.smooth(u, b, _WEIGHTS, zero=True)
         strips, (coarse_b, _, received) = self._levels[depth + 1].strips, self._work[depth + 1]
         _restrict(level.residual(u, b, spare), *self._transfers[depth], coarse_b)
         if strips.comm.size > 1:
@@ -98,7 +97,8 @@ class Cycle:
         correction = self._descend(depth + 1)
         strips.pass_down(correction[1], correction[-1])
         _prolong(correction, *self._transfers[depth], level.fixed, u)
-        return level.smooth(u, b, _WEIGHTS, spare)[0]
+        level.smooth(u, b, _WEIGHTS)
+        return u
 
 
 @jit

@@ -1,6 +1,7 @@
 """From a distributed coarse Function to nodal pixels on every rank."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -76,12 +77,10 @@ class Nodal:
         lattice = self._spread(values[: index_map.size_local])
         fixed = self._spread(~np.isnan(values[: index_map.size_local])) > 0
         if fixed[1:-1, 1:-1].any():
-            raise ValueError(
-                "bcs prescribe u inside the rectangle: only conditions on its boundary are supported"
-            )
+            raise ValueError("bcs prescribe u inside the rectangle: only its boundary is supported")
         return fixed, lattice
 
-    def _is_ours(self, space: object) -> bool:
+    def _is_ours(self, space: Any) -> bool:
         ours = self._space
         other = getattr(space, "_cpp_object", space)
         return other is ours or (

@@ -7,14 +7,14 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from numpy.polynomial import legendre
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from ..pixel import Array
+from .jit import jit
 
 __all__ = ["Piecewise", "gauss", "hat_integrals", "interpolation", "lagrange", "projection"]
-
-Matrix = scipy.sparse.csr_array
 
 
 @functools.cache
@@ -34,7 +34,7 @@ def lagrange(nodes: Array, x: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=128)
-def projection(n: int, k: int, from_n: int, from_k: int) -> Matrix:
+def projection(n: int, k: int, from_n: int, from_k: int) -> csr_array:
     """The L2 projection onto n cells with k points each, from another such space."""
     # Breakpoints in units of 1 / (n * from_n) are whole, so no sliver comes from rounding.
     breaks = np.union1d(np.arange(n + 1) * from_n, np.arange(from_n + 1) * n)
@@ -47,23 +47,23 @@ def projection(n: int, k: int, from_n: int, from_k: int) -> Matrix:
         (start // from_n * k + np.arange(k))[:, :, None],
         (start // n * from_k + np.arange(from_k))[:, None],
     )
-    return Matrix((blocks.ravel(), (rows.ravel(), columns.ravel())), (n * k, from_n * from_k))
+    return csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (n * k, from_n * from_k))
 
 
-def interpolation(n: int, positions: Array, degree: int = 1) -> Matrix:
+def interpolation(n: int, positions: Array, degree: int = 1) -> csr_array:
     """From the `degree * n + 1` nodal values on n cells to `positions`, which count in cells."""
     cell = np.minimum(positions.astype(int), n - 1)
     weights = lagrange(np.linspace(0, 1, degree + 1), positions - cell)
     columns = degree * cell[:, None] + np.arange(degree + 1)
     starts = np.arange(len(cell) + 1) * (degree + 1)
-    return Matrix((weights.ravel(), columns.ravel(), starts), (len(cell), degree * n + 1))
+    return csr_array((weights.ravel(), columns.ravel(), starts), (len(cell), degree * n + 1))
 
 
 @functools.lru_cache(maxsize=128)
-def hat_integrals(n: int, from_n: int, from_k: int) -> Matrix:
+def hat_integrals(n: int, from_n: int, from_k: int) -> csr_array:
     """From a function's values to its integrals against the n + 1 hat functions on n cells."""
     at_points = interpolation(n, (np.arange(n)[:, None] + gauss(2)[0]).ravel())
-    return Matrix(at_points.T @ projection(n, 2, from_n, from_k) / (2 * n))
+    return csr_array(at_points.T @ projection(n, 2, from_n, from_k) / (2 * n))
 
 
 class Piecewise(NamedTuple):
@@ -75,15 +75,34 @@ class Piecewise(NamedTuple):
     def projected(self, cells: tuple[int, int], k: int = 1) -> Array:
         """The L2 projection onto another grid. For k = 1 that is the cell means."""
         ny, nx = (size // self.k for size in self.values.shape)
-        return self._apply(projection(cells[1], k, ny, self.k), projection(cells[0], k, nx, self.k))
+        along_x = projection(cells[0], k, nx, self.k) @ self.values.T
+        return projection(cells[1], k, ny, self.k) @ along_x.T
 
-    def load(self, cells: tuple[int, int], rows: slice = slice(None)) -> Array:
-        """The integrals against the Q1 functions of some rows of nodes of a grid."""
+    def load(self, cells: tuple[int, int]) -> Array:
+        """The integrals against the Q1 functions of a grid, `[y + 1, x + 1]`."""
+        out = np.zeros((cells[1] + 1, cells[0] + 1))
+        self.add_load(cells, 0, out)
+        return out
+
+    def add_load(self, cells: tuple[int, int], first_row: int, out: Array) -> None:
+        """Add the load on some rows of nodes to `out`, with no other array of that size."""
         ny, nx = (size // self.k for size in self.values.shape)
         along_y = hat_integrals(cells[1], ny, self.k)
-        if rows.indices(cells[1] + 1)[:2] != (0, cells[1] + 1):
-            along_y = along_y[rows]
-        return self._apply(along_y, hat_integrals(cells[0], nx, self.k))
+        starts = along_y.indptr[first_row : first_row + len(out) + 1]
+        if len(out):
+            used = along_y.indices[starts[0] : starts[-1]]
+            low, high = used.min(), used.max() + 1
+            rows = np.ascontiguousarray(
+                (hat_integrals(cells[0], nx, self.k) @ self.values[low:high].T).T
+            )
+            _combine(starts, along_y.indices - low, along_y.data, rows, out)
 
-    def _apply(self, along_y: Matrix, along_x: Matrix) -> Array:
-        return along_y @ (along_x @ self.values.T).T
+
+@jit
+def _combine(starts: NDArray, indices: NDArray, weights: Array, rows: Array, out: Array) -> None:
+    """out += (a CSR matrix) @ rows."""
+    for j in range(len(out)):
+        for entry in range(starts[j], starts[j + 1]):
+            weight, source, target = weights[entry], rows[indices[entry]], out[j]
+            for i in range(len(target)):
+                target[i] += weight * source[i]

@@ -82,7 +82,7 @@ class PixelSolver:
 
 
 class _Assembled:
-    """A solver with a matrix: a factorisation or, given `rtol`, CG with the user's preconditioner."""
+    """A factorisation or, given `rtol`, CG with a preconditioner that the user's options name."""
 
     def __init__(
         self, level: Level, conductance: Array, prefix: str, copies: bool, rtol: float | None

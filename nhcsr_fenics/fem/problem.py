@@ -60,16 +60,19 @@ class Problem:
             found.append("boundary values other than u = 0")
         return found
 
-    def walls(self, cells: tuple[int, int]) -> Walls:
+    def walls(self, cells: tuple[int, ...]) -> Walls:
         """The Dirichlet nodes of a grid."""
         walls = []
         for side, n in self._along(cells):
             count = len(side.fixed) - 1
             wall = np.interp(np.arange(n + 1) * count / n, np.arange(count + 1), side.fixed) == 1
-            lone = (
-                side.fixed & ~np.append(side.fixed[1:], False) & ~np.append(False, side.fixed[:-1])
-            )
-            wall[np.rint(np.flatnonzero(lone) * n / count).astype(int)] = True
+            if side.fixed.any() and not side.fixed.all():
+                # A corner, a pinned node or a narrow patch must not fall between the nodes.
+                nearest = np.rint(np.flatnonzero(side.fixed) * n / count).astype(int)
+                for run in np.split(
+                    nearest, np.flatnonzero(np.diff(np.flatnonzero(side.fixed)) > 1) + 1
+                ):
+                    wall[run[len(run) // 2]] = True
             walls.append(wall)
         return tuple(walls)
 
@@ -100,10 +103,9 @@ class Problem:
 
     def load(self, level: Level, of_source: Array | None = None) -> Array:
         """The load as a field: the inflow's, plus Q1's of the source or else `of_source`."""
-        b = level.field()
-        b[INNER] = (
-            self.source.load(level.cells, level.strips.nodes) if of_source is None else of_source
-        )
+        b = level.field(of_source)
+        if of_source is None:
+            self.source.add_load(level.cells, level.strips.start, b[INNER])
         if any(side.inflow for side in self.sides):
             inflows = [
                 side.inflow.load((n, 1)).sum(0) if side.inflow else np.zeros(n + 1)

@@ -45,8 +45,8 @@ class Reader:
             source = fit.source()
             if source.values.size > 1 and falls_with(fit.load.averages, nodal.at_vertices(u)):
                 checks.warn(
-                    "u_h seems to solve an equation with a reaction or time-step term c u, which is "
-                    "not supported: that term is taken for a fixed source, and the result may be far off"
+                    "u_h seems to solve an equation with a reaction or time-step term c u, which "
+                    "is not supported: it is taken for a fixed source, and the result may be wrong"
                 )
 
         known = None

@@ -31,7 +31,7 @@ def spikes(values: Array) -> Array:
 
 
 def falls_with(averages: Array, u: Array) -> bool:
-    """Whether a load at the inner vertices is a - c u with c > 0: a part of the operator, not data."""
+    """Whether a load at the inner vertices is a - c u with c > 0, so part of the operator."""
     for axis in range(u.ndim):
         along = np.moveaxis(u, axis, 0)
         u = np.moveaxis(along[:-2] + 4 * along[1:-1] + along[2:], 0, axis)

@@ -1,4 +1,4 @@
-"""The reference problem, Q1 with r cells a pixel: its residual, a smoother, and CG to a tolerance."""
+"""The reference problem, Q1 with r cells a pixel: smoothing, CG, and an error estimate."""
 
 import contextlib
 import functools
@@ -38,20 +38,28 @@ class Reference:
         self, pixels: Strips, A: Array, setting: Setting, walls: Walls, reused: bool
     ) -> None:
         self._pixels, self._A, self._setting, self._reused = pixels, A, setting, reused
-        self.level = Level(*self._discretise(setting), walls)
-        self._spare = self.level.field()
+        self.level = self._discretise(setting, walls)
         self._bottom: PixelSolver | None = None
 
-    def _discretise(self, setting: Setting) -> tuple[Strips, Array]:
-        pixels = self._pixels
-        on_cells = np.repeat(self._A[pixels.start : pixels.stop], setting.rx, axis=1)
-        conductance = conductances(setting.cell_aspect)[:, None, None] * on_cells
-        return Strips(pixels.comm, pixels.counts * setting.ry), conductance
+    def _on_cells(self, setting: Setting) -> Array:
+        """A on this rank's cells, with one row for each row of pixels."""
+        return np.repeat(self._A[self._pixels.start : self._pixels.stop], setting.rx, axis=1)
 
-    def smooth(self, u: Array, b: Array) -> Array:
-        """Three Jacobi sweeps. `u` is used up."""
-        u, self._spare = self.level.smooth(u, b, _SWEEPS, self._spare)
-        return u
+    def _discretise(self, setting: Setting, walls: Walls) -> Level:
+        strips, a = (
+            Strips(self._pixels.comm, self._pixels.counts * setting.ry),
+            self._on_cells(setting),
+        )
+        return Level(
+            strips, np.broadcast_to(a, (6, *a.shape)), walls, conductances(setting.cell_aspect)
+        )
+
+    def smooth(self, u: Array, b: Array) -> None:
+        """Three Jacobi sweeps in place."""
+        self.level.smooth(u, b, _SWEEPS)
+
+    def _residual(self, u: Array, b: Array) -> Array:
+        return self.level.residual(u, b, self.level.field())[INNER].copy()
 
     def refine(self, u: Array, b: Array, tol: float, tick: Callable[[], None]) -> None:
         """Improve u in place until its relative energy error is at most `tol`, or raise.
@@ -61,7 +69,7 @@ class Reference:
         """
         smallest = _SMALLEST_EIGENVALUE
         for _ in range(6):
-            residual = self.level.residual(u, b, self._spare)[INNER].copy()
+            residual = self._residual(u, b)
             norm = math.sqrt(self.level.energy(u))
             with self._cg(1e-10) as ksp:
                 ksp.setTolerances(atol=max(tol / (1 + tol) * norm * math.sqrt(smallest), 1e-300))
@@ -70,14 +78,14 @@ class Reference:
                 u[INNER] += solve(ksp, residual, f"the iteration towards tol={tol:g}")
                 if ksp.its == 0:
                     return
-                smallest = min(smallest, ksp.computeEigenvalues().real.min() / 2)
+                smallest = min(smallest, float(ksp.computeEigenvalues().real.min()) / 2)
         raise RuntimeError(
             f"tol={tol:g} was not reached: it is below what float64 resolves on this medium"
         )
 
     def error(self, u: Array, b: Array) -> float:
         """An estimate from below of u's relative energy error: what a few CG steps remove."""
-        residual = self.level.residual(u, b, self._spare)[INNER].copy()
+        residual = self._residual(u, b)
         with self._cg(0.05) as ksp:
             step = self.level.field(solve(ksp, residual, "the error estimate"))
         error = self.level.energy(step)
@@ -106,12 +114,12 @@ class Reference:
             x = np.arange(nx * coarser.rx + 1) * setting.rx / coarser.rx
             y = np.arange(ny * coarser.ry + 1) * setting.ry / coarser.ry
             transfers.append(linear_transfer(levels[-1], setting, coarser))
-            levels.append(Level(*self._discretise(coarser), coarse_walls(levels[-1].walls, x, y)))
+            levels.append(self._discretise(coarser, coarse_walls(levels[-1].walls, x, y)))
             setting = coarser
-        strips, conductance = self._discretise(setting)
+        a = np.repeat(self._on_cells(setting), setting.ry, axis=0)
         self._bottom = PixelSolver(
-            strips,
-            np.repeat(conductance, setting.ry, axis=1),
+            levels[-1].strips,
+            conductances(setting.cell_aspect)[:, None, None] * a,
             levels[-1].walls,
             aspect=setting.cell_aspect,
             contrast=self._A.max() / self._A.min(),

@@ -1,6 +1,7 @@
 """The forms that `f=` can take, each turned into one piecewise polynomial."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 from mpi4py import MPI
 
@@ -20,7 +21,9 @@ from .space import up_to_date
 
 __all__ = ["Source", "as_piecewise", "evaluate"]
 
-Source = ArrayLike | Callable[[Array], ArrayLike] | fem.Function | fem.Constant | ufl.core.expr.Expr
+Source: TypeAlias = (
+    ArrayLike | Callable[[Array], ArrayLike] | fem.Function | fem.Constant | ufl.core.expr.Expr
+)
 
 
 def as_piecewise(f: Source, comm: MPI.Comm, grid: Grid, pixels: tuple[int, ...]) -> Piecewise:
@@ -49,7 +52,7 @@ def evaluate(function: Callable[[Array], ArrayLike], x: Array, y: Array, name: s
     values = checks.real_array(function(points.reshape(3, -1)), name)
     if values.size not in (1, points[0].size):
         raise ValueError(
-            f"{name} must return one value for each of the {points[0].size} points, not shape {values.shape}"
+            f"{name} must return one value a point, {points[0].size} in all, not {values.shape}"
         )
     return (
         np.resize(values, points.shape[1:])

@@ -66,7 +66,7 @@ def space_on(
     known = vars(mesh).setdefault("_nhcsr_spaces", {})
     key = family, degree, shape
     if key not in known:
-        V = fem.functionspace(mesh, (family, degree, shape or None))
+        V = fem.functionspace(mesh, (family, degree, shape) if shape else (family, degree))
         known[key] = V.ufl_element(), V._cpp_object, _zeros(V)
     element, cpp_space, zeros = known[key]
     V = fem.FunctionSpace(mesh, element, cpp_space)
@@ -132,7 +132,7 @@ def _build(comm: MPI.Intracomm, grid: Grid) -> fem.FunctionSpace:
     first = np.zeros(ny + 1, np.int32)
     first[node_rows] = np.arange(len(node_rows)) * (nx + 1)
     along = (np.arange(nx, dtype=np.int32)[:, None] + np.array([0, 1, 0, 1], np.int32)).ravel()
-    corners = np.tile(first[cell_rows[:, None] + [0, 0, 1, 1]], nx)
+    corners = np.tile(first[cell_rows[:, None] + np.array([0, 0, 1, 1])], nx)
     corners += along
     corners = corners.reshape(-1, 4)
     x = np.empty((len(node_rows), nx + 1, 3))
@@ -142,7 +142,7 @@ def _build(comm: MPI.Intracomm, grid: Grid) -> fem.FunctionSpace:
     adjacency = cpp.graph.AdjacencyList_int32(corners)
     topology = cpp.mesh.Topology(kind, node_map, cell_map, adjacency, cell_indices)
     vector = basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,), dtype=np.float64)
-    cmap = fem.coordinate_element(vector.basix_element)
+    cmap = fem.coordinate_element(kind, 1, int(basix.LagrangeVariant.gll_warped))
     geometry = dolfinx.mesh.create_geometry(
         node_map, corners, cmap, x.reshape(-1, 3)[:, :2], node_indices
     )

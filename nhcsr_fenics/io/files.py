@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 
 @contextlib.contextmanager
 def staged(comm: MPI.Comm, *targets: Path) -> Iterator[list[Path]]:
-    """Temporary files that take the places of targets in one folder if all goes well. Collective."""
+    """Temporary files that replace targets in one folder if all goes well. Collective."""
     agree(comm, path=str(targets[-1].absolute()))
     folder, tag = targets[0].parent, comm.bcast(uuid.uuid4().hex[:8])
     partial = [folder / f".{tag}.{k}{target.suffix}" for k, target in enumerate(targets)]

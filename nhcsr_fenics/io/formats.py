@@ -128,7 +128,9 @@ def _tiff(path: Path, index: int | None) -> NDArray:
     import tifffile
 
     with tifffile.TiffFile(path) as file:
-        pages: Any = [page for page in file.pages if not page.keyframe.is_reduced]
+        pages: Any = [
+            page for page in file.pages if not getattr(page.keyframe, "is_reduced", False)
+        ]
         series, page = file.series[0], pages[0]
         # ImageJ gives a large stack one page, with all slices behind it.
         count = series.size // page.size if series.is_truncated else len(pages)

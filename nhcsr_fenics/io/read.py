@@ -57,8 +57,8 @@ def read_coefficient(
             return checks.image(_by_value(values, phases))
         if (values <= 0).any():
             raise ValueError(
-                f"it holds {_describe(values)}, but A must be positive: pass phases={{value: A, ...}}, "
-                "or threshold= with phases=(dark, bright)"
+                f"it holds {_describe(values)}, but A must be positive: pass "
+                "phases={value: A, ...}, or threshold= with phases=(dark, bright)"
             )
         return checks.image(values)
     except MemoryError:
@@ -85,8 +85,8 @@ def _by_threshold(
         phases = [phases[grey] for grey in sorted(phases)]
     if phases is None or len(phases) != len(limits) + 1 or (np.diff(limits) <= 0).any():
         raise ValueError(
-            f"threshold= must ascend, and needs phases= with {len(limits) + 1} values of A from dark "
-            "to bright, as in threshold=128, phases=(100.0, 1.0)"
+            f"threshold= must ascend, and needs phases= with {len(limits) + 1} values of A "
+            "from dark to bright, as in threshold=128, phases=(100.0, 1.0)"
         )
     ranges = np.digitize(checks.real_array(values, "the image"), limits)
     if ranges.min() == ranges.max():

@@ -45,7 +45,7 @@ def read(path: Path, decimal: str | None) -> Array:
     for number, fields in rows:
         if len(fields) != len(rows[0][1]):
             raise ValueError(
-                f"line {number} has {len(fields)} values, but line {rows[0][0]} has {len(rows[0][1])}"
+                f"line {number} has {len(fields)} values, but the first has {len(rows[0][1])}"
             )
     # An image has few distinct values, so each is looked at once.
     first_lines = {field: number for number, fields in reversed(rows) for field in fields}
@@ -63,7 +63,7 @@ def read(path: Path, decimal: str | None) -> Array:
             and _stands_out(values, name)
         ):
             raise ValueError(
-                f"its first {name} counts {border[0]:g}, {border[1]:g}, ... like labels: remove that {name}"
+                f"its first {name} counts up from {border[0]:g} like labels: remove it"
             )
     return values
 
@@ -133,8 +133,8 @@ def _decimal(first_lines: dict[str, int], delimiter: str | None) -> str:
             return last
     if any("," in field for field in marked) or (marked and delimiter == ";"):
         raise ValueError(
-            f"line {first_lines[marked[0]]} holds {marked[0]!r}, where the mark may be a decimal or "
-            "a thousands separator: pass decimal='.' or decimal=','"
+            f"line {first_lines[marked[0]]} holds {marked[0]!r}, where the mark may be a "
+            "decimal or a thousands separator: pass decimal='.' or decimal=','"
         )
     return "."
 

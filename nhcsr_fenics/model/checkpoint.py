@@ -17,6 +17,7 @@ __all__ = ["Network", "load", "save", "write"]
 Network = Lifted | Paper
 
 FORMAT_VERSION = 1
+_SHIPPED = Path(__file__).with_name("weights")
 _NETWORKS: dict[str, type[Network]] = {"lifted": Lifted, "paper": Paper}
 
 
@@ -42,11 +43,12 @@ def write(
 
 
 def load(model: str | os.PathLike[str], device: torch.device) -> Network:
-    """The shipped network of that name, or the one in that file. Callers share it: do not train it."""
+    """The shipped network of that name, or the one in that file. It is shared: do not train it."""
     if not isinstance(model, str | os.PathLike):
         raise TypeError(f"model must be 'lifted', 'paper' or a path, not {type(model).__name__}")
-    shipped = Path(__file__).with_name("weights") / f"{model}.safetensors"
-    path = shipped if model in _NETWORKS else Path(model)
+    if model in _NETWORKS:
+        return _read(_SHIPPED / f"{model}.safetensors", None, device)
+    path = Path(model)
     if not path.is_file():
         raise FileNotFoundError(
             f"no checkpoint at '{path}': model must be 'lifted', 'paper' or a checkpoint's path"
@@ -56,7 +58,7 @@ def load(model: str | os.PathLike[str], device: torch.device) -> Network:
 
 
 @functools.lru_cache(maxsize=4)
-def _read(path: Path, _stamp: tuple[int, int], device: torch.device) -> Network:
+def _read(path: Path, _stamp: tuple[int, int] | None, device: torch.device) -> Network:
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}

@@ -31,7 +31,7 @@ def _blas() -> threadpoolctl.ThreadpoolController:
 
 @contextlib.contextmanager
 def inference(device: torch.device, ranks_on_node: int) -> Iterator[None]:
-    """Run with this rank's share of the cores and in full float32, then restore the user's settings."""
+    """Run on this rank's share of the cores in full float32, then restore the user's settings."""
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )

@@ -76,7 +76,7 @@ class Lifted(nn.Module):
         with torch.no_grad():
             for last in (self.layers[-1], self.conditioner[-1], self.profile[-1]):
                 for parameter in last.parameters():
-                    parameter *= 0.05
+                    parameter.mul_(0.05)
 
     def _conditions(self, setting: Setting) -> Tensor:
         rx, ry, aspect = setting
@@ -86,7 +86,7 @@ class Lifted(nn.Module):
     def fold(self, setting: Setting) -> Folded:
         """Specialise the network to a setting."""
         film = self.conditioner(self._conditions(setting)).split(self.sizes)
-        layers = []
+        layers: list[tuple[Tensor, Tensor]] = []
         for layer, gain, bias in zip(self.layers, film[::2], film[1::2], strict=True):
             assert isinstance(layer, nn.Linear)
             size = 2 if len(layers) == 2 else 1

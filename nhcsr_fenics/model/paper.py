@@ -168,5 +168,5 @@ class Paper(nn.Module):
         return self.decoder.prepare(self.encoder(stacked))
 
     def forward(self, maps: Any, at: Tensor, r: float, coarse: Tensor) -> Tensor:
-        """The field `[batch, query]` with r cells a pixel, given the coarse one at the positions."""
+        """The field `[batch, query]` for r cells a pixel, given the coarse one there."""
         return coarse + self.decoder(maps, at, torch.full_like(at[..., :1], 1 / r).float())[..., 0]

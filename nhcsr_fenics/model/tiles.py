@@ -138,9 +138,9 @@ class EncodedStrip:
         u = mirrored(torch.as_tensor(nodes / scale, device=basis.device), self._dirichlet.unbind())
         u, loads, basis = u[rows.start : rows.stop + 4], self._around(load / scale), basis * scale
         nx, target = load.shape[1], torch.from_numpy(out)
-        for start, stop, *learned in self._tiles:
+        for start, stop, weight, factor in self._tiles:
             f, A = (image[start + 1 : stop + 4, 1:-1] for image in (loads, self._A))
-            south, west = amplitudes(*learned, u[start : stop + 4], f, A)
+            south, west = amplitudes(weight, factor, u[start : stop + 4], f, A)
             # A Dirichlet edge is straight. The caller sets finer boundary values.
             left, right, bottom, top = ~self._dirichlet
             west[:, :, 0] *= left
