@@ -1,0 +1,33 @@
+import gc
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+from petsc4py import PETSc
+
+import nhcsr_fenics.model  # noqa: F401  Loads h5py and torch before dolfinx.fem.petsc can.
+
+
+@pytest.fixture(autouse=True)
+def collected_in_step():
+    """The tests' own solvers are destroyed collectively, so ranks must collect garbage together."""
+    gc.disable()
+    yield
+    gc.collect(1)
+    PETSc.garbage_cleanup()
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that all ranks share."""
+    return MPI.COMM_WORLD.bcast(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def media():
+    path = Path(os.environ.get("NHCSR_MEDIA", ""))
+    if not (path / "berea.png").is_file():
+        pytest.skip("NHCSR_MEDIA does not name the folder of public scans")
+    return path

@@ -1,0 +1,40 @@
+"""Run a program in processes of its own, under a timeout."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+
+
+def launch(*arguments, ranks=None, cwd=ROOT, timeout=120, status=0):
+    """Run `python *arguments`, under mpirun if `ranks` is given, and check its exit status."""
+    # This process has started MPI, and its traces in the environment would confuse a new job.
+    environment = {
+        name: value for name, value in os.environ.items() if not name.startswith(("OMPI_", "PMI"))
+    }
+    environment |= {
+        "PATH": PATH,
+        "PYTHONPATH": str(ROOT),
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    }
+    mpirun = [shutil.which("mpirun", path=PATH), "-n", str(ranks)] if ranks else []
+    command = [*mpirun, sys.executable, *map(str, arguments)]
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(
+        command, cwd=cwd, env=environment, text=True, start_new_session=True, **pipes
+    ) as process:
+        try:
+            out, errors = process.communicate(timeout=timeout)
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGTERM)
+            out, errors = process.communicate()
+            raise AssertionError(
+                f"no end after {timeout} s:\n{out[-3000:]}{errors[-3000:]}"
+            ) from None
+    assert process.returncode == status, out[-6000:] + errors[-3000:]
+    return out, errors
