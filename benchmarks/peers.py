@@ -1,0 +1,196 @@
+"""The best that a DOLFINx user can do: fine solves, with all reuse allowed."""
+
+import itertools
+
+from mpi4py import MPI
+
+import numpy as np
+import pyamg
+import scipy.sparse
+import ufl
+from dolfinx import fem, la, mesh
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+JIT = {"cffi_extra_compile_args": ["-O3", "-march=native"]}
+_numbers = itertools.count()
+
+
+def smoother(kind, sweeps):
+    if kind == "sor":
+        return {"ksp_type": "richardson", "pc_type": "sor", "ksp_max_it": sweeps}
+    # Q1's spectrum under Jacobi is known, which saves estimating it for each medium.
+    bounds = {"ksp_chebyshev_eigenvalues": "0.4,1.6"}
+    return {"ksp_type": "chebyshev", "pc_type": "jacobi", "ksp_max_it": sweeps} | bounds
+
+
+def on_levels(options):
+    return {f"mg_levels_{name}": value for name, value in options.items()}
+
+
+CANDIDATES = {
+    "geometric multigrid": [
+        {"pc_type": "mg", "pc_mg_galerkin": "both", "bottom": bottom}
+        | on_levels(smoother(*smoothing))
+        for bottom in (1, 2)
+        for smoothing in (("jacobi", 1), ("jacobi", 2), ("sor", 1))
+    ],
+    "GAMG": [
+        {
+            "pc_type": "gamg",
+            "pc_gamg_threshold": threshold,
+            "pc_gamg_aggressive_coarsening": aggressive,
+        }
+        | on_levels(smoothing)
+        for threshold, aggressive in ((-1, 1), (0.02, 1), (0.02, 0))
+        for smoothing in ({}, smoother("sor", 1))
+    ],
+    "MUMPS": [
+        {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": ordering}
+        for ordering in (2, 5)
+    ],
+    "PETSc Cholesky": [{"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}],
+    "PyAMG": [{"pyamg": "ruge_stuben_solver"}, {"pyamg": "smoothed_aggregation_solver"}],
+}
+"""Settings to choose each peer's fastest from. `bottom` is the coarsest cell's width in pixels."""
+
+
+class FineMesh:
+    """All that does not depend on the medium: mesh, spaces, forms, the matrix's pattern."""
+
+    def __init__(self, cells, pixels):
+        self.cells, self.pixels = cells, pixels
+        domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells, mesh.CellType.quadrilateral)
+        self.V = V = fem.functionspace(domain, ("Lagrange", 1))
+        self.a = fem.Function(fem.functionspace(domain, ("DG", 0)))
+        corner = domain.geometry.x[domain.geometry.dofmaps[0][:, 0]]
+        i, j = (np.rint(corner[:, :2].T * cells).astype(int) * pixels) // cells
+        self._pixel_of_dof = np.empty(len(i), int)
+        self._pixel_of_dof[self.a.function_space.dofmap.list[:, 0]] = j * pixels + i
+        self.nodes = np.empty((len(domain.geometry.x), 2), int)
+        self.nodes[V.dofmap.list] = np.rint(domain.geometry.x[:, :2] * cells)[
+            domain.geometry.dofmaps[0]
+        ]
+        boundary = np.flatnonzero((self.nodes % cells == 0).any(1)).astype(np.int32)
+        self.bcs = [fem.dirichletbc(0.0, boundary, V)]
+        u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx(degree=2)
+        self.stiffness = fem.form(
+            self.a * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx, jit_options=JIT
+        )
+        self.load = fem.form(v * ufl.dx(degree=1), jit_options=JIT)
+        self.K, self.b = petsc.create_matrix(self.stiffness), fem.Function(V).x
+        self.K.setOption(PETSc.Mat.Option.SPD, True)
+        self.owned = V.dofmap.index_map.size_local
+
+    def assemble_matrix(self, A):
+        self.a.x.array[:] = A.ravel()[self._pixel_of_dof]
+        self.K.zeroEntries()
+        petsc.assemble_matrix(self.K, self.stiffness, bcs=self.bcs)
+        self.K.assemble()
+
+    def assemble_load(self):
+        self.b.array[:] = 0
+        fem.assemble_vector(self.b.array, self.load)
+        self.b.scatter_reverse(la.InsertMode.add)
+        self.bcs[0].set(self.b.array)
+
+    def interpolations(self, bottom):
+        """Bilinear interpolation between ever coarser grids, without their boundary nodes."""
+        cells, rows = self.cells, self.nodes[: self.owned]
+        while cells > self.pixels // bottom and cells % 2 == 0:
+            cells //= 2
+            line = scipy.sparse.diags([0.5, 1, 0.5], [-1, 0, 1], (2 * cells + 1,) * 2).tocsr()[
+                :, 2:-2:2
+            ]
+            P = scipy.sparse.kron(line, line, "csr")[rows[:, 1] * (2 * cells + 1) + rows[:, 0]]
+            sizes = (len(rows), None), (None, P.shape[1])
+            matrix = PETSc.Mat().createAIJ(sizes, csr=(P.indptr, P.indices, P.data))
+            yield matrix
+            rows = 1 + np.transpose(
+                np.divmod(np.arange(*matrix.getOwnershipRangeColumn()), cells - 1)[::-1]
+            )
+
+    def own_part(self, values):
+        i, j = self.nodes[: self.owned].T
+        return values[j, i]
+
+    def gathered(self, u):
+        values = np.zeros((self.cells + 1,) * 2)
+        i, j = self.nodes[: self.owned].T
+        values[j, i] = u.x.array[: self.owned]
+        return MPI.COMM_WORLD.allreduce(values)
+
+
+class Peer:
+    """A solver that keeps symbolic factorisations and interpolations between media."""
+
+    def __init__(self, fine, options):
+        self.fine, self.options = fine, dict(options)
+        self.iterations, self.u = 1, fem.Function(fine.V)
+        self.direct = options.get("pc_type") == "cholesky"
+        if "pyamg" in options:
+            return
+        self.ksp = PETSc.KSP().create(fine.V.mesh.comm)
+        self.ksp.setOptionsPrefix(f"peer{next(_numbers)}_")
+        self.ksp.setOperators(fine.K)
+        self.ksp.setType("preonly" if self.direct else "cg")
+        self.ksp.setNormType(PETSc.KSP.NormType.NONE)
+        if "bottom" in options:
+            interpolations = list(fine.interpolations(self.options.pop("bottom")))
+            self.ksp.pc.setType("mg")
+            self.ksp.pc.setMGLevels(len(interpolations) + 1)
+            for level, matrix in enumerate(reversed(interpolations), 1):
+                self.ksp.pc.setMGInterpolation(level, matrix)
+        database = PETSc.Options(self.ksp.getOptionsPrefix())
+        for name, value in self.options.items():
+            database[name] = value
+        self.ksp.setFromOptions()
+
+    def new_medium(self, A):
+        self.fine.assemble_matrix(A)
+        if "pyamg" in self.options:
+            matrix = scipy.sparse.csr_array(self.fine.K.getValuesCSR()[::-1])
+            self.amg = getattr(pyamg, self.options["pyamg"])(matrix)
+        return self.new_load()
+
+    def new_load(self):
+        self.fine.assemble_load()
+        if "pyamg" in self.options:
+            self.u.x.array[:] = self.amg.solve(
+                self.fine.b.array, tol=1e-30, maxiter=self.iterations, accel="cg"
+            )
+        else:
+            self.ksp.setTolerances(max_it=self.iterations)
+            self.ksp.solve(self.fine.b.petsc_vec, self.u.x.petsc_vec)
+        self.u.x.scatter_forward()
+        return self.u
+
+    def history(self, A, errors):
+        """The errors after each iteration, until the energy error is below 1e-6."""
+        self.iterations, found = 1, []
+        u = self.new_medium(A)
+        if self.direct:
+            return [errors(u.x.petsc_vec.array_r)]
+        if "pyamg" in self.options:
+            self.amg.solve(
+                self.fine.b.array, tol=1e-8, accel="cg", callback=lambda x: found.append(errors(x))
+            )
+        else:
+
+            def record(ksp, iteration, _):
+                if iteration:
+                    found.append(errors(u.x.petsc_vec.array_r))
+                return bool(found) and found[-1][1] <= 1e-6
+
+            self.ksp.setConvergenceTest(record)
+            self.ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+            self.iterations = 300
+            self.new_load()
+            self.ksp.setConvergenceTest(None)
+            self.ksp.setNormType(PETSc.KSP.NormType.NONE)
+        assert found[-1][1] <= 1e-6
+        return found
+
+    def close(self):
+        if "pyamg" not in self.options:
+            self.ksp.destroy()
