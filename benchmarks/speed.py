@@ -91,9 +91,7 @@ def report(results):
     for alpha, ranks, rounds in compare:
         if alpha == 16:
             ratio = np.median([one["ours"]["untuned"] for one in rounds])
-            print(
-                f"\nMesh, assembly and GAMG to 1e-2 take {ratio:.0f} times as long on {ranks} rank(s)."
-            )
+            print(f"\nMesh, assembly and GAMG to 1e-2 on {ranks} rank(s): {ratio:.0f} times ours")
 
     kinds, rows = ["geometric multigrid", "GAMG", "PyAMG", "MUMPS"], []
     rivals = list(compare[0][2][0]["rivals"])

@@ -1,5 +1,7 @@
 """What the demos share: a medium, and comparisons in plain DOLFINx."""
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -25,18 +27,15 @@ def transfer(function, V):
     return result
 
 
-def integral(form, comm):
-    return comm.allreduce(fem.assemble_scalar(fem.form(form)))
+def integral(form):
+    return MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
 def errors(u, reference, A):
     """The relative errors in L2 and in the energy norm."""
-    mesh = u.function_space.mesh
-    a = nh.coefficient(mesh, A)
+    a = nh.coefficient(u.function_space.mesh, A)
 
     def norms(w):
-        return np.sqrt(
-            [integral(term * ufl.dx, mesh.comm) for term in (w**2, a * ufl.grad(w) ** 2)]
-        )
+        return np.sqrt([integral(term * ufl.dx) for term in (w**2, a * ufl.grad(w) ** 2)])
 
     return norms(u - reference) / norms(reference)

@@ -44,6 +44,6 @@ p = nh.correct(p_h, A, alpha=16)  # The one line.
 for name, field in ("coarse", p_h), ("corrected", p), ("reference", solve(512)):
     a = fem.Function(fem.functionspace(field.function_space.mesh, ("DG", 0)))
     a.interpolate(pixel)
-    discharge = integral(-a * field.dx(0) / length * ufl.dx, MPI.COMM_WORLD)
+    discharge = integral(-a * field.dx(0) / length * ufl.dx)
     if MPI.COMM_WORLD.rank == 0:
         print(f"{name:10} discharge {discharge:.4e} m^2/s")

@@ -39,7 +39,7 @@ def breakthrough(q, series=None):
     solver, b = PETSc.KSP().create(comm), fem.Function(V).x
     solver.setOperators(K), solver.setType("preonly"), solver.pc.setType("lu")
     outflow = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[0] > 1 - 1e-9, q[0], 0)
-    carried, discharge = fem.form(c * outflow * ufl.ds), integral(outflow * ufl.ds, comm)
+    carried, discharge = fem.form(c * outflow * ufl.ds), integral(outflow * ufl.ds)
     for n in range(1, steps + 1):
         M.mult(c.x.petsc_vec, b.petsc_vec)
         bc.set(b.array)

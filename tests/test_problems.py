@@ -152,6 +152,13 @@ def test_layers_leave_both_value_and_flux_constant(problem):
     check(case, case.solve(16, "exact"))
 
 
+def test_a_closed_side_that_a_conductor_levels():
+    A = rock(64)
+    A[-4:] = 1e8
+    case = Case(A, dirichlet={"bottom": 0.0})
+    check(case, case.solve(16, "exact"))
+
+
 def test_units_of_a_rock_sample():
     case = Case(
         1e-13 * MEDIA["rock"], f=0.0, dirichlet={"left": 2e5, "right": 1e5}, high=(1e-3, 1e-3)
@@ -259,7 +266,7 @@ def test_other_operators_are_not_passed_over_in_silence(case, measure, words, gi
         nh.correct(u_h, case.A, 4, bcs=bcs if given else None)
 
 
-@pytest.mark.parametrize("value", [0.0, 7.0])
+@pytest.mark.parametrize("value", [0.0, np.pi])
 def test_a_constant_solution_stays_constant(value):
     case = Case(rock(64), f=0.0, dirichlet=value)
     np.testing.assert_allclose(

@@ -125,3 +125,10 @@ def test_multigrid_and_tiles_on_a_large_image():
     case = Case(A, high=(131, 330))
     u_h = nh.solve_coarse(A, (131, 330), size=(131, 330))
     np.testing.assert_array_less(case.errors(nh.correct(u_h, A, 2)), [0.001, 0.01])
+
+
+def test_only_long_runs_show_progress(capsys):
+    for pixels, shown in ((16, False), (720, True)):
+        A = np.ones((pixels, pixels))
+        nh.correct(nh.solve_coarse(A, 4), A, 1)
+        assert ("nhcsr: lift" in capsys.readouterr().err) == shown

@@ -109,6 +109,9 @@ class Reader:
         vertices = self._nodal.at_vertices(u)
         precision = np.ptp(vertices) * (1e-7 + min(30 * noise, 1e-3)) + 1e-12 * np.abs(u).max()
 
+        if known is None and np.ptp(vertices) <= precision:  # Any sides give this constant.
+            known = self._on_sides(np.ones(u.shape, bool))
+
         sides = []
         for k, (edge, trace) in enumerate(zip(EDGES, self._on_sides(u), strict=True)):
             flowing = np.abs(balance[edge]) > floor[edge]

@@ -47,7 +47,9 @@ def dirichlet_vertices(side: Evidence) -> NDArray[np.bool_]:
     """Which vertices are Dirichlet nodes. Warns where u_h leaves that open."""
     count, active = len(side.trace), np.flatnonzero(side.flowing)
     if np.ptp(side.trace) <= side.precision:
-        return np.full(count, _is_dirichlet(side, 0, count))
+        # A conductor along a closed side levels the trace too, but hardly at a round number.
+        floating = not len(active) and not _is_round(side.trace[0], side.precision)
+        return np.full(count, not floating and _is_dirichlet(side, 0, count))
     affine = is_affine(side.trace, side.precision)
     if not len(active):
         if affine and not side.layered:
@@ -97,7 +99,7 @@ def _is_dirichlet(side: Evidence, start: int, stop: int) -> bool:
         return bool(level)
     if level:
         # Both are constant where layers lie along the side. People prescribe round numbers.
-        if abs(trace[0]) <= side.precision or _is_round(trace[0]):
+        if _is_round(trace[0], side.precision):
             return True
         if _is_round(flux.mean() * side.flux_unit):
             return False
@@ -117,8 +119,8 @@ def _roughness(values: Array) -> float:
     return float(np.median(np.abs(np.diff(values, 4))) / np.abs(values - values.mean()).mean())
 
 
-def _is_round(value: float) -> bool:
-    return abs(value - float(f"{value:.3e}")) <= 1e-7 * abs(value)
+def _is_round(value: float, zero: float = 0) -> bool:
+    return abs(value) <= zero or abs(value - float(f"{value:.3e}")) <= 1e-7 * abs(value)
 
 
 def _doubt(side: Evidence, guess: str) -> None:

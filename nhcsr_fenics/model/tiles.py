@@ -93,7 +93,7 @@ class EncodedStrip:
 
         self._tiles: list[tuple[int, int, torch.Tensor, torch.Tensor]] = []
         conductance = torch.empty(6, len(rows), nx, dtype=torch.float64, device=device)
-        self._share = torch.empty(4, len(rows), nx, dtype=torch.float32, device=device)
+        share = torch.empty(4, len(rows), nx, dtype=torch.float32, device=device)
         height = max(16, _TILE_PIXELS // nx)
         for start in range(0, len(rows), height):
             stop = min(start + height, len(rows))
@@ -104,9 +104,10 @@ class EncodedStrip:
                 single[None, start : stop + 5], (on_side & self._dirichlet)[None].float(), folded
             )
             conductance[:, start:stop] = encoding.conductance[0, :, :-1, :-1]
-            self._share[:, start:stop] = encoding.share[0, :, :-1, :-1]
+            share[:, start:stop] = encoding.share[0, :, :-1, :-1]
             self._tiles.append((start, stop, encoding.weight[0], encoding.scale[0]))
             tick()
+        self._share = share.cpu().numpy()
         self.conductance: Array = conductance.mul_(self._A[2:-3, 2:-3]).cpu().numpy()
 
     def _around(self, image: Array) -> torch.Tensor:
@@ -118,7 +119,7 @@ class EncodedStrip:
     def nodal_load(self, load: Array) -> Array:
         """Share out the whole image's pixel loads `[y, x]` to the rows' nodes `[y + 1, x + 1]`."""
         rows = self._rows
-        shares = self._share.cpu().numpy() * load[rows.start : rows.stop]
+        shares = self._share * load[rows.start : rows.stop]
         nodal = np.zeros((len(rows) + 1, load.shape[1] + 1))
         for (j, i), share in zip(np.ndindex(2, 2), shares, strict=True):
             nodal[j : j + len(rows), i : i + load.shape[1]] += share
