@@ -100,6 +100,8 @@ chosen = comm.bcast(json.loads(tuning.read_text()) if tuning.exists() else None)
 if comm.rank == 0:
     tuning.write_text(json.dumps(chosen))
 kept, skipped = {}, {"PETSc Cholesky"} if alpha > 16 else set()
+if alpha > 32:  # The others fall further behind, and would take minutes.
+    skipped = set(CANDIDATES) - {"geometric multigrid"}
 
 
 def one_round(seed):

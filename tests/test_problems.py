@@ -278,3 +278,16 @@ def test_a_fine_tol_needs_a_varying_source_to_be_given():
     case = Case(rock(32), f=wave)
     with pytest.warns(UserWarning, match="pass f="):
         nh.correct(case.solve(8, "exact"), case.A, 8, tol=1e-6)
+
+
+@pytest.mark.parametrize("cells", [(9, 12), (12, 7), (11, 6)])
+def test_tied_midpoints_on_a_small_checkerboard(cells):
+    A = np.where(np.add(*np.indices(4 * np.array(cells[::-1])) // 2) % 2, 70.0, 1.0)
+    case = Case(A, high=(cells[0] / cells[1], 1.0))
+    check(case, case.solve(cells, "midpoint"))
+
+
+def test_tied_midpoints_that_no_usual_formula_gives():
+    case, rng = Case(MEDIA["random"]), np.random.default_rng(0)
+    rows, columns = 4 * np.arange(24) + rng.integers(1, 3, (2, 24))
+    check(case, case.but(A=case.A[rows][:, columns]).solve(24))

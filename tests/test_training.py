@@ -111,7 +111,7 @@ def test_the_cosine_loss_rewards_similarity():
 @pytest.mark.parametrize("options", [*methods.RUNS.values(), ["preset=full"]], ids=" ".join)
 def test_every_network_of_the_experiments_lowers_its_loss(sets, options):
     torch.manual_seed(0)
-    task = paper.task("cpu", crop=26, **dict(map(train._option, options)))
+    task = paper.task("cpu", crop=26, **dict(map(train.option, options)))
     batch = {name: values[:1] for name, values in data.read(sets / "paper.h5")[1][0].items()}
     losses = []
     for _ in range(3):

@@ -14,7 +14,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from nhcsr_fenics.model import checkpoint
 
-from . import figures, methods, published, solves, testing_media
+from . import figures, methods, paper, published, solves, testing_media, train
 from .metrics import markdown, percent
 from .study import LABELS, RIVALS, SEEDS, Study
 
@@ -78,16 +78,17 @@ def encodings(study: Study) -> str:
 
 
 def modules(study: Study) -> str:
-    """The same by module. NH-CSR is multiscale, with L1 + cosine, A and RDN."""
-    return _ablation(study, ["liif", "single-l1", "single", "multi-l1", "no-a", "swin"])
+    """The same by module. NH-CSR is multiscale, with L1 + cosine, and sees A."""
+    return _ablation(study, ["liif", "single-l1", "single", "multi-l1", "no-a"])
 
 
-def _cost(model: Path | str) -> list[str]:
+def _cost(name: str) -> list[str]:
     """Parameters, the network's FLOPs, and the growth of peak memory, in a process of its own."""
-    network = (
-        checkpoint.load(model, torch.device("cpu")) if model == "lifted" else methods.network(model)
-    )
-    method = methods.learned(network) if isinstance(network, methods.Paper) else methods.lifted
+    if name == "lifted":
+        network, method = checkpoint.load(name, torch.device("cpu")), methods.FIXED[name]
+    else:
+        rival = paper.task("cpu", **dict(map(train.option, methods.RUNS[name]))).network
+        network, method = rival, methods.learned(rival)
     (A,) = testing_media.paper_media(1)["random"]
     coarse = solves.coarse(A, 32)
     method(A[:64, :64], coarse[:17, :17], 128)
@@ -103,13 +104,12 @@ def _cost(model: Path | str) -> list[str]:
 def cost(study: Study) -> str:
     """One correction at alpha 16."""
     names = [*RIVALS, "nhcsr", "swin", "lifted"]
-    models = [name if name == "lifted" else study.checkpoint(name) for name in names]
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
         rows = [
             [LABELS[name], *found]
-            for name, found in zip(names, pool.map(_cost, models), strict=True)
+            for name, found in zip(names, pool.map(_cost, names), strict=True)
         ]
     return markdown(["Network", "Parameters", "GFLOP in torch", "Peak memory added, MB"], rows)
 

@@ -10,13 +10,15 @@ import math
 import shlex
 import sys
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from . import data, lifted, loop, paper
 
 
-def _option(text: str) -> tuple[str, object]:
+def option(text: str) -> tuple[str, Any]:
+    """A NAME=VALUE of `--set`."""
     name, _, value = text.partition("=")
     try:
         return name, json.loads(value)
@@ -35,7 +37,7 @@ def main(arguments: list[str]) -> list[dict[str, float]]:
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument(
         "--set",
-        type=_option,
+        type=option,
         nargs="*",
         default=[],
         metavar="NAME=VALUE",

@@ -78,6 +78,12 @@ def _candidates(cells: Cells, degree: int, A: Array) -> Iterator[Assembly]:
         yield Assembly(mean(A), rule)
         yield Assembly(1 / mean(1 / A), rule)
         yield Assembly(np.exp(mean(np.log(A))), rule)
+    # A midpoint on a pixel's edge falls to the side that the user's formula rounds to.
+    geometry, pixels = cells.mesh.geometry, np.array(A.shape[::-1])
+    vertices = geometry.x[geometry.dofmaps[0].T, :2]
+    x, size = (vertices / len(vertices)).sum(0) - cells.grid.low, cells.grid.size
+    for at in (x / size * pixels, x * pixels / size, x // (size / pixels), x / (size / pixels)):
+        yield Assembly(A[tuple(at.astype(int).T[::-1])][:, None], rule)
     for points in (_points(cells, 0), cells.box[:, None] + np.full(2, 0.5))[: len(means)]:
         for nudge in ((1, 1), (-1, -1), (1, -1), (-1, 1)):
             yield Assembly(_sample(cells, A, points, np.array(nudge)), rule)
