@@ -82,7 +82,12 @@ def _candidates(cells: Cells, degree: int, A: Array) -> Iterator[Assembly]:
     geometry, pixels = cells.mesh.geometry, np.array(A.shape[::-1])
     vertices = geometry.x[geometry.dofmaps[0].T, :2]
     x, size = (vertices / len(vertices)).sum(0) - cells.grid.low, cells.grid.size
-    for at in (x / size * pixels, x * pixels / size, x // (size / pixels), x / (size / pixels)):
+    formulas = [x * pixels / size, x // (size / pixels), x / (size / pixels)]
+    # The mesh's last node can be one rounding away from the size that the user gave.
+    formulas += [
+        x / (size + np.spacing(size) * (ulps - np.ones(2))) * pixels for ulps in np.ndindex(3, 3)
+    ]
+    for at in formulas:
         yield Assembly(A[tuple(at.astype(int).T[::-1])][:, None], rule)
     for points in (_points(cells, 0), cells.box[:, None] + np.full(2, 0.5))[: len(means)]:
         for nudge in ((1, 1), (-1, -1), (1, -1), (-1, 1)):

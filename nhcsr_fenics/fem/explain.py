@@ -96,7 +96,9 @@ def explain(
 
     best = min(fits, key=rank)
     if best.noise() > NOISE and (tied := assemblies.settle_ties(lambda a: roughness(loads(a, u)))):
-        best = min(best, Fit.of(loads(tied, u)), key=rank)
+        # A search can get near by chance, so it counts only if it gets all the way.
+        if (found := Fit.of(loads(tied, u))).noise() < 10 * NOISE:
+            best = min(best, found, key=rank)
     # The user's quadrature of a rough f may differ from ours.
     close = expected is not None and best.gap(expected) < 10 * EXPLAINED
     return best if close or best.noise() < EXPLAINED else None
