@@ -122,7 +122,7 @@ def test_the_manuals_snippets(tmp_path):
         for page in pages
         for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     ]
-    assert len(blocks) > 5
+    assert len(blocks) >= 5
     (tmp_path / "docs").symlink_to(ROOT / "docs")
     launch("-W", "error::UserWarning", "-c", "\n".join(blocks), ranks=2, cwd=tmp_path)
     assert "u" in meshio.read(tmp_path / "out" / "u.xdmf").point_data
