@@ -73,8 +73,8 @@ def tune():
     return chosen
 
 
-def rivals(A, errors, target):
-    """Cheaper answers: Q1 on coarser meshes, and our own multigrid with no network."""
+def rivals(A, errors):
+    """Answers with no network: Q1 on coarser meshes, and our own multigrid from zero."""
     found = {}
     for r in (1, 2):
         small = FineMesh(r * PIXELS, PIXELS)
@@ -85,14 +85,8 @@ def rivals(A, errors, target):
         values = metrics.resample(small.gathered(peer.new_medium(A)), CELLS)
         found[f"Q1, {r} a pixel"] = [timed(lambda peer=peer: peer.new_medium(A)), *errors(values)]
     if comm.size == 1:
-        for tol in 0.5 ** np.arange(1, 12):
-            reached = errors(solves.reference(A, CELLS // PIXELS, tol))
-            if (reached <= target).all():
-                break
-        found["our multigrid alone"] = [
-            timed(lambda: solves.reference(A, CELLS // PIXELS, tol)),
-            *reached,
-        ]
+        reached = errors(solves.reference(A, CELLS // PIXELS))
+        found["our multigrid to 1e-10"] = [timed(lambda: solves.reference(A, CELLS // PIXELS)), *reached]
     return found
 
 
@@ -148,7 +142,7 @@ def one_round(seed):
     if alpha == 16:
         ours["untuned"] = timed(untuned) / ours["new medium"]
     peers["{} #{}".format(*best)]["with mesh"] = timed(from_nothing)
-    return {"ours": ours, "peers": peers, "rivals": rivals(A, errors, target) if seed < 3 else {}}
+    return {"ours": ours, "peers": peers, "rivals": rivals(A, errors) if seed < 3 else {}}
 
 
 results = [one_round(seed) for seed in range(rounds)]

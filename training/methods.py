@@ -124,7 +124,7 @@ def _factor(r: int) -> float:
     pairs = []
     for k in range(16):
         A = 100 ** media.random(np.random.default_rng([0, 0, k]), (128, 128))
-        pairs.append([solves.coarse(A, 32), metrics.resample(solves.reference(A, r, 1e-2), 32)])
+        pairs.append([solves.coarse(A, 32), metrics.resample(solves.reference(A, r), 32)])
     coarse, reference = np.swapaxes(pairs, 0, 1)
     return float((coarse * reference).sum() / (coarse**2).sum())
 

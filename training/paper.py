@@ -47,7 +47,7 @@ def make_group(rng: Generator, size: int = 8) -> Group:
     return {
         "A": np.array(images, np.float32),
         "coarse": np.array([solves.coarse(A, pixels // 4) for A in images], np.float32),
-        "reference": np.array([solves.reference(A, r, 1e-3) for A in images], np.float32),
+        "reference": np.array([solves.reference(A, r) for A in images], np.float32),
     }
 
 
