@@ -86,7 +86,10 @@ def rivals(A, errors):
         found[f"Q1, {r} a pixel"] = [timed(lambda peer=peer: peer.new_medium(A)), *errors(values)]
     if comm.size == 1:
         reached = errors(solves.reference(A, CELLS // PIXELS))
-        found["our multigrid to 1e-10"] = [timed(lambda: solves.reference(A, CELLS // PIXELS)), *reached]
+        found["our multigrid to 1e-10"] = [
+            timed(lambda: solves.reference(A, CELLS // PIXELS)),
+            *reached,
+        ]
     return found
 
 
