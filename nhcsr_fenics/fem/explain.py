@@ -95,10 +95,10 @@ def explain(
         return spiky + 0.02 * fit.load.size(roughness(fit.load) * fit.load.area[INNER])
 
     best = min(fits, key=rank)
-    if best.noise() > NOISE and (tied := assemblies.settle_ties(lambda a: roughness(loads(a, u)))):
-        # A search can get near by chance, so it counts only if it gets all the way.
-        if (found := Fit.of(loads(tied, u))).noise() < 10 * NOISE:
-            best = min(best, found, key=rank)
+    tied = best.noise() > NOISE and assemblies.settle_ties(lambda a: roughness(loads(a, u)))
+    # A search can get near by chance, so it counts only if it gets all the way.
+    if tied and (found := Fit.of(loads(tied, u))).noise() < 10 * NOISE:
+        best = min(best, found, key=rank)
     # The user's quadrature of a rough f may differ from ours.
     close = expected is not None and best.gap(expected) < 10 * EXPLAINED
     return best if close or best.noise() < EXPLAINED else None
