@@ -50,7 +50,8 @@ def effective_conductivity(
     agree(comm, r=r, tol=tol, pixel_size=(hx, hy))
     (ny, nx), r = A.shape, int(r)
     grid = Grid((0.0, 0.0), (nx * hx, ny * hy), (r * nx, r * ny))
-    medium, result = Medium(comm, A, grid, "lifted", device, reused=False), np.empty((2, 2))
+    medium, result = Medium(comm, A, grid, "lifted", device), np.empty((2, 2))
+    medium.reused = False
     try:
         for axis in range(2):
             # The problem is known here, so there is no need for a coarse solution to read it from.

@@ -77,7 +77,8 @@ def correct(
         RuntimeError: If `tol` cannot be reached.
     """
     owned_values(u_h, "u_h")
-    corrector = _OneCall(u_h.function_space, A, alpha, bcs=bcs, model=model, V=V, device=device)
+    corrector = Corrector(u_h.function_space, A, alpha, bcs=bcs, model=model, V=V, device=device)
+    corrector._medium.reused = False
     try:
         return corrector(u_h, f, tol)
     finally:
@@ -93,8 +94,6 @@ class Corrector:
     Attributes:
         V: The space of the results.
     """
-
-    _reused = True
 
     def __init__(
         self,
@@ -117,7 +116,7 @@ class Corrector:
         agree(comm, alpha=alpha, bcs=bcs is None, V=V is None)
         nx, ny = (max(1, round(alpha * n)) for n in coarse.cells)
         fine = coarse._replace(cells=(nx, ny))
-        self._medium = medium = Medium(comm, A, fine, model, device, self._reused)
+        self._medium = medium = Medium(comm, A, fine, model, device)
         self._reader = Reader(loads, A)
         with medium.stage("mesh"):
             self._output = (
@@ -156,22 +155,19 @@ class Corrector:
             return self._medium.solve(problem, tol, self._nodal.at_vertices(nodal))
 
 
-class _OneCall(Corrector):
-    """A Corrector that will not be used often enough to pay for a factorisation."""
-
-    _reused = False
-
-
 class Medium:
     """A medium and a network, on the reference mesh that belongs to a fine grid. Collective.
 
     Each rank works on a strip of the pixels' rows.
+
+    Attributes:
+        reused: Whether enough problems will follow to pay for a factorisation.
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, A: Array, fine: Grid, model: Model, device: Device, reused: bool
+        self, comm: MPI.Intracomm, A: Array, fine: Grid, model: Model, device: Device
     ) -> None:
-        self._comm, self._A, self._reused = comm, A / A.max(), reused
+        self._comm, self._A, self.reused = comm, A / A.max(), True
         self._contrast = float(A.max() / A.min())
         ny, nx = A.shape
         rx, ry = -(-fine.cells[0] // nx), -(-fine.cells[1] // ny)
@@ -231,7 +227,7 @@ class Medium:
         self.close()
         with self.stage("set up"):
             walls = problem.walls(self.grid.cells)
-            self.reference = Reference(self.pixels, self._A, self.setting, walls, self._reused)
+            self.reference = Reference(self.pixels, self._A, self.setting, walls, self.reused)
         if isinstance(self._network, Lifted):
             conductance = self._encode(self._network, problem)
             with self.stage("set up"):
@@ -241,7 +237,7 @@ class Medium:
                     problem.walls(self._A.shape[::-1]),
                     aspect=self.setting.aspect,
                     contrast=self._contrast,
-                    reused=self._reused,
+                    reused=self.reused,
                     prefix="nhcsr_",
                     rtol=1e-6,
                 )
@@ -268,7 +264,7 @@ class Medium:
                 level, None if encoded is None else level.assembled(encoded.nodal_load(load))
             )
             u = problem.guess(level)
-            u[INNER] += self._lift(level.residual(u, b, level.field())[INNER])
+            u += self._lift(level.residual(u, b, level.field()), self.stage.tick)
         with self.stage("decode"):
             if encoded is None:
                 strip[: level.shape[0]] = u[INNER]

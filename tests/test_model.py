@@ -10,11 +10,11 @@ import torch
 from plain import FLOW, Case, distance, nodal, random_medium, resampled, rock
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.model import checkpoint, device, queries, tiles
+from nhcsr_fenics.model import checkpoint, decoder, device, queries, tiles
 from nhcsr_fenics.model.lifted import Lifted
 from nhcsr_fenics.model.paper import Paper, network_inputs
 from nhcsr_fenics.pixel import Setting, laplacian
-from training import testing_media
+from training import edges, testing_media
 
 A = random_medium(64)
 CPU = torch.device("cpu")
@@ -37,10 +37,20 @@ def test_element_matrices_are_semi_definite_whatever_the_weights(seed):
     assert np.abs(eigenvalues[..., 0] / eigenvalues[..., -1]).max() < 1e-6
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_decoder_bends_edges_as_training_does(seed):
+    rng = np.random.default_rng(seed)
+    ny, nx, profiles = rng.integers(1, 20, 3)
+    weight = rng.normal(size=(ny, nx, 2, profiles, decoder.INPUTS)).astype(np.float32)
+    A = 10 ** rng.uniform(-8, 0, (ny + 4, nx + 4))
+    block = rng.normal(size=(ny + 3, nx + 3)), A * rng.normal(size=A.shape), A
+    expected = edges.amplitudes(*map(torch.from_numpy, (weight, *block)))
+    np.testing.assert_allclose(8 * decoder.amplitudes(weight, *block, 8.0), expected, atol=1e-5)
+
+
 def test_tiles_of_lifted_leave_no_seams(monkeypatch):
     whole = corrected()
     monkeypatch.setattr(tiles, "_TILE_PIXELS", 1)
-    monkeypatch.setattr(tiles, "_TILE_NODES", 1)
     assert distance(corrected(), whole) < 1e-7
 
 
@@ -141,13 +151,14 @@ def test_the_users_torch_settings_neither_matter_nor_change(model):
 
 def test_no_tensor_is_made_on_the_cpu_when_the_network_is_elsewhere():
     network, setting = Lifted().to("meta"), Setting(4, 4, 1.0)
-    inputs = torch.ones(1, 9, 9, device="meta"), torch.ones(1, 6, 6, 4, device="meta")
+    inputs = torch.ones(1, 6, 6, 20, device="meta"), torch.ones(1, 5, 5, 8, device="meta")
     assert all(
         part.is_meta
         for part in (*network(*inputs, network.fold(setting)), network.edge_profiles(setting))
     )
+    image = torch.ones(1, 9, 9, device="meta")
     paper, at = Paper().to("meta"), torch.ones(1, 5, 2, device="meta")
-    assert paper(paper.encode(network_inputs(inputs[0], inputs[0])), at, 4, at[..., 0]).is_meta
+    assert paper(paper.encode(network_inputs(image, image)), at, 4, at[..., 0]).is_meta
 
 
 def test_ranks_share_the_cores():

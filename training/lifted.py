@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
-from nhcsr_fenics.model.lifted import Lifted, amplitudes, mirrored
+from nhcsr_fenics.model.features import features
+from nhcsr_fenics.model.lifted import Lifted
 from nhcsr_fenics.pixel import PAIRS, Setting
 
 from . import condensed, loop, media
 from .data import Group
+from .edges import amplitudes, mirrored
 
 PATTERNS = {
     media.random: 0.16,
@@ -135,10 +137,11 @@ def errors(network: Lifted, batch: Group) -> tuple[Tensor, Tensor]:
     sides, exact = batch["sides"], tensor(batch["nodes"])
     fixed = condensed.fixed_nodes(sides, batch["nodes"].shape[2:])
     # One more row and column of pixels answer for the top and right edges.
-    A = tensor(np.pad(batch["A"], [(0, 0), (2, 3), (2, 3)], "symmetric"))
-    walls = tensor(np.pad(fixed, [(0, 0), (0, 1), (0, 1), (0, 0)], "edge").astype(np.float32))
-    walls[:, -1, :, 3] = walls[:, :, -1, 1] = 0
-    encoding = network(A.float(), walls, network.fold(setting))
+    padded = np.pad(batch["A"], [(0, 0), (2, 3), (2, 3)], "symmetric")
+    ny, nx = batch["A"].shape[1:]
+    blocks = map(features, padded, np.where(sides, [0, nx, 0, ny], -1))
+    nodes, pixels = (tensor(np.stack(part)) for part in zip(*blocks, strict=True))
+    A, encoding = tensor(padded), network(nodes, pixels, network.fold(setting))
 
     inner = A[:, None, 2:-3, 2:-3]
     f = exact.new_tensor([1, 0, 0])[:, None, None]
@@ -150,13 +153,9 @@ def errors(network: Lifted, batch: Group) -> tuple[Tensor, Tensor]:
     u = _Lift.apply(conductance, load[:, None] * f, start, fixed.any(-1))
 
     dirichlet = tensor(sides)[:, None, None, None].unbind(-1)
-    around = A[:, None, 1:-1, 1:-1]
+    around = A[:, None]
     amplitude = amplitudes(
-        encoding.weight[:, None],
-        encoding.scale[:, None],
-        mirrored(u, dirichlet),
-        f * torch.ones_like(around),
-        around,
+        encoding.weight[:, None], mirrored(u, dirichlet), f * torch.ones_like(around), around
     )
     free = tensor(~fixed)[:, None]
     south = amplitude[:, :, 0, :, :, :-1].movedim(2, -1) @ network.edge_profiles(setting)

@@ -20,14 +20,14 @@ def coarse(A: Array, cells: int) -> Array:
     )
 
 
-def reference(A: Array, r: int) -> Array:
-    """The same with r cells a pixel of a square image, by multigrid from zero to 1e-10."""
+def reference(A: Array, r: int, tol: float = 1e-8) -> Array:
+    """The same with r cells a pixel of a square image, by multigrid from zero."""
     problem = Problem(
         Piecewise(np.array([[1 / A.max()]])), [Side(np.zeros(2), np.ones(2, bool))] * 4
     )
     pixels, walls = Strips.even(MPI.COMM_SELF, len(A)), problem.walls((r * len(A), r * len(A)))
     solver = Reference(pixels, A / A.max(), Setting(r, r, 1.0), walls, reused=False)
     u = solver.level.field()
-    solver.refine(u, problem.load(solver.level), 1e-6, lambda: None)
+    solver.refine(u, problem.load(solver.level), tol, lambda: None)
     solver.close()
     return u[INNER]

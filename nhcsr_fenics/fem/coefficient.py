@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from ..jit import jit
 from ..pixel import Array
 from .cells import Cells, locate
-from .jit import jit
 from .parallel import shared_image
 from .piecewise import Piecewise, gauss
 from .space import new_function, space_on

@@ -1,31 +1,35 @@
 """PETSc's solvers on NumPy arrays."""
 
 import contextlib
-from collections.abc import Callable, Iterator
-
-from mpi4py import MPI
+from collections.abc import Iterator
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..pixel import Array
+from .level import Level, Solver
 
 __all__ = ["configure_cg", "factorise", "shell_cg", "solve"]
 
-Operator = Callable[[Array, Array], None]
-"""Writes its action on the first flat array into the second."""
-
 
 class _Shell:
-    """A Python context that serves PETSc as a matrix or as a preconditioner."""
+    """A Python context that serves PETSc as a matrix and as a preconditioner.
 
-    def __init__(self, operator: Operator) -> None:
-        self.operator = operator
+    Vectors are whole fields, which saves copies. Their margins stay zero, so count in no product.
+    """
+
+    def __init__(self, level: Level, preconditioner: Solver) -> None:
+        self._level, self._preconditioner = level, preconditioner
+        self._u, self._zero = level.field(), level.field()
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.operator(x.array_r, y.array_w)
+        u = self._u
+        np.negative(x.array_r, out=u.ravel())
+        self._level.residual(u, self._zero, y.array_w.reshape(u.shape))
 
-    apply = mult
+    def apply(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        b, out = (values.reshape(self._u.shape) for values in (x.array_r, y.array_w))
+        out[1:-1] = self._preconditioner(b)[1:-1]
 
 
 def factorise(ksp: PETSc.KSP) -> None:
@@ -50,18 +54,18 @@ def configure_cg(ksp: PETSc.KSP, rtol: float) -> None:
 
 
 @contextlib.contextmanager
-def shell_cg(
-    comm: MPI.Comm, size: int, matrix: Operator, preconditioner: Operator, prefix: str, rtol: float
-) -> Iterator[PETSc.KSP]:
-    """Matrix-free CG on `size` unknowns of this rank, obeying the options under `prefix`."""
-    shell = PETSc.Mat().createPython([(size, PETSc.DECIDE)] * 2, _Shell(matrix), comm)
+def shell_cg(level: Level, preconditioner: Solver, prefix: str, rtol: float) -> Iterator[PETSc.KSP]:
+    """Matrix-free CG for loads with zero margins, obeying the options under `prefix`."""
+    comm, context = level.strips.comm, _Shell(level, preconditioner)
+    size = (level.shape[0] + 2) * (level.shape[1] + 2)
+    shell = PETSc.Mat().createPython([(size, PETSc.DECIDE)] * 2, context, comm)
     ksp = PETSc.KSP().create(comm)
     try:
         shell.setUp()
         ksp.setOperators(shell)
         configure_cg(ksp, rtol)
         ksp.pc.setType("python")
-        ksp.pc.setPythonContext(_Shell(preconditioner))
+        ksp.pc.setPythonContext(context)
         ksp.setOptionsPrefix(prefix)
         ksp.setFromOptions()
         yield ksp

@@ -3,15 +3,14 @@
 PETSc's PCMG needs each level assembled, and that alone takes longer than a whole correction.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..jit import jit
 from ..pixel import Array
-from .jit import jit
-from .level import INNER, Level, Walls
+from .level import Level, Solver, Walls
 
 __all__ = ["Cycle", "Transfer", "chebyshev", "coarse_walls"]
 
@@ -54,49 +53,31 @@ def coarse_walls(walls: Walls, x: NDArray, y: NDArray) -> Walls:
 
 
 class Cycle:
-    """A symmetric V-cycle, in the form of the operators that `shell_cg` takes.
+    """A symmetric V-cycle, as a `Solver` on `fine`.
 
     Args:
-        levels: From fine to coarse, with strips that cover the same ground on each rank.
-        transfers: To each level but the last, from the next.
-        bottom: Solves on the last level's owned nodes.
+        fine: The level to solve on.
+        transfer: To it from `coarse`.
+        coarse: The next level, whose strips cover the same ground on each rank.
+        solver: Solves there.
     """
 
-    def __init__(
-        self, levels: list[Level], transfers: list[Transfer], bottom: Callable[[Array], Array]
-    ) -> None:
-        self._levels, self._transfers, self._bottom = levels, transfers, bottom
-        self._work = [[level.field() for _ in range(3)] for level in levels]
-        self._zero = levels[0].field()
+    def __init__(self, fine: Level, transfer: Transfer, coarse: Level, solver: Solver) -> None:
+        self._fine, self._transfer, self._coarse, self._solver = fine, transfer, coarse, solver
+        self._u, self._residual, self._load = fine.field(), fine.field(), coarse.field()
 
-    def multiply(self, x: Array, y: Array) -> None:
-        """y = K x on the finest level, for x that vanishes at Dirichlet nodes."""
-        level, (_, u, out) = self._levels[0], self._work[0]
-        np.negative(x.reshape(level.shape), out=u[INNER])
-        y.reshape(level.shape)[...] = level.residual(u, self._zero, out)[INNER]
-
-    def precondition(self, x: Array, y: Array) -> None:
-        """y is about the solution of K y = x."""
-        shape = self._levels[0].shape
-        self._work[0][0][INNER] = x.reshape(shape)
-        y.reshape(shape)[...] = self._descend(0)[INNER]
-
-    def _descend(self, depth: int) -> Array:
-        level, (b, u, spare) = self._levels[depth], self._work[depth]
-        if depth + 1 == len(self._levels):
-            b.ravel()[level.fixed] = 0
-            u[INNER] = self._bottom(b[INNER])
-            return u
+    def __call__(self, b: Array) -> Array:
+        level, strips, u, load = self._fine, self._coarse.strips, self._u, self._load
         level.smooth(u, b, _WEIGHTS, zero=True)
-        strips, (coarse_b, _, received) = self._levels[depth + 1].strips, self._work[depth + 1]
-        _restrict(level.residual(u, b, spare), *self._transfers[depth], coarse_b)
-        if strips.comm.size > 1:
-            received[0] = 0
-            strips.pass_up(coarse_b[-1], received[0])
-            coarse_b[1] += received[0]
-        correction = self._descend(depth + 1)
+        _restrict(level.residual(u, b, self._residual), *self._transfer, load)
+        if strips.neighbours:
+            strips.pass_up(load[-1], load[0])
+            load[1] += load[0]
+            load[0] = load[-1] = 0
+        load.ravel()[self._coarse.fixed] = 0
+        correction = self._solver(load)
         strips.pass_down(correction[1], correction[-1])
-        _prolong(correction, *self._transfers[depth], level.fixed, u)
+        _prolong(correction, *self._transfer, level.fixed, u)
         level.smooth(u, b, _WEIGHTS)
         return u
 
@@ -106,11 +87,11 @@ def _restrict(
     fine: Array, rows: NDArray, up: Array, columns: NDArray, right: Array, coarse: Array
 ) -> None:
     coarse[:] = 0
-    lower, upper = np.zeros(len(columns)), np.zeros(len(columns))
+    lower, upper = np.zeros(len(columns), fine.dtype), np.zeros(len(columns), fine.dtype)
     for j in range(len(rows)):
         weight, source = up[j % len(up)], fine[j + 1, 1:]
         for i in range(len(columns)):
-            lower[i] += (1 - weight[i]) * source[i]
+            lower[i] += source[i] - weight[i] * source[i]
             upper[i] += weight[i] * source[i]
         # Rows are summed first, so that the scattered pass along x runs once a coarse row.
         last = j + 1 == len(rows)
@@ -118,7 +99,7 @@ def _restrict(
             for row in range(rows[j], rows[j] + 1 + last):
                 weight, target = right[row % len(right)], coarse[row + 1, 1:]
                 for i in range(len(columns)):
-                    target[np.uint64(columns[i])] += (1 - weight[i]) * lower[i]
+                    target[np.uint64(columns[i])] += lower[i] - weight[i] * lower[i]
                     target[np.uint64(columns[i] + 1)] += weight[i] * lower[i]
                 lower[:] = 0
                 lower, upper = upper, lower
@@ -134,7 +115,8 @@ def _prolong(
     fixed: NDArray,
     fine: Array,
 ) -> None:
-    lower, upper, reached = np.empty(len(columns)), np.empty(len(columns)), -1
+    lower, upper = np.empty(len(columns), fine.dtype), np.empty(len(columns), fine.dtype)
+    reached = -1
     for j in range(len(rows)):
         while reached <= rows[j]:
             lower, upper, reached = upper, lower, reached + 1

@@ -1,10 +1,11 @@
 """What keeps ranks in step: shared errors, agreed arguments, and rows split into strips."""
 
 import contextlib
+import functools
 import os
 import pickle
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from mpi4py import MPI
 
@@ -35,6 +36,7 @@ def own_comm(comm: MPI.Comm) -> MPI.Intracomm:
     return _comms[ranks]
 
 
+@functools.cache
 def place_on_node() -> tuple[int, int]:
     """This process's index among the ranks on its machine, and their number.
 
@@ -109,6 +111,8 @@ class Strips:
     Attributes:
         offsets: The first row of cells of each rank, and then the number of rows.
         node_offsets: The same for rows of nodes.
+        neighbours: Each one's rank, a field's last row towards it, and the row beyond. Their order
+            pairs the ranks off.
     """
 
     def __init__(self, comm: MPI.Intracomm, counts: NDArray[np.int64]) -> None:
@@ -121,10 +125,18 @@ class Strips:
         self.owned = int(self.node_offsets[rank + 1] - self.node_offsets[rank])
         self.below = rank - 1 if 0 < rank < active else MPI.PROC_NULL
         self.above = rank + 1 if rank + 1 < active else MPI.PROC_NULL
+        both = [(self.above, -2, -1), (self.below, 1, 0)][:: -1 if rank % 2 else 1]
+        self.neighbours = [entry for entry in both if entry[0] != MPI.PROC_NULL]
 
-    @classmethod
-    def even(cls, comm: MPI.Intracomm, rows: int) -> "Strips":
-        return cls(comm, rows // comm.size + (np.arange(comm.size) < rows % comm.size))
+    @staticmethod
+    def of(comm: MPI.Intracomm, counts: Iterable[int]) -> "Strips":
+        """The one object for these counts of rows, so that it can be the key of other caches."""
+        return _strips(comm.py2f(), tuple(counts))
+
+    @staticmethod
+    def even(comm: MPI.Intracomm, rows: int) -> "Strips":
+        each, rest = divmod(rows, comm.size)
+        return Strips.of(comm, (each + (rank < rest) for rank in range(comm.size)))
 
     @property
     def nodes(self) -> slice:
@@ -162,9 +174,14 @@ class Strips:
         self.comm.Alltoallv((outgoing, send[:, 1] - send[:, 0]), (rows, np.diff(receive)))
         return rows
 
-    def gather(self, owned: Array) -> Array:
+    def gather(self, owned: Array, out: Array | None = None) -> Array:
         """All rows of nodes on every rank. Only for the pixel grid and coarser. Collective."""
-        rows = np.empty((self.total + 1, owned.shape[1]))
-        counts = np.diff(self.node_offsets) * owned.shape[1]
+        rows = np.empty((self.total + 1, owned.shape[1])) if out is None else out
+        counts = (self.node_offsets[1:] - self.node_offsets[:-1]) * owned.shape[1]
         self.comm.Allgatherv(np.ascontiguousarray(owned), (rows, counts))
         return rows
+
+
+@functools.lru_cache(maxsize=256)
+def _strips(handle: int, counts: tuple[int, ...]) -> Strips:
+    return Strips(MPI.Intracomm(MPI.Comm.f2py(handle)), np.array(counts))

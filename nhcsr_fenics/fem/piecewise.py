@@ -11,8 +11,8 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from ..jit import jit
 from ..pixel import Array
-from .jit import jit
 
 __all__ = ["Piecewise", "gauss", "hat_integrals", "interpolation", "lagrange", "projection"]
 
@@ -74,6 +74,8 @@ class Piecewise(NamedTuple):
 
     def projected(self, cells: tuple[int, int], k: int = 1) -> Array:
         """The L2 projection onto another grid. For k = 1 that is the cell means."""
+        if self.values.size == 1:
+            return np.full((k * cells[1], k * cells[0]), self.values.item())
         ny, nx = (size // self.k for size in self.values.shape)
         along_x = projection(cells[0], k, nx, self.k) @ self.values.T
         return projection(cells[1], k, ny, self.k) @ along_x.T

@@ -1,14 +1,19 @@
 """The solve on the pixel grid: CG with multigrid, or a factorisation where that pays."""
 
+import math
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import numpy as np
+import scipy.linalg
 from petsc4py import PETSc
 
 from ..pixel import Array
 from .coarsen import merged
 from .krylov import configure_cg, factorise, shell_cg, solve
-from .level import Level, Walls
+from .level import INNER, Solver, Walls
+from .links import Links
 from .multigrid import Cycle
 from .parallel import Strips
 
@@ -16,10 +21,13 @@ __all__ = ["PixelSolver"]
 
 _SMALL = 40_000
 """Up to this many nodes, each rank factorises a copy of the whole matrix."""
+_TINY = 5_000
+"""From this many nodes down, each rank runs a copy of the multigrid: messages would cost more."""
 _BOTTOM = 400
 """Multigrid coarsens until there are no more nodes than this."""
 _HIGH_CONTRAST = 2e4
 """Beyond this, coarse levels miss small conducting islands and a factorisation is safer."""
+_WHAT = "the solve on the pixel grid"
 
 
 class PixelSolver:
@@ -48,67 +56,96 @@ class PixelSolver:
         prefix: str,
         rtol: float,
     ) -> None:
-        self.level = level = Level(strips, conductance, walls)
+        self.level = level = Links(strips, conductance, walls)
         self._prefix, self._rtol = prefix, rtol
-        self._cycle: Cycle | None = None
-        chosen = PETSc.Options(prefix).hasName("pc_type")
-        small = _nodes(level) <= _SMALL
-        if chosen or contrast > _HIGH_CONTRAST or (small and reused):
-            self._assembled = _Assembled(
-                level, conductance, prefix, small and not chosen, rtol if chosen else None
-            )
-            return
-        levels, transfers = [level], []
-        while _nodes(level) > _BOTTOM and (step := merged(level, conductance, aspect)):
-            level, conductance, aspect, transfer = step
-            levels.append(level)
-            transfers.append(transfer)
-        self._assembled = _Assembled(level, conductance, prefix + "bottom_", True, None)
-        self._cycle = Cycle(levels, transfers, self._assembled)
+        self._solver: Solver
+        self._iterates, self._ksp = False, PETSc.KSP()
+        if PETSc.Options(prefix).hasName("pc_type"):
+            self._solver = self._assembled(level, prefix, rtol)
+        elif _nodes(level) <= _SMALL and (reused or contrast > _HIGH_CONTRAST):
+            self._solver = _copies(level, conductance, lambda x, _: self._assembled(x, prefix))
+        elif contrast > _HIGH_CONTRAST:
+            self._solver = self._assembled(level, prefix)
+        else:
+            # A preconditioner needs few digits, and float32 halves the memory that it reads.
+            single = Links(strips, conductance, walls, np.float32)
+            self._solver, self._iterates = self._multigrid(single, conductance, aspect), True
 
-    def __call__(self, b: Array) -> Array:
-        """The solution on the owned nodes `[y, x]`, for a load that is zero at Dirichlet nodes."""
-        if (cycle := self._cycle) is None:
-            return self._assembled(b)
-        comm = self.level.strips.comm
-        with shell_cg(
-            comm, b.size, cycle.multiply, cycle.precondition, self._prefix, self._rtol
-        ) as ksp:
-            return solve(ksp, b, "the solve on the pixel grid")
+    def __call__(self, b: Array, tick: Callable[[], None] = lambda: None) -> Array:
+        """The solution, for a load that is zero on its margins and at Dirichlet nodes."""
+        tick()
+        if not self._iterates:
+            return self._solver(b)
+        level, cycle = self.level, self._solver
+
+        def precondition(residual: Array) -> Array:
+            tick()
+            return cycle(residual.astype(np.float32))
+
+        # A power of two brings any units into float32's range, and rounds nothing.
+        unit = 2.0 ** math.frexp(level.strips.comm.allreduce(np.abs(b).max(), MPI.MAX))[1]
+        with shell_cg(level, precondition, self._prefix, self._rtol) as ksp:
+            return solve(ksp, b / unit, _WHAT) * unit
 
     def close(self) -> None:
         """Free PETSc's objects now: in parallel, garbage collection only puts them on a list."""
-        self._assembled.ksp.destroy()
+        self._ksp.destroy()
 
+    def _multigrid(self, level: Links, conductance: Array, aspect: float) -> Solver:
+        nodes, shared = _nodes(level), level.strips.comm.size > 1
+        step = nodes > (_TINY if shared else _BOTTOM) and merged(level, conductance, aspect)
+        if step:
+            coarse, conductance, aspect, transfer = step
+            return Cycle(level, transfer, coarse, self._multigrid(coarse, conductance, aspect))
+        if shared:
+            return _copies(level, conductance, lambda x, c: self._multigrid(x, c, aspect))
+        return _banded(level)
 
-class _Assembled:
-    """A factorisation or, given `rtol`, CG with a preconditioner that the user's options name."""
-
-    def __init__(
-        self, level: Level, conductance: Array, prefix: str, copies: bool, rtol: float | None
-    ) -> None:
-        strips = level.strips
-        self._gathered = strips if copies and strips.comm.size > 1 else None
-        if self._gathered:
-            whole = np.concatenate(strips.comm.allgather(conductance), axis=1)
-            level = Level(Strips.even(MPI.COMM_SELF, strips.total), whole, level.walls)
+    def _assembled(self, level: Links, prefix: str, rtol: float | None = None) -> Solver:
+        """A factorisation or, given `rtol`, CG with the preconditioner that the options name."""
         PETSc.garbage_cleanup(level.strips.comm)
         matrix = level.assemble()
-        self.ksp = PETSc.KSP().create(level.strips.comm)
-        self.ksp.setOperators(matrix)
+        self._ksp = ksp = PETSc.KSP().create(level.strips.comm)
+        ksp.setOperators(matrix)
         if rtol is None:
-            factorise(self.ksp)
+            factorise(ksp)
         else:
-            configure_cg(self.ksp, rtol)
-        self.ksp.setOptionsPrefix(prefix)
-        self.ksp.setFromOptions()
+            configure_cg(ksp, rtol)
+        ksp.setOptionsPrefix(prefix)
+        ksp.setFromOptions()
         matrix.destroy()
-
-    def __call__(self, b: Array) -> Array:
-        strips = self._gathered
-        x = solve(self.ksp, strips.gather(b) if strips else b, "the solve on the pixel grid")
-        return x[strips.nodes] if strips else x
+        return lambda b: level.field(solve(ksp, b[INNER].copy(), _WHAT))
 
 
-def _nodes(level: Level) -> int:
+def _copies(level: Links, conductance: Array, make: Callable[[Links, Array], Solver]) -> Solver:
+    """Have each rank solve the whole problem alone, with what `make` builds for it."""
+    strips = level.strips
+    if strips.comm.size == 1:
+        return make(level, conductance)
+    conductance = np.concatenate(strips.comm.allgather(conductance), axis=1)
+    whole = Links(Strips.even(MPI.COMM_SELF, strips.total), conductance, level.walls, level.dtype)
+    solver, load = make(whole, conductance), whole.field()
+
+    def solve_whole(b: Array) -> Array:
+        strips.gather(b[1:-1], load[1:-1])
+        return solver(load)[strips.start : strips.start + len(b)] if strips.owned else b
+
+    return solve_whole
+
+
+def _banded(level: Links) -> Solver:
+    """A Cholesky factorisation of a level so small that PETSc's set-up would cost more."""
+    factor, u = (
+        scipy.linalg.cholesky_banded(level.band(), lower=True, check_finite=False),
+        level.field(),
+    )
+
+    def substitute(b: Array) -> Array:
+        u[1:-1].ravel()[:] = scipy.linalg.lapack.dpbtrs(factor, b[1:-1].ravel(), lower=True)[0]
+        return u
+
+    return substitute
+
+
+def _nodes(level: Links) -> int:
     return (level.cells[0] + 1) * (level.cells[1] + 1)

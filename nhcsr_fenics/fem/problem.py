@@ -64,15 +64,14 @@ class Problem:
         """The Dirichlet nodes of a grid."""
         walls = []
         for side, n in self._along(cells):
-            count = len(side.fixed) - 1
+            count, fixed = len(side.fixed) - 1, np.flatnonzero(side.fixed)
+            if len(fixed) in (0, count + 1):
+                walls.append(np.full(n + 1, len(fixed) > 0))
+                continue
             wall = np.interp(np.arange(n + 1) * count / n, np.arange(count + 1), side.fixed) == 1
-            if side.fixed.any() and not side.fixed.all():
-                # A corner, a pinned node or a narrow patch must not fall between the nodes.
-                nearest = np.rint(np.flatnonzero(side.fixed) * n / count).astype(int)
-                for run in np.split(
-                    nearest, np.flatnonzero(np.diff(np.flatnonzero(side.fixed)) > 1) + 1
-                ):
-                    wall[run[len(run) // 2]] = True
+            # A corner, a pinned node or a narrow patch must not fall between the nodes.
+            for run in np.split(fixed, np.flatnonzero(np.diff(fixed) > 1) + 1):
+                wall[round(run[len(run) // 2] * n / count)] = True
             walls.append(wall)
         return tuple(walls)
 

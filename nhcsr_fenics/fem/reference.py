@@ -11,10 +11,11 @@ from petsc4py import PETSc
 from ..pixel import Array, Setting, conductances
 from .coarsen import halved, linear_transfer
 from .krylov import shell_cg, solve
-from .level import INNER, Level, Walls
+from .level import Solver, Walls
 from .multigrid import Cycle, chebyshev, coarse_walls
 from .parallel import Strips
 from .pixel_solver import PixelSolver
+from .q1 import Q1
 
 __all__ = ["Reference"]
 
@@ -45,21 +46,16 @@ class Reference:
         """A on this rank's cells, with one row for each row of pixels."""
         return np.repeat(self._A[self._pixels.start : self._pixels.stop], setting.rx, axis=1)
 
-    def _discretise(self, setting: Setting, walls: Walls) -> Level:
-        strips, a = (
-            Strips(self._pixels.comm, self._pixels.counts * setting.ry),
-            self._on_cells(setting),
-        )
-        return Level(
-            strips, np.broadcast_to(a, (6, *a.shape)), walls, conductances(setting.cell_aspect)
-        )
+    def _discretise(self, setting: Setting, walls: Walls) -> Q1:
+        strips = Strips.of(self._pixels.comm, self._pixels.counts * setting.ry)
+        return Q1(strips, self._on_cells(setting), walls, setting.cell_aspect)
 
     def smooth(self, u: Array, b: Array) -> None:
         """Three Jacobi sweeps in place."""
         self.level.smooth(u, b, _SWEEPS)
 
     def _residual(self, u: Array, b: Array) -> Array:
-        return self.level.residual(u, b, self.level.field())[INNER].copy()
+        return self.level.residual(u, b, self.level.field())
 
     def refine(self, u: Array, b: Array, tol: float, tick: Callable[[], None]) -> None:
         """Improve u in place until its relative energy error is at most `tol`, or raise.
@@ -70,12 +66,13 @@ class Reference:
         smallest = _SMALLEST_EIGENVALUE
         for _ in range(6):
             residual = self._residual(u, b)
-            norm = math.sqrt(self.level.energy(u))
-            with self._cg(1e-10) as ksp:
-                ksp.setTolerances(atol=max(tol / (1 + tol) * norm * math.sqrt(smallest), 1e-300))
+            norm, bar = math.sqrt(self.level.energy(u)), tol / (1 + tol) * math.sqrt(smallest)
+            # A start from zero has no norm, but its first residual stands for the solution's.
+            with self._cg(1e-10 if norm else bar) as ksp:
+                ksp.setTolerances(atol=max(bar * norm, 1e-300))
                 ksp.setComputeEigenvalues(True)
                 ksp.setMonitor(lambda *_: tick())
-                u[INNER] += solve(ksp, residual, f"the iteration towards tol={tol:g}")
+                u += solve(ksp, residual, f"the iteration towards tol={tol:g}")
                 if ksp.its == 0:
                     return
                 smallest = min(smallest, float(ksp.computeEigenvalues().real.min()) / 2)
@@ -87,7 +84,7 @@ class Reference:
         """An estimate from below of u's relative energy error: what a few CG steps remove."""
         residual = self._residual(u, b)
         with self._cg(0.05) as ksp:
-            step = self.level.field(solve(ksp, residual, "the error estimate"))
+            step = solve(ksp, residual, "the error estimate")
         error = self.level.energy(step)
         step += u
         return math.sqrt(error / max(self.level.energy(step), error)) if error else 0.0
@@ -97,13 +94,10 @@ class Reference:
             self._bottom.close()
 
     def _cg(self, rtol: float) -> contextlib.AbstractContextManager[PETSc.KSP]:
-        cycle, size = self._cycle, math.prod(self.level.shape)
-        return shell_cg(
-            self._pixels.comm, size, cycle.multiply, cycle.precondition, "nhcsr_fine_", rtol
-        )
+        return shell_cg(self.level, self._cycle, "nhcsr_fine_", rtol)
 
     @functools.cached_property
-    def _cycle(self) -> Cycle:
+    def _cycle(self) -> Solver:
         """Multigrid that stops at the pixels and solves there, so that no contrast slows it.
 
         It uses Q1 and not the learned operator: its verdict must not depend on the network.
@@ -127,4 +121,7 @@ class Reference:
             prefix="nhcsr_fine_pixel_",
             rtol=1e-4,
         )
-        return Cycle(levels, transfers, self._bottom)
+        solver: Solver = self._bottom
+        for k in reversed(range(len(transfers))):
+            solver = Cycle(levels[k], transfers[k], levels[k + 1], solver)
+        return solver

@@ -10,21 +10,25 @@ __all__ = ["Stages"]
 
 
 class Stages:
-    """Stages of one run. With `shown`, each counts its steps on standard error."""
+    """Stages of one run. With `shown`, those that take steps count them on standard error."""
 
     def __init__(self, shown: bool) -> None:
-        self._shown = shown
+        self._shown, self._name = shown, ""
         self._bar: tqdm | None = None
 
     @contextlib.contextmanager
     def __call__(self, name: str) -> Iterator[None]:
-        with Timer(f"nhcsr: {name}"), contextlib.ExitStack() as stack:
-            if self._shown:
-                self._bar = stack.enter_context(
-                    tqdm(desc=f"nhcsr: {name}", unit=" steps", leave=False)
-                )
-            yield
+        self._name = f"nhcsr: {name}"
+        try:
+            with Timer(self._name):
+                yield
+        finally:
+            if self._bar is not None:
+                self._bar.close()
+                self._bar = None
 
     def tick(self) -> None:
-        if self._bar is not None:
+        if self._shown:
+            if self._bar is None:
+                self._bar = tqdm(desc=self._name, unit=" steps", leave=False)
             self._bar.update()

@@ -17,8 +17,8 @@ __all__ = ["Network", "load", "save", "write"]
 Network = Lifted | Paper
 
 FORMAT_VERSION = 1
-_SHIPPED = Path(__file__).with_name("weights")
 _NETWORKS: dict[str, type[Network]] = {"lifted": Lifted, "paper": Paper}
+_SHIPPED = {name: Path(__file__).with_name("weights") / f"{name}.safetensors" for name in _NETWORKS}
 
 
 def save(path: str | os.PathLike[str], network: Network, **notes: str) -> None:
@@ -46,8 +46,8 @@ def load(model: str | os.PathLike[str], device: torch.device) -> Network:
     """The shipped network of that name, or the one in that file. It is shared: do not train it."""
     if not isinstance(model, str | os.PathLike):
         raise TypeError(f"model must be 'lifted', 'paper' or a path, not {type(model).__name__}")
-    if model in _NETWORKS:
-        return _read(_SHIPPED / f"{model}.safetensors", None, device)
+    if isinstance(model, str) and model in _SHIPPED:
+        return _read(_SHIPPED[model], None, device)
     path = Path(model)
     if not path.is_file():
         raise FileNotFoundError(

@@ -42,7 +42,10 @@ def inference(device: torch.device, ranks_on_node: int) -> Iterator[None]:
             torch.set_num_threads(share)
             stack.callback(torch.set_num_threads, threads)
         # BLAS gets only small products here, and its idle threads would spin against torch's.
-        stack.enter_context(_blas().limit(limits=1))
+        for library in _blas().lib_controllers:
+            if (before := library.num_threads) != 1:
+                library.set_num_threads(1)
+                stack.callback(library.set_num_threads, before)
         stack.enter_context(torch.autocast(device.type, enabled=False))
         stack.enter_context(torch.inference_mode())
         if device.type == "cuda":

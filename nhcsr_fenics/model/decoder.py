@@ -1,0 +1,129 @@
+"""The decoder of `lifted`: how far each pixel's edges bend, and the field that follows from it.
+
+A *link* joins two neighbouring nodes. `training/edges.py` does the same sums with gradients.
+"""
+
+import numpy as np
+
+from ..jit import jit
+from ..pixel import Array
+from .features import Single
+
+__all__ = ["ACROSS", "ALONG", "INPUTS", "amplitudes", "paint"]
+
+# The links that a south edge reads, as (row, column) of their first node from the edge's own.
+# A west edge reads the transposed ones. The last input is the source.
+ALONG = ((0, -1), (0, 0), (0, 1), (-1, 0), (1, 0))
+ACROSS = ((-1, 0), (-1, 1), (0, 0), (0, 1))
+INPUTS = len(ALONG) + len(ACROSS) + 1
+
+_LINKS = np.array([(k >= len(ALONG), *link) for k, link in enumerate(ALONG + ACROSS)])
+
+
+def amplitudes(weight: Single, u: Array, load: Array, A: Array, unit: float) -> Single:
+    """The amplitudes `[edge, profile, y, x]` of the profiles on a block's south and west edges.
+
+    Args:
+        weight: `[y, x, edge, profile, input]`, from an `Encoding`.
+        u: `[y + 3, x + 3]`: the block's nodal values and one node around them.
+        load: `[y + 4, x + 4]`: the integral of f over each pixel, with two pixels around.
+        A: As `load`.
+        unit: Of the result. It must bring u into float32's range.
+    """
+    ny, nx, _, profiles, _ = weight.shape
+    links = np.empty((2, 3, ny + 2, nx + 2), np.float32)
+    _on_links(u, load, A, 1 / unit, links)
+    out = np.empty((2, profiles, ny, nx), np.float32)
+    _weigh(weight, links, out)
+    return out
+
+
+@jit
+def _on_links(u: Array, load: Array, A: Array, scale: float, links: Single) -> None:
+    """For the links along x and y: the difference of u, A beside them, and the load over that."""
+    for axis in range(2):
+        dj, di = axis, 1 - axis
+        for j in range(links.shape[2]):
+            rise, beside, source = links[axis, 0, j], links[axis, 1, j], links[axis, 2, j]
+            # Differences are taken in float64: in a conductor they are tiny beside the values.
+            start, end = u[j], u[j + dj, di:]
+            for i in range(len(rise)):
+                rise[i] = (end[i] - start[i]) * scale
+            a, b, f, g = A[j + 1, 1:], A[j + dj, di:], load[j + 1, 1:], load[j + dj, di:]
+            for i in range(len(rise)):
+                beside[i] = max(a[i] + b[i], 1e-30)
+                source[i] = (f[i] + g[i]) * scale / (a[i] + b[i])
+
+
+@jit
+def _weigh(weight: Single, links: Single, out: Single) -> None:
+    _, profiles, ny, nx = out.shape
+    inputs = np.empty((2, INPUTS, nx), np.float32)
+    for j in range(ny):
+        for edge in range(2):
+            own, source = links[edge, 1, j + 1, 1:], links[edge, 2, j + 1, 1:]
+            for k in range(INPUTS - 1):
+                axis, dj, di = _LINKS[k, 0] ^ edge, _LINKS[k, 1 + edge], _LINKS[k, 2 - edge]
+                rise, a = links[axis, 0, j + 1 + dj, 1 + di :], links[axis, 1, j + 1 + dj, 1 + di :]
+                # A link counts by its conductance, so an insulator cannot bend a conductor's edge.
+                for i in range(nx):
+                    inputs[edge, k, i] = rise[i] * (a[i] / (a[i] + own[i]) * np.float32(2))
+            for i in range(nx):
+                inputs[edge, INPUTS - 1, i] = source[i]
+        for i in range(nx):
+            for edge in range(2):
+                for profile in range(profiles):
+                    total = np.float32(0)
+                    for k in range(INPUTS):
+                        total += weight[j, i, edge, profile, k] * inputs[edge, k, i]
+                    out[edge, profile, j, i] = total
+
+
+@jit
+def paint(
+    u: Array, load: Array, A: Array, bent: Single, unit: float, basis: Array, out: Array
+) -> None:
+    """Write the field on the reference nodes of a block, less its last row and column of pixels.
+
+    Args:
+        u, load, A, unit: As for `amplitudes`.
+        bent: The amplitudes.
+        basis: `[y, x, function]` on a pixel's nodes: the response to a source, then to each
+            profile on the south, north, west and east edge.
+        out: `[ry * (y - 1) + 1, rx * (x - 1) + 1]`.
+    """
+    ry, rx, ny, nx = len(basis) - 1, basis.shape[1] - 1, bent.shape[2] - 1, bent.shape[3] - 1
+    source, line, bend = np.empty(nx), np.empty(nx + 1), np.empty(nx, np.float32)
+    single = basis.astype(np.float32)
+    for j in range(ny):
+        f, a, below, above = load[j + 2, 2:], A[j + 2, 2:], u[j + 1, 1:], u[j + 2, 1:]
+        for i in range(nx):
+            source[i] = f[i] / a[i]
+        for y in range(ry + (j == ny - 1)):
+            for i in range(nx + 1):
+                line[i] = below[i] + y / ry * (above[i] - below[i])
+            row = out[j * ry + y]
+            for x in range(rx + 1):
+                # A pixel's east edge is the west edge of the next.
+                first, last = np.uint64(0 if x < rx else nx - 1), np.uint64(nx)
+                bend[:] = 0
+                for p in range(bent.shape[1]):
+                    k = 1 + 4 * p
+                    s, n, w, e = (
+                        single[y, x, k],
+                        single[y, x, k + 1],
+                        single[y, x, k + 2],
+                        single[y, x, k + 3],
+                    )
+                    south, north, west, east = (
+                        bent[0, p, j],
+                        bent[0, p, j + 1],
+                        bent[1, p, j],
+                        bent[1, p, j, 1:],
+                    )
+                    for i in range(first, last):
+                        bend[i] += s * south[i] + n * north[i] + w * west[i] + e * east[i]
+                t, bubble, right, target = x / rx, basis[y, x, 0], line[1:], row[x::rx]
+                for i in range(first, last):
+                    straight = line[i] + t * (right[i] - line[i])
+                    target[i] = straight + (bubble * source[i] + unit * bend[i])
