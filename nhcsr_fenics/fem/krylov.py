@@ -32,8 +32,11 @@ class _Shell:
         out[1:-1] = self._preconditioner(b)[1:-1]
 
 
-def factorise(ksp: PETSc.KSP) -> None:
-    """Choose a Cholesky factorisation: PETSc's own while it is serial and small, else MUMPS."""
+def factorise(ksp: PETSc.KSP, prefix: str) -> None:
+    """Choose a Cholesky factorisation: PETSc's own while it is serial and small, else MUMPS.
+
+    The options under `prefix` overrule that.
+    """
     matrix, _ = ksp.getOperators()
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     ksp.setType("preonly")
@@ -44,13 +47,23 @@ def factorise(ksp: PETSc.KSP) -> None:
         ksp.pc.setFactorOrdering("nd")
         # The default takes pivots below 2e-14 for zero, whatever the matrix's scale.
         ksp.pc.setFactorPivot(zeropivot=1e-300)
+    ksp.setOptionsPrefix(prefix)
+    ksp.setFromOptions()
+    if ksp.pc.getType() == "cholesky" and ksp.pc.getFactorSolverType() == "mumps":
+        # On these grids the default ordering takes longer than minimum fill and its factorisation.
+        ksp.pc.setFactorSetUpSolverType()
+        factor = ksp.pc.getFactorMatrix()
+        factor.setMumpsIcntl(7, 2)
+        factor.destroy()
 
 
-def configure_cg(ksp: PETSc.KSP, rtol: float) -> None:
+def configure_cg(ksp: PETSc.KSP, prefix: str, rtol: float) -> None:
     """CG that stops on sqrt(r . M r), which stands for the energy norm of the error."""
     ksp.setType("cg")
     ksp.setNormType(PETSc.KSP.NormType.NATURAL)
     ksp.setTolerances(rtol=rtol, atol=1e-300, max_it=1000)
+    ksp.setOptionsPrefix(prefix)
+    ksp.setFromOptions()
 
 
 @contextlib.contextmanager
@@ -63,11 +76,9 @@ def shell_cg(level: Level, preconditioner: Solver, prefix: str, rtol: float) -> 
     try:
         shell.setUp()
         ksp.setOperators(shell)
-        configure_cg(ksp, rtol)
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(context)
-        ksp.setOptionsPrefix(prefix)
-        ksp.setFromOptions()
+        configure_cg(ksp, prefix, rtol)
         yield ksp
     finally:
         ksp.destroy()

@@ -108,11 +108,9 @@ class PixelSolver:
         self._ksp = ksp = PETSc.KSP().create(level.strips.comm)
         ksp.setOperators(matrix)
         if rtol is None:
-            factorise(ksp)
+            factorise(ksp, prefix)
         else:
-            configure_cg(ksp, rtol)
-        ksp.setOptionsPrefix(prefix)
-        ksp.setFromOptions()
+            configure_cg(ksp, prefix, rtol)
         matrix.destroy()
         return lambda b: level.field(solve(ksp, b[INNER].copy(), _WHAT))
 
@@ -135,10 +133,8 @@ def _copies(level: Links, conductance: Array, make: Callable[[Links, Array], Sol
 
 def _banded(level: Links) -> Solver:
     """A Cholesky factorisation of a level so small that PETSc's set-up would cost more."""
-    factor, u = (
-        scipy.linalg.cholesky_banded(level.band(), lower=True, check_finite=False),
-        level.field(),
-    )
+    factor = scipy.linalg.cholesky_banded(level.band(), lower=True, check_finite=False)
+    u = level.field()
 
     def substitute(b: Array) -> Array:
         u[1:-1].ravel()[:] = scipy.linalg.lapack.dpbtrs(factor, b[1:-1].ravel(), lower=True)[0]
