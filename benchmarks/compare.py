@@ -1,4 +1,7 @@
-"""One alpha of the paper's setting: `correct` and the peers on the same media. Prints JSON."""
+"""`correct` and the peers on the same media, at one alpha. Prints JSON.
+
+Arguments: alpha, the number of media, a file for the peers' tuning, and for rock its contrast.
+"""
 
 import json
 import sys
@@ -9,16 +12,19 @@ from mpi4py import MPI
 import numpy as np
 from peers import CANDIDATES, FineMesh, Peer
 from petsc4py import PETSc
-from timing import medium, timed
+from timing import medium, rock, timed
 
 import nhcsr_fenics as nh
 from training import metrics, solves
 
-comm, PIXELS = MPI.COMM_WORLD, 128
+comm, GEOMETRIC = MPI.COMM_WORLD, "geometric multigrid"
 alpha, rounds, tuning = int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3])
-CELLS = 32 * alpha
+contrast = float(sys.argv[4]) if sys.argv[4:] else None
+PIXELS = 256 if contrast else 128
+CELLS = PIXELS // 4 * alpha
 fine = FineMesh(CELLS, PIXELS)
-exact_solver = Peer(fine, CANDIDATES["geometric multigrid"][1])
+exact_solver = Peer(fine, CANDIDATES[GEOMETRIC][1])
+sizes = iter(range(2, 10**6))
 
 
 def gathered(u):
@@ -26,128 +32,125 @@ def gathered(u):
     return np.concatenate(comm.allgather(owned)).reshape(CELLS + 1, -1)
 
 
-def problem(seed):
-    """A medium, its coarse and exact solutions, and a measure of errors against the latter."""
-    A = medium(PIXELS, seed)
-    exact_solver.iterations = 20
-    exact = exact_solver.new_medium(A).x.petsc_vec.copy()
+class Problem:
+    """A medium, its exact solution, and our way to do each task."""
 
-    def norms(v):
+    def __init__(self, seed):
+        self.A = A = rock(PIXELS, seed, contrast) if contrast else medium(PIXELS, seed)
+        exact_solver.iterations = 20
+        self.exact = exact_solver.new_medium(A).x.petsc_vec.copy()
+        self.size = self.norms(self.exact)
+        u_h = nh.solve_coarse(A, PIXELS // 4)
+        corrector = nh.Corrector(u_h.function_space, A, alpha)
+        self.ours = {
+            "new medium": lambda: nh.correct(u_h, A, alpha),
+            "new u_h": lambda: corrector(u_h),
+            "tol=1e-6": lambda: nh.correct(u_h, A, alpha, tol=1e-6),
+        }
+        self.reached = {task: self.errors(gathered(run())) for task, run in self.ours.items()}
+
+    def norms(self, v):
         return np.array([v.norm(), np.sqrt(v.dot(fine.K * v))])
 
-    def errors(values):
-        error = exact.copy()
+    def errors(self, values):
+        """Relative, in L2 and in energy."""
+        error = self.exact.copy()
         error.array[:] -= fine.own_part(values) if values.ndim == 2 else values
-        found = norms(error) / size
+        found = self.norms(error) / self.size
         error.destroy()
         return found
 
-    size = norms(exact)
-    return A, nh.solve_coarse(A, 32), errors
 
+def race(peer, problem, turns):
+    """For each task, the peer's time and ours in turns, and the peer's energy error.
 
-def race(peer, A, errors, target):
-    """The peer's times when it stops at our error, and at 1e-6."""
-    history = np.array(peer.history(A, errors))
-    needed = [int(np.argmax((history <= bar).all(1))) + 1 for bar in (target, [1, 1e-6])]
-    peer.iterations = needed[0]
-    times = {"new medium": timed(lambda: peer.new_medium(A)), "new u_h": timed(peer.new_load)}
-    peer.iterations = needed[1]
-    times["tol=1e-6"] = times["new medium"] if peer.direct else timed(lambda: peer.new_medium(A))
-    peer.iterations = needed[0]
-    return times | {"iterations": needed, "errors": history[np.subtract(needed, 1), 1].tolist()}
+    The peer stops at our error, or at 1e-6.
+    """
+    history, results = np.array(peer.history(problem.A, problem.errors)), {}
+    for task in ("tol=1e-6", "new medium", "new u_h"):
+        bar = [1, 1e-6] if task == "tol=1e-6" else problem.reached[task]
+        peer.iterations = int(np.argmax((history <= bar).all(1))) + 1
+        run = peer.new_load if task == "new u_h" else lambda: peer.new_medium(problem.A)
+        pairs = [[timed(run), timed(problem.ours[task], 3)] for _ in range(turns)]
+        results[task] = {"times": pairs, "error": history[peer.iterations - 1, 1]}
+    return results
 
 
 def tune():
-    """For each kind of peer, the settings that are fastest at each of the three tasks."""
-    A, u_h, errors = problem(100)
-    target, chosen = errors(gathered(nh.correct(u_h, A, alpha))), {}
-    for kind, candidates in CANDIDATES.items():
+    """For each kind of peer, the settings that are fastest at some task."""
+    problem, chosen = Problem(100), {}
+    candidates = dict(CANDIDATES)
+    if contrast:  # Geometric multigrid must stop at the pixels, and the others fall far behind.
+        candidates = {GEOMETRIC: CANDIDATES[GEOMETRIC][:6], "MUMPS": CANDIDATES["MUMPS"][:1]}
+    for kind, settings in candidates.items():
         if comm.size == 1 or kind not in ("PyAMG", "PETSc Cholesky"):
-            results = []
-            for options in candidates:
-                results.append(race(peer := Peer(fine, options), A, errors, target))
+            times = []
+            for options in settings:
+                results = race(peer := Peer(fine, options), problem, 3 if kind == GEOMETRIC else 1)
+                times.append([np.median(task["times"], 0)[0] for task in results.values()])
                 peer.close()
-            tasks = "new medium", "new u_h", "tol=1e-6"
-            chosen[kind] = sorted({int(np.argmin([r[task] for r in results])) for task in tasks})
+            chosen[kind] = sorted(set(np.argmin(times, 0).tolist()))
     return chosen
 
 
-def rivals(A, errors):
-    """Answers with no network: Q1 on coarser meshes, and our own multigrid from zero."""
-    found = {}
-    for r in (1, 2):
-        small = FineMesh(r * PIXELS, PIXELS)
-        peer = Peer(
-            small, CANDIDATES["geometric multigrid"][1] if r > 1 else CANDIDATES["MUMPS"][0]
-        )
-        peer.iterations = 2
-        values = metrics.resample(small.gathered(peer.new_medium(A)), CELLS)
-        found[f"Q1, {r} a pixel"] = [timed(lambda peer=peer: peer.new_medium(A)), *errors(values)]
-    if comm.size == 1:
-        reached = errors(solves.reference(A, CELLS // PIXELS))
-        found["our multigrid to 1e-10"] = [
-            timed(lambda: solves.reference(A, CELLS // PIXELS)),
-            *reached,
-        ]
-    return found
+def from_nothing(options, iterations, problem, norm=PETSc.KSP.NormType.NONE):
+    """A peer's time and ours where both must build the fine mesh."""
 
-
-chosen = comm.bcast(json.loads(tuning.read_text()) if tuning.exists() else None) or tune()
-if comm.rank == 0:
-    tuning.write_text(json.dumps(chosen))
-kept, skipped = {}, {"PETSc Cholesky"} if alpha > 16 else set()
-if alpha > 32:  # The others fall further behind, and would take minutes.
-    skipped = set(CANDIDATES) - {"geometric multigrid"}
-
-
-def one_round(seed):
-    A, u_h, errors = problem(seed)
-    corrector = nh.Corrector(u_h.function_space, A, alpha)
-    target = errors(gathered(corrector(u_h)))
-    ours = {
-        "new medium": timed(lambda: nh.correct(u_h, A, alpha), 5),
-        "new u_h": timed(lambda: corrector(u_h), 5),
-        "tol=1e-6": timed(lambda: nh.correct(u_h, A, alpha, tol=1e-6), 2),
-        "errors": [target[1], errors(gathered(corrector(u_h, tol=1e-6)))[1]],
-        "L2": target[0],
-    }
-    # On a rectangle of a new size, the fine mesh must be built.
-    elsewhere = nh.solve_coarse(A, 32, size=2.0 + seed)
-    ours["with mesh"] = timed(lambda: nh.correct(elsewhere, A, alpha))
-
-    peers = {}
-    for kind in sorted(set(chosen) - skipped):
-        for index in chosen[kind][: None if kind == "geometric multigrid" or alpha <= 16 else 1]:
-            peer = kept.get((kind, index)) or Peer(fine, CANDIDATES[kind][index])
-            peers[f"{kind} #{index}"] = race(peer, A, errors, target)
-            if alpha <= 16 or kind == "geometric multigrid":
-                kept[kind, index] = peer
-            else:
-                peer.close()
-                skipped.add(kind)  # Far slower at this size, so timed on one medium only.
-    best = min(kept, key=lambda key: peers["{} #{}".format(*key)]["new medium"])
-
-    def from_nothing():
-        peer = Peer(FineMesh(CELLS, PIXELS), CANDIDATES[best[0]][best[1]])
-        peer.iterations = kept[best].iterations
-        peer.new_medium(A)
+    def theirs():
+        peer = Peer(FineMesh(CELLS, PIXELS), options)
+        peer.iterations = iterations
+        peer.ksp.setNormType(norm)
+        peer.new_medium(problem.A)
         peer.close()
         peer.fine.K.destroy()
 
-    def untuned():
-        peer = Peer(FineMesh(CELLS, PIXELS), {"pc_type": "gamg", "ksp_rtol": 1e-2})
-        peer.ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)
-        peer.iterations = 1000
-        peer.new_medium(A)
-        peer.close()
-
-    if alpha == 16:
-        ours["untuned"] = timed(untuned) / ours["new medium"]
-    peers["{} #{}".format(*best)]["with mesh"] = timed(from_nothing)
-    return {"ours": ours, "peers": peers, "rivals": rivals(A, errors) if seed < 3 else {}}
+    # A rectangle of a new size has no fine mesh yet.
+    elsewhere = nh.solve_coarse(problem.A, PIXELS // 4, size=next(sizes))
+    return {"times": [[timed(theirs), timed(lambda: nh.correct(elsewhere, problem.A, alpha))]]}
 
 
+def rivals(problem):
+    """Answers with no network: Q1 on coarser meshes, and our own multigrid to our error."""
+    A, found = problem.A, {}
+    for r in (1, 2):
+        small = FineMesh(r * PIXELS, PIXELS)
+        peer = Peer(small, CANDIDATES[GEOMETRIC][1] if r > 1 else CANDIDATES["MUMPS"][0])
+        peer.iterations = 2
+        values = metrics.resample(small.gathered(peer.new_medium(A)), CELLS)
+        seconds = timed(lambda peer=peer: peer.new_medium(A), 3)
+        found[f"Q1, {r} a pixel"] = [seconds, *problem.errors(values)]
+    for tol in 0.5 ** np.arange(20) if comm.size == 1 else ():
+        reached = problem.errors(solves.reference(A, CELLS // PIXELS, tol))
+        if (reached <= problem.reached["new medium"]).all():
+            seconds = timed(lambda tol=tol: solves.reference(A, CELLS // PIXELS, tol), 3)
+            return found | {"our multigrid alone": [seconds, *reached]}
+    return found
+
+
+def one_round(seed):
+    problem, peers = Problem(seed), {}
+    for kind, indices in chosen.items():
+        # On large meshes the slow peers take minutes: one medium shows how far behind they are.
+        once = CELLS > 512 and kind != GEOMETRIC
+        if (once and seed) or (CELLS > 1024 and kind == "PETSc Cholesky"):
+            continue
+        for index in indices:
+            peer = Peer(fine, options := CANDIDATES[kind][index])
+            results = peers[f"{kind} #{index}"] = race(peer, problem, 1 if once else 3)
+            peer.close()
+            if kind == GEOMETRIC:
+                results["with mesh"] = from_nothing(options, peer.iterations, problem)
+    result = {"errors": {task: list(e) for task, e in problem.reached.items()}, "peers": peers}
+    if seed < 3 and not contrast:
+        result["rivals"] = rivals(problem)
+        if alpha == 16:
+            options, norm = {"pc_type": "gamg", "ksp_rtol": 1e-2}, PETSc.KSP.NormType.PRECONDITIONED
+            result["untuned"] = from_nothing(options, 1000, problem, norm)
+    return result
+
+
+chosen = comm.bcast(json.loads(tuning.read_text()) if tuning.exists() else None) or tune()
 results = [one_round(seed) for seed in range(rounds)]
 if comm.rank == 0:
+    tuning.write_text(json.dumps(chosen))
     print(json.dumps(results))

@@ -28,11 +28,21 @@ def on_levels(options):
     return {f"mg_levels_{name}": value for name, value in options.items()}
 
 
+AMF = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
+NESTED = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+# PETSc's own factorisation is serial, so each rank takes a copy of the coarsest level.
+_COPIES = "mg_coarse_" if MPI.COMM_WORLD.size == 1 else "mg_coarse_redundant_"
+
 CANDIDATES = {
     "geometric multigrid": [
         {"pc_type": "mg", "pc_mg_galerkin": "both", "bottom": bottom}
         | on_levels(smoother(*smoothing))
-        for bottom in (1, 2)
+        | {prefix + name: value for name, value in direct.items()}
+        for bottom, prefix, direct in (
+            (1, _COPIES, NESTED),
+            (1, "mg_coarse_", AMF),
+            (2, _COPIES, NESTED),
+        )
         for smoothing in (("jacobi", 1), ("jacobi", 2), ("sor", 1))
     ],
     "GAMG": [
@@ -45,11 +55,8 @@ CANDIDATES = {
         for threshold, aggressive in ((-1, 1), (0.02, 1), (0.02, 0))
         for smoothing in ({}, smoother("sor", 1))
     ],
-    "MUMPS": [
-        {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": ordering}
-        for ordering in (2, 5)
-    ],
-    "PETSc Cholesky": [{"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}],
+    "MUMPS": [AMF, AMF | {"mat_mumps_icntl_7": 5}],
+    "PETSc Cholesky": [NESTED],
     "PyAMG": [{"pyamg": "ruge_stuben_solver"}, {"pyamg": "smoothed_aggregation_solver"}],
 }
 """Settings to choose each peer's fastest from. `bottom` is the coarsest cell's width in pixels."""

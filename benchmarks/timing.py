@@ -6,18 +6,25 @@ import time
 from mpi4py import MPI
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 
 def medium(pixels, seed):
     return np.where(np.random.default_rng(seed).random((pixels, pixels)) < 0.5, 1.0, 100.0)
 
 
-def timed(function, repeats=1):
+def rock(pixels, seed, contrast):
+    """Conducting pores, about ten pixels across, that fill a fifth of the image."""
+    field = gaussian_filter(np.random.default_rng(seed).normal(size=(pixels, pixels)), 3)
+    return np.where(field > np.quantile(field, 0.8), contrast, 1.0)
+
+
+def timed(function, repeats=1, comm=MPI.COMM_WORLD):
     """The median wall time of a collective call, on its slowest rank."""
     times = []
     for _ in range(repeats):
-        MPI.COMM_WORLD.barrier()
+        comm.barrier()
         start = time.perf_counter()
         function()
-        times.append(MPI.COMM_WORLD.allreduce(time.perf_counter() - start, MPI.MAX))
+        times.append(comm.allreduce(time.perf_counter() - start, MPI.MAX))
     return statistics.median(times)

@@ -130,7 +130,7 @@ class Corrector:
         self, u_h: fem.Function, f: Source | None = None, tol: float | None = None
     ) -> fem.Function:
         """The corrected field. The arguments are those of `correct`."""
-        u, _ = self._solve(u_h, f, tol)
+        u = self._solve(u_h, f, tol)[0]
         with self._medium.stage("write"):
             return self._output(self._medium.reference.level, u)
 
@@ -195,16 +195,13 @@ class Medium:
         """The field and its load, as fields of `self.reference.level`. `paper` needs `coarse`."""
         self._set_up(problem)
         level = self.reference.level
-        with self.stage("load"):
-            u, b = level.field(), problem.load(level)
+        u, lifted = level.field(), isinstance(self._network, Lifted)
         strip = u[1 : 2 + level.strips.stop - level.strips.start, 1:-1]
-
         if isinstance(self._network, Lifted):
             tol = tol or self._fallback(problem)
             self._lift_and_decode(problem, strip)
-            level.prescribe(u, problem.boundary(level.cells))
-            with self.stage("smooth"):
-                self.reference.smooth(u, b)
+            if not self.reused:
+                self._drop_lift()  # The load and the result can then take its memory.
         else:
             assert coarse is not None
             if tol is None:
@@ -213,7 +210,12 @@ class Medium:
                 predict(
                     self._network, coarse, self._A, self._rows, self.setting, strip, self.stage.tick
                 )
+        with self.stage("load"):
             level.prescribe(u, problem.boundary(level.cells))
+            b = problem.load(level)
+        if lifted:
+            with self.stage("smooth"):
+                self.reference.smooth(u, b)
         if tol is not None:
             with self.stage("refine"):
                 self.reference.refine(u, b, tol, self.stage.tick)
@@ -222,7 +224,7 @@ class Medium:
     def _set_up(self, problem: Problem) -> None:
         """Build what depends on where the Dirichlet nodes are, unless they are as last time."""
         key = [side.fixed.tobytes() for side in problem.sides]
-        if key == self._walls:
+        if self.reused and key == self._walls:
             return
         self.close()
         with self.stage("set up"):
@@ -245,7 +247,6 @@ class Medium:
 
     def _encode(self, network: Lifted, problem: Problem) -> Array:
         """The operator on the pixel grid, as conductances. With one cell a pixel it is Q1's."""
-        self._encoded = None
         if self.setting[:2] == (1, 1):
             return conductances(self.setting.aspect)[:, None, None] * self._A[self._rows]
         dirichlet = [bool(side.fixed.all()) for side in problem.sides]
@@ -291,10 +292,14 @@ class Medium:
         known = not reasons and min(self._A.shape) >= 16 and problem.is_plain(self._A.shape[::-1])
         return None if known else _FALLBACK_TOL
 
+    def _drop_lift(self) -> None:
+        if self._lift is not None:
+            self._lift.close()
+        self._lift = self._encoded = None
+
     def close(self) -> None:
         """Free PETSc's objects now."""
         if self._walls:
             self.reference.close()
-        if self._lift is not None:
-            self._lift.close()
-        self._walls, self._lift = [], None
+        self._drop_lift()
+        self._walls = []

@@ -63,11 +63,12 @@ def project(cells: Cells, A: Array, order: int) -> Array:
     """
     points, weights = quadrature(cells.mesh.basix_cell(), 2 * order)
     if cells.per_box == 1:
-        k = order + 1
-        values = Piecewise(A).projected(cells.grid.cells, k)
+        k, (i, j) = order + 1, cells.box.T
+        rows = range(j.min(initial=cells.grid.cells[1]), j.max(initial=-1) + 1)
+        values = Piecewise(A).projected(cells.grid.cells, k, rows)
         nearest = np.abs(cells.in_box(points)[..., None] - gauss(k)[0]).argmin(-1)
         offsets = nearest[..., 1] * values.shape[1] + nearest[..., 0]
-        first = k * (cells.box[:, 1] * values.shape[1] + cells.box[:, 0])
+        first = k * ((j - rows.start) * values.shape[1] + i)
         return values.ravel()[first[:, None] + offsets[cells.shape]]
     pixels_a_box = np.divide(A.shape[::-1], cells.grid.cells)
     triangles = (cells.box[:, None] + cells.shapes[cells.shape]) * pixels_a_box

@@ -80,7 +80,7 @@ class Level(abc.ABC):
         """b - K u on the owned rows of `out`, with zeros at Dirichlet nodes."""
 
     @abc.abstractmethod
-    def smooth(self, u: Array, b: Array, weights: tuple[float, ...], zero: bool = False) -> None:
+    def smooth(self, u: Array, b: Array, weights: Array, zero: bool = False) -> None:
         """One damped Jacobi sweep in place for each weight. With `zero`, u starts from zero.
 
         A sweep divides by the sum of absolute conductances, which keeps the spectrum in [0, 2].

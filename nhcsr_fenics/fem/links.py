@@ -40,16 +40,14 @@ class Links(Level):
         _sweep(self._links, self._inverse, u, b, 0.0, out)
         return out
 
-    def smooth(self, u: Array, b: Array, weights: tuple[float, ...], zero: bool = False) -> None:
+    def smooth(self, u: Array, b: Array, weights: Array, zero: bool = False) -> None:
         """Sweeps go to a spare field and back, so their number must be even."""
         assert len(weights) % 2 == 0
         source, target = u, self._spare
-        for sweep, weight in enumerate(weights):
-            if zero and sweep == 0:
-                _start(self._inverse, b, weight, target)
-            else:
+        for k, group in enumerate(weights[:, None] if self.strips.neighbours else [weights]):
+            if k or not zero:
                 self.exchange(source)
-                _sweep(self._links, self._inverse, source, b, weight, target)
+            _sweeps(self._links, self._inverse, source, b, group, zero and not k, target)
             source, target = target, source
 
     def band(self) -> Array:
@@ -128,10 +126,17 @@ def _invert(links: Array, fixed: NDArray, inverse: Array) -> None:
 
 
 @jit
-def _start(inverse: Array, b: Array, weight: float, out: Array) -> None:
-    scale, load, target, factor = inverse.ravel(), b.ravel(), out.ravel(), out.dtype.type(weight)
-    for i in range(len(target)):
-        target[i] = factor * scale[i] * load[i]
+def _sweeps(
+    links: Array, inverse: Array, u: Array, b: Array, weights: Array, zero: bool, spare: Array
+) -> None:
+    for k, weight in enumerate(weights):
+        if zero and k == 0:
+            scale, load, target = inverse.ravel(), b.ravel(), spare.ravel()
+            for i in range(len(target)):
+                target[i] = u.dtype.type(weight) * scale[i] * load[i]
+        else:
+            _sweep(links, inverse, u, b, weight, spare)
+        u, spare = spare, u
 
 
 @jit

@@ -15,14 +15,11 @@ from .level import Level, Solver, Walls
 __all__ = ["Cycle", "Transfer", "chebyshev", "coarse_walls"]
 
 
-def chebyshev(sweeps: int, low: float) -> tuple[float, ...]:
+def chebyshev(sweeps: int, low: float) -> Array:
     """Jacobi weights that damp the spectrum from `low` up, and amplify nothing up to 2."""
     high = 2.05 - low
     angles = np.pi * (np.arange(sweeps) + 0.5) / sweeps
-    return tuple((2 / (high + low + (high - low) * np.cos(angles))).tolist())
-
-
-_WEIGHTS = chebyshev(2, 0.4)
+    return 2 / (high + low + (high - low) * np.cos(angles))
 
 
 class Transfer(NamedTuple):
@@ -60,15 +57,19 @@ class Cycle:
         transfer: To it from `coarse`.
         coarse: The next level, whose strips cover the same ground on each rank.
         solver: Solves there.
+        weights: Of the Jacobi sweeps before and after.
     """
 
-    def __init__(self, fine: Level, transfer: Transfer, coarse: Level, solver: Solver) -> None:
+    def __init__(
+        self, fine: Level, transfer: Transfer, coarse: Level, solver: Solver, weights: Array
+    ) -> None:
         self._fine, self._transfer, self._coarse, self._solver = fine, transfer, coarse, solver
+        self._weights = weights
         self._u, self._residual, self._load = fine.field(), fine.field(), coarse.field()
 
     def __call__(self, b: Array) -> Array:
         level, strips, u, load = self._fine, self._coarse.strips, self._u, self._load
-        level.smooth(u, b, _WEIGHTS, zero=True)
+        level.smooth(u, b, self._weights, zero=True)
         _restrict(level.residual(u, b, self._residual), *self._transfer, load)
         if strips.neighbours:
             strips.pass_up(load[-1], load[0])
@@ -78,7 +79,7 @@ class Cycle:
         correction = self._solver(load)
         strips.pass_down(correction[1], correction[-1])
         _prolong(correction, *self._transfer, level.fixed, u)
-        level.smooth(u, b, _WEIGHTS)
+        level.smooth(u, b, self._weights)
         return u
 
 

@@ -22,20 +22,24 @@ class GridOutput:
         self._strips = Strips.even(comm, grid.cells[1])
 
     def __call__(self, level: Level, field: Array) -> fem.Function:
+        same = (self._cells, self._strips) == (level.cells, level.strips)
+        values = field[INNER] if same else self._resampled(level, field)
+        u = new_function(self.V, "u")
+        u.x.array[: values.size].reshape(values.shape)[...] = values
+        u.x.scatter_forward()
+        return u
+
+    def _resampled(self, level: Level, field: Array) -> Array:
         (nx, ny), (from_nx, from_ny) = self._cells, level.cells
         offsets = self._strips.node_offsets
         first, last = offsets[:-1] * from_ny // ny, -((1 - offsets[1:]) * from_ny // ny)
         wanted = np.stack([first, last + 1], 1).clip(0, from_ny + 1)
         wanted[offsets[:-1] == offsets[1:]] = from_ny + 1
         values = level.strips.fetch(field[INNER], wanted)
-        if len(values) and self._cells != level.cells:
-            start = wanted[level.strips.comm.rank, 0]
-            y = np.arange(ny + 1)[self._strips.nodes] * from_ny / ny
-            values = _between(values, y - start, np.arange(nx + 1) * from_nx / nx)
-        u = new_function(self.V, "u")
-        u.x.array[: values.size].reshape(values.shape)[...] = values
-        u.x.scatter_forward()
-        return u
+        if not len(values) or self._cells == level.cells:
+            return values
+        y = np.arange(ny + 1)[self._strips.nodes] * from_ny / ny - wanted[level.strips.comm.rank, 0]
+        return _between(values, y, np.arange(nx + 1) * from_nx / nx)
 
 
 def _between(values: Array, y: Array, x: Array) -> Array:

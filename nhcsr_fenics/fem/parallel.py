@@ -75,7 +75,9 @@ def agree(comm: MPI.Comm, **arguments: object) -> None:
     if comm.size == 1:
         return
     mine = {
-        name: (value.shape, zlib.crc32(value.tobytes())) if isinstance(value, np.ndarray) else value
+        name: (value.shape, zlib.crc32(value.ravel().data))
+        if isinstance(value, np.ndarray)
+        else value
         for name, value in arguments.items()
     }
     first, *others = comm.allgather(mine)
@@ -161,10 +163,6 @@ class Strips:
         """
         rank, width = self.comm.rank, owned.shape[1]
         have = self.node_offsets[rank : rank + 2]
-        if (wanted[:, 0] == self.node_offsets[:-1]).all() and (
-            wanted[:, 1] == self.node_offsets[1:]
-        ).all():
-            return owned
         send = (wanted.clip(*have) - have[0]) * width
         receive = (self.node_offsets.clip(*wanted[rank]) - wanted[rank, 0]) * width
         rows = np.empty((wanted[rank, 1] - wanted[rank, 0], width))

@@ -72,13 +72,15 @@ class Piecewise(NamedTuple):
     values: Array
     k: int = 1
 
-    def projected(self, cells: tuple[int, int], k: int = 1) -> Array:
-        """The L2 projection onto another grid. For k = 1 that is the cell means."""
+    def projected(self, cells: tuple[int, int], k: int = 1, rows: range | None = None) -> Array:
+        """The L2 projection onto another grid, or some rows of it. For k = 1, the cell means."""
+        rows = range(cells[1]) if rows is None else rows
+        shape, (ny, nx) = (k * len(rows), k * cells[0]), self._cells
         if self.values.size == 1:
-            return np.full((k * cells[1], k * cells[0]), self.values.item())
-        ny, nx = (size // self.k for size in self.values.shape)
-        along_x = projection(cells[0], k, nx, self.k) @ self.values.T
-        return projection(cells[1], k, ny, self.k) @ along_x.T
+            return np.full(shape, self.values.item())
+        along_y, along_x = projection(cells[1], k, ny, self.k), projection(cells[0], k, nx, self.k)
+        self._add(along_y, along_x, k * rows.start, out := np.zeros(shape))
+        return out
 
     def load(self, cells: tuple[int, int]) -> Array:
         """The integrals against the Q1 functions of a grid, `[y + 1, x + 1]`."""
@@ -88,16 +90,37 @@ class Piecewise(NamedTuple):
 
     def add_load(self, cells: tuple[int, int], first_row: int, out: Array) -> None:
         """Add the load on some rows of nodes to `out`, with no other array of that size."""
-        ny, nx = (size // self.k for size in self.values.shape)
-        along_y = hat_integrals(cells[1], ny, self.k)
-        starts = along_y.indptr[first_row : first_row + len(out) + 1]
+        ny, nx = self._cells
+        self._add(
+            hat_integrals(cells[1], ny, self.k), hat_integrals(cells[0], nx, self.k), first_row, out
+        )
+
+    @property
+    def _cells(self) -> tuple[int, int]:
+        return len(self.values) // self.k, self.values.shape[1] // self.k
+
+    def _add(self, along_y: csr_array, along_x: csr_array, first_row: int, out: Array) -> None:
+        """out += some rows of along_y @ values @ along_x.T"""
         if len(out):
+            starts = along_y.indptr[first_row : first_row + len(out) + 1]
             used = along_y.indices[starts[0] : starts[-1]]
             low, high = used.min(), used.max() + 1
-            rows = np.ascontiguousarray(
-                (hat_integrals(cells[0], nx, self.k) @ self.values[low:high].T).T
-            )
+            values = np.ascontiguousarray(self.values[low:high], np.float64)
+            rows = _along_rows(along_x.indptr, along_x.indices, along_x.data, values)
             _combine(starts, along_y.indices - low, along_y.data, rows, out)
+
+
+@jit
+def _along_rows(starts: NDArray, indices: NDArray, weights: Array, values: Array) -> Array:
+    """values @ (a CSR matrix).T"""
+    out = np.empty((len(values), len(starts) - 1))
+    for j, row in enumerate(values):
+        for i in range(out.shape[1]):
+            total = 0.0
+            for entry in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                total += weights[entry] * row[np.uint64(indices[entry])]
+            out[j, i] = total
+    return out
 
 
 @jit

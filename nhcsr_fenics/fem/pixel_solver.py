@@ -14,7 +14,7 @@ from .coarsen import merged
 from .krylov import configure_cg, factorise, shell_cg, solve
 from .level import INNER, Solver, Walls
 from .links import Links
-from .multigrid import Cycle
+from .multigrid import Cycle, chebyshev
 from .parallel import Strips
 
 __all__ = ["PixelSolver"]
@@ -27,6 +27,8 @@ _BOTTOM = 400
 """Multigrid coarsens until there are no more nodes than this."""
 _HIGH_CONTRAST = 2e4
 """Beyond this, coarse levels miss small conducting islands and a factorisation is safer."""
+_SWEEPS = chebyshev(2, 0.4), chebyshev(4, 0.15), chebyshev(8, 0.05)
+"""By depth. Coarse levels are cheap and follow A badly, so more sweeps there save iterations."""
 _WHAT = "the solve on the pixel grid"
 
 
@@ -59,7 +61,8 @@ class PixelSolver:
         self.level = level = Links(strips, conductance, walls)
         self._prefix, self._rtol = prefix, rtol
         self._solver: Solver
-        self._iterates, self._ksp = False, PETSc.KSP()
+        self._ksp = PETSc.KSP()
+        self._top: Links | None = None
         if PETSc.Options(prefix).hasName("pc_type"):
             self._solver = self._assembled(level, prefix, rtol)
         elif _nodes(level) <= _SMALL and (reused or contrast > _HIGH_CONTRAST):
@@ -67,20 +70,22 @@ class PixelSolver:
         elif contrast > _HIGH_CONTRAST:
             self._solver = self._assembled(level, prefix)
         else:
-            # A preconditioner needs few digits, and float32 halves the memory that it reads.
-            single = Links(strips, conductance, walls, np.float32)
-            self._solver, self._iterates = self._multigrid(single, conductance, aspect), True
+            # Float32 halves what a preconditioner reads. Its noise grows with length and contrast.
+            length = max(level.cells) * max(aspect, 1 / aspect)
+            single = length**2 * contrast < 1e12
+            self._top = Links(strips, conductance, walls, np.float32) if single else level
+            self._solver = self._multigrid(self._top, conductance, aspect)
 
     def __call__(self, b: Array, tick: Callable[[], None] = lambda: None) -> Array:
         """The solution, for a load that is zero on its margins and at Dirichlet nodes."""
         tick()
-        if not self._iterates:
+        if self._top is None:
             return self._solver(b)
-        level, cycle = self.level, self._solver
+        level, cycle, dtype = self.level, self._solver, self._top.dtype
 
         def precondition(residual: Array) -> Array:
             tick()
-            return cycle(residual.astype(np.float32))
+            return cycle(residual.astype(dtype))
 
         # A power of two brings any units into float32's range, and rounds nothing.
         unit = 2.0 ** math.frexp(level.strips.comm.allreduce(np.abs(b).max(), MPI.MAX))[1]
@@ -96,7 +101,9 @@ class PixelSolver:
         step = nodes > (_TINY if shared else _BOTTOM) and merged(level, conductance, aspect)
         if step:
             coarse, conductance, aspect, transfer = step
-            return Cycle(level, transfer, coarse, self._multigrid(coarse, conductance, aspect))
+            solver = self._multigrid(coarse, conductance, aspect)
+            depth = round(math.log(_nodes(self.level) / nodes, 4) - 0.1)
+            return Cycle(level, transfer, coarse, solver, _SWEEPS[min(depth, 2)])
         if shared:
             return _copies(level, conductance, lambda x, c: self._multigrid(x, c, aspect))
         return _banded(level)

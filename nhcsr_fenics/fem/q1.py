@@ -34,7 +34,7 @@ class Q1(Level):
         _residual(*self._operator, self.fixed, u, b, out)
         return out
 
-    def smooth(self, u: Array, b: Array, weights: tuple[float, ...], zero: bool = False) -> None:
+    def smooth(self, u: Array, b: Array, weights: Array, zero: bool = False) -> None:
         for sweep, weight in enumerate(weights):
             if zero and sweep == 0:
                 u.fill(0)

@@ -19,7 +19,7 @@ from .q1 import Q1
 
 __all__ = ["Reference"]
 
-_SWEEPS = chebyshev(3, 0.2)
+_SWEEPS, _CYCLE_SWEEPS = chebyshev(3, 0.2), chebyshev(2, 0.4)
 _SMALLEST_EIGENVALUE = 1 / 16
 """Assumed of the preconditioned operator, unless CG finds it smaller."""
 
@@ -123,5 +123,5 @@ class Reference:
         )
         solver: Solver = self._bottom
         for k in reversed(range(len(transfers))):
-            solver = Cycle(levels[k], transfers[k], levels[k + 1], solver)
+            solver = Cycle(levels[k], transfers[k], levels[k + 1], solver, _CYCLE_SWEEPS)
         return solver

@@ -13,7 +13,6 @@ import ufl
 from dolfinx import cpp, fem, la
 from numpy.typing import NDArray
 
-from ..pixel import Array
 from .cells import Grid
 from .parallel import Strips, place_on_node
 
@@ -47,10 +46,10 @@ def grid_space(comm: MPI.Intracomm, grid: Grid) -> fem.FunctionSpace:
     key = id(comm), grid
     V = _spaces.get(key)
     # Ranks collect garbage at different times, and a user may have moved the mesh.
-    if V is None or not _in_place(V.mesh, grid):
-        V = None
-    if not comm.allreduce(V is not None, MPI.LAND) or V is None:
+    in_place = V is not None and _sample(V.mesh) == vars(V)["_nhcsr_sample"]
+    if not comm.allreduce(in_place, MPI.LAND) or V is None:
         V = _spaces[key] = _build(comm, grid)
+        vars(V)["_nhcsr_sample"] = _sample(V.mesh)
     _recent[key] = V
     _recent.move_to_end(key)
     if len(_recent) > 4:
@@ -97,16 +96,10 @@ def _zeros(V: fem.FunctionSpace) -> la.Vector:
     return vars(V)["_nhcsr_zeros"]
 
 
-def _axes(grid: Grid) -> list[Array]:
-    return [np.linspace(low, high, n + 1) for low, high, n in zip(*grid, strict=True)]
-
-
-def _in_place(mesh: dolfinx.mesh.Mesh, grid: Grid) -> bool:
-    geometry = mesh.geometry
-    sample = np.linspace(0, len(geometry.x) - 1, min(len(geometry.x), 101)).astype(int)
-    j, i = np.divmod(geometry.input_global_indices[sample], grid.cells[0] + 1)
-    x, y = _axes(grid)
-    return bool((geometry.x[sample, 0] == x[i]).all() and (geometry.x[sample, 1] == y[j]).all())
+def _sample(mesh: dolfinx.mesh.Mesh) -> bytes:
+    """The coordinates of about a hundred nodes, spread over the rank's rows and columns."""
+    x = mesh.geometry.x
+    return x[(np.arange(101) * 0.618034 % 1 * len(x)).astype(int)[: len(x)]].tobytes()
 
 
 def _numbering(
@@ -136,7 +129,8 @@ def _build(comm: MPI.Intracomm, grid: Grid) -> fem.FunctionSpace:
     corners += along
     corners = corners.reshape(-1, 4)
     x = np.empty((len(node_rows), nx + 1, 3))
-    x[..., 0], x[..., 1], x[..., 2] = _axes(grid)[0], _axes(grid)[1][node_rows, None], 0
+    columns, rows = (np.linspace(low, high, n + 1) for low, high, n in zip(*grid, strict=True))
+    x[..., 0], x[..., 1], x[..., 2] = columns, rows[node_rows, None], 0
 
     kind = dolfinx.mesh.CellType.quadrilateral
     adjacency = cpp.graph.AdjacencyList_int32(corners)

@@ -108,19 +108,10 @@ def paint(
                 first, last = np.uint64(0 if x < rx else nx - 1), np.uint64(nx)
                 bend[:] = 0
                 for p in range(bent.shape[1]):
-                    k = 1 + 4 * p
-                    s, n, w, e = (
-                        single[y, x, k],
-                        single[y, x, k + 1],
-                        single[y, x, k + 2],
-                        single[y, x, k + 3],
-                    )
-                    south, north, west, east = (
-                        bent[0, p, j],
-                        bent[0, p, j + 1],
-                        bent[1, p, j],
-                        bent[1, p, j, 1:],
-                    )
+                    s, n = single[y, x, 4 * p + 1], single[y, x, 4 * p + 2]
+                    w, e = single[y, x, 4 * p + 3], single[y, x, 4 * p + 4]
+                    south, north = bent[0, p, j], bent[0, p, j + 1]
+                    west, east = bent[1, p, j], bent[1, p, j, 1:]
                     for i in range(first, last):
                         bend[i] += s * south[i] + n * north[i] + w * west[i] + e * east[i]
                 t, bubble, right, target = x / rx, basis[y, x, 0], line[1:], row[x::rx]

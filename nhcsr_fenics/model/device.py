@@ -46,7 +46,8 @@ def inference(device: torch.device, ranks_on_node: int) -> Iterator[None]:
             if (before := library.num_threads) != 1:
                 library.set_num_threads(1)
                 stack.callback(library.set_num_threads, before)
-        stack.enter_context(torch.autocast(device.type, enabled=False))
+        if torch.is_autocast_enabled(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
         stack.enter_context(torch.inference_mode())
         if device.type == "cuda":
             stack.enter_context(torch.backends.cudnn.flags(enabled=True, allow_tf32=False))

@@ -21,6 +21,8 @@ from .features import OF_NODE, OF_PIXEL
 __all__ = ["Encoding", "Folded", "Lifted"]
 
 _CONDITIONS = 7
+_LIFT = 10
+"""The head's first outputs: six for the element matrix and four shares. The edges' follow."""
 
 
 class Encoding(NamedTuple):
@@ -41,6 +43,17 @@ class Folded(NamedTuple):
     to_pairs: Tensor
     """`[pair, 9]`: from a 3x3 matrix over the element's three modes to conductances."""
 
+    def recombined(self, mixes: list[Tensor]) -> "Folded":
+        """The same for other profiles: `[old, new]` gives the old ones of each edge in the new."""
+
+        def mixed(rows: Tensor) -> Tensor:
+            edges = rows[_LIFT:].reshape(2, len(mixes[0]), -1)
+            parts = [mix.T @ edge for mix, edge in zip(mixes, edges, strict=True)]
+            return torch.cat([rows[:_LIFT], torch.cat(parts).view(-1, *rows.shape[1:])])
+
+        *hidden, (weight, bias) = self.layers
+        return self._replace(layers=[*hidden, (mixed(weight), mixed(bias))])
+
 
 class Lifted(nn.Module):
     """A local network on ratios of A, so independent of units and of the image's size.
@@ -56,16 +69,10 @@ class Lifted(nn.Module):
         self.profiles = profiles
         # Two layers at the nodes; one each from a pixel's four nodes and from its eight
         # neighbours to the pixel; one there; and the head.
-        shapes = [
-            (width, OF_NODE),
-            (width, width),
-            (width, 4 * width),
-            (width, OF_PIXEL),
-            (width, width),
-        ]
-        shapes.append((10 + 2 * profiles * INPUTS, width))
-        self.layers = nn.ModuleList(nn.Linear(inputs, outputs) for outputs, inputs in shapes)
-        self.sizes = [outputs for outputs, _ in shapes for _ in ("gain", "bias")]
+        inputs = [OF_NODE, width, 4 * width, OF_PIXEL, width, width]
+        outputs = [width] * 5 + [_LIFT + 2 * profiles * INPUTS]
+        self.layers = nn.ModuleList(map(nn.Linear, inputs, outputs))
+        self.sizes = [size for size in outputs for _ in ("gain", "bias")]
         self.conditioner = nn.Sequential(
             nn.Linear(_CONDITIONS, 64),
             nn.SiLU(),
@@ -99,9 +106,9 @@ class Lifted(nn.Module):
         uniform = _hidden(
             layers, weight.new_zeros(1, OF_NODE, 2, 2), weight.new_zeros(1, OF_PIXEL, 1, 1)
         )
-        base = bias[10:].view(2, self.profiles, INPUTS).split([len(ALONG), len(ACROSS), 1], -1)
+        base = bias[_LIFT:].view(2, self.profiles, INPUTS).split([len(ALONG), len(ACROSS), 1], -1)
         centred = [links - links.mean(-1, keepdim=True) for links in base[:2]]
-        bias = F.pad(torch.cat([*centred, base[2]], -1).flatten(), (10, 0))
+        bias = F.pad(torch.cat([*centred, base[2]], -1).flatten(), (_LIFT, 0))
         layers.append((weight, bias - F.conv2d(uniform, weight).flatten()))
 
         aspect = setting.aspect
@@ -129,10 +136,9 @@ class Lifted(nn.Module):
         """Encode blocks of pixels from their stacked `features`, `[batch, y, x, feature]`."""
         hidden = _hidden(folded.layers, nodes.permute(0, 3, 1, 2), pixels.permute(0, 3, 1, 2))
         weight, bias = folded.layers[-1]
-        kernel = weight[:10].flatten(1).expand(len(hidden), -1, -1)
-        out = torch.baddbmm(bias[:10, None], kernel, hidden.flatten(2)).unflatten(
-            2, hidden.shape[2:]
-        )
+        kernel = weight[:_LIFT].flatten(1).expand(len(hidden), -1, -1)
+        out = torch.baddbmm(bias[:_LIFT, None], kernel, hidden.flatten(2))
+        out = out.unflatten(2, hidden.shape[2:])
 
         # A Cholesky factor keeps the element matrix semi-definite at any aspect.
         (a, b, c), (d, e, f) = out[:, :3].exp().unbind(1), out[:, 3:6].unbind(1)
@@ -140,8 +146,8 @@ class Lifted(nn.Module):
         gram = [a * a, ad, ae, ad, d * d + b * b, mixed, ae, mixed, e * e + f * f + c * c]
         conductance = (folded.to_pairs @ torch.stack(gram, 1).flatten(2)).unflatten(2, a.shape[1:])
 
-        weights = _convolve(hidden, weight[10:], bias[10:]).permute(0, 2, 3, 1)
-        return Encoding(conductance, out[:, 6:10].softmax(1), weights.unflatten(3, (2, -1, INPUTS)))
+        weights = _convolve(hidden, weight[_LIFT:], bias[_LIFT:]).permute(0, 2, 3, 1)
+        return Encoding(conductance, out[:, 6:].softmax(1), weights.unflatten(3, (2, -1, INPUTS)))
 
 
 def _convolve(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:

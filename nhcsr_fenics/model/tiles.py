@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from torch.nn import functional as F
 
 from ..pixel import Array, Setting, extend
 from .decoder import amplitudes, paint
@@ -40,15 +41,20 @@ def beyond_training(setting: Setting, contrast: float) -> list[str]:
 def _specialise(network: Lifted, setting: Setting) -> tuple[Folded, Array]:
     """The folded network, and the basis that `paint` takes."""
     rx, ry, _ = setting
-    along_x, along_y = (
-        network.edge_profiles(s).cpu().numpy() for s in (setting, setting.transposed())
-    )
-    edges = np.zeros((network.profiles, 4, ry + 1, rx + 1))
+    folded, count = network.fold(setting), min(network.profiles, max(rx, ry) - 1)
+    profiles = [network.edge_profiles(s) for s in (setting, setting.transposed())]
+    if count < network.profiles:
+        # An edge has fewer inner nodes than profiles, so the head may as well answer for the nodes.
+        folded = folded.recombined([F.pad(p, (0, count - p.shape[1])) for p in profiles])
+        along_x, along_y = (np.eye(count, r - 1) for r in (rx, ry))
+    else:
+        along_x, along_y = (p.cpu().numpy() for p in profiles)
+    edges = np.zeros((count, 4, ry + 1, rx + 1))
     edges[:, 0, 0, 1:-1] = edges[:, 1, -1, 1:-1] = along_x
     edges[:, 2, 1:-1, 0] = edges[:, 3, 1:-1, -1] = along_y
     bubble = extend(np.zeros((1, ry + 1, rx + 1)), setting, source=1.0)
     basis = np.concatenate([bubble, *extend(edges, setting)])
-    return network.fold(setting), np.moveaxis(basis, 0, -1).copy()
+    return folded, np.moveaxis(basis, 0, -1).copy()
 
 
 @functools.lru_cache(maxsize=32)
