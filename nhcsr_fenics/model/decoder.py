@@ -72,11 +72,15 @@ def _weigh(weight: Single, links: Single, out: Single) -> None:
                 inputs[edge, INPUTS - 1, i] = source[i]
         for i in range(nx):
             for edge in range(2):
+                # Written out, so that the inputs stay in registers for all profiles.
+                v = inputs[edge]
+                v0, v1, v2, v3, v4 = v[0, i], v[1, i], v[2, i], v[3, i], v[4, i]
+                v5, v6, v7, v8, v9 = v[5, i], v[6, i], v[7, i], v[8, i], v[9, i]
                 for profile in range(profiles):
-                    total = np.float32(0)
-                    for k in range(INPUTS):
-                        total += weight[j, i, edge, profile, k] * inputs[edge, k, i]
-                    out[edge, profile, j, i] = total
+                    w = weight[j, i, edge, profile]
+                    along = w[0] * v0 + w[1] * v1 + w[2] * v2 + w[3] * v3 + w[4] * v4
+                    rest = w[5] * v5 + w[6] * v6 + w[7] * v7 + w[8] * v8 + w[9] * v9
+                    out[edge, profile, j, i] = along + rest
 
 
 @jit
