@@ -192,7 +192,7 @@ class Medium:
     def solve(
         self, problem: Problem, tol: float | None, coarse: Array | None = None
     ) -> tuple[Array, Array]:
-        """The field and its load, as fields of `self.reference.level`. `paper` needs `coarse`."""
+        """The field and its load, on `self.reference.level`. `paper` needs `coarse`."""
         self._set_up(problem)
         level = self.reference.level
         u, lifted = level.field(), isinstance(self._network, Lifted)
@@ -212,7 +212,7 @@ class Medium:
                 )
         with self.stage("load"):
             level.prescribe(u, problem.boundary(level.cells))
-            b = problem.load(level)
+            b = problem.short_load(level)
         if lifted:
             with self.stage("smooth"):
                 self.reference.smooth(u, b)

@@ -36,7 +36,7 @@ class Level(abc.ABC):
         dtype: Of the fields.
 
     Attributes:
-        fixed: The owned Dirichlet nodes, as flat indices into a field.
+        fixed: The owned Dirichlet nodes, as rising flat indices into a field.
     """
 
     def __init__(self, strips: Strips, nx: int, walls: Walls, dtype: DTypeLike) -> None:
@@ -46,6 +46,7 @@ class Level(abc.ABC):
         self.fixed = np.concatenate(
             [nodes[wall[part]] for (nodes, part), wall in zip(self._sides, walls, strict=True)]
         )
+        self.fixed.sort()
 
     def field(self, owned: Array | None = None) -> Array:
         """A new field: zero, or with these values on the owned nodes."""

@@ -113,5 +113,15 @@ class Problem:
             level.add_on_sides(b, inflows)
         return b
 
+    def short_load(self, level: Level) -> Array:
+        """The load for a `Q1`: of three rows if the inner ones are equal, which spares a field."""
+        rows, columns = level.shape
+        if rows <= 3 or self.source.values.size > 1 or any(side.inflow for side in self.sides):
+            return self.load(level)
+        b, first = np.zeros((5, columns + 2)), level.strips.start
+        self.source.add_load(level.cells, first, b[1:3, 1:-1])
+        self.source.add_load(level.cells, first + rows - 1, b[3:4, 1:-1])
+        return b
+
     def _along(self, cells: tuple[int, ...]) -> list[tuple[Side, int]]:
         return [(side, cells[axis]) for side, axis in zip(self.sides, (1, 1, 0, 0), strict=True)]

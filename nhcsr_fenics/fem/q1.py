@@ -17,7 +17,8 @@ Element = tuple[float, float, float]
 class Q1(Level):
     """The operator of A on this rank's cells `[y, x]`, where a row may stand for several.
 
-    `aspect` is the cells' width over height.
+    `aspect` is the cells' width over height. A load may have just three owned rows, of which the
+    middle one stands for all between the strip's first and last.
     """
 
     def __init__(self, strips: Strips, A: Array, walls: Walls, aspect: float) -> None:
@@ -35,12 +36,12 @@ class Q1(Level):
         return out
 
     def smooth(self, u: Array, b: Array, weights: Array, zero: bool = False) -> None:
-        for sweep, weight in enumerate(weights):
-            if zero and sweep == 0:
-                u.fill(0)
-            else:
+        if zero:
+            u.fill(0)
+        for k, group in enumerate(weights[:, None] if self.strips.neighbours else [weights]):
+            if k or not zero:
                 self.exchange(u)
-            _sweep(*self._operator, self.fixed, u, b, weight)
+            _sweeps(*self._operator, self.fixed, u, b, group)
 
     def energy(self, u: Array) -> float:
         """u . K u, over Dirichlet nodes too."""
@@ -70,7 +71,8 @@ def _row(
 ) -> None:
     """One row of a Jacobi sweep, or of the residual for weight 0."""
     down, up = A[(j - 1) // repeat + 1], A[j // repeat + 1]
-    below, row, above, right = u[j], u[j + 1], u[j + 2], b[j + 1]
+    below, row, above = u[j], u[j + 1], u[j + 2]
+    right = b[len(b) - 2 if j == len(u) - 3 else min(j + 1, len(b) - 3)]
     # Each of the four cells at a node gives it one conductance of each kind.
     factor = weight / (abs(element[0]) + abs(element[1]) + abs(element[2]))
     for i in range(u.shape[1] - 2):
@@ -96,24 +98,26 @@ def _residual(
 
 
 @jit
-def _sweep(
-    A: Array, repeat: int, element: Element, fixed: NDArray, u: Array, b: Array, weight: float
+def _sweeps(
+    A: Array, repeat: int, element: Element, fixed: NDArray, u: Array, b: Array, weights: Array
 ) -> None:
-    flat, rows, prescribed = u.ravel(), len(u) - 2, np.empty(len(fixed))
-    for k, node in enumerate(fixed):
-        prescribed[k] = flat[node]
-    new, waiting = np.zeros(u.shape[1]), np.zeros(u.shape[1])
-    for j in range(rows + 1):
-        if j < rows:
-            _row(A, repeat, element, u, b, j, weight, new)
-        # A row is replaced once the next has read its old values.
-        if j > 0:
-            target = u[j]
-            for i in range(len(target)):
-                target[i] = waiting[i]
-        new, waiting = waiting, new
-    for k, node in enumerate(fixed):
-        flat[node] = prescribed[k]
+    """All sweeps in one pass over memory: each follows two rows behind the one before."""
+    rows, width = len(u) - 2, u.shape[1]
+    new, restored = np.zeros((len(weights), 2, width)), np.zeros(len(weights), np.int64)
+    for front in range(rows + 2 * len(weights)):
+        for k, weight in enumerate(weights):
+            j = front - 2 * k
+            if 0 <= j < rows:
+                _row(A, repeat, element, u, b, j, weight, new[k, j % 2])
+                while restored[k] < len(fixed) and fixed[restored[k]] < (j + 2) * width:
+                    i = fixed[restored[k]] - (j + 1) * width
+                    new[k, j % 2, i] = u[j + 1, i]
+                    restored[k] += 1
+            # A row is replaced once the next has read its old values.
+            if 0 < j <= rows:
+                source, target = new[k, (j - 1) % 2], u[j]
+                for i in range(width):
+                    target[i] = source[i]
 
 
 @jit
