@@ -22,7 +22,7 @@ class GridOutput:
         self._strips = Strips.even(comm, grid.cells[1])
 
     def __call__(self, level: Level, field: Array) -> fem.Function:
-        same = (self._cells, self._strips) == (level.cells, level.strips)
+        same = self._cells == level.cells and (self._strips.counts == level.strips.counts).all()
         values = field[INNER] if same else self._resampled(level, field)
         u = new_function(self.V, "u")
         u.x.array[: values.size].reshape(values.shape)[...] = values
