@@ -11,7 +11,8 @@ from tqdm import trange
 
 import nhcsr_fenics as nh
 from tests.plain import FLOW, Case, nodal
-from training import lifted, media
+from training import media
+from training.lifted import task as lifted
 
 PATTERNS = [*lifted.PATTERNS, *media.HELD_OUT]
 PROBLEMS = [

@@ -6,29 +6,18 @@ from typing import TYPE_CHECKING, Any
 from . import compat
 
 if TYPE_CHECKING:
-    from .conductivity import effective_conductivity
-    from .corrector import Corrector, correct
-    from .fem.coarse import solve_coarse
-    from .fem.coefficient import coefficient
-    from .fem.flux import flux
-    from .io.plots import plot
-    from .io.read import read_coefficient
-    from .io.xdmf import TimeSeries, write_xdmf
+    from .adapter.coarse_solve import solve_coarse as solve_coarse
+    from .adapter.coefficient import coefficient as coefficient
+    from .adapter.flux import flux as flux
+    from .conductivity import effective_conductivity as effective_conductivity
+    from .corrector import Corrector as Corrector
+    from .corrector import correct as correct
+    from .io.plots import plot as plot
+    from .io.read import read_coefficient as read_coefficient
+    from .io.xdmf import TimeSeries as TimeSeries
+    from .io.xdmf import write_xdmf as write_xdmf
 
 __version__ = "0.1.0"
-
-__all__ = [
-    "Corrector",
-    "TimeSeries",
-    "coefficient",
-    "correct",
-    "effective_conductivity",
-    "flux",
-    "plot",
-    "read_coefficient",
-    "solve_coarse",
-    "write_xdmf",
-]
 
 # At once, so that h5py and meshio also work in the user's script whatever it imports next.
 compat.load_apart("h5py")
@@ -37,22 +26,23 @@ compat.load_apart("h5py")
 _MODULES = {
     "Corrector": ".corrector",
     "TimeSeries": ".io.xdmf",
-    "coefficient": ".fem.coefficient",
+    "coefficient": ".adapter.coefficient",
     "correct": ".corrector",
     "effective_conductivity": ".conductivity",
-    "flux": ".fem.flux",
+    "flux": ".adapter.flux",
     "plot": ".io.plots",
     "read_coefficient": ".io.read",
-    "solve_coarse": ".fem.coarse",
+    "solve_coarse": ".adapter.coarse_solve",
     "write_xdmf": ".io.xdmf",
 }
+__all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name != "read_coefficient":
-        importlib.import_module(".fem", __name__)  # Says how to get DOLFINx if it is missing.
+        importlib.import_module(".adapter", __name__)  # Says how to get DOLFINx if it is missing.
     globals()[name] = getattr(importlib.import_module(_MODULES[name], __name__), name)
     return globals()[name]
 

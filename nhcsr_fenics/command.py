@@ -108,7 +108,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(args: argparse.Namespace) -> str:
-    from .fem.parallel import MPI, together
+    from .solver.parallel import MPI, together
 
     start = time.perf_counter()
     with together(MPI.COMM_WORLD):
@@ -155,7 +155,7 @@ def _run(args: argparse.Namespace) -> str:
 def _conditions(u_h: "fem.Function", flow: str | None) -> "list[fem.DirichletBC]":
     from dolfinx import fem
 
-    from .fem.cells import bounds
+    from .adapter.cells import bounds
 
     mesh = u_h.function_space.mesh
     x, (low, high, _) = mesh.geometry.x[:, :2], bounds(mesh)

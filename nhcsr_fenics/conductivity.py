@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
+from .adapter.cells import Grid
+from .adapter.piecewise import Piecewise
 from .corrector import Medium
-from .fem.cells import Grid
-from .fem.parallel import agree, own_comm, shared_image, summed, together
-from .fem.piecewise import Piecewise
-from .fem.problem import EDGES, Problem, Side
 from .model.device import Device
 from .pixel import Array
+from .problem.equation import Problem, Side
+from .solver.grid_operator import EDGES
+from .solver.parallel import agree, own_comm, shared_image, summed, together
 
 __all__ = ["effective_conductivity"]
 
@@ -50,8 +51,7 @@ def effective_conductivity(
     agree(comm, r=r, tol=tol, pixel_size=(hx, hy))
     (ny, nx), r = A.shape, int(r)
     grid = Grid((0.0, 0.0), (nx * hx, ny * hy), (r * nx, r * ny))
-    medium, result = Medium(comm, A, grid, "lifted", device), np.empty((2, 2))
-    medium.reused = False
+    medium, result = Medium(comm, A, grid, "lifted", device, reused=False), np.empty((2, 2))
     try:
         for axis in range(2):
             # The problem is known here, so there is no need for a coarse solution to read it from.

@@ -12,25 +12,23 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from . import checks
-from .fem.cells import Grid, owned_values
-from .fem.level import INNER
-from .fem.loads import Loads
-from .fem.output import GridOutput, SpaceOutput
-from .fem.parallel import Strips, agree, place_on_node, shared_image, together
-from .fem.pixel_solver import PixelSolver
-from .fem.problem import Problem
-from .fem.reader import Reader
-from .fem.reference import Reference
-from .fem.source import Source
-from .fem.space import check_size
-from .fem.stages import Stages
+from .adapter.cells import Grid, owned_values
+from .adapter.output import GridOutput, SpaceOutput
+from .adapter.source import Source
+from .adapter.spaces import check_size
+from .adapter.stages import Stages
 from .model import checkpoint
 from .model import device as devices
 from .model.device import Device
-from .model.lifted import Lifted
-from .model.queries import predict, unlike_training
-from .model.tiles import EncodedStrip, beyond_training
-from .pixel import Array, Setting, conductances
+from .model.interface import Strip
+from .pixel import Array, Setting
+from .problem.coarse_loads import CoarseLoads
+from .problem.equation import Problem
+from .problem.inference import Inference
+from .solver.grid_operator import INNER
+from .solver.parallel import Strips, agree, place_on_node, shared_image, together
+from .solver.pixel_solver import PixelSolver
+from .solver.reference import Reference
 
 __all__ = ["Corrector", "Medium", "correct"]
 
@@ -77,8 +75,7 @@ def correct(
         RuntimeError: If `tol` cannot be reached.
     """
     owned_values(u_h, "u_h")
-    corrector = Corrector(u_h.function_space, A, alpha, bcs=bcs, model=model, V=V, device=device)
-    corrector._medium.reused = False
+    corrector = _Once(u_h.function_space, A, alpha, bcs=bcs, model=model, V=V, device=device)
     try:
         return corrector(u_h, f, tol)
     finally:
@@ -95,6 +92,8 @@ class Corrector:
         V: The space of the results.
     """
 
+    _reused = True
+
     def __init__(
         self,
         V_h: fem.FunctionSpace,
@@ -106,7 +105,7 @@ class Corrector:
         V: fem.FunctionSpace | None = None,
         device: Device = None,
     ) -> None:
-        loads = Loads.of(V_h)
+        loads = CoarseLoads.of(V_h)
         self._nodal, self._bcs = loads.nodal, bcs
         comm, coarse = self._nodal.comm, self._nodal.grid
         A = shared_image(comm, A)
@@ -116,8 +115,8 @@ class Corrector:
         agree(comm, alpha=alpha, bcs=bcs is None, V=V is None)
         nx, ny = (max(1, round(alpha * n)) for n in coarse.cells)
         fine = coarse._replace(cells=(nx, ny))
-        self._medium = medium = Medium(comm, A, fine, model, device)
-        self._reader = Reader(loads, A)
+        self._medium = medium = Medium(comm, A, fine, model, device, self._reused)
+        self._inference = Inference(loads, A)
         with medium.stage("mesh"):
             self._output = (
                 GridOutput(comm, fine)
@@ -147,7 +146,7 @@ class Corrector:
         with self._medium.running():
             with self._medium.stage("read"):
                 nodal = self._nodal.values(u_h)
-                problem = self._reader.read(nodal, f, self._bcs)
+                problem = self._inference.read(nodal, f, self._bcs)
             if f is None and problem.source.values.size > 1 and tol is not None and tol < 1e-3:
                 checks.warn(
                     f"a varying source is known from u_h only roughly: pass f= for tol={tol:g}"
@@ -155,19 +154,23 @@ class Corrector:
             return self._medium.solve(problem, tol, self._nodal.at_vertices(nodal))
 
 
+class _Once(Corrector):
+    _reused = False
+
+
 class Medium:
     """A medium and a network, on the reference mesh that belongs to a fine grid. Collective.
 
     Each rank works on a strip of the pixels' rows.
 
-    Attributes:
+    Args:
         reused: Whether enough problems will follow to pay for a factorisation.
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, A: Array, fine: Grid, model: Model, device: Device
+        self, comm: MPI.Intracomm, A: Array, fine: Grid, model: Model, device: Device, reused: bool
     ) -> None:
-        self._comm, self._A, self.reused = comm, A / A.max(), True
+        self._comm, self._A, self._reused = comm, A / A.max(), reused
         self._contrast = float(A.max() / A.min())
         ny, nx = A.shape
         rx, ry = -(-fine.cells[0] // nx), -(-fine.cells[1] // ny)
@@ -178,13 +181,13 @@ class Medium:
         with together(comm):
             check_size(comm, *self.grid.cells, f"an image of {nx}x{ny} pixels at this alpha")
             self._device = devices.choose(device, place_on_node()[0])
-            self._network = checkpoint.load(model, self._device)
-        agree(comm, model=str(model) if model in ("lifted", "paper") else self._network.config)
+            network = checkpoint.load(model, self._device)
+        agree(comm, model=str(model) if model in ("lifted", "paper") else network.config)
+        self._model = checkpoint.as_model(network)
         long_run = A.size > 500_000 or math.prod(self.grid.cells) > 8_000_000
         self.stage = Stages(shown=long_run and comm.rank == 0)
         self._walls: list[bytes] = []
         self._lift: PixelSolver | None = None
-        self._encoded: EncodedStrip | None = None
 
     def running(self) -> AbstractContextManager[None]:
         return devices.inference(self._device, place_on_node()[1])
@@ -194,26 +197,21 @@ class Medium:
     ) -> tuple[Array, Array]:
         """The field and its load, on `self.reference.level`. `paper` needs `coarse`."""
         self._set_up(problem)
-        level = self.reference.level
-        u, lifted = level.field(), isinstance(self._network, Lifted)
-        strip = u[1 : 2 + level.strips.stop - level.strips.start, 1:-1]
-        if isinstance(self._network, Lifted):
-            tol = tol or self._fallback(problem)
-            self._lift_and_decode(problem, strip)
-            if not self.reused:
-                self._drop_lift()  # The load and the result can then take its memory.
-        else:
-            assert coarse is not None
-            if tol is None:
-                self._warn_of_paper(problem, coarse)
-            with self.stage("decode"), together(self._comm):
-                predict(
-                    self._network, coarse, self._A, self._rows, self.setting, strip, self.stage.tick
-                )
+        level, lifts = self.reference.level, self._lift is not None
+        tol = tol or self._fallback(problem, coarse)
+        with self.stage("lift"):
+            load = problem.source.projected(self._A.shape[::-1]) / self._A.size
+            nodes = self._lifted(problem, load) if coarse is None or lifts else coarse
+        u = level.field()
+        with self.stage("decode"), together(self._comm):
+            strip = u[1 : 2 + level.strips.stop - level.strips.start, 1:-1]
+            self._encoding.decode(nodes, load, strip)
+        if not self._reused:
+            self._drop_lift()  # The load and the result can then take its memory.
         with self.stage("load"):
             level.prescribe(u, problem.boundary(level.cells))
             b = problem.short_load(level)
-        if lifted:
+        if lifts:
             with self.stage("smooth"):
                 self.reference.smooth(u, b)
         if tol is not None:
@@ -224,78 +222,56 @@ class Medium:
     def _set_up(self, problem: Problem) -> None:
         """Build what depends on where the Dirichlet nodes are, unless they are as last time."""
         key = [side.fixed.tobytes() for side in problem.sides]
-        if self.reused and key == self._walls:
+        if self._reused and key == self._walls:
             return
         self.close()
+        dirichlet = [bool(side.fixed.all()) for side in problem.sides]
+        self._strip = Strip(self._A, self._rows, dirichlet, self.setting, self.stage.tick)
+        with self.stage("encode"), together(self._comm):
+            self._encoding = self._model.encode(self._strip)
         with self.stage("set up"):
             walls = problem.walls(self.grid.cells)
-            self.reference = Reference(self.pixels, self._A, self.setting, walls, self.reused)
-        if isinstance(self._network, Lifted):
-            conductance = self._encode(self._network, problem)
-            with self.stage("set up"):
+            self.reference = Reference(self.pixels, self._A, self.setting, walls, self._reused)
+            if self._encoding.conductance is not None:
                 self._lift = PixelSolver(
                     self.pixels,
-                    conductance,
+                    self._encoding.conductance,
                     problem.walls(self._A.shape[::-1]),
                     aspect=self.setting.aspect,
                     contrast=self._contrast,
-                    reused=self.reused,
+                    reused=self._reused,
                     prefix="nhcsr_",
                     rtol=1e-6,
                 )
         self._walls = key
 
-    def _encode(self, network: Lifted, problem: Problem) -> Array:
-        """The operator on the pixel grid, as conductances. With one cell a pixel it is Q1's."""
-        if self.setting[:2] == (1, 1):
-            return conductances(self.setting.aspect)[:, None, None] * self._A[self._rows]
-        dirichlet = [bool(side.fixed.all()) for side in problem.sides]
-        with self.stage("encode"), together(self._comm):
-            self._encoded = EncodedStrip(
-                network, self._A, self._rows, dirichlet, self.setting, self.stage.tick
-            )
-        return self._encoded.conductance
-
-    def _lift_and_decode(self, problem: Problem, strip: Array) -> None:
+    def _lifted(self, problem: Problem, load: Array) -> Array:
+        """The solution with the model's operator, on all nodes of the pixel grid."""
         assert self._lift is not None
-        level, encoded = self._lift.level, self._encoded
-        with self.stage("lift"):
-            load = problem.source.projected(level.cells) / self._A.size
-            b = problem.load(
-                level, None if encoded is None else level.assembled(encoded.nodal_load(load))
-            )
-            u = problem.guess(level)
-            u += self._lift(level.residual(u, b, level.field()), self.stage.tick)
-        with self.stage("decode"):
-            if encoded is None:
-                strip[: level.shape[0]] = u[INNER]
-            else:
-                nodes = self.pixels.gather(u[INNER])
-                with together(self._comm):
-                    encoded.decode(nodes, load, strip)
+        level, share = self._lift.level, self._encoding.share
+        b = problem.load(level, None if share is None else level.shared(share * load[self._rows]))
+        u = problem.guess(level)
+        u += self._lift(level.residual(u, b, level.field()), self.stage.tick)
+        return self.pixels.gather(u[INNER])
 
-    def _warn_of_paper(self, problem: Problem, coarse: Array) -> None:
-        reasons = unlike_training(self._A, tuple(n - 1 for n in coarse.shape), self.setting)
-        if reasons := reasons + problem.unlike_the_papers(np.abs(coarse).max()):
-            checks.warn(
-                f"the paper weights were not trained for {'; '.join(reasons)}. The result may be "
-                "far off: use model='lifted', or pass tol=."
-            )
-
-    def _fallback(self, problem: Problem) -> float | None:
+    def _fallback(self, problem: Problem, coarse: Array | None) -> float | None:
         """The tolerance to continue to, where the network alone cannot be relied on."""
-        if reasons := beyond_training(self.setting, self._contrast):
-            checks.warn(
-                f"the lifted weights were trained for {' and for '.join(reasons)}. CG continues to "
-                f"a relative energy error of {_FALLBACK_TOL:g}; pass tol= to choose another."
-            )
-        known = not reasons and min(self._A.shape) >= 16 and problem.is_plain(self._A.shape[::-1])
-        return None if known else _FALLBACK_TOL
+        coarse = np.ones((2, 2)) if coarse is None else coarse
+        unusual = problem.unlike_the_papers(np.abs(coarse).max())
+        doubt = self._model.doubt(self._strip, tuple(n - 1 for n in coarse.shape), unusual)
+        way_out = "The result may be far off: use model='lifted', or pass tol=."
+        if self._lift is not None:
+            way_out = f"CG continues to an energy error of {_FALLBACK_TOL:g}; tol= sets another."
+        if doubt:
+            checks.warn(f"{doubt}. {way_out}")
+        known = not doubt and min(self._A.shape) >= 16 and problem.is_plain(self._A.shape[::-1])
+        return None if known or self._lift is None else _FALLBACK_TOL
 
     def _drop_lift(self) -> None:
         if self._lift is not None:
             self._lift.close()
-        self._lift = self._encoded = None
+            del self._encoding
+        self._lift = None
 
     def close(self) -> None:
         """Free PETSc's objects now."""

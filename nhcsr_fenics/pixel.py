@@ -4,12 +4,13 @@ The four corners of a cell or pixel are ordered `[y, x]`: south-west, south-east
 north-east. `aspect` is width over height.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["PAIRS", "Array", "Setting", "conductances", "corner_hats", "extend", "laplacian"]
+__all__ = ["PAIRS", "Array", "Setting", "conductances", "extend", "unit"]
 
 Array = NDArray[np.float64]
 
@@ -39,16 +40,9 @@ def conductances(aspect: float) -> Array:
     return np.repeat([along_x, along_y, (aspect + 1 / aspect) / 6], 2)
 
 
-def laplacian(conductance: Array) -> Array:
-    """Element matrices `[..., corner, corner]` with zero row sums, from `[..., pair]`."""
-    incidence = np.array([np.eye(4)[a] - np.eye(4)[b] for a, b in PAIRS])
-    return np.tensordot(conductance, incidence[:, :, None] * incidence[:, None, :], 1)
-
-
-def corner_hats(setting: Setting) -> Array:
-    """The bilinear functions of a pixel's corners at its nodes, as `[corner, y, x]`."""
-    x, y = np.linspace(0, 1, setting.rx + 1), np.linspace(0, 1, setting.ry + 1)
-    return np.array([np.outer(b, a) for b in (1 - y, y) for a in (1 - x, x)])
+def unit(largest: float) -> float:
+    """A power of two that brings values up to `largest` into float32's range, rounding nothing."""
+    return 2.0 ** math.frexp(largest)[1]
 
 
 def extend(values: Array, setting: Setting, source: float = 0.0) -> Array:

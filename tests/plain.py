@@ -194,7 +194,7 @@ def from_nodal(V, values):
 
 
 def resampled(values, shape):
-    """Nodal values, bilinearly at the nodes of another grid."""
+    """NodalValues values, bilinearly at the nodes of another grid."""
     axes = [np.linspace(0, old - 1, new) for old, new in zip(values.shape, shape, strict=True)]
     return ndimage.map_coordinates(
         values, np.meshgrid(*axes, indexing="ij"), order=1, mode="nearest"

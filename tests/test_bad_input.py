@@ -11,7 +11,7 @@ from plain import QUADS, Case, nodal, random_medium
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.model import checkpoint
-from nhcsr_fenics.model.lifted import Lifted
+from nhcsr_fenics.model.lifted.network import Lifted
 
 pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD

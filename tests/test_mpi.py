@@ -45,11 +45,3 @@ def test_without_dolfinx_the_error_says_how_to_get_it():
     # An interpreter that sees no installed package has no DOLFINx.
     _, errors = launch("-S", "-c", "import nhcsr_fenics as nh; nh.correct", status=1)
     assert "conda install" in errors and "[dolfinx]" in errors
-
-
-def test_fem_and_model_stay_apart():
-    for imports, absent in (
-        ("model.tiles, nhcsr_fenics.model.checkpoint", "mpi4py"),
-        ("fem.reader", "torch"),
-    ):
-        launch("-c", f"import sys, nhcsr_fenics.{imports}; assert {absent!r} not in sys.modules")

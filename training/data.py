@@ -21,7 +21,7 @@ _SPLITS = ("training", "validation")
 
 def write(path: Path, network: str, groups: int, seed: int) -> None:
     """Write `groups` groups for training, and a tenth as many for validation."""
-    make_group = importlib.import_module(f"training.{network}").make_group
+    make_group = importlib.import_module(f"training.{network}.task").make_group
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(".partial")
     with h5py.File(partial, "w") as file:

@@ -5,12 +5,12 @@ from mpi4py import MPI
 import numpy as np
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.fem.level import INNER
-from nhcsr_fenics.fem.parallel import Strips
-from nhcsr_fenics.fem.piecewise import Piecewise
-from nhcsr_fenics.fem.problem import Problem, Side
-from nhcsr_fenics.fem.reference import Reference
+from nhcsr_fenics.adapter.piecewise import Piecewise
 from nhcsr_fenics.pixel import Array, Setting
+from nhcsr_fenics.problem.equation import Problem, Side
+from nhcsr_fenics.solver.grid_operator import INNER
+from nhcsr_fenics.solver.parallel import Strips
+from nhcsr_fenics.solver.reference import Reference
 
 
 def coarse(A: Array, cells: int) -> Array:

@@ -14,7 +14,9 @@ from typing import Any
 
 import torch
 
-from . import data, lifted, loop, paper
+from . import data, loop
+from .lifted import task as lifted
+from .paper import task as paper
 
 
 def option(text: str) -> tuple[str, Any]:

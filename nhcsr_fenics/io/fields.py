@@ -10,10 +10,10 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
-from ..fem.cells import check_mesh, locate, owned_values
-from ..fem.coefficient import project
-from ..fem.parallel import agree, shared_image, together
-from ..fem.space import up_to_date
+from ..adapter.cells import check_mesh, locate, owned_values
+from ..adapter.coefficient import project
+from ..adapter.spaces import up_to_date
+from ..solver.parallel import agree, shared_image, together
 
 __all__ = ["Field", "mesh_arrays", "mesh_of", "sample", "sample_fields"]
 

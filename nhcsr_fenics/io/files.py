@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ..fem.parallel import agree, together
+from ..solver.parallel import agree, together
 
 __all__ = ["staged", "write_hdf5"]
 

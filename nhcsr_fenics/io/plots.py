@@ -14,9 +14,9 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ..fem.cells import locate
-from ..fem.parallel import own_comm, shared_image, summed, together
+from ..adapter.cells import locate
 from ..pixel import Array
+from ..solver.parallel import own_comm, shared_image, summed, together
 from .fields import mesh_of, sample
 from .files import staged
 
@@ -61,10 +61,8 @@ def plot(
     with together(comm):
         if comm.rank == 0:
             left, right, bottom, top = extent = panels[0][1]
-            count, tall = (
-                len(panels) + (A is not None),
-                np.clip((top - bottom) / (right - left), 0.3, 2),
-            )
+            count = len(panels) + (A is not None)
+            tall = np.clip((top - bottom) / (right - left), 0.3, 2)
             figure = Figure((3.6 * count, 2.6 * tall + 0.7), dpi=130, layout="constrained")
             axes = list(figure.subplots(1, count, squeeze=False)[0])
             if medium is not None:

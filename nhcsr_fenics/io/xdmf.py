@@ -14,7 +14,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..fem.parallel import own_comm, together
+from ..solver.parallel import own_comm, together
 from .fields import Field, mesh_arrays, mesh_of, sample_fields
 from .files import staged, write_hdf5
 

@@ -9,16 +9,23 @@ import safetensors
 import safetensors.torch
 import torch
 
-from .lifted import Lifted
-from .paper import Paper
+from .interface import Model
+from .lifted.network import Lifted
+from .lifted.tiles import LiftedModel
+from .paper.network import Paper
+from .paper.tiles import PaperModel
 
-__all__ = ["Network", "load", "save", "write"]
+__all__ = ["Network", "as_model", "load", "save", "write"]
 
 Network = Lifted | Paper
 
 FORMAT_VERSION = 1
 _NETWORKS: dict[str, type[Network]] = {"lifted": Lifted, "paper": Paper}
 _SHIPPED = {name: Path(__file__).with_name("weights") / f"{name}.safetensors" for name in _NETWORKS}
+
+
+def as_model(network: Network) -> Model:
+    return LiftedModel(network) if isinstance(network, Lifted) else PaperModel(network)
 
 
 def save(path: str | os.PathLike[str], network: Network, **notes: str) -> None:

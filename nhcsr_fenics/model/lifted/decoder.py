@@ -1,0 +1,126 @@
+"""The decoder of `lifted`: how far each pixel's edges bend, and the field that follows from it.
+
+A *link* joins two neighbouring nodes. `training/lifted/edges.py` sums them with gradients.
+"""
+
+import numpy as np
+
+from ...jit import jit
+from ...pixel import Array
+from .features import Single
+
+__all__ = ["ACROSS", "ALONG", "INPUTS", "LINKS", "amplitudes", "paint"]
+
+# The links that a south edge reads, as (row, column) of their first node from the edge's own.
+# A west edge reads the transposed ones. The last input is the source.
+ALONG = ((0, -1), (0, 0), (0, 1), (-1, 0), (1, 0))
+ACROSS = ((-1, 0), (-1, 1), (0, 0), (0, 1))
+INPUTS = len(ALONG) + len(ACROSS) + 1
+
+_SOUTH = np.array([(k >= len(ALONG), *link) for k, link in enumerate(ALONG + ACROSS)])
+LINKS = np.array([_SOUTH, _SOUTH[:, [0, 2, 1]] ^ [1, 0, 0]])
+"""`[edge, input, 3]`: each link's axis, row and column."""
+
+
+def amplitudes(weight: Single, u: Array, load: Array, A: Array, unit: float) -> Single:
+    """The amplitudes `[edge, profile, y, x]` of the profiles on a block's south and west edges.
+
+    Args:
+        weight: `[y, x, edge, profile, input]`, from an `Encoding`.
+        u: `[y + 3, x + 3]`: the block's nodal values and one node around them.
+        load: `[y + 4, x + 4]`: the integral of f over each pixel, with two pixels around.
+        A: As `load`.
+        unit: Of the result. It must bring u into float32's range.
+    """
+    ny, nx, _, profiles, _ = weight.shape
+    links = np.empty((2, 3, ny + 2, nx + 2), np.float32)
+    _on_links(u, load, A, 1 / unit, links)
+    out = np.empty((2, profiles, ny, nx), np.float32)
+    _weigh(weight, links, out)
+    return out
+
+
+@jit
+def _on_links(u: Array, load: Array, A: Array, scale: float, links: Single) -> None:
+    """For the links along x and y: the difference of u, A beside them, and the load over that."""
+    for axis in range(2):
+        dj, di = axis, 1 - axis
+        for j in range(links.shape[2]):
+            rise, beside, source = links[axis, 0, j], links[axis, 1, j], links[axis, 2, j]
+            # Differences are taken in float64: in a conductor they are tiny beside the values.
+            start, end = u[j], u[j + dj, di:]
+            for i in range(len(rise)):
+                rise[i] = (end[i] - start[i]) * scale
+            a, b, f, g = A[j + 1, 1:], A[j + dj, di:], load[j + 1, 1:], load[j + dj, di:]
+            for i in range(len(rise)):
+                beside[i] = max(a[i] + b[i], 1e-30)
+                source[i] = (f[i] + g[i]) * scale / (a[i] + b[i])
+
+
+@jit
+def _weigh(weight: Single, links: Single, out: Single) -> None:
+    _, profiles, ny, nx = out.shape
+    inputs = np.empty((2, INPUTS, nx), np.float32)
+    for j in range(ny):
+        for edge in range(2):
+            own, source = links[edge, 1, j + 1, 1:], links[edge, 2, j + 1, 1:]
+            for k in range(INPUTS - 1):
+                axis, dj, di = LINKS[edge, k]
+                rise, a = links[axis, 0, j + 1 + dj, 1 + di :], links[axis, 1, j + 1 + dj, 1 + di :]
+                # A link counts by its conductance, so an insulator cannot bend a conductor's edge.
+                for i in range(nx):
+                    inputs[edge, k, i] = rise[i] * (a[i] / (a[i] + own[i]) * np.float32(2))
+            for i in range(nx):
+                inputs[edge, INPUTS - 1, i] = source[i]
+        for i in range(nx):
+            for edge in range(2):
+                # Written out, so that the inputs stay in registers for all profiles.
+                v = inputs[edge]
+                v0, v1, v2, v3, v4 = v[0, i], v[1, i], v[2, i], v[3, i], v[4, i]
+                v5, v6, v7, v8, v9 = v[5, i], v[6, i], v[7, i], v[8, i], v[9, i]
+                for profile in range(profiles):
+                    w = weight[j, i, edge, profile]
+                    along = w[0] * v0 + w[1] * v1 + w[2] * v2 + w[3] * v3 + w[4] * v4
+                    rest = w[5] * v5 + w[6] * v6 + w[7] * v7 + w[8] * v8 + w[9] * v9
+                    out[edge, profile, j, i] = along + rest
+
+
+@jit
+def paint(
+    u: Array, load: Array, A: Array, bent: Single, unit: float, basis: Array, out: Array
+) -> None:
+    """Write the field on the reference nodes of a block, less its last row and column of pixels.
+
+    Args:
+        u, load, A, unit: As for `amplitudes`.
+        bent: The amplitudes.
+        basis: `[y, x, function]` on a pixel's nodes: the response to a source, then to each
+            profile on the south, north, west and east edge.
+        out: `[ry * (y - 1) + 1, rx * (x - 1) + 1]`.
+    """
+    ry, rx, ny, nx = len(basis) - 1, basis.shape[1] - 1, bent.shape[2] - 1, bent.shape[3] - 1
+    source, line, bend = np.empty(nx), np.empty(nx + 1), np.empty(nx, np.float32)
+    single = basis.astype(np.float32)
+    for j in range(ny):
+        f, a, below, above = load[j + 2, 2:], A[j + 2, 2:], u[j + 1, 1:], u[j + 2, 1:]
+        for i in range(nx):
+            source[i] = f[i] / a[i]
+        for y in range(ry + (j == ny - 1)):
+            for i in range(nx + 1):
+                line[i] = below[i] + y / ry * (above[i] - below[i])
+            row = out[j * ry + y]
+            for x in range(rx + 1):
+                # A pixel's east edge is the west edge of the next.
+                first, last = np.uint64(0 if x < rx else nx - 1), np.uint64(nx)
+                bend[:] = 0
+                for p in range(bent.shape[1]):
+                    s, n = single[y, x, 4 * p + 1], single[y, x, 4 * p + 2]
+                    w, e = single[y, x, 4 * p + 3], single[y, x, 4 * p + 4]
+                    south, north = bent[0, p, j], bent[0, p, j + 1]
+                    west, east = bent[1, p, j], bent[1, p, j, 1:]
+                    for i in range(first, last):
+                        bend[i] += s * south[i] + n * north[i] + w * west[i] + e * east[i]
+                t, bubble, right, target = x / rx, basis[y, x, 0], line[1:], row[x::rx]
+                for i in range(first, last):
+                    straight = line[i] + t * (right[i] - line[i])
+                    target[i] = straight + (bubble * source[i] + unit * bend[i])

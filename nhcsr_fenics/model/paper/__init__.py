@@ -1,0 +1,1 @@
+"""NH-CSR as published."""

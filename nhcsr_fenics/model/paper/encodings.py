@@ -1,0 +1,66 @@
+"""Encodings of local coordinates: the choices in the paper's ablation.
+
+Each maps offsets `[..., input]` to `[..., size]`. Some also read the local features, or the
+output mesh's cell size in the offsets' units.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ..gabor import Gabor
+
+__all__ = ["make_encoding"]
+
+
+class _Plain(nn.Module):
+    size = 2
+
+    def forward(self, offset: Tensor, *_: Tensor) -> Tensor:
+        return offset
+
+
+class _Integrated(nn.Module):
+    """Fixed octaves of sines and cosines, averaged over an output cell."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.size = size
+
+    def forward(self, offset: Tensor, _: Tensor, cell: Tensor) -> Tensor:
+        frequencies = math.pi / 2 * 2 ** torch.arange(self.size // 4, device=offset.device)
+        angles = offset[..., None] * frequencies
+        damping = torch.sinc(cell[..., None] * frequencies / (2 * math.pi))
+        return torch.cat([angles.sin() * damping, angles.cos() * damping], -1).flatten(-2)
+
+
+class _Texture(nn.Module):
+    """LTE: amplitudes and frequencies from the features, and phases from the cell size."""
+
+    def __init__(self, size: int, width: int) -> None:
+        super().__init__()
+        self.size = size
+        self.amplitude, self.frequency = nn.Linear(width, size), nn.Linear(width, size)
+        self.phase = nn.Linear(1, size // 2)
+
+    def forward(self, offset: Tensor, features: Tensor, cell: Tensor) -> Tensor:
+        frequencies = self.frequency(features).unflatten(-1, (-1, 2))
+        angles = math.pi * ((frequencies * offset[..., None, :]).sum(-1) + self.phase(cell))
+        return self.amplitude(features) * torch.cat([angles.cos(), angles.sin()], -1)
+
+
+def make_encoding(name: str, size: int, width: int) -> Gabor | _Plain | _Integrated | _Texture:
+    """An encoding of 2D offsets, beside features of `width` channels."""
+    match name:
+        case "gabor":
+            return Gabor(2, size)
+        case "sinusoid":
+            return Gabor(2, size, s=0.0)
+        case "plain":
+            return _Plain()
+        case "ipe":
+            return _Integrated(size)
+        case "lte":
+            return _Texture(size, width)
+    raise ValueError(f"encoding must be gabor, sinusoid, plain, ipe or lte, not {name!r}")

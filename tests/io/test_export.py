@@ -1,0 +1,151 @@
+"""XDMF, as meshio and ParaView read it."""
+
+import json
+import os
+import resource
+import shutil
+import subprocess
+from pathlib import Path
+
+from mpi4py import MPI
+
+import meshio
+import numpy as np
+import pytest
+from dolfinx import fem
+from plain import QUADS, TRIANGLES, Case
+
+import nhcsr_fenics as nh
+
+WORLD = MPI.COMM_WORLD
+A = 1.0 + np.add.outer(10 * np.arange(3), np.arange(4))
+CASE = Case(A, high=(4.0, 3.0))
+parallel = pytest.mark.parallel
+
+
+def ramp(name="u", slope=1.0, domain=None, degree=1):
+    V = fem.functionspace(domain or CASE.mesh((8, 6)), ("Lagrange", degree))
+    u = fem.Function(V, name=name)
+    u.interpolate(lambda x: slope * (x[0] + 2 * x[1]))
+    return u
+
+
+def check(points, cells, u, a, flux, slope=1.0):
+    np.testing.assert_allclose(u, slope * (points[:, 0] + 2 * points[:, 1]), atol=1e-12)
+    x, y = np.moveaxis(points[cells][..., :2], 2, 0)
+    areas = np.abs((x * np.roll(y, 1, 1) - y * np.roll(x, 1, 1)).sum(1)) / 2
+    np.testing.assert_allclose(areas, 12 / len(cells))
+    np.testing.assert_allclose(a, A[y.mean(1).astype(int), x.mean(1).astype(int)])
+    np.testing.assert_allclose(flux, -slope * np.outer(a, [1, 2, 0]), atol=1e-10)
+
+
+def contents(folder):
+    WORLD.barrier()
+    found = {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+    WORLD.barrier()
+    return found
+
+
+@parallel
+@pytest.mark.parametrize(("kind", "degree"), [(QUADS, 1), (TRIANGLES, 2)])
+def test_meshio_reads_one_grid_from_a_new_folder(folder, kind, degree):
+    u, path = (
+        ramp(domain=CASE.mesh((8, 6), kind), degree=degree),
+        folder / "a b" / "é: 1" / "u:1.xdmf",
+    )
+    u.x.array[u.function_space.dofmap.index_map.size_local :] = np.nan
+    nh.write_xdmf(path, u, nh.flux(u, A), A=A)
+    read = meshio.read(path)
+    assert len(read.points) == 63
+    check(
+        read.points,
+        read.cells[0].data,
+        read.point_data["u"],
+        read.cell_data["A"][0],
+        read.cell_data["flux"][0],
+    )
+
+
+@parallel
+def test_awkward_names_and_a_second_export_to_one_path(folder):
+    domain = CASE.mesh(1)
+    nh.write_xdmf(folder / "u.xdmf", ramp("old"))
+    names = ["u", "u", "A", '<a&b/c">']
+    nh.write_xdmf(folder / "u.xdmf", *(ramp(name, k, domain) for k, name in enumerate(names)), A=A)
+    read = meshio.read(folder / "u.xdmf")
+    assert {name: values.max() for name, values in read.point_data.items()} == {
+        "u": 0,
+        "u_2": 10,
+        "A_2": 20,
+        '<a&b/c">': 30,
+    }
+    assert read.cell_data["A"][0] == pytest.approx(A.mean())
+    assert sorted(contents(folder)) == ["u.h5", "u.xdmf"]
+
+
+@parallel
+def test_a_failed_export_leaves_the_earlier_files_whole(folder):
+    u, path = ramp(), folder / "u.xdmf"
+    nh.write_xdmf(path, u, A=A)
+    before = contents(folder)
+    with pytest.raises(ValueError, match="positive"):
+        nh.write_xdmf(path, u, A=-A)
+    with pytest.raises(ValueError, match="another mesh"):
+        nh.write_xdmf(path, u, ramp())
+    with pytest.raises(ValueError, match=r"\.xdmf"):
+        nh.write_xdmf(folder / "u.h5", u)
+    with pytest.raises(OSError, match="cannot write"):
+        nh.write_xdmf(path / "below" / "u.xdmf", u)
+
+    # One rank finds the disk full in the middle of its write.
+    large, limit = ramp(domain=CASE.mesh(60)), resource.getrlimit(resource.RLIMIT_FSIZE)
+    if WORLD.rank == WORLD.size - 1:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limit[1]))
+    try:
+        with pytest.raises((OSError, RuntimeError)):
+            nh.write_xdmf(path, large)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limit)
+    assert contents(folder) == before
+
+
+def write_series(path):
+    series, domain = nh.TimeSeries(path, A=A), CASE.mesh((8, 6))
+    for t in (0.5, 1.0, 2.5):
+        u = ramp(slope=t, domain=domain)
+        series.write(t, u, nh.flux(u, A))
+    with pytest.raises(ValueError, match="rise"):
+        series.write(2.5, u)
+
+
+@parallel
+def test_meshio_reads_a_series(folder):
+    write_series(folder / "series.xdmf")
+    with meshio.xdmf.TimeSeriesReader(folder / "series.xdmf") as reader:
+        points, (cells,) = reader.read_points_cells()
+        assert reader.num_steps == 3
+        t, nodes, on_cells = reader.read_data(2)
+    check(points, cells.data, nodes["u"], on_cells["A"][0], on_cells["flux"][0], slope=t)
+
+
+@pytest.mark.skipif(not shutil.which("pvpython"), reason="ParaView's pvpython is not installed")
+def test_paraview_reads_a_file_and_plays_a_series(tmp_path):
+    u = ramp()
+    nh.write_xdmf(tmp_path / "u.xdmf", u, nh.flux(u, A), A=A)
+    write_series(tmp_path / "series.xdmf")
+    # pvpython belongs to the system's Python, and must not find ours.
+    environment = {
+        "PATH": f"{Path(shutil.which('pvpython')).parent}:{os.defpath}",
+        "HOME": str(tmp_path),
+    }
+    script = Path(__file__).parents[1] / "scripts" / "paraview_dump.py"
+    subprocess.run(["pvpython", script, tmp_path], env=environment, check=True, timeout=120)
+    dump = json.loads((tmp_path / "dump.json").read_text())
+    assert len(dump) == 6
+    for key, steps in dump.items():
+        assert [step["t"] for step in steps] == ([0.5, 1.0, 2.5] if "series" in key else [1.0])
+        for step in steps:
+            check(
+                *(np.array(step[name]) for name in ("points", "cells", "u", "A", "flux")),
+                slope=step["t"],
+            )

@@ -1,0 +1,49 @@
+"""The paper's kinds of plots, for one random medium and one mixture at alpha 16."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from nhcsr_fenics.io.plots import draw
+
+from .. import metrics
+from . import methods
+from .study import LABELS, RIVALS, SEEDS, Study
+
+_SHOWN = ["rescaled", "lit", "paper", "lifted"]
+
+
+def save(study: Study, folder: Path) -> None:
+    """Write fields.png, with banded views and residuals, and curves.png."""
+    fields = Figure((16, 11), dpi=70, layout="constrained")
+    curves = Figure((12, 7.5), dpi=80, layout="constrained")
+    maps, (slices, (spectrum, validation)) = fields.subplots(4, 5), curves.subplots(2, 2)
+    for row, family in enumerate(("random", "mixtures")):
+        A, coarse, reference = study.problem(family, 0, 16)
+        found = {
+            LABELS[name].replace("`", ""): study.method(name)(A, coarse, 512) for name in _SHOWN
+        }
+        draw(maps[2 * row + 1, 0], A, "A", (0, 1, 0, 1), False)
+        for column, (label, u) in enumerate(({"Reference": reference} | found).items()):
+            draw(maps[2 * row, column], u, label, (0, 1, 0, 1), True)
+            if column:
+                residual = np.abs(u - reference) / reference.max()
+                draw(maps[2 * row + 1, column], residual, "|residual| / max", (0, 1, 0, 1), False)
+            style = {"lw": 1} if column else {"lw": 4, "color": "0.8"}
+            slices[row].plot(np.linspace(0, 1, 513), u[256], label=label, **style)
+            if row == 0:
+                spectrum.loglog(np.arange(1, 257), metrics.power_spectrum(u)[1:], **style)
+        slices[row].set(title=f"Middle row: {family}", xlabel="x", ylabel="u")
+    slices[0].legend()
+    spectrum.set(title="Radial power spectrum: random", xlabel="wavenumber")
+    for name in [*SEEDS, "multi-l1", *RIVALS]:
+        history = methods.history(study.checkpoint(name))
+        validation.plot(
+            *np.transpose([[r["step"], r["error"]] for r in history]), label=LABELS[name]
+        )
+    validation.set(title="Validation L1 error of the short runs", xlabel="step")
+    validation.legend()
+    folder.mkdir(parents=True, exist_ok=True)
+    fields.savefig(folder / "fields.png")
+    curves.savefig(folder / "curves.png")

@@ -1,0 +1,141 @@
+"""The methods that the experiments compare, each a function from a problem to a field."""
+
+import functools
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import safetensors
+import safetensors.torch
+import torch
+
+import nhcsr_fenics as nh
+from nhcsr_fenics.model import checkpoint
+from nhcsr_fenics.model.interface import Strip
+from nhcsr_fenics.model.paper.network import Paper, sample_nodes
+from nhcsr_fenics.model.paper.tiles import predict
+from nhcsr_fenics.pixel import Array, Setting
+
+from .. import media, metrics, solves, train
+from ..paper import baselines
+
+Method = Callable[[Array, Array, int], Array]
+"""From A, the coarse nodal values and the fine cells a side, to the fine nodal values."""
+
+RUNS = {
+    "nhcsr": [],
+    "metasr": ["decoder=metasr", "cosine=0"],
+    "liif": ["decoder=liif", "cosine=0"],
+    "lte": ["decoder=lte", "cosine=0"],
+    "lit": ["decoder=lit", "cosine=0"],
+    "plain": ["encoding=plain"],
+    "sinusoid": ["encoding=sinusoid"],
+    "ipe": ["encoding=ipe"],
+    "lte-encoding": ["encoding=lte"],
+    "single-l1": ["multiscale=false", "cosine=0"],
+    "single": ["multiscale=false"],
+    "multi-l1": ["cosine=0"],
+    "no-a": ["coefficient=false"],
+    "swin": ["encoder=swin", "blocks=2", "layers=2"],
+}
+"""The `--set` options of each short run. A name with `.N` added is that run with seed N."""
+
+
+def trained(name: str, data: Path, folder: Path, steps: int) -> Path:
+    """The checkpoint of a short run, trained first as far as it is not yet."""
+    path, (run, _, seed) = folder / f"{name}.safetensors", name.partition(".")
+    if not path.exists() or history(path)[-1]["step"] != steps:
+        train.main(
+            [
+                str(data),
+                str(path),
+                "--steps",
+                str(steps),
+                "--seed",
+                seed or "0",
+                "--set",
+                "bfloat16=true",
+                *RUNS[run],
+            ]
+        )
+    return path
+
+
+def history(path: Path) -> list[dict[str, float]]:
+    return json.loads(_metadata(path)["history"])
+
+
+def _metadata(path: Path) -> dict[str, str]:
+    with safetensors.safe_open(path, "pt") as file:
+        return file.metadata()
+
+
+def network(path: Path | str) -> Paper:
+    """The shipped "paper", or a checkpoint, which may hold a rival's decoder."""
+    if isinstance(path, str):
+        shipped = checkpoint.load(path, torch.device("cpu"))
+        assert isinstance(shipped, Paper)
+        return shipped
+    built = baselines.build(**json.loads(_metadata(path)["config"]))
+    built.load_state_dict(safetensors.torch.load_file(path))
+    return built.eval()
+
+
+def learned(model: Paper) -> Method:
+    def method(A: Array, coarse: Array, cells: int) -> Array:
+        r = -(-cells // len(A))
+        u = np.empty((r * len(A) + 1,) * 2)
+        with torch.inference_mode():
+            predict(model, coarse, Strip(A, range(len(A)), [True] * 4, Setting(r, r, 1.0)), u)
+        u[[0, -1]] = u[:, [0, -1]] = 0
+        return metrics.resample(u, cells)
+
+    return method
+
+
+def lifted(A: Array, coarse: Array, cells: int) -> Array:
+    u_h = nh.solve_coarse(A, len(coarse) - 1, comm=MPI.COMM_SELF)
+    return nh.correct(u_h, A, cells / (len(coarse) - 1)).x.array.reshape(cells + 1, -1).copy()
+
+
+def uncorrected(A: Array, coarse: Array, cells: int) -> Array:
+    return metrics.resample(coarse, cells)
+
+
+def bicubic(A: Array, coarse: Array, cells: int) -> Array:
+    x = torch.linspace(0, 1, cells + 1, dtype=torch.float64)
+    at = torch.stack(torch.meshgrid(x, x, indexing="xy"), -1)
+    return sample_nodes(torch.as_tensor(coarse)[None], at[None], "bicubic")[0].numpy()
+
+
+def rescaled(A: Array, coarse: Array, cells: int) -> Array:
+    return _factor(math.ceil(cells / len(A))) * metrics.resample(coarse, cells)
+
+
+def pixel_grid(A: Array, coarse: Array, cells: int) -> Array:
+    return metrics.resample(solves.reference(A, 1), cells)
+
+
+@functools.cache
+def _factor(r: int) -> float:
+    """The least-squares factor from coarse to reference, on 16 random training media."""
+    pairs = []
+    for k in range(16):
+        A = 100 ** media.random(np.random.default_rng([0, 0, k]), (128, 128))
+        pairs.append([solves.coarse(A, 32), metrics.resample(solves.reference(A, r), 32)])
+    coarse, reference = np.swapaxes(pairs, 0, 1)
+    return float((coarse * reference).sum() / (coarse**2).sum())
+
+
+FIXED: dict[str, Method] = {
+    "coarse": uncorrected,
+    "bicubic": bicubic,
+    "rescaled": rescaled,
+    "pixel grid": pixel_grid,
+    "lifted": lifted,
+}
+"""The methods that need no run of the experiments."""

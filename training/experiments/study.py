@@ -1,0 +1,80 @@
+"""The experiments' methods and test media. Each run is trained and each score taken once."""
+
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from nhcsr_fenics.pixel import Array
+
+from .. import metrics, solves, testing_media
+from . import methods
+
+LABELS = {
+    "coarse": "Coarse solution",
+    "bicubic": "Bicubic",
+    "rescaled": "Coarse x a constant",
+    "pixel grid": "Q1 on the pixel grid",
+    "lifted": "`lifted`",
+    "paper": "`paper`, shipped",
+    "nhcsr": "NH-CSR",
+    "nhcsr.1": "NH-CSR, seed 1",
+    "nhcsr.2": "NH-CSR, seed 2",
+    "metasr": "Meta-SR",
+    "liif": "LIIF",
+    "lte": "LTE",
+    "lit": "LIT",
+    "plain": "Plain offsets",
+    "sinusoid": "Sinusoid",
+    "ipe": "IPE",
+    "lte-encoding": "LTE encoding",
+    "single-l1": "Single scale, L1",
+    "single": "Single scale, L1 + cosine",
+    "multi-l1": "Multiscale, L1",
+    "no-a": "Without A",
+    "swin": "Swin encoder",
+}
+RIVALS = ["metasr", "liif", "lte", "lit"]
+SEEDS = ["nhcsr", "nhcsr.1", "nhcsr.2"]
+
+
+@dataclass(eq=False)
+class Study:
+    """Where data and runs are, how long a short run is, and how many random media are tested."""
+
+    data: Path
+    runs: Path
+    steps: int
+    count: int
+    scans: Path | None
+
+    def __post_init__(self) -> None:
+        self.media = testing_media.paper_media(self.count)
+        self.media |= testing_media.crops(self.scans) if self.scans else {}
+        self.problem, self.scores = functools.cache(self._problem), functools.cache(self._scores)
+
+    def checkpoint(self, name: str) -> Path:
+        return methods.trained(name, self.data, self.runs, self.steps)
+
+    def method(self, name: str) -> methods.Method:
+        if name in methods.FIXED:
+            return methods.FIXED[name]
+        return methods.learned(methods.network(name if name == "paper" else self.checkpoint(name)))
+
+    def _problem(self, family: str, index: int, alpha: int) -> tuple[Array, Array, Array]:
+        """A, the coarse solution and the reference."""
+        A = self.media[family][index]
+        return (
+            A,
+            solves.coarse(A, 32),
+            metrics.resample(solves.reference(A, -(-alpha // 4)), 32 * alpha),
+        )
+
+    def _scores(self, name: str, family: str, alpha: int) -> dict[str, float]:
+        """Each metric's mean over a family. Beyond alpha 16, over its first two media."""
+        method, found = self.method(name), []
+        for index in range(len(self.media[family]))[: None if alpha <= 16 else 2]:
+            A, coarse, reference = self.problem(family, index, alpha)
+            found.append(metrics.all_metrics(method(A, coarse, 32 * alpha), reference, A))
+        return {metric: float(np.mean([one[metric] for one in found])) for metric in found[0]}

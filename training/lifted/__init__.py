@@ -1,0 +1,1 @@
+"""Samples and the loss of `lifted`."""

@@ -1,0 +1,1 @@
+"""Samples, losses and rivals of `paper`."""
