@@ -4,18 +4,20 @@ channels:
 dependencies:
   - python>=3.12
   - fenics-dolfinx=0.11
+  - petsc=*=real*
   - mpi4py
   - petsc4py
-  - pytorch>=2.9
+  - h5py>=3.12
+  - imagecodecs>=2024.6.1
+  - matplotlib-base>=3.8
+  - meshio>=5.3.5
+  - numba>=0.60
   - numpy>=2
-  - h5py
-  - meshio
-  - matplotlib-base
-  - numba
-  - pillow
-  - safetensors
-  - scipy
-  - threadpoolctl
-  - tifffile
+  - pillow>=11
+  - pytorch>=2.9
+  - safetensors>=0.4
+  - scipy>=1.13
+  - threadpoolctl>=3
+  - tifffile>=2024.1.30
   - tqdm
   - pip

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .adapter.coefficient import coefficient as coefficient
     from .adapter.flux import flux as flux
     from .conductivity import effective_conductivity as effective_conductivity
+    from .conductivity import tortuosity as tortuosity
     from .corrector import Corrector as Corrector
     from .corrector import correct as correct
     from .io.plots import plot as plot
@@ -19,10 +20,11 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-# At once, so that h5py and meshio also work in the user's script whatever it imports next.
+# At once, so that h5py, meshio and DOLFINx work in the user's script whatever it imports next.
 compat.load_apart("h5py")
+compat.find_mpi()
 
-# Names load on first use: torch takes seconds to import, and reading a file needs no DOLFINx.
+# Names load on first use: reading a file needs no DOLFINx.
 _MODULES = {
     "Corrector": ".corrector",
     "TimeSeries": ".io.xdmf",
@@ -33,6 +35,7 @@ _MODULES = {
     "plot": ".io.plots",
     "read_coefficient": ".io.read",
     "solve_coarse": ".adapter.coarse_solve",
+    "tortuosity": ".conductivity",
     "write_xdmf": ".io.xdmf",
 }
 __all__ = sorted(_MODULES)

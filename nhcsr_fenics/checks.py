@@ -1,17 +1,32 @@
 """Checks of the user's plain arguments, and warnings that point at the user's line."""
 
+import contextlib
+import functools
 import inspect
 import math
 import numbers
+import os
 import warnings
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .image import Image
 from .pixel import Array
 
-__all__ = ["image", "pair", "positive", "real_array", "warn"]
+__all__ = [
+    "MAX_VOXELS",
+    "by_axis",
+    "image",
+    "memory",
+    "positive",
+    "real_array",
+    "resolution",
+    "warn",
+]
+
+MAX_VOXELS = 2**33
 
 
 def real_array(values: ArrayLike, name: str) -> Array:
@@ -29,17 +44,29 @@ def real_array(values: ArrayLike, name: str) -> Array:
     return array
 
 
-def image(values: ArrayLike) -> Array:
-    """The coefficient A as a positive array `[y, x]` of our own."""
-    A = real_array(values, "A")
-    if A.ndim != 2 or not A.size:
-        raise ValueError(f"A must be a 2D array of pixels, but is {A.ndim}D with shape {A.shape}")
-    if A.min() <= 0:
-        first = np.argwhere(A <= 0)[0].tolist()
+def image(values: ArrayLike, name: str = "A") -> Image:
+    """A coefficient. A 2D one is copied, and a volume is left where and as it is."""
+    volume = isinstance(values, np.ndarray) and values.ndim == 3 and values.dtype.kind in "biuf"
+    array = (
+        np.asarray(values) if volume and not np.ma.is_masked(values) else real_array(values, name)
+    )
+    if array.ndim not in (2, 3) or not array.size:
         raise ValueError(
-            f"A must be positive, but holds {A[tuple(first)]:g} at {first}; "
-            "give an insulator a small value, such as 1e-6 of the largest"
+            f"{name} must be a 2D or 3D array of pixels, but is {array.ndim}D with shape "
+            f"{array.shape}"
         )
+    if array.size > MAX_VOXELS:
+        raise ValueError(f"{name} of shape {array.shape} is too large: the limit is 2048^3 voxels")
+    A, before = Image(array), 0
+    for part in A.parts() if array.dtype.kind in "if" else ():
+        if not 0 <= part.min() <= part.max() < math.inf:
+            first = np.argwhere(~((part >= 0) & np.isfinite(part)))[0]
+            value, first[0] = part[tuple(first)], first[0] + before
+            kind = "positive or zero" if np.isfinite(value) else "finite"
+            raise ValueError(f"{name} must be {kind}, but holds {value:g} at {first.tolist()}")
+        before += len(part)
+    if not A.survey().largest:
+        raise ValueError(f"{name} must be positive somewhere, but is zero everywhere")
     return A
 
 
@@ -52,12 +79,30 @@ def positive(value: object, name: str) -> float:
     return float(value)
 
 
-def pair(value: object, name: str) -> tuple[float, float]:
-    """One positive number for x and one for y, or one for both."""
-    values = list(value) if isinstance(value, tuple | list | np.ndarray) else [value, value]
-    if len(values) != 2:
-        raise ValueError(f"{name} must be one number, or two for x and y, not {value}")
-    return positive(values[0], name), positive(values[1], name)
+def by_axis(value: object, dim: int, name: str) -> tuple[float, ...]:
+    """One positive number for each of x, y and z, or one for all."""
+    values = list(value) if isinstance(value, tuple | list | np.ndarray) else [value] * dim
+    if len(values) != dim:
+        raise ValueError(f"{name} must be one number, or {dim} for {'xyz'[:dim]}, not {value}")
+    return tuple(positive(each, name) for each in values)
+
+
+def resolution(r: object) -> float:
+    """Cells a pixel: a whole number, or infinity for the exact solution."""
+    if isinstance(r, numbers.Real) and r == math.inf:
+        return math.inf
+    if (whole := positive(r, "r")) % 1:
+        raise ValueError(f"r must be a whole number or math.inf, not {r}")
+    return whole
+
+
+@functools.cache
+def memory() -> float:
+    """The bytes that this machine, or this container, has."""
+    found = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    with contextlib.suppress(OSError, ValueError):
+        found.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(found)
 
 
 def warn(message: str) -> None:

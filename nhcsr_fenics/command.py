@@ -3,21 +3,25 @@
 import argparse
 import contextlib
 import io
+import json
+import math
 import re
 import sys
 import time
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import nhcsr_fenics as nh
 
 if TYPE_CHECKING:  # Imported late, so that --help is quick and works with no DOLFINx.
     from dolfinx import fem
+    from numpy.typing import NDArray
 
 __all__ = ["main"]
 
-_FLOWS = {"x": {"left": 1.0, "right": 0.0}, "y": {"bottom": 1.0, "top": 0.0}}
+_FLOWS = {"x": ("left", "right"), "y": ("bottom", "top"), "z": ("front", "back")}
+_READING = ("phases", "threshold", "key", "index", "decimal", "volume", "shape", "dtype", "stored")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,9 +38,9 @@ def _numbers(text: str) -> list[float]:
         ) from None
 
 
-def _pair(text: str) -> list[float]:
+def _by_axis(text: str) -> list[float] | float:
     values = _numbers(text)
-    return values * 2 if len(values) == 1 else values
+    return values[0] if len(values) == 1 else values
 
 
 def _phases(text: str) -> dict[float, float] | list[float]:
@@ -61,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog="example: nhcsr-fenics scan.png --phases 0=100,255=1 --alpha 16 -o out.xdmf",
     )
     add = parser.add_argument
-    add("image", type=Path, help="PNG, TIFF, .npy, .npz, HDF5, a text matrix or a mesh file")
+    add("image", type=Path, help="a picture, an array, text or mesh file, or a folder of slices")
     add("--version", action="version", version=f"%(prog)s {nh.__version__}")
     add("-o", "--output", type=Path, default=Path("out.xdmf"), help="default: out.xdmf")
     add("--picture", type=Path, help="also draw A, the coarse and the corrected field to this file")
@@ -75,7 +79,21 @@ def _parser() -> argparse.ArgumentParser:
     add("--key", help="the array's name, where the file has several")
     add("--index", type=int, help="the slice of a stack")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of a text file")
+    add("--volume", action="store_true", help="read all slices, and work in 3D")
+    add("--shape", type=_numbers, metavar="[NZ,]NY,NX", help="for a file that has no sizes")
+    add("--dtype", help="of a raw file's values, as uint16 or '>f4'")
+    add(
+        "--stored",
+        action=argparse.BooleanOptionalAction,
+        help="take a picture's stored numbers, or the shown ones",
+    )
     add = parser.add_argument_group("the problem").add_argument
+    add(
+        "--conductivity",
+        action="store_true",
+        help="print the exact conductivity, tortuosity and formation factor, and write no field",
+    )
+    add("--json", action="store_true", help="print them as JSON")
     add(
         "--flow",
         choices=_FLOWS,
@@ -84,22 +102,26 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--size",
-        type=_pair,
-        metavar="WIDTH,HEIGHT",
+        type=_by_axis,
+        metavar="X,Y[,Z]",
         help="default: square pixels, longer side 1",
     )
     add = parser.add_argument_group("the correction").add_argument
     add(
         "--cells",
-        type=_pair,
-        metavar="NX[,NY]",
-        help="coarse cells; default: one for 4x4 pixels",
+        type=_by_axis,
+        metavar="NX[,NY[,NZ]]",
+        help="coarse cells; default: one for 4 pixels a side",
     )
     add(
         "--alpha",
         type=float,
-        default=16,
-        help="fine cells for each coarse one, a side; default: 16",
+        help="fine cells for each coarse one, a side; default: 16, and 4 for a volume",
+    )
+    add(
+        "--exact",
+        action="store_true",
+        help="the exact solution, not the fine solve; always so for a volume or a zero phase",
     )
     add("--tol", type=float, help="continue to this relative energy error")
     add("--model", default="lifted", help="lifted (default), paper, or a checkpoint's path")
@@ -114,53 +136,90 @@ def _run(args: argparse.Namespace) -> str:
     with together(MPI.COMM_WORLD):
         if args.output.suffix.lower() != ".xdmf":
             raise ValueError(f"the output's name must end in .xdmf, not '{args.output.name}'")
-        if args.image.resolve() in {
-            p.resolve() for p in (args.output, args.output.with_suffix(".h5"), args.picture) if p
-        }:
+        if args.image.resolve() in {p.resolve() for p in (args.output, args.picture) if p}:
             raise ValueError(
                 f"the output would overwrite the image '{args.image}': choose another name"
             )
-        options = {
-            name: getattr(args, name) for name in ("phases", "threshold", "key", "index", "decimal")
-        }
-        A = nh.read_coefficient(args.image, **options)
-    ny, nx = A.shape
-    cells = args.cells or (max(1, nx // 4), max(1, ny // 4))
-    size = args.size or (nx / max(nx, ny), ny / max(nx, ny))
-    f = 0.0 if args.flow else 1.0
-    u_h = nh.solve_coarse(A, cells, f=f, size=size, dirichlet=_FLOWS.get(args.flow, 0.0))
-    V = u_h.function_space
-    corrector = nh.Corrector(
-        V, A, args.alpha, bcs=_conditions(u_h, args.flow), model=args.model, device=args.device
+        A = nh.read_coefficient(args.image, **{name: getattr(args, name) for name in _READING})
+    image = f"image: {'x'.join(map(str, A.shape[::-1]))} pixels, A from {A.min():g} to {A.max():g}"
+    if args.json:
+        return json.dumps(_properties(A, args))
+    if args.conductivity:
+        return "\n".join([image, *(_line(*entry) for entry in _properties(A, args).items())])
+    return f"{image}\n{_field(A, args)} in {time.perf_counter() - start:.1f} s"
+
+
+def _properties(A: "NDArray", args: argparse.Namespace) -> dict[str, Any]:
+    """By axis as x, y, z. What is infinite is None, as JSON has no such number."""
+    import numpy as np
+
+    from .checks import by_axis
+
+    pixel_size = (
+        np.divide(by_axis(args.size, A.ndim, "--size"), A.shape[::-1]).tolist()
+        if args.size
+        else 1.0
     )
+    K = nh.effective_conductivity(A, pixel_size=pixel_size, tol=args.tol, device=args.device)
+    found: dict[str, Any] = {"conductivity": K.tolist()}
+    if not A.min():
+        found["porosity"] = np.count_nonzero(A) / A.size
+    for name, value in (("tortuosity", A.mean(dtype=float)), ("formation_factor", A.max())):
+        found[name] = [float(value) / along if along else None for along in K.diagonal().tolist()]
+    return found
+
+
+def _line(name: str, values: Any) -> str:
+    def shown(value: Any) -> str:
+        if isinstance(value, list):
+            return f"[{', '.join(map(shown, value))}]"
+        return "inf" if value is None else f"{value:.5g}"
+
+    return f"{name.replace('_', ' ')}: {shown(values)}"
+
+
+def _field(A: "NDArray", args: argparse.Namespace) -> str:
+    counts = A.shape[::-1]
+    cells = args.cells or [max(1, n // 4) for n in counts]
+    size = args.size or [n / max(counts) for n in counts]
+    f, ends = (
+        (0.0, dict(zip(_FLOWS[args.flow], (1.0, 0.0), strict=True))) if args.flow else (1.0, 0.0)
+    )
+    u_h = nh.solve_coarse(A, cells, f=f, size=size, dirichlet=ends)
+    exact, V = args.exact or A.ndim == 3 or not A.min(), u_h.function_space
+    alpha = (16 if A.ndim == 2 else 4) if args.alpha is None else args.alpha
+    options = {"r": math.inf if exact else None, "model": args.model, "device": args.device}
+    corrector = nh.Corrector(V, A, alpha, bcs=_conditions(u_h, args.flow), **options)
     u = corrector(u_h, f, args.tol)
-    error = (
-        f"at most {args.tol:g}"
-        if args.tol
-        else f"about {100 * corrector.estimate_error(u_h, f):.2g}%"
-    )
     nh.write_xdmf(args.output, u, nh.flux(u, A), A=A)
     if args.picture:
         nh.plot(u_h, u, A=A, titles=["coarse", "corrected"], path=args.picture)
+
     coarse, fine = (space.dofmap.index_map.size_global for space in (V, corrector.V))
+    lines = [f"nodes: {coarse} coarse, {fine} fine"]
+    if args.tol and not exact:
+        lines.append(f"estimated energy error against the fine solve: at most {args.tol:g}")
+    elif A.ndim == 2:  # For a volume, the estimate would take eight times the solve.
+        norm = (
+            "L2 error against the exact solution"
+            if exact
+            else "energy error against the fine solve"
+        )
+        lines.append(f"estimated {norm}: about {100 * corrector.estimate_error(u_h, f):.2g}%")
     written = f"{args.output} and {args.picture}" if args.picture else args.output
-    return (
-        f"image: {nx}x{ny} pixels, A from {A.min():g} to {A.max():g}\n"
-        f"nodes: {coarse} coarse, {fine} fine\n"
-        f"estimated energy error against the fine solve: {error}\n"
-        f"wrote {written} in {time.perf_counter() - start:.1f} s"
-    )
+    return "\n".join([*lines, f"wrote {written}"])
 
 
 def _conditions(u_h: "fem.Function", flow: str | None) -> "list[fem.DirichletBC]":
+    import numpy as np
     from dolfinx import fem
 
     from .adapter.cells import bounds
 
-    mesh = u_h.function_space.mesh
-    x, (low, high, _) = mesh.geometry.x[:, :2], bounds(mesh)
-    on_side = ((x == low) | (x == high))[:, ["xy".index(flow)] if flow else [0, 1]].any(1)
-    return [fem.dirichletbc(u_h, on_side.nonzero()[0].astype("int32"))]
+    grid = bounds(u_h.function_space.mesh)
+    x = u_h.function_space.tabulate_dof_coordinates()[:, : grid.dim] / grid.size
+    on_side = (np.abs(x - 0.5) > 0.5 - 1e-9)[:, ["xyz".index(flow)] if flow else slice(None)]
+    return [fem.dirichletbc(u_h, on_side.any(1).nonzero()[0].astype("int32"))]
 
 
 def _say(kind: str, message: object) -> None:
@@ -169,7 +228,15 @@ def _say(kind: str, message: object) -> None:
     text = text.replace("phases={value: A, ...}", "--phases GREY=A,...").replace(
         "phases=(dark, bright)", "--phases DARK,BRIGHT"
     )
-    text = re.sub(r"\b(phases|threshold|key|index|decimal|tol|alpha|cells|model)=", r"--\1 ", text)
+    for python, flag in (
+        ("volume=True", "--volume"),
+        ("stored=True", "--stored"),
+        ("stored=False", "--no-stored"),
+    ):
+        text = text.replace(python, flag)
+    text = re.sub(
+        r"\b(phases|threshold|key|index|decimal|shape|dtype|tol|alpha|cells|model)=", r"--\1 ", text
+    )
     print(f"nhcsr-fenics: {kind}: {' '.join(text.split())}", file=sys.stderr, flush=True)
 
 

@@ -1,11 +1,38 @@
-"""What other packages need in order to live in one process with DOLFINx's binary wheel."""
+"""What is needed of the installation, and what lets other packages live beside DOLFINx's wheel."""
 
+import contextlib
+import ctypes
 import importlib
 import importlib.util
 import os
+import re
 import sys
+from pathlib import Path
 
-__all__ = ["load_apart"]
+__all__ = ["check_installation", "find_mpi", "load_apart"]
+
+
+def check_installation(dolfinx_version: str, petsc_scalar: type) -> None:
+    """Say what is needed, if DOLFINx is too old or PETSc's numbers are not real doubles."""
+    if tuple(map(int, re.findall(r"\d+", dolfinx_version)[:2])) < (0, 11):
+        raise ImportError(
+            f"nhcsr-fenics needs DOLFINx 0.11, but found {dolfinx_version}. With conda: "
+            "`conda install -c conda-forge fenics-dolfinx=0.11`"
+        )
+    if petsc_scalar.__name__ not in ("float64", "double"):
+        raise ImportError(
+            "nhcsr-fenics needs a real PETSc in double precision, but this one has "
+            f"{petsc_scalar.__name__}. With conda: `conda install -c conda-forge 'petsc=*=real*'`. "
+            "In DOLFINx's Docker images: `source dolfinx-real-mode`"
+        )
+
+
+def find_mpi() -> None:
+    """Load the wheel's MPI library, which DOLFINx does not find by itself. MPI is not started."""
+    if (spec := importlib.util.find_spec("dolfinx_solver")) and spec.origin:
+        # The library is in the prefix's lib folder, which holds site-packages.
+        with contextlib.suppress(OSError, IndexError):
+            ctypes.CDLL(str(Path(spec.origin).parents[3] / "libmpi.so.12"), ctypes.RTLD_GLOBAL)
 
 
 def load_apart(name: str) -> None:
@@ -14,7 +41,7 @@ def load_apart(name: str) -> None:
     `dolfinx.fem.petsc` loads PETSc's symbols globally, and with them the wheel's own HDF5 and
     OpenBLAS. After that a plain import of h5py fails, and torch crashes in batched products.
     """
-    if importlib.util.find_spec(name) is None:
+    if importlib.util.find_spec(name.partition(".")[0]) is None:
         return
     flags = sys.getdlopenflags()
     if "dolfinx.fem.petsc" in sys.modules and importlib.util.find_spec("dolfinx_solver"):

@@ -1,18 +1,37 @@
 """Q1 elements inside one pixel, where A is constant and everything has a closed form.
 
 The four corners of a cell or pixel are ordered `[y, x]`: south-west, south-east, north-west,
-north-east. `aspect` is width over height.
+north-east. `aspect` is width over height, and `sides` are a cell's lengths along the array axes.
 """
 
+import functools
+import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["PAIRS", "Array", "Setting", "conductances", "extend", "unit"]
+__all__ = [
+    "PAIRS",
+    "Array",
+    "Index",
+    "Setting",
+    "Single",
+    "conductances",
+    "corners",
+    "extend",
+    "lines",
+    "pairs",
+    "relative_sides",
+    "strides",
+    "unit",
+]
 
 Array = NDArray[np.float64]
+Single = NDArray[np.float32]
+Index = NDArray[np.uint32]
 
 PAIRS = ((0, 1), (2, 3), (0, 2), (1, 3), (0, 3), (1, 2))
 """The six pairs of corners: south, north, west, east, and the two diagonals."""
@@ -29,15 +48,50 @@ class Setting(NamedTuple):
     def cell_aspect(self) -> float:
         return self.aspect * self.ry / self.rx
 
+    @property
+    def cell_sides(self) -> tuple[float, ...]:
+        return relative_sides((1, self.cell_aspect))
+
     def transposed(self) -> "Setting":
         return Setting(self.ry, self.rx, 1 / self.aspect)
 
 
-def conductances(aspect: float) -> Array:
-    """Minus the off-diagonal Q1 stiffness entries for A = 1, as `[pair]`."""
-    along_x = 1 / (3 * aspect) - aspect / 6
-    along_y = aspect / 3 - 1 / (6 * aspect)
-    return np.repeat([along_x, along_y, (aspect + 1 / aspect) / 6], 2)
+def strides(shape: tuple[int, ...]) -> NDArray[np.int64]:
+    """The steps along each axis of a flat array in C order."""
+    return np.cumprod([1, *shape[:0:-1]])[::-1]
+
+
+def lines(shape: tuple[int, ...]) -> NDArray[np.int64]:
+    """`[array axis, line]`: where each line along x of an array starts."""
+    return np.indices((*shape[:-1], 1)).reshape(len(shape), -1)
+
+
+@functools.cache
+def corners(dim: int) -> NDArray[np.int64]:
+    """`[corner, array axis]`: the corners of a cell, in C order."""
+    return np.array(list(np.ndindex((2,) * dim)))
+
+
+@functools.cache
+def pairs(dim: int) -> NDArray[np.int64]:
+    """`[pair, 2]`: all pairs of corners. In 2D these are `PAIRS`."""
+    return np.array(sorted(itertools.combinations(range(2**dim), 2), key=lambda p: p[0] ^ p[1]))
+
+
+@functools.lru_cache(maxsize=64)
+def conductances(sides: tuple[float, ...]) -> Array:
+    """Minus Q1's off-diagonal stiffness entries `[pair]`, for A = 1 in a cell of volume 1."""
+    bits = corners(len(sides))[pairs(len(sides))]
+    apart = bits[:, 0] != bits[:, 1]
+    mass, slopes = np.where(apart, 1 / 6, 1 / 3), np.where(apart, 1.0, -1.0) / np.square(sides)
+    found = (slopes / mass).sum(1) * mass.prod(1)
+    return np.where(np.abs(found) < 1e-15, 0, found)
+
+
+def relative_sides(lengths: Sequence[float] | Array) -> tuple[float, ...]:
+    """The sides of a cell of that shape and volume 1."""
+    sides = np.asarray(lengths, float) / np.max(lengths)
+    return tuple(np.round(sides / sides.prod() ** (1 / len(sides)), 14).tolist())
 
 
 def unit(largest: float) -> float:
@@ -59,7 +113,7 @@ def extend(values: Array, setting: Setting, source: float = 0.0) -> Array:
     rx, ry, _ = setting
     u = values.copy()
     u[..., 1:-1, 1:-1] = 0
-    along_x, _, along_y, _, diagonal, _ = conductances(setting.cell_aspect)
+    along_x, _, along_y, _, diagonal, _ = conductances(setting.cell_sides)
     rows = u[..., :-2, :] + u[..., 2:, :]
     load = (
         2 * along_x * (u[..., 1:-1, :-2] + u[..., 1:-1, 2:])

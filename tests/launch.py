@@ -15,7 +15,9 @@ def launch(*arguments, ranks=None, cwd=ROOT, timeout=120, status=0):
     """Run `python *arguments`, under mpirun if `ranks` is given, and check its exit status."""
     # This process has started MPI, and its traces in the environment would confuse a new job.
     environment = {
-        name: value for name, value in os.environ.items() if not name.startswith(("OMPI_", "PMI"))
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("OMPI_", "PMI", "PYTEST_"))
     }
     environment |= {
         "PATH": PATH,

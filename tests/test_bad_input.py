@@ -11,7 +11,7 @@ from plain import QUADS, Case, nodal, random_medium
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.model import checkpoint
-from nhcsr_fenics.model.lifted.network import Lifted
+from nhcsr_fenics.model.trainable import Lifted
 
 pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD
@@ -33,9 +33,9 @@ def spoiled(value):
     [
         (spoiled(np.nan), ValueError, r"finite.*\[2, 5\]"),
         (spoiled(np.inf), ValueError, "finite"),
-        (spoiled(0), ValueError, "positive"),
+        (0 * A, ValueError, "zero everywhere"),
         (spoiled(-1), ValueError, "positive"),
-        (A[None], ValueError, "2D"),
+        (A[None, None], ValueError, "2D or 3D"),
         (A[0], ValueError, "2D"),
         (A[:0], ValueError, "2D"),
         (A + 0j, TypeError, "complex"),
@@ -76,6 +76,8 @@ def test_arguments_that_differ_between_ranks(u_h, change):
         ({"alpha": 1e300}, ValueError, "alpha.*too large"),
         ({"alpha": "16"}, TypeError, "alpha"),
         ({"alpha": True}, TypeError, "alpha"),
+        ({"r": 2.5}, ValueError, "whole number or math.inf"),
+        ({"r": np.inf, "model": "paper"}, ValueError, "finite r"),
         ({"tol": 0}, ValueError, "tol"),
         ({"f": np.ones((3, 3))}, ValueError, "shape"),
         ({"f": lambda x: x[0] * np.nan}, ValueError, "f must be finite"),
@@ -134,7 +136,11 @@ def curved():
 @pytest.mark.parametrize(
     ("domain", "element", "words"),
     [
-        (lambda: mesh.create_unit_cube(WORLD, 2, 2, 2), ("Lagrange", 1), "3D"),
+        (
+            lambda: mesh.create_unit_cube(WORLD, 2, 2, 2),
+            ("Lagrange", 1),
+            "A is 2D, but the mesh is 3D",
+        ),
         (lambda: mesh.create_unit_interval(WORLD, 4), ("Lagrange", 1), "1D"),
         (curved, ("Lagrange", 1), "curved"),
         (square, ("Lagrange", 1, (2,)), "vector"),

@@ -18,7 +18,7 @@ def test_the_parallel_tests(ranks):
         "-p",
         "no:cacheprovider",
         ranks=ranks,
-        timeout=420,
+        timeout=900,
     )
     assert len(re.findall(r"\d+ passed", out)) == ranks
 

@@ -17,11 +17,18 @@ Group = dict[str, NDArray]
 
 FORMAT_VERSION = 1
 _SPLITS = ("training", "validation")
+_MAKERS: dict[str, tuple[str, tuple[int, ...]]] = {
+    "lifted": ("lifted.task", ()),
+    "paper": ("paper.task", ()),
+    "gated2d": ("gated.patches", (2,)),
+    "gated3d": ("gated.patches", (3,)),
+}
 
 
 def write(path: Path, network: str, groups: int, seed: int) -> None:
     """Write `groups` groups for training, and a tenth as many for validation."""
-    make_group = importlib.import_module(f"training.{network}.task").make_group
+    module, arguments = _MAKERS[network]
+    make_group = importlib.import_module(f"training.{module}").make_group
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(".partial")
     with h5py.File(partial, "w") as file:
@@ -31,9 +38,8 @@ def write(path: Path, network: str, groups: int, seed: int) -> None:
             zip(_SPLITS, (groups, -(-groups // 10)), strict=True)
         ):
             for index in tqdm(range(count), split):
-                for name, values in make_group(
-                    np.random.default_rng([seed, stream, index])
-                ).items():
+                rng = np.random.default_rng([seed, stream, index])
+                for name, values in make_group(rng, *arguments).items():
                     file[f"{split}/{index:05}/{name}"] = values
     partial.replace(path)
 
@@ -57,7 +63,7 @@ def read(path: Path) -> tuple[str, list[Group], list[Group]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("network", choices=["lifted", "paper"])
+    parser.add_argument("network", choices=_MAKERS)
     parser.add_argument("path", type=Path)
     parser.add_argument("--groups", type=int, required=True, help="groups of samples to train on")
     parser.add_argument("--seed", type=int, default=0)

@@ -4,7 +4,6 @@ python -m training.evaluate lifted --media FOLDER
 """
 
 import argparse
-import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 import nhcsr_fenics as nh
+from nhcsr_fenics.adapter.spaces import by_rows
 from nhcsr_fenics.pixel import Array
 
 from . import media, metrics, solves, testing_media
@@ -22,10 +22,7 @@ def measure(model: str, A: Array, alpha: float) -> Array:
     """`[method, norm]`: L2 and energy errors of the coarse, pixel-grid and corrected fields."""
     u_h = nh.solve_coarse(A, len(A) // 4, comm=MPI.COMM_SELF)
     cells = round(alpha * (len(A) // 4))
-    fields = [
-        u.x.array.reshape(math.isqrt(u.x.array.size), -1)
-        for u in (u_h, nh.correct(u_h, A, alpha, model=model))
-    ]
+    fields = [by_rows(u) for u in (u_h, nh.correct(u_h, A, alpha, model=model))]
     fields.insert(1, solves.reference(A, 1))
     reference = metrics.resample(solves.reference(A, -(-cells // len(A))), cells)
     return np.array([metrics.errors(metrics.resample(u, cells), reference, A) for u in fields])

@@ -1,4 +1,4 @@
-"""Seeded synthetic media, as arrays `[y, x]`."""
+"""Seeded synthetic media, as arrays `[y, x]`. Those that name no axis also draw volumes."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from nhcsr_fenics.pixel import Array
 
-Shape = tuple[int, int]
+Shape = tuple[int, ...]
 Pattern = Callable[[Generator, Shape], Array]
 """Draws a field with values in [0, 1]. The medium is `contrast ** field`."""
 
@@ -18,7 +18,7 @@ def _log_uniform(rng: Generator, low: float, high: float) -> float:
 
 
 def _gaussian(rng: Generator, shape: Shape, length: float) -> Array:
-    lengths = length * np.exp(rng.normal(0, 0.35, 2))
+    lengths = length * np.exp(rng.normal(0, 0.35, len(shape)))
     field = ndimage.gaussian_filter(rng.normal(size=shape), lengths, mode="wrap")
     return (field - field.mean()) / field.std()
 
@@ -85,6 +85,30 @@ def checkerboards(rng: Generator, shape: Shape) -> Array:
     return random(rng, (y.max() + 1, x.max() + 1))[y, x]
 
 
+def alternating(rng: Generator, shape: Shape) -> Array:
+    """A checkerboard in any dimension, now and then with a few pixels flipped."""
+    size = rng.choice([1, 1, 1, 2, 2, 3, 4, 4, 6, 8][: 4 + min(shape) // 2], len(shape))
+    size = size if rng.random() < 0.25 else size[:1].repeat(len(shape))
+    at = (np.moveaxis(np.indices(shape), 0, -1) + rng.integers(8, size=len(shape))) // size
+    return 1.0 * (at.sum(-1) % 2 != (rng.random(shape) < rng.choice([0, 0, 0, 0.06])))
+
+
+def films(rng: Generator, shape: Shape) -> Array:
+    """Winding walls or channels, about a pixel thick."""
+    field = _gaussian(rng, shape, _log_uniform(rng, 0.9, 4))
+    slope = np.linalg.norm(np.gradient(field), axis=0)
+    return 1.0 * ((np.abs(field) < slope * rng.uniform(0.3, 1.1)) != (rng.random() < 0.5))
+
+
+def boxes(rng: Generator, shape: Shape) -> Array:
+    """A few rectangles, which may overlap."""
+    field = np.zeros(shape)
+    for _ in range(rng.integers(1, 7)):
+        low, size = rng.integers(shape), 1 + rng.integers(np.array(shape) * 3 // 4)
+        field[tuple(map(slice, low, low + size))] = 1
+    return np.abs(field - rng.integers(2))
+
+
 def patchwork(rng: Generator, shape: Shape) -> Array:
     """Two structured patterns, each in a part of the image."""
     first, second = ((waves, checkerboards, blobs)[k](rng, shape) for k in rng.integers(3, size=2))
@@ -106,6 +130,16 @@ def cracks(rng: Generator, shape: Shape) -> Array:
         steps = np.arange(0, rng.uniform(0.1, 0.5) * max(shape), 0.5)
         j, i = (start[:, None] + np.outer([np.sin(angle), np.cos(angle)], steps)).astype(int)
         field[j % shape[0], i % shape[1]] = 1
+    return field
+
+
+def sheets(rng: Generator, shape: Shape) -> Array:
+    """Flat discs, a voxel thick. Left out of training."""
+    field, at = np.zeros(shape), np.moveaxis(np.indices(shape), 0, -1)
+    for _ in range(sum(shape) // 8):
+        offset, normal = at - rng.random(len(shape)) * shape, rng.normal(size=len(shape))
+        near = np.linalg.norm(offset, axis=-1) < rng.uniform(0.2, 0.5) * max(shape)
+        field[near & (np.abs(offset @ normal) < np.abs(normal).max() / 2)] = 1
     return field
 
 

@@ -6,28 +6,23 @@ import numpy as np
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.adapter.piecewise import Piecewise
+from nhcsr_fenics.adapter.spaces import by_rows
 from nhcsr_fenics.pixel import Array, Setting
-from nhcsr_fenics.problem.equation import Problem, Side
-from nhcsr_fenics.solver.grid_operator import INNER
 from nhcsr_fenics.solver.parallel import Strips
 from nhcsr_fenics.solver.reference import Reference
 
 
 def coarse(A: Array, cells: int) -> Array:
     """The Q1 solution on that many cells a side, for f = 1 and u = 0 on the boundary."""
-    return (
-        nh.solve_coarse(A, cells, comm=MPI.COMM_SELF).x.array.reshape(cells + 1, cells + 1).copy()
-    )
+    return by_rows(nh.solve_coarse(A, cells, comm=MPI.COMM_SELF))
 
 
 def reference(A: Array, r: int, tol: float = 1e-8) -> Array:
     """The same with r cells a pixel of a square image, by multigrid from zero."""
-    problem = Problem(
-        Piecewise(np.array([[1 / A.max()]])), [Side(np.zeros(2), np.ones(2, bool))] * 4
-    )
-    pixels, walls = Strips.even(MPI.COMM_SELF, len(A)), problem.walls((r * len(A), r * len(A)))
-    solver = Reference(pixels, A / A.max(), Setting(r, r, 1.0), walls, reused=False)
-    u = solver.level.field()
-    solver.refine(u, problem.load(solver.level), tol, lambda: None)
+    pixels, walls = Strips.even(MPI.COMM_SELF, len(A)), (np.ones(r * len(A) + 1, bool),) * 4
+    solver = Reference(pixels, A / A.max(), Setting(r, r, 1.0), walls)
+    u, b = solver.level.field(), solver.level.field()
+    Piecewise.constant(1 / A.max(), 2).add_load(solver.level, b)
+    solver.refine(u, b, tol, lambda: None)
     solver.close()
-    return u[INNER]
+    return u[solver.level.inner]

@@ -15,10 +15,10 @@ _STREAM = 2
 
 
 def drawn(
-    pattern: media.Pattern, count: int, contrast: float = 100, pixels: int = PIXELS
+    pattern: media.Pattern, count: int, contrast: float = 100, pixels: int = PIXELS, dim: int = 2
 ) -> list[Array]:
     return [
-        contrast ** pattern(np.random.default_rng([0, _STREAM, k]), (pixels, pixels))
+        contrast ** pattern(np.random.default_rng([0, _STREAM, k]), (pixels,) * dim)
         for k in range(count)
     ]
 

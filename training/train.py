@@ -5,18 +5,28 @@ python -m training.train data/lifted.h5 runs/lifted.safetensors --minutes 60
 
 import argparse
 import dataclasses
+import functools
 import json
 import math
 import shlex
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from . import data, loop
+from .gated import task as gated
 from .lifted import task as lifted
 from .paper import task as paper
+
+_TASKS: dict[str, Callable[..., loop.Task]] = {
+    "lifted": lifted.task,
+    "paper": paper.task,
+    "gated2d": gated.task,
+    "gated3d": functools.partial(gated.task, dim=3, width=128),
+}
 
 
 def option(text: str) -> tuple[str, Any]:
@@ -49,7 +59,7 @@ def main(arguments: list[str]) -> list[dict[str, float]]:
 
     network, training, validation = data.read(args.data)
     torch.manual_seed(args.seed)
-    task = (lifted.task if network == "lifted" else paper.task)(args.device, **dict(args.set))
+    task = _TASKS[network](args.device, **dict(args.set))
     task = dataclasses.replace(task, steps=args.steps or task.steps, batch=args.batch or task.batch)
     command = shlex.join(["python", "-m", "training.train", *arguments])
     return loop.run(

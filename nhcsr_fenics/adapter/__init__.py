@@ -1,9 +1,11 @@
 """Between DOLFINx's meshes and Functions, and arrays on grids."""
 
 import importlib
+import sys
+
+from .. import compat
 
 try:
-    # The binary wheel of DOLFINx finds libmpi only once mpi4py has loaded it.
     for _name in ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc"):
         importlib.import_module(_name)
 except ImportError as error:
@@ -13,3 +15,7 @@ except ImportError as error:
         "and Python 3.12 or newer: install this package with its extra, as "
         "`pip install '.[dolfinx]'` in a clone, which is nhcsr-fenics[dolfinx]."
     ) from error
+
+compat.check_installation(
+    sys.modules["dolfinx"].__version__, sys.modules["petsc4py.PETSc"].ScalarType
+)

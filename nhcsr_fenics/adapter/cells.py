@@ -1,5 +1,6 @@
-"""Recognise a mesh as a regular grid of boxes on a rectangle, whatever its order and partition."""
+"""Recognise a mesh as a regular grid of rectangles or boxes, whatever its order and partition."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,6 +21,7 @@ __all__ = [
     "Cells",
     "Grid",
     "bounds",
+    "check_dimension",
     "check_mesh",
     "check_scalar",
     "locate",
@@ -31,11 +33,20 @@ SLACK = 2e-4
 
 
 class Grid(NamedTuple):
-    """A rectangle and its division. Each pair is (x, y)."""
+    """A rectangle or a box, and its division. Each tuple is (x, y) or (x, y, z)."""
 
-    low: tuple[float, float]
-    high: tuple[float, float]
-    cells: tuple[int, int]
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    cells: tuple[int, ...]
+
+    @property
+    def dim(self) -> int:
+        return len(self.cells)
+
+    @property
+    def length(self) -> float:
+        """The side of a square or cube of the same size."""
+        return float(np.exp(np.log(self.size).mean()))
 
     @property
     def size(self) -> Array:
@@ -46,18 +57,20 @@ class Grid(NamedTuple):
         return self.size / self.cells
 
     def covers_same(self, other: "Grid") -> bool:
+        if self.dim != other.dim:
+            return False
         gap = np.abs(np.subtract([self.low, self.high], [other.low, other.high]))
         return bool((gap <= SLACK * np.maximum(self.spacing, other.spacing)).all())
 
 
 @dataclass
 class Cells:
-    """A rank's cells, ghosts last. A box of the grid is one quadrilateral, or 2 or 4 triangles.
+    """A rank's cells, ghosts last. A box of the grid is one cell, or a few simplices.
 
     Attributes:
-        box: `[cell, 2]`: the column and row of each cell's box.
+        box: `[cell, axis]`: the position of each cell's box, as (x, y, z).
         shape: `[cell]`: indices into `shapes`.
-        shapes: `[shape, 3, 2]`: the first three vertices of a cell, in its box's unit square.
+        shapes: `[shape, vertex, axis]`: the vertices that span a cell, in its box's unit square.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -69,12 +82,18 @@ class Cells:
     shape: NDArray[np.int64]
     shapes: Array
 
+    @property
+    def rows(self) -> range:
+        """The rows of boxes, along the last axis, between which this rank's cells lie."""
+        last = self.box[:, -1]
+        return range(last.min(), last.max() + 1) if len(last) else range(0)
+
     def in_box(self, points: Array) -> Array:
-        """Reference points `[point, 2]` in the box's unit square, as `[shape, point, 2]`."""
+        """Reference points `[point, axis]` in the box's unit square, as `[shape, point, axis]`."""
         return self.shapes[:, :1] + points @ (self.shapes[:, 1:] - self.shapes[:, :1])
 
     def gradients(self, element: basix.finite_element.FiniteElement, points: Array) -> Array:
-        """The basis functions' gradients at reference points, as `[shape, point, dof, 2]`."""
+        """The basis functions' gradients at reference points, as `[shape, point, dof, axis]`."""
         jacobians = (self.shapes[:, 1:] - self.shapes[:, :1]) * self.grid.spacing
         derivatives = element.tabulate(1, points.astype(element.dtype))[1:, :, :, 0]
         return np.einsum("sxr,rqd->sqdx", np.linalg.inv(jacobians), derivatives)
@@ -89,14 +108,16 @@ class Cells:
 
 
 def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
-    """Refuse by name what is not a flat, straight-sided 2D mesh."""
+    """Refuse by name what is not a straight-sided mesh that fills the plane or space."""
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise TypeError(f"expected a dolfinx.mesh.Mesh, not {type(mesh).__name__}")
-    if (mesh.topology.dim, mesh.geometry.dim) != (2, 2):
+    if (mesh.topology.dim, mesh.geometry.dim) not in ((2, 2), (3, 3)):
         raise ValueError(
-            f"only 2D meshes in the plane are supported, but this one has {mesh.topology.dim}D "
+            f"only meshes that fill 2D or 3D are supported, but this one has {mesh.topology.dim}D "
             f"cells in {mesh.geometry.dim}D space"
         )
+    if mesh.topology.cell_name() in ("prism", "pyramid"):
+        raise ValueError("prisms and pyramids are not supported: use hexahedra or tetrahedra")
     if (degree := mesh.geometry.cmaps[0].degree) != 1:
         raise ValueError(
             f"curved meshes are not supported, and this one's geometry has degree {degree}: "
@@ -129,59 +150,65 @@ def owned_values(u: fem.Function, name: str) -> NDArray:
     return u.x.array[: u.x.index_map.size_local * u.x.block_size]
 
 
+def check_dimension(mesh: dolfinx.mesh.Mesh, dim: int) -> None:
+    if mesh.topology.dim != dim:
+        raise ValueError(f"A is {dim}D, but the mesh is {mesh.topology.dim}D")
+
+
 def bounds(mesh: dolfinx.mesh.Mesh) -> Grid:
-    """The mesh's bounding rectangle, as one cell. Collective."""
-    x, y = mesh.geometry.x[:, 0], mesh.geometry.x[:, 1]
-    ends = np.array([values.max(initial=-np.inf) for values in (-x, -y, x, y)], np.float64)
+    """The mesh's bounding box, as one cell. Collective."""
+    x = mesh.geometry.x.T[: mesh.geometry.dim]
+    ends = np.array([[-v.min(initial=np.inf), v.max(initial=-np.inf)] for v in x], np.float64)
     mesh.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
-    left, bottom, right, top = ends.tolist()
-    return Grid((0.0 - left, 0.0 - bottom), (right, top), (1, 1))
+    return Grid(tuple((0.0 - ends[:, 0]).tolist()), tuple(ends[:, 1].tolist()), (1,) * len(x))
 
 
 def locate(mesh: dolfinx.mesh.Mesh) -> Cells:
     """Place each cell in the grid, or raise ValueError on every rank. Collective."""
     check_mesh(mesh)
-    comm, grid = own_comm(mesh.comm), bounds(mesh)
-    x = (mesh.geometry.x[:, :2].T - np.array(grid.low)[:, None]) / grid.size[:, None]
+    comm, grid, dim = own_comm(mesh.comm), bounds(mesh), mesh.geometry.dim
+    x = (mesh.geometry.x[:, :dim].T - np.array(grid.low)[:, None]) / grid.size[:, None]
     vertices = np.ascontiguousarray(mesh.geometry.dofmaps[0].T)
     widths = np.array([np.ptp(axis[vertices[:, :64]], axis=0).max(initial=0) for axis in x])
     comm.Allreduce(MPI.IN_PLACE, widths, MPI.MAX)
 
     irregular = (
-        "the mesh must be an axis-aligned rectangle divided into equal cells, as "
-        "dolfinx.mesh.create_rectangle makes it, but "
+        "the mesh must be an axis-aligned rectangle or box divided into equal cells, as "
+        "dolfinx.mesh.create_rectangle and create_box make it, but "
     )
+    simplex = len(vertices) == dim + 1
+    spanning = range(dim + 1) if simplex else [0, 1, 2, 4][: dim + 1]
+    digits = 3 ** np.arange(dim * (dim + 1), dtype=np.int32).reshape(dim + 1, dim)
     with together(comm):
         # One width carries the noise of two nodes, so the count comes from rounding.
-        nx, ny = np.rint(1 / widths).astype(int).tolist()
-        halves = x * [[2 * nx], [2 * ny]]
+        counts = np.rint(1 / widths).astype(int)
+        halves = x * 2 * counts[:, None]
         rounded = np.rint(halves)
         if not np.abs(halves - rounded).max(initial=0) <= 2 * SLACK:
             raise ValueError(
                 irregular + "its nodes are off such a grid (graded, skewed or unstructured)"
             )
-        offsets = rounded.astype(np.int32)[:, vertices]
-        box = offsets.min(1) // 2
-        offsets -= 2 * box[:, None]
-
-        cell_map = mesh.topology.index_map(2)
-        per_box, rest = divmod(cell_map.size_global, nx * ny)
-        expected = (nx + 1) * (ny + 1) + (per_box == 4) * nx * ny
+        cell_map = mesh.topology.index_map(dim)
+        per_box, rest = divmod(cell_map.size_global, int(counts.prod()))
+        expected = (counts + 1).prod() + ((dim, per_box) == (2, 4)) * counts.prod()
         if rest or mesh.topology.index_map(0).size_global != expected:
             raise ValueError(
-                irregular + f"its cells do not fill a {nx}x{ny} grid (a hole, cut or corner)"
+                irregular + f"its cells do not fill a {'x'.join(map(str, counts))} grid "
+                "(a hole, cut or corner)"
             )
-        a, b = offsets[:, 1] - offsets[:, 0], offsets[:, 2] - offsets[:, 0]
-        doubled = np.abs(a[0] * b[1] - a[1] * b[0]) * (len(vertices) - 2)
-        if offsets.max(initial=0) > 2 or (doubled * per_box != 8).any():
+        box, codes = np.empty((vertices.shape[1], dim), np.int64), np.zeros_like(vertices[0])
+        skewed = False
+        for axis, along in enumerate(rounded.astype(np.int32)):
+            offsets = along[vertices]
+            box[:, axis] = first = offsets.min(0) // 2
+            offsets -= 2 * first
+            skewed |= offsets.max(initial=0) > 2
+            codes += sum(digits[k, axis] * offsets[at].clip(max=2) for k, at in enumerate(spanning))
+        present = np.bincount(codes, minlength=1) > 0
+        shapes = np.flatnonzero(present)[:, None, None] // digits % 3 / 2
+        parts = np.abs(np.linalg.det(shapes[:, 1:] - shapes[:, :1])) * per_box
+        if skewed or not np.allclose(parts, math.factorial(dim) if simplex else 1):
             raise ValueError(irregular + "its cells differ in size or are skewed")
 
-    digits = 3 ** np.arange(6).reshape(3, 2)
-    codes = sum(digits[k, axis] * offsets[axis, k] for k in range(3) for axis in range(2))
-    present = np.bincount(codes, minlength=3**6) > 0
-    shapes = np.flatnonzero(present)[:, None, None] // digits % 3 / 2
-    grid = grid._replace(cells=(nx, ny))
-    shape = np.cumsum(present)[codes] - 1
-    return Cells(
-        mesh, comm, grid, per_box, cell_map.size_local, box.T.astype(np.int64), shape, shapes
-    )
+    grid, shape = grid._replace(cells=tuple(counts.tolist())), np.cumsum(present)[codes] - 1
+    return Cells(mesh, comm, grid, per_box, cell_map.size_local, box, shape, shapes)

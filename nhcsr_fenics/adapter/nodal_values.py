@@ -1,5 +1,6 @@
 """From a distributed coarse Function to nodal pixels on every rank."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,9 +8,12 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..pixel import Array
-from ..solver.parallel import summed, together
+from .. import checks
+from ..pixel import Array, strides
+from ..solver.parallel import agree, summed, together
+from ..solver.slab import edge
 from .cells import check_scalar, locate, owned_values
+from .coefficient import quadrature
 
 __all__ = ["NodalValues"]
 
@@ -20,6 +24,8 @@ class NodalValues:
     Attributes:
         step: Lattice nodes a cell. Crossed triangles leave some without a dof.
         cell_nodes: `[cell, dof]`: flat lattice indices, for the owned cells.
+        of_dof: The same for each dof, ghosts last.
+        dof_nodes: The lattice nodes that have a dof on any rank.
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
@@ -33,23 +39,31 @@ class NodalValues:
         self._space = V._cpp_object  # Not V, which keeps this object: that would be a cycle.
         cells = self.cells
         self.comm, self.grid = cells.comm, cells.grid
-        self.step = self.degree * (2 if cells.per_box == 4 else 1)
+        self.step = self.degree * (2 if (self.grid.dim, cells.per_box) == (2, 4) else 1)
         self.shape = tuple(self.step * n + 1 for n in self.grid.cells[::-1])
 
-        strides = np.array([1, self.shape[1]])
-        offsets = np.rint(self.step * cells.in_box(element.points)).astype(int) @ strides
-        nodes = (self.step * cells.box @ strides)[:, None] + offsets[cells.shape]
+        steps = strides(self.shape)[::-1]
+        offsets = np.rint(self.step * cells.in_box(element.points)).astype(int) @ steps
+        nodes = (self.step * cells.box @ steps)[:, None] + offsets[cells.shape]
         self.cell_nodes = nodes[: cells.owned]
         index_map = V.dofmap.index_map
         of_dof = np.empty(index_map.size_local + index_map.num_ghosts, int)
         of_dof[V.dofmap.list] = nodes
-        self._of_dof = of_dof[: index_map.size_local]
+        self.of_dof, self._owned = of_dof, index_map.size_local
+        self.dof_nodes = np.flatnonzero(self._spread(np.ones(self._owned)))
+        points, weights = quadrature(V.mesh.basix_cell(), self.degree)
+        each = weights @ element.tabulate(0, points.astype(element.dtype))[0, :, :, 0]
+        own = np.bincount(
+            self.cell_nodes.ravel(), np.tile(each, cells.owned), math.prod(self.shape)
+        )
+        self._weights = summed(self.comm, own)
+        self._weights /= self._weights.sum()
 
     def values(self, u_h: fem.Function) -> Array:
-        """u_h on the lattice, `[y, x]`, from the owners of its dofs."""
+        """u_h on the lattice, from the owners of its dofs."""
         with together(self.comm):
             owned = owned_values(u_h, "u_h")
-            if not self._is_ours(u_h.function_space._cpp_object):
+            if not self.is_ours(u_h.function_space._cpp_object):
                 raise ValueError("u_h is not in the space that this Corrector was set up for")
         u = self._spread(owned)
         if not np.isfinite(u).all():
@@ -58,29 +72,46 @@ class NodalValues:
 
     def at_vertices(self, u: Array) -> Array:
         """The lattice's values at the corners of the grid's boxes."""
-        return u[:: self.step, :: self.step]
+        return u[(slice(None, None, self.step),) * u.ndim]
 
-    def conditions(self, bcs: Sequence[fem.DirichletBC]) -> tuple[NDArray[np.bool_], Array]:
-        """Which lattice nodes `bcs` prescribe, and the values there."""
-        index_map = self._space.dofmap.index_map
-        dtype = self.cells.mesh.geometry.x.dtype
-        values = np.full(index_map.size_local + index_map.num_ghosts, np.nan, dtype)
+    def mean(self, u: Array) -> float:
+        """The mean over the domain of the Function with the lattice's values u."""
+        return float(np.vdot(self._weights, u))
+
+    def on_sides(self, lattice: NDArray) -> tuple[NDArray, ...]:
+        """The lattice's values at the dofs of each side."""
+        dofs = (slice(None, None, self.step // self.degree),) * (lattice.ndim - 1)
+        return tuple(lattice[edge(side, lattice.ndim)][dofs] for side in range(2 * lattice.ndim))
+
+    def conditions(self, bcs: Sequence[fem.DirichletBC]) -> Array:
+        """`[condition, *lattice]`: the values that each prescribes, and NaN elsewhere."""
         with together(self.comm):
             if not isinstance(bcs, Sequence) or not all(
                 isinstance(bc, fem.DirichletBC) for bc in bcs
             ):
                 raise TypeError("bcs must be a list of dolfinx.fem.DirichletBC")
-            for bc in bcs:
-                if not self._is_ours(bc.function_space):
+            found = np.zeros((2, len(bcs), math.prod(self.shape)))
+            for k, bc in enumerate(bcs):
+                if not self.is_ours(bc.function_space):
                     raise ValueError("bcs must be the conditions on u_h's own space")
+                values = np.zeros(len(self.of_dof), self.cells.mesh.geometry.x.dtype)
                 bc.set(values)
-        lattice = self._spread(values[: index_map.size_local])
-        fixed = self._spread(~np.isnan(values[: index_map.size_local])) > 0
-        if fixed[1:-1, 1:-1].any():
-            raise ValueError("bcs prescribe u inside the rectangle: only its boundary is supported")
-        return fixed, lattice
+                dofs, owned = bc.dof_indices()
+                nodes, values = self.of_dof[dofs[:owned]], values[dofs[:owned]]
+                found[0, k, nodes], found[1, k, nodes] = 1, checks.real_array(values, "bcs")
+        agree(self.comm, **{"the number of bcs": len(bcs)})
+        fixed, values = summed(self.comm, found)
+        return np.where(fixed, values, np.nan).reshape(len(bcs), *self.shape)
 
-    def _is_ours(self, space: Any) -> bool:
+    def prescribed(self, conditions: Array) -> tuple[NDArray[np.bool_], Array]:
+        """Which nodes any of the conditions fixes, and the values there. The last one counts."""
+        lattice = np.full(self.shape, np.nan)
+        for values in conditions:
+            lattice = np.where(np.isnan(values), lattice, values)
+        return ~np.isnan(lattice), np.nan_to_num(lattice)
+
+    def is_ours(self, space: Any) -> bool:
+        """Whether a space, or its C++ object, is this one or its twin."""
         ours = self._space
         other = getattr(space, "_cpp_object", space)
         return other is ours or (
@@ -91,5 +122,5 @@ class NodalValues:
 
     def _spread(self, owned: NDArray) -> Array:
         lattice = np.zeros(self.shape)
-        lattice.ravel()[self._of_dof] = owned
+        lattice.ravel()[self.of_dof[: self._owned]] = owned
         return summed(self.comm, lattice)

@@ -4,6 +4,8 @@ A function on n equal cells of [0, 1] is held by its values at k Gauss points in
 """
 
 import functools
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +13,21 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from ..image import Image, blocks
 from ..jit import jit
 from ..pixel import Array
+from ..solver.slab import Slab
 
-__all__ = ["Piecewise", "gauss", "hat_integrals", "interpolation", "lagrange", "projection"]
+__all__ = [
+    "Piecewise",
+    "Readable",
+    "Rows",
+    "gauss",
+    "gauss_points",
+    "interpolation",
+    "lagrange",
+    "transformed",
+]
 
 
 @functools.cache
@@ -22,6 +35,11 @@ def gauss(k: int) -> tuple[Array, Array]:
     """Gauss points and weights on [0, 1]."""
     points, weights = legendre.leggauss(k)
     return (points + 1) / 2, weights / 2
+
+
+def gauss_points(n: int, k: int, cells: range | None = None) -> Array:
+    """The k Gauss points of each of n cells of [0, 1], or of some of them."""
+    return (np.array(range(n) if cells is None else cells)[:, None] + gauss(k)[0]).ravel() / n
 
 
 def lagrange(nodes: Array, x: Array) -> Array:
@@ -66,48 +84,125 @@ def hat_integrals(n: int, from_n: int, from_k: int) -> csr_array:
     return csr_array(at_points.T @ projection(n, 2, from_n, from_k) / (2 * n))
 
 
-class Piecewise(NamedTuple):
-    """A function on the unit square: `values[y, x]` at k x k Gauss points in each cell."""
+def sampling(n: int, k: int, positions: Array) -> csr_array:
+    """From k Gauss values on each of n cells to `positions` in [0, 1]."""
+    cell = (positions * n + 1e-9).astype(int).clip(0, n - 1)
+    weights = lagrange(gauss(k)[0], positions * n - cell)
+    columns = k * cell[:, None] + np.arange(k)
+    starts = np.arange(len(cell) + 1) * k
+    return csr_array((weights.ravel(), columns.ravel(), starts), (len(cell), k * n))
 
-    values: Array
+
+class Rows:
+    """Some rows of an array, from `first` on. All others of its `total` read as zero."""
+
+    def __init__(self, values: Array, first: int, total: int) -> None:
+        self.values, self.first, self.shape = values, first, (total, *values.shape[1:])
+
+    def __getitem__(self, rows: slice) -> Array:
+        start, stop, count = rows.start - self.first, rows.stop - self.first, len(self.values)
+        if start >= 0 and stop <= count:
+            return self.values[start:stop]
+        index = np.arange(start, stop)
+        out, held = np.zeros((len(index), *self.shape[1:])), (index >= 0) & (index < count)
+        out[held] = self.values[index[held]]
+        return out
+
+
+Readable = Array | Image | Rows
+
+
+def transform(matrices: Sequence[csr_array], values: Readable, first_row: int, out: Array) -> Array:
+    """Add to `out` some rows of `values` with one matrix applied along each axis."""
+    first, *others = matrices
+    gain = max(1, first.shape[1] // first.shape[0])
+    size = max(gain * math.prod(values.shape[1:]), math.prod(out.shape[1:]))
+    for rows in blocks(range(len(out)), size):
+        starts = first.indptr[first_row + rows.start : first_row + rows.stop + 1]
+        used = first.indices[starts[0] : starts[-1]]
+        low, target = used.min(), out[rows.start : rows.stop]
+        part = np.ascontiguousarray(values[low : used.max() + 1], np.float64)
+        if others:
+            last = others[-1]
+            lines = _along_rows(
+                last.indptr, last.indices, last.data, part.reshape(-1, last.shape[1])
+            )
+            part = lines.reshape(*part.shape[:-1], -1)
+        if len(others) == 2:
+            middle, planes = others[0], np.zeros((len(part), *out.shape[1:]))
+            for plane, result in zip(part, planes, strict=True):
+                _combine(middle.indptr, middle.indices, middle.data, plane, result)
+            part = planes
+        flat = target if target.ndim == 2 else np.zeros((len(rows), target[0].size))
+        _combine(starts, first.indices - low, first.data, part.reshape(len(part), -1), flat)
+        if flat is not target:
+            target += flat.reshape(target.shape)
+    return out
+
+
+def transformed(matrices: Sequence[csr_array], values: Readable) -> Array:
+    return transform(matrices, values, 0, np.zeros([matrix.shape[0] for matrix in matrices]))
+
+
+class Piecewise(NamedTuple):
+    """A function on the unit square or cube: `values` at k Gauss points a cell along each axis.
+
+    Where the values are a rank's `Rows`, the function is the sum of the ranks' parts.
+    Grids are given by their cells as (x, y, z).
+    """
+
+    values: Readable
     k: int = 1
 
-    def projected(self, cells: tuple[int, int], k: int = 1, rows: range | None = None) -> Array:
-        """The L2 projection onto another grid, or some rows of it. For k = 1, the cell means."""
-        rows = range(cells[1]) if rows is None else rows
-        shape, (ny, nx) = (k * len(rows), k * cells[0]), self._cells
-        if self.values.size == 1:
-            return np.full(shape, self.values.item())
-        along_y, along_x = projection(cells[1], k, ny, self.k), projection(cells[0], k, nx, self.k)
-        self._add(along_y, along_x, k * rows.start, out := np.zeros(shape))
-        return out
-
-    def load(self, cells: tuple[int, int]) -> Array:
-        """The integrals against the Q1 functions of a grid, `[y + 1, x + 1]`."""
-        out = np.zeros((cells[1] + 1, cells[0] + 1))
-        self.add_load(cells, 0, out)
-        return out
-
-    def add_load(self, cells: tuple[int, int], first_row: int, out: Array) -> None:
-        """Add the load on some rows of nodes to `out`, with no other array of that size."""
-        ny, nx = self._cells
-        self._add(
-            hat_integrals(cells[1], ny, self.k), hat_integrals(cells[0], nx, self.k), first_row, out
-        )
+    @classmethod
+    def constant(cls, value: float, dim: int) -> "Piecewise":
+        return cls(np.full((1,) * dim, value))
 
     @property
-    def _cells(self) -> tuple[int, int]:
-        return len(self.values) // self.k, self.values.shape[1] // self.k
+    def level(self) -> float | None:
+        """The value, if this is a constant."""
+        whole = isinstance(self.values, np.ndarray) and self.values.size == 1
+        return float(self.values[0:1].item()) if whole else None
 
-    def _add(self, along_y: csr_array, along_x: csr_array, first_row: int, out: Array) -> None:
-        """out += some rows of along_y @ values @ along_x.T"""
-        if len(out):
-            starts = along_y.indptr[first_row : first_row + len(out) + 1]
-            used = along_y.indices[starts[0] : starts[-1]]
-            low, high = used.min(), used.max() + 1
-            values = np.ascontiguousarray(self.values[low:high], np.float64)
-            rows = _along_rows(along_x.indptr, along_x.indices, along_x.data, values)
-            _combine(starts, along_y.indices - low, along_y.data, rows, out)
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return tuple(n // self.k for n in self.values.shape[::-1])
+
+    def scaled(self, factor: float) -> "Piecewise":
+        values = self.values
+        if isinstance(values, Image):
+            return Piecewise(values.mapped(lambda part: factor * part), self.k)
+        if isinstance(values, Rows):
+            return Piecewise(Rows(factor * values.values, values.first, values.shape[0]), self.k)
+        return Piecewise(factor * values, self.k)
+
+    def at(self, axes: Sequence[Array]) -> Array:
+        """The values on a lattice of positions, given along each array axis."""
+        along = zip(self.cells[::-1], axes, strict=True)
+        return transformed([sampling(n, self.k, x) for n, x in along], self.values)
+
+    def projected(self, cells: tuple[int, ...], k: int = 1, rows: range | None = None) -> Array:
+        """The L2 projection onto another grid, or some rows of it. For k = 1, the cell means."""
+        rows = range(cells[-1]) if rows is None else rows
+        shape = k * len(rows), *(k * n for n in cells[-2::-1])
+        if self.level is not None:
+            return np.full(shape, self.level)
+        along = [projection(n, k, m, self.k) for n, m in zip(cells, self.cells, strict=True)]
+        return transform(along[::-1], self.values, k * rows.start, np.zeros(shape))
+
+    def load(self, cells: tuple[int, ...]) -> Array:
+        """The integrals against the Q1 functions of a grid, on all its nodes."""
+        return self.load_rows(cells, 0, np.zeros([n + 1 for n in cells[::-1]]))
+
+    def load_rows(self, cells: tuple[int, ...], first_row: int, out: Array) -> Array:
+        """Add the load on some rows of nodes to `out`, with no other array of that size."""
+        along = [hat_integrals(n, m, self.k) for n, m in zip(cells, self.cells, strict=True)]
+        return transform(along[::-1], self.values, first_row, out)
+
+    def add_load(self, slab: Slab, b: Array) -> None:
+        """Add this rank's part of the load to a field, which must then be folded."""
+        part = slab.covered if isinstance(self.values, Rows) else slab.inner
+        self.load_rows(slab.cells, slab.strips.start, b[part][: len(b[part]) * bool(slab.shape[0])])
 
 
 @jit

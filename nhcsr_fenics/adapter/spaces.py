@@ -1,8 +1,9 @@
 """Q1 spaces built straight from a grid's structure, and reused so that communicators last."""
 
 import collections
-import os
+import math
 import weakref
+from collections.abc import Iterable
 
 from mpi4py import MPI
 
@@ -13,23 +14,34 @@ import ufl
 from dolfinx import cpp, fem, la
 from numpy.typing import NDArray
 
+from .. import checks
+from ..pixel import corners
 from ..solver.parallel import Strips, place_on_node
 from .cells import Grid
 
-__all__ = ["check_size", "grid_space", "new_function", "space_on", "up_to_date"]
+__all__ = [
+    "by_rows",
+    "check_size",
+    "from_rows",
+    "grid_of",
+    "grid_space",
+    "new_function",
+    "space_on",
+    "up_to_date",
+]
 
 MAX_NODES_A_RANK = 2**28
-_BYTES_A_NODE = 200
+_BYTES_A_NODE = {2: 200, 3: 300}
 
 _spaces: "weakref.WeakValueDictionary[object, fem.FunctionSpace]" = weakref.WeakValueDictionary()
 _recent: collections.OrderedDict[object, fem.FunctionSpace] = collections.OrderedDict()
 
 
-def check_size(comm: MPI.Comm, nx: float, ny: float, cause: str) -> None:
-    """Refuse a grid that the ranks cannot index, or that their machine cannot hold."""
-    nodes = (nx + 1) * (ny + 1)
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    limit = min(MAX_NODES_A_RANK, memory / _BYTES_A_NODE / min(comm.size, place_on_node()[1]))
+def check_size(comm: MPI.Comm, cells: Iterable[float], cause: str, each: float = 0) -> None:
+    """Refuse a grid that the ranks cannot index, or whose nodes of `each` bytes do not fit."""
+    sizes = [float(n) + 1 for n in cells]
+    nodes, sharing = math.prod(sizes), min(comm.size, place_on_node()[1])
+    limit = min(MAX_NODES_A_RANK, checks.memory() / (each or _BYTES_A_NODE[len(sizes)]) / sharing)
     if nodes > limit * comm.size:
         raise ValueError(
             f"{cause} needs a mesh of {nodes:.3g} nodes, which is too large: the limit on "
@@ -40,21 +52,47 @@ def check_size(comm: MPI.Comm, nx: float, ny: float, cause: str) -> None:
 def grid_space(comm: MPI.Intracomm, grid: Grid) -> fem.FunctionSpace:
     """The Q1 space on a grid. Collective, on a communicator from `own_comm`.
 
-    Each rank owns the nodes of `Strips.even`, numbered row by row. A space is reused for as long
+    Each rank owns the rows of nodes of `Strips.even`. A space is reused for as long
     as anyone holds it, and the last four are held here.
     """
     key = id(comm), grid
     V = _spaces.get(key)
     # Ranks collect garbage at different times, and a user may have moved the mesh.
-    in_place = V is not None and _sample(V.mesh) == vars(V)["_nhcsr_sample"]
+    in_place = V is not None and _sample(V.mesh) == vars(V.mesh)["_nhcsr_sample"]
     if not comm.allreduce(in_place, MPI.LAND) or V is None:
         V = _spaces[key] = _build(comm, grid)
-        vars(V)["_nhcsr_sample"] = _sample(V.mesh)
+        vars(V.mesh).update(_nhcsr_sample=_sample(V.mesh), _nhcsr_grid=(grid, V._cpp_object))
     _recent[key] = V
     _recent.move_to_end(key)
     if len(_recent) > 4:
         _recent.popitem(last=False)
     return V
+
+
+def grid_of(V: fem.FunctionSpace) -> Grid | None:
+    """The grid of a Q1 space on a mesh from `grid_space`, unless it has moved. Collective."""
+    grid, ours = vars(V.mesh).get("_nhcsr_grid", (None, None))
+    same = ours is not None and V._cpp_object.element == ours.element and not V.component()
+    same = same and _sample(V.mesh) == vars(V.mesh)["_nhcsr_sample"]
+    return grid if V.mesh.comm.allreduce(same, MPI.LAND) else None
+
+
+def by_rows(u: fem.Function) -> NDArray:
+    """The owned values of a Function in a `grid_space`, as an array over its rows of nodes."""
+    mesh, size = u.function_space.mesh, u.x.index_map.size_local
+    (nodes, dofs), (grid, _) = vars(mesh)["_nhcsr_moved"], vars(mesh)["_nhcsr_grid"]
+    values = u.x.array[:size].copy()
+    values[nodes] = u.x.array[dofs]
+    return values.reshape(-1, *(n + 1 for n in grid.cells[-2::-1]))
+
+
+def from_rows(V: fem.FunctionSpace, values: NDArray, name: str) -> fem.Function:
+    """The reverse of `by_rows`. Collective."""
+    u, (nodes, dofs) = new_function(V, name), vars(V.mesh)["_nhcsr_moved"]
+    u.x.array[: values.size].reshape(values.shape)[...] = values
+    u.x.array[dofs] = u.x.array[nodes]
+    u.x.scatter_forward()
+    return u
 
 
 def space_on(
@@ -116,39 +154,47 @@ def _numbering(
 
 
 def _build(comm: MPI.Intracomm, grid: Grid) -> fem.FunctionSpace:
-    (nx, ny), strips = grid.cells, Strips.even(comm, grid.cells[1])
+    strips, dim, across = Strips.even(comm, grid.cells[-1]), grid.dim, grid.cells[-2::-1]
+    layer = tuple(n + 1 for n in across)
     # One ghost row of cells on each side, as GhostMode.shared_facet gives.
     around = [strips.start - 1, strips.stop, strips.stop + 1] if strips.owned else []
-    cell_map, cell_rows, cell_indices = _numbering(comm, strips.offsets, around[:2], nx)
-    node_map, node_rows, node_indices = _numbering(comm, strips.node_offsets, around, nx + 1)
+    cell_map, cell_rows, cell_indices = _numbering(
+        comm, strips.offsets, around[:2], math.prod(across)
+    )
+    node_map, node_rows, node_indices = _numbering(
+        comm, strips.node_offsets, around, math.prod(layer)
+    )
 
-    first = np.zeros(ny + 1, np.int32)
-    first[node_rows] = np.arange(len(node_rows)) * (nx + 1)
-    along = (np.arange(nx, dtype=np.int32)[:, None] + np.array([0, 1, 0, 1], np.int32)).ravel()
-    corners = np.tile(first[cell_rows[:, None] + np.array([0, 0, 1, 1])], nx)
-    corners += along
-    corners = corners.reshape(-1, 4)
-    x = np.empty((len(node_rows), nx + 1, 3))
-    columns, rows = (np.linspace(low, high, n + 1) for low, high, n in zip(*grid, strict=True))
-    x[..., 0], x[..., 1], x[..., 2] = columns, rows[node_rows, None], 0
+    first = np.zeros(strips.total + 1, np.int32)
+    first[node_rows] = np.arange(len(node_rows)) * math.prod(layer)
+    in_layer = np.indices(across).reshape(dim - 1, -1, 1) + corners(dim).T[1:, None]
+    vertices = np.tile(first[cell_rows[:, None] + corners(dim)[:, 0]], math.prod(across))
+    vertices += np.ravel_multi_index(tuple(in_layer), layer).ravel().astype(np.int32)
+    vertices = vertices.reshape(-1, 2**dim)
+    x = np.zeros((len(node_rows), *layer, 3))
+    for axis, (low, high, n) in enumerate(zip(*grid, strict=True)):
+        along = np.linspace(low, high, n + 1)
+        x[..., axis] = (along[node_rows] if axis == dim - 1 else along).reshape(-1, *[1] * axis)
 
-    kind = dolfinx.mesh.CellType.quadrilateral
-    adjacency = cpp.graph.AdjacencyList_int32(corners)
+    name = "quadrilateral" if dim == 2 else "hexahedron"
+    kind, adjacency = dolfinx.mesh.CellType[name], cpp.graph.AdjacencyList_int32(vertices)
     topology = cpp.mesh.Topology(kind, node_map, cell_map, adjacency, cell_indices)
-    vector = basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,), dtype=np.float64)
+    vector = basix.ufl.element("Lagrange", name, 1, shape=(dim,), dtype=np.float64)
     cmap = fem.coordinate_element(kind, 1, int(basix.LagrangeVariant.gll_warped))
     geometry = dolfinx.mesh.create_geometry(
-        node_map, corners, cmap, x.reshape(-1, 3)[:, :2], node_indices
+        node_map, vertices, cmap, x.reshape(-1, 3)[:, :dim], node_indices
     )
-    del x, corners, cell_indices, node_indices
+    del x, vertices, cell_indices, node_indices
     mesh = dolfinx.mesh.Mesh(
         cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(vector)
     )
-    del geometry, topology
+    del geometry, topology, adjacency
 
-    scalar = basix.ufl.element("Lagrange", "quadrilateral", 1, dtype=np.float64)
-    element = fem.finiteelement(kind, scalar, np.float64)._cpp_object
-    dofmap = cpp.fem.DofMap(cmap.create_dof_layout(), node_map, 1, adjacency, 1)
-    return fem.FunctionSpace(
-        mesh, scalar, cpp.fem.FunctionSpace_float64(mesh._cpp_object, element, dofmap)
-    )
+    # DOLFINx numbers the dofs, so that any other Q1 space on this mesh has the same order.
+    V = fem.functionspace(mesh, ("Lagrange", 1))
+    nodes, dofs = mesh.geometry.dofmaps[0].ravel(), V.dofmap.list.ravel()
+    moved = np.flatnonzero(nodes != dofs)
+    odd, at = np.unique(nodes[moved], return_index=True)
+    owned = odd < node_map.size_local
+    vars(mesh)["_nhcsr_moved"] = odd[owned], dofs[moved[at]][owned]
+    return V

@@ -10,7 +10,7 @@ __all__ = ["Stages"]
 
 
 class Stages:
-    """Stages of one run. With `shown`, those that take steps count them on standard error."""
+    """Stages of one run. With `shown`, those that take steps count them on a terminal."""
 
     def __init__(self, shown: bool) -> None:
         self._shown, self._name = shown, ""
@@ -30,5 +30,5 @@ class Stages:
     def tick(self) -> None:
         if self._shown:
             if self._bar is None:
-                self._bar = tqdm(desc=self._name, unit=" steps", leave=False)
+                self._bar = tqdm(desc=self._name, unit=" steps", leave=False, disable=None)
             self._bar.update()

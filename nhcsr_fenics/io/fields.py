@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
-from ..adapter.cells import check_mesh, locate, owned_values
+from ..adapter.cells import check_dimension, check_mesh, locate, owned_values
 from ..adapter.coefficient import project
 from ..adapter.spaces import up_to_date
 from ..solver.parallel import agree, shared_image, together
@@ -26,7 +26,7 @@ class Field(NamedTuple):
 
 
 def mesh_of(u: fem.Function) -> dolfinx.mesh.Mesh:
-    """The mesh of a real, scalar or vector Lagrange Function in 2D."""
+    """The mesh of a real, scalar or vector Lagrange Function."""
     owned_values(u, "u")
     V, element = u.function_space, u.ufl_element()
     check_mesh(V.mesh)
@@ -53,10 +53,9 @@ def sample_fields(
     agree(comm, **{"the number of fields": (len(functions), A is None)})
     fields = [sample(function) for function in functions]
     if A is not None:
-        cells = locate(mesh)
-        fields.append(
-            Field("A", "Cell", project(cells, shared_image(comm, A), 0)[: cells.owned, 0])
-        )
+        cells, image = locate(mesh), shared_image(comm, A)
+        check_dimension(mesh, image.ndim)
+        fields.append(Field("A", "Cell", project(cells, image, 0)[: cells.owned, 0]))
 
     taken: set[str] = set()
     for k in [-1, *range(len(fields) - 1)] if A is not None else range(len(fields)):
@@ -77,7 +76,7 @@ def sample(u: fem.Function, at_cells: bool = False) -> Field:
     if at_cells or element.discontinuous:
         midpoint = basix.geometry(mesh.basix_cell()).mean(0, keepdims=True)
         basis = element.tabulate(0, midpoint.astype(element.dtype))[0, 0, :, 0]
-        dofs = V.dofmap.list[: mesh.topology.index_map(2).size_local]
+        dofs = V.dofmap.list[: mesh.topology.index_map(mesh.topology.dim).size_local]
         centre, sampled = "Cell", np.einsum("d,cdv->cv", basis, values[dofs])
     else:
         # A Lagrange element's first dofs are those at the cell's vertices.
@@ -91,12 +90,12 @@ def sample(u: fem.Function, at_cells: bool = False) -> Field:
 
 
 def mesh_arrays(mesh: dolfinx.mesh.Mesh) -> dict[str, NDArray]:
-    """The owned nodes `[node, 2]`, and the owned cells as global nodes in order around each."""
-    node_map = mesh.geometry.index_map()
+    """The owned nodes `[node, axis]`, and the owned cells as global nodes in order around each."""
+    node_map, dim = mesh.geometry.index_map(), mesh.geometry.dim
     numbers = np.concatenate([np.arange(*node_map.local_range), node_map.ghosts])
-    cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(2).size_local]
-    around = cells[:, [0, 1, 3, 2]] if cells.shape[1] == 4 else cells
+    cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
+    around = cells if cells.shape[1] == dim + 1 else cells[:, [0, 1, 3, 2, 4, 5, 7, 6][: 2**dim]]
     return {
-        "geometry": mesh.geometry.x[: node_map.size_local, :2].astype(np.float64),
+        "geometry": mesh.geometry.x[: node_map.size_local, :dim].astype(np.float64),
         "topology": numbers[around],
     }

@@ -1,6 +1,8 @@
 """Files written by all ranks, which replace earlier ones only when they are complete."""
 
 import contextlib
+import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,9 +15,10 @@ from numpy.typing import NDArray
 
 from ..solver.parallel import agree, together
 
-__all__ = ["staged", "write_hdf5"]
+__all__ = ["is_replaceable", "staged", "write_hdf5"]
 
 FORMAT_VERSION = 1
+_FORMAT = "nhcsr-fenics export"
 
 
 @contextlib.contextmanager
@@ -45,6 +48,16 @@ def staged(comm: MPI.Comm, *targets: Path) -> Iterator[list[Path]]:
             path.unlink(missing_ok=True)
 
 
+def is_replaceable(path: Path) -> bool:
+    """Whether there is nothing at the path, or the heavy data of one of our exports."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            names = all(re.fullmatch(r"geometry|topology|field\d+", name) for name in file)
+            return names and file.attrs.get("format") == _FORMAT
+    except OSError:
+        return not os.path.lexists(path)
+
+
 def write_hdf5(comm: MPI.Comm, path: Path, arrays: dict[str, NDArray]) -> list[tuple[int, ...]]:
     """Write the ranks' rows of each array one after the other, and return the shapes. Collective.
 
@@ -60,7 +73,7 @@ def write_hdf5(comm: MPI.Comm, path: Path, arrays: dict[str, NDArray]) -> list[t
     with together(comm):
         if comm.rank == 0:
             with h5py.File(path, "w") as file:
-                file.attrs.update(format="nhcsr-fenics export", version=FORMAT_VERSION)
+                file.attrs.update(format=_FORMAT, version=FORMAT_VERSION)
                 for (name, values), shape in zip(arrays.items(), shapes, strict=True):
                     early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
                     early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)

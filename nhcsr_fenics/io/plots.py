@@ -1,8 +1,10 @@
 """Pictures of fields, under MPI and with no display."""
 
+import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -10,11 +12,11 @@ import numpy as np
 from dolfinx import fem
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ..adapter.cells import locate
+from ..adapter.cells import check_dimension, locate
 from ..pixel import Array
 from ..solver.parallel import own_comm, shared_image, summed, together
 from .fields import mesh_of, sample
@@ -37,9 +39,9 @@ def plot(
     """Draw Functions side by side, each with a colour bar, and vectors by their length. Collective.
 
     Args:
-        u: A Lagrange Function on a rectangle in equal cells.
+        u: A Lagrange Function on equal cells. Of a volume, the three middle slices are drawn.
         more_functions: Others, on any such meshes of the same ranks.
-        A: Drawn first, on a logarithmic scale.
+        A: Drawn first, on a logarithmic scale unless it has zeros.
         path: Where to save the picture. Missing folders are made.
         titles: One for each Function. By default their names.
         banded: Repeat the colours eight times over the range, as the paper does.
@@ -56,21 +58,39 @@ def plot(
             raise ValueError(f"{len(functions)} Functions need as many titles, not {len(titles)}")
     panels = [_raster(comm, v) for v in functions]
     medium = None if A is None else shared_image(comm, A)
+    with together(comm):
+        for v in functions:
+            check_dimension(
+                v.function_space.mesh, medium.ndim if medium else u.function_space.mesh.topology.dim
+            )
 
     figure = None
     with together(comm):
         if comm.rank == 0:
-            left, right, bottom, top = extent = panels[0][1]
-            count = len(panels) + (A is not None)
+            left, right, bottom, top = panels[0][0].extent
+            count, rows = len(panels) + (A is not None), len(panels[0])
             tall = np.clip((top - bottom) / (right - left), 0.3, 2)
-            figure = Figure((3.6 * count, 2.6 * tall + 0.7), dpi=130, layout="constrained")
-            axes = list(figure.subplots(1, count, squeeze=False)[0])
-            if medium is not None:
-                image = axes[0].imshow(medium, "gray", LogNorm(), origin="lower", extent=extent)
-                figure.colorbar(image, ax=axes[0], shrink=0.9)
-                axes.pop(0).set_title("A")
-            for ax, (values, extent), title in zip(axes, panels, titles, strict=True):
-                draw(ax, values, title, extent, banded)
+            figure = Figure((3.6 * count, (2.6 * tall + 0.7) * rows), dpi=130, layout="constrained")
+            for row, axes in enumerate(map(list, figure.subplots(rows, count, squeeze=False))):
+                if medium is not None:
+                    _, extent, across, label = panels[0][row]
+                    values = (
+                        medium[(slice(None),) * across + (medium.shape[across] // 2,)]
+                        if label
+                        else medium[...]
+                    )
+                    scale = LogNorm() if medium.porosity == 1 else Normalize(0, medium.largest)
+                    image = axes[0].imshow(values, "gray", scale, origin="lower", extent=extent)
+                    figure.colorbar(image, ax=axes[0], shrink=0.9)
+                    axes.pop(0).set_title("A" + label)
+                for ax, slices, title in zip(axes, panels, titles, strict=True):
+                    draw(
+                        ax,
+                        slices[row].values,
+                        title + slices[row].label,
+                        slices[row].extent,
+                        banded,
+                    )
     if path is not None:
         with staged(comm, Path(path)) as (partial,), together(comm):
             if figure is not None:
@@ -97,13 +117,30 @@ def draw(
     ax.set_title(title.replace("$", r"\$"))
 
 
-def _raster(comm: MPI.Comm, u: fem.Function) -> tuple[Array, tuple[float, float, float, float]]:
-    """u at the cells' midpoints as an image `[y, x]`, and its extent."""
-    mesh = u.function_space.mesh
-    cells, values = locate(mesh), sample(u, at_cells=True).values
+class _Slice(NamedTuple):
+    values: Array
+    extent: tuple[float, float, float, float]
+    across: int
+    """The array axis that a volume is cut across."""
+    label: str
+
+
+def _raster(comm: MPI.Comm, u: fem.Function) -> list[_Slice]:
+    """u at the cells' midpoints as an image, or as a volume's three middle slices."""
+    cells, values = locate(u.function_space.mesh), sample(u, at_cells=True).values
     values = values if values.ndim == 1 else np.linalg.norm(values, axis=1)
-    (left, bottom), (right, top), counts = cells.grid
-    nx, ny = shown = np.minimum(counts, _RESOLUTION)
-    index = (cells.box[: cells.owned] * shown // counts) @ [1, nx]
-    total, number = summed(comm, np.array([np.bincount(index, w, nx * ny) for w in (values, None)]))
-    return (total / number).reshape(ny, nx), (left, right, bottom, top)
+    (low, high, counts), box, slices = cells.grid, cells.box[: cells.owned], []
+    for x, y in itertools.combinations(range(len(counts)), 2):
+        z, plane = 3 - x - y, np.take(counts, [x, y])
+        chosen = box[:, z] == counts[z] // 2 if len(counts) == 3 else np.s_[:]
+        nx, ny = shown = np.minimum(plane, _RESOLUTION)
+        index = (box[chosen][:, [x, y]] * shown // plane) @ [1, nx]
+        sums = [np.bincount(index, weights, nx * ny) for weights in (values[chosen], None)]
+        total, number = summed(comm, np.array(sums))
+        label = f", middle {'xyz'[z]}" * (len(counts) == 3)
+        slices.append(
+            _Slice(
+                (total / number).reshape(ny, nx), (low[x], high[x], low[y], high[y]), 2 - z, label
+            )
+        )
+    return slices

@@ -3,6 +3,7 @@
 DOLFINx's own writer makes a grid for each field.
 """
 
+import itertools
 import os
 import xml.etree.ElementTree as ET
 from pathlib import Path
@@ -16,7 +17,7 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..solver.parallel import own_comm, together
 from .fields import Field, mesh_arrays, mesh_of, sample_fields
-from .files import staged, write_hdf5
+from .files import is_replaceable, staged, write_hdf5
 
 __all__ = ["TimeSeries", "write_xdmf"]
 
@@ -30,13 +31,14 @@ def write_xdmf(
 
     Continuous Functions are written at the mesh's nodes, discontinuous ones at the cells'
     midpoints. A name that is taken gets `_2`, `_3` and so on. Missing folders are made. Earlier
-    files at `path` are replaced only once the new ones are complete. Collective.
+    files at `path` are replaced only once the new ones are complete. An .h5 file that this package
+    did not write is never replaced: ours then gets another name. Collective.
     """
     mesh = mesh_of(u)
     comm = own_comm(mesh.comm)
     with together(comm):
         path = _xdmf_path(path)
-    fields, heavy = sample_fields(comm, mesh, [u, *more_functions], A), _heavy_path(path)
+    fields, heavy = sample_fields(comm, mesh, [u, *more_functions], A), _heavy_path(comm, path)
     with staged(comm, heavy, path) as partial:
         grid = ET.Element("Grid", Name="mesh", GridType="Uniform")
         grid.extend(_store(comm, partial[0], heavy.name, fields, mesh))
@@ -69,7 +71,8 @@ class TimeSeries:
                 raise ValueError(f"times must rise, but {t} follows {max(self._steps)}")
         fields = sample_fields(comm, mesh, [u, *more_functions], self._A)
         count = 1 + len(more_functions)
-        files = [_heavy_path(path, f".{len(self._steps):05}"), *[_heavy_path(path)] * first]
+        files = [_heavy_path(comm, path, f".{len(self._steps):05}")]
+        files += [_heavy_path(comm, path)] if first else []
         with staged(comm, *files, path) as partial:
             if first:
                 self._constant = _store(comm, partial[1], files[1].name, fields[count:], mesh)
@@ -91,9 +94,11 @@ def _xdmf_path(path: PathLike) -> Path:
     return path
 
 
-def _heavy_path(path: Path, step: str = "") -> Path:
+def _heavy_path(comm: MPI.Comm, path: Path, step: str = "") -> Path:
     # XDMF puts a colon between the file's name and the data set's, and readers trim blanks.
-    return path.with_name(path.stem.replace(":", "_").lstrip() + step + ".h5")
+    stem = path.stem.replace(":", "_").lstrip() + step
+    names = (path.with_name(f"{stem}{f'_{k}' * (k > 1)}.h5") for k in itertools.count(1))
+    return comm.bcast(None if comm.rank else next(filter(is_replaceable, names)))
 
 
 def _store(
@@ -107,8 +112,11 @@ def _store(
     arrays, elements = {}, []
     if mesh is not None:
         arrays = mesh_arrays(mesh)
-        kind, count = mesh.topology.cell_name().capitalize(), mesh.topology.index_map(2).size_global
-        elements.append(ET.Element("Geometry", GeometryType="XY"))
+        kind, count = (
+            mesh.topology.cell_name().capitalize(),
+            mesh.topology.index_map(mesh.topology.dim).size_global,
+        )
+        elements.append(ET.Element("Geometry", GeometryType="XYZ"[: mesh.geometry.dim]))
         elements.append(ET.Element("Topology", TopologyType=kind, NumberOfElements=str(count)))
     for k, (name, centre, values) in enumerate(fields):
         arrays[f"field{k}"] = values

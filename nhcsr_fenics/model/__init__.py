@@ -1,5 +1,1 @@
-"""The networks and their checkpoints: torch, with no DOLFINx and no MPI."""
-
-from .. import compat
-
-compat.load_apart("torch")
+"""The networks and their checkpoints. No DOLFINx, no MPI, and on a CPU torch only for `paper`."""

@@ -3,73 +3,87 @@
 import functools
 import json
 import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import safetensors
-import safetensors.torch
-import torch
+import safetensors.numpy
 
-from .interface import Model
-from .lifted.network import Lifted
-from .lifted.tiles import LiftedModel
-from .paper.network import Paper
-from .paper.tiles import PaperModel
+from .backend import Weights, to_numpy
+from .device import torch
+from .gated import network as gated
+from .lifted import network as lifted
 
-__all__ = ["Network", "as_model", "load", "save", "write"]
-
-Network = Lifted | Paper
+__all__ = ["Stored", "load", "save", "write"]
 
 FORMAT_VERSION = 1
-_NETWORKS: dict[str, type[Network]] = {"lifted": Lifted, "paper": Paper}
-_SHIPPED = {name: Path(__file__).with_name("weights") / f"{name}.safetensors" for name in _NETWORKS}
+_LAYERS: dict[str, Callable[..., dict[str, tuple[int, int]]]] = {
+    "lifted": lifted.layers,
+    "gated": gated.layers,
+}
+_SHIPPED = ("lifted", "paper", "gated2d", "gated3d")
 
 
-def as_model(network: Network) -> Model:
-    return LiftedModel(network) if isinstance(network, Lifted) else PaperModel(network)
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """A checkpoint. Its weights are NumPy's arrays on the CPU, and torch's tensors elsewhere."""
+
+    kind: str
+    config: dict[str, Any]
+    weights: Weights
+    path: Path
+    device: str
 
 
-def save(path: str | os.PathLike[str], network: Network, **notes: str) -> None:
-    """Write a checkpoint, with `notes` among its metadata."""
+def save(path: str | os.PathLike[str], network: Any, **notes: str) -> None:
+    """Write a torch module's checkpoint, with `notes` among its metadata."""
     metadata = {
         "format": "nhcsr-fenics",
         "version": str(FORMAT_VERSION),
-        "network": next(name for name, kind in _NETWORKS.items() if isinstance(network, kind)),
+        "network": network.kind,
         "config": json.dumps(network.config),
     }
     write(path, network.state_dict(), notes | metadata)
 
 
 def write(
-    path: str | os.PathLike[str], tensors: dict[str, torch.Tensor], metadata: dict[str, str]
+    path: str | os.PathLike[str], tensors: Mapping[str, Any], metadata: dict[str, str]
 ) -> None:
     """Write a safetensors file in one step, so that an interrupted run leaves the earlier whole."""
-    tensors = {name: tensor.contiguous() for name, tensor in tensors.items()}
+    arrays = {name: np.array(to_numpy(tensor), order="C") for name, tensor in tensors.items()}
+    if wrong := [name for name, values in arrays.items() if not np.isfinite(values).all()]:
+        raise FloatingPointError(f"'{wrong[0]}' is not finite, so '{path}' is left as it was")
     partial = Path(f"{path}.partial")
-    partial.write_bytes(safetensors.torch.save(tensors, metadata))
+    partial.write_bytes(safetensors.numpy.save(arrays, metadata))
     partial.replace(path)
 
 
-def load(model: str | os.PathLike[str], device: torch.device) -> Network:
-    """The shipped network of that name, or the one in that file. It is shared: do not train it."""
+def load(model: str | os.PathLike[str], device: str = "cpu") -> Stored:
+    """The shipped checkpoint of that name, or the one in that file."""
     if not isinstance(model, str | os.PathLike):
         raise TypeError(f"model must be 'lifted', 'paper' or a path, not {type(model).__name__}")
     if isinstance(model, str) and model in _SHIPPED:
-        return _read(_SHIPPED[model], None, device)
+        return _read(
+            Path(__file__).with_name("weights") / f"{model}.safetensors", None, str(device)
+        )
     path = Path(model)
     if not path.is_file():
         raise FileNotFoundError(
             f"no checkpoint at '{path}': model must be 'lifted', 'paper' or a checkpoint's path"
         )
     status = path.stat()
-    return _read(path.absolute(), (status.st_mtime_ns, status.st_size), device)
+    return _read(path.absolute(), (status.st_mtime_ns, status.st_size), str(device))
 
 
-@functools.lru_cache(maxsize=4)
-def _read(path: Path, _stamp: tuple[int, int] | None, device: torch.device) -> Network:
+@functools.lru_cache(maxsize=6)
+def _read(path: Path, _stamp: tuple[int, int] | None, device: str) -> Stored:
     try:
-        with safetensors.safe_open(path, "pt") as file:
-            metadata = file.metadata() or {}
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        with safetensors.safe_open(path, "np") as file:
+            metadata, names = file.metadata() or {}, file.keys()
+            weights = {name: file.get_tensor(name).astype(np.float32) for name in names}
     except safetensors.SafetensorError as error:
         raise ValueError(
             f"checkpoint '{path}' is cut off or is not a safetensors file ({error}); "
@@ -82,13 +96,22 @@ def _read(path: Path, _stamp: tuple[int, int] | None, device: torch.device) -> N
             f"checkpoint '{path}' has format version {metadata.get('version')}, and this release "
             f"reads version {FORMAT_VERSION}: upgrade nhcsr-fenics"
         )
-    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+    if not all(np.isfinite(values).all() for values in weights.values()):
         raise ValueError(f"checkpoint '{path}' holds weights that are not finite")
     try:
-        # Building a network draws random numbers, which must not come out of the user's stream.
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-            network = _NETWORKS[metadata["network"]](**json.loads(metadata["config"]))
-        network.load_state_dict(tensors)
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        kind, config = metadata["network"], json.loads(metadata["config"])
+        if kind != "paper":
+            sizes = _LAYERS[kind](**config).items()
+            shapes: dict[str, tuple[int, ...]] = {
+                f"{name}.weight": (m, n) for name, (n, m) in sizes
+            }
+            shapes |= {f"{name}.bias": (m,) for name, (_, m) in sizes}
+            if shapes != {name: values.shape for name, values in weights.items()}:
+                raise ValueError("its weights have other shapes")
+    except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"checkpoint '{path}' does not fit its configuration: {error}") from error
-    return network.to(device, torch.float32).eval().requires_grad_(False)
+    if device != "cpu":
+        weights = {
+            name: torch().as_tensor(values, device=device) for name, values in weights.items()
+        }
+    return Stored(kind, config, weights, path, device)

@@ -1,27 +1,56 @@
-"""Where a network runs, and with how many threads."""
+"""Where a network runs, and with how many threads and digits."""
 
 import contextlib
 import functools
+import glob
+import importlib
 import os
 from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import threadpoolctl
-import torch
 
-__all__ = ["Device", "choose", "inference"]
+from .. import compat
 
-Device = str | torch.device | None
+if TYPE_CHECKING:
+    from torch import device as TorchDevice
+
+__all__ = ["Device", "choose", "inference", "share_of_cores", "torch"]
+
+Device: TypeAlias = "str | TorchDevice | None"
 
 
-def choose(device: Device, index_on_node: int) -> torch.device:
-    """The device that was asked for; else one of the machine's GPUs in turn; else the CPU."""
+@functools.cache
+def torch() -> Any:
+    """The module, imported when it is first needed."""
+    compat.load_apart("torch")
+    return importlib.import_module("torch")
+
+
+@functools.cache
+def _may_have_gpu() -> bool:
+    """Whether a driver shows one, which spares the import of torch where none does."""
+    return any(map(glob.glob, ("/dev/nvidia[0-9]*", "/dev/kfd", "/dev/dxg")))
+
+
+def choose(device: Device, index_on_node: int) -> str:
+    """The device that was asked for, else a GPU, else the CPU. Ranks take the GPUs in turn."""
     if device is None:
-        count = torch.cuda.device_count() if torch.cuda.is_available() else 0
-        return torch.device("cuda", index_on_node % count) if count else torch.device("cpu")
+        device = "cuda" if _may_have_gpu() and torch().cuda.is_available() else "cpu"
+    if str(device) == "cpu":
+        return "cpu"
     try:
-        return torch.zeros(1, dtype=torch.float64, device=device).device
+        if str(device) == "cuda":
+            device = f"cuda:{index_on_node % max(torch().cuda.device_count(), 1)}"
+        found = torch().zeros(1, dtype=torch().float64, device=device).device
     except (RuntimeError, AssertionError, TypeError) as error:
         raise ValueError(f"device {device!r} cannot be used: {error}") from error
+    return "cpu" if found.type == "cpu" else str(found)
+
+
+def share_of_cores(usable: int, total: int, ranks_on_node: int) -> int:
+    """A rank's threads. Where the launcher has bound it to its share, that is not divided again."""
+    return max(1, min(usable, total // ranks_on_node))
 
 
 @functools.cache
@@ -30,25 +59,37 @@ def _blas() -> threadpoolctl.ThreadpoolController:
 
 
 @contextlib.contextmanager
-def inference(device: torch.device, ranks_on_node: int) -> Iterator[None]:
+def inference(device: str, ranks_on_node: int, with_torch: bool) -> Iterator[None]:
     """Run on this rank's share of the cores in full float32, then restore the user's settings."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    threads = torch.get_num_threads()
-    share = min(threads, max(1, cores // ranks_on_node))
     with contextlib.ExitStack() as stack:
-        if share != threads:
-            torch.set_num_threads(share)
-            stack.callback(torch.set_num_threads, threads)
-        # BLAS gets only small products here, and its idle threads would spin against torch's.
+        # BLAS gets only small products here, and its idle threads would spin against the rest.
         for library in _blas().lib_controllers:
             if (before := library.num_threads) != 1:
                 library.set_num_threads(1)
                 stack.callback(library.set_num_threads, before)
-        if torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        stack.enter_context(torch.inference_mode())
-        if device.type == "cuda":
-            stack.enter_context(torch.backends.cudnn.flags(enabled=True, allow_tf32=False))
+        if with_torch or device != "cpu":
+            _settle_torch(stack, device.partition(":")[0], ranks_on_node)
         yield
+
+
+def _settle_torch(stack: contextlib.ExitStack, kind: str, ranks_on_node: int) -> None:
+    module, total = torch(), os.cpu_count() or 1
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else total
+    threads = module.get_num_threads()
+    if (share := min(threads, share_of_cores(usable, total, ranks_on_node))) != threads:
+        module.set_num_threads(share)
+        stack.callback(module.set_num_threads, threads)
+    # The older allow_tf32 flags raise once a user has touched these.
+    backends = module.backends
+    for each in (
+        backends.cuda.matmul,
+        backends.cudnn.conv,
+        backends.mkldnn.matmul,
+        backends.mkldnn.conv,
+    ):
+        if (before := each.fp32_precision) not in ("ieee", "none"):
+            each.fp32_precision = "ieee"
+            stack.callback(setattr, each, "fp32_precision", before)
+    if module.is_autocast_enabled(kind):
+        stack.enter_context(module.autocast(kind, enabled=False))
+    stack.enter_context(module.inference_mode())

@@ -1,18 +1,32 @@
-"""A boundary value problem, free of any mesh and of units.
+"""A boundary value problem, free of any mesh and of units:
 
-The rectangle is mapped to the unit square, and sources and fluxes are divided by the largest A.
+    -div(A grad u - G) + c u = f,    and on each side u = g or (A grad u - G) . n + h u = q.
+
+The domain is mapped to the unit square or cube, and the equation divided so that A is at most 1.
+All data are then what is to be integrated over the unit square, or over its sides.
 """
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
-from ..adapter.piecewise import Piecewise, interpolation
+from ..adapter.fields import NodalField
+from ..adapter.output import between
+from ..adapter.piecewise import Piecewise, interpolation, transformed
+from ..adapter.sampling import Datum
 from ..pixel import Array
-from ..solver.grid_operator import INNER, GridOperator, Walls
+from ..solver.slab import Slab, Walls, edge
 
-__all__ = ["Problem", "Side"]
+__all__ = ["Problem", "Side", "differences"]
+
+
+def differences(values: Array, order: int = 1) -> Array:
+    """The sizes of the differences along every axis, in one row."""
+    found = [np.diff(values, order, axis).ravel() for axis in range(values.ndim)]
+    return np.abs(np.concatenate(found))
 
 
 @dataclass
@@ -20,104 +34,147 @@ class Side:
     """The condition on one side.
 
     Attributes:
-        values: u at equally spaced nodes of elements of `degree`.
-        fixed: Which of these are Dirichlet nodes.
-        inflow: The flux into the rest, along x of a `Piecewise` one cell high. None for no flux.
+        values: u at equally spaced nodes of elements of `degree`. Elsewhere than at Dirichlet nodes
+            they are only a guess.
+        fixed: Which of some equally spaced nodes are Dirichlet nodes. So is all between them.
+        inflow, transfer: The terms of q and of h, on the rest.
     """
 
     values: Array
     fixed: NDArray[np.bool_]
     degree: int = 1
-    inflow: Piecewise | None = None
+    inflow: list[Piecewise] = field(default_factory=list)
+    transfer: list[Piecewise] = field(default_factory=list)
 
     @property
-    def plain(self) -> bool:
-        """Whether all of it is Dirichlet, or all of it has no flux."""
-        return self.inflow is None and bool(self.fixed.all() or not self.fixed[1:-1].any())
+    def patchy(self) -> bool:
+        """Whether a Dirichlet patch ends on this side."""
+        inner = self.fixed[(slice(1, -1),) * self.fixed.ndim]
+        return bool(inner.any() and not self.fixed.all())
+
+    @functools.cached_property
+    def _level(self) -> float | None:
+        first = self.values.flat[0]
+        return first if (self.values == first).all() else None
+
+    def wall(self, cells: tuple[int, ...]) -> NDArray[np.bool_]:
+        """The Dirichlet nodes, on a grid of these cells by array axis."""
+        shape, count = tuple(n + 1 for n in cells), np.count_nonzero(self.fixed)
+        if count in (0, self.fixed.size):
+            return np.full(shape, count > 0)
+        ratios = [(m - 1) / n for m, n in zip(self.fixed.shape, cells, strict=True)]
+        at = [np.round(np.arange(n) * ratio, 9) for n, ratio in zip(shape, ratios, strict=True)]
+        wall = between(self.fixed.astype(float), at) == 1
+        # A corner, a pinned node or a narrow patch must not fall between the nodes.
+        runs, count = ndimage.label(self.fixed)
+        for run in range(count):
+            nodes = np.argwhere(runs == run + 1)
+            wall[tuple(np.rint(nodes[len(nodes) // 2] / ratios).astype(int))] = True
+        return wall
+
+    def on(self, cells: tuple[int, ...]) -> Array:
+        """The values, at the nodes of such a grid."""
+        if self._level is not None:
+            return np.full([n + 1 for n in cells], self._level)
+        counts = [(m - 1) // self.degree for m in self.values.shape]
+        at = [np.arange(n + 1) * count / n for n, count in zip(cells, counts, strict=True)]
+        if self.degree == 1:
+            return (
+                np.interp(at[0], range(counts[0] + 1), self.values)
+                if len(at) == 1
+                else between(self.values, at)
+            )
+        first = self.values.flat[0]  # Taken out, so that a constant stays exact.
+        matrices = [interpolation(n, x, self.degree) for n, x in zip(counts, at, strict=True)]
+        return first + transformed(matrices, self.values - first)
 
 
 @dataclass
 class Problem:
-    """A source, and conditions on left, right, bottom and top."""
+    """Each of f, c and G's components is a sum of terms.
 
-    source: Piecewise
+    Attributes:
+        drive: G, by array axis.
+        pins: The Dirichlet nodes inside the domain that this rank owns, as flat indices into a
+            field of the reference grid, and their values.
+        potential: A part of the solution that is known. The problem is that of the rest.
+        mean: Where nothing holds u, its mean.
+        through: The array axis of a flow that asks only for the clusters that span it.
+    """
+
+    source: list[Datum]
     sides: list[Side]
+    reaction: list[Datum] = field(default_factory=list)
+    drive: list[list[Datum]] = field(default_factory=list)
+    pins: tuple[NDArray[np.int64], Array] | None = None
+    potential: NodalField | None = None
+    mean: float = 0.0
+    through: int | None = None
 
-    def is_plain(self, pixels: tuple[int, ...]) -> bool:
-        """Whether all sides are plain, with values that do not bend within the pixels `(x, y)`."""
-        return all(side.plain and len(side.values) <= n + 1 for side, n in self._along(pixels))
+    @property
+    def patchy(self) -> bool:
+        """Whether a Dirichlet region ends anywhere but at an edge of the domain."""
+        return self.pins is not None or any(side.patchy for side in self.sides)
+
+    @property
+    def offset(self) -> Array | None:
+        """The potential's field."""
+        return None if self.potential is None else self.potential.values
+
+    def is_plain(self, pixels: Slab) -> bool:
+        """Whether each side is closed, or has Dirichlet values that do not bend within a pixel."""
+        if self.patchy or self.drive or any(side.inflow or side.transfer for side in self.sides):
+            return False
+        spread = max(np.ptp(side.values) for side in self.sides)
+        for side, cells in self._along(pixels):
+            if side.fixed.all() and len(side.values) > cells[0] + 1:
+                straight = Side(side.on(cells), side.fixed).on((len(side.values) - 1,))
+                if np.abs(straight - side.values).max() > 1e-4 * spread:
+                    return False
+        return True
 
     def unlike_the_papers(self, scale: float) -> list[str]:
         """What differs from a constant source with u = 0 on the boundary, where u is of `scale`."""
-        f, found = self.source.values, []
-        if np.ptp(f) > 1e-3 * np.abs(f).max() or not f.any():
+        levels, found = [term.level for term in self.source], []
+        if None in levels or not any(levels):
             found.append("a source f that is zero or not constant")
         if any(not s.fixed.all() or np.abs(s.values).max() > 1e-5 * scale for s in self.sides):
             found.append("boundary values other than u = 0")
+        if self.reaction or self.drive or self.potential or self.pins:
+            found.append("other terms than -div(A grad u) = f")
         return found
 
-    def walls(self, cells: tuple[int, ...]) -> Walls:
-        """The Dirichlet nodes of a grid."""
-        walls = []
-        for side, n in self._along(cells):
-            count, fixed = len(side.fixed) - 1, np.flatnonzero(side.fixed)
-            if len(fixed) in (0, count + 1):
-                walls.append(np.full(n + 1, len(fixed) > 0))
-                continue
-            wall = np.interp(np.arange(n + 1) * count / n, np.arange(count + 1), side.fixed) == 1
-            # A corner, a pinned node or a narrow patch must not fall between the nodes.
-            for run in np.split(fixed, np.flatnonzero(np.diff(fixed) > 1) + 1):
-                wall[round(run[len(run) // 2] * n / count)] = True
-            walls.append(wall)
-        return tuple(walls)
+    def walls(self, slab: Slab) -> Walls:
+        """The Dirichlet nodes on a grid's sides."""
+        return tuple(side.wall(cells) for side, cells in self._along(slab))
 
-    def boundary(self, cells: tuple[int, int]) -> list[Array]:
-        """The values along each side, at the nodes of a grid."""
-        values = []
-        for side, n in self._along(cells):
-            count = (len(side.values) - 1) // side.degree
-            at = np.arange(n + 1) * count / n
-            if side.degree == 1:
-                values.append(np.interp(at, np.arange(count + 1), side.values))
-            else:
-                first = side.values[0]  # Taken out, so that a constant stays exact.
-                values.append(first + interpolation(count, at, side.degree) @ (side.values - first))
-        return values
+    def boundary(self, slab: Slab) -> list[Array]:
+        """The values on each side, at the nodes of a grid."""
+        return [side.on(cells) for side, cells in self._along(slab)]
 
-    def guess(self, level: GridOperator) -> Array:
-        """A field that has the Dirichlet values and blends the sides' values smoothly."""
-        left, right, bottom, top = values = self.boundary(level.cells)
-        rows, s = level.strips.nodes, np.linspace(0, 1, len(top))
-        t = np.linspace(0, 1, len(left))[rows, None]
-        bottom, top = (side - side[0] - s * (side[-1] - side[0]) for side in (bottom, top))
-        u = level.field(
-            left[rows, None] + s * (right - left)[rows, None] + bottom + t * (top - bottom)
-        )
-        level.prescribe(u, values)
+    def guess(self, slab: Slab) -> Array:
+        """A field that blends the sides' values smoothly, on all nodes of this rank's cells."""
+        u, rests = slab.field(), self.boundary(slab)
+        rows = slice(slab.strips.start, slab.strips.stop + 1)
+        for axis in reversed(range(slab.dim)):
+            low, high, *rests = (
+                np.expand_dims(rest, axis) if k < 2 else rest for k, rest in enumerate(rests)
+            )
+            t = np.linspace(0, 1, slab.cells[-1 - axis] + 1).reshape(
+                -1, *[1] * (slab.dim - 1 - axis)
+            )
+            for k, rest in enumerate(rests):
+                a, b = (values[edge(k + 2 * (slab.dim - axis), slab.dim)] for values in (low, high))
+                rests[k] = rest - (a + t * (b - a))
+            if low.any() or high.any():
+                low, high, t = (low[rows], high[rows], t) if axis else (low, high, t[rows])
+                u[slab.covered] += low + t * (high - low)
         return u
 
-    def load(self, level: GridOperator, of_source: Array | None = None) -> Array:
-        """The load as a field: the inflow's, plus Q1's of the source or else `of_source`."""
-        b = level.field(of_source)
-        if of_source is None:
-            self.source.add_load(level.cells, level.strips.start, b[INNER])
-        if any(side.inflow for side in self.sides):
-            inflows = [
-                side.inflow.load((n, 1)).sum(0) if side.inflow else np.zeros(n + 1)
-                for side, n in self._along(level.cells)
-            ]
-            level.add_on_sides(b, inflows)
-        return b
-
-    def short_load(self, level: GridOperator) -> Array:
-        """The load for a `Q1`: of three rows if the inner ones are equal, which spares a field."""
-        rows, columns = level.shape
-        if rows <= 3 or self.source.values.size > 1 or any(side.inflow for side in self.sides):
-            return self.load(level)
-        b, first = np.zeros((5, columns + 2)), level.strips.start
-        self.source.add_load(level.cells, first, b[1:3, 1:-1])
-        self.source.add_load(level.cells, first + rows - 1, b[3:4, 1:-1])
-        return b
-
-    def _along(self, cells: tuple[int, ...]) -> list[tuple[Side, int]]:
-        return [(side, cells[axis]) for side, axis in zip(self.sides, (1, 1, 0, 0), strict=True)]
+    def _along(self, slab: Slab) -> list[tuple[Side, tuple[int, ...]]]:
+        """Each side, and its cells by array axis."""
+        cells = slab.cells
+        return [
+            (side, (cells[: k // 2] + cells[k // 2 + 1 :])[::-1])
+            for k, side in enumerate(self.sides)
+        ]

@@ -6,27 +6,30 @@ import numpy as np
 
 from ..adapter.piecewise import Piecewise, gauss, interpolation
 from ..pixel import Array
+from .equation import differences
 
 __all__ = ["falls_with", "recover", "spikes"]
 
 
 def spikes(values: Array) -> Array:
-    """How far each value `[y, x]` sticks out from both neighbours, along x or along y.
+    """How far each value sticks out from both neighbours, along any axis.
 
     It is zero for smooth functions, steps and plateaus, which is what sources give. The load under
     a wrong A is the divergence of a rough flux, and sticks out everywhere.
     """
     result = np.zeros_like(values)
-    for along, out in ((values, result), (values.T, result.T)):
-        if along.shape[1] < 3:
+    for axis in range(values.ndim):
+        along, out = values.swapaxes(0, axis), result.swapaxes(0, axis)
+        if len(along) < 3:
             continue
-        slopes = np.pad(np.diff(along), [(0, 0), (1, 1)], "edge")
-        sign = np.sign(slopes[:, 1:-2])
-        before, rise, fall, after = (sign * slopes[:, k : k + along.shape[1] - 2] for k in range(4))
+        slopes = np.diff(along, axis=0)
+        slopes = np.concatenate([slopes[:1], slopes, slopes[-1:]])
+        sign = np.sign(slopes[1:-2])
+        before, rise, fall, after = (sign * slopes[k : k + len(along) - 2] for k in range(4))
         # A smooth peak grows steeper away from its top. The sides have no outer slope to tell.
-        before[:, 0] = after[:, -1] = 0
+        before[0] = after[-1] = 0
         excess = np.minimum(rise, -fall) - np.maximum(np.maximum(before, -after), 0)
-        np.maximum(out[:, 1:-1], excess, out=out[:, 1:-1])
+        np.maximum(out[1:-1], excess, out=out[1:-1])
     return result
 
 
@@ -42,28 +45,29 @@ def falls_with(averages: Array, u: Array) -> bool:
 
 
 def recover(averages: Array) -> Piecewise:
-    """A function with these averages `[y, x]`: constant on cells if that fits, else bilinear.
+    """A function with these averages: constant on cells if that fits, else multilinear.
 
     There are fewer inner vertices than cells, so of the functions that are constant on cells the
     one with the least variation is taken. It fits if it is flat across most edges.
     """
-    steps = _least_variation(_least_variation(averages).T).T
-    jumps = np.concatenate([np.abs(np.diff(steps, axis=axis)).ravel() for axis in range(2)])
-    variation = sum(np.abs(np.diff(averages, axis=axis)).sum() for axis in range(2))
+    steps = smooth = averages
+    for _ in range(averages.ndim):
+        steps = np.moveaxis(_least_variation(steps), -1, 0)
+        smooth = np.moveaxis(smooth @ _smooth(smooth.shape[-1] + 1).T, -1, 0)
+    jumps, variation = differences(steps), differences(averages).sum()
     large = jumps[jumps > 1e-3 * np.ptp(averages)]
     # A jump inside a cell leaves a zigzag, and a smooth bump leaves many small steps.
     sparse = 0 < len(large) < 0.3 * len(jumps) and jumps.sum() <= 2.5 * variation
     if sparse and np.median(large) >= 0.2 * np.ptp(averages):
         return Piecewise(steps)
-    along_y, along_x = (_smooth(n + 1) for n in averages.shape)
-    return Piecewise(along_y @ averages @ along_x.T, 2)
+    return Piecewise(smooth, 2)
 
 
 def _least_variation(averages: Array) -> Array:
-    """Solve (c[i] + c[i + 1]) / 2 = averages[i] in each row."""
-    signs = (-1.0) ** np.arange(averages.shape[1] + 1)
-    cells = signs * np.pad(np.cumsum(2 * signs[1:] * averages, axis=1), [(0, 0), (1, 0)])
-    return cells - signs * np.median(signs[1:] * np.diff(cells) / 2, axis=1, keepdims=True)
+    """Solve (c[i] + c[i + 1]) / 2 = averages[i] along the last axis."""
+    signs = (-1.0) ** np.arange(averages.shape[-1] + 1)
+    cells = signs * np.insert(np.cumsum(2 * signs[1:] * averages, -1), 0, 0, -1)
+    return cells - signs * np.median(signs[1:] * np.diff(cells) / 2, axis=-1, keepdims=True)
 
 
 @functools.lru_cache(maxsize=16)

@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from ..jit import jit
 from ..pixel import Array, Setting
@@ -11,6 +11,7 @@ from .grid_operator import GridOperator
 from .multigrid import Transfer, coarse_walls
 from .nine_point import NinePoint
 from .parallel import Strips
+from .slab import Slab
 
 __all__ = ["halved", "linear_transfer", "merged"]
 
@@ -55,13 +56,17 @@ def merged(
     strips, x, y, below, left = _kept(strips, nx, along_x, along_y)
     up = right = np.zeros((1, nx + 1), level.dtype)
     if along_y:
-        conductance, up = _merge(conductance, False, strips, level.dtype)
+        conductance, up = _merge(conductance, False, level)
         aspect /= 2
     if along_x:
-        conductance, right = _merge(conductance, True, strips, level.dtype)
+        conductance, right = _merge(conductance, True, level)
         aspect *= 2
-    coarse = NinePoint(strips, conductance, coarse_walls(level.walls, x, y), level.dtype)
-    return coarse, conductance, aspect, Transfer(below, up, left, right)
+    transfer, sink = Transfer(below, up, left, right), level.sink
+    if sink is not None:
+        slab = Slab(strips, conductance.shape[2:])
+        sink = transfer.restrict(sink, slab, slab.field().astype(level.dtype))
+    coarse = NinePoint(strips, conductance, coarse_walls(level.walls, x, y), sink, level.dtype)
+    return coarse, conductance, aspect, transfer
 
 
 @functools.lru_cache(maxsize=64)
@@ -80,20 +85,18 @@ def _kept(
     return strips, x, y, below, np.searchsorted(x, np.arange(nx + 1), "right") - 1
 
 
-def _merge(
-    conductance: Array, along_x: bool, strips: Strips, dtype: DTypeLike
-) -> tuple[Array, Array]:
+def _merge(conductance: Array, along_x: bool, level: GridOperator) -> tuple[Array, Array]:
     """The new conductances, and each node's weight of the next one along the axis."""
     _, ny, nx = conductance.shape
     crossing = np.zeros((ny + 1, 2, nx + 1))
     _crossing(conductance, along_x, crossing)
-    if along_x and strips.neighbours:
+    if along_x and level.strips.neighbours:
         # The strip's first and last rows of nodes have cells on other ranks too.
         others = np.zeros((2, 2, nx + 1))
-        strips.pass_up(crossing[-1], others[0])
-        strips.pass_down(crossing[0], others[1])
+        level.pass_up(crossing[-1], others[0])
+        level.pass_down(crossing[0], others[1])
         crossing[::ny] += others
-    weights = np.zeros((ny + 1, nx + 1), dtype)
+    weights = np.zeros((ny + 1, nx + 1), level.dtype)
     out = np.empty((6, ny, (nx + 1) // 2) if along_x else (6, (ny + 1) // 2, nx))
     _galerkin(conductance, along_x, crossing, weights, out)
     return out, weights

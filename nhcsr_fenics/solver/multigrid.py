@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from ..jit import jit
 from ..pixel import Array
-from .grid_operator import GridOperator, Solver, Walls
+from .grid_operator import GridOperator, Solver
+from .slab import Slab, Walls
 
 __all__ = ["Cycle", "Transfer", "chebyshev", "coarse_walls"]
 
@@ -36,6 +37,11 @@ class Transfer(NamedTuple):
     """For each fine column, the coarse column to its left."""
     right: Array
     """`[coarse y, fine x]`: the weight of the coarse column to the right."""
+
+    def restrict(self, fine: Array, coarse: Slab, out: Array) -> Array:
+        """The transpose, from a field to one of `coarse`. Collective."""
+        _restrict(fine, *self, out)
+        return coarse.fold(out)
 
 
 def coarse_walls(walls: Walls, x: NDArray, y: NDArray) -> Walls:
@@ -73,16 +79,12 @@ class Cycle:
         self._u, self._residual, self._load = fine.field(), fine.field(), coarse.field()
 
     def __call__(self, b: Array) -> Array:
-        level, strips, u, load = self._fine, self._coarse.strips, self._u, self._load
+        level, coarse, u = self._fine, self._coarse, self._u
         level.smooth(u, b, self._weights, zero=True)
-        _restrict(level.residual(u, b, self._residual), *self._transfer, load)
-        if strips.neighbours:
-            strips.pass_up(load[-1], load[0])
-            load[1] += load[0]
-            load[0] = load[-1] = 0
-        load.ravel()[self._coarse.fixed] = 0
+        load = self._transfer.restrict(level.residual(u, b, self._residual), coarse, self._load)
+        load.ravel()[coarse.fixed] = 0
         correction = self._solver(load)
-        strips.pass_down(correction[1], correction[-1])
+        coarse.pass_down(correction[1], correction[-1])
         _prolong(correction, *self._transfer, level.fixed, u)
         level.smooth(u, b, self._weights)
         return u

@@ -2,10 +2,12 @@
 
 import contextlib
 import functools
+import math
 import os
 import pickle
+import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 from mpi4py import MPI
 
@@ -13,9 +15,19 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import checks
+from ..image import Image
 from ..pixel import Array
 
-__all__ = ["Strips", "agree", "own_comm", "place_on_node", "shared_image", "summed", "together"]
+__all__ = [
+    "Strips",
+    "agree",
+    "fingerprint",
+    "own_comm",
+    "place_on_node",
+    "shared_image",
+    "summed",
+    "together",
+]
 
 _comms: dict[tuple[int, ...], MPI.Intracomm] = {}
 
@@ -36,8 +48,7 @@ def own_comm(comm: MPI.Comm) -> MPI.Intracomm:
     return _comms[ranks]
 
 
-@functools.cache
-def place_on_node() -> tuple[int, int]:
+def place_on_node(environment: Mapping[str, str] = os.environ) -> tuple[int, int]:
     """This process's index among the ranks on its machine, and their number.
 
     The launcher knows this for the whole job, also where a call is on a sub-communicator.
@@ -45,10 +56,16 @@ def place_on_node() -> tuple[int, int]:
     for index, count in (
         ("MPI_LOCALRANKID", "MPI_LOCALNRANKS"),
         ("OMPI_COMM_WORLD_LOCAL_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE"),
-        ("SLURM_LOCALID", "SLURM_NTASKS_PER_NODE"),
+        ("PALS_LOCAL_RANKID", "PALS_LOCAL_SIZE"),
     ):
-        if index in os.environ and count in os.environ:
-            return int(os.environ[index]), int(os.environ[count])
+        if index in environment and count in environment:
+            return int(environment[index]), int(environment[count])
+    tasks = environment.get("SLURM_STEP_TASKS_PER_NODE") or environment.get("SLURM_TASKS_PER_NODE")
+    if tasks and "SLURM_LOCALID" in environment:
+        # As in "4(x2),3", for two nodes with four tasks and one with three.
+        runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", tasks)
+        counts = [int(each) for each, nodes in runs for _ in range(int(nodes or 1))]
+        return int(environment["SLURM_LOCALID"]), counts[int(environment.get("SLURM_NODEID", 0))]
     return MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
 
 
@@ -70,14 +87,20 @@ def together(comm: MPI.Comm) -> Iterator[None]:
             raise other
 
 
+def fingerprint(values: NDArray | Image) -> tuple[tuple[int, ...], int]:
+    """The shape and a checksum."""
+    checksum = 0
+    for part in values.parts() if isinstance(values, Image) else [values]:
+        checksum = zlib.crc32(part.ravel().data, checksum)
+    return values.shape, checksum
+
+
 def agree(comm: MPI.Comm, **arguments: object) -> None:
     """Raise unless every rank was given the same arguments. Collective."""
     if comm.size == 1:
         return
     mine = {
-        name: (value.shape, zlib.crc32(value.ravel().data))
-        if isinstance(value, np.ndarray)
-        else value
+        name: fingerprint(value) if isinstance(value, np.ndarray | Image) else value
         for name, value in arguments.items()
     }
     first, *others = comm.allgather(mine)
@@ -90,7 +113,7 @@ def agree(comm: MPI.Comm, **arguments: object) -> None:
                 )
 
 
-def shared_image(comm: MPI.Comm, values: ArrayLike) -> Array:
+def shared_image(comm: MPI.Comm, values: ArrayLike) -> Image:
     """The checked coefficient A, the same on every rank. Collective."""
     with together(comm):
         A = checks.image(values)
@@ -140,40 +163,47 @@ class Strips:
         each, rest = divmod(rows, comm.size)
         return Strips.of(comm, (each + (rank < rest) for rank in range(comm.size)))
 
+    def split(self, count: int) -> "Strips":
+        """The same ground, with each row divided into that many."""
+        return Strips.of(self.comm, self.counts * count)
+
+    @property
+    def rows(self) -> range:
+        """This rank's rows of cells."""
+        return range(self.start, self.stop)
+
     @property
     def nodes(self) -> slice:
         """This rank's rows of nodes."""
         return slice(self.start, self.start + self.owned)
 
-    def pass_up(self, send: Array, receive: Array) -> None:
-        """Send to the rank above and receive from the one below, where there are such."""
-        if self.comm.size > 1:
-            self.comm.Sendrecv(send, self.above, 0, receive, self.below, 0)
-
-    def pass_down(self, send: Array, receive: Array) -> None:
-        if self.comm.size > 1:
-            self.comm.Sendrecv(send, self.below, 0, receive, self.above, 0)
-
-    def fetch(self, owned: Array, wanted: NDArray[np.int64]) -> Array:
-        """Any range of rows of nodes, from their owners. Collective.
+    def fetch(self, owned: NDArray, wanted: NDArray[np.int64], of_nodes: bool = True) -> NDArray:
+        """Any range of rows, from their owners. Collective.
 
         Args:
-            owned: This rank's rows, `[y, x]`.
+            owned: This rank's rows of nodes, or of cells.
             wanted: The start and stop that each rank asks for, `[rank, 2]`.
+            of_nodes: Which of the two the rows are.
         """
-        rank, width = self.comm.rank, owned.shape[1]
-        have = self.node_offsets[rank : rank + 2]
-        send = (wanted.clip(*have) - have[0]) * width
-        receive = (self.node_offsets.clip(*wanted[rank]) - wanted[rank, 0]) * width
-        rows = np.empty((wanted[rank, 1] - wanted[rank, 0], width))
+        rank, width = self.comm.rank, math.prod(owned.shape[1:])
+        if self.comm.size == 1:
+            return owned[slice(*wanted[0])]
+        offsets = self.node_offsets if of_nodes else self.offsets
+        send = wanted.clip(*offsets[rank : rank + 2]) - offsets[rank]
+        receive = np.diff(offsets.clip(*wanted[rank])) * width
+        rows = np.empty((wanted[rank, 1] - wanted[rank, 0], *owned.shape[1:]), owned.dtype)
         # Sends must not overlap, and two ranks may want one row, so each gets a copy.
-        flat = np.ascontiguousarray(owned).ravel()
-        outgoing = np.concatenate([flat[first:last] for first, last in send])
-        self.comm.Alltoallv((outgoing, send[:, 1] - send[:, 0]), (rows, np.diff(receive)))
+        outgoing = np.concatenate([owned[first:last] for first, last in send])
+        self.comm.Alltoallv((outgoing, (send[:, 1] - send[:, 0]) * width), (rows, receive))
         return rows
 
+    def around(self, owned: NDArray, before: int, after: int, of_nodes: bool) -> NDArray:
+        """The rows from `before` below this rank's cells to `after` above, as far as they exist."""
+        wanted = np.stack([self.offsets[:-1] - before, self.offsets[1:] + after + of_nodes], 1)
+        return self.fetch(owned, wanted.clip(0, self.total + of_nodes), of_nodes)
+
     def gather(self, owned: Array, out: Array | None = None) -> Array:
-        """All rows of nodes on every rank. Only for the pixel grid and coarser. Collective."""
+        """All rows of nodes on every rank. Only for small 2D levels. Collective."""
         rows = np.empty((self.total + 1, owned.shape[1])) if out is None else out
         counts = (self.node_offsets[1:] - self.node_offsets[:-1]) * owned.shape[1]
         self.comm.Allgatherv(np.ascontiguousarray(owned), (rows, counts))

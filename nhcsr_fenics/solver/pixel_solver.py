@@ -1,137 +1,165 @@
-"""The solve on the pixel grid: CG with multigrid, or a factorisation where that pays."""
+"""The solve on the pixel grid, and the choice of its preconditioner."""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..pixel import Array, unit
 from .coarsening import merged
-from .grid_operator import INNER, Solver, Walls
-from .krylov import configure_cg, factorise, shell_cg, solve
+from .elements import Elements
+from .graph_solver import WHAT, GraphSolver
+from .grid_operator import Solver
+from .krylov import shell_cg, solve
 from .multigrid import Cycle, chebyshev
 from .nine_point import NinePoint
 from .parallel import Strips
+from .slab import Walls
 
-__all__ = ["PixelSolver"]
+__all__ = ["PixelSolver", "System"]
 
 _SMALL = 40_000
-"""Up to this many nodes, each rank factorises a copy of the whole matrix."""
+"""Up to this many nodes in 2D, a factorisation on each rank pays over many solves."""
 _TINY = 5_000
 """From this many nodes down, each rank runs a copy of the multigrid: messages would cost more."""
 _BOTTOM = 400
-"""Multigrid coarsens until there are no more nodes than this."""
+"""The regular multigrid coarsens until there are no more nodes than this."""
 _HIGH_CONTRAST = 2e4
-"""Beyond this, coarse levels miss small conducting islands and a factorisation is safer."""
+"""Beyond this, regular coarse levels miss small conducting islands."""
 _SWEEPS = chebyshev(2, 0.4), chebyshev(4, 0.15), chebyshev(8, 0.05)
 """By depth. Coarse levels are cheap and follow A badly, so more sweeps there save iterations."""
-_WHAT = "the solve on the pixel grid"
+
+
+class System(NamedTuple):
+    """An operator on a grid.
+
+    Attributes:
+        sides: A cell's size along each array axis.
+        contrast: The largest A over the smallest.
+        pins: The owned Dirichlet nodes inside the domain, if any rank has some.
+        sink: A field to add to the diagonal.
+        floating: Whether a part of the grid is held nowhere, so that the operator is singular.
+    """
+
+    elements: Elements
+    walls: Walls
+    sides: tuple[float, ...]
+    contrast: float
+    pins: NDArray[np.int64] | None = None
+    sink: Array | None = None
+    floating: bool = False
 
 
 class PixelSolver:
-    """Solves with a nine-point operator across all ranks. Collective.
+    """Solves across all ranks, by aggregation multigrid. Collective.
+
+    On plain 2D problems of moderate contrast, regular coarse grids are three times as fast.
 
     Args:
-        strips: The rows of cells.
-        conductance: `[pair, y, x]` on this rank's cells.
-        walls: The Dirichlet nodes, where the solution is zero.
-        aspect: The cells' width over height.
-        contrast: The largest A over the smallest.
+        system: The operator.
         reused: Whether many solves will follow, to pay for a factorisation.
         prefix: Of the PETSc options to obey.
         rtol: The relative energy error at which CG stops.
     """
 
-    def __init__(
-        self,
-        strips: Strips,
-        conductance: Array,
-        walls: Walls,
-        *,
-        aspect: float,
-        contrast: float,
-        reused: bool,
-        prefix: str,
-        rtol: float,
-    ) -> None:
-        self.level = level = NinePoint(strips, conductance, walls)
-        self._prefix, self._rtol = prefix, rtol
-        self._solver: Solver
-        self._ksp = PETSc.KSP()
-        self._top: NinePoint | None = None
-        if PETSc.Options(prefix).hasName("pc_type"):
-            self._solver = self._assembled(level, prefix, rtol)
-        elif _nodes(level) <= _SMALL and (reused or contrast > _HIGH_CONTRAST):
-            self._solver = _copies(level, conductance, lambda x, _: self._assembled(x, prefix))
-        elif contrast > _HIGH_CONTRAST:
-            self._solver = self._assembled(level, prefix)
-        else:
-            # Float32 halves what a preconditioner reads. Its noise grows with length and contrast.
-            length = max(level.cells) * max(aspect, 1 / aspect)
-            single = length**2 * contrast < 1e12
-            self._top = NinePoint(strips, conductance, walls, np.float32) if single else level
-            self._solver = self._multigrid(self._top, conductance, aspect)
+    def __init__(self, system: System, *, reused: bool, prefix: str, rtol: float) -> None:
+        elements, walls, sides, contrast, pins, sink, floating = system
+        self._slab = slab = elements.slab
+        self._elements, self._prefix, self._rtol = elements, prefix, rtol
+        self._sink = sink
+        self._graph: GraphSolver | None = None
+        self.fixed, self.iterations = slab.pinned(walls, pins), 0
+        plain = slab.dim == 2 and not floating
+        self._direct = direct = plain and reused and slab.nodes <= _SMALL
+        regular = plain and not direct and contrast <= _HIGH_CONTRAST and pins is None
+        if not regular or PETSc.Options(prefix).hasName("pc_type"):
+            graph, self._nodes = elements.graph(self.fixed, sink, sides)
+            self._graph = GraphSolver(graph, prefix, rtol, direct)
+            return
+        conductance, aspect = elements.by_cell(), sides[1] / sides[0]
+        self._level = top = NinePoint(slab.strips, conductance, walls, sink)
+        # Float32 halves what a preconditioner reads. Its noise grows with length and contrast.
+        if (max(slab.cells) * max(aspect, 1 / aspect)) ** 2 * contrast < 1e12:
+            top = NinePoint(slab.strips, conductance, walls, sink, np.float32)
+        self._dtype, self._cycle = top.dtype, self._multigrid(top, conductance, aspect)
 
     def __call__(self, b: Array, tick: Callable[[], None] = lambda: None) -> Array:
         """The solution, for a load that is zero on its margins and at Dirichlet nodes."""
-        tick()
-        if self._top is None:
-            return self._solver(b)
-        level, cycle, dtype = self.level, self._solver, self._top.dtype
+        if self._graph is not None:
+            u = self._slab.field()
+            u.ravel()[self._nodes] = self._graph(b.ravel()[self._nodes], tick)
+            self.iterations = self._graph.iterations
+            return u
 
         def precondition(residual: Array) -> Array:
             tick()
-            return cycle(residual.astype(dtype))
+            return self._cycle(residual.astype(self._dtype))
 
+        level = self._level
         scale = unit(level.strips.comm.allreduce(np.abs(b).max(), MPI.MAX))
-        with shell_cg(level, precondition, self._prefix, self._rtol) as ksp:
-            return solve(ksp, b / scale, _WHAT) * scale
+        with shell_cg(level, level.residual, precondition, self._prefix, self._rtol) as ksp:
+            u = solve(ksp, b / scale, WHAT) * scale
+            self.iterations = ksp.its
+        return u
+
+    def improve(self, u: Array, load: Array | None, tick: Callable[[], None]) -> None:
+        """Turn a guess with the Dirichlet values into the solution, in place.
+
+        Both are current on all nodes of this rank's cells.
+        """
+        slab, sink = self._slab, self._sink
+        b = slab.field() if load is None else load.copy()
+        if sink is not None:
+            b -= sink * u
+        if self._graph is not None or slab.strips.comm.allreduce(u.any()):
+            self._elements.subtract_flows(u, b)
+        if self._graph is None:
+            b.ravel()[self.fixed] = 0
+            step = self(b, tick)
+        else:
+            b = b.ravel()[self._nodes]
+            gains = -b if load is None else 2 * load.ravel()[self._nodes] - b
+            steep = sink is None and not self._direct
+            x = self._graph(b, tick, (abs(self._elements.form(u, u)), gains) if steep else None)
+            del b, gains
+            self.iterations, step = self._graph.iterations, slab.field()
+            step.ravel()[self._nodes] = x
+        slab.exchange(step)
+        u += step
 
     def close(self) -> None:
         """Free PETSc's objects now: in parallel, garbage collection only puts them on a list."""
-        self._ksp.destroy()
+        if self._graph is not None:
+            self._graph.close()
 
     def _multigrid(self, level: NinePoint, conductance: Array, aspect: float) -> Solver:
-        nodes, shared = _nodes(level), level.strips.comm.size > 1
-        step = nodes > (_TINY if shared else _BOTTOM) and merged(level, conductance, aspect)
+        shared = level.strips.comm.size > 1
+        step = level.nodes > (_TINY if shared else _BOTTOM) and merged(level, conductance, aspect)
         if step:
             coarse, conductance, aspect, transfer = step
             solver = self._multigrid(coarse, conductance, aspect)
-            depth = round(math.log(_nodes(self.level) / nodes, 4) - 0.1)
+            depth = round(math.log(self._slab.nodes / level.nodes, 4) - 0.1)
             return Cycle(level, transfer, coarse, solver, _SWEEPS[min(depth, 2)])
         if shared:
             return _copies(level, conductance, lambda x, c: self._multigrid(x, c, aspect))
-        return _banded(level)
-
-    def _assembled(self, level: NinePoint, prefix: str, rtol: float | None = None) -> Solver:
-        """A factorisation or, given `rtol`, CG with the preconditioner that the options name."""
-        PETSc.garbage_cleanup(level.strips.comm)
-        matrix = level.assemble()
-        self._ksp = ksp = PETSc.KSP().create(level.strips.comm)
-        ksp.setOperators(matrix)
-        if rtol is None:
-            factorise(ksp, prefix)
-        else:
-            configure_cg(ksp, prefix, rtol)
-        matrix.destroy()
-        return lambda b: level.field(solve(ksp, b[INNER].copy(), _WHAT))
+        return level.factorised()
 
 
 def _copies(
     level: NinePoint, conductance: Array, make: Callable[[NinePoint, Array], Solver]
 ) -> Solver:
     """Have each rank solve the whole problem alone, with what `make` builds for it."""
-    strips = level.strips
-    if strips.comm.size == 1:
-        return make(level, conductance)
+    strips, sink = level.strips, level.sink
     conductance = np.concatenate(strips.comm.allgather(conductance), axis=1)
-    whole = NinePoint(
-        Strips.even(MPI.COMM_SELF, strips.total), conductance, level.walls, level.dtype
-    )
+    if sink is not None:
+        sink = np.pad(np.concatenate(strips.comm.allgather(sink[1:-1])), [(1, 1), (0, 0)])
+    alone = Strips.even(MPI.COMM_SELF, strips.total)
+    whole = NinePoint(alone, conductance, level.walls, sink, level.dtype)
     solver, load = make(whole, conductance), whole.field()
 
     def solve_whole(b: Array) -> Array:
@@ -139,19 +167,3 @@ def _copies(
         return solver(load)[strips.start : strips.start + len(b)] if strips.owned else b
 
     return solve_whole
-
-
-def _banded(level: NinePoint) -> Solver:
-    """A Cholesky factorisation of a level so small that PETSc's set-up would cost more."""
-    factor = scipy.linalg.cholesky_banded(level.band(), lower=True, check_finite=False)
-    u = level.field()
-
-    def substitute(b: Array) -> Array:
-        u[1:-1].ravel()[:] = scipy.linalg.lapack.dpbtrs(factor, b[1:-1].ravel(), lower=True)[0]
-        return u
-
-    return substitute
-
-
-def _nodes(level: NinePoint) -> int:
-    return (level.cells[0] + 1) * (level.cells[1] + 1)

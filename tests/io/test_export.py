@@ -9,6 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import h5py
 import meshio
 import numpy as np
 import pytest
@@ -133,6 +134,9 @@ def test_paraview_reads_a_file_and_plays_a_series(tmp_path):
     u = ramp()
     nh.write_xdmf(tmp_path / "u.xdmf", u, nh.flux(u, A), A=A)
     write_series(tmp_path / "series.xdmf")
+    V = nh.solve_coarse(B := np.arange(1.0, 25).reshape(2, 3, 4), (4, 3, 2)).function_space
+    (v := fem.Function(V, name="u")).interpolate(lambda x: x[2])
+    nh.write_xdmf(tmp_path / "volume.xdmf", v, nh.flux(v, B), A=B)
     # pvpython belongs to the system's Python, and must not find ours.
     environment = {
         "PATH": f"{Path(shutil.which('pvpython')).parent}:{os.defpath}",
@@ -141,7 +145,14 @@ def test_paraview_reads_a_file_and_plays_a_series(tmp_path):
     script = Path(__file__).parents[1] / "scripts" / "paraview_dump.py"
     subprocess.run(["pvpython", script, tmp_path], env=environment, check=True, timeout=120)
     dump = json.loads((tmp_path / "dump.json").read_text())
-    assert len(dump) == 6
+    assert len(dump) == 9
+    for (step,) in [dump.pop(key) for key in list(dump) if "volume" in key]:
+        points = np.array(step["points"])
+        np.testing.assert_allclose(step["u"], points[:, 2], atol=1e-12)
+        np.testing.assert_allclose(
+            points[step["cells"]][:, 6] - points[step["cells"]][:, 0], [[1 / 4, 1 / 3, 1 / 2]] * 24
+        )
+        np.testing.assert_allclose(np.array(step["flux"])[:, 2], -B.ravel())
     for key, steps in dump.items():
         assert [step["t"] for step in steps] == ([0.5, 1.0, 2.5] if "series" in key else [1.0])
         for step in steps:
@@ -149,3 +160,20 @@ def test_paraview_reads_a_file_and_plays_a_series(tmp_path):
                 *(np.array(step[name]) for name in ("points", "cells", "u", "A", "flux")),
                 slope=step["t"],
             )
+
+
+@pytest.mark.parallel
+def test_files_of_others_are_never_replaced(folder):
+    A, theirs = 1 + np.eye(4), ["scan.h5", "scan.00000.h5"]
+    if MPI.COMM_WORLD.rank == 0:
+        with h5py.File(folder / theirs[0], "w") as file:
+            file["A"] = A
+        (folder / theirs[1]).write_text("notes")
+    MPI.COMM_WORLD.barrier()
+    before, u = [(folder / name).read_bytes() for name in theirs], nh.solve_coarse(A, 4)
+    nh.TimeSeries(folder / "scan.xdmf").write(0, u)
+    for _ in range(2):
+        nh.write_xdmf(folder / "scan.xdmf", u, A=A)
+    assert [(folder / name).read_bytes() for name in theirs] == before
+    np.testing.assert_allclose(nh.read_coefficient(folder / "scan.xdmf"), A)
+    assert len(list(folder.glob("*.h5"))) == 4

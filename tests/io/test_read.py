@@ -63,7 +63,10 @@ def test_more_tiffs(tmp_path):
     tifffile.imwrite(path, VALUES[::-1], photometric="minisblack", byteorder=">")
     np.testing.assert_array_equal(nh.read_coefficient(path), VALUES)
     tifffile.imwrite(path, 255 - TOP, photometric="miniswhite")
-    np.testing.assert_array_equal(nh.read_coefficient(path, phases=PHASES), A)
+    with pytest.warns(UserWarning, match="stored="):
+        np.testing.assert_array_equal(nh.read_coefficient(path, phases=PHASES), A)
+    np.testing.assert_array_equal(nh.read_coefficient(path, phases=PHASES, stored=False), A)
+    np.testing.assert_array_equal(nh.read_coefficient(path, phases=PHASES, stored=True), 101 - A)
     Image.fromarray(TOP).save(path, compression="tiff_lzw")
     np.testing.assert_array_equal(nh.read_coefficient(path, phases=PHASES), A)
 
@@ -102,6 +105,8 @@ def save_hdf5(path, values):
 def test_a_slice_of_a_stack(tmp_path, name, save):
     save(path := tmp_path / name, np.stack([GREY + 7, GREY, GREY + 9]))
     np.testing.assert_array_equal(nh.read_coefficient(path, phases=PHASES, index=1), A)
+    volume = nh.read_coefficient(path, threshold=8, phases=(0, 3), volume=True)
+    np.testing.assert_array_equal(volume, 3 * (np.stack([GREY + 7, GREY, GREY + 9]) >= 8))
     for index in (None, 3):
         with pytest.raises(ValueError, match=r"3 slice.*index="):
             nh.read_coefficient(path, phases=PHASES, index=index)
@@ -181,7 +186,7 @@ def test_messages_say_what_was_found_and_what_to_pass(tmp_path):
     with pytest.raises(ValueError, match=r"leaves out the values 255.*threshold="):
         nh.read_coefficient(path, phases={0: 1})
     with pytest.raises(ValueError, match=r"phases\[0\] must be positive"):
-        nh.read_coefficient(path, phases={0: 0, 255: 1})
+        nh.read_coefficient(path, phases={0: -1, 255: 1})
     Image.fromarray(np.stack([TOP, TOP, 0 * TOP], -1)).save(path)
     with pytest.raises(ValueError, match="colour"):
         nh.read_coefficient(path, phases=PHASES)

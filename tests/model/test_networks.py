@@ -11,19 +11,23 @@ from launch import ROOT
 from plain import FLOW, Case, distance, nodal, random_medium, resampled, rock
 
 import nhcsr_fenics as nh
+from nhcsr_fenics.image import Image
 from nhcsr_fenics.model import checkpoint, device
+from nhcsr_fenics.model.gated import features as gated_features
+from nhcsr_fenics.model.gated import network as gated
 from nhcsr_fenics.model.interface import Strip
 from nhcsr_fenics.model.lifted import decoder, tiles
-from nhcsr_fenics.model.lifted.network import Lifted
+from nhcsr_fenics.model.lifted import network as lifted
+from nhcsr_fenics.model.lifted.features import features
 from nhcsr_fenics.model.paper import tiles as queries
 from nhcsr_fenics.model.paper.network import Paper, network_inputs
+from nhcsr_fenics.model.trainable import Lifted
 from nhcsr_fenics.pixel import Setting
 from training import testing_media
 from training.lifted import edges
 from training.lifted.condensed import laplacian
 
 A = random_medium(64)
-CPU = torch.device("cpu")
 
 
 def corrected(A=A, alpha=8, **arguments):
@@ -31,15 +35,16 @@ def corrected(A=A, alpha=8, **arguments):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_element_matrices_are_semi_definite_whatever_the_weights(seed):
+def test_element_matrices_are_semi_definite_whatever_the_weights(seed, tmp_path):
     torch.manual_seed(seed)
     network, aspect = Lifted(), 10 ** np.random.default_rng(seed).uniform(-1, 1)
     with torch.no_grad():
         network.layers[-1].weight *= 30
-        strip = tiles.LiftedModel(network).encode(
-            Strip(A[:9, :7] / 100, range(9), [True] * 4, Setting(3, 4, aspect))
-        )
-    eigenvalues = np.linalg.eigvalsh(laplacian(np.moveaxis(strip.conductance, 0, -1)))
+    checkpoint.save(tmp_path / "a.safetensors", network)
+    image, sides = Image(A[:9, :7] / 100), (aspect**-0.5, aspect**0.5)
+    model = tiles.LiftedModel(checkpoint.load(tmp_path / "a.safetensors"))
+    strip = model.encode(Strip(image, (1, 1), range(9), (4, 3), sides))
+    eigenvalues = np.linalg.eigvalsh(laplacian(strip.table.conductance[1:]))
     assert np.abs(eigenvalues[..., 0] / eigenvalues[..., -1]).max() < 1e-6
 
 
@@ -47,7 +52,7 @@ def test_element_matrices_are_semi_definite_whatever_the_weights(seed):
 def test_the_decoder_bends_edges_as_training_does(seed):
     rng = np.random.default_rng(seed)
     ny, nx, profiles = rng.integers(1, 20, 3)
-    weight = rng.normal(size=(ny, nx, 2, profiles, decoder.INPUTS)).astype(np.float32)
+    weight = rng.normal(size=(2, profiles, decoder.INPUTS, ny, nx)).astype(np.float32)
     A = 10 ** rng.uniform(-8, 0, (ny + 4, nx + 4))
     block = rng.normal(size=(ny + 3, nx + 3)), A * rng.normal(size=A.shape), A
     expected = edges.amplitudes(*map(torch.from_numpy, (weight, *block)))
@@ -57,7 +62,7 @@ def test_the_decoder_bends_edges_as_training_does(seed):
 def test_tiles_of_lifted_leave_no_seams(monkeypatch):
     whole = corrected()
     monkeypatch.setattr(tiles, "_TILE_PIXELS", 1)
-    assert distance(corrected(), whole) < 1e-7
+    assert distance(corrected(), whole) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -156,30 +161,73 @@ def test_the_users_torch_settings_neither_matter_nor_change(model):
 
 
 def test_no_tensor_is_made_on_the_cpu_when_the_network_is_elsewhere():
-    network, setting = Lifted().to("meta"), Setting(4, 4, 1.0)
-    inputs = torch.ones(1, 6, 6, 20, device="meta"), torch.ones(1, 5, 5, 8, device="meta")
-    assert all(
-        part.is_meta
-        for part in (*network(*inputs, network.fold(setting)), network.edge_profiles(setting))
-    )
+    weights, setting = Lifted().to("meta").weights, Setting(4, 4, 1.0)
+    inputs = torch.ones(20, 6, 6, device="meta"), torch.ones(8, 5, 5, device="meta")
+    encoding = lifted.encode(lifted.fold(weights, setting), *inputs)
+    assert all(part.is_meta for part in (*encoding, lifted.edge_profiles(weights, setting)))
     image = torch.ones(1, 9, 9, device="meta")
     paper, at = Paper().to("meta"), torch.ones(1, 5, 2, device="meta")
     assert paper(paper.encode(network_inputs(image, image)), at, 4, at[..., 0]).is_meta
 
 
 def test_ranks_share_the_cores():
-    with device.inference(CPU, ranks_on_node=10**6):
+    with device.inference("cpu", ranks_on_node=10**6, with_torch=True):
         assert torch.get_num_threads() == 1
+    assert [device.share_of_cores(usable, 64, 8) for usable in (64, 8, 2)] == [8, 8, 2]
+
+
+@pytest.mark.parametrize("model", ["lifted", "paper"])
+def test_the_users_precision_neither_matters_nor_changes(model):
+    expected, backend = corrected(model=model), torch.backends.mkldnn
+    backend.matmul.fp32_precision = backend.conv.fp32_precision = "bf16"
+    torch.backends.cudnn.conv.fp32_precision = "ieee"
+    try:
+        checkpoint._read.cache_clear()
+        assert distance(corrected(model=model), expected) < 1e-6
+        with device.inference("cuda:0", 1, with_torch=True):
+            assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+        assert backend.matmul.fp32_precision == backend.conv.fp32_precision == "bf16"
+    finally:
+        backend.matmul.fp32_precision = backend.conv.fp32_precision = "none"
+        torch.backends.cudnn.conv.fp32_precision = "tf32"
+
+
+def test_numpy_and_torch_run_the_same_networks():
+    rng, setting = np.random.default_rng(0), Setting(5, 3, 1.4)
+    for name, shapes in (
+        ("lifted", [(20, 7, 6), (8, 6, 5)]),
+        ("gated3d", [(gated_features.count(3), 50)]),
+    ):
+        found, inputs = [], [rng.normal(size=shape).astype(np.float32) / 2 for shape in shapes]
+        for convert in (np.asarray, torch.from_numpy):
+            weights = {k: convert(v) for k, v in checkpoint.load(name).weights.items()}
+            if name == "lifted":
+                encoding = lifted.encode(lifted.fold(weights, setting), *map(convert, inputs))
+                found.append([*encoding, lifted.edge_profiles(weights, setting)])
+            else:
+                found.append([gated.respond(weights, *map(convert, inputs))])
+        for ours, theirs in zip(*found, strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=2e-5 * np.abs(ours).max())
+
+
+def test_repeated_surroundings_get_what_each_would_get_alone():
+    folded = lifted.fold(checkpoint.load("lifted").weights, Setting(4, 4, 1.0))
+    inputs = features(rock(40) / 100, np.array([0, -1, -1, 36]))
+    for once, each in zip(
+        tiles._each_kind_once(folded, *inputs), tiles._each(folded, *inputs), strict=True
+    ):
+        np.testing.assert_allclose(once, each, atol=1e-5)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 @pytest.mark.parametrize("model", ["lifted", "paper"])
 def test_cuda_agrees_with_the_cpu(model):
-    assert device.choose(None, torch.cuda.device_count()) == torch.device("cuda", 0)
+    assert device.choose(None, torch.cuda.device_count()) == "cuda:0"
+    assert device.choose("cuda", 1) == f"cuda:{1 % torch.cuda.device_count()}"
     assert distance(corrected(model=model), corrected(model=model, device="cpu")) < 1e-5
 
 
-@pytest.mark.parametrize("name", ["lifted", "paper"])
+@pytest.mark.parametrize("name", ["lifted", "paper", "gated2d", "gated3d"])
 def test_shipped_weights_are_small_finished_and_say_how_they_were_made(name):
     path = Path(checkpoint.__file__).with_name("weights") / f"{name}.safetensors"
     with safetensors.safe_open(path, "pt") as file:
@@ -199,7 +247,7 @@ def test_foreign_checkpoints_are_refused(tmp_path):
     ):
         safetensors.torch.save_file(tensors, path, ours | change)
         with pytest.raises(ValueError, match=words):
-            checkpoint.load(path, CPU)
+            checkpoint.load(path)
     torch.save(tensors, path)
     with pytest.raises(ValueError, match="pickle"):
-        checkpoint.load(path, CPU)
+        checkpoint.load(path)

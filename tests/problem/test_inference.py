@@ -1,5 +1,7 @@
 """Users' own scripts: each problem is read from u_h alone and compared with a plain fine solve."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import ufl
@@ -21,7 +23,17 @@ def case(request):
 
 
 def check(case, u_h, alpha=16, bar=BAR, **arguments):
-    errors = case.errors(nh.correct(u_h, case.A, alpha, **arguments))
+    """What varies, and is not passed, is recovered with one warning."""
+    inflows = (case.inflow or {}).values()
+    varies = (not np.isscalar(case.f) and "f" not in arguments) or any(map(callable, inflows))
+    with (
+        pytest.warns(UserWarning, match="varies.*a= and L=")
+        if varies
+        else nullcontext([0]) as caught
+    ):
+        u = nh.correct(u_h, case.A, alpha, **arguments)
+    errors = case.errors(u)
+    assert len(caught) == 1
     assert (errors < bar).all(), errors
 
 
@@ -212,12 +224,18 @@ def test_an_image_coarser_than_the_coarse_mesh():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(
-    "wrong", [np.transpose, np.flipud, lambda A: A[::-1, ::-1] ** 0.5, lambda A: np.roll(A, 1, 0)]
+    ("wrong", "words"),
+    [
+        (np.transpose, r"A is transposed.*with A\.T"),
+        (np.flipud, r"A is transposed or flipped.*A\[::-1, :\]"),
+        (lambda A: A[::-1, ::-1] ** 0.5, "no ordinary"),
+        (lambda A: np.roll(A, 1, 0), "no ordinary"),
+    ],
 )
 @pytest.mark.parametrize("problem", [{}, {"f": 0.0, "dirichlet": FLOW}])
-def test_another_medium_is_refused(wrong, problem):
+def test_another_medium_is_refused(wrong, words, problem):
     case = Case(rock(32), **problem)
-    with pytest.raises(ValueError, match=r"transposed.*f="):
+    with pytest.raises(ValueError, match=f"^{words}.*a= and L=.*f="):
         nh.correct(case.solve(8, "arithmetic"), wrong(case.A), 16)
 
 
@@ -231,7 +249,8 @@ def test_one_wrong_cell_is_refused():
 
 def test_with_f_given_any_assembly_will_do():
     case = Case(MEDIA["rock"])
-    check(case, case.but(A=np.full((96, 96), 5.0)).solve(24), f=1.0)
+    with pytest.warns(UserWarning, match="no ordinary assembly.*a= and L="):
+        check(case, case.but(A=np.full((96, 96), 5.0)).solve(24), f=1.0)
 
 
 def test_closed_sides_under_an_unknown_assembly_need_bcs():

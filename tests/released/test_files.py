@@ -8,8 +8,7 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-import safetensors.torch
-import torch
+import safetensors.numpy
 from plain import nodal
 
 import nhcsr_fenics as nh
@@ -23,8 +22,7 @@ EXPECTED = json.loads((STORED / "expected.json").read_text())
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_checkpoint_gives_the_field_that_it_gave(name):
     path = STORED / f"{name}.safetensors"
-    loaded = checkpoint.load(path, torch.device("cpu")).state_dict()
-    torch.testing.assert_close(dict(loaded), safetensors.torch.load_file(path), rtol=0, atol=0)
+    np.testing.assert_equal(checkpoint.load(path).weights, safetensors.numpy.load_file(path))
     A = 1.0 + 99 * np.random.default_rng(0).integers(2, size=(64, 64))
     u = nodal(nh.correct(nh.solve_coarse(A, 16), A, 8, model=path))
     np.testing.assert_allclose(u[21::43, 21::43].ravel(), EXPECTED[name]["field"], rtol=1e-4)

@@ -28,6 +28,6 @@ for path in folder.glob("*.xdmf"):
                 "flux": grid.GetCellData().GetArray("flux"),
             }
             step = {label: vtk_to_numpy(values) for label, values in arrays.items()}
-            step["cells"] = step["cells"].reshape(-1, 4)
+            step["cells"] = step["cells"].reshape(grid.GetNumberOfCells(), -1)
             steps.append({"t": t} | {label: values.tolist() for label, values in step.items()})
 (folder / "dump.json").write_text(json.dumps(dump))

@@ -6,20 +6,25 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
+from petsc4py import PETSc
+from scipy import ndimage
 
-from nhcsr_fenics.pixel import conductances
-from nhcsr_fenics.solver.grid_operator import INNER
+from nhcsr_fenics.pixel import conductances, relative_sides
+from nhcsr_fenics.solver import krylov
+from nhcsr_fenics.solver.elements import Elements
 from nhcsr_fenics.solver.parallel import Strips, own_comm
-from nhcsr_fenics.solver.pixel_solver import PixelSolver
+from nhcsr_fenics.solver.pixel_solver import PixelSolver, System
+from nhcsr_fenics.solver.slab import Slab
 from training.lifted.condensed import laplacian
 
 pytestmark = pytest.mark.parallel
 
 
 def check(rng, nx, ny, aspect, contrast, reused=False):
+    sides = relative_sides((1, aspect))
     A = contrast ** -rng.random((ny, nx))
     # Unequal additions, so that no two of a cell's six conductances can be mixed up unseen.
-    conductance = (conductances(aspect)[:, None, None] + 0.1 * rng.random((6, ny, nx))) * A
+    conductance = (conductances(sides)[:, None, None] + 0.1 * rng.random((6, ny, nx))) * A
     walls = tuple(rng.random(n + 1) < rng.choice([0, 0.3, 1]) for n in (ny, ny, nx, nx))
     walls[0][ny // 2] = True
     free = np.ones((ny + 1, nx + 1), bool)
@@ -37,9 +42,10 @@ def check(rng, nx, ny, aspect, contrast, reused=False):
 
     strips = Strips.even(own_comm(MPI.COMM_WORLD), ny)
     own = conductance[:, strips.start : strips.stop].copy()
-    options = {"aspect": aspect, "contrast": contrast, "reused": reused}
-    solver = PixelSolver(strips, own, walls, prefix="test_", rtol=1e-8, **options)
-    u = strips.gather(solver(solver.level.field(load[strips.nodes]))[INNER])
+    slab = Slab(strips, (nx,))
+    system = System(Elements.of(slab, own), walls, sides, contrast)
+    solver = PixelSolver(system, reused=reused, prefix="test_", rtol=1e-8)
+    u = strips.gather(solver(slab.field(load[strips.nodes]))[slab.inner])
     solver.close()
     error = u[free] - expected
     assert not u[~free].any()
@@ -62,5 +68,41 @@ def test_a_grid_too_long_for_float32():
     check(np.random.default_rng(0), 2000, 6, 8.0, 1e4)
 
 
-def test_the_distributed_factorisation():
+def test_a_high_contrast_on_all_ranks():
     check(np.random.default_rng(0), 203, 201, 1.0, 1e6)
+
+
+@pytest.mark.parametrize("shape", [(150, 150), (28, 28, 28)])
+def test_iterations_stay_flat_from_a_contrast_of_ten_to_zeros(shape):
+    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), 2)
+    strips, sides = Strips.even(own_comm(MPI.COMM_WORLD), shape[0]), (1.0,) * len(shape)
+    slab, pores = Slab(strips, shape[1:]), field > np.quantile(field, 0.6)
+    walls, counts = (np.ones(np.add(shape[1:], 1), bool),) * 2 * len(shape), []
+    for low in (0.1, 1e-4, 1e-8, 0):
+        table = np.outer([0, low, 1], conductances(sides))
+        kind = np.where(pores, 2, low > 0).astype(np.uint32)[strips.start : strips.stop]
+        elements = Elements(slab, kind, table)
+        solver = PixelSolver(
+            System(elements, walls, sides, np.inf), reused=False, prefix="test_", rtol=1e-6
+        )
+        exact = slab.field(np.random.default_rng(1).random(slab.shape))
+        exact.ravel()[solver.fixed] = 0
+        slab.exchange(exact)
+        slab.exchange(u := solver(-elements.subtract_flows(exact, slab.field())))
+        solver.close()
+        assert elements.form(u - exact, u - exact) < 1e-10 * elements.form(exact, exact)
+        counts.append(solver.iterations)
+    assert max(counts) <= min(counts) + 5 <= 20
+
+
+@pytest.mark.parametrize("packages", [["mumps"], []])
+def test_a_factorisation_needs_no_particular_package(packages):
+    strips = Strips.even(own_comm(MPI.COMM_WORLD), 12)
+    slab = Slab(strips, (9,))
+    elements = Elements.of(slab, np.ones((6, *slab.own_cells)))
+    graph, _ = elements.graph(np.zeros(0, int), slab.field(np.full(slab.shape, 2.0)), (1.0, 1.0))
+    ksp = PETSc.KSP().create(strips.comm)
+    ksp.setOperators(graph.assemble())
+    krylov.factorise(ksp, "test_", packages)
+    np.testing.assert_allclose(krylov.solve(ksp, np.ones(graph.size), "the test"), 0.5)
+    graph.close()

@@ -1,5 +1,9 @@
 """`tol=`, the error estimate, and invariants."""
 
+import os
+import sys
+import termios
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +12,7 @@ from plain import FLOW, Case, distance, nodal, random_medium, rock, smooth_field
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.model import checkpoint
-from nhcsr_fenics.model.lifted.network import Lifted
+from nhcsr_fenics.model.trainable import Lifted
 
 
 @pytest.mark.parallel
@@ -127,8 +131,22 @@ def test_multigrid_and_tiles_on_a_large_image():
     np.testing.assert_array_less(case.errors(nh.correct(u_h, A, 2)), [0.001, 0.01])
 
 
-def test_only_long_runs_show_progress(capsys):
-    for pixels, shown in ((16, False), (720, True)):
+def test_only_long_runs_show_progress_and_only_on_a_terminal(capsys, monkeypatch):
+    def run(pixels):
         A = np.ones((pixels, pixels))
         nh.correct(nh.solve_coarse(A, 4), A, 1)
-        assert ("nhcsr: lift" in capsys.readouterr().err) == shown
+
+    run(720)
+    assert "nhcsr:" not in capsys.readouterr().err
+    screen, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    with open(terminal, "w") as stream:
+        monkeypatch.setattr(sys, "stderr", stream)
+        for pixels, shown in ((16, False), (720, True)):
+            run(pixels)
+            print("end", file=stream, flush=True)
+            seen = b""
+            while b"end" not in seen:
+                seen += os.read(screen, 10_000)
+            assert (b"nhcsr: lift" in seen) == shown and b"nhcsr: read" not in seen
+    os.close(screen)

@@ -7,7 +7,8 @@ import torch
 from plain import Case, distance, from_nodal, nodal, random_medium, rock
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.model.lifted.network import Lifted
+from nhcsr_fenics.model import checkpoint
+from nhcsr_fenics.model.trainable import Lifted
 from nhcsr_fenics.pixel import Setting
 from training import data, evaluate, metrics, solves, train
 from training.experiments import methods
@@ -126,3 +127,15 @@ def test_every_network_of_the_experiments_lowers_its_loss(sets, options):
         for optimiser in task.optimisers:
             optimiser.step()
     assert losses[2] < losses[0]
+
+
+def test_half_precision_gives_finite_gradients_and_no_other_weights_are_saved(sets, tmp_path):
+    sizes = {"width": 16, "blocks": 1, "layers": 2, "growth": 4, "dilation": 2, "hidden": 16}
+    task = paper.task("cpu", bfloat16=True, crop=32, **sizes)
+    batch = {name: values[:2] for name, values in data.read(sets / "paper.h5")[1][0].items()}
+    task.loss(np.random.default_rng(0), batch).backward()
+    assert all(p.grad.isfinite().all() for p in task.network.parameters())
+    next(task.network.parameters()).data[0] = np.nan
+    with pytest.raises(FloatingPointError):
+        checkpoint.save(tmp_path / "a.safetensors", task.network)
+    assert not list(tmp_path.iterdir())

@@ -14,11 +14,13 @@ import safetensors.torch
 import torch
 
 import nhcsr_fenics as nh
+from nhcsr_fenics.adapter.spaces import by_rows
+from nhcsr_fenics.image import Image
 from nhcsr_fenics.model import checkpoint
 from nhcsr_fenics.model.interface import Strip
+from nhcsr_fenics.model.paper import tiles
 from nhcsr_fenics.model.paper.network import Paper, sample_nodes
-from nhcsr_fenics.model.paper.tiles import predict
-from nhcsr_fenics.pixel import Array, Setting
+from nhcsr_fenics.pixel import Array
 
 from .. import media, metrics, solves, train
 from ..paper import baselines
@@ -77,9 +79,7 @@ def _metadata(path: Path) -> dict[str, str]:
 def network(path: Path | str) -> Paper:
     """The shipped "paper", or a checkpoint, which may hold a rival's decoder."""
     if isinstance(path, str):
-        shipped = checkpoint.load(path, torch.device("cpu"))
-        assert isinstance(shipped, Paper)
-        return shipped
+        return tiles.built(checkpoint.load(path))
     built = baselines.build(**json.loads(_metadata(path)["config"]))
     built.load_state_dict(safetensors.torch.load_file(path))
     return built.eval()
@@ -90,7 +90,9 @@ def learned(model: Paper) -> Method:
         r = -(-cells // len(A))
         u = np.empty((r * len(A) + 1,) * 2)
         with torch.inference_mode():
-            predict(model, coarse, Strip(A, range(len(A)), [True] * 4, Setting(r, r, 1.0)), u)
+            tiles.predict(
+                model, coarse, Strip(Image(A), (1, 1), range(len(A)), (r, r), (1.0, 1.0)), u
+            )
         u[[0, -1]] = u[:, [0, -1]] = 0
         return metrics.resample(u, cells)
 
@@ -99,7 +101,7 @@ def learned(model: Paper) -> Method:
 
 def lifted(A: Array, coarse: Array, cells: int) -> Array:
     u_h = nh.solve_coarse(A, len(coarse) - 1, comm=MPI.COMM_SELF)
-    return nh.correct(u_h, A, cells / (len(coarse) - 1)).x.array.reshape(cells + 1, -1).copy()
+    return by_rows(nh.correct(u_h, A, cells / (len(coarse) - 1)))
 
 
 def uncorrected(A: Array, coarse: Array, cells: int) -> Array:

@@ -12,7 +12,7 @@ from pathlib import Path
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
-from nhcsr_fenics.model import checkpoint
+from nhcsr_fenics.model.trainable import Lifted
 
 from .. import solves, testing_media, train
 from ..metrics import markdown, percent
@@ -87,7 +87,8 @@ def modules(study: Study) -> str:
 def _cost(name: str) -> list[str]:
     """Parameters, the network's FLOPs, and the growth of peak memory, in a process of its own."""
     if name == "lifted":
-        network, method = checkpoint.load(name, torch.device("cpu")), methods.FIXED[name]
+        network: torch.nn.Module = Lifted()
+        method = methods.FIXED[name]
     else:
         rival = paper.task("cpu", **dict(map(train.option, methods.RUNS[name]))).network
         network, method = rival, methods.learned(rival)

@@ -12,7 +12,7 @@ def amplitudes(weight: Tensor, u: Tensor, load: Tensor, A: Tensor) -> Tensor:
     """The amplitudes `[..., edge, profile, y, x]` of the edge profiles.
 
     Args:
-        weight: `[..., y, x, edge, profile, input]`, from an `Encoding`.
+        weight: `[..., edge, profile, input, y, x]`, from an `Encoding`.
         u: `[..., y + 3, x + 3]`: the block's nodal values and one node around them.
         load: `[..., y + 4, x + 4]`: the integral of f over each pixel, with two pixels around.
         A: As `load`.
@@ -22,7 +22,7 @@ def amplitudes(weight: Tensor, u: Tensor, load: Tensor, A: Tensor) -> Tensor:
     inputs = _by_edge(*(v.float() for v in (u.diff(dim=-1), u.diff(dim=-2), *sources)))
     links = _by_edge(a_x, a_y, a_x[..., 1:-2, 1:-1], a_y[..., 1:-1, 1:-2]).float()
     scaled = inputs * (2 * links / (links + links[..., -1:, :, :]))
-    return (weight.movedim((-5, -4), (-2, -1)) * scaled.unsqueeze(-4)).sum(-3)
+    return (weight * scaled.unsqueeze(-4)).sum(-3)
 
 
 def mirrored(u: Tensor, dirichlet: Sequence[Tensor]) -> Tensor:

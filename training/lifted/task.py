@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from nhcsr_fenics.model.lifted.features import features
-from nhcsr_fenics.model.lifted.network import Lifted
+from nhcsr_fenics.model.lifted.network import edge_profiles, encode, fold
+from nhcsr_fenics.model.trainable import Lifted
 from nhcsr_fenics.pixel import PAIRS, Setting
 
 from .. import loop, media
@@ -141,27 +142,32 @@ def errors(network: Lifted, batch: Group) -> tuple[Tensor, Tensor]:
     padded = np.pad(batch["A"], [(0, 0), (2, 3), (2, 3)], "symmetric")
     ny, nx = batch["A"].shape[1:]
     blocks = map(features, padded, np.where(sides, [0, nx, 0, ny], -1))
-    nodes, pixels = (tensor(np.stack(part)) for part in zip(*blocks, strict=True))
-    A, encoding = tensor(padded), network(nodes, pixels, network.fold(setting))
+    nodes, pixels = (tensor(np.stack(part, 1)) for part in zip(*blocks, strict=True))
+    A, encoding = tensor(padded), encode(fold(network.weights, setting), nodes, pixels)
 
     inner = A[:, None, 2:-3, 2:-3]
     f = exact.new_tensor([1, 0, 0])[:, None, None]
-    share = encoding.share[..., :-1, :-1].double()
+    share = encoding.share[..., :-1, :-1].movedim(0, 1).double()
     parts = [F.pad(share[:, k], (k % 2, 1 - k % 2, k // 2, 1 - k // 2)) for k in range(4)]
     load = sum(parts[1:], parts[0])
     start = batch["nodes"] * fixed.any(-1)[:, None]
-    conductance = encoding.conductance[..., :-1, :-1] * inner
+    conductance = encoding.conductance[..., :-1, :-1].movedim(0, 1) * inner
     u = _Lift.apply(conductance, load[:, None] * f, start, fixed.any(-1))
 
     dirichlet = tensor(sides)[:, None, None, None].unbind(-1)
     around = A[:, None]
     amplitude = amplitudes(
-        encoding.weight[:, None], mirrored(u, dirichlet), f * torch.ones_like(around), around
+        encoding.weight.movedim(3, 0)[:, None],
+        mirrored(u, dirichlet),
+        f * torch.ones_like(around),
+        around,
     )
     free = tensor(~fixed)[:, None]
-    south = amplitude[:, :, 0, :, :, :-1].movedim(2, -1) @ network.edge_profiles(setting)
+    south = amplitude[:, :, 0, :, :, :-1].movedim(2, -1) @ edge_profiles(network.weights, setting)
     south = south * free[:, :, :, :-1, 2:].all(-1, keepdim=True) - tensor(batch["south"])
-    west = amplitude[:, :, 1, :, :-1].movedim(2, -1) @ network.edge_profiles(setting.transposed())
+    west = amplitude[:, :, 1, :, :-1].movedim(2, -1) @ edge_profiles(
+        network.weights, setting.transposed()
+    )
     west = west * free[:, :, :-1, :, :2].all(-1, keepdim=True) - tensor(batch["west"])
 
     error = u - exact

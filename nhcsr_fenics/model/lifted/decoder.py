@@ -6,8 +6,7 @@ A *link* joins two neighbouring nodes. `training/lifted/edges.py` sums them with
 import numpy as np
 
 from ...jit import jit
-from ...pixel import Array
-from .features import Single
+from ...pixel import Array, Single
 
 __all__ = ["ACROSS", "ALONG", "INPUTS", "LINKS", "amplitudes", "paint"]
 
@@ -26,16 +25,16 @@ def amplitudes(weight: Single, u: Array, load: Array, A: Array, unit: float) -> 
     """The amplitudes `[edge, profile, y, x]` of the profiles on a block's south and west edges.
 
     Args:
-        weight: `[y, x, edge, profile, input]`, from an `Encoding`.
+        weight: `[edge, profile, input, y, x]`, from an `Encoding`.
         u: `[y + 3, x + 3]`: the block's nodal values and one node around them.
         load: `[y + 4, x + 4]`: the integral of f over each pixel, with two pixels around.
         A: As `load`.
         unit: Of the result. It must bring u into float32's range.
     """
-    ny, nx, _, profiles, _ = weight.shape
+    _, profiles, _, ny, nx = weight.shape
     links = np.empty((2, 3, ny + 2, nx + 2), np.float32)
     _on_links(u, load, A, 1 / unit, links)
-    out = np.empty((2, profiles, ny, nx), np.float32)
+    out = np.zeros((2, profiles, ny, nx), np.float32)
     _weigh(weight, links, out)
     return out
 
@@ -60,29 +59,29 @@ def _on_links(u: Array, load: Array, A: Array, scale: float, links: Single) -> N
 @jit
 def _weigh(weight: Single, links: Single, out: Single) -> None:
     _, profiles, ny, nx = out.shape
-    inputs = np.empty((2, INPUTS, nx), np.float32)
+    scaled = np.empty(nx, np.float32)
     for j in range(ny):
         for edge in range(2):
-            own, source = links[edge, 1, j + 1, 1:], links[edge, 2, j + 1, 1:]
-            for k in range(INPUTS - 1):
-                axis, dj, di = LINKS[edge, k]
-                rise, a = links[axis, 0, j + 1 + dj, 1 + di :], links[axis, 1, j + 1 + dj, 1 + di :]
-                # A link counts by its conductance, so an insulator cannot bend a conductor's edge.
-                for i in range(nx):
-                    inputs[edge, k, i] = rise[i] * (a[i] / (a[i] + own[i]) * np.float32(2))
-            for i in range(nx):
-                inputs[edge, INPUTS - 1, i] = source[i]
-        for i in range(nx):
-            for edge in range(2):
-                # Written out, so that the inputs stay in registers for all profiles.
-                v = inputs[edge]
-                v0, v1, v2, v3, v4 = v[0, i], v[1, i], v[2, i], v[3, i], v[4, i]
-                v5, v6, v7, v8, v9 = v[5, i], v[6, i], v[7, i], v[8, i], v[9, i]
+            own, values = links[edge, 1, j + 1, 1:], links[edge, 2, j + 1, 1:]
+            for k in range(INPUTS - 1, -1, -1):
+                if k < INPUTS - 1:
+                    axis, row, first = (
+                        LINKS[edge, k, 0],
+                        j + 1 + LINKS[edge, k, 1],
+                        1 + LINKS[edge, k, 2],
+                    )
+                    rise, a, values = (
+                        links[axis, 0, row, first:],
+                        links[axis, 1, row, first:],
+                        scaled,
+                    )
+                    # A link counts by its conductance: an insulator cannot bend a conductor's edge.
+                    for i in range(nx):
+                        values[i] = rise[i] * (a[i] / (a[i] + own[i]) * np.float32(2))
                 for profile in range(profiles):
-                    w = weight[j, i, edge, profile]
-                    along = w[0] * v0 + w[1] * v1 + w[2] * v2 + w[3] * v3 + w[4] * v4
-                    rest = w[5] * v5 + w[6] * v6 + w[7] * v7 + w[8] * v8 + w[9] * v9
-                    out[edge, profile, j, i] = along + rest
+                    target, factor = out[edge, profile, j], weight[edge, profile, k, j]
+                    for i in range(nx):
+                        target[i] += factor[i] * values[i]
 
 
 @jit

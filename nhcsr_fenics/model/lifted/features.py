@@ -6,17 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...jit import jit
-from ...pixel import Array
+from ...pixel import Array, Single
 
-__all__ = ["OF_NODE", "OF_PIXEL", "Single", "features"]
-
-Single = NDArray[np.float32]
+__all__ = ["OF_NODE", "OF_PIXEL", "features"]
 
 OF_NODE, OF_PIXEL = 20, 8
 
 
 def features(A: Array, walls: NDArray[np.int64]) -> tuple[Single, Single]:
-    """The inputs at a block's nodes, `[y + 1, x + 1, 20]`, and at its pixels, `[y, x, 8]`.
+    """The inputs at a block's nodes, `[20, y + 1, x + 1]`, and at its pixels, `[8, y, x]`.
 
     Args:
         A: `[y + 4, x + 4]`: the block and two pixels around it, mirrored at the image's boundary.
@@ -26,8 +24,8 @@ def features(A: Array, walls: NDArray[np.int64]) -> tuple[Single, Single]:
     # A corner's singular exponent goes with the square root of the contrast.
     root = np.sqrt(np.maximum(A, 1e-30, dtype=np.float32))
     ny, nx = len(A) - 4, A.shape[1] - 4
-    nodes = np.empty((ny + 1, nx + 1, OF_NODE), np.float32)
-    pixels = np.empty((ny, nx, OF_PIXEL), np.float32)
+    nodes = np.zeros((OF_NODE, ny + 1, nx + 1), np.float32)
+    pixels = np.empty((OF_PIXEL, ny, nx), np.float32)
     _at_nodes(root, walls, nodes)
     _at_pixels(root, pixels)
     return nodes, pixels
@@ -42,19 +40,14 @@ def _ratios(root: Single, reference: Single, out: Single) -> None:
 @jit
 def _at_nodes(root: Single, walls: NDArray[np.int64], out: Single) -> None:
     """The 4x4 pixels around a node against the largest of the inner four, and a mark a side."""
-    ny, nx, _ = out.shape
-    largest, ratios = np.empty(nx, np.float32), np.empty((16, nx), np.float32)
+    _, ny, nx = out.shape
+    largest = np.empty(nx, np.float32)
     for j in range(ny):
-        below, above, row = root[j + 1], root[j + 2], out[j]
+        below, above = root[j + 1], root[j + 2]
         for i in range(nx):
             largest[i] = max(below[i + 1], below[i + 2], above[i + 1], above[i + 2])
         for k in range(16):
-            _ratios(root[j + k // 4, k % 4 :], largest, ratios[k])
-        for i in range(nx):
-            for k in range(16):
-                row[i, k] = ratios[k, i]
-            for side in range(4):
-                row[i, 16 + side] = 0
+            _ratios(root[j + k // 4, k % 4 :], largest, out[k, j])
         for side in range(4):
             wall = walls[side]
             first, last = (wall, wall + 1) if side < 2 else (0, nx * (j == wall))
@@ -62,20 +55,14 @@ def _at_nodes(root: Single, walls: NDArray[np.int64], out: Single) -> None:
                 # The mark fades where the medium is uniform, which needs no correction.
                 total = 0.0
                 for k in range(16):
-                    total += abs(ratios[k, i])
-                row[i, 16 + side] = math.tanh(total / 4)
+                    total += abs(out[k, j, i])
+                out[16 + side, j, i] = math.tanh(total / 4)
 
 
 @jit
 def _at_pixels(root: Single, out: Single) -> None:
     """A pixel's eight neighbours against itself."""
-    ny, nx, _ = out.shape
-    ratios = np.empty((OF_PIXEL, nx), np.float32)
-    for j in range(ny):
+    for j in range(out.shape[1]):
         for k in range(OF_PIXEL):
             place = k + (k > 3)
-            _ratios(root[j + 1 + place // 3, 1 + place % 3 :], root[j + 2, 2:], ratios[k])
-        row = out[j]
-        for i in range(nx):
-            for k in range(OF_PIXEL):
-                row[i, k] = ratios[k, i]
+            _ratios(root[j + 1 + place // 3, 1 + place % 3 :], root[j + 2, 2:], out[k, j])

@@ -1,1 +1,5 @@
 """NH-CSR as published."""
+
+from ... import compat
+
+compat.load_apart("torch")

@@ -27,7 +27,12 @@ class Conv(nn.Linear):
         if self.size == 1:
             return super().forward(x.permute(0, 2, 3, 1).contiguous()).permute(0, 3, 1, 2)
         kernel = self.weight.unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
-        return F.conv2d(x, kernel, self.bias, 1, self.size // 2 * self.dilation, self.dilation)
+        arguments = self.bias, 1, self.size // 2 * self.dilation, self.dilation
+        if self.dilation == 1 or x.shape[1] % 16 == 0 or x.device.type != "cpu":
+            return F.conv2d(x, kernel, *arguments)
+        # In bfloat16, oneDNN gives NaN for a dilated kernel's gradient unless channels come in 16s.
+        with torch.autocast("cpu", enabled=False):
+            return F.conv2d(x.float(), kernel, *arguments)
 
 
 class _First(nn.Linear):

@@ -9,9 +9,23 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..gabor import Gabor
+from ..gabor import gabor
 
-__all__ = ["make_encoding"]
+__all__ = ["Gabor", "make_encoding"]
+
+
+class Gabor(nn.Module):
+    """Two linear layers, each followed by `gabor`."""
+
+    def __init__(self, inputs: int, size: int, s: float = 1.0) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList([nn.Linear(inputs, size), nn.Linear(size, size)])
+        self.size, self.s = size, s
+
+    def forward(self, x: Tensor, *_: Tensor) -> Tensor:
+        for layer in self.layers:
+            x = gabor(layer(x), s=self.s)
+        return x
 
 
 class _Plain(nn.Module):

@@ -131,6 +131,8 @@ class Paper(nn.Module):
         coefficient: Whether the encoder sees A.
     """
 
+    kind = "paper"
+
     def __init__(
         self,
         encoder: str = "rdn",

@@ -1,17 +1,20 @@
 """Run `paper` on a strip of pixel rows, in tiles and chunks of bounded memory. NumPy in and out."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ...pixel import Array, Setting
-from ..interface import Strip
+from ..checkpoint import Stored
+from ..interface import Decoded, Lift, Strip
 from .encoders import WINDOW
 from .network import Paper, network_inputs, sample_nodes
 
-__all__ = ["PaperModel", "predict"]
+__all__ = ["PaperModel", "built", "predict"]
 
 _TILE_PIXELS = 65_536
 _CHUNK = 2048
@@ -19,13 +22,30 @@ _CHUNK = 2048
 
 class PaperModel(NamedTuple):
     network: Paper
+    halo: tuple[int, int] = (0, 0)
+    sees_sides: bool = False
 
     def encode(self, strip: Strip) -> "_Deferred":
         return _Deferred(self.network, strip)
 
-    def doubt(self, strip: Strip, coarse: tuple[int, ...], unusual: list[str]) -> str:
-        reasons = "; ".join(_unlike_training(strip.A, coarse, strip.setting) + unusual)
+    def doubt(self, strip: Strip, coarse: tuple[int, ...], unusual: Callable[[], list[str]]) -> str:
+        reasons = "; ".join(_unlike_training(strip.A[...], coarse, strip.setting) + unusual())
         return reasons and f"the paper weights were not trained for {reasons}"
+
+
+@functools.lru_cache(maxsize=4)
+def built(stored: Stored) -> Paper:
+    """The network of a checkpoint. It is shared: do not train it."""
+    try:
+        # Building a network draws random numbers, which must not come out of the user's stream.
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            network = Paper(**stored.config)
+            network.load_state_dict({k: torch.as_tensor(v) for k, v in stored.weights.items()})
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"checkpoint '{stored.path}' does not fit its configuration: {error}"
+        ) from error
+    return network.to(stored.device, torch.float32).eval().requires_grad_(False)
 
 
 class _Deferred(NamedTuple):
@@ -33,11 +53,11 @@ class _Deferred(NamedTuple):
 
     network: Paper
     strip: Strip
-    conductance: None = None
-    share: None = None
+    table: None = None
 
-    def decode(self, nodes: Array, load: Array, out: Array) -> None:
-        predict(self.network, nodes, self.strip, out)
+    def decode(self, lifted: Lift, out: Array) -> Decoded:
+        predict(self.network, lifted.nodes, self.strip, out[1:, 1:-1])
+        return Decoded()
 
 
 def _unlike_training(A: Array, cells: tuple[int, ...], setting: Setting) -> list[str]:
@@ -58,7 +78,7 @@ def _unlike_training(A: Array, cells: tuple[int, ...], setting: Setting) -> list
 
 def predict(network: Paper, nodes: Array, strip: Strip, out: Array) -> None:
     """Fill the strip's reference nodes `out[y, x]` from u_h at the coarse vertices `[y, x]`."""
-    A, rows, _, (rx, ry, _), tick = strip
+    A, rows, (ry, rx), tick = strip.A[...], strip.rows, strip.r, strip.tick
     ny, nx = A.shape
     device = next(network.parameters()).device
     peak = nodes.flat[np.abs(nodes).argmax()]

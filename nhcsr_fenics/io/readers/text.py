@@ -4,29 +4,27 @@ import codecs
 import csv
 import re
 import unicodedata
-from pathlib import Path
 
 import numpy as np
 
-from ..pixel import Array
-from .formats import check_bytes
+from ...pixel import Array
 
-__all__ = ["SUFFIXES", "read"]
-
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tab")
+__all__ = ["decode", "matrix", "refuse_labels"]
 
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
-def read(path: Path, decimal: str | None) -> Array:
-    """The matrix, first row first. Title rows above it, comments and empty rows are passed over."""
+def matrix(text: str, decimal: str | None, ragged: bool = False) -> tuple[Array, list[str]]:
+    """The matrix, first row first, and the fields of the last title row above it.
+
+    Comments and empty rows are passed over. If `ragged`, all values come as one row.
+    """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-    check_bytes(path)
     lines = [
         (number, line)
-        for number, line in enumerate(_decode(path.read_bytes()).splitlines(), 1)
+        for number, line in enumerate(text.splitlines(), 1)
         if line.strip(' \t,;|"')
         and not line.lstrip().startswith(("# ", "#\t", "%"))
         and line.strip() != "#"
@@ -35,15 +33,16 @@ def read(path: Path, decimal: str | None) -> Array:
         raise ValueError("it holds no numbers")
     delimiter = _delimiter([line for _, line in lines[len(lines) // 2 :]], decimal)
     rows = [(number, _fields(line, delimiter)) for number, line in lines]
+    title: list[str] = []
     while rows and _is_title(rows[0][1], len(rows[-1][1])):
-        rows.pop(0)
+        title = rows.pop(0)[1]
     if not rows:
         raise ValueError("it holds no numbers")
     indent = min(next(k for k, field in enumerate(fields) if field) for _, fields in rows)
     rows = [(number, fields[indent:]) for number, fields in rows]
 
     for number, fields in rows:
-        if len(fields) != len(rows[0][1]):
+        if len(fields) != len(rows[0][1]) and not ragged:
             raise ValueError(
                 f"line {number} has {len(fields)} values, but the first has {len(rows[0][1])}"
             )
@@ -54,7 +53,12 @@ def read(path: Path, decimal: str | None) -> Array:
             raise ValueError(f"line {number} holds {field!r}, which is not a number")
     decimal = decimal or _decimal(first_lines, delimiter)
     numbers = {field: _number(field, decimal, number) for field, number in first_lines.items()}
-    values = np.array([[numbers[field] for field in fields] for _, fields in rows])
+    values = np.array([numbers[field] for _, fields in rows for field in fields])
+    return values.reshape(1 if ragged else len(rows), -1), title[indent:]
+
+
+def refuse_labels(values: Array) -> None:
+    """Raise if the first row or column numbers the others."""
     for name, border in (("row", values[0]), ("column", values[:, 0])):
         if (
             len(border) > 3
@@ -65,10 +69,9 @@ def read(path: Path, decimal: str | None) -> Array:
             raise ValueError(
                 f"its first {name} counts up from {border[0]:g} like labels: remove it"
             )
-    return values
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         text = data.decode("utf-32")
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -57,17 +57,21 @@ def test_all_four_entries_on_slanted_layers():
     expected = plain_conductivity(A, (60.0, 24.0))
     assert abs(expected[0, 1]) > 0.1 * expected[0, 0]
     np.testing.assert_allclose(
-        nh.effective_conductivity(A, pixel_size=(1.5, 1), tol=1e-7), expected, rtol=1e-5
+        nh.effective_conductivity(A, r=4, pixel_size=(1.5, 1), tol=1e-7), expected, rtol=1e-5
     )
     np.testing.assert_allclose(
-        nh.effective_conductivity(A, pixel_size=(1.5, 1)), expected, atol=0.002 * expected.max()
+        nh.effective_conductivity(A, r=4, pixel_size=(1.5, 1)),
+        expected,
+        atol=0.002 * expected.max(),
     )
 
 
 def test_berea(media):
     A = nh.read_coefficient(media / "berea.png", phases={0: 100, 255: 1})[:128, :128]
     expected = plain_conductivity(A, (1.0, 1.0))
-    np.testing.assert_allclose(np.diag(nh.effective_conductivity(A)), np.diag(expected), rtol=0.002)
+    np.testing.assert_allclose(
+        np.diag(nh.effective_conductivity(A, r=4)), np.diag(expected), rtol=0.002
+    )
 
 
 @pytest.mark.parallel

@@ -1,0 +1,119 @@
+"""Plain arrays: NumPy, HDF5, MATLAB and raw bytes. They keep their stored order."""
+
+import io
+import math
+import zipfile
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .request import CUT_OFF, Request
+
+__all__ = ["from_stream", "hdf5", "matlab", "npy", "npz", "raw"]
+
+
+def from_stream(
+    file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype, size: int, request: Request
+) -> NDArray:
+    """The array in C order at a stream's position, from where that has `size` bytes."""
+    chosen, each = request.slices(shape, dtype), math.prod(shape[-2:]) * dtype.itemsize
+    if size < math.prod(shape) * dtype.itemsize:
+        raise ValueError(CUT_OFF)
+    file.seek(chosen.start * each, io.SEEK_CUR)
+    out = np.empty((len(chosen), *shape[-2:]), dtype)
+    for plane in out:
+        if len(data := file.read(each)) < each:
+            raise ValueError(CUT_OFF)
+        plane[...] = np.frombuffer(data, dtype).reshape(plane.shape)
+    return out
+
+
+def raw(path: Path, request: Request) -> NDArray:
+    shape, size = request.shape(), path.stat().st_size
+    if (dtype := request.option("dtype")) is None and size != math.prod(shape):
+        raise ValueError(
+            f"its {size} bytes are not one for each value of shape={shape}: pass dtype=, as "
+            "'uint16' or '>f4'"
+        )
+    dtype = np.dtype(dtype or np.uint8)
+    request.slices(shape, dtype)
+    if size != (needed := math.prod(shape) * dtype.itemsize):
+        cause = f"{CUT_OFF}, or " * (size < needed)
+        raise ValueError(f"{cause}shape={shape} of {dtype} does not fit its {size} bytes")
+    with path.open("rb") as file:
+        return from_stream(file, shape, dtype, size, request)
+
+
+def npy(path: Path, request: Request) -> NDArray:
+    with path.open("rb") as file:
+        return _npy(file, path.stat().st_size, request)
+
+
+def npz(path: Path, request: Request) -> NDArray:
+    with zipfile.ZipFile(path) as archive:
+        name = request.choose(name.removesuffix(".npy") for name in archive.namelist()) + ".npy"
+        with archive.open(name) as member:
+            return _npy(member, archive.getinfo(name).file_size, request)
+
+
+def _npy(file: IO[bytes], size: int, request: Request) -> NDArray:
+    old = np.lib.format.read_magic(file) == (1, 0)
+    header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    shape, fortran, dtype = header(file)
+    if dtype.hasobject:
+        raise ValueError("it holds pickled objects, which are never loaded")
+    if len(shape) == 1:
+        shape, fortran = request.shape(shape[0]), False
+    if not fortran:
+        return from_stream(file, shape, dtype, size - file.tell(), request)
+    chosen, column = request.slices(shape, dtype), math.prod(shape[:-1]) * dtype.itemsize
+    if size - file.tell() < column * shape[-1]:
+        raise ValueError(CUT_OFF)
+    # Each slice is spread over the file, which holds one x after another.
+    runs = (
+        np.frombuffer(file.read(column), dtype).reshape(shape[-2], -1) for _ in range(shape[-1])
+    )
+    return np.array([run[:, chosen.start : chosen.stop].copy() for run in runs]).T
+
+
+def hdf5(path: Path, request: Request) -> NDArray:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        names: list[str] = []
+        file.visit(names.append)
+        return request.part(
+            file[request.choose(n for n in names if getattr(file[n], "ndim", 0) >= 2)]
+        )
+
+
+def matlab(path: Path, request: Request) -> NDArray:
+    """The matrix as MATLAB shows it. Version 7.3 is HDF5, with the axes reversed."""
+    import h5py
+    import scipy.io
+
+    def choose(found: dict[str, tuple[tuple[int, ...], str]]) -> str:
+        numbers = [
+            n
+            for n, (_, kind) in found.items()
+            if kind in ("double", "single", "logical") or "int" in kind
+        ]
+        # Sizes and spacings are often saved beside the image.
+        images = [n for n in numbers if sorted(found[n][0])[-2] > 1]
+        return request.choose(numbers if request.options["key"] or not images else images)
+
+    if not h5py.is_hdf5(path):
+        found = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path)}
+        request.slices(found[name := choose(found)][0], whole=True)
+        return request.part(scipy.io.loadmat(path, variable_names=[name])[name])
+    with h5py.File(path, "r") as file:
+        found = {
+            name: (values.shape, np.bytes_(values.attrs.get("MATLAB_class", "double")).decode())
+            for name, values in file.items()
+            if getattr(values, "ndim", 0) >= 2
+        }
+        values = file[choose(found)]
+        chosen = request.slices(values.shape[::-1], values.dtype)
+        return values[..., chosen.start : chosen.stop].T if values.ndim == 3 else values[()].T[None]

@@ -1,0 +1,222 @@
+"""Text files: ESRI grids, MODFLOW arrays, GSLIB, Eclipse keywords, tables of points, matrices."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ... import checks
+from ...pixel import Array
+from . import text
+from .request import CUT_OFF, Request, check_bytes
+
+__all__ = ["SUFFIXES", "read"]
+
+SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".tab",
+    ".asc",
+    ".xyz",
+    ".ref",
+    ".gslib",
+    ".out",
+    ".inc",
+    ".grdecl",
+)
+
+_ESRI = re.compile(
+    r"\s*(ncols|nrows|[xy]ll(?:corner|center)|cellsize|d[xy]|nodata_value)[ \t]+(\S+)",
+    re.IGNORECASE,
+)
+_MODFLOW = re.compile(
+    r"^[ \t]*(?:INTERNAL\b|(?=CONSTANT[ \t]+[\d.]))(.*)", re.IGNORECASE | re.MULTILINE
+)
+_KEYWORD = re.compile(r"^[ \t]*([A-Za-z]\w*)[ \t]*$|^[ \t]*([A-Z][A-Z_]{2,7})\b", re.MULTILINE)
+_AXES = (
+    {"x", "i", "easting", "lon", "col"},
+    {"y", "j", "northing", "lat", "row"},
+    {"z", "depth", "layer"},
+)
+
+
+def read(path: Path, request: Request) -> NDArray:
+    check_bytes(path)
+    content = text.decode(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
+    if _ESRI.match(content):
+        return request.part(_esri(content, request))
+    if _MODFLOW.search(content):
+        return request.part(_modflow(content, request))
+    bare = re.sub(r"--.*", "", content).rstrip()
+    if path.suffix.lower() in (".inc", ".grdecl") or (bare.endswith("/") and _KEYWORD.search(bare)):
+        return request.part(_eclipse(bare, request))
+    if (values := _gslib(content, request)) is None:
+        values = _table(content, path, request)
+    return request.part(values)
+
+
+def _numbers(content: str) -> Array:
+    """As programs write them, Fortran's too."""
+    fields = re.sub(r"(?<=\d)(?=-)|,", " ", re.sub(r"(?<=[\d.])[dD]", "e", content)).split()
+    return np.array(fields, float)
+
+
+def _esri(content: str, request: Request) -> Array:
+    header, start = {}, 0
+    while entry := _ESRI.match(content, start):
+        header[entry[1].lower()], start = float(entry[2].replace(",", ".")), entry.end()
+    shape = int(header["nrows"]), int(header["ncols"])
+    request.slices(shape)
+    values, request.nodata = _numbers(content[start:].replace(",", ".")), header.get("nodata_value")
+    if len(values) != math.prod(shape):
+        cause = CUT_OFF if len(values) < math.prod(shape) else "it has too many values"
+        raise ValueError(
+            f"{cause}: its header gives {shape[1]}x{shape[0]}, but it holds {len(values)}"
+        )
+    return values.reshape(shape)[::-1]
+
+
+def _modflow(content: str, request: Request) -> Array:
+    """One layer after each INTERNAL line, times the factor there, with its first row at the top."""
+    parts, layers = _MODFLOW.split(content)[1:], []
+    for control, block in zip(parts[::2], parts[1::2], strict=True):
+        if control.upper().startswith("CONSTANT"):
+            layers.append(_numbers(control.split()[1]))
+            continue
+        factor = re.match(r"\s*(?:FACTOR\s+)?([-+.\d][-+.\dEeDd]*)", control, re.IGNORECASE)
+        rows = [_numbers(line.partition("#")[0]) for line in block.splitlines()]
+        lengths = [len(row) for row in rows if len(row)]
+        # Rows may run on over several lines, of which the last is shorter.
+        lines = 1 + next((k for k, n in enumerate(lengths) if n < lengths[0]), 0)
+        values = np.concatenate(rows) * ((_numbers(factor[1])[0] if factor else 1) or 1)
+        if (
+            request.options["shape"] is None
+            and lengths == lengths[:lines] * (len(lengths) // lines)
+            and lines < max(len(lengths), 2)
+        ):
+            values = values.reshape(-1, sum(lengths[:lines]))
+        layers.append(values)
+    shape = next((layer.shape for layer in layers if layer.ndim == 2), None) or request.shape()[-2:]
+    request.slices((len(layers), *shape), whole=True)
+    if any(layer.size not in (1, math.prod(shape)) for layer in layers):
+        raise ValueError(f"{CUT_OFF}, or its layers do not have the shape {shape}")
+    return np.array([np.resize(layer, shape)[::-1] for layer in layers])
+
+
+def _eclipse(content: str, request: Request) -> Array:
+    found = {}
+    for record in re.sub(r"/.*", "/", content).split("/"):
+        # Keywords with no data, such as NOECHO, stand before the one that has some.
+        if entry := re.match(r"(?:\s*([A-Za-z]\w*))+", record):
+            found[entry[1].upper()] = record[entry.end() :].split()
+    if changes := sorted(found.keys() & {"ADD", "BOX", "COPY", "EQUALS", "MULTIPLY", "INCLUDE"}):
+        checks.warn(f"the keywords {changes} are not applied to the values")
+    sizes = found.get("SPECGRID") or found.get("DIMENS")
+    skipped = {"SPECGRID", "DIMENS", "COORD", "ZCORN", "MAPAXES", "MAPUNITS", "GRIDUNIT", *changes}
+    if request.options["key"] is not None:
+        request.options["key"] = str(request.options["key"]).upper()
+    name = request.choose(k for k, fields in found.items() if fields and k not in skipped)
+    if not content.endswith("/") and name == list(found)[-1]:
+        raise ValueError(f"{CUT_OFF}: {name} does not end with a slash")
+    runs = [field.rpartition("*") for field in found[name]]
+    if not all(value for _, _, value in runs):
+        raise ValueError(f"{name} leaves some values to their defaults, which are unknown")
+    counts = [int(count or 1) for count, _, _ in runs]
+    if sizes and request.options["shape"] is None:
+        request.options["shape"] = tuple(map(int, sizes[2::-1]))
+    request.slices(shape := request.shape(sum(counts)), whole=True)
+    return np.repeat(_numbers(" ".join(value for _, _, value in runs)), counts).reshape(shape)
+
+
+def _gslib(content: str, request: Request) -> Array | None:
+    """A title, the number of columns, a name for each, and the columns. None for other files."""
+    title, second, rest = (*content.split("\n", 2), "", "")[:3]
+    counts = re.match(r"\s*(\d{1,3})(?:\s+(\d+)\s+(\d+)\s+(\d+))?(\s|$)", second)
+    if not counts or not int(counts[1]):
+        return None
+    *names, data = (line.strip() for line in rest.split("\n", int(counts[1])))
+    if len(names) < int(counts[1]) or not all(re.match(r"[^\W\d]", name) for name in names):
+        return None
+    values = _numbers(data)
+    if len(values) % len(names):
+        raise ValueError(f"{CUT_OFF}: its last row is not whole")
+    columns = values.reshape(-1, len(names))
+    if (
+        request.options["shape"] is None
+        and (placed := _placed(columns, names, request)) is not None
+    ):
+        return placed
+    sizes = (
+        counts.groups()[1:4] if counts[2] else (re.findall(r"(\d+)x(\d+)x(\d+)", title) or [()])[0]
+    )
+    if sizes and request.options["shape"] is None:
+        request.options["shape"] = tuple(map(int, sizes[::-1]))
+    return columns[:, names.index(request.choose(names))].reshape(request.shape(len(columns)))
+
+
+def _table(content: str, path: Path, request: Request) -> Array:
+    shaped = request.options["shape"] is not None
+    try:
+        values, names = text.matrix(content, request.option("decimal"))
+    except ValueError:
+        if not shaped:
+            raise
+        values, names = text.matrix(content, request.option("decimal"), ragged=True)
+    if (placed := _placed(values, names, request)) is not None:
+        return placed
+    if shaped:
+        return values.reshape(request.shape(values.size))
+    if values.shape[1] in (3, 4) and len(values) >= 9:
+        axes = [*"xyz"[: values.shape[1] - 1], "A"]
+        counts = [len(np.unique(column)) for column in values.T[:-1]]
+        if min(counts[:2]) > 2 and math.prod(counts) == len(values) == len(
+            np.unique(values[:, :-1], axis=0)
+        ):
+            checks.warn(
+                f"the columns of '{path}' are taken for {', '.join(axes)}: name them so in a first "
+                "row"
+            )
+            placed = _placed(values, axes, request)
+            assert placed is not None
+            return placed
+    text.refuse_labels(values)
+    if min(values.shape) == 1 < values.size:
+        checks.warn(
+            f"'{path}' is one row or column of {values.size} values: pass shape= if it stands for "
+            "an image"
+        )
+    return values
+
+
+def _placed(columns: Array, names: list[str], request: Request) -> Array | None:
+    """A table's values on the grid of its coordinates, or None if it names no such columns."""
+    words = [re.split(r"[\s_(\[]", name.lower().strip("# "))[0] for name in names]
+    axes = [next((k for k, word in enumerate(words) if word in known), None) for known in _AXES]
+    if len(names) != columns.shape[1] or axes[0] is None or axes[1:] == [None, None]:
+        return None
+    # In a table x, y, z, the last is the value.
+    used = [k for k in axes if k is not None][: len(names) - 1]
+    others = {name: k for k, name in enumerate(names) if k not in used and name}
+    values, index = columns[:, others[request.choose(others)]], []
+    for k in reversed(used):
+        levels, at = np.unique(columns[:, k], return_inverse=True)
+        if len(levels) > 2 and np.ptp(np.diff(levels)) > 0.05 * np.diff(levels).mean():
+            raise ValueError(
+                f"its points must lie on a regular grid, but {names[k]} has unequal steps"
+            )
+        index.append(at)
+    shape = tuple(int(at.max()) + 1 for at in index)
+    if math.prod(shape) != len(values) or len(np.unique(np.ravel_multi_index(index, shape))) < len(
+        values
+    ):
+        raise ValueError(
+            f"{CUT_OFF}, or its {len(values)} points do not fill a regular grid of shape {shape} "
+            "once"
+        )
+    image = np.empty(shape)
+    image[tuple(index)] = values
+    return image

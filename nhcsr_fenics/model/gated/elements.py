@@ -1,0 +1,112 @@
+"""From the network's outputs to each pixel's element, with a resistor before each corner.
+
+    K = (I + K0 D)^-1 K0,    K0 = (modes L) (modes L)^T,    D = diag((1 / gate - 1) exp(theta))
+
+`training/gated/task.py` does the same with gradients. Arrays run over pixels along their last axis.
+"""
+
+import functools
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...jit import jit
+from ...pixel import Array, Single, corners, pairs
+
+__all__ = ["BUBBLE", "elements", "modes", "outputs"]
+
+BUBBLE = 1 / 12
+"""In a uniform medium, a pixel's mean exceeds its corners' by this times f / A."""
+
+
+def outputs(dim: int) -> list[int]:
+    """The sizes of the outputs: log diag L, theta, log weights, log bubble, and L's lower part."""
+    n = 2**dim
+    return [n - 1, n, n, 1, (n - 1) * (n - 2) // 2]
+
+
+@functools.lru_cache(maxsize=16)
+def modes(sides: tuple[float, ...]) -> Array:
+    """`[corner, mode]`: a root of the element that has links along its edges only."""
+    bits = corners(len(sides))
+    energies = bits[1:] @ (4 / np.square(sides))
+    return (-1.0) ** (bits @ bits[1:].T) * np.sqrt(energies) / len(bits)
+
+
+def elements(y: Single, gates: Array, sides: tuple[float, ...]) -> Single:
+    """For A = 1 and unit volume, `[pixel, ...]`: conductances, shares, bubble and resistors."""
+    n, ends = len(gates), pairs(len(sides))
+    np.exp(y[: 3 * n], out=y[: 3 * n])
+    out = np.empty((y.shape[1], len(ends) + 2 * n + 1), np.float32)
+    _elements(y, gates, modes(sides), ends, out)
+    return out
+
+
+@jit
+def _add_product(target: Array, factor: float, a: NDArray, b: NDArray) -> None:
+    for i in range(len(target)):
+        target[i] += factor * a[i] * b[i]
+
+
+@jit
+def _elements(y: Single, gates: Array, modes: Array, ends: NDArray, out: Single) -> None:
+    (n, m), size, first = modes.shape, y.shape[1], len(ends)
+    root, held, lower = np.zeros((n, m, size)), np.zeros((n, size)), np.zeros((m, m, size))
+    resistor, weight, link = np.empty((n, size)), np.empty((n, size)), np.zeros(size)
+    for a in range(n):
+        for i in range(size):
+            resistor[a, i] = (1 / gates[a, i] - 1) * y[m + a, i]
+            link[i] += y[m + n + a, i]
+        for p in range(m):
+            for q in range(p + 1):
+                entry, target = y[p if p == q else 3 * n + p * (p - 1) // 2 + q], root[a, q]
+                for i in range(size):
+                    target[i] += modes[a, p] * entry[i]
+    for a in range(n):
+        for i in range(size):
+            weight[a, i] = y[m + n + a, i] / link[i]
+
+    # With C C^T = I + root^T D root, K is the Gram matrix of the rows of root C^-T.
+    for p in range(m):
+        lower[p, p] = 1
+        for a in range(n):
+            for i in range(size):
+                link[i] = resistor[a, i] * root[a, p, i]
+            for q in range(p + 1):
+                _add_product(lower[p, q], 1.0, link, root[a, q])
+    for p in range(m):
+        for q in range(p + 1):
+            target, pivot = lower[p, q], lower[q, q]
+            for k in range(q):
+                _add_product(target, -1.0, lower[p, k], lower[q, k])
+            if p == q:
+                for i in range(size):
+                    target[i] = 1 / np.sqrt(target[i])
+            else:
+                for i in range(size):
+                    target[i] *= pivot[i]
+        for a in range(n):
+            target, pivot = root[a, p], lower[p, p]
+            for q in range(p):
+                _add_product(target, -1.0, lower[p, q], root[a, q])
+            for i in range(size):
+                target[i] *= pivot[i]
+
+    for pair, (a, b) in enumerate(ends):
+        link[:] = 0
+        for p in range(m):
+            _add_product(link, -1.0, root[a, p], root[b, p])
+        for i in range(size):
+            moved = link[i] * (resistor[a, i] * weight[a, i] - resistor[b, i] * weight[b, i])
+            held[a, i] += moved
+            held[b, i] -= moved
+        for i in range(size):
+            # Rounding must not fill in the links that a plain element lacks.
+            out[i, pair] = link[i] if abs(link[i]) > 1e-15 else 0
+    for i in range(size):
+        extra = BUBBLE * y[3 * n - 1, i]
+        for a in range(n):
+            share = weight[a, i] - held[a, i]
+            out[i, first + a], out[i, first + n + 1 + a] = share, resistor[a, i]
+            extra += share * resistor[a, i] * weight[a, i]
+        out[i, first + n] = extra

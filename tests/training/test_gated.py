@@ -1,0 +1,55 @@
+"""The twin with gradients of the exact solution's model."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import nhcsr_fenics as nh
+from nhcsr_fenics.model import checkpoint
+from nhcsr_fenics.model.gated import elements, features
+from nhcsr_fenics.model.trainable import Gated
+from nhcsr_fenics.pixel import pairs, relative_sides
+from training.gated import patches, task
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_training_builds_the_elements_that_the_package_does(dim):
+    rng = np.random.default_rng(dim)
+    y = rng.normal(0, 0.4, (sum(elements.outputs(dim)), 40)).astype(np.float32)
+    gates, sides = (
+        rng.choice([1, 1, 0.1, 1e-6], (2**dim, 40)),
+        relative_sides(rng.uniform(1, 1.5, dim)),
+    )
+    K, share, bubble, resistor = task.elements(torch.tensor(y), torch.tensor(gates), sides)
+    expected = np.column_stack([-K[:, *pairs(dim).T], share, bubble, resistor])
+    np.testing.assert_allclose(elements.elements(y, gates, sides), expected, rtol=1e-3, atol=1e-6)
+
+
+def test_gates_close_only_between_pixels_that_touch():
+    A = np.pad([[1, 0.01, 0], [0.01, 1, 0], [0.01, 0, 1]], 1, "edge")
+    *_, gates = features.features(*features.roots_and_logs(A), np.array([12]), (1.0, 1.0))
+    np.testing.assert_allclose(gates[:, 0], [0.1, 1, 1, 1e-6], rtol=1e-6)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_loss_falls_and_a_checkpoint_loads_by_path(dim, tmp_path):
+    torch.manual_seed(0)
+    group, run = patches.make_group(np.random.default_rng(3), dim, 2), task.task("cpu", dim)
+    losses = []
+    for _ in range(6):
+        run.network.zero_grad()
+        (loss := run.loss(np.random.default_rng(0), group)).backward()
+        losses.append(loss.item())
+        for optimiser in run.optimisers:
+            optimiser.step()
+    assert losses[-1] < losses[0]
+
+    checkpoint.save(path := tmp_path / "mine.safetensors", Gated(dim))
+    A = np.ones((8,) * dim)
+    u_h = nh.solve_coarse(A, 4, f=0.0, dirichlet=lambda x: x[0])
+    u = nh.correct(u_h, A, 4, r=math.inf, model=path)
+    np.testing.assert_allclose(
+        u.x.array, u.function_space.tabulate_dof_coordinates()[:, 0], atol=1e-6
+    )

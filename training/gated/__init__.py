@@ -1,0 +1,1 @@
+"""Samples and the loss of `gated`, the model of the exact solution."""

@@ -1,0 +1,187 @@
+"""Training `gated`: its elements and its lift with gradients, and the loss."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import torch
+from numpy.random import Generator
+from numpy.typing import NDArray
+from torch import Tensor
+
+from nhcsr_fenics.model.gated import features
+from nhcsr_fenics.model.gated.elements import BUBBLE, modes, outputs
+from nhcsr_fenics.model.gated.network import respond
+from nhcsr_fenics.model.trainable import Gated
+from nhcsr_fenics.pixel import corners, pairs
+
+from .. import loop
+from ..data import Group
+
+
+def elements(y: Tensor, gates: Tensor, sides: tuple[float, ...]) -> tuple[Tensor, ...]:
+    """K `[pixel, corner, corner]`, shares, bubble and resistors, as the package's `elements`."""
+    n = len(gates)
+    diagonal, theta, weight, bubble, below = y.T.double().split(outputs(len(sides)), 1)
+    factor = torch.diag_embed(diagonal.exp())
+    factor[(slice(None), *np.tril_indices(n - 1, -1))] = below
+    root = factor.new_tensor(modes(sides)) @ factor
+    resistor, weight = (1 / gates.T - 1) * theta.exp(), weight.softmax(1)
+    K = root @ root.mT
+    gated = (gates < 1).any(0).nonzero()[:, 0]
+    part = root[gated]
+    inner = torch.eye(n - 1, device=y.device) + part.mT @ (resistor[gated, :, None] * part)
+    K = K.index_copy(0, gated, part @ torch.linalg.solve(inner, part.mT))
+    share = weight - (K * (resistor * weight)[:, None]).sum(2)
+    return K, share, BUBBLE * bubble[:, 0].exp() + (share * resistor * weight).sum(1), resistor
+
+
+@functools.cache
+def _nodes(shape: tuple[int, ...]) -> NDArray[np.int64]:
+    """`[pixel, corner]`: flat indices of the nodes."""
+    at = np.indices(shape).reshape(len(shape), -1, 1) + corners(len(shape)).T[:, None]
+    return np.ravel_multi_index(tuple(at), tuple(n + 1 for n in shape))
+
+
+class Lift(torch.autograd.Function):
+    """The solve on the pixels' nodes, by a banded factor. Gradients come from the adjoint."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, conductance: Tensor, load: Tensor, start: NDArray, fixed: NDArray, ends: NDArray
+    ) -> Tensor:
+        """`conductance[batch, link]` joins the nodes `ends[2, link]`. `load` and `start`, which
+        holds the Dirichlet values, are `[problem, batch, node]`, and `fixed` is `[batch, node]`."""
+        c, (batch, size) = conductance.cpu().numpy().ravel(), fixed.shape
+        a, b = (ends[:, None] + size * np.arange(batch)[:, None]).reshape(2, -1)
+        count, width, free = batch * size, (b - a).max() + 1, ~fixed.ravel()
+
+        def flows(u: NDArray) -> NDArray:
+            through = c * (u[:, a] - u[:, b])
+            return np.array([np.bincount(a, q, count) - np.bincount(b, q, count) for q in through])
+
+        band = -np.bincount(a * width + b - a, c * (free[a] & free[b]), count * width)
+        diagonal = np.bincount(a, c, count) + np.bincount(b, c, count)
+        band[::width] = diagonal * (1 + 1e-15) + (diagonal == 0)
+        factor = scipy.linalg.cholesky_banded(
+            band.reshape(count, width).T, overwrite_ab=True, lower=True, check_finite=False
+        )
+
+        def solve(right: NDArray) -> NDArray:
+            right = (right.reshape(-1, count) * free).T
+            return scipy.linalg.cho_solve_banded((factor, True), right, check_finite=False).T
+
+        u, right = start.reshape(-1, count).copy(), load.cpu().numpy().reshape(-1, count)
+        u += solve(right - flows(u))
+        ctx.solve, ctx.falls, ctx.ends = solve, u[:, b] - u[:, a], (a, b)
+        return load.new_tensor(u).view(load.shape)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        v, (a, b) = ctx.solve(gradient.cpu().numpy()), ctx.ends
+        links = gradient.new_tensor((ctx.falls * (v[:, a] - v[:, b])).sum(0))
+        load = gradient.new_tensor(v).view(gradient.shape)
+        return links.view(gradient.shape[1], -1), load, None, None, None
+
+
+def _turned(rng: Generator, batch: Group) -> Group:
+    """Apply one of the box's symmetries. `start` tells where the flow then goes."""
+    dim = batch["A"].ndim - 1
+    order, signs = rng.permutation(dim), rng.choice([1, -1], dim)
+    start = np.full([len(batch["A"]), *(n + 1 for n in batch["A"].shape[1:])], np.nan)
+    start[..., 0], start[..., -1] = 1, 0
+
+    def turn(values: NDArray) -> NDArray:
+        lead = values.ndim - dim
+        values = np.flip(values, tuple(lead + np.flatnonzero(signs < 0)))
+        return np.ascontiguousarray(values.transpose(*range(lead), *(lead + order)))
+
+    flux = (batch["flux"] * signs.reshape(-1, *[1] * dim))[:, order]
+    images = {name: batch[name] for name in ("A", "flow", "source")} | {"start": start}
+    turned = {name: turn(values) for name, values in (images | {"flux": flux}).items()}
+    return batch | turned | {"sides": batch["sides"][:, order]}
+
+
+def errors(network: Gated, rng: Generator, batch: Group) -> Tensor:
+    """`[4, batch]`: of the conductivity, the flow's field, its pixel fluxes, and f = 1's field."""
+    batch, device = _turned(rng, batch), next(network.parameters()).device
+
+    def tensor(values: NDArray) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(values)).to(device)
+
+    (count, *shape), sides = batch["A"].shape, tuple(batch["sides"][0].tolist())
+    dim, reach = len(shape), features.REACH[len(shape)]
+    padded = np.pad(batch["A"], [(0, 0), *[(reach, reach)] * dim], "symmetric")
+    at = np.flatnonzero(np.pad(batch["A"] > 0, [(0, 0), *[(reach, reach)] * dim]))
+    images = features.roots_and_logs(padded.reshape(-1, *padded.shape[2:]))
+    x, fade, gates = (tensor(np.asarray(part)) for part in features.features(*images, at, sides))
+    K, share, bubble, resistor = elements(respond(network.weights, x) * fade, gates, sides)
+
+    live, nodes, (a, b) = np.flatnonzero(batch["A"]), _nodes(tuple(shape)), pairs(dim).T
+    patch, pixel = np.divmod(live, len(nodes))
+    size, A = nodes.max() + 1, tensor(batch["A"].ravel()[live])[:, None]
+    own_nodes, of_patch = tensor(patch[:, None] * size + nodes[pixel]), tensor(patch)
+    conductance = K.new_zeros(batch["A"].size, len(a)).index_copy(0, tensor(live), -K[:, a, b] * A)
+    load = K.new_zeros(count * size).index_add(0, own_nodes.ravel(), share.ravel())
+    start = batch["start"].reshape(count, -1)
+    u = Lift.apply(
+        conductance.view(count, -1),
+        torch.stack([0 * load, load]).view(2, count, -1),
+        np.stack([np.nan_to_num(start), np.zeros(start.shape)]),
+        ~np.isnan(start),
+        np.stack([nodes[:, a].ravel(), nodes[:, b].ravel()]),
+    )
+
+    at_nodes = u.flatten(1)[:, own_nodes]
+    rises = at_nodes - at_nodes[..., :1]
+    outflow = (K * rises[:, :, None]).sum(-1)
+    source = A.new_tensor([0, 1])[:, None, None] / A
+    own = at_nodes - resistor * outflow + resistor * share * source
+    mean = (share * at_nodes).sum(-1, keepdim=True) + bubble[:, None] * source
+    hats = np.prod(np.where(corners(dim)[:, None] == corners(dim), 0.75, 0.25), -1)
+    halves = own @ tensor(hats) + mean - own.mean(-1, keepdim=True)
+    flux = -A * outflow[0] @ tensor(corners(dim) * sides)
+
+    def total(values: Tensor) -> Tensor:
+        return values.new_zeros(count).index_add(0, of_patch, values.sum(-1))
+
+    def distance(found: Tensor, exact: NDArray, centre: float = 0.0) -> Tensor:
+        wanted = tensor(exact.reshape(batch["A"].size, -1)[live]).double()
+        return (total((found - wanted) ** 2) / total((wanted - centre) ** 2) + 1e-10).sqrt()
+
+    def by_pixel(values: NDArray) -> NDArray:
+        split = values.reshape(count, *(k for n in shape for k in (n, 2)))
+        return split.transpose(0, *range(1, 2 * dim, 2), *range(2, 2 * dim + 1, 2))
+
+    energy = total(A * outflow[0] * rises[0]).clamp(min=1e-20)
+    return torch.stack(
+        [
+            (energy / tensor(batch["energy"])).log().abs(),
+            distance(halves[0], by_pixel(batch["flow"])),
+            distance(flux, np.moveaxis(batch["flux"], 1, -1)),
+            distance(halves[1], by_pixel(batch["source"])),
+        ]
+    )
+
+
+def task(device: str, dim: int = 2, **arguments: int) -> loop.Task:
+    """The loss weighs the four `errors`, under a logarithm that tames rare hard patches."""
+    network = Gated(dim, **arguments).to(device)
+
+    def error(rng: Generator, batch: Group) -> Tensor:
+        found = errors(network, rng, batch)
+        return found.new_tensor([5, 2, 0.4, 1]) @ found
+
+    # Muon's steps have one size in all directions, which over the many outputs in 3D is noise.
+    layers = network.layers if dim == 2 else network.layers[:-1]
+    matrices: list[Tensor] = [p for p in layers.parameters() if p.ndim == 2]
+    return loop.Task(
+        network,
+        loss=lambda rng, batch: torch.log1p(error(rng, batch) / 0.05).mean(),
+        error=lambda group: error(np.random.default_rng(0), group).median().item(),
+        optimisers=loop.muon_and_adam(network, matrices, 4e-3),
+        schedule=loop.warm_linear,
+        steps=45_000 if dim == 2 else 30_000,
+        batch=8 if dim == 2 else 4,
+    )
