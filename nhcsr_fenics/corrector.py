@@ -216,7 +216,9 @@ class Corrector:
             b = finish.load(problem)
             if lifts:
                 finish.smooth(field.u, b)
-            if tol or (lifts and (doubted or not finish.is_enough(problem, field.u, b))):
+            if lifts and doubted:
+                tol = 1e-2
+            if tol or (lifts and not finish.is_enough(problem, field.u, b)):
                 finish.refine(problem, field.u, b, tol)
             return problem, field, b
 

@@ -15,8 +15,8 @@ from ..solver.slab import Slab
 
 __all__ = ["Finish"]
 
-_FALLBACK_TOL = 1e-2
-"""Where the network alone is not known to be accurate, CG continues to this."""
+_FALLBACK_TOL = 2e-2
+"""Where the network alone is not known to be accurate, multigrid continues to this."""
 _LOCAL_ERRORS = 0.008, 0.013
 """What may be left within pixels. In a time step, less of it shows in L2."""
 _WEAK_REACTION = 0.1
@@ -73,9 +73,12 @@ class Finish:
         with self._stage("smooth"):
             self.reference.smooth(u, b)
 
+    def may_be_enough(self, problem: Problem) -> bool:
+        return min(self._frame.A.shape) >= 16 and problem.is_plain(self._pixels)
+
     def is_enough(self, problem: Problem, u: Array, b: Array) -> bool:
         """Whether the network's field can stand: it was trained for this, or leaves little over."""
-        if min(self._frame.A.shape) < 16 or not problem.is_plain(self._pixels):
+        if not self.may_be_enough(problem):
             return False
         if not problem.reaction and all(term.level is not None for term in problem.source):
             return True
@@ -97,9 +100,8 @@ class Finish:
 
     def refine(self, problem: Problem, u: Array, b: Array, tol: float | None) -> None:
         with self._stage("refine"):
-            self.reference.refine(
-                u, b, tol or _FALLBACK_TOL, self._stage.tick, problem.offset, tol is not None
-            )
+            if tol or not self.reference.improve(u, b, _FALLBACK_TOL, problem.offset):
+                self.reference.refine(u, b, tol or 1e-2, self._stage.tick, problem.offset)
 
     def close(self) -> None:
         if self._key is not None:

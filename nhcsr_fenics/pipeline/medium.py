@@ -37,6 +37,8 @@ Model = str | os.PathLike[str]
 
 LIFT_TOL = 1e-6
 """The relative energy error of the lift's solve."""
+_START_TOL = 1e-3
+"""The same, where CG on the reference grid is sure to follow."""
 
 
 class Field(NamedTuple):
@@ -141,7 +143,9 @@ class Medium:
         if self.lifter is None:
             return Lift(coarse, None)
         with self.stage("lift"):
-            u, load, slopes, live = self.lifter(problem, LIFT_TOL, self.stage.tick)
+            rough = self.finish is not None and not self.finish.may_be_enough(problem)
+            rtol = _START_TOL if rough else LIFT_TOL
+            u, load, slopes, live = self.lifter(problem, rtol, self.stage.tick)
             if self.finish is None and tol is not None and tol < 10 * LIFT_TOL:
                 self.lifter.refine(u, tol, self.stage.tick)
             slab, halo = self.lifter.slab, self._model.halo

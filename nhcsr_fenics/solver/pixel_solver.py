@@ -64,13 +64,13 @@ class PixelSolver:
         system: The operator.
         reused: Whether many solves will follow, to pay for a factorisation.
         prefix: Of the PETSc options to obey.
-        rtol: The relative energy error at which CG stops.
+        rtol: The relative energy error at which CG stops. On regular grids it may be changed.
     """
 
     def __init__(self, system: System, *, reused: bool, prefix: str, rtol: float) -> None:
         elements, walls, sides, contrast, pins, sink, floating = system
         self._slab = slab = elements.slab
-        self._elements, self._prefix, self._rtol = elements, prefix, rtol
+        self._elements, self._prefix, self.rtol = elements, prefix, rtol
         self._sink = sink
         self._graph: GraphSolver | None = None
         self.fixed, self.iterations = slab.pinned(walls, pins), 0
@@ -102,7 +102,7 @@ class PixelSolver:
 
         level = self._level
         scale = unit(level.strips.comm.allreduce(np.abs(b).max(), MPI.MAX))
-        with shell_cg(level, level.residual, precondition, self._prefix, self._rtol) as ksp:
+        with shell_cg(level, level.residual, precondition, self._prefix, self.rtol) as ksp:
             u = solve(ksp, b / scale, WHAT) * scale
             self.iterations = ksp.its
         return u

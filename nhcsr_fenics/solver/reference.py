@@ -98,20 +98,33 @@ class Reference:
         energy = self.level.energy(u if offset is None else u + offset)
         return max(self._setting[:2]) * math.sqrt(rough / max(energy, rough)) if rough else 0.0
 
+    def improve(self, u: Array, b: Array, tol: float, offset: Array | None = None) -> bool:
+        """A few steps of steepest descent, cheaper than setting up CG. Did they meet `tol`?"""
+        bar = (tol * self._norm(u, offset, tol)) ** 2 * _SMALLEST_EIGENVALUE
+        cycle, residual = self._preconditioner(2e-2), self._residual(u, b, self.level.field())
+
+        def along(step: Array) -> float:
+            return self.level.strips.comm.allreduce(np.vdot(residual[1:-1], step))
+
+        for _ in range(3):
+            step = cycle(residual)[1:-1]
+            u[1:-1] += step
+            if 0 <= (before := along(step)) <= bar:
+                return True
+            self._residual(u, b, residual)
+            after = along(step)
+            step *= after / (before - after)
+            u[1:-1] += step
+            self._residual(u, b, residual)
+        return False
+
     def refine(
-        self,
-        u: Array,
-        b: Array,
-        tol: float,
-        tick: Callable[[], None],
-        offset: Array | None = None,
-        certain: bool = True,
+        self, u: Array, b: Array, tol: float, tick: Callable[[], None], offset: Array | None = None
     ) -> None:
         """Improve u in place until the energy of its error is at most `tol` of that of u + offset.
 
-        The squared error is at most r . M r over the smallest eigenvalue of M K. If `certain`, a
-        last round checks that on a fresh residual, because CG's own drifts below what rounding
-        allows.
+        The squared error is at most r . M r over the smallest eigenvalue of M K. A last round
+        checks that on a fresh residual, because CG's own drifts below what rounding allows.
         """
         smallest, norm = _SMALLEST_EIGENVALUE, self._norm(u, offset, tol)
         for _ in range(6):
@@ -127,8 +140,6 @@ class Reference:
                     return
                 smallest = min(smallest, float(ksp.computeEigenvalues().real.min()) / 2)
                 norm = self._norm(u, offset, tol)
-                if not certain and ksp.norm <= tol * math.sqrt(smallest) * norm:
-                    return
         raise RuntimeError(
             f"tol={tol:g} was not reached: it is below what float64 resolves on this medium"
         )
@@ -155,7 +166,13 @@ class Reference:
             self._bottom.close()
 
     def _cg(self, rtol: float) -> contextlib.AbstractContextManager[PETSc.KSP]:
-        return shell_cg(self.level, self._residual, self._cycle, "nhcsr_fine_", rtol)
+        return shell_cg(self.level, self._residual, self._preconditioner(1e-4), "nhcsr_fine_", rtol)
+
+    def _preconditioner(self, on_pixels: float) -> Solver:
+        cycle = self._cycle
+        assert self._bottom is not None
+        self._bottom.rtol = on_pixels
+        return cycle
 
     @functools.cached_property
     def _cycle(self) -> Solver:
