@@ -1,5 +1,6 @@
 """The demos, the command and the manual's snippets, run as users run them."""
 
+import json
 import re
 
 import meshio
@@ -38,6 +39,21 @@ def test_scan(tmp_path):
 def test_own_script(tmp_path):
     coarse, corrected, reference = numbers("discharge", demo("own_script", tmp_path)[0])
     assert abs(corrected / reference - 1) < 0.002 and abs(coarse / reference - 1) > 0.03
+
+
+def test_heat(tmp_path):
+    coarse, corrected = numbers("stored heat", demo("heat", tmp_path)[0])
+    assert 0.2 < corrected < 0.7 * coarse
+    with meshio.xdmf.TimeSeriesReader(tmp_path / "out" / "heat.xdmf") as series:
+        series.read_points_cells()
+        assert series.num_steps == 20
+        assert series.read_data(19)[1]["u"].mean() == pytest.approx(corrected, rel=0.01)
+
+
+def test_volume(tmp_path):
+    direct, from_flux = numbers("tortuosity", demo("volume", tmp_path)[0])
+    assert 1.5 < direct < 10 and from_flux == pytest.approx(direct, rel=1e-3)
+    assert len(meshio.read(tmp_path / "out" / "volume.xdmf").cells_dict["hexahedron"]) == 64**3
 
 
 def test_scales(tmp_path):
@@ -107,6 +123,26 @@ def test_the_command(tmp_path, scan, ranks, options, problem):
 def test_the_commands_errors_are_one_line(tmp_path, scan, arguments, status, words):
     out, errors = command(tmp_path, *arguments, ranks=2, status=status)
     assert out == "" and len(errors.splitlines()) == 1 and words in errors
+
+
+def test_the_command_gives_the_exact_solution_and_conductivity(tmp_path):
+    duct = np.zeros((6, 8, 10), "u2")
+    duct[:3, :4] = 7
+    duct.astype(">u2").tofile(tmp_path / "a.raw")
+    reading = "a.raw --shape 6,8,10 --dtype >u2 --phases 0=0,7=2"
+    found = json.loads(
+        command(tmp_path, *f"{reading} --volume --conductivity --json".split(), ranks=2)[0]
+    )
+    np.testing.assert_allclose(found["conductivity"], np.diag([0.5, 0, 0]), atol=1e-3)
+    assert found["porosity"] == 0.25 and found["tortuosity"][1:] == [None, None]
+    assert (found["tortuosity"][0], found["formation_factor"][0]) == pytest.approx((1, 4), rel=2e-3)
+
+    np.save(tmp_path / "board.npy", 100.0 ** (np.add(*np.indices((32, 32)) // 4) % 2))
+    assert (
+        "L2 error against the exact" in command(tmp_path, "board.npy", "--exact", "--flow", "x")[0]
+    )
+    flux = meshio.read(tmp_path / "out.xdmf").cell_data["flux"][0]
+    assert flux[:, 0].mean() == pytest.approx(10, rel=3e-3)
 
 
 def test_help_and_version(tmp_path):
