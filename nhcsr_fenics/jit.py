@@ -7,6 +7,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 __all__ = ["jit", "jit_sum"]
 
@@ -29,9 +30,11 @@ class _Cache(FunctionCache):
 
     misses = 0
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            found = super().load_overload(*arguments)
+            # Numba would first load all that compiling needs, which is a tenth of a short script.
+            rtsys.initialize(context)
+            found = self._load_overload(signature, context)
         except Exception:
             found = None
             with contextlib.suppress(OSError):
