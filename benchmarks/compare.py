@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from timing import medium, rock, timed
 
 import nhcsr_fenics as nh
+from nhcsr_fenics.adapter.spaces import by_rows
 from training import metrics, solves
 
 comm, GEOMETRIC = MPI.COMM_WORLD, "geometric multigrid"
@@ -28,8 +29,7 @@ sizes = iter(range(2, 10**6))
 
 
 def gathered(u):
-    owned = u.x.array[: u.function_space.dofmap.index_map.size_local]
-    return np.concatenate(comm.allgather(owned)).reshape(CELLS + 1, -1)
+    return np.concatenate(comm.allgather(by_rows(u)))
 
 
 class Problem:
@@ -130,9 +130,9 @@ def rivals(problem):
 def one_round(seed):
     problem, peers = Problem(seed), {}
     for kind, indices in chosen.items():
-        # On large meshes the slow peers take minutes: one medium shows how far behind they are.
-        once = CELLS > 512 and kind != GEOMETRIC
-        if (once and seed) or (CELLS > 1024 and kind == "PETSc Cholesky"):
+        # One medium shows how far behind the slow peers are. On the largest mesh they take minutes.
+        once = kind != GEOMETRIC and (CELLS > 512 or kind in ("GAMG", "PyAMG"))
+        if once and (seed or CELLS > 1024):
             continue
         for index in indices:
             peer = Peer(fine, options := CANDIDATES[kind][index])

@@ -1,11 +1,11 @@
 """The best that a DOLFINx user can do: fine solves, with all reuse allowed."""
 
 import itertools
+from importlib import import_module
 
 from mpi4py import MPI
 
 import numpy as np
-import pyamg
 import scipy.sparse
 import ufl
 from dolfinx import fem, la, mesh
@@ -13,6 +13,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 JIT = {"cffi_extra_compile_args": ["-O3", "-march=native"]}
+STEP = 1e-3
 _numbers = itertools.count()
 
 
@@ -62,10 +63,23 @@ CANDIDATES = {
 """Settings to choose each peer's fastest from. `bottom` is the coarsest cell's width in pixels."""
 
 
-class FineMesh:
-    """All that does not depend on the medium: mesh, spaces, forms, the matrix's pattern."""
+def forms(V, k, equation, dx=ufl.dx):
+    """The benchmark's problems, with f = 1. A heat step's load still lacks the old solution."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, L = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx, v * ufl.dx(degree=1)
+    if equation == "Robin":
+        x = ufl.SpatialCoordinate(V.mesh)
+        return a + 200 * u * v * ufl.ds, L + 2 * x[0] * x[1] * v * ufl.ds
+    return (a + u * v / STEP * dx if equation == "heat" else a), L
 
-    def __init__(self, cells, pixels):
+
+class FineMesh:
+    """All that does not depend on the medium: mesh, spaces, forms, the matrix's pattern.
+
+    `equation` is "steady", "Robin" for no Dirichlet side, or "heat" for a step from `self.old`.
+    """
+
+    def __init__(self, cells, pixels, equation="steady"):
         self.cells, self.pixels = cells, pixels
         domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells, mesh.CellType.quadrilateral)
         self.V = V = fem.functionspace(domain, ("Lagrange", 1))
@@ -79,12 +93,16 @@ class FineMesh:
             domain.geometry.dofmaps[0]
         ]
         boundary = np.flatnonzero((self.nodes % cells == 0).any(1)).astype(np.int32)
-        self.bcs = [fem.dirichletbc(0.0, boundary, V)]
-        u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx(degree=2)
-        self.stiffness = fem.form(
-            self.a * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx, jit_options=JIT
-        )
-        self.load = fem.form(v * ufl.dx(degree=1), jit_options=JIT)
+        self.bcs = [] if equation == "Robin" else [fem.dirichletbc(0.0, boundary, V)]
+        a, L = forms(V, self.a, equation, ufl.dx(degree=2))
+        self.stiffness, self.load = (fem.form(form, jit_options=JIT) for form in (a, L))
+        self.old = None
+        if equation == "heat":  # A product with the mass matrix is faster than assembly.
+            mass = ufl.TrialFunction(V) * ufl.TestFunction(V) / STEP * ufl.dx
+            self.old, self.mass = fem.Function(V), petsc.assemble_matrix(fem.form(mass))
+            self.mass.assemble()
+            self.source = petsc.assemble_vector(self.load)
+            self.source.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         self.K, self.b = petsc.create_matrix(self.stiffness), fem.Function(V).x
         self.K.setOption(PETSc.Mat.Option.SPD, True)
         self.owned = V.dofmap.index_map.size_local
@@ -96,26 +114,28 @@ class FineMesh:
         self.K.assemble()
 
     def assemble_load(self):
-        self.b.array[:] = 0
-        fem.assemble_vector(self.b.array, self.load)
-        self.b.scatter_reverse(la.InsertMode.add)
-        self.bcs[0].set(self.b.array)
+        if self.old is None:
+            self.b.array[:] = 0
+            fem.assemble_vector(self.b.array, self.load)
+            self.b.scatter_reverse(la.InsertMode.add)
+        else:
+            self.mass.multAdd(self.old.x.petsc_vec, self.source, self.b.petsc_vec)
+        for bc in self.bcs:
+            bc.set(self.b.array)
 
     def interpolations(self, bottom):
-        """Bilinear interpolation between ever coarser grids, without their boundary nodes."""
+        """Bilinear interpolation between ever coarser grids, without their Dirichlet nodes."""
         cells, rows = self.cells, self.nodes[: self.owned]
         while cells > self.pixels // bottom and cells % 2 == 0:
             cells //= 2
-            line = scipy.sparse.diags([0.5, 1, 0.5], [-1, 0, 1], (2 * cells + 1,) * 2).tocsr()[
-                :, 2:-2:2
-            ]
+            line = scipy.sparse.diags([0.5, 1, 0.5], [-1, 0, 1], (2 * cells + 1,) * 2).tocsr()
+            line = line[:, 2:-2:2] if self.bcs else line[:, ::2]
             P = scipy.sparse.kron(line, line, "csr")[rows[:, 1] * (2 * cells + 1) + rows[:, 0]]
             sizes = (len(rows), None), (None, P.shape[1])
             matrix = PETSc.Mat().createAIJ(sizes, csr=(P.indptr, P.indices, P.data))
             yield matrix
-            rows = 1 + np.transpose(
-                np.divmod(np.arange(*matrix.getOwnershipRangeColumn()), cells - 1)[::-1]
-            )
+            owned = np.arange(*matrix.getOwnershipRangeColumn())
+            rows = len(self.bcs) + np.transpose(np.divmod(owned, line.shape[1])[::-1])
 
     def own_part(self, values):
         i, j = self.nodes[: self.owned].T
@@ -157,7 +177,7 @@ class Peer:
         self.fine.assemble_matrix(A)
         if "pyamg" in self.options:
             matrix = scipy.sparse.csr_array(self.fine.K.getValuesCSR()[::-1])
-            self.amg = getattr(pyamg, self.options["pyamg"])(matrix)
+            self.amg = getattr(import_module("pyamg"), self.options["pyamg"])(matrix)
         return self.new_load()
 
     def new_load(self):
@@ -168,6 +188,9 @@ class Peer:
             )
         else:
             self.ksp.setTolerances(max_it=self.iterations)
+            if self.fine.old is not None and not self.direct:
+                self.u.x.array[:] = self.fine.old.x.array
+                self.ksp.setInitialGuessNonzero(True)
             self.ksp.solve(self.fine.b.petsc_vec, self.u.x.petsc_vec)
         self.u.x.scatter_forward()
         return self.u

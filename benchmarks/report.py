@@ -1,11 +1,11 @@
-"""The tables and the figure of docs/speed.md, from what `speed.py` measured."""
+"""The tables and the figures of docs/speed.md, from what `speed.py` measured."""
 
 import collections
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from training.metrics import markdown
+from training.metrics import markdown, percent
 
 TASKS = ("new medium", "with mesh", "new u_h", "tol=1e-6")
 KINDS = ("geometric multigrid", "GAMG", "PyAMG", "MUMPS")
@@ -97,22 +97,93 @@ def scaling(turns):
     table("From 256² to 1024² pixels, as factors", header, [row])
 
 
-def report(results):
-    """Print the tables."""
-    leads("Times faster than the fastest peer", "alpha", results["compare"])
-    for _, ranks, rounds in results["compare"]:
+def stated(cases):
+    rows = []
+    for ranks, found in sorted(cases):
+        for equation, result in found.items():
+            name, times = min(result["times"].items(), key=lambda item: np.median(ratios(item[1])))
+            times_ms = " / ".join(map(ms, np.median(times, 0)[::-1]))
+            kind = name.partition(" #")[0]
+            rows.append(
+                [equation, ranks, spread(ratios(times)), times_ms, kind, percent(*result["errors"])]
+            )
+    header = [
+        "Problem",
+        "Ranks",
+        "Times faster",
+        "Ours / the peer, ms",
+        "Fastest peer",
+        "Our error, %",
+    ]
+    table("Stated problems", header, rows)
+
+
+def exact_cost(cases):
+    rows = [
+        [name, ranks, spread(ratios(times), 2), " / ".join(map(ms, np.median(times, 0)))]
+        for ranks, found in sorted(cases)
+        for name, times in found["cost"].items()
+    ]
+    table("r = math.inf over the default", ["Medium", "Ranks", "Factor", "Times, ms"], rows)
+    found = next(found["iterations"] for _, found in cases if "iterations" in found)
+    rows = [
+        [name, *(f"{each[k][0]} ({ms(each[k][1])})" if each[k:] else "" for each in found.values())]
+        for k, name in enumerate(("Aggregation", "Regular grids"))
+    ]
+    table("Iterations (ms) by contrast", ["Multigrid", *found], rows)
+
+
+def cold(cases):
+    rows = [
+        [ranks, spread(ratios(times), 2), " / ".join(f"{t:.2f}" for t in np.median(times, 0)[::-1])]
+        for ranks, times in sorted(cases)
+    ]
+    table("A cold process at alpha 16", ["Ranks", "Times faster", "Ours / the peer, s"], rows)
+
+
+def compared(cases):
+    leads("Times faster than the fastest peer", "alpha", cases)
+    for _, ranks, rounds in cases:
         if pairs := [one["untuned"]["times"][0] for one in rounds if "untuned" in one]:
             print(f"Mesh, assembly and GAMG to 1e-2 on {ranks} rank(s):", spread(ratios(pairs)))
-    times_by_method(sorted(results["compare"]))
-    by_stage(sorted(results["stages"]))
-    rows = [[ranks, f"{ours:.1f}", f"{peer:.1f}"] for ranks, ours, peer in results["cold"]]
-    table("A cold process at alpha 16, in s", ["Ranks", "correct", KINDS[0]], rows)
-    if results["scaling"]:
-        leads("The same on rock", "Contrast", results["rock"])
-        scaling(results["scaling"])
+    times_by_method(sorted(cases))
 
 
-def draw(results, path):
+def report(results):
+    """Print the tables of the parts that there are."""
+    tables = {
+        "compare": compared,
+        "rock": lambda cases: leads("The same on rock", "Contrast", cases),
+        "forms": stated,
+        "exact": exact_cost,
+        "stages": lambda cases: by_stage(sorted(cases)),
+        "cold": cold,
+        "scaling": lambda cases: scaling(cases[0][0]),
+    }
+    for part, show in tables.items():
+        if part in results:
+            show(results[part])
+
+
+def draw(results, folder):
+    if "compare" in results:
+        draw_peers(results, folder / "speed.png")
+    for _, found in results.get("exact", []):
+        if "curves" in found:
+            draw_exact(found["curves"], folder / "exact.png")
+
+
+def draw_exact(curves, path):
+    figure = Figure((12, 4.2), layout="constrained")
+    for ax, (title, methods) in zip(figure.subplots(1, 2), curves.items(), strict=True):
+        for (name, points), style in zip(methods.items(), ("ko-", "s-", "^-", "D-"), strict=True):
+            ax.loglog(*np.transpose(points), style, label=name)
+        ax.set(title=title, xlabel="seconds, one rank", ylabel="error of the conductivity")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside right center")
+    figure.savefig(path)
+
+
+def draw_peers(results, path):
     """Error against time on one rank, from the default error to 1e-6."""
     cases = [case for case in results["compare"] if case[0] in (16, 64) and case[1] == 1]
     figure, tasks = Figure((5.5 * len(cases), 4.2), layout="constrained"), TASKS[::3]
@@ -123,9 +194,10 @@ def draw(results, path):
             points = []
             for task in tasks:
                 name, times = closest(rounds, task, kind)
-                error = rounds[0]["peers"][name][task]["error"]
-                points.append([np.median(times[:, 0]), max(error, 1e-8)])
-            ax.loglog(*np.transpose(points), ".-", label=kind)
+                if name:
+                    error = rounds[0]["peers"][name][task]["error"]
+                    points.append([np.median(times[:, 0]), max(error, 1e-8)])
+            ax.loglog(*np.reshape(points, (-1, 2)).T, ".-", label=kind)
         for (name, point), marker in zip(rivals(rounds).items(), "sD^", strict=True):
             ax.loglog(*point, marker, label=name)
         ax.set(

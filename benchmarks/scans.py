@@ -37,7 +37,9 @@ def row(case):
     if case.f == 0:
         fine = from_nodal(V, reference)
         exact = integral(-nh.coefficient(V.mesh, case.A) * fine.dx(0), V.mesh) / case.high[1]
-        found = nh.effective_conductivity(case.A, pixel_size=np.divide(case.high, (nx, ny)))[0, 0]
+        found = nh.effective_conductivity(case.A, r=4, pixel_size=np.divide(case.high, (nx, ny)))[
+            0, 0
+        ]
         conductivity = metrics.percent(abs(found / exact - 1))
     return [f"{nx}x{ny}", *errors, conductivity, *(f"{seconds:.2f}" for seconds in times)]
 

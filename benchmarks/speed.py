@@ -1,6 +1,6 @@
-"""Time `correct` beside tuned fine solves, print the tables of docs/speed.md, and draw its figure.
+"""Time `correct` beside tuned fine solves, print the tables of docs/speed.md, and draw its figures.
 
-python benchmarks/speed.py [--quick]
+python benchmarks/speed.py [--quick] [--only PART ...]
 
 Each rank gets one thread. Run it on an idle machine.
 """
@@ -12,9 +12,10 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
-import numpy as np
+sys.path.insert(0, str(Path(__file__).parents[1]))
 from report import draw, report
 
 HERE = Path(__file__).parent
@@ -28,42 +29,50 @@ def work(script, ranks, *arguments):
     return json.loads(out or "null")
 
 
-def cold(who, ranks):
-    start = time.perf_counter()
-    work("cold.py", ranks, who)
-    return time.perf_counter() - start
+def cold(ranks):
+    """Pairs of times of a whole script: the peer's and ours."""
+
+    def once(who):
+        start = time.perf_counter()
+        work("cold.py", ranks, who)
+        return time.perf_counter() - start
+
+    return [[once("peer"), once("ours")] for _ in range(8)][1:]
 
 
-def measure(quick):
-    alphas = (16,) if quick else (16, 8, 32, 64)
-    sizes = [(128, alpha) for alpha in sorted(alphas)]
-    sizes += [(pixels, 16) for pixels in ((256,) if quick else (256, 512, 1024, 2048))]
-    results = {"compare": [], "rock": [], "stages": [], "cold": []}
+def runs(quick, tunings):
+    """Each part's name, its key in that part, and how it is measured."""
     for ranks in (1, 2):
-        with tempfile.TemporaryDirectory() as folder:
-            for alpha in alphas:
-                media = 7 if alpha == 16 else 3
-                rounds = work("compare.py", ranks, alpha, media, Path(folder) / "random")
-                results["compare"].append([alpha, ranks, rounds])
-            for contrast in () if quick else (1e4, 1e2, 1e6):
-                rounds = work("compare.py", ranks, 16, 3, Path(folder) / "rock", contrast)
-                results["rock"].append([contrast, ranks, rounds])
-        results["stages"] += [[*size, ranks, work("stages.py", ranks, *size)] for size in sizes]
-        times = np.median([[cold(who, ranks) for who in ("ours", "peer")] for _ in range(3)], 0)
-        results["cold"].append([ranks, *times])
-    results["scaling"] = None if quick else work("scaling.py", 2)
-    return results
+        for alpha in (16,) if quick else (16, 8, 64):
+            arguments = alpha, 5 if alpha == 16 else 1 + (alpha < 16), tunings / f"random.{ranks}"
+            yield "compare", [alpha, ranks], partial(work, "compare.py", ranks, *arguments)
+        for contrast in () if quick else (1e6, 1e2):
+            arguments = 16, 2, tunings / f"rock.{ranks}", contrast
+            yield "rock", [contrast, ranks], partial(work, "compare.py", ranks, *arguments)
+        for name in () if quick else ("forms", "exact"):
+            yield name, [ranks], partial(work, f"{name}.py", ranks)
+        for pixels in (128, 256) if quick else (128, 256, 1024):
+            yield "stages", [pixels, 16, ranks], partial(work, "stages.py", ranks, pixels, 16)
+        yield "cold", [ranks], partial(cold, ranks)
+    if not quick:
+        yield "scaling", [], partial(work, "scaling.py", 2)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="alpha 16 and small images only")
-    parser.add_argument(
-        "--out", type=Path, default=Path("out"), help="for speed.json and speed.png"
-    )
+    parser.add_argument("--only", nargs="*", help="measure only these parts, such as rock or cold")
+    parser.add_argument("--out", type=Path, default=Path("out"), help="for the results and figures")
     args = parser.parse_args()
-    results = measure(args.quick)
     args.out.mkdir(parents=True, exist_ok=True)
-    (args.out / "speed.json").write_text(json.dumps(results))
+    path = args.out / "speed.json"
+    # Parts that are not measured again are reported from the last run.
+    results = json.loads(path.read_text()) if args.only is not None and path.exists() else {}
+    with tempfile.TemporaryDirectory() as folder:
+        for part, key, measure in runs(args.quick, Path(folder)):
+            if args.only is None or part in args.only:
+                others = [row for row in results.get(part, []) if row[:-1] != key]
+                results[part] = [*others, [*key, measure()]]
+                path.write_text(json.dumps(results))
     report(results)
-    draw(results, args.out / "speed.png")
+    draw(results, args.out)
