@@ -222,3 +222,36 @@ def test_what_may_be_a_slip_gets_a_warning(tmp_path, text, options):
 def test_a_missing_library_names_its_extra():
     with pytest.raises(ImportError, match=r"nhcsr-fenics\[rare\]"):
         library("a_library_that_is_not_installed", "rare")
+
+
+def table(header, row):
+    rows = [
+        row.format(n=n + 1, x=x, y=y, k=A[y, x]) for n, (y, x) in enumerate(np.ndindex(A.shape))
+    ]
+    return "\n".join([header, *rows]) + "\n"
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("x,y,k\nm,m,mD", "{x},{y},{k}"),
+        ("Core 7\ny [m];x [m];k\n\n[m];[m];[-]", "{y};{x};{k}"),
+        ("# y x k", "{y} {x} {k}"),
+        ("rock,x,y,k,note", "sand,{x},{y},{k},"),
+        (",x,y,z", "{n},{x},{y},{k}"),
+        ('"x" "y" "k"', '"{n}" {x} {y} {k}'),
+    ],
+)
+def test_tables_of_points_with_units_comments_and_other_columns(tmp_path, header, row):
+    (path := tmp_path / "a.csv").write_text(table(header, row))
+    np.testing.assert_array_equal(nh.read_coefficient(path), A)
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [("{x},{y},", "no values"), ("nan,{y},{k}", "x is not finite"), ("{x},{y},n/a", "no values")],
+)
+def test_a_damaged_table_of_points_is_not_taken_for_a_matrix(tmp_path, row, cause):
+    (path := tmp_path / "a.csv").write_text(table("x,y,k", row))
+    with pytest.raises(ValueError, match=cause):
+        nh.read_coefficient(path)

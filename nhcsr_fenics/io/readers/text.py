@@ -1,60 +1,83 @@
-"""Read a matrix of numbers as spreadsheets and people save it."""
+"""Read rows of numbers as spreadsheets and people save them."""
 
 import codecs
 import csv
 import re
 import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...pixel import Array
 
-__all__ = ["decode", "matrix", "refuse_labels"]
+__all__ = ["Sheet", "decode", "refuse_labels"]
 
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*(#[ \t]|#$|%)")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
-def matrix(text: str, decimal: str | None, ragged: bool = False) -> tuple[Array, list[str]]:
-    """The matrix, first row first, and the fields of the last title row above it.
+class Sheet:
+    """The fields of a text. Comments and empty rows are passed over.
 
-    Comments and empty rows are passed over. If `ragged`, all values come as one row.
+    Attributes:
+        titles: The rows above the data that may name its columns, comments among them.
+        width: The most fields that a row of data has.
     """
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.splitlines(), 1)
-        if line.strip(' \t,;|"')
-        and not line.lstrip().startswith(("# ", "#\t", "%"))
-        and line.strip() != "#"
-    ]
-    if not lines:
-        raise ValueError("it holds no numbers")
-    delimiter = _delimiter([line for _, line in lines[len(lines) // 2 :]], decimal)
-    rows = [(number, _fields(line, delimiter)) for number, line in lines]
-    title: list[str] = []
-    while rows and _is_title(rows[0][1], len(rows[-1][1])):
-        title = rows.pop(0)[1]
-    if not rows:
-        raise ValueError("it holds no numbers")
-    indent = min(next(k for k, field in enumerate(fields) if field) for _, fields in rows)
-    rows = [(number, fields[indent:]) for number, fields in rows]
 
-    for number, fields in rows:
-        if len(fields) != len(rows[0][1]) and not ragged:
-            raise ValueError(
-                f"line {number} has {len(fields)} values, but the first has {len(rows[0][1])}"
-            )
-    # An image has few distinct values, so each is looked at once.
-    first_lines = {field: number for number, fields in reversed(rows) for field in fields}
-    for field, number in first_lines.items():
-        if not _NUMBER.fullmatch(field):
-            raise ValueError(f"line {number} holds {field!r}, which is not a number")
-    decimal = decimal or _decimal(first_lines, delimiter)
-    numbers = {field: _number(field, decimal, number) for field, number in first_lines.items()}
-    values = np.array([numbers[field] for _, fields in rows for field in fields])
-    return values.reshape(1 if ragged else len(rows), -1), title[indent:]
+    def __init__(self, text: str, decimal: str | None) -> None:
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+        every = [pair for pair in enumerate(text.splitlines(), 1) if pair[1].strip(' \t,;|"')]
+        lines = [pair for pair in every if not _COMMENT.match(pair[1])]
+        self._decimal, self._delimiter = decimal, None
+        if lines:
+            self._delimiter = _delimiter([line for _, line in lines[len(lines) // 2 :]], decimal)
+        rows = [(number, _fields(line, self._delimiter)) for number, line in lines]
+        while rows and _is_title(rows[0][1], len(rows[-1][1])):
+            rows.pop(0)
+        if not rows:
+            raise ValueError("it holds no numbers")
+        indent = min(next(k for k, field in enumerate(fields) if field) for _, fields in rows)
+        self._rows = [(number, fields[indent:]) for number, fields in rows]
+        self.width = max(len(fields) for _, fields in self._rows)
+        titles = [
+            _fields(re.sub(r"^\s*[#%] *", "", line), self._delimiter)[indent:]
+            for number, line in every
+            if number < rows[0][0]
+        ]
+        self.titles = [words for words in titles if self._delimiter or len(words) <= self.width + 1]
+
+    def matrix(self, ragged: bool = False) -> Array:
+        """All values, first row first. If `ragged`, they come as one row."""
+        rows = self._rows
+        for number, fields in rows:
+            if len(fields) != len(rows[0][1]) and not ragged:
+                raise ValueError(
+                    f"line {number} has {len(fields)} values, but the first has {len(rows[0][1])}"
+                )
+        return self._numbers(rows).reshape(1 if ragged else len(rows), -1)
+
+    def has_numbers(self, column: int) -> bool:
+        return any(_NUMBER.fullmatch("".join(row[column : column + 1])) for _, row in self._rows)
+
+    def columns(self, chosen: Sequence[int]) -> Array:
+        """`[row, chosen column]`. The others may hold anything."""
+        for number, fields in self._rows:
+            if len(fields) <= max(chosen) or (self._delimiter is None and len(fields) < self.width):
+                raise ValueError(f"line {number} has only {len(fields)} values")
+        rows = [(number, [fields[k] for k in chosen]) for number, fields in self._rows]
+        return self._numbers(rows).reshape(len(rows), -1)
+
+    def _numbers(self, rows: list[tuple[int, list[str]]]) -> Array:
+        # An image has few distinct values, so each is looked at once.
+        first_lines = {field: number for number, fields in reversed(rows) for field in fields}
+        for field, number in first_lines.items():
+            if not _NUMBER.fullmatch(field):
+                raise ValueError(f"line {number} holds {field!r}, which is not a number")
+        decimal = self._decimal or _decimal(first_lines, self._delimiter)
+        numbers = {field: _number(field, decimal, number) for field, number in first_lines.items()}
+        return np.array([numbers[field] for _, fields in rows for field in fields])
 
 
 def refuse_labels(values: Array) -> None:

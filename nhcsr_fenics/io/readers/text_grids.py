@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ... import checks
 from ...pixel import Array
-from . import text
+from . import points, text
 from .request import CUT_OFF, Request, check_bytes
 
 __all__ = ["SUFFIXES", "read"]
@@ -37,11 +37,6 @@ _MODFLOW = re.compile(
     r"^[ \t]*(?:INTERNAL\b|(?=CONSTANT[ \t]+[\d.]))(.*)", re.IGNORECASE | re.MULTILINE
 )
 _KEYWORD = re.compile(r"^[ \t]*([A-Za-z]\w*)[ \t]*$|^[ \t]*([A-Z][A-Z_]{2,7})\b", re.MULTILINE)
-_AXES = (
-    {"x", "i", "easting", "lon", "col"},
-    {"y", "j", "northing", "lat", "row"},
-    {"z", "depth", "layer"},
-)
 
 
 def read(path: Path, request: Request) -> NDArray:
@@ -145,11 +140,8 @@ def _gslib(content: str, request: Request) -> Array | None:
     if len(values) % len(names):
         raise ValueError(f"{CUT_OFF}: its last row is not whole")
     columns = values.reshape(-1, len(names))
-    if (
-        request.options["shape"] is None
-        and (placed := _placed(columns, names, request)) is not None
-    ):
-        return placed
+    if request.options["shape"] is None and points.axes(names):
+        return points.placed(names, lambda chosen: columns[:, chosen], request)
     sizes = (
         counts.groups()[1:4] if counts[2] else (re.findall(r"(\d+)x(\d+)x(\d+)", title) or [()])[0]
     )
@@ -159,30 +151,26 @@ def _gslib(content: str, request: Request) -> Array | None:
 
 
 def _table(content: str, path: Path, request: Request) -> Array:
-    shaped = request.options["shape"] is not None
-    try:
-        values, names = text.matrix(content, request.option("decimal"))
-    except ValueError:
-        if not shaped:
-            raise
-        values, names = text.matrix(content, request.option("decimal"), ragged=True)
-    if (placed := _placed(values, names, request)) is not None:
-        return placed
-    if shaped:
+    sheet = text.Sheet(content, request.option("decimal"))
+    # Units may stand below the names, and any text above them.
+    for names in filter(points.axes, reversed(sheet.titles)):
+        if len(names) == sheet.width - 1 and not (np.diff(sheet.columns([0]), axis=0) - 1).any():
+            names = ["", *names]  # R gives the numbers of the rows no name.
+        if len(names) >= sheet.width > 1 and all(map(sheet.has_numbers, points.axes(names))):
+            kept = [name * sheet.has_numbers(k) for k, name in enumerate(names)]
+            if sum(map(bool, kept)) <= len(points.axes(names)):
+                raise ValueError(f"its columns {names} hold coordinates, but no values")
+            return points.placed(kept, sheet.columns, request)
+    if request.options["shape"] is not None:
+        values = sheet.matrix(ragged=True)
         return values.reshape(request.shape(values.size))
-    if values.shape[1] in (3, 4) and len(values) >= 9:
-        axes = [*"xyz"[: values.shape[1] - 1], "A"]
-        counts = [len(np.unique(column)) for column in values.T[:-1]]
-        if min(counts[:2]) > 2 and math.prod(counts) == len(values) == len(
-            np.unique(values[:, :-1], axis=0)
-        ):
-            checks.warn(
-                f"the columns of '{path}' are taken for {', '.join(axes)}: name them so in a first "
-                "row"
-            )
-            placed = _placed(values, axes, request)
-            assert placed is not None
-            return placed
+    values = sheet.matrix()
+    if points.look_like_a_grid(values):
+        names = [*"xyz"[: values.shape[1] - 1], "A"]
+        checks.warn(
+            f"the columns of '{path}' are taken for {', '.join(names)}: name them so in a first row"
+        )
+        return points.placed(names, lambda chosen: values[:, chosen], request)
     text.refuse_labels(values)
     if min(values.shape) == 1 < values.size:
         checks.warn(
@@ -190,33 +178,3 @@ def _table(content: str, path: Path, request: Request) -> Array:
             "an image"
         )
     return values
-
-
-def _placed(columns: Array, names: list[str], request: Request) -> Array | None:
-    """A table's values on the grid of its coordinates, or None if it names no such columns."""
-    words = [re.split(r"[\s_(\[]", name.lower().strip("# "))[0] for name in names]
-    axes = [next((k for k, word in enumerate(words) if word in known), None) for known in _AXES]
-    if len(names) != columns.shape[1] or axes[0] is None or axes[1:] == [None, None]:
-        return None
-    # In a table x, y, z, the last is the value.
-    used = [k for k in axes if k is not None][: len(names) - 1]
-    others = {name: k for k, name in enumerate(names) if k not in used and name}
-    values, index = columns[:, others[request.choose(others)]], []
-    for k in reversed(used):
-        levels, at = np.unique(columns[:, k], return_inverse=True)
-        if len(levels) > 2 and np.ptp(np.diff(levels)) > 0.05 * np.diff(levels).mean():
-            raise ValueError(
-                f"its points must lie on a regular grid, but {names[k]} has unequal steps"
-            )
-        index.append(at)
-    shape = tuple(int(at.max()) + 1 for at in index)
-    if math.prod(shape) != len(values) or len(np.unique(np.ravel_multi_index(index, shape))) < len(
-        values
-    ):
-        raise ValueError(
-            f"{CUT_OFF}, or its {len(values)} points do not fill a regular grid of shape {shape} "
-            "once"
-        )
-    image = np.empty(shape)
-    image[tuple(index)] = values
-    return image
