@@ -12,14 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from . import media
+
 Group = dict[str, NDArray]
 """Samples of one shape, along the first axis of each array."""
 
 FORMAT_VERSION = 1
 _SPLITS = ("training", "validation")
-_MAKERS: dict[str, tuple[str, tuple[int, ...]]] = {
+_MAKERS: dict[str, tuple[str, tuple]] = {
     "lifted": ("lifted.task", ()),
     "paper": ("paper.task", ()),
+    "paper-random": ("paper.task", (8, {media.random: 1.0})),
     "gated2d": ("gated.patches", (2,)),
     "gated3d": ("gated.patches", (3,)),
 }

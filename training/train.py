@@ -24,6 +24,7 @@ from .paper import task as paper
 _TASKS: dict[str, Callable[..., loop.Task]] = {
     "lifted": lifted.task,
     "paper": paper.task,
+    "paper-random": paper.task,
     "gated2d": gated.task,
     "gated3d": functools.partial(gated.task, dim=3, width=128),
 }

@@ -129,6 +129,16 @@ def test_every_network_of_the_experiments_lowers_its_loss(sets, options):
     assert losses[2] < losses[0]
 
 
+def test_idms_samples_differ_by_seed_and_repeat_with_it():
+    network, A = paper.task("cpu", decoder="idm").network, random_medium((16, 16))
+    with torch.no_grad():
+        first, again, other = (
+            methods.sampled(network, A, solves.coarse(A, 4), 2, k) for k in (0, 0, 1)
+        )
+    assert first.shape == (33, 33) and np.array_equal(first, again)
+    assert distance(first, other) > 1e-3
+
+
 def test_half_precision_gives_finite_gradients_and_no_other_weights_are_saved(sets, tmp_path):
     sizes = {"width": 16, "blocks": 1, "layers": 2, "growth": 4, "dilation": 2, "hidden": 16}
     task = paper.task("cpu", bfloat16=True, crop=32, **sizes)

@@ -47,3 +47,20 @@ def save(study: Study, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     fields.savefig(folder / "fields.png")
     curves.savefig(folder / "curves.png")
+
+
+def save_soil(study: Study, folder: Path) -> None:
+    """Write real-soil.png: two crops of the soil scan, with each method's errors."""
+    if "soil" not in study.media:
+        raise ValueError("this figure needs the scans: pass --media")
+    figure, box = Figure((16, 6.4), dpi=70, layout="constrained"), (0, 1, 0, 1)
+    for index, (medium, exact, *others) in enumerate(figure.subplots(2, 5)):
+        A, coarse, reference = study.problem("soil", index, 16)
+        draw(medium, A, "A", box, False)
+        draw(exact, reference, "Reference", box, True)
+        for ax, name in zip(others, ("bicubic", "paper", "lifted"), strict=True):
+            u = study.method(name)(A, coarse, 512)
+            errors = metrics.percent(*metrics.errors(u, reference, A))
+            draw(ax, u, f"{name}: {errors} %", box, True)
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / "real-soil.png")

@@ -19,11 +19,12 @@ from nhcsr_fenics.image import Image
 from nhcsr_fenics.model import checkpoint
 from nhcsr_fenics.model.interface import Strip
 from nhcsr_fenics.model.paper import tiles
-from nhcsr_fenics.model.paper.network import Paper, sample_nodes
+from nhcsr_fenics.model.paper.network import Paper, network_inputs, sample_nodes
 from nhcsr_fenics.pixel import Array
 
+from .. import data as data_sets
 from .. import media, metrics, solves, train
-from ..paper import baselines
+from ..paper import baselines, idm
 
 Method = Callable[[Array, Array, int], Array]
 """From A, the coarse nodal values and the fine cells a side, to the fine nodal values."""
@@ -34,6 +35,7 @@ RUNS = {
     "liif": ["decoder=liif", "cosine=0"],
     "lte": ["decoder=lte", "cosine=0"],
     "lit": ["decoder=lit", "cosine=0"],
+    "idm": ["decoder=idm", "cosine=0"],
     "plain": ["encoding=plain"],
     "sinusoid": ["encoding=sinusoid"],
     "ipe": ["encoding=ipe"],
@@ -42,6 +44,7 @@ RUNS = {
     "single": ["multiscale=false"],
     "multi-l1": ["cosine=0"],
     "no-a": ["coefficient=false"],
+    "random-only": [],
     "swin": ["encoder=swin", "blocks=2", "layers=2"],
 }
 """The `--set` options of each short run. A name with `.N` added is that run with seed N."""
@@ -51,19 +54,19 @@ def trained(name: str, data: Path, folder: Path, steps: int) -> Path:
     """The checkpoint of a short run, trained first as far as it is not yet."""
     path, (run, _, seed) = folder / f"{name}.safetensors", name.partition(".")
     if not path.exists() or history(path)[-1]["step"] != steps:
-        train.main(
-            [
-                str(data),
-                str(path),
-                "--steps",
-                str(steps),
-                "--seed",
-                seed or "0",
-                "--set",
-                "bfloat16=true",
-                *RUNS[run],
-            ]
-        )
+        if run == "random-only":
+            data = _random_only(data)
+        path.with_suffix(".json").unlink(missing_ok=True)
+        options = ["--steps", str(steps), "--seed", seed or "0", "--set", "bfloat16=true"]
+        train.main([str(data), str(path), *options, *RUNS[run]])
+    return path
+
+
+def _random_only(mixed: Path) -> Path:
+    """A data set as large as that one, of the paper's random media alone."""
+    path = mixed.with_stem(f"{mixed.stem}-random")
+    if not path.exists():
+        data_sets.write(path, "paper-random", len(data_sets.read(mixed)[1]), 0)
     return path
 
 
@@ -90,13 +93,22 @@ def learned(model: Paper) -> Method:
         r = -(-cells // len(A))
         u = np.empty((r * len(A) + 1,) * 2)
         with torch.inference_mode():
-            tiles.predict(
-                model, coarse, Strip(Image(A), (1, 1), range(len(A)), (r, r), (1.0, 1.0)), u
-            )
+            if isinstance(model.decoder, idm.IDM):
+                u = sampled(model, A, coarse, r, 0)
+            else:
+                strip = Strip(Image(A), (1, 1), range(len(A)), (r, r), (1.0, 1.0))
+                tiles.predict(model, coarse, strip, u)
         u[[0, -1]] = u[:, [0, -1]] = 0
         return metrics.resample(u, cells)
 
     return method
+
+
+def sampled(model: Paper, A: Array, coarse: Array, r: int, seed: int) -> Array:
+    """One of IDM's fields, with r cells a pixel."""
+    inputs = network_inputs(torch.as_tensor(coarse / coarse.max())[None], torch.as_tensor(A)[None])
+    correction = model.decoder.sample(model.encode(inputs), r, seed)[0].numpy()
+    return metrics.resample(coarse, r * len(A)) + coarse.max() * correction
 
 
 def lifted(A: Array, coarse: Array, cells: int) -> Array:

@@ -1,6 +1,7 @@
 """The experiments' methods and test media. Each run is trained and each score taken once."""
 
 import functools
+import json
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -34,6 +35,8 @@ LABELS = {
     "multi-l1": "Multiscale, L1",
     "no-a": "Without A",
     "swin": "Swin encoder",
+    "idm": "IDM",
+    "random-only": "NH-CSR, on random media alone",
 }
 RIVALS = ["metasr", "liif", "lte", "lit"]
 SEEDS = ["nhcsr", "nhcsr.1", "nhcsr.2"]
@@ -72,6 +75,18 @@ class Study:
         )
 
     def _scores(self, name: str, family: str, alpha: int) -> dict[str, float]:
+        """A run's are kept beside its checkpoint, so that a table goes on where it stopped."""
+        if name in methods.FIXED or name == "paper":
+            return self._measure(name, family, alpha)
+        path = self.checkpoint(name).with_suffix(".json")
+        known = json.loads(path.read_text()) if path.exists() else {}
+        if (key := f"{len(self.media[family])} {family} at {alpha}") not in known:
+            known[key] = self._measure(name, family, alpha)
+            (partial := path.with_suffix(".partial")).write_text(json.dumps(known))
+            partial.replace(path)
+        return known[key]
+
+    def _measure(self, name: str, family: str, alpha: int) -> dict[str, float]:
         """Each metric's mean over a family. Beyond alpha 16, over its first two media."""
         method, found = self.method(name), []
         for index in range(len(self.media[family]))[: None if alpha <= 16 else 2]:

@@ -124,11 +124,12 @@ TABLES = {
     "modules": modules,
     "cost": cost,
 }
+FIGURES = {"plots": figures.save, "soil": figures.save_soil}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", nargs="+", choices=[*TABLES, "plots"])
+    parser.add_argument("what", nargs="+", choices=[*TABLES, *FIGURES])
     parser.add_argument("--data", type=Path, default=Path("data/paper.h5"))
     parser.add_argument("--runs", type=Path, default=Path("runs/short"))
     parser.add_argument("--steps", type=int, default=1200, help="of each short run")
@@ -138,7 +139,7 @@ def main() -> None:
     args = parser.parse_args()
     study = Study(args.data, args.runs, args.steps, args.count, args.media)
     for what in args.what:
-        if what == "plots":
-            figures.save(study, args.out)
+        if what in FIGURES:
+            FIGURES[what](study, args.out)
         else:
             print(TABLES[what].__doc__, TABLES[what](study), sep="\n\n", flush=True)

@@ -13,6 +13,8 @@ from nhcsr_fenics.model.paper.encoders import Conv
 from nhcsr_fenics.model.paper.encodings import make_encoding
 from nhcsr_fenics.model.paper.network import Paper, blend, mlp, neighbours
 
+from .idm import IDM
+
 
 class MetaSR(nn.Module):
     """A small network predicts, from the offset and the scale, a 3x3 filter for the features."""
@@ -82,10 +84,10 @@ class LIT(nn.Module):
 
 
 def build(decoder: str | None = None, **arguments: Any) -> Paper:
-    """NH-CSR, or its encoder with the decoder "metasr", "liif", "lte" or "lit"."""
+    """NH-CSR, or its encoder with the decoder "metasr", "liif", "lte", "lit" or "idm"."""
     network = Paper(**arguments)
     if decoder is not None:
-        kind = {"metasr": MetaSR, "liif": LIIF, "lte": LTE, "lit": LIT}[decoder]
+        kind = {"metasr": MetaSR, "liif": LIIF, "lte": LTE, "lit": LIT, "idm": IDM}[decoder]
         network.decoder = kind(network.config["width"], network.config["hidden"])
         network.config["decoder"] = decoder
     return network

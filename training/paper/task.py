@@ -12,7 +12,7 @@ from nhcsr_fenics.model.paper.network import Paper, network_inputs, sample_nodes
 
 from .. import loop, media
 from ..data import Group
-from . import baselines
+from . import baselines, idm
 
 # On random media alone, a small network makes real rock worse than no correction.
 PATTERNS = {
@@ -37,14 +37,14 @@ _MARGIN = 12
 """No query is this near to where a crop cuts the image."""
 
 
-def make_group(rng: Generator, size: int = 8) -> Group:
+def make_group(rng: Generator, size: int = 8, odds: dict = PATTERNS) -> Group:
     """Draw an image size and r, and two-phase media with their coarse and reference solutions."""
     from .. import solves  # Training itself needs no DOLFINx.
 
     pixels = int(rng.choice([64, 128, 256], p=[0.1, 0.8, 0.1]))
     r = int(rng.choice([1, 2, 4], p=[0.15, 0.15, 0.7]))
-    patterns = rng.choice(len(PATTERNS), size, p=list(PATTERNS.values()))
-    images = [100 ** list(PATTERNS)[k](rng, (pixels, pixels)) for k in patterns]
+    patterns = rng.choice(len(odds), size, p=list(odds.values()))
+    images = [100 ** list(odds)[k](rng, (pixels, pixels)) for k in patterns]
     return {
         "A": np.array(images, np.float32),
         "coarse": np.array([solves.coarse(A, pixels // 4) for A in images], np.float32),
@@ -57,7 +57,8 @@ def sample(
 ) -> tuple[Tensor, Tensor]:
     """The prediction and the reference `[batch, query]`, over the reference's maximum.
 
-    The queries are random nodes in a random crop, under one of the square's symmetries.
+    The queries are random nodes in a random crop, under one of the square's symmetries. IDM's are
+    all nodes of a window, where it restores the reference from noise.
     """
     device = next(network.parameters()).device
     turns, flip = rng.integers(4), rng.choice([1, -1])
@@ -72,7 +73,12 @@ def sample(
         0, pixels - crop
     )
     low, high = corner + _MARGIN * (corner > 0), corner + crop - _MARGIN * (corner < pixels - crop)
-    queries = rng.integers(low * r, high * r + 1, (count, POINTS**2, 2))
+    if diffusion := isinstance(network.decoder, idm.IDM):
+        side = min(idm.WINDOW, (high - low).min())
+        first = rng.integers(low - side // 2, high - side // 2 + 1).clip(low, high - side)
+        queries = first * r + np.indices((side * r + 1,) * 2).reshape(2, -1).T[:, ::-1]
+    else:
+        queries = rng.integers(low * r, high * r + 1, (count, POINTS**2, 2))
     target = reference[np.arange(count)[:, None], queries[..., 1], queries[..., 0]]
 
     def tensor(values: np.ndarray) -> Tensor:
@@ -87,9 +93,14 @@ def sample(
     ]
     with torch.autocast(device.type, torch.bfloat16, bfloat16):
         maps = network.encode(torch.stack(crops))
-    u = network(
-        maps, tensor(queries / r - corner), r, sample_nodes(coarse, tensor(queries / (r * pixels)))
-    )
+    u = sample_nodes(coarse, tensor(queries / (r * pixels)))
+    if diffusion:
+        windows = zip(maps, (first - corner)[:, 0], strict=True)
+        z = torch.stack([each[:, j : j + side, i : i + side] for each, (i, j) in windows])
+        clean = (tensor(target / peak[:, 0]) - u).unflatten(1, (side * r + 1, -1))
+        u = u + network.decoder.restored(z, clean, r, int(rng.integers(2**62))).flatten(1)
+    else:
+        u = network(maps, tensor(queries / r - corner), r, u)
     return u * tensor(peak[:, 0] / scale), tensor(target / scale)
 
 
@@ -117,7 +128,7 @@ def task(
 
     def loss(rng: Generator, batch: Group) -> Tensor:
         u, reference = sample(network, rng, batch, crop, bfloat16)
-        return F.l1_loss(u, reference) + cosine * cosine_loss(u, reference)
+        return F.l1_loss(u, reference) + (cosine and cosine * cosine_loss(u, reference))
 
     def error(group: Group) -> float:
         few = {name: values[:2] for name, values in group.items()}
