@@ -116,7 +116,7 @@ class Medium:
     def encode(self, problem: Problem) -> None:
         """Have the model read the medium, unless it has done so for a problem like this."""
         split = self._split(problem)
-        dirichlet = tuple(bool(side.fixed.all()) for side in problem.sides)
+        dirichlet = tuple(side.whole for side in problem.sides)
         if (key := (split, self._model.sees_sides and dirichlet)) == self._key:
             return
         self.drop_lift()

@@ -17,6 +17,7 @@ from ..adapter.fields import NodalField
 from ..adapter.output import between
 from ..adapter.piecewise import Piecewise, interpolation, transformed
 from ..adapter.sampling import Datum
+from ..image import blocks
 from ..pixel import Array
 from ..solver.slab import Slab, Walls, edge
 
@@ -49,8 +50,12 @@ class Side:
     @property
     def patchy(self) -> bool:
         """Whether a Dirichlet patch ends on this side."""
-        inner = self.fixed[(slice(1, -1),) * self.fixed.ndim]
-        return bool(inner.any() and not self.fixed.all())
+        return not self.whole and bool(self.fixed[(slice(1, -1),) * self.fixed.ndim].any())
+
+    @functools.cached_property
+    def whole(self) -> bool:
+        """Whether all its nodes are Dirichlet nodes."""
+        return bool(self.fixed.all())
 
     @functools.cached_property
     def _level(self) -> float | None:
@@ -125,9 +130,9 @@ class Problem:
         """Whether each side is closed, or has Dirichlet values that do not bend within a pixel."""
         if self.patchy or self.drive or any(side.inflow or side.transfer for side in self.sides):
             return False
-        spread = max(np.ptp(side.values) for side in self.sides)
         for side, cells in self._along(pixels):
-            if side.fixed.all() and len(side.values) > cells[0] + 1:
+            if side.whole and len(side.values) > cells[0] + 1:
+                spread = max(np.ptp(each.values) for each in self.sides)
                 straight = Side(side.on(cells), side.fixed).on((len(side.values) - 1,))
                 if np.abs(straight - side.values).max() > 1e-4 * spread:
                     return False
@@ -138,7 +143,7 @@ class Problem:
         levels, found = [term.level for term in self.source], []
         if None in levels or not any(levels):
             found.append("a source f that is zero or not constant")
-        if any(not s.fixed.all() or np.abs(s.values).max() > 1e-5 * scale for s in self.sides):
+        if any(not s.whole or np.abs(s.values).max() > 1e-5 * scale for s in self.sides):
             found.append("boundary values other than u = 0")
         if self.reaction or self.drive or self.potential or self.pins:
             found.append("other terms than -div(A grad u) = f")
@@ -154,7 +159,10 @@ class Problem:
 
     def guess(self, slab: Slab) -> Array:
         """A field that blends the sides' values smoothly, on all nodes of this rank's cells."""
-        u, rests = slab.field(), self.boundary(slab)
+        u = slab.field()
+        if not any(side.values.any() for side in self.sides):
+            return u
+        rests = self.boundary(slab)
         rows = slice(slab.strips.start, slab.strips.stop + 1)
         for axis in reversed(range(slab.dim)):
             low, high, *rests = (
@@ -168,7 +176,10 @@ class Problem:
                 rests[k] = rest - (a + t * (b - a))
             if low.any() or high.any():
                 low, high, t = (low[rows], high[rows], t) if axis else (low, high, t[rows])
-                u[slab.covered] += low + t * (high - low)
+                low, rise, t, part = np.broadcast_arrays(low, high - low, t, u[slab.covered])
+                for run in blocks(range(len(part)), 16 * part[0].size):
+                    at = slice(run.start, run.stop)
+                    u[slab.covered][at] += low[at] + t[at] * rise[at]
         return u
 
     def _along(self, slab: Slab) -> list[tuple[Side, tuple[int, ...]]]:

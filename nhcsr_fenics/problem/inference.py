@@ -5,6 +5,7 @@ or what the user passed, explain all of u_h. Any other gets one warning.
 """
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -239,9 +240,10 @@ class Inference:
 
         sides, free, bent = [], np.ones(balance.shape, bool), []
         inner(free)[...] = False
+        flux_units = self._A.largest * grid.size / grid.length**2
         rest, at_vertices = balance.copy(), (slice(None, None, degree),) * (u.ndim - 1)
         for k, trace in enumerate(nodal.on_sides(u)):
-            at, facets = edge(k, u.ndim), np.prod(grid.cells) / grid.cells[k // 2]
+            at, facets = edge(k, u.ndim), math.prod(grid.cells) / grid.cells[k // 2]
             flowing = np.zeros(floor[at].shape, bool)
             inner(flowing)[...] = inner(np.abs(balance[at]) > floor[at])
             if load.size(balance[at] * flowing, at) < 10 * NOISE:
@@ -251,7 +253,7 @@ class Inference:
                 trace=trace[at_vertices],
                 flux=balance[at] * facets,
                 flowing=flowing,
-                flux_unit=self._A.largest * grid.size[k // 2] / grid.length**2,
+                flux_unit=flux_units[k // 2],
                 precision=precision,
                 layered=all(self._layered[: k // 2] + self._layered[k // 2 + 1 :]),
                 uniform=self._A.contrast == 1,

@@ -35,11 +35,11 @@ def spikes(values: Array) -> Array:
 
 def falls_with(averages: Array, u: Array) -> bool:
     """Whether a load at the inner vertices is a - c u with c > 0, so part of the operator."""
+    if averages.size < 5 or np.ptp(averages) < 1e-4 * np.abs(averages).max():
+        return False
     for axis in range(u.ndim):
         along = np.moveaxis(u, axis, 0)
         u = np.moveaxis(along[:-2] + 4 * along[1:-1] + along[2:], 0, axis)
-    if u.size < 5 or np.ptp(averages) < 1e-4 * np.abs(averages).max():
-        return False
     load, u = (values.ravel() - values.mean() for values in (averages, u))
     return bool(load @ u < -0.9995 * np.linalg.norm(load) * np.linalg.norm(u))
 

@@ -41,11 +41,12 @@ class Elements(NamedTuple):
         kinds = self.kind.reshape(-1, slab.cells[0])
         return kinds, self.conductance, slab.line_starts, slab.corner_offsets[pairs(slab.dim)]
 
-    def subtract_flows(self, u: Array, b: Array) -> Array:
-        """b -= K u, for a u that is current on all nodes of this rank's cells."""
+    def subtract_flows(self, u: Array, b: Array) -> float:
+        """b -= K u, for a u that is current on this rank's cells. Returns their part of u . K u."""
         b[-1] = 0
-        _subtract_flows(*self._loops(), u.ravel(), b.ravel())
-        return self.slab.fold(b)
+        energy = _subtract_flows(*self._loops(), u.ravel(), b.ravel())
+        self.slab.fold(b)
+        return energy
 
     def form(self, u: Array, v: Array) -> float:
         """v . K u, over Dirichlet nodes too."""
@@ -138,15 +139,14 @@ class Elements(NamedTuple):
 
 @functools.cache
 def _stencil(dim: int) -> tuple[NDArray, ...]:
-    """The steps to a node's neighbours and, in compressed rows, the corners and pairs of each."""
-    found: dict[tuple[int, ...], list[tuple[int, int]]] = {}
+    """The steps to a node's neighbours and, by `[corner, other corner]`, the step and the pair."""
+    steps = np.delete(np.array(list(np.ndindex((3,) * dim))) - 1, 3**dim // 2, 0)
+    found: list[list[tuple[int, int]]] = [[] for _ in corners(dim)]
     for pair, ends in enumerate(pairs(dim)):
         for a, b in (ends, ends[::-1]):
-            found.setdefault(tuple(corners(dim)[b] - corners(dim)[a]), []).append((a, pair))
-    steps = sorted(found)
-    starts = np.cumsum([0, *(len(found[step]) for step in steps)])
-    entries = np.concatenate([found[step] for step in steps]).T
-    return np.array(steps), *(part.astype(np.uint64) for part in (starts, *entries))
+            step = corners(dim)[b] - corners(dim)[a]
+            found[a].append((steps.tolist().index(step.tolist()), pair))
+    return steps, *np.moveaxis(np.array(found, np.uint64), -1, 0).copy()
 
 
 @jit
@@ -176,28 +176,37 @@ def _links(
     ghosts: int,
     sink: Array,
 ) -> tuple[NDArray, ...]:
-    steps, ends, corner, pair = stencil
+    steps, step_of, pair = stencil
     # Room for every link costs nothing where it is never touched.
     room, starts = len(nodes) * len(steps) // 2 + 1, np.zeros(len(nodes) + 1, np.uint32)
     columns, weights = np.empty(room, np.uint32), np.empty(room, np.float32)
     rim, rim_weights = np.empty((2, 9 * ghosts), np.int64), np.empty(9 * ghosts)
-    around, count, beyond = np.empty(len(offsets), np.uint32), np.uint64(0), 0
+    around, count, beyond = np.zeros(len(offsets), np.uint32), np.uint64(0), 0
+    # The steps that have a weight, which hold for as long as the cells around a node do.
+    summed, linked, found = np.empty(len(steps), np.float32), np.empty(len(steps) + 1, np.int64), 0
+    held = np.empty(len(steps) + 1, np.float32)
     for i, node in enumerate(nodes):
+        changed = False
         for k, offset in enumerate(offsets):
-            around[k] = kind[np.uint64(node - offset)]
-        for k, step in enumerate(steps):
-            j = number[np.uint64(node + step)]
-            if j >= i or j == _ABSENT:
-                continue
-            weight = np.float32(0)
-            for entry in range(ends[k], ends[k + 1]):
-                weight += conductance[around[corner[entry]], pair[entry]]
+            here = kind[np.uint64(node - offset)]
+            changed, around[k] = changed | (here != around[k]), here
+        if changed:
+            summed[:], found = 0, 0
+            for a in range(len(offsets)):
+                row = around[a]
+                for k in range(pair.shape[1] if row else 0):
+                    summed[step_of[a, k]] += conductance[row, pair[a, k]]
+            for k, step in enumerate(steps):
+                linked[np.uint64(found)], held[np.uint64(found)] = step, summed[k]
+                found += summed[k] != 0
+        for k in range(found):
+            j, weight = number[np.uint64(node + linked[k])], held[k]
             if j >= 0:
                 columns[count], weights[count] = j, weight
-                count += np.uint64(weight != 0)
+                count += np.uint64(j < i)
             elif j == _FIXED:
                 sink[i] += weight
-            elif weight:
+            elif j != _ABSENT:
                 rim[0, beyond], rim[1, beyond], rim_weights[beyond] = i, _GHOSTS - j, weight
                 beyond += 1
         starts[i + 1] = count
@@ -227,15 +236,19 @@ def _spread(kind: Index, conductance: Single, out: Array) -> None:
 @jit
 def _subtract_flows(
     kinds: Index, conductance: Single, starts: NDArray, ends: NDArray, u: Array, out: Array
-) -> None:
+) -> float:
+    energy = 0.0
     for line, start in enumerate(starts):
         for i, kind in enumerate(kinds[line]):
             for pair in range(len(ends) if kind else 0):
                 a, b = np.uint64(start + i + ends[pair, 0]), np.uint64(start + i + ends[pair, 1])
-                flow = conductance[kind, pair] * (u[a] - u[b])
+                fall = u[a] - u[b]
+                flow = conductance[kind, pair] * fall
                 if flow:
                     out[a] -= flow
                     out[b] += flow
+                    energy += flow * fall
+    return energy
 
 
 @jit

@@ -67,16 +67,16 @@ def _cycle(graph: Graph, inverse: Array, aggregate: Index, coarse: Graph, solve:
     """Gauss-Seidel forwards, a coarse correction, and Gauss-Seidel backwards."""
     links, (rim, _, weights), work = graph.links, graph.rim, np.empty(graph.size)
     load, correction = np.zeros((2, coarse.size + 1))
-    rim_aggregate = aggregate[rim]
+    rim_aggregate = aggregate[rim].astype(np.int64)
 
     def step(b: Array, u: Array) -> None:
         _forwards(*links, inverse, aggregate, b, u, work, load)
         if graph.comm.size > 1:
-            np.add.at(load, rim_aggregate, weights * graph.beyond(u))
+            _add_at(load, rim_aggregate, weights, graph.beyond(u))
         solve(load[:-1], correction[:-1])
         _prolong(aggregate, correction, b, u, work)
         if graph.comm.size > 1:
-            np.add.at(work, rim, weights * graph.beyond(u))
+            _add_at(work, rim, weights, graph.beyond(u))
         _backwards(*links, inverse, work, u)
 
     return step
@@ -119,6 +119,12 @@ def _copied(graph: Graph, step: Step) -> Step:
         out[:] = u[graph.offsets[graph.comm.rank] :][: graph.size]
 
     return copied
+
+
+@jit
+def _add_at(out: Array, at: NDArray, weights: Array, values: Array) -> None:
+    for k, i in enumerate(at):
+        out[i] += weights[k] * values[k]
 
 
 @jit

@@ -23,8 +23,11 @@ from .slab import Walls
 
 __all__ = ["PixelSolver", "System"]
 
-_SMALL = 40_000
-"""Up to this many nodes in 2D, a factorisation on each rank pays over many solves."""
+_SMALL = 40_000, 100_000
+"""Up to this many nodes in 2D, a factorisation on each rank pays over many solves.
+
+The first is against regular grids, and the second against aggregation.
+"""
 _TINY = 5_000
 """From this many nodes down, each rank runs a copy of the multigrid: messages would cost more."""
 _BOTTOM = 400
@@ -75,9 +78,9 @@ class PixelSolver:
         self._graph: GraphSolver | None = None
         self.fixed, self.iterations = slab.pinned(walls, pins), 0
         plain = slab.dim == 2 and not floating
-        self._direct = direct = plain and reused and slab.nodes <= _SMALL
-        regular = plain and not direct and contrast <= _HIGH_CONTRAST and pins is None
-        if not regular or PETSc.Options(prefix).hasName("pc_type"):
+        regular = plain and contrast <= _HIGH_CONTRAST and pins is None
+        self._direct = direct = plain and reused and slab.nodes <= _SMALL[not regular]
+        if direct or not regular or PETSc.Options(prefix).hasName("pc_type"):
             graph, self._nodes = elements.graph(self.fixed, sink, sides)
             self._graph = GraphSolver(graph, prefix, rtol, direct)
             return
@@ -112,21 +115,21 @@ class PixelSolver:
 
         Both are current on all nodes of this rank's cells.
         """
-        slab, sink = self._slab, self._sink
+        slab, sink, comm = self._slab, self._sink, self._slab.strips.comm
         b = slab.field() if load is None else load.copy()
         if sink is not None:
             b -= sink * u
-        if self._graph is not None or slab.strips.comm.allreduce(u.any()):
-            self._elements.subtract_flows(u, b)
+        moving = comm.allreduce(u.any())
+        energy = comm.allreduce(self._elements.subtract_flows(u, b)) if moving else 0.0
         if self._graph is None:
             b.ravel()[self.fixed] = 0
             step = self(b, tick)
         else:
-            b = b.ravel()[self._nodes]
-            gains = -b if load is None else 2 * load.ravel()[self._nodes] - b
-            steep = sink is None and not self._direct
-            x = self._graph(b, tick, (abs(self._elements.form(u, u)), gains) if steep else None)
-            del b, gains
+            b, guess = b.ravel()[self._nodes], None
+            if sink is None and energy and not self._direct:
+                guess = abs(energy), -b if load is None else 2 * load.ravel()[self._nodes] - b
+            x = self._graph(b, tick, guess)
+            del b, guess
             self.iterations, step = self._graph.iterations, slab.field()
             step.ravel()[self._nodes] = x
         slab.exchange(step)

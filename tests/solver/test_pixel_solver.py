@@ -88,7 +88,8 @@ def test_iterations_stay_flat_from_a_contrast_of_ten_to_zeros(shape):
         exact = slab.field(np.random.default_rng(1).random(slab.shape))
         exact.ravel()[solver.fixed] = 0
         slab.exchange(exact)
-        slab.exchange(u := solver(-elements.subtract_flows(exact, slab.field())))
+        elements.subtract_flows(exact, flows := slab.field())
+        slab.exchange(u := solver(-flows))
         solver.close()
         assert elements.form(u - exact, u - exact) < 1e-10 * elements.form(exact, exact)
         counts.append(solver.iterations)
