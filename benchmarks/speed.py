@@ -7,8 +7,6 @@ Each rank gets one thread. Run it on an idle machine.
 
 import argparse
 import json
-import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -16,17 +14,8 @@ from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+from launch import work
 from report import draw, report
-
-HERE = Path(__file__).parent
-
-
-def work(script, ranks, *arguments):
-    print("running", script, *arguments[:2], "on", ranks, "rank(s)", file=sys.stderr)
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(HERE.parent)}
-    command = ["mpirun", "-n", str(ranks), sys.executable, str(HERE / script), *map(str, arguments)]
-    out = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
-    return json.loads(out or "null")
 
 
 def cold(ranks):

@@ -3,6 +3,8 @@
 from pathlib import Path
 
 import numpy as np
+import tifffile
+from numpy.typing import NDArray
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.pixel import Array
@@ -55,6 +57,15 @@ def scans(folder: Path) -> dict[str, Array]:
         "Berea": nh.read_coefficient(folder / "berea.png", phases={0: 100, 255: 1}),
         "soil": nh.read_coefficient(folder / "soil.tif", threshold=128, phases=(100, 1)),
         "electrode": nh.read_coefficient(folder / "electrode.png", phases={0: 100, 85: 1, 170: 10}),
+    }
+
+
+def volumes(folder: Path) -> dict[str, NDArray[np.uint8]]:
+    """The public volumes, with the phases of their slices."""
+    phases = {"Berea": [100, 0, 0, 1], "electrode": [100, 1, 10]}
+    return {
+        name: np.array(A, np.uint8)[tifffile.imread(folder / f"{name.lower()}3d.tif") // 85]
+        for name, A in phases.items()
     }
 
 

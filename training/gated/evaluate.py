@@ -13,7 +13,6 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-import tifffile
 from dolfinx import fem
 from numpy.typing import NDArray
 
@@ -143,9 +142,8 @@ def cases(dim: int, folder: Path | None) -> Iterator[tuple[str, NDArray, tuple[i
         yield "SPE10", nh.read_coefficient(folder / "spe10.npy"), (4, 8)
     elif folder:
         crop = np.s_[100:132, 100:132, 100:132]
-        for name, phases in (("berea", [100.0, 0, 0, 1]), ("electrode", [100.0, 1, 10])):
-            labels = tifffile.imread(folder / f"{name}3d.tif") // 85
-            A, name = np.take(phases, labels), name.replace("b", "B")
+        for name, values in testing_media.volumes(folder).items():
+            A = values.astype(float)
             yield f"{name}, pores", 1.0 * (A[88:136, 88:136, 88:136] == 100), cells
             yield f"{name}, all phases", A[crop], cells
             yield f"{name}, every fourth voxel", A[::4, ::4, ::4][:32, :32, :32], cells
