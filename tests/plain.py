@@ -15,6 +15,7 @@ SIDES = {"left": (0, 0), "right": (0, 1), "bottom": (1, 0), "top": (1, 1)}
 FLOW = {"left": 1.0, "right": 0.0}
 QUADS, TRIANGLES = mesh.CellType.quadrilateral, mesh.CellType.triangle
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+DIRECT |= {"mat_mumps_icntl_7": 2}  # Minimum fill is the fastest ordering here.
 
 
 def random_medium(shape, seed=0, contrast=100.0):

@@ -121,7 +121,7 @@ class Volumes:
         A, load = self.A, np.zeros(self.A.shape)
         load[..., 0] = 2 * A[..., 0]
         u = np.zeros(A.shape)
-        u[self._live] = self._solver(load[self._live], guess=(load.sum(), -load[self._live]))
+        u[self._live] = self._solver(load[self._live], guess=(load.sum(), load[self._live]))
         flux, energy = [], 0.0
         for axis, face in enumerate(self.faces):
             falls = -np.diff(u, axis=axis)

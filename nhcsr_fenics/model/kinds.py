@@ -20,12 +20,12 @@ _LINE = 256
 class Kinds:
     """The kinds that have been seen, numbered from 1."""
 
-    def __init__(self, reach: int) -> None:
-        self._reach, self.count = reach, 1
+    def __init__(self) -> None:
+        self.count = 1
         self._keys, self._numbers = np.zeros(2**12, np.uint64), np.zeros(2**12, np.uint32)
 
-    def sort(self, block: Array, out: Index) -> NDArray[np.int64]:
-        """Write the kind of each pixel of `block` that has its surroundings in it. A zero has 0.
+    def sort(self, block: Array, reach: int, out: Index) -> NDArray[np.int64]:
+        """Write the kind of each pixel of `block` that has `reach` more around it. A zero has 0.
 
         Returns:
             For each new kind, a flat index into `block`.
@@ -33,32 +33,32 @@ class Kinds:
         keys = _mixed(block.ravel().view(np.uint64))
         steps = strides(block.shape)
         for step, factors in zip(steps[::-1], _FACTORS, strict=False):
-            keys = _window_sums(keys, step, factors[: 2 * self._reach + 1])
-        starts, centre = steps @ lines(out.shape), self._reach * steps.sum()
-        self._keys, self._numbers, new = _look_up(
-            keys,
-            block.ravel()[centre:],
-            starts,
-            self._keys,
-            self._numbers,
-            self.count,
-            out.reshape(len(starts), -1),
-        )
+            keys = _window_sums(keys, step, factors[: 2 * reach + 1])
+        starts, centre = steps @ lines(out.shape), reach * steps.sum()
+        lines_out = out.reshape(len(starts), -1)
+        return self._look_up(keys, block.ravel()[centre:], starts, lines_out) + centre
+
+    def of_columns(self, *rows: NDArray) -> tuple[NDArray[np.int64], Index]:
+        """Of arrays `[row, column]` of four-byte values: a column a new kind, and all kinds."""
+        keys = np.zeros(count := rows[0].shape[1], np.uint64)
+        for part in rows:
+            _absorb(part.view(np.uint32), keys)
+        starts = np.arange(0, count, _LINE)
+        kinds = np.empty((len(starts), _LINE), np.uint32)
+        keys = np.append(keys, np.full(kinds.size - count, keys[-1]))
+        return self._look_up(keys, np.ones(len(keys)), starts, kinds), kinds.ravel()[:count]
+
+    def _look_up(self, keys: NDArray, A: Array, starts: NDArray, out: Index) -> NDArray[np.int64]:
+        table = self._keys, self._numbers
+        self._keys, self._numbers, new = _look_up(keys, A, starts, *table, self.count, out)
         self.count += len(new)
-        return new + centre
+        return new
 
 
 def distinct(*rows: NDArray) -> tuple[NDArray[np.int64], Index]:
-    """Of arrays `[row, column]` of four-byte values: a column of each kind, and each one's kind."""
-    keys = np.zeros(count := rows[0].shape[1], np.uint64)
-    for part in rows:
-        _absorb(part.view(np.uint32), keys)
-    table = np.zeros(2**12, np.uint64), np.zeros(2**12, np.uint32)
-    starts = np.arange(0, count, _LINE)
-    kinds = np.empty((len(starts), _LINE), np.uint32)
-    keys = np.pad(keys, (0, kinds.size - count), "edge")
-    *_, first = _look_up(keys, np.ones(len(keys)), starts, *table, 1, kinds)
-    return first, kinds.ravel()[:count] - np.uint32(1)
+    """As `Kinds.of_columns` on its own, with kinds from 0."""
+    first, kinds = Kinds().of_columns(*rows)
+    return first, kinds - np.uint32(1)
 
 
 @jit

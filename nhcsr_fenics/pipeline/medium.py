@@ -93,7 +93,7 @@ class Medium:
             )
             self._adapts = self.exact and split is None
             if self.exact:
-                split = split or near_square(A.shape, self._lengths)
+                split = split or near_square(A, self._lengths)
                 counts = -(-counts // split) * split
             cause = f"an image of {'x'.join(map(str, A.shape[::-1]))} pixels at this resolution"
             if not self.exact:

@@ -48,9 +48,9 @@ class _Stop:
         scale = self._first
         if self.guess is None:
             return norm <= ksp.rtol * scale
-        energy, gains = self.guess
+        energy, losses = self.guess
         if iteration and norm <= ksp.rtol * scale:
-            left = energy + ksp.comm.tompi4py().allreduce(ksp.getSolution().array_r @ gains)
+            left = energy - ksp.comm.tompi4py().allreduce(ksp.getSolution().array_r @ losses)
             scale = min(scale, math.sqrt(max(left, _RESOLVED * energy)))
         return norm <= max(ksp.rtol * scale, NOISE * math.sqrt(energy))
 
@@ -100,7 +100,7 @@ class GraphSolver:
         """The solution x.
 
         Where x corrects a guess g whose energy may dwarf that of g + x, pass as `guess` g . K g
-        and twice the load less b. The error is then relative to g + x.
+        and b less twice the load. The error is then relative to g + x.
         """
         graph, self._stop.tick, self._stop.guess = self.graph, tick, guess
         if not graph.offsets[-1]:

@@ -127,13 +127,15 @@ class PixelSolver:
         else:
             b, guess = b.ravel()[self._nodes], None
             if sink is None and energy and not self._direct:
-                guess = abs(energy), -b if load is None else 2 * load.ravel()[self._nodes] - b
+                guess = abs(energy), b if load is None else b - 2 * load.ravel()[self._nodes]
             x = self._graph(b, tick, guess)
             del b, guess
-            self.iterations, step = self._graph.iterations, slab.field()
-            step.ravel()[self._nodes] = x
+            # Another field would set the peak of memory. A periodic u jumps, unlike its step.
+            self.iterations, step = self._graph.iterations, slab.field() if slab.periodic else u
+            np.add.at(step.ravel(), self._nodes, x)
         slab.exchange(step)
-        u += step
+        if step is not u:
+            u += step
 
     def close(self) -> None:
         """Free PETSc's objects now: in parallel, garbage collection only puts them on a list."""

@@ -208,3 +208,21 @@ def test_heat_steps_end_in_the_steady_flow(theta):
         u = corrector(script.solve(), L=script.L, replace={script.old: u})
     assert errors(gathered(u), gathered(steady), A)[0] < 2e-3
     assert gathered(nh.flux(u, A))[..., 0].mean() == pytest.approx(10, rel=0.01)
+
+
+@pytest.mark.parametrize("poor", [0.0, 1e-4])
+def test_strands_that_touch_along_their_edges(poor):
+    A = np.array([np.where(board(24, 1), 1.0, poor)] * 24)
+    assert nh.tortuosity(A, "z") == pytest.approx(1, rel=5e-3)
+    assert A.mean() / nh.tortuosity(A, "x") == pytest.approx(math.sqrt(poor), rel=0.02)
+
+
+def test_a_source_in_ragged_pores_has_an_outlet():
+    A, cells = 1.0 * (np.random.default_rng(7).random((24, 24, 24)) < 0.45), (2, 2, 2)
+    assert evaluate.measure(A, cells, evaluate.reference(A, cells))["source"] < 0.06
+
+
+def test_a_single_pore_spans_nothing():
+    A = np.zeros((40, 40, 40), bool)
+    A[0, 0, 0] = True
+    assert nh.tortuosity(A) == math.inf

@@ -22,15 +22,28 @@ def test_training_builds_the_elements_that_the_package_does(dim):
         rng.choice([1, 1, 0.1, 1e-6], (2**dim, 40)),
         relative_sides(rng.uniform(1, 1.5, dim)),
     )
-    K, share, bubble, resistor = task.elements(torch.tensor(y), torch.tensor(gates), sides)
+    seen = features.Seen(None, rng.random(40, np.float32), gates)
+    turn = rng.integers(len(features.real_corners(dim)), size=40)
+    K, share, bubble, resistor = task.elements(torch.tensor(y), seen, turn, sides)
     expected = np.column_stack([-K[:, *pairs(dim).T], share, bubble, resistor])
-    np.testing.assert_allclose(elements.elements(y, gates, sides), expected, rtol=1e-3, atol=1e-6)
+    found = elements.elements(y, seen, sides)
+    found = np.take_along_axis(found, elements.real_columns(dim)[turn].astype(int), 1)
+    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-6)
 
 
 def test_gates_close_only_between_pixels_that_touch():
     A = np.pad([[1, 0.01, 0], [0.01, 1, 0], [0.01, 0, 1]], 1, "edge")
-    *_, gates = features.features(*features.roots_and_logs(A), np.array([12]), (1.0, 1.0))
-    np.testing.assert_allclose(gates[:, 0], [0.1, 1, 1, 1e-6], rtol=1e-6)
+    (turn,), near = features.turns(features.roots(A), np.array([12]), (1.0, 1.0))
+    gates = features.features(near, (1.0, 1.0)).gates[:, 0]
+    expected = np.array([0.1, 1, 1, 1e-6])[features.real_corners(2)[turn]]
+    np.testing.assert_allclose(gates, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_mirrored_and_turned_medium_has_the_same_conductivity(dim):
+    A = 10 ** np.random.default_rng(dim).uniform(0, 3, (64 if dim == 2 else 24,) * dim)
+    K, turned = (nh.effective_conductivity(B, periodic=True) for B in (A, A[::-1].T))
+    np.testing.assert_allclose(np.abs(turned[::-1, ::-1]), np.abs(K), atol=1e-5 * K.max())
 
 
 @pytest.mark.parametrize("dim", [2, 3])

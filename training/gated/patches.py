@@ -12,12 +12,12 @@ from ..data import Group
 PATTERNS = {
     media.random: 0.10,
     media.fractions: 0.09,
-    media.blobs: 0.22,
+    media.blobs: 0.25,
     media.phases: 0.11,
     media.lognormal: 0.09,
     media.facies: 0.09,
     media.films: 0.10,
-    media.alternating: 0.12,
+    media.alternating: 0.15,
     media.boxes: 0.05,
     media.waves: 0.03,
 }
@@ -38,7 +38,7 @@ def medium(rng: Generator, dim: int, pixels: int) -> Array:
     pattern = _choose(rng, PATTERNS)
     assert callable(pattern)
     extruded = pattern is media.waves or rng.random() < (
-        0.6 if pattern is media.alternating else 0.1
+        0.7 if pattern is media.alternating else 0.1
     )
     field = pattern(rng, (pixels,) * (2 if extruded else dim))
     field = np.broadcast_to(field, (pixels,) * dim).transpose(rng.permutation(dim))
@@ -52,7 +52,8 @@ def medium(rng: Generator, dim: int, pixels: int) -> Array:
         ]
     decades = rng.choice([2, rng.uniform(0.2, 2.5), rng.uniform(2, 8)], p=[0.15, 0.4, 0.45])
     A = 10 ** (decades * (field - field.max()))
-    if rng.random() < 0.22:
+    # Pore spaces are what most volumes are.
+    if rng.random() < (0.5 if dim == 3 and pattern is media.blobs else 0.22):
         A[
             field <= max(field.min(), np.quantile(field, 0.2) if len(np.unique(field)) > 5 else 0)
         ] = 0

@@ -19,15 +19,26 @@ from nhcsr_fenics.pixel import corners, pairs
 from .. import loop
 from ..data import Group
 
+_LOSS = {
+    2: [(0.01, 1.0), (0.02, 0.8), (0.1, 0.8), (0.05, 1.5)],
+    3: [(0.02, 2.0), (0.03, 0.8), (0.2, 0.6), (0.1, 0.6)],
+}
+"""By dimension, for each of `errors`: where its logarithm bends, and its weight."""
 
-def elements(y: Tensor, gates: Tensor, sides: tuple[float, ...]) -> tuple[Tensor, ...]:
+
+def elements(
+    y: Tensor, seen: features.Seen, turn: NDArray, sides: tuple[float, ...]
+) -> tuple[Tensor, ...]:
     """K `[pixel, corner, corner]`, shares, bubble and resistors, as the package's `elements`."""
-    n = len(gates)
-    diagonal, theta, weight, bubble, below = y.T.double().split(outputs(len(sides)), 1)
+    parts = seen.fade, seen.gates, features.real_corners(len(sides))[turn]
+    fade, gates, real = (torch.as_tensor(part, device=y.device) for part in parts)
+    n, order = len(gates), real.argsort(1)
+    diagonal, theta, weight, bubble, below = (y * fade).T.double().split(outputs(len(sides)), 1)
     factor = torch.diag_embed(diagonal.exp())
     factor[(slice(None), *np.tril_indices(n - 1, -1))] = below
-    root = factor.new_tensor(modes(sides)) @ factor
-    resistor, weight = (1 / gates.T - 1) * theta.exp(), weight.softmax(1)
+    root = factor.new_tensor(modes(sides))[order] @ factor
+    resistor = ((1 / gates.T - 1) * theta.exp()).gather(1, order)
+    weight = weight.softmax(1).gather(1, order)
     K = root @ root.mT
     gated = (gates < 1).any(0).nonzero()[:, 0]
     part = root[gated]
@@ -114,9 +125,10 @@ def errors(network: Gated, rng: Generator, batch: Group) -> Tensor:
     dim, reach = len(shape), features.REACH[len(shape)]
     padded = np.pad(batch["A"], [(0, 0), *[(reach, reach)] * dim], "symmetric")
     at = np.flatnonzero(np.pad(batch["A"] > 0, [(0, 0), *[(reach, reach)] * dim]))
-    images = features.roots_and_logs(padded.reshape(-1, *padded.shape[2:]))
-    x, fade, gates = (tensor(np.asarray(part)) for part in features.features(*images, at, sides))
-    K, share, bubble, resistor = elements(respond(network.weights, x) * fade, gates, sides)
+    turn, near = features.turns(features.roots(padded.reshape(-1, *padded.shape[2:])), at, sides)
+    seen = features.features(near, sides)
+    y = respond(network.weights, tensor(seen.inputs))
+    K, share, bubble, resistor = elements(y, seen, turn, sides)
 
     live, nodes, (a, b) = np.flatnonzero(batch["A"]), _nodes(tuple(shape)), pairs(dim).T
     patch, pixel = np.divmod(live, len(nodes))
@@ -166,22 +178,26 @@ def errors(network: Gated, rng: Generator, batch: Group) -> Tensor:
 
 
 def task(device: str, dim: int = 2, **arguments: int) -> loop.Task:
-    """The loss weighs the four `errors`, under a logarithm that tames rare hard patches."""
+    """Each of the four `errors` is under its own logarithm, which tames rare hard patches.
+
+    Under a common one, a patch whose fluxes are beyond the window would not teach its conductivity.
+    """
     network = Gated(dim, **arguments).to(device)
 
-    def error(rng: Generator, batch: Group) -> Tensor:
+    def losses(rng: Generator, batch: Group) -> Tensor:
         found = errors(network, rng, batch)
-        return found.new_tensor([5, 2, 0.4, 1]) @ found
+        scales, weights = found.new_tensor(_LOSS[dim]).T
+        return weights @ torch.log1p(found / scales[:, None])
 
     # Muon's steps have one size in all directions, which over the many outputs in 3D is noise.
     layers = network.layers if dim == 2 else network.layers[:-1]
     matrices: list[Tensor] = [p for p in layers.parameters() if p.ndim == 2]
     return loop.Task(
         network,
-        loss=lambda rng, batch: torch.log1p(error(rng, batch) / 0.05).mean(),
-        error=lambda group: error(np.random.default_rng(0), group).median().item(),
+        loss=lambda rng, batch: losses(rng, batch).mean(),
+        error=lambda group: losses(np.random.default_rng(0), group).mean().item(),
         optimisers=loop.muon_and_adam(network, matrices, 4e-3),
         schedule=loop.warm_linear,
-        steps=45_000 if dim == 2 else 30_000,
+        steps=60_000 if dim == 2 else 45_000,
         batch=8 if dim == 2 else 4,
     )

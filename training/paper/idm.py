@@ -5,6 +5,7 @@ pixels. It predicts the clean correction and not the noise, so that few steps of
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -56,7 +57,7 @@ class IDM(nn.Module):
 
         `noisy` is cos(angle) times that, plus sin(angle) times white noise.
         """
-        sizes = noisy.shape[1:], z.shape[2:], [-(-n // 2) for n in z.shape[2:]]
+        sizes: Any = noisy.shape[1:], z.shape[2:], [-(-n // 2) for n in z.shape[2:]]
         levels = self.noise(torch.stack([angle.cos(), angle.sin()], 1))[..., None, None]
         # The scale sets each channel's shares of the conditions and of the generated features.
         shares = 1 + self.scale(z.new_tensor([1 / r])).view(2, -1, 1, 1)

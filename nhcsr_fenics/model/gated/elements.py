@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from ...jit import jit
 from ...pixel import Array, Single, corners, pairs
+from .features import Seen, real_corners
 
-__all__ = ["BUBBLE", "elements", "modes", "outputs"]
+__all__ = ["BUBBLE", "elements", "modes", "outputs", "real_columns"]
 
 BUBBLE = 1 / 12
 """In a uniform medium, a pixel's mean exceeds its corners' by this times f / A."""
@@ -33,13 +34,24 @@ def modes(sides: tuple[float, ...]) -> Array:
     return (-1.0) ** (bits @ bits[1:].T) * np.sqrt(energies) / len(bits)
 
 
-def elements(y: Single, gates: Array, sides: tuple[float, ...]) -> Single:
+def elements(y: Single, seen: Seen, sides: tuple[float, ...]) -> Single:
     """For A = 1 and unit volume, `[pixel, ...]`: conductances, shares, bubble and resistors."""
-    n, ends = len(gates), pairs(len(sides))
+    n, ends = len(seen.gates), pairs(len(sides))
+    y *= seen.fade
     np.exp(y[: 3 * n], out=y[: 3 * n])
     out = np.empty((y.shape[1], len(ends) + 2 * n + 1), np.float32)
-    _elements(y, gates, modes(sides), ends, out)
+    _elements(y, seen.gates, modes(sides), ends, out)
     return out
+
+
+@functools.cache
+def real_columns(dim: int) -> NDArray[np.uint8]:
+    """`[turn, column]`: where each of a pixel's numbers stands in its turned element."""
+    n, (a, b), turned = 2**dim, pairs(dim).T, real_corners(dim).argsort(1)
+    number = np.zeros((n, n), int)
+    number[a, b] = number[b, a] = np.arange(len(a))
+    parts = [number[turned[:, a], turned[:, b]], len(a) + turned, 0 * turned[:, :1] + len(a) + n]
+    return np.concatenate([*parts, len(a) + n + 1 + turned], 1).astype(np.uint8)
 
 
 @jit

@@ -1,23 +1,42 @@
 """What `gated` sees of a pixel's surroundings, and the gates of its corners.
 
-Arrays run over many pixels along their last axis.
+Each pixel is seen mirrored and turned so that its better neighbours lie to the same side. The
+network then has one case to learn for every 8, or 48 in 3D. Arrays run over many pixels along their
+last axis.
 """
 
 import functools
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...jit import jit
-from ...pixel import Array, Single, strides
+from ...pixel import Array, Index, Single, corners, strides
 
-__all__ = ["REACH", "count", "features", "roots_and_logs", "window"]
+__all__ = ["REACH", "SHUT", "Seen", "count", "features", "real_corners", "roots", "turns"]
 
 REACH = {2: 2, 3: 1}
 """How many pixels the network sees to each side, by dimension."""
-_SHUT = 1e-6
+_ZERO = np.float32(1e-18)
+SHUT = 1e-6
 """The gate between pixels that only touch. It is not 0, so that no matrix is singular."""
+
+
+class Seen(NamedTuple):
+    """Some pixels, each as it was turned.
+
+    Attributes:
+        inputs: `[feature, pixel]`.
+        fade: The factor on the outputs. It is 0 where the window is uniform or layered: plain
+            elements are exact there, and any learned asymmetry would be a flux across the layers.
+        gates: `[corner, pixel]`.
+    """
+
+    inputs: Single
+    fade: Single
+    gates: Array
 
 
 def count(dim: int) -> int:
@@ -25,45 +44,46 @@ def count(dim: int) -> int:
     return 2 * ((2 * REACH[dim] + 1) ** dim - 1 + 2**dim + dim * (dim - 1)) + dim
 
 
-def window(shape: tuple[int, ...]) -> NDArray[np.int64]:
-    """From a pixel of a C-ordered array to those that it sees, as flat offsets."""
-    reach = REACH[len(shape)]
-    steps = np.indices((2 * reach + 1,) * len(shape)).reshape(len(shape), -1)
-    return strides(shape) @ (steps - reach)
-
-
-def features(
-    root: Single, log: Single, at: NDArray[np.int64], sides: tuple[float, ...]
-) -> tuple[Single, Single, Array]:
-    """The inputs `[feature, pixel]`, the fade `[pixel]` and the gates `[corner, pixel]`.
-
-    The fade multiplies the outputs. It is 0 where the window is uniform or layered: plain elements
-    are exact there, and any learned asymmetry would be a flux across the layers.
+def turns(root: Single, at: NDArray[np.int64], sides: tuple[float, ...]) -> tuple[Index, Single]:
+    """Each pixel's turn, and the roots `[place, pixel]` in its turned window.
 
     Args:
-        root, log: The square root and the logarithm of an image, which is at most 1.
+        root: The square root of an image, which is at most 1.
         at: Flat indices of pixels that are not zero, and at least `REACH` from its ends.
         sides: A pixel's size along each array axis, with product 1.
     """
-    dim, offsets = root.ndim, window(root.shape)
+    windows, _, levers = _turns(root.ndim)
+    turn, near = np.zeros(len(at), np.uint32), np.empty((len(windows), len(at)), np.float32)
+    _gather(root.ravel(), at, offsets := _offsets(root.shape), turn, near)
+    _choose_turns(levers, near, max(sides) < 1.000001 * min(sides), turn)
+    _gather(root.ravel(), at, offsets, turn, near)
+    return turn, near
+
+
+def real_corners(dim: int) -> NDArray[np.int64]:
+    """`[turn, corner]`: which corner in the image each one of the turned pixel is."""
+    return _turns(dim)[1]
+
+
+def features(near: Single, sides: tuple[float, ...]) -> Seen:
+    """What the network sees of windows from `turns`."""
+    dim, size, seen = len(sides), near.shape[1], 2 * len(near) - 2
     blocks, squares, steps = _tables(dim)
-    out, fade = np.empty((count(dim), len(at)), np.float32), np.empty(len(at), np.float32)
-    near, gates = np.empty((len(offsets), len(at)), np.float32), np.empty((2**dim, len(at)))
-    seen = 2 * len(offsets) - 2
-    _ratios(root.ravel(), log.ravel(), at, offsets, near, out)
+    out, fade = np.empty((count(dim), size), np.float32), np.empty(size, np.float32)
+    gates = np.empty((2**dim, size))
+    _ratios(near, np.log(near), out)
     _fade(near, steps, fade)
     _gates(near, blocks, gates, out[seen:])
     _twists(near, squares, out[seen + 2 * len(gates) :])
     np.log(gates, out=out[seen : seen + len(gates)], dtype=np.float32)
     out[seen : seen + len(gates)] /= 6
     out[-dim:] = 4 * np.log(sides)[:, None]
-    return out, fade, gates
+    return Seen(out, fade, gates)
 
 
-def roots_and_logs(A: Array) -> tuple[Single, Single]:
-    """The images that `features` takes. A singular exponent goes with the root of the contrast."""
-    root = np.sqrt(A).astype(np.float32).clip(min=1e-18)
-    return root, np.where(A > 0, np.log(root), np.float32(-1e6))
+def roots(A: Array) -> Single:
+    """The image that `turns` takes. A singular exponent goes with the root of the contrast."""
+    return np.sqrt(A).astype(np.float32).clip(min=_ZERO)
 
 
 @functools.cache
@@ -82,23 +102,74 @@ def _tables(dim: int) -> tuple[NDArray[np.int64], ...]:
     return blocks, np.array(sorted(squares)), np.array(steps)
 
 
+@functools.cache
+def _turns(dim: int) -> tuple[NDArray, ...]:
+    """The window's steps `[place, turn, axis]`, the corners `[turn, corner]`, and levers.
+
+    A turn's low bits mirror the axes, and its high ones tell which pairs of axes are out of order.
+    The levers `[axis, place]` weigh a window's ratios to the side where its conductors lie.
+    """
+    pairs, matrices = list(itertools.combinations(range(dim), 2)), []
+    for turn in range(2 ** (dim + len(pairs))):
+        losses = [a if turn >> dim + k & 1 else b for k, (a, b) in enumerate(pairs)]
+        order = np.argsort(np.bincount(losses, minlength=dim), stable=True)
+        matrices.append(np.diag(1 - 2 * (turn >> np.arange(dim) & 1))[order])
+    steps = np.array(list(np.ndindex((2 * REACH[dim] + 1,) * dim))) - REACH[dim]
+    turned = ((2 * corners(dim) - 1) @ matrices > 0) @ strides((2,) * dim)
+    levers = steps.T * np.square(steps).sum(1).clip(min=1) ** -2.3
+    return (steps @ matrices).swapaxes(0, 1), turned, levers.astype(np.float32)
+
+
+@functools.lru_cache(maxsize=8)
+def _offsets(shape: tuple[int, ...]) -> NDArray[np.int64]:
+    return _turns(len(shape))[0] @ strides(shape)
+
+
 @jit
-def _ratios(
-    root: Single, log: Single, at: NDArray, offsets: NDArray, near: Single, out: Single
-) -> None:
-    """Each neighbour against the pixel itself, by roots and by logarithms."""
-    centre, own, own_log = len(offsets) // 2, root[at], log[at]
-    for k, offset in enumerate(offsets):
-        other = near[k]
+def _gather(root: Single, at: NDArray, offsets: NDArray, turn: Index, near: Single) -> None:
+    for k in range(len(near)):
+        offset, target = offsets[k], near[k]
         for i in range(len(at)):
-            other[i] = root[np.uint64(at[i] + offset)]
-        if k != centre:
-            first, second = out[2 * (k - (k > centre))], out[2 * (k - (k > centre)) + 1]
-            for i in range(len(at)):
-                second[i] = log[np.uint64(at[i] + offset)] - own_log[i]
-            for i in range(len(at)):
-                first[i] = (other[i] - own[i]) / (other[i] + own[i])
-                second[i] /= abs(second[i]) + np.float32(3)
+            target[i] = root[np.uint64(at[i] + offset[turn[i]])]
+
+
+@jit
+def _choose_turns(levers: Single, near: Single, cubic: bool, turn: Index) -> None:
+    """Mirror the moments to be positive, and put the larger first if the axes are alike."""
+    dim, own, ratio = len(levers), near[len(near) // 2], np.empty(len(turn), np.float32)
+    moments, bit = np.zeros((dim, len(turn)), np.float32), dim
+    for k in range(len(near)):
+        other = near[k]
+        for i in range(len(turn)):
+            ratio[i] = (other[i] - own[i]) / (other[i] + own[i])
+        for axis in range(dim):
+            moment, lever = moments[axis], levers[axis, k]
+            for i in range(len(turn)):
+                moment[i] += lever * ratio[i]
+    for axis in range(dim):
+        moment = moments[axis]
+        for i in range(len(turn)):
+            turn[i] += (moment[i] < 0) << axis
+    for a in range(dim if cubic else 0):
+        for b in range(a + 1, dim):
+            for i in range(len(turn)):
+                turn[i] += (abs(moments[a, i]) < abs(moments[b, i])) << bit
+            bit += 1
+
+
+@jit
+def _ratios(near: Single, logs: Single, out: Single) -> None:
+    """Each neighbour against the pixel itself, by roots and by logarithms."""
+    centre = len(near) // 2
+    own, own_log = near[centre], logs[centre]
+    for k in range(len(near) - 1):
+        other, log = near[k + (k >= centre)], logs[k + (k >= centre)]
+        first, second = out[2 * k], out[2 * k + 1]
+        for i in range(len(own)):
+            first[i] = (other[i] - own[i]) / (other[i] + own[i])
+        for i in range(len(own)):
+            step = log[i] - own_log[i] if other[i] > _ZERO else np.float32(-1e6)
+            second[i] = step / (abs(step) + np.float32(3))
 
 
 @jit
@@ -139,7 +210,7 @@ def _gates(near: Single, blocks: NDArray, gates: Array, out: Single) -> None:
             for i in range(size):
                 least[i] = min(least[i], best[i] / min(own[i], other[i]))
         for i in range(size):
-            gates[corner, i], out[corners + corner, i] = max(least[i], _SHUT), 1 - least[i]
+            gates[corner, i], out[corners + corner, i] = max(least[i], SHUT), 1 - least[i]
 
 
 @jit
