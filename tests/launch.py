@@ -22,6 +22,7 @@ def launch(*arguments, ranks=None, cwd=ROOT, timeout=120, status=0):
     environment |= {
         "PATH": PATH,
         "PYTHONPATH": str(ROOT),
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",  # A rank that waits leaves its core to the others.
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
     mpirun = [shutil.which("mpirun", path=PATH), "-n", str(ranks)] if ranks else []

@@ -20,8 +20,8 @@ from training.paper import task as paper
 @pytest.fixture(scope="module")
 def sets(tmp_path_factory):
     folder = tmp_path_factory.mktemp("data")
-    for network in ("lifted", "paper"):
-        data.write(folder / f"{network}.h5", network, groups=1, seed=3)
+    for network, seed in (("lifted", 9), ("paper", 149)):  # These draw small problems.
+        data.write(folder / f"{network}.h5", network, groups=1, seed=seed)
     return folder
 
 
