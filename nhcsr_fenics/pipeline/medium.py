@@ -37,8 +37,8 @@ Model = str | os.PathLike[str]
 
 LIFT_TOL = 1e-6
 """The relative energy error of the lift's solve."""
-_START_TOL = 1e-3
-"""The same, where CG on the reference grid is sure to follow."""
+_START_TOL = 1e-2
+"""The same, where multigrid on the reference grid is sure to follow."""
 
 
 class Field(NamedTuple):
