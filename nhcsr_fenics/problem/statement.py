@@ -126,7 +126,7 @@ class Statement:
                 for axis in reversed(range(grid.dim))
             ]
         for number, side in enumerate(problem.sides):
-            if not side.fixed.all():
+            if not side.whole:
                 side.inflow, side.transfer = (
                     on_side(number, right, "L"),
                     on_side(number, masses, "a"),
