@@ -52,6 +52,17 @@ def warm_linear(done: float) -> float:
     return min(0.01 + done / 0.01, 1 - done)
 
 
+def advance(task: Task, rng: Generator, batch: Group) -> float:
+    """Take one step, and return the loss before it."""
+    loss = task.loss(rng, batch)
+    task.network.zero_grad()
+    loss.backward()
+    nn.utils.clip_grad_norm_(task.network.parameters(), 1.0, error_if_nonfinite=True)
+    for optimiser in task.optimisers:
+        optimiser.step()
+    return loss.item()
+
+
 def run(
     task: Task,
     training: list[Group],
@@ -80,14 +91,9 @@ def run(
         rng = np.random.default_rng([seed, step])
         group = training[rng.integers(len(training))]
         chosen = np.resize(rng.permutation(len(group["A"])), task.batch)
-        loss = task.loss(rng, {name: values[chosen] for name, values in group.items()})
-        task.network.zero_grad()
-        loss.backward()
-        nn.utils.clip_grad_norm_(task.network.parameters(), 1.0, error_if_nonfinite=True)
         for optimiser, rate in zip(task.optimisers, rates, strict=True):
             optimiser.param_groups[0]["lr"] = rate * task.schedule(step / task.steps)
-            optimiser.step()
-        losses.append(loss.item())
+        losses.append(advance(task, rng, {name: values[chosen] for name, values in group.items()}))
 
         out_of_time = time.monotonic() - start > 60 * minutes
         if out_of_time or (task.steps - 1 - step) % max(task.steps // 20, 200) == 0:

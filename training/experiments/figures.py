@@ -9,7 +9,7 @@ from nhcsr_fenics.io.plots import draw
 
 from .. import metrics
 from . import methods
-from .study import LABELS, RIVALS, SEEDS, Study
+from .study import LABELS, RIVALS, Study
 
 _SHOWN = ["rescaled", "lit", "paper", "lifted"]
 
@@ -37,12 +37,13 @@ def save(study: Study, folder: Path) -> None:
         slices[row].set(title=f"Middle row: {family}", xlabel="x", ylabel="u")
     slices[0].legend()
     spectrum.set(title="Radial power spectrum: random", xlabel="wavenumber")
-    for name in [*SEEDS, "multi-l1", *RIVALS]:
+    # IDM validates on restoring a noisy reference, which is another task.
+    for name in ["nhcsr", "multi-l1", *(name for name in RIVALS if name != "idm")]:
         history = methods.history(study.checkpoint(name))
         validation.plot(
             *np.transpose([[r["step"], r["error"]] for r in history]), label=LABELS[name]
         )
-    validation.set(title="Validation L1 error of the short runs", xlabel="step")
+    validation.set(title="Validation L1 error", xlabel="step", yscale="log")
     validation.legend()
     folder.mkdir(parents=True, exist_ok=True)
     fields.savefig(folder / "fields.png")

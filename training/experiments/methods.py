@@ -47,18 +47,27 @@ RUNS = {
     "random-only": [],
     "swin": ["encoder=swin", "blocks=2", "layers=2"],
 }
-"""The `--set` options of each short run. A name with `.N` added is that run with seed N."""
+"""The `--set` options of each run. A name with `.N` added is that run with seed N."""
+STEP_FACTORS = {"idm": 1.2}
+"""IDM takes this many steps in the time that the others need for one."""
 
 
 def trained(name: str, data: Path, folder: Path, steps: int) -> Path:
-    """The checkpoint of a short run, trained first as far as it is not yet."""
-    path, (run, _, seed) = folder / f"{name}.safetensors", name.partition(".")
-    if not path.exists() or history(path)[-1]["step"] != steps:
-        if run == "random-only":
-            data = _random_only(data)
-        path.with_suffix(".json").unlink(missing_ok=True)
-        options = ["--steps", str(steps), "--seed", seed or "0", "--set", "bfloat16=true"]
-        train.main([str(data), str(path), *options, *RUNS[run]])
+    """The checkpoint of a run, trained first as far as it is not yet.
+
+    It is in the folder for its steps, unless a finished one lies in `folder` itself.
+    """
+    run, _, seed = name.partition(".")
+    paths = [parent / f"{name}.safetensors" for parent in (folder, folder / str(steps))]
+    steps = round(STEP_FACTORS.get(run, 1) * steps)
+    for path in paths:
+        if path.exists() and history(path)[-1]["step"] == steps:
+            return path
+    if run == "random-only":
+        data = _random_only(data)
+    path.with_suffix(".json").unlink(missing_ok=True)
+    options = ["--steps", str(steps), "--seed", seed or "0", "--set", "bfloat16=true"]
+    train.main([str(data), str(path), *options, *RUNS[run]])
     return path
 
 

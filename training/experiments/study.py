@@ -20,8 +20,6 @@ LABELS = {
     "lifted": "`lifted`",
     "paper": "`paper`, shipped",
     "nhcsr": "NH-CSR",
-    "nhcsr.1": "NH-CSR, seed 1",
-    "nhcsr.2": "NH-CSR, seed 2",
     "metasr": "Meta-SR",
     "liif": "LIIF",
     "lte": "LTE",
@@ -38,13 +36,14 @@ LABELS = {
     "idm": "IDM",
     "random-only": "NH-CSR, on random media alone",
 }
-RIVALS = ["metasr", "liif", "lte", "lit"]
-SEEDS = ["nhcsr", "nhcsr.1", "nhcsr.2"]
+RIVALS = ["metasr", "liif", "lte", "lit", "idm"]
+_SEEDS = dict.fromkeys(RIVALS, 2) | {"nhcsr": 3}
+"""Other runs have one."""
 
 
 @dataclass(eq=False)
 class Study:
-    """Where data and runs are, how long a short run is, and how many random media are tested."""
+    """Where data and runs are, how long a run is, and how many random media are tested."""
 
     data: Path
     runs: Path
@@ -55,7 +54,7 @@ class Study:
     def __post_init__(self) -> None:
         self.media = testing_media.paper_media(self.count)
         self.media |= testing_media.crops(self.scans) if self.scans else {}
-        self.problem, self.scores = functools.cache(self._problem), functools.cache(self._scores)
+        self.problem, self._fixed = functools.cache(self._problem), functools.cache(self._measure)
 
     def checkpoint(self, name: str) -> Path:
         return methods.trained(name, self.data, self.runs, self.steps)
@@ -64,6 +63,12 @@ class Study:
         if name in methods.FIXED:
             return methods.FIXED[name]
         return methods.learned(methods.network(name if name == "paper" else self.checkpoint(name)))
+
+    def by_seed(self, name: str, family: str, alpha: int) -> dict[str, Array]:
+        """Each metric for each of a method's seeds."""
+        runs = [name, *(f"{name}.{seed}" for seed in range(1, _SEEDS.get(name, 1)))]
+        found = [self._scores(run, family, alpha) for run in runs]
+        return {metric: np.array([one[metric] for one in found]) for metric in found[0]}
 
     def _problem(self, family: str, index: int, alpha: int) -> tuple[Array, Array, Array]:
         """A, the coarse solution and the reference."""
@@ -77,7 +82,7 @@ class Study:
     def _scores(self, name: str, family: str, alpha: int) -> dict[str, float]:
         """A run's are kept beside its checkpoint, so that a table goes on where it stopped."""
         if name in methods.FIXED or name == "paper":
-            return self._measure(name, family, alpha)
+            return self._fixed(name, family, alpha)
         path = self.checkpoint(name).with_suffix(".json")
         known = json.loads(path.read_text()) if path.exists() else {}
         if (key := f"{len(self.media[family])} {family} at {alpha}") not in known:

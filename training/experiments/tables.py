@@ -4,71 +4,81 @@ python -m training.experiments main
 """
 
 import argparse
-import multiprocessing
-import resource
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import torch
-from torch.utils.flop_counter import FlopCounterMode
+import numpy as np
 
-from nhcsr_fenics.model.trainable import Lifted
+from nhcsr_fenics.pixel import Array
 
-from .. import solves, testing_media, train
 from ..metrics import markdown, percent
-from ..paper import task as paper
-from . import figures, methods, published
-from .study import LABELS, RIVALS, SEEDS, Study
+from . import figures, published
+from .cost import measure
+from .study import LABELS, RIVALS, Study
 
 ALPHAS = (2, 4, 8, 16, 32, 64)
-COMPARED = ["bicubic", "rescaled", "pixel grid", *RIVALS, *SEEDS, "paper", "lifted"]
+COMPARED = ["bicubic", "rescaled", "pixel grid", *RIVALS, "nhcsr", "paper", "lifted"]
+_SHOWN = {"MSE": (1e3, ".3g"), "SSIM": (1, ".3f"), "MAE": (1e3, ".1f"), "L2": (100, ".3g")}
+"""Each metric's factor and format."""
 
 
-def _image_scores(scores: dict[str, float], with_mae: bool = False) -> str:
-    mse = f"{1e3 * scores['MSE']:.3g}" if scores["MSE"] > 1e-12 else "0"
-    return f"{mse} / {scores['SSIM']:.3f}" + f" / {1e3 * scores['MAE']:.1f}" * with_mae
+def _figure(scores: dict[str, Array], metric: str) -> str:
+    """The mean over seeds, and half their range to the same digit."""
+    factor, style = _SHOWN[metric]
+    values = np.round(factor * scores[metric], 9)
+    mean = format(values.mean(), "#" * (len(values) > 1) + style)
+    digits = len(mean.partition(".")[2])
+    return mean + f" ± {np.ptp(values) / 2:.{digits}f}" * (len(values) > 1)
 
 
-def _printed(figures: tuple[float, ...]) -> str:
-    return " / ".join(f"{figure:g}" for figure in figures)
+def _errors(scores: dict[str, Array]) -> str:
+    return percent(scores["L2"].mean(), scores["energy"].mean())
 
 
 def main_table(study: Study) -> str:
-    """MSE in 1e-3 / SSIM on random media, by alpha."""
-    rows = [
-        [LABELS[name]]
-        + [
-            "" if "." in name and alpha > 16 else _image_scores(study.scores(name, "random", alpha))
-            for alpha in ALPHAS
+    """On random media, by alpha: MSE in 1e-3, and then SSIM."""
+    tables = []
+    for k, metric in enumerate(("MSE", "SSIM")):
+        rows = [
+            [LABELS[name], *(_figure(study.by_seed(name, "random", a), metric) for a in ALPHAS)]
+            for name in COMPARED
         ]
-        for name in COMPARED
-    ]
-    rows += [
-        [f"*Printed: {LABELS[name]}*", *map(_printed, row)] for name, row in published.MAIN.items()
-    ]
-    return markdown(["Method", *map(str, ALPHAS)], rows)
+        rows += [
+            [f"*Printed: {LABELS[name]}*", *(f"{pair[k]:g}" for pair in row)]
+            for name, row in published.MAIN.items()
+        ]
+        tables.append(markdown([metric, *map(str, ALPHAS)], rows))
+    return "\n".join(tables)
 
 
 def families(study: Study) -> str:
     """At alpha 16: more metrics on random media, and L2 / energy errors in % by family."""
     rows = []
-    for name in ["coarse", *(name for name in COMPARED if "." not in name)]:
-        scores = [study.scores(name, family, 16) for family in study.media]
-        more = f"{1e3 * scores[0]['MAE']:.3g} / {scores[0]['PSNR']:.1f}"
-        rows.append([LABELS[name], more, *(percent(s["L2"], s["energy"]) for s in scores)])
+    for name in ["coarse", *COMPARED]:
+        scores = [study.by_seed(name, family, 16) for family in study.media]
+        more = f"{1e3 * scores[0]['MAE'].mean():.3g} / {scores[0]['PSNR'].mean():.1f}"
+        rows.append([LABELS[name], more, *map(_errors, scores)])
     return markdown(["Method", "random: MAE in 1e-3 / PSNR", *study.media], rows)
 
 
-def _ablation(study: Study, names: list[str]) -> str:
+def transfer(study: Study) -> str:
+    """L2 errors in % at alpha 16, after training on mixed media or on random ones alone."""
     rows = [
-        [
-            LABELS[name],
-            *(_image_scores(study.scores(name, "random", alpha), True) for alpha in (4, 8)),
-        ]
-        + [percent(study.scores(name, "mixtures", 8)["L2"])]
-        + ([*map(_printed, published.ABLATIONS.get(name, []))] or ["", ""])
-        for name in [*names, *SEEDS, "lifted"]
+        [LABELS[name], *(_figure(study.by_seed(name, family, 16), "L2") for family in study.media)]
+        for name in ("coarse", "rescaled", "nhcsr", "random-only")
     ]
+    return markdown(["Method", *study.media], rows)
+
+
+def _ablation(study: Study, names: list[str]) -> str:
+    rows = []
+    for name in [*names, "nhcsr"]:
+        row = [LABELS[name]]
+        for alpha in (4, 8):
+            scores = study.by_seed(name, "random", alpha)
+            row.append(" / ".join(_figure(scores, metric) for metric in ("MSE", "SSIM", "MAE")))
+        row.append(_figure(study.by_seed(name, "mixtures", 8), "L2"))
+        printed = published.ABLATIONS.get(name, [(), ()])
+        rows.append(row + [" / ".join(f"{figure:g}" for figure in each) for each in printed])
     return markdown(
         ["Variant", "alpha 4", "alpha 8", "Mixtures, L2 in %", "*Printed, 4*", "*Printed, 8*"], rows
     )
@@ -80,46 +90,32 @@ def encodings(study: Study) -> str:
 
 
 def modules(study: Study) -> str:
-    """The same by module. NH-CSR is multiscale, with L1 + cosine, and sees A."""
-    return _ablation(study, ["liif", "single-l1", "single", "multi-l1", "no-a"])
-
-
-def _cost(name: str) -> list[str]:
-    """Parameters, the network's FLOPs, and the growth of peak memory, in a process of its own."""
-    if name == "lifted":
-        network: torch.nn.Module = Lifted()
-        method = methods.FIXED[name]
-    else:
-        rival = paper.task("cpu", **dict(map(train.option, methods.RUNS[name]))).network
-        network, method = rival, methods.learned(rival)
-    (A,) = testing_media.paper_media(1)["random"]
-    coarse = solves.coarse(A, 32)
-    method(A[:64, :64], coarse[:17, :17], 128)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    method(A, coarse, 512)
-    growth = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    with FlopCounterMode(display=False) as counter:
-        method(A, coarse, 512)
-    parameters = sum(parameter.numel() for parameter in network.parameters())
-    return [f"{parameters:,}", f"{counter.get_total_flops() / 1e9:.2g}", f"{growth / 1e3:.0f}"]
+    """The same by module. NH-CSR is multiscale, with L1 + cosine, and its RDN sees A."""
+    return _ablation(study, ["liif", "single-l1", "single", "multi-l1", "no-a", "swin"])
 
 
 def cost(study: Study) -> str:
-    """One correction at alpha 16."""
-    names = [*RIVALS, "nhcsr", "swin", "lifted"]
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
-        rows = [
-            [LABELS[name], *found]
-            for name, found in zip(names, pool.map(_cost, names), strict=True)
+    """One correction at alpha 16, and training. Times are multiples of NH-CSR's."""
+    costs = measure([*RIVALS, "nhcsr", "swin", "lifted"])
+    rows = [
+        [
+            LABELS[name],
+            f"{own.parameters:,}",
+            f"{own.flops / 1e9:.0f}",
+            f"{own.memory / 1e6:.0f}",
+            f"{own.seconds / costs['nhcsr'].seconds:.2g}",
+            f"{own.training / costs['nhcsr'].training:.2f}".replace("nan", ""),
         ]
-    return markdown(["Network", "Parameters", "GFLOP in torch", "Peak memory added, MB"], rows)
+        for name, own in costs.items()
+    ]
+    header = ["Network", "Parameters", "GFLOP in torch", "Peak memory added, MB"]
+    return markdown([*header, "Time of a correction", "Time of training"], rows)
 
 
 TABLES = {
     "main": main_table,
     "families": families,
+    "transfer": transfer,
     "encodings": encodings,
     "modules": modules,
     "cost": cost,
@@ -132,7 +128,7 @@ def main() -> None:
     parser.add_argument("what", nargs="+", choices=[*TABLES, *FIGURES])
     parser.add_argument("--data", type=Path, default=Path("data/paper.h5"))
     parser.add_argument("--runs", type=Path, default=Path("runs/short"))
-    parser.add_argument("--steps", type=int, default=1200, help="of each short run")
+    parser.add_argument("--steps", type=int, default=4800, help="of each run")
     parser.add_argument("--count", type=int, default=8, help="random test media")
     parser.add_argument("--media", type=Path, help="a folder with the public scans")
     parser.add_argument("--out", type=Path, default=Path("out"), help="the folder for plots")

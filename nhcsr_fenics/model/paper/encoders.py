@@ -64,7 +64,11 @@ class _DenseBlock(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         stack = x
         for layer in self.layers:
-            stack = torch.cat([stack, layer(stack).relu()], 1)
+            new = layer(stack).relu()
+            if new.requires_grad:
+                # Its gradient is a slice of the stack's, and ReLU is slow on strided values.
+                new.register_hook(torch.clone)
+            stack = torch.cat([stack, new], 1)
         return x + self.fuse(stack)
 
 
