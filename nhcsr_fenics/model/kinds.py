@@ -18,11 +18,11 @@ _LINE = 256
 
 
 class Kinds:
-    """The kinds that have been seen, numbered from 1."""
+    """The kinds seen so far, numbered from 1: their keys, and a hash table of the numbers."""
 
     def __init__(self) -> None:
         self.count = 1
-        self._keys, self._numbers = np.zeros(2**12, np.uint64), np.zeros(2**12, np.uint32)
+        self._keys, self._slots = np.zeros(2**11, np.uint64), np.zeros(2**12, np.uint32)
 
     def sort(self, block: Array, reach: int, out: Index) -> NDArray[np.int64]:
         """Write the kind of each pixel of `block` that has `reach` more around it. A zero has 0.
@@ -30,10 +30,10 @@ class Kinds:
         Returns:
             For each new kind, a flat index into `block`.
         """
-        keys = _mixed(block.ravel().view(np.uint64))
+        _mix_all(block.ravel().view(np.uint64), keys := np.empty(block.size, np.uint64))
         steps = strides(block.shape)
         for step, factors in zip(steps[::-1], _FACTORS, strict=False):
-            keys = _window_sums(keys, step, factors[: 2 * reach + 1])
+            _sum_windows(keys, step, factors[: 2 * reach + 1])
         starts, centre = steps @ lines(out.shape), reach * steps.sum()
         lines_out = out.reshape(len(starts), -1)
         return self._look_up(keys, block.ravel()[centre:], starts, lines_out) + centre
@@ -49,10 +49,16 @@ class Kinds:
         return self._look_up(keys, np.ones(len(keys)), starts, kinds), kinds.ravel()[:count]
 
     def _look_up(self, keys: NDArray, A: Array, starts: NDArray, out: Index) -> NDArray[np.int64]:
-        table = self._keys, self._numbers
-        self._keys, self._numbers, new = _look_up(keys, A, starts, *table, self.count, out)
-        self.count += len(new)
-        return new
+        new, before, line = np.empty(out.size, np.int64), self.count, 0
+        while line < len(starts):
+            while self.count + out.shape[1] > len(self._keys):
+                self._keys = np.pad(self._keys, (0, 3 * len(self._keys)))
+                self._slots = np.zeros(2 * len(self._keys), np.uint32)
+                _enter(self._keys[: self.count], self._slots)
+            table, rest = (self._keys, self._slots, self.count), new[self.count - before :]
+            done, self.count = _look_up(keys, A, starts[line:], *table, out[line:], rest)
+            line += done
+        return new[: self.count - before]
 
 
 def distinct(*rows: NDArray) -> tuple[NDArray[np.int64], Index]:
@@ -78,75 +84,65 @@ def _mix(key: np.uint64) -> np.uint64:
 
 
 @jit
-def _mixed(values: NDArray) -> NDArray:
-    out = np.empty_like(values)
-    for i, value in enumerate(values):
-        out[i] = _mix(_mix(value + np.uint64(1)))
-    return out
+def _mix_all(values: NDArray, out: NDArray) -> None:
+    for i in range(len(out)):
+        out[i] = _mix(_mix(values[i] + np.uint64(1)))
 
 
 @jit
-def _window_sums(keys: NDArray, stride: int, factors: NDArray) -> NDArray:
-    out = np.zeros(len(keys) - stride * (len(factors) - 1), np.uint64)
-    for first in range(0, len(out), 2048):
-        target = out[first : first + 2048]
+def _sum_windows(keys: NDArray, stride: int, factors: NDArray) -> None:
+    """In place, each window to its first key. Those that reach past the end mean nothing."""
+    whole, sums = keys[: len(keys) - stride * (len(factors) - 1)], np.empty(2048, np.uint64)
+    for first in range(0, len(whole), len(sums)):
+        target = whole[first : first + len(sums)]
+        sums[:] = 0
         for k, factor in enumerate(factors):
             source = keys[first + k * stride :]
             for i in range(len(target)):
-                target[i] += factor * source[i]
+                sums[i] += factor * source[i]
         for i in range(len(target)):
-            target[i] = _mix(target[i])
-    return out
+            target[i] = _mix(sums[i])
 
 
 @jit
-def _slot(key: np.uint64, keys: NDArray, numbers: Index) -> np.uint64:
-    mask = np.uint64(len(keys) - 1)
-    slot = key & mask
-    while numbers[slot] and keys[slot] != key:
-        slot = (slot + np.uint64(1)) & mask
-    return slot
+def _enter(keys: NDArray, slots: Index) -> None:
+    mask = np.uint64(len(slots) - 1)
+    for kind in range(1, len(keys)):
+        slot = keys[kind] & mask
+        while slots[slot]:
+            slot = (slot + np.uint64(1)) & mask
+        slots[slot] = kind
 
 
 @jit
 def _look_up(
-    found: NDArray, A: Array, starts: NDArray, keys: NDArray, numbers: Index, count: int, out: Index
-) -> tuple[NDArray, ...]:
-    new, added = np.empty(out.size, np.int64), 0
-    for line, start in enumerate(starts):
-        while 2 * (count + added + out.shape[1]) > len(keys):
-            old_keys, old_numbers = keys, numbers
-            keys, numbers = np.zeros(4 * len(keys), np.uint64), np.zeros(4 * len(keys), np.uint32)
-            for k in np.flatnonzero(old_numbers):
-                slot = _slot(old_keys[k], keys, numbers)
-                keys[slot], numbers[slot] = old_keys[k], old_numbers[k]
-        added = _look_up_line(found, A, start, keys, numbers, count, out[line], new, added)
-    return keys, numbers, new[:added]
-
-
-@jit
-def _look_up_line(
     found: NDArray,
     A: Array,
-    start: int,
+    starts: NDArray,
     keys: NDArray,
-    numbers: Index,
+    slots: Index,
     count: int,
     out: Index,
     new: NDArray,
-    added: int,
-) -> int:
-    mask = np.uint64(len(keys) - 1)
-    for i in range(len(out)):
-        at = np.uint64(start + i)
-        if not A[at]:
-            out[i] = 0
-            continue
-        slot = found[at] & mask
-        while numbers[slot] and keys[slot] != found[at]:
-            slot = (slot + np.uint64(1)) & mask
-        if not numbers[slot]:
-            keys[slot], numbers[slot], new[added] = found[at], count + added, at
-            added += 1
-        out[i] = numbers[slot]
-    return added
+) -> tuple[int, int]:
+    """Sort lines for as long as `keys` has room. Returns their number, and that of the kinds."""
+    mask, before = np.uint64(len(slots) - 1), count
+    for line, start in enumerate(starts):
+        if count + out.shape[1] > len(keys):
+            return line, count
+        # With no branch in it, this loop fetches many slots from memory at once.
+        for i in range(out.shape[1]):
+            out[line, i] = slots[found[np.uint64(start + i)] & mask]
+        for i in range(out.shape[1]):
+            at = np.uint64(start + i)
+            if not A[at]:
+                out[line, i] = 0
+            elif not out[line, i] or keys[out[line, i]] != found[at]:
+                slot = found[at] & mask
+                while slots[slot] and keys[slots[slot]] != found[at]:
+                    slot = (slot + np.uint64(1)) & mask
+                if not slots[slot]:
+                    keys[count], slots[slot], new[count - before] = found[at], count, at
+                    count += 1
+                out[line, i] = slots[slot]
+    return len(starts), count

@@ -16,6 +16,7 @@ from nhcsr_fenics.model import checkpoint, device
 from nhcsr_fenics.model.gated import features as gated_features
 from nhcsr_fenics.model.gated import network as gated
 from nhcsr_fenics.model.interface import Strip
+from nhcsr_fenics.model.kinds import Kinds
 from nhcsr_fenics.model.lifted import decoder, tiles
 from nhcsr_fenics.model.lifted import network as lifted
 from nhcsr_fenics.model.lifted.features import features
@@ -251,3 +252,14 @@ def test_foreign_checkpoints_are_refused(tmp_path):
     torch.save(tensors, path)
     with pytest.raises(ValueError, match="pickle"):
         checkpoint.load(path)
+
+
+def test_pixels_are_of_one_kind_just_where_their_windows_are_equal():
+    A, kinds = 1.0 * np.random.default_rng(0).integers(3, size=(302, 202)), Kinds()
+    found = np.empty((300, 200), np.uint32)
+    for first in (0, 150):
+        kinds.sort(A[first : first + 152], 1, found[first : first + 150])
+    windows = np.lib.stride_tricks.sliding_window_view(A, (3, 3)).reshape(-1, 9)
+    codes = windows @ 3 ** np.arange(9) * (windows[:, 4] > 0)
+    assert len(set(zip(codes, found.ravel(), strict=True))) == len(set(codes)) == kinds.count
+    assert len(np.unique(found)) == kinds.count

@@ -103,5 +103,6 @@ def _turn_back(
     rows: Single, shape: Index, turn: Index, columns: NDArray, factor: Array, out: Single
 ) -> None:
     for kind in range(len(out)):
+        row, turned, scale = shape[kind], turn[kind], np.float32(factor[kind])
         for k in range(out.shape[1]):
-            out[kind, k] = rows[shape[kind], columns[turn[kind], k]] * np.float32(factor[kind])
+            out[kind, k] = rows[row, columns[turned, k]] * scale
