@@ -16,6 +16,7 @@ from .elements import Elements
 from .graph_solver import WHAT, GraphSolver
 from .grid_operator import Solver
 from .krylov import shell_cg, solve
+from .linking import link
 from .multigrid import Cycle, chebyshev
 from .nine_point import NinePoint
 from .parallel import Strips
@@ -81,7 +82,7 @@ class PixelSolver:
         regular = plain and contrast <= _HIGH_CONTRAST and pins is None
         self._direct = direct = plain and reused and slab.nodes <= _SMALL[not regular]
         if direct or not regular or PETSc.Options(prefix).hasName("pc_type"):
-            graph, self._nodes = elements.graph(self.fixed, sink, sides)
+            graph, self._nodes = link(elements, self.fixed, sink, sides)
             self._graph = GraphSolver(graph, prefix, rtol, direct)
             return
         conductance, aspect = elements.by_cell(), sides[1] / sides[0]

@@ -9,9 +9,10 @@ import scipy.sparse.linalg
 from petsc4py import PETSc
 from scipy import ndimage
 
-from nhcsr_fenics.pixel import conductances, relative_sides
+from nhcsr_fenics.pixel import conductances, pairs, relative_sides
 from nhcsr_fenics.solver import krylov
 from nhcsr_fenics.solver.elements import Elements
+from nhcsr_fenics.solver.linking import link
 from nhcsr_fenics.solver.parallel import Strips, own_comm
 from nhcsr_fenics.solver.pixel_solver import PixelSolver, System
 from nhcsr_fenics.solver.slab import Slab
@@ -96,12 +97,32 @@ def test_iterations_stay_flat_from_a_contrast_of_ten_to_zeros(shape):
     assert max(counts) <= min(counts) + 5 <= 20
 
 
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("shape", [(1, 5), (2, 2), (23, 17), (2, 1, 3), (9, 8, 7)])
+def test_the_graph_is_the_operator_of_the_cells(shape, periodic):
+    rng, strips = np.random.default_rng(0), Strips.even(own_comm(MPI.COMM_WORLD), shape[0])
+    slab = Slab(strips, shape[1:], periodic)
+    # Sixteenths add up without rounding. Some cells and some links are absent.
+    table = rng.integers(-1, 5, (6, len(pairs(slab.dim)))) / 16
+    table[0] = 0
+    kind = rng.integers(6, size=shape, dtype=np.uint32)[strips.start : strips.stop]
+    elements, u, flows = Elements(slab, kind, table), slab.field(), slab.field()
+    pins = np.flatnonzero(slab.field(rng.random(slab.shape) < 0.03 * (not periodic)))
+    graph, nodes = link(elements, pins, None, (1.0,) * slab.dim)
+    u.ravel()[nodes] = rng.random(len(nodes))
+    slab.exchange(u)
+    elements.subtract_flows(u, flows)
+    graph.apply(u.ravel()[nodes], found := np.empty(len(nodes)))
+    graph.close()
+    assert strips.comm.allreduce(np.abs(found + flows.ravel()[nodes]).max(initial=0)) < 1e-13
+
+
 @pytest.mark.parametrize("packages", [["mumps"], []])
 def test_a_factorisation_needs_no_particular_package(packages):
     strips = Strips.even(own_comm(MPI.COMM_WORLD), 12)
     slab = Slab(strips, (9,))
     elements = Elements.of(slab, np.ones((6, *slab.own_cells)))
-    graph, _ = elements.graph(np.zeros(0, int), slab.field(np.full(slab.shape, 2.0)), (1.0, 1.0))
+    graph, _ = link(elements, np.zeros(0, int), slab.field(np.full(slab.shape, 2.0)), (1.0, 1.0))
     ksp = PETSc.KSP().create(strips.comm)
     ksp.setOperators(graph.assemble())
     krylov.factorise(ksp, "test_", packages)
