@@ -17,7 +17,7 @@ from .medium import LIFT_TOL, Medium
 __all__ = ["Flows"]
 
 _ENERGY_TOL = 1e-2
-"""The energy error of a flow that serves only for its energy, which is then right to 1e-4."""
+"""The energy error of a flow that serves only for its energy, which is right to about 1e-4."""
 _FLUX_TOL = 1e-5
 """That of a flow whose mean flux across is wanted too."""
 

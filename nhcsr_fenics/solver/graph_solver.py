@@ -19,40 +19,55 @@ NOISE = 1e-12
 """A correction this small beside its guess may be nothing but rounding."""
 _RESOLVED = 1e-12
 """An energy that is left cannot be told from rounding below this part of the guess's."""
+_FASTEST = 0.15
+"""No step is trusted to leave less than this part of the error."""
 
 
 class _Shell:
     """A Python context that serves PETSc as a matrix and as a preconditioner."""
 
-    def __init__(self, graph: Graph) -> None:
-        self._graph, self.multigrid = graph, Multigrid(graph)
+    def __init__(self, graph: Graph, stop: "_Stop") -> None:
+        self._graph, self._stop, self.multigrid = graph, stop, Multigrid(graph)
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._graph.apply(x.array_r, y.array_w)
 
     def apply(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.multigrid(x.array_r, y.array_w)
+        if self._stop.settled:
+            y.zeroEntries()
+        else:
+            self.multigrid(x.array_r, y.array_w)
 
 
 class _Stop:
-    """PETSc's test of convergence, which can also be relative to the energy that is left."""
+    """PETSc's test of convergence, which can also be relative to the energy that is left.
 
-    def __init__(self) -> None:
-        self.tick: Callable[[], None] = lambda: None
-        self.guess: tuple[float, Array] | None = None
+    Attributes:
+        settled: Whether the step in hand will be the last, going by how fast the error falls. The
+            multigrid cycle after it would serve only to measure the error, so is left out.
+    """
+
+    def begin(self, tick: Callable[[], None], guess: tuple[float, Array] | None) -> None:
+        self._tick, self._guess, self.settled = tick, guess, False
+        self._norms: list[float] = []
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> bool:
-        self.tick()
-        if not iteration:
-            self._first = norm
-        scale = self._first
-        if self.guess is None:
-            return norm <= ksp.rtol * scale
-        energy, losses = self.guess
-        if iteration and norm <= ksp.rtol * scale:
-            left = energy - ksp.comm.tompi4py().allreduce(ksp.getSolution().array_r @ losses)
-            scale = min(scale, math.sqrt(max(left, _RESOLVED * energy)))
-        return norm <= max(ksp.rtol * scale, NOISE * math.sqrt(energy))
+        self._tick()
+        if self.settled:
+            return True
+        self._norms.append(norm)
+        # The first step tells more of the guess than of the multigrid. In a long solve one cycle
+        # is little, and the rate less sure.
+        coming = norm * max(norm / self._norms[-2], _FASTEST) if iteration in (2, 3) else norm
+        goal = ksp.rtol * self._norms[0]
+        if self._guess is not None:
+            energy, losses = self._guess
+            if iteration and min(norm, coming) <= goal:
+                left = energy - ksp.comm.tompi4py().allreduce(ksp.getSolution().array_r @ losses)
+                goal = min(goal, ksp.rtol * math.sqrt(max(left, _RESOLVED * energy)))
+            goal = max(goal, NOISE * math.sqrt(energy))
+        self.settled = coming <= goal
+        return norm <= goal
 
 
 class GraphSolver:
@@ -77,7 +92,7 @@ class GraphSolver:
         if chosen or direct:
             matrix = graph.assemble()
         else:
-            shell = _Shell(graph)
+            shell = _Shell(graph, self._stop)
             self._stack.callback(shell.multigrid.close)
             matrix = PETSc.Mat().createPython([(graph.size, PETSc.DECIDE)] * 2, shell, graph.comm)
             matrix.setUp()
@@ -102,7 +117,8 @@ class GraphSolver:
         Where x corrects a guess g whose energy may dwarf that of g + x, pass as `guess` g . K g
         and b less twice the load. The error is then relative to g + x.
         """
-        graph, self._stop.tick, self._stop.guess = self.graph, tick, guess
+        graph = self.graph
+        self._stop.begin(tick, guess)
         if not graph.offsets[-1]:
             return b
         if not self._copied:

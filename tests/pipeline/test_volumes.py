@@ -8,6 +8,7 @@ import pytest
 import stated
 from dolfinx import fem
 from plain import FLOW
+from scipy import ndimage
 from stated import Script, box, errors, gathered, solved
 
 import nhcsr_fenics as nh
@@ -93,6 +94,14 @@ def test_the_coarse_solve_the_users_space_and_the_export(folder):
     figure = nh.plot(u, A=A, path=folder / "u.png")
     if figure:
         np.testing.assert_array_equal(figure.axes[2].images[0].get_array(), A[:, 8])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("low", "part"), [(0, 0.25), (0, 0.5), (0.01, 0.3), (1e-8, 0.08)])
+def test_the_tortuosity_is_settled_to_a_thousandth(low, part):
+    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(32, 32, 32)), 1.5)
+    volume = np.where(field < np.quantile(field, part), 1, low)
+    assert nh.tortuosity(volume) == pytest.approx(nh.tortuosity(volume, tol=1e-6), rel=1e-3)
 
 
 def test_types_and_memory_maps_give_one_answer(tmp_path):
