@@ -12,6 +12,7 @@ from nhcsr_fenics.model.trainable import Lifted
 from nhcsr_fenics.pixel import Setting
 from training import data, evaluate, metrics, solves, train
 from training.experiments import methods
+from training.experiments.study import Study
 from training.lifted import condensed
 from training.lifted import task as lifted
 from training.paper import task as paper
@@ -137,6 +138,21 @@ def test_idms_samples_differ_by_seed_and_repeat_with_it():
         )
     assert first.shape == (33, 33) and np.array_equal(first, again)
     assert distance(first, other) > 1e-3
+
+
+def test_a_table_goes_on_where_it_was_interrupted(sets, tmp_path):
+    def scores(folder):
+        return Study(sets / "paper.h5", tmp_path / folder, 2, 1, None).by_seed("no-a", "random", 4)
+
+    path = tmp_path / "broken" / "2" / "no-a.safetensors"
+    options = ["--steps", "2", "--minutes", "0", "--set", "bfloat16=true", *methods.RUNS["no-a"]]
+    train.main([str(sets / "paper.h5"), str(path), *options])
+    assert methods.history(path)[-1]["step"] == 1
+    assert scores("broken") == scores("whole")
+    assert [record["step"] for record in methods.history(path)] == [1, 2]
+    written = {file: file.stat().st_mtime_ns for file in path.parent.iterdir()}
+    assert scores("broken") == scores("whole")
+    assert written == {file: file.stat().st_mtime_ns for file in path.parent.iterdir()}
 
 
 def test_half_precision_gives_finite_gradients_and_no_other_weights_are_saved(sets, tmp_path):
