@@ -22,7 +22,7 @@ class Cost(NamedTuple):
 
     Attributes:
         memory: The growth of the process's peak, in bytes.
-        training: The seconds that stand for one of the study's steps, or NaN.
+        training: The seconds of a training step, or NaN.
     """
 
     parameters: int
@@ -56,8 +56,7 @@ def _cost(name: str) -> Cost:
     if task:
         sample = {"A": A, "coarse": coarse, "reference": solves.reference(A, 4)}
         batch = {key: np.array([values] * task.batch, np.float32) for key, values in sample.items()}
-        step = _median_time(lambda: loop.advance(task, np.random.default_rng(0), batch), 15)
-        training = step * methods.STEP_FACTORS.get(name, 1)
+        training = _median_time(lambda: loop.advance(task, np.random.default_rng(0), batch), 15)
     parameters = sum(each.numel() for each in (task.network if task else Lifted()).parameters())
     return Cost(parameters, counter.get_total_flops(), memory, seconds, training)
 

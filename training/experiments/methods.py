@@ -48,8 +48,6 @@ RUNS = {
     "swin": ["encoder=swin", "blocks=2", "layers=2"],
 }
 """The `--set` options of each run. A name with `.N` added is that run with seed N."""
-STEP_FACTORS = {"idm": 1.2}
-"""IDM takes this many steps in the time that the others need for one."""
 
 
 def trained(name: str, data: Path, folder: Path, steps: int) -> Path:
@@ -59,7 +57,6 @@ def trained(name: str, data: Path, folder: Path, steps: int) -> Path:
     """
     run, _, seed = name.partition(".")
     paths = [parent / f"{name}.safetensors" for parent in (folder, folder / str(steps))]
-    steps = round(STEP_FACTORS.get(run, 1) * steps)
     for path in paths:
         if path.exists() and history(path)[-1]["step"] == steps:
             return path

@@ -95,7 +95,7 @@ def modules(study: Study) -> str:
 
 
 def cost(study: Study) -> str:
-    """One correction at alpha 16, and training. Times are multiples of NH-CSR's."""
+    """One correction at alpha 16, and one training step. Times are multiples of NH-CSR's."""
     costs = measure([*RIVALS, "nhcsr", "swin", "lifted"])
     rows = [
         [
@@ -109,7 +109,7 @@ def cost(study: Study) -> str:
         for name, own in costs.items()
     ]
     header = ["Network", "Parameters", "GFLOP in torch", "Peak memory added, MB"]
-    return markdown([*header, "Time of a correction", "Time of training"], rows)
+    return markdown([*header, "Time of a correction", "Time of a step"], rows)
 
 
 TABLES = {
