@@ -9,9 +9,11 @@ from nhcsr_fenics.io.plots import draw
 
 from .. import metrics
 from . import methods
-from .study import LABELS, RIVALS, Study
+from .study import LABELS, Study
 
-_SHOWN = ["rescaled", "lit", "paper", "lifted"]
+_SHOWN = ["rescaled", "lit.1", "paper", "lifted"]
+_VALIDATED = ["nhcsr.1", "multi-l1.1", "metasr.1", "liif.1", "lte.1", "lit.1"]
+"""IDM validates on restoring a noisy reference, which is another task."""
 
 
 def save(study: Study, folder: Path) -> None:
@@ -21,9 +23,7 @@ def save(study: Study, folder: Path) -> None:
     maps, (slices, (spectrum, validation)) = fields.subplots(4, 5), curves.subplots(2, 2)
     for row, family in enumerate(("random", "mixtures")):
         A, coarse, reference = study.problem(family, 0, 16)
-        found = {
-            LABELS[name].replace("`", ""): study.method(name)(A, coarse, 512) for name in _SHOWN
-        }
+        found = {_label(name): study.method(name)(A, coarse, 512) for name in _SHOWN}
         draw(maps[2 * row + 1, 0], A, "A", (0, 1, 0, 1), False)
         for column, (label, u) in enumerate(({"Reference": reference} | found).items()):
             draw(maps[2 * row, column], u, label, (0, 1, 0, 1), True)
@@ -37,11 +37,10 @@ def save(study: Study, folder: Path) -> None:
         slices[row].set(title=f"Middle row: {family}", xlabel="x", ylabel="u")
     slices[0].legend()
     spectrum.set(title="Radial power spectrum: random", xlabel="wavenumber")
-    # IDM validates on restoring a noisy reference, which is another task.
-    for name in ["nhcsr", "multi-l1", *(name for name in RIVALS if name != "idm")]:
+    for name in _VALIDATED:
         history = methods.history(study.checkpoint(name))
         validation.plot(
-            *np.transpose([[r["step"], r["error"]] for r in history]), label=LABELS[name]
+            *np.transpose([[r["step"], r["error"]] for r in history]), label=_label(name)
         )
     validation.set(title="Validation L1 error", xlabel="step", yscale="log")
     validation.legend()
@@ -65,3 +64,7 @@ def save_soil(study: Study, folder: Path) -> None:
             draw(ax, u, f"{name}: {errors} %", box, True)
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "real-soil.png")
+
+
+def _label(name: str) -> str:
+    return LABELS[name.partition(".")[0]].replace("`", "")
