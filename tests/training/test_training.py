@@ -5,6 +5,7 @@ import pytest
 import safetensors.torch
 import torch
 from plain import Case, distance, from_nodal, nodal, random_medium, rock
+from torch.nn.functional import l1_loss
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.model import checkpoint
@@ -142,7 +143,8 @@ def test_idms_samples_differ_by_seed_and_repeat_with_it():
 
 def test_a_table_goes_on_where_it_was_interrupted(sets, tmp_path):
     def scores(folder):
-        return Study(sets / "paper.h5", tmp_path / folder, 2, 1, None).by_seed("no-a", "random", 4)
+        study = Study(sets / "paper.h5", tmp_path / folder, 2, 1, None)
+        return {key: list(seeds) for key, seeds in study.by_seed("no-a", "random", 4).items()}
 
     path = tmp_path / "broken" / "2" / "no-a.safetensors"
     options = ["--steps", "2", "--minutes", "0", "--set", "bfloat16=true", *methods.RUNS["no-a"]]
@@ -157,10 +159,20 @@ def test_a_table_goes_on_where_it_was_interrupted(sets, tmp_path):
 
 def test_half_precision_gives_finite_gradients_and_no_other_weights_are_saved(sets, tmp_path):
     sizes = {"width": 16, "blocks": 1, "layers": 2, "growth": 4, "dilation": 2, "hidden": 16}
-    task = paper.task("cpu", bfloat16=True, crop=32, **sizes)
+    task = paper.task("cpu", cosine=0, bfloat16=True, crop=32, **sizes)
     batch = {name: values[:2] for name, values in data.read(sets / "paper.h5")[1][0].items()}
-    task.loss(np.random.default_rng(0), batch).backward()
-    assert all(p.grad.isfinite().all() for p in task.network.parameters())
+
+    def gradient(loss):
+        parts = torch.autograd.grad(loss, list(task.network.parameters()))
+        return torch.cat([part.flatten() for part in parts])
+
+    half, single = (
+        gradient(l1_loss(*paper.sample(task.network, np.random.default_rng(0), batch, 32, each)))
+        for each in (True, False)
+    )
+    assert half.isfinite().all() and not half.equal(single)
+    taken = gradient(task.loss(np.random.default_rng(0), batch))
+    assert taken.equal(half if paper.has_bfloat16("cpu") else single)
     next(task.network.parameters()).data[0] = np.nan
     with pytest.raises(FloatingPointError):
         checkpoint.save(tmp_path / "a.safetensors", task.network)

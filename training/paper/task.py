@@ -110,6 +110,13 @@ def cosine_loss(u: Tensor, reference: Tensor) -> Tensor:
     return 1 - F.cosine_similarity(first, second, dim=2).mean()
 
 
+def has_bfloat16(device: str) -> bool:
+    """Without oneDNN's kernels for it, a CPU takes several times as long as in float32."""
+    if torch.device(device).type != "cpu":
+        return True
+    return torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+
+
 def task(
     device: str,
     preset: str = "compact",
@@ -120,10 +127,11 @@ def task(
 ) -> loop.Task:
     """The loss is L1 + `cosine` x the cosine loss. `arguments` go to `baselines.build`.
 
-    `bfloat16` runs the encoder in half precision, which pays on processors that have it.
+    `bfloat16` runs the encoder in half precision, on processors that have it.
     """
     if preset not in ("compact", "full"):
         raise ValueError(f"preset must be compact or full, not {preset!r}")
+    bfloat16 = bfloat16 and has_bfloat16(device)
     network = baselines.build(**(FULL_SIZE if preset == "full" else {}) | arguments).to(device)
 
     def loss(rng: Generator, batch: Group) -> Tensor:
