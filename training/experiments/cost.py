@@ -2,10 +2,10 @@
 
 import multiprocessing
 import resource
-import time
+import timeit
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 from torch.utils.flop_counter import FlopCounterMode
@@ -16,58 +16,61 @@ from .. import loop, solves, testing_media, train
 from ..paper import task as paper
 from . import methods
 
-
-class Cost(NamedTuple):
-    """Of an untrained network, which costs the same.
-
-    Attributes:
-        memory: The growth of the process's peak, in bytes.
-        training: The seconds of a training step, or NaN.
-    """
-
-    parameters: int
-    flops: int
-    memory: int
-    seconds: float
-    training: float
+Action = Callable[[], object]
 
 
-def measure(names: list[str]) -> dict[str, Cost]:
-    """Each in a process of its own, one after another."""
+def sizes(names: list[str]) -> list[tuple[int, int, int]]:
+    """Parameters, FLOPs and the growth of the peak in bytes, each in a process of its own."""
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        return dict(zip(names, pool.map(_cost, names), strict=True))
+        return list(pool.map(_size, names))
 
 
-def _cost(name: str) -> Cost:
-    task = None
-    if name != "lifted":
-        task = paper.task("cpu", bfloat16=True, **dict(map(train.option, methods.RUNS[name])))
-    method = methods.learned(task.network) if task else methods.FIXED[name]
+def times(names: list[str], unit: str) -> tuple[dict[str, float], dict[str, float]]:
+    """Of a correction and of a training step, as multiples of the network `unit`'s."""
+    (A,) = testing_media.paper_media(1)["random"]
+    sample = {"A": A, "coarse": solves.coarse(A, 32), "reference": solves.reference(A, 4)}
+    corrections: dict[str, Action] = {}
+    steps: dict[str, Action] = {}
+    for name in names:
+        task, method = _untrained(name)
+        corrections[name] = partial(method, A, sample["coarse"], 512)
+        if task:
+            batch = {key: np.array([one] * task.batch, np.float32) for key, one in sample.items()}
+            steps[name] = partial(loop.advance, task, np.random.default_rng(0), batch)
+    return _in_turns(corrections, unit, 7), _in_turns(steps, unit, 25)
+
+
+def _untrained(name: str) -> tuple[loop.Task | None, methods.Method]:
+    """An untrained network costs the same as a trained one."""
+    if name in methods.FIXED:
+        return None, methods.FIXED[name]
+    task = paper.task("cpu", bfloat16=True, **dict(map(train.option, methods.RUNS[name])))
+    return task, methods.learned(task.network)
+
+
+def _size(name: str) -> tuple[int, int, int]:
+    task, method = _untrained(name)
     (A,) = testing_media.paper_media(1)["random"]
     coarse = solves.coarse(A, 32)
     method(A[:64, :64], coarse[:17, :17], 128)
     before = _peak()
-    seconds = _median_time(lambda: method(A, coarse, 512), 3)
+    method(A, coarse, 512)
     memory = _peak() - before
     with FlopCounterMode(display=False) as counter:
         method(A, coarse, 512)
-    training = np.nan
-    if task:
-        sample = {"A": A, "coarse": coarse, "reference": solves.reference(A, 4)}
-        batch = {key: np.array([values] * task.batch, np.float32) for key, values in sample.items()}
-        training = _median_time(lambda: loop.advance(task, np.random.default_rng(0), batch), 15)
     parameters = sum(each.numel() for each in (task.network if task else Lifted()).parameters())
-    return Cost(parameters, counter.get_total_flops(), memory, seconds, training)
+    return parameters, counter.get_total_flops(), memory
 
 
 def _peak() -> int:
     return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _median_time(action: Callable[[], object], count: int) -> float:
-    times = [time.perf_counter()]
-    for _ in range(count):
-        action()
-        times.append(time.perf_counter())
-    return float(np.median(np.diff(times)))
+def _in_turns(actions: dict[str, Action], unit: str, turns: int) -> dict[str, float]:
+    """Medians of the ratios within a turn, as machines drift. An extra first turn warms up."""
+    taken = [
+        {name: timeit.timeit(action, number=1) for name, action in actions.items()}
+        for _ in range(turns + 1)
+    ][1:]
+    return {name: float(np.median([one[name] / one[unit] for one in taken])) for name in actions}

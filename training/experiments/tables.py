@@ -12,7 +12,7 @@ from nhcsr_fenics.pixel import Array
 
 from ..metrics import markdown, percent
 from . import figures, published
-from .cost import measure
+from .cost import sizes, times
 from .study import LABELS, RIVALS, Study
 
 ALPHAS = (2, 4, 8, 16, 32, 64)
@@ -96,17 +96,18 @@ def modules(study: Study) -> str:
 
 def cost(study: Study) -> str:
     """One correction at alpha 16, and one training step. Times are multiples of NH-CSR's."""
-    costs = measure([*RIVALS, "nhcsr", "swin", "lifted"])
+    names = [*RIVALS, "nhcsr", "swin", "lifted"]
+    found, (correction, step) = sizes(names), times(names, "nhcsr")
     rows = [
         [
             LABELS[name],
-            f"{own.parameters:,}",
-            f"{own.flops / 1e9:.0f}",
-            f"{own.memory / 1e6:.0f}",
-            f"{own.seconds / costs['nhcsr'].seconds:.2g}",
-            f"{own.training / costs['nhcsr'].training:.2f}".replace("nan", ""),
+            f"{parameters:,}",
+            f"{flops / 1e9:.0f}",
+            f"{memory / 1e6:.0f}",
+            f"{correction[name]:.2g}",
+            f"{step[name]:.2f}" if name in step else "",
         ]
-        for name, own in costs.items()
+        for name, (parameters, flops, memory) in zip(names, found, strict=True)
     ]
     header = ["Network", "Parameters", "GFLOP in torch", "Peak memory added, MB"]
     return markdown([*header, "Time of a correction", "Time of a step"], rows)
