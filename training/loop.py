@@ -134,7 +134,8 @@ def _restore(path: Path, task: Task, plan: str) -> list[dict[str, float]]:
     tree: dict[str, Any] = {}
     for key, value in safetensors.torch.load_file(path).items():
         owner, _, name = key.partition("/")
-        tree.setdefault(owner, {})[name] = value
+        # A file's tensors are not aligned in memory, which changes how some kernels round.
+        tree.setdefault(owner, {})[name] = value.clone()
     task.network.load_state_dict(tree["network"])
     for number, optimiser in enumerate(task.optimisers):
         state = optimiser.state_dict()
