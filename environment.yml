@@ -8,7 +8,6 @@ dependencies:
   - mpi4py
   - petsc4py
   - h5py>=3.12
-  - imagecodecs>=2024.6.1
   - matplotlib-base>=3.8
   - meshio>=5.3.5
   - numba>=0.60
@@ -21,3 +20,6 @@ dependencies:
   - tifffile>=2024.1.30
   - tqdm
   - pip
+  - pip:
+      # conda's builds of this and of DOLFINx's ADIOS2 can need different versions of c-blosc2.
+      - imagecodecs>=2024.6.1
