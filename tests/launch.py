@@ -1,6 +1,7 @@
 """Run a program in processes of its own, under a timeout."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -9,6 +10,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+OPEN_MPIS_NOTICES = re.compile(r"-{74}\n(?s:.*?)-{74}\n|.*PMIX ERROR.*\n")
+"""Its launcher adds these when a rank ends with an error status."""
 
 
 def launch(*arguments, ranks=None, cwd=ROOT, timeout=120, status=0):
@@ -17,13 +20,15 @@ def launch(*arguments, ranks=None, cwd=ROOT, timeout=120, status=0):
     environment = {
         name: value
         for name, value in os.environ.items()
-        if not name.startswith(("OMPI_", "PMI", "PYTEST_"))
+        if not name.startswith(("OMPI_", "PMI", "PYTEST_")) or "ALLOW_RUN_AS_ROOT" in name
     }
     environment |= {
         "PATH": PATH,
         "PYTHONPATH": str(ROOT),
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",  # A rank that waits leaves its core to the others.
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        "OMPI_MCA_mpi_yield_when_idle": "1",
+        "OMPI_MCA_btl": "self,sm",
     }
     mpirun = [shutil.which("mpirun", path=PATH), "-n", str(ranks)] if ranks else []
     command = [*mpirun, sys.executable, *map(str, arguments)]
@@ -40,4 +45,4 @@ def launch(*arguments, ranks=None, cwd=ROOT, timeout=120, status=0):
                 f"no end after {timeout} s:\n{out[-3000:]}{errors[-3000:]}"
             ) from None
     assert process.returncode == status, out[-6000:] + errors[-3000:]
-    return out, errors
+    return out, OPEN_MPIS_NOTICES.sub("", errors)

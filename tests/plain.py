@@ -7,7 +7,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 from dolfinx.fem.petsc import LinearProblem
 from scipy import ndimage
 
@@ -16,6 +16,8 @@ FLOW = {"left": 1.0, "right": 0.0}
 QUADS, TRIANGLES = mesh.CellType.quadrilateral, mesh.CellType.triangle
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 DIRECT |= {"mat_mumps_icntl_7": 2}  # Minimum fill is the fastest ordering here.
+ONE_CELL = mesh.create_cell_partitioner(graph.partitioner_scotch(), mesh.GhostMode.shared_facet, 2)
+"""ParMETIS, the default where it is installed, cannot partition a mesh of one cell."""
 
 
 def random_medium(shape, seed=0, contrast=100.0):
@@ -59,6 +61,8 @@ class Case:
 
     def mesh(self, cells, kind=QUADS, **options):
         cells = (cells, cells) if np.isscalar(cells) else cells
+        if np.prod(cells) == 1:
+            options["partitioner"] = ONE_CELL
         return mesh.create_rectangle(self.comm, [self.low, self.high], cells, kind, **options)
 
     def sampled(self, V, image=None):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from plain import QUADS, Case, nodal, random_medium
+from plain import ONE_CELL, QUADS, Case, nodal, random_medium
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.model import checkpoint
@@ -130,7 +130,7 @@ def without(marker):
 def curved():
     x = np.array([[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, 0]])[: 6 * (WORLD.rank == 0)]
     element = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
-    return mesh.create_mesh(WORLD, np.arange(len(x)).reshape(-1, 6), ufl.Mesh(element), x)
+    return mesh.create_mesh(WORLD, np.arange(len(x)).reshape(-1, 6), ufl.Mesh(element), x, ONE_CELL)
 
 
 @pytest.mark.parametrize(

@@ -142,7 +142,8 @@ def test_our_mesh_is_an_ordinary_one(cells, folder):
     with io.XDMFFile(WORLD, folder / "mesh.xdmf", "w") as file:
         file.write_mesh(domain)
         file.write_function(steps)
-    with io.XDMFFile(WORLD, folder / "mesh.xdmf", "r") as file:
+    WORLD.barrier()
+    with io.XDMFFile(SELF, folder / "mesh.xdmf", "r") as file:
         assert integral(1.0, file.read_mesh()) == pytest.approx(12)
 
 
