@@ -37,7 +37,7 @@ LABELS = {
     "random-only": "NH-CSR, on random media alone",
 }
 RIVALS = ["metasr", "liif", "lte", "lit", "idm"]
-_SEEDS = dict.fromkeys(["metasr", "liif", "lte", "lit", "nhcsr", "multi-l1"], 2)
+_SEEDS = dict.fromkeys([*RIVALS, "nhcsr", "multi-l1"], 2)
 """Other runs have one."""
 
 
