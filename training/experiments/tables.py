@@ -90,7 +90,7 @@ def encodings(study: Study) -> str:
 
 
 def modules(study: Study) -> str:
-    """The same by module. NH-CSR is multiscale, with L1 + cosine, and its RDN sees A."""
+    """MSE in 1e-3 / SSIM / MAE in 1e-3, by module. NH-CSR is multiscale, with L1 + cosine."""
     return _ablation(study, ["liif", "single-l1", "single", "multi-l1", "no-a", "swin"])
 
 
