@@ -10,6 +10,13 @@ from petsc4py import PETSc
 import nhcsr_fenics.model.paper  # noqa: F401  Loads h5py and torch before dolfinx.fem.petsc can.
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    """pytest clears its temporary folder, so ranks that share one race each other."""
+    if config.option.basetemp and MPI.COMM_WORLD.size > 1:
+        config.option.basetemp = Path(config.option.basetemp, f"rank{MPI.COMM_WORLD.rank}")
+
+
 @pytest.fixture(autouse=True)
 def collected_in_step():
     """The tests' own solvers are destroyed collectively, so ranks must collect garbage together."""

@@ -7,19 +7,9 @@ from launch import ROOT, launch
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_the_parallel_tests(ranks):
-    out, _ = launch(
-        "-m",
-        "pytest",
-        "-q",
-        "-x",
-        "-m",
-        "parallel",
-        "-p",
-        "no:cacheprovider",
-        ranks=ranks,
-        timeout=900,
-    )
+def test_the_parallel_tests(ranks, tmp_path):
+    options = ["-q", "-x", "-m", "parallel", "-p", "no:cacheprovider", f"--basetemp={tmp_path}"]
+    out, _ = launch("-m", "pytest", *options, ranks=ranks, timeout=900)
     assert len(re.findall(r"\d+ passed", out)) == ranks
 
 
