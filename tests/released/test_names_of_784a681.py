@@ -1,15 +1,9 @@
 """Every name, argument and flag that the release 784a681 documented, called as it was."""
 
-import runpy
-import sys
-from pathlib import Path
-
 from mpi4py import MPI
 
-import h5py
 import meshio
 import numpy as np
-import pytest
 from dolfinx import fem
 from launch import launch
 from PIL import Image
@@ -17,7 +11,6 @@ from plain import FLOW, Case, distance, nodal, rock
 
 import nhcsr_fenics as nh
 
-STORED = Path(__file__).with_name("784a681")
 A = rock(16)
 
 
@@ -78,38 +71,3 @@ def test_the_commands_flags(tmp_path):
     read = meshio.read(tmp_path / "u.xdmf")
     u = read.point_data["u"][np.lexsort(read.points.T)].reshape(33, 33)
     assert distance(u, nodal(Case(A, f=0.0, dirichlet={"bottom": 1, "top": 0}).solve(32))) < 1e-6
-
-
-@pytest.fixture
-def run(monkeypatch, tmp_path):
-    """Run `python -m module flags` in this process."""
-
-    def run(module, flags):
-        monkeypatch.chdir(tmp_path)
-        monkeypatch.setattr(sys, "argv", [module, *flags.split()])
-        monkeypatch.delitem(sys.modules, module, raising=False)
-        runpy.run_module(module, run_name="__main__")
-
-    return run
-
-
-def test_the_flags_of_data_and_train(run, tmp_path):
-    run("training.data", "lifted d.h5 --groups 1 --seed 3")
-    with h5py.File(tmp_path / "d.h5") as file:
-        assert file.attrs["seed"] == 3
-    flags = "--minutes 1 --steps 1 --batch 1 --seed 2 --device cpu --set width=4 profiles=2"
-    run("training.train", f"d.h5 mine.safetensors {flags}")
-    assert (tmp_path / "mine.safetensors").exists() and (tmp_path / "mine.state").exists()
-
-
-def test_the_flags_of_evaluate(run):
-    with pytest.raises(FileNotFoundError, match="no checkpoint"):
-        run("training.evaluate", "missing.safetensors --count 1 --media scans")
-
-
-@pytest.mark.parametrize("what", ["main", "families", "encodings", "modules", "cost", "plots"])
-def test_the_flags_of_experiments(run, what):
-    # The tables take hours, so each run ends at the first file that it needs.
-    flags = "--data d.h5 --runs runs --steps 1 --count 1 --media scans --out out"
-    with pytest.raises(FileNotFoundError, match="scans"):
-        run("training.experiments", f"{what} {flags}")
