@@ -9,11 +9,11 @@ import numpy as np
 from timing import medium, rock, timed
 
 import nhcsr_fenics as nh
+from nhcsr_fenics.grid.grid import Slab
+from nhcsr_fenics.grid.parallel import Strips
 from nhcsr_fenics.pixel import conductances
-from nhcsr_fenics.solver.elements import Elements
-from nhcsr_fenics.solver.parallel import Strips
+from nhcsr_fenics.solver.cell_matrices import Elements
 from nhcsr_fenics.solver.pixel_solver import PixelSolver, System
-from nhcsr_fenics.solver.slab import Slab
 from training import finite_volumes as volumes
 
 comm = MPI.COMM_WORLD

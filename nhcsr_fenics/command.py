@@ -130,7 +130,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(args: argparse.Namespace) -> str:
-    from .solver.parallel import MPI, together
+    from .grid.parallel import MPI, together
 
     start = time.perf_counter()
     with together(MPI.COMM_WORLD):

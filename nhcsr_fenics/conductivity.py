@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from . import checks
 from .adapter.cells import Grid
-from .model.device import Device
-from .pipeline.flows import Flows
-from .pipeline.medium import Medium
+from .grid.parallel import agree, own_comm, shared_image, together
+from .method.base import Medium
+from .method.flows import Flows
+from .network.device import Device
 from .pixel import Array
-from .solver.parallel import agree, own_comm, shared_image, together
 
 __all__ = ["effective_conductivity", "tortuosity"]
 

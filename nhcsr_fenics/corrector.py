@@ -16,14 +16,14 @@ from .adapter.output import GridOutput, SpaceOutput, resampled
 from .adapter.pixel_means import remember
 from .adapter.sampling import Frame, Source, Truth
 from .adapter.spaces import check_size
-from .model.device import Device
-from .pipeline.medium import Field, Medium, Model
+from .grid.parallel import agree, shared_image, together
+from .method.base import Field, Medium, Model
+from .network.device import Device
 from .pixel import Array
-from .problem.coarse_loads import CoarseLoads
 from .problem.equation import Problem
-from .problem.inference import Inference
-from .problem.statement import Statement
-from .solver.parallel import agree, shared_image, together
+from .problem.forms.statement import Statement
+from .problem.inferred.coarse_loads import CoarseLoads
+from .problem.inferred.inference import Inference
 
 __all__ = ["Corrector", "correct"]
 

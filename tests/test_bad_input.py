@@ -10,8 +10,8 @@ from dolfinx import fem, mesh
 from plain import ONE_CELL, QUADS, Case, nodal, random_medium
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.model import checkpoint
-from nhcsr_fenics.model.trainable import Lifted
+from nhcsr_fenics.network import checkpoint
+from training.networks import Lifted
 
 pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD

@@ -8,7 +8,7 @@ import pytest
 from launch import ROOT, launch
 
 from nhcsr_fenics import compat
-from nhcsr_fenics.solver.parallel import place_on_node
+from nhcsr_fenics.grid.parallel import place_on_node
 
 
 @pytest.mark.parametrize(

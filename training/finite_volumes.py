@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from nhcsr_fenics.pixel import Array
-from nhcsr_fenics.solver.graph import NO_RIM, Graph, compress
-from nhcsr_fenics.solver.graph_solver import GraphSolver
+from nhcsr_fenics.solver.aggregation.graph import NO_RIM, Graph, compress
+from nhcsr_fenics.solver.aggregation.graph_solver import GraphSolver
 
 _LOW, _HIGH = np.s_[:-1], np.s_[1:]
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from skimage.metrics import structural_similarity
 
-from nhcsr_fenics.adapter.piecewise import Piecewise, gauss, interpolation
+from nhcsr_fenics.grid.piecewise import Piecewise, gauss, interpolation
 from nhcsr_fenics.pixel import Array
 
 

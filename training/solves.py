@@ -5,10 +5,10 @@ from mpi4py import MPI
 import numpy as np
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.adapter.piecewise import Piecewise
 from nhcsr_fenics.adapter.spaces import by_rows
+from nhcsr_fenics.grid.parallel import Strips
+from nhcsr_fenics.grid.piecewise import Piecewise
 from nhcsr_fenics.pixel import Array, Setting
-from nhcsr_fenics.solver.parallel import Strips
 from nhcsr_fenics.solver.reference import Reference
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from ..grid.parallel import own_comm, together
 from ..pixel import Array
-from ..solver.parallel import own_comm, together
 
 __all__ = [
     "SLACK",

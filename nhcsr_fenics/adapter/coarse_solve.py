@@ -13,16 +13,16 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from .. import checks
+from ..grid.clusters import Clusters
+from ..grid.fields import Weighted
+from ..grid.grid import SIDES, Slab, edge
+from ..grid.parallel import Strips, agree, own_comm, shared_image, summed, together
+from ..grid.piecewise import Piecewise, Rows
 from ..image import FLOOR, Image
 from ..pixel import Array
-from ..solver.clusters import Clusters
 from ..solver.krylov import configure_cg, factorise, solve
-from ..solver.parallel import Strips, agree, own_comm, shared_image, summed, together
-from ..solver.slab import SIDES, Slab, edge
 from .cells import Grid, locate
 from .coefficient import as_function
-from .fields import Weighted
-from .piecewise import Piecewise, Rows
 from .sampling import Datum, Frame, Sampler, Source, call
 from .spaces import check_size, from_rows, grid_space, new_function
 

@@ -8,11 +8,11 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from ..grid.parallel import shared_image
+from ..grid.piecewise import Piecewise, Readable, gauss
 from ..image import FLOOR, Image
 from ..pixel import Array, strides
-from ..solver.parallel import shared_image
 from .cells import Cells, check_dimension, locate
-from .piecewise import Piecewise, Readable, gauss
 from .simplices import monomials, simplex_moments
 from .spaces import new_function, space_on
 

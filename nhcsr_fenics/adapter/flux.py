@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..solver.parallel import shared_image
+from ..grid.parallel import shared_image
 from .cells import check_dimension, check_scalar, locate, owned_values
 from .coefficient import project, quadrature
 from .pixel_means import recall

@@ -9,9 +9,9 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from .. import checks
+from ..grid.grid import edge
+from ..grid.parallel import agree, summed, together
 from ..pixel import Array, strides
-from ..solver.parallel import agree, summed, together
-from ..solver.slab import edge
 from .cells import check_scalar, locate, owned_values
 from .coefficient import quadrature
 

@@ -7,9 +7,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from ..grid.grid import Slab
+from ..grid.parallel import Strips
 from ..pixel import Array, corners
-from ..solver.parallel import Strips
-from ..solver.slab import Slab
 from .cells import SLACK, Grid, bounds, check_scalar
 from .spaces import from_rows, grid_space, new_function
 

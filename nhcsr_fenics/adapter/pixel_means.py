@@ -13,11 +13,11 @@ import numpy as np
 from dolfinx import fem
 
 from .. import checks
+from ..grid.grid import Slab
+from ..grid.piecewise import Piecewise, Rows
 from ..image import Image
 from ..pixel import Array
-from ..solver.slab import Slab
 from .cells import Cells, owned_values
-from .piecewise import Piecewise, Rows
 
 __all__ = ["PixelMeans", "recall", "remember"]
 

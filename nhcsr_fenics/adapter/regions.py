@@ -6,8 +6,8 @@ import basix
 import dolfinx
 import numpy as np
 
+from ..grid.fields import CellField
 from .cells import Cells
-from .fields import CellField
 
 __all__ = ["Regions"]
 

@@ -13,15 +13,15 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..grid.fields import Axes, CellField, NodalField, Weighted
+from ..grid.grid import Slab
+from ..grid.parallel import Strips, agree, together
+from ..grid.piecewise import Piecewise, Rows, gauss_points
 from ..image import Image, blocks
 from ..pixel import Array
-from ..solver.parallel import Strips, agree, together
-from ..solver.slab import Slab
 from .cells import Grid, check_mesh, locate, owned_values
 from .expressions import Expr, Leaf, evaluate, leaf_of, leaves, lowered
-from .fields import Axes, CellField, NodalField, Weighted
 from .output import resampled
-from .piecewise import Piecewise, Rows, gauss_points
 from .pixel_means import recall
 from .spaces import by_rows, grid_of, up_to_date
 

@@ -6,10 +6,10 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
+from ..grid.piecewise import Readable
 from ..jit import jit
 from ..pixel import Array
 from .cells import Cells
-from .piecewise import Readable
 
 __all__ = ["monomials", "simplex_moments"]
 

@@ -15,8 +15,8 @@ from dolfinx import cpp, fem, la
 from numpy.typing import NDArray
 
 from .. import checks
+from ..grid.parallel import Strips, place_on_node
 from ..pixel import corners
-from ..solver.parallel import Strips, place_on_node
 from .cells import Grid
 
 __all__ = [

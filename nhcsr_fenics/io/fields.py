@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..adapter.cells import check_dimension, check_mesh, locate, owned_values
 from ..adapter.coefficient import project
 from ..adapter.spaces import up_to_date
-from ..solver.parallel import agree, shared_image, together
+from ..grid.parallel import agree, shared_image, together
 
 __all__ = ["Field", "mesh_arrays", "mesh_of", "sample", "sample_fields"]
 

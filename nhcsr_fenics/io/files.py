@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ..solver.parallel import agree, together
+from ..grid.parallel import agree, together
 
 __all__ = ["is_replaceable", "staged", "write_hdf5"]
 

@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from ..adapter.cells import check_dimension, locate
+from ..grid.parallel import own_comm, shared_image, summed, together
 from ..pixel import Array
-from ..solver.parallel import own_comm, shared_image, summed, together
 from .fields import mesh_of, sample
 from .files import staged
 

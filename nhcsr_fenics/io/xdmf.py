@@ -15,7 +15,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..solver.parallel import own_comm, together
+from ..grid.parallel import own_comm, together
 from .fields import Field, mesh_arrays, mesh_of, sample_fields
 from .files import is_replaceable, staged, write_hdf5
 

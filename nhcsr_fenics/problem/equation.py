@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..adapter.fields import NodalField
 from ..adapter.output import between
-from ..adapter.piecewise import Piecewise, interpolation, transformed
 from ..adapter.sampling import Datum
+from ..grid.fields import NodalField
+from ..grid.grid import Slab, Walls, edge
+from ..grid.piecewise import Piecewise, interpolation, transformed
 from ..image import blocks
 from ..pixel import Array
-from ..solver.slab import Slab, Walls, edge
 
 __all__ = ["Problem", "Side", "differences"]
 

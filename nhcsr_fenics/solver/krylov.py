@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 from petsc4py import PETSc
 
+from ..grid.grid import Slab
 from ..pixel import Array
-from .grid_operator import Solver
-from .slab import Slab
+from .geometric.grid_operator import Solver
 
 __all__ = ["configure_cg", "factorise", "shell_cg", "solve"]
 

@@ -10,17 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..grid.grid import Walls
+from ..grid.parallel import Strips
 from ..pixel import Array, unit
-from .coarsening import merged
-from .elements import Elements
-from .graph_solver import WHAT, GraphSolver
-from .grid_operator import Solver
+from .aggregation.graph_solver import WHAT, GraphSolver
+from .aggregation.linking import link
+from .cell_matrices import Elements
+from .geometric.coarsening import merged
+from .geometric.grid_operator import Solver
+from .geometric.multigrid import Cycle, chebyshev
+from .geometric.nine_point import NinePoint
 from .krylov import shell_cg, solve
-from .linking import link
-from .multigrid import Cycle, chebyshev
-from .nine_point import NinePoint
-from .parallel import Strips
-from .slab import Walls
 
 __all__ = ["PixelSolver", "System"]
 

@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..grid.grid import Walls
+from ..grid.parallel import Strips
 from ..pixel import Array, Setting, conductances
-from .coarsening import halved, linear_transfer
-from .elements import Elements
-from .grid_operator import Solver
+from .cell_matrices import Elements
+from .geometric.coarsening import halved, linear_transfer
+from .geometric.grid_operator import Solver
+from .geometric.multigrid import Cycle, chebyshev, coarse_walls
+from .geometric.q1_operator import Q1
 from .krylov import shell_cg, solve
-from .multigrid import Cycle, chebyshev, coarse_walls
-from .parallel import Strips
 from .pixel_solver import PixelSolver, System
-from .q1_operator import Q1
-from .slab import Walls
 
 __all__ = ["Mass", "Reference"]
 

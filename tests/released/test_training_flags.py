@@ -109,7 +109,7 @@ def test_experiments(run, monkeypatch):
     """With tiny networks, one seed, one rival and the lowest scale, the tables take seconds."""
     paper_media, crops = testing_media.paper_media, testing_media.crops
     for module, name, value in [
-        (methods, "RUNS", {name: [*options, *TINY] for name, options in methods.RUNS.items()}),
+        (methods, "RUNS", {key: [*options, *TINY] for key, options in methods.RUNS.items()}),
         (study, "_SEEDS", {}),
         (tables, "ALPHAS", (2,)),
         (tables, "RIVALS", []),

@@ -9,13 +9,13 @@ import scipy.sparse.linalg
 from petsc4py import PETSc
 from scipy import ndimage
 
+from nhcsr_fenics.grid.grid import Slab
+from nhcsr_fenics.grid.parallel import Strips, own_comm
 from nhcsr_fenics.pixel import conductances, pairs, relative_sides
 from nhcsr_fenics.solver import krylov
-from nhcsr_fenics.solver.elements import Elements
-from nhcsr_fenics.solver.linking import link
-from nhcsr_fenics.solver.parallel import Strips, own_comm
+from nhcsr_fenics.solver.aggregation.linking import link
+from nhcsr_fenics.solver.cell_matrices import Elements
 from nhcsr_fenics.solver.pixel_solver import PixelSolver, System
-from nhcsr_fenics.solver.slab import Slab
 from training.lifted.condensed import laplacian
 
 pytestmark = pytest.mark.parallel

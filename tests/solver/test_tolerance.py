@@ -11,8 +11,8 @@ from petsc4py import PETSc
 from plain import FLOW, Case, distance, nodal, random_medium, rock, smooth_field
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.model import checkpoint
-from nhcsr_fenics.model.trainable import Lifted
+from nhcsr_fenics.network import checkpoint
+from training.networks import Lifted
 
 
 @pytest.mark.parallel

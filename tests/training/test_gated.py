@@ -7,11 +7,11 @@ import pytest
 import torch
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.model import checkpoint
-from nhcsr_fenics.model.gated import elements, features
-from nhcsr_fenics.model.trainable import Gated
+from nhcsr_fenics.network import checkpoint
+from nhcsr_fenics.network.gated import elements, features
 from nhcsr_fenics.pixel import pairs, relative_sides
 from training.gated import patches, task
+from training.networks import Gated
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -8,14 +8,14 @@ from plain import Case, distance, from_nodal, nodal, random_medium, rock
 from torch.nn.functional import l1_loss
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.model import checkpoint
-from nhcsr_fenics.model.trainable import Lifted
+from nhcsr_fenics.network import checkpoint
 from nhcsr_fenics.pixel import Setting
 from training import data, evaluate, metrics, solves, train
 from training.experiments import methods
 from training.experiments.study import Study
 from training.lifted import condensed
 from training.lifted import task as lifted
+from training.networks import Lifted
 from training.paper import task as paper
 
 

@@ -10,9 +10,8 @@ from functools import partial
 import numpy as np
 from torch.utils.flop_counter import FlopCounterMode
 
-from nhcsr_fenics.model.trainable import Lifted
-
 from .. import loop, solves, testing_media, train
+from ..networks import Lifted
 from ..paper import task as paper
 from . import methods
 

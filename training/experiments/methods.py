@@ -15,11 +15,11 @@ import torch
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.adapter.spaces import by_rows
+from nhcsr_fenics.elements.base import Strip
 from nhcsr_fenics.image import Image
-from nhcsr_fenics.model import checkpoint
-from nhcsr_fenics.model.interface import Strip
-from nhcsr_fenics.model.paper import tiles
-from nhcsr_fenics.model.paper.network import Paper, network_inputs, sample_nodes
+from nhcsr_fenics.network import checkpoint
+from nhcsr_fenics.network.paper import tiles
+from nhcsr_fenics.network.paper.network import Paper, network_inputs, sample_nodes
 from nhcsr_fenics.pixel import Array
 
 from .. import data as data_sets

@@ -10,14 +10,14 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from torch import Tensor
 
-from nhcsr_fenics.model.gated import features
-from nhcsr_fenics.model.gated.elements import BUBBLE, modes, outputs
-from nhcsr_fenics.model.gated.network import respond
-from nhcsr_fenics.model.trainable import Gated
+from nhcsr_fenics.network.gated import features
+from nhcsr_fenics.network.gated.elements import BUBBLE, modes, outputs
+from nhcsr_fenics.network.gated.network import respond
 from nhcsr_fenics.pixel import corners, pairs
 
 from .. import loop
 from ..data import Group
+from ..networks import Gated
 
 _LOSS = {
     2: [(0.01, 1.0), (0.02, 0.8), (0.1, 0.8), (0.05, 1.5)],

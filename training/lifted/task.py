@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
-from nhcsr_fenics.model.lifted.features import features
-from nhcsr_fenics.model.lifted.network import edge_profiles, encode, fold
-from nhcsr_fenics.model.trainable import Lifted
+from nhcsr_fenics.network.lifted.features import features
+from nhcsr_fenics.network.lifted.network import edge_profiles, encode, fold
 from nhcsr_fenics.pixel import PAIRS, Setting
 
 from .. import loop, media
 from ..data import Group
+from ..networks import Lifted
 from . import condensed
 from .edges import amplitudes, mirrored
 

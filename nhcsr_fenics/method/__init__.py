@@ -1,0 +1,1 @@
+"""The ways from a problem to its solution, and the choice among them."""

@@ -1,0 +1,1 @@
+"""The problem as the user's forms state it."""

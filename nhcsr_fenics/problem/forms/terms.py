@@ -1,0 +1,127 @@
+"""UFL forms taken apart into terms, each of which is supported or refused by its name."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import ufl
+from ufl import classes as nodes
+
+from ...adapter.expressions import Expr, evaluate, leaf_of, leaves, lowered
+
+__all__ = ["Term", "functions_in", "terms_of"]
+
+_MEASURES = {
+    "interior_facet": "an integral over interior facets, dS",
+    "vertex": "a point term, dP. Use a source of one pixel for a well",
+}
+
+
+class Term(NamedTuple):
+    """A product under an integral.
+
+    Attributes:
+        trial, test: The axes along which each is differentiated. None where there is no trial.
+        constants, fields: The other factors: those that are the same everywhere, and the rest.
+        on_sides: Whether the measure is ds.
+        region: The measure's tags and the numbers chosen of them, unless it covers all.
+    """
+
+    trial: tuple[int, ...] | None
+    test: tuple[int, ...]
+    constants: tuple[Expr, ...]
+    fields: tuple[Expr, ...]
+    on_sides: bool
+    region: tuple[Any, tuple[int, ...]] | None
+
+    @property
+    def factor(self) -> float:
+        """The product of the constants, as they are now."""
+        value = 1.0
+        for constant in self.constants:
+            value *= float(evaluate(constant))
+        return value
+
+
+def functions_in(terms: list[Term]) -> list[ufl.Coefficient]:
+    found = (leaf[0] for term in terms for factor in term.fields for leaf in leaves(factor))
+    return list(dict.fromkeys(each for each in found if isinstance(each, ufl.Coefficient)))
+
+
+def terms_of(form: ufl.Form, name: str) -> list[Term]:
+    """The terms of `a` or of `L`. They are kept with the form."""
+    rank = 2 if name == "a" else 1
+    if not isinstance(form, ufl.Form):
+        raise TypeError(
+            f"{name} must be a UFL form, as written before fem.form compiles it, not "
+            f"{type(form).__name__}"
+        )
+    if "nhcsr_terms" not in form._cache:
+        if form.integrals() and len(form.arguments()) != rank:
+            raise ValueError(
+                f"{name} must have a test function and {'a' if rank == 2 else 'no'} trial "
+                "function. Split a linear F with ufl.system; a nonlinear form is not supported"
+            )
+        form._cache["nhcsr_terms"] = list(_terms(form, name, rank))
+    return form._cache["nhcsr_terms"]
+
+
+def _terms(form: ufl.Form, name: str, rank: int) -> Iterator[Term]:
+    for integral in form.integrals():
+        kind, numbers = integral.integral_type(), integral.subdomain_id()
+        if kind not in ("cell", "exterior_facet"):
+            raise ValueError(
+                f"{name} has a term that is not supported: {_MEASURES.get(kind, kind)}"
+            )
+        region = None
+        if numbers != "everywhere":
+            region = (
+                integral.subdomain_data(),
+                numbers if isinstance(numbers, tuple) else (numbers,),
+            )
+        for factors in _products(lowered(integral.integrand()), name):
+            slots: dict[int, list[tuple[int, ...]]] = {0: [], 1: []}
+            rest: dict[bool, list[Expr]] = {True: [], False: []}
+            for factor in factors:
+                if (leaf := leaf_of(factor)) and isinstance(leaf[0], ufl.Argument):
+                    slots[leaf[0].number()].append(leaf[2])
+                else:
+                    rest[all(isinstance(each[0], ufl.Constant) for each in leaves(factor))].append(
+                        factor
+                    )
+            if (len(slots[0]), len(slots[1])) != (1, rank - 1):
+                raise ValueError(
+                    f"{name} is nonlinear in its trial or test function, or has a term that lacks "
+                    "one: that is not supported"
+                )
+            trial = slots[1][0] if slots[1] else None
+            yield Term(
+                trial, slots[0][0], tuple(rest[True]), tuple(rest[False]), kind != "cell", region
+            )
+
+
+def _holds(expression: Expr, kinds: Any) -> bool:
+    return any(isinstance(leaf[0], kinds) for leaf in leaves(expression))
+
+
+def _products(expression: Expr, name: str) -> list[list[Expr]]:
+    """A sum of products, multiplied out wherever that sets an argument or a Function apart."""
+    if isinstance(expression, nodes.Zero):
+        return []
+    operands = expression.ufl_operands
+    if isinstance(expression, nodes.Product):
+        first, second = (_products(operand, name) for operand in operands)
+        return [a + b for a in first for b in second]
+    if isinstance(expression, nodes.Sum) and _holds(expression, ufl.Argument | ufl.Coefficient):
+        return [product for operand in operands for product in _products(operand, name)]
+    if isinstance(expression, nodes.Division) and not _holds(operands[1], ufl.Argument):
+        return [[*product, 1 / operands[1]] for product in _products(operands[0], name)]
+    if leaf_of(expression) is not None or not _holds(expression, ufl.Argument):
+        return [[expression]]
+    if isinstance(expression, nodes.Conditional) and not _holds(operands[0], ufl.Argument):
+        condition, *branches = operands
+        return [
+            [*product, ufl.conditional(condition, 1.0 - k, 1.0 * k)]
+            for k, branch in enumerate(branches)
+            for product in _products(branch, name)
+        ]
+    raise ValueError(f"{name} is nonlinear in its trial or test function, which is not supported")

@@ -1,0 +1,1 @@
+"""The problem as u_h alone shows it."""

@@ -1,0 +1,111 @@
+"""Find the assembly of A under which u_h has the load of a source, and that source."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...grid.piecewise import Piecewise
+from ...pixel import Array
+from .assemblies import Assemblies
+from .coarse_loads import CoarseLoads, Load, inner
+from .source_recovery import recover, spikes
+
+__all__ = ["EXPLAINED", "FEWEST_CELLS", "NOISE", "Fit", "find_assembly"]
+
+# Loads are measured by `Load.size`, the relative energy of the response to them.
+NOISE = 2e-5
+"""A load this small may be left by the coarse solver's tolerance."""
+EXPLAINED = 3e-3
+"""An assembly whose load has spikes above this is not the one that gave u_h."""
+FEWEST_CELLS = 4
+"""With fewer cells a side, a varying source cannot be told from a wrong A."""
+
+
+class Fit(NamedTuple):
+    """A load, the constant source that fits it best, and what that leaves over."""
+
+    load: Load
+    constant: float
+    misfit: float
+
+    @classmethod
+    def of(cls, load: Load) -> "Fit":
+        net, area, stiffness = inner(load.net), inner(load.area), inner(load.stiffness)
+        constant = float((net * area / stiffness).sum() / max((area**2 / stiffness).sum(), 1e-300))
+        return cls(load, constant, load.size(net - constant * area))
+
+    def noise(self) -> float:
+        """The part of the load that no source gives."""
+        if self.misfit < 1e-9:
+            return self.misfit
+        return self.load.size(spikes(self.load.averages) * inner(self.load.area))
+
+    def gap(self, expected: Array) -> float:
+        """The distance from a load on the inner vertices."""
+        return self.load.size(inner(self.load.net) - expected)
+
+    def source(self) -> Piecewise:
+        # Solver noise must not pass for a source: inside an insulator it would be much amplified.
+        if (
+            self.misfit <= min(EXPLAINED, 5 * self.noise())
+            or min(self.load.net.shape) <= FEWEST_CELLS
+        ):
+            size = self.load.size(self.constant * inner(self.load.area))
+            return Piecewise.constant(
+                self.constant * (size > max(self.misfit, 1e-11)), self.load.net.ndim
+            )
+        return recover(self.load.averages)
+
+
+def find_assembly(
+    loads: CoarseLoads,
+    assemblies: Assemblies,
+    u: Array,
+    area: Array,
+    expected: Array | None,
+    uniform: bool,
+) -> Fit | None:
+    """The load under the assembly that gave u, if there is one. Collective.
+
+    Args:
+        loads: Of the coarse space.
+        assemblies: The candidates.
+        u: The nodal values.
+        area: The load of f = 1.
+        expected: The load of the user's f on the inner vertices, if given.
+        uniform: Whether A is constant, so that all candidates are one.
+    """
+    fits = []
+    for assembly in assemblies:
+        load = loads(assembly, u, area)
+        if not load.averages.size:
+            return None
+        fits.append(fit := Fit.of(load))
+        if expected is not None and fit.gap(expected) < NOISE:
+            return fit
+        if fit.misfit < NOISE and (load.averages.size > 1 or uniform):
+            return fit
+    if min(load.net.shape) <= FEWEST_CELLS:
+        return None
+
+    def roughness(load: Load) -> Array:
+        usual = np.median(load.averages) if expected is None else expected / inner(loads.area)
+        rest = load.averages - usual
+        curvature = np.zeros_like(rest)
+        for axis in range(rest.ndim):
+            curvature.swapaxes(0, axis)[1:-1] += np.abs(np.diff(rest.swapaxes(0, axis), 2, axis=0))
+        return np.minimum(curvature, 4 * np.abs(rest))
+
+    def rank(fit: Fit) -> float:
+        # On a smooth medium no candidate has spikes, and the smoothest load decides.
+        spiky = fit.noise() if expected is None else min(fit.noise(), fit.gap(expected))
+        return spiky + 0.02 * fit.load.size(roughness(fit.load) * inner(fit.load.area))
+
+    best = min(fits, key=rank)
+    tied = best.noise() > NOISE and assemblies.settle_ties(lambda a: roughness(loads(a, u, area)))
+    # A search can get near by chance, so it counts only if it gets all the way.
+    if tied and (found := Fit.of(loads(tied, u, area))).noise() < 10 * NOISE:
+        best = min(best, found, key=rank)
+    # The user's quadrature of a rough f may differ from ours.
+    close = expected is not None and best.gap(expected) < 10 * EXPLAINED
+    return best if close or best.noise() < EXPLAINED else None

@@ -1,0 +1,145 @@
+"""K u_h for a coarse space and a way of assembling A, with no matrix and no form to compile."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from ...adapter.coefficient import quadrature
+from ...adapter.nodal_values import NodalValues
+from ...grid.parallel import summed
+from ...grid.piecewise import interpolation, transformed
+from ...pixel import Array, corners, strides
+
+__all__ = ["Assembly", "CoarseLoads", "Load", "inner"]
+
+
+def inner(values: NDArray) -> NDArray:
+    """An array over the vertices, less those on the boundary."""
+    return values[(slice(1, -1),) * values.ndim]
+
+
+class Assembly(NamedTuple):
+    """A at the points of a quadrature rule, `[cell, point]`, or one value a cell, `[cell, 1]`."""
+
+    values: Array
+    rule: int
+
+
+class Load(NamedTuple):
+    """K u_h, tested with the multilinear hat of each vertex. Arrays are over the vertices."""
+
+    net: Array
+    gross: Array
+    """The sum of the absolute flows that `net` is the balance of."""
+    stiffness: Array
+    """About the diagonal of K."""
+    area: Array
+    """The load of f = 1 on the unit square."""
+    norm: float
+    """About the energy norm of u_h."""
+
+    @property
+    def averages(self) -> Array:
+        """The source's averages against the inner vertices' hats, if this is a source's load."""
+        return inner(self.net / np.where(self.area, self.area, np.inf))
+
+    def size(self, load: Array, where: tuple | None = None) -> float:
+        """About the relative energy of the response to a rough load, by default an inner one."""
+        stiffness = inner(self.stiffness) if where is None else self.stiffness[where]
+        return float(np.sqrt((load**2 / stiffness).sum()) / self.norm)
+
+
+class CoarseLoads:
+    """All that is known of a coarse space before there is a medium. Collective."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.nodal = NodalValues(V)
+        self._x = V.mesh.geometry.x.copy()
+        cells, grid = self.nodal.cells, self.nodal.grid
+        self._shape, self._corners = (
+            tuple(n + 1 for n in grid.cells[::-1]),
+            corners(grid.dim)[:, ::-1],
+        )
+        steps = strides(self._shape)[::-1]
+        self._vertices = ((cells.box[: cells.owned, None] + self._corners) @ steps).ravel()
+        self._tables: dict[int, tuple[Array, Array]] = {}
+        self.area = self.of_samples(Assembly(np.ones((cells.owned, 1)), 2))
+
+    @classmethod
+    def of(cls, V: fem.FunctionSpace) -> "CoarseLoads":
+        """Made once for a space, and again if its mesh has moved."""
+        known = getattr(V, "_nhcsr_loads", None)
+        if known is None or not V.mesh.comm.allreduce(
+            np.array_equal(known._x, V.mesh.geometry.x), MPI.LAND
+        ):
+            known = cls(V)
+            vars(V)["_nhcsr_loads"] = known
+        return known
+
+    def __call__(self, assembly: Assembly, u: Array, area: Array) -> Load:
+        """The load of the nodal values u, were A assembled so, beside that of f = 1."""
+        cells, nodal = self.nodal.cells, self.nodal
+        local = u.ravel()[nodal.cell_nodes]
+        local -= local[:, :1].copy()
+        table, _ = self._table(assembly.rule)
+        flows = np.empty((cells.owned, count := len(self._corners)))
+        for shape, chosen in cells.by_shape():
+            at_points = (local[chosen] @ table[shape]).reshape(-1, table.shape[2] // count, count)
+            values = np.broadcast_to(assembly.values[chosen], at_points.shape[:2])
+            flows[chosen] = np.einsum("cq,cqv->cv", values, at_points)
+
+        weight = np.sum((nodal.grid.length / nodal.grid.spacing) ** 2) / 3 ** (nodal.grid.dim - 1)
+        means = np.abs(assembly.values[: cells.owned]).mean(1)
+        diagonal = means * weight / (cells.per_box * np.prod(nodal.grid.cells))
+        net, gross, stiffness = self._scatter(flows, np.abs(flows), np.repeat(diagonal, count))
+        vertices = nodal.at_vertices(u)
+        energy = abs(((vertices - vertices.mean()) * net).sum())
+        # The floor keeps rounding noise on a constant u_h from counting as a field.
+        floor = 1e-20 * np.abs(u).max() ** 2 * stiffness.sum() + 1e-300
+        return Load(net, gross, stiffness, area, float(np.sqrt(max(energy, floor))))
+
+    def of_samples(self, source: Assembly) -> Array:
+        """The load of a source that is given as A would be. Collective."""
+        cells, (_, hats) = self.nodal.cells, self._table(source.rule)
+        values = np.broadcast_to(source.values[: cells.owned], (cells.owned, hats.shape[1]))
+        on_corners = np.empty((cells.owned, len(self._corners)))
+        for shape, chosen in cells.by_shape():
+            on_corners[chosen] = values[chosen] @ hats[shape]
+        return self._scatter(on_corners)[0]
+
+    def of_lattice(self, load: Array) -> Array:
+        """A load on the space's own functions, as one on the hats."""
+        step, counts = self.nodal.step, self.nodal.grid.cells[::-1]
+        return transformed(
+            [interpolation(n, np.arange(step * n + 1) / step).T.tocsr() for n in counts], load
+        )
+
+    def _scatter(self, *on_corners: Array) -> Array:
+        sums = [
+            np.bincount(self._vertices, values.ravel(), np.prod(self._shape))
+            for values in on_corners
+        ]
+        return summed(self.nodal.cells.comm, np.reshape(sums, (-1, *self._shape)))
+
+    def _table(self, rule: int) -> tuple[Array, Array]:
+        """Weighted gradient products `[shape, dof, point x corner]`, and the weighted hats.
+
+        The hats are interpolated into the space, which makes them valid test functions in any.
+        """
+        if rule not in self._tables:
+            cells, element, grid = self.nodal.cells, self.nodal.element, self.nodal.grid
+            points, weights = quadrature(cells.mesh.basix_cell(), rule)
+            basis = element.tabulate(0, points.astype(element.dtype))[0, :, :, 0]
+            weights = weights / weights.sum() / (cells.per_box * np.prod(grid.cells))
+            at = cells.in_box(element.points)[:, :, None]
+            hats = np.where(self._corners, at, 1 - at).prod(-1)
+            gradients = cells.gradients(element, points) * grid.length
+            of_hats = np.einsum("sqdx,sdv,q->sqvx", gradients, hats, weights)
+            table = np.einsum("sqdx,sqvx->sdqv", gradients, of_hats)
+            flat = table.reshape(*table.shape[:2], len(self._corners) * len(points))
+            self._tables[rule] = flat, weights[:, None] * basis @ hats
+        return self._tables[rule]

@@ -1,0 +1,1 @@
+"""Multigrid on the graph of the unknowns, for any dimension and contrast."""

@@ -1,0 +1,148 @@
+"""Coarser graphs for multigrid, by joining unknowns that are near and strongly linked."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...jit import jit
+from ...pixel import Array, Index, Single
+from .graph import NO_RIM, Graph, Rim, compress
+
+__all__ = ["coarsened"]
+
+_STRONG = 0.1
+"""A link is strong if it has this part of the largest weight at either end."""
+_HELD = 0.8
+"""Smoothing alone settles an unknown whose sink is this part of its diagonal."""
+
+
+def coarsened(graph: Graph, diagonal: Array, depth: int) -> tuple[Index, Graph]:
+    """Each unknown's aggregate, and the Galerkin operator of the aggregates. Collective.
+
+    An aggregate is a strongly connected part of a block of 2 ** (depth + 1) places a side, so it
+    never bridges two conductors. An unknown in none gets the number of aggregates.
+    """
+    rim, strongest = graph.rim, np.zeros(graph.size, np.float32)
+    np.maximum.at(strongest, rim.rows, rim.weights.astype(np.float32))
+    within = (2 ** min(depth + 1, 21) - 1) * (1 + 2**21 + 2**42)
+    held = graph.sink >= _HELD * diagonal
+    aggregate, places = _aggregates(*graph.links, graph.places, ~within, held, strongest)
+    size = len(places)
+    *triples, sink = _galerkin(*graph.links, graph.sink, aggregate, size)
+    if graph.comm.size > 1:
+        first = sum(graph.comm.allgather(size)[: graph.comm.rank])
+        others = graph.beyond(np.where(aggregate < size, aggregate + float(first), -1.0))
+        rows, others = aggregate[rim.rows].astype(np.int64), others.astype(np.int64)
+        sink += np.bincount(rows, rim.weights * (others < 0), size + 1)
+        kept = (others >= 0) & (rows < size)
+        pairs, pair = np.unique(others[kept] * size + rows[kept], return_inverse=True)
+        rim = Rim(*np.divmod(pairs, max(size, 1))[::-1], 1.0 * np.bincount(pair, rim.weights[kept]))
+    else:
+        rim = NO_RIM
+    return aggregate, Graph(graph.comm, compress(size, *triples), rim, sink[:size], places)
+
+
+@jit
+def _root(parent: Index, i: int) -> int:
+    while parent[i] != i:
+        parent[i] = parent[parent[i]]
+        i = parent[i]
+    return i
+
+
+@jit
+def _join(parent: Index, i: int, j: int) -> None:
+    a, b = _root(parent, i), _root(parent, j)
+    parent[max(a, b)] = min(a, b)
+
+
+@jit
+def _aggregates(
+    starts: Index,
+    columns: Index,
+    weights: Single,
+    places: NDArray,
+    block: int,
+    held: NDArray,
+    strongest: Single,
+) -> tuple[Index, NDArray]:
+    size = len(places)
+    for i in range(size):
+        largest = strongest[i]
+        for k in range(starts[i], starts[i + 1]):
+            largest = max(largest, weights[k])
+            strongest[columns[k]] = max(strongest[columns[k]], weights[k])
+        strongest[i] = largest
+    parent, alone = np.arange(size, dtype=np.uint32), ~held
+    for i in range(size):
+        for k in range(starts[i], starts[i + 1]):
+            j = columns[k]
+            near = (places[i] ^ places[j]) & block == 0
+            strong = near and weights[k] >= _STRONG * max(strongest[i], strongest[j])
+            if strong and parent[i] != parent[j] and not (held[i] or held[j]):
+                _join(parent, np.uint32(i), j)
+                alone[i] = alone[j] = False
+    # An unknown that is left alone follows its strongest neighbour.
+    for i in range(size):
+        for k in range(starts[i], starts[i + 1]):
+            j = columns[k]
+            if alone[i] and weights[k] == strongest[i] and not held[j]:
+                alone[i] = False
+                _join(parent, np.uint32(i), j)
+            if alone[j] and weights[k] == strongest[j] and not held[i]:
+                alone[j] = False
+                _join(parent, np.uint32(i), j)
+    count = np.uint32(np.sum((parent == np.arange(size, dtype=np.uint32)) & ~held))
+    aggregate, coarse, number = np.empty_like(parent), np.empty(count, np.int64), 0
+    for i in range(size):
+        if held[i]:
+            aggregate[i] = count
+        elif parent[i] == i:
+            aggregate[i], coarse[number] = number, places[i]
+            number += 1
+        else:
+            aggregate[i] = aggregate[parent[i]]
+    return aggregate, coarse
+
+
+@jit
+def _galerkin(
+    starts: Index, columns: Index, weights: Single, sink: Array, aggregate: Index, size: int
+) -> tuple[NDArray, ...]:
+    """The links between aggregates, each at most twice, and the sinks with one to spare."""
+    ends = np.zeros(size + 2, np.uint32)
+    for own in aggregate:
+        ends[own + 1] += 1
+    for own in range(size + 1):
+        ends[own + 1] += ends[own]
+    members = np.empty_like(aggregate)
+    for i, own in enumerate(aggregate):
+        members[ends[own]] = i
+        ends[own] += 1
+
+    # Room for every link costs nothing: most of it is never touched.
+    room = len(columns) + 1
+    later, earlier = np.empty(room, np.uint32), np.empty(room, np.uint32)
+    summed, sinks = np.empty(room, np.float32), np.zeros(size + 1)
+    total, reached = np.zeros(size + 1), np.empty(size + 2, np.uint32)
+    visitor, count = np.full(size + 1, size + 1, np.uint32), 0
+    for own in range(size + 1):
+        found = 0
+        for member in range(ends[own - 1] if own else 0, ends[own]):
+            i = members[member]
+            sinks[own] += sink[i]
+            for k in range(starts[i], starts[i + 1]):
+                other = aggregate[columns[k]]
+                total[other] += weights[k]
+                reached[found] = other
+                found += visitor[other] != own
+                visitor[other] = own
+        for k in range(found):
+            other = reached[k]
+            if max(own, other) == size:
+                sinks[min(own, other)] += total[other]
+            elif other != own:
+                later[count], earlier[count] = max(own, other), min(own, other)
+                summed[count] = total[other]
+                count += 1
+            total[other] = 0
+    return later[:count], earlier[:count], summed[:count], sinks

@@ -1,0 +1,173 @@
+"""A symmetric operator as links between unknowns, in any dimension and over any ranks.
+
+(K u)[i] = sink[i] u[i] + the sum over i's links of weight x (u[i] - u[j]). No diagonal is formed
+by subtraction, so a conducting island keeps its weak hold on its surroundings at any contrast.
+"""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ...jit import jit
+from ...pixel import Array, Index, Single
+
+__all__ = ["Graph", "Links", "Rim", "compress"]
+
+
+class Links(NamedTuple):
+    """The links within a rank, each once, in the compressed row of its later unknown."""
+
+    starts: Index
+    columns: Index
+    weights: Single
+
+
+class Rim(NamedTuple):
+    """The links to other ranks: our unknown, the other's global number, and the weight."""
+
+    rows: NDArray[np.int64]
+    others: NDArray[np.int64]
+    weights: Array
+
+
+NO_RIM = Rim(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
+
+
+class Graph:
+    """Unknowns are numbered rank after rank. All methods are collective.
+
+    Args:
+        comm: The ranks.
+        links, rim, sink: This rank's part.
+        places: Each unknown's position on a grid, 21 bits an axis, which guides the coarsening.
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm, links: Links, rim: Rim, sink: Array, places: NDArray[np.int64]
+    ) -> None:
+        self.comm, self.links, self.rim, self.sink, self.places = comm, links, rim, sink, places
+        self.size = len(sink)
+        self.offsets = np.cumsum([0, *comm.allgather(self.size)])
+        self._forest = PETSc.SF()
+        if comm.size > 1:
+            ghosts, self._ghost_of_link = np.unique(rim.others, return_inverse=True)
+            owners = np.searchsorted(self.offsets, ghosts, "right") - 1
+            remote = np.stack([owners, ghosts - self.offsets[owners]], 1).astype(PETSc.IntType)
+            self._forest.create(comm).setGraph(self.size, None, remote)
+            self._ghosts = np.zeros(len(ghosts))
+
+    def beyond(self, u: Array) -> Array:
+        """u at the far end of each link of the rim."""
+        if self.comm.size == 1:
+            return NO_RIM.weights
+        self._forest.bcastBegin(MPI.DOUBLE, u, self._ghosts, MPI.REPLACE)
+        self._forest.bcastEnd(MPI.DOUBLE, u, self._ghosts, MPI.REPLACE)
+        return self._ghosts[self._ghost_of_link]
+
+    def apply(self, u: Array, out: Array) -> None:
+        """out = K u"""
+        _apply(*self.links, self.sink, self.rim.rows, self.rim.weights, self.beyond(u), u, out)
+
+    def diagonal(self) -> Array:
+        rim = np.bincount(self.rim.rows, self.rim.weights, self.size)
+        return _add_links(*self.links, self.sink + rim)
+
+    def gathered(self) -> "Graph":
+        """The whole graph, on each rank alone."""
+        rows, columns, weights = self._triples()
+        once = columns < rows
+        mine = rows[once], columns[once], weights[once], self.sink, self.places
+        *triples, sink, places = map(np.concatenate, zip(*self.comm.allgather(mine), strict=True))
+        return Graph(MPI.COMM_SELF, compress(len(sink), *triples), NO_RIM, sink, places)
+
+    def assemble(self) -> PETSc.Mat:
+        rows, columns, weights = self._triples()
+        own, first = np.s_[: len(self.links.columns)], self.offsets[self.comm.rank]
+        diagonal = first + np.arange(self.size)
+        values = np.concatenate([-weights, -weights[own], self.diagonal()])
+        at = np.concatenate([rows, columns[own], diagonal]) - first
+        at = at, np.concatenate([columns, rows[own], diagonal])
+        part = scipy.sparse.csr_array((values, at), (self.size, self.offsets[-1]))
+        csr = part.indptr.astype(PETSc.IntType), part.indices.astype(PETSc.IntType), part.data
+        return PETSc.Mat().createAIJ([(self.size, PETSc.DECIDE)] * 2, csr=csr, comm=self.comm)
+
+    def close(self) -> None:
+        self._forest.destroy()
+
+    def _triples(self) -> tuple[NDArray, NDArray, Array]:
+        """The links and then the rim, by global numbers."""
+        (starts, columns, weights), first = self.links, self.offsets[self.comm.rank]
+        rows = np.append(np.repeat(np.arange(self.size), np.diff(starts)), self.rim.rows) + first
+        return rows, np.append(columns + first, self.rim.others), np.append(weights, self.rim[2])
+
+
+def compress(size: int, *triples: NDArray) -> Links:
+    """Links from rows, lower columns and weights, in any order. Those of one pair add up."""
+    rows, columns, weights = triples
+    pairs = (part.astype(np.uint32, copy=False) for part in (rows, columns))
+    return Links(*_compress(*pairs, weights.astype(np.float32, copy=False), size))
+
+
+@jit
+def _compress(rows: Index, columns: Index, weights: Single, size: int) -> tuple[NDArray, ...]:
+    starts = np.zeros(size + 2, np.uint32)
+    for row in rows:
+        starts[row + 2] += 1
+    for row in range(size):
+        starts[row + 2] += starts[row + 1]
+    to_columns, to_weights = np.empty_like(columns), np.empty_like(weights)
+    for k, row in enumerate(rows):
+        to_columns[starts[row + 1]], to_weights[starts[row + 1]] = columns[k], weights[k]
+        starts[row + 1] += 1
+    seen, kept, begin = np.full(size, -1), 0, 0
+    for row in range(size):
+        first, end = kept, starts[row + 1]
+        for k in range(begin, end):
+            column = to_columns[k]
+            if seen[column] >= first:
+                to_weights[seen[column]] += to_weights[k]
+            else:
+                seen[column], to_columns[kept], to_weights[kept] = kept, column, to_weights[k]
+                kept += 1
+        begin, starts[row + 1] = end, kept
+    return starts[:-1], to_columns[:kept].copy(), to_weights[:kept].copy()
+
+
+@jit
+def _add_links(starts: Index, columns: Index, weights: Single, out: Array) -> Array:
+    for i in range(len(out)):
+        total = 0.0
+        for k in range(starts[i], starts[i + 1]):
+            total += weights[k]
+            out[columns[k]] += weights[k]
+        out[i] += total
+    return out
+
+
+@jit
+def _apply(
+    starts: Index,
+    columns: Index,
+    weights: Single,
+    sink: Array,
+    rim: NDArray,
+    rim_weights: Array,
+    beyond: Array,
+    u: Array,
+    out: Array,
+) -> None:
+    for i in range(np.uint64(len(u))):
+        here = u[i]
+        total = sink[i] * here
+        for k in range(np.uint64(starts[i]), np.uint64(starts[i + np.uint64(1)])):
+            flow = weights[k] * (here - u[columns[k]])
+            total += flow
+            out[columns[k]] -= flow
+        out[i] = total
+    for k, i in enumerate(rim):
+        out[i] += rim_weights[k] * (u[i] - beyond[k])

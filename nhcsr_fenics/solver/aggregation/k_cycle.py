@@ -1,0 +1,234 @@
+"""Aggregation multigrid for any contrast, with two flexible CG steps on each coarser level."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...jit import jit, jit_sum
+from ...pixel import Array, Index, Single
+from .aggregates import coarsened
+from .graph import Graph
+
+__all__ = ["Multigrid"]
+
+Step = Callable[[Array, Array], None]
+"""From a load to an approximate solution, written into the second argument."""
+
+_COPIED = 6_000
+"""From this many unknowns down each rank runs a copy: messages would cost more."""
+_DIRECT = 8e6
+"""A level is factorised once that takes no more than this many operations."""
+
+
+class Multigrid:
+    """A `Step` on a graph, which is not linear, so needs a flexible Krylov method. Collective."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graphs: list[Graph] = []
+        self._step, _ = self._level(graph, 0)
+
+    def __call__(self, b: Array, out: Array) -> None:
+        self._step(b, out)
+
+    def close(self) -> None:
+        for graph in self._graphs:
+            graph.close()
+
+    def _level(self, graph: Graph, depth: int) -> tuple[Step, bool]:
+        """The step on a level, and whether it needs no further CG steps."""
+        if graph.comm.size > 1 and graph.offsets[-1] <= _COPIED:
+            whole = graph.gathered()
+            step, final = self._level(whole, depth)
+            return _copied(graph, step if final or not depth else _twice(whole, step)), True
+        if graph.comm.size == 1 and graph.size < 20_000:
+            width = _bandwidth(*graph.links[:2])
+            if graph.size * width**2 <= _DIRECT:
+                band = _factorise(*graph.links, graph.sink.copy(), width)
+                return lambda b, out: _substitute(band, b, out), True
+        diagonal = graph.diagonal()
+        aggregate, coarse = coarsened(graph, diagonal, depth)
+        graph.places = graph.places[:0].copy()
+        self._graphs.append(coarse)
+        if depth > 21 and coarse.offsets[-1] == graph.offsets[-1]:
+            # Nothing more can be joined within a rank.
+            step, final = _copied(coarse, self._level(coarse.gathered(), depth)[0]), True
+        else:
+            step, final = self._level(coarse, depth + 1)
+        # Two visits must cost less than this level, or the work would grow with the depth.
+        if not final and coarse.offsets[-1] < 0.42 * graph.offsets[-1]:
+            step = _twice(coarse, step)
+        # A cluster that floats ends as one unknown with no diagonal, and stays where it is.
+        inverse = np.reciprocal(diagonal, out=diagonal, where=diagonal != 0)
+        return _cycle(graph, inverse, aggregate, coarse, step), False
+
+
+def _cycle(graph: Graph, inverse: Array, aggregate: Index, coarse: Graph, solve: Step) -> Step:
+    """Gauss-Seidel forwards, a coarse correction, and Gauss-Seidel backwards."""
+    links, (rim, _, weights), work = graph.links, graph.rim, np.empty(graph.size)
+    load, correction = np.zeros((2, coarse.size + 1))
+    rim_aggregate = aggregate[rim].astype(np.int64)
+
+    def step(b: Array, u: Array) -> None:
+        _forwards(*links, inverse, aggregate, b, u, work, load)
+        if graph.comm.size > 1:
+            _add_at(load, rim_aggregate, weights, graph.beyond(u))
+        solve(load[:-1], correction[:-1])
+        _prolong(aggregate, correction, b, u, work)
+        if graph.comm.size > 1:
+            _add_at(work, rim, weights, graph.beyond(u))
+        _backwards(*links, inverse, work, u)
+
+    return step
+
+
+def _twice(graph: Graph, step: Step) -> Step:
+    """The best combination of a step and one more on what that leaves."""
+    image, rest, second = np.empty((3, graph.size))
+
+    def total(*values: float | Array) -> Array:
+        sums = np.array(values)
+        if graph.comm.size > 1:
+            graph.comm.Allreduce(sums.copy(), sums)
+        return sums
+
+    def twice(b: Array, u: Array) -> None:
+        step(b, u)
+        graph.apply(u, image)
+        energy, gain = total(u @ image, u @ b)
+        if not energy > 0:
+            return
+        _combine(-gain / energy, image, 1.0, b, rest)
+        step(rest, second)
+        overlap, more = second @ image, second @ rest
+        graph.apply(second, image)
+        overlap, more, own = total(overlap, more, second @ image)
+        new = own - overlap**2 / energy
+        weight = more / new if new > 1e-12 * own else 0.0
+        _combine((gain - weight * overlap) / energy, u, weight, second, u)
+
+    return twice
+
+
+def _copied(graph: Graph, step: Step) -> Step:
+    (load, u), counts = np.empty((2, graph.offsets[-1])), np.diff(graph.offsets)
+
+    def copied(b: Array, out: Array) -> None:
+        graph.comm.Allgatherv(b, (load, counts))
+        step(load, u)
+        out[:] = u[graph.offsets[graph.comm.rank] :][: graph.size]
+
+    return copied
+
+
+@jit
+def _add_at(out: Array, at: NDArray, weights: Array, values: Array) -> None:
+    for k, i in enumerate(at):
+        out[i] += weights[k] * values[k]
+
+
+@jit
+def _combine(a: float, x: Array, b: float, y: Array, out: Array) -> None:
+    for i in range(len(out)):
+        out[i] = a * x[i] + b * y[i]
+
+
+@jit
+def _forwards(
+    starts: Index,
+    columns: Index,
+    weights: Single,
+    inverse: Array,
+    aggregate: Index,
+    b: Array,
+    u: Array,
+    residual: Array,
+    load: Array,
+) -> None:
+    """A sweep from zero, and its residual summed over the aggregates."""
+    for i in range(np.uint64(len(u))):
+        first, last, total = np.uint64(starts[i]), np.uint64(starts[i + np.uint64(1)]), b[i]
+        for k in range(first, last):
+            total += weights[k] * u[columns[k]]
+        u[i] = here = total * inverse[i]
+        residual[i] = 0
+        for k in range(first, last):
+            residual[columns[k]] += weights[k] * here
+    load[:] = 0
+    for i in range(len(u)):
+        load[aggregate[i]] += residual[i]
+
+
+@jit
+def _prolong(aggregate: Index, correction: Array, b: Array, u: Array, load: Array) -> None:
+    for i in range(len(u)):
+        u[i] += correction[aggregate[i]]
+        load[i] = b[i]
+
+
+@jit
+def _backwards(
+    starts: Index, columns: Index, weights: Single, inverse: Array, load: Array, u: Array
+) -> None:
+    for step in range(len(u)):
+        i = np.uint64(len(u) - 1 - step)
+        first, last, total = np.uint64(starts[i]), np.uint64(starts[i + np.uint64(1)]), 0.0
+        for k in range(first, last):
+            total += weights[k] * u[columns[k]]
+        u[i] = here = (total + load[i]) * inverse[i]
+        for k in range(first, last):
+            load[columns[k]] += weights[k] * here
+
+
+@jit
+def _bandwidth(starts: Index, columns: Index) -> int:
+    width = 0
+    for i in range(len(starts) - 1):
+        for k in range(starts[i], starts[i + 1]):
+            width = max(width, i - columns[k])
+    return width
+
+
+@jit
+def _factorise(starts: Index, columns: Index, weights: Single, sink: Array, width: int) -> NDArray:
+    """Eliminate unknowns in turn. A row holds one over the pivot, then the later ones' shares."""
+    size = len(sink)
+    band = np.zeros((size, width + 1))
+    for i in range(size):
+        for k in range(starts[i], starts[i + 1]):
+            band[columns[k], i - columns[k]] += weights[k]
+    for i in range(size):
+        row = band[i]
+        pivot = sink[i] + row[1:].sum()
+        row[0] = 1 / pivot if pivot > 0 else 0
+        for step in range(1, min(width + 1, size - i)):
+            share = row[step] * row[0]
+            if share:
+                sink[i + step] += share * sink[i]
+                source, target = row[step + 1 :], band[i + step, 1:]
+                for k in range(len(source)):
+                    target[k] += share * source[k]
+            row[step] = share
+    return band
+
+
+@jit
+def _substitute(band: Array, b: Array, u: Array) -> None:
+    size, width = band.shape
+    for i in range(size):
+        u[i] = b[i]
+    for i in range(size):
+        row, ahead, here = band[i, 1:], u[i + 1 : i + width], u[i]
+        for k in range(len(ahead)):
+            ahead[k] += row[k] * here
+    for i in range(size - 1, -1, -1):
+        ahead = u[i + 1 : i + width]
+        u[i] = u[i] * band[i, 0] + _dot(band[i, 1:], ahead)
+
+
+@jit_sum
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for k in range(len(b)):
+        total += a[k] * b[k]
+    return total

@@ -1,0 +1,1 @@
+"""Multigrid on regular 2D grids."""

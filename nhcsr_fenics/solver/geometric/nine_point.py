@@ -1,0 +1,129 @@
+"""An operator with any conductances between the corners of each cell: the lift's, and coarser."""
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import DTypeLike
+
+from ...grid.grid import Walls
+from ...grid.parallel import Strips
+from ...jit import jit
+from ...pixel import Array
+from .grid_operator import GridOperator, Solver
+
+__all__ = ["NinePoint"]
+
+_EAST, _NORTH_WEST, _NORTH, _NORTH_EAST = range(4)
+"""The four neighbours whose links a node keeps."""
+_EDGES = (_EAST, 0, 0), (_EAST, 1, 0), (_NORTH, 0, 0), (_NORTH, 0, 1)
+_PLACES = (*_EDGES, (_NORTH_EAST, 0, 0), (_NORTH_WEST, 0, 1))
+
+
+class NinePoint(GridOperator):
+    """The operator of conductances `[pair, y, x]` on this rank's cells, and a field of sinks.
+
+    Links are laid out as fields, so that a sweep is one loop over memory however short the rows.
+    """
+
+    def __init__(
+        self,
+        strips: Strips,
+        conductance: Array,
+        walls: Walls,
+        sink: Array | None,
+        dtype: DTypeLike = np.float64,
+    ) -> None:
+        super().__init__(strips, conductance.shape[2], walls, dtype)
+        self._spare, self._inverse = self.field(), self.field()
+        self._links = links = np.zeros((4, *self._spare.shape), dtype)
+        _link(conductance, links)
+        if strips.neighbours:
+            received = np.zeros_like(links[:, :2])
+            self.pass_up(links[:, -2:].copy(), received)
+            links[:, :2] += received
+        self.sink = sink = None if sink is None else sink.astype(dtype)
+        # One over the sum of a node's absolute conductances; zero where it is not an unknown.
+        sizes, width = np.abs(links).reshape(4, -1), self.padded[1]
+        total = sizes.sum(0) if sink is None else sizes.sum(0) + sink.ravel() / 2
+        for size, step in zip(sizes, (1, width - 1, width, width + 1), strict=True):
+            total[step:] += size[:-step]
+        total[self.fixed] = np.inf
+        np.reciprocal(total.reshape(self.padded)[self.inner], out=self._inverse[self.inner])
+
+    def residual(self, u: Array, b: Array, out: Array) -> Array:
+        self.exchange(u)
+        _sweep(self._links, self.sink, self._inverse, u, b, 0.0, out)
+        return out
+
+    def _sweep(self, u: Array, b: Array, weights: Array, zero: bool) -> Array:
+        """Sweeps go to a spare field and back, so `smooth` needs an even number of them."""
+        for k, weight in enumerate(weights.tolist()):
+            if zero and not k:
+                np.multiply(self._inverse, b, out=self._spare)
+                self._spare *= weight
+            else:
+                _sweep(self._links, self.sink, self._inverse, u, b, weight, self._spare)
+            u, self._spare = self._spare, u
+        return u
+
+    def factorised(self) -> Solver:
+        """A banded Cholesky factorisation, for a small grid on one rank."""
+        width, free = self.padded[1], self._inverse.ravel() > 0
+        band = np.zeros((width + 2, len(free)))
+        band[0] = 0 if self.sink is None else self.sink.ravel()
+        for links, step in zip(
+            self._links.reshape(4, -1), (1, width - 1, width, width + 1), strict=True
+        ):
+            band[0] += links
+            band[0, step:] += links[:-step]
+            band[step, :-step] -= links[:-step] * (free[:-step] & free[step:])
+        band[0, ~free] = 1
+        factor = scipy.linalg.cholesky_banded(band[:, width:-width], lower=True, check_finite=False)
+        u = self.field()
+
+        def substitute(b: Array) -> Array:
+            u[1:-1].ravel()[:] = scipy.linalg.lapack.dpbtrs(factor, b[1:-1].ravel(), lower=True)[0]
+            return u
+
+        return substitute
+
+
+@jit
+def _link(conductance: Array, links: Array) -> None:
+    for j in range(conductance.shape[1]):
+        for pair, (kind, up, right) in enumerate(_PLACES):
+            source, target = conductance[pair, j], links[kind, j + 1 + up, 1 + right :]
+            for i in range(len(source)):
+                target[i] += source[i]
+
+
+@jit
+def _sweep(
+    links: Array, sink: Array | None, inverse: Array, u: Array, b: Array, weight: float, out: Array
+) -> None:
+    """A Jacobi sweep, or the residual for weight 0."""
+    flat, first = links.reshape(4, -1), links.shape[2] + 1
+    sw, s, se, w = (
+        flat[_NORTH_EAST],
+        flat[_NORTH, 1:],
+        flat[_NORTH_WEST, 2:],
+        flat[_EAST, first - 1 :],
+    )
+    e, nw, n, ne = flat[0, first:], flat[1, first:], flat[2, first:], flat[3, first:]
+    width, factor, zero = u.shape[1], u.dtype.type(weight), u.dtype.type(0)
+    below, row, above = u.ravel(), u.ravel()[width:], u.ravel()[2 * width :]
+    owned = slice(width + 1, -width - 1)
+    scale, load, target = inverse.ravel()[owned], b.ravel()[owned], out.ravel()[owned]
+    if sink is not None:
+        held = sink.ravel()[owned]
+    for i in range(len(target)):
+        here = row[i + 1]
+        r = load[i] + w[i] * (row[i] - here) + e[i] * (row[i + 2] - here)
+        r += sw[i] * (below[i] - here) + s[i] * (below[i + 1] - here)
+        r += se[i] * (below[i + 2] - here) + nw[i] * (above[i] - here)
+        r += n[i] * (above[i + 1] - here) + ne[i] * (above[i + 2] - here)
+        if sink is not None:
+            r -= held[i] * here
+        if weight:
+            target[i] = here + factor * scale[i] * r
+        else:
+            target[i] = r if scale[i] else zero

@@ -1,0 +1,55 @@
+"""The default models as torch modules, which hold their parameters for training."""
+
+from typing import Any
+
+from nhcsr_fenics import compat
+from nhcsr_fenics.network.gated import network as gated
+from nhcsr_fenics.network.lifted import network as lifted
+
+compat.load_apart("torch")
+import torch  # noqa: E402
+from torch import nn  # noqa: E402
+
+__all__ = ["Gated", "Lifted"]
+
+
+class _Layers(nn.Module):
+    """Linear layers under dotted names. Those in `last` start near zero."""
+
+    layers: Any
+
+    def __init__(self, sizes: dict[str, tuple[int, int]], last: list[str]) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList()
+        for name, size in sizes.items():
+            *path, leaf = name.split(".")
+            parent: nn.Module = self
+            for part in path:
+                if not hasattr(parent, part):
+                    parent.add_module(part, nn.Module())
+                parent = parent.get_submodule(part)
+            parent.add_module(leaf, nn.Linear(*size))
+        with torch.no_grad():
+            for name in last:
+                for parameter in self.get_submodule(name).parameters():
+                    parameter.mul_(0.05)
+
+    @property
+    def weights(self) -> dict[str, nn.Parameter]:
+        return dict(self.named_parameters())
+
+
+class Lifted(_Layers):
+    kind = "lifted"
+
+    def __init__(self, width: int = 32, profiles: int = 4) -> None:
+        super().__init__(lifted.layers(width, profiles), ["layers.5", "conditioner.4", "profile.1"])
+        self.config = {"width": width, "profiles": profiles}
+
+
+class Gated(_Layers):
+    kind = "gated"
+
+    def __init__(self, dim: int = 2, width: int = 64, depth: int = 3) -> None:
+        super().__init__(gated.layers(dim, width, depth), [f"layers.{depth}"])
+        self.config = {"dim": dim, "width": width, "depth": depth}
