@@ -216,8 +216,8 @@ def _conditions(u_h: "fem.Function", flow: str | None) -> "list[fem.DirichletBC]
 
     from .adapter.cells import bounds
 
-    grid = bounds(u_h.function_space.mesh)
-    x = u_h.function_space.tabulate_dof_coordinates()[:, : grid.dim] / grid.size
+    box = bounds(u_h.function_space.mesh)
+    x = u_h.function_space.tabulate_dof_coordinates()[:, : box.dim] / box.size
     on_side = (np.abs(x - 0.5) > 0.5 - 1e-9)[:, ["xyz".index(flow)] if flow else slice(None)]
     return [fem.dirichletbc(u_h, on_side.any(1).nonzero()[0].astype("int32"))]
 

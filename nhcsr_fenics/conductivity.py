@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from .adapter.cells import Grid
+from .adapter.cells import Box
 from .grid.parallel import agree, own_comm, shared_image, together
 from .method.base import Medium
 from .method.flows import Flows
@@ -91,8 +91,8 @@ def _flows(
         r, tol = checks.resolution(r), tol if tol is None else checks.positive(tol, "tol")
         sizes, pixels = checks.by_axis(pixel_size, image.ndim, "pixel_size"), image.shape[::-1]
     agree(comm, r=r, tol=tol, pixel_size=sizes, periodic=bool(periodic))
-    grid = Grid((0.0,) * image.ndim, tuple(np.multiply(sizes, pixels).tolist()), pixels)
-    medium = Medium(comm, image, grid, r, "lifted", device, reused=False, periodic=bool(periodic))
+    box = Box((0.0,) * image.ndim, tuple(np.multiply(sizes, pixels).tolist()), pixels)
+    medium = Medium(comm, image, box, r, "lifted", device, reused=False, periodic=bool(periodic))
     try:
         with medium.running():
             yield Flows(medium, tol)

@@ -128,7 +128,7 @@ class Corrector:
     ) -> None:
         loads = CoarseLoads.of(V_h)
         self._nodal, self._bcs, self._L, self._replace = loads.nodal, bcs, L, replace
-        comm, coarse = self._nodal.comm, self._nodal.grid
+        comm, coarse = self._nodal.comm, self._nodal.box
         image = shared_image(comm, A)
         with together(comm):
             check_dimension(V_h.mesh, image.ndim)
@@ -145,7 +145,7 @@ class Corrector:
             self._output = (
                 GridOutput(comm, fine)
                 if V is None
-                else SpaceOutput(V, frame.slab.strips, frame.grid)
+                else SpaceOutput(V, frame.grid.strips, frame.box)
             )
         self.V = self._output.V
 
@@ -163,7 +163,7 @@ class Corrector:
         problem, field, _ = self._solve(medium, _Call(u_h, f, L, replace), tol)
         with medium.stage("write"):
             medium.complete(problem, field)
-            u = self._output(medium.frame.slab, field.u)
+            u = self._output(medium.frame.grid, field.u)
         if field.means is not None:
             remember(u, field.means)
         return u
@@ -239,11 +239,11 @@ class Corrector:
         )
 
     def _change_when_split(self, call: _Call, field: Field) -> float:
-        (A, pixels, grid, slab), split = self._medium.frame, self._medium.strip.split
+        (A, pixels, box, grid), split = self._medium.frame, self._medium.strip.split
         finer = Medium(
             pixels.comm,
             A,
-            grid,
+            box,
             math.inf,
             self._model,
             self._device,
@@ -256,9 +256,9 @@ class Corrector:
         finally:
             finer.close()
         finer.complete(problem, other)
-        theirs, u = finer.frame.slab, field.u[slab.inner]
-        change = resampled(theirs.strips, other.u[theirs.inner], slab.strips, slab.cells) - u
-        where = True if field.defined is None else field.defined[slab.inner]
+        theirs, u = finer.frame.grid, field.u[grid.inner]
+        change = resampled(theirs.strips, other.u[theirs.inner], grid.strips, grid.cells) - u
+        where = True if field.defined is None else field.defined[grid.inner]
         gap, size = pixels.comm.allreduce(
             np.array([np.sum(v**2, where=where) for v in (change, u)])
         )

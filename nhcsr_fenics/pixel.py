@@ -24,7 +24,7 @@ __all__ = [
     "extend",
     "lines",
     "pairs",
-    "relative_sides",
+    "relative_lengths",
     "strides",
     "unit",
 ]
@@ -49,8 +49,8 @@ class Setting(NamedTuple):
         return self.aspect * self.ry / self.rx
 
     @property
-    def cell_sides(self) -> tuple[float, ...]:
-        return relative_sides((1, self.cell_aspect))
+    def cell_lengths(self) -> tuple[float, ...]:
+        return relative_lengths((1, self.cell_aspect))
 
     def transposed(self) -> "Setting":
         return Setting(self.ry, self.rx, 1 / self.aspect)
@@ -79,19 +79,19 @@ def pairs(dim: int) -> NDArray[np.int64]:
 
 
 @functools.lru_cache(maxsize=64)
-def conductances(sides: tuple[float, ...]) -> Array:
+def conductances(lengths: tuple[float, ...]) -> Array:
     """Minus Q1's off-diagonal stiffness entries `[pair]`, for A = 1 in a cell of volume 1."""
-    bits = corners(len(sides))[pairs(len(sides))]
+    bits = corners(len(lengths))[pairs(len(lengths))]
     apart = bits[:, 0] != bits[:, 1]
-    mass, slopes = np.where(apart, 1 / 6, 1 / 3), np.where(apart, 1.0, -1.0) / np.square(sides)
+    mass, slopes = np.where(apart, 1 / 6, 1 / 3), np.where(apart, 1.0, -1.0) / np.square(lengths)
     found = (slopes / mass).sum(1) * mass.prod(1)
     return np.where(np.abs(found) < 1e-15, 0, found)
 
 
-def relative_sides(lengths: Sequence[float] | Array) -> tuple[float, ...]:
+def relative_lengths(lengths: Sequence[float] | Array) -> tuple[float, ...]:
     """The sides of a cell of that shape and volume 1."""
-    sides = np.asarray(lengths, float) / np.max(lengths)
-    return tuple(np.round(sides / sides.prod() ** (1 / len(sides)), 14).tolist())
+    lengths = np.asarray(lengths, float) / np.max(lengths)
+    return tuple(np.round(lengths / lengths.prod() ** (1 / len(lengths)), 14).tolist())
 
 
 def unit(largest: float) -> float:
@@ -113,7 +113,7 @@ def extend(values: Array, setting: Setting, source: float = 0.0) -> Array:
     rx, ry, _ = setting
     u = values.copy()
     u[..., 1:-1, 1:-1] = 0
-    along_x, _, along_y, _, diagonal, _ = conductances(setting.cell_sides)
+    along_x, _, along_y, _, diagonal, _ = conductances(setting.cell_lengths)
     rows = u[..., :-2, :] + u[..., 2:, :]
     load = (
         2 * along_x * (u[..., 1:-1, :-2] + u[..., 1:-1, 2:])

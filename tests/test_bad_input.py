@@ -11,7 +11,7 @@ from plain import ONE_CELL, QUADS, Case, nodal, random_medium
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.network import checkpoint
-from training.networks import Lifted
+from training.networks import LiftedNetwork
 
 pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD
@@ -192,11 +192,11 @@ def test_things_that_live_elsewhere(u_h):
 def test_a_checkpoint_that_one_rank_lacks_or_has_cut_off(u_h, tmp_path):
     path = tmp_path / f"{WORLD.rank}.safetensors"
     if not LAST:
-        checkpoint.save(path, Lifted())
+        checkpoint.save(path, LiftedNetwork())
     with pytest.raises(FileNotFoundError, match="no checkpoint"):
         nh.correct(u_h, A, 4, model=path)
     if LAST:
-        checkpoint.save(path, Lifted())
+        checkpoint.save(path, LiftedNetwork())
         path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(ValueError, match="cut off"):
         nh.correct(u_h, A, 4, model=path)

@@ -10,7 +10,7 @@ compat.load_apart("torch")
 import torch  # noqa: E402
 from torch import nn  # noqa: E402
 
-__all__ = ["Gated", "Lifted"]
+__all__ = ["GatedNetwork", "LiftedNetwork"]
 
 
 class _Layers(nn.Module):
@@ -39,7 +39,7 @@ class _Layers(nn.Module):
         return dict(self.named_parameters())
 
 
-class Lifted(_Layers):
+class LiftedNetwork(_Layers):
     kind = "lifted"
 
     def __init__(self, width: int = 32, profiles: int = 4) -> None:
@@ -47,7 +47,7 @@ class Lifted(_Layers):
         self.config = {"width": width, "profiles": profiles}
 
 
-class Gated(_Layers):
+class GatedNetwork(_Layers):
     kind = "gated"
 
     def __init__(self, dim: int = 2, width: int = 64, depth: int = 3) -> None:

@@ -18,8 +18,8 @@ from ..pixel import Array
 
 __all__ = [
     "SLACK",
+    "Box",
     "Cells",
-    "Grid",
     "bounds",
     "check_dimension",
     "check_mesh",
@@ -32,7 +32,7 @@ SLACK = 2e-4
 """How far a node may be from its place in the grid, in cells."""
 
 
-class Grid(NamedTuple):
+class Box(NamedTuple):
     """A rectangle or a box, and its division. Each tuple is (x, y) or (x, y, z)."""
 
     low: tuple[float, ...]
@@ -56,7 +56,7 @@ class Grid(NamedTuple):
     def spacing(self) -> Array:
         return self.size / self.cells
 
-    def covers_same(self, other: "Grid") -> bool:
+    def covers_same(self, other: "Box") -> bool:
         if self.dim != other.dim:
             return False
         gap = np.abs(np.subtract([self.low, self.high], [other.low, other.high]))
@@ -75,26 +75,26 @@ class Cells:
 
     mesh: dolfinx.mesh.Mesh
     comm: MPI.Intracomm
-    grid: Grid
-    per_box: int
+    box: Box
+    per_brick: int
     owned: int
-    box: NDArray[np.int64]
+    bricks: NDArray[np.int64]
     shape: NDArray[np.int64]
     shapes: Array
 
     @property
     def rows(self) -> range:
         """The rows of boxes, along the last axis, between which this rank's cells lie."""
-        last = self.box[:, -1]
+        last = self.bricks[:, -1]
         return range(last.min(), last.max() + 1) if len(last) else range(0)
 
-    def in_box(self, points: Array) -> Array:
+    def in_brick(self, points: Array) -> Array:
         """Reference points `[point, axis]` in the box's unit square, as `[shape, point, axis]`."""
         return self.shapes[:, :1] + points @ (self.shapes[:, 1:] - self.shapes[:, :1])
 
     def gradients(self, element: basix.finite_element.FiniteElement, points: Array) -> Array:
         """The basis functions' gradients at reference points, as `[shape, point, dof, axis]`."""
-        jacobians = (self.shapes[:, 1:] - self.shapes[:, :1]) * self.grid.spacing
+        jacobians = (self.shapes[:, 1:] - self.shapes[:, :1]) * self.box.spacing
         derivatives = element.tabulate(1, points.astype(element.dtype))[1:, :, :, 0]
         return np.einsum("sxr,rqd->sqdx", np.linalg.inv(jacobians), derivatives)
 
@@ -155,19 +155,19 @@ def check_dimension(mesh: dolfinx.mesh.Mesh, dim: int) -> None:
         raise ValueError(f"A is {dim}D, but the mesh is {mesh.topology.dim}D")
 
 
-def bounds(mesh: dolfinx.mesh.Mesh) -> Grid:
+def bounds(mesh: dolfinx.mesh.Mesh) -> Box:
     """The mesh's bounding box, as one cell. Collective."""
     x = mesh.geometry.x.T[: mesh.geometry.dim]
     ends = np.array([[-v.min(initial=np.inf), v.max(initial=-np.inf)] for v in x], np.float64)
     mesh.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
-    return Grid(tuple((0.0 - ends[:, 0]).tolist()), tuple(ends[:, 1].tolist()), (1,) * len(x))
+    return Box(tuple((0.0 - ends[:, 0]).tolist()), tuple(ends[:, 1].tolist()), (1,) * len(x))
 
 
 def locate(mesh: dolfinx.mesh.Mesh) -> Cells:
     """Place each cell in the grid, or raise ValueError on every rank. Collective."""
     check_mesh(mesh)
-    comm, grid, dim = own_comm(mesh.comm), bounds(mesh), mesh.geometry.dim
-    x = (mesh.geometry.x[:, :dim].T - np.array(grid.low)[:, None]) / grid.size[:, None]
+    comm, box, dim = own_comm(mesh.comm), bounds(mesh), mesh.geometry.dim
+    x = (mesh.geometry.x[:, :dim].T - np.array(box.low)[:, None]) / box.size[:, None]
     vertices = np.ascontiguousarray(mesh.geometry.dofmaps[0].T)
     widths = np.array([np.ptp(axis[vertices[:, :64]], axis=0).max(initial=0) for axis in x])
     comm.Allreduce(MPI.IN_PLACE, widths, MPI.MAX)
@@ -189,26 +189,26 @@ def locate(mesh: dolfinx.mesh.Mesh) -> Cells:
                 irregular + "its nodes are off such a grid (graded, skewed or unstructured)"
             )
         cell_map = mesh.topology.index_map(dim)
-        per_box, rest = divmod(cell_map.size_global, int(counts.prod()))
-        expected = (counts + 1).prod() + ((dim, per_box) == (2, 4)) * counts.prod()
+        per_brick, rest = divmod(cell_map.size_global, int(counts.prod()))
+        expected = (counts + 1).prod() + ((dim, per_brick) == (2, 4)) * counts.prod()
         if rest or mesh.topology.index_map(0).size_global != expected:
             raise ValueError(
                 irregular + f"its cells do not fill a {'x'.join(map(str, counts))} grid "
                 "(a hole, cut or corner)"
             )
-        box, codes = np.empty((vertices.shape[1], dim), np.int64), np.zeros_like(vertices[0])
+        bricks, codes = np.empty((vertices.shape[1], dim), np.int64), np.zeros_like(vertices[0])
         skewed = False
         for axis, along in enumerate(rounded.astype(np.int32)):
             offsets = along[vertices]
-            box[:, axis] = first = offsets.min(0) // 2
+            bricks[:, axis] = first = offsets.min(0) // 2
             offsets -= 2 * first
             skewed |= offsets.max(initial=0) > 2
             codes += sum(digits[k, axis] * offsets[at].clip(max=2) for k, at in enumerate(spanning))
         present = np.bincount(codes, minlength=1) > 0
         shapes = np.flatnonzero(present)[:, None, None] // digits % 3 / 2
-        parts = np.abs(np.linalg.det(shapes[:, 1:] - shapes[:, :1])) * per_box
+        parts = np.abs(np.linalg.det(shapes[:, 1:] - shapes[:, :1])) * per_brick
         if skewed or not np.allclose(parts, math.factorial(dim) if simplex else 1):
             raise ValueError(irregular + "its cells differ in size or are skewed")
 
-    grid, shape = grid._replace(cells=tuple(counts.tolist())), np.cumsum(present)[codes] - 1
-    return Cells(mesh, comm, grid, per_box, cell_map.size_local, box, shape, shapes)
+    box, shape = box._replace(cells=tuple(counts.tolist())), np.cumsum(present)[codes] - 1
+    return Cells(mesh, comm, box, per_brick, cell_map.size_local, bricks, shape, shapes)

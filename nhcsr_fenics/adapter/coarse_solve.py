@@ -15,13 +15,13 @@ from petsc4py import PETSc
 from .. import checks
 from ..grid.clusters import Clusters
 from ..grid.fields import Weighted
-from ..grid.grid import SIDES, Slab, edge
+from ..grid.grid import SIDES, Grid, edge
 from ..grid.parallel import Strips, agree, own_comm, shared_image, summed, together
 from ..grid.piecewise import Piecewise, Rows
 from ..image import FLOOR, Image
 from ..pixel import Array
 from ..solver.krylov import configure_cg, factorise, solve
-from .cells import Grid, locate
+from .cells import Box, locate
 from .coefficient import as_function
 from .sampling import Datum, Frame, Sampler, Source, call
 from .spaces import check_size, from_rows, grid_space, new_function
@@ -63,21 +63,21 @@ def solve_coarse(
         if any(n % 1 for n in counts):
             raise ValueError(f"cells must be whole numbers, not {cells}")
         check_size(comm, counts, f"cells={cells}")
-        grid = Grid((0.0,) * dim, checks.by_axis(size, dim, "size"), tuple(map(int, counts)))
+        box = Box((0.0,) * dim, checks.by_axis(size, dim, "size"), tuple(map(int, counts)))
         sides = dirichlet if isinstance(dirichlet, Mapping) else dict.fromkeys(names, dirichlet)
         if not sides or not set(sides) <= set(names):
             raise ValueError(f"dirichlet must name some of the sides {names}, not {list(sides)}")
-    agree(comm, **{"cells or size": grid, "dirichlet": sorted(sides)})
+    agree(comm, **{"cells or size": box, "dirichlet": sorted(sides)})
 
     pixels = Strips.even(comm, image.shape[0])
-    split = [-(-n // m) for n, m in zip(grid.cells[::-1], image.shape, strict=True)]
-    slab = Slab(pixels.split(split[0]), tuple(np.multiply(split, image.shape)[1:].tolist()))
-    frame = Frame(image, pixels, grid._replace(cells=slab.cells), slab)
+    split = [-(-n // m) for n, m in zip(box.cells[::-1], image.shape, strict=True)]
+    grid = Grid(pixels.split(split[0]), tuple(np.multiply(split, image.shape)[1:].tolist()))
+    frame = Frame(image, pixels, box._replace(cells=grid.cells), grid)
     source = Sampler(frame).source(f)
     if image.porosity < 1 and source.level != 0:
         _refuse_sealed_sources(frame, source, [names.index(name) for name in sides])
 
-    V = grid_space(comm, grid)
+    V = grid_space(comm, box)
     u_h = new_function(V, "u_h")
     x = np.empty(V.mesh.geometry.x.shape)
     x[V.dofmap.list] = V.mesh.geometry.x[V.mesh.geometry.dofmaps[0]]
@@ -85,12 +85,12 @@ def solve_coarse(
     with together(comm):
         for name, value in sides.items():
             axis, end = divmod(names.index(name), 2)
-            on_side = x[:, axis] == grid[end][axis]
+            on_side = x[:, axis] == box[end][axis]
             function = value if callable(value) else lambda _, value=value: value
             u_h.x.array[on_side] = call(function, list(x[on_side].T), "dirichlet")[0]
             fixed |= on_side
-    load = coarse_load(frame, source, grid.cells)[Strips.even(comm, grid.cells[-1]).nodes]
-    b = from_rows(V, load * grid.size.prod() / image.largest, "b")
+    load = coarse_load(frame, source, box.cells)[Strips.even(comm, box.cells[-1]).nodes]
+    b = from_rows(V, load * box.size.prod() / image.largest, "b")
     _solve(u_h, image.relative(FLOOR), b.x, fixed)
     return u_h
 
@@ -100,14 +100,14 @@ def coarse_load(frame: Frame, source: Datum, cells: tuple[int, ...]) -> Array:
     A, pixels = frame.A, frame.pixels
     if source.level == 0:
         return np.zeros([n + 1 for n in cells[::-1]])
-    live = A.mapped(np.sign)
+    active = A.mapped(np.sign)
     if isinstance(source, Weighted):
         source = source.sampled()
     if A.porosity < 1 and source.level is not None:
-        source = Piecewise(live).scaled(source.level)
+        source = Piecewise(active).scaled(source.level)
     elif A.porosity < 1:
         values = source.projected(A.shape[::-1], 2, pixels.rows)
-        values *= live.around((2,) * A.ndim, pixels.split(2).rows, 0)
+        values *= active.around((2,) * A.ndim, pixels.split(2).rows, 0)
         source = Piecewise(Rows(values, 2 * pixels.start, 2 * A.shape[0]), 2)
     load = source.load(cells)
     return summed(pixels.comm, load) if isinstance(source.values, Rows) else load
@@ -115,13 +115,13 @@ def coarse_load(frame: Frame, source: Datum, cells: tuple[int, ...]) -> Array:
 
 def _refuse_sealed_sources(frame: Frame, source: Datum, sides: list[int]) -> None:
     A, pixels = frame.A, frame.pixels
-    slab = Slab(pixels, A.shape[1:])
-    clusters = Clusters(slab, np.asarray(A.values[pixels.start : pixels.stop]) > 0)
-    held = np.zeros(slab.own_cells, bool)
+    grid = Grid(pixels, A.shape[1:])
+    clusters = Clusters(grid, np.asarray(A.values[pixels.start : pixels.stop]) > 0)
+    held = np.zeros(grid.own_cells, bool)
     for side in sides:
-        if len(slab.on_sides()[side][0]):
+        if len(grid.on_sides()[side][0]):
             held[edge(side, A.ndim)] = True
-    clusters.balanced(source.projected(slab.cells, 1, pixels.rows), clusters.total(held) == 0)
+    clusters.balanced(source.projected(grid.cells, 1, pixels.rows), clusters.total(held) == 0)
 
 
 def _solve(u_h: fem.Function, A: Image, b: la.Vector, fixed: NDArray[np.bool_]) -> None:

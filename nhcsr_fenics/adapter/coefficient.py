@@ -42,11 +42,11 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
 
 def as_function(cells: Cells, A: Image, degree: int) -> fem.Function:
     """`coefficient`, of a checked image."""
-    mesh, counts, pixels = cells.mesh, np.array(cells.grid.cells), np.array(A.shape[::-1])
+    mesh, counts, pixels = cells.mesh, np.array(cells.box.cells), np.array(A.shape[::-1])
     if not (counts % pixels).any():
-        order, values = 0, A[tuple((cells.box * pixels // counts).T[::-1])][:, None]
+        order, values = 0, A[tuple((cells.bricks * pixels // counts).T[::-1])][:, None]
     else:
-        order = 2 * degree if cells.per_box == 1 else 2
+        order = 2 * degree if cells.per_brick == 1 else 2
         values = project(cells, A, order)
     a = new_function(space_on(mesh, "DG", order), "A")
     element = a.function_space.element.basix_element
@@ -70,12 +70,12 @@ def project(cells: Cells, A: Readable, order: int) -> Array:
     simplices the order is 0 or 2.
     """
     (points, weights), rows = quadrature(cells.mesh.basix_cell(), 2 * order), cells.rows
-    if cells.per_box == 1:
+    if cells.per_brick == 1:
         k = order + 1
-        values = Piecewise(A).projected(cells.grid.cells, k, rows)
+        values = Piecewise(A).projected(cells.box.cells, k, rows)
         steps = strides(values.shape)[::-1]
-        nearest = np.abs(cells.in_box(points)[..., None] - gauss(k)[0]).argmin(-1)
-        first = k * (cells.box @ steps - rows.start * steps[-1])
+        nearest = np.abs(cells.in_brick(points)[..., None] - gauss(k)[0]).argmin(-1)
+        first = k * (cells.bricks @ steps - rows.start * steps[-1])
         return values.ravel()[first[:, None] + (nearest @ steps)[cells.shape]]
     at_points = monomials(points)[: None if order else 1]
     moments = simplex_moments(cells, A)[:, : len(at_points)]

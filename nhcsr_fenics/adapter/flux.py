@@ -31,16 +31,16 @@ def flux(u: fem.Function, A: ArrayLike) -> fem.Function:
     element, cells = V.element.basix_element, locate(V.mesh)
     if element.degree not in (1, 2):
         raise ValueError(f"u must have degree 1 or 2, not {element.degree}")
-    image, dim = shared_image(cells.comm, A), cells.grid.dim
+    image, dim = shared_image(cells.comm, A), cells.box.dim
     check_dimension(V.mesh, image.ndim)
     q = new_function(space_on(V.mesh, "DG", 0, (dim,)), "flux")
     values, dofs = q.x.array.reshape(-1, dim), q.function_space.dofmap.list[:, 0]
     if (known := recall(u)) is not None:
         for axis, part in enumerate(known.flux(cells, image)):
-            values[dofs, axis] = project(cells, part, 0)[:, 0] / cells.grid.size[axis]
+            values[dofs, axis] = project(cells, part, 0)[:, 0] / cells.box.size[axis]
         return q
 
-    order = element.degree if cells.per_box == 1 else 2
+    order = element.degree if cells.per_brick == 1 else 2
     a, current = project(cells, image, order), up_to_date(u)
     points, weights = quadrature(V.mesh.basix_cell(), 2 * order)
     gradients = cells.gradients(element, points) * (weights / weights.sum())[:, None, None]

@@ -38,13 +38,13 @@ class NodalValues:
         self.element, self.degree, self.cells = element, element.degree, locate(V.mesh)
         self._space = V._cpp_object  # Not V, which keeps this object: that would be a cycle.
         cells = self.cells
-        self.comm, self.grid = cells.comm, cells.grid
-        self.step = self.degree * (2 if (self.grid.dim, cells.per_box) == (2, 4) else 1)
-        self.shape = tuple(self.step * n + 1 for n in self.grid.cells[::-1])
+        self.comm, self.box = cells.comm, cells.box
+        self.step = self.degree * (2 if (self.box.dim, cells.per_brick) == (2, 4) else 1)
+        self.shape = tuple(self.step * n + 1 for n in self.box.cells[::-1])
 
         steps = strides(self.shape)[::-1]
-        offsets = np.rint(self.step * cells.in_box(element.points)).astype(int) @ steps
-        nodes = (self.step * cells.box @ steps)[:, None] + offsets[cells.shape]
+        offsets = np.rint(self.step * cells.in_brick(element.points)).astype(int) @ steps
+        nodes = (self.step * cells.bricks @ steps)[:, None] + offsets[cells.shape]
         self.cell_nodes = nodes[: cells.owned]
         index_map = V.dofmap.index_map
         of_dof = np.empty(index_map.size_local + index_map.num_ghosts, int)

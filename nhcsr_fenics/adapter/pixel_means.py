@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import fem
 
 from .. import checks
-from ..grid.grid import Slab
+from ..grid.grid import Grid
 from ..grid.piecewise import Piecewise, Rows
 from ..image import Image
 from ..pixel import Array
@@ -26,15 +26,15 @@ __all__ = ["PixelMeans", "recall", "remember"]
 class PixelMeans:
     """`values[1 + dim, *cells]` on a slab: u, then its slopes in the unit box by array axis."""
 
-    slab: Slab
+    grid: Grid
     values: Array
 
     def flux(self, cells: Cells, A: Image) -> list[Rows]:
         """-A times the slopes along x, y and z, on the rows that `cells` cover. Collective."""
-        strips, count = self.slab.strips, cells.grid.cells[-1]
+        strips, count = self.grid.strips, cells.box.cells[-1]
         ends = cells.rows.start * strips.total // count, -(-cells.rows.stop * strips.total // count)
         wanted = np.array(strips.comm.allgather(ends))
-        a = -Piecewise(A).projected(self.slab.cells, 1, strips.rows)
+        a = -Piecewise(A).projected(self.grid.cells, 1, strips.rows)
         parts = (strips.fetch(a * slope, wanted, of_nodes=False) for slope in self.values[:0:-1])
         return [Rows(part, ends[0], strips.total) for part in parts]
 

@@ -40,14 +40,14 @@ class Regions:
         key = side, chosen.tobytes()
         if cells.comm.allreduce(key not in self._known):
             mesh, (axis, end) = cells.mesh, divmod(side, 2)
-            dim, kind = cells.grid.dim, mesh.basix_cell()
+            dim, kind = cells.box.dim, mesh.basix_cell()
             mesh.topology.create_connectivity(dim, dim - 1)
             facets = mesh.topology.connectivity(dim, dim - 1).array.reshape(
-                len(cells.box), len(basix.topology(kind)[-2])
+                len(cells.bricks), len(basix.topology(kind)[-2])
             )
             middles = np.array([basix.geometry(kind)[f].mean(0) for f in basix.topology(kind)[-2]])
-            at = cells.box[:, None, axis] + cells.in_box(middles)[cells.shape, :, axis]
-            on_side = (np.abs(at - end * cells.grid.cells[axis]) < 1e-6)[: cells.owned]
+            at = cells.bricks[:, None, axis] + cells.in_brick(middles)[cells.shape, :, axis]
+            on_side = (np.abs(at - end * cells.box.cells[axis]) < 1e-6)[: cells.owned]
             inside = (on_side & np.isin(facets[: cells.owned], chosen)).any(1)
             count, total = cells.comm.allreduce(np.array([inside.sum(), on_side.sum()]))
             whole = (

@@ -14,16 +14,16 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..grid.fields import Axes, CellField, NodalField, Weighted
-from ..grid.grid import Slab
+from ..grid.grid import Grid
 from ..grid.parallel import Strips, agree, together
 from ..grid.piecewise import Piecewise, Rows, gauss_points
 from ..image import Image, blocks
 from ..pixel import Array
-from .cells import Grid, check_mesh, locate, owned_values
+from .cells import Box, check_mesh, locate, owned_values
 from .expressions import Expr, Leaf, evaluate, leaf_of, leaves, lowered
 from .output import resampled
 from .pixel_means import recall
-from .spaces import by_rows, grid_of, up_to_date
+from .spaces import box_of, by_rows, up_to_date
 
 __all__ = ["Datum", "Field", "Frame", "Sampler", "Source", "Truth", "call"]
 
@@ -37,8 +37,8 @@ class Frame(NamedTuple):
 
     A: Image
     pixels: Strips
+    box: Box
     grid: Grid
-    slab: Slab
 
 
 class _Callable(NamedTuple):
@@ -99,7 +99,7 @@ class Sampler:
 
     def datum(self, factor: float, factors: Sequence[Expr | CellField], name: str) -> Datum:
         """A product of lowered expressions, in the plainest form that holds it exactly."""
-        A, pixels, _, slab = self.frame
+        A, pixels, _, grid = self.frame
         fields = [self._read_by(each, name) for each in factors]
         product = functools.partial(self._product, factor, factors)
         if not any(fields):
@@ -113,7 +113,7 @@ class Sampler:
         if isinstance(only, Piecewise) and len(factors) == 1:
             return only.scaled(factor)
         if finer and not isinstance(only, NodalField):
-            return self._sampled(product, slab.strips, slab.own_cells[1:], 2, name)
+            return self._sampled(product, grid.strips, grid.own_cells[1:], 2, name)
         rest = functools.partial(
             self._product, factor, [f for k, f in enumerate(factors) if k not in finer]
         )
@@ -127,7 +127,7 @@ class Sampler:
         """The same on a side, whole on every rank."""
         if not any([self._read_by(each, name) for each in factors]):  # noqa: C419  All must be read.
             value = checks.real_array(self._product(factor, factors, [], side), name).item()
-            return Piecewise.constant(value, self.frame.slab.dim - 1)
+            return Piecewise.constant(value, self.frame.grid.dim - 1)
         return Piecewise(
             self._gathered(lambda axes: self._product(factor, factors, axes, side), side, 2, name),
             2,
@@ -141,20 +141,20 @@ class Sampler:
         """A field's interpolant on the reference grid."""
         if isinstance(field, NodalField):
             return field
-        slab, values = self.frame.slab, self.frame.slab.field()
-        first, *others = (np.arange(n + 1) / n for n in slab.cells[::-1])
+        grid, values = self.frame.grid, self.frame.grid.field()
+        first, *others = (np.arange(n + 1) / n for n in grid.cells[::-1])
         with together(self._comm):
-            for rows in blocks(range(slab.own_cells[0] + 1), values[0].size):
-                at = first[slab.strips.start :][rows.start : rows.stop]
-                values[slab.covered][rows.start : rows.stop] = checks.real_array(
+            for rows in blocks(range(grid.own_cells[0] + 1), values[0].size):
+                at = first[grid.strips.start :][rows.start : rows.stop]
+                values[grid.covered][rows.start : rows.stop] = checks.real_array(
                     field.at([at, *others]), name
                 )
-        return NodalField(slab, values)
+        return NodalField(grid, values)
 
     def coordinates(self, axes: Axes) -> list[Array]:
         """x, y and z on a lattice, shaped to broadcast."""
-        grid = self.frame.grid
-        along = zip(grid.low, grid.size, axes[::-1], strict=True)
+        box = self.frame.box
+        along = zip(box.low, box.size, axes[::-1], strict=True)
         return [(low + size * x).reshape(-1, *[1] * k) for k, (low, size, x) in enumerate(along)]
 
     def interpolant(self, expression: Expr, name: str) -> NodalField:
@@ -228,7 +228,7 @@ class Sampler:
         return Piecewise(np.array(values[component], ndmin=dim, copy=None))
 
     def _function(self, u: fem.Function, index: int, name: str) -> Field:
-        V, (_, _, grid, slab) = u.function_space, self.frame
+        V, (_, _, box, grid) = u.function_space, self.frame
         check_mesh(V.mesh)
         if MPI.Comm.Compare(V.mesh.comm, self._comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ValueError(f"{name} must live on the same ranks as u_h")
@@ -242,16 +242,16 @@ class Sampler:
             owned = owned_values(u, name)
             if not np.isfinite(owned.sum()):
                 checks.real_array(owned, name)
-        ours = grid_of(V)
+        ours = box_of(V)
         cells = None if ours else locate(V.mesh)
-        if not (theirs := ours or cells.grid).covers_same(grid):  # type: ignore[union-attr]
-            raise ValueError(f"{name} lives on the rectangle {theirs[:2]}, but u_h on {grid[:2]}")
+        if not (theirs := ours or cells.box).covers_same(box):  # type: ignore[union-attr]
+            raise ValueError(f"{name} lives on the rectangle {theirs[:2]}, but u_h on {box[:2]}")
         if cells is not None:
             values = up_to_date(u)[index :: V.dofmap.bs][V.dofmap.list[: cells.owned]]
             return CellField(cells, V.element.basix_element, values)
         strips = Strips.even(self._comm, theirs.cells[-1])
-        slab.exchange(values := slab.field(resampled(strips, by_rows(u), slab.strips, slab.cells)))
-        return NodalField(slab, values, recall(u))
+        grid.exchange(values := grid.field(resampled(strips, by_rows(u), grid.strips, grid.cells)))
+        return NodalField(grid, values, recall(u))
 
     def _read_by(self, factor: Expr | CellField, name: str) -> list[Field | None]:
         """The fields that a factor reads, with None for the position."""
@@ -292,7 +292,7 @@ class Sampler:
             if derivatives and isinstance(field, NodalField):
                 return (
                     field.at(axes, len(axes) - 1 - derivatives[0])
-                    / self.frame.grid.size[derivatives[0]]
+                    / self.frame.box.size[derivatives[0]]
                 )
             return field.at(axes)
 
@@ -320,16 +320,16 @@ class Sampler:
 
     def _gathered(self, at: Callable[[Axes], Array], side: int, k: int, name: str) -> Array:
         """Values at k Gauss points a cell of a side or, for k = 0, at its nodes."""
-        slab, strips = self.frame.slab, self.frame.slab.strips
-        axes = [gauss_points(n, k) if k else np.arange(n + 1) / n for n in slab.cells[::-1]]
+        grid, strips = self.frame.grid, self.frame.grid.strips
+        axes = [gauss_points(n, k) if k else np.arange(n + 1) / n for n in grid.cells[::-1]]
         across, mine = (
-            slab.dim - 1 - side // 2,
+            grid.dim - 1 - side // 2,
             slice(k * strips.start, k * strips.stop) if k else strips.nodes,
         )
         axes[across] = np.array([float(side % 2)])
         values = np.zeros([len(x) for x in axes])
         if not across:
-            mine = slice(len(slab.on_sides()[side][0]) > 0)
+            mine = slice(len(grid.on_sides()[side][0]) > 0)
         with together(self._comm):
             axes[0] = axes[0][mine]
             if len(axes[0]):

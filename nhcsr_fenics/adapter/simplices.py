@@ -22,8 +22,8 @@ def monomials(points: Array) -> Array:
 
 def simplex_moments(cells: Cells, A: Readable) -> Array:
     """`[cell, monomial]`: the integrals of A times `monomials` over each reference cell."""
-    dim, counts, pixels = cells.grid.dim, np.array(cells.grid.cells), np.array(A.shape[::-1])
-    first, offset = np.divmod(cells.box * pixels, counts)
+    dim, counts, pixels = cells.box.dim, np.array(cells.box.cells), np.array(A.shape[::-1])
+    first, offset = np.divmod(cells.bricks * pixels, counts)
     low, high = (
         cells.rows.start * pixels[-1] // counts[-1],
         -(-cells.rows.stop * pixels[-1] // counts[-1]),

@@ -17,13 +17,13 @@ from numpy.typing import NDArray
 from .. import checks
 from ..grid.parallel import Strips, place_on_node
 from ..pixel import corners
-from .cells import Grid
+from .cells import Box
 
 __all__ = [
+    "box_of",
     "by_rows",
     "check_size",
     "from_rows",
-    "grid_of",
     "grid_space",
     "new_function",
     "space_on",
@@ -49,19 +49,19 @@ def check_size(comm: MPI.Comm, cells: Iterable[float], cause: str, each: float =
         )
 
 
-def grid_space(comm: MPI.Intracomm, grid: Grid) -> fem.FunctionSpace:
+def grid_space(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
     """The Q1 space on a grid. Collective, on a communicator from `own_comm`.
 
     Each rank owns the rows of nodes of `Strips.even`. A space is reused for as long
     as anyone holds it, and the last four are held here.
     """
-    key = id(comm), grid
+    key = id(comm), box
     V = _spaces.get(key)
     # Ranks collect garbage at different times, and a user may have moved the mesh.
     in_place = V is not None and _sample(V.mesh) == vars(V.mesh)["_nhcsr_sample"]
     if not comm.allreduce(in_place, MPI.LAND) or V is None:
-        V = _spaces[key] = _build(comm, grid)
-        vars(V.mesh).update(_nhcsr_sample=_sample(V.mesh), _nhcsr_grid=(grid, V._cpp_object))
+        V = _spaces[key] = _build(comm, box)
+        vars(V.mesh).update(_nhcsr_sample=_sample(V.mesh), _nhcsr_grid=(box, V._cpp_object))
     _recent[key] = V
     _recent.move_to_end(key)
     if len(_recent) > 4:
@@ -69,21 +69,21 @@ def grid_space(comm: MPI.Intracomm, grid: Grid) -> fem.FunctionSpace:
     return V
 
 
-def grid_of(V: fem.FunctionSpace) -> Grid | None:
+def box_of(V: fem.FunctionSpace) -> Box | None:
     """The grid of a Q1 space on a mesh from `grid_space`, unless it has moved. Collective."""
-    grid, ours = vars(V.mesh).get("_nhcsr_grid", (None, None))
+    box, ours = vars(V.mesh).get("_nhcsr_grid", (None, None))
     same = ours is not None and V._cpp_object.element == ours.element and not V.component()
     same = same and _sample(V.mesh) == vars(V.mesh)["_nhcsr_sample"]
-    return grid if V.mesh.comm.allreduce(same, MPI.LAND) else None
+    return box if V.mesh.comm.allreduce(same, MPI.LAND) else None
 
 
 def by_rows(u: fem.Function) -> NDArray:
     """The owned values of a Function in a `grid_space`, as an array over its rows of nodes."""
     mesh, size = u.function_space.mesh, u.x.index_map.size_local
-    (nodes, dofs), (grid, _) = vars(mesh)["_nhcsr_moved"], vars(mesh)["_nhcsr_grid"]
+    (nodes, dofs), (box, _) = vars(mesh)["_nhcsr_moved"], vars(mesh)["_nhcsr_grid"]
     values = u.x.array[:size].copy()
     values[nodes] = u.x.array[dofs]
-    return values.reshape(-1, *(n + 1 for n in grid.cells[-2::-1]))
+    return values.reshape(-1, *(n + 1 for n in box.cells[-2::-1]))
 
 
 def from_rows(V: fem.FunctionSpace, values: NDArray, name: str) -> fem.Function:
@@ -153,8 +153,8 @@ def _numbering(
     return cpp.common.IndexMap(comm, owned, indices[owned:], owners, 1202), rows, indices
 
 
-def _build(comm: MPI.Intracomm, grid: Grid) -> fem.FunctionSpace:
-    strips, dim, across = Strips.even(comm, grid.cells[-1]), grid.dim, grid.cells[-2::-1]
+def _build(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
+    strips, dim, across = Strips.even(comm, box.cells[-1]), box.dim, box.cells[-2::-1]
     layer = tuple(n + 1 for n in across)
     # One ghost row of cells on each side, as GhostMode.shared_facet gives.
     around = [strips.start - 1, strips.stop, strips.stop + 1] if strips.owned else []
@@ -172,7 +172,7 @@ def _build(comm: MPI.Intracomm, grid: Grid) -> fem.FunctionSpace:
     vertices += np.ravel_multi_index(tuple(in_layer), layer).ravel().astype(np.int32)
     vertices = vertices.reshape(-1, 2**dim)
     x = np.zeros((len(node_rows), *layer, 3))
-    for axis, (low, high, n) in enumerate(zip(*grid, strict=True)):
+    for axis, (low, high, n) in enumerate(zip(*box, strict=True)):
         along = np.linspace(low, high, n + 1)
         x[..., axis] = (along[node_rows] if axis == dim - 1 else along).reshape(-1, *[1] * axis)
 

@@ -69,7 +69,7 @@ class Lift(NamedTuple):
     nodes: Array
     load: Array | None
     slopes: Array | None = None
-    live: NDArray | None = None
+    active: NDArray | None = None
 
 
 class Decoded(NamedTuple):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..jit import jit
 from ..pixel import Array, Index, lines, strides
 
-__all__ = ["Kinds", "distinct"]
+__all__ = ["ElementClasses", "distinct"]
 
 _FACTORS = np.random.default_rng(0).integers(2**63, size=(3, 5), dtype=np.uint64) * np.uint64(
     2
@@ -17,7 +17,7 @@ _FACTORS = np.random.default_rng(0).integers(2**63, size=(3, 5), dtype=np.uint64
 _LINE = 256
 
 
-class Kinds:
+class ElementClasses:
     """The kinds seen so far, numbered from 1: their keys, and a hash table of the numbers."""
 
     def __init__(self) -> None:
@@ -63,7 +63,7 @@ class Kinds:
 
 def distinct(*rows: NDArray) -> tuple[NDArray[np.int64], Index]:
     """As `Kinds.of_columns` on its own, with kinds from 0."""
-    first, kinds = Kinds().of_columns(*rows)
+    first, kinds = ElementClasses().of_columns(*rows)
     return first, kinds - np.uint32(1)
 
 

@@ -19,7 +19,7 @@ from ..network.gated.elements import elements, real_columns
 from ..network.gated.network import respond
 from ..pixel import Array, Index, Single, pairs
 from .base import Decoded, Lift, Strip, Table
-from .classes import Kinds
+from .classes import ElementClasses
 
 __all__ = ["GatedModel"]
 
@@ -46,7 +46,11 @@ class _Encoded:
         self._strip, dim, sides = strip, strip.A.ndim, strip.sides
         reach, links = features.REACH[dim], len(pairs(dim))
         across = np.multiply(strip.A.shape, strip.split)[1:]
-        kind, kinds, shapes = np.empty((len(strip.rows), *across), np.uint32), Kinds(), Kinds()
+        kind, kinds, shapes = (
+            np.empty((len(strip.rows), *across), np.uint32),
+            ElementClasses(),
+            ElementClasses(),
+        )
         rows = [np.zeros((1, links + 2 * 2**dim + 1), np.float32)]
         values, labels = [np.zeros((2, 1))], [np.zeros((2, 1), np.uint32)]
         for run in blocks(strip.rows, math.prod(across)):
@@ -74,8 +78,8 @@ class _Encoded:
 
     def decode(self, lifted: Lift, out: Array) -> Decoded:
         kind, strip = self.table.kind, self._strip
-        if lifted.live is not None:
-            kind = kind * lifted.live
+        if lifted.active is not None:
+            kind = kind * lifted.active
         return decode(kind, self._rows, self._A, self._freedom, strip.r, strip.sides, lifted, out)
 
     @functools.cached_property

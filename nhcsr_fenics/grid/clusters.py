@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 from ..jit import jit
 from ..pixel import Array
-from .grid import Slab
+from .grid import Grid
 from .parallel import summed
 
 __all__ = ["Clusters"]
@@ -26,30 +26,30 @@ class Clusters:
         wraps: `[cluster, array axis]`: on a periodic grid, whether it goes on without end.
     """
 
-    def __init__(self, slab: Slab, live: NDArray[np.bool_]) -> None:
-        self._comm = comm = slab.strips.comm
-        self._labels = labels = np.zeros(live.shape, np.int32)
-        count = ndimage.label(live, output=labels) if live.size else 0
+    def __init__(self, grid: Grid, active: NDArray[np.bool_]) -> None:
+        self._comm = comm = grid.strips.comm
+        self._labels = labels = np.zeros(active.shape, np.int32)
+        count = ndimage.label(active, output=labels) if active.size else 0
         offsets = np.cumsum([0, *comm.allgather(count)])
         numbers = np.append(0, offsets[comm.rank] + 1 + np.arange(count))
 
         contacts = [np.zeros((0, 3), np.int64)]
-        for axis in range(slab.dim if live.size else 0):
+        for axis in range(grid.dim if active.size else 0):
             before, after = numbers[labels.take(-1, axis)], numbers[labels.take(0, axis)]
             if not axis:
-                slab.pass_up(before.copy(), before := np.zeros_like(before))
-            if not axis or slab.periodic:
+                grid.pass_up(before.copy(), before := np.zeros_like(before))
+            if not axis or grid.periodic:
                 found = np.unique((before * (offsets[-1] + 1) + after)[(before > 0) & (after > 0)])
-                crosses = np.full(len(found), axis if axis or not slab.strips.start else -1)
+                crosses = np.full(len(found), axis if axis or not grid.strips.start else -1)
                 contacts.append(np.stack([*np.divmod(found, offsets[-1] + 1), crosses], 1))
         first, second, crosses = np.concatenate(comm.allgather(np.concatenate(contacts))).T
         joined = scipy.sparse.csr_array(
             (np.ones(len(first)), (first, second)), (offsets[-1] + 1,) * 2
         )
         self.count, merged = csgraph.connected_components(joined, directed=False)
-        self._merged, self.wraps = merged[numbers], np.zeros((self.count, slab.dim), bool)
-        if slab.periodic:
-            steps = (crosses[:, None] == np.arange(slab.dim)).astype(np.int64)
+        self._merged, self.wraps = merged[numbers], np.zeros((self.count, grid.dim), bool)
+        if grid.periodic:
+            steps = (crosses[:, None] == np.arange(grid.dim)).astype(np.int64)
             np.logical_or.at(
                 self.wraps, merged[first], _windings(first, second, steps, len(merged)) != 0
             )

@@ -18,7 +18,7 @@ from ..adapter.output import between
 from ..adapter.pixel_means import PixelMeans
 from ..jit import jit
 from ..pixel import Array, corners, strides
-from .grid import Slab
+from .grid import Grid
 from .parallel import summed
 from .piecewise import Piecewise, Rows, gauss, gauss_points
 
@@ -44,10 +44,11 @@ class CellField:
         values: Array,
         chosen: NDArray[np.bool_] | None = None,
     ) -> None:
-        dim, k, counts = cells.grid.dim, element.degree + 1, cells.grid.cells[::-1]
+        dim, k, counts = cells.box.dim, element.degree + 1, cells.box.cells[::-1]
         # Simplices that fill the same part of their boxes make one polynomial on each box.
         own = [
-            tuple(sorted(map(tuple, shape))) if cells.per_box > 1 else () for shape in cells.shapes
+            tuple(sorted(map(tuple, shape))) if cells.per_brick > 1 else ()
+            for shape in cells.shapes
         ]
         self._regions = sorted({region for part in cells.comm.allgather(own) for region in part})
         points = gauss(k)[0][np.array(list(np.ndindex((k,) * dim)))[:, ::-1]]
@@ -60,7 +61,7 @@ class CellField:
             )
             reference = (points - first) @ np.linalg.inv(ends - first)
             basis = element.tabulate(0, reference.astype(element.dtype))[0, :, :, 0]
-            at = self._regions.index(own[shape]), *cells.box[which].T[::-1]
+            at = self._regions.index(own[shape]), *cells.bricks[which].T[::-1]
             found[at] = np.column_stack([values[which] @ basis.T, np.ones(len(which))])
         found = summed(cells.comm, found)
         interleaved = [1 + axis + dim * within for axis in range(dim) for within in (0, 1)]
@@ -97,42 +98,42 @@ class CellField:
 class NodalField:
     """A Q1 function as a field of a slab, current on all nodes of this rank's cells."""
 
-    slab: Slab
+    grid: Grid
     values: Array
     means: PixelMeans | None = None
 
     def at(self, axes: Axes, derivative: int | None = None) -> Array:
         """The values within this rank's cells, or their slope along an array axis."""
-        slab, values = self.slab, self.values[self.slab.covered]
-        at = [x * n for x, n in zip(axes, slab.cells[::-1], strict=True)]
-        at[0] = at[0] - slab.strips.start
+        grid, values = self.grid, self.values[self.grid.covered]
+        at = [x * n for x, n in zip(axes, grid.cells[::-1], strict=True)]
+        at[0] = at[0] - grid.strips.start
         at = [np.where(np.abs(x - np.rint(x)) < 1e-7, np.rint(x), x) for x in at]
         if derivative is not None:
-            values = np.diff(values, axis=derivative) * slab.cells[-1 - derivative]
+            values = np.diff(values, axis=derivative) * grid.cells[-1 - derivative]
             at[derivative] = np.floor(at[derivative])
         return between(values, at)
 
-    def means_on(self, slab: Slab) -> Array:
+    def means_on(self, grid: Grid) -> Array:
         """As the values of `PixelMeans`, on a slab whose cells are made of ours."""
-        if self.means is not None and self.means.slab.cells == slab.cells:
+        if self.means is not None and self.means.grid.cells == grid.cells:
             return self.means.values
-        found, ratios = [], np.divide(self.slab.cells, slab.cells).astype(int)[::-1]
-        for slope in (None, *range(slab.dim)):
-            values = self.values[self.slab.covered]
-            for axis, (r, n) in enumerate(zip(ratios, slab.own_cells, strict=True)):
+        found, ratios = [], np.divide(self.grid.cells, grid.cells).astype(int)[::-1]
+        for slope in (None, *range(grid.dim)):
+            values = self.values[self.grid.covered]
+            for axis, (r, n) in enumerate(zip(ratios, grid.own_cells, strict=True)):
                 lines = np.moveaxis(values, axis, 0)
                 rise = lines[r::r] - lines[:-1:r]
                 if axis == slope:
-                    lines = rise * slab.cells[-1 - axis]
+                    lines = rise * grid.cells[-1 - axis]
                 else:
                     lines = (lines[:-1].reshape(n, r, *lines.shape[1:]).sum(1) + rise / 2) / r
                 values = np.moveaxis(lines, 0, axis)
             found.append(values)
         if self.means is not None:
-            strips = self.means.slab.strips
+            strips = self.means.grid.strips
             slopes = (Rows(part, strips.start, strips.total) for part in self.means.values[1:])
             found[1:] = [
-                Piecewise(part).projected(slab.cells, 1, slab.strips.rows) for part in slopes
+                Piecewise(part).projected(grid.cells, 1, grid.strips.rows) for part in slopes
             ]
         return np.array(found)
 
@@ -147,20 +148,20 @@ class Weighted(NamedTuple):
     weight: Array
     level: None = None
 
-    def add_load(self, slab: Slab, b: Array) -> None:
-        if slab.cells != self.field.slab.cells:
-            return self.sampled().add_load(slab, b)
-        apart = corners(slab.dim)[:, None] != corners(slab.dim)
-        mass = np.where(apart, 1 / 6, 1 / 3).prod(-1) / math.prod(slab.cells)
+    def add_load(self, grid: Grid, b: Array) -> None:
+        if grid.cells != self.field.grid.cells:
+            return self.sampled().add_load(grid, b)
+        apart = corners(grid.dim)[:, None] != corners(grid.dim)
+        mass = np.where(apart, 1 / 6, 1 / 3).prod(-1) / math.prod(grid.cells)
         _add_mass(*self._lines(), mass, b.ravel())
 
     def projected(self, cells: tuple[int, ...], k: int, rows: range) -> Array:
         """As `Piecewise.projected`, on this rank's rows of a grid that the field's refines."""
         if k > 1:
             return self.sampled().projected(cells, k, rows)
-        own, shape = self.field.slab, (len(rows), *cells[-2::-1])
+        own, shape = self.field.grid, (len(rows), *cells[-2::-1])
         means = self.field.means
-        if means is not None and means.slab.cells == cells:
+        if means is not None and means.grid.cells == cells:
             return means.values[0] * self.weight.ravel()[_parents(shape, self.weight.shape)]
         out = np.zeros(shape)
         targets = _parents((*own.own_cells[:-1], 1), (*shape[:-1], 1)).ravel()
@@ -168,20 +169,20 @@ class Weighted(NamedTuple):
         return out * (math.prod(cells) / math.prod(own.cells) / 2**own.dim)
 
     def sampled(self) -> Piecewise:
-        slab, (first, *others) = self.field.slab, self.field.slab.cells[::-1]
-        axes = [gauss_points(first, 2, slab.strips.rows), *(gauss_points(n, 2) for n in others)]
+        grid, (first, *others) = self.field.grid, self.field.grid.cells[::-1]
+        axes = [gauss_points(first, 2, grid.strips.rows), *(gauss_points(n, 2) for n in others)]
         values = self.field.at(axes)
         values *= self.weight.ravel()[_parents(values.shape, self.weight.shape)]
-        return Piecewise(Rows(values, 2 * slab.strips.start, 2 * first), 2)
+        return Piecewise(Rows(values, 2 * grid.strips.start, 2 * first), 2)
 
     def scaled(self, factor: float) -> "Weighted":
         return Weighted(self.field, factor * self.weight)
 
     def _lines(self) -> tuple[NDArray, ...]:
-        slab, shape = self.field.slab, self.weight.shape
-        weights = np.repeat(self.weight, slab.cells[0] // shape[-1], -1).reshape(-1, slab.cells[0])
-        lines = _parents((*slab.own_cells[:-1], 1), (*shape[:-1], 1)).ravel()
-        return self.field.values.ravel(), slab.line_starts, slab.corner_offsets, weights, lines
+        grid, shape = self.field.grid, self.weight.shape
+        weights = np.repeat(self.weight, grid.cells[0] // shape[-1], -1).reshape(-1, grid.cells[0])
+        lines = _parents((*grid.own_cells[:-1], 1), (*shape[:-1], 1)).ravel()
+        return self.field.values.ravel(), grid.line_starts, grid.corner_offsets, weights, lines
 
 
 @functools.lru_cache(maxsize=16)

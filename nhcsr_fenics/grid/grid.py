@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike, NDArray
 from ..pixel import Array, corners, lines, strides
 from .parallel import Strips
 
-__all__ = ["SIDES", "Slab", "Walls", "edge"]
+__all__ = ["SIDES", "Grid", "Walls", "edge"]
 
 SIDES = ("left", "right", "bottom", "top", "front", "back")
 """The low and the high end of x, y and z."""
@@ -29,7 +29,7 @@ def edge(side: int, dim: int) -> tuple[int | slice, ...]:
     return (*[slice(None)] * (dim - 1 - side // 2), -(side % 2))
 
 
-class Slab:
+class Grid:
     """The nodes of a rank's rows of cells. Methods that move values are collective.
 
     Args:
@@ -87,7 +87,7 @@ class Slab:
         found = [nodes[wall[part]] for (nodes, part), wall in sides]
         return np.concatenate(found if pins is None else [*found, pins])
 
-    def moved_to(self, coarser: "Slab", nodes: NDArray[np.int64]) -> NDArray[np.int64]:
+    def moved_to(self, coarser: "Grid", nodes: NDArray[np.int64]) -> NDArray[np.int64]:
         """For owned nodes, the node at or before each on a coarser grid over the same strips."""
         at = np.array(np.unravel_index(nodes, self.padded)) - 1
         ratios = np.array([coarser.cells[::-1], self.cells[::-1]])[..., None]

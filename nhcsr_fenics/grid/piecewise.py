@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from ..image import Image, blocks
 from ..jit import jit
 from ..pixel import Array
-from .grid import Slab
+from .grid import Grid
 
 __all__ = [
     "Piecewise",
@@ -199,10 +199,10 @@ class Piecewise(NamedTuple):
         along = [hat_integrals(n, m, self.k) for n, m in zip(cells, self.cells, strict=True)]
         return transform(along[::-1], self.values, first_row, out)
 
-    def add_load(self, slab: Slab, b: Array) -> None:
+    def add_load(self, grid: Grid, b: Array) -> None:
         """Add this rank's part of the load to a field, which must then be folded."""
-        part = slab.covered if isinstance(self.values, Rows) else slab.inner
-        self.load_rows(slab.cells, slab.strips.start, b[part][: len(b[part]) * bool(slab.shape[0])])
+        part = grid.covered if isinstance(self.values, Rows) else grid.inner
+        self.load_rows(grid.cells, grid.strips.start, b[part][: len(b[part]) * bool(grid.shape[0])])
 
 
 @jit

@@ -15,10 +15,10 @@ from ..adapter.coefficient import project
 from ..adapter.spaces import up_to_date
 from ..grid.parallel import agree, shared_image, together
 
-__all__ = ["Field", "mesh_arrays", "mesh_of", "sample", "sample_fields"]
+__all__ = ["Attribute", "mesh_arrays", "mesh_of", "sample", "sample_fields"]
 
 
-class Field(NamedTuple):
+class Attribute(NamedTuple):
     name: str
     centre: str
     values: NDArray
@@ -42,7 +42,7 @@ def mesh_of(u: fem.Function) -> dolfinx.mesh.Mesh:
 
 def sample_fields(
     comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, functions: list[fem.Function], A: ArrayLike | None
-) -> list[Field]:
+) -> list[Attribute]:
     """The Functions and then A, under names that differ. Collective."""
     with together(comm):
         for function in functions:
@@ -55,7 +55,7 @@ def sample_fields(
     if A is not None:
         cells, image = locate(mesh), shared_image(comm, A)
         check_dimension(mesh, image.ndim)
-        fields.append(Field("A", "Cell", project(cells, image, 0)[: cells.owned, 0]))
+        fields.append(Attribute("A", "Cell", project(cells, image, 0)[: cells.owned, 0]))
 
     taken: set[str] = set()
     for k in [-1, *range(len(fields) - 1)] if A is not None else range(len(fields)):
@@ -68,7 +68,7 @@ def sample_fields(
     return fields
 
 
-def sample(u: fem.Function, at_cells: bool = False) -> Field:
+def sample(u: fem.Function, at_cells: bool = False) -> Attribute:
     """u at the nodes or, if asked or discontinuous, at the cells' midpoints. Collective."""
     V = u.function_space
     mesh, element = V.mesh, V.element.basix_element
@@ -86,7 +86,7 @@ def sample(u: fem.Function, at_cells: bool = False) -> Field:
         centre, sampled = "Node", values[dofs[: mesh.geometry.index_map().size_local]]
     # ParaView takes only three components for a vector.
     sampled = sampled[:, 0] if V.dofmap.bs == 1 else np.pad(sampled, [(0, 0), (0, 3 - V.dofmap.bs)])
-    return Field(u.name, centre, sampled.astype(np.float64, copy=False))
+    return Attribute(u.name, centre, sampled.astype(np.float64, copy=False))
 
 
 def mesh_arrays(mesh: dolfinx.mesh.Mesh) -> dict[str, NDArray]:

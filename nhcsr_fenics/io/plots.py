@@ -129,12 +129,12 @@ def _raster(comm: MPI.Comm, u: fem.Function) -> list[_Slice]:
     """u at the cells' midpoints as an image, or as a volume's three middle slices."""
     cells, values = locate(u.function_space.mesh), sample(u, at_cells=True).values
     values = values if values.ndim == 1 else np.linalg.norm(values, axis=1)
-    (low, high, counts), box, slices = cells.grid, cells.box[: cells.owned], []
+    (low, high, counts), bricks, slices = cells.box, cells.bricks[: cells.owned], []
     for x, y in itertools.combinations(range(len(counts)), 2):
         z, plane = 3 - x - y, np.take(counts, [x, y])
-        chosen = box[:, z] == counts[z] // 2 if len(counts) == 3 else np.s_[:]
+        chosen = bricks[:, z] == counts[z] // 2 if len(counts) == 3 else np.s_[:]
         nx, ny = shown = np.minimum(plane, _RESOLUTION)
-        index = (box[chosen][:, [x, y]] * shown // plane) @ [1, nx]
+        index = (bricks[chosen][:, [x, y]] * shown // plane) @ [1, nx]
         sums = [np.bincount(index, weights, nx * ny) for weights in (values[chosen], None)]
         total, number = summed(comm, np.array(sums))
         label = f", middle {'xyz'[z]}" * (len(counts) == 3)

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..grid.parallel import own_comm, together
-from .fields import Field, mesh_arrays, mesh_of, sample_fields
+from .fields import Attribute, mesh_arrays, mesh_of, sample_fields
 from .files import is_replaceable, staged, write_hdf5
 
 __all__ = ["TimeSeries", "write_xdmf"]
@@ -105,7 +105,7 @@ def _store(
     comm: MPI.Comm,
     path: Path,
     known_as: str,
-    fields: list[Field],
+    fields: list[Attribute],
     mesh: dolfinx.mesh.Mesh | None = None,
 ) -> list[ET.Element]:
     """Write the heavy data, and return the elements of a grid that point to it."""

@@ -11,19 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import checks
-from ..adapter.cells import Grid
+from ..adapter.cells import Box
 from ..adapter.pixel_means import PixelMeans
 from ..adapter.sampling import Frame
 from ..adapter.spaces import check_size
 from ..elements import q1_terms
 from ..elements.base import Lift, Strip
-from ..grid.grid import Slab
+from ..grid.grid import Grid
 from ..grid.parallel import Strips, agree, place_on_node, together
 from ..grid.piecewise import Piecewise
 from ..image import Image
 from ..network import device as devices
 from ..network.device import Device
-from ..pixel import Array, relative_sides
+from ..pixel import Array, relative_lengths
 from ..problem.equation import Problem
 from ..stages import Stages
 from .choice import choose
@@ -72,7 +72,7 @@ class Medium:
         self,
         comm: MPI.Intracomm,
         A: Image,
-        fine: Grid,
+        fine: Box,
         r: float | None,
         model: Model,
         device: Device,
@@ -103,9 +103,9 @@ class Medium:
             check_size(comm, np.multiply(self._fewest, A.shape), cause, _lift_bytes(A))
         agree(comm, model=identity)
         pixels = Strips.even(comm, A.shape[0])
-        slab = self._slab(pixels, self._r)
-        self.frame = Frame(A, pixels, fine._replace(cells=slab.cells), slab)
-        self.stage = Stages(shown=(A.size > 500_000 or slab.nodes > 8_000_000) and comm.rank == 0)
+        grid = self._grid(pixels, self._r)
+        self.frame = Frame(A, pixels, fine._replace(cells=grid.cells), grid)
+        self.stage = Stages(shown=(A.size > 500_000 or grid.nodes > 8_000_000) and comm.rank == 0)
         self.finish = None if self.exact or direct else Finish(self.frame, self.stage, reused)
         self.lifter: Lifter | None = None
         self._key: object = None
@@ -120,12 +120,12 @@ class Medium:
         if (key := (split, self._model.sees_sides and dirichlet)) == self._key:
             return
         self.drop_lift()
-        slab, r = self._slab(self.frame.pixels, split), np.floor_divide(self._r, split).tolist()
-        sides = relative_sides(np.divide(self._lengths, split))
+        grid, r = self._grid(self.frame.pixels, split), np.floor_divide(self._r, split).tolist()
+        sides = relative_lengths(np.divide(self._lengths, split))
         self.strip = Strip(
             self._A,
             split,
-            slab.strips.rows,
+            grid.strips.rows,
             tuple(r),
             sides,
             dirichlet,
@@ -135,7 +135,7 @@ class Medium:
         with self.stage("encode"), together(self._comm):
             self._encoding = self._model.encode(self.strip)
         if (table := self._encoding.table) is not None:
-            self.lifter = Lifter(slab, self.frame.slab, table, self._A, sides, self._reused)
+            self.lifter = Lifter(grid, self.frame.grid, table, self._A, sides, self._reused)
         self._key = key
 
     def lift(self, problem: Problem, coarse: Array, tol: float | None) -> Lift:
@@ -145,47 +145,47 @@ class Medium:
         with self.stage("lift"):
             rough = self.finish is not None and not self.finish.may_be_enough(problem)
             rtol = _START_TOL if rough else LIFT_TOL
-            u, load, slopes, live = self.lifter(problem, rtol, self.stage.tick)
+            u, load, slopes, active = self.lifter(problem, rtol, self.stage.tick)
             if self.finish is None and tol is not None and tol < 10 * LIFT_TOL:
                 self.lifter.refine(u, tol, self.stage.tick)
-            slab, halo = self.lifter.slab, self._model.halo
+            grid, halo = self.lifter.grid, self._model.halo
             if not any(halo):
-                return Lift(u[slab.covered], load, slopes, live)
-            load = load if load is None else slab.strips.around(load, *halo, of_nodes=False)
-            return Lift(slab.strips.around(u[slab.inner], *halo, of_nodes=True), load)
+                return Lift(u[grid.covered], load, slopes, active)
+            load = load if load is None else grid.strips.around(load, *halo, of_nodes=False)
+            return Lift(grid.strips.around(u[grid.inner], *halo, of_nodes=True), load)
 
     def decode(self, problem: Problem, lift: Lift) -> Field:
         """The field on the reference grid, with its Dirichlet values."""
-        slab, means, defined = self.frame.slab, None, None
+        grid, means, defined = self.frame.grid, None, None
         with self.stage("decode"):
             with together(self._comm):
-                u = slab.field()
+                u = grid.field()
                 weight, found, fill = self._encoding.decode(lift, u)
             if found is not None and self.lifter is not None:
-                found[1:] *= np.reshape(self.lifter.slab.cells[::-1], (-1, *[1] * slab.dim))
-                means = PixelMeans(self.lifter.slab, found)
+                found[1:] *= np.reshape(self.lifter.grid.cells[::-1], (-1, *[1] * grid.dim))
+                means = PixelMeans(self.lifter.grid, found)
             if weight is not None:
-                defined = slab.fold(weight) > 0
-                np.divide(slab.fold(u), weight, out=u, where=defined)
-            elif lift.live is not None:
-                defined = slab.shared(np.array([1.0 * lift.live] * 2**slab.dim)) > 0
-            if lift.live is not None and fill is not None and defined is not None:
-                defined[slab.covered] |= _inner_nodes(lift.live, self.strip.r)
-            walls, boundary = problem.walls(slab), problem.boundary(slab)
-            if lift.live is not None and defined is not None:
+                defined = grid.fold(weight) > 0
+                np.divide(grid.fold(u), weight, out=u, where=defined)
+            elif lift.active is not None:
+                defined = grid.shared(np.array([1.0 * lift.active] * 2**grid.dim)) > 0
+            if lift.active is not None and fill is not None and defined is not None:
+                defined[grid.covered] |= _inner_nodes(lift.active, self.strip.r)
+            walls, boundary = problem.walls(grid), problem.boundary(grid)
+            if lift.active is not None and defined is not None:
                 held = np.concatenate(
                     [values[wall] for values, wall in zip(boundary, walls, strict=True)]
                 )
-                u[slab.inner][~defined[slab.inner]] = held.mean() if len(held) else problem.mean
-            slab.prescribe(u, walls, boundary)
+                u[grid.inner][~defined[grid.inner]] = held.mean() if len(held) else problem.mean
+            grid.prescribe(u, walls, boundary)
             if problem.pins is not None:
                 u.ravel()[problem.pins[0]] = problem.pins[1]
             if fill is not None:
-                slab.exchange(u)
+                grid.exchange(u)
                 fill(u)
         if not self._reused and self.finish is not None:
             self.drop_lift()  # The load and the result can then take its memory.
-        return Field(u, means, defined if lift.live is not None else None)
+        return Field(u, means, defined if lift.active is not None else None)
 
     def doubt(self, problem: Problem, coarse: Array) -> bool:
         """Warn if the weights were not trained for this problem, and say whether that is so."""
@@ -201,17 +201,17 @@ class Medium:
 
     def complete(self, problem: Problem, field: Field) -> None:
         """Add the potential, and give a solution that nothing holds its mean."""
-        slab, potential = self.frame.slab, problem.potential
+        grid, potential = self.frame.grid, problem.potential
         if potential is not None:
-            field.u[slab.inner] += potential.values[slab.inner]
+            field.u[grid.inner] += potential.values[grid.inner]
             if field.means is not None:
-                field.means.values += potential.means_on(field.means.slab)
+                field.means.values += potential.means_on(field.means.grid)
         held = any(side.fixed.any() or side.transfer for side in problem.sides)
         if self._A.porosity == 1 and not (held or problem.pins or problem.reaction):
-            weights = slab.field()
-            Piecewise.constant(1.0, slab.dim).add_load(slab, weights)
+            weights = grid.field()
+            Piecewise.constant(1.0, grid.dim).add_load(grid, weights)
             shift = problem.mean - self._comm.allreduce(np.vdot(weights, field.u))
-            field.u[slab.inner] += shift
+            field.u[grid.inner] += shift
             if field.means is not None:
                 field.means.values[0] += shift
 
@@ -227,9 +227,9 @@ class Medium:
         if self.finish is not None:
             self.finish.close()
 
-    def _slab(self, pixels: Strips, split: tuple[int, ...]) -> Slab:
+    def _grid(self, pixels: Strips, split: tuple[int, ...]) -> Grid:
         across = np.multiply(self._A.shape, split)[1:].tolist()
-        return Slab(pixels.split(split[0]), tuple(across), self._periodic)
+        return Grid(pixels.split(split[0]), tuple(across), self._periodic)
 
     def _split(self, problem: Problem) -> tuple[int, ...]:
         """The lift's cells in a pixel: more where the solution bends within one, up to r."""
@@ -238,24 +238,24 @@ class Medium:
         most = math.gcd(*np.floor_divide(self._r, self._fewest).tolist())
         needed: float = most
         if not problem.patchy:
-            slab = self._slab(self.frame.pixels, self._fewest)
-            A = self._A.around(self._fewest, slab.strips.rows, 0)
-            c = q1_terms.means(problem.reaction, slab)
+            grid = self._grid(self.frame.pixels, self._fewest)
+            A = self._A.around(self._fewest, grid.strips.rows, 0)
+            c = q1_terms.means(problem.reaction, grid)
             ratio = 0 if c is None else (c[A > 0] / A[A > 0]).max(initial=0)
             # A cell must be well short of sqrt(A / c), over which a disturbance decays.
             needed = 3 * math.sqrt(
-                self._comm.allreduce(ratio, MPI.MAX) * slab.unit / math.prod(slab.cells)
+                self._comm.allreduce(ratio, MPI.MAX) * grid.unit / math.prod(grid.cells)
             )
         factor = next(k for k in range(1, most + 1) if most % k == 0 and k >= min(needed, most))
         return tuple(factor * n for n in self._fewest)
 
 
-def _inner_nodes(live: NDArray[np.bool_], r: tuple[int, ...]) -> NDArray[np.bool_]:
+def _inner_nodes(active: NDArray[np.bool_], r: tuple[int, ...]) -> NDArray[np.bool_]:
     """On the nodes of some cells, each divided by r: which lie inside a live one."""
     for axis, count in enumerate(r):
-        live = np.repeat(live, count, axis)
-        live.swapaxes(0, axis)[::count] = False
-    return np.pad(live, (0, 1))
+        active = np.repeat(active, count, axis)
+        active.swapaxes(0, axis)[::count] = False
+    return np.pad(active, (0, 1))
 
 
 def _lift_bytes(A: Image) -> float:

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..grid.grid import Slab, edge
+from ..grid.grid import Grid, edge
 from ..pixel import Array
 from ..problem.equation import Problem, Side
 from .base import LIFT_TOL, Medium
@@ -27,8 +27,8 @@ class Flows:
 
     def __init__(self, medium: Medium, tol: float | None) -> None:
         self.medium, self._tol = medium, tol
-        A, _, grid, _ = medium.frame
-        self._dim, self._units = A.ndim, A.largest * np.outer(*[grid.size / grid.length] * 2)
+        A, _, box, _ = medium.frame
+        self._dim, self._units = A.ndim, A.largest * np.outer(*[box.size / box.length] * 2)
 
     def along(self, axis: int) -> float:
         """The conductivity along one axis."""
@@ -72,7 +72,7 @@ class Flows:
     def _solve(self, axis: int, rtol: float) -> Array:
         """u falls from 1 to 0 along the axis. The problem is known, so needs no coarse solution."""
         medium, dim, finish = self.medium, self._dim, self.medium.finish
-        falling, held = 1 - np.indices((3,) * dim)[-1 - axis] / 2, not medium.frame.slab.periodic
+        falling, held = 1 - np.indices((3,) * dim)[-1 - axis] / 2, not medium.frame.grid.periodic
         sides = [
             Side(falling[edge(k, dim)], np.full((3,) * (dim - 1), held and k // 2 == axis))
             for k in range(2 * dim)
@@ -102,18 +102,18 @@ class Flows:
             medium.lifter.refine(u, tol, medium.stage.tick)
 
     @property
-    def _slab(self) -> Slab:
+    def _grid(self) -> Grid:
         lifter = self.medium.lifter
-        return self.medium.frame.slab if self.medium.finish or lifter is None else lifter.slab
+        return self.medium.frame.grid if self.medium.finish or lifter is None else lifter.grid
 
     def _falling(self, axis: int) -> Array:
-        slab = self._slab
-        at = np.arange(slab.padded[-1 - axis]) + (slab.strips.start if axis == self._dim - 1 else 0)
-        return slab.field() - (at / slab.cells[axis]).reshape(-1, *[1] * axis)
+        grid = self._grid
+        at = np.arange(grid.padded[-1 - axis]) + (grid.strips.start if axis == self._dim - 1 else 0)
+        return grid.field() - (at / grid.cells[axis]).reshape(-1, *[1] * axis)
 
     def _form(self, u: Array, v: Array) -> float:
         medium = self.medium
         if medium.finish is not None:
             return medium.finish.reference.level.form(u, v)
         assert medium.lifter is not None
-        return medium.lifter.elements.form(u, v) / medium.lifter.slab.unit
+        return medium.lifter.elements.form(u, v) / medium.lifter.grid.unit

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from ..elements import q1_terms
 from ..elements.base import Table
 from ..grid.clusters import Clusters
-from ..grid.grid import Slab, edge
+from ..grid.grid import Grid, edge
 from ..grid.parallel import fingerprint
 from ..image import Image
 from ..jit import jit
 from ..pixel import Array, Index, Single, corners, pairs
 from ..problem.equation import Problem
 from ..solver.aggregation.graph_solver import NOISE
-from ..solver.cell_matrices import Elements
+from ..solver.cell_matrices import CellMatrices
 from ..solver.pixel_solver import PixelSolver, System
 
 __all__ = ["Lifted", "Lifter"]
@@ -31,7 +31,7 @@ class Lifted(NamedTuple):
     u: Array
     load: Array | None
     slopes: Array | None
-    live: NDArray[np.bool_] | None
+    active: NDArray[np.bool_] | None
 
 
 class Lifter:
@@ -52,35 +52,35 @@ class Lifter:
 
     def __init__(
         self,
-        slab: Slab,
-        reference: Slab,
+        grid: Grid,
+        reference: Grid,
         table: Table,
         A: Image,
         sides: tuple[float, ...],
         reused: bool,
     ) -> None:
-        self.slab, self._reference, self._table, self._A = slab, reference, table, A
+        self.grid, self._reference, self._table, self._A = grid, reference, table, A
         self._sides, self._reused = sides, reused
-        self._volume = slab.unit / math.prod(slab.cells)
+        self._volume = grid.unit / math.prod(grid.cells)
         self._key: object = None
         self.solver: PixelSolver | None = None
         self.clusters: Clusters | None = None
-        self.elements = Elements(slab, table.kind, table.conductance)
+        self.elements = CellMatrices(grid, table.kind, table.conductance)
 
     def __call__(self, problem: Problem, rtol: float, tick: Tick) -> Lifted:
         """The solution, to a relative energy error of about `rtol`."""
-        slab, table = self.slab, self._table
-        walls, pins = problem.walls(slab), self._pins(problem)
+        grid, table = self.grid, self._table
+        walls, pins = problem.walls(grid), self._pins(problem)
         source, c = (self._integrals(terms) for terms in (problem.source, problem.reaction))
         transfer = [side.transfer for side in problem.sides]
         sink = (
-            q1_terms.add_on_sides(transfer, slab, self._A, slab.field()) if any(transfer) else None
+            q1_terms.add_on_sides(transfer, grid, self._A, grid.field()) if any(transfer) else None
         )
-        live, floating, excess = self._survey(problem, walls, pins, source, c, sink)
+        active, floating, excess = self._survey(problem, walls, pins, source, c, sink)
 
-        parts = [*walls, pins and pins[0], c, sink, live]
+        parts = [*walls, pins and pins[0], c, sink, active]
         key = rtol, self._reused and [part if part is None else fingerprint(part) for part in parts]
-        if not self._reused or slab.strips.comm.allreduce(key != self._key):
+        if not self._reused or grid.strips.comm.allreduce(key != self._key):
             self.close()
             self._set_up(
                 problem,
@@ -94,7 +94,7 @@ class Lifter:
                     floating is not None,
                 ),
                 c,
-                live,
+                active,
                 rtol,
             )
             self._key = key
@@ -103,26 +103,26 @@ class Lifter:
         if excess is not None:
             source = -excess if source is None else source - excess
         slopes = self._slopes(problem)
-        self._load = self._nodal_load(problem, source, excess, c, slopes, live)
-        u = problem.guess(slab)
-        slab.prescribe(u, walls, problem.boundary(slab))
+        self._load = self._nodal_load(problem, source, excess, c, slopes, active)
+        u = problem.guess(grid)
+        grid.prescribe(u, walls, problem.boundary(grid))
         if pins is not None:
             u.ravel()[pins[0]] = pins[1]
-        if not slab.periodic:
-            slab.exchange(u)
+        if not grid.periodic:
+            grid.exchange(u)
         self.solver.improve(u, self._load, tick)
-        if floating is not None and not slab.periodic:
+        if floating is not None and not grid.periodic:
             self._level(u, floating, problem.mean)
         if c is not None and table.share is not None and table.bubble is not None:
             load = 0 if source is None else source
             source = (load - c * self._means(u, slopes)) / (1 + c * table.bubble[table.kind])
-        return Lifted(u, source, slopes, live)
+        return Lifted(u, source, slopes, active)
 
     def change(self, u: Array, tick: Tick) -> float:
         """Solve the last problem again from u, in place. Returns the change in energy norm."""
         assert self.solver is not None
-        if not self.slab.periodic:
-            self.slab.exchange(u)
+        if not self.grid.periodic:
+            self.grid.exchange(u)
         step = -u
         self.solver.improve(u, self._load, tick)
         step += u
@@ -142,7 +142,7 @@ class Lifter:
         self.solver = self._key = self._load = None
 
     def _integrals(self, terms: list) -> Array | None:
-        values = q1_terms.means(terms, self.slab)
+        values = q1_terms.means(terms, self.grid)
         if values is not None:
             values *= self._volume
             if self._A.porosity < 1:
@@ -153,7 +153,7 @@ class Lifter:
         if problem.pins is None:
             return None
         nodes, first = np.unique(
-            self._reference.moved_to(self.slab, problem.pins[0]), return_index=True
+            self._reference.moved_to(self.grid, problem.pins[0]), return_index=True
         )
         return nodes, problem.pins[1][first]
 
@@ -167,17 +167,17 @@ class Lifter:
         sink: Array | None,
     ) -> tuple[NDArray[np.bool_] | None, NDArray[np.bool_] | None, Array | None]:
         """The cells that take part, the clusters that are held nowhere, and their load's excess."""
-        slab, whole = self.slab, self._A.porosity == 1
+        grid, whole = self.grid, self._A.porosity == 1
         if whole and (pins or problem.reaction or sink is not None or any(w.any() for w in walls)):
             return None, None, None
-        clusters = self.clusters = self.clusters or Clusters(slab, self._table.kind > 0)
-        if slab.periodic:
+        clusters = self.clusters = self.clusters or Clusters(grid, self._table.kind > 0)
+        if grid.periodic:
             kept = clusters.wraps.any(1)
             return None if whole else clusters.spread(kept), kept, None
         if problem.through is not None:
-            first = 2 * (slab.dim - 1 - problem.through)
+            first = 2 * (grid.dim - 1 - problem.through)
             ends = [
-                clusters.total(np.array([len(slab.on_sides()[k][0])]), self._edge(k))
+                clusters.total(np.array([len(grid.on_sides()[k][0])]), self._edge(k))
                 for k in (first, first + 1)
             ]
             return (
@@ -186,41 +186,41 @@ class Lifter:
                 None,
             )
 
-        holding = slab.field() if sink is None else sink.copy()
-        holding.ravel()[slab.pinned(walls, pins[0] if pins else None)] = 1
-        slab.exchange(holding)
-        held = np.zeros(slab.own_cells, bool) if c is None else c > 0
-        for corner in corners(slab.dim):
-            held |= holding[slab.at(corner)] > 0
+        holding = grid.field() if sink is None else sink.copy()
+        holding.ravel()[grid.pinned(walls, pins[0] if pins else None)] = 1
+        grid.exchange(holding)
+        held = np.zeros(grid.own_cells, bool) if c is None else c > 0
+        for corner in corners(grid.dim):
+            held |= holding[grid.at(corner)] > 0
         floating = clusters.total(held) == 0
         floating[0] = False
 
-        load = np.zeros(slab.own_cells) if source is None else source.copy()
+        load = np.zeros(grid.own_cells) if source is None else source.copy()
         for k, side in enumerate(problem.sides):
-            if side.inflow and len(slab.on_sides()[k][0]):
-                inflow = q1_terms.on_side(side.inflow, k, slab, self._A)
-                rows = slab.strips.rows if k // 2 < slab.dim - 1 else None
+            if side.inflow and len(grid.on_sides()[k][0]):
+                inflow = q1_terms.on_side(side.inflow, k, grid, self._A)
+                rows = grid.strips.rows if k // 2 < grid.dim - 1 else None
                 load[self._edge(k)] += (
-                    inflow.projected(inflow.cells, 1, rows) * slab.unit / math.prod(inflow.cells)
+                    inflow.projected(inflow.cells, 1, rows) * grid.unit / math.prod(inflow.cells)
                 )
         excess = clusters.balanced(load, floating)
         idle = floating & (clusters.total(np.abs(load)) == 0) & (not (problem.drive or whole))
         idle[0] = True
         floating &= ~idle
-        live = None if whole else clusters.spread(~idle)
-        return (live, floating, excess) if floating.any() else (live, None, None)
+        active = None if whole else clusters.spread(~idle)
+        return (active, floating, excess) if floating.any() else (active, None, None)
 
     def _edge(self, side: int) -> tuple:
-        return edge(side, self.slab.dim) if self.slab.own_cells[0] else ()
+        return edge(side, self.grid.dim) if self.grid.own_cells[0] else ()
 
     def _set_up(
-        self, problem: Problem, system: System, c: Array | None, live: NDArray | None, rtol: float
+        self, problem: Problem, system: System, c: Array | None, active: NDArray | None, rtol: float
     ) -> None:
-        slab, table, sink = self.slab, self._table, system.sink
-        kind = table.kind if live is None else table.kind * live
-        self.elements = elements = Elements(slab, kind, table.conductance)
+        grid, table, sink = self.grid, self._table, system.sink
+        kind = table.kind if active is None else table.kind * active
+        self.elements = elements = CellMatrices(grid, kind, table.conductance)
         if table.share is None or table.bubble is None:
-            if mass := q1_terms.mass(problem, slab, self._A, live):
+            if mass := q1_terms.mass(problem, grid, self._A, active):
                 cells = np.flatnonzero(mass.links.kind * (kind > 0))
                 sink = mass.sink
                 elements = elements.plus(
@@ -229,7 +229,7 @@ class Lifter:
         elif c is not None:
             # c acts on each cell's mean, with the cell's bubble condensed out.
             c = c / (1 + c * table.bubble[kind])
-            cells, (a, b) = np.flatnonzero(kind), pairs(slab.dim).T
+            cells, (a, b) = np.flatnonzero(kind), pairs(grid.dim).T
             share = table.share[kind.ravel()[cells]]
             elements = elements.plus(cells, -c.ravel()[cells, None] * share[:, a] * share[:, b])
             sink = self._shared(c) + (0 if sink is None else sink)
@@ -239,14 +239,14 @@ class Lifter:
     def _slopes(self, problem: Problem) -> Array | None:
         if not problem.drive or self._table.share is None:
             return None
-        slab, split = self.slab, tuple(np.divide(self.slab.cells[::-1], self._A.shape).astype(int))
+        grid, split = self.grid, tuple(np.divide(self.grid.cells[::-1], self._A.shape).astype(int))
         A, slopes = (
-            self._A.around(split, slab.strips.rows, 0),
-            np.zeros((slab.dim, *slab.own_cells)),
+            self._A.around(split, grid.strips.rows, 0),
+            np.zeros((grid.dim, *grid.own_cells)),
         )
         for axis, terms in enumerate(problem.drive):
             if (G := self._integrals(terms)) is not None:
-                G *= slab.cells[-1 - axis] * self._sides[axis] ** 2
+                G *= grid.cells[-1 - axis] * self._sides[axis] ** 2
                 np.divide(G, A, out=slopes[axis], where=A > 0)
         return slopes
 
@@ -257,71 +257,71 @@ class Lifter:
         excess: Array | None,
         c: Array | None,
         slopes: Array | None,
-        live: NDArray | None,
+        active: NDArray | None,
     ) -> Array | None:
-        slab, table, inflow = self.slab, self._table, [side.inflow for side in problem.sides]
+        grid, table, inflow = self.grid, self._table, [side.inflow for side in problem.sides]
         if source is None and not problem.drive and not any(inflow):
             return None
         if table.share is None or table.bubble is None:
-            b = q1_terms.load(problem, slab, self._A, live)
+            b = q1_terms.load(problem, grid, self._A, active)
             return (
                 b
                 if excess is None
-                else b - slab.shared(np.array([excess / 2**slab.dim] * 2**slab.dim))
+                else b - grid.shared(np.array([excess / 2**grid.dim] * 2**grid.dim))
             )
-        load = np.zeros(slab.own_cells) if source is None else source
+        load = np.zeros(grid.own_cells) if source is None else source
         if c is not None:
-            load = (load - c * self._means(slab.field(), slopes)) / (
+            load = (load - c * self._means(grid.field(), slopes)) / (
                 1 + c * table.bubble[table.kind]
             )
         b = self._shared(load)
         if slopes is not None:
             rises, pushed = (
-                np.tensordot(corners(slab.dim), slopes, 1),
-                np.zeros((2**slab.dim, *slab.own_cells)),
+                np.tensordot(corners(grid.dim), slopes, 1),
+                np.zeros((2**grid.dim, *grid.own_cells)),
             )
-            for pair, (first, second) in enumerate(pairs(slab.dim)):
+            for pair, (first, second) in enumerate(pairs(grid.dim)):
                 flow = table.conductance[self.elements.kind, pair] * (rises[first] - rises[second])
                 pushed[first] += flow
                 pushed[second] -= flow
-            b += slab.shared(pushed)
-        return q1_terms.add_on_sides(inflow, slab, self._A, b)
+            b += grid.shared(pushed)
+        return q1_terms.add_on_sides(inflow, grid, self._A, b)
 
     def _loops(self) -> tuple[NDArray, ...]:
-        slab, share = self.slab, self._table.share
+        grid, share = self.grid, self._table.share
         assert share is not None
         return (
-            self.elements.kind.reshape(-1, slab.cells[0]),
+            self.elements.kind.reshape(-1, grid.cells[0]),
             share,
-            slab.line_starts,
-            slab.corner_offsets,
+            grid.line_starts,
+            grid.corner_offsets,
         )
 
     def _shared(self, load: Array) -> Array:
         """The field of what the cells' corners get of a load."""
-        _share_out(*self._loops(), load.ravel(), (b := self.slab.field()).ravel())
-        return self.slab.fold(b)
+        _share_out(*self._loops(), load.ravel(), (b := self.grid.field()).ravel())
+        return self.grid.fold(b)
 
     def _means(self, u: Array, slopes: Array | None) -> Array:
         """Each cell's mean, but for its bubble."""
-        _weigh(*self._loops(), u.ravel(), (means := np.zeros(self.slab.own_cells)).ravel())
+        _weigh(*self._loops(), u.ravel(), (means := np.zeros(self.grid.own_cells)).ravel())
         if slopes is not None and self._table.share is not None:
-            lever = (self._table.share @ (corners(self.slab.dim) - 0.5))[self.elements.kind]
+            lever = (self._table.share @ (corners(self.grid.dim) - 0.5))[self.elements.kind]
             means -= np.einsum("...k,k...->...", lever, slopes)
         return means
 
     def _level(self, u: Array, floating: NDArray[np.bool_], mean: float) -> None:
         """Shift each cluster that is held nowhere to that mean."""
-        slab, clusters = self.slab, self.clusters
+        grid, clusters = self.grid, self.clusters
         assert clusters is not None
-        total = sum(clusters.total(u[slab.at(corner)]) for corner in corners(slab.dim))
-        shift = mean - total / 2**slab.dim / clusters.total(np.ones(1)).clip(min=1)
+        total = sum(clusters.total(u[grid.at(corner)]) for corner in corners(grid.dim))
+        shift = mean - total / 2**grid.dim / clusters.total(np.ones(1)).clip(min=1)
         shifts, counts = (
-            slab.shared(np.array([clusters.spread(floating * v)] * 2**slab.dim))
+            grid.shared(np.array([clusters.spread(floating * v)] * 2**grid.dim))
             for v in (shift, 1.0)
         )
         u += shifts / counts.clip(min=1)
-        slab.exchange(u)
+        grid.exchange(u)
 
 
 @jit

@@ -5,7 +5,7 @@ import numpy as np
 from ..adapter.sampling import Frame
 from ..elements import q1_terms
 from ..grid.fields import Weighted
-from ..grid.grid import Slab
+from ..grid.grid import Grid
 from ..grid.parallel import fingerprint
 from ..grid.piecewise import Piecewise
 from ..pixel import Array, Setting
@@ -28,17 +28,17 @@ class Finish:
 
     def __init__(self, frame: Frame, stage: Stages, reused: bool) -> None:
         self._frame, self._stage, self._reused = frame, stage, reused
-        A, pixels, grid, slab = frame
-        rx, ry = np.floor_divide(slab.cells, A.shape[::-1]).tolist()
+        A, pixels, box, grid = frame
+        rx, ry = np.floor_divide(grid.cells, A.shape[::-1]).tolist()
         self._setting = Setting(
-            rx, ry, float(grid.size[0] * A.shape[0] / (grid.size[1] * A.shape[1]))
+            rx, ry, float(box.size[0] * A.shape[0] / (box.size[1] * A.shape[1]))
         )
-        self._pixels = Slab(pixels, A.shape[1:])
+        self._pixels = Grid(pixels, A.shape[1:])
         self._key: object = None
 
     def load(self, problem: Problem) -> Array:
         """Set up the reference problem, and return its load."""
-        A, pixels, _, slab = self._frame
+        A, pixels, _, grid = self._frame
         with self._stage("set up"):
             pins = problem.pins and problem.pins[0]
             parts = [pins, q1_terms.means(problem.reaction, self._pixels)]
@@ -51,12 +51,12 @@ class Finish:
             key = self._reused and [part if part is None else fingerprint(part) for part in parts]
             if not self._reused or pixels.comm.allreduce(key != self._key):
                 self.close()
-                mass = q1_terms.mass(problem, slab, A)
+                mass = q1_terms.mass(problem, grid, A)
                 self.reference = Reference(
                     pixels,
                     A.relative()[...],
                     self._setting,
-                    problem.walls(slab),
+                    problem.walls(grid),
                     pins,
                     mass,
                     self._reused,
@@ -64,9 +64,9 @@ class Finish:
                 self._key = key
         with self._stage("load"):
             if not self.reference.floating:
-                return q1_terms.short_load(problem, slab, A)
-            b = q1_terms.load(problem, slab, A)
-            Piecewise.constant(-pixels.comm.allreduce(b.sum()), 2).add_load(slab, b)
+                return q1_terms.short_load(problem, grid, A)
+            b = q1_terms.load(problem, grid, A)
+            Piecewise.constant(-pixels.comm.allreduce(b.sum()), 2).add_load(grid, b)
             return b
 
     def smooth(self, u: Array, b: Array) -> None:

@@ -16,7 +16,7 @@ from scipy import ndimage
 from ..adapter.output import between
 from ..adapter.sampling import Datum
 from ..grid.fields import NodalField
-from ..grid.grid import Slab, Walls, edge
+from ..grid.grid import Grid, Walls, edge
 from ..grid.piecewise import Piecewise, interpolation, transformed
 from ..image import blocks
 from ..pixel import Array
@@ -126,7 +126,7 @@ class Problem:
         """The potential's field."""
         return None if self.potential is None else self.potential.values
 
-    def is_plain(self, pixels: Slab) -> bool:
+    def is_plain(self, pixels: Grid) -> bool:
         """Whether each side is closed, or has Dirichlet values that do not bend within a pixel."""
         if self.patchy or self.drive or any(side.inflow or side.transfer for side in self.sides):
             return False
@@ -149,42 +149,42 @@ class Problem:
             found.append("other terms than -div(A grad u) = f")
         return found
 
-    def walls(self, slab: Slab) -> Walls:
+    def walls(self, grid: Grid) -> Walls:
         """The Dirichlet nodes on a grid's sides."""
-        return tuple(side.wall(cells) for side, cells in self._along(slab))
+        return tuple(side.wall(cells) for side, cells in self._along(grid))
 
-    def boundary(self, slab: Slab) -> list[Array]:
+    def boundary(self, grid: Grid) -> list[Array]:
         """The values on each side, at the nodes of a grid."""
-        return [side.on(cells) for side, cells in self._along(slab)]
+        return [side.on(cells) for side, cells in self._along(grid)]
 
-    def guess(self, slab: Slab) -> Array:
+    def guess(self, grid: Grid) -> Array:
         """A field that blends the sides' values smoothly, on all nodes of this rank's cells."""
-        u = slab.field()
+        u = grid.field()
         if not any(side.values.any() for side in self.sides):
             return u
-        rests = self.boundary(slab)
-        rows = slice(slab.strips.start, slab.strips.stop + 1)
-        for axis in reversed(range(slab.dim)):
+        rests = self.boundary(grid)
+        rows = slice(grid.strips.start, grid.strips.stop + 1)
+        for axis in reversed(range(grid.dim)):
             low, high, *rests = (
                 np.expand_dims(rest, axis) if k < 2 else rest for k, rest in enumerate(rests)
             )
-            t = np.linspace(0, 1, slab.cells[-1 - axis] + 1).reshape(
-                -1, *[1] * (slab.dim - 1 - axis)
+            t = np.linspace(0, 1, grid.cells[-1 - axis] + 1).reshape(
+                -1, *[1] * (grid.dim - 1 - axis)
             )
             for k, rest in enumerate(rests):
-                a, b = (values[edge(k + 2 * (slab.dim - axis), slab.dim)] for values in (low, high))
+                a, b = (values[edge(k + 2 * (grid.dim - axis), grid.dim)] for values in (low, high))
                 rests[k] = rest - (a + t * (b - a))
             if low.any() or high.any():
                 low, high, t = (low[rows], high[rows], t) if axis else (low, high, t[rows])
-                low, rise, t, part = np.broadcast_arrays(low, high - low, t, u[slab.covered])
+                low, rise, t, part = np.broadcast_arrays(low, high - low, t, u[grid.covered])
                 for run in blocks(range(len(part)), 16 * part[0].size):
                     at = slice(run.start, run.stop)
-                    u[slab.covered][at] += low[at] + t[at] * rise[at]
+                    u[grid.covered][at] += low[at] + t[at] * rise[at]
         return u
 
-    def _along(self, slab: Slab) -> list[tuple[Side, tuple[int, ...]]]:
+    def _along(self, grid: Grid) -> list[tuple[Side, tuple[int, ...]]]:
         """Each side, and its cells by array axis."""
-        cells = slab.cells
+        cells = grid.cells
         return [
             (side, (cells[: k // 2] + cells[k // 2 + 1 :])[::-1])
             for k, side in enumerate(self.sides)

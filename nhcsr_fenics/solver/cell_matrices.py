@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..grid.grid import Slab
+from ..grid.grid import Grid
 from ..jit import jit
 from ..pixel import Array, Index, Single, pairs
 
-__all__ = ["Elements"]
+__all__ = ["CellMatrices"]
 
 
-class Elements(NamedTuple):
+class CellMatrices(NamedTuple):
     """The cells of a slab. Methods are collective.
 
     Attributes:
@@ -20,39 +20,39 @@ class Elements(NamedTuple):
         conductance: `[kind, pair]`.
     """
 
-    slab: Slab
+    grid: Grid
     kind: Index
     conductance: NDArray
 
     @classmethod
-    def of(cls, slab: Slab, by_cell: Array) -> "Elements":
+    def of(cls, grid: Grid, by_cell: Array) -> "CellMatrices":
         """From conductances `[pair, *cells]`."""
         table = np.zeros((by_cell[0].size + 1, len(by_cell)))
         table[1:] = by_cell.reshape(len(by_cell), -1).T
-        return cls(slab, np.arange(1, len(table), dtype=np.uint32).reshape(slab.own_cells), table)
+        return cls(grid, np.arange(1, len(table), dtype=np.uint32).reshape(grid.own_cells), table)
 
     def _loops(self) -> tuple[NDArray, ...]:
-        slab = self.slab
-        kinds = self.kind.reshape(-1, slab.cells[0])
-        return kinds, self.conductance, slab.line_starts, slab.corner_offsets[pairs(slab.dim)]
+        grid = self.grid
+        kinds = self.kind.reshape(-1, grid.cells[0])
+        return kinds, self.conductance, grid.line_starts, grid.corner_offsets[pairs(grid.dim)]
 
     def subtract_flows(self, u: Array, b: Array) -> float:
         """b -= K u, for a u that is current on this rank's cells. Returns their part of u . K u."""
         b[-1] = 0
         energy = _subtract_flows(*self._loops(), u.ravel(), b.ravel())
-        self.slab.fold(b)
+        self.grid.fold(b)
         return energy
 
     def form(self, u: Array, v: Array) -> float:
         """v . K u, over Dirichlet nodes too."""
-        return self.slab.strips.comm.allreduce(_form(*self._loops(), u.ravel(), v.ravel()))
+        return self.grid.strips.comm.allreduce(_form(*self._loops(), u.ravel(), v.ravel()))
 
-    def plus(self, cells: NDArray[np.int64], conductance: Array) -> "Elements":
+    def plus(self, cells: NDArray[np.int64], conductance: Array) -> "CellMatrices":
         """With `conductance[cell, pair]` added on some cells, given by distinct flat indices."""
         kind, table = self.kind.copy(), self.conductance
         more = (table[kind.ravel()[cells]] + conductance).astype(table.dtype)
         kind.ravel()[cells] = len(table) + np.arange(len(cells))
-        return Elements(self.slab, kind, np.concatenate([table, more]))
+        return CellMatrices(self.grid, kind, np.concatenate([table, more]))
 
     def by_cell(self) -> Array:
         """The conductances as `[pair, *cells]`."""

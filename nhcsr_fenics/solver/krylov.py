@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 from petsc4py import PETSc
 
-from ..grid.grid import Slab
+from ..grid.grid import Grid
 from ..pixel import Array
 from .geometric.grid_operator import Solver
 
@@ -25,7 +25,7 @@ class _Shell:
     Vectors are whole fields, which saves copies. Their margins stay zero, so count in no product.
     """
 
-    def __init__(self, level: Slab, residual: Residual, preconditioner: Solver) -> None:
+    def __init__(self, level: Grid, residual: Residual, preconditioner: Solver) -> None:
         self._residual, self._preconditioner = residual, preconditioner
         self._u, self._zero = level.field(), level.field()
 
@@ -88,7 +88,7 @@ def configure_cg(ksp: PETSc.KSP, prefix: str, rtol: float, flexible: bool = Fals
 
 @contextlib.contextmanager
 def shell_cg(
-    level: Slab, residual: Residual, preconditioner: Solver, prefix: str, rtol: float
+    level: Grid, residual: Residual, preconditioner: Solver, prefix: str, rtol: float
 ) -> Iterator[PETSc.KSP]:
     """Matrix-free CG for loads with zero margins, obeying the options under `prefix`."""
     comm, context = level.strips.comm, _Shell(level, residual, preconditioner)

@@ -15,7 +15,7 @@ from ..grid.parallel import Strips
 from ..pixel import Array, unit
 from .aggregation.graph_solver import WHAT, GraphSolver
 from .aggregation.linking import link
-from .cell_matrices import Elements
+from .cell_matrices import CellMatrices
 from .geometric.coarsening import merged
 from .geometric.grid_operator import Solver
 from .geometric.multigrid import Cycle, chebyshev
@@ -50,7 +50,7 @@ class System(NamedTuple):
         floating: Whether a part of the grid is held nowhere, so that the operator is singular.
     """
 
-    elements: Elements
+    elements: CellMatrices
     walls: Walls
     sides: tuple[float, ...]
     contrast: float
@@ -73,29 +73,29 @@ class PixelSolver:
 
     def __init__(self, system: System, *, reused: bool, prefix: str, rtol: float) -> None:
         elements, walls, sides, contrast, pins, sink, floating = system
-        self._slab = slab = elements.slab
+        self._grid = grid = elements.grid
         self._elements, self._prefix, self.rtol = elements, prefix, rtol
         self._sink = sink
         self._graph: GraphSolver | None = None
-        self.fixed, self.iterations = slab.pinned(walls, pins), 0
-        plain = slab.dim == 2 and not floating
+        self.fixed, self.iterations = grid.pinned(walls, pins), 0
+        plain = grid.dim == 2 and not floating
         regular = plain and contrast <= _HIGH_CONTRAST and pins is None
-        self._direct = direct = plain and reused and slab.nodes <= _SMALL[not regular]
+        self._direct = direct = plain and reused and grid.nodes <= _SMALL[not regular]
         if direct or not regular or PETSc.Options(prefix).hasName("pc_type"):
             graph, self._nodes = link(elements, self.fixed, sink, sides)
             self._graph = GraphSolver(graph, prefix, rtol, direct)
             return
         conductance, aspect = elements.by_cell(), sides[1] / sides[0]
-        self._level = top = NinePoint(slab.strips, conductance, walls, sink)
+        self._level = top = NinePoint(grid.strips, conductance, walls, sink)
         # Float32 halves what a preconditioner reads. Its noise grows with length and contrast.
-        if (max(slab.cells) * max(aspect, 1 / aspect)) ** 2 * contrast < 1e12:
-            top = NinePoint(slab.strips, conductance, walls, sink, np.float32)
+        if (max(grid.cells) * max(aspect, 1 / aspect)) ** 2 * contrast < 1e12:
+            top = NinePoint(grid.strips, conductance, walls, sink, np.float32)
         self._dtype, self._cycle = top.dtype, self._multigrid(top, conductance, aspect)
 
     def __call__(self, b: Array, tick: Callable[[], None] = lambda: None) -> Array:
         """The solution, for a load that is zero on its margins and at Dirichlet nodes."""
         if self._graph is not None:
-            u = self._slab.field()
+            u = self._grid.field()
             u.ravel()[self._nodes] = self._graph(b.ravel()[self._nodes], tick)
             self.iterations = self._graph.iterations
             return u
@@ -116,8 +116,8 @@ class PixelSolver:
 
         Both are current on all nodes of this rank's cells.
         """
-        slab, sink, comm = self._slab, self._sink, self._slab.strips.comm
-        b = slab.field() if load is None else load.copy()
+        grid, sink, comm = self._grid, self._sink, self._grid.strips.comm
+        b = grid.field() if load is None else load.copy()
         if sink is not None:
             b -= sink * u
         moving = comm.allreduce(u.any())
@@ -132,9 +132,9 @@ class PixelSolver:
             x = self._graph(b, tick, guess)
             del b, guess
             # Another field would set the peak of memory. A periodic u jumps, unlike its step.
-            self.iterations, step = self._graph.iterations, slab.field() if slab.periodic else u
+            self.iterations, step = self._graph.iterations, grid.field() if grid.periodic else u
             np.add.at(step.ravel(), self._nodes, x)
-        slab.exchange(step)
+        grid.exchange(step)
         if step is not u:
             u += step
 
@@ -149,7 +149,7 @@ class PixelSolver:
         if step:
             coarse, conductance, aspect, transfer = step
             solver = self._multigrid(coarse, conductance, aspect)
-            depth = round(math.log(self._slab.nodes / level.nodes, 4) - 0.1)
+            depth = round(math.log(self._grid.nodes / level.nodes, 4) - 0.1)
             return Cycle(level, transfer, coarse, solver, _SWEEPS[min(depth, 2)])
         if shared:
             return _copies(level, conductance, lambda x, c: self._multigrid(x, c, aspect))

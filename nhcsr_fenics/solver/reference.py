@@ -13,11 +13,11 @@ from petsc4py import PETSc
 from ..grid.grid import Walls
 from ..grid.parallel import Strips
 from ..pixel import Array, Setting, conductances
-from .cell_matrices import Elements
+from .cell_matrices import CellMatrices
 from .geometric.coarsening import halved, linear_transfer
 from .geometric.grid_operator import Solver
 from .geometric.multigrid import Cycle, chebyshev, coarse_walls
-from .geometric.q1_operator import Q1
+from .geometric.q1_operator import Q1Operator
 from .krylov import shell_cg, solve
 from .pixel_solver import PixelSolver, System
 
@@ -32,7 +32,7 @@ class Mass(NamedTuple):
     """The matrix of reaction and Robin terms: its row sums as a field, and the rest as links."""
 
     sink: Array
-    links: Elements
+    links: CellMatrices
 
 
 class Reference:
@@ -69,9 +69,11 @@ class Reference:
         """A on this rank's cells, with one row for each row of pixels."""
         return np.repeat(self._A[self._pixels.start : self._pixels.stop], setting.rx, axis=1)
 
-    def _discretise(self, setting: Setting, walls: Walls, pins: NDArray | None = None) -> Q1:
+    def _discretise(
+        self, setting: Setting, walls: Walls, pins: NDArray | None = None
+    ) -> Q1Operator:
         strips = self._pixels.split(setting.ry)
-        return Q1(strips, self._on_cells(setting), walls, setting.cell_sides, pins)
+        return Q1Operator(strips, self._on_cells(setting), walls, setting.cell_lengths, pins)
 
     def smooth(self, u: Array, b: Array) -> None:
         """Three Jacobi sweeps in place."""
@@ -195,10 +197,16 @@ class Reference:
             levels.append(level)
             setting = coarser
         last, a = levels[-1], np.repeat(self._on_cells(setting), setting.ry, axis=0)
-        elements = Elements.of(last, conductances(setting.cell_sides)[:, None, None] * a)
+        elements = CellMatrices.of(last, conductances(setting.cell_lengths)[:, None, None] * a)
         contrast = self._A.max() / self._A.min()
         system = System(
-            elements, last.walls, setting.cell_sides, contrast, last.pins, last.sink, self.floating
+            elements,
+            last.walls,
+            setting.cell_lengths,
+            contrast,
+            last.pins,
+            last.sink,
+            self.floating,
         )
         self._bottom = PixelSolver(
             system, reused=self._reused, prefix="nhcsr_fine_pixel_", rtol=1e-4

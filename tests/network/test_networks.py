@@ -13,7 +13,7 @@ from plain import FLOW, Case, distance, nodal, random_medium, resampled, rock
 import nhcsr_fenics as nh
 from nhcsr_fenics.elements import tiles
 from nhcsr_fenics.elements.base import Strip
-from nhcsr_fenics.elements.classes import Kinds
+from nhcsr_fenics.elements.classes import ElementClasses
 from nhcsr_fenics.image import Image
 from nhcsr_fenics.network import checkpoint, device
 from nhcsr_fenics.network.gated import features as gated_features
@@ -22,12 +22,12 @@ from nhcsr_fenics.network.lifted import decoder
 from nhcsr_fenics.network.lifted import network as lifted
 from nhcsr_fenics.network.lifted.features import features
 from nhcsr_fenics.network.paper import tiles as queries
-from nhcsr_fenics.network.paper.network import Paper, network_inputs
+from nhcsr_fenics.network.paper.network import PaperNetwork, network_inputs
 from nhcsr_fenics.pixel import Setting
 from training import testing_media
 from training.lifted import edges
 from training.lifted.condensed import laplacian
-from training.networks import Lifted
+from training.networks import LiftedNetwork
 
 A = random_medium(64)
 
@@ -39,7 +39,7 @@ def corrected(A=A, alpha=8, **arguments):
 @pytest.mark.parametrize("seed", range(5))
 def test_element_matrices_are_semi_definite_whatever_the_weights(seed, tmp_path):
     torch.manual_seed(seed)
-    network, aspect = Lifted(), 10 ** np.random.default_rng(seed).uniform(-1, 1)
+    network, aspect = LiftedNetwork(), 10 ** np.random.default_rng(seed).uniform(-1, 1)
     with torch.no_grad():
         network.layers[-1].weight *= 30
     checkpoint.save(tmp_path / "a.safetensors", network)
@@ -77,7 +77,7 @@ def test_tiles_of_lifted_leave_no_seams(monkeypatch):
     ],
 )
 def test_variants_of_paper_load_by_path_and_leave_no_seams(tmp_path, monkeypatch, options):
-    checkpoint.save(path := tmp_path / "mine.safetensors", Paper(**{"blocks": 1} | options))
+    checkpoint.save(path := tmp_path / "mine.safetensors", PaperNetwork(**{"blocks": 1} | options))
     whole = corrected(alpha=4, model=path)
     monkeypatch.setattr(queries, "_TILE_PIXELS", 1)
     assert (
@@ -163,12 +163,12 @@ def test_the_users_torch_settings_neither_matter_nor_change(model):
 
 
 def test_no_tensor_is_made_on_the_cpu_when_the_network_is_elsewhere():
-    weights, setting = Lifted().to("meta").weights, Setting(4, 4, 1.0)
+    weights, setting = LiftedNetwork().to("meta").weights, Setting(4, 4, 1.0)
     inputs = torch.ones(20, 6, 6, device="meta"), torch.ones(8, 5, 5, device="meta")
     encoding = lifted.encode(lifted.fold(weights, setting), *inputs)
     assert all(part.is_meta for part in (*encoding, lifted.edge_profiles(weights, setting)))
     image = torch.ones(1, 9, 9, device="meta")
-    paper, at = Paper().to("meta"), torch.ones(1, 5, 2, device="meta")
+    paper, at = PaperNetwork().to("meta"), torch.ones(1, 5, 2, device="meta")
     assert paper(paper.encode(network_inputs(image, image)), at, 4, at[..., 0]).is_meta
 
 
@@ -240,7 +240,7 @@ def test_shipped_weights_are_small_finished_and_say_how_they_were_made(name):
 
 
 def test_foreign_checkpoints_are_refused(tmp_path):
-    path, tensors = tmp_path / "a.safetensors", Lifted().state_dict()
+    path, tensors = tmp_path / "a.safetensors", LiftedNetwork().state_dict()
     ours = {"format": "nhcsr-fenics", "version": "1", "network": "lifted", "config": "{}"}
     for change, words in (
         ({"format": "pt"}, "not an nhcsr"),
@@ -256,7 +256,7 @@ def test_foreign_checkpoints_are_refused(tmp_path):
 
 
 def test_pixels_are_of_one_kind_just_where_their_windows_are_equal():
-    A, kinds = 1.0 * np.random.default_rng(0).integers(3, size=(302, 202)), Kinds()
+    A, kinds = 1.0 * np.random.default_rng(0).integers(3, size=(302, 202)), ElementClasses()
     found = np.empty((300, 200), np.uint32)
     for first in (0, 150):
         kinds.sort(A[first : first + 152], 1, found[first : first + 150])

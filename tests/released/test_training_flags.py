@@ -108,7 +108,7 @@ def test_gated_evaluate(call, monkeypatch):
 def test_experiments(run, monkeypatch):
     """With tiny networks, one seed, one rival and the lowest scale, the tables take seconds."""
     paper_media, crops = testing_media.paper_media, testing_media.crops
-    for module, name, value in [
+    for module, attribute, value in [
         (methods, "RUNS", {key: [*options, *TINY] for key, options in methods.RUNS.items()}),
         (study, "_SEEDS", {}),
         (tables, "ALPHAS", (2,)),
@@ -123,7 +123,7 @@ def test_experiments(run, monkeypatch):
             lambda count: {name: paper_media(count)[name][:1] for name in ("random", "mixtures")},
         ),
     ]:
-        monkeypatch.setattr(module, name, value)
+        monkeypatch.setattr(module, attribute, value)
     Path("d.h5").write_bytes((HERE / "784a681" / "paper.h5").read_bytes())
     Path("d-random.h5").symlink_to("d.h5")
 

@@ -8,11 +8,11 @@ from dolfinx import io
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.network import checkpoint
-from nhcsr_fenics.network.paper.network import Paper
+from nhcsr_fenics.network.paper.network import PaperNetwork
 
 A = 1 + 99 * np.random.default_rng(0).integers(2, size=(64, 64))
 u_h = nh.solve_coarse(A, 16)
-checkpoint.save("swin.safetensors", Paper(encoder="swin", blocks=1))
+checkpoint.save("swin.safetensors", PaperNetwork(encoder="swin", blocks=1))
 exact = nh.correct(u_h, A, 8, tol=1e-6)
 for model, within in (("lifted", 0.01), ("paper", 0.5), ("swin.safetensors", 2)):
     u = nh.correct(u_h, A, 8, model=model)

@@ -9,12 +9,12 @@ import scipy.sparse.linalg
 from petsc4py import PETSc
 from scipy import ndimage
 
-from nhcsr_fenics.grid.grid import Slab
+from nhcsr_fenics.grid.grid import Grid
 from nhcsr_fenics.grid.parallel import Strips, own_comm
-from nhcsr_fenics.pixel import conductances, pairs, relative_sides
+from nhcsr_fenics.pixel import conductances, pairs, relative_lengths
 from nhcsr_fenics.solver import krylov
 from nhcsr_fenics.solver.aggregation.linking import link
-from nhcsr_fenics.solver.cell_matrices import Elements
+from nhcsr_fenics.solver.cell_matrices import CellMatrices
 from nhcsr_fenics.solver.pixel_solver import PixelSolver, System
 from training.lifted.condensed import laplacian
 
@@ -22,7 +22,7 @@ pytestmark = pytest.mark.parallel
 
 
 def check(rng, nx, ny, aspect, contrast, reused=False):
-    sides = relative_sides((1, aspect))
+    sides = relative_lengths((1, aspect))
     A = contrast ** -rng.random((ny, nx))
     # Unequal additions, so that no two of a cell's six conductances can be mixed up unseen.
     conductance = (conductances(sides)[:, None, None] + 0.1 * rng.random((6, ny, nx))) * A
@@ -43,10 +43,10 @@ def check(rng, nx, ny, aspect, contrast, reused=False):
 
     strips = Strips.even(own_comm(MPI.COMM_WORLD), ny)
     own = conductance[:, strips.start : strips.stop].copy()
-    slab = Slab(strips, (nx,))
-    system = System(Elements.of(slab, own), walls, sides, contrast)
+    grid = Grid(strips, (nx,))
+    system = System(CellMatrices.of(grid, own), walls, sides, contrast)
     solver = PixelSolver(system, reused=reused, prefix="test_", rtol=1e-8)
-    u = strips.gather(solver(slab.field(load[strips.nodes]))[slab.inner])
+    u = strips.gather(solver(grid.field(load[strips.nodes]))[grid.inner])
     solver.close()
     error = u[free] - expected
     assert not u[~free].any()
@@ -77,20 +77,20 @@ def test_a_high_contrast_on_all_ranks():
 def test_iterations_stay_flat_from_a_contrast_of_ten_to_zeros(shape):
     field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), 2)
     strips, sides = Strips.even(own_comm(MPI.COMM_WORLD), shape[0]), (1.0,) * len(shape)
-    slab, pores = Slab(strips, shape[1:]), field > np.quantile(field, 0.6)
+    grid, pores = Grid(strips, shape[1:]), field > np.quantile(field, 0.6)
     walls, counts = (np.ones(np.add(shape[1:], 1), bool),) * 2 * len(shape), []
     for low in (0.1, 1e-4, 1e-8, 0):
         table = np.outer([0, low, 1], conductances(sides))
         kind = np.where(pores, 2, low > 0).astype(np.uint32)[strips.start : strips.stop]
-        elements = Elements(slab, kind, table)
+        elements = CellMatrices(grid, kind, table)
         solver = PixelSolver(
             System(elements, walls, sides, np.inf), reused=False, prefix="test_", rtol=1e-6
         )
-        exact = slab.field(np.random.default_rng(1).random(slab.shape))
+        exact = grid.field(np.random.default_rng(1).random(grid.shape))
         exact.ravel()[solver.fixed] = 0
-        slab.exchange(exact)
-        elements.subtract_flows(exact, flows := slab.field())
-        slab.exchange(u := solver(-flows))
+        grid.exchange(exact)
+        elements.subtract_flows(exact, flows := grid.field())
+        grid.exchange(u := solver(-flows))
         solver.close()
         assert elements.form(u - exact, u - exact) < 1e-10 * elements.form(exact, exact)
         counts.append(solver.iterations)
@@ -101,16 +101,16 @@ def test_iterations_stay_flat_from_a_contrast_of_ten_to_zeros(shape):
 @pytest.mark.parametrize("shape", [(1, 5), (2, 2), (23, 17), (2, 1, 3), (9, 8, 7)])
 def test_the_graph_is_the_operator_of_the_cells(shape, periodic):
     rng, strips = np.random.default_rng(0), Strips.even(own_comm(MPI.COMM_WORLD), shape[0])
-    slab = Slab(strips, shape[1:], periodic)
+    grid = Grid(strips, shape[1:], periodic)
     # Sixteenths add up without rounding. Some cells and some links are absent.
-    table = rng.integers(-1, 5, (6, len(pairs(slab.dim)))) / 16
+    table = rng.integers(-1, 5, (6, len(pairs(grid.dim)))) / 16
     table[0] = 0
     kind = rng.integers(6, size=shape, dtype=np.uint32)[strips.start : strips.stop]
-    elements, u, flows = Elements(slab, kind, table), slab.field(), slab.field()
-    pins = np.flatnonzero(slab.field(rng.random(slab.shape) < 0.03 * (not periodic)))
-    graph, nodes = link(elements, pins, None, (1.0,) * slab.dim)
+    elements, u, flows = CellMatrices(grid, kind, table), grid.field(), grid.field()
+    pins = np.flatnonzero(grid.field(rng.random(grid.shape) < 0.03 * (not periodic)))
+    graph, nodes = link(elements, pins, None, (1.0,) * grid.dim)
     u.ravel()[nodes] = rng.random(len(nodes))
-    slab.exchange(u)
+    grid.exchange(u)
     elements.subtract_flows(u, flows)
     graph.apply(u.ravel()[nodes], found := np.empty(len(nodes)))
     graph.close()
@@ -120,9 +120,9 @@ def test_the_graph_is_the_operator_of_the_cells(shape, periodic):
 @pytest.mark.parametrize("packages", [["mumps"], []])
 def test_a_factorisation_needs_no_particular_package(packages):
     strips = Strips.even(own_comm(MPI.COMM_WORLD), 12)
-    slab = Slab(strips, (9,))
-    elements = Elements.of(slab, np.ones((6, *slab.own_cells)))
-    graph, _ = link(elements, np.zeros(0, int), slab.field(np.full(slab.shape, 2.0)), (1.0, 1.0))
+    grid = Grid(strips, (9,))
+    elements = CellMatrices.of(grid, np.ones((6, *grid.own_cells)))
+    graph, _ = link(elements, np.zeros(0, int), grid.field(np.full(grid.shape, 2.0)), (1.0, 1.0))
     ksp = PETSc.KSP().create(strips.comm)
     ksp.setOperators(graph.assemble())
     krylov.factorise(ksp, "test_", packages)

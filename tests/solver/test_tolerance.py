@@ -12,7 +12,7 @@ from plain import FLOW, Case, distance, nodal, random_medium, rock, smooth_field
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.network import checkpoint
-from training.networks import Lifted
+from training.networks import LiftedNetwork
 
 
 @pytest.mark.parallel
@@ -42,7 +42,7 @@ def test_a_tol_below_rounding_raises():
 
 def test_tol_and_the_estimate_do_not_lean_on_the_network(tmp_path):
     torch.manual_seed(0)
-    network = Lifted()
+    network = LiftedNetwork()
     with torch.no_grad():
         network.layers[-1].weight *= 100
     checkpoint.save(tmp_path / "bad.safetensors", network)

@@ -9,9 +9,9 @@ import torch
 import nhcsr_fenics as nh
 from nhcsr_fenics.network import checkpoint
 from nhcsr_fenics.network.gated import elements, features
-from nhcsr_fenics.pixel import pairs, relative_sides
+from nhcsr_fenics.pixel import pairs, relative_lengths
 from training.gated import patches, task
-from training.networks import Gated
+from training.networks import GatedNetwork
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -20,7 +20,7 @@ def test_training_builds_the_elements_that_the_package_does(dim):
     y = rng.normal(0, 0.4, (sum(elements.outputs(dim)), 40)).astype(np.float32)
     gates, sides = (
         rng.choice([1, 1, 0.1, 1e-6], (2**dim, 40)),
-        relative_sides(rng.uniform(1, 1.5, dim)),
+        relative_lengths(rng.uniform(1, 1.5, dim)),
     )
     seen = features.Seen(None, rng.random(40, np.float32), gates)
     turn = rng.integers(len(features.real_corners(dim)), size=40)
@@ -59,7 +59,7 @@ def test_the_loss_falls_and_a_checkpoint_loads_by_path(dim, tmp_path):
             optimiser.step()
     assert losses[-1] < losses[0]
 
-    checkpoint.save(path := tmp_path / "mine.safetensors", Gated(dim))
+    checkpoint.save(path := tmp_path / "mine.safetensors", GatedNetwork(dim))
     A = np.ones((8,) * dim)
     u_h = nh.solve_coarse(A, 4, f=0.0, dirichlet=lambda x: x[0])
     u = nh.correct(u_h, A, 4, r=math.inf, model=path)

@@ -15,7 +15,7 @@ from training.experiments import methods
 from training.experiments.study import Study
 from training.lifted import condensed
 from training.lifted import task as lifted
-from training.networks import Lifted
+from training.networks import LiftedNetwork
 from training.paper import task as paper
 
 
@@ -96,7 +96,7 @@ def test_a_run_that_ran_out_of_time_resumes_exactly_and_loads_by_path(sets, tmp_
         safetensors.torch.load_file(tmp_path / f"{name}.safetensors")
         for name in ("broken", "whole")
     )
-    assert all(torch.equal(broken[name], whole[name]) for name in Lifted().state_dict())
+    assert all(torch.equal(broken[name], whole[name]) for name in LiftedNetwork().state_dict())
     with pytest.raises(ValueError, match="another run"):
         run("whole.safetensors", "--seed", "1")
 

@@ -11,7 +11,7 @@ import numpy as np
 from torch.utils.flop_counter import FlopCounterMode
 
 from .. import loop, solves, testing_media, train
-from ..networks import Lifted
+from ..networks import LiftedNetwork
 from ..paper import task as paper
 from . import methods
 
@@ -58,7 +58,9 @@ def _size(name: str) -> tuple[int, int, int]:
     memory = _peak() - before
     with FlopCounterMode(display=False) as counter:
         method(A, coarse, 512)
-    parameters = sum(each.numel() for each in (task.network if task else Lifted()).parameters())
+    parameters = sum(
+        each.numel() for each in (task.network if task else LiftedNetwork()).parameters()
+    )
     return parameters, counter.get_total_flops(), memory
 
 

@@ -19,7 +19,7 @@ from nhcsr_fenics.elements.base import Strip
 from nhcsr_fenics.image import Image
 from nhcsr_fenics.network import checkpoint
 from nhcsr_fenics.network.paper import tiles
-from nhcsr_fenics.network.paper.network import Paper, network_inputs, sample_nodes
+from nhcsr_fenics.network.paper.network import PaperNetwork, network_inputs, sample_nodes
 from nhcsr_fenics.pixel import Array
 
 from .. import data as data_sets
@@ -85,7 +85,7 @@ def _metadata(path: Path) -> dict[str, str]:
         return file.metadata()
 
 
-def network(path: Path | str) -> Paper:
+def network(path: Path | str) -> PaperNetwork:
     """The shipped "paper", or a checkpoint, which may hold a rival's decoder."""
     if isinstance(path, str):
         return tiles.built(checkpoint.load(path))
@@ -94,7 +94,7 @@ def network(path: Path | str) -> Paper:
     return built.eval()
 
 
-def learned(model: Paper) -> Method:
+def learned(model: PaperNetwork) -> Method:
     def method(A: Array, coarse: Array, cells: int) -> Array:
         r = -(-cells // len(A))
         u = np.empty((r * len(A) + 1,) * 2)
@@ -110,7 +110,7 @@ def learned(model: Paper) -> Method:
     return method
 
 
-def sampled(model: Paper, A: Array, coarse: Array, r: int, seed: int) -> Array:
+def sampled(model: PaperNetwork, A: Array, coarse: Array, r: int, seed: int) -> Array:
     """One of IDM's fields, with r cells a pixel."""
     inputs = network_inputs(torch.as_tensor(coarse / coarse.max())[None], torch.as_tensor(A)[None])
     correction = model.decoder.sample(model.encode(inputs), r, seed)[0].numpy()

@@ -17,7 +17,7 @@ from nhcsr_fenics.pixel import corners, pairs
 
 from .. import loop
 from ..data import Group
-from ..networks import Gated
+from ..networks import GatedNetwork
 
 _LOSS = {
     2: [(0.01, 1.0), (0.02, 0.8), (0.1, 0.8), (0.05, 1.5)],
@@ -114,7 +114,7 @@ def _turned(rng: Generator, batch: Group) -> Group:
     return batch | turned | {"sides": batch["sides"][:, order]}
 
 
-def errors(network: Gated, rng: Generator, batch: Group) -> Tensor:
+def errors(network: GatedNetwork, rng: Generator, batch: Group) -> Tensor:
     """`[4, batch]`: of the conductivity, the flow's field, its pixel fluxes, and f = 1's field."""
     batch, device = _turned(rng, batch), next(network.parameters()).device
 
@@ -182,7 +182,7 @@ def task(device: str, dim: int = 2, **arguments: int) -> loop.Task:
 
     Under a common one, a patch whose fluxes are beyond the window would not teach its conductivity.
     """
-    network = Gated(dim, **arguments).to(device)
+    network = GatedNetwork(dim, **arguments).to(device)
 
     def losses(rng: Generator, batch: Group) -> Tensor:
         found = errors(network, rng, batch)

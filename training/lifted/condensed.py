@@ -36,7 +36,7 @@ def pixel_system(setting: Setting) -> tuple[Array, Array, float]:
     spikes = (nodes == ring[:, None, None]).astype(float)
     basis = extend(np.concatenate([corner_hats(setting), spikes]), setting)
     cells = corners(basis).reshape(len(basis), -1, 4)
-    forces = cells @ laplacian(conductances(setting.cell_sides))
+    forces = cells @ laplacian(conductances(setting.cell_lengths))
     stiffness = forces.reshape(len(basis), -1) @ cells.reshape(len(basis), -1).T
     bubble = extend(np.zeros(nodes.shape), setting, source=1.0)
     return stiffness, cells.mean(axis=(1, 2)), float(bubble.sum() / (rx * ry))

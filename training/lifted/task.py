@@ -16,7 +16,7 @@ from nhcsr_fenics.pixel import PAIRS, Setting
 
 from .. import loop, media
 from ..data import Group
-from ..networks import Lifted
+from ..networks import LiftedNetwork
 from . import condensed
 from .edges import amplitudes, mirrored
 
@@ -127,7 +127,7 @@ def _corner(corner: int) -> tuple[Any, ...]:
     return ..., parts[corner // 2], parts[corner % 2]
 
 
-def errors(network: Lifted, batch: Group) -> tuple[Tensor, Tensor]:
+def errors(network: LiftedNetwork, batch: Group) -> tuple[Tensor, Tensor]:
     """Relative L2 errors at the nodes and relative energy errors, each `[batch, problem]`."""
     device = next(network.parameters()).device
 
@@ -184,7 +184,7 @@ def errors(network: Lifted, batch: Group) -> tuple[Tensor, Tensor]:
 
 def task(device: str, **arguments: int) -> loop.Task:
     """The loss is energy error + 3 x L2 error, under a logarithm that tames rare hard patches."""
-    network = Lifted(**arguments).to(device)
+    network = LiftedNetwork(**arguments).to(device)
 
     def error(batch: Group) -> Tensor:
         l2, energy = errors(network, batch)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from nhcsr_fenics.network.paper.encoders import Conv
 from nhcsr_fenics.network.paper.encodings import make_encoding
-from nhcsr_fenics.network.paper.network import Paper, blend, mlp, neighbours
+from nhcsr_fenics.network.paper.network import PaperNetwork, blend, mlp, neighbours
 
 from .idm import IDM
 
@@ -83,9 +83,9 @@ class LIT(nn.Module):
         return self.mlp(torch.cat([(attention[..., None] * value).flatten(2), cell], -1))
 
 
-def build(decoder: str | None = None, **arguments: Any) -> Paper:
+def build(decoder: str | None = None, **arguments: Any) -> PaperNetwork:
     """NH-CSR, or its encoder with the decoder "metasr", "liif", "lte", "lit" or "idm"."""
-    network = Paper(**arguments)
+    network = PaperNetwork(**arguments)
     if decoder is not None:
         kind = {"metasr": MetaSR, "liif": LIIF, "lte": LTE, "lit": LIT, "idm": IDM}[decoder]
         network.decoder = kind(network.config["width"], network.config["hidden"])

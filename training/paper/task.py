@@ -8,7 +8,7 @@ from numpy.random import Generator
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from nhcsr_fenics.network.paper.network import Paper, network_inputs, sample_nodes
+from nhcsr_fenics.network.paper.network import PaperNetwork, network_inputs, sample_nodes
 
 from .. import loop, media
 from ..data import Group
@@ -53,7 +53,7 @@ def make_group(rng: Generator, size: int = 8, odds: dict = PATTERNS) -> Group:
 
 
 def sample(
-    network: Paper, rng: Generator, batch: Group, crop: int, bfloat16: bool
+    network: PaperNetwork, rng: Generator, batch: Group, crop: int, bfloat16: bool
 ) -> tuple[Tensor, Tensor]:
     """The prediction and the reference `[batch, query]`, over the reference's maximum.
 

@@ -28,7 +28,7 @@ def decode(
     A: Array,
     freedom: Array,
     r: tuple[int, ...],
-    sides: tuple[float, ...],
+    lengths: tuple[float, ...],
     lifted: Lift,
     out: Array,
 ) -> Decoded:
@@ -50,7 +50,7 @@ def decode(
     own, means = np.zeros((kind.size, 2**dim + 1)), np.zeros((1 + dim, *kind.shape))
     cells = kind.reshape(first.shape[1], kind.shape[-1])
     given = nodes.ravel(), of_nodes @ first, corners(dim) @ of_nodes, load.ravel(), slopes
-    element = corners(dim), pairs(dim), np.square(sides)
+    element = corners(dim), pairs(dim), np.square(lengths)
     _own_values(cells, rows, A, freedom, *given, *element, own, means.reshape(1 + dim, -1))
     (points, basis), step = _on_faces(r), r[-1]
     weight, starts = np.zeros(out.shape), of_out @ (first * np.array(r)[:, None] + 1)

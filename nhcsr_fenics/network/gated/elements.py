@@ -27,20 +27,20 @@ def outputs(dim: int) -> list[int]:
 
 
 @functools.lru_cache(maxsize=16)
-def modes(sides: tuple[float, ...]) -> Array:
+def modes(lengths: tuple[float, ...]) -> Array:
     """`[corner, mode]`: a root of the element that has links along its edges only."""
-    bits = corners(len(sides))
-    energies = bits[1:] @ (4 / np.square(sides))
+    bits = corners(len(lengths))
+    energies = bits[1:] @ (4 / np.square(lengths))
     return (-1.0) ** (bits @ bits[1:].T) * np.sqrt(energies) / len(bits)
 
 
-def elements(y: Single, seen: Seen, sides: tuple[float, ...]) -> Single:
+def elements(y: Single, seen: Seen, lengths: tuple[float, ...]) -> Single:
     """For A = 1 and unit volume, `[pixel, ...]`: conductances, shares, bubble and resistors."""
-    n, ends = len(seen.gates), pairs(len(sides))
+    n, ends = len(seen.gates), pairs(len(lengths))
     y *= seen.fade
     np.exp(y[: 3 * n], out=y[: 3 * n])
     out = np.empty((y.shape[1], len(ends) + 2 * n + 1), np.float32)
-    _elements(y, seen.gates, modes(sides), ends, out)
+    _elements(y, seen.gates, modes(lengths), ends, out)
     return out
 
 

@@ -44,7 +44,7 @@ def count(dim: int) -> int:
     return 2 * ((2 * REACH[dim] + 1) ** dim - 1 + 2**dim + dim * (dim - 1)) + dim
 
 
-def turns(root: Single, at: NDArray[np.int64], sides: tuple[float, ...]) -> tuple[Index, Single]:
+def turns(root: Single, at: NDArray[np.int64], lengths: tuple[float, ...]) -> tuple[Index, Single]:
     """Each pixel's turn, and the roots `[place, pixel]` in its turned window.
 
     Args:
@@ -55,7 +55,7 @@ def turns(root: Single, at: NDArray[np.int64], sides: tuple[float, ...]) -> tupl
     windows, _, levers = _turns(root.ndim)
     turn, near = np.zeros(len(at), np.uint32), np.empty((len(windows), len(at)), np.float32)
     _gather(root.ravel(), at, offsets := _offsets(root.shape), turn, near)
-    _choose_turns(levers, near, max(sides) < 1.000001 * min(sides), turn)
+    _choose_turns(levers, near, max(lengths) < 1.000001 * min(lengths), turn)
     _gather(root.ravel(), at, offsets, turn, near)
     return turn, near
 
@@ -65,9 +65,9 @@ def real_corners(dim: int) -> NDArray[np.int64]:
     return _turns(dim)[1]
 
 
-def features(near: Single, sides: tuple[float, ...]) -> Seen:
+def features(near: Single, lengths: tuple[float, ...]) -> Seen:
     """What the network sees of windows from `turns`."""
-    dim, size, seen = len(sides), near.shape[1], 2 * len(near) - 2
+    dim, size, seen = len(lengths), near.shape[1], 2 * len(near) - 2
     blocks, squares, steps = _tables(dim)
     out, fade = np.empty((count(dim), size), np.float32), np.empty(size, np.float32)
     gates = np.empty((2**dim, size))
@@ -77,7 +77,7 @@ def features(near: Single, sides: tuple[float, ...]) -> Seen:
     _twists(near, squares, out[seen + 2 * len(gates) :])
     np.log(gates, out=out[seen : seen + len(gates)], dtype=np.float32)
     out[seen : seen + len(gates)] /= 6
-    out[-dim:] = 4 * np.log(sides)[:, None]
+    out[-dim:] = 4 * np.log(lengths)[:, None]
     return Seen(out, fade, gates)
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...pixel import PAIRS, Setting, conductances, relative_sides
+from ...pixel import PAIRS, Setting, conductances, relative_lengths
 from ..backend import Weights, beside, dense, library
 from ..gabor import gabor
 from .decoder import ACROSS, ALONG, INPUTS
@@ -118,7 +118,7 @@ def fold(weights: Weights, setting: Setting) -> Folded:
     folded.append((weight, bias - weight @ uniform.reshape(-1)))
 
     aspect = setting.aspect
-    energies = [1 / (4 * aspect), aspect / 4, conductances(relative_sides((1, aspect)))[4] / 2]
+    energies = [1 / (4 * aspect), aspect / 4, conductances(relative_lengths((1, aspect)))[4] / 2]
     modes = np.array([[-1, 1, -1, 1], [-1, -1, 1, 1], [1, -1, -1, 1]]) * np.sqrt(energies)[:, None]
     to_pairs = [-np.outer(modes[:, a], modes[:, b]).ravel() for a, b in PAIRS]
     return Folded(folded, beside(like, to_pairs))

@@ -28,7 +28,7 @@ class Gabor(nn.Module):
         return x
 
 
-class _Plain(nn.Module):
+class _Offsets(nn.Module):
     size = 2
 
     def forward(self, offset: Tensor, *_: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ class _Texture(nn.Module):
         return self.amplitude(features) * torch.cat([angles.cos(), angles.sin()], -1)
 
 
-def make_encoding(name: str, size: int, width: int) -> Gabor | _Plain | _Integrated | _Texture:
+def make_encoding(name: str, size: int, width: int) -> Gabor | _Offsets | _Integrated | _Texture:
     """An encoding of 2D offsets, beside features of `width` channels."""
     match name:
         case "gabor":
@@ -72,7 +72,7 @@ def make_encoding(name: str, size: int, width: int) -> Gabor | _Plain | _Integra
         case "sinusoid":
             return Gabor(2, size, s=0.0)
         case "plain":
-            return _Plain()
+            return _Offsets()
         case "ipe":
             return _Integrated(size)
         case "lte":

@@ -15,7 +15,7 @@ from torch.nn import functional as F
 from .encoders import RDN, Swin
 from .encodings import make_encoding
 
-__all__ = ["Paper", "blend", "mlp", "neighbours", "network_inputs", "sample_nodes"]
+__all__ = ["PaperNetwork", "blend", "mlp", "neighbours", "network_inputs", "sample_nodes"]
 
 
 def mlp(*sizes: int) -> nn.Sequential:
@@ -25,8 +25,8 @@ def mlp(*sizes: int) -> nn.Sequential:
 
 def sample_nodes(nodes: Tensor, at: Tensor, mode: str = "bilinear") -> Tensor:
     """Nodal values `[batch, y, x]` at `[batch, ..., 2]` in the unit square."""
-    grid = (2 * at - 1).to(nodes.dtype).reshape(len(at), 1, -1, 2)
-    return F.grid_sample(nodes[:, None], grid, mode, "border", align_corners=True).view(
+    box = (2 * at - 1).to(nodes.dtype).reshape(len(at), 1, -1, 2)
+    return F.grid_sample(nodes[:, None], box, mode, "border", align_corners=True).view(
         at.shape[:-1]
     )
 
@@ -114,7 +114,7 @@ class _Multiscale(nn.Module):
         return self.mlp(sum(parts[1:], parts[0]))
 
 
-class Paper(nn.Module):
+class PaperNetwork(nn.Module):
     """The published network. The defaults are the compact preset.
 
     Args:

@@ -12,7 +12,7 @@ from ...elements.base import Decoded, Lift, Strip
 from ...pixel import Array, Setting
 from ..checkpoint import Stored
 from .encoders import WINDOW
-from .network import Paper, network_inputs, sample_nodes
+from .network import PaperNetwork, network_inputs, sample_nodes
 
 __all__ = ["PaperModel", "built", "predict"]
 
@@ -21,7 +21,7 @@ _CHUNK = 2048
 
 
 class PaperModel(NamedTuple):
-    network: Paper
+    network: PaperNetwork
     halo: tuple[int, int] = (0, 0)
     sees_sides: bool = False
 
@@ -34,12 +34,12 @@ class PaperModel(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4)
-def built(stored: Stored) -> Paper:
+def built(stored: Stored) -> PaperNetwork:
     """The network of a checkpoint. It is shared: do not train it."""
     try:
         # Building a network draws random numbers, which must not come out of the user's stream.
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-            network = Paper(**stored.config)
+            network = PaperNetwork(**stored.config)
             network.load_state_dict({k: torch.as_tensor(v) for k, v in stored.weights.items()})
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
@@ -51,7 +51,7 @@ def built(stored: Stored) -> Paper:
 class _Deferred(NamedTuple):
     """This encoder sees u_h too, so all is done when decoding."""
 
-    network: Paper
+    network: PaperNetwork
     strip: Strip
     table: None = None
 
@@ -76,7 +76,7 @@ def _unlike_training(A: Array, cells: tuple[int, ...], setting: Setting) -> list
     return [text for text, found in differs.items() if found]
 
 
-def predict(network: Paper, nodes: Array, strip: Strip, out: Array) -> None:
+def predict(network: PaperNetwork, nodes: Array, strip: Strip, out: Array) -> None:
     """Fill the strip's reference nodes `out[y, x]` from u_h at the coarse vertices `[y, x]`."""
     A, rows, (ry, rx), tick = strip.A[...], strip.rows, strip.r, strip.tick
     ny, nx = A.shape

@@ -107,6 +107,6 @@ class FormCheck:
         )
 
     def _place(self, values: Array) -> str:
-        grid, index = self._nodal.grid, np.unravel_index(values.argmax(), values.shape)
-        x = grid.low + grid.size * np.divide(index, np.subtract(values.shape, 1))[::-1]
+        box, index = self._nodal.box, np.unravel_index(values.argmax(), values.shape)
+        x = box.low + box.size * np.divide(index, np.subtract(values.shape, 1))[::-1]
         return f"x = ({', '.join(f'{each:.4g}' for each in x)})"

@@ -52,7 +52,7 @@ def scale_of(k: fem.Function, cells: Cells, A: Image) -> float:
         at, weights = quadrature(V.mesh.basix_cell(), element.degree)
         basis = element.tabulate(0, at.astype(element.dtype))[0, :, :, 0]
         points, means = element.points, values @ (weights @ basis) / weights.sum()
-    points = cells.box[:, None] + cells.in_box(points)[cells.shape]
+    points = cells.bricks[:, None] + cells.in_brick(points)[cells.shape]
 
     if scale := _match(means, values, points, cells, A):
         return scale
@@ -63,7 +63,7 @@ def scale_of(k: fem.Function, cells: Cells, A: Image) -> float:
                 "A is indexed [y, x] or [z, y, x], with row 0 at the bottom"
             )
     # Any other upscaling stays within the values around each cell, or is one number for all.
-    counts, slack = cells.grid.cells[::-1], 1e-3 * A.largest * (A.porosity < 1)
+    counts, slack = cells.box.cells[::-1], 1e-3 * A.largest * (A.porosity < 1)
     ranges = [_blockwise(A, counts, extreme) for extreme in (np.minimum, np.maximum)]
     low, high = ndimage.minimum_filter(ranges[0], 3), ndimage.maximum_filter(ranges[1], 3)
     extremes = (
@@ -72,8 +72,8 @@ def scale_of(k: fem.Function, cells: Cells, A: Image) -> float:
     )
     if extremes[0] - extremes[1] <= 1e-6 * extremes[0]:
         low, high = np.full(counts, low.min()), np.full(counts, high.max())
-    box = tuple(cells.box.T[::-1])
-    inside = (means >= 0.999 * low[box]) & (means <= 1.001 * high[box] + slack)
+    bricks = tuple(cells.bricks.T[::-1])
+    inside = (means >= 0.999 * low[bricks]) & (means <= 1.001 * high[bricks] + slack)
     if comm.allreduce(inside.all(), MPI.LAND):
         return 1.0
     raise ValueError(
@@ -85,7 +85,7 @@ def scale_of(k: fem.Function, cells: Cells, A: Image) -> float:
 
 def _match(means: Array, values: Array, points: Array, cells: Cells, A: Image) -> float | None:
     """The factor, if k is an ordinary mean of A on each cell, or a sample of it at each point."""
-    image, comm, boxes = A.relative(FLOOR), cells.comm, tuple(cells.box.T[::-1])
+    image, comm, in_bricks = A.relative(FLOOR), cells.comm, tuple(cells.bricks.T[::-1])
     # What stands for a zero is the user's choice.
     least = 1e-4 * (A.porosity < 1)
 
@@ -107,12 +107,12 @@ def _match(means: Array, values: Array, points: Array, cells: Cells, A: Image) -
         mapped = image.mapped(forth)
         if scale := factor(means, [back(project(cells, mapped, 0)[:, 0])]):
             return scale
-        if cells.per_box > 1 and (
-            scale := factor(means, [back(Piecewise(mapped).projected(cells.grid.cells))[boxes]])
+        if cells.per_brick > 1 and (
+            scale := factor(means, [back(Piecewise(mapped).projected(cells.box.cells))[in_bricks]])
         ):
             return scale
     pixels = np.array(A.shape[::-1])
-    at = points * pixels / cells.grid.cells
+    at = points * pixels / cells.box.cells
     nudged = (
         (at + 1e-4 * nudge).astype(int).clip(0, pixels - 1) for nudge in 1 - 2 * corners(A.ndim)
     )

@@ -36,7 +36,7 @@ def stated_sides(
 ) -> list[Side]:
     """The sides' Dirichlet nodes and values. Where two conditions meet, the later one counts."""
     fixed, values = nodal.prescribed(conditions)
-    each, cells, sides = [nodal.on_sides(own) for own in conditions], sampler.frame.slab.cells, []
+    each, cells, sides = [nodal.on_sides(own) for own in conditions], sampler.frame.grid.cells, []
     for k, (mask, trace) in enumerate(
         zip(nodal.on_sides(fixed), nodal.on_sides(np.where(fixed, values, u)), strict=True)
     ):
@@ -69,14 +69,14 @@ def inner_pins(
     inside = np.pad(fixed[(slice(1, -1),) * fixed.ndim], 1)
     if not inside.any():
         return None
-    slab, generic = sampler.frame.slab, np.random.default_rng(0).uniform(1, 2, fixed.shape)
+    grid, generic = sampler.frame.grid, np.random.default_rng(0).uniform(1, 2, fixed.shape)
     axes, snapped = [], []
-    for n, coarse in zip(slab.cells[::-1], nodal.shape, strict=True):
+    for n, coarse in zip(grid.cells[::-1], nodal.shape, strict=True):
         # Each line of the coarse lattice counts as lying on the nearest line of nodes.
         lines = np.linspace(0, 1, coarse)
         axes.append(np.arange(n + 1) / n)
         snapped.append(np.interp(np.arange(n + 1), np.rint(lines * n), lines))
-    axes[0], snapped[0] = axes[0][slab.strips.nodes], snapped[0][slab.strips.nodes]
+    axes[0], snapped[0] = axes[0][grid.strips.nodes], snapped[0][grid.strips.nodes]
 
     def spread(lattice: Array) -> Array:
         return CellField(nodal.cells, nodal.element, lattice.ravel()[nodal.cell_nodes]).at(snapped)
@@ -94,5 +94,5 @@ def inner_pins(
                         np.broadcast_to(truth.at(axes), where.shape)[where], "replace"
                     )
     if potential is not None:
-        fine -= potential.values[slab.inner]
+        fine -= potential.values[grid.inner]
     return np.flatnonzero(np.pad(chosen, 1)), fine[chosen]

@@ -51,7 +51,7 @@ class Statement:
         *replacements: Mapping[fem.Function, Truth] | None,
     ) -> Problem:
         """The problem, once the lattice's values u of u_h are seen to satisfy it."""
-        nodal, comm, grid, bcs = self._nodal, self._nodal.comm, frame.grid, bcs or []
+        nodal, comm, box, bcs = self._nodal, self._nodal.comm, frame.box, bcs or []
         L = (
             ufl.Form([])
             if isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, int | float) and not L)
@@ -81,7 +81,7 @@ class Statement:
             frame, truths | ({} if k is None else {k: Piecewise(self._A).scaled(scale)})
         )
         stiffness = factor * scale
-        volume = grid.length**2 / (stiffness * self._A.largest)
+        volume = box.length**2 / (stiffness * self._A.largest)
         right, parts = _potential(right, k, factor, self._mesh)
         right += [
             mass._replace(
@@ -104,7 +104,7 @@ class Statement:
         def on_side(side: int, terms: list[Term], name: str) -> list[Piecewise]:
             found = [
                 sampler.on_side(
-                    side, t.factor * volume / grid.size[side // 2], [*t.fields, *where], name
+                    side, t.factor * volume / box.size[side // 2], [*t.fields, *where], name
                 )
                 for t in terms
                 if t.on_sides and (where := self._regions.facets(t.region, side)) is not None
@@ -122,8 +122,8 @@ class Statement:
         )
         if any(term.test for term in right):
             problem.drive = [
-                data([t for t in right if t.test == (axis,)], "L", volume / grid.size[axis])
-                for axis in reversed(range(grid.dim))
+                data([t for t in right if t.test == (axis,)], "L", volume / box.size[axis])
+                for axis in reversed(range(box.dim))
             ]
         for number, side in enumerate(problem.sides):
             if not side.whole:
@@ -278,11 +278,11 @@ def _sum(parts: list[tuple[Expr, float]], sampler: Sampler) -> NodalField | None
         return None
     fields = [(sampler.interpolant(part, "L"), size) for part, size in parts]
     total = NodalField(
-        sampler.frame.slab, sum((size * each.values for each, size in fields), np.zeros(1))
+        sampler.frame.grid, sum((size * each.values for each, size in fields), np.zeros(1))
     )
-    if slab := next((each.means.slab for each, _ in fields if each.means), None):
+    if grid := next((each.means.grid for each, _ in fields if each.means), None):
         total.means = PixelMeans(
-            slab, sum((size * each.means_on(slab) for each, size in fields), np.zeros(1))
+            grid, sum((size * each.means_on(grid) for each, size in fields), np.zeros(1))
         )
     return total
 

@@ -36,7 +36,7 @@ class Assemblies:
         as long as that lowers `roughness` at the inner vertices: every fourth at once, as those do
         not interact. Collective.
         """
-        cells, counts, midpoints = self._cells, self._cells.grid.cells, rule_points(self._cells, 0)
+        cells, counts, midpoints = self._cells, self._cells.box.cells, rule_points(self._cells, 0)
         pixels = midpoints[:, 0] * np.divide(self._A.shape[::-1], counts)
         # Simplices have their midpoints at different twelfths of a box.
         part = np.rint(midpoints[:, 0] % 1 * 12).astype(int)
@@ -47,7 +47,7 @@ class Assemblies:
         signs = np.ones((dim := len(counts), 12, max(counts)))
 
         def assembly() -> Assembly:
-            nudge = signs[np.arange(dim), part, cells.box][:, None]
+            nudge = signs[np.arange(dim), part, cells.bricks][:, None]
             return Assembly(_sample(cells, self._A, midpoints, nudge), 2 * self._degree)
 
         def cost(axis: int) -> Array:
@@ -69,14 +69,14 @@ class Assemblies:
 
 def _candidates(cells: Cells, degree: int, A: Image) -> Iterator[Assembly]:
     # Exactly; and for Q2, also as `coefficient` gives it by default.
-    for order in (4, 2) if (cells.per_box, degree) == (1, 2) else (2,):
+    for order in (4, 2) if (cells.per_brick, degree) == (1, 2) else (2,):
         yield Assembly(project(cells, A, order), 2 * order)
 
     # One value a cell or, on simplices, one for the whole box.
-    rule, boxes, dim = 2 * degree, tuple(cells.box.T[::-1]), cells.grid.dim
+    rule, in_bricks, dim = 2 * degree, tuple(cells.bricks.T[::-1]), cells.box.dim
     means: list[Callable[[Image], Array]] = [lambda a: project(cells, a, 0)]
-    if cells.per_box > 1:
-        means.append(lambda a: Piecewise(a).projected(cells.grid.cells)[boxes][:, None])
+    if cells.per_brick > 1:
+        means.append(lambda a: Piecewise(a).projected(cells.box.cells)[in_bricks][:, None])
     for mean in means:
         yield Assembly(mean(A), rule)
         yield Assembly(1 / mean(A.mapped(np.reciprocal)), rule)
@@ -84,7 +84,7 @@ def _candidates(cells: Cells, degree: int, A: Image) -> Iterator[Assembly]:
     # A midpoint on a pixel's edge falls to the side that the user's formula rounds to.
     geometry, pixels = cells.mesh.geometry, np.array(A.shape[::-1])
     vertices = geometry.x[geometry.dofmaps[0].T, :dim]
-    x, size = (vertices / len(vertices)).sum(0) - cells.grid.low, cells.grid.size
+    x, size = (vertices / len(vertices)).sum(0) - cells.box.low, cells.box.size
     formulas = [x * pixels / size, x // (size / pixels), x / (size / pixels)]
     # The mesh's last node can be one rounding away from the size that the user gave.
     formulas += [
@@ -93,7 +93,7 @@ def _candidates(cells: Cells, degree: int, A: Image) -> Iterator[Assembly]:
     ]
     for at in formulas:
         yield Assembly(A[tuple(at.astype(int).T[::-1])][:, None], rule)
-    for points in (rule_points(cells, 0), cells.box[:, None] + np.full(dim, 0.5))[: len(means)]:
+    for points in (rule_points(cells, 0), cells.bricks[:, None] + np.full(dim, 0.5))[: len(means)]:
         for nudge in sorted(1 - 2 * corners(dim), key=np.ptp):
             yield Assembly(_sample(cells, A, points, nudge), rule)
 
@@ -103,11 +103,11 @@ def _candidates(cells: Cells, degree: int, A: Image) -> Iterator[Assembly]:
 
 def rule_points(cells: Cells, rule: int) -> Array:
     """A quadrature rule's points `[cell, point, axis]`, counted in boxes."""
-    in_box = cells.in_box(quadrature(cells.mesh.basix_cell(), rule)[0])
-    return cells.box[:, None] + in_box[cells.shape]
+    in_brick = cells.in_brick(quadrature(cells.mesh.basix_cell(), rule)[0])
+    return cells.bricks[:, None] + in_brick[cells.shape]
 
 
 def _sample(cells: Cells, A: Image, points: Array, nudge: Array) -> Array:
     """A at points that count in boxes. `nudge` picks the side of a pixel's edge."""
-    pixels = points * np.divide(A.shape[::-1], cells.grid.cells) + 1e-7 * nudge
+    pixels = points * np.divide(A.shape[::-1], cells.box.cells) + 1e-7 * nudge
     return A[tuple(np.moveaxis(pixels.astype(int), -1, 0)[::-1])]

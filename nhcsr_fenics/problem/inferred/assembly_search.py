@@ -7,7 +7,7 @@ import numpy as np
 from ...grid.piecewise import Piecewise
 from ...pixel import Array
 from .assemblies import Assemblies
-from .coarse_loads import CoarseLoads, Load, inner
+from .coarse_loads import CoarseLoad, CoarseLoads, inner
 from .source_recovery import recover, spikes
 
 __all__ = ["EXPLAINED", "FEWEST_CELLS", "NOISE", "Fit", "find_assembly"]
@@ -24,12 +24,12 @@ FEWEST_CELLS = 4
 class Fit(NamedTuple):
     """A load, the constant source that fits it best, and what that leaves over."""
 
-    load: Load
+    load: CoarseLoad
     constant: float
     misfit: float
 
     @classmethod
-    def of(cls, load: Load) -> "Fit":
+    def of(cls, load: CoarseLoad) -> "Fit":
         net, area, stiffness = inner(load.net), inner(load.area), inner(load.stiffness)
         constant = float((net * area / stiffness).sum() / max((area**2 / stiffness).sum(), 1e-300))
         return cls(load, constant, load.size(net - constant * area))
@@ -88,7 +88,7 @@ def find_assembly(
     if min(load.net.shape) <= FEWEST_CELLS:
         return None
 
-    def roughness(load: Load) -> Array:
+    def roughness(load: CoarseLoad) -> Array:
         usual = np.median(load.averages) if expected is None else expected / inner(loads.area)
         rest = load.averages - usual
         curvature = np.zeros_like(rest)

@@ -14,7 +14,7 @@ from ...grid.parallel import summed
 from ...grid.piecewise import interpolation, transformed
 from ...pixel import Array, corners, strides
 
-__all__ = ["Assembly", "CoarseLoads", "Load", "inner"]
+__all__ = ["Assembly", "CoarseLoad", "CoarseLoads", "inner"]
 
 
 def inner(values: NDArray) -> NDArray:
@@ -29,7 +29,7 @@ class Assembly(NamedTuple):
     rule: int
 
 
-class Load(NamedTuple):
+class CoarseLoad(NamedTuple):
     """K u_h, tested with the multilinear hat of each vertex. Arrays are over the vertices."""
 
     net: Array
@@ -59,13 +59,13 @@ class CoarseLoads:
     def __init__(self, V: fem.FunctionSpace) -> None:
         self.nodal = NodalValues(V)
         self._x = V.mesh.geometry.x.copy()
-        cells, grid = self.nodal.cells, self.nodal.grid
+        cells, box = self.nodal.cells, self.nodal.box
         self._shape, self._corners = (
-            tuple(n + 1 for n in grid.cells[::-1]),
-            corners(grid.dim)[:, ::-1],
+            tuple(n + 1 for n in box.cells[::-1]),
+            corners(box.dim)[:, ::-1],
         )
         steps = strides(self._shape)[::-1]
-        self._vertices = ((cells.box[: cells.owned, None] + self._corners) @ steps).ravel()
+        self._vertices = ((cells.bricks[: cells.owned, None] + self._corners) @ steps).ravel()
         self._tables: dict[int, tuple[Array, Array]] = {}
         self.area = self.of_samples(Assembly(np.ones((cells.owned, 1)), 2))
 
@@ -80,7 +80,7 @@ class CoarseLoads:
             vars(V)["_nhcsr_loads"] = known
         return known
 
-    def __call__(self, assembly: Assembly, u: Array, area: Array) -> Load:
+    def __call__(self, assembly: Assembly, u: Array, area: Array) -> CoarseLoad:
         """The load of the nodal values u, were A assembled so, beside that of f = 1."""
         cells, nodal = self.nodal.cells, self.nodal
         local = u.ravel()[nodal.cell_nodes]
@@ -92,15 +92,15 @@ class CoarseLoads:
             values = np.broadcast_to(assembly.values[chosen], at_points.shape[:2])
             flows[chosen] = np.einsum("cq,cqv->cv", values, at_points)
 
-        weight = np.sum((nodal.grid.length / nodal.grid.spacing) ** 2) / 3 ** (nodal.grid.dim - 1)
+        weight = np.sum((nodal.box.length / nodal.box.spacing) ** 2) / 3 ** (nodal.box.dim - 1)
         means = np.abs(assembly.values[: cells.owned]).mean(1)
-        diagonal = means * weight / (cells.per_box * np.prod(nodal.grid.cells))
+        diagonal = means * weight / (cells.per_brick * np.prod(nodal.box.cells))
         net, gross, stiffness = self._scatter(flows, np.abs(flows), np.repeat(diagonal, count))
         vertices = nodal.at_vertices(u)
         energy = abs(((vertices - vertices.mean()) * net).sum())
         # The floor keeps rounding noise on a constant u_h from counting as a field.
         floor = 1e-20 * np.abs(u).max() ** 2 * stiffness.sum() + 1e-300
-        return Load(net, gross, stiffness, area, float(np.sqrt(max(energy, floor))))
+        return CoarseLoad(net, gross, stiffness, area, float(np.sqrt(max(energy, floor))))
 
     def of_samples(self, source: Assembly) -> Array:
         """The load of a source that is given as A would be. Collective."""
@@ -113,7 +113,7 @@ class CoarseLoads:
 
     def of_lattice(self, load: Array) -> Array:
         """A load on the space's own functions, as one on the hats."""
-        step, counts = self.nodal.step, self.nodal.grid.cells[::-1]
+        step, counts = self.nodal.step, self.nodal.box.cells[::-1]
         return transformed(
             [interpolation(n, np.arange(step * n + 1) / step).T.tocsr() for n in counts], load
         )
@@ -131,13 +131,13 @@ class CoarseLoads:
         The hats are interpolated into the space, which makes them valid test functions in any.
         """
         if rule not in self._tables:
-            cells, element, grid = self.nodal.cells, self.nodal.element, self.nodal.grid
+            cells, element, box = self.nodal.cells, self.nodal.element, self.nodal.box
             points, weights = quadrature(cells.mesh.basix_cell(), rule)
             basis = element.tabulate(0, points.astype(element.dtype))[0, :, :, 0]
-            weights = weights / weights.sum() / (cells.per_box * np.prod(grid.cells))
-            at = cells.in_box(element.points)[:, :, None]
+            weights = weights / weights.sum() / (cells.per_brick * np.prod(box.cells))
+            at = cells.in_brick(element.points)[:, :, None]
             hats = np.where(self._corners, at, 1 - at).prod(-1)
-            gradients = cells.gradients(element, points) * grid.length
+            gradients = cells.gradients(element, points) * box.length
             of_hats = np.einsum("sqdx,sdv,q->sqvx", gradients, hats, weights)
             table = np.einsum("sqdx,sqvx->sdqv", gradients, of_hats)
             flat = table.reshape(*table.shape[:2], len(self._corners) * len(points))

@@ -44,7 +44,7 @@ class Inference:
     def __init__(self, loads: CoarseLoads, A: Image) -> None:
         self._loads, self._nodal, self._A = loads, loads.nodal, A
         self._assemblies = self._assemblies_of(A)
-        self._too_coarse = min(loads.nodal.grid.cells) < FEWEST_CELLS
+        self._too_coarse = min(loads.nodal.box.cells) < FEWEST_CELLS
 
     @functools.cached_property
     def _layered(self) -> list[bool]:
@@ -85,7 +85,7 @@ class Inference:
                 raise ValueError(f"{self._unexplained(u, None)}. {_FORMS}, or the source as f=.")
             source: Datum = fit.source()
         else:
-            source = Sampler(frame).source(f).scaled(frame.grid.length**2 / self._A.largest)
+            source = Sampler(frame).source(f).scaled(frame.box.length**2 / self._A.largest)
             for expected in self._loads_of(frame, u_h, f, source):
                 fit = self._fit(self._assemblies, u, inner(expected))
                 if fit is None or self._fits(fit, expected):
@@ -107,7 +107,7 @@ class Inference:
                 load = (
                     self._area * found.level
                     if found.level is not None
-                    else found.load(nodal.grid.cells)
+                    else found.load(nodal.box.cells)
                 )
                 self._doubt_source(fit, u, load, f is not None, doubts)
                 near = expected is not None and fit.gap(inner(expected)) < 0.3 * fit.load.size(
@@ -149,18 +149,18 @@ class Inference:
         self, frame: Frame, u_h: fem.Function, f: Source, source: Datum
     ) -> Iterator[Array]:
         """The loads that the user's f can have had on the vertices, likeliest first."""
-        nodal, loads, grid, V = self._nodal, self._loads, self._nodal.grid, u_h.function_space
-        unit = grid.length**2 / self._A.largest
+        nodal, loads, box, V = self._nodal, self._loads, self._nodal.box, u_h.function_space
+        unit = box.length**2 / self._A.largest
         if source.level is not None:
             yield source.level * self._area
             return
         if isinstance(f, Expr) and set(ufl.domain.extract_domains(f)) == {V.mesh.ufl_domain()}:
             load = assembled_load(f * ufl.TestFunction(V) * ufl.dx, nodal)
-            yield loads.of_lattice(load) * unit / grid.size.prod()
-        if nodal.cells.per_box == 1 or isinstance(f, Expr):
-            yield coarse_load(frame, source, grid.cells)
+            yield loads.of_lattice(load) * unit / box.size.prod()
+        if nodal.cells.per_brick == 1 or isinstance(f, Expr):
+            yield coarse_load(frame, source, box.cells)
         elif callable(f):
-            x = grid.low + rule_points(nodal.cells, 6) * grid.spacing
+            x = box.low + rule_points(nodal.cells, 6) * box.spacing
             with together(nodal.comm):
                 values = call(f, list(np.moveaxis(x, -1, 0)), "f")[0]
             yield loads.of_samples(Assembly(unit * values, 6))
@@ -188,7 +188,7 @@ class Inference:
 
     def _unexplained(self, u: Array, expected: Array | None) -> str:
         if self._too_coarse:
-            cells = "x".join(map(str, self._nodal.grid.cells))
+            cells = "x".join(map(str, self._nodal.box.cells))
             return f"a mesh of {cells} cells is too coarse to read the problem from u_h"
         for name, other in turned(self._A):
             fit = self._fit(
@@ -216,7 +216,7 @@ class Inference:
                 )
             known = tuple(np.ones(trace.shape, bool) for trace in traces)
         # With no vertex inside, u_h has nothing to contradict f with.
-        if min(self._nodal.grid.cells) > 1 or not all(affine):
+        if min(self._nodal.box.cells) > 1 or not all(affine):
             doubts.append(self._unexplained(u, expected))
             if not all(fixed.all() for fixed in known):
                 doubts.append("sides outside bcs= are taken to have no flux")
@@ -226,7 +226,7 @@ class Inference:
         self, u: Array, known: Walls | None, fit: Fit, of_source: Array, doubts: list[str]
     ) -> list[Side]:
         nodal, load = self._nodal, fit.load
-        grid, degree, balance = nodal.grid, nodal.degree, load.net - of_source
+        box, degree, balance = nodal.box, nodal.degree, load.net - of_source
         noise = min(load.size(inner(balance)), fit.noise())
         per_vertex = (5 * noise + NOISE) / np.sqrt(load.averages.size)
         floor = 1e-3 * load.gross + per_vertex * load.norm * np.sqrt(load.stiffness)
@@ -240,10 +240,10 @@ class Inference:
 
         sides, free, bent = [], np.ones(balance.shape, bool), []
         inner(free)[...] = False
-        flux_units = self._A.largest * grid.size / grid.length**2
+        flux_units = self._A.largest * box.size / box.length**2
         rest, at_vertices = balance.copy(), (slice(None, None, degree),) * (u.ndim - 1)
         for k, trace in enumerate(nodal.on_sides(u)):
-            at, facets = edge(k, u.ndim), math.prod(grid.cells) / grid.cells[k // 2]
+            at, facets = edge(k, u.ndim), math.prod(box.cells) / box.cells[k // 2]
             flowing = np.zeros(floor[at].shape, bool)
             inner(flowing)[...] = inner(np.abs(balance[at]) > floor[at])
             if load.size(balance[at] * flowing, at) < 10 * NOISE:

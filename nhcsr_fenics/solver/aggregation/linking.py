@@ -5,10 +5,10 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
-from ...grid.grid import Slab
+from ...grid.grid import Grid
 from ...jit import jit
 from ...pixel import Array, Index, Single, corners, lines, pairs, strides
-from ..cell_matrices import Elements
+from ..cell_matrices import CellMatrices
 from .graph import Graph, Links, Rim
 
 __all__ = ["link"]
@@ -20,7 +20,7 @@ _BATCH = 72
 
 
 def link(
-    elements: Elements, fixed: NDArray[np.int64], sink: Array | None, sides: tuple[float, ...]
+    elements: CellMatrices, fixed: NDArray[np.int64], sink: Array | None, lengths: tuple[float, ...]
 ) -> tuple[Graph, Index]:
     """The operator on the nodes that touch a cell and are not fixed, and those nodes. Collective.
 
@@ -30,58 +30,58 @@ def link(
         sink: A field to add to the diagonal.
         sides: A cell's size along each array axis.
     """
-    slab, cells = elements.slab, _with_margins(elements)
-    number, apart = np.full(slab.padded, _ABSENT, np.int32), strides(slab.padded)
+    grid, cells = elements.grid, _with_margins(elements)
+    number, apart = np.full(grid.padded, _ABSENT, np.int32), strides(grid.padded)
     number.ravel()[fixed] = _FIXED
-    starts = slab.line_starts if slab.periodic else apart @ (lines(slab.shape) + 1)
-    count = slab.shape[-1] - slab.periodic
-    nodes = _number(cells[0], starts, count, slab.corner_offsets, number.ravel())
-    ghosts = _mark_ghosts(slab, number, len(nodes))
+    starts = grid.line_starts if grid.periodic else apart @ (lines(grid.shape) + 1)
+    count = grid.shape[-1] - grid.periodic
+    nodes = _number(cells[0], starts, count, grid.corner_offsets, number.ravel())
+    ghosts = _mark_ghosts(grid, number, len(nodes))
 
     own_sink = np.zeros(len(nodes)) if sink is None else sink.ravel()[nodes]
-    steps, terms = _stencil(slab.dim)
-    stencil, beside = (slab.corner_offsets, steps @ apart, terms), _beside_others(number, nodes)
+    steps, terms = _stencil(grid.dim)
+    stencil, beside = (grid.corner_offsets, steps @ apart, terms), _beside_others(number, nodes)
     *links, rows, others, weights = _links(
         cells, stencil, number.ravel(), nodes, beside, len(ghosts), own_sink
     )
     # Long cells are joined along their short sides first.
-    places = _places(nodes, apart, 2 ** np.rint(np.log2(np.divide(sides, min(sides)))))
+    places = _places(nodes, apart, 2 ** np.rint(np.log2(np.divide(lengths, min(lengths)))))
     rim = Rim(rows, ghosts[others], weights)
-    return Graph(slab.strips.comm, Links(*links), rim, own_sink, places), nodes
+    return Graph(grid.strips.comm, Links(*links), rim, own_sink, places), nodes
 
 
-def _with_margins(elements: Elements) -> tuple[Index, Single, Single]:
+def _with_margins(elements: CellMatrices) -> tuple[Index, Single, Single]:
     """The kinds as a flat field, each at its cell's first node, with the cells below and behind.
 
     Also the conductances, and those of the cells below, whose kinds count on from the others.
     """
-    slab, conductance = elements.slab, elements.conductance.astype(np.float32, copy=False)
-    kind = np.zeros(slab.padded, np.uint32)
-    kind[slab.at(corners(slab.dim)[0])] = elements.kind
-    for axis in range(1, slab.dim * slab.periodic):
+    grid, conductance = elements.grid, elements.conductance.astype(np.float32, copy=False)
+    kind = np.zeros(grid.padded, np.uint32)
+    kind[grid.at(corners(grid.dim)[0])] = elements.kind
+    for axis in range(1, grid.dim * grid.periodic):
         layers = np.moveaxis(kind, axis, 0)
         layers[0] = layers[-3]
-    if not (slab.periodic or slab.strips.neighbours):
+    if not (grid.periodic or grid.strips.neighbours):
         return kind.ravel(), conductance, conductance[:0]
     last = kind[len(elements.kind)]
-    slab.pass_up(last, kind[0])
+    grid.pass_up(last, kind[0])
     below = np.zeros((*last.shape, conductance.shape[1]), np.float32)
-    slab.pass_up(conductance[last], below)
+    grid.pass_up(conductance[last], below)
     present = kind[0] > 0
     kind[0][present] = len(conductance) + np.arange(np.count_nonzero(present))
     return kind.ravel(), conductance, below[present]
 
 
-def _mark_ghosts(slab: Slab, number: NDArray[np.int32], count: int) -> NDArray[np.int64]:
+def _mark_ghosts(grid: Grid, number: NDArray[np.int32], count: int) -> NDArray[np.int64]:
     """Fill the margins of `number`, and return the global number of each ghost's mark."""
-    comm = slab.strips.comm
+    comm = grid.strips.comm
     first = sum(comm.allgather(count)[: comm.rank])
-    slab.exchange(number)
-    if not slab.strips.neighbours:
+    grid.exchange(number)
+    if not grid.strips.neighbours:
         return np.zeros(0, np.int64)
     firsts = np.zeros((2, 1), np.int64)
-    slab.pass_up(np.array([first]), firsts[0])
-    slab.pass_down(np.array([first]), firsts[1])
+    grid.pass_up(np.array([first]), firsts[0])
+    grid.pass_down(np.array([first]), firsts[1])
     margins = number[:: len(number) - 1]
     ghosts = (margins.reshape(2, -1) + firsts).ravel()
     marks = _GHOSTS - np.arange(margins.size, dtype=np.int32).reshape(margins.shape)

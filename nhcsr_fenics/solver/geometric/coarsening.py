@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
-from ...grid.grid import Slab
+from ...grid.grid import Grid
 from ...grid.parallel import Strips
 from ...jit import jit
 from ...pixel import Array, Setting
@@ -63,8 +63,8 @@ def merged(
         aspect *= 2
     transfer, sink = Transfer(below, up, left, right), level.sink
     if sink is not None:
-        slab = Slab(strips, conductance.shape[2:])
-        sink = transfer.restrict(sink, slab, slab.field().astype(level.dtype))
+        grid = Grid(strips, conductance.shape[2:])
+        sink = transfer.restrict(sink, grid, grid.field().astype(level.dtype))
     coarse = NinePoint(strips, conductance, coarse_walls(level.walls, x, y), sink, level.dtype)
     return coarse, conductance, aspect, transfer
 

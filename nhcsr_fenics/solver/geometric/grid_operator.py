@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ...grid.grid import Slab, Walls
+from ...grid.grid import Grid, Walls
 from ...grid.parallel import Strips
 from ...pixel import Array
 
@@ -16,7 +16,7 @@ Solver = Callable[[Array], Array]
 """From a load to its solution, both zero at Dirichlet nodes. A later call may overwrite it."""
 
 
-class GridOperator(Slab, abc.ABC):
+class GridOperator(Grid, abc.ABC):
     """An operator K: u -> sink x u + the sum over pairs of nodes of conductance x difference.
 
     Args:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...grid.grid import Slab, Walls
+from ...grid.grid import Grid, Walls
 from ...jit import jit
 from ...pixel import Array
 from .grid_operator import GridOperator, Solver
@@ -38,7 +38,7 @@ class Transfer(NamedTuple):
     right: Array
     """`[coarse y, fine x]`: the weight of the coarse column to the right."""
 
-    def restrict(self, fine: Array, coarse: Slab, out: Array) -> Array:
+    def restrict(self, fine: Array, coarse: Grid, out: Array) -> Array:
         """The transpose, from a field to one of `coarse`. Collective."""
         _restrict(fine, *self, out)
         return coarse.fold(out)

@@ -9,13 +9,13 @@ from ...jit import jit
 from ...pixel import Array, conductances
 from .grid_operator import GridOperator
 
-__all__ = ["Q1"]
+__all__ = ["Q1Operator"]
 
 Element = tuple[float, float, float]
 """A cell's conductances for A = 1: along x, along y and diagonally."""
 
 
-class Q1(GridOperator):
+class Q1Operator(GridOperator):
     """The operator of A on this rank's cells `[y, x]`, where a row may stand for several.
 
     A field may be set as `sink`. A load may have just three owned rows, of which the
@@ -27,7 +27,7 @@ class Q1(GridOperator):
         strips: Strips,
         A: Array,
         walls: Walls,
-        sides: tuple[float, ...],
+        lengths: tuple[float, ...],
         pins: NDArray | None = None,
     ) -> None:
         rows, nx = A.shape
@@ -36,7 +36,7 @@ class Q1(GridOperator):
         padded[1:-1, 1:-1] = A
         self.pass_up(padded[-2], padded[0])
         repeat = (strips.stop - strips.start) // rows if rows else 1
-        self._operator = padded, repeat, tuple(conductances(sides)[::2].tolist())
+        self._operator = padded, repeat, tuple(conductances(lengths)[::2].tolist())
         self.sink: Array | None = None
 
     def residual(self, u: Array, b: Array, out: Array) -> Array:
