@@ -9,8 +9,7 @@ import numpy as np
 from timing import medium, rock, timed
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.grid.grid import Grid
-from nhcsr_fenics.grid.parallel import Strips
+from nhcsr_fenics.grid.grid import DirichletNodes, Grid
 from nhcsr_fenics.pixel import conductances
 from nhcsr_fenics.solver.cell_matrices import CellMatrices
 from nhcsr_fenics.solver.pixel_solver import PixelSolver, System
@@ -52,21 +51,19 @@ def curves(A):
 def iterations(contrast):
     """Of each multigrid to 1e-6, and its time with its set-up, for Q1 on rock and f = 1."""
     pores, sides = rock(256, 0, 2.0) > 1, (1.0, 1.0)
-    grid, walls = Grid(Strips.even(comm, 256), (256,)), (np.ones(257, bool),) * 4
+    grid, walls = Grid.even(comm, (256, 256)), DirichletNodes((np.ones(257, bool),) * 4)
     kind = np.where(pores, 2 * (contrast < math.inf), 1).astype(np.uint32)
     table = np.outer([0, 1, min(contrast, 1e30)], conductances(sides))
     elements, found = CellMatrices(grid, kind, table), []
     if contrast == math.inf:  # The pores are then holes.
-        elements = elements._replace(kind=kind * (volumes.anchored(1.0 * ~pores, (0, 1)) > 0))
+        elements = elements._replace(classes=kind * (volumes.anchored(1.0 * ~pores, (0, 1)) > 0))
 
     def solve(claimed):
-        solver = PixelSolver(
-            System(elements, walls, sides, claimed), reused=False, prefix="nhcsr_", rtol=1e-6
-        )
+        solver = PixelSolver(System(elements, walls, sides, claimed), reused=False, prefix="nhcsr_")
         (b := grid.field(np.ones(grid.shape))).ravel()[solver.fixed] = 0
-        solver(b)
+        solver(b, 1e-6)
         solver.close()
-        return solver.iterations
+        return solver.solver.iterations
 
     for claimed in (math.inf, 1.0)[: 1 + (contrast <= 1e6)]:
         found.append([solve(claimed), timed(lambda claimed=claimed: solve(claimed), 5)])

@@ -12,7 +12,7 @@ from timing import medium, timed
 
 import nhcsr_fenics as nh
 
-STAGES = ("read", "set up", "encode", "lift", "decode", "load", "smooth", "write")
+STAGES = ("read", "sample", "encode", "set up", "solve", "decode", "smooth", "write")
 comm, (pixels, alpha) = MPI.COMM_WORLD, map(int, sys.argv[1:])
 
 

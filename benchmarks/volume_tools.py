@@ -29,7 +29,7 @@ from scipy import ndimage
 import nhcsr_fenics as nh
 
 comm = MPI.COMM_WORLD
-_COLLECTIVES = "_twice.<locals>.total", "_copied.<locals>.copied"
+_COLLECTIVES = "_twice.<locals>.total", "_replicated.<locals>.<lambda>"
 _PLAIN = {"pc_gamg_agg_nsmooths": 0}
 SETTINGS = [
     {"pc_type": "gamg", "pc_gamg_threshold": -1} | hierarchy | on_levels(smoothing)

@@ -23,6 +23,7 @@ __all__ = [
     "positive",
     "real_array",
     "resolution",
+    "tolerance",
     "warn",
 ]
 
@@ -30,7 +31,7 @@ MAX_VOXELS = 2**33
 
 
 def real_array(values: ArrayLike, name: str) -> Array:
-    """A finite float64 copy of `values`, in C order."""
+    """Return a finite float64 copy of `values`, in C order."""
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked values: fill them first")
     array = np.asarray(values)
@@ -45,11 +46,10 @@ def real_array(values: ArrayLike, name: str) -> Array:
 
 
 def image(values: ArrayLike, name: str = "A") -> Image:
-    """A coefficient. A 2D one is copied, and a volume is left where and as it is."""
+    """Check a coefficient. A 2D one is copied, and a volume is left where and as it is."""
     volume = isinstance(values, np.ndarray) and values.ndim == 3 and values.dtype.kind in "biuf"
-    array = (
-        np.asarray(values) if volume and not np.ma.is_masked(values) else real_array(values, name)
-    )
+    in_place = volume and not np.ma.is_masked(values)
+    array = np.asarray(values) if in_place else real_array(values, name)
     if array.ndim not in (2, 3) or not array.size:
         raise ValueError(
             f"{name} must be a 2D or 3D array of pixels, but is {array.ndim}D with shape "
@@ -57,11 +57,13 @@ def image(values: ArrayLike, name: str = "A") -> Image:
         )
     if array.size > MAX_VOXELS:
         raise ValueError(f"{name} of shape {array.shape} is too large: the limit is 2048^3 voxels")
-    A, before = Image(array), 0
+    A = Image(array)
+    before = 0
     for part in A.parts() if array.dtype.kind in "if" else ():
         if not 0 <= part.min() <= part.max() < math.inf:
             first = np.argwhere(~((part >= 0) & np.isfinite(part)))[0]
-            value, first[0] = part[tuple(first)], first[0] + before
+            value = part[tuple(first)]
+            first[0] = first[0] + before
             kind = "positive or zero" if np.isfinite(value) else "finite"
             raise ValueError(f"{name} must be {kind}, but holds {value:g} at {first.tolist()}")
         before += len(part)
@@ -71,7 +73,7 @@ def image(values: ArrayLike, name: str = "A") -> Image:
 
 
 def positive(value: object, name: str) -> float:
-    """A finite number above zero."""
+    """Check a finite number above zero."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
     if not 0 < float(value) < math.inf:
@@ -80,15 +82,19 @@ def positive(value: object, name: str) -> float:
 
 
 def by_axis(value: object, dim: int, name: str) -> tuple[float, ...]:
-    """One positive number for each of x, y and z, or one for all."""
+    """Take one positive number for each of x, y and z, or one for all, into array order."""
     values = list(value) if isinstance(value, tuple | list | np.ndarray) else [value] * dim
     if len(values) != dim:
         raise ValueError(f"{name} must be one number, or {dim} for {'xyz'[:dim]}, not {value}")
-    return tuple(positive(each, name) for each in values)
+    return tuple(positive(each, name) for each in values)[::-1]
+
+
+def tolerance(tol: object) -> float | None:
+    return None if tol is None else positive(tol, "tol")
 
 
 def resolution(r: object) -> float:
-    """Cells a pixel: a whole number, or infinity for the exact solution."""
+    """Check the cells a pixel: a whole number, or infinity for the exact solution."""
     if isinstance(r, numbers.Real) and r == math.inf:
         return math.inf
     if (whole := positive(r, "r")) % 1:
@@ -98,7 +104,7 @@ def resolution(r: object) -> float:
 
 @functools.cache
 def memory() -> float:
-    """The bytes that this machine, or this container, has."""
+    """Return the bytes that this machine, or this container, has."""
     found = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     with contextlib.suppress(OSError, ValueError):
         found.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
@@ -107,8 +113,10 @@ def memory() -> float:
 
 def warn(message: str) -> None:
     """Issue a UserWarning from the first caller outside this package."""
-    package, level = str(Path(__file__).parent), 1
+    package = str(Path(__file__).parent)
+    level = 1
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, stacklevel=level)

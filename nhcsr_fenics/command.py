@@ -150,16 +150,14 @@ def _run(args: argparse.Namespace) -> str:
 
 
 def _properties(A: "NDArray", args: argparse.Namespace) -> dict[str, Any]:
-    """By axis as x, y, z. What is infinite is None, as JSON has no such number."""
+    """Compute the properties along x, y and z. What is infinite is None, as JSON lacks that."""
     import numpy as np
 
     from .checks import by_axis
 
-    pixel_size = (
-        np.divide(by_axis(args.size, A.ndim, "--size"), A.shape[::-1]).tolist()
-        if args.size
-        else 1.0
-    )
+    pixel_size = 1.0
+    if args.size:
+        pixel_size = np.divide(by_axis(args.size, A.ndim, "--size"), A.shape)[::-1].tolist()
     K = nh.effective_conductivity(A, pixel_size=pixel_size, tol=args.tol, device=args.device)
     found: dict[str, Any] = {"conductivity": K.tolist()}
     if not A.min():
@@ -186,7 +184,8 @@ def _field(A: "NDArray", args: argparse.Namespace) -> str:
         (0.0, dict(zip(_FLOWS[args.flow], (1.0, 0.0), strict=True))) if args.flow else (1.0, 0.0)
     )
     u_h = nh.solve_coarse(A, cells, f=f, size=size, dirichlet=ends)
-    exact, V = args.exact or A.ndim == 3 or not A.min(), u_h.function_space
+    exact = args.exact or A.ndim == 3 or not A.min()
+    V = u_h.function_space
     alpha = (16 if A.ndim == 2 else 4) if args.alpha is None else args.alpha
     options = {"r": math.inf if exact else None, "model": args.model, "device": args.device}
     corrector = nh.Corrector(V, A, alpha, bcs=_conditions(u_h, args.flow), **options)
@@ -217,13 +216,13 @@ def _conditions(u_h: "fem.Function", flow: str | None) -> "list[fem.DirichletBC]
     from .adapter.cells import bounds
 
     box = bounds(u_h.function_space.mesh)
-    x = u_h.function_space.tabulate_dof_coordinates()[:, : box.dim] / box.size
+    x = u_h.function_space.tabulate_dof_coordinates()[:, : box.dim] / box.size[::-1]
     on_side = (np.abs(x - 0.5) > 0.5 - 1e-9)[:, ["xyz".index(flow)] if flow else slice(None)]
     return [fem.dirichletbc(u_h, on_side.any(1).nonzero()[0].astype("int32"))]
 
 
 def _say(kind: str, message: object) -> None:
-    """One line, with the library's argument names turned into the command's options."""
+    """Print one line, with the library's argument names turned into the command's options."""
     text = " ".join(str(message).split())
     text = text.replace("phases={value: A, ...}", "--phases GREY=A,...").replace(
         "phases=(dark, bright)", "--phases DARK,BRIGHT"

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from .adapter.cells import Box
+from .grid.box import Box
+from .grid.grid import Grid
 from .grid.parallel import agree, own_comm, shared_image, together
-from .method.base import Medium
+from .method.choice import choose
 from .method.flows import Flows
-from .network.device import Device
+from .network.device import Device, one_blas_thread
 from .pixel import Array
 
 __all__ = ["effective_conductivity", "tortuosity"]
@@ -30,7 +31,7 @@ def effective_conductivity(
     comm: MPI.Comm = MPI.COMM_WORLD,
     device: Device = None,
 ) -> Array:
-    """The 2x2 or 3x3 conductivity of the whole image, in A's units. Collective.
+    """Compute the 2x2 or 3x3 conductivity of the whole image, in A's units. Collective.
 
     Column 0 is the mean flux (x, y, z) under a unit mean gradient from left to right, with no flux
     through the other sides. The other columns are the same along y and z, so the array need not be
@@ -46,7 +47,8 @@ def effective_conductivity(
         device: As in `correct`.
     """
     with _flows(A, r, periodic, pixel_size, tol, comm, device) as flows:
-        return flows.periodic_tensor() if periodic else flows.tensor()
+        by_array_axis = flows.periodic_tensor() if periodic else flows.tensor()
+    return by_array_axis[::-1, ::-1].copy()
 
 
 def tortuosity(
@@ -59,20 +61,19 @@ def tortuosity(
     comm: MPI.Comm = MPI.COMM_WORLD,
     device: Device = None,
 ) -> float:
-    """The tortuosity factor: the mean of A over the conductivity along an axis. Collective.
+    """Compute the tortuosity factor: the mean of A over its conductivity on an axis. Collective.
 
     It takes one solve, and is infinite where nothing spans the sample. `axis` is "x", "y" or "z".
     The other arguments are those of `effective_conductivity`.
     """
     with _flows(A, r, False, pixel_size, tol, comm, device) as flows:
-        image, pixels, *_ = flows.medium.frame
-        names = list("xyz"[: image.ndim])
-        with together(pixels.comm):
+        names = list("xyz"[: flows.A.ndim])
+        with together(own_comm(comm)):
             if not isinstance(axis, str) or axis not in names:
                 raise ValueError(f"axis must be one of {names}, not {axis!r}")
-        agree(pixels.comm, axis=axis)
-        along = flows.along(names.index(axis))
-        return image.mean() / along if along else math.inf
+        agree(own_comm(comm), axis=axis)
+        conductivity = flows.along(names[::-1].index(axis))
+    return flows.A.mean() / conductivity if conductivity else math.inf
 
 
 @contextlib.contextmanager
@@ -88,13 +89,12 @@ def _flows(
     comm = own_comm(comm)
     image = shared_image(comm, A)
     with together(comm):
-        r, tol = checks.resolution(r), tol if tol is None else checks.positive(tol, "tol")
-        sizes, pixels = checks.by_axis(pixel_size, image.ndim, "pixel_size"), image.shape[::-1]
-    agree(comm, r=r, tol=tol, pixel_size=sizes, periodic=bool(periodic))
-    box = Box((0.0,) * image.ndim, tuple(np.multiply(sizes, pixels).tolist()), pixels)
-    medium = Medium(comm, image, box, r, "lifted", device, reused=False, periodic=bool(periodic))
-    try:
-        with medium.running():
-            yield Flows(medium, tol)
-    finally:
-        medium.close()
+        r = checks.resolution(r)
+        tol = checks.tolerance(tol)
+        lengths = checks.by_axis(pixel_size, image.ndim, "pixel_size")
+    agree(comm, r=r, tol=tol, pixel_size=lengths, periodic=bool(periodic))
+    box = Box((0.0,) * image.ndim, tuple(np.multiply(lengths, image.shape).tolist()), image.shape)
+    pixels = Grid.even(comm, image.shape, bool(periodic))
+    method = choose(pixels, image, box, r, "lifted", device, reused=False)
+    with contextlib.closing(method), one_blas_thread():
+        yield Flows(method, image, box, tol)

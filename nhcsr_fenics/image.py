@@ -17,7 +17,7 @@ _BLOCK = 2**20
 
 
 def blocks(rows: range, row_size: int) -> Iterator[range]:
-    """The rows in runs of about a million values."""
+    """Cut the rows into runs of about a million values."""
     step = max(1, _BLOCK // max(row_size, 1))
     return (range(start, min(start + step, rows.stop)) for start in rows[::step])
 
@@ -31,25 +31,32 @@ class Image:
     """
 
     def __init__(self, values: NDArray, through: Callable[[Array], Array] | None = None) -> None:
-        self.values, self._through = values, through
-        self.shape, self.ndim, self.size = values.shape, values.ndim, values.size
+        self.values = values
+        self._through = through
+        self.shape = values.shape
+        self.ndim = values.ndim
+        self.size = values.size
 
     def __getitem__(self, key: Any) -> Array:
         part = np.asarray(self.values[key], np.float64)
         return part if self._through is None else self._through(part)
 
     def parts(self) -> Iterator[NDArray]:
-        """The stored array, in blocks of rows."""
+        """Yield the stored array in blocks of rows."""
         runs = blocks(range(self.shape[0]), self.size // self.shape[0])
         return (self.values[rows.start : rows.stop] for rows in runs)
 
     def survey(self) -> "Image":
         """Find the attributes, in one pass."""
-        self.largest, self.smallest, count = 0.0, math.inf, 0
+        self.largest = 0.0
+        self.smallest = math.inf
+        count = 0
         for part in self.parts():
-            high, filled = part.max(), int(np.count_nonzero(part))
+            high = part.max()
+            filled = int(np.count_nonzero(part))
             low = part.min() if filled == part.size else np.where(part, part, high).min()
-            self.largest, count = max(self.largest, float(high)), count + filled
+            self.largest = max(self.largest, float(high))
+            count = count + filled
             self.smallest = min(self.smallest, float(low) or math.inf)
         self.porosity = count / self.size
         return self
@@ -62,28 +69,30 @@ class Image:
         return sum(float(part.sum(dtype=np.float64)) for part in self.parts()) / self.size
 
     def mapped(self, function: Callable[[Array], Array]) -> "Image":
-        """The image of `function(pixel)`."""
+        """Return the image of `function(pixel)`."""
         first = self._through
         return Image(self.values, function if first is None else lambda a: function(first(a)))
 
     def relative(self, floor: float = 0.0) -> "Image":
-        """Over the largest value, with `floor` for a zero."""
+        """Divide by the largest value, with `floor` for a zero."""
         largest = self.largest
         if floor and self.porosity < 1:
             return self.mapped(lambda a: np.where(a > 0, a / largest, floor))
         image = self.mapped(lambda a: a / largest)
-        image.largest, image.smallest, image.porosity = 1.0, self.smallest / largest, self.porosity
+        image.largest = 1.0
+        image.smallest = self.smallest / largest
+        image.porosity = self.porosity
         return image
 
     def layered(self, axis: int) -> bool:
-        """Whether the image is constant along an array axis."""
+        """Tell whether the image is constant along an array axis."""
         first = self.values[:1]
         return all(
             bool((part == (part.take([0], axis) if axis else first)).all()) for part in self.parts()
         )
 
     def around(self, split: tuple[int, ...], rows: range, reach: int, wrap: bool = False) -> Array:
-        """Some rows of the image with each pixel split, and `reach` more on every side.
+        """Take some rows of the image with each pixel split, and `reach` more on every side.
 
         Beyond its ends the image is mirrored, or repeated.
         """

@@ -21,11 +21,11 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def jit_sum(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a sum that may be taken in any order, which lets it be vectorised."""
+    """Compile a sum that may be taken in any order, which lets it be vectorised."""
     return _compile(function, {"contract", "reassoc"})
 
 
-class _Cache(FunctionCache):
+class _KernelCache(FunctionCache):
     """A damaged, full or read-only cache costs time, and must not stop a run or a rank."""
 
     misses = 0
@@ -40,9 +40,9 @@ class _Cache(FunctionCache):
             with contextlib.suppress(OSError):
                 self.flush()
         if found is None:
-            _Cache.misses += 1
+            _KernelCache.misses += 1
             mpi = sys.modules.get("mpi4py.MPI")
-            if _Cache.misses == _MANY and not (mpi and mpi.COMM_WORLD.rank):
+            if _KernelCache.misses == _MANY and not (mpi and mpi.COMM_WORLD.rank):
                 print(
                     "nhcsr-fenics: compiling its kernels, which takes some seconds on first use",
                     file=sys.stderr,
@@ -63,5 +63,5 @@ def _compile(function: Callable[..., Any], liberties: set[str]) -> Callable[...,
     }
     compiled: Any = numba.njit(function, **options)
     with contextlib.suppress(RuntimeError, OSError):  # No folder to cache in is writable.
-        compiled._cache = _Cache(function)
+        compiled._cache = _KernelCache(function)
     return compiled

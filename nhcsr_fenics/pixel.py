@@ -1,7 +1,7 @@
 """Q1 elements inside one pixel, where A is constant and everything has a closed form.
 
 The four corners of a cell or pixel are ordered `[y, x]`: south-west, south-east, north-west,
-north-east. `aspect` is width over height, and `sides` are a cell's lengths along the array axes.
+north-east. `aspect` is width over height, and `lengths` are a cell's, along the array axes.
 """
 
 import functools
@@ -17,8 +17,10 @@ __all__ = [
     "PAIRS",
     "Array",
     "Index",
+    "Mask",
     "Setting",
     "Single",
+    "along",
     "conductances",
     "corners",
     "extend",
@@ -32,17 +34,22 @@ __all__ = [
 Array = NDArray[np.float64]
 Single = NDArray[np.float32]
 Index = NDArray[np.uint32]
+Mask = NDArray[np.bool_]
 
 PAIRS = ((0, 1), (2, 3), (0, 2), (1, 3), (0, 3), (1, 2))
 """The six pairs of corners: south, north, west, east, and the two diagonals."""
 
 
 class Setting(NamedTuple):
-    """How the reference mesh divides a pixel."""
+    """How the reference mesh divides a pixel. Data sets store its fields in this order."""
 
     rx: int
     ry: int
     aspect: float
+
+    @property
+    def split(self) -> tuple[int, int]:
+        return self.ry, self.rx
 
     @property
     def cell_aspect(self) -> float:
@@ -56,46 +63,52 @@ class Setting(NamedTuple):
         return Setting(self.ry, self.rx, 1 / self.aspect)
 
 
+def along(values: NDArray, axis: int, dim: int) -> NDArray:
+    """Shape a row of values to broadcast along one axis of an array."""
+    return values.reshape(-1, *[1] * (dim - 1 - axis))
+
+
 def strides(shape: tuple[int, ...]) -> NDArray[np.int64]:
-    """The steps along each axis of a flat array in C order."""
+    """Return the steps along each axis of a flat array in C order."""
     return np.cumprod([1, *shape[:0:-1]])[::-1]
 
 
 def lines(shape: tuple[int, ...]) -> NDArray[np.int64]:
-    """`[array axis, line]`: where each line along x of an array starts."""
+    """Return `[array axis, line]`: where each line along x of an array starts."""
     return np.indices((*shape[:-1], 1)).reshape(len(shape), -1)
 
 
 @functools.cache
 def corners(dim: int) -> NDArray[np.int64]:
-    """`[corner, array axis]`: the corners of a cell, in C order."""
+    """Return `[corner, array axis]`: the corners of a cell, in C order."""
     return np.array(list(np.ndindex((2,) * dim)))
 
 
 @functools.cache
 def pairs(dim: int) -> NDArray[np.int64]:
-    """`[pair, 2]`: all pairs of corners. In 2D these are `PAIRS`."""
+    """Return `[pair, 2]`: all pairs of corners. In 2D these are `PAIRS`."""
     return np.array(sorted(itertools.combinations(range(2**dim), 2), key=lambda p: p[0] ^ p[1]))
 
 
 @functools.lru_cache(maxsize=64)
 def conductances(lengths: tuple[float, ...]) -> Array:
-    """Minus Q1's off-diagonal stiffness entries `[pair]`, for A = 1 in a cell of volume 1."""
+    """Return minus Q1's off-diagonal entries `[pair]`, for A = 1 in a cell of volume 1."""
     bits = corners(len(lengths))[pairs(len(lengths))]
     apart = bits[:, 0] != bits[:, 1]
-    mass, slopes = np.where(apart, 1 / 6, 1 / 3), np.where(apart, 1.0, -1.0) / np.square(lengths)
+    mass = np.where(apart, 1 / 6, 1 / 3)
+    slopes = np.where(apart, 1.0, -1.0) / np.square(lengths)
     found = (slopes / mass).sum(1) * mass.prod(1)
     return np.where(np.abs(found) < 1e-15, 0, found)
 
 
 def relative_lengths(lengths: Sequence[float] | Array) -> tuple[float, ...]:
-    """The sides of a cell of that shape and volume 1."""
-    lengths = np.asarray(lengths, float) / np.max(lengths)
-    return tuple(np.round(lengths / lengths.prod() ** (1 / len(lengths)), 14).tolist())
+    """Return the lengths of a cell of that shape and volume 1."""
+    ratios = np.asarray(lengths, float) / np.max(lengths)
+    return tuple(np.round(ratios / ratios.prod() ** (1 / len(ratios)), 14).tolist())
 
 
 def unit(largest: float) -> float:
-    """A power of two that brings values up to `largest` into float32's range, rounding nothing."""
+    """Find a power of two that brings values up to `largest` into float32's range."""
     return 2.0 ** math.frexp(largest)[1]
 
 
@@ -121,7 +134,8 @@ def extend(values: Array, setting: Setting, source: float = 0.0) -> Array:
         + diagonal * (rows[..., :-2] + rows[..., 2:])
         + source / (rx * ry)
     )
-    (sine_x, cos_x), (sine_y, cos_y) = _sines(rx), _sines(ry)
+    sine_x, cos_x = _sines(rx)
+    sine_y, cos_y = _sines(ry)
     cos_y = cos_y[:, None]
     eigenvalues = 4 * (
         along_x * (1 - cos_x) + along_y * (1 - cos_y) + diagonal * (1 - cos_x * cos_y)

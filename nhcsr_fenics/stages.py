@@ -13,7 +13,8 @@ class Stages:
     """Stages of one run. With `shown`, those that take steps count them on a terminal."""
 
     def __init__(self, shown: bool) -> None:
-        self._shown, self._name = shown, ""
+        self._shown = shown
+        self._name = ""
         self._bar: tqdm | None = None
 
     @contextlib.contextmanager

@@ -108,12 +108,13 @@ class Volumes:
         links = compress(int(live.sum()), *map(np.concatenate, zip(*triples, strict=True)))
         places = np.ravel_multi_index(np.nonzero(live), (2**21 - 1,) + (2**21,) * (A.ndim - 1))
         graph = Graph(MPI.COMM_SELF, links, NO_RIM, sink[live], places)
-        self._solver = GraphSolver(graph, "volumes_", rtol)
+        self._solver = GraphSolver(graph, "volumes_")
+        self._rtol = rtol
 
     def solve(self, load: Array) -> Array:
         """The cells' values, for zero on the held sides and these integrals of f."""
         u = np.zeros(self.A.shape)
-        u[self._live] = self._solver(load[self._live])
+        u[self._live] = self._solver(load[self._live], self._rtol)
         return u
 
     def flow(self) -> Flow:
@@ -121,7 +122,8 @@ class Volumes:
         A, load = self.A, np.zeros(self.A.shape)
         load[..., 0] = 2 * A[..., 0]
         u = np.zeros(A.shape)
-        u[self._live] = self._solver(load[self._live], guess=(load.sum(), load[self._live]))
+        b = load[self._live]
+        u[self._live] = self._solver(b, self._rtol, guess=(load.sum(), b))
         flux, energy = [], 0.0
         for axis, face in enumerate(self.faces):
             falls = -np.diff(u, axis=axis)

@@ -6,7 +6,7 @@ import numpy as np
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.adapter.spaces import by_rows
-from nhcsr_fenics.grid.parallel import Strips
+from nhcsr_fenics.grid.grid import DirichletNodes, Grid
 from nhcsr_fenics.grid.piecewise import Piecewise
 from nhcsr_fenics.pixel import Array, Setting
 from nhcsr_fenics.solver.reference import Reference
@@ -19,10 +19,12 @@ def coarse(A: Array, cells: int) -> Array:
 
 def reference(A: Array, r: int, tol: float = 1e-8) -> Array:
     """The same with r cells a pixel of a square image, by multigrid from zero."""
-    pixels, walls = Strips.even(MPI.COMM_SELF, len(A)), (np.ones(r * len(A) + 1, bool),) * 4
-    solver = Reference(pixels, A / A.max(), Setting(r, r, 1.0), walls)
+    dirichlet = DirichletNodes((np.ones(r * len(A) + 1, bool),) * 4)
+    solver = Reference(
+        Grid.even(MPI.COMM_SELF, A.shape), A / A.max(), Setting(r, r, 1.0), dirichlet
+    )
     u, b = solver.level.field(), solver.level.field()
     Piecewise.constant(1 / A.max(), 2).add_load(solver.level, b)
-    solver.refine(u, b, tol, lambda: None)
+    solver.refine(u, b, tol)
     solver.close()
     return u[solver.level.inner]

@@ -1,76 +1,50 @@
 """Recognise a mesh as a regular grid of rectangles or boxes, whatever its order and partition."""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TypeAlias
 
 from mpi4py import MPI
 
 import basix
 import dolfinx
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..grid.parallel import own_comm, together
-from ..pixel import Array
+from ..grid.box import SLACK, Box
+from ..grid.fields import CellField
+from ..grid.parallel import own_comm, summed, together
+from ..grid.piecewise import Piecewise, gauss
+from ..pixel import Array, Mask
+from .requirements import check_mesh
 
-__all__ = [
-    "SLACK",
-    "Box",
-    "Cells",
-    "bounds",
-    "check_dimension",
-    "check_mesh",
-    "check_scalar",
-    "locate",
-    "owned_values",
-]
+__all__ = ["Cells", "basis_at", "bounds", "locate", "quadrature"]
 
-SLACK = 2e-4
-"""How far a node may be from its place in the grid, in cells."""
+Element: TypeAlias = basix.finite_element.FiniteElement
 
 
-class Box(NamedTuple):
-    """A rectangle or a box, and its division. Each tuple is (x, y) or (x, y, z)."""
+@functools.cache
+def quadrature(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
+    """Return Basix's default points `[point, reference axis]` and weights."""
+    points, weights = basix.make_quadrature(cell, degree)
+    return np.asarray(points), np.asarray(weights)
 
-    low: tuple[float, ...]
-    high: tuple[float, ...]
-    cells: tuple[int, ...]
 
-    @property
-    def dim(self) -> int:
-        return len(self.cells)
-
-    @property
-    def length(self) -> float:
-        """The side of a square or cube of the same size."""
-        return float(np.exp(np.log(self.size).mean()))
-
-    @property
-    def size(self) -> Array:
-        return np.subtract(self.high, self.low)
-
-    @property
-    def spacing(self) -> Array:
-        return self.size / self.cells
-
-    def covers_same(self, other: "Box") -> bool:
-        if self.dim != other.dim:
-            return False
-        gap = np.abs(np.subtract([self.low, self.high], [other.low, other.high]))
-        return bool((gap <= SLACK * np.maximum(self.spacing, other.spacing)).all())
+def basis_at(element: Element, points: Array) -> Array:
+    """Evaluate a scalar element's basis functions at reference points, as `[point, dof]`."""
+    return element.tabulate(0, points.astype(element.dtype))[0, :, :, 0]
 
 
 @dataclass
 class Cells:
-    """A rank's cells, ghosts last. A box of the grid is one cell, or a few simplices.
+    """A rank's cells, ghosts last. A *brick*, one cell of the box, is a cell or a few simplices.
 
     Attributes:
-        box: `[cell, axis]`: the position of each cell's box, as (x, y, z).
+        bricks: `[cell, axis]`: the position of each cell's brick.
         shape: `[cell]`: indices into `shapes`.
-        shapes: `[shape, vertex, axis]`: the vertices that span a cell, in its box's unit square.
+        shapes: `[shape, vertex, axis]`: the vertices that span a cell, in its brick's unit square.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -84,131 +58,128 @@ class Cells:
 
     @property
     def rows(self) -> range:
-        """The rows of boxes, along the last axis, between which this rank's cells lie."""
-        last = self.bricks[:, -1]
-        return range(last.min(), last.max() + 1) if len(last) else range(0)
+        """The rows of bricks between which this rank's cells lie."""
+        row = self.bricks[:, 0]
+        return range(row.min(), row.max() + 1) if len(row) else range(0)
+
+    def rows_of(self, total: int) -> range:
+        """Find the rows that this rank's cells reach, of another division into that many."""
+        count = self.box.cells[0]
+        return range(self.rows.start * total // count, -(-self.rows.stop * total // count))
 
     def in_brick(self, points: Array) -> Array:
-        """Reference points `[point, axis]` in the box's unit square, as `[shape, point, axis]`."""
+        """Map reference points into the brick's unit square, as `[shape, point, axis]`."""
         return self.shapes[:, :1] + points @ (self.shapes[:, 1:] - self.shapes[:, :1])
 
-    def gradients(self, element: basix.finite_element.FiniteElement, points: Array) -> Array:
-        """The basis functions' gradients at reference points, as `[shape, point, dof, axis]`."""
+    def in_box(self, points: Array) -> Array:
+        """Map reference points into each cell, as `[cell, point, axis]` and counted in bricks."""
+        return self.bricks[:, None] + self.in_brick(points)[self.shape]
+
+    def gradients(self, element: Element, points: Array) -> Array:
+        """Differentiate the basis at reference points, as `[shape, point, dof, axis]`."""
         jacobians = (self.shapes[:, 1:] - self.shapes[:, :1]) * self.box.spacing
         derivatives = element.tabulate(1, points.astype(element.dtype))[1:, :, :, 0]
         return np.einsum("sxr,rqd->sqdx", np.linalg.inv(jacobians), derivatives)
 
     def by_shape(self) -> Iterator[tuple[int, NDArray[np.int64] | slice]]:
-        """Each shape and its owned cells."""
+        """Yield each shape and its owned cells."""
         for shape in range(len(self.shapes)):
             if len(self.shapes) == 1:
                 yield shape, slice(self.owned)
             else:
                 yield shape, np.flatnonzero(self.shape[: self.owned] == shape)
 
-
-def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
-    """Refuse by name what is not a straight-sided mesh that fills the plane or space."""
-    if not isinstance(mesh, dolfinx.mesh.Mesh):
-        raise TypeError(f"expected a dolfinx.mesh.Mesh, not {type(mesh).__name__}")
-    if (mesh.topology.dim, mesh.geometry.dim) not in ((2, 2), (3, 3)):
-        raise ValueError(
-            f"only meshes that fill 2D or 3D are supported, but this one has {mesh.topology.dim}D "
-            f"cells in {mesh.geometry.dim}D space"
+    def field(self, element: Element, values: NDArray, chosen: Mask | None = None) -> CellField:
+        """Gather a Lagrange element's `values[owned cell, dof]` on some cells. Collective."""
+        dim = self.box.dim
+        k = element.degree + 1
+        # Simplices that fill the same part of their bricks make one polynomial on each brick.
+        own = [tuple(sorted(map(tuple, x))) if self.per_brick > 1 else () for x in self.shapes]
+        simplices = sorted({each for part in self.comm.allgather(own) for each in part})
+        points = gauss(k)[0][np.array(list(np.ndindex((k,) * dim)))]
+        found = np.zeros((len(simplices), *self.box.cells, k**dim + 1))
+        for shape, which in self.by_shape():
+            cells = np.arange(self.owned)[which]
+            if chosen is not None:
+                cells = cells[chosen[cells]]
+            first, *ends = self.shapes[shape]
+            basis = basis_at(element, (points - first) @ np.linalg.inv(ends - first))
+            at = simplices.index(own[shape]), *self.bricks[cells].T
+            found[at] = np.column_stack([values[cells] @ basis.T, np.ones(len(cells))])
+        found = summed(self.comm, found)
+        interleaved = [1 + axis + dim * within for axis in range(dim) for within in (0, 1)]
+        parts = found[..., :-1].reshape(*found.shape[:-1], *[k] * dim).transpose(0, *interleaved)
+        return CellField(
+            simplices,
+            [Piecewise(part.reshape([k * n for n in self.box.cells]), k) for part in parts],
+            [Piecewise(present) for present in found[..., -1]],
         )
-    if mesh.topology.cell_name() in ("prism", "pyramid"):
-        raise ValueError("prisms and pyramids are not supported: use hexahedra or tetrahedra")
-    if (degree := mesh.geometry.cmaps[0].degree) != 1:
-        raise ValueError(
-            f"curved meshes are not supported, and this one's geometry has degree {degree}: "
-            "mesh the rectangle with straight cells"
-        )
-
-
-def check_scalar(V: fem.FunctionSpace, name: str) -> None:
-    """Refuse by name what is not a scalar Lagrange space, continuous or not."""
-    if not isinstance(V, fem.FunctionSpace):
-        raise TypeError(f"{name} must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}")
-    check_mesh(V.mesh)
-    element = V.ufl_element()
-    if element.is_mixed or V.component():
-        raise ValueError(
-            f"{name} is a mixed space or part of a larger one: collapse() one scalar part"
-        )
-    if V.value_shape:
-        raise ValueError(f"{name} must be scalar, but is vector-valued with shape {V.value_shape}")
-    if element.is_quadrature or element.family_name != "P" or not V.element.interpolation_ident:
-        raise ValueError(f"{name} must have Lagrange elements, not {element}")
-
-
-def owned_values(u: fem.Function, name: str) -> NDArray:
-    """A real Function's values at the dofs that this rank owns. Ghosts may be stale."""
-    if not isinstance(u, fem.Function):
-        raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(u).__name__}")
-    if u.x.array.dtype.kind == "c":
-        raise TypeError(f"{name} is complex: treat its real and imaginary parts apart")
-    return u.x.array[: u.x.index_map.size_local * u.x.block_size]
-
-
-def check_dimension(mesh: dolfinx.mesh.Mesh, dim: int) -> None:
-    if mesh.topology.dim != dim:
-        raise ValueError(f"A is {dim}D, but the mesh is {mesh.topology.dim}D")
 
 
 def bounds(mesh: dolfinx.mesh.Mesh) -> Box:
-    """The mesh's bounding box, as one cell. Collective."""
-    x = mesh.geometry.x.T[: mesh.geometry.dim]
+    """Find the mesh's bounding box, as one cell. Collective."""
+    x = mesh.geometry.x.T[: mesh.geometry.dim][::-1]
     ends = np.array([[-v.min(initial=np.inf), v.max(initial=-np.inf)] for v in x], np.float64)
     mesh.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
     return Box(tuple((0.0 - ends[:, 0]).tolist()), tuple(ends[:, 1].tolist()), (1,) * len(x))
 
 
 def locate(mesh: dolfinx.mesh.Mesh) -> Cells:
-    """Place each cell in the grid, or raise ValueError on every rank. Collective."""
+    """Place each cell in the box, or raise ValueError on every rank. Collective."""
     check_mesh(mesh)
-    comm, box, dim = own_comm(mesh.comm), bounds(mesh), mesh.geometry.dim
-    x = (mesh.geometry.x[:, :dim].T - np.array(box.low)[:, None]) / box.size[:, None]
+    comm = own_comm(mesh.comm)
+    box = bounds(mesh)
+    dim = box.dim
+    x = (mesh.geometry.x.T[:dim][::-1] - np.array(box.low)[:, None]) / box.size[:, None]
     vertices = np.ascontiguousarray(mesh.geometry.dofmaps[0].T)
     widths = np.array([np.ptp(axis[vertices[:, :64]], axis=0).max(initial=0) for axis in x])
     comm.Allreduce(MPI.IN_PLACE, widths, MPI.MAX)
 
-    irregular = (
-        "the mesh must be an axis-aligned rectangle or box divided into equal cells, as "
-        "dolfinx.mesh.create_rectangle and create_box make it, but "
-    )
-    simplex = len(vertices) == dim + 1
-    spanning = range(dim + 1) if simplex else [0, 1, 2, 4][: dim + 1]
-    digits = 3 ** np.arange(dim * (dim + 1), dtype=np.int32).reshape(dim + 1, dim)
     with together(comm):
         # One width carries the noise of two nodes, so the count comes from rounding.
         counts = np.rint(1 / widths).astype(int)
         halves = x * 2 * counts[:, None]
         rounded = np.rint(halves)
         if not np.abs(halves - rounded).max(initial=0) <= 2 * SLACK:
-            raise ValueError(
-                irregular + "its nodes are off such a grid (graded, skewed or unstructured)"
-            )
+            raise _irregular("its nodes are off such a grid (graded, skewed or unstructured)")
         cell_map = mesh.topology.index_map(dim)
         per_brick, rest = divmod(cell_map.size_global, int(counts.prod()))
-        expected = (counts + 1).prod() + ((dim, per_brick) == (2, 4)) * counts.prod()
-        if rest or mesh.topology.index_map(0).size_global != expected:
-            raise ValueError(
-                irregular + f"its cells do not fill a {'x'.join(map(str, counts))} grid "
-                "(a hole, cut or corner)"
-            )
-        bricks, codes = np.empty((vertices.shape[1], dim), np.int64), np.zeros_like(vertices[0])
-        skewed = False
-        for axis, along in enumerate(rounded.astype(np.int32)):
-            offsets = along[vertices]
-            bricks[:, axis] = first = offsets.min(0) // 2
-            offsets -= 2 * first
-            skewed |= offsets.max(initial=0) > 2
-            codes += sum(digits[k, axis] * offsets[at].clip(max=2) for k, at in enumerate(spanning))
-        present = np.bincount(codes, minlength=1) > 0
-        shapes = np.flatnonzero(present)[:, None, None] // digits % 3 / 2
-        parts = np.abs(np.linalg.det(shapes[:, 1:] - shapes[:, :1])) * per_brick
-        if skewed or not np.allclose(parts, math.factorial(dim) if simplex else 1):
-            raise ValueError(irregular + "its cells differ in size or are skewed")
+        crossed = (dim, per_brick) == (2, 4)
+        nodes = (counts + 1).prod() + crossed * counts.prod()
+        if rest or mesh.topology.index_map(0).size_global != nodes:
+            cells = "x".join(map(str, counts[::-1]))
+            raise _irregular(f"its cells do not fill a {cells} grid (a hole, cut or corner)")
+        placed = _placed(rounded.astype(np.int32), vertices, per_brick)
+    box = box._replace(cells=tuple(counts.tolist()))
+    return Cells(mesh, comm, box, per_brick, cell_map.size_local, *placed)
 
-    box, shape = box._replace(cells=tuple(counts.tolist())), np.cumsum(present)[codes] - 1
-    return Cells(mesh, comm, box, per_brick, cell_map.size_local, bricks, shape, shapes)
+
+def _placed(x: NDArray, vertices: NDArray, per_brick: int) -> tuple[NDArray, NDArray, Array]:
+    """Find the cells' bricks and shapes, from `x[axis, node]` in halves of a brick."""
+    dim = len(x)
+    simplex = len(vertices) == dim + 1
+    spanning = range(dim + 1) if simplex else [0, 1, 2, 4][: dim + 1]
+    # A shape's code has one digit of base 3 for each coordinate of its spanning vertices.
+    digits = 3 ** np.arange(dim * (dim + 1), dtype=np.int32).reshape(dim + 1, dim)
+    codes = np.zeros_like(vertices[0])
+    bricks = np.empty((vertices.shape[1], dim), np.int64)
+    skewed = False
+    for axis in range(dim):
+        offsets = x[axis][vertices]
+        bricks[:, axis] = first = offsets.min(0) // 2
+        offsets -= 2 * first
+        skewed |= offsets.max(initial=0) > 2
+        codes += sum(digits[k, axis] * offsets[at].clip(max=2) for k, at in enumerate(spanning))
+    present = np.bincount(codes, minlength=1) > 0
+    shapes = np.flatnonzero(present)[:, None, None] // digits % 3 / 2
+    volumes = np.abs(np.linalg.det(shapes[:, 1:] - shapes[:, :1])) * per_brick
+    if skewed or not np.allclose(volumes, math.factorial(dim) if simplex else 1):
+        raise _irregular("its cells differ in size or are skewed")
+    return bricks, np.cumsum(present)[codes] - 1, shapes
+
+
+def _irregular(cause: str) -> ValueError:
+    return ValueError(
+        "the mesh must be an axis-aligned rectangle or box divided into equal cells, as "
+        f"dolfinx.mesh.create_rectangle and create_box make it, but {cause}"
+    )

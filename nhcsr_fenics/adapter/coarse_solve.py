@@ -9,24 +9,28 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from .. import checks
+from ..grid.box import Box, named_sides
 from ..grid.clusters import Clusters
-from ..grid.fields import Weighted
-from ..grid.grid import SIDES, Grid, edge
-from ..grid.parallel import Strips, agree, own_comm, shared_image, summed, together
+from ..grid.fields import Product
+from ..grid.grid import Grid
+from ..grid.nodal import Weighted
+from ..grid.null_space import NullSpace
+from ..grid.parallel import agree, check_size, own_comm, shared_image, summed, together
 from ..grid.piecewise import Piecewise, Rows
+from ..grid.sampling import Datum, Sampler
 from ..image import FLOOR, Image
-from ..pixel import Array
+from ..pixel import Array, Mask
 from ..solver.krylov import configure_cg, factorise, solve
-from .cells import Box, locate
+from .cells import locate
 from .coefficient import as_function
-from .sampling import Datum, Frame, Sampler, Source, call
-from .spaces import check_size, from_rows, grid_space, new_function
+from .snapshot import Data, Snapshot, call
+from .spaces import from_rows, grid_space, new_function
 
-__all__ = ["coarse_load", "solve_coarse"]
+__all__ = ["coarse_load", "sampled", "solve_coarse"]
 
 Value = float | Callable[[Array], ArrayLike]
 
@@ -38,7 +42,7 @@ def solve_coarse(
     A: ArrayLike,
     cells: int | Sequence[int],
     *,
-    f: Source = 1.0,
+    f: Data = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
     size: float | Sequence[float] = 1.0,
     dirichlet: Value | Mapping[str, Value] = 0.0,
@@ -57,25 +61,28 @@ def solve_coarse(
     """
     comm = own_comm(comm)
     image = shared_image(comm, A)
-    dim, names = image.ndim, SIDES[: 2 * image.ndim]
+    numbers = named_sides(image.ndim)
     with together(comm):
-        counts = checks.by_axis(cells, dim, "cells")
+        counts = checks.by_axis(cells, image.ndim, "cells")
         if any(n % 1 for n in counts):
             raise ValueError(f"cells must be whole numbers, not {cells}")
         check_size(comm, counts, f"cells={cells}")
-        box = Box((0.0,) * dim, checks.by_axis(size, dim, "size"), tuple(map(int, counts)))
-        sides = dirichlet if isinstance(dirichlet, Mapping) else dict.fromkeys(names, dirichlet)
-        if not sides or not set(sides) <= set(names):
-            raise ValueError(f"dirichlet must name some of the sides {names}, not {list(sides)}")
-    agree(comm, **{"cells or size": box, "dirichlet": sorted(sides)})
+        lengths = checks.by_axis(size, image.ndim, "size")
+        box = Box((0.0,) * image.ndim, lengths, tuple(map(int, counts)))
+        if not isinstance(dirichlet, Mapping):
+            dirichlet = dict.fromkeys(numbers, dirichlet)
+        if not dirichlet or not set(dirichlet) <= set(numbers):
+            raise ValueError(
+                f"dirichlet must name some of the sides {tuple(numbers)}, not {list(dirichlet)}"
+            )
+    agree(comm, **{"cells or size": box, "dirichlet": sorted(dirichlet)})
 
-    pixels = Strips.even(comm, image.shape[0])
-    split = [-(-n // m) for n, m in zip(box.cells[::-1], image.shape, strict=True)]
-    grid = Grid(pixels.split(split[0]), tuple(np.multiply(split, image.shape)[1:].tolist()))
-    frame = Frame(image, pixels, box._replace(cells=grid.cells), grid)
-    source = Sampler(frame).source(f)
+    pixels = Grid.even(comm, image.shape)
+    source = sampled(Snapshot(comm, image, box).source(f), image, pixels, box)
     if image.porosity < 1 and source.level != 0:
-        _refuse_sealed_sources(frame, source, [names.index(name) for name in sides])
+        clusters = Clusters(pixels, image.values[pixels.rows.start : pixels.rows.stop] > 0)
+        held = np.any([clusters.touch(numbers[name]) for name in sorted(dirichlet)], 0)
+        NullSpace.of(clusters, held).excess(source.projected(pixels.cells, 1, pixels.rows))
 
     V = grid_space(comm, box)
     u_h = new_function(V, "u_h")
@@ -83,54 +90,50 @@ def solve_coarse(
     x[V.dofmap.list] = V.mesh.geometry.x[V.mesh.geometry.dofmaps[0]]
     fixed = np.zeros(len(x), bool)
     with together(comm):
-        for name, value in sides.items():
-            axis, end = divmod(names.index(name), 2)
-            on_side = x[:, axis] == box[end][axis]
+        for name, value in dirichlet.items():
+            axis, end = divmod(numbers[name], 2)
+            on_side = x[:, box.dim - 1 - axis] == (box.high if end else box.low)[axis]
             function = value if callable(value) else lambda _, value=value: value
             u_h.x.array[on_side] = call(function, list(x[on_side].T), "dirichlet")[0]
             fixed |= on_side
-    load = coarse_load(frame, source, box.cells)[Strips.even(comm, box.cells[-1]).nodes]
+    load = coarse_load(source, image, pixels, box.cells)[Grid.even(comm, box.cells).strips.nodes]
     b = from_rows(V, load * box.size.prod() / image.largest, "b")
     _solve(u_h, image.relative(FLOOR), b.x, fixed)
     return u_h
 
 
-def coarse_load(frame: Frame, source: Datum, cells: tuple[int, ...]) -> Array:
-    """A source's integrals against the Q1 functions of a coarse grid, on all ranks. Collective."""
-    A, pixels = frame.A, frame.pixels
+def sampled(source: Product | Piecewise, A: Image, pixels: Grid, box: Box) -> Datum:
+    """Sample a source on the pixels, split to be as fine as the box's cells. Collective."""
+    split = -(-np.array(box.cells) // A.shape)
+    return Sampler(A, box, pixels.divided(split)).datum(source)
+
+
+def coarse_load(source: Datum, A: Image, pixels: Grid, cells: tuple[int, ...]) -> Array:
+    """Integrate a source against the Q1 functions on some cells, for all ranks. Collective."""
     if source.level == 0:
-        return np.zeros([n + 1 for n in cells[::-1]])
-    active = A.mapped(np.sign)
+        return np.zeros([n + 1 for n in cells])
+    conducting = A.mapped(np.sign)
     if isinstance(source, Weighted):
         source = source.sampled()
     if A.porosity < 1 and source.level is not None:
-        source = Piecewise(active).scaled(source.level)
+        source = Piecewise(conducting).scaled(source.level)
     elif A.porosity < 1:
-        values = source.projected(A.shape[::-1], 2, pixels.rows)
-        values *= active.around((2,) * A.ndim, pixels.split(2).rows, 0)
-        source = Piecewise(Rows(values, 2 * pixels.start, 2 * A.shape[0]), 2)
+        values = source.projected(A.shape, 2, pixels.rows)
+        halves = (2,) * A.ndim
+        values *= conducting.around(halves, pixels.divided(halves).rows, 0)
+        source = Piecewise.of_rows(pixels, values, 2)
     load = source.load(cells)
     return summed(pixels.comm, load) if isinstance(source.values, Rows) else load
 
 
-def _refuse_sealed_sources(frame: Frame, source: Datum, sides: list[int]) -> None:
-    A, pixels = frame.A, frame.pixels
-    grid = Grid(pixels, A.shape[1:])
-    clusters = Clusters(grid, np.asarray(A.values[pixels.start : pixels.stop]) > 0)
-    held = np.zeros(grid.own_cells, bool)
-    for side in sides:
-        if len(grid.on_sides()[side][0]):
-            held[edge(side, A.ndim)] = True
-    clusters.balanced(source.projected(grid.cells, 1, pixels.rows), clusters.total(held) == 0)
-
-
-def _solve(u_h: fem.Function, A: Image, b: la.Vector, fixed: NDArray[np.bool_]) -> None:
+def _solve(u_h: fem.Function, A: Image, b: la.Vector, fixed: Mask) -> None:
     """Fill in the free values. A is at most 1, which is what Dirichlet rows get on the diagonal."""
     V = u_h.function_space
     bcs = [fem.dirichletbc(u_h, np.flatnonzero(fixed).astype(np.int32))]
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = as_function(locate(V.mesh), A, 1) * ufl.inner(ufl.grad(u), ufl.grad(v))
-    form, size = fem.form(a * ufl.dx), b.index_map.size_local
+    form = fem.form(a * ufl.dx)
+    size = b.index_map.size_local
     b.array[size:] = 0
     fem.apply_lifting(b.array, [form], [bcs])
     b.scatter_reverse(la.InsertMode.add)

@@ -1,8 +1,7 @@
 """The pixel image A on a mesh, integrated exactly also where pixels straddle cells."""
 
-import functools
+from collections.abc import Iterator
 
-import basix
 import dolfinx
 import numpy as np
 from dolfinx import fem
@@ -12,15 +11,16 @@ from ..grid.parallel import shared_image
 from ..grid.piecewise import Piecewise, Readable, gauss
 from ..image import FLOOR, Image
 from ..pixel import Array, strides
-from .cells import Cells, check_dimension, locate
+from .cells import Cells, basis_at, locate, quadrature
+from .requirements import check_dimension
 from .simplices import monomials, simplex_moments
 from .spaces import new_function, space_on
 
-__all__ = ["as_function", "coefficient", "project", "quadrature"]
+__all__ = ["as_function", "cell_means", "coefficient", "project"]
 
 
 def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fem.Function:
-    """A as a Function for UFL forms, such that the stiffness matrix is integrated exactly.
+    """Turn A into a Function for UFL forms, such that the stiffness matrix is integrated exactly.
 
     The Function is A itself where each cell lies in one pixel. Otherwise it is the cellwise L2
     projection of A, whose point values can overshoot: plot A, not this. A zero counts as 1e-10 of
@@ -41,41 +41,44 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
 
 
 def as_function(cells: Cells, A: Image, degree: int) -> fem.Function:
-    """`coefficient`, of a checked image."""
-    mesh, counts, pixels = cells.mesh, np.array(cells.box.cells), np.array(A.shape[::-1])
-    if not (counts % pixels).any():
-        order, values = 0, A[tuple((cells.bricks * pixels // counts).T[::-1])][:, None]
-    else:
+    """Do as `coefficient` does, for a checked image."""
+    if np.mod(cells.box.cells, A.shape).any():
         order = 2 * degree if cells.per_brick == 1 else 2
         values = project(cells, A, order)
-    a = new_function(space_on(mesh, "DG", order), "A")
-    element = a.function_space.element.basix_element
-    points = quadrature(mesh.basix_cell(), 2 * order)[0].astype(element.dtype)
-    at_points = element.tabulate(0, points)[0, :, :, 0]
-    a.x.array[a.function_space.dofmap.list] = values @ np.linalg.pinv(at_points).T
+    else:
+        order = 0
+        pixels = cells.bricks * A.shape // cells.box.cells
+        values = A[tuple(pixels.T)][:, None]
+    a = new_function(space_on(cells.mesh, "DG", order), "A")
+    points, _ = quadrature(cells.mesh.basix_cell(), 2 * order)
+    basis = basis_at(a.function_space.element.basix_element, points)
+    a.x.array[a.function_space.dofmap.list] = values @ np.linalg.pinv(basis).T
     return a
 
 
-@functools.cache
-def quadrature(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
-    """Basix's default points `[point, axis]` and weights."""
-    points, weights = basix.make_quadrature(cell, degree)
-    return np.asarray(points), np.asarray(weights)
+def cell_means(cells: Cells, A: Image) -> Iterator[Array]:
+    """Yield the arithmetic, harmonic and geometric mean on each cell, and then on its brick."""
+    ways = (np.positive, np.positive), (np.reciprocal, np.reciprocal), (np.log, np.exp)
+    for forth, back in ways:
+        yield back(project(cells, A.mapped(forth), 0)[:, 0])
+    for forth, back in ways if cells.per_brick > 1 else ():
+        yield back(Piecewise(A.mapped(forth)).projected(cells.box.cells))[tuple(cells.bricks.T)]
 
 
 def project(cells: Cells, A: Readable, order: int) -> Array:
-    """The L2 projection of an image onto polynomials of `order` on each cell, as `[cell, point]`.
+    """Project an image in L2 onto polynomials of `order` on each cell, as `[cell, point]`.
 
     The points are those of `quadrature(cell, 2 * order)`, which fix such a polynomial. On
     simplices the order is 0 or 2.
     """
-    (points, weights), rows = quadrature(cells.mesh.basix_cell(), 2 * order), cells.rows
+    points, weights = quadrature(cells.mesh.basix_cell(), 2 * order)
     if cells.per_brick == 1:
         k = order + 1
+        rows = cells.rows
         values = Piecewise(A).projected(cells.box.cells, k, rows)
-        steps = strides(values.shape)[::-1]
+        steps = strides(values.shape)
         nearest = np.abs(cells.in_brick(points)[..., None] - gauss(k)[0]).argmin(-1)
-        first = k * (cells.bricks @ steps - rows.start * steps[-1])
+        first = k * (cells.bricks @ steps - rows.start * steps[0])
         return values.ravel()[first[:, None] + (nearest @ steps)[cells.shape]]
     at_points = monomials(points)[: None if order else 1]
     moments = simplex_moments(cells, A)[:, : len(at_points)]

@@ -1,8 +1,7 @@
 """Scalar UFL expressions as NumPy arithmetic, so that nothing is compiled or interpolated."""
 
-import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -12,14 +11,22 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
 
-__all__ = ["Expr", "Leaf", "evaluate", "leaf_of", "leaves", "lowered"]
+from ..grid.fields import formula
 
-Leaf = tuple[Any, tuple[int, ...], tuple[int, ...]]
-"""A terminal, its component, and the axes along which it is differentiated."""
+__all__ = ["Expr", "Leaf", "leaf_of", "leaves", "lowered", "translated"]
+
+
+class Leaf(NamedTuple):
+    """A terminal, its component, and the directions (0 for x) in which it is differentiated."""
+
+    terminal: Any
+    component: tuple[int, ...]
+    derivatives: tuple[int, ...]
+
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
-    nodes.Sum: operator.add,
-    nodes.Product: operator.mul,
+    nodes.Sum: np.add,
+    nodes.Product: np.multiply,
     nodes.Division: np.divide,
     nodes.Power: np.float_power,
     nodes.Abs: np.abs,
@@ -57,13 +64,13 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 def lowered(expression: Expr) -> Expr:
-    """A scalar expression with no tensor algebra, and derivatives only of terminals."""
+    """Rewrite a scalar expression with no tensor algebra, and derivatives only of terminals."""
     plain = remove_complex_nodes(strip_variables(expand_derivatives(expression)))
     return expand_indices(plain)
 
 
 def leaf_of(expression: Expr) -> Leaf | None:
-    """What a lowered expression reads, if it is nothing but that."""
+    """Return what a lowered expression reads, if it is nothing but that."""
     indices: tuple[int, ...] = ()
     if isinstance(expression, nodes.Indexed):
         expression, index = expression.ufl_operands
@@ -73,29 +80,32 @@ def leaf_of(expression: Expr) -> Leaf | None:
     if not expression._ufl_is_terminal_:
         return None
     rank = len(expression.ufl_shape)
-    return expression, indices[:rank], indices[rank:]
+    return Leaf(expression, indices[:rank], indices[rank:])
 
 
 def leaves(expression: Expr) -> list[Leaf]:
-    """All that a lowered expression reads, other than numbers."""
-    if (leaf := leaf_of(expression)) is None:
-        if type(expression) not in _OPERATORS:
-            raise ValueError(f"UFL's {type(expression).__name__} is not supported, in {expression}")
-        return [leaf for operand in expression.ufl_operands for leaf in leaves(operand)]
-    return [] if isinstance(leaf[0], nodes.ConstantValue) else [leaf]
+    """List all that a lowered expression reads, other than numbers."""
+    if leaf := leaf_of(expression):
+        return [] if isinstance(leaf.terminal, nodes.ConstantValue) else [leaf]
+    _operator(expression)
+    return [leaf for operand in expression.ufl_operands for leaf in leaves(operand)]
 
 
-def evaluate(expression: Expr, read: Callable[[Leaf], Any] | None = None) -> Any:
-    """A lowered expression's value. `read` gives that of any leaf but a number or a Constant."""
-    if (leaf := leaf_of(expression)) is None:
-        operands = (evaluate(operand, read) for operand in expression.ufl_operands)
-        # A conditional computes both branches, of which one may be meaningless.
-        with np.errstate(all="ignore"):
-            return _OPERATORS[type(expression)](*operands)
-    terminal, component, _ = leaf
-    if isinstance(terminal, nodes.ConstantValue):
+def translated(expression: Expr, read: Callable[[Leaf], Any] | None = None) -> Any:
+    """Turn a lowered expression into a number or a field. `read` does so for a leaf that varies."""
+    leaf = leaf_of(expression)
+    if leaf is None:
+        operator = _operator(expression)
+        return formula(operator, [translated(each, read) for each in expression.ufl_operands])
+    if isinstance(leaf.terminal, nodes.ConstantValue):
         return float(expression)
-    if isinstance(terminal, nodes.Constant):
-        return float(terminal.value[component])
+    if isinstance(leaf.terminal, nodes.Constant):
+        return float(leaf.terminal.value[leaf.component])
     assert read is not None
     return read(leaf)
+
+
+def _operator(expression: Expr) -> Callable[..., Any]:
+    if type(expression) not in _OPERATORS:
+        raise ValueError(f"UFL's {type(expression).__name__} is not supported, in {expression}")
+    return _OPERATORS[type(expression)]

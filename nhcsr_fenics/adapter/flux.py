@@ -5,16 +5,17 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..grid.parallel import shared_image
-from .cells import check_dimension, check_scalar, locate, owned_values
-from .coefficient import project, quadrature
-from .pixel_means import recall
+from .cells import locate, quadrature
+from .coefficient import project
+from .pixel_means import mean_fluxes, recall
+from .requirements import check_dimension, check_scalar, owned_values
 from .spaces import new_function, space_on, up_to_date
 
 __all__ = ["flux"]
 
 
 def flux(u: fem.Function, A: ArrayLike) -> fem.Function:
-    """-A grad u, averaged over each cell, as a vector DG0 Function. Collective.
+    """Return -A grad u, averaged over each cell, as a vector DG0 Function. Collective.
 
     The averages are exact also where pixels straddle cells, and so is any integral of the flux
     over whole cells. The flux is not conservative cell by cell; see docs/use.md. For a result of
@@ -28,25 +29,28 @@ def flux(u: fem.Function, A: ArrayLike) -> fem.Function:
     owned_values(u, "u")
     V = u.function_space
     check_scalar(V, "u's space")
-    element, cells = V.element.basix_element, locate(V.mesh)
+    element = V.element.basix_element
+    cells = locate(V.mesh)
     if element.degree not in (1, 2):
         raise ValueError(f"u must have degree 1 or 2, not {element.degree}")
-    image, dim = shared_image(cells.comm, A), cells.box.dim
+    image = shared_image(cells.comm, A)
     check_dimension(V.mesh, image.ndim)
-    q = new_function(space_on(V.mesh, "DG", 0, (dim,)), "flux")
-    values, dofs = q.x.array.reshape(-1, dim), q.function_space.dofmap.list[:, 0]
-    if (known := recall(u)) is not None:
-        for axis, part in enumerate(known.flux(cells, image)):
-            values[dofs, axis] = project(cells, part, 0)[:, 0] / cells.box.size[axis]
+    q = new_function(space_on(V.mesh, "DG", 0, (image.ndim,)), "flux")
+    by_axis = q.x.array.reshape(-1, image.ndim)[:, ::-1]
+    dofs = q.function_space.dofmap.list[:, 0]
+    if (means := recall(u)) is not None:
+        for axis, part in enumerate(mean_fluxes(means, cells, image)):
+            by_axis[dofs, axis] = project(cells, part, 0)[:, 0] / cells.box.size[axis]
         return q
 
     order = element.degree if cells.per_brick == 1 else 2
-    a, current = project(cells, image, order), up_to_date(u)
+    a = project(cells, image, order)
+    values = up_to_date(u)
     points, weights = quadrature(V.mesh.basix_cell(), 2 * order)
     gradients = cells.gradients(element, points) * (weights / weights.sum())[:, None, None]
     for shape, chosen in cells.by_shape():
-        local = current[V.dofmap.list[chosen]]
+        local = values[V.dofmap.list[chosen]]
         at_points = np.tensordot(local - local[:, :1], gradients[shape], (1, 1))
-        values[dofs[chosen]] = -np.einsum("cq,cqx->cx", a[chosen], at_points)
+        by_axis[dofs[chosen]] = -np.einsum("cq,cqx->cx", a[chosen], at_points)
     q.x.scatter_forward()
     return q

@@ -1,4 +1,4 @@
-"""From a distributed coarse Function to nodal pixels on every rank."""
+"""From a distributed coarse Function to values on a lattice, whole on every rank."""
 
 import math
 from collections.abc import Sequence
@@ -9,11 +9,11 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from .. import checks
-from ..grid.grid import edge
+from ..grid.box import edge
 from ..grid.parallel import agree, summed, together
-from ..pixel import Array, strides
-from .cells import check_scalar, locate, owned_values
-from .coefficient import quadrature
+from ..pixel import Array, Mask, strides
+from .cells import basis_at, locate, quadrature
+from .requirements import check_scalar, owned_values
 
 __all__ = ["NodalValues"]
 
@@ -26,6 +26,7 @@ class NodalValues:
         cell_nodes: `[cell, dof]`: flat lattice indices, for the owned cells.
         of_dof: The same for each dof, ghosts last.
         dof_nodes: The lattice nodes that have a dof on any rank.
+        regions: What `Regions` has read on this space's mesh.
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
@@ -35,32 +36,42 @@ class NodalValues:
             raise ValueError(
                 f"u_h must have continuous elements of degree 1 or 2, not {V.ufl_element()}"
             )
-        self.element, self.degree, self.cells = element, element.degree, locate(V.mesh)
+        self.element = element
+        self.degree = element.degree
+        self.cells = cells = locate(V.mesh)
+        self.comm = cells.comm
+        self.box = cells.box
         self._space = V._cpp_object  # Not V, which keeps this object: that would be a cycle.
-        cells = self.cells
-        self.comm, self.box = cells.comm, cells.box
-        self.step = self.degree * (2 if (self.box.dim, cells.per_brick) == (2, 4) else 1)
-        self.shape = tuple(self.step * n + 1 for n in self.box.cells[::-1])
+        self._x = V.mesh.geometry.x.copy()
+        crossed = (self.box.dim, cells.per_brick) == (2, 4)
+        self.step = self.degree * (2 if crossed else 1)
+        self.shape = tuple(self.step * n + 1 for n in self.box.cells)
 
-        steps = strides(self.shape)[::-1]
+        steps = strides(self.shape)
         offsets = np.rint(self.step * cells.in_brick(element.points)).astype(int) @ steps
         nodes = (self.step * cells.bricks @ steps)[:, None] + offsets[cells.shape]
         self.cell_nodes = nodes[: cells.owned]
-        index_map = V.dofmap.index_map
-        of_dof = np.empty(index_map.size_local + index_map.num_ghosts, int)
-        of_dof[V.dofmap.list] = nodes
-        self.of_dof, self._owned = of_dof, index_map.size_local
+        self._owned = V.dofmap.index_map.size_local
+        self.of_dof = np.empty(self._owned + V.dofmap.index_map.num_ghosts, int)
+        self.of_dof[V.dofmap.list] = nodes
         self.dof_nodes = np.flatnonzero(self._spread(np.ones(self._owned)))
         points, weights = quadrature(V.mesh.basix_cell(), self.degree)
-        each = weights @ element.tabulate(0, points.astype(element.dtype))[0, :, :, 0]
-        own = np.bincount(
-            self.cell_nodes.ravel(), np.tile(each, cells.owned), math.prod(self.shape)
-        )
+        integrals = np.tile(weights @ basis_at(element, points), cells.owned)
+        own = np.bincount(self.cell_nodes.ravel(), integrals, math.prod(self.shape))
         self._weights = summed(self.comm, own)
         self._weights /= self._weights.sum()
+        self.regions: dict[object, Any] = {}
+
+    @classmethod
+    def of(cls, V: fem.FunctionSpace) -> "NodalValues":
+        """Make one once for a space, and again if its mesh has moved."""
+        known = getattr(V, "_nhcsr_nodal", None)
+        if known is None or V.mesh.comm.allreduce(not np.array_equal(known._x, V.mesh.geometry.x)):
+            known = vars(V)["_nhcsr_nodal"] = cls(V)
+        return known
 
     def values(self, u_h: fem.Function) -> Array:
-        """u_h on the lattice, from the owners of its dofs."""
+        """Gather u_h on the lattice, from the owners of its dofs."""
         with together(self.comm):
             owned = owned_values(u_h, "u_h")
             if not self.is_ours(u_h.function_space._cpp_object):
@@ -71,20 +82,20 @@ class NodalValues:
         return u
 
     def at_vertices(self, u: Array) -> Array:
-        """The lattice's values at the corners of the grid's boxes."""
+        """Take the lattice's values at the corners of the bricks."""
         return u[(slice(None, None, self.step),) * u.ndim]
 
     def mean(self, u: Array) -> float:
-        """The mean over the domain of the Function with the lattice's values u."""
+        """Average over the domain the Function with the lattice's values u."""
         return float(np.vdot(self._weights, u))
 
     def on_sides(self, lattice: NDArray) -> tuple[NDArray, ...]:
-        """The lattice's values at the dofs of each side."""
+        """Take the lattice's values at the dofs of each side."""
         dofs = (slice(None, None, self.step // self.degree),) * (lattice.ndim - 1)
-        return tuple(lattice[edge(side, lattice.ndim)][dofs] for side in range(2 * lattice.ndim))
+        return tuple(lattice[edge(side)][dofs] for side in range(2 * lattice.ndim))
 
     def conditions(self, bcs: Sequence[fem.DirichletBC]) -> Array:
-        """`[condition, *lattice]`: the values that each prescribes, and NaN elsewhere."""
+        """Gather `[condition, *lattice]`: the values that each prescribes, and NaN elsewhere."""
         with together(self.comm):
             if not isinstance(bcs, Sequence) or not all(
                 isinstance(bc, fem.DirichletBC) for bc in bcs
@@ -97,21 +108,22 @@ class NodalValues:
                 values = np.zeros(len(self.of_dof), self.cells.mesh.geometry.x.dtype)
                 bc.set(values)
                 dofs, owned = bc.dof_indices()
-                nodes, values = self.of_dof[dofs[:owned]], values[dofs[:owned]]
-                found[0, k, nodes], found[1, k, nodes] = 1, checks.real_array(values, "bcs")
+                nodes = self.of_dof[dofs[:owned]]
+                found[0, k, nodes] = 1
+                found[1, k, nodes] = checks.real_array(values[dofs[:owned]], "bcs")
         agree(self.comm, **{"the number of bcs": len(bcs)})
         fixed, values = summed(self.comm, found)
         return np.where(fixed, values, np.nan).reshape(len(bcs), *self.shape)
 
-    def prescribed(self, conditions: Array) -> tuple[NDArray[np.bool_], Array]:
-        """Which nodes any of the conditions fixes, and the values there. The last one counts."""
+    def prescribed(self, conditions: Array) -> tuple[Mask, Array]:
+        """Find which nodes any condition fixes, and the values there. The last one counts."""
         lattice = np.full(self.shape, np.nan)
         for values in conditions:
             lattice = np.where(np.isnan(values), lattice, values)
         return ~np.isnan(lattice), np.nan_to_num(lattice)
 
     def is_ours(self, space: Any) -> bool:
-        """Whether a space, or its C++ object, is this one or its twin."""
+        """Tell whether a space, or its C++ object, is this one or its twin."""
         ours = self._space
         other = getattr(space, "_cpp_object", space)
         return other is ours or (

@@ -1,11 +1,9 @@
 """What a result of `r=math.inf` knows beyond its nodal values: its means over each pixel.
 
-At a singular corner no nodal value gives the right gradient to all pixels around it. So the means
-travel with the result, and are found again by its values, which makes copies work too.
+They travel with the result, and are found again by its values, which makes copies work too.
 """
 
 import weakref
-from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -13,33 +11,26 @@ import numpy as np
 from dolfinx import fem
 
 from .. import checks
-from ..grid.grid import Grid
+from ..grid.nodal import CellMeans
 from ..grid.piecewise import Piecewise, Rows
 from ..image import Image
-from ..pixel import Array
-from .cells import Cells, owned_values
+from .cells import Cells
+from .requirements import owned_values
 
-__all__ = ["PixelMeans", "recall", "remember"]
-
-
-@dataclass(eq=False)
-class PixelMeans:
-    """`values[1 + dim, *cells]` on a slab: u, then its slopes in the unit box by array axis."""
-
-    grid: Grid
-    values: Array
-
-    def flux(self, cells: Cells, A: Image) -> list[Rows]:
-        """-A times the slopes along x, y and z, on the rows that `cells` cover. Collective."""
-        strips, count = self.grid.strips, cells.box.cells[-1]
-        ends = cells.rows.start * strips.total // count, -(-cells.rows.stop * strips.total // count)
-        wanted = np.array(strips.comm.allgather(ends))
-        a = -Piecewise(A).projected(self.grid.cells, 1, strips.rows)
-        parts = (strips.fetch(a * slope, wanted, of_nodes=False) for slope in self.values[:0:-1])
-        return [Rows(part, ends[0], strips.total) for part in parts]
+__all__ = ["mean_fluxes", "recall", "remember"]
 
 
-_known: "weakref.WeakValueDictionary[object, PixelMeans]" = weakref.WeakValueDictionary()
+def mean_fluxes(means: CellMeans, cells: Cells, A: Image) -> list[Rows]:
+    """Return -A times the slope along each axis, on the rows that `cells` cover. Collective."""
+    grid = means.grid
+    rows = cells.rows_of(grid.cells[0])
+    wanted = np.array(grid.comm.allgather((rows.start, rows.stop)))
+    a = Piecewise(A).projected(grid.cells, 1, grid.rows)
+    parts = (grid.strips.fetch(-a * slope, wanted, of_nodes=False) for slope in means.values[1:])
+    return [Rows(part, rows.start, grid.cells[0]) for part in parts]
+
+
+_known: "weakref.WeakValueDictionary[object, CellMeans]" = weakref.WeakValueDictionary()
 
 
 def _key(u: fem.Function) -> object:
@@ -48,15 +39,19 @@ def _key(u: fem.Function) -> object:
     return id(u.function_space.mesh._cpp_object), len(values), float(values.sum()), sample.tobytes()
 
 
-def remember(u: fem.Function, means: PixelMeans) -> None:
+def remember(u: fem.Function, means: CellMeans | None) -> fem.Function:
     """Keep the means for as long as u lives."""
-    vars(u)["_nhcsr_means"] = key, _ = _key(u), means
-    _known[key] = means
+    if means is not None:
+        key = _key(u)
+        vars(u)["_nhcsr_means"] = key, means
+        _known[key] = means
+    return u
 
 
-def recall(u: fem.Function) -> PixelMeans | None:
-    """The means of the living result that has u's values, if there is one. Collective."""
-    comm, key = u.function_space.mesh.comm, _key(u)
+def recall(u: fem.Function) -> CellMeans | None:
+    """Find the means of the living result that has u's values, if there is one. Collective."""
+    comm = u.function_space.mesh.comm
+    key = _key(u)
     was, own = vars(u).get("_nhcsr_means", (None, None))
     means = own if was == key else _known.get(key)
     if comm.allreduce(means is not None, MPI.LAND):

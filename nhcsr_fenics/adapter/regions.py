@@ -1,5 +1,6 @@
 """The tagged parts of a coarse mesh and of its boundary, as fields that are 1 there."""
 
+import hashlib
 from typing import Any
 
 import basix
@@ -7,7 +8,7 @@ import dolfinx
 import numpy as np
 
 from ..grid.fields import CellField
-from .cells import Cells
+from .nodal_values import NodalValues
 
 __all__ = ["Regions"]
 
@@ -18,47 +19,49 @@ Region = tuple[Any, tuple[int, ...]] | None
 class Regions:
     """Each region is read once. All methods are collective."""
 
-    def __init__(self, cells: Cells) -> None:
-        self._cells, self._known = cells, vars(cells).setdefault("_regions", {})
-        kind = cells.mesh.basix_cell()
+    def __init__(self, nodal: NodalValues) -> None:
+        self._cells = nodal.cells
+        self._known = nodal.regions
+        kind = nodal.cells.mesh.basix_cell()
         self._element = basix.create_element(basix.ElementFamily.P, kind, 0, discontinuous=True)
 
     def cells(self, region: Region) -> list[CellField]:
-        """The factors that cut a volume integral down to the region."""
+        """Return the factors that cut a volume integral down to the region."""
         if region is None:
             return []
-        inside = np.zeros((self._cells.owned, 1))
-        chosen = _entities(region)
-        inside[chosen[chosen < len(inside)]] = 1
-        return [CellField(self._cells, self._element, inside)]
+        inside = np.isin(np.arange(self._cells.owned), _entities(region))
+        return [self._cells.field(self._element, 1.0 * inside[:, None])]
 
     def facets(self, region: Region, side: int) -> list[CellField] | None:
-        """The same for an integral over a side, or None if the region is not on it."""
+        """Return those for an integral over a side, or None if the region is not on it."""
         if region is None:
             return []
-        cells, chosen = self._cells, _entities(region)
-        key = side, chosen.tobytes()
-        if cells.comm.allreduce(key not in self._known):
-            mesh, (axis, end) = cells.mesh, divmod(side, 2)
-            dim, kind = cells.box.dim, mesh.basix_cell()
-            mesh.topology.create_connectivity(dim, dim - 1)
-            facets = mesh.topology.connectivity(dim, dim - 1).array.reshape(
-                len(cells.bricks), len(basix.topology(kind)[-2])
-            )
-            middles = np.array([basix.geometry(kind)[f].mean(0) for f in basix.topology(kind)[-2]])
-            at = cells.bricks[:, None, axis] + cells.in_brick(middles)[cells.shape, :, axis]
-            on_side = (np.abs(at - end * cells.box.cells[axis]) < 1e-6)[: cells.owned]
-            inside = (on_side & np.isin(facets[: cells.owned], chosen)).any(1)
-            count, total = cells.comm.allreduce(np.array([inside.sum(), on_side.sum()]))
-            whole = (
-                []
-                if count == total
-                else [
-                    CellField(cells, self._element, inside[:, None].astype(float), on_side.any(1))
-                ]
-            )
-            self._known[key] = whole if count else None
+        chosen = _entities(region)
+        # Two regions can be alike on one rank, so the key has every rank's part.
+        key = side, tuple(self._cells.comm.allgather(hashlib.blake2b(chosen.tobytes()).digest()))
+        if key not in self._known:
+            self._known[key] = self._on_side(chosen, side)
         return self._known[key]
+
+    def _on_side(self, chosen: np.ndarray, side: int) -> list[CellField] | None:
+        cells = self._cells
+        topology = cells.mesh.topology
+        axis, end = divmod(side, 2)
+        kind = cells.mesh.basix_cell()
+        middles = np.array([basix.geometry(kind)[f].mean(0) for f in basix.topology(kind)[-2]])
+        topology.create_connectivity(topology.dim, topology.dim - 1)
+        facets = topology.connectivity(topology.dim, topology.dim - 1).array.reshape(
+            -1, len(middles)
+        )
+        at = cells.in_box(middles)[: cells.owned, :, axis]
+        on_side = np.abs(at - end * cells.box.cells[axis]) < 1e-6
+        inside = (on_side & np.isin(facets[: cells.owned], chosen)).any(1)
+        count, total = cells.comm.allreduce(np.array([inside.sum(), on_side.sum()]))
+        if not count:
+            return None
+        if count == total:
+            return []
+        return [cells.field(self._element, 1.0 * inside[:, None], on_side.any(1))]
 
 
 def _entities(region: tuple[Any, tuple[int, ...]]) -> np.ndarray:

@@ -3,7 +3,6 @@
 import collections
 import math
 import weakref
-from collections.abc import Iterable
 
 from mpi4py import MPI
 
@@ -14,43 +13,18 @@ import ufl
 from dolfinx import cpp, fem, la
 from numpy.typing import NDArray
 
-from .. import checks
-from ..grid.parallel import Strips, place_on_node
-from ..pixel import corners
-from .cells import Box
+from ..grid.box import Box
+from ..grid.strips import Strips
+from ..pixel import along, corners
 
-__all__ = [
-    "box_of",
-    "by_rows",
-    "check_size",
-    "from_rows",
-    "grid_space",
-    "new_function",
-    "space_on",
-    "up_to_date",
-]
-
-MAX_NODES_A_RANK = 2**28
-_BYTES_A_NODE = {2: 200, 3: 300}
+__all__ = ["box_of", "by_rows", "from_rows", "grid_space", "new_function", "space_on", "up_to_date"]
 
 _spaces: "weakref.WeakValueDictionary[object, fem.FunctionSpace]" = weakref.WeakValueDictionary()
 _recent: collections.OrderedDict[object, fem.FunctionSpace] = collections.OrderedDict()
 
 
-def check_size(comm: MPI.Comm, cells: Iterable[float], cause: str, each: float = 0) -> None:
-    """Refuse a grid that the ranks cannot index, or whose nodes of `each` bytes do not fit."""
-    sizes = [float(n) + 1 for n in cells]
-    nodes, sharing = math.prod(sizes), min(comm.size, place_on_node()[1])
-    limit = min(MAX_NODES_A_RANK, checks.memory() / (each or _BYTES_A_NODE[len(sizes)]) / sharing)
-    if nodes > limit * comm.size:
-        raise ValueError(
-            f"{cause} needs a mesh of {nodes:.3g} nodes, which is too large: the limit on "
-            f"{comm.size} rank(s) with this memory is {limit * comm.size:.3g}"
-        )
-
-
 def grid_space(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
-    """The Q1 space on a grid. Collective, on a communicator from `own_comm`.
+    """Return the Q1 space on a box. Collective, on a communicator from `own_comm`.
 
     Each rank owns the rows of nodes of `Strips.even`. A space is reused for as long
     as anyone holds it, and the last four are held here.
@@ -70,7 +44,7 @@ def grid_space(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
 
 
 def box_of(V: fem.FunctionSpace) -> Box | None:
-    """The grid of a Q1 space on a mesh from `grid_space`, unless it has moved. Collective."""
+    """Return the box of a Q1 space on a mesh from `grid_space`, unless it has moved. Collective."""
     box, ours = vars(V.mesh).get("_nhcsr_grid", (None, None))
     same = ours is not None and V._cpp_object.element == ours.element and not V.component()
     same = same and _sample(V.mesh) == vars(V.mesh)["_nhcsr_sample"]
@@ -78,17 +52,19 @@ def box_of(V: fem.FunctionSpace) -> Box | None:
 
 
 def by_rows(u: fem.Function) -> NDArray:
-    """The owned values of a Function in a `grid_space`, as an array over its rows of nodes."""
-    mesh, size = u.function_space.mesh, u.x.index_map.size_local
-    (nodes, dofs), (box, _) = vars(mesh)["_nhcsr_moved"], vars(mesh)["_nhcsr_grid"]
-    values = u.x.array[:size].copy()
+    """Copy the owned values of a Function in a `grid_space`, as an array over rows of nodes."""
+    notes = vars(u.function_space.mesh)
+    nodes, dofs = notes["_nhcsr_moved"]
+    box, _ = notes["_nhcsr_grid"]
+    values = u.x.array[: u.x.index_map.size_local].copy()
     values[nodes] = u.x.array[dofs]
-    return values.reshape(-1, *(n + 1 for n in box.cells[-2::-1]))
+    return values.reshape(-1, *(n + 1 for n in box.cells[1:]))
 
 
 def from_rows(V: fem.FunctionSpace, values: NDArray, name: str) -> fem.Function:
-    """The reverse of `by_rows`. Collective."""
-    u, (nodes, dofs) = new_function(V, name), vars(V.mesh)["_nhcsr_moved"]
+    """Do the reverse of `by_rows`. Collective."""
+    u = new_function(V, name)
+    nodes, dofs = vars(V.mesh)["_nhcsr_moved"]
     u.x.array[: values.size].reshape(values.shape)[...] = values
     u.x.array[dofs] = u.x.array[nodes]
     u.x.scatter_forward()
@@ -98,7 +74,7 @@ def from_rows(V: fem.FunctionSpace, values: NDArray, name: str) -> fem.Function:
 def space_on(
     mesh: dolfinx.mesh.Mesh, family: str, degree: int, shape: tuple[int, ...] = ()
 ) -> fem.FunctionSpace:
-    """`fem.functionspace`, made once for each mesh. Collective."""
+    """Call `fem.functionspace` once for each mesh. Collective."""
     # Kept without the Python mesh, whose life a cycle would leave to the garbage collector.
     known = vars(mesh).setdefault("_nhcsr_spaces", {})
     key = family, degree, shape
@@ -112,7 +88,7 @@ def space_on(
 
 
 def new_function(V: fem.FunctionSpace, name: str) -> fem.Function:
-    """A zero Function. Collective.
+    """Make a zero Function. Collective.
 
     In parallel each new vector takes two communicators, but a copy shares those of its original.
     """
@@ -121,7 +97,7 @@ def new_function(V: fem.FunctionSpace, name: str) -> fem.Function:
 
 
 def up_to_date(u: fem.Function) -> NDArray:
-    """A copy of u's values with current ghosts. u itself is left alone. Collective."""
+    """Copy u's values, with current ghosts. u itself is left alone. Collective."""
     copy = u.copy()
     copy.x.scatter_forward()
     return copy.x.array
@@ -135,7 +111,7 @@ def _zeros(V: fem.FunctionSpace) -> la.Vector:
 
 
 def _sample(mesh: dolfinx.mesh.Mesh) -> bytes:
-    """The coordinates of about a hundred nodes, spread over the rank's rows and columns."""
+    """Take the coordinates of about a hundred nodes, spread over the rank's rows and columns."""
     x = mesh.geometry.x
     return x[(np.arange(101) * 0.618034 % 1 * len(x)).astype(int)[: len(x)]].tobytes()
 
@@ -143,7 +119,7 @@ def _sample(mesh: dolfinx.mesh.Mesh) -> bytes:
 def _numbering(
     comm: MPI.Intracomm, offsets: NDArray[np.int64], ghost_rows: list[int], width: int
 ) -> tuple[dolfinx.common.IndexMap, NDArray[np.int64], NDArray[np.int64]]:
-    """The index map of whole rows of entities, the local rows, and the global indices."""
+    """Return the index map of whole rows of entities, the local rows, and the global indices."""
     own = np.arange(offsets[comm.rank], offsets[comm.rank + 1])
     ghosts = np.array([j for j in ghost_rows if 0 <= j < offsets[-1] and j not in own], np.int64)
     rows = np.concatenate([own, ghosts])
@@ -154,7 +130,9 @@ def _numbering(
 
 
 def _build(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
-    strips, dim, across = Strips.even(comm, box.cells[-1]), box.dim, box.cells[-2::-1]
+    strips = Strips.even(comm, box.cells[0])
+    dim = box.dim
+    across = box.cells[1:]
     layer = tuple(n + 1 for n in across)
     # One ghost row of cells on each side, as GhostMode.shared_facet gives.
     around = [strips.start - 1, strips.stop, strips.stop + 1] if strips.owned else []
@@ -173,11 +151,12 @@ def _build(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
     vertices = vertices.reshape(-1, 2**dim)
     x = np.zeros((len(node_rows), *layer, 3))
     for axis, (low, high, n) in enumerate(zip(*box, strict=True)):
-        along = np.linspace(low, high, n + 1)
-        x[..., axis] = (along[node_rows] if axis == dim - 1 else along).reshape(-1, *[1] * axis)
+        positions = np.linspace(low, high, n + 1)
+        x[..., dim - 1 - axis] = along(positions if axis else positions[node_rows], axis, dim)
 
     name = "quadrilateral" if dim == 2 else "hexahedron"
-    kind, adjacency = dolfinx.mesh.CellType[name], cpp.graph.AdjacencyList_int32(vertices)
+    kind = dolfinx.mesh.CellType[name]
+    adjacency = cpp.graph.AdjacencyList_int32(vertices)
     topology = cpp.mesh.Topology(kind, node_map, cell_map, adjacency, cell_indices)
     vector = basix.ufl.element("Lagrange", name, 1, shape=(dim,), dtype=np.float64)
     cmap = fem.coordinate_element(kind, 1, int(basix.LagrangeVariant.gll_warped))
@@ -192,7 +171,8 @@ def _build(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
 
     # DOLFINx numbers the dofs, so that any other Q1 space on this mesh has the same order.
     V = fem.functionspace(mesh, ("Lagrange", 1))
-    nodes, dofs = mesh.geometry.dofmaps[0].ravel(), V.dofmap.list.ravel()
+    nodes = mesh.geometry.dofmaps[0].ravel()
+    dofs = V.dofmap.list.ravel()
     moved = np.flatnonzero(nodes != dofs)
     odd, at = np.unique(nodes[moved], return_index=True)
     owned = odd < node_map.size_local

@@ -1,111 +1,116 @@
-"""What a model offers the pipeline. NumPy goes in and out.
+"""What all elements offer: the cells' matrices, a problem's terms, and the field in each cell."""
 
-A model works on the *lift's cells*: the pixels, or their parts where the pixels are split.
-"""
+import abc
+import functools
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+import numpy as np
 
-from numpy.typing import NDArray
-
+from ..grid.clusters import Clusters
+from ..grid.grid import Grid
+from ..grid.nodal import NodalField
+from ..grid.sampling import Datum
 from ..image import Image
-from ..pixel import Array, Index, Setting, Single
+from ..pixel import Array, Mask, Setting, relative_lengths
+from ..problem.samples import Samples
+from ..solver.cell_matrices import CellMatrices
+from . import integrals
+
+if TYPE_CHECKING:
+    from .operator import Operator
+
+__all__ = ["Elements", "Layout", "Load"]
 
 
-class Strip(NamedTuple):
-    """A rank's part of a medium. Tuples go by array axis.
+class Layout(NamedTuple):
+    """All that elements are made from, besides their grid.
 
     Attributes:
-        A: The whole image, at most 1.
-        split: The lift's cells in a pixel.
-        rows: Those of the lift's cells to answer for.
-        r: Reference cells in one of the lift's.
-        sides: The size of one of the lift's, with product 1.
-        dirichlet: Which sides are Dirichlet sides.
+        A: The image, at most 1.
+        split: The cells in a pixel.
+        r: The reference cells in a cell.
+        lengths: A cell's, with product 1.
+        dirichlet: Which sides are Dirichlet sides as a whole.
     """
 
     A: Image
     split: tuple[int, ...]
-    rows: range
     r: tuple[int, ...]
-    sides: tuple[float, ...]
-    dirichlet: tuple[bool, ...] = (True,) * 4
-    periodic: bool = False
-    tick: Callable[[], None] = lambda: None
+    lengths: tuple[float, ...]
+    dirichlet: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, samples: Samples, split: tuple[int, ...]) -> "Layout":
+        cells = np.multiply(samples.A.shape, split)
+        r = tuple((samples.grid.cells // cells).tolist())
+        lengths = relative_lengths(samples.problem.box.size / cells)
+        return cls(samples.A, split, r, lengths, tuple(trace.whole for trace in samples.traces))
 
     @property
     def setting(self) -> Setting:
-        return Setting(self.r[1], self.r[0], self.sides[1] / self.sides[0])
+        """How the reference mesh divides a cell, in 2D."""
+        return Setting(rx=self.r[1], ry=self.r[0], aspect=self.lengths[1] / self.lengths[0])
 
 
-class Table(NamedTuple):
-    """The operator to lift with. Cells with the same surroundings may share a row.
-
-    Attributes:
-        kind: `[*cells]`: each cell's row. Row 0 is a zero pixel.
-        conductance: `[kind, pair]`.
-        share: `[kind, corner]`: the weights of a cell's mean, and what each corner gets of its
-            source. None for plain Q1, whose loads are integrated exactly.
-        bubble: `[kind]`: what a unit source adds to the cell's mean.
-    """
-
-    kind: Index
-    conductance: NDArray
-    share: Single | None = None
-    bubble: Single | None = None
-
-
-class Lift(NamedTuple):
-    """A solution on the lift's grid, with as many rows around a strip as its model's `halo` asks.
+class Load(NamedTuple):
+    """A problem's right-hand side.
 
     Attributes:
-        nodes: Its values.
-        load: Each cell's integral of f - c u.
-        slopes: `[array axis, *cells]`, on the strip alone: the rise of u across each cell that G
-            would cause with no flux. None without G.
-        live: `[*cells]`, on the strip alone: which took part, if not all did.
+        nodal: As a field. None for zero.
+        source: `[*cells]`: each cell's integral of f, if the elements need it.
+        slopes: `[axis, *cells]`: likewise, the rise of u across a cell that G causes with no flux.
     """
 
-    nodes: Array
-    load: Array | None
+    nodal: Array | None
+    source: Array | None = None
     slopes: Array | None = None
-    active: NDArray | None = None
 
 
-class Decoded(NamedTuple):
-    """What a decoder gives besides the field.
+class Elements(abc.ABC):
+    """The elements of a rank's cells. Making them takes no messages. Methods are collective."""
 
-    Attributes:
-        weight: Shaped as the field. If given, the field is a sum to be divided by this one, once
-            the ranks have added up their shared nodes.
-        means: `[1 + dim, *cells]`: u's mean over each cell, and its mean rise along each axis.
-        fill: Sets the nodes inside the cells, once the field has all others and is current.
-    """
-
-    weight: Array | None = None
-    means: Array | None = None
-    fill: Callable[[Array], None] | None = None
-
-
-class Encoding(Protocol):
-    @property
-    def table(self) -> Table | None:
-        """None decodes u_h's own vertices instead of a lift."""
-
-    def decode(self, lifted: Lift, out: Array) -> Decoded:
-        """Fill `out`, a field with a margin of one node around the strip's reference nodes."""
-
-
-class Model(Protocol):
-    @property
-    def halo(self) -> tuple[int, int]:
-        """The rows of cells below and above a strip that decoding reads."""
+    def __init__(self, layout: Layout, grid: Grid) -> None:
+        self.layout = layout
+        self.grid = grid
 
     @property
-    def sees_sides(self) -> bool:
-        """Whether the encoding depends on which sides are Dirichlet sides."""
+    @abc.abstractmethod
+    def diffusion(self) -> CellMatrices:
+        """The matrices of -div(A grad u)."""
 
-    def encode(self, strip: Strip) -> Encoding: ...
+    @abc.abstractmethod
+    def matrices(self, operator: "Operator") -> tuple[CellMatrices, Array | None]:
+        """Add the terms in u itself. Return the cells' matrices, and a field for the diagonal."""
 
-    def doubt(self, strip: Strip, coarse: tuple[int, ...], unusual: Callable[[], list[str]]) -> str:
-        """A warning if the weights were not trained for this, on `coarse` cells by array axis."""
+    @abc.abstractmethod
+    def load(self, samples: Samples, operator: "Operator", excess: Array | None) -> Load:
+        """Integrate f, G and the inflows, less an `excess` on each cell."""
+
+    @abc.abstractmethod
+    def decode(
+        self, samples: Samples, operator: "Operator", load: Load, u: Array
+    ) -> tuple[NodalField, Mask | None]:
+        """Return u on the reference grid, and where it is defined if that is not everywhere."""
+
+    def fit(self, layout: Layout) -> bool:
+        """Tell whether these are the elements of that layout too."""
+        return layout._replace(dirichlet=()) == self.layout._replace(dirichlet=())
+
+    def doubt(self) -> str:
+        """Say how the layout lies beyond what the elements were trained for, if it does."""
+        return ""
+
+    @functools.cached_property
+    def clusters(self) -> Clusters:
+        return Clusters(self.grid, self.diffusion.classes > 0)
+
+    def integrals(self, terms: Sequence[Datum]) -> Array | None:
+        """Integrate a sum over each cell that conducts. None for zero."""
+        values = integrals.means(terms, self.grid)
+        if values is not None:
+            values *= self.grid.unit / math.prod(self.grid.cells)
+            if self.layout.A.porosity < 1:
+                values *= self.diffusion.classes > 0
+        return values

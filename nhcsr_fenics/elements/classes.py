@@ -1,6 +1,6 @@
-"""Find the pixels that have the same surroundings, so that each kind is encoded once.
+"""Find the pixels that have the same surroundings, so that each element class is encoded once.
 
-Surroundings are told apart by a 64-bit hash. Among a million kinds, two collide once in 4e7 images.
+A 64-bit hash tells surroundings apart. Among a million classes, two collide once in 4e7 images.
 """
 
 import numpy as np
@@ -11,60 +11,65 @@ from ..pixel import Array, Index, lines, strides
 
 __all__ = ["ElementClasses", "distinct"]
 
-_FACTORS = np.random.default_rng(0).integers(2**63, size=(3, 5), dtype=np.uint64) * np.uint64(
-    2
-) + np.uint64(1)
+_FACTORS = np.random.default_rng(0).integers(2**63, size=(3, 5), dtype=np.uint64) * 2 + 1
 _LINE = 256
 
 
 class ElementClasses:
-    """The kinds seen so far, numbered from 1: their keys, and a hash table of the numbers."""
+    """The classes seen so far, numbered from 1: their keys, and a hash table of the numbers."""
 
     def __init__(self) -> None:
         self.count = 1
-        self._keys, self._slots = np.zeros(2**11, np.uint64), np.zeros(2**12, np.uint32)
+        self._keys = np.zeros(2**11, np.uint64)
+        self._slots = np.zeros(2**12, np.uint32)
 
     def sort(self, block: Array, reach: int, out: Index) -> NDArray[np.int64]:
-        """Write the kind of each pixel of `block` that has `reach` more around it. A zero has 0.
+        """Write the class of each pixel of `block` that has `reach` more around it. A zero has 0.
 
         Returns:
-            For each new kind, a flat index into `block`.
+            For each new class, a flat index into `block`.
         """
-        _mix_all(block.ravel().view(np.uint64), keys := np.empty(block.size, np.uint64))
+        keys = np.empty(block.size, np.uint64)
+        _mix_all(block.ravel().view(np.uint64), keys)
         steps = strides(block.shape)
         for step, factors in zip(steps[::-1], _FACTORS, strict=False):
             _sum_windows(keys, step, factors[: 2 * reach + 1])
-        starts, centre = steps @ lines(out.shape), reach * steps.sum()
+        starts = steps @ lines(out.shape)
+        centre = reach * steps.sum()
         lines_out = out.reshape(len(starts), -1)
         return self._look_up(keys, block.ravel()[centre:], starts, lines_out) + centre
 
     def of_columns(self, *rows: NDArray) -> tuple[NDArray[np.int64], Index]:
-        """Of arrays `[row, column]` of four-byte values: a column a new kind, and all kinds."""
-        keys = np.zeros(count := rows[0].shape[1], np.uint64)
+        """Sort columns of four-byte values. Return one of each new class, and each one's class."""
+        count = rows[0].shape[1]
+        keys = np.zeros(count, np.uint64)
         for part in rows:
             _absorb(part.view(np.uint32), keys)
         starts = np.arange(0, count, _LINE)
-        kinds = np.empty((len(starts), _LINE), np.uint32)
-        keys = np.append(keys, np.full(kinds.size - count, keys[-1]))
-        return self._look_up(keys, np.ones(len(keys)), starts, kinds), kinds.ravel()[:count]
+        classes = np.empty((len(starts), _LINE), np.uint32)
+        keys = np.append(keys, np.full(classes.size - count, keys[-1]))
+        return self._look_up(keys, np.ones(len(keys)), starts, classes), classes.ravel()[:count]
 
     def _look_up(self, keys: NDArray, A: Array, starts: NDArray, out: Index) -> NDArray[np.int64]:
-        new, before, line = np.empty(out.size, np.int64), self.count, 0
+        new = np.empty(out.size, np.int64)
+        before = self.count
+        line = 0
         while line < len(starts):
             while self.count + out.shape[1] > len(self._keys):
                 self._keys = np.pad(self._keys, (0, 3 * len(self._keys)))
                 self._slots = np.zeros(2 * len(self._keys), np.uint32)
                 _enter(self._keys[: self.count], self._slots)
-            table, rest = (self._keys, self._slots, self.count), new[self.count - before :]
-            done, self.count = _look_up(keys, A, starts[line:], *table, out[line:], rest)
+            table = (self._keys, self._slots, self.count)
+            rest = new[self.count - before :]
+            done, self.count = _look_up(keys, A, starts[line:], table, out[line:], rest)
             line += done
         return new[: self.count - before]
 
 
 def distinct(*rows: NDArray) -> tuple[NDArray[np.int64], Index]:
-    """As `Kinds.of_columns` on its own, with kinds from 0."""
-    first, kinds = ElementClasses().of_columns(*rows)
-    return first, kinds - np.uint32(1)
+    """Do as `ElementClasses.of_columns` on its own, with classes from 0."""
+    first, classes = ElementClasses().of_columns(*rows)
+    return first, classes - np.uint32(1)
 
 
 @jit
@@ -91,8 +96,9 @@ def _mix_all(values: NDArray, out: NDArray) -> None:
 
 @jit
 def _sum_windows(keys: NDArray, stride: int, factors: NDArray) -> None:
-    """In place, each window to its first key. Those that reach past the end mean nothing."""
-    whole, sums = keys[: len(keys) - stride * (len(factors) - 1)], np.empty(2048, np.uint64)
+    """Hash each window into its first key. Those that reach past the end mean nothing."""
+    whole = keys[: len(keys) - stride * (len(factors) - 1)]
+    sums = np.empty(2048, np.uint64)
     for first in range(0, len(whole), len(sums)):
         target = whole[first : first + len(sums)]
         sums[:] = 0
@@ -107,26 +113,21 @@ def _sum_windows(keys: NDArray, stride: int, factors: NDArray) -> None:
 @jit
 def _enter(keys: NDArray, slots: Index) -> None:
     mask = np.uint64(len(slots) - 1)
-    for kind in range(1, len(keys)):
-        slot = keys[kind] & mask
+    for number in range(1, len(keys)):
+        slot = keys[number] & mask
         while slots[slot]:
             slot = (slot + np.uint64(1)) & mask
-        slots[slot] = kind
+        slots[slot] = number
 
 
 @jit
 def _look_up(
-    found: NDArray,
-    A: Array,
-    starts: NDArray,
-    keys: NDArray,
-    slots: Index,
-    count: int,
-    out: Index,
-    new: NDArray,
+    found: NDArray, A: Array, starts: NDArray, table: tuple, out: Index, new: NDArray
 ) -> tuple[int, int]:
-    """Sort lines for as long as `keys` has room. Returns their number, and that of the kinds."""
-    mask, before = np.uint64(len(slots) - 1), count
+    """Sort lines for as long as `keys` has room. Return their number, and that of the classes."""
+    keys, slots, count = table
+    mask = np.uint64(len(slots) - 1)
+    before = count
     for line, start in enumerate(starts):
         if count + out.shape[1] > len(keys):
             return line, count
@@ -142,7 +143,9 @@ def _look_up(
                 while slots[slot] and keys[slots[slot]] != found[at]:
                     slot = (slot + np.uint64(1)) & mask
                 if not slots[slot]:
-                    keys[count], slots[slot], new[count - before] = found[at], count, at
+                    keys[count] = found[at]
+                    slots[slot] = count
+                    new[count - before] = at
                     count += 1
                 out[line, i] = slots[slot]
     return len(starts), count

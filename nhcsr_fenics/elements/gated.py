@@ -1,112 +1,129 @@
-"""Run `gated` on a strip, in blocks of bounded memory."""
+"""The elements of the exact solution, from the `gated` network, in blocks of bounded memory."""
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..grid.grid import Grid
+from ..grid.nodal import CellMeans, NodalField
+from ..grid.parallel import together
 from ..image import blocks
 from ..jit import jit
 from ..network.backend import beside, to_numpy
 from ..network.checkpoint import Stored
-from ..network.gated import features
+from ..network.gated import decoder, features
 from ..network.gated.choking import reopen
-from ..network.gated.decoder import decode, freedom
 from ..network.gated.elements import elements, real_columns
 from ..network.gated.network import respond
-from ..pixel import Array, Index, Single, pairs
-from .base import Decoded, Lift, Strip, Table
+from ..pixel import Array, Mask, Single, along, pairs
+from ..problem.samples import Samples
+from ..solver.cell_matrices import CellMatrices
+from ..solver.krylov import Tick
+from .base import Layout, Load
 from .classes import ElementClasses
+from .learned import LearnedElements
+from .operator import Operator
 
-__all__ = ["GatedModel"]
+__all__ = ["GatedElements"]
 
 _TILE = 1024
-"""Kinds that are encoded at once, which keeps all their arrays in the processor's cache."""
+"""Windows that are encoded at once, which keeps all their arrays in the processor's cache."""
 
 
-class GatedModel(NamedTuple):
-    network: Stored
-    halo: tuple[int, int] = (0, 0)
-    sees_sides: bool = False
+class GatedElements(LearnedElements):
+    """Cells of one *class* have the same window. Those of one *shape* have it once turned."""
 
-    def encode(self, strip: Strip) -> "_Encoded":
-        return _Encoded(self.network, strip)
-
-    def doubt(self, strip: Strip, coarse: tuple[int, ...], unusual: Callable[[], list[str]]) -> str:
-        return ""
-
-
-class _Encoded:
-    """Pixels of one *kind* have the same window. Those of one *shape* have it once turned."""
-
-    def __init__(self, network: Stored, strip: Strip) -> None:
-        self._strip, dim, sides = strip, strip.A.ndim, strip.sides
-        reach, links = features.REACH[dim], len(pairs(dim))
-        across = np.multiply(strip.A.shape, strip.split)[1:]
-        kind, kinds, shapes = (
-            np.empty((len(strip.rows), *across), np.uint32),
-            ElementClasses(),
-            ElementClasses(),
-        )
-        rows = [np.zeros((1, links + 2 * 2**dim + 1), np.float32)]
-        values, labels = [np.zeros((2, 1))], [np.zeros((2, 1), np.uint32)]
-        for run in blocks(strip.rows, math.prod(across)):
-            block = strip.A.around(strip.split, run, reach, strip.periodic)
-            new = kinds.sort(block, reach, kind[run.start - strip.rows.start :][: len(run)])
-            values.append(np.array([block.take(new), freedom(block, new)]))
+    def __init__(self, network: Stored, tick: Tick, layout: Layout, grid: Grid) -> None:
+        super().__init__(layout, grid)
+        reach = features.REACH[grid.dim]
+        links = len(pairs(grid.dim))
+        count = 2**grid.dim
+        classes = np.empty(grid.own_cells, np.uint32)
+        windows = ElementClasses()
+        shapes = ElementClasses()
+        rows = [np.zeros((1, links + 2 * count + 1), np.float32)]
+        values = [np.zeros((2, 1))]
+        labels = [np.zeros((2, 1), np.uint32)]
+        for run in blocks(grid.rows, math.prod(grid.cells[1:])):
+            block = layout.A.around(layout.split, run, reach, grid.periodic)
+            new = windows.sort(block, reach, classes[run.start - grid.rows.start :][: len(run)])
+            values.append(np.array([block.take(new), decoder.freedom(block, new)]))
             root = features.roots(block if len(new) else block[:0])
             for first in range(0, len(new), 4 * _TILE):
-                turn, near = features.turns(root, new[first : first + 4 * _TILE], sides)
+                turn, near = features.turns(root, new[first : first + 4 * _TILE], layout.lengths)
                 unseen, shape = shapes.of_columns(near)
                 labels.append(np.array([shape, turn]))
-                rows += [
-                    _elements(network, near.take(unseen[k : k + _TILE], 1), sides)
-                    for k in range(0, len(unseen), _TILE)
-                ]
-            strip.tick()
+                for k in range(0, len(unseen), _TILE):
+                    rows.append(_encoded(network, near.take(unseen[k : k + _TILE], 1), layout))
+            tick()
         self._A, self._freedom = np.concatenate(values, 1)
         self._shapes = np.concatenate(rows), *np.concatenate(labels, 1)
-        share, bubble = (
-            self._by_kind(links, links + 2**dim),
-            self._by_kind(links + 2**dim, -(2**dim)),
-        )
-        bubble = bubble[:, 0] / self._A.clip(min=1e-30).astype(np.float32)
-        self.table = Table(kind, self._by_kind(0, links, self._A), share, bubble)
+        self._diffusion = CellMatrices(grid, classes, self._by_class(0, links, self._A))
+        self.weights = self._by_class(links, links + count)
+        for_unit_A = self._by_class(links + count, -count)[:, 0]
+        self.bubble = for_unit_A / self._A.clip(min=1e-30).astype(np.float32)
 
-    def decode(self, lifted: Lift, out: Array) -> Decoded:
-        kind, strip = self.table.kind, self._strip
-        if lifted.active is not None:
-            kind = kind * lifted.active
-        return decode(kind, self._rows, self._A, self._freedom, strip.r, strip.sides, lifted, out)
+    def decode(
+        self, samples: Samples, operator: Operator, load: Load, u: Array
+    ) -> tuple[NodalField, Mask | None]:
+        fine = samples.grid
+        r = self.layout.r
+        classes = operator.diffusion.classes
+        with together(fine.comm):
+            table = self._rows, self._A, self._freedom
+            given = u[self.grid.covered], self.net_source(operator, load, u), load.slopes
+            own, means = decoder.own_values(classes, table, self.layout.lengths, *given)
+            values = fine.field()
+            weight = decoder.paint(classes, self._A, own, r, values)
+            del given, own
+        defined = fine.fold(weight) > 0
+        np.divide(fine.fold(values), weight, out=values, where=defined)
+        if operator.active is not None and min(r) > 1:
+            defined[fine.covered] |= _inner_nodes(operator.active, r)
+        where = None if operator.active is None else defined
+        samples.prescribe(values, fine, where)
+        if min(r) > 1:
+            fine.exchange(values)
+            decoder.fill(classes, means[0], r, values)
+        means[1:] *= along(np.array(self.grid.cells), 0, means.ndim)
+        return NodalField(fine, values, CellMeans(self.grid, means)), where
 
     @functools.cached_property
     def _rows(self) -> Single:
-        return self._by_kind(0, None)
+        return self._by_class(0, None)
 
-    def _by_kind(self, start: int, stop: int | None, factor: Array | None = None) -> Single:
-        """Some columns of each kind's element."""
-        columns = real_columns(self._strip.A.ndim)[:, start:stop].copy()
+    def _by_class(self, start: int, stop: int | None, factor: Array | None = None) -> Single:
+        """Take some columns of each class's element."""
+        columns = real_columns(self.grid.dim)[:, start:stop].copy()
         out = np.empty((len(self._A), columns.shape[1]), np.float32)
-        _turn_back(*self._shapes, columns, np.ones(len(out)) if factor is None else factor, out)
+        _turn_back(self._shapes, columns, np.ones(len(out)) if factor is None else factor, out)
         return out
 
 
-def _elements(network: Stored, near: Single, sides: tuple[float, ...]) -> Single:
-    seen = features.features(near, sides)
+def _encoded(network: Stored, near: Single, layout: Layout) -> Single:
+    seen = features.features(near, layout.lengths)
     y = respond(network.weights, beside(network.weights["layers.0.bias"], seen.inputs))
-    if len(sides) == 3:
+    if layout.A.ndim == 3:
         reopen(near, seen.gates)
-    return elements(to_numpy(y), seen, sides)
+    return elements(to_numpy(y), seen, layout.lengths)
+
+
+def _inner_nodes(active: Mask, r: tuple[int, ...]) -> Mask:
+    """Mark the nodes that lie inside an active cell, once each is divided by r."""
+    for axis, count in enumerate(r):
+        active = np.repeat(active, count, axis)
+        active.swapaxes(0, axis)[::count] = False
+    return np.pad(active, (0, 1))
 
 
 @jit
-def _turn_back(
-    rows: Single, shape: Index, turn: Index, columns: NDArray, factor: Array, out: Single
-) -> None:
-    for kind in range(len(out)):
-        row, turned, scale = shape[kind], turn[kind], np.float32(factor[kind])
+def _turn_back(shapes: tuple, columns: NDArray, factor: Array, out: Single) -> None:
+    rows, shape, turn = shapes
+    for i in range(len(out)):
+        row = shape[i]
+        turned = turn[i]
+        scale = np.float32(factor[i])
         for k in range(out.shape[1]):
-            out[kind, k] = rows[row, columns[turned, k]] * scale
+            out[i, k] = rows[row, columns[turned, k]] * scale

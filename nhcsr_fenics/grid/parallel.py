@@ -1,13 +1,12 @@
-"""What keeps ranks in step: shared errors, agreed arguments, and rows split into strips."""
+"""What keeps ranks in step: shared errors, agreed arguments and shared limits."""
 
 import contextlib
-import functools
 import math
 import os
 import pickle
 import re
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from mpi4py import MPI
 
@@ -19,27 +18,31 @@ from ..image import Image
 from ..pixel import Array
 
 __all__ = [
-    "Strips",
     "agree",
-    "fingerprint",
+    "check_size",
     "own_comm",
     "place_on_node",
     "shared_image",
+    "solve_on_each_rank",
     "summed",
     "together",
 ]
+
+MAX_NODES_A_RANK = 2**28
+_BYTES_A_NODE = {2: 200, 3: 300}
 
 _comms: dict[tuple[int, ...], MPI.Intracomm] = {}
 
 
 def own_comm(comm: MPI.Comm) -> MPI.Intracomm:
-    """This package's one communicator over the ranks of `comm`. Collective.
+    """Return this package's one communicator over the ranks of `comm`. Collective.
 
     It outlives the user's meshes, and MPICH has only about 2,000 communicators to give.
     """
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}")
-    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    group = comm.Get_group()
+    world = MPI.COMM_WORLD.Get_group()
     ranks = tuple(group.Translate_ranks(None, world))
     group.Free()
     world.Free()
@@ -49,7 +52,7 @@ def own_comm(comm: MPI.Comm) -> MPI.Intracomm:
 
 
 def place_on_node(environment: Mapping[str, str] = os.environ) -> tuple[int, int]:
-    """This process's index among the ranks on its machine, and their number.
+    """Return this process's index among the ranks on its machine, and their number.
 
     The launcher knows this for the whole job, also where a call is on a sub-communicator.
     """
@@ -87,8 +90,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
             raise other
 
 
-def fingerprint(values: NDArray | Image) -> tuple[tuple[int, ...], int]:
-    """The shape and a checksum."""
+def _fingerprint(values: NDArray | Image) -> tuple[tuple[int, ...], int]:
     checksum = 0
     for part in values.parts() if isinstance(values, Image) else [values]:
         checksum = zlib.crc32(part.ravel().data, checksum)
@@ -100,7 +102,7 @@ def agree(comm: MPI.Comm, **arguments: object) -> None:
     if comm.size == 1:
         return
     mine = {
-        name: fingerprint(value) if isinstance(value, np.ndarray | Image) else value
+        name: _fingerprint(value) if isinstance(value, np.ndarray | Image) else value
         for name, value in arguments.items()
     }
     first, *others = comm.allgather(mine)
@@ -114,7 +116,7 @@ def agree(comm: MPI.Comm, **arguments: object) -> None:
 
 
 def shared_image(comm: MPI.Comm, values: ArrayLike) -> Image:
-    """The checked coefficient A, the same on every rank. Collective."""
+    """Check the coefficient A, and that it is the same on every rank. Collective."""
     with together(comm):
         A = checks.image(values)
     agree(comm, A=A)
@@ -122,94 +124,30 @@ def shared_image(comm: MPI.Comm, values: ArrayLike) -> Image:
 
 
 def summed(comm: MPI.Comm, values: NDArray) -> Array:
-    """The sum over all ranks, in float64. Collective."""
+    """Add up all ranks' values, in float64. Collective."""
     total = np.ascontiguousarray(values, np.float64)
     comm.Allreduce(MPI.IN_PLACE, total)
     return total
 
 
-class Strips:
-    """Rows of cells dealt out in order. Ranks with no rows come last.
-
-    A rank owns the row of nodes below each of its rows of cells, and the top rank also the last.
-
-    Attributes:
-        offsets: The first row of cells of each rank, and then the number of rows.
-        node_offsets: The same for rows of nodes.
-        neighbours: Each one's rank, a field's last row towards it, and the row beyond. Their order
-            pairs the ranks off.
-    """
-
-    def __init__(self, comm: MPI.Intracomm, counts: NDArray[np.int64]) -> None:
-        self.comm, self.counts = comm, counts
-        self.offsets = np.concatenate([[0], np.cumsum(counts)])
-        self.total = int(self.offsets[-1])
-        self.node_offsets = self.offsets + (self.offsets == self.total)
-        rank, active = comm.rank, np.count_nonzero(counts)
-        self.start, self.stop = int(self.offsets[rank]), int(self.offsets[rank + 1])
-        self.owned = int(self.node_offsets[rank + 1] - self.node_offsets[rank])
-        self.below = rank - 1 if 0 < rank < active else MPI.PROC_NULL
-        self.above = rank + 1 if rank + 1 < active else MPI.PROC_NULL
-        both = [(self.above, -2, -1), (self.below, 1, 0)][:: -1 if rank % 2 else 1]
-        self.neighbours = [entry for entry in both if entry[0] != MPI.PROC_NULL]
-
-    @staticmethod
-    def of(comm: MPI.Intracomm, counts: Iterable[int]) -> "Strips":
-        """The one object for these counts of rows, so that it can be the key of other caches."""
-        return _strips(comm.py2f(), tuple(counts))
-
-    @staticmethod
-    def even(comm: MPI.Intracomm, rows: int) -> "Strips":
-        each, rest = divmod(rows, comm.size)
-        return Strips.of(comm, (each + (rank < rest) for rank in range(comm.size)))
-
-    def split(self, count: int) -> "Strips":
-        """The same ground, with each row divided into that many."""
-        return Strips.of(self.comm, self.counts * count)
-
-    @property
-    def rows(self) -> range:
-        """This rank's rows of cells."""
-        return range(self.start, self.stop)
-
-    @property
-    def nodes(self) -> slice:
-        """This rank's rows of nodes."""
-        return slice(self.start, self.start + self.owned)
-
-    def fetch(self, owned: NDArray, wanted: NDArray[np.int64], of_nodes: bool = True) -> NDArray:
-        """Any range of rows, from their owners. Collective.
-
-        Args:
-            owned: This rank's rows of nodes, or of cells.
-            wanted: The start and stop that each rank asks for, `[rank, 2]`.
-            of_nodes: Which of the two the rows are.
-        """
-        rank, width = self.comm.rank, math.prod(owned.shape[1:])
-        if self.comm.size == 1:
-            return owned[slice(*wanted[0])]
-        offsets = self.node_offsets if of_nodes else self.offsets
-        send = wanted.clip(*offsets[rank : rank + 2]) - offsets[rank]
-        receive = np.diff(offsets.clip(*wanted[rank])) * width
-        rows = np.empty((wanted[rank, 1] - wanted[rank, 0], *owned.shape[1:]), owned.dtype)
-        # Sends must not overlap, and two ranks may want one row, so each gets a copy.
-        outgoing = np.concatenate([owned[first:last] for first, last in send])
-        self.comm.Alltoallv((outgoing, (send[:, 1] - send[:, 0]) * width), (rows, receive))
-        return rows
-
-    def around(self, owned: NDArray, before: int, after: int, of_nodes: bool) -> NDArray:
-        """The rows from `before` below this rank's cells to `after` above, as far as they exist."""
-        wanted = np.stack([self.offsets[:-1] - before, self.offsets[1:] + after + of_nodes], 1)
-        return self.fetch(owned, wanted.clip(0, self.total + of_nodes), of_nodes)
-
-    def gather(self, owned: Array, out: Array | None = None) -> Array:
-        """All rows of nodes on every rank. Only for small 2D levels. Collective."""
-        rows = np.empty((self.total + 1, owned.shape[1])) if out is None else out
-        counts = (self.node_offsets[1:] - self.node_offsets[:-1]) * owned.shape[1]
-        self.comm.Allgatherv(np.ascontiguousarray(owned), (rows, counts))
-        return rows
+def solve_on_each_rank(
+    comm: MPI.Comm, counts: NDArray[np.int64], b: Array, solve: Callable[[Array], Array]
+) -> Array:
+    """Gather the ranks' parts of a flat load, solve it whole, and return this rank's part."""
+    whole = np.empty(counts.sum(), b.dtype)
+    comm.Allgatherv(b, (whole, counts))
+    first = counts[: comm.rank].sum()
+    return solve(whole)[first : first + len(b)]
 
 
-@functools.lru_cache(maxsize=256)
-def _strips(handle: int, counts: tuple[int, ...]) -> Strips:
-    return Strips(MPI.Intracomm(MPI.Comm.f2py(handle)), np.array(counts))
+def check_size(comm: MPI.Comm, cells: Iterable[float], cause: str, node_bytes: float = 0) -> None:
+    """Refuse a grid that the ranks cannot index, or that does not fit their memory."""
+    shape = [float(n) + 1 for n in cells]
+    nodes = math.prod(shape)
+    memory = checks.memory() / min(comm.size, place_on_node()[1])
+    limit = comm.size * min(MAX_NODES_A_RANK, memory / (node_bytes or _BYTES_A_NODE[len(shape)]))
+    if nodes > limit:
+        raise ValueError(
+            f"{cause} needs a mesh of {nodes:.3g} nodes, which is too large: the limit on "
+            f"{comm.size} rank(s) with this memory is {limit:.3g}"
+        )

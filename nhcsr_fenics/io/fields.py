@@ -10,8 +10,9 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
-from ..adapter.cells import check_dimension, check_mesh, locate, owned_values
+from ..adapter.cells import basis_at, locate
 from ..adapter.coefficient import project
+from ..adapter.requirements import check_dimension, check_mesh, owned_values
 from ..adapter.spaces import up_to_date
 from ..grid.parallel import agree, shared_image, together
 
@@ -26,9 +27,10 @@ class Attribute(NamedTuple):
 
 
 def mesh_of(u: fem.Function) -> dolfinx.mesh.Mesh:
-    """The mesh of a real, scalar or vector Lagrange Function."""
+    """Return the mesh of a real, scalar or vector Lagrange Function."""
     owned_values(u, "u")
-    V, element = u.function_space, u.ufl_element()
+    V = u.function_space
+    element = u.ufl_element()
     check_mesh(V.mesh)
     if (
         V.value_shape not in ((), (2,), (3,))
@@ -43,7 +45,7 @@ def mesh_of(u: fem.Function) -> dolfinx.mesh.Mesh:
 def sample_fields(
     comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, functions: list[fem.Function], A: ArrayLike | None
 ) -> list[Attribute]:
-    """The Functions and then A, under names that differ. Collective."""
+    """Sample the Functions and then A, under names that differ. Collective."""
     with together(comm):
         for function in functions:
             if mesh_of(function)._cpp_object is not mesh._cpp_object:
@@ -53,45 +55,52 @@ def sample_fields(
     agree(comm, **{"the number of fields": (len(functions), A is None)})
     fields = [sample(function) for function in functions]
     if A is not None:
-        cells, image = locate(mesh), shared_image(comm, A)
+        cells = locate(mesh)
+        image = shared_image(comm, A)
         check_dimension(mesh, image.ndim)
         fields.append(Attribute("A", "Cell", project(cells, image, 0)[: cells.owned, 0]))
 
     taken: set[str] = set()
-    for k in [-1, *range(len(fields) - 1)] if A is not None else range(len(fields)):
+    order = np.roll(range(len(fields)), A is not None)  # A keeps its name.
+    for k in order:
         base = name = "".join(c if c.isprintable() else "_" for c in fields[k].name) or "f"
         count = 1
         while name in taken:
-            name = f"{base}_{(count := count + 1)}"
+            count += 1
+            name = f"{base}_{count}"
         taken.add(name)
         fields[k] = fields[k]._replace(name=name)
     return fields
 
 
 def sample(u: fem.Function, at_cells: bool = False) -> Attribute:
-    """u at the nodes or, if asked or discontinuous, at the cells' midpoints. Collective."""
+    """Sample u at the nodes or, if asked or discontinuous, at the cells' midpoints. Collective."""
     V = u.function_space
-    mesh, element = V.mesh, V.element.basix_element
+    mesh = V.mesh
+    element = V.element.basix_element
     values = up_to_date(u).reshape(-1, V.dofmap.bs)
     if at_cells or element.discontinuous:
         midpoint = basix.geometry(mesh.basix_cell()).mean(0, keepdims=True)
-        basis = element.tabulate(0, midpoint.astype(element.dtype))[0, 0, :, 0]
+        basis = basis_at(element, midpoint)[0]
         dofs = V.dofmap.list[: mesh.topology.index_map(mesh.topology.dim).size_local]
-        centre, sampled = "Cell", np.einsum("d,cdv->cv", basis, values[dofs])
+        centre = "Cell"
+        sampled = np.einsum("d,cdv->cv", basis, values[dofs])
     else:
         # A Lagrange element's first dofs are those at the cell's vertices.
         nodes = mesh.geometry.dofmaps[0]
         dofs = np.empty(len(mesh.geometry.x), np.int32)
         dofs[nodes] = V.dofmap.list[:, : nodes.shape[1]]
-        centre, sampled = "Node", values[dofs[: mesh.geometry.index_map().size_local]]
+        centre = "Node"
+        sampled = values[dofs[: mesh.geometry.index_map().size_local]]
     # ParaView takes only three components for a vector.
     sampled = sampled[:, 0] if V.dofmap.bs == 1 else np.pad(sampled, [(0, 0), (0, 3 - V.dofmap.bs)])
     return Attribute(u.name, centre, sampled.astype(np.float64, copy=False))
 
 
 def mesh_arrays(mesh: dolfinx.mesh.Mesh) -> dict[str, NDArray]:
-    """The owned nodes `[node, axis]`, and the owned cells as global nodes in order around each."""
-    node_map, dim = mesh.geometry.index_map(), mesh.geometry.dim
+    """Return the owned nodes `[node, xyz]`, and the owned cells as global nodes around each."""
+    node_map = mesh.geometry.index_map()
+    dim = mesh.geometry.dim
     numbers = np.concatenate([np.arange(*node_map.local_range), node_map.ghosts])
     cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
     around = cells if cells.shape[1] == dim + 1 else cells[:, [0, 1, 3, 2, 4, 5, 7, 6][: 2**dim]]

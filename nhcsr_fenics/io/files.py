@@ -25,7 +25,8 @@ _FORMAT = "nhcsr-fenics export"
 def staged(comm: MPI.Comm, *targets: Path) -> Iterator[list[Path]]:
     """Temporary files that replace targets in one folder if all goes well. Collective."""
     agree(comm, path=str(targets[-1].absolute()))
-    folder, tag = targets[0].parent, comm.bcast(uuid.uuid4().hex[:8])
+    folder = targets[0].parent
+    tag = comm.bcast(uuid.uuid4().hex[:8])
     partial = [folder / f".{tag}.{k}{target.suffix}" for k, target in enumerate(targets)]
     with together(comm):
         for target in targets:
@@ -49,7 +50,7 @@ def staged(comm: MPI.Comm, *targets: Path) -> Iterator[list[Path]]:
 
 
 def is_replaceable(path: Path) -> bool:
-    """Whether there is nothing at the path, or the heavy data of one of our exports."""
+    """Tell whether there is nothing at the path, or the heavy data of one of our exports."""
     try:
         with h5py.File(path, "r", locking=False) as file:
             names = all(re.fullmatch(r"geometry|topology|field\d+", name) for name in file)

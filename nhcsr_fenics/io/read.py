@@ -83,7 +83,7 @@ def _mapped(
     threshold: float | Sequence[float] | None,
     nodata: float | None,
 ) -> NDArray:
-    """A, from the file's values."""
+    """Turn the file's values into A."""
     if nodata is not None and (missing := np.count_nonzero(_is(values, nodata))):
         named = isinstance(phases, Mapping) and any(
             _is(np.array(nodata, values.dtype), grey) for grey in phases
@@ -117,7 +117,7 @@ def _is(values: NDArray, grey: float) -> NDArray[np.bool_]:
 
 
 def _levels(phases: Sequence[float], names: Sequence[object]) -> NDArray:
-    """The phases' values, in float32 if that holds them."""
+    """Return the phases' values, in float32 if that holds them."""
     found = np.array(
         [
             value and checks.positive(value, f"phases[{name}]")
@@ -165,7 +165,8 @@ def _by_value(values: NDArray, phases: Phases) -> NDArray:
     if not isinstance(phases, Mapping):
         raise ValueError("phases= must be {value: A, ...}, or come with threshold=")
     levels = _levels(list(phases.values()), list(phases))
-    A, mapped = np.empty(values.shape, levels.dtype), np.zeros(values.shape, bool)
+    A = np.empty(values.shape, levels.dtype)
+    mapped = np.zeros(values.shape, bool)
     for grey, level in zip(phases, levels, strict=True):
         A[chosen := _is(values, grey)] = level
         mapped |= chosen

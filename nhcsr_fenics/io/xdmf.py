@@ -38,7 +38,8 @@ def write_xdmf(
     comm = own_comm(mesh.comm)
     with together(comm):
         path = _xdmf_path(path)
-    fields, heavy = sample_fields(comm, mesh, [u, *more_functions], A), _heavy_path(comm, path)
+    fields = sample_fields(comm, mesh, [u, *more_functions], A)
+    heavy = _heavy_path(comm, path)
     with staged(comm, heavy, path) as partial:
         grid = ET.Element("Grid", Name="mesh", GridType="Uniform")
         grid.extend(_store(comm, partial[0], heavy.name, fields, mesh))
@@ -56,14 +57,17 @@ class TimeSeries:
     """
 
     def __init__(self, path: PathLike, *, A: ArrayLike | None = None) -> None:
-        self._path, self._A = _xdmf_path(path), A
+        self._path = _xdmf_path(path)
+        self._A = A
         self._mesh: dolfinx.mesh.Mesh | None = None
         self._constant: list[ET.Element] = []
         self._steps: dict[float, ET.Element] = {}
 
     def write(self, t: float, u: fem.Function, *more_functions: fem.Function) -> None:
         """Add the Functions at time t. Times must rise, and the mesh must stay. Collective."""
-        mesh, path, first = self._mesh or mesh_of(u), self._path, self._mesh is None
+        mesh = self._mesh or mesh_of(u)
+        path = self._path
+        first = self._mesh is None
         comm = own_comm(mesh.comm)
         with together(comm):
             time = checks.real_array(t, "t").item()
@@ -84,7 +88,8 @@ class TimeSeries:
             )
             series.extend([*self._steps.values(), grid])
             _write_xml(comm, partial[-1], series)
-        self._mesh, self._steps[time] = mesh, grid
+        self._mesh = mesh
+        self._steps[time] = grid
 
 
 def _xdmf_path(path: PathLike) -> Path:
@@ -109,13 +114,12 @@ def _store(
     mesh: dolfinx.mesh.Mesh | None = None,
 ) -> list[ET.Element]:
     """Write the heavy data, and return the elements of a grid that point to it."""
-    arrays, elements = {}, []
+    arrays = {}
+    elements = []
     if mesh is not None:
         arrays = mesh_arrays(mesh)
-        kind, count = (
-            mesh.topology.cell_name().capitalize(),
-            mesh.topology.index_map(mesh.topology.dim).size_global,
-        )
+        kind = mesh.topology.cell_name().capitalize()
+        count = mesh.topology.index_map(mesh.topology.dim).size_global
         elements.append(ET.Element("Geometry", GeometryType="XYZ"[: mesh.geometry.dim]))
         elements.append(ET.Element("Topology", TopologyType=kind, NumberOfElements=str(count)))
     for k, (name, centre, values) in enumerate(fields):

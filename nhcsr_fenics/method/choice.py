@@ -1,72 +1,111 @@
-"""Which model answers, for the user's `model=` and `r=` and the medium at hand."""
+"""The one place that knows which method and model answer, for the user's `model=` and `r=`."""
 
+import math
 import os
-from typing import NamedTuple
+from collections.abc import Callable
 
-from ..elements.base import Model
-from ..elements.gated import GatedModel
-from ..elements.lifted import LiftedModel
-from ..elements.q1 import Plain
+import numpy as np
+
+from ..elements.base import Elements, Layout
+from ..elements.gated import GatedElements
+from ..elements.lifted import LiftedElements
+from ..elements.q1 import Q1Elements
+from ..grid.box import Box
+from ..grid.grid import Grid
+from ..grid.parallel import agree, check_size, place_on_node, together
 from ..image import Image
-from ..network import checkpoint
+from ..network import checkpoint, device
+from ..stages import Stages
+from .base import Method
+from .cache import MakeElements
+from .exact import ExactPixelGrid, near_square
+from .pixel_grid import PixelGrid, check_fits, too_large
+from .refined import Refined
 
-__all__ = ["Choice", "choose"]
+__all__ = ["Model", "choose"]
 
-
-class Choice(NamedTuple):
-    """A model, and how it meets the reference grid.
-
-    Attributes:
-        identity: Tells models apart, between ranks.
-        exact: Whether it gives the exact solution, on pixels that may be split at will.
-        direct: Whether its lift is on the reference grid itself.
-        with_torch: Whether it runs in torch on a CPU too.
-    """
-
-    model: Model
-    identity: object
-    exact: bool = False
-    direct: bool = False
-    with_torch: bool = False
+Model = str | os.PathLike[str]
 
 
 def choose(
-    name: str | os.PathLike[str],
+    pixels: Grid,
     A: Image,
-    exact: bool | None,
-    single: bool,
-    periodic: bool,
-    device: str,
-) -> Choice:
-    """`exact` is None where the user left r open, and `single` says that r is 1."""
-    beyond = (
-        "volumes"
-        if A.ndim == 3
-        else "zeros in A"
-        if A.porosity < 1
-        else "periodic media" * periodic
-    )
-    shipped = isinstance(name, str) and name in ("lifted", "paper")
-    if shipped and name == "lifted":
-        if exact or (exact is None and beyond):
-            name = f"gated{A.ndim}d"
-        elif beyond:
-            return Choice(Plain(), "lifted", direct=True)
-    network = checkpoint.load(name, device)
-    identity = name if shipped else network.config
-    if network.kind == "gated":
-        if network.config["dim"] != A.ndim or exact is False:
-            raise ValueError(
-                f"model='{name}' answers for r=math.inf in {network.config['dim']}D only"
-            )
-        return Choice(GatedModel(network), identity, exact=True)
-    if exact or beyond:
-        raise ValueError(
-            f"model='{name}' is for 2D only, with A > 0 and a finite r, and not for "
-            f"{beyond or 'r=math.inf'}: leave model= out"
-        )
-    if network.kind == "paper":
-        from ..network.paper.tiles import PaperModel, built
+    fine: Box,
+    r: float | None,
+    model: Model,
+    on: device.Device,
+    reused: bool,
+) -> Method:
+    """Choose the method for an image on its pixels' grid. Collective.
 
-        return Choice(PaperModel(built(network)), identity, with_torch=True)
-    return Choice(Plain() if single else LiftedModel(network), identity)
+    Args:
+        fine: The result's mesh, which sets the reference grid unless r is a whole number.
+        on: The device for a network.
+        reused: Whether enough problems will follow to pay for keeping and factorising.
+    """
+    comm = pixels.comm
+    shipped = isinstance(model, str) and model in ("lifted", "paper")
+    special = _beyond_fine_networks(A, pixels)
+    name: Model | None = model
+    if shipped and model == "lifted":
+        if r == math.inf or (r is None and special):
+            name = f"gated{A.ndim}d"
+        elif special:
+            name = None
+    counts = -(-np.array(fine.cells) // A.shape) if r in (None, math.inf) else np.full(A.ndim, r)
+    method: Method
+    with together(comm):
+        where = device.choose(on, place_on_node()[0])
+        network = None if name is None else checkpoint.load(name, where)
+        if network and network.kind == "gated":
+            if network.config["dim"] != A.ndim or r not in (None, math.inf):
+                dim = network.config["dim"]
+                raise ValueError(f"model='{model}' answers for r=math.inf in {dim}D only")
+            split = near_square(A, fine.size / A.shape)
+            counts = -(-counts // split) * split
+        elif network and (special or r == math.inf):
+            raise ValueError(
+                f"model='{model}' is for 2D only, with A > 0 and a finite r, and not for "
+                f"{special or 'r=math.inf'}: leave model= out"
+            )
+        else:
+            check_size(comm, counts * A.shape, too_large(A))
+            split = (1,) * A.ndim if network else tuple(map(int, counts))
+        check_fits(pixels, A, split)
+        per_pixel = tuple(map(int, counts))
+        grid = pixels.divided(per_pixel)
+        stages = Stages(shown=(A.size > 500_000 or grid.nodes > 8_000_000) and comm.rank == 0)
+
+        if network is None:
+            method = PixelGrid(Q1Elements, split, grid, stages, reused)
+        elif network.kind == "gated":
+            elements = _learned(GatedElements, network, stages)
+            method = ExactPixelGrid(elements, split, grid, stages, reused)
+        elif network.kind == "paper":
+            from .paper import Paper  # It imports torch, which takes seconds.
+
+            method = Paper(network, per_pixel, grid, stages, reused)
+        else:
+            elements = _learned(LiftedElements, network, stages) if max(counts) > 1 else Q1Elements
+            method = Refined(PixelGrid(elements, split, grid, stages, reused), per_pixel, reused)
+    agree(comm, model=model if shipped or network is None else network.config)
+    return method
+
+
+def _beyond_fine_networks(A: Image, pixels: Grid) -> str:
+    """Name what the networks for a finite r cannot take of a medium, if anything."""
+    if A.ndim == 3:
+        return "volumes"
+    if A.porosity < 1:
+        return "zeros in A"
+    return "periodic media" if pixels.periodic else ""
+
+
+def _learned(
+    family: Callable[..., Elements], network: checkpoint.Stored, stages: Stages
+) -> MakeElements:
+    def make(layout: Layout, grid: Grid) -> Elements:
+        with device.inference(network.device, place_on_node()[1], with_torch=False):
+            return family(network, stages.tick, layout, grid)
+
+    return make

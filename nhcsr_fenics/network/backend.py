@@ -26,7 +26,7 @@ def library(like: Any) -> ModuleType:
 
 
 def beside(like: Any, values: Any) -> Any:
-    """The values with the type, and on the device, of `like`."""
+    """Give values the type and the device of `like`."""
     return library(like).asarray(np.asarray(values), dtype=like.dtype, device=like.device)
 
 
@@ -35,10 +35,10 @@ def to_numpy(values: Any) -> Single:
 
 
 def dense(weight: Any, bias: Any, x: Any, silu: bool = False, skip: bool = False) -> Any:
-    """weight x + bias over the first axis, through SiLU if asked, and then plus x if asked."""
+    """Compute weight x + bias over the first axis; then, if asked, apply SiLU and add x."""
     flat = x.reshape(len(x), math.prod(x.shape[1:]))
     if isinstance(x, np.ndarray):
-        _finish(y := weight @ flat, bias, silu, flat if skip else flat[:0])
+        _activate(y := weight @ flat, bias, silu, flat if skip else flat[:0])
     else:
         torch = library(x)
         y = torch.addmm(bias[:, None], weight, flat)
@@ -48,7 +48,7 @@ def dense(weight: Any, bias: Any, x: Any, silu: bool = False, skip: bool = False
 
 
 @jit
-def _finish(y: Single, bias: Single, silu: bool, skip: Single) -> None:
+def _activate(y: Single, bias: Single, silu: bool, skip: Single) -> None:
     one, two = np.float32(1), np.float32(2)
     for k in range(len(y)):
         row, shift = y[k], bias[k]

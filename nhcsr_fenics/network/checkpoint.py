@@ -62,7 +62,7 @@ def write(
 
 
 def load(model: str | os.PathLike[str], device: str = "cpu") -> Stored:
-    """The shipped checkpoint of that name, or the one in that file."""
+    """Load the shipped checkpoint of that name, or the one in that file."""
     if not isinstance(model, str | os.PathLike):
         raise TypeError(f"model must be 'lifted', 'paper' or a path, not {type(model).__name__}")
     if isinstance(model, str) and model in _SHIPPED:
@@ -82,7 +82,8 @@ def load(model: str | os.PathLike[str], device: str = "cpu") -> Stored:
 def _read(path: Path, _stamp: tuple[int, int] | None, device: str) -> Stored:
     try:
         with safetensors.safe_open(path, "np") as file:
-            metadata, names = file.metadata() or {}, file.keys()
+            metadata = file.metadata() or {}
+            names = file.keys()
             weights = {name: file.get_tensor(name).astype(np.float32) for name in names}
     except safetensors.SafetensorError as error:
         raise ValueError(
@@ -99,7 +100,8 @@ def _read(path: Path, _stamp: tuple[int, int] | None, device: str) -> Stored:
     if not all(np.isfinite(values).all() for values in weights.values()):
         raise ValueError(f"checkpoint '{path}' holds weights that are not finite")
     try:
-        kind, config = metadata["network"], json.loads(metadata["config"])
+        kind = metadata["network"]
+        config = json.loads(metadata["config"])
         if kind != "paper":
             sizes = _LAYERS[kind](**config).items()
             shapes: dict[str, tuple[int, ...]] = {

@@ -15,26 +15,26 @@ from .. import compat
 if TYPE_CHECKING:
     from torch import device as TorchDevice
 
-__all__ = ["Device", "choose", "inference", "share_of_cores", "torch"]
+__all__ = ["Device", "choose", "inference", "one_blas_thread", "share_of_cores", "torch"]
 
 Device: TypeAlias = "str | TorchDevice | None"
 
 
 @functools.cache
 def torch() -> Any:
-    """The module, imported when it is first needed."""
+    """Import the module when it is first needed."""
     compat.load_apart("torch")
     return importlib.import_module("torch")
 
 
 @functools.cache
 def _may_have_gpu() -> bool:
-    """Whether a driver shows one, which spares the import of torch where none does."""
+    """Tell whether a driver shows one, which spares the import of torch where none does."""
     return any(map(glob.glob, ("/dev/nvidia[0-9]*", "/dev/kfd", "/dev/dxg")))
 
 
 def choose(device: Device, index_on_node: int) -> str:
-    """The device that was asked for, else a GPU, else the CPU. Ranks take the GPUs in turn."""
+    """Take the device asked for, else a GPU, else the CPU. Ranks take the GPUs in turn."""
     if device is None:
         device = "cuda" if _may_have_gpu() and torch().cuda.is_available() else "cpu"
     if str(device) == "cpu":
@@ -49,7 +49,7 @@ def choose(device: Device, index_on_node: int) -> str:
 
 
 def share_of_cores(usable: int, total: int, ranks_on_node: int) -> int:
-    """A rank's threads. Where the launcher has bound it to its share, that is not divided again."""
+    """Count a rank's threads. A share that the launcher has bound it to is not divided again."""
     return max(1, min(usable, total // ranks_on_node))
 
 
@@ -59,21 +59,28 @@ def _blas() -> threadpoolctl.ThreadpoolController:
 
 
 @contextlib.contextmanager
-def inference(device: str, ranks_on_node: int, with_torch: bool) -> Iterator[None]:
-    """Run on this rank's share of the cores in full float32, then restore the user's settings."""
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread. Its products are small here, and idle threads would spin."""
     with contextlib.ExitStack() as stack:
-        # BLAS gets only small products here, and its idle threads would spin against the rest.
         for library in _blas().lib_controllers:
             if (before := library.num_threads) != 1:
                 library.set_num_threads(1)
                 stack.callback(library.set_num_threads, before)
+        yield
+
+
+@contextlib.contextmanager
+def inference(device: str, ranks_on_node: int, with_torch: bool) -> Iterator[None]:
+    """Run on this rank's share of the cores in full float32, then restore the user's settings."""
+    with contextlib.ExitStack() as stack:
         if with_torch or device != "cpu":
             _settle_torch(stack, device.partition(":")[0], ranks_on_node)
         yield
 
 
 def _settle_torch(stack: contextlib.ExitStack, kind: str, ranks_on_node: int) -> None:
-    module, total = torch(), os.cpu_count() or 1
+    module = torch()
+    total = os.cpu_count() or 1
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else total
     threads = module.get_num_threads()
     if (share := min(threads, share_of_cores(usable, total, ranks_on_node))) != threads:
@@ -81,12 +88,8 @@ def _settle_torch(stack: contextlib.ExitStack, kind: str, ranks_on_node: int) ->
         stack.callback(module.set_num_threads, threads)
     # The older allow_tf32 flags raise once a user has touched these.
     backends = module.backends
-    for each in (
-        backends.cuda.matmul,
-        backends.cudnn.conv,
-        backends.mkldnn.matmul,
-        backends.mkldnn.conv,
-    ):
+    products = backends.cuda.matmul, backends.mkldnn.matmul
+    for each in (*products, backends.cudnn.conv, backends.mkldnn.conv):
         if (before := each.fp32_precision) not in ("ieee", "none"):
             each.fp32_precision = "ieee"
             stack.callback(setattr, each, "fp32_precision", before)

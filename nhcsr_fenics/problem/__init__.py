@@ -1,1 +1,1 @@
-"""What is to be solved, and how it is read from u_h."""
+"""What is to be solved, and how it is read from forms or from u_h."""

@@ -1,1 +1,1 @@
-"""Operators, multigrid and CG on grids: arrays and PETSc, with no DOLFINx and no torch."""
+"""Operators, multigrid and CG: arrays and PETSc, with no DOLFINx and no torch."""

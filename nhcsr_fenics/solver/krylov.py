@@ -1,42 +1,53 @@
 """PETSc's solvers on NumPy arrays."""
 
-import contextlib
+import itertools
 from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..grid.grid import Grid
 from ..pixel import Array
-from .geometric.grid_operator import Solver
 
-__all__ = ["configure_cg", "factorise", "shell_cg", "solve"]
+__all__ = ["ON_PIXELS", "Shell", "Tick", "configure_cg", "factorise", "iterate", "silent", "solve"]
 
+Tick = Callable[[], None]
+"""Is told of each step, to show progress."""
+
+ON_PIXELS = "the solve on the pixel grid"
+_MOST_ROUNDS = 9
 _PACKAGES = {"mumps": "cholesky", "mkl_cpardiso": "cholesky", "superlu_dist": "lu"}
 """Parallel factorisations, best first."""
 
-Residual = Callable[[Array, Array, Array], Array]
-"""As `GridOperator.residual`."""
+
+def silent() -> None:
+    """Show no progress."""
 
 
-class _Shell:
-    """A Python context that serves PETSc as a matrix and as a preconditioner.
+class Shell(NamedTuple):
+    """A matrix and a preconditioner for PETSc. Each writes into its second, flat argument."""
 
-    Vectors are whole fields, which saves copies. Their margins stay zero, so count in no product.
-    """
-
-    def __init__(self, level: Grid, residual: Residual, preconditioner: Solver) -> None:
-        self._residual, self._preconditioner = residual, preconditioner
-        self._u, self._zero = level.field(), level.field()
+    multiply: Callable[[Array, Array], None]
+    precondition: Callable[[Array, Array], None]
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        u = self._u
-        np.negative(x.array_r, out=u.ravel())
-        self._residual(u, self._zero, y.array_w.reshape(u.shape))
+        self.multiply(x.array_r, y.array_w)
 
     def apply(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        b, out = (values.reshape(self._u.shape) for values in (x.array_r, y.array_w))
-        out[1:-1] = self._preconditioner(b)[1:-1]
+        self.precondition(x.array_r, y.array_w)
+
+    def solver(self, comm: MPI.Comm, size: int) -> PETSc.KSP:
+        """Make a Krylov solver with that many unknowns on this rank. Collective."""
+        matrix = PETSc.Mat().createPython([(size, PETSc.DECIDE)] * 2, self, comm)
+        matrix.setUp()
+        ksp = PETSc.KSP().create(comm)
+        ksp.setOperators(matrix)
+        matrix.destroy()
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(self)
+        return ksp
 
 
 def factorise(ksp: PETSc.KSP, prefix: str, wanted: Iterable[str] = _PACKAGES) -> None:
@@ -69,12 +80,13 @@ def factorise(ksp: PETSc.KSP, prefix: str, wanted: Iterable[str] = _PACKAGES) ->
 
 
 def configure_cg(ksp: PETSc.KSP, prefix: str, rtol: float, flexible: bool = False) -> None:
-    """CG that stops on sqrt(r . M r), which stands for the energy norm of the error."""
+    """Choose CG that stops on sqrt(r . M r), which stands for the energy norm of the error."""
     ksp.setType("fcg" if flexible else "cg")
     if flexible:
         # One earlier direction is enough, and each costs two vectors. petsc4py has no setter.
         options = {"ksp_fcg_mmax": 1, "ksp_fcg_nprealloc": 1, "ksp_fcg_truncation_type": "standard"}
-        ksp.setOptionsPrefix(own := "nhcsr_defaults_")
+        own = "nhcsr_defaults_"
+        ksp.setOptionsPrefix(own)
         for name, value in options.items():
             PETSc.Options(own)[name] = value
         ksp.setFromOptions()
@@ -86,29 +98,16 @@ def configure_cg(ksp: PETSc.KSP, prefix: str, rtol: float, flexible: bool = Fals
     ksp.setFromOptions()
 
 
-@contextlib.contextmanager
-def shell_cg(
-    level: Grid, residual: Residual, preconditioner: Solver, prefix: str, rtol: float
-) -> Iterator[PETSc.KSP]:
-    """Matrix-free CG for loads with zero margins, obeying the options under `prefix`."""
-    comm, context = level.strips.comm, _Shell(level, residual, preconditioner)
-    size = (level.shape[0] + 2) * (level.shape[1] + 2)
-    shell = PETSc.Mat().createPython([(size, PETSc.DECIDE)] * 2, context, comm)
-    ksp = PETSc.KSP().create(comm)
-    try:
-        shell.setUp()
-        ksp.setOperators(shell)
-        ksp.pc.setType("python")
-        ksp.pc.setPythonContext(context)
-        configure_cg(ksp, prefix, rtol)
-        yield ksp
-    finally:
-        ksp.destroy()
-        shell.destroy()
+def iterate(rounds: Iterator[bool], tol: float) -> None:
+    """Take rounds of an iteration until one says that it has met `tol`, or raise."""
+    if not any(itertools.islice(rounds, _MOST_ROUNDS)):
+        raise RuntimeError(
+            f"tol={tol:g} was not reached: it is below what float64 resolves on this medium"
+        )
 
 
 def solve(ksp: PETSc.KSP, b: Array, what: str) -> Array:
-    """The solution, shaped as `b`, or a RuntimeError on every rank. Collective."""
+    """Return the solution, shaped as `b`, or raise RuntimeError on every rank. Collective."""
     x = np.zeros(b.shape)
     vectors = [
         PETSc.Vec().createWithArray(values.ravel(), (b.size, PETSc.DECIDE), comm=ksp.comm)
@@ -118,9 +117,8 @@ def solve(ksp: PETSc.KSP, b: Array, what: str) -> Array:
     for vector in vectors:
         vector.destroy()
     if (reason := ksp.getConvergedReason()) < 0:
-        name = next(
-            name for name, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason
-        )
+        codes = vars(PETSc.KSP.ConvergedReason)
+        name = next(name for name in codes if codes[name] == reason)
         raise RuntimeError(
             f"{what} did not converge: PETSc reports {name} after {ksp.its} iterations "
             f"(options prefix {ksp.getOptionsPrefix()})"

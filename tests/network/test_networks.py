@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import safetensors.torch
@@ -11,9 +13,10 @@ from launch import ROOT
 from plain import FLOW, Case, distance, nodal, random_medium, resampled, rock
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.elements import tiles
-from nhcsr_fenics.elements.base import Strip
+from nhcsr_fenics.elements import lifted as tiles
+from nhcsr_fenics.elements.base import Layout
 from nhcsr_fenics.elements.classes import ElementClasses
+from nhcsr_fenics.grid.grid import Grid
 from nhcsr_fenics.image import Image
 from nhcsr_fenics.network import checkpoint, device
 from nhcsr_fenics.network.gated import features as gated_features
@@ -43,10 +46,11 @@ def test_element_matrices_are_semi_definite_whatever_the_weights(seed, tmp_path)
     with torch.no_grad():
         network.layers[-1].weight *= 30
     checkpoint.save(tmp_path / "a.safetensors", network)
-    image, sides = Image(A[:9, :7] / 100), (aspect**-0.5, aspect**0.5)
-    model = tiles.LiftedModel(checkpoint.load(tmp_path / "a.safetensors"))
-    strip = model.encode(Strip(image, (1, 1), range(9), (4, 3), sides))
-    eigenvalues = np.linalg.eigvalsh(laplacian(strip.table.conductance[1:]))
+    lengths = aspect**-0.5, aspect**0.5
+    layout = Layout(Image(A[:9, :7] / 100), (1, 1), (4, 3), lengths, (True,) * 4)
+    stored = checkpoint.load(tmp_path / "a.safetensors")
+    elements = tiles.LiftedElements(stored, lambda: None, layout, Grid.even(MPI.COMM_SELF, (9, 7)))
+    eigenvalues = np.linalg.eigvalsh(laplacian(elements.diffusion.conductance[1:]))
     assert np.abs(eigenvalues[..., 0] / eigenvalues[..., -1]).max() < 1e-6
 
 
@@ -216,7 +220,7 @@ def test_repeated_surroundings_get_what_each_would_get_alone():
     folded = lifted.fold(checkpoint.load("lifted").weights, Setting(4, 4, 1.0))
     inputs = features(rock(40) / 100, np.array([0, -1, -1, 36]))
     for once, each in zip(
-        tiles._each_kind_once(folded, *inputs), tiles._each(folded, *inputs), strict=True
+        tiles._each_class_once(folded, *inputs), tiles._each(folded, *inputs), strict=True
     ):
         np.testing.assert_allclose(once, each, atol=1e-5)
 

@@ -15,7 +15,7 @@ from PIL import Image
 from plain import rock
 
 from training import evaluate, testing_media
-from training.experiments import figures, methods, study, tables
+from training.experiments import cost, figures, methods, study, tables
 from training.gated import evaluate as gated_evaluate
 
 HERE = Path(__file__).parent
@@ -110,6 +110,7 @@ def test_experiments(run, monkeypatch):
     paper_media, crops = testing_media.paper_media, testing_media.crops
     for module, attribute, value in [
         (methods, "RUNS", {key: [*options, *TINY] for key, options in methods.RUNS.items()}),
+        (cost, "_TURNS", (1, 1)),
         (study, "_SEEDS", {}),
         (tables, "ALPHAS", (2,)),
         (tables, "RIVALS", []),

@@ -9,8 +9,8 @@ import scipy.sparse.linalg
 from petsc4py import PETSc
 from scipy import ndimage
 
-from nhcsr_fenics.grid.grid import Grid
-from nhcsr_fenics.grid.parallel import Strips, own_comm
+from nhcsr_fenics.grid.grid import DirichletNodes, Grid
+from nhcsr_fenics.grid.parallel import own_comm
 from nhcsr_fenics.pixel import conductances, pairs, relative_lengths
 from nhcsr_fenics.solver import krylov
 from nhcsr_fenics.solver.aggregation.linking import link
@@ -41,12 +41,12 @@ def check(rng, nx, ny, aspect, contrast, reused=False):
     K = K[free.ravel()][:, free.ravel()]
     expected = scipy.sparse.linalg.spsolve(K, load[free])
 
-    strips = Strips.even(own_comm(MPI.COMM_WORLD), ny)
-    own = conductance[:, strips.start : strips.stop].copy()
-    grid = Grid(strips, (nx,))
-    system = System(CellMatrices.of(grid, own), walls, sides, contrast)
-    solver = PixelSolver(system, reused=reused, prefix="test_", rtol=1e-8)
-    u = strips.gather(solver(grid.field(load[strips.nodes]))[grid.inner])
+    grid = Grid.even(own_comm(MPI.COMM_WORLD), (ny, nx))
+    own = CellMatrices.of(grid, conductance[:, grid.rows.start : grid.rows.stop])
+    system = System(own, DirichletNodes(walls[2:] + walls[:2]), sides, contrast)
+    solver = PixelSolver(system, reused=reused, prefix="test_")
+    u = solver(grid.field(load[grid.strips.nodes]), 1e-8)
+    u = np.concatenate(grid.comm.allgather(u[grid.inner]))
     solver.close()
     error = u[free] - expected
     assert not u[~free].any()
@@ -76,36 +76,36 @@ def test_a_high_contrast_on_all_ranks():
 @pytest.mark.parametrize("shape", [(150, 150), (28, 28, 28)])
 def test_iterations_stay_flat_from_a_contrast_of_ten_to_zeros(shape):
     field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), 2)
-    strips, sides = Strips.even(own_comm(MPI.COMM_WORLD), shape[0]), (1.0,) * len(shape)
-    grid, pores = Grid(strips, shape[1:]), field > np.quantile(field, 0.6)
+    grid, sides = Grid.even(own_comm(MPI.COMM_WORLD), shape), (1.0,) * len(shape)
+    pores = field > np.quantile(field, 0.6)
     walls, counts = (np.ones(np.add(shape[1:], 1), bool),) * 2 * len(shape), []
     for low in (0.1, 1e-4, 1e-8, 0):
         table = np.outer([0, low, 1], conductances(sides))
-        kind = np.where(pores, 2, low > 0).astype(np.uint32)[strips.start : strips.stop]
+        kind = np.where(pores, 2, low > 0).astype(np.uint32)[grid.rows.start : grid.rows.stop]
         elements = CellMatrices(grid, kind, table)
         solver = PixelSolver(
-            System(elements, walls, sides, np.inf), reused=False, prefix="test_", rtol=1e-6
+            System(elements, DirichletNodes(walls), sides, np.inf), reused=False, prefix="test_"
         )
         exact = grid.field(np.random.default_rng(1).random(grid.shape))
         exact.ravel()[solver.fixed] = 0
         grid.exchange(exact)
         elements.subtract_flows(exact, flows := grid.field())
-        grid.exchange(u := solver(-flows))
+        grid.exchange(u := solver(-flows, 1e-6))
         solver.close()
         assert elements.form(u - exact, u - exact) < 1e-10 * elements.form(exact, exact)
-        counts.append(solver.iterations)
+        counts.append(solver.solver.iterations)
     assert max(counts) <= min(counts) + 5 <= 20
 
 
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("shape", [(1, 5), (2, 2), (23, 17), (2, 1, 3), (9, 8, 7)])
 def test_the_graph_is_the_operator_of_the_cells(shape, periodic):
-    rng, strips = np.random.default_rng(0), Strips.even(own_comm(MPI.COMM_WORLD), shape[0])
-    grid = Grid(strips, shape[1:], periodic)
+    rng = np.random.default_rng(0)
+    grid = Grid.even(own_comm(MPI.COMM_WORLD), shape, periodic)
     # Sixteenths add up without rounding. Some cells and some links are absent.
     table = rng.integers(-1, 5, (6, len(pairs(grid.dim)))) / 16
     table[0] = 0
-    kind = rng.integers(6, size=shape, dtype=np.uint32)[strips.start : strips.stop]
+    kind = rng.integers(6, size=shape, dtype=np.uint32)[grid.rows.start : grid.rows.stop]
     elements, u, flows = CellMatrices(grid, kind, table), grid.field(), grid.field()
     pins = np.flatnonzero(grid.field(rng.random(grid.shape) < 0.03 * (not periodic)))
     graph, nodes = link(elements, pins, None, (1.0,) * grid.dim)
@@ -114,16 +114,15 @@ def test_the_graph_is_the_operator_of_the_cells(shape, periodic):
     elements.subtract_flows(u, flows)
     graph.apply(u.ravel()[nodes], found := np.empty(len(nodes)))
     graph.close()
-    assert strips.comm.allreduce(np.abs(found + flows.ravel()[nodes]).max(initial=0)) < 1e-13
+    assert grid.comm.allreduce(np.abs(found + flows.ravel()[nodes]).max(initial=0)) < 1e-13
 
 
 @pytest.mark.parametrize("packages", [["mumps"], []])
 def test_a_factorisation_needs_no_particular_package(packages):
-    strips = Strips.even(own_comm(MPI.COMM_WORLD), 12)
-    grid = Grid(strips, (9,))
+    grid = Grid.even(own_comm(MPI.COMM_WORLD), (12, 9))
     elements = CellMatrices.of(grid, np.ones((6, *grid.own_cells)))
     graph, _ = link(elements, np.zeros(0, int), grid.field(np.full(grid.shape, 2.0)), (1.0, 1.0))
-    ksp = PETSc.KSP().create(strips.comm)
+    ksp = PETSc.KSP().create(grid.comm)
     ksp.setOperators(graph.assemble())
     krylov.factorise(ksp, "test_", packages)
     np.testing.assert_allclose(krylov.solve(ksp, np.ones(graph.size), "the test"), 0.5)

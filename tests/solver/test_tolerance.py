@@ -148,5 +148,5 @@ def test_only_long_runs_show_progress_and_only_on_a_terminal(capsys, monkeypatch
             seen = b""
             while b"end" not in seen:
                 seen += os.read(screen, 10_000)
-            assert (b"nhcsr: lift" in seen) == shown and b"nhcsr: read" not in seen
+            assert (b"nhcsr: solve" in seen) == shown and b"nhcsr: read" not in seen
     os.close(screen)

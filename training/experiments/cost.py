@@ -17,6 +17,9 @@ from . import methods
 
 Action = Callable[[], object]
 
+_TURNS = 7, 25
+"""How often the corrections are timed, and the steps."""
+
 
 def sizes(names: list[str]) -> list[tuple[int, int, int]]:
     """Parameters, FLOPs and the growth of the peak in bytes, each in a process of its own."""
@@ -37,7 +40,7 @@ def times(names: list[str], unit: str) -> tuple[dict[str, float], dict[str, floa
         if task:
             batch = {key: np.array([one] * task.batch, np.float32) for key, one in sample.items()}
             steps[name] = partial(loop.advance, task, np.random.default_rng(0), batch)
-    return _in_turns(corrections, unit, 7), _in_turns(steps, unit, 25)
+    return _in_turns(corrections, unit, _TURNS[0]), _in_turns(steps, unit, _TURNS[1])
 
 
 def _untrained(name: str) -> tuple[loop.Task | None, methods.Method]:

@@ -15,8 +15,6 @@ import torch
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.adapter.spaces import by_rows
-from nhcsr_fenics.elements.base import Strip
-from nhcsr_fenics.image import Image
 from nhcsr_fenics.network import checkpoint
 from nhcsr_fenics.network.paper import tiles
 from nhcsr_fenics.network.paper.network import PaperNetwork, network_inputs, sample_nodes
@@ -102,8 +100,7 @@ def learned(model: PaperNetwork) -> Method:
             if isinstance(model.decoder, idm.IDM):
                 u = sampled(model, A, coarse, r, 0)
             else:
-                strip = Strip(Image(A), (1, 1), range(len(A)), (r, r), (1.0, 1.0))
-                tiles.predict(model, coarse, strip, u)
+                tiles.predict(model, coarse, A, range(len(A)), (r, r), u)
         u[[0, -1]] = u[:, [0, -1]] = 0
         return metrics.resample(u, cells)
 

@@ -147,7 +147,7 @@ def errors(network: LiftedNetwork, batch: Group) -> tuple[Tensor, Tensor]:
 
     inner = A[:, None, 2:-3, 2:-3]
     f = exact.new_tensor([1, 0, 0])[:, None, None]
-    share = encoding.share[..., :-1, :-1].movedim(0, 1).double()
+    share = encoding.load_weight[..., :-1, :-1].movedim(0, 1).double()
     parts = [F.pad(share[:, k], (k % 2, 1 - k % 2, k // 2, 1 - k // 2)) for k in range(4)]
     load = sum(parts[1:], parts[0])
     start = batch["nodes"] * fixed.any(-1)[:, None]

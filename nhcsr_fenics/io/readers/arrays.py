@@ -17,8 +17,9 @@ __all__ = ["from_stream", "hdf5", "matlab", "npy", "npz", "raw"]
 def from_stream(
     file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype, size: int, request: Request
 ) -> NDArray:
-    """The array in C order at a stream's position, from where that has `size` bytes."""
-    chosen, each = request.slices(shape, dtype), math.prod(shape[-2:]) * dtype.itemsize
+    """Read an array in C order from a stream that still has `size` bytes."""
+    chosen = request.slices(shape, dtype)
+    each = math.prod(shape[-2:]) * dtype.itemsize
     if size < math.prod(shape) * dtype.itemsize:
         raise ValueError(CUT_OFF)
     file.seek(chosen.start * each, io.SEEK_CUR)
@@ -31,7 +32,8 @@ def from_stream(
 
 
 def raw(path: Path, request: Request) -> NDArray:
-    shape, size = request.shape(), path.stat().st_size
+    shape = request.shape()
+    size = path.stat().st_size
     if (dtype := request.option("dtype")) is None and size != math.prod(shape):
         raise ValueError(
             f"its {size} bytes are not one for each value of shape={shape}: pass dtype=, as "
@@ -65,10 +67,12 @@ def _npy(file: IO[bytes], size: int, request: Request) -> NDArray:
     if dtype.hasobject:
         raise ValueError("it holds pickled objects, which are never loaded")
     if len(shape) == 1:
-        shape, fortran = request.shape(shape[0]), False
+        shape = request.shape(shape[0])
+        fortran = False
     if not fortran:
         return from_stream(file, shape, dtype, size - file.tell(), request)
-    chosen, column = request.slices(shape, dtype), math.prod(shape[:-1]) * dtype.itemsize
+    chosen = request.slices(shape, dtype)
+    column = math.prod(shape[:-1]) * dtype.itemsize
     if size - file.tell() < column * shape[-1]:
         raise ValueError(CUT_OFF)
     # Each slice is spread over the file, which holds one x after another.
@@ -90,7 +94,7 @@ def hdf5(path: Path, request: Request) -> NDArray:
 
 
 def matlab(path: Path, request: Request) -> NDArray:
-    """The matrix as MATLAB shows it. Version 7.3 is HDF5, with the axes reversed."""
+    """Read a matrix as MATLAB shows it. Version 7.3 is HDF5, with the axes reversed."""
     import h5py
     import scipy.io
 

@@ -35,12 +35,15 @@ def metaimage(path: Path, request: Request) -> NDArray:
         raise ValueError("it has several channels: save one of them alone")
     order = ">" if says("binarydatabyteordermsb", "elementbyteordermsb") else "<"
     dtype = np.dtype(order + _TYPES[header["elementtype"].upper().removeprefix("MET_")])
-    shape, name = tuple(map(int, header["dimsize"].split()[::-1])), header["elementdatafile"]
+    shape = tuple(map(int, header["dimsize"].split()[::-1]))
+    name = header["elementdatafile"]
     if name.upper().startswith("LIST") or "%" in name:
         raise ValueError("its slices are in several files, which is not supported: save it as one")
     if name.upper() != "LOCAL":
-        path, start = path.parent / name, 0
-    needed, skipped = math.prod(shape) * dtype.itemsize, int(header.get("headersize", 0))
+        path = path.parent / name
+        start = 0
+    needed = math.prod(shape) * dtype.itemsize
+    skipped = int(header.get("headersize", 0))
     start = max(path.stat().st_size - needed, 0) if skipped < 0 else start + skipped
     with path.open("rb") as file:
         file.seek(start)

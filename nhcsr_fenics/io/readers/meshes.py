@@ -34,7 +34,8 @@ def other(path: Path, request: Request) -> NDArray:
             mesh = meshio.read(path)
         except SystemExit:
             raise ValueError(f"{CUT_OFF}, or meshio cannot parse it") from None
-    name, top = request.choose(mesh.cell_data), max(block.dim for block in mesh.cells)
+    name = request.choose(mesh.cell_data)
+    top = max(block.dim for block in mesh.cells)
     blocks = [k for k, block in enumerate(mesh.cells) if block.dim == top]
     cells = np.concatenate([mesh.cells[k].data for k in blocks])
     return _placed(
@@ -81,7 +82,7 @@ def xdmf(path: Path, request: Request) -> NDArray:
 
 
 def vtk(path: Path, request: Request) -> NDArray:
-    """In a structured file each cell, or each point, is one pixel."""
+    """Read a VTK file. In a structured one each cell, or each point, is one pixel."""
     with path.open("rb") as file:
         start = file.read(4096).decode("latin-1")
     sizes = re.search(r'WholeExtent="([^"]*)"|^DIMENSIONS(.*)', start, re.IGNORECASE | re.MULTILINE)
@@ -97,7 +98,8 @@ def vtk(path: Path, request: Request) -> NDArray:
         counts = (numbers[1::2] - numbers[::2] + 1 if sizes[1] else numbers)[::-1].tolist()
         Request(dict.fromkeys(request.options), True).slices(tuple(max(n - 1, 1) for n in counts))
 
-    grid, to_numpy = _vtk_grid(path), library("vtkmodules.util.numpy_support", "vtk").vtk_to_numpy
+    grid = _vtk_grid(path)
+    to_numpy = library("vtkmodules.util.numpy_support", "vtk").vtk_to_numpy
     arrays = {}
     for of_cells, data in enumerate([grid.GetPointData(), grid.GetCellData()]):
         for k in range(data.GetNumberOfArrays() * bool(of_cells or sizes)):
@@ -135,7 +137,8 @@ def _vtk_grid(path: Path) -> Any:
     else:
         reader = library("vtkmodules.vtkIOXML", "vtk").vtkXMLGenericDataObjectReader()
     # VTK reports a damaged file only to its output window, and returns what it has.
-    before, messages = core.vtkOutputWindow.GetInstance(), core.vtkStringOutputWindow()
+    before = core.vtkOutputWindow.GetInstance()
+    messages = core.vtkStringOutputWindow()
     core.vtkOutputWindow.SetInstance(messages)
     core.vtkLogger.SetStderrVerbosity(core.vtkLogger.VERBOSITY_OFF)
     try:
@@ -150,17 +153,18 @@ def _vtk_grid(path: Path) -> Any:
 
 
 def _placed(points: NDArray, cells: NDArray, values: NDArray, request: Request) -> NDArray:
-    """One value a cell, of boxes or simplices that fill them. A flat mesh loses its third axis."""
+    """Place one value a cell, of boxes or their simplices. A flat mesh loses its third axis."""
     extent = np.ptp(points, axis=0)
-    vertices, values = (
-        points[:, extent > 1e-6 * extent.max()][cells],
-        values.reshape(len(cells), -1),
-    )
-    (_, count, dim), low, high = vertices.shape, vertices.min((0, 1)), vertices.max((0, 1))
+    vertices = points[:, extent > 1e-6 * extent.max()][cells]
+    values = values.reshape(len(cells), -1)
+    _, count, dim = vertices.shape
+    low = vertices.min((0, 1))
+    high = vertices.max((0, 1))
     if dim < 2 or count not in (dim + 1, 2**dim):
         raise ValueError("it must hold a grid of rectangles, boxes or simplices along the axes")
     counts = np.rint((high - low) / np.ptp(vertices, axis=1).mean(0)).astype(int)
-    at, shape = (vertices - low) / (high - low) * counts, tuple(counts[::-1].tolist())
+    at = (vertices - low) / (high - low) * counts
+    shape = tuple(counts[::-1].tolist())
     each = math.factorial(dim) if count == dim + 1 else 1
     regular = np.abs(at - np.rint(at)).max() < 0.02 and (np.ptp(np.rint(at), axis=1) == 1).all()
     index = np.ravel_multi_index(tuple(at.mean(1).astype(int).T[::-1]), shape, "clip")

@@ -56,7 +56,8 @@ def tiff(path: Path, request: Request) -> NDArray:
 
     with _complaints() as complaints, tifffile.TiffFile(path) as file:
         pages: Any = [page for page in file.pages if not _is_preview(page.keyframe)]
-        series, page = file.series[0], pages[0].aspage()
+        series = file.series[0]
+        page = pages[0].aspage()
         extra = {
             a: n for a, n in zip(series.axes, series.shape, strict=True) if a not in "YXS" and n > 1
         }
@@ -105,7 +106,7 @@ def tiff(path: Path, request: Request) -> NDArray:
 
 
 def folder(path: Path, request: Request, read: Callable[[Path, Request], NDArray]) -> NDArray:
-    """The pictures in a folder, in the order of the numbers in their names."""
+    """Return the pictures in a folder, in the order of the numbers in their names."""
     names = [
         file for file in path.iterdir() if file.suffix.lower() in _SUFFIXES and file.name[0] != "."
     ]
@@ -182,7 +183,7 @@ def _decoded(page: Any, first: Any) -> NDArray:
 
 
 def _shown(values: NDArray, page: Any, request: Request) -> NDArray:
-    """A page's grey values, turned as a viewer shows them."""
+    """Return a page's grey values, turned as a viewer shows them."""
     stored = request.option("stored")
     if page.photometric == 3 and not stored:
         palette = page.colormap.T
@@ -199,7 +200,7 @@ def _shown(values: NDArray, page: Any, request: Request) -> NDArray:
 
 
 def _direction(page: Any, axis: int) -> int:
-    """Whether x or y rises along the stored columns or rows. A GeoTIFF says so itself."""
+    """Tell whether x or y rises along the stored columns or rows. A GeoTIFF says so itself."""
     step = (1, -1)[axis]
     if (matrix := page.tags.valueof("ModelTransformationTag")) is not None:
         step = np.ravel(matrix)[5 * axis] or step
@@ -209,9 +210,10 @@ def _direction(page: Any, axis: int) -> int:
 
 
 def _grey(channels: NDArray) -> NDArray:
-    """The grey values of `[y, x, channel]`, where a second or fourth channel is opacity."""
+    """Return the grey values of `[y, x, channel]`, where a second or fourth channel is opacity."""
     if channels.shape[2] in (2, 4):
-        channels, opacity = channels[..., :-1], channels[..., -1]
+        opacity = channels[..., -1]
+        channels = channels[..., :-1]
         if np.ptp(opacity) or not opacity.any():
             raise ValueError("it has transparent pixels, whose values are unknown: save it opaque")
     if (channels != channels[..., :1]).any():
@@ -223,6 +225,6 @@ def _grey(channels: NDArray) -> NDArray:
 
 
 def _from_palette(indices: NDArray, palette: NDArray) -> NDArray:
-    """What a grey palette shows. A coloured one marks labels, which are the indices."""
+    """Return what a grey palette shows. A coloured one marks labels, which are the indices."""
     used = palette[np.unique(indices)]
     return indices if (used != used[:, :1]).any() else palette[indices, 0]

@@ -19,7 +19,7 @@ _AXES = (
 
 
 def axes(names: Sequence[str]) -> list[int]:
-    """The columns that are named as x, y and z, if there are two or three."""
+    """Return the columns that are named as x, y and z, if there are two or three."""
     words = [re.split(r"[\s_(\[/]", name.lower().strip("# "))[0] for name in names]
     found = [next((k for k, word in enumerate(words) if word in known), None) for known in _AXES]
     used = [k for k in found if k is not None]
@@ -28,7 +28,7 @@ def axes(names: Sequence[str]) -> list[int]:
 
 
 def look_like_a_grid(columns: Array) -> bool:
-    """Whether all columns but the last are the coordinates of a whole grid."""
+    """Tell whether all columns but the last are the coordinates of a whole grid."""
     if columns.shape[1] not in (3, 4):
         return False
     counts = [len(np.unique(column)) for column in columns.T[:-1]]
@@ -37,7 +37,7 @@ def look_like_a_grid(columns: Array) -> bool:
 
 
 def placed(names: Sequence[str], columns: Callable[[list[int]], Array], request: Request) -> Array:
-    """The values on the grid of the coordinates. Columns with no name are passed over."""
+    """Return the values on the grid of the coordinates. Columns with no name are passed over."""
     used = axes(names)[::-1]
     others = {name: k for k, name in enumerate(names) if k not in used and name}
     *coordinates, values = columns([*used, others[request.choose(others)]]).T
@@ -51,7 +51,8 @@ def placed(names: Sequence[str], columns: Callable[[list[int]], Array], request:
                 f"its points must lie on a regular grid, but {names[k]} has unequal steps"
             )
         index.append(at)
-    shape, count = tuple(int(at.max()) + 1 for at in index), len(values)
+    shape = tuple(int(at.max()) + 1 for at in index)
+    count = len(values)
     if math.prod(shape) != count or len(np.unique(np.ravel_multi_index(index, shape))) < count:
         raise ValueError(
             f"{CUT_OFF}, or its {count} points do not fill a regular grid of shape {shape} once"

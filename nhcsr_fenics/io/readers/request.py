@@ -44,8 +44,9 @@ class Request:
         ]
 
     def choose(self, names: Iterable[str]) -> str:
-        """The array that `key=` names, or the only one."""
-        names, key = sorted(names), self.option("key")
+        """Return the array that `key=` names, or the only one."""
+        names = sorted(names)
+        key = self.option("key")
         if key is not None and str(key).lstrip("/") in names:
             return str(key).lstrip("/")
         if key is None and len(names) == 1:
@@ -55,7 +56,7 @@ class Request:
         )
 
     def shape(self, count: int | None = None) -> tuple[int, ...]:
-        """`shape=`, for a file that has no sizes, and `count` values."""
+        """Return `shape=`, for a file that has no sizes, and `count` values."""
         given = self.option("shape")
         if given is None:
             found = "" if count is None else f" of its {count} values"
@@ -75,7 +76,7 @@ class Request:
     def slices(
         self, shape: tuple[int, ...], dtype: DTypeLike = np.float64, whole: bool = False
     ) -> range:
-        """Which slices of an array to read, once that is known to be within the limits.
+        """Tell which slices of an array to read, once that is known to be within the limits.
 
         `whole` says that the format must be read whole for any of them.
         """
@@ -83,7 +84,8 @@ class Request:
             raise ValueError(f"its array has shape {shape}, but A must be 2D or 3D")
         if np.dtype(dtype).kind not in "biuf":
             raise ValueError(f"it holds {np.dtype(dtype)}, not real numbers")
-        count, given = shape[0] if len(shape) == 3 else 1, self.option("shape")
+        count = shape[0] if len(shape) == 3 else 1
+        given = self.option("shape")
         if (
             given is not None
             and tuple(given)[-len(shape) :] != shape
@@ -117,7 +119,7 @@ class Request:
         return range(index % count, index % count + 1)
 
     def part(self, array: Any, whole: bool = False) -> NDArray:
-        """The slices that are asked for of anything that is indexed as an array, as `[z, y, x]`."""
+        """Take the slices that are asked for of anything like an array, as `[z, y, x]`."""
         chosen = self.slices(tuple(array.shape), array.dtype, whole)
         return np.array(
             array[chosen.start : chosen.stop] if len(array.shape) == 3 else array[...], ndmin=3
@@ -130,7 +132,7 @@ def check_bytes(path: Path) -> None:
 
 
 def library(name: str, extra: str) -> ModuleType:
-    """A module that only one format needs."""
+    """Import a module that only one format needs."""
     try:
         compat.load_apart(name)
         return importlib.import_module(name)

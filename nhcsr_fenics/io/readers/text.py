@@ -30,7 +30,8 @@ class Sheet:
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
         every = [pair for pair in enumerate(text.splitlines(), 1) if pair[1].strip(' \t,;|"')]
         lines = [pair for pair in every if not _COMMENT.match(pair[1])]
-        self._decimal, self._delimiter = decimal, None
+        self._decimal = decimal
+        self._delimiter = None
         if lines:
             self._delimiter = _delimiter([line for _, line in lines[len(lines) // 2 :]], decimal)
         rows = [(number, _fields(line, self._delimiter)) for number, line in lines]
@@ -49,7 +50,7 @@ class Sheet:
         self.titles = [words for words in titles if self._delimiter or len(words) <= self.width + 1]
 
     def matrix(self, ragged: bool = False) -> Array:
-        """All values, first row first. If `ragged`, they come as one row."""
+        """Read all values, first row first. If `ragged`, they come as one row."""
         rows = self._rows
         for number, fields in rows:
             if len(fields) != len(rows[0][1]) and not ragged:
@@ -62,7 +63,7 @@ class Sheet:
         return any(_NUMBER.fullmatch("".join(row[column : column + 1])) for _, row in self._rows)
 
     def columns(self, chosen: Sequence[int]) -> Array:
-        """`[row, chosen column]`. The others may hold anything."""
+        """Read `[row, chosen column]`. The others may hold anything."""
         for number, fields in self._rows:
             if len(fields) <= max(chosen) or (self._delimiter is None and len(fields) < self.width):
                 raise ValueError(f"line {number} has only {len(fields)} values")
@@ -114,7 +115,7 @@ def decode(data: bytes) -> str:
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str | None:
-    """The mark between values, or None for blanks."""
+    """Return the mark between values, or None for blanks."""
     sample = re.sub(r'"[^"]*"', "0", "\n".join(line.strip() for line in lines[:50]))
     for mark in ";|\t":
         if mark in sample and not (mark == "\t" and re.search(r",\t|\t,", sample)):
@@ -140,7 +141,7 @@ def _fields(line: str, delimiter: str | None) -> list[str]:
 
 
 def _is_title(fields: list[str], width: int) -> bool:
-    """A row of data with a slip in it must not pass for a title, or a row would be lost."""
+    """Tell a title from a row of data with a slip in it, which must not be lost."""
     numbers = sum(bool(_NUMBER.fullmatch(field)) for field in fields)
     words = any(
         field[:1].isalpha() or field[:1] == "#" for field in fields if not _NUMBER.fullmatch(field)
@@ -149,7 +150,7 @@ def _is_title(fields: list[str], width: int) -> bool:
 
 
 def _decimal(first_lines: dict[str, int], delimiter: str | None) -> str:
-    """The decimal mark that the values show."""
+    """Return the decimal mark that the values show."""
     marked = [field for field in first_lines if "," in field or "." in field]
     for field in marked:
         last = max(",.", key=field.rfind)
@@ -182,6 +183,6 @@ def _number(field: str, decimal: str, line: int) -> float:
 
 
 def _stands_out(values: Array, name: str) -> bool:
-    """Whether the next row or column does not count up too, as it would in a ramp."""
+    """Tell whether the next row or column does not count up too, as it would in a ramp."""
     along = values if name == "row" else values.T
     return len(along) > 1 and not (np.diff(along[1]) == 1).all()

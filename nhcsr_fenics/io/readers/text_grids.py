@@ -55,18 +55,21 @@ def read(path: Path, request: Request) -> NDArray:
 
 
 def _numbers(content: str) -> Array:
-    """As programs write them, Fortran's too."""
+    """Read numbers as programs write them, Fortran's too."""
     fields = re.sub(r"(?<=\d)(?=-)|,", " ", re.sub(r"(?<=[\d.])[dD]", "e", content)).split()
     return np.array(fields, float)
 
 
 def _esri(content: str, request: Request) -> Array:
-    header, start = {}, 0
+    header = {}
+    start = 0
     while entry := _ESRI.match(content, start):
-        header[entry[1].lower()], start = float(entry[2].replace(",", ".")), entry.end()
+        header[entry[1].lower()] = float(entry[2].replace(",", "."))
+        start = entry.end()
     shape = int(header["nrows"]), int(header["ncols"])
     request.slices(shape)
-    values, request.nodata = _numbers(content[start:].replace(",", ".")), header.get("nodata_value")
+    values = _numbers(content[start:].replace(",", "."))
+    request.nodata = header.get("nodata_value")
     if len(values) != math.prod(shape):
         cause = CUT_OFF if len(values) < math.prod(shape) else "it has too many values"
         raise ValueError(
@@ -76,8 +79,9 @@ def _esri(content: str, request: Request) -> Array:
 
 
 def _modflow(content: str, request: Request) -> Array:
-    """One layer after each INTERNAL line, times the factor there, with its first row at the top."""
-    parts, layers = _MODFLOW.split(content)[1:], []
+    """Read a layer after each INTERNAL line, times the factor there, with its top row first."""
+    parts = _MODFLOW.split(content)[1:]
+    layers = []
     for control, block in zip(parts[::2], parts[1::2], strict=True):
         if control.upper().startswith("CONSTANT"):
             layers.append(_numbers(control.split()[1]))
@@ -128,7 +132,7 @@ def _eclipse(content: str, request: Request) -> Array:
 
 
 def _gslib(content: str, request: Request) -> Array | None:
-    """A title, the number of columns, a name for each, and the columns. None for other files."""
+    """Read a title, the number of columns, their names, and the columns. None for other files."""
     title, second, rest = (*content.split("\n", 2), "", "")[:3]
     counts = re.match(r"\s*(\d{1,3})(?:\s+(\d+)\s+(\d+)\s+(\d+))?(\s|$)", second)
     if not counts or not int(counts[1]):

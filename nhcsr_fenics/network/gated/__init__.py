@@ -1,1 +1,1 @@
-"""The model of the exact solution, in any dimension: a lift with gated corners."""
+"""The model of the exact solution, in any dimension: elements with gated corners."""

@@ -15,7 +15,8 @@ __all__ = ["choked_part", "reopen"]
 
 _SAMPLES = 4096
 _FACES = np.array([np.flatnonzero(bits == end) for bits in corners(3).T for end in (0, 1)])
-_OWN, _BEYOND = 13, [4, 22, 10, 16, 12, 14]
+_OWN = 13
+_BEYOND = [4, 22, 10, 16, 12, 14]
 """Places in a window: the voxel, and its neighbour across each face."""
 
 
@@ -27,7 +28,7 @@ def reopen(near: Single, gates: Array) -> None:
 
 
 def choked_part(A: Image, split: tuple[int, ...]) -> float:
-    """About the part of a volume's total A that lies in cells with a choked face."""
+    """Estimate the part of a volume's total A that lies in cells with a choked face."""
     cells = np.multiply(A.shape, split)[:, None, None]
     at = np.random.default_rng(0).integers(cells, size=(3, 1, _SAMPLES))
     at = at[..., A[tuple(at[:, 0] // np.reshape(split, (3, 1)))] > 0]

@@ -7,66 +7,78 @@ import numpy as np
 import scipy.special
 from numpy.typing import NDArray
 
-from ...elements.base import Decoded, Lift
 from ...jit import jit
-from ...pixel import Array, Index, Single, corners, lines, pairs, strides
+from ...pixel import Array, Index, corners, lines, pairs, strides
 from .elements import BUBBLE
 
-__all__ = ["decode", "freedom"]
+__all__ = ["fill", "freedom", "own_values", "paint"]
 
 
 def freedom(block: Array, at: NDArray[np.int64]) -> Array:
-    """How far the faces of some pixels follow them and not their neighbours. 1 if all are equal."""
-    steps, own = strides(block.shape), block.take(at)
-    shares = [2 * own / (own + block.take(at + step)) for step in (*steps, *-steps)]
-    return np.maximum(np.mean(shares, 0), 0.2)
+    """Tell how far some pixels' faces follow them and not their neighbours. 1 if all are equal."""
+    steps = strides(block.shape)
+    own = block.take(at)
+    parts = [2 * own / (own + block.take(at + step)) for step in (*steps, *-steps)]
+    return np.maximum(np.mean(parts, 0), 0.2)
 
 
-def decode(
-    kind: Index,
-    rows: Single,
-    A: Array,
-    freedom: Array,
-    r: tuple[int, ...],
-    lengths: tuple[float, ...],
-    lifted: Lift,
-    out: Array,
-) -> Decoded:
-    """Add A times each cell's field on the nodes of its faces, so that conductors decide them.
+def own_values(
+    classes: Index, table: tuple, lengths: tuple, u: Array, source: Array, slopes: Array | None
+) -> tuple[Array, Array]:
+    """Look behind each cell's resistors.
 
     Args:
-        kind: `[*cells]`.
-        rows: By kind, from `elements`.
-        A: By kind.
-        freedom: By kind, from `freedom`.
-        r, sides: As in a `Strip`.
-        lifted: On the strip.
-        out: The field.
+        classes: `[*cells]`.
+        table: By class: the rows from `elements`, A, and `freedom`.
+        lengths: A cell's, with product 1.
+        u: The values on the cells' nodes.
+        source, slopes: Each cell's integral of f - c u, and the rises `[axis, *cells]` of G.
+
+    Returns:
+        `[cell, corner + 1]`: its own corner values and the bulge of its faces; and
+        `[1 + dim, *cells]`: its mean of u, and its mean rise along each axis.
     """
-    dim, nodes = kind.ndim, np.ascontiguousarray(lifted.nodes)
-    first, of_nodes, of_out = lines(kind.shape), strides(nodes.shape), strides(out.shape)
-    load = np.zeros(kind.shape) if lifted.load is None else lifted.load
-    slopes = np.zeros((dim, 0)) if lifted.slopes is None else lifted.slopes.reshape(dim, -1)
-    own, means = np.zeros((kind.size, 2**dim + 1)), np.zeros((1 + dim, *kind.shape))
-    cells = kind.reshape(first.shape[1], kind.shape[-1])
-    given = nodes.ravel(), of_nodes @ first, corners(dim) @ of_nodes, load.ravel(), slopes
+    dim = classes.ndim
+    u = np.ascontiguousarray(u)
+    steps = strides(u.shape)
+    nodes = u.ravel(), steps @ lines(classes.shape), corners(dim) @ steps
+    loads = source.ravel(), np.zeros((dim, 0)) if slopes is None else slopes.reshape(dim, -1)
     element = corners(dim), pairs(dim), np.square(lengths)
-    _own_values(cells, rows, A, freedom, *given, *element, own, means.reshape(1 + dim, -1))
-    (points, basis), step = _on_faces(r), r[-1]
-    weight, starts = np.zeros(out.shape), of_out @ (first * np.array(r)[:, None] + 1)
-    _paint(cells, A, own, basis, starts, step, points @ of_out, out.ravel(), weight.ravel())
+    own = np.zeros((classes.size, 2**dim + 1))
+    means = np.zeros((1 + dim, *classes.shape))
+    cells = classes.reshape(-1, classes.shape[-1])
+    _own_values(cells, table, nodes, loads, element, own, means.reshape(1 + dim, -1))
+    return own, means
 
-    def fill(u: Array) -> None:
-        inner, ends, *weights = _inside(r)
-        where = starts, step, points @ of_out, inner @ of_out, ends @ of_out
-        _fill(cells, means[0].ravel(), *where, *weights, u.ravel())
 
-    return Decoded(weight, means, fill if min(r) > 1 else None)
+def paint(classes: Index, A: Array, own: Array, r: tuple[int, ...], out: Array) -> Array:
+    """Add A times each cell's field on its faces to a field, so that conductors decide them.
+
+    Returns:
+        The field of the sums of A, which `out` is to be divided by.
+    """
+    weight = np.zeros(out.shape)
+    _paint(_places(classes, r, out), A, own, _on_faces(r)[1], out.ravel(), weight.ravel())
+    return weight
+
+
+def fill(classes: Index, means: Array, r: tuple[int, ...], u: Array) -> None:
+    """Blend each cell's faces into its inside, and add the bump that gives the cell its mean."""
+    inner, ends, *weights = _inside(r)
+    inside = inner @ strides(u.shape), ends @ strides(u.shape), *weights
+    _fill(_places(classes, r, u), inside, means.ravel(), u.ravel())
+
+
+def _places(classes: Index, r: tuple[int, ...], field: Array) -> tuple:
+    """List the lines of cells, and in a flat field their starts, a cell's width, and its faces."""
+    steps = strides(field.shape)
+    starts = steps @ (lines(classes.shape) * np.array(r)[:, None] + 1)
+    return classes.reshape(-1, classes.shape[-1]), starts, r[-1], _on_faces(r)[0] @ steps
 
 
 @functools.lru_cache(maxsize=8)
 def _on_faces(r: tuple[int, ...]) -> tuple[NDArray[np.int64], Array]:
-    """The reference nodes on a cell's faces, and there the corners' hats and a bulge of mean 1."""
+    """List the reference nodes on a cell's faces, and there the hats and a bulge of mean 1."""
     points = np.array(list(np.ndindex(*(n + 1 for n in r))))
     points = points[(points % r == 0).any(1)]
     t = (points / r)[:, None]
@@ -76,18 +88,21 @@ def _on_faces(r: tuple[int, ...]) -> tuple[NDArray[np.int64], Array]:
 
 @functools.lru_cache(maxsize=8)
 def _inside(r: tuple[int, ...]) -> tuple[NDArray, ...]:
-    """A cell's inner nodes, and what fills them.
+    """List a cell's inner nodes, and what fills them.
 
     Returns:
         The nodes; the face nodes in line with each, and their weights; the weights of the face
         nodes in the cell's mean, without its singular corners; and a bump that adds 1 to that.
     """
-    inner, faces = 1 + np.array(list(np.ndindex(*(n - 1 for n in r)))), _on_faces(r)[0]
-    t, along = inner / r, np.eye(len(r), dtype=bool)
+    inner = 1 + np.array(list(np.ndindex(*(n - 1 for n in r))))
+    faces = _on_faces(r)[0]
+    t = inner / r
+    along = np.eye(len(r), dtype=bool)
     ends = np.concatenate([np.where(along, end, inner[:, None]) for end in (0, r)], 1)
     nearness = np.concatenate([1 / t, 1 / (1 - t)], 1)
     on_faces = (faces % r == 0).sum(1)
-    in_mean, bump = 0.5**on_faces * (on_faces < len(r)), (t * (1 - t)).prod(1) ** 0.7
+    in_mean = 0.5**on_faces * (on_faces < len(r))
+    bump = (t * (1 - t)).prod(1) ** 0.7
     # Few nodes cannot carry all of a cell's mean without overshooting.
     total = max(bump.sum(), 0.8 * math.prod(r) * scipy.special.beta(1.7, 1.7) ** len(r))
     return inner, ends, nearness / nearness.sum(1, keepdims=True), in_mean, bump / total
@@ -95,75 +110,67 @@ def _inside(r: tuple[int, ...]) -> tuple[NDArray, ...]:
 
 @jit
 def _own_values(
-    cells: Index,
-    rows: Single,
-    A: Array,
-    freedom: Array,
-    u: Array,
-    starts: NDArray,
-    offsets: NDArray,
-    load: Array,
-    slopes: Array,
-    bits: NDArray,
-    ends: NDArray,
-    squares: Array,
-    own: Array,
-    means: Array,
+    cells: Index, table: tuple, nodes: tuple, loads: tuple, element: tuple, own: Array, means: Array
 ) -> None:
-    """Each cell's own corner values and the bulge of its faces, and its means."""
-    (n, dim), shares, driven = bits.shape, len(ends), slopes.shape[1] > 0
-    rise, pushed, outflow = np.empty(n), np.zeros(n), np.empty(n)
+    rows, A, freedom = table
+    u, starts, offsets = nodes
+    load, slopes = loads
+    bits, ends, squares = element
+    n, dim = bits.shape
+    links = len(ends)
+    driven = slopes.shape[1] > 0
+    rise = np.empty(n)
+    pushed = np.zeros(n)
+    outflow = np.empty(n)
     for line, start in enumerate(starts):
-        for i in range(cells.shape[1]):
-            kind, cell = cells[line, i], line * cells.shape[1] + i
-            if not kind:
+        for i, row in enumerate(cells[line]):
+            if not row:
                 continue
-            base, source = u[start + i], load[cell] / A[kind]
+            cell = line * cells.shape[1] + i
+            base = u[start + i]
+            source = load[cell] / A[row]
             for a in range(n):
                 if driven:
                     pushed[a] = 0
                     for axis in range(dim):
                         pushed[a] += (bits[a, axis] - 0.5) * slopes[axis, cell]
-                rise[a], outflow[a] = u[start + i + offsets[a]] - base - pushed[a], 0
-            for pair in range(shares):
+                rise[a] = u[start + i + offsets[a]] - base - pushed[a]
+                outflow[a] = 0
+            for pair in range(links):
                 a, b = ends[pair, 0], ends[pair, 1]
-                flow = rows[kind, pair] * (rise[a] - rise[b])
+                flow = rows[row, pair] * (rise[a] - rise[b])
                 outflow[a] += flow
                 outflow[b] -= flow
-            mean, plain = rows[kind, shares + n] * source, 0.0
+            mean = rows[row, links + n] * source
+            plain = 0.0
             for a in range(n):
-                share, resistor = rows[kind, shares + a], rows[kind, shares + n + 1 + a]
-                outflow[a] -= share * source
-                value = rise[a] - resistor * outflow[a]
-                mean, plain = mean + share * rise[a], plain + value / n
+                weight = rows[row, links + a]
+                outflow[a] -= weight * source
+                value = rise[a] - rows[row, links + n + 1 + a] * outflow[a]
+                mean += weight * rise[a]
+                plain += value / n
                 own[cell, a] = base + value + pushed[a]
             # What the cell's own source does not explain of its mean, its free faces must.
             faces = (mean - plain - source * BUBBLE / dim) * dim / (dim - 1)
-            own[cell, n], means[0, cell] = faces / freedom[kind], base + mean
+            own[cell, n] = faces / freedom[row]
+            means[0, cell] = base + mean
             for axis in range(dim):
                 # The mean gradient is the first moment of what flows out of the cell.
                 moment = 0.0
                 for a in range(n):
                     moment += (bits[a, axis] - 0.5) * outflow[a]
-                means[1 + axis, cell] = moment * squares[axis] + (
-                    slopes[axis, cell] if driven else 0
-                )
+                means[1 + axis, cell] = moment * squares[axis]
+                if driven:
+                    means[1 + axis, cell] += slopes[axis, cell]
 
 
 @jit
-def _paint(
-    cells: Index,
-    A: Array,
-    own: Array,
-    basis: Array,
-    starts: NDArray,
-    step: int,
-    points: NDArray,
-    out: Array,
-    weight: Array,
-) -> None:
+def _paint(places: tuple, A: Array, own: Array, basis: Array, out: Array, weight: Array) -> None:
+    cells, starts, step, points = places
     count = cells.shape[1]
-    weighted, weights, values = np.empty((own.shape[1], count)), np.empty(count), np.empty(count)
+    weighted = np.empty((own.shape[1], count))
+    weights = np.empty(count)
+    values = np.empty(count)
     for line, start in enumerate(starts):
         for i in range(count):
             weights[i] = A[cells[line, i]]
@@ -182,25 +189,16 @@ def _paint(
 
 
 @jit
-def _fill(
-    cells: Index,
-    means: Array,
-    starts: NDArray,
-    step: int,
-    faces: NDArray,
-    inner: NDArray,
-    ends: NDArray,
-    nearness: Array,
-    in_mean: Array,
-    bump: Array,
-    u: Array,
-) -> None:
-    """Blend each cell's faces into its inside, and add the bump that gives the cell its mean."""
+def _fill(places: tuple, inside: tuple, means: Array, u: Array) -> None:
+    cells, starts, step, faces = places
+    inner, ends, nearness, in_mean, bump = inside
     count = cells.shape[1]
-    lack, values = np.empty(count), np.empty((len(inner), count))
+    lack = np.empty(count)
+    values = np.empty((len(inner), count))
     for line, start in enumerate(starts):
         own = means[line * count :]
-        lack[:], values[:] = 0, 0
+        lack[:] = 0
+        values[:] = 0
         for point, offset in enumerate(faces):
             for i in range(count if in_mean[point] else 0):
                 lack[i] += in_mean[point] * (own[i] - u[np.uint64(start + offset + i * step)])
@@ -214,6 +212,5 @@ def _fill(
         for point, offset in enumerate(inner):
             for i in range(count):
                 if cells[line, i]:
-                    u[np.uint64(start + offset + i * step)] = (
-                        values[point, i] + bump[point] * lack[i]
-                    )
+                    at = np.uint64(start + offset + i * step)
+                    u[at] = values[point, i] + bump[point] * lack[i]

@@ -21,22 +21,23 @@ BUBBLE = 1 / 12
 
 
 def outputs(dim: int) -> list[int]:
-    """The sizes of the outputs: log diag L, theta, log weights, log bubble, and L's lower part."""
+    """Count the outputs: log diag L, theta, log weights, log bubble, and L's lower part."""
     n = 2**dim
     return [n - 1, n, n, 1, (n - 1) * (n - 2) // 2]
 
 
 @functools.lru_cache(maxsize=16)
 def modes(lengths: tuple[float, ...]) -> Array:
-    """`[corner, mode]`: a root of the element that has links along its edges only."""
+    """Return `[corner, mode]`: a root of the element that has links along its edges only."""
     bits = corners(len(lengths))
     energies = bits[1:] @ (4 / np.square(lengths))
     return (-1.0) ** (bits @ bits[1:].T) * np.sqrt(energies) / len(bits)
 
 
 def elements(y: Single, seen: Seen, lengths: tuple[float, ...]) -> Single:
-    """For A = 1 and unit volume, `[pixel, ...]`: conductances, shares, bubble and resistors."""
-    n, ends = len(seen.gates), pairs(len(lengths))
+    """Compute `[pixel, ...]` for A = 1: conductances, load weights, bubble and resistors."""
+    n = len(seen.gates)
+    ends = pairs(len(lengths))
     y *= seen.fade
     np.exp(y[: 3 * n], out=y[: 3 * n])
     out = np.empty((y.shape[1], len(ends) + 2 * n + 1), np.float32)
@@ -46,8 +47,10 @@ def elements(y: Single, seen: Seen, lengths: tuple[float, ...]) -> Single:
 
 @functools.cache
 def real_columns(dim: int) -> NDArray[np.uint8]:
-    """`[turn, column]`: where each of a pixel's numbers stands in its turned element."""
-    n, (a, b), turned = 2**dim, pairs(dim).T, real_corners(dim).argsort(1)
+    """Return `[turn, column]`: where each of a pixel's numbers stands in its turned element."""
+    n = 2**dim
+    a, b = pairs(dim).T
+    turned = real_corners(dim).argsort(1)
     number = np.zeros((n, n), int)
     number[a, b] = number[b, a] = np.arange(len(a))
     parts = [number[turned[:, a], turned[:, b]], len(a) + turned, 0 * turned[:, :1] + len(a) + n]
@@ -62,16 +65,23 @@ def _add_product(target: Array, factor: float, a: NDArray, b: NDArray) -> None:
 
 @jit
 def _elements(y: Single, gates: Array, modes: Array, ends: NDArray, out: Single) -> None:
-    (n, m), size, first = modes.shape, y.shape[1], len(ends)
-    root, held, lower = np.zeros((n, m, size)), np.zeros((n, size)), np.zeros((m, m, size))
-    resistor, weight, link = np.empty((n, size)), np.empty((n, size)), np.zeros(size)
+    n, m = modes.shape
+    size = y.shape[1]
+    first = len(ends)
+    root = np.zeros((n, m, size))
+    held = np.zeros((n, size))
+    lower = np.zeros((m, m, size))
+    resistor = np.empty((n, size))
+    weight = np.empty((n, size))
+    link = np.zeros(size)
     for a in range(n):
         for i in range(size):
             resistor[a, i] = (1 / gates[a, i] - 1) * y[m + a, i]
             link[i] += y[m + n + a, i]
         for p in range(m):
             for q in range(p + 1):
-                entry, target = y[p if p == q else 3 * n + p * (p - 1) // 2 + q], root[a, q]
+                entry = y[p if p == q else 3 * n + p * (p - 1) // 2 + q]
+                target = root[a, q]
                 for i in range(size):
                     target[i] += modes[a, p] * entry[i]
     for a in range(n):
@@ -118,7 +128,8 @@ def _elements(y: Single, gates: Array, modes: Array, ends: NDArray, out: Single)
     for i in range(size):
         extra = BUBBLE * y[3 * n - 1, i]
         for a in range(n):
-            share = weight[a, i] - held[a, i]
-            out[i, first + a], out[i, first + n + 1 + a] = share, resistor[a, i]
-            extra += share * resistor[a, i] * weight[a, i]
+            load_weight = weight[a, i] - held[a, i]
+            out[i, first + a] = load_weight
+            out[i, first + n + 1 + a] = resistor[a, i]
+            extra += load_weight * resistor[a, i] * weight[a, i]
         out[i, first + n] = extra

@@ -40,12 +40,12 @@ class Seen(NamedTuple):
 
 
 def count(dim: int) -> int:
-    """The number of features."""
+    """Count the features."""
     return 2 * ((2 * REACH[dim] + 1) ** dim - 1 + 2**dim + dim * (dim - 1)) + dim
 
 
 def turns(root: Single, at: NDArray[np.int64], lengths: tuple[float, ...]) -> tuple[Index, Single]:
-    """Each pixel's turn, and the roots `[place, pixel]` in its turned window.
+    """Return each pixel's turn, and the roots `[place, pixel]` in its turned window.
 
     Args:
         root: The square root of an image, which is at most 1.
@@ -53,7 +53,8 @@ def turns(root: Single, at: NDArray[np.int64], lengths: tuple[float, ...]) -> tu
         sides: A pixel's size along each array axis, with product 1.
     """
     windows, _, levers = _turns(root.ndim)
-    turn, near = np.zeros(len(at), np.uint32), np.empty((len(windows), len(at)), np.float32)
+    turn = np.zeros(len(at), np.uint32)
+    near = np.empty((len(windows), len(at)), np.float32)
     _gather(root.ravel(), at, offsets := _offsets(root.shape), turn, near)
     _choose_turns(levers, near, max(lengths) < 1.000001 * min(lengths), turn)
     _gather(root.ravel(), at, offsets, turn, near)
@@ -61,15 +62,18 @@ def turns(root: Single, at: NDArray[np.int64], lengths: tuple[float, ...]) -> tu
 
 
 def real_corners(dim: int) -> NDArray[np.int64]:
-    """`[turn, corner]`: which corner in the image each one of the turned pixel is."""
+    """Return `[turn, corner]`: which corner in the image each one of the turned pixel is."""
     return _turns(dim)[1]
 
 
 def features(near: Single, lengths: tuple[float, ...]) -> Seen:
-    """What the network sees of windows from `turns`."""
-    dim, size, seen = len(lengths), near.shape[1], 2 * len(near) - 2
+    """Return what the network sees of windows from `turns`."""
+    dim = len(lengths)
+    size = near.shape[1]
+    seen = 2 * len(near) - 2
     blocks, squares, steps = _tables(dim)
-    out, fade = np.empty((count(dim), size), np.float32), np.empty(size, np.float32)
+    out = np.empty((count(dim), size), np.float32)
+    fade = np.empty(size, np.float32)
     gates = np.empty((2**dim, size))
     _ratios(near, np.log(near), out)
     _fade(near, steps, fade)
@@ -82,13 +86,13 @@ def features(near: Single, lengths: tuple[float, ...]) -> Seen:
 
 
 def roots(A: Array) -> Single:
-    """The image that `turns` takes. A singular exponent goes with the root of the contrast."""
+    """Make the image for `turns`. A singular exponent goes with the root of the contrast."""
     return np.sqrt(A).astype(np.float32).clip(min=_ZERO)
 
 
 @functools.cache
 def _tables(dim: int) -> tuple[NDArray[np.int64], ...]:
-    """Places in a window: around each corner, around each edge, and neighbours along each axis."""
+    """List places in a window: around each corner and edge, and neighbours along each axis."""
     reach = REACH[dim]
     places = np.arange((2 * reach + 1) ** dim).reshape((2 * reach + 1,) * dim)
     bits = np.array(list(np.ndindex((2,) * dim)))
@@ -104,12 +108,13 @@ def _tables(dim: int) -> tuple[NDArray[np.int64], ...]:
 
 @functools.cache
 def _turns(dim: int) -> tuple[NDArray, ...]:
-    """The window's steps `[place, turn, axis]`, the corners `[turn, corner]`, and levers.
+    """Return the window's steps `[place, turn, axis]`, the corners `[turn, corner]`, and levers.
 
     A turn's low bits mirror the axes, and its high ones tell which pairs of axes are out of order.
     The levers `[axis, place]` weigh a window's ratios to the side where its conductors lie.
     """
-    pairs, matrices = list(itertools.combinations(range(dim), 2)), []
+    pairs = list(itertools.combinations(range(dim), 2))
+    matrices = []
     for turn in range(2 ** (dim + len(pairs))):
         losses = [a if turn >> dim + k & 1 else b for k, (a, b) in enumerate(pairs)]
         order = np.argsort(np.bincount(losses, minlength=dim), stable=True)
@@ -136,8 +141,11 @@ def _gather(root: Single, at: NDArray, offsets: NDArray, turn: Index, near: Sing
 @jit
 def _choose_turns(levers: Single, near: Single, cubic: bool, turn: Index) -> None:
     """Mirror the moments to be positive, and put the larger first if the axes are alike."""
-    dim, own, ratio = len(levers), near[len(near) // 2], np.empty(len(turn), np.float32)
-    moments, bit = np.zeros((dim, len(turn)), np.float32), dim
+    dim = len(levers)
+    own = near[len(near) // 2]
+    ratio = np.empty(len(turn), np.float32)
+    moments = np.zeros((dim, len(turn)), np.float32)
+    bit = dim
     for k in range(len(near)):
         other = near[k]
         for i in range(len(turn)):
@@ -159,7 +167,7 @@ def _choose_turns(levers: Single, near: Single, cubic: bool, turn: Index) -> Non
 
 @jit
 def _ratios(near: Single, logs: Single, out: Single) -> None:
-    """Each neighbour against the pixel itself, by roots and by logarithms."""
+    """Compare each neighbour with the pixel itself, by roots and by logarithms."""
     centre = len(near) // 2
     own, own_log = near[centre], logs[centre]
     for k in range(len(near) - 1):
@@ -189,14 +197,16 @@ def _fade(near: Single, steps: NDArray, fade: Single) -> None:
 
 @jit
 def _gates(near: Single, blocks: NDArray, gates: Array, out: Single) -> None:
-    """How well a pixel reaches all others at a corner, by the best path through faces."""
+    """Measure how well a pixel reaches all others at a corner, by the best path through faces."""
     corners, size = gates.shape
-    reach, least = np.empty((corners, size), np.float32), np.empty(size, np.float32)
+    reach = np.empty((corners, size), np.float32)
+    least = np.empty(size, np.float32)
     for corner, block in enumerate(blocks):
         own = near[block[0]]
         reach[:] = 0
         for i in range(size):
-            reach[0, i], least[i] = own[i], 1
+            reach[0, i] = own[i]
+            least[i] = 1
         # Paths turn back towards the pixel at most twice.
         for _ in range(2 if corners == 4 else 3):
             for k in range(1, corners):
@@ -210,12 +220,13 @@ def _gates(near: Single, blocks: NDArray, gates: Array, out: Single) -> None:
             for i in range(size):
                 least[i] = min(least[i], best[i] / min(own[i], other[i]))
         for i in range(size):
-            gates[corner, i], out[corners + corner, i] = max(least[i], SHUT), 1 - least[i]
+            gates[corner, i] = max(least[i], SHUT)
+            out[corners + corner, i] = 1 - least[i]
 
 
 @jit
 def _twists(near: Single, squares: NDArray, out: Single) -> None:
-    """cos(pi lambda / 2) with its sign, for the singular exponent lambda of four pixels."""
+    """Write cos(pi lambda / 2) with its sign, for the singular exponent lambda of four pixels."""
     for k, square in enumerate(squares):
         first, second, third, fourth = (
             near[square[0]],

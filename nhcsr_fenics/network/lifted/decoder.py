@@ -22,7 +22,7 @@ LINKS = np.array([_SOUTH, _SOUTH[:, [0, 2, 1]] ^ [1, 0, 0]])
 
 
 def amplitudes(weight: Single, u: Array, load: Array, A: Array, unit: float) -> Single:
-    """The amplitudes `[edge, profile, y, x]` of the profiles on a block's south and west edges.
+    """Compute the amplitudes `[edge, profile, y, x]` on a block's south and west edges.
 
     Args:
         weight: `[edge, profile, input, y, x]`, from an `Encoding`.
@@ -41,7 +41,7 @@ def amplitudes(weight: Single, u: Array, load: Array, A: Array, unit: float) -> 
 
 @jit
 def _on_links(u: Array, load: Array, A: Array, scale: float, links: Single) -> None:
-    """For the links along x and y: the difference of u, A beside them, and the load over that."""
+    """Write for the links along x and y: the rise of u, A beside them, and the load over that."""
     for axis in range(2):
         dj, di = axis, 1 - axis
         for j in range(links.shape[2]):
@@ -62,19 +62,16 @@ def _weigh(weight: Single, links: Single, out: Single) -> None:
     scaled = np.empty(nx, np.float32)
     for j in range(ny):
         for edge in range(2):
-            own, values = links[edge, 1, j + 1, 1:], links[edge, 2, j + 1, 1:]
+            own = links[edge, 1, j + 1, 1:]
+            values = links[edge, 2, j + 1, 1:]
             for k in range(INPUTS - 1, -1, -1):
                 if k < INPUTS - 1:
-                    axis, row, first = (
-                        LINKS[edge, k, 0],
-                        j + 1 + LINKS[edge, k, 1],
-                        1 + LINKS[edge, k, 2],
-                    )
-                    rise, a, values = (
-                        links[axis, 0, row, first:],
-                        links[axis, 1, row, first:],
-                        scaled,
-                    )
+                    axis = LINKS[edge, k, 0]
+                    row = j + 1 + LINKS[edge, k, 1]
+                    first = 1 + LINKS[edge, k, 2]
+                    rise = links[axis, 0, row, first:]
+                    a = links[axis, 1, row, first:]
+                    values = scaled
                     # A link counts by its conductance: an insulator cannot bend a conductor's edge.
                     for i in range(nx):
                         values[i] = rise[i] * (a[i] / (a[i] + own[i]) * np.float32(2))
@@ -98,10 +95,15 @@ def paint(
         out: `[ry * (y - 1) + 1, rx * (x - 1) + 1]`.
     """
     ry, rx, ny, nx = len(basis) - 1, basis.shape[1] - 1, bent.shape[2] - 1, bent.shape[3] - 1
-    source, line, bend = np.empty(nx), np.empty(nx + 1), np.empty(nx, np.float32)
+    source = np.empty(nx)
+    line = np.empty(nx + 1)
+    bend = np.empty(nx, np.float32)
     single = basis.astype(np.float32)
     for j in range(ny):
-        f, a, below, above = load[j + 2, 2:], A[j + 2, 2:], u[j + 1, 1:], u[j + 2, 1:]
+        f = load[j + 2, 2:]
+        a = A[j + 2, 2:]
+        below = u[j + 1, 1:]
+        above = u[j + 2, 1:]
         for i in range(nx):
             source[i] = f[i] / a[i]
         for y in range(ry + (j == ny - 1)):
@@ -119,7 +121,10 @@ def paint(
                     west, east = bent[1, p, j], bent[1, p, j, 1:]
                     for i in range(first, last):
                         bend[i] += s * south[i] + n * north[i] + w * west[i] + e * east[i]
-                t, bubble, right, target = x / rx, basis[y, x, 0], line[1:], row[x::rx]
+                t = x / rx
+                bubble = basis[y, x, 0]
+                right = line[1:]
+                target = row[x::rx]
                 for i in range(first, last):
                     straight = line[i] + t * (right[i] - line[i])
                     target[i] = straight + (bubble * source[i] + unit * bend[i])

@@ -10,15 +10,16 @@ from ...pixel import Array, Single
 
 __all__ = ["OF_NODE", "OF_PIXEL", "features"]
 
-OF_NODE, OF_PIXEL = 20, 8
+OF_NODE = 20
+OF_PIXEL = 8
 
 
-def features(A: Array, walls: NDArray[np.int64]) -> tuple[Single, Single]:
-    """The inputs at a block's nodes, `[20, y + 1, x + 1]`, and at its pixels, `[8, y, x]`.
+def features(A: Array, lines: NDArray[np.int64]) -> tuple[Single, Single]:
+    """Return the inputs at a block's nodes, `[20, y + 1, x + 1]`, and at its pixels, `[8, y, x]`.
 
     Args:
         A: `[y + 4, x + 4]`: the block and two pixels around it, mirrored at the image's boundary.
-        walls: The block's columns of nodes on the left and right sides, and its rows on the bottom
+        lines: The block's columns of nodes on the left and right sides, and its rows on the bottom
             and top. For a side that is not a Dirichlet side, any that is outside the block.
     """
     # A corner's singular exponent goes with the square root of the contrast.
@@ -26,7 +27,7 @@ def features(A: Array, walls: NDArray[np.int64]) -> tuple[Single, Single]:
     ny, nx = len(A) - 4, A.shape[1] - 4
     nodes = np.zeros((OF_NODE, ny + 1, nx + 1), np.float32)
     pixels = np.empty((OF_PIXEL, ny, nx), np.float32)
-    _at_nodes(root, walls, nodes)
+    _at_nodes(root, lines, nodes)
     _at_pixels(root, pixels)
     return nodes, pixels
 
@@ -38,8 +39,8 @@ def _ratios(root: Single, reference: Single, out: Single) -> None:
 
 
 @jit
-def _at_nodes(root: Single, walls: NDArray[np.int64], out: Single) -> None:
-    """The 4x4 pixels around a node against the largest of the inner four, and a mark a side."""
+def _at_nodes(root: Single, lines: NDArray[np.int64], out: Single) -> None:
+    """Compare the 4x4 pixels around a node with the largest inner one, and mark the sides."""
     _, ny, nx = out.shape
     largest = np.empty(nx, np.float32)
     for j in range(ny):
@@ -49,8 +50,8 @@ def _at_nodes(root: Single, walls: NDArray[np.int64], out: Single) -> None:
         for k in range(16):
             _ratios(root[j + k // 4, k % 4 :], largest, out[k, j])
         for side in range(4):
-            wall = walls[side]
-            first, last = (wall, wall + 1) if side < 2 else (0, nx * (j == wall))
+            line = lines[side]
+            first, last = (line, line + 1) if side < 2 else (0, nx * (j == line))
             for i in range(max(first, 0), min(last, nx)):
                 # The mark fades where the medium is uniform, which needs no correction.
                 total = 0.0
@@ -61,7 +62,7 @@ def _at_nodes(root: Single, walls: NDArray[np.int64], out: Single) -> None:
 
 @jit
 def _at_pixels(root: Single, out: Single) -> None:
-    """A pixel's eight neighbours against itself."""
+    """Compare a pixel's eight neighbours with itself."""
     for j in range(out.shape[1]):
         for k in range(OF_PIXEL):
             place = k + (k > 3)

@@ -1,6 +1,6 @@
 """The `lifted` network: from A to a pixel-grid operator and a decoder for the pixels' edges.
 
-Each pixel answers for its element matrix, for the share of its source that each corner gets, and
+Each pixel answers for its element matrix, for the load weights of its corners, and
 for its south and west edges. An edge's departure from a straight line is a sum of Gabor-encoded
 profiles, with amplitudes linear in the nearby nodal differences. The inside of a pixel needs no
 network: `pixel.extend` is exact there.
@@ -30,12 +30,12 @@ __all__ = [
 ]
 
 _CONDITIONS = 7
-_LIFT = 10
-"""The head's first outputs: six for the element matrix and four shares. The edges' follow."""
+_OF_ELEMENT = 10
+"""The head's first outputs: six for the element matrix and four weights. The edges' follow."""
 
 
 def layers(width: int = 32, profiles: int = 4) -> dict[str, tuple[int, int]]:
-    """The inputs and outputs of each linear layer.
+    """Return the inputs and outputs of each linear layer.
 
     Args:
         width: Channels of the hidden layers.
@@ -44,7 +44,7 @@ def layers(width: int = 32, profiles: int = 4) -> dict[str, tuple[int, int]]:
     # Two layers at the nodes; one each from a pixel's four nodes and from its eight neighbours to
     # the pixel; one there; and the head.
     inputs = [OF_NODE, width, 4 * width, OF_PIXEL, width, width]
-    outputs = [width] * 5 + [_LIFT + 2 * profiles * INPUTS]
+    outputs = [width] * 5 + [_OF_ELEMENT + 2 * profiles * INPUTS]
     return {f"layers.{k}": sizes for k, sizes in enumerate(zip(inputs, outputs, strict=True))} | {
         "conditioner.0": (_CONDITIONS, 64),
         "conditioner.2": (64, 64),
@@ -60,7 +60,7 @@ class Encoding(NamedTuple):
 
     conductance: Any
     """`[pair, ...]`, in units of the pixel's A."""
-    share: Any
+    load_weight: Any
     """`[corner, ...]`, summing to 1 over the corners."""
     weight: Any
     """`[edge, profile, input, ...]`; the edges are south and west."""
@@ -74,12 +74,12 @@ class Folded(NamedTuple):
     """`[pair, 9]`: from a 3x3 matrix over the element's three modes to conductances."""
 
     def recombined(self, mixes: list[Any]) -> "Folded":
-        """The same for other profiles: `[old, new]` gives the old ones of each edge in the new."""
+        """Change to other profiles: `[old, new]` gives the old ones of each edge in the new."""
 
         def mixed(rows: Any) -> Any:
-            edges = zip(mixes, rows[_LIFT:].reshape(2, len(mixes[0]), -1), strict=True)
+            edges = zip(mixes, rows[_OF_ELEMENT:].reshape(2, len(mixes[0]), -1), strict=True)
             parts = [(mix.T @ edge).reshape(-1, *rows.shape[1:]) for mix, edge in edges]
-            return library(rows).concatenate([rows[:_LIFT], *parts])
+            return library(rows).concatenate([rows[:_OF_ELEMENT], *parts])
 
         *hidden, (weight, bias) = self.layers
         return self._replace(layers=[*hidden, (mixed(weight), mixed(bias))])
@@ -98,12 +98,14 @@ def _conditions(setting: Setting) -> list[float]:
 def fold(weights: Weights, setting: Setting) -> Folded:
     """Specialise the network to a setting."""
     like = weights["layers.0.bias"]
-    film, folded = beside(like, _conditions(setting)), []
+    film = beside(like, _conditions(setting))
+    folded = []
     for k in (0, 2, 4):
         film = dense(*_layer(weights, f"conditioner.{k}"), film, silu=k < 4)
     for k in range(6):
         weight, bias = _layer(weights, f"layers.{k}")
-        (gain, shift), film = film[: 2 * len(bias)].reshape(2, -1), film[2 * len(bias) :]
+        gain, shift = film[: 2 * len(bias)].reshape(2, -1)
+        film = film[2 * len(bias) :]
         folded.append((weight * (1 + gain[:, None]), bias + shift))
 
     # A uniform medium gets Q1's matrix and no correction of linear fields, whatever is learned.
@@ -112,8 +114,8 @@ def fold(weights: Weights, setting: Setting) -> Folded:
     groups = np.repeat([0, 1, 2], [len(ALONG), len(ACROSS), 1])
     together = groups[:, None] == groups
     centring = np.eye(INPUTS) - together * (groups < 2) / together.sum(1)
-    edges = (bias[_LIFT:].reshape(-1, INPUTS) @ beside(like, centring)).reshape(-1)
-    bias = library(like).concatenate([0 * bias[:_LIFT], edges])
+    edges = (bias[_OF_ELEMENT:].reshape(-1, INPUTS) @ beside(like, centring)).reshape(-1)
+    bias = library(like).concatenate([0 * bias[:_OF_ELEMENT], edges])
     uniform = _hidden(folded, at_corners(at_nodes(folded, nodes)), pixels)
     folded.append((weight, bias - weight @ uniform.reshape(-1)))
 
@@ -125,13 +127,15 @@ def fold(weights: Weights, setting: Setting) -> Folded:
 
 
 def edge_profiles(weights: Weights, setting: Setting) -> Any:
-    """The profiles at the inner nodes of a south edge, as `[profile, x]`.
+    """Return the profiles at the inner nodes of a south edge, as `[profile, x]`.
 
     Those of a west edge come from the transposed setting.
     """
-    like, t = weights["profile.1.bias"], np.arange(1, setting.rx) / setting.rx
+    like = weights["profile.1.bias"]
+    t = np.arange(1, setting.rx) / setting.rx
     # Square roots spread out the ends of the edge, where the field is singular.
-    offset, order = np.sqrt(t) - np.sqrt(1 - t), np.arange(1, len(like) + 1)[:, None]
+    offset = np.sqrt(t) - np.sqrt(1 - t)
+    order = np.arange(1, len(like) + 1)[:, None]
     x = beside(like, np.vstack([offset, np.outer(_conditions(setting), t**0)]))
     for k in range(2):
         x = gabor(dense(*_layer(weights, f"profile.0.layers.{k}"), x))
@@ -145,7 +149,7 @@ def encode(folded: Folded, nodes: Any, pixels: Any) -> Encoding:
 
 
 def at_nodes(folded: list[tuple[Any, Any]], nodes: Any) -> Any:
-    """The first step, which takes each node alone."""
+    """Run the first step, which takes each node alone."""
     return dense(*folded[1], dense(*folded[0], nodes, silu=True), silu=True, skip=True)
 
 
@@ -154,15 +158,20 @@ def at_corners(nodal: Any) -> list[Any]:
 
 
 def at_pixels(folded: Folded, corners: list[Any], pixels: Any) -> Encoding:
-    """The second step, which takes each pixel alone, with what its four nodes gave."""
-    xp, out = library(pixels), dense(*folded.layers[-1], _hidden(folded.layers, corners, pixels))
+    """Run the second step, which takes each pixel alone, with what its four nodes gave."""
+    xp = library(pixels)
+    out = dense(*folded.layers[-1], _hidden(folded.layers, corners, pixels))
     # A Cholesky factor keeps the element matrix semi-definite at any aspect.
     (a, b, c), (d, e, f) = xp.exp(out[:3]), out[3:6]
     ad, ae, mixed = a * d, a * e, d * e + b * f
     gram = xp.stack([a * a, ad, ae, ad, d * d + b * b, mixed, ae, mixed, e * e + f * f + c * c])
     conductance = (folded.to_pairs @ gram.reshape(9, -1)).reshape(6, *a.shape)
-    share = xp.exp(out[6:_LIFT] - xp.amax(out[6:_LIFT], 0))
-    return Encoding(conductance, share / share.sum(0), out[_LIFT:].reshape(2, -1, INPUTS, *a.shape))
+    load_weight = xp.exp(out[6:_OF_ELEMENT] - xp.amax(out[6:_OF_ELEMENT], 0))
+    return Encoding(
+        conductance,
+        load_weight / load_weight.sum(0),
+        out[_OF_ELEMENT:].reshape(2, -1, INPUTS, *a.shape),
+    )
 
 
 def _hidden(folded: list[tuple[Any, Any]], corners: list[Any], pixels: Any) -> Any:

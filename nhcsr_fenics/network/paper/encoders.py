@@ -21,7 +21,8 @@ class Conv(nn.Linear):
 
     def __init__(self, inputs: int, outputs: int, size: int, dilation: int = 1) -> None:
         super().__init__(size * size * inputs, outputs)
-        self.size, self.dilation = size, dilation
+        self.size = size
+        self.dilation = dilation
 
     def forward(self, x: Tensor) -> Tensor:
         if self.size == 1:
@@ -83,7 +84,8 @@ class RDN(nn.Module):
         self, inputs: int, width: int, blocks: int, layers: int, growth: int, dilation: int
     ) -> None:
         super().__init__()
-        self.first, self.second = _First(inputs, width), Conv(width, width, 3)
+        self.first = _First(inputs, width)
+        self.second = Conv(width, width, 3)
         self.blocks = nn.ModuleList(
             _DenseBlock(width, layers, growth, dilation) for _ in range(blocks)
         )
@@ -103,7 +105,8 @@ class _SwinLayer(nn.Module):
 
     def __init__(self, width: int, shift: int) -> None:
         super().__init__()
-        self.shift, self.heads = shift, max(1, width // 16)
+        self.shift = shift
+        self.heads = max(1, width // 16)
         self.qkv = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 3 * width))
         self.out = nn.Linear(width, width)
         self.bias = nn.Parameter(torch.zeros(self.heads, 2 * WINDOW - 1, 2 * WINDOW - 1))
@@ -139,7 +142,8 @@ class Swin(nn.Module):
 
     def __init__(self, inputs: int, width: int, blocks: int, layers: int) -> None:
         super().__init__()
-        self.first, self.last = _First(inputs, width), Conv(width, width, 3)
+        self.first = _First(inputs, width)
+        self.last = Conv(width, width, 3)
         self.groups = nn.ModuleList(
             nn.Sequential(*(_SwinLayer(width, k % 2 * WINDOW // 2) for k in range(layers)))
             for _ in range(blocks)

@@ -20,7 +20,8 @@ class Gabor(nn.Module):
     def __init__(self, inputs: int, size: int, s: float = 1.0) -> None:
         super().__init__()
         self.layers = nn.ModuleList([nn.Linear(inputs, size), nn.Linear(size, size)])
-        self.size, self.s = size, s
+        self.size = size
+        self.s = s
 
     def forward(self, x: Tensor, *_: Tensor) -> Tensor:
         for layer in self.layers:
@@ -55,7 +56,8 @@ class _Texture(nn.Module):
     def __init__(self, size: int, width: int) -> None:
         super().__init__()
         self.size = size
-        self.amplitude, self.frequency = nn.Linear(width, size), nn.Linear(width, size)
+        self.amplitude = nn.Linear(width, size)
+        self.frequency = nn.Linear(width, size)
         self.phase = nn.Linear(1, size // 2)
 
     def forward(self, offset: Tensor, features: Tensor, cell: Tensor) -> Tensor:
@@ -65,7 +67,7 @@ class _Texture(nn.Module):
 
 
 def make_encoding(name: str, size: int, width: int) -> Gabor | _Offsets | _Integrated | _Texture:
-    """An encoding of 2D offsets, beside features of `width` channels."""
+    """Make an encoding of 2D offsets, beside features of `width` channels."""
     match name:
         case "gabor":
             return Gabor(2, size)

@@ -24,7 +24,7 @@ def mlp(*sizes: int) -> nn.Sequential:
 
 
 def sample_nodes(nodes: Tensor, at: Tensor, mode: str = "bilinear") -> Tensor:
-    """Nodal values `[batch, y, x]` at `[batch, ..., 2]` in the unit square."""
+    """Sample nodal values `[batch, y, x]` at `[batch, ..., 2]` in the unit square."""
     box = (2 * at - 1).to(nodes.dtype).reshape(len(at), 1, -1, 2)
     return F.grid_sample(nodes[:, None], box, mode, "border", align_corners=True).view(
         at.shape[:-1]
@@ -32,7 +32,7 @@ def sample_nodes(nodes: Tensor, at: Tensor, mode: str = "bilinear") -> Tensor:
 
 
 def network_inputs(nodes: Tensor, A: Tensor) -> Tensor:
-    """The bicubic lift of the coarse values to the pixel centres, stacked with A.
+    """Interpolate the coarse values bicubically to the pixel centres, and stack them with A.
 
     Args:
         nodes: `[batch, y, x]`, divided by their largest.
@@ -50,7 +50,7 @@ def blend(values: Tensor, offsets: Tensor) -> Tensor:
 
 
 def neighbours(features: Tensor, at: Tensor, side: int) -> tuple[Tensor, Tensor]:
-    """The features of the `side` x `side` nearest pixels, and their centres less the position.
+    """Take the features of the `side` x `side` nearest pixels, and their centres' offsets.
 
     Returns:
         `[batch, query, neighbour, channel]` and `[batch, query, neighbour, 2]`.
@@ -71,21 +71,23 @@ class _Implicit(nn.Module):
         super().__init__()
         self.upscale = upscale
         self.expand = nn.Linear(width, upscale**2 * width) if upscale > 1 else nn.Identity()
-        self.query, self.value = nn.Linear(width, width), nn.Linear(width, width)
+        self.query = nn.Linear(width, width)
+        self.value = nn.Linear(width, width)
         self.key = nn.Linear(width, width, bias=False)
         self.encoding = make_encoding(encoding, width // 2, width)
         self.bias = nn.Linear(self.encoding.size, 1)
         self.mlp = mlp(2 * width + self.encoding.size + 1, hidden, hidden)
 
     def prepare(self, z: Tensor) -> Tensor:
-        """The pixel shuffle, with channels kept last in memory."""
+        """Shuffle the pixels, with channels kept last in memory."""
         parts = self.expand(z.permute(0, 2, 3, 1).contiguous()).unflatten(
             3, (self.upscale, self.upscale, -1)
         )
         return parts.transpose(2, 3).flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)
 
     def forward(self, z: Tensor, at: Tensor, cell: Tensor) -> Tensor:
-        at, cell = at * self.upscale, cell * self.upscale
+        at = at * self.upscale
+        cell = cell * self.upscale
         local, offsets = neighbours(z, at, 3)
         encoded = self.encoding(offsets, local, cell[:, :, None])
         query = self.query(blend(local, offsets))
@@ -159,10 +161,10 @@ class PaperNetwork(nn.Module):
         self.decoder: Any = _Multiscale(width, hidden, encoding, multiscale)
 
     def encode(self, inputs: Tensor) -> Any:
-        """Feature maps for `forward`, from `network_inputs` or a part of them."""
+        """Return feature maps for `forward`, from `network_inputs` or a part of them."""
         stacked = inputs[:, : self.inputs].contiguous(memory_format=torch.channels_last)
         return self.decoder.prepare(self.encoder(stacked))
 
     def forward(self, maps: Any, at: Tensor, r: float, coarse: Tensor) -> Tensor:
-        """The field `[batch, query]` for r cells a pixel, given the coarse one there."""
+        """Return the field `[batch, query]` for r cells a pixel, given the coarse one there."""
         return coarse + self.decoder(maps, at, torch.full_like(at[..., :1], 1 / r).float())[..., 0]

@@ -3,39 +3,24 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from ...elements.base import Decoded, Lift, Strip
-from ...pixel import Array, Setting
+from ...pixel import Array
 from ..checkpoint import Stored
 from .encoders import WINDOW
 from .network import PaperNetwork, network_inputs, sample_nodes
 
-__all__ = ["PaperModel", "built", "predict"]
+__all__ = ["built", "predict", "unlike_training"]
 
 _TILE_PIXELS = 65_536
 _CHUNK = 2048
 
 
-class PaperModel(NamedTuple):
-    network: PaperNetwork
-    halo: tuple[int, int] = (0, 0)
-    sees_sides: bool = False
-
-    def encode(self, strip: Strip) -> "_Deferred":
-        return _Deferred(self.network, strip)
-
-    def doubt(self, strip: Strip, coarse: tuple[int, ...], unusual: Callable[[], list[str]]) -> str:
-        reasons = "; ".join(_unlike_training(strip.A[...], coarse, strip.setting) + unusual())
-        return reasons and f"the paper weights were not trained for {reasons}"
-
-
 @functools.lru_cache(maxsize=4)
 def built(stored: Stored) -> PaperNetwork:
-    """The network of a checkpoint. It is shared: do not train it."""
+    """Build the network of a checkpoint. It is shared: do not train it."""
     try:
         # Building a network draws random numbers, which must not come out of the user's stream.
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
@@ -48,37 +33,33 @@ def built(stored: Stored) -> PaperNetwork:
     return network.to(stored.device, torch.float32).eval().requires_grad_(False)
 
 
-class _Deferred(NamedTuple):
-    """This encoder sees u_h too, so all is done when decoding."""
-
-    network: PaperNetwork
-    strip: Strip
-    table: None = None
-
-    def decode(self, lifted: Lift, out: Array) -> Decoded:
-        predict(self.network, lifted.nodes, self.strip, out[1:, 1:-1])
-        return Decoded()
-
-
-def _unlike_training(A: Array, cells: tuple[int, ...], setting: Setting) -> list[str]:
-    low, high = A.min(), A.max()
-    per_cell = np.divide(A.shape, cells)
+def unlike_training(A: Array, cells: tuple[int, ...], aspect: float) -> list[str]:
+    """List how a medium on these coarse cells differs from those that the weights know."""
+    low = A.min()
+    high = A.max()
+    rows, columns = per_cell = np.divide(A.shape, cells)
+    sized = min(A.shape) >= 64 and max(A.shape) <= 256
     differs = {
         f"a contrast of {high / low:.3g}, not 100": not math.isclose(high / low, 100, rel_tol=0.05),
         "a contrast in more than two phases": ((low < A) & (high > A)).any(),
-        f"{per_cell[1]:g}x{per_cell[0]:g} pixels a cell, not 4x4": (per_cell != 4).any(),
-        f"a pixel aspect of {setting.aspect:.3g}, not 1": not math.isclose(
-            setting.aspect, 1, rel_tol=0.01
-        ),
-        f"{A.shape[1]}x{A.shape[0]} pixels, not 64 to 256 a side": min(A.shape) < 64
-        or max(A.shape) > 256,
+        f"{columns:g}x{rows:g} pixels a cell, not 4x4": (per_cell != 4).any(),
+        f"a pixel aspect of {aspect:.3g}, not 1": not math.isclose(aspect, 1, rel_tol=0.01),
+        f"{A.shape[1]}x{A.shape[0]} pixels, not 64 to 256 a side": not sized,
     }
     return [text for text, found in differs.items() if found]
 
 
-def predict(network: PaperNetwork, nodes: Array, strip: Strip, out: Array) -> None:
-    """Fill the strip's reference nodes `out[y, x]` from u_h at the coarse vertices `[y, x]`."""
-    A, rows, (ry, rx), tick = strip.A[...], strip.rows, strip.r, strip.tick
+def predict(
+    network: PaperNetwork,
+    nodes: Array,
+    A: Array,
+    rows: range,
+    r: tuple[int, ...],
+    out: Array,
+    tick: Callable[[], None] = lambda: None,
+) -> None:
+    """Fill `out[y, x]` on some rows of pixels, each divided by r, from u_h's vertices `[y, x]`."""
+    ry, rx = r
     ny, nx = A.shape
     device = next(network.parameters()).device
     peak = nodes.flat[np.abs(nodes).argmax()]
@@ -86,7 +67,8 @@ def predict(network: PaperNetwork, nodes: Array, strip: Strip, out: Array) -> No
     inputs = network_inputs(coarse, torch.as_tensor(A, device=device)[None])
     size = coarse.new_tensor([nx, ny])
     # With this much around it, a tile gets the features that the whole image would give.
-    halo, height = network.encoder.reach + 4, max(32, _TILE_PIXELS // nx)
+    halo = network.encoder.reach + 4
+    height = max(32, _TILE_PIXELS // nx)
     for start in range(rows.start, rows.stop, height):
         stop = min(start + height, rows.stop)
         first = max(start - halo, 0) // WINDOW * WINDOW

@@ -5,15 +5,15 @@ import math
 import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import NDArray
 
 from ...adapter.nodal_values import NodalValues
 from ...grid.parallel import summed
-from ...pixel import Array
+from ...pixel import Array, Mask
 
 __all__ = ["FormCheck", "assembled_load"]
 
-_ROUGH, _SMOOTH = 1e-3, 1e-2
+_ROUGH = 1e-3
+_SMOOTH = 1e-2
 """The largest misfits that pass for a solver's tolerance: in energy, and as work done on u_h."""
 
 
@@ -36,7 +36,7 @@ def _on_lattice(nodal: NodalValues, *parts: Array) -> Array:
 
 
 def assembled_load(L: ufl.Form, nodal: NodalValues) -> Array:
-    """A linear form on the coarse lattice. Collective."""
+    """Assemble a linear form on the coarse lattice. Collective."""
     return _on_lattice(nodal, _own_load(L, nodal))[0]
 
 
@@ -44,53 +44,42 @@ class FormCheck:
     """For one bilinear form, whose matrix is kept until its data change. Collective."""
 
     def __init__(self, a: ufl.Form, nodal: NodalValues) -> None:
-        self._form, self._nodal = _compiled(a, nodal), nodal
+        self._form = _compiled(a, nodal)
+        self._nodal = nodal
         self._data: list[bytes] = []
         self._a = a
 
-    def __call__(
-        self, L: ufl.Form, u: Array, fixed: NDArray[np.bool_], values: Array, floating: bool
-    ) -> None:
+    def __call__(self, L: ufl.Form, u: Array, fixed: Mask, values: Array, floating: bool) -> None:
         """Raise ValueError unless the lattice's values u solve the forms with these conditions."""
-        nodal, size = self._nodal, len(self._nodal.of_dof)
-        data = [c.value.tobytes() for c in self._a.constants()]
-        data += [w.x.array.tobytes() for w in self._a.coefficients()]
-        if nodal.comm.allreduce(data != self._data or not data):
-            self._K = (
-                fem.assemble_matrix(self._form).to_scipy(ghosted=True)[:size, :size].astype(float)
-            )
-            self._data = data
-            self._diagonal, self._sums = _on_lattice(
-                nodal, self._K.diagonal(), self._K @ np.ones(size)
-            )
-        epsilon = np.finfo(nodal.cells.mesh.geometry.x.dtype).eps
-        diagonal, varying = np.abs(self._diagonal), u - u.ravel()[nodal.dof_nodes].mean()
-        forces, load = _on_lattice(
-            nodal, self._K @ varying.ravel()[nodal.of_dof], _own_load(L, nodal)
-        )
-        misfit = (forces + self._sums * (u - varying) - load) * ~fixed
-
+        nodal = self._nodal
+        at_dofs = u.ravel()[nodal.dof_nodes]
+        rounding = np.finfo(nodal.cells.mesh.geometry.x.dtype).eps * np.abs(u).max()
         wrong = np.abs(values - u) * fixed
-        if (
-            wrong.max()
-            > _ROUGH * np.ptp(u.ravel()[nodal.dof_nodes]) + 10 * epsilon * np.abs(u).max()
-        ):
+        if wrong.max() > _ROUGH * np.ptp(at_dofs) + 10 * rounding:
             raise ValueError(
                 f"u_h does not have the values of bcs=: it is off by {wrong.max():.3g} at "
                 f"{self._place(wrong)}. Were they changed after the solve?"
             )
+
+        self._assemble()
+        diagonal = np.abs(self._diagonal)
+        varying = u - at_dofs.mean()
+        own_forces = self._K @ varying.ravel()[nodal.of_dof]
+        forces, load = _on_lattice(nodal, own_forces, _own_load(L, nodal))
+        misfit = (forces + self._row_sums * (u - varying) - load) * ~fixed
         if floating:  # A solver takes out what no solution can balance.
             misfit -= misfit.sum() / len(nodal.dof_nodes) * (diagonal > 0)
-        misfit[np.abs(misfit) <= 30 * epsilon * diagonal * np.abs(u).max()] = 0
+        misfit[np.abs(misfit) <= 30 * rounding * diagonal] = 0
         energy = max(abs(np.vdot(varying, forces)), 1e-300)
-        shares = np.divide(misfit**2, diagonal, out=np.zeros(u.shape), where=diagonal > 0)
-        rough, smooth = math.sqrt(shares.sum() / energy), abs(np.vdot(misfit, varying)) / energy
+        squares = np.divide(misfit**2, diagonal, out=np.zeros(u.shape), where=diagonal > 0)
+        rough = math.sqrt(squares.sum() / energy)
+        smooth = abs(np.vdot(misfit, varying)) / energy
         if rough <= _ROUGH and smooth <= _SMOOTH:
             return
-        inside = shares[(slice(1, -1),) * u.ndim].sum()
-        if inside < 0.01 * shares.sum():
+        inside = squares[(slice(1, -1),) * u.ndim].sum()
+        if inside < 0.01 * squares.sum():
             cause = "It is on the boundary: is a condition missing from bcs=, or a ds term from L=?"
-        elif np.sort(shares, None)[-(3**u.ndim) :].sum() > 0.99 * shares.sum():
+        elif np.sort(squares, None)[-(3**u.ndim) :].sum() > 0.99 * squares.sum():
             cause = (
                 "It is at a few nodes. A point source that was added to the vector has no fine "
                 "solution: put a source of one pixel into L instead, through replace=."
@@ -103,10 +92,23 @@ class FormCheck:
         misfit_size = min(max(rough, smooth), 1e3)
         raise ValueError(
             f"u_h does not satisfy a=, L= and bcs=: the misfit is {misfit_size:.2%} of its "
-            f"energy norm, and largest at {self._place(shares)}. {cause}"
+            f"energy norm, and largest at {self._place(squares)}. {cause}"
         )
 
+    def _assemble(self) -> None:
+        data = [c.value.tobytes() for c in self._a.constants()]
+        data += [w.x.array.tobytes() for w in self._a.coefficients()]
+        if self._nodal.comm.allreduce(data != self._data or not data):
+            size = len(self._nodal.of_dof)
+            K = fem.assemble_matrix(self._form).to_scipy(ghosted=True)[:size, :size].astype(float)
+            self._diagonal, self._row_sums = _on_lattice(
+                self._nodal, K.diagonal(), K @ np.ones(size)
+            )
+            self._K = K
+            self._data = data
+
     def _place(self, values: Array) -> str:
-        box, index = self._nodal.box, np.unravel_index(values.argmax(), values.shape)
-        x = box.low + box.size * np.divide(index, np.subtract(values.shape, 1))[::-1]
-        return f"x = ({', '.join(f'{each:.4g}' for each in x)})"
+        index = np.unravel_index(values.argmax(), values.shape)
+        at = np.divide(index, np.subtract(values.shape, 1))
+        x = self._nodal.box.coordinates(list(at[:, None]))
+        return f"x = ({', '.join(f'{each.item():.4g}' for each in x)})"

@@ -9,10 +9,9 @@ import numpy as np
 from dolfinx import fem
 from scipy import ndimage
 
-from ...adapter.cells import Cells
-from ...adapter.coefficient import project, quadrature
+from ...adapter.cells import Cells, basis_at, quadrature
+from ...adapter.coefficient import cell_means
 from ...adapter.spaces import up_to_date
-from ...grid.piecewise import Piecewise
 from ...image import FLOOR, Image
 from ...pixel import Array, corners
 
@@ -20,29 +19,24 @@ __all__ = ["scale_of", "turned"]
 
 
 def turned(A: Image) -> Iterator[tuple[str, Image]]:
-    """The images that A is mistaken for, each with the NumPy expression that makes it."""
-    dim = A.ndim
-    for order in itertools.permutations(range(dim)):
-        for signs in itertools.product((1, -1), repeat=dim):
-            plain, flips = order == tuple(range(dim)), signs.count(-1)
-            if (flips or not plain) and (dim == 2 or flips <= plain):
-                name = (
-                    "A"
-                    if plain
-                    else "A.T"
-                    if order == tuple(range(dim))[::-1]
-                    else f"A.transpose{order}"
-                )
-                name += f"[{', '.join('::-1' if sign < 0 else ':' for sign in signs)}]" * bool(
-                    flips
-                )
-                values = A.values.transpose(order)[tuple(slice(None, None, sign) for sign in signs)]
-                yield name, Image(values).survey()
+    """Yield the images that A is mistaken for, each with the NumPy expression that makes it."""
+    straight = tuple(range(A.ndim))
+    for order in itertools.permutations(straight):
+        base = {straight: "A", straight[::-1]: "A.T"}.get(order, f"A.transpose{order}")
+        if order != straight:
+            yield base, Image(A.values.transpose(order)).survey()
+        for signs in corners(A.ndim)[1:]:
+            # A volume has too many ways, so it is either transposed or flipped along one axis.
+            if A.ndim == 2 or (order == straight and signs.sum() == 1):
+                index = ", ".join("::-1" if flipped else ":" for flipped in signs)
+                values = np.flip(A.values.transpose(order), tuple(np.flatnonzero(signs)))
+                yield f"{base}[{index}]", Image(values).survey()
 
 
 def scale_of(k: fem.Function, cells: Cells, A: Image) -> float:
-    """The s for which k is a coarse picture of s A, or ValueError. Collective."""
-    V, comm = k.function_space, cells.comm
+    """Find the s for which k is a coarse picture of s A, or raise ValueError. Collective."""
+    V = k.function_space
+    comm = cells.comm
     values = up_to_date(k)[V.dofmap.list].astype(float)
     if k.ufl_element().is_quadrature:
         points, weights = k.ufl_element().custom_quadrature()
@@ -50,9 +44,9 @@ def scale_of(k: fem.Function, cells: Cells, A: Image) -> float:
     else:
         element = V.element.basix_element
         at, weights = quadrature(V.mesh.basix_cell(), element.degree)
-        basis = element.tabulate(0, at.astype(element.dtype))[0, :, :, 0]
-        points, means = element.points, values @ (weights @ basis) / weights.sum()
-    points = cells.bricks[:, None] + cells.in_brick(points)[cells.shape]
+        points = element.points
+        means = values @ (weights @ basis_at(element, at)) / weights.sum()
+    points = cells.in_box(points)
 
     if scale := _match(means, values, points, cells, A):
         return scale
@@ -63,16 +57,15 @@ def scale_of(k: fem.Function, cells: Cells, A: Image) -> float:
                 "A is indexed [y, x] or [z, y, x], with row 0 at the bottom"
             )
     # Any other upscaling stays within the values around each cell, or is one number for all.
-    counts, slack = cells.box.cells[::-1], 1e-3 * A.largest * (A.porosity < 1)
-    ranges = [_blockwise(A, counts, extreme) for extreme in (np.minimum, np.maximum)]
-    low, high = ndimage.minimum_filter(ranges[0], 3), ndimage.maximum_filter(ranges[1], 3)
-    extremes = (
-        comm.allreduce(means.max(initial=0), MPI.MAX),
-        comm.allreduce(means.min(initial=np.inf), MPI.MIN),
-    )
-    if extremes[0] - extremes[1] <= 1e-6 * extremes[0]:
-        low, high = np.full(counts, low.min()), np.full(counts, high.max())
-    bricks = tuple(cells.bricks.T[::-1])
+    low = ndimage.minimum_filter(_blockwise(A, cells.box.cells, np.minimum), 3)
+    high = ndimage.maximum_filter(_blockwise(A, cells.box.cells, np.maximum), 3)
+    largest = comm.allreduce(means.max(initial=0), MPI.MAX)
+    smallest = comm.allreduce(means.min(initial=np.inf), MPI.MIN)
+    if largest - smallest <= 1e-6 * largest:
+        low[...] = low.min()
+        high[...] = high.max()
+    bricks = tuple(cells.bricks.T)
+    slack = 1e-3 * A.largest * (A.porosity < 1)
     inside = (means >= 0.999 * low[bricks]) & (means <= 1.001 * high[bricks] + slack)
     if comm.allreduce(inside.all(), MPI.LAND):
         return 1.0
@@ -84,39 +77,31 @@ def scale_of(k: fem.Function, cells: Cells, A: Image) -> float:
 
 
 def _match(means: Array, values: Array, points: Array, cells: Cells, A: Image) -> float | None:
-    """The factor, if k is an ordinary mean of A on each cell, or a sample of it at each point."""
-    image, comm, in_bricks = A.relative(FLOOR), cells.comm, tuple(cells.bricks.T[::-1])
-    # What stands for a zero is the user's choice.
-    least = 1e-4 * (A.porosity < 1)
+    """Find the factor, if k is an ordinary mean of A on each cell, or a sample at each point."""
+    image = A.relative(FLOOR)
+    least = 1e-4 * (A.porosity < 1)  # What stands for a zero is the user's choice.
 
     def factor(found: Array, options: list[Array]) -> float | None:
         # Ties and stand-ins aside, the most common ratio is the one.
         usable = options[0] > least
-        sample = np.concatenate(
-            comm.allgather((found[usable] / options[0][usable])[:: usable.size // 999 + 1])
-        )
+        own = found[usable] / options[0][usable]
+        sample = np.concatenate(cells.comm.allgather(own[:: usable.size // 999 + 1]))
         ratios, counts = np.unique(sample.astype(np.float32), return_counts=True)
         if not len(ratios) or not (guess := float(ratios[counts.argmax()])):
             return None
         scale = float(np.median(sample[np.isclose(sample, guess, rtol=1e-6, atol=0)]))
         close = [np.abs(found / scale - each) <= 1e-4 * each + least for each in options]
-        fits = comm.allreduce(np.any(close, 0).all(), MPI.LAND)
-        return (1.0 if abs(scale / A.largest - 1) < 1e-5 else scale / A.largest) if fits else None
+        if not cells.comm.allreduce(np.any(close, 0).all(), MPI.LAND):
+            return None
+        return 1.0 if abs(scale / A.largest - 1) < 1e-5 else scale / A.largest
 
-    for forth, back in (np.positive, np.positive), (np.reciprocal, np.reciprocal), (np.log, np.exp):
-        mapped = image.mapped(forth)
-        if scale := factor(means, [back(project(cells, mapped, 0)[:, 0])]):
+    for mean in cell_means(cells, image):
+        if scale := factor(means, [mean]):
             return scale
-        if cells.per_brick > 1 and (
-            scale := factor(means, [back(Piecewise(mapped).projected(cells.box.cells))[in_bricks]])
-        ):
-            return scale
-    pixels = np.array(A.shape[::-1])
-    at = points * pixels / cells.box.cells
-    nudged = (
-        (at + 1e-4 * nudge).astype(int).clip(0, pixels - 1) for nudge in 1 - 2 * corners(A.ndim)
-    )
-    return factor(values, [image[tuple(each.T[::-1])].T for each in nudged])
+    at = points * A.shape / cells.box.cells
+    last = np.subtract(A.shape, 1)
+    nudged = ((at + 1e-4 * nudge).astype(int).clip(0, last) for nudge in 1 - 2 * corners(A.ndim))
+    return factor(values, [image[tuple(each.T)].T for each in nudged])
 
 
 def _blockwise(A: Image, counts: tuple[int, ...], extreme: np.ufunc) -> Array:

@@ -1,12 +1,13 @@
 """UFL forms taken apart into terms, each of which is supported or refused by its name."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import ufl
 from ufl import classes as nodes
 
-from ...adapter.expressions import Expr, evaluate, leaf_of, leaves, lowered
+from ...adapter.expressions import Expr, leaf_of, leaves, lowered, translated
 
 __all__ = ["Term", "functions_in", "terms_of"]
 
@@ -20,7 +21,7 @@ class Term(NamedTuple):
     """A product under an integral.
 
     Attributes:
-        trial, test: The axes along which each is differentiated. None where there is no trial.
+        trial, test: The directions (0 for x) in which each is differentiated. None for no trial.
         constants, fields: The other factors: those that are the same everywhere, and the rest.
         on_sides: Whether the measure is ds.
         region: The measure's tags and the numbers chosen of them, unless it covers all.
@@ -36,19 +37,21 @@ class Term(NamedTuple):
     @property
     def factor(self) -> float:
         """The product of the constants, as they are now."""
-        value = 1.0
-        for constant in self.constants:
-            value *= float(evaluate(constant))
-        return value
+        return math.prod((float(translated(constant)) for constant in self.constants), start=1.0)
+
+    def applied_to(self, function: Expr, factor: float) -> "Term":
+        """Put a multiple of a known function in place of an undifferentiated trial function."""
+        constants = (*self.constants, ufl.as_ufl(factor))
+        return self._replace(trial=None, constants=constants, fields=(*self.fields, function))
 
 
 def functions_in(terms: list[Term]) -> list[ufl.Coefficient]:
-    found = (leaf[0] for term in terms for factor in term.fields for leaf in leaves(factor))
+    found = (leaf.terminal for term in terms for factor in term.fields for leaf in leaves(factor))
     return list(dict.fromkeys(each for each in found if isinstance(each, ufl.Coefficient)))
 
 
 def terms_of(form: ufl.Form, name: str) -> list[Term]:
-    """The terms of `a` or of `L`. They are kept with the form."""
+    """Take `a` or `L` apart. The terms are kept with the form."""
     rank = 2 if name == "a" else 1
     if not isinstance(form, ufl.Form):
         raise TypeError(
@@ -67,44 +70,43 @@ def terms_of(form: ufl.Form, name: str) -> list[Term]:
 
 def _terms(form: ufl.Form, name: str, rank: int) -> Iterator[Term]:
     for integral in form.integrals():
-        kind, numbers = integral.integral_type(), integral.subdomain_id()
+        kind = integral.integral_type()
+        numbers = integral.subdomain_id()
         if kind not in ("cell", "exterior_facet"):
             raise ValueError(
                 f"{name} has a term that is not supported: {_MEASURES.get(kind, kind)}"
             )
         region = None
         if numbers != "everywhere":
-            region = (
-                integral.subdomain_data(),
-                numbers if isinstance(numbers, tuple) else (numbers,),
-            )
+            chosen = numbers if isinstance(numbers, tuple) else (numbers,)
+            region = integral.subdomain_data(), chosen
         for factors in _products(lowered(integral.integrand()), name):
-            slots: dict[int, list[tuple[int, ...]]] = {0: [], 1: []}
-            rest: dict[bool, list[Expr]] = {True: [], False: []}
+            slots: list[list[tuple[int, ...]]] = [[], []]
+            constants = []
+            fields = []
             for factor in factors:
-                if (leaf := leaf_of(factor)) and isinstance(leaf[0], ufl.Argument):
-                    slots[leaf[0].number()].append(leaf[2])
+                if (leaf := leaf_of(factor)) and isinstance(leaf.terminal, ufl.Argument):
+                    slots[leaf.terminal.number()].append(leaf.derivatives)
+                elif all(isinstance(each.terminal, ufl.Constant) for each in leaves(factor)):
+                    constants.append(factor)
                 else:
-                    rest[all(isinstance(each[0], ufl.Constant) for each in leaves(factor))].append(
-                        factor
-                    )
-            if (len(slots[0]), len(slots[1])) != (1, rank - 1):
+                    fields.append(factor)
+            tests, trials = slots
+            if len(tests) != 1 or len(trials) != rank - 1:
                 raise ValueError(
                     f"{name} is nonlinear in its trial or test function, or has a term that lacks "
                     "one: that is not supported"
                 )
-            trial = slots[1][0] if slots[1] else None
-            yield Term(
-                trial, slots[0][0], tuple(rest[True]), tuple(rest[False]), kind != "cell", region
-            )
+            trial = trials[0] if trials else None
+            yield Term(trial, tests[0], tuple(constants), tuple(fields), kind != "cell", region)
 
 
 def _holds(expression: Expr, kinds: Any) -> bool:
-    return any(isinstance(leaf[0], kinds) for leaf in leaves(expression))
+    return any(isinstance(leaf.terminal, kinds) for leaf in leaves(expression))
 
 
 def _products(expression: Expr, name: str) -> list[list[Expr]]:
-    """A sum of products, multiplied out wherever that sets an argument or a Function apart."""
+    """Multiply out into a sum of products, wherever that sets an argument or a Function apart."""
     if isinstance(expression, nodes.Zero):
         return []
     operands = expression.ufl_operands

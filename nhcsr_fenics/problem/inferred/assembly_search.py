@@ -12,7 +12,7 @@ from .source_recovery import recover, spikes
 
 __all__ = ["EXPLAINED", "FEWEST_CELLS", "NOISE", "Fit", "find_assembly"]
 
-# Loads are measured by `Load.size`, the relative energy of the response to them.
+# Loads are measured by `CoarseLoad.size`, the relative energy of the response to them.
 NOISE = 2e-5
 """A load this small may be left by the coarse solver's tolerance."""
 EXPLAINED = 3e-3
@@ -30,31 +30,30 @@ class Fit(NamedTuple):
 
     @classmethod
     def of(cls, load: CoarseLoad) -> "Fit":
-        net, area, stiffness = inner(load.net), inner(load.area), inner(load.stiffness)
+        net = inner(load.net)
+        area = inner(load.area)
+        stiffness = inner(load.stiffness)
         constant = float((net * area / stiffness).sum() / max((area**2 / stiffness).sum(), 1e-300))
         return cls(load, constant, load.size(net - constant * area))
 
     def noise(self) -> float:
-        """The part of the load that no source gives."""
+        """Measure the part of the load that no source gives."""
         if self.misfit < 1e-9:
             return self.misfit
         return self.load.size(spikes(self.load.averages) * inner(self.load.area))
 
     def gap(self, expected: Array) -> float:
-        """The distance from a load on the inner vertices."""
+        """Measure the distance from a load on the inner vertices."""
         return self.load.size(inner(self.load.net) - expected)
 
     def source(self) -> Piecewise:
+        load = self.load
         # Solver noise must not pass for a source: inside an insulator it would be much amplified.
-        if (
-            self.misfit <= min(EXPLAINED, 5 * self.noise())
-            or min(self.load.net.shape) <= FEWEST_CELLS
-        ):
-            size = self.load.size(self.constant * inner(self.load.area))
-            return Piecewise.constant(
-                self.constant * (size > max(self.misfit, 1e-11)), self.load.net.ndim
-            )
-        return recover(self.load.averages)
+        is_constant = self.misfit <= min(EXPLAINED, 5 * self.noise())
+        if not is_constant and min(load.net.shape) > FEWEST_CELLS:
+            return recover(load.averages)
+        shows = load.size(self.constant * inner(load.area)) > max(self.misfit, 1e-11)
+        return Piecewise.constant(self.constant * shows, load.net.ndim)
 
 
 def find_assembly(
@@ -65,7 +64,7 @@ def find_assembly(
     expected: Array | None,
     uniform: bool,
 ) -> Fit | None:
-    """The load under the assembly that gave u, if there is one. Collective.
+    """Find the load under the assembly that gave u, if there is one. Collective.
 
     Args:
         loads: Of the coarse space.

@@ -7,14 +7,12 @@ a Dirichlet side has a smooth trace and a rough flux, and a side with an inflow 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from ...grid.piecewise import Piecewise
-from ...pixel import Array
-from ..equation import differences
+from ...pixel import Array, Mask
 from .coarse_loads import inner
-from .source_recovery import falls_with, recover
+from .source_recovery import differences, falls_with, recover
 
 __all__ = ["Evidence", "dirichlet_vertices", "inflow", "is_affine"]
 
@@ -29,7 +27,7 @@ class Evidence(NamedTuple):
     trace: Array
     flux: Array
     """The inflow, averaged against each vertex's hat."""
-    flowing: NDArray[np.bool_]
+    flowing: Mask
     """Where that is more than noise."""
     flux_unit: float
     """Turns `flux` into the user's units."""
@@ -47,9 +45,10 @@ def is_affine(trace: Array, precision: float) -> bool:
     return bool(differences(trace, 2).max(initial=0) <= precision)
 
 
-def dirichlet_vertices(side: Evidence) -> NDArray[np.bool_]:
-    """Which vertices are Dirichlet nodes. Where u_h leaves that open, a doubt is noted."""
-    shape, active = side.trace.shape, side.flowing.any()
+def dirichlet_vertices(side: Evidence) -> Mask:
+    """Tell which vertices are Dirichlet nodes. Where u_h leaves that open, a doubt is noted."""
+    shape = side.trace.shape
+    active = side.flowing.any()
     whole = tuple(slice(0, n) for n in shape)
     if np.ptp(side.trace) <= side.precision:
         # A conductor along a closed side levels the trace too, but hardly at a round number.
@@ -78,22 +77,19 @@ def dirichlet_vertices(side: Evidence) -> NDArray[np.bool_]:
     return fixed | (smooth and fixed.any())
 
 
-def inflow(side: Evidence, fixed: NDArray[np.bool_]) -> list[Piecewise]:
-    """The flux into the vertices that are not Dirichlet nodes, if there is any."""
+def inflow(side: Evidence, fixed: Mask) -> list[Piecewise]:
+    """Recover the flux into the vertices that are not Dirichlet nodes, if there is any."""
     if not (side.flowing & ~fixed).any():
         return []
     flux = inner(np.where(fixed, 0, side.flux))
     if np.ptp(flux) < 1e-3 * np.abs(flux).max():
         return [Piecewise.constant(flux.mean(), flux.ndim)]
     if _is_robin(side):
-        side.doubts.append(
-            f"the {side.name} side seems to have a Robin condition, and keeps the coarse "
-            "solution's flux"
-        )
+        doubt = "side seems to have a Robin condition, and keeps the coarse solution's flux"
+        side.doubts.append(f"the {side.name} {doubt}")
     else:
-        side.doubts.append(
-            f"the flux through the {side.name} side varies, and is taken for a prescribed inflow"
-        )
+        doubt = "side varies, and is taken for a prescribed inflow"
+        side.doubts.append(f"the flux through the {side.name} {doubt}")
     return [recover(flux)]
 
 
@@ -102,7 +98,7 @@ def _is_robin(side: Evidence) -> bool:
 
 
 def _is_dirichlet(side: Evidence, patch: tuple[slice, ...]) -> bool:
-    """The verdict on a stretch of vertices."""
+    """Judge a stretch of vertices."""
     trace = side.trace[patch]
     flux = inner(side.flux)[tuple(slice(max(run.start - 1, 0), run.stop - 1) for run in patch)]
     level = trace.size > 1 and np.ptp(trace) <= side.precision
@@ -127,7 +123,7 @@ def _is_dirichlet(side: Evidence, patch: tuple[slice, ...]) -> bool:
 
 
 def _roughness(values: Array) -> float:
-    """The typical fourth difference over the typical variation. A few jumps do not count."""
+    """Divide the typical fourth difference by the typical variation. A few jumps do not count."""
     variation = np.abs(values - values.mean()).mean()
     return float(np.median(differences(values, 4)) / variation) if variation else 0.0
 

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ...adapter.coefficient import quadrature
+from ...adapter.cells import basis_at, quadrature
 from ...adapter.nodal_values import NodalValues
 from ...grid.parallel import summed
 from ...grid.piecewise import interpolation, transformed
@@ -18,7 +16,7 @@ __all__ = ["Assembly", "CoarseLoad", "CoarseLoads", "inner"]
 
 
 def inner(values: NDArray) -> NDArray:
-    """An array over the vertices, less those on the boundary."""
+    """Leave the boundary out of an array over the vertices."""
     return values[(slice(1, -1),) * values.ndim]
 
 
@@ -48,7 +46,7 @@ class CoarseLoad(NamedTuple):
         return inner(self.net / np.where(self.area, self.area, np.inf))
 
     def size(self, load: Array, where: tuple | None = None) -> float:
-        """About the relative energy of the response to a rough load, by default an inner one."""
+        """Estimate the relative energy of the response to a rough load, by default an inner one."""
         stiffness = inner(self.stiffness) if where is None else self.stiffness[where]
         return float(np.sqrt((load**2 / stiffness).sum()) / self.norm)
 
@@ -56,37 +54,34 @@ class CoarseLoad(NamedTuple):
 class CoarseLoads:
     """All that is known of a coarse space before there is a medium. Collective."""
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self.nodal = NodalValues(V)
-        self._x = V.mesh.geometry.x.copy()
-        cells, box = self.nodal.cells, self.nodal.box
-        self._shape, self._corners = (
-            tuple(n + 1 for n in box.cells[::-1]),
-            corners(box.dim)[:, ::-1],
-        )
-        steps = strides(self._shape)[::-1]
-        self._vertices = ((cells.bricks[: cells.owned, None] + self._corners) @ steps).ravel()
+    def __init__(self, nodal: NodalValues) -> None:
+        cells = nodal.cells
+        self.nodal = nodal
+        self._shape = tuple(n + 1 for n in nodal.box.cells)
+        self._corners = corners(nodal.box.dim)
+        vertices = cells.bricks[: cells.owned, None] + self._corners
+        self._vertices = (vertices @ strides(self._shape)).ravel()
         self._tables: dict[int, tuple[Array, Array]] = {}
         self.area = self.of_samples(Assembly(np.ones((cells.owned, 1)), 2))
 
     @classmethod
     def of(cls, V: fem.FunctionSpace) -> "CoarseLoads":
-        """Made once for a space, and again if its mesh has moved."""
+        """Make one once for a space, and again if its mesh has moved."""
+        nodal = NodalValues.of(V)
         known = getattr(V, "_nhcsr_loads", None)
-        if known is None or not V.mesh.comm.allreduce(
-            np.array_equal(known._x, V.mesh.geometry.x), MPI.LAND
-        ):
-            known = cls(V)
-            vars(V)["_nhcsr_loads"] = known
+        if known is None or known.nodal is not nodal:
+            known = vars(V)["_nhcsr_loads"] = cls(nodal)
         return known
 
     def __call__(self, assembly: Assembly, u: Array, area: Array) -> CoarseLoad:
-        """The load of the nodal values u, were A assembled so, beside that of f = 1."""
-        cells, nodal = self.nodal.cells, self.nodal
+        """Compute the load of the nodal values u, were A assembled so, beside that of f = 1."""
+        cells = self.nodal.cells
+        nodal = self.nodal
         local = u.ravel()[nodal.cell_nodes]
         local -= local[:, :1].copy()
         table, _ = self._table(assembly.rule)
-        flows = np.empty((cells.owned, count := len(self._corners)))
+        count = len(self._corners)
+        flows = np.empty((cells.owned, count))
         for shape, chosen in cells.by_shape():
             at_points = (local[chosen] @ table[shape]).reshape(-1, table.shape[2] // count, count)
             values = np.broadcast_to(assembly.values[chosen], at_points.shape[:2])
@@ -103,8 +98,9 @@ class CoarseLoads:
         return CoarseLoad(net, gross, stiffness, area, float(np.sqrt(max(energy, floor))))
 
     def of_samples(self, source: Assembly) -> Array:
-        """The load of a source that is given as A would be. Collective."""
-        cells, (_, hats) = self.nodal.cells, self._table(source.rule)
+        """Compute the load of a source that is given as A would be. Collective."""
+        cells = self.nodal.cells
+        _, hats = self._table(source.rule)
         values = np.broadcast_to(source.values[: cells.owned], (cells.owned, hats.shape[1]))
         on_corners = np.empty((cells.owned, len(self._corners)))
         for shape, chosen in cells.by_shape():
@@ -112,28 +108,27 @@ class CoarseLoads:
         return self._scatter(on_corners)[0]
 
     def of_lattice(self, load: Array) -> Array:
-        """A load on the space's own functions, as one on the hats."""
-        step, counts = self.nodal.step, self.nodal.box.cells[::-1]
-        return transformed(
-            [interpolation(n, np.arange(step * n + 1) / step).T.tocsr() for n in counts], load
-        )
+        """Turn a load on the space's own functions into one on the hats."""
+        step = self.nodal.step
+        hats = [interpolation(n, np.arange(step * n + 1) / step) for n in self.nodal.box.cells]
+        return transformed([each.T.tocsr() for each in hats], load)
 
     def _scatter(self, *on_corners: Array) -> Array:
-        sums = [
-            np.bincount(self._vertices, values.ravel(), np.prod(self._shape))
-            for values in on_corners
-        ]
+        size = np.prod(self._shape)
+        sums = [np.bincount(self._vertices, values.ravel(), size) for values in on_corners]
         return summed(self.nodal.cells.comm, np.reshape(sums, (-1, *self._shape)))
 
     def _table(self, rule: int) -> tuple[Array, Array]:
-        """Weighted gradient products `[shape, dof, point x corner]`, and the weighted hats.
+        """Tabulate weighted gradient products `[shape, dof, point x corner]`, and weighted hats.
 
         The hats are interpolated into the space, which makes them valid test functions in any.
         """
         if rule not in self._tables:
-            cells, element, box = self.nodal.cells, self.nodal.element, self.nodal.box
+            cells = self.nodal.cells
+            element = self.nodal.element
+            box = self.nodal.box
             points, weights = quadrature(cells.mesh.basix_cell(), rule)
-            basis = element.tabulate(0, points.astype(element.dtype))[0, :, :, 0]
+            basis = basis_at(element, points)
             weights = weights / weights.sum() / (cells.per_brick * np.prod(box.cells))
             at = cells.in_brick(element.points)[:, :, None]
             hats = np.where(self._corners, at, 1 - at).prod(-1)

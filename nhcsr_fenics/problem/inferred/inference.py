@@ -1,131 +1,137 @@
 """Read from u_h the problem that it solves: the source, and the condition on each side.
 
-Any u_h solves some equation with some source. So a reading is *verified* only if a few constants,
+Any u_h solves some equation with some source. So a problem is *verified* only if a few constants,
 or what the user passed, explain all of u_h. Any other gets one warning.
 """
 
 import functools
-import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from ... import checks
-from ...adapter.coarse_solve import coarse_load
+from ...adapter.coarse_solve import coarse_load, sampled
 from ...adapter.coefficient import project
 from ...adapter.expressions import Expr
-from ...adapter.sampling import Datum, Frame, Sampler, Source, call
-from ...grid.grid import SIDES, Walls, edge
+from ...adapter.snapshot import Data, Snapshot, call
+from ...grid.fields import Product
+from ...grid.grid import Grid
 from ...grid.parallel import together
 from ...grid.piecewise import Piecewise, Rows
 from ...image import FLOOR, Image
-from ...pixel import Array
-from ..equation import Problem, Side
+from ...pixel import Array, Mask
+from ..boundary import Side, Trace
+from ..equation import Problem
 from ..forms.form_check import assembled_load
 from ..forms.stand_in import turned
 from .assemblies import Assemblies, rule_points
 from .assembly_search import FEWEST_CELLS, NOISE, Fit, find_assembly
-from .boundary_conditions import Evidence, dirichlet_vertices, inflow, is_affine
+from .boundary_conditions import is_affine
 from .coarse_loads import Assembly, CoarseLoads, inner
+from .sides import inferred_sides
 from .source_recovery import falls_with
 
 __all__ = ["Inference"]
 
 _FORMS = "Pass the forms that u_h was solved with as a= and L=, with bcs="
-_UNSEEN = 3e-3
-"""Boundary values may bend between the coarse nodes by this much of u_h's energy norm."""
 
 
 class Inference:
-    """Reads problems on one coarse space and medium. Collective."""
+    """Reads problems on one coarse space and medium. Collective.
 
-    def __init__(self, loads: CoarseLoads, A: Image) -> None:
-        self._loads, self._nodal, self._A = loads, loads.nodal, A
+    Args:
+        fine: The result's cells. A Function f is checked against u_h as finely as those resolve it.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, A: Image, bcs: Sequence[fem.DirichletBC] | None, fine: tuple
+    ) -> None:
+        self._loads = CoarseLoads.of(V)
+        self._nodal = self._loads.nodal
+        self._A = A
+        self._relative = A.relative()
+        self._bcs = bcs
+        self._fine = self._nodal.box._replace(cells=fine)
         self._assemblies = self._assemblies_of(A)
-        self._too_coarse = min(loads.nodal.box.cells) < FEWEST_CELLS
 
     @functools.cached_property
     def _layered(self) -> list[bool]:
-        """Whether A is constant along x, y and z."""
-        return [self._A.layered(axis) for axis in reversed(range(self._A.ndim))]
+        """Whether A is constant along each axis."""
+        return [self._A.layered(axis) for axis in range(self._A.ndim)]
 
     @functools.cached_property
     def _area(self) -> Array:
         """The load of f = 1."""
         if self._A.porosity == 1:
             return self._loads.area
-        return self._loads.of_samples(
-            Assembly(project(self._nodal.cells, self._A.mapped(np.sign), 2), 4)
-        )
+        conducting = project(self._nodal.cells, self._A.mapped(np.sign), 2)
+        return self._loads.of_samples(Assembly(conducting, 4))
 
     def read(
-        self,
-        frame: Frame,
-        u_h: fem.Function,
-        u: Array,
-        f: Source | None,
-        bcs: Sequence[fem.DirichletBC] | None,
+        self, u_h: fem.Function, f: Data | None, L: ufl.Form | None, replace: Sequence[Any]
     ) -> Problem:
-        """The problem that the lattice's values u solve, given what the user says of it."""
-        nodal, doubts = self._nodal, list[str]()
+        """Read the problem that u_h solves, given what the user says of it."""
+        nodal = self._nodal
+        u = given = nodal.values(u_h)
+        if L is not None or any(replace):
+            raise TypeError("L= and replace= need a=, the bilinear form that u_h was solved with")
+        doubts: list[str] = []
         known = None
-        if bcs is not None:
-            fixed, values = nodal.prescribed(nodal.conditions(bcs))
+        if self._bcs is not None:
+            fixed, values = nodal.prescribed(nodal.conditions(self._bcs))
             if inner(fixed).any():
                 raise ValueError(
                     f"bcs prescribe u inside the domain, which needs the forms. {_FORMS}."
                 )
             known = nodal.on_sides(fixed)
+            misfit = np.abs(values - u)[fixed].max(initial=0)
+            if misfit > 1e-3 * np.ptp(u) + 1e-6 * np.abs(u).max():
+                doubts.append("u_h does not have the boundary values of bcs=, and its own are used")
+            else:
+                u = np.where(fixed, values, u)  # Free of the coarse solver's noise.
 
-        if f is None:
-            fit, expected = self._fit(self._assemblies, u, None), None
-            if fit is None or (fit.source().level is None and self._A.porosity < 1):
-                raise ValueError(f"{self._unexplained(u, None)}. {_FORMS}, or the source as f=.")
-            source: Datum = fit.source()
-        else:
-            source = Sampler(frame).source(f).scaled(frame.box.length**2 / self._A.largest)
-            for expected in self._loads_of(frame, u_h, f, source):
-                fit = self._fit(self._assemblies, u, inner(expected))
-                if fit is None or self._fits(fit, expected):
-                    break
-        if (
-            bcs is not None
-            and np.abs(values - u)[fixed].max(initial=0) > 1e-3 * np.ptp(u) + 1e-6 * np.abs(u).max()
-        ):
-            doubts.append("u_h does not have the boundary values of bcs=, and its own are used")
-        elif bcs is not None:
-            u = np.where(fixed, values, u)  # Free of the coarse solver's noise.
-
+        source, fit, expected = self._source(u_h, given, f)
         if fit is None:
             sides = self._sides_without_load(u, known, expected, doubts)
         else:
-            stated = expected is not None and self._fits(fit, expected)
-            if not stated:
-                found = fit.source()
-                load = (
-                    self._area * found.level
-                    if found.level is not None
-                    else found.load(nodal.box.cells)
-                )
-                self._doubt_source(fit, u, load, f is not None, doubts)
-                near = expected is not None and fit.gap(inner(expected)) < 0.3 * fit.load.size(
-                    inner(expected)
-                )
-                expected = expected if near else load
-            assert expected is not None
-            sides = self._sides(u, known, fit, expected, doubts)
-        if not any(side.fixed.any() for side in sides):
+            if expected is None or not self._fits(fit, expected):
+                expected = self._doubted_load(fit, u, expected, doubts)
+            sides, rest = inferred_sides(
+                nodal, self._A, self._layered, u, known, fit, expected, doubts
+            )
+            if not doubts and rest > self._allowance(fit, expected):
+                doubts.append("u_h has a flux through its sides that is neither zero nor constant")
+        if not any(side.trace.fixed.any() for side in sides):
             raise ValueError(
                 f"u is prescribed nowhere on the boundary, as far as u_h shows. {_FORMS}."
             )
         if doubts:
             checks.warn(f"the result may be far off: {', and '.join(doubts[:3])}. {_FORMS}.")
-        return Problem([source], sides)
+        return Problem(self._relative, nodal.box, sides, [source], coarse=nodal.at_vertices(given))
+
+    def _source(
+        self, u_h: fem.Function, u: Array, f: Data | None
+    ) -> tuple[Product | Piecewise, Fit | None, Array | None]:
+        """Return the source, the load of u_h if an assembly explains it, and the load of f."""
+        if f is None:
+            fit = self._fit(self._assemblies, u, None)
+            if fit is None or ((found := fit.source()).level is None and self._A.porosity < 1):
+                raise ValueError(f"{self._unexplained(u, None)}. {_FORMS}, or the source as f=.")
+            return found, fit, None
+        box = self._nodal.box
+        unit = box.length**2 / self._A.largest
+        source = Snapshot(self._nodal.comm, self._A, box).source(f).scaled(unit)
+        for expected in self._loads_of(u_h.function_space, f, source, unit):
+            fit = self._fit(self._assemblies, u, expected)
+            if fit is None or self._fits(fit, expected):
+                break
+        return source, fit, expected
 
     def _allowance(self, fit: Fit, expected: Array) -> float:
-        """What rounding, a solver's tolerance and a source's quadrature may leave of a load.
+        """Bound what rounding, a solver's tolerance and a source's quadrature leave of a load.
 
         A term that hardly shows on the coarse mesh can rule in an insulator, so contrast lowers it.
         """
@@ -141,59 +147,65 @@ class Inference:
         return Assemblies(self._nodal.cells, self._nodal.degree, A.relative(FLOOR))
 
     def _fit(self, assemblies: Assemblies, u: Array, expected: Array | None) -> Fit | None:
-        return find_assembly(
-            self._loads, assemblies, u, self._area, expected, self._A.contrast == 1
-        )
+        inside = None if expected is None else inner(expected)
+        return find_assembly(self._loads, assemblies, u, self._area, inside, self._A.contrast == 1)
 
     def _loads_of(
-        self, frame: Frame, u_h: fem.Function, f: Source, source: Datum
+        self, V: fem.FunctionSpace, f: Data, source: Product | Piecewise, unit: float
     ) -> Iterator[Array]:
-        """The loads that the user's f can have had on the vertices, likeliest first."""
-        nodal, loads, box, V = self._nodal, self._loads, self._nodal.box, u_h.function_space
-        unit = box.length**2 / self._A.largest
-        if source.level is not None:
-            yield source.level * self._area
+        """Yield the loads that the user's f can have had on the vertices, likeliest first."""
+        nodal = self._nodal
+        box = nodal.box
+        pixels = Grid.even(nodal.comm, self._A.shape)
+        datum = sampled(source, self._A, pixels, self._fine)
+        if datum.level is not None:
+            yield datum.level * self._area
             return
         if isinstance(f, Expr) and set(ufl.domain.extract_domains(f)) == {V.mesh.ufl_domain()}:
             load = assembled_load(f * ufl.TestFunction(V) * ufl.dx, nodal)
-            yield loads.of_lattice(load) * unit / box.size.prod()
+            yield self._loads.of_lattice(load) * unit / box.size.prod()
         if nodal.cells.per_brick == 1 or isinstance(f, Expr):
-            yield coarse_load(frame, source, box.cells)
+            yield coarse_load(datum, self._A, pixels, box.cells)
         elif callable(f):
             x = box.low + rule_points(nodal.cells, 6) * box.spacing
             with together(nodal.comm):
-                values = call(f, list(np.moveaxis(x, -1, 0)), "f")[0]
-            yield loads.of_samples(Assembly(unit * values, 6))
+                values = call(f, list(np.moveaxis(x, -1, 0))[::-1], "f")[0]
+            yield self._loads.of_samples(Assembly(unit * values, 6))
         else:
-            assert isinstance(source, Piecewise) and not isinstance(source.values, Rows)
-            yield loads.of_samples(Assembly(project(nodal.cells, source.values, 2), 4))
+            assert isinstance(datum, Piecewise) and not isinstance(datum.values, Rows)
+            yield self._loads.of_samples(Assembly(project(nodal.cells, datum.values, 2), 4))
 
-    def _doubt_source(
-        self, fit: Fit, u: Array, load: Array, given: bool, doubts: list[str]
-    ) -> None:
+    def _doubted_load(self, fit: Fit, u: Array, given: Array | None, doubts: list[str]) -> Array:
+        """Return the source's load where the user gave none that fits, and note any doubt."""
+        found = fit.source()
+        load = (
+            found.load(self._nodal.box.cells) if found.level is None else self._area * found.level
+        )
         if falls_with(fit.load.averages, self._nodal.at_vertices(u)):
             doubts.append(
                 "u_h seems to solve an equation with a reaction or time-step term c u, which is "
                 "taken for a source"
             )
-        elif given:
+        elif given is not None:
             doubts.append(
                 "f= is not the source that u_h was solved with, or its equation has other terms"
             )
-        elif fit.source().level is None or not self._fits(fit, load):
+        elif found.level is None or not self._fits(fit, load):
             doubts.append(
                 "u_h has a source that varies, or other terms, of which it holds only a rough "
                 "picture (for a source alone, pass f=)"
             )
+        if given is not None and fit.gap(inner(given)) < 0.3 * fit.load.size(inner(given)):
+            return given
+        return load
 
     def _unexplained(self, u: Array, expected: Array | None) -> str:
-        if self._too_coarse:
-            cells = "x".join(map(str, self._nodal.box.cells))
+        counts = self._nodal.box.cells
+        if min(counts) < FEWEST_CELLS:
+            cells = "x".join(map(str, counts[::-1]))
             return f"a mesh of {cells} cells is too coarse to read the problem from u_h"
         for name, other in turned(self._A):
-            fit = self._fit(
-                self._assemblies_of(other), u, expected if expected is None else inner(expected)
-            )
+            fit = self._fit(self._assemblies_of(other), u, expected)
             # On a few vertices, a wrong A can look like a smooth source by chance.
             if fit and (fit.noise() if fit.load.averages.size > 30 else fit.misfit) < NOISE:
                 return f"A is transposed or flipped: u_h was solved with {name}"
@@ -204,92 +216,20 @@ class Inference:
         )
 
     def _sides_without_load(
-        self, u: Array, known: Walls | None, expected: Array | None, doubts: list[str]
+        self, u: Array, known: Sequence[Mask] | None, expected: Array | None, doubts: list[str]
     ) -> list[Side]:
         traces = self._nodal.on_sides(u)
-        affine = [is_affine(trace, 1e-7 * np.ptp(u)) for trace in traces]
+        affine = all(is_affine(trace, 1e-7 * np.ptp(u)) for trace in traces)
         if known is None:
-            if not all(affine):
+            if not affine:
                 raise ValueError(
                     f"{self._unexplained(u, expected)}. {_FORMS}. With f=, its closed sides need "
                     "bcs= too."
                 )
-            known = tuple(np.ones(trace.shape, bool) for trace in traces)
+            known = [np.ones(trace.shape, bool) for trace in traces]
         # With no vertex inside, u_h has nothing to contradict f with.
-        if min(self._nodal.box.cells) > 1 or not all(affine):
+        if min(self._nodal.box.cells) > 1 or not affine:
             doubts.append(self._unexplained(u, expected))
             if not all(fixed.all() for fixed in known):
                 doubts.append("sides outside bcs= are taken to have no flux")
-        return [Side(*pair, self._nodal.degree) for pair in zip(traces, known, strict=True)]
-
-    def _sides(
-        self, u: Array, known: Walls | None, fit: Fit, of_source: Array, doubts: list[str]
-    ) -> list[Side]:
-        nodal, load = self._nodal, fit.load
-        box, degree, balance = nodal.box, nodal.degree, load.net - of_source
-        noise = min(load.size(inner(balance)), fit.noise())
-        per_vertex = (5 * noise + NOISE) / np.sqrt(load.averages.size)
-        floor = 1e-3 * load.gross + per_vertex * load.norm * np.sqrt(load.stiffness)
-        # A varying source is known on the boundary only by extrapolation or another quadrature.
-        if self._A.porosity == 1:
-            floor += 0.05 * np.ptp(of_source / load.area) * load.area
-        vertices = nodal.at_vertices(u)
-        precision = np.ptp(vertices) * (1e-7 + min(30 * noise, 1e-3)) + 1e-12 * np.abs(u).max()
-        if known is None and np.ptp(vertices) <= precision:  # Any sides give this constant.
-            known = nodal.on_sides(np.ones(u.shape, bool))
-
-        sides, free, bent = [], np.ones(balance.shape, bool), []
-        inner(free)[...] = False
-        flux_units = self._A.largest * box.size / box.length**2
-        rest, at_vertices = balance.copy(), (slice(None, None, degree),) * (u.ndim - 1)
-        for k, trace in enumerate(nodal.on_sides(u)):
-            at, facets = edge(k, u.ndim), math.prod(box.cells) / box.cells[k // 2]
-            flowing = np.zeros(floor[at].shape, bool)
-            inner(flowing)[...] = inner(np.abs(balance[at]) > floor[at])
-            if load.size(balance[at] * flowing, at) < 10 * NOISE:
-                flowing[:] = False
-            evidence = Evidence(
-                name=SIDES[k],
-                trace=trace[at_vertices],
-                flux=balance[at] * facets,
-                flowing=flowing,
-                flux_unit=flux_units[k // 2],
-                precision=precision,
-                layered=all(self._layered[: k // 2] + self._layered[k // 2 + 1 :]),
-                uniform=self._A.contrast == 1,
-                doubts=doubts,
-            )
-            fixed = (
-                Side(trace, dirichlet_vertices(evidence)).wall(tuple(n - 1 for n in trace.shape))
-                if known is None
-                else known[k]
-            )
-            sides.append(side := Side(trace, fixed, degree, inflow(evidence, fixed[at_vertices])))
-            free[at] &= ~fixed[at_vertices]
-            for term in side.inflow:
-                rest[at] -= term.load(tuple(n - 1 for n in flowing.shape[::-1]))
-            if (
-                np.ptp(trace)
-                and load.size(_bends(side)[at_vertices] * load.stiffness[at], at) > _UNSEEN
-            ):
-                bent.append(SIDES[k])
-        if bent:
-            doubts.append(
-                f"the coarse mesh may not resolve the boundary values on the {' and '.join(bent)}"
-            )
-        if not doubts and load.size(rest * free, (...,)) > self._allowance(fit, of_source):
-            doubts.append("u_h has a flux through its sides that is neither zero nor constant")
-        return sides
-
-
-def _bends(side: Side) -> Array:
-    """About how far the Dirichlet values depart from their interpolant, beside each node."""
-    found, order = np.zeros(side.values.shape), side.degree + 1
-    for axis in range(found.ndim):
-        values, fixed = side.values.swapaxes(0, axis), side.fixed.swapaxes(0, axis)
-        if len(values) > order:
-            held = np.lib.stride_tricks.sliding_window_view(fixed, order + 1, 0).all(-1)
-            found.swapaxes(0, axis)[1 : 1 + len(held)] += (
-                np.abs(np.diff(values, order, 0)) * held / 8
-            )
-    return found
+        return [Side(Trace(*pair, self._nodal.degree)) for pair in zip(traces, known, strict=True)]

@@ -4,22 +4,28 @@ import functools
 
 import numpy as np
 
-from ...grid.piecewise import Piecewise, gauss, interpolation
+from ...grid.piecewise import Piecewise, gauss_points, interpolation
 from ...pixel import Array
-from ..equation import differences
 
-__all__ = ["falls_with", "recover", "spikes"]
+__all__ = ["differences", "falls_with", "recover", "spikes"]
+
+
+def differences(values: Array, order: int = 1) -> Array:
+    """List the sizes of the differences along every axis, in one row."""
+    found = [np.diff(values, order, axis).ravel() for axis in range(values.ndim)]
+    return np.abs(np.concatenate(found))
 
 
 def spikes(values: Array) -> Array:
-    """How far each value sticks out from both neighbours, along any axis.
+    """Measure how far each value sticks out from both neighbours, along any axis.
 
     It is zero for smooth functions, steps and plateaus, which is what sources give. The load under
     a wrong A is the divergence of a rough flux, and sticks out everywhere.
     """
     result = np.zeros_like(values)
     for axis in range(values.ndim):
-        along, out = values.swapaxes(0, axis), result.swapaxes(0, axis)
+        along = values.swapaxes(0, axis)
+        out = result.swapaxes(0, axis)
         if len(along) < 3:
             continue
         slopes = np.diff(along, axis=0)
@@ -34,7 +40,7 @@ def spikes(values: Array) -> Array:
 
 
 def falls_with(averages: Array, u: Array) -> bool:
-    """Whether a load at the inner vertices is a - c u with c > 0, so part of the operator."""
+    """Tell whether a load at the inner vertices is a - c u with c > 0, so part of the operator."""
     if averages.size < 5 or np.ptp(averages) < 1e-4 * np.abs(averages).max():
         return False
     for axis in range(u.ndim):
@@ -45,7 +51,7 @@ def falls_with(averages: Array, u: Array) -> bool:
 
 
 def recover(averages: Array) -> Piecewise:
-    """A function with these averages: constant on cells if that fits, else multilinear.
+    """Find a function with these averages: constant on cells if that fits, else multilinear.
 
     There are fewer inner vertices than cells, so of the functions that are constant on cells the
     one with the least variation is taken. It fits if it is flat across most edges.
@@ -54,7 +60,8 @@ def recover(averages: Array) -> Piecewise:
     for _ in range(averages.ndim):
         steps = np.moveaxis(_least_variation(steps), -1, 0)
         smooth = np.moveaxis(smooth @ _smooth(smooth.shape[-1] + 1).T, -1, 0)
-    jumps, variation = differences(steps), differences(averages).sum()
+    jumps = differences(steps)
+    variation = differences(averages).sum()
     large = jumps[jumps > 1e-3 * np.ptp(averages)]
     # A jump inside a cell leaves a zigzag, and a smooth bump leaves many small steps.
     sparse = 0 < len(large) < 0.3 * len(jumps) and jumps.sum() <= 2.5 * variation
@@ -72,10 +79,9 @@ def _least_variation(averages: Array) -> Array:
 
 @functools.lru_cache(maxsize=16)
 def _smooth(n: int) -> Array:
-    """From the averages to the Gauss values of a continuous function on n cells."""
+    """Map the averages to the Gauss values of a continuous function on n cells."""
     system = (np.eye(n + 1, k=-1) + 4 * np.eye(n + 1) + np.eye(n + 1, k=1)) / 6
     # The end values continue the three next to them as a parabola.
-    differences = np.diff(np.eye(n + 1), min(3, n - 1), axis=0)
-    system[0], system[-1] = differences[0], differences[-1]
-    at_points = interpolation(n, (np.arange(n)[:, None] + gauss(2)[0]).ravel())
+    system[[0, -1]] = np.diff(np.eye(n + 1), min(3, n - 1), axis=0)[[0, -1]]
+    at_points = interpolation(n, gauss_points(range(n), 2))
     return at_points @ np.linalg.inv(system)[:, 1:-1]

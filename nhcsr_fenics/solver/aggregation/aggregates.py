@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from ...jit import jit
 from ...pixel import Array, Index, Single
-from .graph import NO_RIM, Graph, Rim, compress
+from .graph import Graph, Links, Rim, compress
 
 __all__ = ["coarsened"]
 
@@ -16,28 +16,28 @@ _HELD = 0.8
 
 
 def coarsened(graph: Graph, diagonal: Array, depth: int) -> tuple[Index, Graph]:
-    """Each unknown's aggregate, and the Galerkin operator of the aggregates. Collective.
+    """Return each unknown's aggregate, and the aggregates' Galerkin operator. Collective.
 
     An aggregate is a strongly connected part of a block of 2 ** (depth + 1) places a side, so it
     never bridges two conductors. An unknown in none gets the number of aggregates.
     """
-    rim, strongest = graph.rim, np.zeros(graph.size, np.float32)
+    rim = graph.rim
+    strongest = np.zeros(graph.size, np.float32)
     np.maximum.at(strongest, rim.rows, rim.weights.astype(np.float32))
     within = (2 ** min(depth + 1, 21) - 1) * (1 + 2**21 + 2**42)
     held = graph.sink >= _HELD * diagonal
-    aggregate, places = _aggregates(*graph.links, graph.places, ~within, held, strongest)
+    aggregate, places = _aggregates(graph.links, graph.places, ~within, held, strongest)
     size = len(places)
-    *triples, sink = _galerkin(*graph.links, graph.sink, aggregate, size)
+    *triples, sink = _galerkin(graph.links, graph.sink, aggregate, size)
     if graph.comm.size > 1:
         first = sum(graph.comm.allgather(size)[: graph.comm.rank])
         others = graph.beyond(np.where(aggregate < size, aggregate + float(first), -1.0))
-        rows, others = aggregate[rim.rows].astype(np.int64), others.astype(np.int64)
+        rows = aggregate[rim.rows].astype(np.int64)
+        others = others.astype(np.int64)
         sink += np.bincount(rows, rim.weights * (others < 0), size + 1)
         kept = (others >= 0) & (rows < size)
         pairs, pair = np.unique(others[kept] * size + rows[kept], return_inverse=True)
         rim = Rim(*np.divmod(pairs, max(size, 1))[::-1], 1.0 * np.bincount(pair, rim.weights[kept]))
-    else:
-        rim = NO_RIM
     return aggregate, Graph(graph.comm, compress(size, *triples), rim, sink[:size], places)
 
 
@@ -57,14 +57,9 @@ def _join(parent: Index, i: int, j: int) -> None:
 
 @jit
 def _aggregates(
-    starts: Index,
-    columns: Index,
-    weights: Single,
-    places: NDArray,
-    block: int,
-    held: NDArray,
-    strongest: Single,
+    links: Links, places: NDArray, block: int, held: NDArray, strongest: Single
 ) -> tuple[Index, NDArray]:
+    starts, columns, weights = links
     size = len(places)
     for i in range(size):
         largest = strongest[i]
@@ -72,7 +67,8 @@ def _aggregates(
             largest = max(largest, weights[k])
             strongest[columns[k]] = max(strongest[columns[k]], weights[k])
         strongest[i] = largest
-    parent, alone = np.arange(size, dtype=np.uint32), ~held
+    parent = np.arange(size, dtype=np.uint32)
+    alone = ~held
     for i in range(size):
         for k in range(starts[i], starts[i + 1]):
             j = columns[k]
@@ -92,12 +88,15 @@ def _aggregates(
                 alone[j] = False
                 _join(parent, np.uint32(i), j)
     count = np.uint32(np.sum((parent == np.arange(size, dtype=np.uint32)) & ~held))
-    aggregate, coarse, number = np.empty_like(parent), np.empty(count, np.int64), 0
+    aggregate = np.empty_like(parent)
+    coarse = np.empty(count, np.int64)
+    number = 0
     for i in range(size):
         if held[i]:
             aggregate[i] = count
         elif parent[i] == i:
-            aggregate[i], coarse[number] = number, places[i]
+            aggregate[i] = number
+            coarse[number] = places[i]
             number += 1
         else:
             aggregate[i] = aggregate[parent[i]]
@@ -105,10 +104,9 @@ def _aggregates(
 
 
 @jit
-def _galerkin(
-    starts: Index, columns: Index, weights: Single, sink: Array, aggregate: Index, size: int
-) -> tuple[NDArray, ...]:
-    """The links between aggregates, each at most twice, and the sinks with one to spare."""
+def _galerkin(links: Links, sink: Array, aggregate: Index, size: int) -> tuple[NDArray, ...]:
+    """Sum the links between aggregates, each at most twice, and the sinks with one to spare."""
+    starts, columns, weights = links
     ends = np.zeros(size + 2, np.uint32)
     for own in aggregate:
         ends[own + 1] += 1
@@ -122,9 +120,12 @@ def _galerkin(
     # Room for every link costs nothing: most of it is never touched.
     room = len(columns) + 1
     later, earlier = np.empty(room, np.uint32), np.empty(room, np.uint32)
-    summed, sinks = np.empty(room, np.float32), np.zeros(size + 1)
-    total, reached = np.zeros(size + 1), np.empty(size + 2, np.uint32)
-    visitor, count = np.full(size + 1, size + 1, np.uint32), 0
+    summed = np.empty(room, np.float32)
+    sinks = np.zeros(size + 1)
+    total = np.zeros(size + 1)
+    reached = np.empty(size + 2, np.uint32)
+    visitor = np.full(size + 1, size + 1, np.uint32)
+    count = 0
     for own in range(size + 1):
         found = 0
         for member in range(ends[own - 1] if own else 0, ends[own]):
@@ -141,7 +142,8 @@ def _galerkin(
             if max(own, other) == size:
                 sinks[min(own, other)] += total[other]
             elif other != own:
-                later[count], earlier[count] = max(own, other), min(own, other)
+                later[count] = max(own, other)
+                earlier[count] = min(own, other)
                 summed[count] = total[other]
                 count += 1
             total[other] = 0

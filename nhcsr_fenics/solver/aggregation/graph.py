@@ -50,7 +50,11 @@ class Graph:
     def __init__(
         self, comm: MPI.Intracomm, links: Links, rim: Rim, sink: Array, places: NDArray[np.int64]
     ) -> None:
-        self.comm, self.links, self.rim, self.sink, self.places = comm, links, rim, sink, places
+        self.comm = comm
+        self.links = links
+        self.rim = rim
+        self.sink = sink
+        self.places = places
         self.size = len(sink)
         self.offsets = np.cumsum([0, *comm.allgather(self.size)])
         self._forest = PETSc.SF()
@@ -62,23 +66,24 @@ class Graph:
             self._ghosts = np.zeros(len(ghosts))
 
     def beyond(self, u: Array) -> Array:
-        """u at the far end of each link of the rim."""
-        if self.comm.size == 1:
-            return NO_RIM.weights
+        """Fetch u at the far end of each link of the rim, on more ranks than one."""
         self._forest.bcastBegin(MPI.DOUBLE, u, self._ghosts, MPI.REPLACE)
         self._forest.bcastEnd(MPI.DOUBLE, u, self._ghosts, MPI.REPLACE)
         return self._ghosts[self._ghost_of_link]
 
     def apply(self, u: Array, out: Array) -> None:
-        """out = K u"""
-        _apply(*self.links, self.sink, self.rim.rows, self.rim.weights, self.beyond(u), u, out)
+        """Write K u."""
+        _apply(self.links, self.sink, u, out)
+        if self.comm.size > 1:
+            rows, _, weights = self.rim
+            np.add.at(out, rows, weights * (u[rows] - self.beyond(u)))
 
     def diagonal(self) -> Array:
         rim = np.bincount(self.rim.rows, self.rim.weights, self.size)
-        return _add_links(*self.links, self.sink + rim)
+        return _add_links(self.links, self.sink + rim)
 
     def gathered(self) -> "Graph":
-        """The whole graph, on each rank alone."""
+        """Copy the whole graph to each rank alone."""
         rows, columns, weights = self._triples()
         once = columns < rows
         mine = rows[once], columns[once], weights[once], self.sink, self.places
@@ -87,7 +92,8 @@ class Graph:
 
     def assemble(self) -> PETSc.Mat:
         rows, columns, weights = self._triples()
-        own, first = np.s_[: len(self.links.columns)], self.offsets[self.comm.rank]
+        own = np.s_[: len(self.links.columns)]
+        first = self.offsets[self.comm.rank]
         diagonal = first + np.arange(self.size)
         values = np.concatenate([-weights, -weights[own], self.diagonal()])
         at = np.concatenate([rows, columns[own], diagonal]) - first
@@ -100,14 +106,22 @@ class Graph:
         self._forest.destroy()
 
     def _triples(self) -> tuple[NDArray, NDArray, Array]:
-        """The links and then the rim, by global numbers."""
-        (starts, columns, weights), first = self.links, self.offsets[self.comm.rank]
+        """List the links and then the rim, by global numbers."""
+        starts, columns, weights = self.links
+        first = self.offsets[self.comm.rank]
         rows = np.append(np.repeat(np.arange(self.size), np.diff(starts)), self.rim.rows) + first
-        return rows, np.append(columns + first, self.rim.others), np.append(weights, self.rim[2])
+        return (
+            rows,
+            np.append(columns + first, self.rim.others),
+            np.append(weights, self.rim.weights),
+        )
 
 
 def compress(size: int, *triples: NDArray) -> Links:
-    """Links from rows, lower columns and weights, in any order. Those of one pair add up."""
+    """Make links of rows, lower columns and weights, in any order. Those of one pair add up.
+
+    SciPy's conversion sorts each row too, and takes nearly twice as long.
+    """
     rows, columns, weights = triples
     pairs = (part.astype(np.uint32, copy=False) for part in (rows, columns))
     return Links(*_compress(*pairs, weights.astype(np.float32, copy=False), size))
@@ -122,24 +136,32 @@ def _compress(rows: Index, columns: Index, weights: Single, size: int) -> tuple[
         starts[row + 2] += starts[row + 1]
     to_columns, to_weights = np.empty_like(columns), np.empty_like(weights)
     for k, row in enumerate(rows):
-        to_columns[starts[row + 1]], to_weights[starts[row + 1]] = columns[k], weights[k]
+        to_columns[starts[row + 1]] = columns[k]
+        to_weights[starts[row + 1]] = weights[k]
         starts[row + 1] += 1
-    seen, kept, begin = np.full(size, -1), 0, 0
+    seen = np.full(size, -1)
+    kept = 0
+    begin = 0
     for row in range(size):
-        first, end = kept, starts[row + 1]
+        first = kept
+        end = starts[row + 1]
         for k in range(begin, end):
             column = to_columns[k]
             if seen[column] >= first:
                 to_weights[seen[column]] += to_weights[k]
             else:
-                seen[column], to_columns[kept], to_weights[kept] = kept, column, to_weights[k]
+                seen[column] = kept
+                to_columns[kept] = column
+                to_weights[kept] = to_weights[k]
                 kept += 1
-        begin, starts[row + 1] = end, kept
+        begin = end
+        starts[row + 1] = kept
     return starts[:-1], to_columns[:kept].copy(), to_weights[:kept].copy()
 
 
 @jit
-def _add_links(starts: Index, columns: Index, weights: Single, out: Array) -> Array:
+def _add_links(links: Links, out: Array) -> Array:
+    starts, columns, weights = links
     for i in range(len(out)):
         total = 0.0
         for k in range(starts[i], starts[i + 1]):
@@ -150,17 +172,8 @@ def _add_links(starts: Index, columns: Index, weights: Single, out: Array) -> Ar
 
 
 @jit
-def _apply(
-    starts: Index,
-    columns: Index,
-    weights: Single,
-    sink: Array,
-    rim: NDArray,
-    rim_weights: Array,
-    beyond: Array,
-    u: Array,
-    out: Array,
-) -> None:
+def _apply(links: Links, sink: Array, u: Array, out: Array) -> None:
+    starts, columns, weights = links
     for i in range(np.uint64(len(u))):
         here = u[i]
         total = sink[i] * here
@@ -169,5 +182,3 @@ def _apply(
             total += flow
             out[columns[k]] -= flow
         out[i] = total
-    for k, i in enumerate(rim):
-        out[i] += rim_weights[k] * (u[i] - beyond[k])

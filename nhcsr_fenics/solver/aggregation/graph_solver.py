@@ -1,42 +1,26 @@
 """Solves on a graph: PETSc's flexible CG around the multigrid, or what the options name."""
 
 import contextlib
+import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
+from ...grid.parallel import solve_on_each_rank
 from ...pixel import Array
-from ..krylov import configure_cg, factorise, solve
+from ..krylov import ON_PIXELS, Shell, Tick, configure_cg, factorise, silent, solve
 from .graph import Graph
 from .k_cycle import Multigrid
 
-__all__ = ["NOISE", "WHAT", "GraphSolver"]
+__all__ = ["NOISE", "GraphSolver"]
 
-WHAT = "the solve on the pixel grid"
 NOISE = 1e-12
 """A correction this small beside its guess may be nothing but rounding."""
 _RESOLVED = 1e-12
 """An energy that is left cannot be told from rounding below this part of the guess's."""
 _FASTEST = 0.15
 """No step is trusted to leave less than this part of the error."""
-
-
-class _Shell:
-    """A Python context that serves PETSc as a matrix and as a preconditioner."""
-
-    def __init__(self, graph: Graph, stop: "_Stop") -> None:
-        self._graph, self._stop, self.multigrid = graph, stop, Multigrid(graph)
-
-    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._graph.apply(x.array_r, y.array_w)
-
-    def apply(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if self._stop.settled:
-            y.zeroEntries()
-        else:
-            self.multigrid(x.array_r, y.array_w)
 
 
 class _Stop:
@@ -47,8 +31,10 @@ class _Stop:
             multigrid cycle after it would serve only to measure the error, so is left out.
     """
 
-    def begin(self, tick: Callable[[], None], guess: tuple[float, Array] | None) -> None:
-        self._tick, self._guess, self.settled = tick, guess, False
+    def begin(self, tick: Tick, guess: tuple[float, Array] | None) -> None:
+        self._tick = tick
+        self._guess = guess
+        self.settled = False
         self._norms: list[float] = []
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> bool:
@@ -76,61 +62,66 @@ class GraphSolver:
     Args:
         graph: The operator. It is closed with the solver.
         prefix: Of the PETSc options to obey. With a `pc_type`, the matrix is assembled for it.
-        rtol: About the relative energy error at which to stop.
         direct: Whether each rank factorises a copy, which pays over many solves on a small graph.
     """
 
-    def __init__(self, graph: Graph, prefix: str, rtol: float, direct: bool = False) -> None:
-        self.graph, self._stack, self._stop = graph, contextlib.ExitStack(), _Stop()
+    def __init__(self, graph: Graph, prefix: str, direct: bool = False) -> None:
+        self.graph = graph
+        self.iterations = 0
+        self._stop = stop = _Stop()
+        self._stack = contextlib.ExitStack()
         self._stack.callback(graph.close)
-        chosen = PETSc.Options(prefix).hasName("pc_type")
-        self._copied = direct and not chosen and graph.comm.size > 1
-        graph = graph.gathered() if self._copied else graph
+        options = PETSc.Options(prefix)
+        chosen = options.hasName("pc_type")
+        self._has_rtol = options.hasName("ksp_rtol")
+        self._replicated = direct and not chosen and graph.comm.size > 1
+        if self._replicated:
+            graph = graph.gathered()
         PETSc.garbage_cleanup(graph.comm)
-        self._ksp = ksp = PETSc.KSP().create(graph.comm)
-        self._stack.callback(ksp.destroy)
         if chosen or direct:
             matrix = graph.assemble()
+            self._ksp = PETSc.KSP().create(graph.comm)
+            self._ksp.setOperators(matrix)
+            matrix.destroy()
         else:
-            shell = _Shell(graph, self._stop)
-            self._stack.callback(shell.multigrid.close)
-            matrix = PETSc.Mat().createPython([(graph.size, PETSc.DECIDE)] * 2, shell, graph.comm)
-            matrix.setUp()
-            ksp.pc.setType("python")
-            ksp.pc.setPythonContext(shell)
-        ksp.setOperators(matrix)
-        matrix.destroy()
+            multigrid = Multigrid(graph)
+            self._stack.callback(multigrid.close)
+
+            def precondition(b: Array, out: Array) -> None:
+                if stop.settled:
+                    out[:] = 0
+                else:
+                    multigrid.step(b, out)
+
+            self._ksp = Shell(graph.apply, precondition).solver(graph.comm, graph.size)
+        self._stack.callback(self._ksp.destroy)
         if direct and not chosen:
-            factorise(ksp, prefix)
+            factorise(self._ksp, prefix)
         else:
-            configure_cg(ksp, prefix, rtol, flexible=not chosen)
-            ksp.setConvergenceTest(self._stop)
+            configure_cg(self._ksp, prefix, 1e-6, flexible=not chosen)
+            self._ksp.setConvergenceTest(stop)
 
     def __call__(
-        self,
-        b: Array,
-        tick: Callable[[], None] = lambda: None,
-        guess: tuple[float, Array] | None = None,
+        self, b: Array, rtol: float, tick: Tick = silent, guess: tuple[float, Array] | None = None
     ) -> Array:
-        """The solution x.
+        """Solve for x, to a relative energy error of about `rtol`.
 
         Where x corrects a guess g whose energy may dwarf that of g + x, pass as `guess` g . K g
         and b less twice the load. The error is then relative to g + x.
         """
         graph = self.graph
-        self._stop.begin(tick, guess)
         if not graph.offsets[-1]:
             return b
-        if not self._copied:
-            return solve(self._ksp, b, WHAT)
-        whole = np.empty(graph.offsets[-1])
-        graph.comm.Allgatherv(b, (whole, np.diff(graph.offsets)))
-        return solve(self._ksp, whole, WHAT)[graph.offsets[graph.comm.rank] :][: len(b)]
-
-    @property
-    def iterations(self) -> int:
-        """Of the last solve."""
-        return self._ksp.its
+        if not self._has_rtol:
+            self._ksp.setTolerances(rtol=rtol)
+        self._stop.begin(tick, guess)
+        solver = functools.partial(solve, self._ksp, what=ON_PIXELS)
+        if self._replicated:
+            x = solve_on_each_rank(graph.comm, np.diff(graph.offsets), b, solver)
+        else:
+            x = solver(b)
+        self.iterations = self._ksp.its
+        return x
 
     def close(self) -> None:
         """Free PETSc's objects now: in parallel, garbage collection only puts them on a list."""

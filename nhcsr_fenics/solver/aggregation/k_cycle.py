@@ -3,48 +3,47 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ...grid.parallel import solve_on_each_rank
 from ...jit import jit, jit_sum
-from ...pixel import Array, Index, Single
+from ...pixel import Array, Index
 from .aggregates import coarsened
-from .graph import Graph
+from .graph import Graph, Links
 
 __all__ = ["Multigrid"]
 
 Step = Callable[[Array, Array], None]
 """From a load to an approximate solution, written into the second argument."""
 
-_COPIED = 6_000
+_REPLICATED = 6_000
 """From this many unknowns down each rank runs a copy: messages would cost more."""
 _DIRECT = 8e6
 """A level is factorised once that takes no more than this many operations."""
 
 
 class Multigrid:
-    """A `Step` on a graph, which is not linear, so needs a flexible Krylov method. Collective."""
+    """Its `step` on a graph is not linear, so needs a flexible Krylov method. Collective."""
 
     def __init__(self, graph: Graph) -> None:
         self._graphs: list[Graph] = []
-        self._step, _ = self._level(graph, 0)
-
-    def __call__(self, b: Array, out: Array) -> None:
-        self._step(b, out)
+        self.step, _ = self._level(graph, 0)
 
     def close(self) -> None:
         for graph in self._graphs:
             graph.close()
 
     def _level(self, graph: Graph, depth: int) -> tuple[Step, bool]:
-        """The step on a level, and whether it needs no further CG steps."""
-        if graph.comm.size > 1 and graph.offsets[-1] <= _COPIED:
+        """Return the step on a level, and whether it needs no further CG steps."""
+        if graph.comm.size > 1 and graph.offsets[-1] <= _REPLICATED:
             whole = graph.gathered()
             step, final = self._level(whole, depth)
-            return _copied(graph, step if final or not depth else _twice(whole, step)), True
+            if depth and not final:
+                step = _twice(whole, step)
+            return _replicated(graph, step), True
         if graph.comm.size == 1 and graph.size < 20_000:
-            width = _bandwidth(*graph.links[:2])
+            width = _bandwidth(graph.links)
             if graph.size * width**2 <= _DIRECT:
-                band = _factorise(*graph.links, graph.sink.copy(), width)
+                band = _factorise(graph.links, graph.sink.copy(), width)
                 return lambda b, out: _substitute(band, b, out), True
         diagonal = graph.diagonal()
         aggregate, coarse = coarsened(graph, diagonal, depth)
@@ -52,7 +51,8 @@ class Multigrid:
         self._graphs.append(coarse)
         if depth > 21 and coarse.offsets[-1] == graph.offsets[-1]:
             # Nothing more can be joined within a rank.
-            step, final = _copied(coarse, self._level(coarse.gathered(), depth)[0]), True
+            step = _replicated(coarse, self._level(coarse.gathered(), depth)[0])
+            final = True
         else:
             step, final = self._level(coarse, depth + 1)
         # Two visits must cost less than this level, or the work would grow with the depth.
@@ -64,26 +64,28 @@ class Multigrid:
 
 
 def _cycle(graph: Graph, inverse: Array, aggregate: Index, coarse: Graph, solve: Step) -> Step:
-    """Gauss-Seidel forwards, a coarse correction, and Gauss-Seidel backwards."""
-    links, (rim, _, weights), work = graph.links, graph.rim, np.empty(graph.size)
+    """Chain Gauss-Seidel forwards, a coarse correction, and Gauss-Seidel backwards."""
+    rim, _, weights = graph.rim
+    work = np.empty(graph.size)
     load, correction = np.zeros((2, coarse.size + 1))
     rim_aggregate = aggregate[rim].astype(np.int64)
 
     def step(b: Array, u: Array) -> None:
-        _forwards(*links, inverse, aggregate, b, u, work, load)
+        _forwards(graph.links, inverse, b, u, work)
+        _restrict(aggregate, work, load)
         if graph.comm.size > 1:
-            _add_at(load, rim_aggregate, weights, graph.beyond(u))
+            np.add.at(load, rim_aggregate, weights * graph.beyond(u))
         solve(load[:-1], correction[:-1])
         _prolong(aggregate, correction, b, u, work)
         if graph.comm.size > 1:
-            _add_at(work, rim, weights, graph.beyond(u))
-        _backwards(*links, inverse, work, u)
+            np.add.at(work, rim, weights * graph.beyond(u))
+        _backwards(graph.links, inverse, work, u)
 
     return step
 
 
 def _twice(graph: Graph, step: Step) -> Step:
-    """The best combination of a step and one more on what that leaves."""
+    """Take the best combination of a step and one more on what that leaves."""
     image, rest, second = np.empty((3, graph.size))
 
     def total(*values: float | Array) -> Array:
@@ -110,21 +112,15 @@ def _twice(graph: Graph, step: Step) -> Step:
     return twice
 
 
-def _copied(graph: Graph, step: Step) -> Step:
-    (load, u), counts = np.empty((2, graph.offsets[-1])), np.diff(graph.offsets)
+def _replicated(graph: Graph, step: Step) -> Step:
+    counts = np.diff(graph.offsets)
+    u = np.empty(graph.offsets[-1])
 
-    def copied(b: Array, out: Array) -> None:
-        graph.comm.Allgatherv(b, (load, counts))
-        step(load, u)
-        out[:] = u[graph.offsets[graph.comm.rank] :][: graph.size]
+    def solve_whole(b: Array) -> Array:
+        step(b, u)
+        return u
 
-    return copied
-
-
-@jit
-def _add_at(out: Array, at: NDArray, weights: Array, values: Array) -> None:
-    for k, i in enumerate(at):
-        out[i] += weights[k] * values[k]
+    return lambda b, out: np.copyto(out, solve_on_each_rank(graph.comm, counts, b, solve_whole))
 
 
 @jit
@@ -134,28 +130,25 @@ def _combine(a: float, x: Array, b: float, y: Array, out: Array) -> None:
 
 
 @jit
-def _forwards(
-    starts: Index,
-    columns: Index,
-    weights: Single,
-    inverse: Array,
-    aggregate: Index,
-    b: Array,
-    u: Array,
-    residual: Array,
-    load: Array,
-) -> None:
-    """A sweep from zero, and its residual summed over the aggregates."""
+def _forwards(links: Links, inverse: Array, b: Array, u: Array, residual: Array) -> None:
+    """Sweep from zero, and write what that leaves."""
+    starts, columns, weights = links
     for i in range(np.uint64(len(u))):
-        first, last, total = np.uint64(starts[i]), np.uint64(starts[i + np.uint64(1)]), b[i]
+        first = np.uint64(starts[i])
+        last = np.uint64(starts[i + np.uint64(1)])
+        total = b[i]
         for k in range(first, last):
             total += weights[k] * u[columns[k]]
         u[i] = here = total * inverse[i]
         residual[i] = 0
         for k in range(first, last):
             residual[columns[k]] += weights[k] * here
+
+
+@jit
+def _restrict(aggregate: Index, residual: Array, load: Array) -> None:
     load[:] = 0
-    for i in range(len(u)):
+    for i in range(len(residual)):
         load[aggregate[i]] += residual[i]
 
 
@@ -167,12 +160,13 @@ def _prolong(aggregate: Index, correction: Array, b: Array, u: Array, load: Arra
 
 
 @jit
-def _backwards(
-    starts: Index, columns: Index, weights: Single, inverse: Array, load: Array, u: Array
-) -> None:
+def _backwards(links: Links, inverse: Array, load: Array, u: Array) -> None:
+    starts, columns, weights = links
     for step in range(len(u)):
         i = np.uint64(len(u) - 1 - step)
-        first, last, total = np.uint64(starts[i]), np.uint64(starts[i + np.uint64(1)]), 0.0
+        first = np.uint64(starts[i])
+        last = np.uint64(starts[i + np.uint64(1)])
+        total = 0.0
         for k in range(first, last):
             total += weights[k] * u[columns[k]]
         u[i] = here = (total + load[i]) * inverse[i]
@@ -181,7 +175,8 @@ def _backwards(
 
 
 @jit
-def _bandwidth(starts: Index, columns: Index) -> int:
+def _bandwidth(links: Links) -> int:
+    starts, columns, _ = links
     width = 0
     for i in range(len(starts) - 1):
         for k in range(starts[i], starts[i + 1]):
@@ -190,8 +185,9 @@ def _bandwidth(starts: Index, columns: Index) -> int:
 
 
 @jit
-def _factorise(starts: Index, columns: Index, weights: Single, sink: Array, width: int) -> NDArray:
+def _factorise(links: Links, sink: Array, width: int) -> Array:
     """Eliminate unknowns in turn. A row holds one over the pivot, then the later ones' shares."""
+    starts, columns, weights = links
     size = len(sink)
     band = np.zeros((size, width + 1))
     for i in range(size):
@@ -218,7 +214,9 @@ def _substitute(band: Array, b: Array, u: Array) -> None:
     for i in range(size):
         u[i] = b[i]
     for i in range(size):
-        row, ahead, here = band[i, 1:], u[i + 1 : i + width], u[i]
+        row = band[i, 1:]
+        ahead = u[i + 1 : i + width]
+        here = u[i]
         for k in range(len(ahead)):
             ahead[k] += row[k] * here
     for i in range(size - 1, -1, -1):

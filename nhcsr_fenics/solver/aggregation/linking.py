@@ -20,18 +20,20 @@ _BATCH = 72
 
 
 def link(
-    elements: CellMatrices, fixed: NDArray[np.int64], sink: Array | None, lengths: tuple[float, ...]
+    matrices: CellMatrices, fixed: NDArray[np.int64], sink: Array | None, lengths: tuple[float, ...]
 ) -> tuple[Graph, Index]:
-    """The operator on the nodes that touch a cell and are not fixed, and those nodes. Collective.
+    """Return the graph of the nodes that touch a cell and are not fixed, and those. Collective.
 
     Args:
-        elements: The cells.
+        matrices: The cells'.
         fixed: The owned Dirichlet nodes, as flat indices into a field.
         sink: A field to add to the diagonal.
-        sides: A cell's size along each array axis.
+        lengths: A cell's, along each axis.
     """
-    grid, cells = elements.grid, _with_margins(elements)
-    number, apart = np.full(grid.padded, _ABSENT, np.int32), strides(grid.padded)
+    grid = matrices.grid
+    cells = _with_margins(matrices)
+    number = np.full(grid.padded, _ABSENT, np.int32)
+    apart = strides(grid.padded)
     number.ravel()[fixed] = _FIXED
     starts = grid.line_starts if grid.periodic else apart @ (lines(grid.shape) + 1)
     count = grid.shape[-1] - grid.periodic
@@ -40,41 +42,43 @@ def link(
 
     own_sink = np.zeros(len(nodes)) if sink is None else sink.ravel()[nodes]
     steps, terms = _stencil(grid.dim)
-    stencil, beside = (grid.corner_offsets, steps @ apart, terms), _beside_others(number, nodes)
+    stencil = (grid.corner_offsets, steps @ apart, terms)
+    beside = _beside_others(number, nodes)
     *links, rows, others, weights = _links(
         cells, stencil, number.ravel(), nodes, beside, len(ghosts), own_sink
     )
     # Long cells are joined along their short sides first.
     places = _places(nodes, apart, 2 ** np.rint(np.log2(np.divide(lengths, min(lengths)))))
     rim = Rim(rows, ghosts[others], weights)
-    return Graph(grid.strips.comm, Links(*links), rim, own_sink, places), nodes
+    return Graph(grid.comm, Links(*links), rim, own_sink, places), nodes
 
 
-def _with_margins(elements: CellMatrices) -> tuple[Index, Single, Single]:
-    """The kinds as a flat field, each at its cell's first node, with the cells below and behind.
+def _with_margins(matrices: CellMatrices) -> tuple[Index, Single, Single]:
+    """Lay the classes out as a flat field, at each cell's first node, with those below and behind.
 
-    Also the conductances, and those of the cells below, whose kinds count on from the others.
+    Also return the conductances, and those of the cells below, whose classes count on from ours.
     """
-    grid, conductance = elements.grid, elements.conductance.astype(np.float32, copy=False)
-    kind = np.zeros(grid.padded, np.uint32)
-    kind[grid.at(corners(grid.dim)[0])] = elements.kind
+    grid = matrices.grid
+    conductance = matrices.conductance.astype(np.float32, copy=False)
+    classes = np.zeros(grid.padded, np.uint32)
+    classes[grid.at(corners(grid.dim)[0])] = matrices.classes
     for axis in range(1, grid.dim * grid.periodic):
-        layers = np.moveaxis(kind, axis, 0)
+        layers = np.moveaxis(classes, axis, 0)
         layers[0] = layers[-3]
     if not (grid.periodic or grid.strips.neighbours):
-        return kind.ravel(), conductance, conductance[:0]
-    last = kind[len(elements.kind)]
-    grid.pass_up(last, kind[0])
+        return classes.ravel(), conductance, conductance[:0]
+    last = classes[len(matrices.classes)]
+    grid.pass_up(last, classes[0])
     below = np.zeros((*last.shape, conductance.shape[1]), np.float32)
     grid.pass_up(conductance[last], below)
-    present = kind[0] > 0
-    kind[0][present] = len(conductance) + np.arange(np.count_nonzero(present))
-    return kind.ravel(), conductance, below[present]
+    present = classes[0] > 0
+    classes[0][present] = len(conductance) + np.arange(np.count_nonzero(present))
+    return classes.ravel(), conductance, below[present]
 
 
 def _mark_ghosts(grid: Grid, number: NDArray[np.int32], count: int) -> NDArray[np.int64]:
     """Fill the margins of `number`, and return the global number of each ghost's mark."""
-    comm = grid.strips.comm
+    comm = grid.comm
     first = sum(comm.allgather(count)[: comm.rank])
     grid.exchange(number)
     if not grid.strips.neighbours:
@@ -91,7 +95,7 @@ def _mark_ghosts(grid: Grid, number: NDArray[np.int32], count: int) -> NDArray[n
 
 @functools.cache
 def _stencil(dim: int) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
-    """The steps to a node's neighbours, and the corner, pair and step of each term of its links.
+    """List the steps to a node's neighbours, and each term of its links: corner, pair and step.
 
     In both, the first half leads to earlier nodes.
     """
@@ -105,7 +109,7 @@ def _stencil(dim: int) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
 
 
 def _beside_others(number: NDArray[np.int32], nodes: Index) -> NDArray[np.bool_]:
-    """Which of the nodes have a neighbour that is fixed, another rank's or a periodic copy."""
+    """Tell which nodes have a neighbour that is fixed, another rank's or a periodic copy."""
     near = number.ravel() != _ABSENT
     near[nodes] = False
     for stride in strides(number.shape):
@@ -115,17 +119,22 @@ def _beside_others(number: NDArray[np.int32], nodes: Index) -> NDArray[np.bool_]
 
 
 @jit
-def _number(kind: Index, starts: NDArray, count: int, offsets: NDArray, number: NDArray) -> Index:
-    nodes, touched, size = np.empty(len(starts) * count, np.uint32), np.empty(count, np.uint32), 0
+def _number(
+    classes: Index, starts: NDArray, count: int, offsets: NDArray, number: NDArray
+) -> Index:
+    nodes = np.empty(len(starts) * count, np.uint32)
+    touched = np.empty(count, np.uint32)
+    size = 0
     for start in starts:
         touched[:] = 0
         for offset in offsets:
-            cells = kind[start - offset :]
+            cells = classes[start - offset :]
             for i in range(count):
                 touched[i] |= cells[i]
         for i in range(count):
             if touched[i] and number[start + i] == _ABSENT:
-                number[start + i], nodes[size] = size, start + i
+                number[start + i] = size
+                nodes[size] = start + i
                 size += 1
     return nodes[:size]
 
@@ -140,11 +149,16 @@ def _links(
     ghosts: int,
     sink: Array,
 ) -> tuple[NDArray, ...]:
-    steps, count, beyond = stencil[1], np.uint64(0), 0
+    steps = stencil[1]
+    count = np.uint64(0)
+    beyond = 0
     # Room for every link costs nothing where it is never touched.
-    room, starts = len(nodes) * len(steps) // 2 + 1, np.zeros(len(nodes) + 1, np.uint32)
-    columns, weights = np.empty(room, np.uint32), np.empty(room, np.float32)
-    rim, rim_weights = np.empty((2, 9 * ghosts), np.int64), np.empty(9 * ghosts)
+    room = len(nodes) * len(steps) // 2 + 1
+    starts = np.zeros(len(nodes) + 1, np.uint32)
+    columns = np.empty(room, np.uint32)
+    weights = np.empty(room, np.float32)
+    rim = np.empty((2, 9 * ghosts), np.int64)
+    rim_weights = np.empty(9 * ghosts)
     earlier = np.empty((len(steps) // 2, _BATCH), np.float32)
     summed = np.empty(len(steps), np.float32)
     for i, node in enumerate(nodes):
@@ -156,32 +170,38 @@ def _links(
             for k, weight in enumerate(summed):
                 j = number[node + steps[k]] if weight else _ABSENT
                 if j >= 0:
-                    columns[count], weights[count] = j, weight
+                    columns[count] = j
+                    weights[count] = weight
                     count += np.uint64(j < i)
                 elif j == _FIXED:
                     sink[i] += weight
                 elif j != _ABSENT:
-                    rim[0, beyond], rim[1, beyond], rim_weights[beyond] = i, _GHOSTS - j, weight
+                    rim[0, beyond] = i
+                    rim[1, beyond] = _GHOSTS - j
+                    rim_weights[beyond] = weight
                     beyond += 1
         else:
             # The later neighbours will make their own links to this node.
             for k in range(len(earlier)):
                 weight = earlier[k, np.uint64(place)]
-                columns[count], weights[count] = number[np.uint64(node + steps[k])], weight
+                columns[count] = number[np.uint64(node + steps[k])]
+                weights[count] = weight
                 count += np.uint64(weight != 0)
         starts[i + 1] = count
-    rows, others = rim[0, :beyond].copy(), rim[1, :beyond].copy()
+    rows = rim[0, :beyond].copy()
+    others = rim[1, :beyond].copy()
     return starts, columns[:count], weights[:count], rows, others, rim_weights[:beyond].copy()
 
 
 @jit
 def _sum_earlier(cells: tuple, stencil: tuple, nodes: Index, out: Single) -> None:
-    """`[step, node]`: the weights towards earlier nodes, from this rank's cells."""
-    (kind, conductance, _), (offsets, _, terms) = cells, stencil
+    """Write `[step, node]`: the weights towards earlier nodes, from this rank's cells."""
+    classes, conductance, _ = cells
+    offsets, _, terms = stencil
     around = np.empty((len(offsets), len(nodes)), np.uint32)
     for corner, offset in enumerate(offsets):
         for i in range(len(nodes)):
-            row = kind[np.uint64(nodes[i] - offset)]
+            row = classes[np.uint64(nodes[i] - offset)]
             around[corner, i] = row if row < len(conductance) else 0
     out[:] = 0
     for k in range(len(terms) // 2):
@@ -192,11 +212,14 @@ def _sum_earlier(cells: tuple, stencil: tuple, nodes: Index, out: Single) -> Non
 
 @jit
 def _sum_all(cells: tuple, stencil: tuple, node: int, out: Single) -> None:
-    """One node's weights along all steps."""
-    (kind, conductance, below), (offsets, _, terms) = cells, stencil
-    out[:], known = 0, len(conductance)
+    """Write one node's weights along all steps."""
+    classes, conductance, below = cells
+    offsets, _, terms = stencil
+    out[:] = 0
+    known = len(conductance)
     for k in range(len(terms)):
-        row, pair = kind[node - offsets[terms[k, 0]]], terms[k, 1]
+        row = classes[node - offsets[terms[k, 0]]]
+        pair = terms[k, 1]
         out[terms[k, 2]] += conductance[row, pair] if row < known else below[row - known, pair]
 
 
@@ -204,9 +227,11 @@ def _sum_all(cells: tuple, stencil: tuple, node: int, out: Single) -> None:
 def _places(nodes: Index, apart: NDArray, stretch: Array) -> NDArray:
     places = np.empty(len(nodes), np.int64)
     for i in range(len(nodes)):
-        place, rest = 0, np.int64(nodes[i])
+        place = 0
+        rest = np.int64(nodes[i])
         for axis, stride in enumerate(apart):
             at = int(np.uint32(rest) // np.uint32(stride))
-            place, rest = (place << 21) + (at - 1) * int(stretch[axis]), rest - at * stride
+            place = (place << 21) + (at - 1) * int(stretch[axis])
+            rest -= at * stride
         places[i] = place
     return places

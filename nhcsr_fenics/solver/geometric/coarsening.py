@@ -6,32 +6,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...grid.grid import Grid
-from ...grid.parallel import Strips
+from ...grid.strips import Strips
 from ...jit import jit
 from ...pixel import Array, Setting
 from .grid_operator import GridOperator
-from .multigrid import Transfer, coarse_walls
+from .multigrid import Transfer, coarse_dirichlet
 from .nine_point import NinePoint
 
 __all__ = ["halved", "linear_transfer", "merged"]
 
 
 def _axes(aspect: float) -> tuple[bool, bool]:
-    """Whether to coarsen along x and y. Smoothing reaches only along the cells' short side."""
+    """Tell whether to coarsen along x and y. Smoothing reaches only along the short side."""
     return aspect < 1.5, aspect > 1 / 1.5
 
 
 def halved(setting: Setting) -> Setting:
-    """The next coarser division of a pixel, or the same if there is none."""
-    rx, ry = (
-        (r + 1) // 2 if chosen else r
-        for r, chosen in zip(setting[:2], _axes(setting.cell_aspect), strict=True)
-    )
+    """Return the next coarser division of a pixel, or the same if there is none."""
+    along_x, along_y = _axes(setting.cell_aspect)
+    rx = (setting.rx + 1) // 2 if along_x else setting.rx
+    ry = (setting.ry + 1) // 2 if along_y else setting.ry
     return Setting(rx, ry, setting.aspect)
 
 
 def linear_transfer(level: GridOperator, fine: Setting, coarse: Setting) -> Transfer:
-    """Bilinear interpolation to `level` between two divisions of the pixels, nested or not."""
+    """Interpolate bilinearly to `level` between two divisions of the pixels, nested or not."""
     rows, columns = level.shape
     y = np.arange(rows) * coarse.ry / fine.ry
     x = np.arange(columns) * coarse.rx / fine.rx
@@ -47,7 +46,8 @@ def merged(
     A node that goes follows its two neighbours by how well it is connected to each, so that the
     coarse space can bend where A jumps. The new operator is the Galerkin one.
     """
-    strips, (nx, ny) = level.strips, level.cells
+    strips = level.strips
+    ny, nx = level.cells
     can_x, can_y = nx > 1, ny > np.count_nonzero(strips.counts)
     want_x, want_y = _axes(aspect)
     along_x, along_y = can_x and (want_x or not can_y), can_y and (want_y or not can_x)
@@ -61,11 +61,12 @@ def merged(
     if along_x:
         conductance, right = _merge(conductance, True, level)
         aspect *= 2
-    transfer, sink = Transfer(below, up, left, right), level.sink
+    transfer = Transfer(below, up, left, right)
+    grid = Grid(strips, conductance.shape[2:])
+    sink = level.sink
     if sink is not None:
-        grid = Grid(strips, conductance.shape[2:])
         sink = transfer.restrict(sink, grid, grid.field().astype(level.dtype))
-    coarse = NinePoint(strips, conductance, coarse_walls(level.walls, x, y), sink, level.dtype)
+    coarse = NinePoint(grid, conductance, coarse_dirichlet(level, grid, [y, x]), sink, level.dtype)
     return coarse, conductance, aspect, transfer
 
 
@@ -73,8 +74,10 @@ def merged(
 def _kept(
     fine: Strips, nx: int, along_x: bool, along_y: bool
 ) -> tuple[Strips, NDArray, NDArray, NDArray, NDArray]:
-    """The new strips, the columns and rows that stay, and a `Transfer`'s rows and columns."""
-    x, y, strips = np.arange(nx + 1), np.arange(fine.total + 1), fine
+    """Return the new strips, the columns and rows that stay, and a `Transfer`'s own."""
+    x = np.arange(nx + 1)
+    y = np.arange(fine.total + 1)
+    strips = fine
     if along_x:
         x = np.append(x[:-1:2], nx)
     if along_y:
@@ -86,7 +89,7 @@ def _kept(
 
 
 def _merge(conductance: Array, along_x: bool, level: GridOperator) -> tuple[Array, Array]:
-    """The new conductances, and each node's weight of the next one along the axis."""
+    """Return the new conductances, and each node's weight of the next one along the axis."""
     _, ny, nx = conductance.shape
     crossing = np.zeros((ny + 1, 2, nx + 1))
     _crossing(conductance, along_x, crossing)
@@ -104,12 +107,11 @@ def _merge(conductance: Array, along_x: bool, level: GridOperator) -> tuple[Arra
 
 @jit
 def _cell(conductance: Array, turned: bool, j: int, i: int) -> tuple[float, ...]:
-    """A cell's six conductances. `turned` swaps x and y, so that all merges are along y."""
+    """Return a cell's six conductances. `turned` swaps x and y, so all merges are along y."""
     c = conductance
-    south, north, west, east = c[0, j, i], c[1, j, i], c[2, j, i], c[3, j, i]
     if turned:
-        south, north, west, east = west, east, south, north
-    return south, north, west, east, c[4, j, i], c[5, j, i]
+        return c[2, j, i], c[3, j, i], c[0, j, i], c[1, j, i], c[4, j, i], c[5, j, i]
+    return c[0, j, i], c[1, j, i], c[2, j, i], c[3, j, i], c[4, j, i], c[5, j, i]
 
 
 @jit
@@ -130,7 +132,8 @@ def _galerkin(
     conductance: Array, turned: bool, crossing: Array, weights: Array, out: Array
 ) -> None:
     """Fill the weights, and the conductances of merged pairs. An odd last cell stays as it is."""
-    (_, ny, nx), dj, di = conductance.shape, int(not turned), int(turned)
+    _, ny, nx = conductance.shape
+    dj, di = int(not turned), int(turned)
     for j in range(dj, ny + 1 - dj, 1 + dj):
         for i in range(di, nx + 1 - di, 1 + di):
             before, after = max(crossing[j, 0, i], 1e-300), max(crossing[j, 1, i], 1e-300)
@@ -148,7 +151,9 @@ def _galerkin(
             )
             # The middle nodes take a and b of the top corners, and c and d of the bottom ones.
             a, b = np.float64(weights[j + dj, i + di]), np.float64(weights[j + 1, i + 1])
-            c, d, middle = 1 - a, 1 - b, top + bottom
+            c = 1 - a
+            d = 1 - b
+            middle = top + bottom
             at_left, at_right = middle + falling + rising2, middle + rising + falling2
             across, along = 2 * di, 2 * dj
             out[across, row, column] = south + c * d * middle + d * rising + c * falling

@@ -1,14 +1,16 @@
 """What the multigrids of regular 2D grids need of an operator."""
 
 import abc
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
+from petsc4py import PETSc
 
-from ...grid.grid import Grid, Walls
-from ...grid.parallel import Strips
+from ...grid.grid import DirichletNodes, Grid
 from ...pixel import Array
+from ..krylov import Shell, configure_cg
 
 __all__ = ["GridOperator", "Solver"]
 
@@ -19,30 +21,22 @@ Solver = Callable[[Array], Array]
 class GridOperator(Grid, abc.ABC):
     """An operator K: u -> sink x u + the sum over pairs of nodes of conductance x difference.
 
-    Args:
-        strips: The rows of cells.
-        nx: Cells in a row.
-        walls: Where u is prescribed on the sides.
-        dtype: Of the fields.
-        pins: Where else, as flat indices into a field.
-
     Attributes:
         fixed: The owned Dirichlet nodes, as rising flat indices into a field.
     """
 
-    def __init__(
-        self, strips: Strips, nx: int, walls: Walls, dtype: DTypeLike, pins: NDArray | None = None
-    ) -> None:
-        super().__init__(strips, (nx,))
-        self.walls, self.dtype, self.pins = walls, dtype, pins
-        self.fixed = np.sort(self.pinned(walls, pins))
+    def __init__(self, grid: Grid, dirichlet: DirichletNodes, dtype: DTypeLike) -> None:
+        super().__init__(grid.strips, grid.cells[1:])
+        self.dirichlet = dirichlet
+        self.dtype = dtype
+        self.fixed = np.sort(dirichlet.owned(self))
 
     @abc.abstractmethod
     def residual(self, u: Array, b: Array, out: Array) -> Array:
-        """b - K u on the owned rows of `out`, with zeros at Dirichlet nodes."""
+        """Write b - K u on the owned rows of `out`, with zeros at Dirichlet nodes."""
 
     def smooth(self, u: Array, b: Array, weights: Array, zero: bool = False) -> None:
-        """One damped Jacobi sweep in place for each weight. With `zero`, u starts from zero.
+        """Run one damped Jacobi sweep in place for each weight. With `zero`, u starts from zero.
 
         A sweep divides by the sum of absolute conductances and half the sink, which
         keeps the spectrum in [0, 2].
@@ -52,6 +46,31 @@ class GridOperator(Grid, abc.ABC):
                 self.exchange(u)
             u = self._sweep(u, b, group, zero and not k)
 
+    @contextlib.contextmanager
+    def cg(
+        self, residual: Callable[..., Array], preconditioner: Solver, prefix: str, rtol: float
+    ) -> Iterator[PETSc.KSP]:
+        """Set up matrix-free CG for a `residual` like ours, obeying the options under `prefix`.
+
+        Vectors are whole fields, which saves copies. Their margins stay zero, so count for nothing.
+        """
+        u = self.field()
+        zero = self.field()
+
+        def multiply(x: Array, out: Array) -> None:
+            np.negative(x, out=u.ravel())
+            residual(u, zero, out.reshape(u.shape))
+
+        def precondition(b: Array, out: Array) -> None:
+            out.reshape(u.shape)[1:-1] = preconditioner(b.reshape(u.shape))[1:-1]
+
+        ksp = Shell(multiply, precondition).solver(self.comm, u.size)
+        try:
+            configure_cg(ksp, prefix, rtol)
+            yield ksp
+        finally:
+            ksp.destroy()
+
     @abc.abstractmethod
     def _sweep(self, u: Array, b: Array, weights: Array, zero: bool) -> Array:
-        """Sweeps with no exchange between them. Returns the field that holds the result."""
+        """Run sweeps with no exchange between them. Return the field that holds the result."""

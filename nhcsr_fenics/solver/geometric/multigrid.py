@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...grid.grid import Grid, Walls
+from ...grid.grid import DirichletNodes, Grid
 from ...jit import jit
 from ...pixel import Array
 from .grid_operator import GridOperator, Solver
 
-__all__ = ["Cycle", "Transfer", "chebyshev", "coarse_walls"]
+__all__ = ["Cycle", "Transfer", "chebyshev", "coarse_dirichlet"]
 
 
 def chebyshev(sweeps: int, low: float) -> Array:
-    """Jacobi weights that damp the spectrum from `low` up, and amplify nothing up to 2."""
+    """Return Jacobi weights that damp the spectrum from `low` up, and amplify nothing up to 2."""
     high = 2.05 - low
     angles = np.pi * (np.arange(sweeps) + 0.5) / sweeps
     return 2 / (high + low + (high - low) * np.cos(angles))
@@ -39,20 +39,24 @@ class Transfer(NamedTuple):
     """`[coarse y, fine x]`: the weight of the coarse column to the right."""
 
     def restrict(self, fine: Array, coarse: Grid, out: Array) -> Array:
-        """The transpose, from a field to one of `coarse`. Collective."""
-        _restrict(fine, *self, out)
+        """Apply the transpose, from a field to one of `coarse`. Collective."""
+        _restrict(fine, tuple(self), out)
         return coarse.fold(out)
 
 
-def coarse_walls(walls: Walls, x: NDArray, y: NDArray) -> Walls:
-    """The Dirichlet nodes of a coarser level whose nodes lie at x and y, counted in fine cells."""
-    along = y, y, x, x
-    coarse = tuple(wall[np.rint(at).astype(int)] for wall, at in zip(walls, along, strict=True))
-    if not any(wall.any() for wall in coarse):
+def coarse_dirichlet(fine: GridOperator, coarse: Grid, lines: list[NDArray]) -> DirichletNodes:
+    """Find the Dirichlet nodes of a level whose nodes lie on `lines`, counted in fine cells."""
+    masks, inside = fine.dirichlet
+    y, x = lines
+    sides = list(zip(masks, (x, x, y, y), strict=True))
+    found = tuple(mask[np.rint(at).astype(int)] for mask, at in sides)
+    if not any(mask.any() for mask in found):
         # A small patch fell between the nodes, and the level would be singular.
-        for wall, at, result in zip(walls, along, coarse, strict=True):
-            result[np.searchsorted(at, np.flatnonzero(wall))] = True
-    return coarse
+        for (mask, at), result in zip(sides, found, strict=True):
+            result[np.searchsorted(at, np.flatnonzero(mask))] = True
+    return DirichletNodes(
+        found, None if inside is None else np.unique(fine.moved_to(coarse, inside))
+    )
 
 
 class Cycle:
@@ -74,28 +78,36 @@ class Cycle:
         solver: Solver,
         weights: Array,
     ) -> None:
-        self._fine, self._transfer, self._coarse, self._solver = fine, transfer, coarse, solver
+        self._fine = fine
+        self._transfer = transfer
+        self._coarse = coarse
+        self._solver = solver
         self._weights = weights
-        self._u, self._residual, self._load = fine.field(), fine.field(), coarse.field()
+        self._u = fine.field()
+        self._residual = fine.field()
+        self._load = coarse.field()
 
     def __call__(self, b: Array) -> Array:
-        level, coarse, u = self._fine, self._coarse, self._u
+        level = self._fine
+        coarse = self._coarse
+        u = self._u
         level.smooth(u, b, self._weights, zero=True)
         load = self._transfer.restrict(level.residual(u, b, self._residual), coarse, self._load)
         load.ravel()[coarse.fixed] = 0
         correction = self._solver(load)
         coarse.pass_down(correction[1], correction[-1])
-        _prolong(correction, *self._transfer, level.fixed, u)
+        _prolong(correction, tuple(self._transfer), u)
+        u.ravel()[level.fixed] = 0
         level.smooth(u, b, self._weights)
         return u
 
 
 @jit
-def _restrict(
-    fine: Array, rows: NDArray, up: Array, columns: NDArray, right: Array, coarse: Array
-) -> None:
+def _restrict(fine: Array, transfer: tuple, coarse: Array) -> None:
+    rows, up, columns, right = transfer
     coarse[:] = 0
-    lower, upper = np.zeros(len(columns), fine.dtype), np.zeros(len(columns), fine.dtype)
+    lower = np.zeros(len(columns), fine.dtype)
+    upper = np.zeros_like(lower)
     for j in range(len(rows)):
         weight, source = up[j % len(up)], fine[j + 1, 1:]
         for i in range(len(columns)):
@@ -114,20 +126,15 @@ def _restrict(
 
 
 @jit
-def _prolong(
-    coarse: Array,
-    rows: NDArray,
-    up: Array,
-    columns: NDArray,
-    right: Array,
-    fixed: NDArray,
-    fine: Array,
-) -> None:
-    lower, upper = np.empty(len(columns), fine.dtype), np.empty(len(columns), fine.dtype)
+def _prolong(coarse: Array, transfer: tuple, fine: Array) -> None:
+    rows, up, columns, right = transfer
+    lower = np.empty(len(columns), fine.dtype)
+    upper = np.empty_like(lower)
     reached = -1
     for j in range(len(rows)):
         while reached <= rows[j]:
-            lower, upper, reached = upper, lower, reached + 1
+            lower, upper = upper, lower
+            reached += 1
             weight, source = right[reached % len(right)], coarse[reached + 1, 1:]
             for i in range(len(columns)):
                 left = source[np.uint64(columns[i])]
@@ -135,6 +142,3 @@ def _prolong(
         weight, target = up[j % len(up)], fine[j + 1, 1:]
         for i in range(len(columns)):
             target[i] += lower[i] + weight[i] * (upper[i] - lower[i])
-    flat = fine.ravel()
-    for node in fixed:
-        flat[node] = 0

@@ -1,11 +1,10 @@
-"""An operator with any conductances between the corners of each cell: the lift's, and coarser."""
+"""An operator with any conductances between the corners of each cell."""
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import DTypeLike
 
-from ...grid.grid import Walls
-from ...grid.parallel import Strips
+from ...grid.grid import DirichletNodes, Grid
 from ...jit import jit
 from ...pixel import Array
 from .grid_operator import GridOperator, Solver
@@ -26,25 +25,28 @@ class NinePoint(GridOperator):
 
     def __init__(
         self,
-        strips: Strips,
+        grid: Grid,
         conductance: Array,
-        walls: Walls,
+        dirichlet: DirichletNodes,
         sink: Array | None,
         dtype: DTypeLike = np.float64,
     ) -> None:
-        super().__init__(strips, conductance.shape[2], walls, dtype)
-        self._spare, self._inverse = self.field(), self.field()
+        super().__init__(grid, dirichlet, dtype)
+        self._spare = self.field()
+        self._inverse = self.field()
         self._links = links = np.zeros((4, *self._spare.shape), dtype)
         _link(conductance, links)
-        if strips.neighbours:
+        if grid.strips.neighbours:
             received = np.zeros_like(links[:, :2])
             self.pass_up(links[:, -2:].copy(), received)
             links[:, :2] += received
         self.sink = sink = None if sink is None else sink.astype(dtype)
         # One over the sum of a node's absolute conductances; zero where it is not an unknown.
-        sizes, width = np.abs(links).reshape(4, -1), self.padded[1]
+        sizes = np.abs(links).reshape(4, -1)
+        width = self.padded[1]
+        self._steps = 1, width - 1, width, width + 1
         total = sizes.sum(0) if sink is None else sizes.sum(0) + sink.ravel() / 2
-        for size, step in zip(sizes, (1, width - 1, width, width + 1), strict=True):
+        for size, step in zip(sizes, self._steps, strict=True):
             total[step:] += size[:-step]
         total[self.fixed] = np.inf
         np.reciprocal(total.reshape(self.padded)[self.inner], out=self._inverse[self.inner])
@@ -55,7 +57,7 @@ class NinePoint(GridOperator):
         return out
 
     def _sweep(self, u: Array, b: Array, weights: Array, zero: bool) -> Array:
-        """Sweeps go to a spare field and back, so `smooth` needs an even number of them."""
+        """Sweep to a spare field and back, so `smooth` needs an even number of weights."""
         for k, weight in enumerate(weights.tolist()):
             if zero and not k:
                 np.multiply(self._inverse, b, out=self._spare)
@@ -66,13 +68,12 @@ class NinePoint(GridOperator):
         return u
 
     def factorised(self) -> Solver:
-        """A banded Cholesky factorisation, for a small grid on one rank."""
-        width, free = self.padded[1], self._inverse.ravel() > 0
+        """Factorise a small grid on one rank, by banded Cholesky."""
+        width = self.padded[1]
+        free = self._inverse.ravel() > 0
         band = np.zeros((width + 2, len(free)))
         band[0] = 0 if self.sink is None else self.sink.ravel()
-        for links, step in zip(
-            self._links.reshape(4, -1), (1, width - 1, width, width + 1), strict=True
-        ):
+        for links, step in zip(self._links.reshape(4, -1), self._steps, strict=True):
             band[0] += links
             band[0, step:] += links[:-step]
             band[step, :-step] -= links[:-step] * (free[:-step] & free[step:])
@@ -90,8 +91,8 @@ class NinePoint(GridOperator):
 @jit
 def _link(conductance: Array, links: Array) -> None:
     for j in range(conductance.shape[1]):
-        for pair, (kind, up, right) in enumerate(_PLACES):
-            source, target = conductance[pair, j], links[kind, j + 1 + up, 1 + right :]
+        for pair, (neighbour, up, right) in enumerate(_PLACES):
+            source, target = conductance[pair, j], links[neighbour, j + 1 + up, 1 + right :]
             for i in range(len(source)):
                 target[i] += source[i]
 
@@ -100,19 +101,22 @@ def _link(conductance: Array, links: Array) -> None:
 def _sweep(
     links: Array, sink: Array | None, inverse: Array, u: Array, b: Array, weight: float, out: Array
 ) -> None:
-    """A Jacobi sweep, or the residual for weight 0."""
-    flat, first = links.reshape(4, -1), links.shape[2] + 1
-    sw, s, se, w = (
-        flat[_NORTH_EAST],
-        flat[_NORTH, 1:],
-        flat[_NORTH_WEST, 2:],
-        flat[_EAST, first - 1 :],
-    )
+    """Write a Jacobi sweep, or the residual for weight 0."""
+    flat = links.reshape(4, -1)
+    first = links.shape[2] + 1
+    sw = flat[_NORTH_EAST]
+    s = flat[_NORTH, 1:]
+    se = flat[_NORTH_WEST, 2:]
+    w = flat[_EAST, first - 1 :]
     e, nw, n, ne = flat[0, first:], flat[1, first:], flat[2, first:], flat[3, first:]
-    width, factor, zero = u.shape[1], u.dtype.type(weight), u.dtype.type(0)
+    width = u.shape[1]
+    factor = u.dtype.type(weight)
+    zero = u.dtype.type(0)
     below, row, above = u.ravel(), u.ravel()[width:], u.ravel()[2 * width :]
     owned = slice(width + 1, -width - 1)
-    scale, load, target = inverse.ravel()[owned], b.ravel()[owned], out.ravel()[owned]
+    scale = inverse.ravel()[owned]
+    load = b.ravel()[owned]
+    target = out.ravel()[owned]
     if sink is not None:
         held = sink.ravel()[owned]
     for i in range(len(target)):

@@ -1,0 +1,62 @@
+"""What the user's meshes, spaces and Functions must be, each refused by its name otherwise."""
+
+from mpi4py import MPI
+
+import dolfinx
+from dolfinx import fem
+from numpy.typing import NDArray
+
+__all__ = ["check_dimension", "check_mesh", "check_ranks", "check_scalar", "owned_values"]
+
+
+def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
+    """Refuse by name what is not a straight-sided mesh that fills the plane or space."""
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise TypeError(f"expected a dolfinx.mesh.Mesh, not {type(mesh).__name__}")
+    if (mesh.topology.dim, mesh.geometry.dim) not in ((2, 2), (3, 3)):
+        raise ValueError(
+            f"only meshes that fill 2D or 3D are supported, but this one has {mesh.topology.dim}D "
+            f"cells in {mesh.geometry.dim}D space"
+        )
+    if mesh.topology.cell_name() in ("prism", "pyramid"):
+        raise ValueError("prisms and pyramids are not supported: use hexahedra or tetrahedra")
+    if (degree := mesh.geometry.cmaps[0].degree) != 1:
+        raise ValueError(
+            f"curved meshes are not supported, and this one's geometry has degree {degree}: "
+            "mesh the rectangle with straight cells"
+        )
+
+
+def check_scalar(V: fem.FunctionSpace, name: str) -> None:
+    """Refuse by name what is not a scalar Lagrange space, continuous or not."""
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"{name} must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}")
+    check_mesh(V.mesh)
+    element = V.ufl_element()
+    if element.is_mixed or V.component():
+        raise ValueError(
+            f"{name} is a mixed space or part of a larger one: collapse() one scalar part"
+        )
+    if V.value_shape:
+        raise ValueError(f"{name} must be scalar, but is vector-valued with shape {V.value_shape}")
+    if element.is_quadrature or element.family_name != "P" or not V.element.interpolation_ident:
+        raise ValueError(f"{name} must have Lagrange elements, not {element}")
+
+
+def owned_values(u: fem.Function, name: str) -> NDArray:
+    """Return a real Function's values at the dofs that this rank owns. Ghosts may be stale."""
+    if not isinstance(u, fem.Function):
+        raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(u).__name__}")
+    if u.x.array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex: treat its real and imaginary parts apart")
+    return u.x.array[: u.x.index_map.size_local * u.x.block_size]
+
+
+def check_dimension(mesh: dolfinx.mesh.Mesh, dim: int) -> None:
+    if mesh.topology.dim != dim:
+        raise ValueError(f"A is {dim}D, but the mesh is {mesh.topology.dim}D")
+
+
+def check_ranks(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm, name: str) -> None:
+    if MPI.Comm.Compare(mesh.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ValueError(f"{name} must live on the same ranks as u_h")

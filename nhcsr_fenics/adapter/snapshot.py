@@ -1,0 +1,202 @@
+"""The user's data, in any form, copied into fields that hold nothing of UFL or DOLFINx."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..grid.box import Box
+from ..grid.fields import Analytic, Field, Formula, Interpolant, Product
+from ..grid.grid import Grid
+from ..grid.nodal import NodalField
+from ..grid.parallel import agree, together
+from ..grid.piecewise import Piecewise
+from ..grid.sampling import Sampler
+from ..image import Image
+from ..pixel import Array
+from .cells import locate
+from .expressions import Expr, Leaf, lowered, translated
+from .pixel_means import recall
+from .requirements import check_mesh, check_ranks, owned_values
+from .spaces import box_of, by_rows, up_to_date
+
+__all__ = ["Data", "Snapshot", "call"]
+
+Data: TypeAlias = ArrayLike | Callable[[Array], ArrayLike] | fem.Function | fem.Constant | Expr
+
+_FEWEST_CELLS = {2: 128, 3: 32}
+"""A function of x is held as polynomials on the pixels, which are split up to this many a side."""
+
+
+def call(
+    function: Callable[[Array], ArrayLike], x: Sequence[Array], name: str, size: int = 1
+) -> Array:
+    """Call a user's function of `x[3, point]` at coordinates that broadcast: `[component, ...]`."""
+    shape = np.broadcast_shapes(*(each.shape for each in x))
+    count = math.prod(shape)
+    points = np.zeros((3, *shape))
+    for row, coordinate in zip(points, x, strict=False):
+        row[...] = coordinate
+    values = checks.real_array(function(points.reshape(3, -1)), name)
+    if values.size not in (size, size * count):
+        raise ValueError(
+            f"{name} must return {'one value' if size == 1 else f'{size} values'} a point, "
+            f"for {count} points, not an array of shape {values.shape}"
+        )
+    by_component = values.reshape(size, values.size // size)
+    return np.broadcast_to(by_component, (size, count)).reshape(size, *shape)
+
+
+class Snapshot:
+    """Reads the Functions and Constants in UFL expressions as they are now. Collective.
+
+    Args:
+        comm, A, box: The ranks, the pixels, and where those lie.
+        replace: What to read in place of some Functions.
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm, A: Image, box: Box, replace: Mapping[Any, Any] | None = None
+    ) -> None:
+        self._comm = comm
+        self._A = A
+        self._box = box
+        self._replace = replace or {}
+        self._fields: dict[tuple[Any, tuple[int, ...]], Field] = {}
+
+    def source(self, f: Data) -> Product | Piecewise:
+        """Read what `f=` stands for."""
+        A = self._A
+        agree(self._comm, f=isinstance(f, Expr))
+        if isinstance(f, Expr):
+            if f.ufl_shape:
+                raise ValueError(f"f must be scalar, but is vector-valued with shape {f.ufl_shape}")
+            return self.product(1.0, [lowered(f)], "f")
+        with together(self._comm):
+            if not callable(f) and np.shape(f) not in ((), A.shape):
+                raise ValueError(f"an array f must have A's shape {A.shape}, not {np.shape(f)}")
+        field = self._read(f, (), (), "f")
+        if isinstance(field, Piecewise):
+            return field
+        assert isinstance(field, Analytic)
+        grid = Grid.even(self._comm, A.shape).divided(
+            -(-_FEWEST_CELLS[A.ndim] // n) for n in A.shape
+        )
+        k = 5 - A.ndim
+        return Piecewise.of_rows(grid, Sampler(A, self._box, grid).gauss_values(field, k, "f"), k)
+
+    def product(
+        self, factor: float, factors: Sequence[Expr | Field], name: str, side: int | None = None
+    ) -> Product:
+        """Read a product of lowered expressions and fields, in the domain or on a side."""
+        fields = []
+        for each in factors:
+            if isinstance(each, Expr):
+                each = translated(each, lambda leaf: self._leaf(leaf, name, side))
+            if isinstance(each, Field):
+                fields.append(each)
+            else:
+                factor *= float(each)
+        return Product(factor, fields, name)
+
+    def field(self, u: fem.Function, component: tuple[int, ...] = (), name: str = "") -> Field:
+        """Read a Function's component, or what replaces it."""
+        key = u, component
+        if key not in self._fields:
+            data = self._replace.get(u, u)
+            self._fields[key] = self._read(data, component, u.ufl_shape, self._name(u, name))
+        return self._fields[key]
+
+    def _name(self, u: fem.Function, name: str) -> str:
+        return f"replace[{u.name}]" if u in self._replace else name
+
+    def _leaf(self, leaf: Leaf, name: str, side: int | None) -> Field | float:
+        terminal, component, derivatives = leaf
+        box = self._box
+        if isinstance(terminal, ufl.SpatialCoordinate):
+            return Analytic(lambda axes: box.coordinates(axes)[component[0]])
+        if isinstance(terminal, ufl.FacetNormal) and side is not None and not derivatives:
+            axis, end = divmod(side, 2)
+            return (2.0 * end - 1) * (component[0] == box.dim - 1 - axis)
+        if not isinstance(terminal, fem.Function) or len(derivatives) > 1:
+            what = "a second derivative" if derivatives else type(terminal).__name__
+            raise ValueError(f"{name} holds {what}, which has no meaning on the fine grid")
+        if derivatives and isinstance(self._replace.get(terminal), Piecewise):
+            raise ValueError(
+                f"{name} holds the gradient of A, which is not supported: integrate it by parts"
+            )
+        field = self.field(terminal, component, name)
+        if derivatives:
+            return Interpolant(field, self._name(terminal, name), box.dim - 1 - derivatives[0])
+        element = terminal.ufl_element()
+        linear = element.degree == 1 and not (element.discontinuous or element.is_quadrature)
+        if linear and isinstance(field, Analytic | Formula):
+            # A script on the fine mesh would interpolate it too.
+            return Interpolant(field, self._name(terminal, name))
+        return field
+
+    def _read(
+        self, data: Any, component: tuple[int, ...], shape: tuple[int, ...], name: str
+    ) -> Field:
+        box = self._box
+        index = int(np.ravel_multi_index(component, shape)) if shape else 0
+        if isinstance(data, Piecewise):
+            return data
+        if isinstance(data, Expr) and data.ufl_shape != shape:
+            raise ValueError(f"{name} must have the value shape {shape}, not {data.ufl_shape}")
+        if isinstance(data, fem.Function):
+            return self._function(data, index, name)
+        if isinstance(data, Expr):
+            # Its own Functions stand for themselves, or one could be replaced without end.
+            expression = lowered(data[component] if shape else data)
+            factor, fields, _ = Snapshot(self._comm, self._A, box).product(1.0, [expression], name)
+            return fields[0] if fields else self._read(factor, (), (), name)
+        if callable(data):
+            size = math.prod(shape)
+            return Analytic(lambda axes: call(data, box.coordinates(axes), name, size)[index])
+        with together(self._comm):
+            values = checks.real_array(data, name)
+            fits = values.shape[: len(shape)] == shape and values.ndim - len(shape) in (0, box.dim)
+            if not fits or not values.size:
+                raise ValueError(
+                    f"{name} must be a number or a {box.dim}D image for each component, not an "
+                    f"array of shape {values.shape}"
+                )
+        agree(self._comm, **{name: values})
+        return Piecewise(np.array(values[component], ndmin=box.dim, copy=None))
+
+    def _function(self, u: fem.Function, index: int, name: str) -> Field:
+        V = u.function_space
+        check_mesh(V.mesh)
+        check_ranks(V.mesh, self._comm, name)
+        element = V.ufl_element()
+        if element.is_mixed or element.is_quadrature or element.family_name != "P" or V.component():
+            raise ValueError(
+                f"{name} has the Function '{u.name}' with elements {element}, but only Lagrange "
+                "ones can be read on the fine grid: interpolate it, or give it in replace="
+            )
+        with together(self._comm):
+            owned = owned_values(u, name)
+            if not np.isfinite(owned.sum()):
+                checks.real_array(owned, name)
+        if box := box_of(V):
+            self._check_place(box, name)
+            grid = Grid.even(self._comm, box.cells)
+            return NodalField(grid, grid.field(by_rows(u)), recall(u))
+        cells = locate(V.mesh)
+        self._check_place(cells.box, name)
+        values = up_to_date(u)[index :: V.dofmap.bs]
+        return cells.field(V.element.basix_element, values[V.dofmap.list[: cells.owned]])
+
+    def _check_place(self, box: Box, name: str) -> None:
+        if not box.covers_same(self._box):
+            raise ValueError(
+                f"{name} lives on the rectangle {box.extent}, but u_h on {self._box.extent}"
+            )

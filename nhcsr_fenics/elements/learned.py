@@ -1,0 +1,127 @@
+"""How a network's elements take a problem's terms: by each cell's mean of them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..jit import jit
+from ..pixel import Array, Single, corners, pairs
+from ..problem.samples import Samples
+from ..solver.cell_matrices import CellMatrices
+from .base import Elements, Load
+from .integrals import add_on_sides
+from .operator import Operator
+
+__all__ = ["LearnedElements"]
+
+
+class LearnedElements(Elements):
+    """Cells with the same surroundings may share a row of each table. Row 0 is a zero pixel.
+
+    Attributes:
+        weights: `[class, corner]`: the load weights. They give a cell's mean from its corners, and
+            each corner its part of the cell's source.
+        bubble: `[class]`: what a unit source adds to the cell's mean.
+    """
+
+    _diffusion: CellMatrices
+    weights: Single
+    bubble: Single
+
+    @property
+    def diffusion(self) -> CellMatrices:
+        return self._diffusion
+
+    def matrices(self, operator: Operator) -> tuple[CellMatrices, Array | None]:
+        if operator.uptake is None:
+            return operator.diffusion, operator.robin
+        # c acts on each cell's mean, with the cell's bubble condensed out.
+        classes = operator.diffusion.classes
+        c = operator.uptake / (1 + operator.uptake * self.bubble[classes])
+        cells = np.flatnonzero(classes)
+        weights = self.weights[classes.ravel()[cells]]
+        first, second = pairs(self.grid.dim).T
+        links = -c.ravel()[cells, None] * weights[:, first] * weights[:, second]
+        sink = self._to_corners(operator, c)
+        if operator.robin is not None:
+            sink += operator.robin
+        return operator.diffusion.plus(cells, links), sink
+
+    def load(self, samples: Samples, operator: Operator, excess: Array | None) -> Load:
+        grid = self.grid
+        source = self.integrals(samples.source)
+        if excess is not None:
+            source = -excess if source is None else source - excess
+        if source is None and not samples.drive and not any(samples.inflow):
+            return Load(None)
+        load = Load(None, source, self._slopes(samples))
+        b = self._to_corners(operator, self.net_source(operator, load, None))
+        if load.slopes is not None:
+            rises = np.tensordot(corners(grid.dim), load.slopes, 1)
+            pushed = np.zeros(rises.shape)
+            _, classes, conductance = operator.diffusion
+            for pair, (first, second) in enumerate(pairs(grid.dim)):
+                flow = conductance[classes, pair] * (rises[first] - rises[second])
+                pushed[first] += flow
+                pushed[second] -= flow
+            b += grid.assemble(pushed)
+        return load._replace(nodal=add_on_sides(samples.inflow, grid, samples.A, b))
+
+    def net_source(self, operator: Operator, load: Load, u: Array | None) -> Array:
+        """Integrate f - c u over each cell, for the nodal values u or for zeros."""
+        grid = self.grid
+        source = np.zeros(grid.own_cells) if load.source is None else load.source
+        if operator.uptake is None:
+            return source
+        classes = operator.diffusion.classes
+        means = np.zeros(grid.own_cells)
+        if u is not None:
+            _weigh(self._lines(operator), u.ravel(), means.ravel())
+        if load.slopes is not None:
+            lever = (self.weights @ (corners(grid.dim) - 0.5))[classes]
+            means -= np.einsum("...k,k...->...", lever, load.slopes)
+        return (source - operator.uptake * means) / (1 + operator.uptake * self.bubble[classes])
+
+    def _slopes(self, samples: Samples) -> Array | None:
+        if not samples.drive:
+            return None
+        grid = self.grid
+        A = samples.A.around(self.layout.split, grid.rows, 0)
+        slopes = np.zeros((grid.dim, *grid.own_cells))
+        for axis, terms in enumerate(samples.drive):
+            if (G := self.integrals(terms)) is not None:
+                G *= grid.cells[axis] * self.layout.lengths[axis] ** 2
+                np.divide(G, A, out=slopes[axis], where=A > 0)
+        return slopes
+
+    def _to_corners(self, operator: Operator, values: Array) -> Array:
+        b = self.grid.field()
+        _distribute(self._lines(operator), values.ravel(), b.ravel())
+        return self.grid.fold(b)
+
+    def _lines(self, operator: Operator) -> tuple[NDArray, ...]:
+        lines = operator.diffusion.classes.reshape(-1, self.grid.cells[-1])
+        return lines, self.weights, self.grid.line_starts, self.grid.corner_offsets
+
+
+@jit
+def _distribute(cells: tuple, values: Array, b: Array) -> None:
+    lines, weights, starts, offsets = cells
+    for line, start in enumerate(starts):
+        for i, row in enumerate(lines[line]):
+            # Weights in float32 miss 1 by rounding, and a floating cluster must stay in balance.
+            rest = own = values[line * lines.shape[1] + i] if row else 0.0
+            for corner in range(1, len(offsets)):
+                b[np.uint64(start + i + offsets[corner])] += weights[row, corner] * own
+                rest -= weights[row, corner] * own
+            b[start + i] += rest
+
+
+@jit
+def _weigh(cells: tuple, u: Array, out: Array) -> None:
+    lines, weights, starts, offsets = cells
+    for line, start in enumerate(starts):
+        for i, row in enumerate(lines[line]):
+            total = first = u[start + i]
+            for corner in range(1, len(offsets)):
+                total += weights[row, corner] * (u[np.uint64(start + i + offsets[corner])] - first)
+            out[line * lines.shape[1] + i] = total

@@ -1,0 +1,139 @@
+"""A problem on the cells of a grid: its operator and its load."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+
+from ..grid.box import edge
+from ..grid.null_space import NullSpace
+from ..pixel import Array, Mask, corners
+from ..problem.samples import Samples
+from ..solver.cell_matrices import CellMatrices
+from ..solver.pixel_solver import System
+from . import integrals
+from .base import Elements, Load
+
+__all__ = ["Operator", "discretise"]
+
+
+class Operator:
+    """All that a solver's set-up depends on. Nothing is assembled until it is asked for.
+
+    Attributes:
+        reaction, transfer: The terms of c, and of each side's h.
+        active: `[*cells]`: which take part, if not all that conduct.
+        null_space: Of the active clusters that are held nowhere, if there are such.
+    """
+
+    def __init__(self, samples: Samples, elements: Elements) -> None:
+        self.elements = elements
+        self.grid = elements.grid
+        self.dirichlet = samples.dirichlet_nodes(self.grid)
+        self.reaction = samples.reaction
+        self.transfer = samples.transfer
+        self.active: Mask | None = None
+        self.null_space: NullSpace | None = None
+
+    @property
+    def is_singular(self) -> bool:
+        return self.grid.periodic or self.null_space is not None
+
+    @functools.cached_property
+    def diffusion(self) -> CellMatrices:
+        """The elements' matrices, on the active cells."""
+        whole = self.elements.diffusion
+        return whole if self.active is None else whole._replace(classes=whole.classes * self.active)
+
+    @functools.cached_property
+    def uptake(self) -> Array | None:
+        """`[*cells]`: each cell's integral of c."""
+        return self.elements.integrals(self.reaction)
+
+    @functools.cached_property
+    def robin(self) -> Array | None:
+        """A field of each node's part of h."""
+        if not any(self.transfer):
+            return None
+        A = self.elements.layout.A
+        return integrals.add_on_sides(self.transfer, self.grid, A, self.grid.field())
+
+    def system(self) -> System:
+        """Assemble the operator. Collective."""
+        A, _, _, lengths, _ = self.elements.layout
+        matrices, sink = self.elements.matrices(self)
+        return System(matrices, self.dirichlet, lengths, A.contrast, sink, self.is_singular)
+
+    def equals(self, other: "Operator") -> bool:
+        """Compare this rank's parts, value by value."""
+        ours = self._contents()
+        theirs = other._contents()
+        alike = self.elements is other.elements and len(ours) == len(theirs)
+        return alike and all(map(np.array_equal, ours, theirs))
+
+    def _contents(self) -> list:
+        contents: list = [*self.dirichlet.on_sides, self.dirichlet.inside, self.active]
+        contents += [self.is_singular, [len(terms) for terms in self.transfer]]
+        for term in itertools.chain(self.reaction, *self.transfer):
+            contents += term.contents
+        return contents
+
+
+def discretise(samples: Samples, elements: Elements) -> tuple[Operator, Load]:
+    """Put a problem on some elements. A source that has no steady state is refused. Collective."""
+    operator = Operator(samples, elements)
+    porous = samples.A.porosity < 1
+    through = samples.problem.through
+    excess = None
+    if porous and operator.grid.periodic:
+        operator.active = elements.clusters.spread(elements.clusters.wraps.any(1))
+    elif porous and through is not None:
+        spanning = elements.clusters.touch(2 * through) & elements.clusters.touch(2 * through + 1)
+        operator.active = elements.clusters.spread(spanning)
+    elif porous or not (samples.is_held or operator.grid.periodic):
+        excess = _balance(samples, operator)
+    return operator, elements.load(samples, operator, excess)
+
+
+def _balance(samples: Samples, operator: Operator) -> Array | None:
+    """Find the floating clusters, and leave out the idle ones. Return their load's excess."""
+    clusters = operator.elements.clusters
+    null_space = NullSpace.of(clusters, clusters.total(_held_cells(operator)) > 0)
+    load = _cell_loads(samples, operator.elements)
+    excess = null_space.excess(load)
+    if samples.A.porosity < 1:
+        idle = null_space.floating & (clusters.total(np.abs(load)) == 0) & (not samples.drive)
+        idle[0] = True
+        null_space.floating[idle] = False
+        operator.active = clusters.spread(~idle)
+    if not null_space.floating.any():
+        return None
+    operator.null_space = null_space
+    return excess
+
+
+def _held_cells(operator: Operator) -> Mask:
+    """Mark the cells that have a reaction, or a corner with a Dirichlet or Robin condition."""
+    grid = operator.grid
+    holding = grid.field() if operator.robin is None else operator.robin.copy()
+    holding.ravel()[operator.dirichlet.owned(grid)] = 1
+    grid.exchange(holding)
+    held = np.zeros(grid.own_cells, bool) if operator.uptake is None else operator.uptake > 0
+    for corner in corners(grid.dim):
+        held |= holding[grid.at(corner)] > 0
+    return held
+
+
+def _cell_loads(samples: Samples, elements: Elements) -> Array:
+    """Add up what the source and the inflows bring each cell."""
+    grid = elements.grid
+    load = elements.integrals(samples.source)
+    if load is None:
+        load = np.zeros(grid.own_cells)
+    for side, terms in enumerate(samples.inflow):
+        if terms and grid.touches(side):
+            inflow = integrals.on_conductors(terms, side, grid, samples.A)
+            means = inflow.projected(inflow.cells, 1, grid.rows if side > 1 else None)
+            load[edge(side)] += means * grid.unit / math.prod(inflow.cells)
+    return load

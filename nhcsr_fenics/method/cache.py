@@ -1,0 +1,55 @@
+"""The one cache of set-ups."""
+
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from mpi4py import MPI
+
+from ..elements.base import Elements, Layout, Load
+from ..elements.operator import Operator, discretise
+from ..grid.grid import Grid
+from ..grid.parallel import together
+from ..problem.samples import Samples
+from ..solver.pixel_solver import PixelSolver
+from ..solver.reference import Reference
+from ..stages import Stages
+
+__all__ = ["Cache", "MakeElements"]
+
+MakeElements = Callable[[Layout, Grid], Elements]
+Solver = TypeVar("Solver", PixelSolver, Reference)
+
+
+class Cache(Generic[Solver]):
+    """Keeps the last operator with its solver. A new one takes over its elements if they fit."""
+
+    def __init__(
+        self, elements: MakeElements, solver: Callable[[Operator], Solver], stages: Stages
+    ) -> None:
+        self._make_elements = elements
+        self._make_solver: Callable[[Operator], Solver] = solver
+        self._stages = stages
+        self._last: tuple[Operator, Solver] | None = None
+
+    def set_up(self, samples: Samples, split: tuple[int, ...]) -> tuple[Operator, Load, Solver]:
+        """Discretise a problem on pixels that are split so, and find its solver. Collective."""
+        comm = samples.grid.comm
+        layout = Layout.of(samples, split)
+        if self._last is not None and self._last[0].elements.fit(layout):
+            elements = self._last[0].elements
+        else:
+            self.close()
+            with self._stages("encode"), together(comm):
+                elements = self._make_elements(layout, samples.pixels.divided(split))
+        with self._stages("set up"):
+            operator, load = discretise(samples, elements)
+            if self._last is None or not comm.allreduce(operator.equals(self._last[0]), MPI.LAND):
+                self.close()
+                self._last = operator, self._make_solver(operator)
+        operator, solver = self._last
+        return operator, load, solver
+
+    def close(self) -> None:
+        if self._last is not None:
+            self._last[1].close()
+        self._last = None

@@ -1,0 +1,92 @@
+"""What the methods for a fine solve in 2D share: CG on the reference grid, from a good start."""
+
+import abc
+import functools
+
+import numpy as np
+
+from ..elements.base import Load
+from ..elements.operator import Operator
+from ..elements.q1 import Q1Elements
+from ..grid.grid import Grid
+from ..grid.nodal import NodalField
+from ..grid.piecewise import Piecewise
+from ..pixel import Array, Setting
+from ..problem.equation import Problem
+from ..problem.samples import Samples
+from ..solver.reference import Reference
+from ..stages import Stages
+from .base import Method, Solution, Tolerance
+from .cache import Cache
+
+__all__ = ["FineMethod"]
+
+
+class FineMethod(Method):
+    """Its unknowns are on the reference grid, with Q1's operator."""
+
+    def __init__(self, r: tuple[int, ...], grid: Grid, stages: Stages, reused: bool) -> None:
+        super().__init__(grid, stages)
+        self._r = r
+        self._reused = reused
+        self._cache = Cache(_FineElements, functools.partial(_reference, reused=reused), stages)
+
+    def approximate(self, samples: Samples, tol: Tolerance, guess: Solution | None) -> Solution:
+        u, bound = self._start(samples, tol.bound) if guess is None else (guess.unknowns, tol.bound)
+        operator, load, reference = self._cache.set_up(samples, self._r)
+        assert load.nodal is not None
+        is_enough = self._smooth(samples, reference, u, load.nodal)
+        if bound is not None or not is_enough:
+            with self.stages("refine"):
+                reference.refine(u, load.nodal, bound, self.stages.tick, samples.offset)
+        self.grid.exchange(u)
+        return Solution(operator, load, u, NodalField(self.grid, u))
+
+    def decode(self, samples: Samples, solution: Solution) -> None:
+        """Do nothing: the unknowns are the field."""
+
+    def estimate(self, problem: Problem) -> float:
+        """Estimate the error in the energy norm, by what a few CG steps remove."""
+        samples = Samples(problem, self.grid)
+        u = self.approximate(samples, Tolerance(), None).unknowns
+        _, load, reference = self._cache.set_up(samples, self._r)
+        assert load.nodal is not None
+        return reference.error(u, load.nodal, samples.offset)
+
+    def close(self) -> None:
+        self._cache.close()
+
+    @abc.abstractmethod
+    def _start(self, samples: Samples, tol: float | None) -> tuple[Array, float | None]:
+        """Return a network's field, and the error to refine it to. Warn if it is in doubt."""
+
+    def _smooth(self, samples: Samples, reference: Reference, u: Array, b: Array) -> bool:
+        """Improve u cheaply, if the method does so. Tell whether it can then stand."""
+        return True
+
+
+class _FineElements(Q1Elements):
+    def load(self, samples: Samples, operator: Operator, excess: Array | None) -> Load:
+        """Give a constant source only the three rows that `Q1Operator` needs, to spare a field."""
+        grid = self.grid
+        levels = [term.level for term in samples.source]
+        varies = None in levels or samples.drive or any(samples.inflow) or excess is not None
+        if varies or grid.strips.counts.min() <= 3:
+            return super().load(samples, operator, excess)
+        b = np.zeros((5, grid.padded[1]))
+        source = Piecewise.constant(sum(level or 0 for level in levels), 2)
+        source.load(grid.cells, grid.rows.start, b[1:3, 1:-1])
+        source.load(grid.cells, grid.strips.nodes.stop - 1, b[3:4, 1:-1])
+        return Load(b)
+
+
+def _reference(operator: Operator, reused: bool) -> Reference:
+    elements = operator.elements
+    assert isinstance(elements, Q1Elements)
+    A, (ry, rx), _, (height, width), _ = elements.layout
+    setting = Setting(rx, ry, aspect=width * rx / (height * ry))
+    pixels = Grid.even(operator.grid.comm, A.shape)
+    mass = elements.mass(operator)
+    return Reference(
+        pixels, A[...], setting, operator.dirichlet, mass, operator.is_singular, reused
+    )

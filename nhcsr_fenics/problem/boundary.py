@@ -1,0 +1,146 @@
+"""Dirichlet conditions as u_h's lattice has them, and their nodes and values on any grid."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from .. import checks
+from ..grid.box import on_side
+from ..grid.fields import CellField, Field, Product
+from ..grid.interpolation import between
+from ..grid.parallel import together
+from ..grid.piecewise import Piecewise, interpolation, transformed
+from ..grid.sampling import Sampler
+from ..pixel import Array, Mask
+
+__all__ = ["InnerConditions", "Side", "Trace"]
+
+
+@dataclass
+class Trace:
+    """u on one side.
+
+    Attributes:
+        values: At equally spaced nodes of elements of `degree`. Elsewhere than at Dirichlet nodes
+            they are only a guess.
+        fixed: Which of some equally spaced nodes are Dirichlet nodes. So is all between them.
+    """
+
+    values: Array
+    fixed: Mask
+    degree: int = 1
+
+    @functools.cached_property
+    def whole(self) -> bool:
+        """Whether all its nodes are Dirichlet nodes."""
+        return bool(self.fixed.all())
+
+    @property
+    def patchy(self) -> bool:
+        """Whether a Dirichlet patch ends on this side."""
+        return not self.whole and bool(self.fixed[(slice(1, -1),) * self.fixed.ndim].any())
+
+    def fixed_on(self, cells: tuple[int, ...]) -> Mask:
+        """Mark the Dirichlet nodes of these cells."""
+        shape = [n + 1 for n in cells]
+        if self.whole or not self.fixed.any():
+            return np.full(shape, self.whole)
+        ratios = np.subtract(self.fixed.shape, 1) / cells
+        at = [np.round(np.arange(n) * ratio, 9) for n, ratio in zip(shape, ratios, strict=True)]
+        fixed = between(self.fixed.astype(float), at) == 1
+        # A corner, a single node or a narrow patch must not fall between the nodes.
+        patches, count = ndimage.label(self.fixed)
+        for patch in range(1, count + 1):
+            nodes = np.argwhere(patches == patch)
+            fixed[tuple(np.rint(nodes[len(nodes) // 2] / ratios).astype(int))] = True
+        return fixed
+
+    def values_on(self, cells: tuple[int, ...]) -> Array:
+        """Interpolate to the nodes of these cells."""
+        first = self.values.flat[0]
+        if (self.values == first).all():
+            return np.full([n + 1 for n in cells], first)
+        counts = [(m - 1) // self.degree for m in self.values.shape]
+        at = [np.arange(n + 1) * count / n for n, count in zip(cells, counts, strict=True)]
+        if self.degree == 1:
+            return between(self.values, at)
+        matrices = [interpolation(n, x, self.degree) for n, x in zip(counts, at, strict=True)]
+        return first + transformed(matrices, self.values - first)
+
+
+@dataclass
+class Side:
+    """The condition on one side.
+
+    Attributes:
+        conditions: The user's that reach it, each with any finer data. The last one counts.
+        inflow, transfer: The terms of q and of h, away from the Dirichlet nodes.
+    """
+
+    trace: Trace
+    conditions: Sequence[tuple[Trace, Field | None]] = ()
+    inflow: Sequence[Product | Piecewise] = ()
+    transfer: Sequence[Product | Piecewise] = ()
+
+    def sampled(self, number: int, sampler: Sampler, potential: Field | None) -> Trace:
+        """Return the trace of u less the potential, as fine as the sampler's grid resolves it."""
+        if not self.conditions and potential is None:
+            return self.trace
+        cells = on_side(sampler.grid.cells, number)
+        values = self.trace.values_on(cells)
+        for own, finer in self.conditions:
+            given = (
+                own.values_on(cells) if finer is None else sampler.trace(number, finer, "replace")
+            )
+            values = np.where(own.fixed_on(cells), given, values)
+        if potential is not None:
+            values = values - sampler.trace(number, potential, "L")
+        return Trace(values, self.trace.fixed)
+
+
+@dataclass
+class InnerConditions:
+    """Dirichlet values on each coarse vertex, edge and cell whose nodes are all fixed.
+
+    Attributes:
+        shape: Of u_h's lattice.
+        free: A field that is zero just there.
+        inside: One that is zero where only the sides' nodes count.
+        finer: For each condition that has finer data, its own `free`, and the data.
+    """
+
+    shape: tuple[int, ...]
+    free: CellField
+    inside: CellField
+    values: CellField
+    finer: Sequence[tuple[CellField, Field]]
+
+    def sampled(self, sampler: Sampler) -> tuple[NDArray[np.int64], Array]:
+        """Return the owned nodes as flat indices into a field, and their values. Collective."""
+        grid = sampler.grid
+        axes = [np.arange(n + 1) / n for n in grid.cells]
+        snapped = []
+        for n, count in zip(grid.cells, self.shape, strict=True):
+            # Each line of the coarse lattice counts as lying on the nearest line of nodes.
+            lines = np.linspace(0, 1, count)
+            snapped.append(np.interp(np.arange(n + 1), np.rint(lines * n), lines))
+        axes[0] = axes[0][grid.strips.nodes]
+        snapped[0] = snapped[0][grid.strips.nodes]
+
+        def is_zero(field: CellField) -> Mask:
+            return np.abs(field.at(snapped)) < 1e-5
+
+        chosen = is_zero(self.free) & ~is_zero(self.inside)
+        values = self.values.at(snapped)
+        for free, data in self.finer:
+            where = is_zero(free) & chosen
+            bound = sampler.bind(data)
+            with together(grid.comm):
+                if where.any():
+                    given = np.broadcast_to(bound.at(axes), where.shape)
+                    values[where] = checks.real_array(given[where], "replace")
+        return np.flatnonzero(np.pad(chosen, 1)), values[chosen]

@@ -1,0 +1,152 @@
+"""A problem's data on its reference grid, from which those on any coarser grid follow."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..grid.box import edge, on_side
+from ..grid.grid import DirichletNodes, Grid
+from ..grid.nodal import NodalField
+from ..grid.piecewise import Piecewise
+from ..grid.sampling import Sampler
+from ..image import blocks
+from ..pixel import Array, Mask, along
+from .boundary import Trace
+from .equation import Problem, Sum
+
+__all__ = ["Samples"]
+
+
+class Samples:
+    """What a `Problem` holds, sampled and checked. Its methods take any grid that this one divides.
+
+    Attributes:
+        pixels: The grid of the pixels.
+        traces, inflow, transfer: By side.
+        inside: The owned Dirichlet nodes inside the domain and their values, if any rank has some.
+    """
+
+    def __init__(self, problem: Problem, grid: Grid) -> None:
+        sampler = Sampler(problem.A, problem.box, grid)
+        self.problem = problem
+        self.A = problem.A
+        self.grid = grid
+        self.pixels = Grid.even(grid.comm, problem.A.shape, grid.periodic)
+        self.source = [sampler.datum(term) for term in problem.source]
+        self.reaction = [sampler.datum(term) for term in problem.reaction]
+        self.drive = [[sampler.datum(term) for term in terms] for terms in problem.drive]
+
+        self.potential: NodalField | None = None
+        for factor, (field,), name in problem.potential:
+            part = sampler.nodal(field, name)
+            self.potential = (self.potential or NodalField(grid, grid.field())).plus(factor, part)
+
+        sides = list(enumerate(problem.sides))
+        self.traces = [side.sampled(k, sampler, self.potential) for k, side in sides]
+        self.inflow = [_on_side(sampler, k, side.inflow) for k, side in sides]
+        self.transfer = [_on_side(sampler, k, side.transfer) for k, side in sides]
+        self.inside = problem.inside.sampled(sampler) if problem.inside else None
+        if self.inside is not None and self.potential is not None:
+            nodes, values = self.inside
+            values -= self.potential.values.ravel()[nodes]
+        self._check_signs()
+
+    @property
+    def offset(self) -> Array | None:
+        """The potential's field."""
+        return None if self.potential is None else self.potential.values
+
+    @property
+    def is_held(self) -> bool:
+        """Whether anything fixes the level of u."""
+        on_sides = any(self.transfer) or any(trace.fixed.any() for trace in self.traces)
+        return bool(on_sides or self.inside or self.reaction)
+
+    @property
+    def is_patchy(self) -> bool:
+        """Whether a Dirichlet region ends anywhere but at an edge of the domain."""
+        return self.inside is not None or any(trace.patchy for trace in self.traces)
+
+    def dirichlet_nodes(self, grid: Grid) -> DirichletNodes:
+        masks = [trace.fixed_on(on_side(grid.cells, k)) for k, trace in enumerate(self.traces)]
+        inside = self.inside and np.unique(self.grid.moved_to(grid, self.inside[0]))
+        return DirichletNodes(tuple(masks), inside)
+
+    def prescribe(self, u: Array, grid: Grid, defined: Mask | None = None) -> None:
+        """Set a field's Dirichlet nodes. Nodes not `defined` get the mean of the sides'."""
+        masks = self.dirichlet_nodes(grid).on_sides
+        sides = list(zip(masks, self._boundary(grid), strict=True))
+        if defined is not None:
+            given = np.concatenate([values[mask] for mask, values in sides])
+            u[grid.inner][~defined[grid.inner]] = given.mean() if len(given) else self.problem.mean
+        for k, (mask, values) in enumerate(sides):
+            nodes, rows = grid.side(k)
+            u.ravel()[nodes[mask[rows]]] = values[rows][mask[rows]]
+        if self.inside is not None:
+            nodes, first = np.unique(self.grid.moved_to(grid, self.inside[0]), return_index=True)
+            u.ravel()[nodes] = self.inside[1][first]
+
+    def first_guess(self, grid: Grid) -> Array:
+        """Blend the sides' values smoothly into a current field that has the Dirichlet values."""
+        u = grid.field()
+        shape = [n + 1 for n in grid.cells]
+        own = slice(grid.rows.start, grid.rows.stop + 1)
+        rests = self._boundary(grid)
+        # Transfinite interpolation: each axis takes what those before have left of its two sides.
+        for axis in reversed(range(grid.dim)):
+            low = np.expand_dims(rests[2 * axis], axis)
+            rise = np.expand_dims(rests[2 * axis + 1], axis) - low
+            if not (low.any() or rise.any()):
+                continue
+            t = along(np.linspace(0, 1, shape[axis]), axis, grid.dim)
+            low, rise, t = (np.broadcast_to(each, shape) for each in (low, rise, t))
+            for side in range(2 * axis):
+                at = edge(side)
+                rests[side] = rests[side] - (low[at] + t[at] * rise[at])
+            for run in blocks(range(len(grid.rows) + 1), 16 * t[0].size):
+                rows = slice(run.start, run.stop)
+                u[grid.covered][rows] += low[own][rows] + t[own][rows] * rise[own][rows]
+        self.prescribe(u, grid)
+        # A periodic u jumps, so its last nodes are no copies of its first.
+        if not grid.periodic:
+            grid.exchange(u)
+        return u
+
+    def is_plain(self) -> bool:
+        """Tell whether each side is closed, or has values that do not bend within a pixel."""
+        if self.is_patchy or self.drive or any(self.inflow) or any(self.transfer):
+            return False
+        spread = max(np.ptp(trace.values) for trace in self.traces)
+        for k, trace in enumerate(self.traces):
+            pixels = on_side(self.A.shape, k)
+            cells = tuple(n - 1 for n in trace.values.shape)
+            if trace.whole and cells > pixels:
+                straight = Trace(trace.values_on(pixels), trace.fixed).values_on(cells)
+                if np.abs(straight - trace.values).max() > 1e-4 * spread:
+                    return False
+        return True
+
+    def _boundary(self, grid: Grid) -> list[Array]:
+        return [trace.values_on(on_side(grid.cells, k)) for k, trace in enumerate(self.traces)]
+
+    def _check_signs(self) -> None:
+        if self.reaction:
+            c = sum(term.projected(self.A.shape, 1, self.pixels.rows) for term in self.reaction)
+            if not self._largest(c, "reaction, as in the Helmholtz equation"):
+                self.reaction = []
+        for terms in filter(None, self.transfer):
+            self._largest(sum(np.asarray(term.values) for term in terms), "Robin coefficient")
+
+    def _largest(self, values: Array | float, name: str) -> float:
+        low = self.grid.comm.allreduce(np.min(values, initial=0), MPI.MIN)
+        high = self.grid.comm.allreduce(np.max(values, initial=0), MPI.MAX)
+        if low < -1e-9 * high:
+            raise ValueError(f"a= has a term that is not supported: a negative {name}")
+        return high
+
+
+def _on_side(sampler: Sampler, side: int, terms: Sum) -> Sequence[Piecewise]:
+    found = [sampler.on_side(side, term) for term in terms]
+    return [each for each in found if np.asarray(each.values).any()]
