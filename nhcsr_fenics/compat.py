@@ -13,8 +13,8 @@ __all__ = ["check_installation", "find_mpi", "load_apart"]
 
 
 def check_installation(dolfinx_version: str, petsc_scalar: type) -> None:
-    """Say what is needed, if DOLFINx is too old or PETSc's numbers are not real doubles."""
-    if tuple(map(int, re.findall(r"\d+", dolfinx_version)[:2])) < (0, 11):
+    """Say what is needed, if DOLFINx is not 0.11 or PETSc's numbers are not real doubles."""
+    if tuple(map(int, re.findall(r"\d+", dolfinx_version)[:2])) != (0, 11):
         raise ImportError(
             f"nhcsr-fenics needs DOLFINx 0.11, but found {dolfinx_version}. With conda: "
             "`conda install -c conda-forge fenics-dolfinx=0.11`"

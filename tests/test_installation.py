@@ -16,6 +16,7 @@ from nhcsr_fenics.grid.parallel import place_on_node
     [
         ("0.9.0", np.float64, "0.11.*0.9.0"),
         ("0.10.0.post2", np.float64, "0.11"),
+        ("0.12.0.dev0", np.float64, "0.11.*0.12"),
         ("0.11.0", np.complex128, "real PETSc"),
     ],
 )
@@ -24,7 +25,7 @@ def test_an_unfit_installation_is_named(version, scalar, words):
         compat.check_installation(version, scalar)
 
 
-def test_conda_gets_the_same_floors():
+def test_conda_gets_the_same_bounds():
     (setup := configparser.ConfigParser()).read(ROOT / "setup.cfg")
     conda = (ROOT / "environment.yml").read_text().replace("pytorch", "torch").replace("-base", "")
     assert set(setup["options"]["install_requires"].split()) <= set(re.findall(r"- (\S+)", conda))
