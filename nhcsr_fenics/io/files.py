@@ -62,7 +62,7 @@ def is_replaceable(path: Path) -> bool:
 def write_hdf5(comm: MPI.Comm, path: Path, arrays: dict[str, NDArray]) -> list[tuple[int, ...]]:
     """Write the ranks' rows of each array one after the other, and return the shapes. Collective.
 
-    Rank 0 lays out contiguous data sets, and then all ranks write at their offsets at once. That
+    Rank 0 lays out contiguous data sets, and then the ranks write at their offsets. That
     needs no parallel build of h5py.
     """
     parts = list(arrays.values())
@@ -70,22 +70,35 @@ def write_hdf5(comm: MPI.Comm, path: Path, arrays: dict[str, NDArray]) -> list[t
     shapes = [
         (int(rows), *values.shape[1:]) for rows, values in zip(counts.sum(0), parts, strict=True)
     ]
-    starts = []
     with together(comm):
-        if comm.rank == 0:
-            with h5py.File(path, "w") as file:
-                file.attrs.update(format=_FORMAT, version=FORMAT_VERSION)
-                for (name, values), shape in zip(arrays.items(), shapes, strict=True):
-                    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-                    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-                    dataset = file.create_dataset(
-                        name, shape, values.dtype, dcpl=early, fill_time="never"
-                    )
-                    starts.append(dataset.id.get_offset())
+        starts = None if comm.rank else _lay_out(path, arrays, shapes)
     starts = comm.bcast(starts)
-    with together(comm), path.open("r+b") as raw:
-        for values, start, before in zip(parts, starts, counts[: comm.rank].sum(0), strict=True):
-            if len(values):
-                raw.seek(start + before * values[0].nbytes)
-                raw.write(np.ascontiguousarray(values).data)
+    # NFS keeps a file consistent only if each writer has closed it before the next opens it.
+    if comm.rank:
+        comm.recv(source=comm.rank - 1)
+    with together(comm):
+        try:
+            with path.open("r+b") as raw:
+                for values, start, before in zip(
+                    parts, starts, counts[: comm.rank].sum(0), strict=True
+                ):
+                    if len(values):
+                        raw.seek(start + before * values[0].nbytes)
+                        raw.write(np.ascontiguousarray(values).data)
+        finally:
+            if comm.rank + 1 < comm.size:
+                comm.send(None, comm.rank + 1)
     return shapes
+
+
+def _lay_out(path: Path, arrays: dict[str, NDArray], shapes: list[tuple[int, ...]]) -> list[int]:
+    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    try:
+        with h5py.File(path, "w") as file:
+            file.attrs.update(format=_FORMAT, version=FORMAT_VERSION)
+            for (name, values), shape in zip(arrays.items(), shapes, strict=True):
+                file.create_dataset(name, shape, values.dtype, dcpl=early.copy(), fill_time="never")
+            return [file[name].id.get_offset() for name in arrays]
+    except RuntimeError as error:
+        raise OSError(f"cannot write to the folder '{path.parent}': {error}") from error

@@ -3,9 +3,10 @@
 DOLFINx's own writer makes a grid for each field.
 """
 
-import itertools
+import contextlib
 import os
 import xml.etree.ElementTree as ET
+from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
@@ -16,12 +17,18 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..grid.parallel import own_comm, together
+from . import exports
 from .fields import Attribute, mesh_arrays, mesh_of, sample_fields
-from .files import is_replaceable, staged, write_hdf5
+from .files import staged, write_hdf5
 
 __all__ = ["TimeSeries", "write_xdmf"]
 
 PathLike = str | os.PathLike[str]
+
+_HEAD = "<?xml version='1.0' encoding='utf-8'?>\n<Xdmf Version=\"3.0\">\n  <Domain>\n"
+_TAIL = "  </Domain>\n</Xdmf>\n"
+_SERIES_HEAD = _HEAD + '    <Grid Name="series" GridType="Collection" CollectionType="Temporal">\n'
+_SERIES_TAIL = "    </Grid>\n" + _TAIL
 
 
 def write_xdmf(
@@ -32,7 +39,8 @@ def write_xdmf(
     Continuous Functions are written at the mesh's nodes, discontinuous ones at the cells'
     midpoints. A name that is taken gets `_2`, `_3` and so on. Missing folders are made. Earlier
     files at `path` are replaced only once the new ones are complete. An .h5 file that this package
-    did not write is never replaced: ours then gets another name. Collective.
+    did not write, or that belongs to another export, is never replaced: ours then gets another
+    name. Collective.
     """
     mesh = mesh_of(u)
     comm = own_comm(mesh.comm)
@@ -40,10 +48,9 @@ def write_xdmf(
         path = _xdmf_path(path)
     fields = sample_fields(comm, mesh, [u, *more_functions], A)
     heavy = _heavy_path(comm, path)
-    with staged(comm, heavy, path) as partial:
-        grid = ET.Element("Grid", Name="mesh", GridType="Uniform")
-        grid.extend(_store(comm, partial[0], heavy.name, fields, mesh))
-        _write_xml(comm, partial[1], grid)
+    with _replacing(comm, path, [heavy]) as (data, xml):
+        items = _store(comm, data, heavy.name, fields, mesh)
+        _write_text(comm, xml, _HEAD + _grid(items, 2) + _TAIL)
 
 
 class TimeSeries:
@@ -61,7 +68,9 @@ class TimeSeries:
         self._A = A
         self._mesh: dolfinx.mesh.Mesh | None = None
         self._constant: list[ET.Element] = []
-        self._steps: dict[float, ET.Element] = {}
+        self._steps: list[str] = []
+        self._time = 0.0
+        self._size = 0
 
     def write(self, t: float, u: fem.Function, *more_functions: fem.Function) -> None:
         """Add the Functions at time t. Times must rise, and the mesh must stay. Collective."""
@@ -71,39 +80,73 @@ class TimeSeries:
         comm = own_comm(mesh.comm)
         with together(comm):
             time = checks.real_array(t, "t").item()
-            if not first and time <= max(self._steps):
-                raise ValueError(f"times must rise, but {t} follows {max(self._steps)}")
+            if not first and time <= self._time:
+                raise ValueError(f"times must rise, but {t} follows {self._time}")
         fields = sample_fields(comm, mesh, [u, *more_functions], self._A)
         count = 1 + len(more_functions)
-        files = [_heavy_path(comm, path, f".{len(self._steps):05}")]
-        files += [_heavy_path(comm, path)] if first else []
-        with staged(comm, *files, path) as partial:
-            if first:
-                self._constant = _store(comm, partial[1], files[1].name, fields[count:], mesh)
-            grid = ET.Element("Grid", Name="mesh", GridType="Uniform")
-            grid.extend([*self._constant, *_store(comm, partial[0], files[0].name, fields[:count])])
-            ET.SubElement(grid, "Time", Value=repr(time))
-            series = ET.Element(
-                "Grid", Name="series", GridType="Collection", CollectionType="Temporal"
-            )
-            series.extend([*self._steps.values(), grid])
-            _write_xml(comm, partial[-1], series)
+        files = [_heavy_path(comm, path, f".{len(self._steps):05}", replacing=first)]
+        stamp = ET.Element("Time", Value=repr(time))
+        if first:
+            files.append(_heavy_path(comm, path))
+            with _replacing(comm, path, files) as (data, constant, xml):
+                self._constant = _store(comm, constant, files[1].name, fields[count:], mesh)
+                items = _store(comm, data, files[0].name, fields[:count])
+                step = _grid([*self._constant, *items, stamp], 3)
+                _write_text(comm, xml, _SERIES_HEAD + step + _SERIES_TAIL)
+            self._size = len((_SERIES_HEAD + _SERIES_TAIL).encode())
+        else:
+            with staged(comm, files[0]) as (data,):
+                items = _store(comm, data, files[0].name, fields[:count])
+            step = _grid([*self._constant, *items, stamp], 3)
+            with together(comm):
+                if comm.rank == 0:
+                    self._append(step, files[0])
+        self._steps.append(step)
+        self._size += len(step.encode())
         self._mesh = mesh
-        self._steps[time] = grid
+        self._time = time
+
+    def _append(self, step: str, data: Path) -> None:
+        """Write a step over the file's closing tags, and put those back if that fails."""
+        if not self._path.is_file() or self._path.stat().st_size != self._size:
+            self._path.write_bytes("".join([_SERIES_HEAD, *self._steps, _SERIES_TAIL]).encode())
+        tail = _SERIES_TAIL.encode()
+        try:
+            with self._path.open("r+b") as file:
+                file.seek(self._size - len(tail))
+                file.write(step.encode() + tail)
+        except BaseException:
+            with self._path.open("r+b") as file:
+                file.seek(self._size - len(tail))
+                file.write(tail)
+                file.truncate()
+            data.unlink()
+            raise
 
 
 def _xdmf_path(path: PathLike) -> Path:
     path = Path(path)
-    if path.suffix.lower() not in (".xdmf", ".xmf"):
+    if path.suffix.lower() not in exports.SUFFIXES:
         raise ValueError(f"the output's name must end in .xdmf, not '{path.name}'")
     return path
 
 
-def _heavy_path(comm: MPI.Comm, path: Path, step: str = "") -> Path:
-    # XDMF puts a colon between the file's name and the data set's, and readers trim blanks.
-    stem = path.stem.replace(":", "_").lstrip() + step
-    names = (path.with_name(f"{stem}{f'_{k}' * (k > 1)}.h5") for k in itertools.count(1))
-    return comm.bcast(None if comm.rank else next(filter(is_replaceable, names)))
+def _heavy_path(comm: MPI.Comm, path: Path, step: str = "", replacing: bool = True) -> Path:
+    return comm.bcast(None if comm.rank else exports.free_name(path, step, replacing))
+
+
+@contextlib.contextmanager
+def _replacing(comm: MPI.Comm, path: Path, heavy: list[Path]) -> Iterator[list[Path]]:
+    """Stage heavy files and then the XML. At every moment `path` is the old export or the new."""
+    stale: set[Path] = set()
+    with staged(comm, *heavy, path) as partial:
+        yield partial
+        with together(comm):
+            if comm.rank == 0:
+                stale = exports.owned_by(path) - set(heavy)
+                stale |= exports.bridge(path, partial[-1], dict(zip(heavy, partial, strict=False)))
+    with together(comm):
+        exports.remove(stale)
 
 
 def _store(
@@ -135,10 +178,14 @@ def _store(
     return elements
 
 
-def _write_xml(comm: MPI.Comm, path: Path, grid: ET.Element) -> None:
+def _grid(items: list[ET.Element], level: int) -> str:
+    grid = ET.Element("Grid", Name="mesh", GridType="Uniform")
+    grid.extend(items)
+    ET.indent(grid, level=level)
+    return "  " * level + ET.tostring(grid, "unicode") + "\n"
+
+
+def _write_text(comm: MPI.Comm, path: Path, text: str) -> None:
     with together(comm):
         if comm.rank == 0:
-            root = ET.Element("Xdmf", Version="3.0")
-            ET.SubElement(root, "Domain").append(grid)
-            ET.indent(root)
-            ET.ElementTree(root).write(path, "utf-8", xml_declaration=True)
+            path.write_bytes(text.encode())

@@ -98,16 +98,71 @@ def test_a_failed_export_leaves_the_earlier_files_whole(folder):
     with pytest.raises(OSError, match="cannot write"):
         nh.write_xdmf(path / "below" / "u.xdmf", u)
 
-    # One rank finds the disk full in the middle of its write.
+    # One rank finds the disk full, as it lays the file out or in the middle of its write.
     large, limit = ramp(domain=CASE.mesh(60)), resource.getrlimit(resource.RLIMIT_FSIZE)
-    if WORLD.rank == WORLD.size - 1:
-        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limit[1]))
-    try:
-        with pytest.raises((OSError, RuntimeError)):
-            nh.write_xdmf(path, large)
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limit)
-    assert contents(folder) == before
+    for rank in (0, WORLD.size - 1):
+        if WORLD.rank == rank:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limit[1]))
+        try:
+            with pytest.raises(OSError):
+                nh.write_xdmf(path, large)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limit)
+        assert contents(folder) == before
+
+
+def slope_of(path):
+    """The one field's name, and its slope along x."""
+    read = meshio.read(path)
+    ((name, values),) = read.point_data.items()
+    return name, round(values.max() / 10, 9)
+
+
+@pytest.mark.parametrize("renames", range(3))
+def test_an_interrupted_export_leaves_the_old_one_or_the_new(tmp_path, monkeypatch, renames):
+    path, rename, done = tmp_path / "u.xdmf", Path.replace, []
+
+    def interrupted(source, target):
+        if len(done) == renames:
+            raise KeyboardInterrupt
+        done.append(rename(source, target))
+
+    nh.write_xdmf(path, ramp("pressure", 1))
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Path, "replace", interrupted)
+        nh.write_xdmf(path, ramp("heat", 2))
+    assert slope_of(path) in (("pressure", 1), ("heat", 2))
+    nh.write_xdmf(path, ramp("salt", 3))
+    assert slope_of(path) == ("salt", 3)
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["u.h5", "u.xdmf"]
+
+
+@parallel
+@pytest.mark.parametrize("names", [("scan.xdmf", "scan_2.xdmf"), ("k.xdmf", "k.xmf")])
+def test_exports_with_like_names_keep_their_own_data(folder, names):
+    if WORLD.rank == 0:
+        (folder / "scan.h5").write_text("the user's")
+    for slopes in ((1, 2), (3, 4)):
+        for name, slope in zip(names, slopes, strict=True):
+            nh.write_xdmf(folder / name, ramp(slope=slope))
+        assert [slope_of(folder / name)[1] for name in names] == list(slopes)
+        WORLD.barrier()
+
+
+@parallel
+def test_a_series_only_appends_and_a_restart_leaves_no_orphans(folder):
+    path, u = folder / "u.xdmf", ramp()
+    series = nh.TimeSeries(path)
+    series.write(0, u)
+    file = path.stat().st_ino
+    for t in range(1, 6):
+        series.write(t, u)
+    assert path.stat().st_ino == file
+    with meshio.xdmf.TimeSeriesReader(path) as reader:
+        assert reader.num_steps == 6
+    WORLD.barrier()
+    nh.TimeSeries(path).write(0, u)
+    assert sorted(contents(folder)) == ["u.00000.h5", "u.h5", "u.xdmf"]
 
 
 def write_series(path):
