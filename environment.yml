@@ -16,7 +16,7 @@ dependencies:
   - pytorch>=2.9
   - safetensors>=0.4
   - scipy>=1.13
-  - threadpoolctl>=3
+  - threadpoolctl>=3.5
   - tifffile>=2024.1.30
   - tqdm
   - pip

@@ -8,11 +8,12 @@ from . import compat
 if TYPE_CHECKING:
     from .adapter.coarse_solve import solve_coarse as solve_coarse
     from .adapter.coefficient import coefficient as coefficient
-    from .adapter.flux import flux as flux
     from .conductivity import effective_conductivity as effective_conductivity
     from .conductivity import tortuosity as tortuosity
     from .corrector import Corrector as Corrector
     from .corrector import correct as correct
+    from .derived import cell_means as cell_means
+    from .derived import flux as flux
     from .io.plots import plot as plot
     from .io.read import read_coefficient as read_coefficient
     from .io.xdmf import TimeSeries as TimeSeries
@@ -28,10 +29,11 @@ compat.find_mpi()
 _MODULES = {
     "Corrector": ".corrector",
     "TimeSeries": ".io.xdmf",
+    "cell_means": ".derived",
     "coefficient": ".adapter.coefficient",
     "correct": ".corrector",
     "effective_conductivity": ".conductivity",
-    "flux": ".adapter.flux",
+    "flux": ".derived",
     "plot": ".io.plots",
     "read_coefficient": ".io.read",
     "solve_coarse": ".adapter.coarse_solve",

@@ -103,11 +103,20 @@ def resolution(r: object) -> float:
 
 
 @functools.cache
-def memory() -> float:
-    """Return the bytes that this machine, or this container, has."""
+def memory(root: Path = Path("/")) -> float:
+    """Return the bytes that this process may use: the machine's, or its container's or job's."""
     found = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    with contextlib.suppress(OSError, ValueError):
-        found.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    groups = [""]
+    with contextlib.suppress(OSError):
+        groups += [
+            line.split(":", 2)[-1] for line in (root / "proc/self/cgroup").read_text().split()
+        ]
+    for group in map(Path, groups):
+        for folder in (group, *group.parents):
+            for version, name in ((".", "memory.max"), ("memory", "memory.limit_in_bytes")):
+                with contextlib.suppress(OSError, ValueError):
+                    limit = root / "sys/fs/cgroup" / version / str(folder).lstrip("/") / name
+                    found.append(int(limit.read_text()))
     return min(found)
 
 

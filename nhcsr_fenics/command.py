@@ -5,6 +5,7 @@ import contextlib
 import io
 import json
 import math
+import os
 import re
 import sys
 import time
@@ -190,7 +191,7 @@ def _field(A: "NDArray", args: argparse.Namespace) -> str:
     options = {"r": math.inf if exact else None, "model": args.model, "device": args.device}
     corrector = nh.Corrector(V, A, alpha, bcs=_conditions(u_h, args.flow), **options)
     u = corrector(u_h, f, args.tol)
-    nh.write_xdmf(args.output, u, nh.flux(u, A), A=A)
+    nh.write_xdmf(args.output, u, nh.flux(u), A=A)
     if args.picture:
         nh.plot(u_h, u, A=A, titles=["coarse", "corrected"], path=args.picture)
 
@@ -217,8 +218,9 @@ def _conditions(u_h: "fem.Function", flow: str | None) -> "list[fem.DirichletBC]
 
     box = bounds(u_h.function_space.mesh)
     x = u_h.function_space.tabulate_dof_coordinates()[:, : box.dim] / box.size[::-1]
-    on_side = (np.abs(x - 0.5) > 0.5 - 1e-9)[:, ["xyz".index(flow)] if flow else slice(None)]
-    return [fem.dirichletbc(u_h, on_side.any(1).nonzero()[0].astype("int32"))]
+    axes = ["xyz".index(flow)] if flow else range(box.dim)
+    sides = [np.flatnonzero(np.abs(x[:, axis] - end) < 1e-9) for axis in axes for end in (0, 1)]
+    return [fem.dirichletbc(u_h, dofs.astype(np.int32)) for dofs in sides]
 
 
 def _say(kind: str, message: object) -> None:
@@ -245,8 +247,10 @@ def main() -> int:
         from mpi4py import MPI
 
         rank = MPI.COMM_WORLD.rank
+        size = MPI.COMM_WORLD.size
     except ImportError:
         rank = 0
+        size = 1
     with contextlib.ExitStack() as stack:
         if rank:
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
@@ -258,4 +262,9 @@ def main() -> int:
         except (ValueError, TypeError, OSError, RuntimeError, ImportError) as error:
             _say("error", error)
             return 1
+        except KeyboardInterrupt:
+            _say("error", "interrupted")
+            if size > 1:  # Others may wait for this rank, so the launcher must end them.
+                os._exit(130)
+            return 130
     return 0

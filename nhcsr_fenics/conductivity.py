@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from . import checks
 from .grid.box import Box
 from .grid.grid import Grid
+from .grid.interrupts import held_back
 from .grid.parallel import agree, own_comm, shared_image, together
 from .method.choice import choose
 from .method.flows import Flows
@@ -19,6 +20,9 @@ from .network.device import Device, one_blas_thread
 from .pixel import Array
 
 __all__ = ["effective_conductivity", "tortuosity"]
+
+_SINGLE = 1e-6
+"""What a network in float32 resolves of a conductivity."""
 
 
 def effective_conductivity(
@@ -42,7 +46,8 @@ def effective_conductivity(
         r: `math.inf` for the exact solution, or the Q1 cells a pixel of a fine solve.
         periodic: Give the symmetric tensor of the image repeated without end instead.
         pixel_size: A pixel's size along x, y and z. Only the ratios matter.
-        tol: As in `correct`.
+        tol: As in `correct`. From 1e-6 down the network runs in float64 too, so that the result is
+            smooth enough in A for finite differences.
         comm: The ranks to compute on.
         device: As in `correct`.
     """
@@ -95,6 +100,7 @@ def _flows(
     agree(comm, r=r, tol=tol, pixel_size=lengths, periodic=bool(periodic))
     box = Box((0.0,) * image.ndim, tuple(np.multiply(lengths, image.shape).tolist()), image.shape)
     pixels = Grid.even(comm, image.shape, bool(periodic))
-    method = choose(pixels, image, box, r, "lifted", device, reused=False)
-    with contextlib.closing(method), one_blas_thread():
+    precise = tol is not None and tol <= _SINGLE
+    method = choose(pixels, image, box, r, "lifted", device, reused=False, precise=precise)
+    with contextlib.closing(method), one_blas_thread(), held_back(comm):
         yield Flows(method, image, box, tol)

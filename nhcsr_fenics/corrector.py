@@ -9,14 +9,18 @@ from numpy.typing import ArrayLike
 
 from . import checks
 from .adapter.nodal_values import NodalValues
+from .adapter.origins import attach
 from .adapter.output import GridOutput, SpaceOutput
-from .adapter.requirements import check_dimension, owned_values
+from .adapter.requirements import check_dimension, check_space, owned_values
 from .adapter.snapshot import Data
 from .grid.grid import Grid
+from .grid.interrupts import held_back
 from .grid.parallel import agree, check_size, shared_image, together
 from .method.base import Tolerance
 from .method.choice import Model, choose
+from .method.solution import Solution
 from .network.device import Device, one_blas_thread
+from .problem.call import Call, PointSources
 from .problem.equation import Problem
 from .problem.forms.statement import Statement
 from .problem.inferred.inference import Inference
@@ -41,6 +45,7 @@ def correct(
     model: Model = "lifted",
     V: fem.FunctionSpace | None = None,
     device: Device = None,
+    point_sources: PointSources | None = None,
 ) -> fem.Function:
     """Correct a coarse solution of -div(A grad u - G) + c u = f into a fine one. Collective.
 
@@ -64,9 +69,12 @@ def correct(
         model: "lifted", "paper", or the path of a checkpoint.
         V: A scalar Lagrange space on the same domain, to write into.
         device: Where the network runs. By default a GPU if there is one.
+        point_sources: Wells, as `{(x, y): rate}`. Each adds rate x v(x, y) to L. u_h may have been
+            solved with them or without.
 
     Returns:
-        A new Q1 Function on the fine mesh, or one in V.
+        A new Q1 Function on the fine mesh, or one in V. It owns its solution, from which `flux`,
+        `cell_means` and `replace=` take theirs.
 
     Raises:
         TypeError, ValueError: On every rank, for bad input, a term that is not supported, or a u_h
@@ -76,7 +84,7 @@ def correct(
     owned_values(u_h, "u_h")
     V_h = u_h.function_space
     with _Once(V_h, A, alpha, a=a, bcs=bcs, r=r, model=model, V=V, device=device) as corrector:
-        return corrector(u_h, f, tol, L=L, replace=replace)
+        return corrector(u_h, f, tol, L=L, replace=replace, point_sources=point_sources)
 
 
 class Corrector:
@@ -144,16 +152,22 @@ class Corrector:
         *,
         L: ufl.Form | None = None,
         replace: Replace | None = None,
+        point_sources: PointSources | None = None,
+        out: fem.Function | None = None,
     ) -> fem.Function:
-        """Correct a coarse solution. The arguments are those of `correct`."""
+        """Correct a coarse solution. The arguments are those of `correct`.
+
+        `out`, a Function in `V`, is filled and returned in place of a new one.
+        """
         with together(self._comm):
             tol = checks.tolerance(tol)
-        agree(self._comm, tol=tol)
-        with one_blas_thread():
-            problem = self._read(u_h, f, L, replace)
+            if out is not None:
+                check_space(out, self.V, "out")
+        agree(self._comm, tol=tol, out=out is None)
+        with one_blas_thread(), held_back(self._comm):
+            problem = self._read(u_h, f, L, replace, point_sources)
             solution = self._method.solve(problem, Tolerance(tol))
-        with self._method.stages("write"):
-            return self._output.write(solution.field)
+            return self._write(solution, out)
 
     def estimate_error(
         self,
@@ -162,14 +176,15 @@ class Corrector:
         *,
         L: ufl.Form | None = None,
         replace: Replace | None = None,
+        point_sources: PointSources | None = None,
     ) -> float:
         """Estimate the relative error of a call with these arguments, with no reference solve.
 
         For a finite r it is in the equation's energy norm. For r = math.inf it is the change in L2
         when every pixel is split in two along each axis.
         """
-        with one_blas_thread():
-            return self._method.estimate(self._read(u_h, f, L, replace))
+        with one_blas_thread(), held_back(self._comm):
+            return self._method.estimate(self._read(u_h, f, L, replace, point_sources))
 
     def close(self) -> None:
         """Free the solvers and their memory now, on all ranks. A later call sets them up again."""
@@ -182,11 +197,25 @@ class Corrector:
         self.close()
 
     def _read(
-        self, u_h: fem.Function, f: Data | None, L: ufl.Form | None, replace: Replace | None
+        self,
+        u_h: fem.Function,
+        f: Data | None,
+        L: ufl.Form | None,
+        replace: Replace | None,
+        point_sources: PointSources | None,
     ) -> Problem:
         agree(self._comm, f=f is None, L=L is None)
+        call = Call(u_h, f, self._L if L is None else L, [self._replace, replace], point_sources)
         with self._method.stages("read"):
-            return self._reader.read(u_h, f, self._L if L is None else L, [self._replace, replace])
+            return self._reader.read(call)
+
+    def _write(self, solution: Solution, out: fem.Function | None) -> fem.Function:
+        with self._method.stages("write"):
+            u = self._output.write(solution.field)
+            if out is not None:
+                out.x.array[:] = u.x.array
+            vars(self.V.mesh)["_nhcsr_resolution"] = solution.resolution
+            return attach(u if out is None else out, solution)
 
 
 class _Once(Corrector):

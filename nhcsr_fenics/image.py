@@ -87,6 +87,11 @@ class Image:
     def layered(self, axis: int) -> bool:
         """Tell whether the image is constant along an array axis."""
         first = self.values[:1]
+        probe = self.values[
+            tuple(slice(None) if k == axis else slice(None, None, 7) for k in range(self.ndim))
+        ]
+        if (probe != probe.take([0], axis)).any():
+            return False
         return all(
             bool((part == (part.take([0], axis) if axis else first)).all()) for part in self.parts()
         )

@@ -15,7 +15,10 @@ OPEN_MPIS_NOTICES = re.compile(r"-{74}\n(?s:.*?)-{74}\n|.*PMIX ERROR.*\n")
 
 
 def launch(*arguments, ranks=None, cwd=ROOT, timeout=120, status=0):
-    """Run `python *arguments`, under mpirun if `ranks` is given, and check its exit status."""
+    """Run `python *arguments`, under mpirun if `ranks` is given, and check its exit status.
+
+    A status of None stands for any but 0.
+    """
     # This process has started MPI, and its traces in the environment would confuse a new job.
     environment = {
         name: value
@@ -44,5 +47,6 @@ def launch(*arguments, ranks=None, cwd=ROOT, timeout=120, status=0):
             raise AssertionError(
                 f"no end after {timeout} s:\n{out[-3000:]}{errors[-3000:]}"
             ) from None
-    assert process.returncode == status, out[-6000:] + errors[-3000:]
+    as_expected = process.returncode != 0 if status is None else process.returncode == status
+    assert as_expected, out[-6000:] + errors[-3000:]
     return out, OPEN_MPIS_NOTICES.sub("", errors)

@@ -191,6 +191,37 @@ def errors(u, reference, A, size=None):
     return norms(u - reference) / norms(reference)
 
 
+def total(form):
+    compiled = fem.form(form)
+    return compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled))
+
+
+def by_cell(integrand, domain):
+    """Its integral over each cell that this rank owns."""
+    cells = fem.functionspace(domain, ("DG", 0))
+    b = fem.assemble_vector(fem.form(integrand * ufl.TestFunction(cells) * dx))
+    return b.array[: cells.dofmap.index_map.size_local]
+
+
+def largest(values, comm=MPI.COMM_WORLD):
+    return comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)
+
+
+def discharge(q, side):
+    """What a flux carries out through a side of its box."""
+    domain, (axis, end) = q.function_space.mesh, divmod(NAMES.index(side), 2)
+    n = ufl.FacetNormal(domain)
+    return total(ufl.conditional((2 * end - 1) * n[axis] > 0.5, inner(q, n), 0) * ufl.ds(degree=1))
+
+
+def cell_values(q):
+    """A vector Function at the cells' midpoints, gathered."""
+    domain = q.function_space.mesh
+    at_cells = fem.Function(fem.functionspace(domain, ("DG", 0, q.ufl_shape)))
+    at_cells.interpolate(q)
+    return gathered(at_cells)
+
+
 def pattern(s, seed=5):
     return np.random.default_rng(seed).integers(2, size=s.A.shape) * 1.0
 

@@ -63,8 +63,10 @@ def test_scales(tmp_path):
 
 
 def test_tracer(tmp_path):
-    coarse, corrected, reference = numbers("arrival time", demo("tracer", tmp_path)[0])
+    out, _ = demo("tracer", tmp_path)
+    coarse, corrected, reference = numbers("arrival time", out)
     assert corrected == pytest.approx(reference, rel=0.01) and coarse < 0.7 * reference
+    assert min(numbers("c from", out)) > -1e-6 and max(numbers("up to", out)) < 1 + 1e-6
 
 
 def test_uncertainty(tmp_path):
@@ -143,6 +145,16 @@ def test_the_command_gives_the_exact_solution_and_conductivity(tmp_path):
     )
     flux = meshio.read(tmp_path / "out.xdmf").cell_data["flux"][0]
     assert flux[:, 0].mean() == pytest.approx(10, rel=3e-3)
+
+
+def test_the_command_keeps_the_sides_of_a_thin_volume_closed(tmp_path):
+    A = np.ones((4, 16, 16))
+    A[0] = 9
+    np.save(tmp_path / "slab.npy", A)
+    command(tmp_path, "slab.npy", "--volume", "--flow", "z")
+    flux = meshio.read(tmp_path / "out.xdmf").cell_data["flux"][0]
+    in_series = 16 / (1 / A[:, 0, 0]).sum()
+    assert np.abs(flux / in_series - [0, 0, 1]).max() < 0.01
 
 
 def test_help_and_version(tmp_path):

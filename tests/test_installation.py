@@ -6,9 +6,13 @@ import re
 import numpy as np
 import pytest
 from launch import ROOT, launch
+from petsc4py import PETSc
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from nhcsr_fenics import compat
+import nhcsr_fenics as nh
+from nhcsr_fenics import checks, compat
 from nhcsr_fenics.grid.parallel import place_on_node
+from nhcsr_fenics.network.device import one_blas_thread
 
 
 @pytest.mark.parametrize(
@@ -40,6 +44,39 @@ def test_ranks_on_a_node_under_slurm():
     }
     found = [place_on_node(slurm | {"SLURM_NODEID": str(node)}) for node in range(3)]
     assert found == [(1, 4), (1, 4), (1, 3)]
+
+
+def test_a_lone_process_in_a_batch_has_the_node_to_itself():
+    assert place_on_node({"SLURM_LOCALID": "0", "SLURM_TASKS_PER_NODE": "64"}) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("membership", "file"),
+    [
+        ("0::/", "memory.max"),
+        ("0::/slurm/job_7/step_0", "slurm/job_7/memory.max"),
+        ("3:cpu:/\n5:memory:/slurm/job_7", "memory/slurm/job_7/memory.limit_in_bytes"),
+    ],
+)
+def test_the_memory_limit_of_a_container_or_a_job(tmp_path, membership, file):
+    for name, text in (("proc/self/cgroup", membership), (f"sys/fs/cgroup/{file}", "12345678\n")):
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(text)
+    assert checks.memory(tmp_path) == 12345678
+
+
+@pytest.mark.skipif(np.dtype(PETSc.IntType).itemsize > 4, reason="PETSc has 64-bit indices")
+def test_more_unknowns_than_petsc_can_index_are_refused_at_once():
+    A = np.ones((8, 8, 8))
+    with pytest.raises(ValueError, match="64-bit"):
+        nh.correct(nh.solve_coarse(A, 2), A, 2, r=170)
+
+
+def test_numpys_blas_is_found_and_held_to_one_thread():
+    with threadpool_limits(2), one_blas_thread():
+        threads = [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
+    assert set(threads) == {1}
+    assert "threadpoolctl>=3.5" in (ROOT / "setup.cfg").read_text()
 
 
 def test_dolfinx_imports_after_the_package_and_the_default_models_need_no_torch():

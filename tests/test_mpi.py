@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pytest
 from launch import ROOT, launch
 
@@ -11,6 +12,34 @@ def test_the_parallel_tests(ranks, tmp_path):
     options = ["-q", "-x", "-m", "parallel", "-p", "no:cacheprovider", f"--basetemp={tmp_path}"]
     out, _ = launch("-m", "pytest", *options, ranks=ranks, timeout=900)
     assert len(re.findall(r"\d+ passed", out)) == ranks
+
+
+def test_drawn_problems_on_five_ranks():
+    options = ["-q", "-x", "-p", "no:cacheprovider", "tests/problem/test_ranks.py"]
+    out, _ = launch("-m", "pytest", *options, ranks=5, timeout=600)
+    assert len(re.findall(r"\d+ passed", out)) == 5
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_ctrl_c_is_a_keyboard_interrupt_on_all_ranks(ranks):
+    out, _ = launch("tests/scripts/interrupted.py", ranks=ranks)
+    assert out.count("interrupted every time") == ranks
+
+
+def test_ctrl_c_ends_the_command_on_all_ranks(tmp_path):
+    np.save(tmp_path / "a.npy", np.random.default_rng(0).choice([1.0, 100], (64, 64, 64)))
+    script = """if True:
+        import os, signal, sys, threading
+        from mpi4py import MPI
+        import nhcsr_fenics.conductivity
+        from nhcsr_fenics.command import main
+        if MPI.COMM_WORLD.rank == 0:
+            threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+        sys.exit(main())
+    """
+    arguments = "a.npy", "--volume", "--conductivity"
+    out, errors = launch("-c", script, *arguments, ranks=2, cwd=tmp_path, status=None)
+    assert "interrupted" in errors and "conductivity" not in out
 
 
 def test_2200_results_can_be_kept():

@@ -17,16 +17,18 @@ from ..grid.box import Box, named_sides
 from ..grid.clusters import Clusters
 from ..grid.fields import Product
 from ..grid.grid import Grid
+from ..grid.interrupts import held_back
 from ..grid.nodal import Weighted
 from ..grid.null_space import NullSpace
 from ..grid.parallel import agree, check_size, own_comm, shared_image, summed, together
 from ..grid.piecewise import Piecewise, Rows
 from ..grid.sampling import Datum, Sampler
 from ..image import FLOOR, Image
-from ..pixel import Array, Mask
+from ..pixel import Array, Mask, unit
 from ..solver.krylov import configure_cg, factorise, solve
 from .cells import locate
 from .coefficient import as_function
+from .origins import attach
 from .snapshot import Data, Snapshot, call
 from .spaces import from_rows, grid_space, new_function
 
@@ -82,7 +84,7 @@ def solve_coarse(
     if image.porosity < 1 and source.level != 0:
         clusters = Clusters(pixels, image.values[pixels.rows.start : pixels.rows.stop] > 0)
         held = np.any([clusters.touch(numbers[name]) for name in sorted(dirichlet)], 0)
-        NullSpace.of(clusters, held).excess(source.projected(pixels.cells, 1, pixels.rows))
+        NullSpace.of(clusters, held).check(source.projected(pixels.cells, 1, pixels.rows))
 
     V = grid_space(comm, box)
     u_h = new_function(V, "u_h")
@@ -98,8 +100,9 @@ def solve_coarse(
             fixed |= on_side
     load = coarse_load(source, image, pixels, box.cells)[Grid.even(comm, box.cells).strips.nodes]
     b = from_rows(V, load * box.size.prod() / image.largest, "b")
-    _solve(u_h, image.relative(FLOOR), b.x, fixed)
-    return u_h
+    with held_back(comm):
+        _solve(u_h, image.relative(FLOOR), b.x, fixed)
+    return attach(u_h, None)
 
 
 def sampled(source: Product | Piecewise, A: Image, pixels: Grid, box: Box) -> Datum:
@@ -151,6 +154,8 @@ def _solve(u_h: fem.Function, A: Image, b: la.Vector, fixed: Mask) -> None:
             configure_cg(ksp, "nhcsr_coarse_", 1e-11)
         else:
             factorise(ksp, "nhcsr_coarse_")
-        solution = solve(ksp, b.array[:size], "the coarse solve")
+        # CG squares the load, which could leave the range of floats.
+        scale = unit(V.mesh.comm.allreduce(np.abs(b.array[:size]).max(initial=0), MPI.MAX))
+        solution = solve(ksp, b.array[:size] / scale, "the coarse solve") * scale
     np.copyto(u_h.x.array[:size], solution, where=~fixed[:size])
     u_h.x.scatter_forward()

@@ -1,22 +1,31 @@
 """The pixel image A on a mesh, integrated exactly also where pixels straddle cells."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import dolfinx
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..grid.parallel import shared_image
+from ..grid.parallel import fingerprint, shared_image
 from ..grid.piecewise import Piecewise, Readable, gauss
 from ..image import FLOOR, Image
 from ..pixel import Array, strides
 from .cells import Cells, basis_at, locate, quadrature
+from .origins import attach
 from .requirements import check_dimension
 from .simplices import monomials, simplex_moments
 from .spaces import new_function, space_on
 
-__all__ = ["as_function", "cell_means", "coefficient", "project"]
+__all__ = ["Picture", "as_function", "cell_means", "coefficient", "project"]
+
+
+class Picture(NamedTuple):
+    """The image that a `coefficient` was made from. A volume is not copied, so may have changed."""
+
+    image: Image
+    fingerprint: object
 
 
 def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fem.Function:
@@ -24,7 +33,8 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
 
     The Function is A itself where each cell lies in one pixel. Otherwise it is the cellwise L2
     projection of A, whose point values can overshoot: plot A, not this. A zero counts as 1e-10 of
-    the largest value, so that the matrix is not singular. Collective.
+    the largest value, so that the matrix is not singular. Wherever it stands in the forms,
+    `correct` takes the image in its place. Collective.
 
     Args:
         mesh: A rectangle or a box in equal cells. The image covers it.
@@ -37,7 +47,8 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
     if degree not in (1, 2):
         raise ValueError(f"degree must be 1 or 2, not {degree!r}")
     floor = FLOOR * image.largest
-    return as_function(cells, image.mapped(lambda a: np.where(a > 0, a, floor)), degree)
+    a = as_function(cells, image.mapped(lambda a: np.where(a > 0, a, floor)), degree)
+    return attach(a, Picture(image, fingerprint(image)))
 
 
 def as_function(cells: Cells, A: Image, degree: int) -> fem.Function:

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from .. import checks
 from ..grid.box import edge
 from ..grid.parallel import agree, summed, together
+from ..grid.points import Points
 from ..pixel import Array, Mask, strides
 from .cells import basis_at, locate, quadrature
-from .requirements import check_scalar, owned_values
+from .requirements import check_scalar, is_twin, owned_values
 
 __all__ = ["NodalValues"]
 
@@ -122,15 +123,30 @@ class NodalValues:
             lattice = np.where(np.isnan(values), lattice, values)
         return ~np.isnan(lattice), np.nan_to_num(lattice)
 
+    def point_load(self, points: Points) -> Array:
+        """Test point sources with each basis function, on the lattice. Collective."""
+        cells = self.cells
+        found = np.zeros((len(points.x), 1))
+        parts = []
+        for k, x in enumerate(points.x * self.box.cells):
+            near = np.flatnonzero(
+                (np.abs(x - cells.bricks[: cells.owned] - 0.5) < 0.5 + 1e-9).all(1)
+            )
+            for cell in near:
+                first, *ends = cells.shapes[cells.shape[cell]]
+                at = (x - cells.bricks[cell] - first) @ np.linalg.inv(ends - first)
+                if at.min() > -1e-9 and (cells.per_brick == 1 or at.sum() < 1 + 1e-9):
+                    parts.append((k, self.cell_nodes[cell], basis_at(self.element, at[None])[0]))
+                    found[k] += 1
+        found = summed(self.comm, found)
+        load = np.zeros(self.shape)
+        for k, nodes, basis in parts:
+            load.ravel()[nodes] += points.rates[k] * basis / found[k]
+        return summed(self.comm, load)
+
     def is_ours(self, space: Any) -> bool:
         """Tell whether a space, or its C++ object, is this one or its twin."""
-        ours = self._space
-        other = getattr(space, "_cpp_object", space)
-        return other is ours or (
-            other.mesh is ours.mesh
-            and other.element == ours.element
-            and np.array_equal(other.dofmap.map(), ours.dofmap.map())
-        )
+        return is_twin(space, self._space)
 
     def _spread(self, owned: NDArray) -> Array:
         lattice = np.zeros(self.shape)

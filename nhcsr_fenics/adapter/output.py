@@ -11,7 +11,6 @@ from ..grid.grid import Grid
 from ..grid.interpolation import resampled
 from ..grid.nodal import NodalField
 from .cells import bounds
-from .pixel_means import remember
 from .requirements import check_ranks, check_scalar
 from .spaces import from_rows, grid_space, new_function
 
@@ -26,12 +25,11 @@ class GridOutput:
         self._grid = Grid.even(comm, box.cells)
 
     def write(self, field: NodalField) -> fem.Function:
-        u = from_rows(self.V, resampled(field.values, field.grid, self._grid), "u")
-        return remember(u, field.means)
+        return from_rows(self.V, resampled(field.values, field.grid, self._grid), "u")
 
 
 class SpaceOutput:
-    """Writes fields of one grid into a user's space, by asking each point's owner. Collective."""
+    """Writes into a user's space, by asking the owner of each point on a grid. Collective."""
 
     def __init__(self, V: fem.FunctionSpace, box: Box, grid: Grid) -> None:
         comm = grid.comm
@@ -56,15 +54,19 @@ class SpaceOutput:
         questions = np.ascontiguousarray(at[self._order])
         comm.Alltoallv((questions, box.dim * self._asked), (self._at, box.dim * self._answered))
         self._at[:, 0] -= grid.rows.start
+        self._cells = grid.cells
 
     def write(self, field: NodalField) -> fem.Function:
         grid = field.grid
         grid.exchange(field.values)
         own = field.values[grid.covered]
-        answers = ndimage.map_coordinates(own, self._at.T, order=1, mode="nearest")
+        at = self._at * np.floor_divide(
+            grid.cells, self._cells
+        )  # The field's may divide that grid.
+        answers = ndimage.map_coordinates(own, at.T, order=1, mode="nearest")
         received = np.empty(len(self._order))
         grid.comm.Alltoallv((answers, self._answered), (received, self._asked))
         u = new_function(self.V, "u")
         u.x.array[self._order] = received
         u.x.scatter_forward()
-        return remember(u, field.means)
+        return u

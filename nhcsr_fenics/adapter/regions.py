@@ -10,7 +10,7 @@ import numpy as np
 from ..grid.fields import CellField
 from .nodal_values import NodalValues
 
-__all__ = ["Regions"]
+__all__ = ["Regions", "check_tags"]
 
 Region = tuple[Any, tuple[int, ...]] | None
 """A measure's tags and the numbers chosen of them. None is everywhere."""
@@ -31,6 +31,15 @@ class Regions:
             return []
         inside = np.isin(np.arange(self._cells.owned), _entities(region))
         return [self._cells.field(self._element, 1.0 * inside[:, None])]
+
+    def memberships(self, regions: list[Region]) -> np.ndarray:
+        """Tabulate `[region, part]`: which lie over each part that they cut the mesh into."""
+        owned = np.arange(self._cells.owned)
+        inside = [
+            owned >= 0 if each is None else np.isin(owned, _entities(each)) for each in regions
+        ]
+        parts = np.unique(np.reshape(inside, (len(regions), len(owned))), axis=1)
+        return np.concatenate(self._cells.comm.allgather(parts), axis=1)
 
     def facets(self, region: Region, side: int) -> list[CellField] | None:
         """Return those for an integral over a side, or None if the region is not on it."""
@@ -62,6 +71,11 @@ class Regions:
         if count == total:
             return []
         return [cells.field(self._element, 1.0 * inside[:, None], on_side.any(1))]
+
+
+def check_tags(regions: list[Region]) -> None:
+    for region in filter(None, regions):
+        _entities(region)
 
 
 def _entities(region: tuple[Any, tuple[int, ...]]) -> np.ndarray:

@@ -1,12 +1,23 @@
 """What the user's meshes, spaces and Functions must be, each refused by its name otherwise."""
 
+from typing import Any
+
 from mpi4py import MPI
 
 import dolfinx
+import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-__all__ = ["check_dimension", "check_mesh", "check_ranks", "check_scalar", "owned_values"]
+__all__ = [
+    "check_dimension",
+    "check_mesh",
+    "check_ranks",
+    "check_scalar",
+    "check_space",
+    "is_twin",
+    "owned_values",
+]
 
 
 def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
@@ -55,6 +66,23 @@ def owned_values(u: fem.Function, name: str) -> NDArray:
 def check_dimension(mesh: dolfinx.mesh.Mesh, dim: int) -> None:
     if mesh.topology.dim != dim:
         raise ValueError(f"A is {dim}D, but the mesh is {mesh.topology.dim}D")
+
+
+def is_twin(first: Any, second: Any) -> bool:
+    """Tell whether two spaces, or their C++ objects, have the same dofs on this rank."""
+    first, second = (getattr(each, "_cpp_object", each) for each in (first, second))
+    return first is second or (
+        first.mesh is second.mesh
+        and first.element == second.element
+        and first.dofmap.bs == second.dofmap.bs
+        and np.array_equal(first.dofmap.map(), second.dofmap.map())
+    )
+
+
+def check_space(u: fem.Function, V: fem.FunctionSpace, name: str) -> None:
+    owned_values(u, name)
+    if not is_twin(u.function_space, V):
+        raise ValueError(f"{name} must be a Function in the Corrector's space V")
 
 
 def check_ranks(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm, name: str) -> None:

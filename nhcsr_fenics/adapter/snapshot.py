@@ -13,17 +13,19 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..grid.box import Box
-from ..grid.fields import Analytic, Field, Formula, Interpolant, Product
+from ..grid.fields import Analytic, CellField, Field, Formula, Interpolant, Product
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
-from ..grid.parallel import agree, together
+from ..grid.parallel import agree, fingerprint, together
 from ..grid.piecewise import Piecewise
+from ..grid.points import Points
 from ..grid.sampling import Sampler
 from ..image import Image
 from ..pixel import Array
-from .cells import locate
+from .cells import bounds, locate
+from .coefficient import Picture
 from .expressions import Expr, Leaf, lowered, translated
-from .pixel_means import recall
+from .origins import made_from, match
 from .requirements import check_mesh, check_ranks, owned_values
 from .spaces import box_of, by_rows, up_to_date
 
@@ -92,6 +94,36 @@ class Snapshot:
         k = 5 - A.ndim
         return Piecewise.of_rows(grid, Sampler(A, self._box, grid).gauss_values(field, k, "f"), k)
 
+    def points(self, sources: Mapping[Sequence[float], float] | None, unit: float) -> Points | None:
+        """Read what `point_sources=` stands for, with the rates in that unit."""
+        box = self._box
+        with together(self._comm):
+            if not isinstance(sources or {}, Mapping):
+                raise TypeError(
+                    "point_sources must be a dict from points to rates, as {(0.3, 0.4): 2}"
+                )
+            places = list(sources or {})
+            if any(np.shape(place) not in ((box.dim,), (3,)) for place in places):
+                raise ValueError(
+                    f"point_sources must have points with {box.dim} coordinates as keys"
+                )
+            x = checks.real_array([place[: box.dim][::-1] for place in places], "point_sources")
+            rates = checks.real_array(list((sources or {}).values()), "point_sources")
+            if rates.ndim != 1:
+                raise ValueError("point_sources must have one number as each point's rate")
+        agree(self._comm, point_sources=np.append(x, rates))
+        if not places:
+            return None
+        x = (x - box.low) / box.size
+        points = Points(x.clip(0, 1), rates * unit / box.size.prod())
+        for wrong, cause in (
+            ((np.abs(x - points.x) > 1e-6).any(1), f"outside the domain {box.extent}"),
+            (~points.conduct(self._A), "where A is zero"),
+        ):
+            if wrong.any():
+                raise ValueError(f"point_sources has the point {places[wrong.argmax()]} {cause}")
+        return points
+
     def product(
         self, factor: float, factors: Sequence[Expr | Field], name: str, side: int | None = None
     ) -> Product:
@@ -128,15 +160,19 @@ class Snapshot:
         if not isinstance(terminal, fem.Function) or len(derivatives) > 1:
             what = "a second derivative" if derivatives else type(terminal).__name__
             raise ValueError(f"{name} holds {what}, which has no meaning on the fine grid")
-        if derivatives and isinstance(self._replace.get(terminal), Piecewise):
-            raise ValueError(
-                f"{name} holds the gradient of A, which is not supported: integrate it by parts"
-            )
         field = self.field(terminal, component, name)
-        if derivatives:
-            return Interpolant(field, self._name(terminal, name), box.dim - 1 - derivatives[0])
+        if derivatives and isinstance(field, Piecewise) and isinstance(field.values, Image):
+            raise ValueError(
+                f"{name} holds the gradient of A or of another image, which is not supported: "
+                "integrate it by parts"
+            )
         element = terminal.ufl_element()
         linear = element.degree == 1 and not (element.discontinuous or element.is_quadrature)
+        if derivatives:
+            axis = box.dim - 1 - derivatives[0]
+            if isinstance(field, CellField) or (isinstance(field, Analytic) and not linear):
+                return field.derivative(axis, box.size[axis])
+            return Interpolant(field, self._name(terminal, name), axis)
         if linear and isinstance(field, Analytic | Formula):
             # A script on the fine mesh would interpolate it too.
             return Interpolant(field, self._name(terminal, name))
@@ -152,7 +188,7 @@ class Snapshot:
         if isinstance(data, Expr) and data.ufl_shape != shape:
             raise ValueError(f"{name} must have the value shape {shape}, not {data.ufl_shape}")
         if isinstance(data, fem.Function):
-            return self._function(data, index, name)
+            return self._function(data, component, name)
         if isinstance(data, Expr):
             # Its own Functions stand for themselves, or one could be replaced without end.
             expression = lowered(data[component] if shape else data)
@@ -172,7 +208,7 @@ class Snapshot:
         agree(self._comm, **{name: values})
         return Piecewise(np.array(values[component], ndmin=box.dim, copy=None))
 
-    def _function(self, u: fem.Function, index: int, name: str) -> Field:
+    def _function(self, u: fem.Function, component: tuple[int, ...], name: str) -> Field:
         V = u.function_space
         check_mesh(V.mesh)
         check_ranks(V.mesh, self._comm, name)
@@ -186,14 +222,41 @@ class Snapshot:
             owned = owned_values(u, name)
             if not np.isfinite(owned.sum()):
                 checks.real_array(owned, name)
+        if (known := self._known(u, name)) is not None:
+            return known
         if box := box_of(V):
             self._check_place(box, name)
             grid = Grid.even(self._comm, box.cells)
-            return NodalField(grid, grid.field(by_rows(u)), recall(u))
+            return NodalField(grid, grid.field(by_rows(u)))
         cells = locate(V.mesh)
         self._check_place(cells.box, name)
+        index = int(np.ravel_multi_index(component, u.ufl_shape)) if component else 0
+        if element.is_symmetric:  # It keeps the lower triangle, row by row.
+            index = max(component) * (max(component) + 1) // 2 + min(component)
         values = up_to_date(u)[index :: V.dofmap.bs]
         return cells.field(V.element.basix_element, values[V.dofmap.list[: cells.owned]])
+
+    def _known(self, u: fem.Function, name: str) -> Field | None:
+        """Read a result's solution, or a coefficient's image."""
+        found = match(u)
+        if found is None:
+            origin = made_from(u)
+            if origin and hasattr(origin.source, "field") and origin.source.field.means is not None:
+                checks.warn(
+                    f"{name} is a result of r=math.inf whose values have been changed, so only its "
+                    "nodal values are used, which do not hold its mass at corners between pixels"
+                )
+            return None
+        source, factor, shift = found
+        self._check_place(bounds(u.function_space.mesh)._replace(cells=self._box.cells), name)
+        if not isinstance(source, Picture):
+            return source.field.scaled(factor, shift)
+        if self._comm.allreduce(fingerprint(source.image) != source.fingerprint):
+            raise ValueError(
+                f"the array that '{u.name}' in {name} was made from has changed since: pass "
+                "nh.coefficient a copy"
+            )
+        return Piecewise(source.image.mapped(lambda a: factor * a + shift))
 
     def _check_place(self, box: Box, name: str) -> None:
         if not box.covers_same(self._box):

@@ -3,6 +3,8 @@
 import collections
 import math
 import weakref
+from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 
@@ -17,7 +19,16 @@ from ..grid.box import Box
 from ..grid.strips import Strips
 from ..pixel import along, corners
 
-__all__ = ["box_of", "by_rows", "from_rows", "grid_space", "new_function", "space_on", "up_to_date"]
+__all__ = [
+    "box_of",
+    "by_rows",
+    "from_rows",
+    "grid_space",
+    "kept",
+    "new_function",
+    "space_on",
+    "up_to_date",
+]
 
 _spaces: "weakref.WeakValueDictionary[object, fem.FunctionSpace]" = weakref.WeakValueDictionary()
 _recent: collections.OrderedDict[object, fem.FunctionSpace] = collections.OrderedDict()
@@ -47,7 +58,7 @@ def box_of(V: fem.FunctionSpace) -> Box | None:
     """Return the box of a Q1 space on a mesh from `grid_space`, unless it has moved. Collective."""
     box, ours = vars(V.mesh).get("_nhcsr_grid", (None, None))
     same = ours is not None and V._cpp_object.element == ours.element and not V.component()
-    same = same and _sample(V.mesh) == vars(V.mesh)["_nhcsr_sample"]
+    same = same and V.dofmap.bs == 1 and _sample(V.mesh) == vars(V.mesh)["_nhcsr_sample"]
     return box if V.mesh.comm.allreduce(same, MPI.LAND) else None
 
 
@@ -85,6 +96,15 @@ def space_on(
     V = fem.FunctionSpace(mesh, element, cpp_space)
     vars(V)["_nhcsr_zeros"] = zeros
     return V
+
+
+def kept(mesh: dolfinx.mesh.Mesh, name: str, key: object, make: Callable[[], Any]) -> Any:
+    """Return what `make` last gave for a mesh, unless it moved or the key is new. Collective."""
+    notes = vars(mesh).setdefault("_nhcsr_kept", {})
+    key = key, _sample(mesh)
+    if mesh.comm.allreduce(name not in notes or notes[name][0] != key):
+        notes[name] = key, make()
+    return notes[name][1]
 
 
 def new_function(V: fem.FunctionSpace, name: str) -> fem.Function:

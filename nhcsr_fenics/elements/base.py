@@ -45,7 +45,7 @@ class Layout(NamedTuple):
     def of(cls, samples: Samples, split: tuple[int, ...]) -> "Layout":
         cells = np.multiply(samples.A.shape, split)
         r = tuple((samples.grid.cells // cells).tolist())
-        lengths = relative_lengths(samples.problem.box.size / cells)
+        lengths = relative_lengths(samples.box.size / cells)
         return cls(samples.A, split, r, lengths, tuple(trace.whole for trace in samples.traces))
 
     @property
@@ -61,11 +61,13 @@ class Load(NamedTuple):
         nodal: As a field. None for zero.
         source: `[*cells]`: each cell's integral of f, if the elements need it.
         slopes: `[axis, *cells]`: likewise, the rise of u across a cell that G causes with no flux.
+        excess: `[*cells]`: what has been taken off to balance the floating clusters.
     """
 
     nodal: Array | None
     source: Array | None = None
     slopes: Array | None = None
+    excess: Array | None = None
 
 
 class Elements(abc.ABC):
@@ -79,6 +81,11 @@ class Elements(abc.ABC):
     @abc.abstractmethod
     def diffusion(self) -> CellMatrices:
         """The matrices of -div(A grad u)."""
+
+    @property
+    @abc.abstractmethod
+    def conductivity(self) -> Array:
+        """A, for each class of `diffusion`."""
 
     @abc.abstractmethod
     def matrices(self, operator: "Operator") -> tuple[CellMatrices, Array | None]:
@@ -94,6 +101,20 @@ class Elements(abc.ABC):
     ) -> tuple[NodalField, Mask | None]:
         """Return u on the reference grid, and where it is defined if that is not everywhere."""
 
+    @abc.abstractmethod
+    def inflows(
+        self, samples: Samples, operator: "Operator", load: Load, u: Array
+    ) -> tuple[Array, Array]:
+        """Return K u - b as `[*cells, corner]`, without the sides' terms, and the sources."""
+
+    @abc.abstractmethod
+    def robin_loss(self, h: Array, u: Array) -> Array:
+        """Apply `h[*faces, Gauss point]` to `u[*faces, corner]`, as the operator does."""
+
+    def close(self) -> None:
+        """Let go of what a solution does not need. They cannot be set up or decoded again."""
+        vars(self).pop("clusters", None)
+
     def fit(self, layout: Layout) -> bool:
         """Tell whether these are the elements of that layout too."""
         return layout._replace(dirichlet=()) == self.layout._replace(dirichlet=())
@@ -105,6 +126,16 @@ class Elements(abc.ABC):
     @functools.cached_property
     def clusters(self) -> Clusters:
         return Clusters(self.grid, self.diffusion.classes > 0)
+
+    def sources(self, samples: Samples) -> Array | None:
+        """Integrate f over each cell, with the point sources. None for zero."""
+        values = self.integrals(samples.source)
+        if samples.points is not None:
+            if values is None:
+                values = np.zeros(self.grid.own_cells)
+            cells, _, rates = samples.points.in_cells(self.grid, samples.A)
+            np.add.at(values, cells, rates * self.grid.unit)
+        return values
 
     def integrals(self, terms: Sequence[Datum]) -> Array | None:
         """Integrate a sum over each cell that conducts. None for zero."""

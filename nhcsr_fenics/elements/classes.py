@@ -40,11 +40,11 @@ class ElementClasses:
         return self._look_up(keys, block.ravel()[centre:], starts, lines_out) + centre
 
     def of_columns(self, *rows: NDArray) -> tuple[NDArray[np.int64], Index]:
-        """Sort columns of four-byte values. Return one of each new class, and each one's class."""
+        """Sort columns of some arrays. Return one of each new class, and each one's class."""
         count = rows[0].shape[1]
         keys = np.zeros(count, np.uint64)
         for part in rows:
-            _absorb(part.view(np.uint32), keys)
+            _absorb(part.view(f"u{part.itemsize}"), keys)
         starts = np.arange(0, count, _LINE)
         classes = np.empty((len(starts), _LINE), np.uint32)
         keys = np.append(keys, np.full(classes.size - count, keys[-1]))

@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..jit import jit
-from ..pixel import Array, Single, corners, pairs
+from ..pixel import Array, Single, along, corners, pairs
 from ..problem.samples import Samples
 from ..solver.cell_matrices import CellMatrices
 from .base import Elements, Load
-from .integrals import add_on_sides
+from .integrals import add_on_sides, hats
 from .operator import Operator
 
 __all__ = ["LearnedElements"]
@@ -24,12 +24,17 @@ class LearnedElements(Elements):
     """
 
     _diffusion: CellMatrices
+    _conductivity: Array
     weights: Single
     bubble: Single
 
     @property
     def diffusion(self) -> CellMatrices:
         return self._diffusion
+
+    @property
+    def conductivity(self) -> Array:
+        return self._conductivity
 
     def matrices(self, operator: Operator) -> tuple[CellMatrices, Array | None]:
         if operator.uptake is None:
@@ -48,7 +53,7 @@ class LearnedElements(Elements):
 
     def load(self, samples: Samples, operator: Operator, excess: Array | None) -> Load:
         grid = self.grid
-        source = self.integrals(samples.source)
+        source = self.sources(samples)
         if excess is not None:
             source = -excess if source is None else source - excess
         if source is None and not samples.drive and not any(samples.inflow):
@@ -56,15 +61,22 @@ class LearnedElements(Elements):
         load = Load(None, source, self._slopes(samples))
         b = self._to_corners(operator, self.net_source(operator, load, None))
         if load.slopes is not None:
-            rises = np.tensordot(corners(grid.dim), load.slopes, 1)
-            pushed = np.zeros(rises.shape)
-            _, classes, conductance = operator.diffusion
-            for pair, (first, second) in enumerate(pairs(grid.dim)):
-                flow = conductance[classes, pair] * (rises[first] - rises[second])
-                pushed[first] += flow
-                pushed[second] -= flow
-            b += grid.assemble(pushed)
+            b -= grid.assemble(
+                np.moveaxis(operator.diffusion.inflows(grid.field(), load.slopes), -1, 0)
+            )
         return load._replace(nodal=add_on_sides(samples.inflow, grid, samples.A, b))
+
+    def inflows(
+        self, samples: Samples, operator: Operator, load: Load, u: Array
+    ) -> tuple[Array, Array]:
+        at_corners = operator.diffusion.inflows(u, load.slopes)
+        source = self.net_source(operator, load, u)
+        if source.any():
+            at_corners -= self.weights[operator.diffusion.classes] * source[..., None]
+        return at_corners, source
+
+    def robin_loss(self, h: Array, u: Array) -> Array:
+        return h @ hats(self.grid.dim - 1) * u
 
     def net_source(self, operator: Operator, load: Load, u: Array | None) -> Array:
         """Integrate f - c u over each cell, for the nodal values u or for zeros."""
@@ -82,16 +94,21 @@ class LearnedElements(Elements):
         return (source - operator.uptake * means) / (1 + operator.uptake * self.bubble[classes])
 
     def _slopes(self, samples: Samples) -> Array | None:
-        if not samples.drive:
+        if not samples.drive and samples.points is None:
             return None
         grid = self.grid
         A = samples.A.around(self.layout.split, grid.rows, 0)
-        slopes = np.zeros((grid.dim, *grid.own_cells))
+        moments = np.zeros((grid.dim, *grid.own_cells))
         for axis, terms in enumerate(samples.drive):
             if (G := self.integrals(terms)) is not None:
-                G *= grid.cells[axis] * self.layout.lengths[axis] ** 2
-                np.divide(G, A, out=slopes[axis], where=A > 0)
-        return slopes
+                moments[axis] = G * grid.cells[axis]
+        if samples.points is not None:
+            # A point is a source spread over its cell, plus the dipole that moves it off centre.
+            cells, t, rates = samples.points.in_cells(grid, samples.A)
+            for moment, lever in zip(moments, (t - 0.5).T, strict=True):
+                np.add.at(moment, cells, lever * rates * grid.unit)
+        moments *= along(np.square(self.layout.lengths), 0, moments.ndim)
+        return np.divide(moments, A, out=np.zeros(moments.shape), where=A > 0)
 
     def _to_corners(self, operator: Operator, values: Array) -> Array:
         b = self.grid.field()

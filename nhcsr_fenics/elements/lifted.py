@@ -52,6 +52,7 @@ class LiftedElements(LearnedElements):
         tables = [np.zeros(shape, np.float32) for shape in ((count, 6), (count, 4), count)]
         conductance, self.weights, self.bubble = tables
         self._diffusion = CellMatrices(grid, classes, conductance)
+        self._conductivity = np.append(0, layout.A[rows.start : rows.stop])
         # A source raises a pixel's mean by the first with its edges held, and by the second if not.
         held = np.trapezoid(np.trapezoid(self._basis[..., 0])) / math.prod(layout.r)
         bubbles = held, (1 - 1 / math.prod(layout.r)) / 12
@@ -72,6 +73,10 @@ class LiftedElements(LearnedElements):
             )
             self._tiles.append((start, stop, np.ascontiguousarray(edges)))
             tick()
+
+    def close(self) -> None:
+        super().close()
+        self._tiles.clear()
 
     def fit(self, layout: Layout) -> bool:
         return layout == self.layout

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 
 import numpy as np
 
@@ -84,7 +83,7 @@ def discretise(samples: Samples, elements: Elements) -> tuple[Operator, Load]:
     """Put a problem on some elements. A source that has no steady state is refused. Collective."""
     operator = Operator(samples, elements)
     porous = samples.A.porosity < 1
-    through = samples.problem.through
+    through = samples.through
     excess = None
     if porous and operator.grid.periodic:
         operator.active = elements.clusters.spread(elements.clusters.wraps.any(1))
@@ -101,7 +100,7 @@ def _balance(samples: Samples, operator: Operator) -> Array | None:
     clusters = operator.elements.clusters
     null_space = NullSpace.of(clusters, clusters.total(_held_cells(operator)) > 0)
     load = _cell_loads(samples, operator.elements)
-    excess = null_space.excess(load)
+    null_space.check(load)
     if samples.A.porosity < 1:
         idle = null_space.floating & (clusters.total(np.abs(load)) == 0) & (not samples.drive)
         idle[0] = True
@@ -110,30 +109,29 @@ def _balance(samples: Samples, operator: Operator) -> Array | None:
     if not null_space.floating.any():
         return None
     operator.null_space = null_space
-    return excess
+    return null_space.means(load)
 
 
 def _held_cells(operator: Operator) -> Mask:
     """Mark the cells that have a reaction, or a corner with a Dirichlet or Robin condition."""
     grid = operator.grid
-    holding = grid.field() if operator.robin is None else operator.robin.copy()
-    holding.ravel()[operator.dirichlet.owned(grid)] = 1
-    grid.exchange(holding)
+    holding = operator.dirichlet.field(grid)
+    if operator.robin is not None:
+        holding |= operator.robin > 0
+        grid.exchange(holding)
     held = np.zeros(grid.own_cells, bool) if operator.uptake is None else operator.uptake > 0
     for corner in corners(grid.dim):
-        held |= holding[grid.at(corner)] > 0
+        held |= holding[grid.at(corner)]
     return held
 
 
 def _cell_loads(samples: Samples, elements: Elements) -> Array:
     """Add up what the source and the inflows bring each cell."""
     grid = elements.grid
-    load = elements.integrals(samples.source)
+    load = elements.sources(samples)
     if load is None:
         load = np.zeros(grid.own_cells)
     for side, terms in enumerate(samples.inflow):
         if terms and grid.touches(side):
-            inflow = integrals.on_conductors(terms, side, grid, samples.A)
-            means = inflow.projected(inflow.cells, 1, grid.rows if side > 1 else None)
-            load[edge(side)] += means * grid.unit / math.prod(inflow.cells)
+            load[edge(side)] += integrals.on_faces(terms, side, grid, samples.A).mean(-1)
     return load

@@ -2,17 +2,17 @@
 
 import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..grid.nodal import NodalField
-from ..grid.piecewise import gauss
 from ..pixel import Array, Mask, conductances, corners, pairs, strides
 from ..problem.samples import Samples
 from ..solver.cell_matrices import CellMatrices
 from ..solver.reference import Mass
 from .base import Elements, Load
-from .integrals import add_on_sides, means, on_conductors
+from .integrals import add_on_sides, by_cell, hats, means, on_faces
 from .operator import Operator
 
 __all__ = ["Q1Elements"]
@@ -20,15 +20,16 @@ __all__ = ["Q1Elements"]
 
 class Q1Elements(Elements):
     @functools.cached_property
+    def conductivity(self) -> Array:
+        return np.union1d(self._pixels(), [0])
+
+    @functools.cached_property
     def diffusion(self) -> CellMatrices:
-        A, split, _, lengths, _ = self.layout
-        rows = self.grid.rows
-        pixels = A[rows.start // split[0] : rows.stop // split[0]]
-        values = np.union1d(pixels, [0])
-        classes = np.searchsorted(values, pixels).astype(np.uint32)
-        for axis, count in enumerate(split):
+        classes = np.searchsorted(self.conductivity, self._pixels()).astype(np.uint32)
+        for axis, count in enumerate(self.layout.split):
             classes = np.repeat(classes, count, axis)
-        return CellMatrices(self.grid, classes, np.outer(values, conductances(lengths)))
+        table = np.outer(self.conductivity, conductances(self.layout.lengths))
+        return CellMatrices(self.grid, classes, table)
 
     def matrices(self, operator: Operator) -> tuple[CellMatrices, Array | None]:
         mass = self.mass(operator)
@@ -49,19 +50,16 @@ class Q1Elements(Elements):
         absent = np.zeros(grid.own_cells, np.uint32)
         links = CellMatrices(grid, absent, np.zeros((1, len(pairs(dim)))))
         if (c := means(operator.reaction, grid, 2)) is not None:
-            c = _by_cell(c * grid.unit, operator.active)
-            sink = self._assembled(c @ _hats(dim))
-            links = links.plus(np.arange(absent.size), _links(c, dim) / math.prod(grid.cells))
+            c = self._scaled(c, operator)
+            sink = self._assembled(c @ hats(dim))
+            links = links.plus(np.arange(absent.size), _links(c, dim))
         for side, terms in enumerate(operator.transfer):
             if terms and grid.touches(side):
                 axis, end = divmod(side, 2)
-                datum = on_conductors(terms, side, grid, A)
-                h = _by_cell(np.asarray(datum.values))
-                if axis:
-                    h = h[grid.rows.start : grid.rows.stop]
+                h = on_faces(terms, side, grid, A)
                 on_side = (corners(dim)[pairs(dim), axis] == end).all(1)
                 added = np.zeros((h[..., 0].size, len(on_side)))
-                added[:, on_side] = _links(h, dim - 1) * grid.unit / math.prod(datum.cells)
+                added[:, on_side] = _links(h, dim - 1)
                 at = np.indices(h.shape[:-1]).reshape(dim - 1, -1)
                 at = np.insert(at, axis, end * (grid.own_cells[axis] - 1), 0)
                 links = links.plus(strides(grid.own_cells) @ at, added)
@@ -69,26 +67,32 @@ class Q1Elements(Elements):
 
     def load(self, samples: Samples, operator: Operator, excess: Array | None) -> Load:
         grid = self.grid
-        hats = _hats(grid.dim)
         b = grid.field()
-        if operator.active is None:
+        if operator.active is None:  # This way takes no array of Gauss values.
             for term in samples.source:
                 if term.level != 0:
                     term.add_load(grid, b)
             grid.fold(b)
-        elif (f := means(samples.source, grid, 2)) is not None:
-            b = self._assembled(_by_cell(f, operator.active) @ hats)
-        for axis, terms in enumerate(samples.drive):
-            if (G := means(terms, grid, 2)) is not None:
-                # Along its own axis, a hat's slope is its mean over both points, times 2 or -2.
-                flipped = hats[np.arange(len(hats)) ^ 2 ** (grid.dim - 1 - axis)]
-                slopes = (hats + flipped) * (2 * corners(grid.dim)[:, axis] - 1) * grid.cells[axis]
-                b += self._assembled(_by_cell(G, operator.active) @ slopes)
-        if grid.unit != 1:
-            b *= grid.unit
-        if excess is not None:
-            b -= grid.assemble(excess / len(hats))
-        return Load(add_on_sides(samples.inflow, grid, samples.A, b))
+            if grid.unit != 1:
+                b *= grid.unit
+        for part in self._loads(samples, operator, excess, operator.active is not None):
+            b += self._assembled(part)
+        return Load(add_on_sides(samples.inflow, grid, samples.A, b), excess=excess)
+
+    def inflows(
+        self, samples: Samples, operator: Operator, load: Load, u: Array
+    ) -> tuple[Array, Array]:
+        grid = self.grid
+        b = np.zeros((*grid.own_cells, 2**grid.dim))
+        for part in self._loads(samples, operator, load.excess, with_source=True):
+            b += part
+        if (c := means(operator.reaction, grid, 2)) is not None:
+            at_corners = np.stack([u[grid.at(corner)] for corner in corners(grid.dim)], -1)
+            b -= _mass_times(self._scaled(c, operator), at_corners, grid.dim)
+        return operator.diffusion.inflows(u) - b, b.sum(-1)
+
+    def robin_loss(self, h: Array, u: Array) -> Array:
+        return _mass_times(h, u, self.grid.dim - 1)
 
     def decode(
         self, samples: Samples, operator: Operator, load: Load, u: Array
@@ -97,27 +101,48 @@ class Q1Elements(Elements):
         samples.prescribe(u, self.grid, defined)
         return NodalField(self.grid, u), defined
 
+    def _loads(
+        self, samples: Samples, operator: Operator, excess: Array | None, with_source: bool
+    ) -> Iterator[Array]:
+        """Yield the parts of the cells' loads, each as `[*cells, corner]`."""
+        grid = self.grid
+        bits = corners(grid.dim)
+        table = hats(grid.dim)
+        if with_source and (f := means(samples.source, grid, 2)) is not None:
+            yield self._scaled(f, operator) @ table
+        for axis, terms in enumerate(samples.drive):
+            if (G := means(terms, grid, 2)) is not None:
+                # Along its own axis, a hat's slope is its mean over both points, times 2 or -2.
+                flipped = table[np.arange(len(bits)) ^ 2 ** (grid.dim - 1 - axis)]
+                slopes = (table + flipped) * (2 * bits[:, axis] - 1) * grid.cells[axis]
+                yield self._scaled(G, operator) @ slopes
+        if samples.points is not None:
+            cells, t, rates = samples.points.in_cells(grid, samples.A)
+            at_points = np.where(bits, t[:, None], 1 - t[:, None]).prod(-1)
+            part = np.zeros((*grid.own_cells, len(bits)))
+            np.add.at(part, cells, at_points * rates[:, None] * grid.unit)
+            yield part
+        if excess is not None:
+            yield -excess[..., None] / len(bits)
+
+    def _pixels(self) -> Array:
+        count = self.layout.split[0]
+        return self.layout.A[self.grid.rows.start // count : self.grid.rows.stop // count]
+
+    def _scaled(self, values: Array, operator: Operator) -> Array:
+        """Sort Gauss values by cell, times the cell's volume."""
+        return by_cell(values * (self.grid.unit / math.prod(self.grid.cells)), operator.active)
+
     def _assembled(self, at_corners: Array) -> Array:
-        return self.grid.assemble(np.moveaxis(at_corners, -1, 0) / math.prod(self.grid.cells))
+        return self.grid.assemble(np.moveaxis(at_corners, -1, 0))
 
 
-@functools.cache
-def _hats(dim: int) -> Array:
-    """Tabulate `[Gauss point, corner]`: each corner's function, times the point's weight."""
-    t = gauss(2)[0][corners(dim)][:, None]
-    return np.where(corners(dim), t, 1 - t).prod(-1) / 2**dim
-
-
-def _by_cell(values: Array, active: Mask | None = None) -> Array:
-    """Sort two values a cell along each axis into `[*cells, Gauss point]`, on the active cells."""
-    dim = values.ndim
-    cells = [n // 2 for n in values.shape]
-    split = values.reshape([k for n in cells for k in (n, 2)])
-    values = split.transpose(*range(0, 2 * dim, 2), *range(1, 2 * dim, 2)).reshape(*cells, 2**dim)
-    return values if active is None else values * active[..., None]
+def _mass_times(weight: Array, u: Array, dim: int) -> Array:
+    """Integrate `weight[..., Gauss point]` times `u[..., corner]` against each corner's hat."""
+    return weight * (u @ (2**dim * hats(dim)).T) @ hats(dim)
 
 
 def _links(values: Array, dim: int) -> Array:
     """Integrate `[cell, pair]`: minus the mass matrix's entries, for cells of volume 1."""
-    first, second = _hats(dim).T[pairs(dim).T]
+    first, second = hats(dim).T[pairs(dim).T]
     return values.reshape(-1, 2**dim) @ (-(2**dim) * first * second).T

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..pixel import Array
+from ..pixel import Array, along
 from .box import Axes
 from .nodal import NodalField
 from .piecewise import Piecewise
@@ -18,6 +18,16 @@ class Analytic(NamedTuple):
     """A function of position."""
 
     at: Callable[[Axes], Any]
+
+    def derivative(self, axis: int, length: float) -> "Analytic":
+        """Take differences within the domain, which has that length along the axis."""
+
+        def at(axes: Axes) -> Array:
+            low, high = ((axes[axis] + step).clip(0, 1) for step in (-1e-6, 1e-6))
+            before, after = (self.at([*axes[:axis], x, *axes[axis + 1 :]]) for x in (low, high))
+            return (after - before) / along((high - low) * length, axis, len(axes))
+
+        return Analytic(at)
 
 
 class CellField(NamedTuple):
@@ -37,6 +47,12 @@ class CellField(NamedTuple):
     def whole(self) -> Piecewise | None:
         """The field as one `Piecewise`, if the cells are bricks."""
         return self.parts[0] if self.simplices == [()] else None
+
+    def derivative(self, axis: int, length: float) -> "CellField":
+        """Differentiate within each cell, in a domain of that length along the axis."""
+        return self._replace(
+            parts=[part.derivative(axis).scaled(1 / length) for part in self.parts]
+        )
 
     def at(self, axes: Axes) -> Array:
         """Evaluate on a lattice. A point on the border between simplices gets their mean."""

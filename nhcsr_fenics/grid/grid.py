@@ -69,6 +69,17 @@ class Grid:
         across = tuple(int(n * k) for n, k in zip(self.cells[1:], others, strict=True))
         return Grid(Strips.of(self.comm, self.strips.counts * first), across, self.periodic)
 
+    def merged_to(self, cells: tuple[int, ...]) -> "Grid":
+        """Undo `divided`, down to these cells."""
+        counts = self.strips.counts * cells[0] // self.cells[0]
+        return Grid(Strips.of(self.comm, counts), cells[1:], self.periodic)
+
+    def has_ground_of(self, other: "Grid") -> bool:
+        """Tell whether every rank has the same part of the domain in both."""
+        return bool(
+            (self.strips.counts * other.cells[0] == other.strips.counts * self.cells[0]).all()
+        )
+
     def field(self, owned: Array | None = None) -> Array:
         """Make a field: zero, or with these values on the owned nodes."""
         u = np.zeros(self.padded, self.dtype)
@@ -125,6 +136,11 @@ class Grid:
         self.pass_up(u[-2], u[0])
         self.pass_down(u[1], u[-1])
 
+    def exchange_cells(self, values: NDArray) -> None:
+        """Do the same for an array over this rank's cells, with a margin of one."""
+        self.pass_up(values[-2], values[0])
+        self.pass_down(values[1], values[-1])
+
     def fold(self, parts: Array) -> Array:
         """Add to their owners, in place, what this rank's cells have put on other nodes."""
         if self.periodic or self.strips.neighbours:
@@ -166,6 +182,13 @@ class DirichletNodes(NamedTuple):
             nodes, rows = grid.side(side)
             found.append(nodes[mask[rows]])
         return np.concatenate(found)
+
+    def field(self, grid: Grid) -> Mask:
+        """Mark them in a current field. Collective."""
+        fixed = np.zeros(grid.padded, bool)
+        fixed.ravel()[self.owned(grid)] = True
+        grid.exchange(fixed)
+        return fixed
 
 
 @functools.lru_cache(maxsize=256)

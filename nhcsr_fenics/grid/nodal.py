@@ -58,15 +58,39 @@ class NodalField:
             return np.array([self._mean(grid, slope) for slope in (None, *range(grid.dim))])
         if means.grid.cells == grid.cells:
             return means.values
-        found = [self._mean(grid, None)]
-        for slope in means.values[1:]:
-            found.append(Piecewise.of_rows(means.grid, slope).projected(grid.cells, 1, grid.rows))
-        return np.array(found)
+        parts = [Piecewise.of_rows(means.grid, part) for part in means.values]
+        slopes = [part.projected(grid.cells, 1, grid.rows) for part in parts[1:]]
+        return np.array([self.mean_on(grid), *slopes])
+
+    def mean_on(self, grid: Grid) -> Array:
+        """Average u over the cells of such a grid, so that the `means` stay what they are."""
+        means = self.means
+        if means is None:
+            return self._mean(grid, None)
+        if not np.mod(means.grid.cells, grid.cells).any():
+            return Piecewise.of_rows(means.grid, means.values[0]).projected(
+                grid.cells, 1, grid.rows
+            )
+        own = self._mean(grid, None)
+        if np.mod(self.grid.cells, means.grid.cells).any():
+            return own
+        lack = Piecewise.of_rows(means.grid, means.values[0] - self._mean(means.grid, None))
+        return own + lack.projected(grid.cells, 1, grid.rows)
+
+    def scaled(self, factor: float, shift: float = 0.0) -> "NodalField":
+        if factor == 1 and not shift:
+            return self
+        field = NodalField(self.grid, factor * self.values + shift)
+        if self.means is not None:
+            field.means = CellMeans(self.means.grid, factor * self.means.values)
+            field.means.values[0] += shift
+        return field
 
     def plus(self, factor: float, other: "NodalField") -> "NodalField":
         """Add a multiple of another field of this grid."""
         total = NodalField(self.grid, self.values + factor * other.values)
-        if means := self.means or other.means:
+        means = self.means or other.means
+        if means and not np.mod(self.grid.cells, means.grid.cells).any():
             grid = means.grid
             total.means = CellMeans(grid, self.means_on(grid) + factor * other.means_on(grid))
         return total
@@ -115,6 +139,8 @@ class Weighted(NamedTuple):
         shape = (len(rows), *cells[1:])
         if means is not None and means.grid.cells == cells:
             return means.values[0] * self._weights(shape)
+        if means is not None:
+            return self.field.mean_on(grid.merged_to(cells)) * self._weights(shape)
         sums = np.zeros(shape)
         targets = _parents(grid.own_cells[:-1], shape[:-1]).ravel()
         _add_corners(self._lines(), targets, sums.reshape(-1, cells[-1]))

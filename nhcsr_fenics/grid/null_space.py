@@ -26,16 +26,22 @@ class NullSpace(NamedTuple):
         floating[0] = False
         return cls(clusters, floating)
 
-    def excess(self, load: Array) -> Array:
-        """Return what to take off each cell's load to balance the floating clusters, or raise."""
+    def means(self, load: Array) -> Array:
+        """Return what to take off each cell's load to balance the floating clusters."""
+        clusters = self.clusters
+        return clusters.spread(
+            self.floating * clusters.total(load) / clusters.total(1.0).clip(min=1)
+        )
+
+    def check(self, load: Array) -> None:
+        """Refuse a load on the cells that has no steady state."""
         clusters = self.clusters
         net = clusters.total(load)
         gross = clusters.total(np.abs(load))
-        sizes = clusters.total(1.0)
         unbalanced = self.floating & (np.abs(net) > _IMBALANCE * gross)
         if not unbalanced.any():
-            return clusters.spread(self.floating * net / sizes.clip(min=1))
-        if clusters.count == 2 and not sizes[0]:
+            return
+        if clusters.count == 2 and not clusters.total(1.0)[0]:
             raise ValueError(
                 "there is no steady state: u is prescribed nowhere, and the sources and "
                 f"inflows miss the sinks by {abs(net[1]) / gross[1]:.0%} of their total"

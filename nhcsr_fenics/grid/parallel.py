@@ -20,6 +20,7 @@ from ..pixel import Array
 __all__ = [
     "agree",
     "check_size",
+    "fingerprint",
     "own_comm",
     "place_on_node",
     "shared_image",
@@ -56,19 +57,22 @@ def place_on_node(environment: Mapping[str, str] = os.environ) -> tuple[int, int
 
     The launcher knows this for the whole job, also where a call is on a sub-communicator.
     """
-    for index, count in (
+    for index, total in (
         ("MPI_LOCALRANKID", "MPI_LOCALNRANKS"),
         ("OMPI_COMM_WORLD_LOCAL_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE"),
         ("PALS_LOCAL_RANKID", "PALS_LOCAL_SIZE"),
     ):
-        if index in environment and count in environment:
-            return int(environment[index]), int(environment[count])
+        if index in environment and total in environment:
+            return int(environment[index]), int(environment[total])
     tasks = environment.get("SLURM_STEP_TASKS_PER_NODE") or environment.get("SLURM_TASKS_PER_NODE")
     if tasks and "SLURM_LOCALID" in environment:
         # As in "4(x2),3", for two nodes with four tasks and one with three.
         runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", tasks)
         counts = [int(each) for each, nodes in runs for _ in range(int(nodes or 1))]
-        return int(environment["SLURM_LOCALID"]), counts[int(environment.get("SLURM_NODEID", 0))]
+        count = counts[int(environment.get("SLURM_NODEID", 0))]
+        if "SLURM_STEP_TASKS_PER_NODE" not in environment:  # The job's tasks, which may be idle.
+            count = min(count, MPI.COMM_WORLD.size)
+        return int(environment["SLURM_LOCALID"]), count
     return MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
 
 
@@ -90,7 +94,8 @@ def together(comm: MPI.Comm) -> Iterator[None]:
             raise other
 
 
-def _fingerprint(values: NDArray | Image) -> tuple[tuple[int, ...], int]:
+def fingerprint(values: NDArray | Image) -> tuple[tuple[int, ...], int]:
+    """Return the shape and a checksum."""
     checksum = 0
     for part in values.parts() if isinstance(values, Image) else [values]:
         checksum = zlib.crc32(part.ravel().data, checksum)
@@ -102,7 +107,7 @@ def agree(comm: MPI.Comm, **arguments: object) -> None:
     if comm.size == 1:
         return
     mine = {
-        name: _fingerprint(value) if isinstance(value, np.ndarray | Image) else value
+        name: fingerprint(value) if isinstance(value, np.ndarray | Image) else value
         for name, value in arguments.items()
     }
     first, *others = comm.allgather(mine)

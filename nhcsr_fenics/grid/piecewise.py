@@ -17,7 +17,16 @@ from ..pixel import Array
 from .box import Axes
 from .grid import Grid
 
-__all__ = ["Piecewise", "Readable", "Rows", "gauss", "gauss_points", "interpolation", "transformed"]
+__all__ = [
+    "Piecewise",
+    "Readable",
+    "Rows",
+    "gauss",
+    "gauss_points",
+    "interpolation",
+    "projection",
+    "transformed",
+]
 
 
 @functools.cache
@@ -57,7 +66,7 @@ def interpolation(n: int, positions: Array, degree: int = 1) -> csr_array:
 
 
 @functools.lru_cache(maxsize=128)
-def _projection(n: int, k: int, from_n: int, from_k: int) -> csr_array:
+def projection(n: int, k: int, from_n: int, from_k: int) -> csr_array:
     """Project in L2 onto n cells with k points each, from another such space."""
     # Breakpoints in units of 1 / (n * from_n) are whole, so no sliver comes from rounding.
     breaks = np.union1d(np.arange(n + 1) * from_n, np.arange(from_n + 1) * n)
@@ -77,7 +86,7 @@ def _projection(n: int, k: int, from_n: int, from_k: int) -> csr_array:
 def _hat_integrals(n: int, from_n: int, from_k: int) -> csr_array:
     """Map a function's values to its integrals against the n + 1 hat functions on n cells."""
     at_points = interpolation(n, gauss_points(range(n), 2))
-    return csr_array(at_points.T @ _projection(n, 2, from_n, from_k) / (2 * n))
+    return csr_array(at_points.T @ projection(n, 2, from_n, from_k) / (2 * n))
 
 
 class Rows:
@@ -108,7 +117,7 @@ def transformed(
     first, *others = matrices
     if out is None:
         out = np.zeros([matrix.shape[0] for matrix in matrices])
-    rows_read = max(1, first.shape[1] // first.shape[0])
+    rows_read = max(1, first.shape[1] // max(first.shape[0], 1))
     row_size = max(rows_read * math.prod(values.shape[1:]), math.prod(out.shape[1:]))
     for rows in blocks(range(len(out)), row_size):
         starts = first.indptr[first_row + rows.start : first_row + rows.stop + 1]
@@ -175,6 +184,15 @@ class Piecewise(NamedTuple):
         each = zip(self.cells, axes, strict=True)
         return transformed([_evaluation(n, nodes, self.k, x * n) for n, x in each], self.values)
 
+    def derivative(self, axis: int) -> "Piecewise":
+        """Differentiate within each cell."""
+        nodes = gauss(self.k)[0]
+        powers = np.vander(nodes, increasing=True)
+        slopes = np.pad(powers[:, :-1] * np.arange(1, self.k), [(0, 0), (1, 0)])
+        lines = np.moveaxis(np.asarray(self.values), axis, -1)
+        found = lines.reshape(-1, self.k) @ (slopes @ np.linalg.inv(powers)).T * self.cells[axis]
+        return Piecewise(np.moveaxis(found.reshape(lines.shape), -1, axis), self.k)
+
     def projected(self, cells: tuple[int, ...], k: int = 1, rows: range | None = None) -> Array:
         """Project in L2 onto other cells, or onto some rows of them. k = 1 gives the cell means."""
         if rows is None:
@@ -182,7 +200,7 @@ class Piecewise(NamedTuple):
         shape = k * len(rows), *(k * n for n in cells[1:])
         if self.level is not None:
             return np.full(shape, self.level)
-        matrices = [_projection(n, k, m, self.k) for n, m in zip(cells, self.cells, strict=True)]
+        matrices = [projection(n, k, m, self.k) for n, m in zip(cells, self.cells, strict=True)]
         return transformed(matrices, self.values, k * rows.start, np.zeros(shape))
 
     def load(self, cells: tuple[int, ...], first_row: int = 0, out: Array | None = None) -> Array:

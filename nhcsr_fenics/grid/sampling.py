@@ -115,7 +115,7 @@ class Sampler:
             else:
                 values = grid.field(resampled(field.values, field.grid, grid))
             grid.exchange(values)
-            return NodalField(grid, values, field.means)
+            return NodalField(grid, values, field.means if grid.has_ground_of(field.grid) else None)
         bound = self.bind(field)
         if isinstance(bound, NodalField):
             return bound

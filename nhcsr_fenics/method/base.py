@@ -1,23 +1,21 @@
 """What every method offers: the way from a problem to its solution."""
 
 import abc
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..elements.base import Load
-from ..elements.operator import Operator
+from .. import checks
 from ..grid.clusters import Clusters
 from ..grid.grid import Grid
-from ..grid.nodal import NodalField
 from ..grid.null_space import NullSpace
-from ..pixel import Array, Mask
 from ..problem.equation import Problem
 from ..problem.samples import Samples
 from ..stages import Stages
+from . import doubts
+from .solution import Solution
 
-__all__ = ["RTOL", "Method", "Solution", "Tolerance"]
+__all__ = ["RTOL", "Method", "Tolerance"]
 
 RTOL = 1e-6
 
@@ -34,27 +32,6 @@ class Tolerance(NamedTuple):
     rtol: float = RTOL
 
 
-@dataclass
-class Solution:
-    """Arrays on a rank's cells. It keeps no solver alive.
-
-    Attributes:
-        unknowns: The current field on the operator's grid, less the problem's potential.
-        field: u on the reference grid. Of a flow through a sample, just the unknowns.
-        defined: The nodes of `field` that some conductor reaches, if those are not all.
-    """
-
-    operator: Operator
-    load: Load
-    unknowns: Array
-    field: NodalField
-    defined: Mask | None = None
-
-    def energy(self, v: Array) -> float:
-        """Integrate A grad u . grad v over the unit box, for a field like the unknowns."""
-        return self.operator.diffusion.form(self.unknowns, v) / self.operator.grid.unit
-
-
 class Method(abc.ABC):
     """Solves problems on images of one shape, for one reference grid. Collective."""
 
@@ -63,14 +40,30 @@ class Method(abc.ABC):
         self.stages = stages
 
     def solve(self, problem: Problem, tol: Tolerance, guess: Solution | None = None) -> Solution:
-        """Solve a problem. A guess is a solution to go on from, which is changed in place."""
+        """Solve a problem, and warn of any doubt. A guess is changed in place into the solution."""
+        solution, found = self._checked(problem, self.solution(problem, tol, guess), tol)
+        found += [doubts.solid_sides(solution), doubts.moved_conditions(problem, solution)]
+        for doubt in filter(None, found):
+            checks.warn(doubt)
+        return solution
+
+    def solution(self, problem: Problem, tol: Tolerance, guess: Solution | None = None) -> Solution:
+        """Solve a problem once, and ask no questions."""
         with self.stages("sample"):
             samples = Samples(problem, self.grid)
         solution = self.approximate(samples, tol, guess)
         if problem.through is None:
             self.decode(samples, solution)
             _complete(samples, solution)
+            solution.field = solution.field.scaled(problem.magnitude)
+            solution.units = problem.conductivity, problem.magnitude
         return solution
+
+    def _checked(
+        self, problem: Problem, solution: Solution, tol: Tolerance
+    ) -> tuple[Solution, list[str]]:
+        """Return the solution to stand by, and what may be wrong with it."""
+        return solution, [doubts.quadrature(problem), doubts.leaks(solution)]
 
     @abc.abstractmethod
     def approximate(self, samples: Samples, tol: Tolerance, guess: Solution | None) -> Solution:
@@ -104,8 +97,6 @@ def _complete(samples: Samples, solution: Solution) -> None:
         field = solution.field
         everywhere = Clusters(grid, np.ones(grid.own_cells, bool))
         grid.exchange(field.values)
-        _, shift = NullSpace.of(everywhere, np.zeros(2, bool)).level(
-            field.values, samples.problem.mean
-        )
+        _, shift = NullSpace.of(everywhere, np.zeros(2, bool)).level(field.values, samples.mean)
         if field.means is not None:
             field.means.values[0] += shift

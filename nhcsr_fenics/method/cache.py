@@ -44,12 +44,17 @@ class Cache(Generic[Solver]):
         with self._stages("set up"):
             operator, load = discretise(samples, elements)
             if self._last is None or not comm.allreduce(operator.equals(self._last[0]), MPI.LAND):
-                self.close()
+                self._close_solver()
                 self._last = operator, self._make_solver(operator)
         operator, solver = self._last
         return operator, load, solver
 
     def close(self) -> None:
+        if self._last is not None:
+            self._last[0].elements.close()
+        self._close_solver()
+
+    def _close_solver(self) -> None:
         if self._last is not None:
             self._last[1].close()
         self._last = None

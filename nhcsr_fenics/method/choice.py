@@ -35,6 +35,7 @@ def choose(
     model: Model,
     on: device.Device,
     reused: bool,
+    precise: bool = False,
 ) -> Method:
     """Choose the method for an image on its pixels' grid. Collective.
 
@@ -42,6 +43,7 @@ def choose(
         fine: The result's mesh, which sets the reference grid unless r is a whole number.
         on: The device for a network.
         reused: Whether enough problems will follow to pay for keeping and factorising.
+        precise: Whether to run `gated` in float64, so that the answer is smooth in A.
     """
     comm = pixels.comm
     shipped = isinstance(model, str) and model in ("lifted", "paper")
@@ -69,9 +71,10 @@ def choose(
                 f"{special or 'r=math.inf'}: leave model= out"
             )
         else:
-            check_size(comm, counts * A.shape, too_large(A))
             split = (1,) * A.ndim if network else tuple(map(int, counts))
         check_fits(pixels, A, split)
+        if not (network and network.kind == "gated"):
+            check_size(comm, counts * A.shape, too_large(A))
         per_pixel = tuple(map(int, counts))
         grid = pixels.divided(per_pixel)
         stages = Stages(shown=(A.size > 500_000 or grid.nodes > 8_000_000) and comm.rank == 0)
@@ -79,7 +82,7 @@ def choose(
         if network is None:
             method = PixelGrid(Q1Elements, split, grid, stages, reused)
         elif network.kind == "gated":
-            elements = _learned(GatedElements, network, stages)
+            elements = _learned(GatedElements, network.doubled() if precise else network, stages)
             method = ExactPixelGrid(elements, split, grid, stages, reused)
         elif network.kind == "paper":
             from .paper import Paper  # It imports torch, which takes seconds.

@@ -8,14 +8,19 @@ from mpi4py import MPI
 import numpy as np
 
 from ..elements import integrals
+from ..elements.learned import LearnedElements
 from ..grid.interpolation import resampled
+from ..grid.piecewise import Piecewise
 from ..image import Image
 from ..network.gated.choking import choked_part
 from ..pixel import Array
 from ..problem.equation import Problem
+from ..problem.outlines import distortion, end_error
 from ..problem.samples import Samples
+from . import doubts
 from .base import Tolerance
 from .pixel_grid import PixelGrid, check_fits
+from .solution import Solution
 
 __all__ = ["ExactPixelGrid", "near_square"]
 
@@ -25,36 +30,98 @@ _FEWEST = {2: 64**2, 3: 24**3}
 """Smaller images are split up to this many cells, on which smooth fields are resolved."""
 _CHOKED = 0.02
 """A volume is split if more of its conductors are choked. Random voxels have up to 0.014."""
+_SETTLED = 0.01
+"""Cells are halved until what reacts in them changes by less than this part."""
+_AFFORDABLE = 5_000_000
+"""They are not halved beyond this many."""
+_CHEAP = 300_000
+"""Up to this many cells are spent on the singular ends of Dirichlet patches."""
 
 
 class ExactPixelGrid(PixelGrid):
     """Splits the pixels further where a problem needs it, and to estimate its error."""
 
+    _finer: "ExactPixelGrid | None" = None
+
+    def solution(self, problem: Problem, tol: Tolerance, guess: Solution | None = None) -> Solution:
+        """Solve on a finer reference grid, if the ends of Dirichlet regions need one."""
+        cells = np.array(self.grid.cells)
+        cheap, most = (int((n / cells.prod()) ** (1 / len(cells))) for n in (_CHEAP, _AFFORDABLE))
+        least = max(1, min(cheap, math.ceil(end_error(problem, self.grid.cells) / _SETTLED)))
+        nesting = (
+            k for k in range(least, most + 1) if distortion(problem, tuple(k * cells)) <= _SETTLED
+        )
+        factor = next(nesting, least)
+        if factor == 1:
+            return super().solution(problem, tol, guess)
+        if self._finer is None or self._finer.grid.cells != tuple(factor * cells):
+            self.close()
+            grid = self.grid.divided((factor,) * len(cells))
+            split = tuple(factor * n for n in self._split)
+            self._finer = ExactPixelGrid(self._elements, split, grid, self.stages, self._reused)
+        return self._finer.solution(problem, tol)
+
+    def close(self) -> None:
+        super().close()
+        if self._finer is not None:
+            self._finer.close()
+
     def estimate(self, problem: Problem) -> float:
         """Measure the relative change in L2 when every cell is split in two along each axis."""
-        grid = self.grid
-        solution = self.solve(problem, Tolerance())
-        split = tuple(2 * n for n in solution.operator.elements.layout.split)
-        check_fits(grid, problem.A, split)
-        r = np.floor_divide(grid.cells, problem.A.shape)
-        fine = grid.even(grid.comm, problem.A.shape).divided(-(-r // split) * split)
-        finer = PixelGrid(self._elements, split, fine, self.stages, reused=False)
-        try:
-            other = finer.solve(problem, Tolerance()).field.values
-        finally:
-            finer.close()
-        u = solution.field.values[grid.inner]
-        change = resampled(other, fine, grid) - u
+        solution, _ = self._checked(problem, self.solution(problem, Tolerance()), Tolerance())
+        finer = self._halved(problem, solution, Tolerance()).field
+        grid = solution.field.grid
+        u = solution.field.values[grid.inner] / problem.magnitude
+        change = resampled(finer.values, finer.grid, grid) / problem.magnitude - u
         where = True if solution.defined is None else solution.defined[grid.inner]
         gap, size = grid.comm.allreduce(np.array([np.sum(v**2, where=where) for v in (change, u)]))
         return math.sqrt(gap / max(size, gap)) if gap else 0.0
+
+    def _checked(
+        self, problem: Problem, solution: Solution, tol: Tolerance
+    ) -> tuple[Solution, list[str]]:
+        """Halve the cells for as long as a reaction's layers are thinner than they are."""
+        found = [doubts.thin_conditions(solution), doubts.patch_ends(problem, solution)]
+        if _unresolved(solution) <= 2 * _SETTLED:
+            return solution, found
+        change = math.inf
+        while change > _SETTLED:
+            cells = math.prod(solution.operator.grid.cells)
+            halvings = math.floor(math.log(_AFFORDABLE / cells, 2**problem.A.ndim))
+            # A halving leaves a quarter of the change at best.
+            if halvings < 1 or _SETTLED * 4**halvings < change < math.inf:
+                found.append(
+                    "a reaction or time step acts within layers much thinner than a pixel, which "
+                    "the cells that we can afford do not resolve. What they take up may be far "
+                    "off, and u may overshoot: take a longer step, or split the pixels yourself"
+                )
+                break
+            before = _reacting(solution)
+            solution = self._halved(problem, solution, tol)
+            after = _reacting(solution)
+            own = np.array([np.abs(after - before).sum(), np.abs(after).sum()])
+            gap, size = self.grid.comm.allreduce(own)
+            change = gap / size if _unresolved(solution) > _SETTLED else 0.0
+        return solution, found
+
+    def _halved(self, problem: Problem, solution: Solution, tol: Tolerance) -> Solution:
+        """Solve again with every cell split in two along each axis, keeping no set-up."""
+        split = tuple(2 * n for n in solution.operator.elements.layout.split)
+        check_fits(self.grid, problem.A, split)
+        r = np.floor_divide(solution.field.grid.cells, problem.A.shape)
+        fine = solution.samples.pixels.divided(-(-r // split) * split)
+        finer = PixelGrid(self._elements, split, fine, self.stages, reused=False)
+        try:
+            return finer.solution(problem, tol)
+        finally:
+            finer.close()
 
     def _split_for(self, samples: Samples) -> tuple[int, ...]:
         """Take more cells where the solution bends within one, up to those of the reference."""
         grid = samples.pixels.divided(self._split)
         most = math.gcd(*np.floor_divide(self.grid.cells, grid.cells).tolist())
         needed = 0.0
-        if samples.is_patchy:
+        if samples.is_patchy or samples.points is not None:
             needed = most
         elif (c := integrals.means(samples.reaction, grid)) is not None:
             A = samples.A.around(self._split, grid.rows, 0)
@@ -63,6 +130,41 @@ class ExactPixelGrid(PixelGrid):
             needed = min(3 * math.sqrt(ratio * grid.unit / math.prod(grid.cells)), most)
         factor = next(k for k in range(1, most + 1) if most % k == 0 and k >= needed)
         return tuple(factor * n for n in self._split)
+
+
+def _net_source(solution: Solution) -> Array:
+    elements = solution.operator.elements
+    assert isinstance(elements, LearnedElements)
+    return elements.net_source(solution.operator, solution.load, solution.unknowns)
+
+
+def _reacting(solution: Solution) -> Array:
+    """Integrate f - c u over each of this rank's pixels."""
+    grid = solution.operator.grid
+    pixels = solution.samples.pixels
+    density = _net_source(solution) * math.prod(grid.cells) / grid.unit
+    return Piecewise.of_rows(grid, density).projected(pixels.cells, 1, pixels.rows)
+
+
+def _unresolved(solution: Solution) -> float:
+    """Estimate the relative error that cells wider than a reaction's layers cause."""
+    c = solution.operator.uptake
+    if c is None:
+        return 0.0
+    grid = solution.operator.grid
+    reacts = c > 0
+    error = (c[reacts] / solution.conductivity()[reacts] / 12).clip(max=1)
+    net = np.abs(_net_source(solution))
+    whole = net.sum()
+    means = solution.field.mean_on(grid) / solution.units[1]
+    conducting = solution.conductivity() > 0
+    own = [np.vdot(c, means), c.sum(), reacts.sum(), conducting.sum(), np.vdot(c, np.abs(means))]
+    stored, capacity, reacting, cells, size = grid.comm.allreduce(np.array(own))
+    if reacting > cells / 10 and not solution.samples.is_uniform:
+        # This may be a time step. What hardly changes in it beside u's spread is right as it is.
+        whole += np.vdot(c, np.abs(means - stored / capacity))
+    part, whole = grid.comm.allreduce(np.array([error @ net[reacts], whole]))
+    return part / whole if part > 1e-6 * size else 0.0
 
 
 def near_square(A: Image, lengths: Array) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +17,19 @@ from ..problem.equation import Problem
 from ..problem.samples import Samples
 from ..solver.reference import Reference
 from ..stages import Stages
-from .base import Method, Solution, Tolerance
+from .base import Method, Tolerance
 from .cache import Cache
+from .solution import Solution
 
-__all__ = ["FineMethod"]
+__all__ = ["FineMethod", "Start"]
+
+
+class Start(NamedTuple):
+    """A network's field, the error to refine it to, and the solution that it was decoded from."""
+
+    u: Array
+    tol: float | None
+    solved: Solution | None = None
 
 
 class FineMethod(Method):
@@ -32,15 +42,18 @@ class FineMethod(Method):
         self._cache = Cache(_FineElements, functools.partial(_reference, reused=reused), stages)
 
     def approximate(self, samples: Samples, tol: Tolerance, guess: Solution | None) -> Solution:
-        u, bound = self._start(samples, tol.bound) if guess is None else (guess.unknowns, tol.bound)
+        u, bound, solved = (
+            Start(guess.unknowns, tol.bound) if guess else self._start(samples, tol.bound)
+        )
         operator, load, reference = self._cache.set_up(samples, self._r)
         assert load.nodal is not None
         is_enough = self._smooth(samples, reference, u, load.nodal)
         if bound is not None or not is_enough:
             with self.stages("refine"):
                 reference.refine(u, load.nodal, bound, self.stages.tick, samples.offset)
+            solved = None
         self.grid.exchange(u)
-        return Solution(operator, load, u, NodalField(self.grid, u))
+        return Solution(samples, operator, load, u, NodalField(self.grid, u), solved=solved)
 
     def decode(self, samples: Samples, solution: Solution) -> None:
         """Do nothing: the unknowns are the field."""
@@ -57,8 +70,8 @@ class FineMethod(Method):
         self._cache.close()
 
     @abc.abstractmethod
-    def _start(self, samples: Samples, tol: float | None) -> tuple[Array, float | None]:
-        """Return a network's field, and the error to refine it to. Warn if it is in doubt."""
+    def _start(self, samples: Samples, tol: float | None) -> Start:
+        """Run the network, and warn if it is in doubt."""
 
     def _smooth(self, samples: Samples, reference: Reference, u: Array, b: Array) -> bool:
         """Improve u cheaply, if the method does so. Tell whether it can then stand."""
@@ -70,7 +83,9 @@ class _FineElements(Q1Elements):
         """Give a constant source only the three rows that `Q1Operator` needs, to spare a field."""
         grid = self.grid
         levels = [term.level for term in samples.source]
-        varies = None in levels or samples.drive or any(samples.inflow) or excess is not None
+        varies = (
+            not samples.is_uniform or samples.drive or any(samples.inflow) or excess is not None
+        )
         if varies or grid.strips.counts.min() <= 3:
             return super().load(samples, operator, excess)
         b = np.zeros((5, grid.padded[1]))

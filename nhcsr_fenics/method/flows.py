@@ -15,7 +15,8 @@ from ..image import Image
 from ..pixel import Array, along
 from ..problem.boundary import Side, Trace
 from ..problem.equation import Problem
-from .base import Method, Solution, Tolerance
+from .base import Method, Tolerance
+from .solution import Solution
 
 __all__ = ["Flows"]
 

@@ -8,10 +8,9 @@ from ..grid.parallel import place_on_node, together
 from ..network.checkpoint import Stored
 from ..network.device import inference
 from ..network.paper.tiles import built, predict, unlike_training
-from ..pixel import Array
 from ..problem.samples import Samples
 from ..stages import Stages
-from .fine import FineMethod
+from .fine import FineMethod, Start
 
 __all__ = ["Paper"]
 
@@ -24,8 +23,8 @@ class Paper(FineMethod):
         self._network = built(network)
         self._device = network.device
 
-    def _start(self, samples: Samples, tol: float | None) -> tuple[Array, float | None]:
-        coarse = samples.problem.coarse
+    def _start(self, samples: Samples, tol: float | None) -> Start:
+        coarse = samples.coarse
         assert coarse is not None
         A = samples.A[...]
         u = self.grid.field()
@@ -34,7 +33,7 @@ class Paper(FineMethod):
             rows = samples.pixels.rows
             predict(self._network, coarse, A, rows, self._r, u[1:, 1:-1], self.stages.tick)
         samples.prescribe(u, self.grid)
-        box = samples.problem.box
+        box = samples.box
         height, width = box.size / A.shape
         reasons = unlike_training(A, box.cells, width / height)
         reasons += _unlike_the_papers(samples, np.abs(coarse).max())
@@ -43,14 +42,14 @@ class Paper(FineMethod):
                 f"the paper weights were not trained for {'; '.join(reasons)}. The result may be "
                 "far off: use model='lifted', or pass tol=."
             )
-        return u, tol
+        return Start(u, tol)
 
 
 def _unlike_the_papers(samples: Samples, scale: float) -> list[str]:
     """List what differs from a constant source with u = 0 on the boundary, for u of that scale."""
     found = []
     levels = [term.level for term in samples.source]
-    if None in levels or not any(levels):
+    if not samples.is_uniform or not any(levels):
         found.append("a source f that is zero or not constant")
     if any(not side.whole or np.abs(side.values).max() > 1e-5 * scale for side in samples.traces):
         found.append("boundary values other than u = 0")

@@ -5,6 +5,7 @@ import itertools
 import math
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..elements.operator import Operator
 from ..grid.grid import Grid
@@ -18,10 +19,14 @@ from ..solver.aggregation.graph_solver import NOISE
 from ..solver.krylov import iterate
 from ..solver.pixel_solver import PixelSolver
 from ..stages import Stages
-from .base import RTOL, Method, Solution, Tolerance
+from .base import RTOL, Method, Tolerance
 from .cache import Cache, MakeElements
+from .solution import Solution
 
 __all__ = ["PixelGrid", "check_fits", "too_large"]
+
+_EXTREME = 1e-9
+"""From this ratio of the least A to the largest down, each solve is checked by another."""
 
 
 class PixelGrid(Method):
@@ -42,6 +47,7 @@ class PixelGrid(Method):
         super().__init__(grid, stages)
         self._elements = elements
         self._split = split
+        self._reused = reused
         self._cache = Cache(elements, functools.partial(_solver, reused=reused), stages)
 
     def approximate(self, samples: Samples, tol: Tolerance, guess: Solution | None) -> Solution:
@@ -54,13 +60,16 @@ class PixelGrid(Method):
 
         with self.stages("solve"):
             u = samples.first_guess(operator.grid) if guess is None else guess.unknowns
-            solution = Solution(operator, load, u, NodalField(operator.grid, u))
+            solution = Solution(samples, operator, load, u, NodalField(operator.grid, u))
             solver.improve(u, load.nodal, tol.rtol, self.stages.tick)
+            if samples.A.smallest < _EXTREME:
+                # The solver stops within rounding of its guess, whose energy may be far larger.
+                any(change() <= max(tol.rtol, 10 * RTOL) for _ in range(3))
             if (bound := tol.bound) is not None and bound < 10 * RTOL:
                 rounds = (change() <= bound for _ in itertools.count())
                 iterate(rounds if bound >= NOISE else iter(()), bound)
             if operator.null_space is not None:
-                operator.null_space.level(u, samples.problem.mean)
+                operator.null_space.level(u, samples.mean)
         return solution
 
     def estimate(self, problem: Problem) -> float:
@@ -79,7 +88,14 @@ class PixelGrid(Method):
 
 def check_fits(grid: Grid, A: Image, split: tuple[int, ...]) -> None:
     """Refuse a pixel-grid solve that would not fit. A few more nodes are active than pixels."""
-    node_bytes = 40 + (150 if A.ndim == 2 else 230) * min(1, 1.3 * A.porosity)
+    active = min(1, 1.3 * A.porosity)
+    unknowns = active * math.prod(float(n * k + 1) for n, k in zip(A.shape, split, strict=True))
+    if unknowns > np.iinfo(PETSc.IntType).max:
+        raise ValueError(
+            f"{too_large(A)} has about {unknowns:.3g} unknowns, which is too large for PETSc's "
+            "32-bit indices: use a PETSc that was built with 64-bit ones"
+        )
+    node_bytes = 40 + (150 if A.ndim == 2 else 230) * active
     check_size(grid.comm, np.multiply(split, A.shape), too_large(A), node_bytes)
 
 

@@ -9,7 +9,7 @@ from ..pixel import Array
 from ..problem.samples import Samples
 from ..solver.reference import Reference
 from .base import RTOL, Method, Tolerance
-from .fine import FineMethod
+from .fine import FineMethod, Start
 
 __all__ = ["Refined"]
 
@@ -34,7 +34,7 @@ class Refined(FineMethod):
         self._inner.close()
         super().close()
 
-    def _start(self, samples: Samples, tol: float | None) -> tuple[Array, float | None]:
+    def _start(self, samples: Samples, tol: float | None) -> Start:
         rtol = RTOL if _may_be_enough(samples) else _START_RTOL
         solution = self._inner.approximate(samples, Tolerance(rtol=rtol), None)
         self._inner.decode(samples, solution)
@@ -43,7 +43,7 @@ class Refined(FineMethod):
         if tol is None and (doubt := solution.operator.elements.doubt()):
             checks.warn(f"{doubt}. CG continues to an energy error of 1%; tol= sets another.")
             tol = _UNTRAINED_TOL
-        return solution.field.values, tol
+        return Start(solution.field.values, tol, solution)
 
     def _smooth(self, samples: Samples, reference: Reference, u: Array, b: Array) -> bool:
         with self.stages("smooth"):
@@ -59,7 +59,7 @@ def _is_enough(samples: Samples, reference: Reference, u: Array, b: Array) -> bo
     """Tell whether the network's field can stand: it was trained for this, or leaves little."""
     if not _may_be_enough(samples):
         return False
-    if not samples.reaction and all(term.level is not None for term in samples.source):
+    if not samples.reaction and samples.is_uniform:
         return True
     if any(isinstance(term, Weighted) for term in samples.source):
         # The elements see u's mean over a pixel and not its slope, as a time step's load does too.

@@ -4,7 +4,7 @@ import functools
 import json
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,11 @@ class Stored:
     weights: Weights
     path: Path
     device: str
+
+    def doubled(self) -> "Stored":
+        """Copy it into float64, on the CPU."""
+        weights = {name: to_numpy(each).astype(np.float64) for name, each in self.weights.items()}
+        return replace(self, weights=weights, device="cpu")
 
 
 def save(path: str | os.PathLike[str], network: Any, **notes: str) -> None:

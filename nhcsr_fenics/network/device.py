@@ -36,13 +36,17 @@ def _may_have_gpu() -> bool:
 def choose(device: Device, index_on_node: int) -> str:
     """Take the device asked for, else a GPU, else the CPU. Ranks take the GPUs in turn."""
     if device is None:
-        device = "cuda" if _may_have_gpu() and torch().cuda.is_available() else "cpu"
+        if _may_have_gpu() and torch().cuda.is_available():
+            with contextlib.suppress(ValueError):  # It may be full, or torch may lack its kernels.
+                return choose("cuda", index_on_node)
+        return "cpu"
     if str(device) == "cpu":
         return "cpu"
     try:
         if str(device) == "cuda":
             device = f"cuda:{index_on_node % max(torch().cuda.device_count(), 1)}"
-        found = torch().zeros(1, dtype=torch().float64, device=device).device
+        probe = torch().ones(2, 2, dtype=torch().float32, device=device)
+        found = (probe @ probe).device
     except (RuntimeError, AssertionError, TypeError) as error:
         raise ValueError(f"device {device!r} cannot be used: {error}") from error
     return "cpu" if found.type == "cpu" else str(found)
@@ -88,8 +92,9 @@ def _settle_torch(stack: contextlib.ExitStack, kind: str, ranks_on_node: int) ->
         stack.callback(module.set_num_threads, threads)
     # The older allow_tf32 flags raise once a user has touched these.
     backends = module.backends
-    products = backends.cuda.matmul, backends.mkldnn.matmul
-    for each in (*products, backends.cudnn.conv, backends.mkldnn.conv):
+    # An inherited setting reads like an own one. With parents first, none of those is written.
+    ops = backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv
+    for each in (backends, backends.cudnn, *ops):
         if (before := each.fp32_precision) not in ("ieee", "none"):
             each.fp32_precision = "ieee"
             stack.callback(setattr, each, "fp32_precision", before)

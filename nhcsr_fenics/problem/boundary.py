@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from .. import checks
@@ -17,7 +16,7 @@ from ..grid.piecewise import Piecewise, interpolation, transformed
 from ..grid.sampling import Sampler
 from ..pixel import Array, Mask
 
-__all__ = ["InnerConditions", "Side", "Trace"]
+__all__ = ["InnerCondition", "Side", "Trace"]
 
 
 @dataclass
@@ -33,6 +32,12 @@ class Trace:
     values: Array
     fixed: Mask
     degree: int = 1
+
+    @staticmethod
+    def spanned(masks: Sequence[Mask]) -> Mask:
+        """Join some conditions' nodes into a `fixed`, in which only each one's own span a gap."""
+        halves = [np.arange(2 * n - 1) / 2 for n in masks[0].shape]
+        return np.logical_or.reduce([between(mask.astype(float), halves) == 1 for mask in masks])
 
     @functools.cached_property
     def whole(self) -> bool:
@@ -103,44 +108,36 @@ class Side:
 
 
 @dataclass
-class InnerConditions:
-    """Dirichlet values on each coarse vertex, edge and cell whose nodes are all fixed.
+class InnerCondition:
+    """One condition's values on each coarse vertex, edge and cell whose nodes it fixes.
 
     Attributes:
-        shape: Of u_h's lattice.
+        nodes: Which of u_h's nodes those are.
         free: A field that is zero just there.
-        inside: One that is zero where only the sides' nodes count.
-        finer: For each condition that has finer data, its own `free`, and the data.
+        inside: One that is zero where the condition only holds on the sides.
+        finer: Data to take in place of its `values`.
     """
 
-    shape: tuple[int, ...]
+    nodes: Mask
     free: CellField
     inside: CellField
     values: CellField
-    finer: Sequence[tuple[CellField, Field]]
+    finer: Field | None
 
-    def sampled(self, sampler: Sampler) -> tuple[NDArray[np.int64], Array]:
-        """Return the owned nodes as flat indices into a field, and their values. Collective."""
+    def lay_over(self, sampler: Sampler, u: Array) -> None:
+        """Write the values into an array over the nodes that this rank owns. Collective."""
         grid = sampler.grid
         axes = [np.arange(n + 1) / n for n in grid.cells]
         snapped = []
-        for n, count in zip(grid.cells, self.shape, strict=True):
+        for n, count in zip(grid.cells, self.nodes.shape, strict=True):
             # Each line of the coarse lattice counts as lying on the nearest line of nodes.
             lines = np.linspace(0, 1, count)
             snapped.append(np.interp(np.arange(n + 1), np.rint(lines * n), lines))
         axes[0] = axes[0][grid.strips.nodes]
         snapped[0] = snapped[0][grid.strips.nodes]
-
-        def is_zero(field: CellField) -> Mask:
-            return np.abs(field.at(snapped)) < 1e-5
-
-        chosen = is_zero(self.free) & ~is_zero(self.inside)
-        values = self.values.at(snapped)
-        for free, data in self.finer:
-            where = is_zero(free) & chosen
-            bound = sampler.bind(data)
-            with together(grid.comm):
-                if where.any():
-                    given = np.broadcast_to(bound.at(axes), where.shape)
-                    values[where] = checks.real_array(given[where], "replace")
-        return np.flatnonzero(np.pad(chosen, 1)), values[chosen]
+        chosen = (np.abs(self.free.at(snapped)) < 1e-5) & (np.abs(self.inside.at(snapped)) > 1e-5)
+        finer = None if self.finer is None else sampler.bind(self.finer)
+        with together(grid.comm):
+            if chosen.any():
+                values = self.values.at(snapped) if finer is None else finer.at(axes)
+                u[chosen] = checks.real_array(np.broadcast_to(values, u.shape)[chosen], "replace")

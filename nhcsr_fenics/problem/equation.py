@@ -12,9 +12,10 @@ from dataclasses import dataclass
 from ..grid.box import Box
 from ..grid.fields import Product
 from ..grid.piecewise import Piecewise
+from ..grid.points import Points
 from ..image import Image
 from ..pixel import Array
-from .boundary import InnerConditions, Side
+from .boundary import InnerCondition, Side
 
 __all__ = ["Problem"]
 
@@ -30,12 +31,16 @@ class Problem:
         box: Where the user's domain lies, and u_h's cells.
         sides: The condition on each side.
         source, reaction, drive: f, c, and G by axis.
+        points: Point sources, which add to f.
         inside: The Dirichlet conditions away from the sides.
         potential: A part of the solution that is known. The problem is that of the rest.
         mean: Where nothing holds u, its mean.
         coarse: u_h at the corners of the box's cells.
         through: The axis of a flow through a sample. Only its energy is wanted, which needs no
             field, and no cluster but those that span the sample.
+        conductivity: The user's k where A is 1.
+        magnitude: What u and its data have been divided by, to keep their squares in range.
+        quadrature: Names a rule of the user's under which a fine solve is not the reference.
     """
 
     A: Image
@@ -44,8 +49,12 @@ class Problem:
     source: Sum = ()
     reaction: Sum = ()
     drive: Sequence[Sum] = ()
-    inside: InnerConditions | None = None
+    points: Points | None = None
+    inside: Sequence[InnerCondition] = ()
     potential: Sequence[Product] = ()
     mean: float = 0.0
     coarse: Array | None = None
     through: int | None = None
+    conductivity: float = 1.0
+    magnitude: float = 1.0
+    quadrature: str = ""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..grid.box import edge, on_side
 from ..grid.grid import DirichletNodes, Grid
@@ -30,7 +31,11 @@ class Samples:
 
     def __init__(self, problem: Problem, grid: Grid) -> None:
         sampler = Sampler(problem.A, problem.box, grid)
-        self.problem = problem
+        self.box = problem.box
+        self.points = problem.points
+        self.mean = problem.mean
+        self.coarse = problem.coarse
+        self.through = problem.through
         self.A = problem.A
         self.grid = grid
         self.pixels = Grid.even(grid.comm, problem.A.shape, grid.periodic)
@@ -47,10 +52,7 @@ class Samples:
         self.traces = [side.sampled(k, sampler, self.potential) for k, side in sides]
         self.inflow = [_on_side(sampler, k, side.inflow) for k, side in sides]
         self.transfer = [_on_side(sampler, k, side.transfer) for k, side in sides]
-        self.inside = problem.inside.sampled(sampler) if problem.inside else None
-        if self.inside is not None and self.potential is not None:
-            nodes, values = self.inside
-            values -= self.potential.values.ravel()[nodes]
+        self.inside = self._inside(problem, sampler) if problem.inside else None
         self._check_signs()
 
     @property
@@ -65,6 +67,11 @@ class Samples:
         return bool(on_sides or self.inside or self.reaction)
 
     @property
+    def is_uniform(self) -> bool:
+        """Whether f is a constant."""
+        return self.points is None and all(term.level is not None for term in self.source)
+
+    @property
     def is_patchy(self) -> bool:
         """Whether a Dirichlet region ends anywhere but at an edge of the domain."""
         return self.inside is not None or any(trace.patchy for trace in self.traces)
@@ -74,19 +81,21 @@ class Samples:
         inside = self.inside and np.unique(self.grid.moved_to(grid, self.inside[0]))
         return DirichletNodes(tuple(masks), inside)
 
-    def prescribe(self, u: Array, grid: Grid, defined: Mask | None = None) -> None:
-        """Set a field's Dirichlet nodes. Nodes not `defined` get the mean of the sides'."""
+    def prescribe(self, u: Array, grid: Grid, defined: Mask | None = None) -> float:
+        """Set a field's Dirichlet nodes. Return what those not `defined` get: the sides' mean."""
         masks = self.dirichlet_nodes(grid).on_sides
         sides = list(zip(masks, self._boundary(grid), strict=True))
+        given = np.concatenate([values[mask] for mask, values in sides])
+        mean = float(given.mean()) if len(given) else self.mean
         if defined is not None:
-            given = np.concatenate([values[mask] for mask, values in sides])
-            u[grid.inner][~defined[grid.inner]] = given.mean() if len(given) else self.problem.mean
+            u[grid.inner][~defined[grid.inner]] = mean
         for k, (mask, values) in enumerate(sides):
             nodes, rows = grid.side(k)
             u.ravel()[nodes[mask[rows]]] = values[rows][mask[rows]]
         if self.inside is not None:
             nodes, first = np.unique(self.grid.moved_to(grid, self.inside[0]), return_index=True)
             u.ravel()[nodes] = self.inside[1][first]
+        return mean
 
     def first_guess(self, grid: Grid) -> Array:
         """Blend the sides' values smoothly into a current field that has the Dirichlet values."""
@@ -116,7 +125,8 @@ class Samples:
 
     def is_plain(self) -> bool:
         """Tell whether each side is closed, or has values that do not bend within a pixel."""
-        if self.is_patchy or self.drive or any(self.inflow) or any(self.transfer):
+        on_sides = any(self.inflow) or any(self.transfer)
+        if self.is_patchy or self.drive or on_sides or self.points is not None:
             return False
         spread = max(np.ptp(trace.values) for trace in self.traces)
         for k, trace in enumerate(self.traces):
@@ -127,6 +137,19 @@ class Samples:
                 if np.abs(straight - trace.values).max() > 1e-4 * spread:
                     return False
         return True
+
+    def _inside(self, problem: Problem, sampler: Sampler) -> tuple[NDArray, Array] | None:
+        u = np.full(self.grid.padded, np.nan)
+        for condition in problem.inside:
+            condition.lay_over(sampler, u[self.grid.inner])
+        for side in range(2 * self.grid.dim):
+            u.ravel()[self.grid.side(side)[0]] = np.nan
+        nodes = np.flatnonzero(~np.isnan(u))
+        if not self.grid.comm.allreduce(len(nodes)):
+            return None
+        if self.potential is not None:
+            u -= self.potential.values
+        return nodes, u.ravel()[nodes]
 
     def _boundary(self, grid: Grid) -> list[Array]:
         return [trace.values_on(on_side(grid.cells, k)) for k, trace in enumerate(self.traces)]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..grid.grid import Grid
 from ..jit import jit
-from ..pixel import Array, Index, pairs
+from ..pixel import Array, Index, corners, pairs
 
 __all__ = ["CellMatrices"]
 
@@ -41,6 +41,15 @@ class CellMatrices(NamedTuple):
     def form(self, u: Array, v: Array) -> float:
         """Compute v . K u, over Dirichlet nodes too."""
         return self.grid.comm.allreduce(_form(self._lines(), u.ravel(), v.ravel()))
+
+    def inflows(self, u: Array, slopes: Array | None = None) -> Array:
+        """Compute `[*cells, corner]`: each cell's K u, once it loses `slopes[axis, *cells]`."""
+        dim = self.grid.dim
+        out = np.zeros((*self.classes.shape, 2**dim))
+        rises = np.diff(corners(dim)[pairs(dim)], axis=1)[:, 0]
+        slopes = np.zeros((dim, 0)) if slopes is None else slopes.reshape(dim, -1)
+        _inflows(self._lines(), pairs(dim), rises, slopes, u.ravel(), out.reshape(-1, 2**dim))
+        return out
 
     def plus(self, cells: NDArray[np.int64], conductance: Array) -> "CellMatrices":
         """Add `conductance[cell, pair]` on some cells, given by distinct flat indices."""
@@ -76,6 +85,22 @@ def _subtract_flows(cells: tuple, u: Array, out: Array) -> float:
                     out[b] += flow
                     energy += flow * fall
     return energy
+
+
+@jit
+def _inflows(
+    cells: tuple, pairs: NDArray, rises: NDArray, slopes: Array, u: Array, out: Array
+) -> None:
+    lines, conductance, starts, ends = cells
+    for line, start in enumerate(starts):
+        for i, row in enumerate(lines[line]):
+            cell = line * lines.shape[1] + i
+            for pair in range(len(ends) if row else 0):
+                fall = u[start + i + ends[pair, 0]] - u[start + i + ends[pair, 1]]
+                for axis in range(len(slopes) if slopes.size else 0):
+                    fall += rises[pair, axis] * slopes[axis, cell]
+                out[cell, pairs[pair, 0]] += conductance[row, pair] * fall
+                out[cell, pairs[pair, 1]] -= conductance[row, pair] * fall
 
 
 @jit

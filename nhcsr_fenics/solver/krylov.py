@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from ..grid.interrupts import in_petsc, is_pending
 from ..pixel import Array
 
 __all__ = ["ON_PIXELS", "Shell", "Tick", "configure_cg", "factorise", "iterate", "silent", "solve"]
@@ -20,6 +21,7 @@ ON_PIXELS = "the solve on the pixel grid"
 _MOST_ROUNDS = 9
 _PACKAGES = {"mumps": "cholesky", "mkl_cpardiso": "cholesky", "superlu_dist": "lu"}
 """Parallel factorisations, best first."""
+_FACTORISATIONS = ("cholesky", "lu", "redundant")
 
 
 def silent() -> None:
@@ -36,7 +38,10 @@ class Shell(NamedTuple):
         self.multiply(x.array_r, y.array_w)
 
     def apply(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.precondition(x.array_r, y.array_w)
+        if is_pending():
+            y.zeroEntries()  # This ends the solve.
+        else:
+            self.precondition(x.array_r, y.array_w)
 
     def solver(self, comm: MPI.Comm, size: int) -> PETSc.KSP:
         """Make a Krylov solver with that many unknowns on this rank. Collective."""
@@ -53,7 +58,8 @@ class Shell(NamedTuple):
 def factorise(ksp: PETSc.KSP, prefix: str, wanted: Iterable[str] = _PACKAGES) -> None:
     """Choose a factorisation: PETSc's own while it is serial and small, else a package's.
 
-    With no parallel package, each rank factorises a copy. The options under `prefix` overrule that.
+    With no parallel package, each rank factorises a copy. The options under `prefix` overrule that,
+    and any other preconditioner gets CG.
     """
     matrix, _ = ksp.getOperators()
     matrix.setOption(PETSc.Mat.Option.SPD, True)
@@ -71,6 +77,8 @@ def factorise(ksp: PETSc.KSP, prefix: str, wanted: Iterable[str] = _PACKAGES) ->
         ksp.pc.setFactorPivot(zeropivot=1e-300)
     ksp.setOptionsPrefix(prefix)
     ksp.setFromOptions()
+    if ksp.pc.getType() not in _FACTORISATIONS and not PETSc.Options(prefix).hasName("ksp_type"):
+        configure_cg(ksp, prefix, 1e-11)
     if ksp.pc.getType() == "cholesky" and ksp.pc.getFactorSolverType() == "mumps":
         # On these grids the default ordering takes longer than minimum fill and its factorisation.
         ksp.pc.setFactorSetUpSolverType()
@@ -113,10 +121,13 @@ def solve(ksp: PETSc.KSP, b: Array, what: str) -> Array:
         PETSc.Vec().createWithArray(values.ravel(), (b.size, PETSc.DECIDE), comm=ksp.comm)
         for values in (b, x)
     ]
-    ksp.solve(*vectors)
-    for vector in vectors:
-        vector.destroy()
-    if (reason := ksp.getConvergedReason()) < 0:
+    try:
+        with in_petsc():
+            ksp.solve(*vectors)
+    finally:
+        for vector in vectors:
+            vector.destroy()
+    if (reason := ksp.getConvergedReason()) < 0 and not is_pending():
         codes = vars(PETSc.KSP.ConvergedReason)
         name = next(name for name in codes if codes[name] == reason)
         raise RuntimeError(

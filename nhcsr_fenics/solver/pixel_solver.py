@@ -90,6 +90,10 @@ class PixelSolver:
             energy = grid.comm.allreduce(self._system.matrices.subtract_flows(u, b))
         if isinstance(self.solver, GridSolver):
             b.ravel()[self.fixed] = 0
+            if (
+                load is None
+            ):  # This solver's rtol is beside the guess, whose energy grows with contrast.
+                rtol = min(rtol, max(100 * rtol / self._system.contrast, 1e-4))
             step = self.solver(b, rtol, tick)
         else:
             b = b.ravel()[self._nodes]

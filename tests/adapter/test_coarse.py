@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from petsc4py import PETSc
 from plain import (
     FLOW,
     QUADS,
@@ -29,6 +30,17 @@ def test_the_coarse_solve_is_the_plain_one(problem):
     case = Case(random_medium((24, 32)), **problem)
     u_h = nh.solve_coarse(case.A, (8, 6), f=case.f, dirichlet=case.dirichlet, size=case.high)
     assert distance(nodal(u_h), nodal(case.solve((8, 6), "exact"))) < 1e-11
+
+
+@pytest.mark.parametrize("preconditioner", ["gamg", "jacobi"])
+def test_a_preconditioner_that_is_no_factorisation_gets_cg(preconditioner):
+    case, options = Case(random_medium(32)), PETSc.Options("nhcsr_coarse_")
+    options["pc_type"] = preconditioner
+    try:
+        u_h = nh.solve_coarse(case.A, 32)
+    finally:
+        del options["pc_type"]
+    assert distance(nodal(u_h), nodal(case.solve((32, 32), "exact"))) < 1e-8
 
 
 def test_galerkin_orthogonality_where_pixels_straddle_cells():

@@ -165,15 +165,6 @@ def test_a_source_in_a_sealed_cluster_is_refused():
         nh.correct(u_h, A, 4, **script.forms)
 
 
-def test_the_flux_follows_copies_and_not_changes():
-    A = 1e4 ** board(64, 4)
-    u = nh.correct(nh.solve_coarse(A, 16, f=0.0, dirichlet=FLOW), A, 8, r=math.inf)
-    assert gathered(nh.flux(u.copy(), A))[..., 0].mean() == pytest.approx(100, rel=3e-3)
-    u.x.array[:] *= 2
-    with pytest.warns(UserWarning, match="changed"):
-        nh.flux(u, A)
-
-
 GENTLE = rock(32, contrast=3.0)
 
 

@@ -47,7 +47,7 @@ def test_element_matrices_are_semi_definite_whatever_the_weights(seed, tmp_path)
         network.layers[-1].weight *= 30
     checkpoint.save(tmp_path / "a.safetensors", network)
     lengths = aspect**-0.5, aspect**0.5
-    layout = Layout(Image(A[:9, :7] / 100), (1, 1), (4, 3), lengths, (True,) * 4)
+    layout = Layout(Image(A[:9, :7] / 100).survey(), (1, 1), (4, 3), lengths, (True,) * 4)
     stored = checkpoint.load(tmp_path / "a.safetensors")
     elements = tiles.LiftedElements(stored, lambda: None, layout, Grid.even(MPI.COMM_SELF, (9, 7)))
     eigenvalues = np.linalg.eigvalsh(laplacian(elements.diffusion.conductance[1:]))
@@ -186,16 +186,53 @@ def test_ranks_share_the_cores():
 def test_the_users_precision_neither_matters_nor_changes(model):
     expected, backend = corrected(model=model), torch.backends.mkldnn
     backend.matmul.fp32_precision = backend.conv.fp32_precision = "bf16"
-    torch.backends.cudnn.conv.fp32_precision = "ieee"
+    torch.backends.cudnn.conv.fp32_precision = "tf32"
     try:
         checkpoint._read.cache_clear()
         assert distance(corrected(model=model), expected) < 1e-6
         with device.inference("cuda:0", 1, with_torch=True):
             assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+        assert torch.backends.cudnn.conv.fp32_precision == "tf32"
         assert backend.matmul.fp32_precision == backend.conv.fp32_precision == "bf16"
     finally:
         backend.matmul.fp32_precision = backend.conv.fp32_precision = "none"
-        torch.backends.cudnn.conv.fp32_precision = "tf32"
+
+
+def test_an_inherited_precision_is_still_inherited_after_a_call():
+    products = torch.backends.mkldnn.matmul, torch.backends.cuda.matmul
+    torch.backends.fp32_precision = "tf32"
+    try:
+        with device.inference("cpu", 1, with_torch=True):
+            assert [each.fp32_precision for each in products] == ["ieee", "ieee"]
+        assert [each.fp32_precision for each in products] == ["tf32", "tf32"]
+        torch.backends.fp32_precision = "ieee"
+        assert [each.fp32_precision for each in products] == ["ieee", "ieee"]
+    finally:
+        torch.backends.fp32_precision = "none"
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the GPU works")
+def test_a_gpu_that_is_reported_but_cannot_run_is_passed_over(monkeypatch):
+    monkeypatch.setattr(device, "_may_have_gpu", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    assert device.choose(None, 0) == "cpu"
+    with pytest.raises(ValueError, match="cannot be used"):
+        device.choose("cuda", 0)
+
+
+def test_a_device_is_probed_without_float64():
+    """Apple's GPUs have none."""
+    seen = set()
+
+    class Recorder(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **kwargs or {})
+            seen.add(getattr(result, "dtype", torch.float32))
+            return result
+
+    with Recorder():
+        assert device.choose("meta", 0) == "meta"
+    assert seen == {torch.float32}
 
 
 def test_numpy_and_torch_run_the_same_networks():

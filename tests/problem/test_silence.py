@@ -1,5 +1,6 @@
 """No call is far off without a word, and the calls that can be verified stay silent."""
 
+import drawn_forms
 import numpy as np
 import pytest
 import stated
@@ -20,6 +21,12 @@ def test_drawn_problems(seed):
     assert found[2] == "right" or (term in UNSUPPORTED and found[2] == "refused")
     if term == "none" and source in ("zero", "constant") and sides in ("all", "flow", "one"):
         assert found == ["right"] * 3
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_drawn_forms_and_what_is_derived_from_their_results(seed):
+    verdict, what = drawn_forms.outcome(seed)
+    assert verdict == "right" or (verdict == "warned" and ", point," in what), what
 
 
 def anisotropic(s):

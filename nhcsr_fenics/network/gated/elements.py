@@ -14,7 +14,7 @@ from ...jit import jit
 from ...pixel import Array, Single, corners, pairs
 from .features import Seen, real_corners
 
-__all__ = ["BUBBLE", "elements", "modes", "outputs", "real_columns"]
+__all__ = ["BUBBLE", "elements", "extruded", "modes", "outputs", "real_columns"]
 
 BUBBLE = 1 / 12
 """In a uniform medium, a pixel's mean exceeds its corners' by this times f / A."""
@@ -40,9 +40,30 @@ def elements(y: Single, seen: Seen, lengths: tuple[float, ...]) -> Single:
     ends = pairs(len(lengths))
     y *= seen.fade
     np.exp(y[: 3 * n], out=y[: 3 * n])
-    out = np.empty((y.shape[1], len(ends) + 2 * n + 1), np.float32)
+    out = np.empty((y.shape[1], len(ends) + 2 * n + 1), y.dtype)
     _elements(y, seen.gates, modes(lengths), ends, out)
     return out
+
+
+def extruded(rows: Single, axis: int, length: float) -> Single:
+    """Make 3D elements exact along an axis, of that length, on which the medium is constant.
+
+    Each becomes two copies of its section's, joined by links that share A as the load weights do.
+    """
+    first, second = pairs(3).T
+    bit = 4 >> axis
+    links, weights, bubble, resistors = np.split(rows, np.cumsum([len(first), 8, 1]), axis=1)
+    opposite = np.arange(8) ^ bit
+    weights = (weights + weights[:, opposite]).clip(min=0)
+    weights /= weights.sum(1, keepdims=True).clip(min=1e-30)
+    columns = np.sort([first & ~bit, second & ~bit], 0)
+    same_columns = (columns[:, :, None] == columns[:, None]).all(0)
+    in_a_layer = (first ^ second) & bit == 0
+    links = links @ (same_columns * in_a_layer / 2)
+    along = first ^ second == bit
+    links[:, along] = 2 * weights[:, first[along]] / length**2
+    resistors = (resistors + resistors[:, opposite]) / 2
+    return np.concatenate([links, weights, bubble, resistors], axis=1, dtype=rows.dtype)
 
 
 @functools.cache

@@ -10,7 +10,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from ...jit import jit
 from ...pixel import Array, Index, Single, corners, strides
@@ -54,9 +54,12 @@ def turns(root: Single, at: NDArray[np.int64], lengths: tuple[float, ...]) -> tu
     """
     windows, _, levers = _turns(root.ndim)
     turn = np.zeros(len(at), np.uint32)
-    near = np.empty((len(windows), len(at)), np.float32)
-    _gather(root.ravel(), at, offsets := _offsets(root.shape), turn, near)
-    _choose_turns(levers, near, max(lengths) < 1.000001 * min(lengths), turn)
+    near = np.empty((len(windows), len(at)), root.dtype)
+    offsets = _offsets(root.shape)
+    _gather(root.ravel(), at, offsets, turn, near)
+    # In float64, rounding must not decide between two turns: the answer is to be smooth in A.
+    tie = 1e-4 * (root.dtype == np.float64)
+    _choose_turns(levers, near, max(lengths) < 1.000001 * min(lengths), tie, turn)
     _gather(root.ravel(), at, offsets, turn, near)
     return turn, near
 
@@ -72,22 +75,22 @@ def features(near: Single, lengths: tuple[float, ...]) -> Seen:
     size = near.shape[1]
     seen = 2 * len(near) - 2
     blocks, squares, steps = _tables(dim)
-    out = np.empty((count(dim), size), np.float32)
-    fade = np.empty(size, np.float32)
+    out = np.empty((count(dim), size), near.dtype)
+    fade = np.empty(size, near.dtype)
     gates = np.empty((2**dim, size))
     _ratios(near, np.log(near), out)
     _fade(near, steps, fade)
     _gates(near, blocks, gates, out[seen:])
     _twists(near, squares, out[seen + 2 * len(gates) :])
-    np.log(gates, out=out[seen : seen + len(gates)], dtype=np.float32)
+    np.log(gates, out=out[seen : seen + len(gates)], dtype=near.dtype)
     out[seen : seen + len(gates)] /= 6
     out[-dim:] = 4 * np.log(lengths)[:, None]
     return Seen(out, fade, gates)
 
 
-def roots(A: Array) -> Single:
+def roots(A: Array, dtype: DTypeLike = np.float32) -> Single:
     """Make the image for `turns`. A singular exponent goes with the root of the contrast."""
-    return np.sqrt(A).astype(np.float32).clip(min=_ZERO)
+    return np.sqrt(A).astype(dtype).clip(min=_ZERO)
 
 
 @functools.cache
@@ -139,7 +142,7 @@ def _gather(root: Single, at: NDArray, offsets: NDArray, turn: Index, near: Sing
 
 
 @jit
-def _choose_turns(levers: Single, near: Single, cubic: bool, turn: Index) -> None:
+def _choose_turns(levers: Single, near: Single, cubic: bool, tie: float, turn: Index) -> None:
     """Mirror the moments to be positive, and put the larger first if the axes are alike."""
     dim = len(levers)
     own = near[len(near) // 2]
@@ -157,11 +160,11 @@ def _choose_turns(levers: Single, near: Single, cubic: bool, turn: Index) -> Non
     for axis in range(dim):
         moment = moments[axis]
         for i in range(len(turn)):
-            turn[i] += (moment[i] < 0) << axis
+            turn[i] += (moment[i] < -tie) << axis
     for a in range(dim if cubic else 0):
         for b in range(a + 1, dim):
             for i in range(len(turn)):
-                turn[i] += (abs(moments[a, i]) < abs(moments[b, i])) << bit
+                turn[i] += (abs(moments[a, i]) < abs(moments[b, i]) - tie) << bit
             bit += 1
 
 
@@ -182,7 +185,7 @@ def _ratios(near: Single, logs: Single, out: Single) -> None:
 
 @jit
 def _fade(near: Single, steps: NDArray, fade: Single) -> None:
-    varied = np.zeros((3, len(fade)), np.float32)
+    varied = np.zeros((3, len(fade)), near.dtype)
     for axis in range(len(steps)):
         total = varied[axis]
         for k in range(steps.shape[2]):
@@ -199,8 +202,8 @@ def _fade(near: Single, steps: NDArray, fade: Single) -> None:
 def _gates(near: Single, blocks: NDArray, gates: Array, out: Single) -> None:
     """Measure how well a pixel reaches all others at a corner, by the best path through faces."""
     corners, size = gates.shape
-    reach = np.empty((corners, size), np.float32)
-    least = np.empty(size, np.float32)
+    reach = np.empty((corners, size), near.dtype)
+    least = np.empty(size, near.dtype)
     for corner, block in enumerate(blocks):
         own = near[block[0]]
         reach[:] = 0

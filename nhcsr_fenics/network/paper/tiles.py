@@ -63,8 +63,9 @@ def predict(
     ny, nx = A.shape
     device = next(network.parameters()).device
     peak = nodes.flat[np.abs(nodes).argmax()]
-    coarse = torch.as_tensor(nodes / (peak or 1), device=device)[None]
-    inputs = network_inputs(coarse, torch.as_tensor(A, device=device)[None])
+    widest = torch.float32 if device.type == "mps" else torch.float64
+    coarse = torch.as_tensor(nodes / (peak or 1), dtype=widest, device=device)[None]
+    inputs = network_inputs(coarse, coarse.new_tensor(A)[None])
     size = coarse.new_tensor([nx, ny])
     # With this much around it, a tile gets the features that the whole image would give.
     halo = network.encoder.reach + 4
@@ -77,7 +78,7 @@ def predict(
         for begin in range(0, len(target), _CHUNK):
             index = torch.arange(begin, min(begin + _CHUNK, len(target)), device=device)
             j, i = index // (nx * rx + 1) + start * ry, index % (nx * rx + 1)
-            at = torch.stack([i.double() / rx, j.double() / ry], -1)[None]
+            at = torch.stack([i.to(widest) / rx, j.to(widest) / ry], -1)[None]
             in_tile = at - size.new_tensor([0, first])
             values = network(maps, in_tile, math.sqrt(rx * ry), sample_nodes(coarse, at / size))
             target[begin : begin + _CHUNK] = peak * values[0].cpu().numpy()

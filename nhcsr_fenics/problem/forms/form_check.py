@@ -49,8 +49,8 @@ class FormCheck:
         self._data: list[bytes] = []
         self._a = a
 
-    def __call__(self, L: ufl.Form, u: Array, fixed: Mask, values: Array, floating: bool) -> None:
-        """Raise ValueError unless the lattice's values u solve the forms with these conditions."""
+    def __call__(self, load: Array, u: Array, fixed: Mask, values: Array, floating: bool) -> None:
+        """Raise ValueError unless the lattice's values u solve a with this load and conditions."""
         nodal = self._nodal
         at_dofs = u.ravel()[nodal.dof_nodes]
         rounding = np.finfo(nodal.cells.mesh.geometry.x.dtype).eps * np.abs(u).max()
@@ -65,7 +65,7 @@ class FormCheck:
         diagonal = np.abs(self._diagonal)
         varying = u - at_dofs.mean()
         own_forces = self._K @ varying.ravel()[nodal.of_dof]
-        forces, load = _on_lattice(nodal, own_forces, _own_load(L, nodal))
+        (forces,) = _on_lattice(nodal, own_forces)
         misfit = (forces + self._row_sums * (u - varying) - load) * ~fixed
         if floating:  # A solver takes out what no solution can balance.
             misfit -= misfit.sum() / len(nodal.dof_nodes) * (diagonal > 0)
@@ -81,8 +81,8 @@ class FormCheck:
             cause = "It is on the boundary: is a condition missing from bcs=, or a ds term from L=?"
         elif np.sort(squares, None)[-(3**u.ndim) :].sum() > 0.99 * squares.sum():
             cause = (
-                "It is at a few nodes. A point source that was added to the vector has no fine "
-                "solution: put a source of one pixel into L instead, through replace=."
+                "It is at a few nodes. Pass a point source that was added to the vector as "
+                "point_sources=, or put a source of one pixel into L."
             )
         else:
             cause = (

@@ -10,12 +10,13 @@ from dolfinx import fem
 from scipy import ndimage
 
 from ...adapter.cells import Cells, basis_at, quadrature
-from ...adapter.coefficient import cell_means
+from ...adapter.coefficient import Picture, cell_means
+from ...adapter.origins import match
 from ...adapter.spaces import up_to_date
 from ...image import FLOOR, Image
 from ...pixel import Array, corners
 
-__all__ = ["scale_of", "turned"]
+__all__ = ["multiple_of", "scale_of", "turned"]
 
 
 def turned(A: Image) -> Iterator[tuple[str, Image]]:
@@ -33,8 +34,22 @@ def turned(A: Image) -> Iterator[tuple[str, Image]]:
                 yield f"{base}[{index}]", Image(values).survey()
 
 
-def scale_of(k: fem.Function, cells: Cells, A: Image) -> float:
-    """Find the s for which k is a coarse picture of s A, or raise ValueError. Collective."""
+def multiple_of(u: fem.Function, A: Image) -> float | None:
+    """Find the s for which u is the `coefficient` of s A, if it is one. Collective."""
+    found = match(u)
+    if found is None or found.shift or not isinstance(found.source, Picture):
+        return None
+    image = found.source.image
+    ratio = image.largest / A.largest
+    alike = image.shape == A.shape and all(
+        np.allclose(theirs, ratio * ours.astype(float), rtol=1e-6, atol=0)
+        for theirs, ours in zip(image.parts(), A.parts(), strict=True)
+    )
+    return found.factor * ratio if alike else None
+
+
+def scale_of(k: fem.Function, cells: Cells, A: Image) -> tuple[float, str]:
+    """Find the s for which k is a coarse picture of s A, and any doubt of that. Collective."""
     V = k.function_space
     comm = cells.comm
     values = up_to_date(k)[V.dofmap.list].astype(float)
@@ -49,7 +64,7 @@ def scale_of(k: fem.Function, cells: Cells, A: Image) -> float:
     points = cells.in_box(points)
 
     if scale := _match(means, values, points, cells, A):
-        return scale
+        return scale, ""
     for name, other in turned(A):
         if _match(means, values, points, cells, other):
             raise ValueError(
@@ -68,12 +83,30 @@ def scale_of(k: fem.Function, cells: Cells, A: Image) -> float:
     slack = 1e-3 * A.largest * (A.porosity < 1)
     inside = (means >= 0.999 * low[bricks]) & (means <= 1.001 * high[bricks] + slack)
     if comm.allreduce(inside.all(), MPI.LAND):
-        return 1.0
+        if largest - smallest <= 1e-6 * largest or _is_upscaled(means, cells, A):
+            return 1.0, ""
+        return 1.0, (
+            f"the Function '{k.name}' in a= stands for A, but is not a mean of it on every cell. "
+            "A is what counts: if you have changed the medium, change A too"
+        )
     raise ValueError(
         f"the Function '{k.name}' multiplies the gradients in a=, so stands for A, but it is "
         "neither a mean nor a sample of A times a constant. A varying factor on A is not "
         "supported: put it into the image"
     )
+
+
+def _is_upscaled(means: Array, cells: Cells, A: Image) -> bool:
+    """Tell whether k is within Wiener's bounds, and is no ordinary mean with a part changed."""
+    ordinary = list(cell_means(cells, A.relative(FLOOR)))
+    highest = np.max(ordinary[::3], 0)
+    lowest = np.min(ordinary[1::3], 0)
+    k = means / A.largest
+    outside = (k < 0.99 * lowest) | (k > 1.01 * highest + 1e-3 * (A.porosity < 1))
+    mixed = highest > 1.01 * lowest
+    same = [np.sum(mixed & np.isclose(k, mean, rtol=1e-6, atol=0)) for mean in ordinary]
+    any_outside, count, *same = cells.comm.allreduce(np.array([outside.any(), mixed.sum(), *same]))
+    return not any_outside and max(same) <= count / 4
 
 
 def _match(means: Array, values: Array, points: Array, cells: Cells, A: Image) -> float | None:
@@ -83,6 +116,7 @@ def _match(means: Array, values: Array, points: Array, cells: Cells, A: Image) -
 
     def factor(found: Array, options: list[Array]) -> float | None:
         # Ties and stand-ins aside, the most common ratio is the one.
+        found = found / A.largest
         usable = options[0] > least
         own = found[usable] / options[0][usable]
         sample = np.concatenate(cells.comm.allgather(own[:: usable.size // 999 + 1]))
@@ -93,7 +127,7 @@ def _match(means: Array, values: Array, points: Array, cells: Cells, A: Image) -
         close = [np.abs(found / scale - each) <= 1e-4 * each + least for each in options]
         if not cells.comm.allreduce(np.any(close, 0).all(), MPI.LAND):
             return None
-        return 1.0 if abs(scale / A.largest - 1) < 1e-5 else scale / A.largest
+        return 1.0 if abs(scale - 1) < 1e-5 else scale
 
     for mean in cell_means(cells, image):
         if scale := factor(means, [mean]):

@@ -4,14 +4,16 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 from dolfinx import fem
+from scipy import ndimage
 
+from ... import checks
 from ...adapter.nodal_values import NodalValues
 from ...adapter.snapshot import Snapshot
 from ...grid.fields import CellField, Field
 from ...pixel import Array, Mask
-from ..boundary import InnerConditions, Side, Trace
+from ..boundary import InnerCondition, Side, Trace
 
-__all__ = ["finer_data", "identity", "inner_conditions", "stated_sides"]
+__all__ = ["doubt_jumps", "finer_data", "identity", "inner_conditions", "spans", "stated_sides"]
 
 
 def identity(function: object) -> int:
@@ -28,6 +30,12 @@ def finer_data(
     return [None if g is None else snapshot.field(g) for g in found]
 
 
+def spans(nodal: NodalValues, conditions: Array) -> list[Mask]:
+    """Return each side's `Trace.fixed`, for the lattices of `NodalValues.conditions`."""
+    masks = [nodal.on_sides(mask) for mask in (np.zeros(nodal.shape, bool), *~np.isnan(conditions))]
+    return [Trace.spanned(of_side) for of_side in zip(*masks, strict=True)]
+
+
 def stated_sides(
     nodal: NodalValues, u: Array, conditions: Array, finer: list[Field | None]
 ) -> list[Side]:
@@ -35,7 +43,7 @@ def stated_sides(
     fixed, values = nodal.prescribed(conditions)
     sides = []
     traces = nodal.on_sides(np.where(fixed, values, u))
-    for k, mask in enumerate(nodal.on_sides(fixed)):
+    for k, mask in enumerate(spans(nodal, conditions)):
         reaching = []
         for lattice, data in zip(conditions, finer, strict=True):
             own = nodal.on_sides(lattice)[k]
@@ -49,20 +57,51 @@ def stated_sides(
 
 def inner_conditions(
     nodal: NodalValues, conditions: Array, finer: list[Field | None]
-) -> InnerConditions | None:
-    """Take the conditions inside the domain, if there are any. Collective."""
-    fixed, values = nodal.prescribed(conditions)
-    inside = np.pad(fixed[(slice(1, -1),) * fixed.ndim], 1)
-    if not inside.any():
-        return None
-    generic = np.random.default_rng(0).uniform(1, 2, fixed.shape)
+) -> list[InnerCondition]:
+    """Take the conditions that reach inside the domain. Collective."""
 
     def field(lattice: Array) -> CellField:
         return nodal.cells.field(nodal.element, lattice.ravel()[nodal.cell_nodes])
 
     def support(nodes: Mask) -> CellField:
+        generic = np.random.default_rng(0).uniform(1, 2, nodal.shape)
         return field(generic * nodes)
 
-    each = zip(conditions, finer, strict=True)
-    replaced = [(support(np.isnan(own)), data) for own, data in each if data is not None]
-    return InnerConditions(nodal.shape, support(~fixed), support(inside), field(values), replaced)
+    found = []
+    for values, data in zip(conditions, finer, strict=True):
+        own = ~np.isnan(values)
+        inside = own & ~_on_whole_facets(nodal, own)
+        if inside.any():
+            fields = support(~own), support(inside), field(np.nan_to_num(values))
+            found.append(InnerCondition(own, *fields, data))
+    return found
+
+
+def doubt_jumps(nodal: NodalValues, conditions: Array, finer: list[Field | None]) -> None:
+    """Warn where one condition steps from one level to another within a cell."""
+    for values, data in zip(conditions, finer, strict=True):
+        levels = np.unique(values[~np.isnan(values)])
+        if data is not None or not 1 < len(levels) <= 4:
+            continue
+        vertices = nodal.at_vertices(values)
+        for axis in range(values.ndim):
+            rises = np.abs(
+                np.diff(np.moveaxis(vertices, axis, 0), axis=0, prepend=np.nan, append=np.nan)
+            )
+            steps = np.nan_to_num(rises) > 1e-9 * np.ptp(levels)
+            if (steps[1:-1] & ~steps[:-2] & ~steps[2:]).any():
+                checks.warn(
+                    "a condition in bcs= steps from one value to another between two neighbouring "
+                    "nodes, and is taken to hold between them too. If there is a gap, pass a "
+                    "condition for each part. If there is none, give its Function in replace="
+                )
+                return
+
+
+def _on_whole_facets(nodal: NodalValues, fixed: Mask) -> Mask:
+    """Mark the nodes of the sides' cells that are fixed as a whole."""
+    found = np.zeros(fixed.shape, bool)
+    cell = np.ones((2,) * (fixed.ndim - 1), bool)
+    for side, view in enumerate(nodal.on_sides(found)):
+        view |= ndimage.binary_opening(nodal.on_sides(fixed)[side], cell)
+    return found

@@ -13,7 +13,7 @@ __all__ = ["Term", "functions_in", "terms_of"]
 
 _MEASURES = {
     "interior_facet": "an integral over interior facets, dS",
-    "vertex": "a point term, dP. Use a source of one pixel for a well",
+    "vertex": "a point term, dP. Pass a well as point_sources=",
 }
 
 
@@ -25,6 +25,7 @@ class Term(NamedTuple):
         constants, fields: The other factors: those that are the same everywhere, and the rest.
         on_sides: Whether the measure is ds.
         region: The measure's tags and the numbers chosen of them, unless it covers all.
+        rule: The measure's quadrature rule and degree, as far as the user chose them.
     """
 
     trial: tuple[int, ...] | None
@@ -33,6 +34,7 @@ class Term(NamedTuple):
     fields: tuple[Expr, ...]
     on_sides: bool
     region: tuple[Any, tuple[int, ...]] | None
+    rule: tuple[str | None, int | None]
 
     @property
     def factor(self) -> float:
@@ -55,8 +57,8 @@ def terms_of(form: ufl.Form, name: str) -> list[Term]:
     rank = 2 if name == "a" else 1
     if not isinstance(form, ufl.Form):
         raise TypeError(
-            f"{name} must be a UFL form, as written before fem.form compiles it, not "
-            f"{type(form).__name__}"
+            f"{name} must be a UFL form, not {type(form).__name__}. Pass the UFL forms that you "
+            "gave to fem.form or LinearProblem: problem.a and problem.L are already compiled"
         )
     if "nhcsr_terms" not in form._cache:
         if form.integrals() and len(form.arguments()) != rank:
@@ -79,7 +81,13 @@ def _terms(form: ufl.Form, name: str, rank: int) -> Iterator[Term]:
         region = None
         if numbers != "everywhere":
             chosen = numbers if isinstance(numbers, tuple) else (numbers,)
-            region = integral.subdomain_data(), chosen
+            # As in DOLFINx, the tags on one integral serve all of its type.
+            alike = (each.subdomain_data() for each in form.integrals_by_type(kind))
+            region = next((tags for tags in alike if tags is not None), None), chosen
+        rule = (
+            integral.metadata().get("quadrature_rule"),
+            integral.metadata().get("quadrature_degree"),
+        )
         for factors in _products(lowered(integral.integrand()), name):
             slots: list[list[tuple[int, ...]]] = [[], []]
             constants = []
@@ -98,7 +106,9 @@ def _terms(form: ufl.Form, name: str, rank: int) -> Iterator[Term]:
                     "one: that is not supported"
                 )
             trial = trials[0] if trials else None
-            yield Term(trial, tests[0], tuple(constants), tuple(fields), kind != "cell", region)
+            yield Term(
+                trial, tests[0], tuple(constants), tuple(fields), kind != "cell", region, rule
+            )
 
 
 def _holds(expression: Expr, kinds: Any) -> bool:

@@ -1,5 +1,6 @@
 """Find the assembly of A under which u_h has the load of a source, and that source."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from ...grid.piecewise import Piecewise
 from ...pixel import Array
 from .assemblies import Assemblies
-from .coarse_loads import CoarseLoad, CoarseLoads, inner
+from .coarse_loads import Assembly, CoarseLoad, inner
 from .source_recovery import recover, spikes
 
 __all__ = ["EXPLAINED", "FEWEST_CELLS", "NOISE", "Fit", "find_assembly"]
@@ -57,26 +58,22 @@ class Fit(NamedTuple):
 
 
 def find_assembly(
-    loads: CoarseLoads,
+    loads: Callable[[Assembly], CoarseLoad],
     assemblies: Assemblies,
-    u: Array,
-    area: Array,
     expected: Array | None,
     uniform: bool,
 ) -> Fit | None:
-    """Find the load under the assembly that gave u, if there is one. Collective.
+    """Find the load under the assembly that gave u_h, if there is one. Collective.
 
     Args:
-        loads: Of the coarse space.
+        loads: Gives u_h's under an assembly.
         assemblies: The candidates.
-        u: The nodal values.
-        area: The load of f = 1.
         expected: The load of the user's f on the inner vertices, if given.
         uniform: Whether A is constant, so that all candidates are one.
     """
     fits = []
     for assembly in assemblies:
-        load = loads(assembly, u, area)
+        load = loads(assembly)
         if not load.averages.size:
             return None
         fits.append(fit := Fit.of(load))
@@ -88,7 +85,7 @@ def find_assembly(
         return None
 
     def roughness(load: CoarseLoad) -> Array:
-        usual = np.median(load.averages) if expected is None else expected / inner(loads.area)
+        usual = np.median(load.averages) if expected is None else expected / inner(load.whole)
         rest = load.averages - usual
         curvature = np.zeros_like(rest)
         for axis in range(rest.ndim):
@@ -101,9 +98,9 @@ def find_assembly(
         return spiky + 0.02 * fit.load.size(roughness(fit.load) * inner(fit.load.area))
 
     best = min(fits, key=rank)
-    tied = best.noise() > NOISE and assemblies.settle_ties(lambda a: roughness(loads(a, u, area)))
+    tied = best.noise() > NOISE and assemblies.settle_ties(lambda a: roughness(loads(a)))
     # A search can get near by chance, so it counts only if it gets all the way.
-    if tied and (found := Fit.of(loads(tied, u, area))).noise() < 10 * NOISE:
+    if tied and (found := Fit.of(loads(tied))).noise() < 10 * NOISE:
         best = min(best, found, key=rank)
     # The user's quadrature of a rough f may differ from ours.
     close = expected is not None and best.gap(expected) < 10 * EXPLAINED

@@ -37,6 +37,8 @@ class CoarseLoad(NamedTuple):
     """About the diagonal of K."""
     area: Array
     """The load of f = 1 on the unit square."""
+    whole: Array
+    """The same, were there no zeros in A."""
     norm: float
     """About the energy norm of u_h."""
 
@@ -95,7 +97,9 @@ class CoarseLoads:
         energy = abs(((vertices - vertices.mean()) * net).sum())
         # The floor keeps rounding noise on a constant u_h from counting as a field.
         floor = 1e-20 * np.abs(u).max() ** 2 * stiffness.sum() + 1e-300
-        return CoarseLoad(net, gross, stiffness, area, float(np.sqrt(max(energy, floor))))
+        return CoarseLoad(
+            net, gross, stiffness, area, self.area, float(np.sqrt(max(energy, floor)))
+        )
 
     def of_samples(self, source: Assembly) -> Array:
         """Compute the load of a source that is given as A would be. Collective."""

@@ -6,7 +6,6 @@ or what the user passed, explain all of u_h. Any other gets one warning.
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import ufl
@@ -16,7 +15,9 @@ from ... import checks
 from ...adapter.coarse_solve import coarse_load, sampled
 from ...adapter.coefficient import project
 from ...adapter.expressions import Expr
-from ...adapter.snapshot import Data, Snapshot, call
+from ...adapter.nodal_values import NodalValues
+from ...adapter.snapshot import Data, Snapshot
+from ...adapter.snapshot import call as evaluated
 from ...grid.fields import Product
 from ...grid.grid import Grid
 from ...grid.parallel import together
@@ -24,19 +25,28 @@ from ...grid.piecewise import Piecewise, Rows
 from ...image import FLOOR, Image
 from ...pixel import Array, Mask
 from ..boundary import Side, Trace
+from ..call import Call, magnitude_of
 from ..equation import Problem
 from ..forms.form_check import assembled_load
 from ..forms.stand_in import turned
+from ..forms.stated_conditions import doubt_jumps, inner_conditions, spans
 from .assemblies import Assemblies, rule_points
 from .assembly_search import FEWEST_CELLS, NOISE, Fit, find_assembly
 from .boundary_conditions import is_affine
-from .coarse_loads import Assembly, CoarseLoads, inner
+from .coarse_loads import Assembly, CoarseLoad, CoarseLoads, inner
 from .sides import inferred_sides
 from .source_recovery import falls_with
 
 __all__ = ["Inference"]
 
 _FORMS = "Pass the forms that u_h was solved with as a= and L=, with bcs="
+
+
+def _cross(nodal: NodalValues, conditions: Array) -> bool:
+    """Tell whether a condition joins two sides through a mesh that is one cell thick."""
+    return min(nodal.box.cells) == 1 and bool(
+        inner_conditions(nodal, conditions, [None] * len(conditions))
+    )
 
 
 class Inference:
@@ -56,6 +66,7 @@ class Inference:
         self._bcs = bcs
         self._fine = self._nodal.box._replace(cells=fine)
         self._assemblies = self._assemblies_of(A)
+        self._wells: Array | None = None
 
     @functools.cached_property
     def _layered(self) -> list[bool]:
@@ -70,30 +81,37 @@ class Inference:
         conducting = project(self._nodal.cells, self._A.mapped(np.sign), 2)
         return self._loads.of_samples(Assembly(conducting, 4))
 
-    def read(
-        self, u_h: fem.Function, f: Data | None, L: ufl.Form | None, replace: Sequence[Any]
-    ) -> Problem:
+    def read(self, call: Call) -> Problem:
         """Read the problem that u_h solves, given what the user says of it."""
         nodal = self._nodal
-        u = given = nodal.values(u_h)
+        box = nodal.box
+        u_h, f, L, replace, point_sources = call
+        u = nodal.values(u_h)
+        magnitude = magnitude_of(u)
+        u = given = u / magnitude
         if L is not None or any(replace):
             raise TypeError("L= and replace= need a=, the bilinear form that u_h was solved with")
         doubts: list[str] = []
         known = None
         if self._bcs is not None:
-            fixed, values = nodal.prescribed(nodal.conditions(self._bcs))
-            if inner(fixed).any():
+            conditions = nodal.conditions(self._bcs) / magnitude
+            fixed, values = nodal.prescribed(conditions)
+            if inner(fixed).any() or _cross(nodal, conditions):
                 raise ValueError(
                     f"bcs prescribe u inside the domain, which needs the forms. {_FORMS}."
                 )
-            known = nodal.on_sides(fixed)
+            known = spans(nodal, conditions)
+            doubt_jumps(nodal, conditions, [None] * len(conditions))
             misfit = np.abs(values - u)[fixed].max(initial=0)
             if misfit > 1e-3 * np.ptp(u) + 1e-6 * np.abs(u).max():
                 doubts.append("u_h does not have the boundary values of bcs=, and its own are used")
             else:
                 u = np.where(fixed, values, u)  # Free of the coarse solver's noise.
 
-        source, fit, expected = self._source(u_h, given, f)
+        unit = box.length**2 / self._A.largest / magnitude
+        points = Snapshot(nodal.comm, self._A, box).points(point_sources, unit)
+        self._wells = None if points is None else self._loads.of_lattice(nodal.point_load(points))
+        source, fit, expected = self._source(u_h, given, f, unit)
         if fit is None:
             sides = self._sides_without_load(u, known, expected, doubts)
         else:
@@ -110,10 +128,19 @@ class Inference:
             )
         if doubts:
             checks.warn(f"the result may be far off: {', and '.join(doubts[:3])}. {_FORMS}.")
-        return Problem(self._relative, nodal.box, sides, [source], coarse=nodal.at_vertices(given))
+        return Problem(
+            self._relative,
+            box,
+            sides,
+            [source],
+            points=points,
+            coarse=nodal.at_vertices(given),
+            conductivity=self._A.largest,
+            magnitude=magnitude,
+        )
 
     def _source(
-        self, u_h: fem.Function, u: Array, f: Data | None
+        self, u_h: fem.Function, u: Array, f: Data | None, unit: float
     ) -> tuple[Product | Piecewise, Fit | None, Array | None]:
         """Return the source, the load of u_h if an assembly explains it, and the load of f."""
         if f is None:
@@ -122,7 +149,6 @@ class Inference:
                 raise ValueError(f"{self._unexplained(u, None)}. {_FORMS}, or the source as f=.")
             return found, fit, None
         box = self._nodal.box
-        unit = box.length**2 / self._A.largest
         source = Snapshot(self._nodal.comm, self._A, box).source(f).scaled(unit)
         for expected in self._loads_of(u_h.function_space, f, source, unit):
             fit = self._fit(self._assemblies, u, expected)
@@ -148,7 +174,20 @@ class Inference:
 
     def _fit(self, assemblies: Assemblies, u: Array, expected: Array | None) -> Fit | None:
         inside = None if expected is None else inner(expected)
-        return find_assembly(self._loads, assemblies, u, self._area, inside, self._A.contrast == 1)
+        uniform = self._A.contrast == 1
+        fits = []
+        # u_h may have been solved with the point sources or without them.
+        for wells in (0.0,) if self._wells is None else (0.0, self._wells):
+
+            def loads(assembly: Assembly, wells: Array | float = wells) -> CoarseLoad:
+                load = self._loads(assembly, u, self._area)
+                return load._replace(net=load.net - wells)
+
+            if fit := find_assembly(loads, assemblies, inside, uniform):
+                fits.append(fit)
+        return min(
+            fits, key=lambda fit: fit.misfit if inside is None else fit.gap(inside), default=None
+        )
 
     def _loads_of(
         self, V: fem.FunctionSpace, f: Data, source: Product | Piecewise, unit: float
@@ -169,7 +208,7 @@ class Inference:
         elif callable(f):
             x = box.low + rule_points(nodal.cells, 6) * box.spacing
             with together(nodal.comm):
-                values = call(f, list(np.moveaxis(x, -1, 0))[::-1], "f")[0]
+                values = evaluated(f, list(np.moveaxis(x, -1, 0))[::-1], "f")[0]
             yield self._loads.of_samples(Assembly(unit * values, 6))
         else:
             assert isinstance(datum, Piecewise) and not isinstance(datum.values, Rows)
@@ -227,6 +266,8 @@ class Inference:
                     "bcs= too."
                 )
             known = [np.ones(trace.shape, bool) for trace in traces]
+            if np.ptp(u):
+                doubts.append("without bcs=, u is taken to be prescribed on every side")
         # With no vertex inside, u_h has nothing to contradict f with.
         if min(self._nodal.box.cells) > 1 or not affine:
             doubts.append(self._unexplained(u, expected))

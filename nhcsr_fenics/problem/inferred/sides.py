@@ -30,7 +30,7 @@ def inferred_sides(
     of_source: Array,
     doubts: list[str],
 ) -> tuple[list[Side], float]:
-    """Return the sides, and the size of the load that they leave. `known` are those of `bcs`."""
+    """Return the sides, and the size of the load that they leave. `known` are `spans` of bcs."""
     box = nodal.box
     load = fit.load
     balance = load.net - of_source
@@ -43,7 +43,7 @@ def inferred_sides(
     spread = np.ptp(nodal.at_vertices(u))
     precision = spread * (1e-7 + min(30 * noise, 1e-3)) + 1e-12 * np.abs(u).max()
     if known is None and spread <= precision:  # Any sides give this constant.
-        known = nodal.on_sides(np.ones(u.shape, bool))
+        known = [Trace.spanned([mask]) for mask in nodal.on_sides(np.ones(u.shape, bool))]
 
     sides = {}
     bent = []
@@ -72,10 +72,11 @@ def inferred_sides(
         if known is None:
             between_dofs = tuple(n - 1 for n in values.shape)
             fixed = Trace(values, dirichlet_vertices(evidence)).fixed_on(between_dofs)
+            trace = Trace(values, Trace.spanned([fixed]), nodal.degree)
         else:
-            fixed = known[k]
+            trace = Trace(values, known[k], nodal.degree)
+        fixed = trace.fixed[(slice(None, None, 2),) * values.ndim]
         terms = inflow(evidence, fixed[vertices])
-        trace = Trace(values, fixed, nodal.degree)
         sides[k] = Side(trace, inflow=terms)
         free[at] &= ~fixed[vertices]
         for term in terms:
@@ -95,8 +96,9 @@ def _bends(trace: Trace) -> Array:
     for axis in range(found.ndim):
         values = trace.values.swapaxes(0, axis)
         if len(values) > order:
-            fixed = trace.fixed.swapaxes(0, axis)
-            held = np.lib.stride_tricks.sliding_window_view(fixed, order + 1, 0).all(-1)
+            fixed = np.moveaxis(trace.fixed, axis, -1)[(slice(None, None, 2),) * (found.ndim - 1)]
+            windows = np.lib.stride_tricks.sliding_window_view(fixed, 2 * order + 1, -1)
+            held = np.moveaxis(windows.all(-1)[..., ::2], -1, 0)
             bends = np.abs(np.diff(values, order, 0)) * held / 8
             found.swapaxes(0, axis)[1 : 1 + len(held)] += bends
     return found

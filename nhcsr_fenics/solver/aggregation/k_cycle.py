@@ -58,27 +58,32 @@ class Multigrid:
         # Two visits must cost less than this level, or the work would grow with the depth.
         if not final and coarse.offsets[-1] < 0.42 * graph.offsets[-1]:
             step = _twice(coarse, step)
-        # A cluster that floats ends as one unknown with no diagonal, and stays where it is.
-        inverse = np.reciprocal(diagonal, out=diagonal, where=diagonal != 0)
-        return _cycle(graph, inverse, aggregate, coarse, step), False
+        return _cycle(graph, diagonal, aggregate, coarse, step), False
 
 
-def _cycle(graph: Graph, inverse: Array, aggregate: Index, coarse: Graph, solve: Step) -> Step:
+def _cycle(graph: Graph, diagonal: Array, aggregate: Index, coarse: Graph, solve: Step) -> Step:
     """Chain Gauss-Seidel forwards, a coarse correction, and Gauss-Seidel backwards."""
     rim, _, weights = graph.rim
     work = np.empty(graph.size)
     load, correction = np.zeros((2, coarse.size + 1))
     rim_aggregate = aggregate[rim].astype(np.int64)
+    # Between ranks a sweep is Jacobi's. Undamped, it would be blind to an unknown that swings
+    # against another rank's, as in a strip of one row, and CG would stop early.
+    across = np.bincount(rim, np.abs(weights))[rim] if len(rim) else weights
+    damping = np.abs(weights) / 2 * (across > diagonal[rim] / 2)
+    np.add.at(diagonal, rim, damping)
+    # A cluster that floats ends as one unknown with no diagonal, and stays where it is.
+    inverse = np.reciprocal(diagonal, out=diagonal, where=diagonal != 0)
 
     def step(b: Array, u: Array) -> None:
         _forwards(graph.links, inverse, b, u, work)
         _restrict(aggregate, work, load)
         if graph.comm.size > 1:
-            np.add.at(load, rim_aggregate, weights * graph.beyond(u))
+            np.add.at(load, rim_aggregate, weights * graph.beyond(u) + damping * u[rim])
         solve(load[:-1], correction[:-1])
         _prolong(aggregate, correction, b, u, work)
         if graph.comm.size > 1:
-            np.add.at(work, rim, weights * graph.beyond(u))
+            np.add.at(work, rim, weights * graph.beyond(u) + damping * u[rim])
         _backwards(graph.links, inverse, work, u)
 
     return step

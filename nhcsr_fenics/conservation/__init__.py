@@ -1,0 +1,1 @@
+"""Fluxes through the faces of a grid that balance in every cell."""

@@ -1,0 +1,86 @@
+"""Where Dirichlet conditions take in or give out whatever they must: the networks' ground."""
+
+import numpy as np
+
+from ..grid.box import edge
+from ..grid.grid import Grid
+from ..pixel import Array, Mask, corners
+from .inflows import Inflows, layer, shifted
+
+__all__ = ["add_flows_within", "beside_thin_nodes", "dirichlet_cells", "tilt"]
+
+
+def dirichlet_cells(inflows: Inflows) -> Mask:
+    """Mark the cells whose corners are all Dirichlet nodes, and those beyond such a face."""
+    grid = inflows.grid
+    conducting = inflows.A > 0
+    fixed = [inflows.fixed[grid.at(corner)] for corner in corners(grid.dim)]
+    ground = np.pad(np.logical_and.reduce([conducting, *fixed]), 1)
+    for side in filter(grid.touches, range(2 * grid.dim)):
+        axis, end = divmod(side, 2)
+        on_face = np.flatnonzero(corners(grid.dim)[:, axis] == end)
+        layers = [each[edge(side)] for each in (conducting, *(fixed[k] for k in on_face))]
+        ground[layer(grid, axis, -end)] = np.logical_and.reduce(layers)
+    # Where u varies between Dirichlet nodes that all touch other ground, the cell is a gap.
+    inside = ground[grid.inner].copy()
+    if grid.comm.allreduce(inside.any()):
+        values = np.array([inflows.u[grid.at(corner)][inside] for corner in corners(grid.dim)])
+        ground[grid.inner][inside] = np.ptp(values, axis=0) <= 1e-6 * np.abs(values).max(0)
+        grid.exchange_cells(ground)
+        apart = np.pad(~_nodes_of(ground), 1)
+        ground[grid.inner] |= inside & _cells_at(grid, apart)
+    grid.exchange_cells(ground)
+    return ground
+
+
+def _nodes_of(cells: Mask) -> Mask:
+    """Mark the nodes of this rank's cells that touch one of these, which have a margin."""
+    shape = np.subtract(cells.shape, 1)
+    windows = [tuple(map(slice, corner, corner + shape)) for corner in corners(cells.ndim)]
+    return np.logical_or.reduce([cells[window] for window in windows])
+
+
+def _cells_at(grid: Grid, nodes: Mask) -> Mask:
+    """Mark this rank's cells that have one of these nodes."""
+    return np.logical_or.reduce([nodes[grid.at(corner)] for corner in corners(grid.dim)])
+
+
+def beside_thin_nodes(inflows: Inflows, ground: Mask) -> Mask:
+    """Mark the cells at Dirichlet lines and points, whose rates are sources in those cells."""
+    grid = inflows.grid
+    thin = inflows.fixed[grid.covered] & ~_nodes_of(ground)
+    return _cells_at(grid, np.pad(thin, 1)) & (inflows.A > 0)
+
+
+def tilt(inflows: Inflows, ground: Mask, at_corners: Array) -> None:
+    """Load the networks, in place, with how the ground's level differs along a face.
+
+    Without that, a flow along the ground would take a short cut through it.
+    """
+    grid = inflows.grid
+    offsets = corners(grid.dim)
+    free = (inflows.A > 0) & ~ground[grid.inner]
+    for side in range(2 * grid.dim):
+        axis, end = divmod(side, 2)
+        cells = np.nonzero(free & ground[shifted(grid, axis, 2 * end - 1)])
+        on_face = np.flatnonzero(offsets[:, axis] == end)
+        values = np.array([inflows.u[grid.at(offsets[k])][cells] for k in on_face])
+        heads = inflows.A[cells] * (values - values[0])
+        for along, G in inflows.drive.items():
+            heads -= offsets[on_face, along, None] * G[cells]
+        loads = (heads - heads.mean(0)) * (2 / inflows.lengths[axis] ** 2 / len(on_face))
+        for k, load in zip(on_face, loads, strict=True):
+            at_corners[grid.inner][..., k][cells] += load
+
+
+def add_flows_within(ground: Mask, A: Array, at_corners: Array, flow: Array) -> None:
+    """Give a face with the ground on both sides the mean of what its elements send through it."""
+    inside = ground & (A > 0)
+    if not inside.any():
+        return
+    for axis, upper in enumerate(corners(A.ndim).T.astype(bool)):
+        through_lower = inside * at_corners[..., ~upper].sum(-1)
+        through_upper = inside * -at_corners[..., upper].sum(-1)
+        elements = 1 * inside + np.roll(inside, 1, axis)
+        mean = (through_lower + np.roll(through_upper, 1, axis)) / elements.clip(1)
+        flow[axis] += mean * (ground & np.roll(ground, 1, axis))

@@ -1,0 +1,58 @@
+"""What a conservative flux is made from.
+
+Arrays of this folder are over a rank's cells, some with a margin of one, whose first and last rows
+are the neighbours'. An array of faces is `[axis, *those]`, and holds each cell's lower face.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..grid.grid import Grid
+from ..pixel import Array, Mask
+
+__all__ = ["Inflows", "layer", "shifted", "with_margins"]
+
+
+class Inflows(NamedTuple):
+    """What a solution's elements take in, for cells of volume 1.
+
+    Attributes:
+        lengths: A cell's.
+        A: `[*cells]`, and 0 where a cell takes no part.
+        source: `[*cells]`: the integral of f - c u.
+        at_corners: `[*cells, corner]`: K u - b, less what a side's own condition brings.
+        on_sides: For the sides that have such a condition: what it brings through each of this
+            rank's faces, and the face's integral of h.
+        fixed: A current field that marks the Dirichlet nodes.
+        u: The current field.
+        drive: For the axes that have one, `[*cells]`: G times a cell's length.
+    """
+
+    grid: Grid
+    lengths: tuple[float, ...]
+    A: Array
+    source: Array
+    at_corners: Array
+    on_sides: dict[int, tuple[Array, Array]]
+    fixed: Mask
+    u: Array
+    drive: dict[int, Array]
+
+
+def with_margins(grid: Grid, values: NDArray) -> NDArray:
+    """Pad an array over this rank's cells, and fill in the neighbours' rows. Collective."""
+    padded = np.pad(values, [(1, 1)] * grid.dim + [(0, 0)] * (values.ndim - grid.dim))
+    grid.exchange_cells(padded)
+    return padded
+
+
+def shifted(grid: Grid, axis: int, step: int) -> tuple[slice, ...]:
+    """Index the neighbours of this rank's cells, that many steps along an axis."""
+    return grid.at(step * np.eye(grid.dim, dtype=int)[axis])
+
+
+def layer(grid: Grid, axis: int, index: int) -> tuple:
+    """Index one layer across an axis, without the other axes' margins."""
+    return (*grid.inner[:axis], index, *grid.inner[axis + 1 :])

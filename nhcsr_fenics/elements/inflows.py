@@ -1,0 +1,39 @@
+"""What a solution's elements take in at their corners and through the domain's sides."""
+
+import numpy as np
+
+from ..conservation.inflows import Inflows
+from ..grid.box import edge
+from ..pixel import Array, corners
+from ..problem.samples import Samples
+from .base import Load
+from .integrals import hats, means, on_faces
+from .operator import Operator
+
+__all__ = ["inflows_of"]
+
+
+def inflows_of(samples: Samples, operator: Operator, load: Load, u: Array) -> Inflows:
+    """Evaluate each element's equations at the current field u. Collective."""
+    grid = operator.grid
+    elements = operator.elements
+    at_corners, source = elements.inflows(samples, operator, load, u)
+    on_sides = {}
+    for side, (inflow, transfer) in enumerate(zip(samples.inflow, samples.transfer, strict=True)):
+        if not (inflow or transfer) or not grid.touches(side):
+            continue
+        axis, end = divmod(side, 2)
+        on_face = np.flatnonzero(corners(grid.dim)[:, axis] == end)
+        trace = np.stack([u[grid.at(corners(grid.dim)[k])][edge(side)] for k in on_face], -1)
+        q, h = (on_faces(terms, side, grid, samples.A) for terms in (inflow, transfer))
+        brought = q @ hats(grid.dim - 1) - elements.robin_loss(h, trace)
+        at_corners[edge(side)][..., on_face] -= brought
+        on_sides[side] = brought.sum(-1), h.mean(-1)
+    A = elements.conductivity[operator.diffusion.classes]
+    fixed = operator.dirichlet.field(grid)
+    drive = {}
+    for axis, terms in enumerate(samples.drive):
+        if (G := means(terms, grid)) is not None:
+            drive[axis] = G * (samples.box.size[axis] / samples.box.length) ** 2 / grid.cells[axis]
+    lengths = elements.layout.lengths
+    return Inflows(grid, lengths, A, source, at_corners, on_sides, fixed, u, drive)

@@ -1,0 +1,131 @@
+"""Where a solution is not what the user asked for. Each returns a warning or "". Collective."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..conservation.faces import Inflows
+from ..grid.box import edge, named_sides, on_side
+from ..grid.piecewise import Piecewise
+from ..pixel import Array, corners
+from ..problem.equation import Problem
+from ..problem.outlines import distortion, end_error
+from .solution import Solution
+
+__all__ = [
+    "leaks",
+    "moved_conditions",
+    "patch_ends",
+    "quadrature",
+    "solid_sides",
+    "thin_conditions",
+]
+
+_NOTICED = 0.01
+"""A part of a flow that is worth a warning."""
+
+
+def quadrature(problem: Problem) -> str:
+    return problem.quadrature and (
+        f"a= has {problem.quadrature}, but the fine solve that the result stands for integrates "
+        "exactly. Yours can differ by percents from a lumped mass, and by more from the stiffness"
+    )
+
+
+def moved_conditions(problem: Problem, solution: Solution) -> str:
+    """Tell where Dirichlet regions end between the nodes of the grid that was solved on."""
+    if (part := distortion(problem, solution.field.grid.cells)) <= 3 * _NOTICED:
+        return ""
+    return (
+        "a Dirichlet region ends within a cell of the reference grid, and is moved to its nodes, "
+        f"which can change a rate by {part:.0%}: choose r, or the coarse mesh, so that they nest"
+    )
+
+
+def patch_ends(problem: Problem, solution: Solution) -> str:
+    """Tell where a patch, or a gap between two, has too few cells for the exact solution."""
+    if (part := end_error(problem, solution.operator.grid.cells)) <= 5 * _NOTICED:
+        return ""
+    return (
+        "a Dirichlet patch, or the gap between two, is only a few cells wide. The exact solution "
+        f"is singular at its ends, so a rate may be {part:.0%} too high: take a larger alpha"
+    )
+
+
+def solid_sides(solution: Solution) -> str:
+    """Tell where an inflow or a Robin condition is stated on pixels that have A = 0."""
+    samples = solution.samples
+    if samples.A.porosity == 1:
+        return ""
+    for name, side in named_sides(samples.A.ndim).items():
+        cells = on_side(samples.grid.cells, side)
+        for term in (*samples.inflow[side], *samples.transfer[side]):
+            size = np.abs(term.projected(cells))
+            is_solid = Piecewise(1.0 * (samples.A[edge(side)] == 0)).projected(cells)
+            if (part := np.vdot(size, is_solid) / max(size.sum(), 1e-300)) > _NOTICED:
+                return (
+                    f"{part:.0%} of the inflow or Robin term on the {name} side lies where A is "
+                    "zero, and is left out. To state only the rest, multiply it by "
+                    "nh.coefficient(mesh, A > 0)"
+                )
+    return ""
+
+
+def leaks(solution: Solution) -> str:
+    """Tell where Q1 lets a flow pass between clusters that only touch."""
+    samples = solution.samples
+    if samples.A.porosity == 1 or samples.through is not None:
+        return ""
+    clusters = solution.operator.elements.clusters
+    if clusters.count <= 2:
+        return ""
+    inflows = solution.inflows()
+    grid = inflows.grid
+    free = np.stack([~inflows.fixed[grid.at(corner)] for corner in corners(grid.dim)], -1)
+    leaked = np.abs(clusters.total((inflows.at_corners * free).sum(-1))).sum()
+    if leaked <= _NOTICED * _turnover(solution, inflows, _at_nodes(inflows)):
+        return ""
+    return (
+        "with a finite r, the flow leaks through corners or edges at which pixels only touch, into "
+        "clusters that are sealed from each other: pass r=math.inf"
+    )
+
+
+def thin_conditions(solution: Solution) -> str:
+    """Tell where a Dirichlet point, or a line in 3D, carries a flow. In the limit it has none."""
+    if not solution.samples.is_patchy:
+        return ""
+    grid = solution.operator.grid
+    fixed = solution.operator.dirichlet.field(grid)
+    around = fixed.astype(np.uint8)
+    for axis in range(grid.dim):
+        around = ndimage.convolve1d(around, np.ones(3), axis, mode="constant")
+    thin = fixed & (around <= 3 ** (grid.dim - 2))
+    if not grid.comm.allreduce(thin[grid.inner].any()):
+        return ""
+    inflows = solution.inflows()
+    rates = _at_nodes(inflows)
+    carried = grid.comm.allreduce(np.abs(rates[thin[grid.inner]]).sum())
+    if carried <= 2 * _NOTICED * _turnover(solution, inflows, rates):
+        return ""
+    what = "a point" if grid.dim == 2 else "a point or a line"
+    return (
+        f"a Dirichlet condition on {what} carries a flow. In the exact solution it has none, so "
+        "its rate is a number of the grid: give the well a size, or pass its rate as point_sources="
+    )
+
+
+def _at_nodes(inflows: Inflows) -> Array:
+    """Add up the inflows at the owned nodes, which leaves the Dirichlet nodes' rates."""
+    grid = inflows.grid
+    return grid.assemble(np.moveaxis(inflows.at_corners, -1, 0))[grid.inner]
+
+
+def _turnover(solution: Solution, inflows: Inflows, rates: Array) -> float:
+    """Add up all that enters or leaves, or what the solver leaves of a field at rest."""
+    grid = inflows.grid
+    total = np.abs(rates).sum() + np.abs(inflows.source).sum()
+    total += sum(np.abs(brought).sum() for brought, _ in inflows.on_sides.values())
+    at_rest = (
+        1e-3 * np.abs(inflows.at_corners).max(initial=0) + 1e-9 * np.abs(solution.unknowns).max()
+    )
+    return grid.comm.allreduce(total + at_rest)
