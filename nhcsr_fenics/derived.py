@@ -84,7 +84,7 @@ def cell_means(u: fem.Function) -> fem.Function:
             total = _on_cells(cells, grid, weight * solution.field.mean_on(grid))
             values = factor * total / part.clip(min=1e-300) + shift
         values = np.where(part > 1e-12, values, 0)
-    m = new_function(space_on(mesh, "DG", 0), u.name)
+    m = new_function(space_on(mesh, "DG", 0), f"{u.name}_mean")
     m.x.array[m.function_space.dofmap.list[:, 0]] = values
     return m
 
@@ -104,7 +104,7 @@ def _cells(mesh: dolfinx.mesh.Mesh) -> Cells:
 
 
 def _result(u: fem.Function) -> Match:
-    found = match(u)
+    found = match(u, or_twin=False)
     if found is not None and isinstance(found.source, Solution):
         return found
     origin = made_from(u)
@@ -112,7 +112,9 @@ def _result(u: fem.Function) -> Match:
         cause = "u's values have been changed, other than by a factor and a shift, so it"
     else:
         cause = "u is no result of correct, nor a copy() of one, so it"
-    raise ValueError(f"{cause} does not know its problem: pass A for -A grad u")
+    raise ValueError(
+        f"{cause} does not know its problem: pass A for -A grad u, which is not conservative"
+    )
 
 
 def _solution(u: fem.Function) -> Match | None:

@@ -88,9 +88,9 @@ def draw(seed, thin=False):
             s.L += c * s.interpolated(lambda x, y, *_: np.sin(3 * x * y)) * s.v * dx
         # The tags of a and of L differ, and some ranks have no facet of either.
         if "Robin" in terms:
-            s.a += c * s.u * s.v * s.ds("left", part=lambda *x: x[-1] > 0.49)
+            s.a += c * s.u * s.v * s.ds("left", part=lambda *x: x[-1] > 0.5 - 1e-6)
         if "inflow" in terms:
-            s.L += c * s.v * s.ds("left", part=lambda *x: x[-1] < 0.26)
+            s.L += c * s.v * s.ds("left", part=lambda *x: x[-1] < 0.25 + 1e-6)
         if "gravity" in terms:
             s.G[1] -= s.k
         if "drive" in terms:

@@ -62,14 +62,21 @@ def made_from(u: fem.Function) -> Match | None:
     return origin and Match(origin.source)
 
 
-def match(u: fem.Function) -> Match | None:
-    """Find the origin of u's present values: its own, or that of a living twin. Collective."""
+def match(u: fem.Function, or_twin: bool = True) -> Match | None:
+    """Find the origin of u's present values. Collective.
+
+    Args:
+        or_twin: Whether that of a living Function with the same values will do. It is the same
+            field, but may be of another problem, as for a multiple of A.
+    """
     mesh = u.function_space.mesh
     values = owned_values(u, "u")
     origin = vars(u).get("_nhcsr_origin")
     has_source = origin is not None and origin.source is not None
     if mesh.comm.allreduce(has_source, MPI.LAND) and (found := _fitted(mesh.comm, origin, values)):
         return found
+    if not or_twin:
+        return None
     living = dict(vars(mesh).get("_nhcsr_origins", {}))
     twins = {
         number

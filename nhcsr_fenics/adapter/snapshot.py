@@ -108,7 +108,11 @@ class Snapshot:
                     f"point_sources must have points with {box.dim} coordinates as keys"
                 )
             x = checks.real_array([place[: box.dim][::-1] for place in places], "point_sources")
-            rates = checks.real_array(list((sources or {}).values()), "point_sources")
+            if box.dim == 2 and any(any(place[2:]) for place in places):
+                raise ValueError("point_sources has a point with z other than 0, in a 2D domain")
+            rates = checks.real_array(
+                [getattr(rate, "value", rate) for rate in (sources or {}).values()], "point_sources"
+            )
             if rates.ndim != 1:
                 raise ValueError("point_sources must have one number as each point's rate")
         agree(self._comm, point_sources=np.append(x, rates))
@@ -245,6 +249,16 @@ class Snapshot:
                 checks.warn(
                     f"{name} is a result of r=math.inf whose values have been changed, so only its "
                     "nodal values are used, which do not hold its mass at corners between pixels"
+                )
+            if (
+                origin
+                and isinstance(origin.source, Picture)
+                and self._comm.allreduce(u.x.array.any())
+            ):
+                checks.warn(
+                    f"'{u.name}' in {name} is from nh.coefficient, but its values have been "
+                    "changed, so it holds only what its mesh resolves: pass its new image in "
+                    "replace="
                 )
             return None
         source, factor, shift = found

@@ -11,7 +11,7 @@ __all__ = ["add_flows_within", "beside_thin_nodes", "dirichlet_cells", "tilt"]
 
 
 def dirichlet_cells(inflows: Inflows) -> Mask:
-    """Mark the cells whose corners are all Dirichlet nodes, and those beyond such a face."""
+    """Mark the cells that have only Dirichlet nodes, those beyond such a face, and stiff ones."""
     grid = inflows.grid
     conducting = inflows.A > 0
     fixed = [inflows.fixed[grid.at(corner)] for corner in corners(grid.dim)]
@@ -29,6 +29,7 @@ def dirichlet_cells(inflows: Inflows) -> Mask:
         grid.exchange_cells(ground)
         apart = np.pad(~_nodes_of(ground), 1)
         ground[grid.inner] |= inside & _cells_at(grid, apart)
+    ground[grid.inner] |= inflows.stiff
     grid.exchange_cells(ground)
     return ground
 

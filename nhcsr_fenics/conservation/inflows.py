@@ -26,6 +26,7 @@ class Inflows(NamedTuple):
         on_sides: For the sides that have such a condition: what it brings through each of this
             rank's faces, and the face's integral of h.
         fixed: A current field that marks the Dirichlet nodes.
+        stiff: `[*cells]`: where a reaction is so strong that it holds u, as a Dirichlet value does.
         u: The current field.
         drive: For the axes that have one, `[*cells]`: G times a cell's length.
     """
@@ -37,6 +38,7 @@ class Inflows(NamedTuple):
     at_corners: Array
     on_sides: dict[int, tuple[Array, Array]]
     fixed: Mask
+    stiff: Mask
     u: Array
     drive: dict[int, Array]
 

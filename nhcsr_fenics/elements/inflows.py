@@ -12,12 +12,26 @@ from .operator import Operator
 
 __all__ = ["inflows_of"]
 
+_STIFF = 1e6
+"""Above this c h^2, f - c u is lost in the error of u, so the flows around a cell give its rate."""
+
 
 def inflows_of(samples: Samples, operator: Operator, load: Load, u: Array) -> Inflows:
     """Evaluate each element's equations at the current field u. Collective."""
     grid = operator.grid
     elements = operator.elements
     at_corners, source = elements.inflows(samples, operator, load, u)
+    A = elements.conductivity[operator.diffusion.classes]
+    drive = _drive(samples, operator)
+    stiff = np.zeros(grid.own_cells, bool)
+    if operator.uptake is not None:
+        stiff = (operator.uptake > _STIFF) & (A > 0)
+    if stiff.any():
+        at_corners[stiff] = operator.diffusion.inflows(u)[stiff]
+        for axis, G in drive.items():
+            slope = (2 * corners(grid.dim)[:, axis] - 1) * 2 ** (1 - grid.dim)
+            at_corners[stiff] -= G[stiff, None] * slope / elements.layout.lengths[axis] ** 2
+        source = source * ~stiff
     on_sides = {}
     for side, (inflow, transfer) in enumerate(zip(samples.inflow, samples.transfer, strict=True)):
         if not (inflow or transfer) or not grid.touches(side):
@@ -29,11 +43,15 @@ def inflows_of(samples: Samples, operator: Operator, load: Load, u: Array) -> In
         brought = q @ hats(grid.dim - 1) - elements.robin_loss(h, trace)
         at_corners[edge(side)][..., on_face] -= brought
         on_sides[side] = brought.sum(-1), h.mean(-1)
-    A = elements.conductivity[operator.diffusion.classes]
     fixed = operator.dirichlet.field(grid)
+    lengths = elements.layout.lengths
+    return Inflows(grid, lengths, A, source, at_corners, on_sides, fixed, stiff, u, drive)
+
+
+def _drive(samples: Samples, operator: Operator) -> dict[int, Array]:
+    grid = operator.grid
     drive = {}
     for axis, terms in enumerate(samples.drive):
         if (G := means(terms, grid)) is not None:
             drive[axis] = G * (samples.box.size[axis] / samples.box.length) ** 2 / grid.cells[axis]
-    lengths = elements.layout.lengths
-    return Inflows(grid, lengths, A, source, at_corners, on_sides, fixed, u, drive)
+    return drive

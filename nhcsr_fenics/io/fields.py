@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..adapter.cells import basis_at, locate
 from ..adapter.coefficient import project
 from ..adapter.requirements import check_dimension, check_mesh, owned_values
-from ..adapter.spaces import up_to_date
+from ..adapter.spaces import new_function, space_on, up_to_date
 from ..grid.parallel import agree, shared_image, together
 
 __all__ = ["Attribute", "mesh_arrays", "mesh_of", "sample", "sample_fields"]
@@ -27,7 +27,7 @@ class Attribute(NamedTuple):
 
 
 def mesh_of(u: fem.Function) -> dolfinx.mesh.Mesh:
-    """Return the mesh of a real, scalar or vector Lagrange Function."""
+    """Return the mesh of a real, scalar or vector Lagrange Function, or of a flux."""
     owned_values(u, "u")
     V = u.function_space
     element = u.ufl_element()
@@ -36,7 +36,7 @@ def mesh_of(u: fem.Function) -> dolfinx.mesh.Mesh:
         V.value_shape not in ((), (2,), (3,))
         or V.component()
         or element.is_mixed
-        or element.family_name != "P"
+        or element.family_name not in ("P", "RT")
     ):
         raise ValueError(f"'{u.name}' must be a scalar or vector Lagrange Function, not {element}")
     return V.mesh
@@ -75,6 +75,8 @@ def sample_fields(
 
 def sample(u: fem.Function, at_cells: bool = False) -> Attribute:
     """Sample u at the nodes or, if asked or discontinuous, at the cells' midpoints. Collective."""
+    if u.ufl_element().family_name == "RT":
+        u = _at_midpoints(u)
     V = u.function_space
     mesh = V.mesh
     element = V.element.basix_element
@@ -95,6 +97,14 @@ def sample(u: fem.Function, at_cells: bool = False) -> Attribute:
     # ParaView takes only three components for a vector.
     sampled = sampled[:, 0] if V.dofmap.bs == 1 else np.pad(sampled, [(0, 0), (0, 3 - V.dofmap.bs)])
     return Attribute(u.name, centre, sampled.astype(np.float64, copy=False))
+
+
+def _at_midpoints(q: fem.Function) -> fem.Function:
+    current = new_function(q.function_space, q.name)
+    current.x.array[:] = up_to_date(q)
+    values = new_function(space_on(q.function_space.mesh, "DG", 0, q.ufl_shape), q.name)
+    values.interpolate(current)
+    return values
 
 
 def mesh_arrays(mesh: dolfinx.mesh.Mesh) -> dict[str, NDArray]:

@@ -1,5 +1,9 @@
 """A pixel-grid solve, smoothed on the reference grid, and refined where that is not enough."""
 
+import math
+
+from mpi4py import MPI
+
 import numpy as np
 
 from .. import checks
@@ -10,6 +14,7 @@ from ..problem.samples import Samples
 from ..solver.reference import Reference
 from .base import RTOL, Method, Tolerance
 from .fine import FineMethod, Start
+from .solution import Solution
 
 __all__ = ["Refined"]
 
@@ -21,6 +26,9 @@ _LOCAL_ERROR_OF_A_STEP = 0.013
 """What may be left within pixels. In a time step, less of it shows in L2."""
 _WEAK_REACTION = 0.1
 """Up to this c h^2 / A on pixels of side h, the pixel-grid solve is within 0.3% in L2."""
+_STIFF = 1.0
+_STIFF_TOL = 1e-3
+"""From that c h^2 over the largest A on, the energy error is at most this over its root."""
 
 
 class Refined(FineMethod):
@@ -43,12 +51,23 @@ class Refined(FineMethod):
         if tol is None and (doubt := solution.operator.elements.doubt()):
             checks.warn(f"{doubt}. CG continues to an energy error of 1%; tol= sets another.")
             tol = _UNTRAINED_TOL
+        if tol is None:
+            tol = _for_stiff_reactions(solution)
         return Start(solution.field.values, tol, solution)
 
     def _smooth(self, samples: Samples, reference: Reference, u: Array, b: Array) -> bool:
         with self.stages("smooth"):
             reference.smooth(u, b)
             return _is_enough(samples, reference, u, b)
+
+
+def _for_stiff_reactions(solution: Solution) -> float | None:
+    """Ask for a smaller error where c times the error of u would show in the rates."""
+    c = solution.operator.uptake
+    if c is None:
+        return None
+    stiffness = solution.operator.grid.comm.allreduce(c.max(initial=0), MPI.MAX)
+    return max(_STIFF_TOL / math.sqrt(stiffness), 1e-7) if stiffness > _STIFF else None
 
 
 def _may_be_enough(samples: Samples) -> bool:

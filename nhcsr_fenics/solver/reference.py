@@ -170,9 +170,12 @@ class Reference:
         """Take the gradient's norm, unless rounding hides it: u's level must not hide an error."""
         whole = u if offset is None else u + offset
         energy = self.level.energy(whole)
-        if self._mass is not None and tol < 1e-3:
+        if self._mass is not None and (tol < 1e-3 or self._is_at_rest(whole, energy)):
             energy = max(energy, min(1e-12 / tol, 1) ** 2 * self._energy(whole))
         return math.sqrt(energy)
+
+    def _is_at_rest(self, u: Array, energy: float) -> bool:
+        return energy <= 1e-18 * self.level.comm.allreduce(np.vdot(u[1:-1], u[1:-1]))
 
     def _cg(self, rtol: float) -> contextlib.AbstractContextManager[PETSc.KSP]:
         return self.level.cg(self._residual, self._preconditioner(1e-4), "nhcsr_fine_", rtol)

@@ -231,4 +231,4 @@ def test_files_of_others_are_never_replaced(folder):
         nh.write_xdmf(folder / "scan.xdmf", u, A=A)
     assert [(folder / name).read_bytes() for name in theirs] == before
     np.testing.assert_allclose(nh.read_coefficient(folder / "scan.xdmf"), A)
-    assert len(list(folder.glob("*.h5"))) == 4
+    assert len(list(folder.glob("*.h5"))) == 3

@@ -3,6 +3,7 @@
 import math
 
 import extrapolated
+import meshio
 import numpy as np
 import pytest
 import scipy.sparse
@@ -148,6 +149,54 @@ def test_against_the_extrapolated_reference(name, request):
     assert abs(rate) < 0.01
     assert flux < (0.03 if name in ("Berea", "electrode") else 0.07)
     assert means < 0.015
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dt", [1e-2, 1e-4, 1e-6, 1e-8])
+def test_a_short_step_from_a_steady_state_keeps_its_discharge(dt):
+    def steady(s):
+        s.fix(1.0, "left")
+        s.fix(0.0, "right")
+
+    A = random_medium(32) / 100
+    script, old = solved(steady, A, (8, 8))
+    state = nh.correct(old, A, 16, tol=1e-9, **script.forms)
+    script.a += script.u * script.v / script.constant(dt) * dx
+    script.L = old * script.v / script.constant(dt) * dx
+    script.replace[old] = state
+    q = nh.flux(nh.correct(script.solve(), A, 16, **script.forms), conservative=True)
+    expected = stated.total(nh.flux(state)[0] * dx)
+    assert [-discharge(q, "left"), discharge(q, "right")] == pytest.approx([expected] * 2, rel=0.01)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("index", [1e5, 1e9, 1e14, 1e20])
+@pytest.mark.parametrize("r", [1, 4])
+def test_a_well_whose_index_holds_its_head(index, r):
+    def problem(s):
+        well = np.zeros(s.A.shape)
+        well[21, 21] = index
+        J = s.image(well)
+        s.a += J * s.u * s.v * dx
+        s.L = J * s.v * dx
+        s.fix(0.0, "left")
+
+    A = rock(32, contrast=3.0)
+    script, u_h = solved(problem, A, (32, 32))
+    q = nh.flux(nh.correct(u_h, A, 1, r=r, **script.forms), conservative=True)
+    fine, reference = solved(problem, A, (32 * r, 32 * r))
+    on_side = fine.interpolated(lambda x, y: 1.0 * (x < 1e-9))
+    expected = -stated.total(fine.k * ufl.inner(ufl.grad(reference), ufl.grad(on_side)) * dx)
+    assert discharge(q, "left") == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parallel
+def test_it_is_exported_at_the_cells_midpoints(folder):
+    u = flow(np.full((8, 8), 3.0))
+    nh.write_xdmf(folder / "q.xdmf", nh.flux(u, conservative=True), nh.cell_means(u))
+    written = meshio.read(folder / "q.xdmf").cell_data
+    assert np.abs(written["flux"][0] - [3, 0, 0]).max() < 1e-4
+    assert written["u_mean"][0].mean() == pytest.approx(0.5)
 
 
 def through_faces(q, shape, size):

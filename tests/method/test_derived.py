@@ -144,6 +144,16 @@ def test_a_time_loop_conserves_mass_and_fills_one_function(alpha, r, folder):
         corrector(u_h, out=old)
 
 
+def test_values_copied_by_hand_do_not_take_another_problems_flux():
+    u = flow(np.ones((16, 16)), 4, 4)
+    by_hand = fem.Function(u.function_space)
+    by_hand.x.array[:] = u.x.array
+    twin = flow(np.full((16, 16), 4.0), 4, 4)
+    assert np.array_equal(twin.x.array, by_hand.x.array)
+    with pytest.raises(ValueError, match="pass A"):
+        nh.flux(by_hand)
+
+
 def doublet(x, y, wells):
     """The series for point sources in the unit square with u = 0 around it."""
     n = np.arange(1, 3000)[:, None] * np.pi

@@ -233,6 +233,44 @@ def test_a_time_step_with_no_fine_state_is_in_doubt(theta):
     nh.correct(script.solve(), ROCK, 8, **script.forms | {"replace": None})
 
 
+def test_wells_with_no_fine_state_are_in_doubt_though_the_coarse_one_is_uniform():
+    def problem(s):
+        s.a += s.u * s.v * dx
+        s.L = s.function() * s.v * dx
+
+    script, u_h = solved(problem, rock(32), (8, 8))
+    rate = script.constant(1.0)
+    with pytest.warns(UserWarning, match="old time level"):
+        nh.correct(u_h, rock(32), 4, point_sources={(0.3, 0.4): rate}, **script.forms)
+
+
+@pytest.mark.parallel
+def test_a_coefficient_that_was_overwritten_is_in_doubt():
+    def problem(s):
+        recharge = nh.coefficient(s.mesh, np.eye(32))
+        recharge.x.array[:] **= 2
+        s.L = recharge * s.v * dx
+        s.fix(0.0)
+
+    script, u_h = solved(problem, rock(32), (8, 8))
+    with pytest.warns(UserWarning, match="pass its new image"):
+        nh.correct(u_h, rock(32), 4, **script.forms)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("level", [1.0, 293.15, 1e7])
+@pytest.mark.parametrize("measure", [dx, ufl.ds])
+def test_a_system_at_rest_stays_there(level, measure):
+    def problem(s):
+        s.a += 100 * s.u * s.v * measure
+        s.L = 100 * s.constant(level) * s.v * measure
+        s.fix(level, "left")
+
+    script, u_h = solved(problem, rock(32), (8, 8))
+    u = nh.correct(u_h, rock(32), 16, **script.forms)
+    assert np.abs(u.x.array / level - 1).max() < 1e-6
+
+
 def test_a_vector_function_on_our_own_mesh():
     def problem(s):
         G = in_space(s, ("Lagrange", 1, (2,)), lambda x: [9 * x[1], x[0] * x[1]])

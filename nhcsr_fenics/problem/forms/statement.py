@@ -92,7 +92,7 @@ class Statement:
         unit = box.length**2 / conductivity
         image = {} if k is None else {k: Piecewise(self._A).scaled(scale)}
         snapshot = Snapshot(nodal.comm, self._A, box, replaced | image)
-        self._doubt_old_states(right, masses, [*replaced, k])
+        self._doubt_old_states(right, masses, [*replaced, k], wells is not None)
         multiples = {} if k is None else {k: 1.0}
         for other in functions_in([term for term in right if term.test]):
             if (
@@ -164,8 +164,13 @@ class Statement:
             load = load + self._nodal.point_load(wells)
         self._check(load, u, fixed, values, floating)
 
-    def _doubt_old_states(self, right: list[Term], masses: list[Term], known: list) -> None:
-        """Warn of a coarse Function that stands in L where u stands in a mass term."""
+    def _doubt_old_states(
+        self, right: list[Term], masses: list[Term], known: list, has_wells: bool
+    ) -> None:
+        """Warn of a coarse Function that stands in L where u stands in a mass term.
+
+        A uniform one is right, unless it may be so because u_h was solved without the wells.
+        """
         for term in right:
             for w in term.fields:
                 others = {each for each in term.fields if each is not w}
@@ -175,7 +180,7 @@ class Statement:
                 if not any(set(mass.fields) == others and not mass.on_sides for mass in masses):
                     continue
                 values = self._nodal.values(w).ravel()[self._nodal.dof_nodes]
-                if np.ptp(values) and match(w) is None:
+                if (has_wells or np.ptp(values)) and match(w) is None:
                     checks.warn(
                         f"the Function '{w.name}' in L= looks like an old time level, and holds "
                         "the error of the coarse mesh. Carry the fine state: replace={old: the "
