@@ -31,8 +31,10 @@ def balanced_flows(inflows: Inflows) -> Array:
     excess = _excess(grid, faces, source)
     conducting = inflows.A > 0
     if grid.comm.allreduce(not conducting.all()) or not grid.comm.allreduce(faces.ground.any()):
-        source = source - _hold_floating_clusters(grid, faces, conducting, excess)
-        excess = _excess(grid, faces, source)
+        unplaced = _hold_floating_clusters(grid, faces, conducting, excess)
+        source = source - unplaced
+        excess -= unplaced
+        excess[faces.ground[grid.inner]] = 0
     free = with_margins(grid, conducting) & ~faces.ground
     own = np.array([np.vdot(excess, excess), np.vdot(faces.flow, faces.flow)])
     left, flowing = grid.comm.allreduce(own)

@@ -63,7 +63,8 @@ def tilt(inflows: Inflows, ground: Mask, at_corners: Array) -> None:
     free = (inflows.A > 0) & ~ground[grid.inner]
     for side in range(2 * grid.dim):
         axis, end = divmod(side, 2)
-        cells = np.nonzero(free & ground[shifted(grid, axis, 2 * end - 1)])
+        beside = free & ground[shifted(grid, axis, 2 * end - 1)]
+        cells = np.unravel_index(np.flatnonzero(beside), beside.shape)
         on_face = np.flatnonzero(offsets[:, axis] == end)
         values = np.array([inflows.u[grid.at(offsets[k])][cells] for k in on_face])
         heads = inflows.A[cells] * (values - values[0])

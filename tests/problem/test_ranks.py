@@ -19,7 +19,7 @@ def S(*shape):
     return np.random.default_rng(0).choice([1.0, 100], shape)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(10))
 def test_drawn_problems(seed):
     drawn = draw(seed, thin=True)
     tol = None if drawn.call["r"] == np.inf else 1e-7

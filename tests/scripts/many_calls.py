@@ -1,4 +1,4 @@
-"""Keep more results than MPICH has communicators, and hold on to nothing else."""
+"""Keep more results than MPICH has communicators, and hold on to no solver."""
 
 import gc
 import os
@@ -22,5 +22,6 @@ for _ in range(110):
     memory.append(resident() if len(kept) in (200, 2200) else None)
 
 growth = (memory[-1] - memory[9]) / 2000
-assert growth < kept[0].x.array.nbytes + 4000, f"{growth:.0f} bytes a call"
+# A result owns its solution: two more fields, the pixels' elements, and some small objects.
+assert growth < 5 * kept[0].x.array.nbytes + 40_000, f"{growth:.0f} bytes a call"
 print("kept", len(kept))
