@@ -18,7 +18,7 @@ A = rock(64)
 def test_drawn_problems(seed):
     found, (term, source, sides) = outcomes(seed)
     assert "silently wrong" not in found
-    assert found[2] == "right" or (term in UNSUPPORTED and found[2] == "refused")
+    assert found[2] == "right" or (term in UNSUPPORTED and found[2] in ("warned", "refused"))
     if term == "none" and source in ("zero", "constant") and sides in ("all", "flow", "one"):
         assert found == ["right"] * 3
 
@@ -27,6 +27,11 @@ def test_drawn_problems(seed):
 def test_drawn_forms_and_what_is_derived_from_their_results(seed):
     verdict, what = drawn_forms.outcome(seed)
     assert verdict == "right" or (verdict == "warned" and ", point," in what), what
+
+
+def test_a_small_point_load_that_the_forms_lack():
+    found, (term, *_) = outcomes(10260)
+    assert term == "point source" and found[2] == "warned"
 
 
 def anisotropic(s):

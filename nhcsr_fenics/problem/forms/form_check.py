@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ... import checks
 from ...adapter.nodal_values import NodalValues
 from ...grid.parallel import summed
 from ...pixel import Array, Mask
@@ -15,6 +16,8 @@ __all__ = ["FormCheck", "assembled_load"]
 _ROUGH = 1e-3
 _SMOOTH = 1e-2
 """The largest misfits that pass for a solver's tolerance: in energy, and as work done on u_h."""
+_SPIKE = 1e-5
+"""The largest in energy that lies within one cell, where no solver would leave it."""
 
 
 def _compiled(form: ufl.Form, nodal: NodalValues) -> fem.Form:
@@ -38,6 +41,12 @@ def _on_lattice(nodal: NodalValues, *parts: Array) -> Array:
 def assembled_load(L: ufl.Form, nodal: NodalValues) -> Array:
     """Assemble a linear form on the coarse lattice. Collective."""
     return _on_lattice(nodal, _own_load(L, nodal))[0]
+
+
+def _is_in_one_cell(squares: Array) -> bool:
+    corners = 2**squares.ndim
+    largest = np.partition(squares, -corners, None)[-corners:]
+    return squares.size > 16 * corners and largest.sum() > 0.999 * squares.sum()
 
 
 class FormCheck:
@@ -75,6 +84,11 @@ class FormCheck:
         rough = math.sqrt(squares.sum() / energy)
         smooth = abs(np.vdot(misfit, varying)) / energy
         if rough <= _ROUGH and smooth <= _SMOOTH:
+            if rough > _SPIKE and _is_in_one_cell(squares):
+                checks.warn(
+                    f"u_h has a small load at {self._place(squares)} that a= and L= lack, and that "
+                    "the result leaves out: pass it as point_sources="
+                )
             return
         inside = squares[(slice(1, -1),) * u.ndim].sum()
         if inside < 0.01 * squares.sum():
