@@ -46,7 +46,7 @@ def assembled_load(L: ufl.Form, nodal: NodalValues) -> Array:
 def _is_in_one_cell(squares: Array) -> bool:
     corners = 2**squares.ndim
     largest = np.partition(squares, -corners, None)[-corners:]
-    return squares.size > 16 * corners and largest.sum() > 0.999 * squares.sum()
+    return squares.size > 16 * corners and bool(largest.sum() > 0.999 * squares.sum())
 
 
 class FormCheck:
