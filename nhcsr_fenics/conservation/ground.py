@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..grid.box import edge
-from ..grid.grid import Grid
 from ..pixel import Array, Mask, corners
 from .inflows import Inflows, layer, shifted
 
@@ -14,24 +13,34 @@ def dirichlet_cells(inflows: Inflows) -> Mask:
     """Mark the cells that have only Dirichlet nodes, those beyond such a face, and stiff ones."""
     grid = inflows.grid
     conducting = inflows.A > 0
-    fixed = [inflows.fixed[grid.at(corner)] for corner in corners(grid.dim)]
+    offsets = corners(grid.dim)
+    fixed = [inflows.fixed[grid.at(corner)] for corner in offsets]
+    values = [inflows.u[grid.at(corner)] for corner in offsets]
     ground = np.pad(np.logical_and.reduce([conducting, *fixed]), 1)
+    varying = np.zeros_like(ground)
+    inside = ground[grid.inner]
+    if inside.any():
+        varying[grid.inner][inside] = _varies([each[inside] for each in values])
     for side in filter(grid.touches, range(2 * grid.dim)):
         axis, end = divmod(side, 2)
-        on_face = np.flatnonzero(corners(grid.dim)[:, axis] == end)
+        beyond = layer(grid, axis, -end)
+        on_face = np.flatnonzero(offsets[:, axis] == end)
         layers = [each[edge(side)] for each in (conducting, *(fixed[k] for k in on_face))]
-        ground[layer(grid, axis, -end)] = np.logical_and.reduce(layers)
-    # Where u varies between Dirichlet nodes that all touch other ground, the cell is a gap.
-    inside = ground[grid.inner].copy()
-    if grid.comm.allreduce(inside.any()):
-        values = np.array([inflows.u[grid.at(corner)][inside] for corner in corners(grid.dim)])
-        ground[grid.inner][inside] = np.ptp(values, axis=0) <= 1e-6 * np.abs(values).max(0)
+        ground[beyond] = np.logical_and.reduce(layers)
+        varying[beyond] = ground[beyond] & _varies([values[k][edge(side)] for k in on_face])
+    # Where u varies between Dirichlet nodes that all touch level ground, there is a gap.
+    if grid.comm.allreduce(varying.any()):
+        ground &= ~varying
         grid.exchange_cells(ground)
-        apart = np.pad(~_nodes_of(ground), 1)
-        ground[grid.inner] |= inside & _cells_at(grid, apart)
+        apart = inflows.fixed[grid.covered] & ~_nodes_of(ground)
+        ground |= varying & _cells_at(apart)
     ground[grid.inner] |= inflows.stiff
     grid.exchange_cells(ground)
     return ground
+
+
+def _varies(at_corners: list[Array]) -> Mask:
+    return np.ptp(at_corners, axis=0) > 1e-6 * np.abs(at_corners).max(0)
 
 
 def _nodes_of(cells: Mask) -> Mask:
@@ -41,16 +50,16 @@ def _nodes_of(cells: Mask) -> Mask:
     return np.logical_or.reduce([cells[window] for window in windows])
 
 
-def _cells_at(grid: Grid, nodes: Mask) -> Mask:
-    """Mark this rank's cells that have one of these nodes."""
-    return np.logical_or.reduce([nodes[grid.at(corner)] for corner in corners(grid.dim)])
+def _cells_at(nodes: Mask) -> Mask:
+    """Mark the cells, with their margin, that have one of these nodes of this rank's cells."""
+    return _nodes_of(np.pad(nodes, 1))
 
 
 def beside_thin_nodes(inflows: Inflows, ground: Mask) -> Mask:
     """Mark the cells at Dirichlet lines and points, whose rates are sources in those cells."""
     grid = inflows.grid
     thin = inflows.fixed[grid.covered] & ~_nodes_of(ground)
-    return _cells_at(grid, np.pad(thin, 1)) & (inflows.A > 0)
+    return _cells_at(thin)[grid.inner] & (inflows.A > 0)
 
 
 def tilt(inflows: Inflows, ground: Mask, at_corners: Array) -> None:

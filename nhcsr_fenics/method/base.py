@@ -63,7 +63,8 @@ class Method(abc.ABC):
         self, problem: Problem, solution: Solution, tol: Tolerance
     ) -> tuple[Solution, list[str]]:
         """Return the solution to stand by, and what may be wrong with it."""
-        return solution, [doubts.quadrature(problem), doubts.leaks(solution)]
+        thin = doubts.thin_conditions(solution, exact=False)
+        return solution, [doubts.quadrature(problem), doubts.leaks(solution), thin]
 
     @abc.abstractmethod
     def approximate(self, samples: Samples, tol: Tolerance, guess: Solution | None) -> Solution:

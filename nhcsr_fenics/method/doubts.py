@@ -6,7 +6,7 @@ from scipy import ndimage
 from ..conservation.faces import Inflows
 from ..grid.box import edge, named_sides, on_side
 from ..grid.piecewise import Piecewise
-from ..pixel import Array, corners
+from ..pixel import Array, Mask, corners
 from ..problem.equation import Problem
 from ..problem.outlines import distortion, end_error
 from .solution import Solution
@@ -90,16 +90,21 @@ def leaks(solution: Solution) -> str:
     )
 
 
-def thin_conditions(solution: Solution) -> str:
-    """Tell where a Dirichlet point, or a line in 3D, carries a flow. In the limit it has none."""
-    if not solution.samples.is_patchy:
+def thin_conditions(solution: Solution, exact: bool) -> str:
+    """Tell where a Dirichlet point, or a line in 3D, carries a flow. In the limit it has none.
+
+    For a finite r, those count which the user has not stated, but which solid leaves of a region.
+    """
+    active = solution.operator.active
+    if not solution.samples.is_patchy or (not exact and solution.samples.A.porosity == 1):
         return ""
     grid = solution.operator.grid
     fixed = solution.operator.dirichlet.field(grid)
-    around = fixed.astype(np.uint8)
-    for axis in range(grid.dim):
-        around = ndimage.convolve1d(around, np.ones(3), axis, mode="constant")
-    thin = fixed & (around <= 3 ** (grid.dim - 2))
+    reached = np.ones(fixed.shape) if active is None else grid.assemble(active)
+    grid.exchange(reached)
+    thin = _is_thin(fixed & (reached > 0))
+    if not exact:
+        thin &= ~_is_thin(fixed)
     if not grid.comm.allreduce(thin[grid.inner].any()):
         return ""
     inflows = solution.inflows()
@@ -109,9 +114,17 @@ def thin_conditions(solution: Solution) -> str:
         return ""
     what = "a point" if grid.dim == 2 else "a point or a line"
     return (
-        f"a Dirichlet condition on {what} carries a flow. In the exact solution it has none, so "
-        "its rate is a number of the grid: give the well a size, or pass its rate as point_sources="
+        f"a Dirichlet condition on {what} carries a flow, or one that touches the conductors only "
+        "there. In the exact solution it has none, so its rate is a number of the grid: give the "
+        "well a size, or pass its rate as point_sources="
     )
+
+
+def _is_thin(fixed: Mask) -> Mask:
+    around = fixed.astype(np.uint8)
+    for axis in range(fixed.ndim):
+        around = ndimage.convolve1d(around, np.ones(3), axis, mode="constant")
+    return fixed & (around <= 3 ** (fixed.ndim - 2))
 
 
 def _at_nodes(inflows: Inflows) -> Array:

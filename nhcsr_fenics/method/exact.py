@@ -81,7 +81,7 @@ class ExactPixelGrid(PixelGrid):
         self, problem: Problem, solution: Solution, tol: Tolerance
     ) -> tuple[Solution, list[str]]:
         """Halve the cells for as long as a reaction's layers are thinner than they are."""
-        found = [doubts.thin_conditions(solution), doubts.patch_ends(problem, solution)]
+        found = [doubts.thin_conditions(solution, exact=True), doubts.patch_ends(problem, solution)]
         if _unresolved(solution) <= 2 * _SETTLED:
             return solution, found
         change = math.inf

@@ -29,6 +29,13 @@ def test_drawn_forms_and_what_is_derived_from_their_results(seed):
     assert verdict == "right" or (verdict == "warned" and ", point," in what), what
 
 
+@pytest.mark.parametrize(
+    ("seed", "expected"), [(20096, "right"), (20178, "warned"), (20369, "warned")]
+)
+def test_electrodes_one_cell_apart_or_touching_the_pores_in_a_point(seed, expected):
+    assert drawn_forms.outcome(seed)[0] == expected
+
+
 def test_a_small_point_load_that_the_forms_lack():
     found, (term, *_) = outcomes(10260)
     assert term == "point source" and found[2] == "warned"
