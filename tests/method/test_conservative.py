@@ -90,7 +90,6 @@ def test_every_cell_balances_and_the_solid_takes_nothing(A, r):
         )
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("r", [None, math.inf])
 @pytest.mark.parametrize(
     "problem",
