@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from . import tensors
 from .image import Image
 from .pixel import Array
 
@@ -50,10 +51,12 @@ def image(values: ArrayLike, name: str = "A") -> Image:
     volume = isinstance(values, np.ndarray) and values.ndim == 3 and values.dtype.kind in "biuf"
     in_place = volume and not np.ma.is_masked(values)
     array = np.asarray(values) if in_place else real_array(values, name)
+    if array.ndim in (4, 5) and array.shape[-2:] == (array.ndim - 2,) * 2 and array.size:
+        return _conducting(_tensor_image(array, name), name)
     if array.ndim not in (2, 3) or not array.size:
         raise ValueError(
-            f"{name} must be a 2D or 3D array of pixels, but is {array.ndim}D with shape "
-            f"{array.shape}"
+            f"{name} must be a 2D or 3D array of pixels, or of tensors as [y, x, 2, 2] or "
+            f"[z, y, x, 3, 3], but is {array.ndim}D with shape {array.shape}"
         )
     if array.size > MAX_VOXELS:
         raise ValueError(f"{name} of shape {array.shape} is too large: the limit is 2048^3 voxels")
@@ -67,7 +70,23 @@ def image(values: ArrayLike, name: str = "A") -> Image:
             kind = "positive or zero" if np.isfinite(value) else "finite"
             raise ValueError(f"{name} must be {kind}, but holds {value:g} at {first.tolist()}")
         before += len(part)
-    if not A.survey().largest:
+    return _conducting(A.survey(), name)
+
+
+def _tensor_image(array: Array, name: str) -> Image:
+    by_array_axis = array[..., ::-1, ::-1]
+    entries = {(i, j): by_array_axis[..., i, j] for i, j in np.ndindex(array.shape[-2:])}
+    if fault := tensors.first_fault(entries):
+        cause, pixel = fault
+        raise ValueError(
+            f"{name} must hold symmetric positive tensors, but the one at {list(pixel)} is "
+            f"{cause}: {array[pixel].tolist()}"
+        )
+    return tensors.image_of(entries)
+
+
+def _conducting(A: Image, name: str) -> Image:
+    if not A.largest:
         raise ValueError(f"{name} must be positive somewhere, but is zero everywhere")
     return A
 

@@ -42,7 +42,7 @@ def effective_conductivity(
     symmetric. A column is exactly 0 where no cluster of A > 0 spans the sample.
 
     Args:
-        A: Pixels `[y, x]` or `[z, y, x]`, row 0 at the bottom. They may be 0.
+        A: Pixels `[y, x]` or `[z, y, x]`, row 0 at the bottom, or such tensors. They may be 0.
         r: `math.inf` for the exact solution, or the Q1 cells a pixel of a fine solve.
         periodic: Give the symmetric tensor of the image repeated without end instead.
         pixel_size: A pixel's size along x, y and z. Only the ratios matter.
@@ -61,6 +61,7 @@ def tortuosity(
     axis: str = "x",
     *,
     r: float = math.inf,
+    periodic: bool = False,
     pixel_size: float | Sequence[float] = 1.0,
     tol: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
@@ -69,16 +70,18 @@ def tortuosity(
     """Compute the tortuosity factor: the mean of A over its conductivity on an axis. Collective.
 
     It takes one solve, and is infinite where nothing spans the sample. `axis` is "x", "y" or "z".
-    The other arguments are those of `effective_conductivity`.
+    Of tensors, the entry along that axis is averaged. The other arguments are those of
+    `effective_conductivity`.
     """
-    with _flows(A, r, False, pixel_size, tol, comm, device) as flows:
+    with _flows(A, r, periodic, pixel_size, tol, comm, device) as flows:
         names = list("xyz"[: flows.A.ndim])
         with together(own_comm(comm)):
             if not isinstance(axis, str) or axis not in names:
                 raise ValueError(f"axis must be one of {names}, not {axis!r}")
         agree(own_comm(comm), axis=axis)
-        conductivity = flows.along(names[::-1].index(axis))
-    return flows.A.mean() / conductivity if conductivity else math.inf
+        array_axis = names[::-1].index(axis)
+        conductivity = flows.along(array_axis)
+    return flows.A.along(array_axis).mean() / conductivity if conductivity else math.inf
 
 
 @contextlib.contextmanager

@@ -13,17 +13,20 @@ from .adapter.origins import attach
 from .adapter.output import GridOutput, SpaceOutput
 from .adapter.requirements import check_dimension, check_space, owned_values
 from .adapter.snapshot import Data
-from .grid.grid import Grid
 from .grid.interrupts import held_back
 from .grid.parallel import agree, check_size, shared_image, together
+from .image import Image
 from .method.base import Tolerance
-from .method.choice import Model, choose
+from .method.choice import Model
+from .method.chosen import Chosen
 from .method.solution import Solution
 from .network.device import Device, one_blas_thread
 from .problem.call import Call, PointSources
 from .problem.equation import Problem
 from .problem.forms.statement import Statement
 from .problem.inferred.inference import Inference
+from .problem.readers import Readers
+from .stages import Stages
 
 __all__ = ["Corrector", "correct"]
 
@@ -32,7 +35,7 @@ Replace = Mapping[fem.Function, Data]
 
 def correct(
     u_h: fem.Function,
-    A: ArrayLike,
+    A: ArrayLike | None,
     alpha: float,
     *,
     a: ufl.Form | None = None,
@@ -46,6 +49,7 @@ def correct(
     V: fem.FunctionSpace | None = None,
     device: Device = None,
     point_sources: PointSources | None = None,
+    F: ufl.Form | None = None,
 ) -> fem.Function:
     """Correct a coarse solution of -div(A grad u - G) + c u = f into a fine one. Collective.
 
@@ -54,10 +58,13 @@ def correct(
 
     Args:
         u_h: The coarse solution: degree 1 or 2, on a rectangle or a box in equal cells.
-        A: Pixels `[y, x]` or `[z, y, x]` that cover the domain, row 0 at the bottom. They may be 0.
+        A: Pixels `[y, x]` or `[z, y, x]` that cover the domain, row 0 at the bottom. They may be 0,
+            or tensors as `[y, x, 2, 2]` or `[z, y, x, 3, 3]`. None if the forms and `replace` give
+            the whole medium: the pixels are then the finest image's, or else the fine mesh's cells.
         alpha: The fine mesh has `round(alpha * cells)` cells a side.
-        a, L: The UFL forms that u_h was solved with. The Function that multiplies the gradients
-            stands for A. Without them, the problem is read from u_h, with a warning if in doubt.
+        a, L: The UFL forms that u_h was solved with. Any expression may multiply the gradients,
+            and A stands for the Function in it that `replace` does not name. Without them, the
+            problem is read from u_h, with a warning if in doubt.
         bcs: The Dirichlet conditions that u_h was solved with.
         replace: For other Functions in the forms or in `bcs`, finer data: a function of
             `x[3, point]`, an image, a UFL expression, or a Function such as an earlier result.
@@ -71,6 +78,7 @@ def correct(
         device: Where the network runs. By default a GPU if there is one.
         point_sources: Wells, as `{(x, y): rate}`. Each adds rate x v(x, y) to L. u_h may have been
             solved with them or without.
+        F: In place of `a` and `L`, a residual in u_h, which may be nonlinear.
 
     Returns:
         A new Q1 Function on the fine mesh, or one in V. It owns its solution, from which `flux`,
@@ -79,11 +87,12 @@ def correct(
     Raises:
         TypeError, ValueError: On every rank, for bad input, a term that is not supported, or a u_h
             that does not fit what was passed.
-        RuntimeError: If `tol` cannot be reached.
+        RuntimeError: If `tol` cannot be reached, or the iteration on `F` does not converge.
     """
     owned_values(u_h, "u_h")
     V_h = u_h.function_space
-    with _Once(V_h, A, alpha, a=a, bcs=bcs, r=r, model=model, V=V, device=device) as corrector:
+    once = _Once(V_h, A, alpha, a=a, F=F, bcs=bcs, r=r, model=model, V=V, device=device)
+    with once as corrector:
         return corrector(u_h, f, tol, L=L, replace=replace, point_sources=point_sources)
 
 
@@ -108,7 +117,7 @@ class Corrector:
     def __init__(
         self,
         V_h: fem.FunctionSpace,
-        A: ArrayLike,
+        A: ArrayLike | None,
         alpha: float,
         *,
         a: ufl.Form | None = None,
@@ -119,29 +128,42 @@ class Corrector:
         model: Model = "lifted",
         V: fem.FunctionSpace | None = None,
         device: Device = None,
+        F: ufl.Form | None = None,
     ) -> None:
         nodal = NodalValues.of(V_h)
         self._comm = comm = nodal.comm
         self._L = L
         self._replace = replace
-        image = shared_image(comm, A)
+        agree(comm, A=A is None)
+        image = None if A is None else shared_image(comm, A)
         with together(comm):
-            check_dimension(V_h.mesh, image.ndim)
+            if image is not None:
+                check_dimension(V_h.mesh, image.ndim)
+            if a is not None and F is not None:
+                raise TypeError("pass the forms as a= and L=, or as a residual F=, but not both")
+            if image is None and a is None and F is None:
+                raise TypeError("A may be None only with the forms, as a= and L= or as F=")
             alpha = checks.positive(alpha, "alpha")
             r = None if r is None else checks.resolution(r)
             check_size(comm, [alpha * n for n in nodal.box.cells], f"alpha={alpha:g}")
-        agree(comm, alpha=alpha, r=r, a=a is None, bcs=bcs is None, V=V is None)
+        agree(comm, alpha=alpha, r=r, a=a is None, F=F is None, bcs=bcs is None, V=V is None)
         fine = nodal.box._replace(cells=tuple(max(1, round(alpha * n)) for n in nodal.box.cells))
 
-        pixels = Grid.even(comm, image.shape)
-        self._method = method = choose(pixels, image, fine, r, model, device, self._reused)
-        self._reader = (
-            Inference(V_h, image, bcs, fine.cells) if a is None else Statement(V_h, image, bcs, a)
-        )
-        with method.stages("mesh"):
-            self._output = (
-                GridOutput(comm, fine) if V is None else SpaceOutput(V, fine, method.grid)
-            )
+        def reader(image: Image | None) -> Inference | Statement:
+            if F is not None:
+                return Statement(V_h, image, bcs, F, "F", fine.cells)
+            if a is not None:
+                return Statement(V_h, image, bcs, a, "a", fine.cells)
+            assert image is not None
+            return Inference(V_h, image, bcs, fine.cells)
+
+        self._stages = Stages(shown=False)
+        self._method = Chosen(comm, fine, r, model, device, self._reused)
+        if image is not None:
+            self._method.check(image)
+        self._readers = Readers(comm, image, reader)
+        with self._stages("mesh"):
+            self._output = GridOutput(comm, fine) if V is None else SpaceOutput(V, fine, comm)
         self.V = self._output.V
 
     def __call__(
@@ -154,10 +176,12 @@ class Corrector:
         replace: Replace | None = None,
         point_sources: PointSources | None = None,
         out: fem.Function | None = None,
+        A: ArrayLike | None = None,
     ) -> fem.Function:
         """Correct a coarse solution. The arguments are those of `correct`.
 
-        `out`, a Function in `V`, is filled and returned in place of a new one.
+        `out`, a Function in `V`, is filled and returned in place of a new one. `A`, of the same
+        shape as the first, is the medium of this call.
         """
         with together(self._comm):
             tol = checks.tolerance(tol)
@@ -165,7 +189,7 @@ class Corrector:
                 check_space(out, self.V, "out")
         agree(self._comm, tol=tol, out=out is None)
         with one_blas_thread(), held_back(self._comm):
-            problem = self._read(u_h, f, L, replace, point_sources)
+            problem = self._read(u_h, f, L, replace, point_sources, A)
             solution = self._method.solve(problem, Tolerance(tol))
             return self._write(solution, out)
 
@@ -177,6 +201,7 @@ class Corrector:
         L: ufl.Form | None = None,
         replace: Replace | None = None,
         point_sources: PointSources | None = None,
+        A: ArrayLike | None = None,
     ) -> float:
         """Estimate the relative error of a call with these arguments, with no reference solve.
 
@@ -184,7 +209,7 @@ class Corrector:
         when every pixel is split in two along each axis.
         """
         with one_blas_thread(), held_back(self._comm):
-            return self._method.estimate(self._read(u_h, f, L, replace, point_sources))
+            return self._method.estimate(self._read(u_h, f, L, replace, point_sources, A))
 
     def close(self) -> None:
         """Free the solvers and their memory now, on all ranks. A later call sets them up again."""
@@ -203,14 +228,15 @@ class Corrector:
         L: ufl.Form | None,
         replace: Replace | None,
         point_sources: PointSources | None,
+        A: ArrayLike | None,
     ) -> Problem:
-        agree(self._comm, f=f is None, L=L is None)
+        agree(self._comm, f=f is None, L=L is None, A=A is None)
         call = Call(u_h, f, self._L if L is None else L, [self._replace, replace], point_sources)
-        with self._method.stages("read"):
-            return self._reader.read(call)
+        with self._stages("read"):
+            return self._readers.of(A).read(call)
 
     def _write(self, solution: Solution, out: fem.Function | None) -> fem.Function:
-        with self._method.stages("write"):
+        with self._stages("write"):
             u = self._output.write(solution.field)
             if out is not None:
                 out.x.array[:] = u.x.array

@@ -150,13 +150,16 @@ def _gradient_flux(u: fem.Function, A: Image) -> fem.Function:
     found = _solution(u)
     if found is not None and _needs_solution(cells, *found.source.resolution):
         grid, slopes = found.source.slopes()
-        a = found.factor * Piecewise(A).projected(grid.cells, 1, grid.rows)
-        each = zip(slopes, cells.box.size, strict=True)
-        return _vector(V.mesh, [_on_cells(cells, grid, -a * slope / size) for slope, size in each])
+        parts = np.zeros(slopes.shape)
+        for entry, places in _entries(A):
+            a = found.factor * Piecewise(entry).projected(grid.cells, 1, grid.rows)
+            for i, j in places:
+                parts[i] -= a * slopes[j] / cells.box.size[j]
+        return _vector(V.mesh, [_on_cells(cells, grid, part) for part in parts])
 
     element = V.element.basix_element
     order = max(element.degree, 1) if cells.per_brick == 1 else 2
-    a = project(cells, A, order)
+    entries = [(project(cells, entry, order), places) for entry, places in _entries(A)]
     values = up_to_date(u)
     points, weights = quadrature(V.mesh.basix_cell(), 2 * order)
     gradients = cells.gradients(element, points) * (weights / weights.sum())[:, None, None]
@@ -164,8 +167,18 @@ def _gradient_flux(u: fem.Function, A: Image) -> fem.Function:
     for shape, chosen in cells.by_shape():
         local = values[V.dofmap.list[chosen]]
         at_points = np.tensordot(local - local[:, :1], gradients[shape], (1, 1))
-        fluxes[:, chosen] = -np.einsum("cq,cqx->xc", a[chosen], at_points)
+        for a, places in entries:
+            products = np.einsum("cq,cqx->xc", a[chosen], at_points)
+            for i, j in places:
+                fluxes[i, chosen] -= products[j]
     return _vector(V.mesh, list(fluxes))
+
+
+def _entries(A: Image) -> list[tuple[Image, set[tuple[int, int]]]]:
+    """List the images of A's distinct entries, each with its places in the tensor."""
+    if not A.anisotropy:
+        return [(A, {(i, i) for i in range(A.ndim)})]
+    return [(A.along(*at), {at, at[::-1]}) for at in A.anisotropy]
 
 
 def _on_cells(cells: Cells, grid: Grid, values: Array) -> Array:

@@ -1,5 +1,6 @@
 """An image of any real type and dimension, read as float64 one block at a time."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,7 +10,10 @@ from numpy.typing import NDArray
 
 from .pixel import Array
 
-__all__ = ["Image", "blocks"]
+__all__ = ["Components", "Image", "blocks"]
+
+Components = dict[tuple[int, int], Array]
+"""A tensor's entries by their array axes. Each is a number or an array, and a missing one is 0."""
 
 FLOOR = 1e-10
 """What a zero stands for on a coarse mesh, as a part of the largest A. 0 would be singular."""
@@ -28,6 +32,8 @@ class Image:
     Attributes:
         largest, smallest: Of the values above zero.
         porosity: The part of the pixels that is above zero.
+        anisotropy: Empty, or the upper triangle of a tensor that multiplies each pixel's value.
+            Its diagonal has the product 1.
     """
 
     def __init__(self, values: NDArray, through: Callable[[Array], Array] | None = None) -> None:
@@ -36,6 +42,7 @@ class Image:
         self.shape = values.shape
         self.ndim = values.ndim
         self.size = values.size
+        self.anisotropy: Components = {}
 
     def __getitem__(self, key: Any) -> Array:
         part = np.asarray(self.values[key], np.float64)
@@ -65,11 +72,62 @@ class Image:
     def contrast(self) -> float:
         return self.largest / self.smallest if self.porosity == 1 else math.inf
 
+    @property
+    def is_uniform(self) -> bool:
+        return self.contrast == 1 and not any(entry.ndim for entry in self.anisotropy.values())
+
+    @property
+    def has_tensors(self) -> bool:
+        """Whether it is more than a scalar image whose axes are stretched."""
+        return any(i != j or entry.ndim for (i, j), entry in self.anisotropy.items())
+
+    @functools.cached_property
+    def stretch(self) -> Array:
+        """The anisotropy's typical diagonal, which acts as the inverse squares of lengths do."""
+        diagonal = [self.anisotropy.get((i, i), 1.0) for i in range(self.ndim)]
+        return np.exp([np.log(entry).mean() for entry in diagonal])
+
+    @functools.cached_property
+    def turning(self) -> float:
+        """About the largest ratio of a tensor's eigenvalues, once the stretch is taken out."""
+        if not self.has_tensors:
+            return 1.0
+        diagonal = [self.anisotropy[i, i] / self.stretch[i] for i in range(self.ndim)]
+        ratio = functools.reduce(np.maximum, diagonal) / functools.reduce(np.minimum, diagonal)
+        for (i, j), entry in self.anisotropy.items():
+            if i != j:
+                skew = np.abs(entry) / np.sqrt(self.anisotropy[i, i] * self.anisotropy[j, j])
+                ratio = ratio * (1 + skew) / np.maximum(1 - skew, 1e-12)
+        return float(np.max(ratio))
+
+    def along(self, axis: int, other: int | None = None) -> "Image":
+        """Return the image of one entry of the tensor: on its diagonal, or with another axis."""
+        i, j = sorted((axis, axis if other is None else other))
+        entry = self.anisotropy.get((i, j), np.asarray(float(i == j)))
+        if entry.ndim:
+            return Image(self[...] * entry)
+        return self if not self.anisotropy and i == j else self.mapped(lambda a: entry * a)
+
+    def entry(self, component: tuple[int, ...]) -> "Image":
+        """Do as `along` for a component in the user's order, x first. With none, stay as it is."""
+        return self.along(*(self.ndim - 1 - k for k in component)) if component else self
+
     def mean(self) -> float:
-        return sum(float(part.sum(dtype=np.float64)) for part in self.parts()) / self.size
+        runs = blocks(range(self.shape[0]), self.size // self.shape[0])
+        parts = (self[rows.start : rows.stop] for rows in runs) if self._through else self.parts()
+        return sum(float(part.sum(dtype=np.float64)) for part in parts) / self.size
+
+    def equals(self, other: "Image") -> bool:
+        """Compare the pixels of two images that have no more than fits in memory twice."""
+        if self.shape != other.shape or self.anisotropy.keys() != other.anisotropy.keys():
+            return False
+        alike = all(np.array_equal(x, other.anisotropy[at]) for at, x in self.anisotropy.items())
+        if self.values is other.values:
+            return alike and self.largest == other.largest
+        return alike and np.array_equal(self[...], other[...])
 
     def mapped(self, function: Callable[[Array], Array]) -> "Image":
-        """Return the image of `function(pixel)`."""
+        """Return the scalar image of `function(pixel)`."""
         first = self._through
         return Image(self.values, function if first is None else lambda a: function(first(a)))
 
@@ -77,15 +135,27 @@ class Image:
         """Divide by the largest value, with `floor` for a zero."""
         largest = self.largest
         if floor and self.porosity < 1:
-            return self.mapped(lambda a: np.where(a > 0, a / largest, floor))
-        image = self.mapped(lambda a: a / largest)
-        image.largest = 1.0
-        image.smallest = self.smallest / largest
+            image = self.mapped(lambda a: np.where(a > 0, a / largest, floor))
+            image.anisotropy = self.anisotropy
+            return image
+        return self._surveyed(lambda a: a / largest)
+
+    def times(self, factor: float) -> "Image":
+        """Multiply by a number above zero."""
+        return self._surveyed(lambda a: factor * a)
+
+    def _surveyed(self, scaled: Callable[[Any], Any]) -> "Image":
+        image = self.mapped(scaled)
+        image.largest = scaled(self.largest)
+        image.smallest = scaled(self.smallest)
         image.porosity = self.porosity
+        image.anisotropy = self.anisotropy
         return image
 
     def layered(self, axis: int) -> bool:
         """Tell whether the image is constant along an array axis."""
+        if any(entry.ndim and np.ptp(entry, axis).any() for entry in self.anisotropy.values()):
+            return False
         first = self.values[:1]
         probe = self.values[
             tuple(slice(None) if k == axis else slice(None, None, 7) for k in range(self.ndim))

@@ -24,6 +24,7 @@ __all__ = [
     "conductances",
     "corners",
     "extend",
+    "face_corners",
     "lines",
     "pairs",
     "relative_lengths",
@@ -82,6 +83,12 @@ def lines(shape: tuple[int, ...]) -> NDArray[np.int64]:
 def corners(dim: int) -> NDArray[np.int64]:
     """Return `[corner, array axis]`: the corners of a cell, in C order."""
     return np.array(list(np.ndindex((2,) * dim)))
+
+
+def face_corners(dim: int, side: int) -> NDArray[np.int64]:
+    """List the corners on a cell's face: side 2 x axis is at the low end, the next at the high."""
+    axis, end = divmod(side, 2)
+    return np.flatnonzero(corners(dim)[:, axis] == end)
 
 
 @functools.cache

@@ -26,7 +26,7 @@ TERMS = (
     "inside",
     "factor",
 )
-UNSUPPORTED = ("advection", "anisotropy", "varying factor", "point source")
+UNSUPPORTED = ("advection", "point source")
 
 
 def problem(seed):
@@ -41,7 +41,7 @@ def problem(seed):
         rock(32, seed, contrast),
         contrast ** smooth_field(32, seed),
     ][rng.integers(3)]
-    term = rng.choice([*TERMS, *UNSUPPORTED])
+    term = rng.choice([*TERMS, "advection", "anisotropy", "varying factor", "point source"])
     source = rng.choice(["zero", "constant", "constant", "smooth", "wells", "phase"])
     sides = rng.choice(["all", "flow", "flow", "curved", "patch"] + ["one"] * (source != "zero"))
     # The term's size runs from one that hardly matters to one that rules.

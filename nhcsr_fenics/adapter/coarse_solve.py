@@ -52,7 +52,8 @@ def solve_coarse(
     """Solve -div(A grad u) = f with Q1 elements, A integrated exactly. Collective.
 
     Args:
-        A: Pixels `[y, x]` or `[z, y, x]`, row 0 at the bottom. A zero pixel has no source.
+        A: Pixels `[y, x]` or `[z, y, x]`, row 0 at the bottom, or such tensors. A zero pixel has
+            no source.
         cells: Cells a side, or (nx, ny) or (nx, ny, nz).
         f: A number, a function of `x[3, point]`, a Function, or an array shaped as A.
         comm: The ranks to solve on.
@@ -134,7 +135,8 @@ def _solve(u_h: fem.Function, A: Image, b: la.Vector, fixed: Mask) -> None:
     V = u_h.function_space
     bcs = [fem.dirichletbc(u_h, np.flatnonzero(fixed).astype(np.int32))]
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a = as_function(locate(V.mesh), A, 1) * ufl.inner(ufl.grad(u), ufl.grad(v))
+    k = as_function(locate(V.mesh), A, 1, bool(A.anisotropy))
+    a = ufl.inner(k * ufl.grad(u), ufl.grad(v))
     form = fem.form(a * ufl.dx)
     size = b.index_map.size_local
     b.array[size:] = 0

@@ -38,7 +38,8 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
 
     Args:
         mesh: A rectangle or a box in equal cells. The image covers it.
-        A: Pixels `[y, x]` or `[z, y, x]`, row 0 at the bottom.
+        A: Pixels `[y, x]` or `[z, y, x]`, row 0 at the bottom. Tensors, as `[y, x, 2, 2]` or
+            `[z, y, x, 3, 3]`, give a Function whose values are matrices.
         degree: The degree of your elements, 1 or 2.
     """
     cells = locate(mesh)
@@ -47,23 +48,29 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
     if degree not in (1, 2):
         raise ValueError(f"degree must be 1 or 2, not {degree!r}")
     floor = FLOOR * image.largest
-    a = as_function(cells, image.mapped(lambda a: np.where(a > 0, a, floor)), degree)
+    filled = image.mapped(lambda a: np.where(a > 0, a, floor))
+    filled.anisotropy = image.anisotropy
+    a = as_function(cells, filled, degree, np.ndim(A) > image.ndim)
     return attach(a, Picture(image, fingerprint(image)))
 
 
-def as_function(cells: Cells, A: Image, degree: int) -> fem.Function:
+def as_function(cells: Cells, A: Image, degree: int, is_tensor: bool) -> fem.Function:
     """Do as `coefficient` does, for a checked image."""
+    order = 0
     if np.mod(cells.box.cells, A.shape).any():
         order = 2 * degree if cells.per_brick == 1 else 2
-        values = project(cells, A, order)
-    else:
-        order = 0
-        pixels = cells.bricks * A.shape // cells.box.cells
-        values = A[tuple(pixels.T)][:, None]
-    a = new_function(space_on(cells.mesh, "DG", order), "A")
+    shape = (A.ndim, A.ndim) if is_tensor else ()
+    a = new_function(space_on(cells.mesh, "DG", order, shape), "A")
     points, _ = quadrature(cells.mesh.basix_cell(), 2 * order)
     basis = basis_at(a.function_space.element.basix_element, points)
-    a.x.array[a.function_space.dofmap.list] = values @ np.linalg.pinv(basis).T
+    by_dof = a.x.array.reshape(-1, *shape)
+    for component in np.ndindex(shape):
+        entry = A.entry(component)
+        if order:
+            values = project(cells, entry, order)
+        else:
+            values = entry[tuple((cells.bricks * A.shape // cells.box.cells).T)][:, None]
+        by_dof[a.function_space.dofmap.list, *component] = values @ np.linalg.pinv(basis).T
     return a
 
 

@@ -31,8 +31,7 @@ class GridOutput:
 class SpaceOutput:
     """Writes into a user's space, by asking the owner of each point on a grid. Collective."""
 
-    def __init__(self, V: fem.FunctionSpace, box: Box, grid: Grid) -> None:
-        comm = grid.comm
+    def __init__(self, V: fem.FunctionSpace, box: Box, comm: MPI.Intracomm) -> None:
         check_scalar(V, "V")
         check_ranks(V.mesh, comm, "V")
         theirs = bounds(V.mesh)
@@ -43,27 +42,32 @@ class SpaceOutput:
             raise ValueError(f"V lives on the rectangle {theirs.extent}, but u_h on {box.extent}")
         self.V = V
         points = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, box.dim - 1 :: -1]
-        at = ((points - box.low) / box.size * grid.cells).clip(0, grid.cells)
+        self._points = ((points - box.low) / box.size).clip(0, 1)
+        self._layout: tuple | None = None
+
+    def _ask_owners(self, grid: Grid) -> None:
+        """Send each point to the rank that has it on a grid."""
+        comm = grid.comm
+        at = self._points * grid.cells
         at = np.where(np.abs(at - np.rint(at)) < SLACK, np.rint(at), at)
         rows = np.minimum(at[:, 0].astype(int), grid.cells[0] - 1)
         owners = np.searchsorted(grid.strips.offsets, rows, "right") - 1
         self._order = np.argsort(owners, kind="stable")
         self._asked = np.bincount(owners, minlength=comm.size)
         self._answered = np.array(comm.alltoall(self._asked))
-        self._at = np.empty((self._answered.sum(), box.dim))
+        self._at = np.empty((self._answered.sum(), grid.dim))
         questions = np.ascontiguousarray(at[self._order])
-        comm.Alltoallv((questions, box.dim * self._asked), (self._at, box.dim * self._answered))
+        comm.Alltoallv((questions, grid.dim * self._asked), (self._at, grid.dim * self._answered))
         self._at[:, 0] -= grid.rows.start
-        self._cells = grid.cells
 
     def write(self, field: NodalField) -> fem.Function:
         grid = field.grid
         grid.exchange(field.values)
+        if self._layout != (layout := (grid.cells, tuple(grid.strips.counts))):
+            self._ask_owners(grid)
+            self._layout = layout
         own = field.values[grid.covered]
-        at = self._at * np.floor_divide(
-            grid.cells, self._cells
-        )  # The field's may divide that grid.
-        answers = ndimage.map_coordinates(own, at.T, order=1, mode="nearest")
+        answers = ndimage.map_coordinates(own, self._at.T, order=1, mode="nearest")
         received = np.empty(len(self._order))
         grid.comm.Alltoallv((answers, self._answered), (received, self._asked))
         u = new_function(self.V, "u")

@@ -1,6 +1,7 @@
 """The tagged parts of a coarse mesh and of its boundary, as fields that are 1 there."""
 
 import hashlib
+from collections.abc import Hashable
 from typing import Any
 
 import basix
@@ -10,7 +11,7 @@ import numpy as np
 from ..grid.fields import CellField
 from .nodal_values import NodalValues
 
-__all__ = ["Regions", "check_tags"]
+__all__ = ["Region", "Regions", "check_tags", "region_key"]
 
 Region = tuple[Any, tuple[int, ...]] | None
 """A measure's tags and the numbers chosen of them. None is everywhere."""
@@ -71,6 +72,10 @@ class Regions:
         if count == total:
             return []
         return [cells.field(self._element, 1.0 * inside[:, None], on_side.any(1))]
+
+
+def region_key(region: Region) -> Hashable:
+    return None if region is None else (id(region[0]), region[1])
 
 
 def check_tags(regions: list[Region]) -> None:

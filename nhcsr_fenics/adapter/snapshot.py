@@ -1,5 +1,6 @@
 """The user's data, in any form, copied into fields that hold nothing of UFL or DOLFINx."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..grid.box import Box
-from ..grid.fields import Analytic, CellField, Field, Formula, Interpolant, Product
+from ..grid.fields import Analytic, CellField, Field, Formula, Interpolant, Iterate, Product
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
 from ..grid.parallel import agree, fingerprint, together
@@ -27,7 +28,7 @@ from .coefficient import Picture
 from .expressions import Expr, Leaf, lowered, translated
 from .origins import made_from, match
 from .requirements import check_mesh, check_ranks, owned_values
-from .spaces import box_of, by_rows, up_to_date
+from .spaces import box_of, by_rows, component_index, up_to_date
 
 __all__ = ["Data", "Snapshot", "call"]
 
@@ -60,22 +61,39 @@ class Snapshot:
     """Reads the Functions and Constants in UFL expressions as they are now. Collective.
 
     Args:
-        comm, A, box: The ranks, the pixels, and where those lie.
+        comm, A, box: The ranks, the pixels, and where those lie. Only sources need the pixels.
         replace: What to read in place of some Functions.
+
+    Attributes:
+        state: A nonlinear form's unknown, and what it is frozen at.
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, A: Image, box: Box, replace: Mapping[Any, Any] | None = None
+        self, comm: MPI.Intracomm, A: Any, box: Box, replace: Mapping[Any, Any] | None = None
     ) -> None:
         self._comm = comm
-        self._A = A
+        self.A: Image = A
         self._box = box
-        self._replace = replace or {}
+        self.replace = replace or {}
+        self.state: tuple[fem.Function, Any] | None = None
         self._fields: dict[tuple[Any, tuple[int, ...]], Field] = {}
+
+    @property
+    def state_cells(self) -> tuple[int, ...]:
+        """The cells of the grid that the state is on, or one."""
+        if self.state is not None and isinstance(self.state[1], Iterate):
+            return self.state[1].field.grid.cells
+        return (1,) * self._box.dim
+
+    def with_state(self, u: fem.Function, state: Field | float) -> "Snapshot":
+        """Return one that reads `state` for u, and shares all else that has been read."""
+        snapshot = copy.copy(self)
+        snapshot.state = u, state
+        return snapshot
 
     def source(self, f: Data) -> Product | Piecewise:
         """Read what `f=` stands for."""
-        A = self._A
+        A = self.A
         agree(self._comm, f=isinstance(f, Expr))
         if isinstance(f, Expr):
             if f.ufl_shape:
@@ -122,7 +140,7 @@ class Snapshot:
         points = Points(x.clip(0, 1), rates * unit / box.size.prod())
         for wrong, cause in (
             ((np.abs(x - points.x) > 1e-6).any(1), f"outside the domain {box.extent}"),
-            (~points.conduct(self._A), "where A is zero"),
+            (~points.conduct(self.A), "where A is zero"),
         ):
             if wrong.any():
                 raise ValueError(f"point_sources has the point {places[wrong.argmax()]} {cause}")
@@ -135,23 +153,29 @@ class Snapshot:
         fields = []
         for each in factors:
             if isinstance(each, Expr):
-                each = translated(each, lambda leaf: self._leaf(leaf, name, side))
+                each = self.value(each, name, side)
             if isinstance(each, Field):
                 fields.append(each)
             else:
                 factor *= float(each)
         return Product(factor, fields, name)
 
+    def value(self, expression: Expr, name: str, side: int | None) -> Field | float:
+        """Read a lowered expression, in the domain or on a side."""
+        return translated(expression, lambda leaf: self._leaf(leaf, name, side))
+
     def field(self, u: fem.Function, component: tuple[int, ...] = (), name: str = "") -> Field:
         """Read a Function's component, or what replaces it."""
+        if self.state is not None and u is self.state[0]:
+            return self.state[1]
         key = u, component
         if key not in self._fields:
-            data = self._replace.get(u, u)
+            data = self.replace.get(u, u)
             self._fields[key] = self._read(data, component, u.ufl_shape, self._name(u, name))
         return self._fields[key]
 
     def _name(self, u: fem.Function, name: str) -> str:
-        return f"replace[{u.name}]" if u in self._replace else name
+        return f"replace[{u.name}]" if u in self.replace else name
 
     def _leaf(self, leaf: Leaf, name: str, side: int | None) -> Field | float:
         terminal, component, derivatives = leaf
@@ -165,6 +189,10 @@ class Snapshot:
             what = "a second derivative" if derivatives else type(terminal).__name__
             raise ValueError(f"{name} holds {what}, which has no meaning on the fine grid")
         field = self.field(terminal, component, name)
+        if self.state is not None and terminal is self.state[0] and not derivatives:
+            return field
+        if isinstance(field, Iterate):
+            field = field.field
         if derivatives and isinstance(field, Piecewise) and isinstance(field.values, Image):
             raise ValueError(
                 f"{name} holds the gradient of A or of another image, which is not supported: "
@@ -187,8 +215,8 @@ class Snapshot:
     ) -> Field:
         box = self._box
         index = int(np.ravel_multi_index(component, shape)) if shape else 0
-        if isinstance(data, Piecewise):
-            return data
+        if isinstance(data, Image):
+            return Piecewise(data.entry(component))
         if isinstance(data, Expr) and data.ufl_shape != shape:
             raise ValueError(f"{name} must have the value shape {shape}, not {data.ufl_shape}")
         if isinstance(data, fem.Function):
@@ -196,13 +224,15 @@ class Snapshot:
         if isinstance(data, Expr):
             # Its own Functions stand for themselves, or one could be replaced without end.
             expression = lowered(data[component] if shape else data)
-            factor, fields, _ = Snapshot(self._comm, self._A, box).product(1.0, [expression], name)
+            factor, fields, _ = Snapshot(self._comm, self.A, box).product(1.0, [expression], name)
             return fields[0] if fields else self._read(factor, (), (), name)
         if callable(data):
             size = math.prod(shape)
             return Analytic(lambda axes: call(data, box.coordinates(axes), name, size)[index])
         with together(self._comm):
             values = checks.real_array(data, name)
+            if len(shape) == 2 and values.shape[box.dim :] == shape != values.shape[:2]:
+                values = np.moveaxis(values, (-2, -1), (0, 1))  # A tensor image, as A is.
             fits = values.shape[: len(shape)] == shape and values.ndim - len(shape) in (0, box.dim)
             if not fits or not values.size:
                 raise ValueError(
@@ -226,7 +256,7 @@ class Snapshot:
             owned = owned_values(u, name)
             if not np.isfinite(owned.sum()):
                 checks.real_array(owned, name)
-        if (known := self._known(u, name)) is not None:
+        if (known := self._known(u, component, name)) is not None:
             return known
         if box := box_of(V):
             self._check_place(box, name)
@@ -234,13 +264,10 @@ class Snapshot:
             return NodalField(grid, grid.field(by_rows(u)))
         cells = locate(V.mesh)
         self._check_place(cells.box, name)
-        index = int(np.ravel_multi_index(component, u.ufl_shape)) if component else 0
-        if element.is_symmetric:  # It keeps the lower triangle, row by row.
-            index = max(component) * (max(component) + 1) // 2 + min(component)
-        values = up_to_date(u)[index :: V.dofmap.bs]
+        values = up_to_date(u)[component_index(u, component) :: V.dofmap.bs]
         return cells.field(V.element.basix_element, values[V.dofmap.list[: cells.owned]])
 
-    def _known(self, u: fem.Function, name: str) -> Field | None:
+    def _known(self, u: fem.Function, component: tuple[int, ...], name: str) -> Field | None:
         """Read a result's solution, or a coefficient's image."""
         found = match(u)
         if found is None:
@@ -270,7 +297,7 @@ class Snapshot:
                 f"the array that '{u.name}' in {name} was made from has changed since: pass "
                 "nh.coefficient a copy"
             )
-        return Piecewise(source.image.mapped(lambda a: factor * a + shift))
+        return Piecewise(source.image.entry(component).mapped(lambda a: factor * a + shift))
 
     def _check_place(self, box: Box, name: str) -> None:
         if not box.covers_same(self._box):

@@ -22,6 +22,7 @@ from ..pixel import along, corners
 __all__ = [
     "box_of",
     "by_rows",
+    "component_index",
     "from_rows",
     "grid_space",
     "kept",
@@ -114,6 +115,13 @@ def new_function(V: fem.FunctionSpace, name: str) -> fem.Function:
     """
     zeros = _zeros(V)._cpp_object
     return fem.Function(V, la.Vector(type(zeros)(zeros)), name)
+
+
+def component_index(u: fem.Function, component: tuple[int, ...]) -> int:
+    """Find where a component stands among the values at a node."""
+    if u.ufl_element().is_symmetric:  # It keeps the lower triangle, row by row.
+        return max(component) * (max(component) + 1) // 2 + min(component)
+    return int(np.ravel_multi_index(component, u.ufl_shape)) if component else 0
 
 
 def up_to_date(u: fem.Function) -> NDArray:

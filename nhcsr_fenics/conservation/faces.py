@@ -33,7 +33,7 @@ def face_flows(inflows: Inflows) -> Faces:
     grid = inflows.grid
     A = with_margins(grid, inflows.A)
     ground = dirichlet_cells(inflows)
-    conductance = _conductances(A, ground, inflows.lengths)
+    conductance = _conductances(inflows, A, ground)
     flow = np.zeros(conductance.shape)
     steps = strides(A.shape)
     nodes = steps @ lines(grid.shape), grid.shape[-1], corners(grid.dim) @ steps
@@ -63,15 +63,19 @@ def face_flows(inflows: Inflows) -> Faces:
     return Faces(flow, conductance, ground)
 
 
-def _conductances(A: Array, ground: Mask, lengths: tuple[float, ...]) -> Array:
+def _conductances(inflows: Inflows, A: Array, ground: Mask) -> Array:
     """Join the halves of two cells in series. The ground's half has no resistance."""
     out = np.zeros((A.ndim, *A.shape))
     with np.errstate(divide="ignore"):
         resistance = 1 / A.ravel()
     resistance[ground.ravel()] = 0
-    for part, step, length in zip(out, strides(A.shape), lengths, strict=True):
-        total = resistance[step:] + resistance[:-step]
-        np.divide(2 / length**2, total, out=part.ravel()[step:], where=total > 0)
+    for part, step, stiffness in zip(out, strides(A.shape), inflows.stiffness, strict=True):
+        if np.ndim(stiffness):
+            on_cells = np.broadcast_to(stiffness, inflows.A.shape)
+            stiffness = with_margins(inflows.grid, on_cells).ravel().clip(min=1e-30)
+        halves = resistance / (2 * stiffness)
+        total = halves[step:] + halves[:-step]
+        np.divide(1, total, out=part.ravel()[step:], where=total > 0)
     # In the flat arrays, the cells beyond one side came after those beyond the opposite one.
     for axis, part in enumerate(out):
         part.swapaxes(0, axis)[0] = 0

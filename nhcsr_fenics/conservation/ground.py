@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..grid.box import edge
-from ..pixel import Array, Mask, corners
+from ..pixel import Array, Mask, corners, face_corners
 from .inflows import Inflows, layer, shifted
 
 __all__ = ["add_flows_within", "beside_thin_nodes", "dirichlet_cells", "tilt"]
@@ -24,7 +24,7 @@ def dirichlet_cells(inflows: Inflows) -> Mask:
     for side in filter(grid.touches, range(2 * grid.dim)):
         axis, end = divmod(side, 2)
         beyond = layer(grid, axis, -end)
-        on_face = np.flatnonzero(offsets[:, axis] == end)
+        on_face = face_corners(grid.dim, side)
         layers = [each[edge(side)] for each in (conducting, *(fixed[k] for k in on_face))]
         ground[beyond] = np.logical_and.reduce(layers)
         varying[beyond] = ground[beyond] & _varies([values[k][edge(side)] for k in on_face])
@@ -74,12 +74,13 @@ def tilt(inflows: Inflows, ground: Mask, at_corners: Array) -> None:
         axis, end = divmod(side, 2)
         beside = free & ground[shifted(grid, axis, 2 * end - 1)]
         cells = np.unravel_index(np.flatnonzero(beside), beside.shape)
-        on_face = np.flatnonzero(offsets[:, axis] == end)
+        on_face = face_corners(grid.dim, side)
         values = np.array([inflows.u[grid.at(offsets[k])][cells] for k in on_face])
         heads = inflows.A[cells] * (values - values[0])
         for along, G in inflows.drive.items():
             heads -= offsets[on_face, along, None] * G[cells]
-        loads = (heads - heads.mean(0)) * (2 / inflows.lengths[axis] ** 2 / len(on_face))
+        stiffness = np.broadcast_to(inflows.stiffness[axis], beside.shape)[cells]
+        loads = (heads - heads.mean(0)) * (2 * stiffness / len(on_face))
         for k, load in zip(on_face, loads, strict=True):
             at_corners[grid.inner][..., k][cells] += load
 

@@ -19,7 +19,7 @@ class Inflows(NamedTuple):
     """What a solution's elements take in, for cells of volume 1.
 
     Attributes:
-        lengths: A cell's.
+        stiffness: By axis, a number or `[*cells]`: the conductance from face to face, over A.
         A: `[*cells]`, and 0 where a cell takes no part.
         source: `[*cells]`: the integral of f - c u.
         at_corners: `[*cells, corner]`: K u - b, less what a side's own condition brings.
@@ -28,11 +28,12 @@ class Inflows(NamedTuple):
         fixed: A current field that marks the Dirichlet nodes.
         stiff: `[*cells]`: where a reaction is so strong that it holds u, as a Dirichlet value does.
         u: The current field.
-        drive: For the axes that have one, `[*cells]`: G times a cell's length.
+        drive: For the axes that have one, `[*cells]`: A times the rise of u across a cell that
+            balances G.
     """
 
     grid: Grid
-    lengths: tuple[float, ...]
+    stiffness: list
     A: Array
     source: Array
     at_corners: Array

@@ -14,6 +14,7 @@ from ..grid.nodal import NodalField
 from ..grid.sampling import Datum
 from ..image import Image
 from ..pixel import Array, Mask, Setting, relative_lengths
+from ..problem.medium import Within
 from ..problem.samples import Samples
 from ..solver.cell_matrices import CellMatrices
 from . import integrals
@@ -31,8 +32,9 @@ class Layout(NamedTuple):
         A: The image, at most 1.
         split: The cells in a pixel.
         r: The reference cells in a cell.
-        lengths: A cell's, with product 1.
+        lengths: A cell's, with product 1, stretched so that the medium is nearly isotropic.
         dirichlet: Which sides are Dirichlet sides as a whole.
+        within: The coefficient, if it varies within pixels.
     """
 
     A: Image
@@ -40,13 +42,20 @@ class Layout(NamedTuple):
     r: tuple[int, ...]
     lengths: tuple[float, ...]
     dirichlet: tuple[bool, ...]
+    within: Within | None = None
 
     @classmethod
     def of(cls, samples: Samples, split: tuple[int, ...]) -> "Layout":
         cells = np.multiply(samples.A.shape, split)
         r = tuple((samples.grid.cells // cells).tolist())
-        lengths = relative_lengths(samples.box.size / cells)
-        return cls(samples.A, split, r, lengths, tuple(trace.whole for trace in samples.traces))
+        lengths = relative_lengths(samples.box.size / cells / np.sqrt(samples.A.stretch))
+        dirichlet = tuple(trace.whole for trace in samples.traces)
+        return cls(samples.A, split, r, lengths, dirichlet, samples.within)
+
+    @property
+    def sizes(self) -> tuple[float, ...]:
+        """A cell's true lengths, with product 1."""
+        return relative_lengths(self.lengths * np.sqrt(self.A.stretch))
 
     @property
     def setting(self) -> Setting:
@@ -71,7 +80,13 @@ class Load(NamedTuple):
 
 
 class Elements(abc.ABC):
-    """The elements of a rank's cells. Making them takes no messages. Methods are collective."""
+    """The elements of a rank's cells. Making them takes no messages. Methods are collective.
+
+    Attributes:
+        is_graded: Whether their grid cuts the layout's cells into unequal parts.
+    """
+
+    is_graded = False
 
     def __init__(self, layout: Layout, grid: Grid) -> None:
         self.layout = layout
@@ -111,6 +126,39 @@ class Elements(abc.ABC):
     def robin_loss(self, h: Array, u: Array) -> Array:
         """Apply `h[*faces, Gauss point]` to `u[*faces, corner]`, as the operator does."""
 
+    def proxy(self, operator: "Operator") -> CellMatrices | None:
+        """Return matrices with no negative link for multigrid to work on, if ours do not suit."""
+        return None
+
+    def seen(self, samples: Samples) -> Samples:
+        """Restate a problem in the coordinates in which the elements are equal."""
+        return samples
+
+    def positions(self, axis: int) -> Array:
+        """Place the nodes along an axis of the unit box."""
+        return np.linspace(0, 1, self.grid.cells[axis] + 1)
+
+    def anisotropy(self, axis: int, other: int) -> Array:
+        """Return an entry of the tensor over A: a number, or on this rank's equal cells."""
+        A, split = self.layout[:2]
+        i, j = sorted((axis, other))
+        entry = A.anisotropy.get((i, j), np.asarray(float(i == j)))
+        if not entry.ndim:
+            return entry
+        rows = self.grid.merged_to(tuple(np.multiply(A.shape, split))).rows
+        return Image(entry).around(split, rows, 0)
+
+    def turned(self, vectors: Array) -> Array:
+        """Apply the anisotropy to `[axis, *cells]`."""
+        if not self.layout.A.anisotropy and self.layout.within is None:
+            return vectors
+        axes = range(len(vectors))
+        return np.array([sum(self.anisotropy(i, j) * vectors[j] for j in axes) for i in axes])
+
+    def stiffness(self, axis: int) -> Array | float:
+        """Return each cell's conductance from face to face along an axis, over its A."""
+        return self.anisotropy(axis, axis) / self.layout.sizes[axis] ** 2
+
     def close(self) -> None:
         """Let go of what a solution does not need. They cannot be set up or decoded again."""
         vars(self).pop("clusters", None)
@@ -120,7 +168,7 @@ class Elements(abc.ABC):
         return layout._replace(dirichlet=()) == self.layout._replace(dirichlet=())
 
     def doubt(self) -> str:
-        """Say how the layout lies beyond what the elements were trained for, if it does."""
+        """Say how the layout lies beyond what the elements were made for, if it does."""
         return ""
 
     @functools.cached_property

@@ -1,10 +1,12 @@
 """What a solution's elements take in at their corners and through the domain's sides."""
 
+import math
+
 import numpy as np
 
 from ..conservation.inflows import Inflows
 from ..grid.box import edge
-from ..pixel import Array, corners
+from ..pixel import Array, corners, face_corners
 from ..problem.samples import Samples
 from .base import Load
 from .integrals import hats, means, on_faces
@@ -21,8 +23,9 @@ def inflows_of(samples: Samples, operator: Operator, load: Load, u: Array) -> In
     grid = operator.grid
     elements = operator.elements
     at_corners, source = elements.inflows(samples, operator, load, u)
-    A = elements.conductivity[operator.diffusion.classes]
-    drive = _drive(samples, operator)
+    A = operator.conductivity()
+    stiffness = [elements.stiffness(axis) for axis in range(grid.dim)]
+    drive = _drive(samples, operator, stiffness)
     stiff = np.zeros(grid.own_cells, bool)
     if operator.uptake is not None:
         stiff = (operator.uptake > _STIFF) & (A > 0)
@@ -30,28 +33,26 @@ def inflows_of(samples: Samples, operator: Operator, load: Load, u: Array) -> In
         at_corners[stiff] = operator.diffusion.inflows(u)[stiff]
         for axis, G in drive.items():
             slope = (2 * corners(grid.dim)[:, axis] - 1) * 2 ** (1 - grid.dim)
-            at_corners[stiff] -= G[stiff, None] * slope / elements.layout.lengths[axis] ** 2
+            at_corners[stiff] -= (G * stiffness[axis])[stiff, None] * slope
         source = source * ~stiff
     on_sides = {}
     for side, (inflow, transfer) in enumerate(zip(samples.inflow, samples.transfer, strict=True)):
         if not (inflow or transfer) or not grid.touches(side):
             continue
-        axis, end = divmod(side, 2)
-        on_face = np.flatnonzero(corners(grid.dim)[:, axis] == end)
+        on_face = face_corners(grid.dim, side)
         trace = np.stack([u[grid.at(corners(grid.dim)[k])][edge(side)] for k in on_face], -1)
         q, h = (on_faces(terms, side, grid, samples.A) for terms in (inflow, transfer))
         brought = q @ hats(grid.dim - 1) - elements.robin_loss(h, trace)
         at_corners[edge(side)][..., on_face] -= brought
         on_sides[side] = brought.sum(-1), h.mean(-1)
     fixed = operator.dirichlet.field(grid)
-    lengths = elements.layout.lengths
-    return Inflows(grid, lengths, A, source, at_corners, on_sides, fixed, stiff, u, drive)
+    return Inflows(grid, stiffness, A, source, at_corners, on_sides, fixed, stiff, u, drive)
 
 
-def _drive(samples: Samples, operator: Operator) -> dict[int, Array]:
+def _drive(samples: Samples, operator: Operator, stiffness: list) -> dict[int, Array]:
     grid = operator.grid
     drive = {}
     for axis, terms in enumerate(samples.drive):
         if (G := means(terms, grid)) is not None:
-            drive[axis] = G * (samples.box.size[axis] / samples.box.length) ** 2 / grid.cells[axis]
+            drive[axis] = G * grid.unit * grid.cells[axis] / math.prod(grid.cells) / stiffness[axis]
     return drive

@@ -1,4 +1,4 @@
-"""How a network's elements take a problem's terms: by each cell's mean of them."""
+"""How the elements that are not Q1's take a problem's terms: by each cell's mean of them."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -85,19 +85,28 @@ class LearnedElements(Elements):
         if operator.uptake is None:
             return source
         classes = operator.diffusion.classes
-        means = np.zeros(grid.own_cells)
-        if u is not None:
-            _weigh(self._lines(operator), u.ravel(), means.ravel())
+        means = np.zeros(grid.own_cells) if u is None else self.cell_values(operator, u)
         if load.slopes is not None:
             lever = (self.weights @ (corners(grid.dim) - 0.5))[classes]
             means -= np.einsum("...k,k...->...", lever, load.slopes)
         return (source - operator.uptake * means) / (1 + operator.uptake * self.bubble[classes])
 
+    def cell_values(self, operator: Operator, u: Array) -> Array:
+        """Weigh each cell's corners."""
+        values = np.zeros(self.grid.own_cells)
+        _weigh(self._lines(operator), u.ravel(), values.ravel())
+        return values
+
+    def rises(self, moments: Array) -> Array:
+        """Find `[axis, *cells]`: the rises of u whose inflows have these first moments."""
+        A = self.layout.A.around(self.layout.split, self.grid.rows, 0)
+        moments = moments * along(np.square(self.layout.lengths), 0, moments.ndim)
+        return np.divide(moments, A, out=np.zeros(moments.shape), where=A > 0)
+
     def _slopes(self, samples: Samples) -> Array | None:
         if not samples.drive and samples.points is None:
             return None
         grid = self.grid
-        A = samples.A.around(self.layout.split, grid.rows, 0)
         moments = np.zeros((grid.dim, *grid.own_cells))
         for axis, terms in enumerate(samples.drive):
             if (G := self.integrals(terms)) is not None:
@@ -107,8 +116,7 @@ class LearnedElements(Elements):
             cells, t, rates = samples.points.in_cells(grid, samples.A)
             for moment, lever in zip(moments, (t - 0.5).T, strict=True):
                 np.add.at(moment, cells, lever * rates * grid.unit)
-        moments *= along(np.square(self.layout.lengths), 0, moments.ndim)
-        return np.divide(moments, A, out=np.zeros(moments.shape), where=A > 0)
+        return self.rises(moments)
 
     def _to_corners(self, operator: Operator, values: Array) -> Array:
         b = self.grid.field()

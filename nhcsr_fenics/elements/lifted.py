@@ -30,8 +30,10 @@ from .classes import distinct
 from .learned import LearnedElements
 from .operator import Operator
 
-__all__ = ["LiftedElements"]
+__all__ = ["ASPECT", "LiftedElements"]
 
+ASPECT = 3
+"""The longest side of a pixel or a cell over its shortest, up to which the weights are trained."""
 _TILE_PIXELS = 4_200
 """Their arrays stay in the cache. Where surroundings repeat, tiles are 16 times as large."""
 
@@ -86,8 +88,8 @@ class LiftedElements(LearnedElements):
         found = {
             "a contrast": (self.layout.A.contrast, 1e8),
             "cells a pixel": (max(rx, ry), 32),
-            "a pixel aspect": (max(aspect, 1 / aspect), 3),
-            "a cell aspect": (max(setting.cell_aspect, 1 / setting.cell_aspect), 3),
+            "a pixel aspect": (max(aspect, 1 / aspect), ASPECT),
+            "a cell aspect": (max(setting.cell_aspect, 1 / setting.cell_aspect), ASPECT),
             "a ratio of cells a pixel along x and y": (max(rx / ry, ry / rx), 2),
         }
         reasons = " and for ".join(

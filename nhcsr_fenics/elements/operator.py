@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import numpy as np
 
@@ -45,6 +46,10 @@ class Operator:
         whole = self.elements.diffusion
         return whole if self.active is None else whole._replace(classes=whole.classes * self.active)
 
+    def conductivity(self) -> Array:
+        """Return A on the active cells, and 0 on the others."""
+        return self.elements.conductivity[self.diffusion.classes]
+
     @functools.cached_property
     def uptake(self) -> Array | None:
         """`[*cells]`: each cell's integral of c."""
@@ -60,9 +65,19 @@ class Operator:
 
     def system(self) -> System:
         """Assemble the operator. Collective."""
-        A, _, _, lengths, _ = self.elements.layout
-        matrices, sink = self.elements.matrices(self)
-        return System(matrices, self.dirichlet, lengths, A.contrast, sink, self.is_singular)
+        elements = self.elements
+        A = elements.layout.A
+        matrices, sink = elements.matrices(self)
+        return System(
+            matrices,
+            self.dirichlet,
+            elements.layout.lengths,
+            math.inf if elements.is_graded else A.contrast * A.turning,
+            sink,
+            self.is_singular,
+            is_anisotropic=elements.is_graded,
+            proxy=functools.partial(elements.proxy, self),
+        )
 
     def equals(self, other: "Operator") -> bool:
         """Compare this rank's parts, value by value."""

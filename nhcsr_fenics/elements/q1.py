@@ -7,6 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..grid.nodal import NodalField
+from ..grid.parallel import together
+from ..image import Components
 from ..pixel import Array, Mask, conductances, corners, pairs, strides
 from ..problem.samples import Samples
 from ..solver.cell_matrices import CellMatrices
@@ -14,22 +16,53 @@ from ..solver.reference import Mass
 from .base import Elements, Load
 from .integrals import add_on_sides, by_cell, hats, means, on_faces
 from .operator import Operator
+from .q1_tensors import on_pixels, within_cells
 
 __all__ = ["Q1Elements"]
 
+_LONG = 2.0
+"""Beyond this aspect, multigrid does not cope with Q1's negative links."""
+
 
 class Q1Elements(Elements):
+    """Where A is a scalar on each pixel, cells with the same value have one class."""
+
     @functools.cached_property
     def conductivity(self) -> Array:
-        return np.union1d(self._pixels(), [0])
+        if self._is_plain:
+            return np.union1d(self._pixels(), [0])
+        return np.append(0, self.layout.A.around(self._distinct, self._distinct_rows, 0))
 
     @functools.cached_property
     def diffusion(self) -> CellMatrices:
+        if not self._is_plain:
+            return self._matrices(self._tensors[0])
         classes = np.searchsorted(self.conductivity, self._pixels()).astype(np.uint32)
         for axis, count in enumerate(self.layout.split):
             classes = np.repeat(classes, count, axis)
         table = np.outer(self.conductivity, conductances(self.layout.lengths))
         return CellMatrices(self.grid, classes, table)
+
+    def proxy(self, operator: Operator) -> CellMatrices | None:
+        """Lump the diagonal onto the edges. In long cells, Q1's links nearly cancel each other."""
+        lengths = self.layout.lengths
+        if self._is_plain and max(lengths) <= _LONG * min(lengths):
+            return None
+        dim = self.grid.dim
+        first, second = pairs(dim).T
+        table = np.zeros((len(self.conductivity), len(first)), np.float32)
+        for axis, size in enumerate(self.layout.sizes):
+            entry = self.layout.A.stretch[axis]
+            if not self._is_plain:
+                entry = np.append(0, self._tensors[1][axis, axis])
+            links = self.conductivity * entry / size**2 / 2 ** (dim - 1)
+            table[:, first ^ second == 2 ** (dim - 1 - axis)] = links[:, None]
+        return operator.diffusion._replace(conductance=table)
+
+    def anisotropy(self, axis: int, other: int) -> Array:
+        if self.layout.within is None:
+            return super().anisotropy(axis, other)
+        return self._tensors[1].get((min(axis, other), max(axis, other)), np.zeros(()))
 
     def matrices(self, operator: Operator) -> tuple[CellMatrices, Array | None]:
         mass = self.mass(operator)
@@ -124,6 +157,39 @@ class Q1Elements(Elements):
             yield part
         if excess is not None:
             yield -excess[..., None] / len(bits)
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.layout.within is None and not self.layout.A.has_tensors
+
+    @property
+    def _distinct(self) -> tuple[int, ...]:
+        """The classes in a pixel, along each axis, where each pixel has its own."""
+        return (1,) * self.grid.dim if self.layout.within is None else self.layout.split
+
+    @property
+    def _distinct_rows(self) -> range:
+        rows = self.grid.rows
+        step = self.layout.split[0] // self._distinct[0]
+        return range(rows.start // step, rows.stop // step)
+
+    @functools.cached_property
+    def _tensors(self) -> tuple[Array, Components]:
+        """The classes' conductances, and their mean tensors over A."""
+        layout = self.layout
+        A = layout.A.around(self._distinct, self._distinct_rows, 0)
+        with together(self.grid.comm):
+            if layout.within is None:
+                return on_pixels(layout, A, self._distinct_rows)
+            return within_cells(layout, A, self.grid.rows)
+
+    def _matrices(self, table: Array) -> CellMatrices:
+        shape = np.floor_divide(np.multiply(self.grid.own_cells, self._distinct), self.layout.split)
+        classes = np.arange(1, len(table), dtype=np.uint32) * (self.conductivity[1:] > 0)
+        classes = classes.reshape(shape)
+        for axis, count in enumerate(np.floor_divide(self.layout.split, self._distinct)):
+            classes = np.repeat(classes, count, axis)
+        return CellMatrices(self.grid, classes, table)
 
     def _pixels(self) -> Array:
         count = self.layout.split[0]

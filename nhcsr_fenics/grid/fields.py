@@ -11,7 +11,16 @@ from .box import Axes
 from .nodal import NodalField
 from .piecewise import Piecewise
 
-__all__ = ["Analytic", "CellField", "Field", "Formula", "Interpolant", "Product", "formula"]
+__all__ = [
+    "Analytic",
+    "CellField",
+    "Field",
+    "Formula",
+    "Interpolant",
+    "Iterate",
+    "Product",
+    "formula",
+]
 
 
 class Analytic(NamedTuple):
@@ -81,6 +90,12 @@ class Interpolant(NamedTuple):
     derivative: int | None = None
 
 
+class Iterate(NamedTuple):
+    """A solution in a nonlinear term: its nodal values, shifted in each cell to its own mean."""
+
+    field: NodalField
+
+
 class Formula(NamedTuple):
     """A NumPy operator on fields and numbers."""
 
@@ -88,7 +103,7 @@ class Formula(NamedTuple):
     operands: Sequence[Any]
 
 
-Field = Piecewise | CellField | NodalField | Analytic | Interpolant | Formula
+Field = Piecewise | CellField | NodalField | Analytic | Interpolant | Iterate | Formula
 
 
 def formula(operator: Callable[..., Any], operands: Sequence[Any]) -> Any:

@@ -72,10 +72,15 @@ class NodalField:
                 grid.cells, 1, grid.rows
             )
         own = self._mean(grid, None)
-        if np.mod(self.grid.cells, means.grid.cells).any():
-            return own
-        lack = Piecewise.of_rows(means.grid, means.values[0] - self._mean(means.grid, None))
-        return own + lack.projected(grid.cells, 1, grid.rows)
+        lack = self.lack()
+        return own if lack is None else own + lack.projected(grid.cells, 1, grid.rows)
+
+    def lack(self) -> Piecewise | None:
+        """Return what the nodal values lack of the `means`, if those are on cells made of ours."""
+        means = self.means
+        if means is None or np.mod(self.grid.cells, means.grid.cells).any():
+            return None
+        return Piecewise.of_rows(means.grid, means.values[0] - self._mean(means.grid, None))
 
     def scaled(self, factor: float, shift: float = 0.0) -> "NodalField":
         if factor == 1 and not shift:

@@ -97,7 +97,10 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 def fingerprint(values: NDArray | Image) -> tuple[tuple[int, ...], int]:
     """Return the shape and a checksum."""
     checksum = 0
-    for part in values.parts() if isinstance(values, Image) else [values]:
+    parts = (
+        [*values.parts(), *values.anisotropy.values()] if isinstance(values, Image) else [values]
+    )
+    for part in parts:
         checksum = zlib.crc32(part.ravel().data, checksum)
     return values.shape, checksum
 
@@ -128,7 +131,7 @@ def shared_image(comm: MPI.Comm, values: ArrayLike) -> Image:
     return A
 
 
-def summed(comm: MPI.Comm, values: NDArray) -> Array:
+def summed(comm: MPI.Comm, values: ArrayLike) -> Array:
     """Add up all ranks' values, in float64. Collective."""
     total = np.ascontiguousarray(values, np.float64)
     comm.Allreduce(MPI.IN_PLACE, total)

@@ -9,18 +9,19 @@ from .. import checks
 from ..image import Image, blocks
 from ..pixel import Array
 from .box import Axes, Box
-from .fields import Analytic, CellField, Field, Formula, Interpolant, Product, formula
+from .fields import Analytic, CellField, Field, Formula, Interpolant, Iterate, Product, formula
 from .grid import Grid
 from .interpolation import resampled
-from .nodal import NodalField, Weighted
+from .nodal import CellMeans, NodalField, Weighted
 from .parallel import summed, together
 from .piecewise import Piecewise, gauss_points
 
-__all__ = ["Datum", "Sampler"]
+__all__ = ["Bound", "Datum", "Sampler"]
 
 Datum = Piecewise | Weighted
 """A term that can be integrated on a grid."""
-_Bound = Piecewise | CellField | NodalField | Analytic
+Bound = Piecewise | CellField | NodalField | Analytic
+"""A field that a rank can evaluate in its own cells, with no messages."""
 
 
 class Sampler:
@@ -31,6 +32,7 @@ class Sampler:
         self._A = A
         self._box = box
         self._interpolants: dict[int, tuple[Field, NodalField]] = {}
+        self._iterates: dict[int, Analytic] = {}
 
     def datum(self, term: Product | Piecewise) -> Datum:
         """Sample a term in the plainest form that holds it exactly."""
@@ -43,8 +45,7 @@ class Sampler:
         if len(fields) == 1 and isinstance(first, Piecewise):
             return first.scaled(factor)
 
-        on_pixels = [self.bind(field) for field in fields if self._is_on_pixels(field)]
-        finer = [self.bind(field) for field in fields if not self._is_on_pixels(field)]
+        on_pixels, finer = self.by_scale(fields)
         nodal = finer[0] if len(finer) == 1 and isinstance(finer[0], NodalField) else None
         if finer and nodal is None:
             values = self.gauss_values(_product(factor, on_pixels + finer), 2, name)
@@ -54,6 +55,12 @@ class Sampler:
             _product(factor, on_pixels), 1, name
         )
         return Piecewise.of_rows(pixels, weight) if nodal is None else Weighted(nodal, weight)
+
+    def by_scale(self, fields: Sequence[Field]) -> tuple[list[Bound], list[Bound]]:
+        """Bind some fields: those that are constant on each pixel, and the others."""
+        on_pixels = [self.bind(field) for field in fields if self._is_on_pixels(field)]
+        finer = [self.bind(field) for field in fields if not self._is_on_pixels(field)]
+        return on_pixels, finer
 
     def on_side(self, side: int, term: Product | Piecewise) -> Piecewise:
         """Sample a term on a side, whole on every rank."""
@@ -72,7 +79,7 @@ class Sampler:
         axes = [np.arange(n + 1) / n for n in self.grid.cells]
         return self._gathered(self.bind(field), side, axes, self.grid.strips.nodes, name)
 
-    def gauss_values(self, field: _Bound, k: int, name: str) -> Array:
+    def gauss_values(self, field: Bound, k: int, name: str) -> Array:
         """Sample a field at k Gauss points along each axis of this rank's cells."""
         grid = self.grid
         total, *across = grid.cells
@@ -91,8 +98,8 @@ class Sampler:
             self._interpolants[id(field)] = field, self._interpolated(field, name)
         return self._interpolants[id(field)][1]
 
-    def bind(self, field: Field) -> _Bound:
-        """Make a field one that this rank can evaluate in its own cells, with no messages."""
+    def bind(self, field: Field) -> Bound:
+        """Make a field a `Bound` one."""
         if isinstance(field, NodalField):
             return self.nodal(field)
         if isinstance(field, Interpolant):
@@ -102,6 +109,10 @@ class Sampler:
                 return nodal
             length = self._box.size[axis]
             return Analytic(lambda axes: nodal.at(axes, axis) / length)
+        if isinstance(field, Iterate):
+            if id(field) not in self._iterates:
+                self._iterates[id(field)] = _with_means(self.nodal(field.field))
+            return self._iterates[id(field)]
         if isinstance(field, Formula):
             operands = [self.bind(x) if isinstance(x, Field) else x for x in field.operands]
             return Analytic(lambda axes: formula(field.operator, _evaluated(operands, axes)))
@@ -115,7 +126,7 @@ class Sampler:
             else:
                 values = grid.field(resampled(field.values, field.grid, grid))
             grid.exchange(values)
-            return NodalField(grid, values, field.means if grid.has_ground_of(field.grid) else None)
+            return NodalField(grid, values, field.means and _dealt(field.means, grid))
         bound = self.bind(field)
         if isinstance(bound, NodalField):
             return bound
@@ -132,11 +143,13 @@ class Sampler:
         """Tell whether a field is constant on each pixel."""
         if isinstance(field, Formula):
             return all(map(self._is_on_pixels, field.operands))
+        if isinstance(field, CellField):
+            return field.whole is not None and self._is_on_pixels(field.whole)
         if isinstance(field, Piecewise):
             return field.k == 1 and not np.mod(self._A.shape, field.cells).any()
         return not isinstance(field, Field)
 
-    def _gathered(self, field: _Bound, side: int, axes: list, own: slice, name: str) -> Array:
+    def _gathered(self, field: Bound, side: int, axes: list, own: slice, name: str) -> Array:
         """Evaluate on the side of a lattice, of whose rows this rank has its `own`."""
         axis, end = divmod(side, 2)
         axes[axis] = np.array([float(end)])
@@ -147,7 +160,7 @@ class Sampler:
                 values[rows] = self._finite(field, [axes[0][rows], *axes[1:]], name)
         return summed(self.grid.comm, values).squeeze(axis)
 
-    def _finite(self, field: _Bound, axes: Axes, name: str) -> Array:
+    def _finite(self, field: Bound, axes: Axes, name: str) -> Array:
         """Evaluate and check. In a zero pixel the values count for nothing, so may be anything."""
         values = field.at(axes)
         if np.isfinite(values).all():
@@ -160,11 +173,37 @@ class Sampler:
         raise ValueError(f"{name} must be finite, but is {values[first]} at x = {x}")
 
 
+def _dealt(means: CellMeans, grid: Grid) -> CellMeans | None:
+    """Give each rank the means on its ground of a grid, if their rows allow that. Collective."""
+    if grid.has_ground_of(means.grid):
+        return means
+    offsets, rest = np.divmod(grid.strips.offsets * means.grid.cells[0], grid.cells[0])
+    if rest.any():
+        return None
+    wanted = np.column_stack([offsets[:-1], offsets[1:]])
+    parts = [means.grid.strips.fetch(part, wanted, of_nodes=False) for part in means.values]
+    return CellMeans(grid.merged_to(means.grid.cells), np.array(parts))
+
+
+def _with_means(nodal: NodalField) -> Analytic:
+    """Evaluate a solution as an `Iterate`. A term may ask for one lattice many times."""
+    lack = nodal.lack()
+    last: list = [None, None]
+
+    def at(axes: Axes) -> Array:
+        if last[0] is not axes:
+            values = nodal.at(axes)
+            last[:] = axes, values if lack is None else values + lack.at(axes)
+        return last[1]
+
+    return Analytic(at)
+
+
 def _evaluated(operands: Sequence, axes: Axes) -> list:
-    return [each.at(axes) if isinstance(each, _Bound) else each for each in operands]
+    return [each.at(axes) if isinstance(each, Bound) else each for each in operands]
 
 
-def _product(factor: float, fields: Sequence[_Bound]) -> Analytic:
+def _product(factor: float, fields: Sequence[Bound]) -> Analytic:
     def at(axes: Axes) -> Array:
         smallest_first = sorted(_evaluated(fields, axes), key=np.size)
         with np.errstate(all="ignore"):

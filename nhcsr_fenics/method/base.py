@@ -1,6 +1,7 @@
 """What every method offers: the way from a problem to its solution."""
 
 import abc
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +27,12 @@ class Tolerance(NamedTuple):
     Attributes:
         bound: The user's `tol`, which is checked. With None, the method's own accuracy will do.
         rtol: What each solve on the pixel grid aims at.
+        again: What one from a guess aims at, beside that guess's error, if that may be more.
     """
 
     bound: float | None = None
     rtol: float = RTOL
+    again: float | None = None
 
 
 class Method(abc.ABC):
@@ -41,11 +44,18 @@ class Method(abc.ABC):
 
     def solve(self, problem: Problem, tol: Tolerance, guess: Solution | None = None) -> Solution:
         """Solve a problem, and warn of any doubt. A guess is changed in place into the solution."""
-        solution, found = self._checked(problem, self.solution(problem, tol, guess), tol)
-        found += [doubts.solid_sides(solution), doubts.moved_conditions(problem, solution)]
+        solution, found = self.judged(problem, tol, guess)
         for doubt in filter(None, found):
             checks.warn(doubt)
         return solution
+
+    def judged(
+        self, problem: Problem, tol: Tolerance, guess: Solution | None
+    ) -> tuple[Solution, list[str]]:
+        """Solve a problem, and say what may be wrong with the solution."""
+        solution, found = self._checked(problem, self.solution(problem, tol, guess), tol)
+        found += [doubts.solid_sides(solution), doubts.moved_conditions(problem, solution)]
+        return solution, found
 
     def solution(self, problem: Problem, tol: Tolerance, guess: Solution | None = None) -> Solution:
         """Solve a problem once, and ask no questions."""
@@ -63,8 +73,13 @@ class Method(abc.ABC):
         self, problem: Problem, solution: Solution, tol: Tolerance
     ) -> tuple[Solution, list[str]]:
         """Return the solution to stand by, and what may be wrong with it."""
-        thin = doubts.thin_conditions(solution, exact=False)
-        return solution, [doubts.quadrature(problem), doubts.leaks(solution), thin]
+        inflows = functools.cache(solution.inflows)
+        leaks = doubts.leaks(solution, inflows)
+        return solution, [
+            doubts.quadrature(problem),
+            leaks,
+            doubts.thin_contacts(solution, inflows),
+        ]
 
     @abc.abstractmethod
     def approximate(self, samples: Samples, tol: Tolerance, guess: Solution | None) -> Solution:

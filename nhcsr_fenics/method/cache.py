@@ -31,8 +31,14 @@ class Cache(Generic[Solver]):
         self._stages = stages
         self._last: tuple[Operator, Solver] | None = None
 
-    def set_up(self, samples: Samples, split: tuple[int, ...]) -> tuple[Operator, Load, Solver]:
-        """Discretise a problem on pixels that are split so, and find its solver. Collective."""
+    def set_up(
+        self, samples: Samples, split: tuple[int, ...]
+    ) -> tuple[Operator, Load, Solver, Samples]:
+        """Discretise a problem on pixels that are split so, and find its solver. Collective.
+
+        Returns:
+            Last, the samples as the elements see them.
+        """
         comm = samples.grid.comm
         layout = Layout.of(samples, split)
         if self._last is not None and self._last[0].elements.fit(layout):
@@ -42,12 +48,13 @@ class Cache(Generic[Solver]):
             with self._stages("encode"), together(comm):
                 elements = self._make_elements(layout, samples.pixels.divided(split))
         with self._stages("set up"):
-            operator, load = discretise(samples, elements)
+            seen = elements.seen(samples)
+            operator, load = discretise(seen, elements)
             if self._last is None or not comm.allreduce(operator.equals(self._last[0]), MPI.LAND):
                 self._close_solver()
                 self._last = operator, self._make_solver(operator)
         operator, solver = self._last
-        return operator, load, solver
+        return operator, load, solver, seen
 
     def close(self) -> None:
         if self._last is not None:

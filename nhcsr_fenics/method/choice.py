@@ -7,14 +7,17 @@ from collections.abc import Callable
 import numpy as np
 
 from ..elements.base import Elements, Layout
+from ..elements.cuts import fewest_parts, least_split, needs_grading
 from ..elements.gated import GatedElements
-from ..elements.lifted import LiftedElements
+from ..elements.graded import GradedElements
+from ..elements.lifted import ASPECT, LiftedElements
 from ..elements.q1 import Q1Elements
 from ..grid.box import Box
 from ..grid.grid import Grid
 from ..grid.parallel import agree, check_size, place_on_node, together
 from ..image import Image
 from ..network import checkpoint, device
+from ..pixel import Array
 from ..stages import Stages
 from .base import Method
 from .cache import MakeElements
@@ -22,7 +25,7 @@ from .exact import ExactPixelGrid, near_square
 from .pixel_grid import PixelGrid, check_fits, too_large
 from .refined import Refined
 
-__all__ = ["Model", "choose"]
+__all__ = ["Model", "choose", "is_exact"]
 
 Model = str | os.PathLike[str]
 
@@ -35,6 +38,7 @@ def choose(
     model: Model,
     on: device.Device,
     reused: bool,
+    varies: bool = False,
     precise: bool = False,
 ) -> Method:
     """Choose the method for an image on its pixels' grid. Collective.
@@ -43,43 +47,52 @@ def choose(
         fine: The result's mesh, which sets the reference grid unless r is a whole number.
         on: The device for a network.
         reused: Whether enough problems will follow to pay for keeping and factorising.
+        varies: Whether the coefficient is to be integrated within pixels.
         precise: Whether to run `gated` in float64, so that the answer is smooth in A.
     """
     comm = pixels.comm
     shipped = isinstance(model, str) and model in ("lifted", "paper")
-    special = _beyond_fine_networks(A, pixels)
-    name: Model | None = model
-    if shipped and model == "lifted":
-        if r == math.inf or (r is None and special):
-            name = f"gated{A.ndim}d"
-        elif special:
-            name = None
+    is_default = shipped and model == "lifted"
+    exact = r == math.inf or (r is None and bool(_beyond_fine_networks(A, pixels.periodic)))
+    special = _beyond_networks(A, varies) or _beyond_fine_networks(A, pixels.periodic)
     counts = -(-np.array(fine.cells) // A.shape) if r in (None, math.inf) else np.full(A.ndim, r)
+    lengths = fine.size / A.shape / np.sqrt(A.stretch)
+    name: Model | None = model
+    if is_default and exact:
+        name = None if needs_grading(A, lengths) else f"gated{A.ndim}d"
+    elif is_default and (special or _is_long(lengths) or _is_long(lengths / counts)):
+        name = None
     method: Method
     with together(comm):
         where = device.choose(on, place_on_node()[0])
         network = None if name is None else checkpoint.load(name, where)
-        if network and network.kind == "gated":
+        is_gated = bool(network and network.kind == "gated")
+        if network and is_gated and not _beyond_networks(A, varies):
             if network.config["dim"] != A.ndim or r not in (None, math.inf):
                 dim = network.config["dim"]
                 raise ValueError(f"model='{model}' answers for r=math.inf in {dim}D only")
-            split = near_square(A, fine.size / A.shape)
-            counts = -(-counts // split) * split
+            split = near_square(A, lengths)
         elif network and (special or r == math.inf):
             raise ValueError(
                 f"model='{model}' is for 2D only, with A > 0 and a finite r, and not for "
                 f"{special or 'r=math.inf'}: leave model= out"
             )
+        elif network:
+            split = (1,) * A.ndim
         else:
-            split = (1,) * A.ndim if network else tuple(map(int, counts))
-        check_fits(pixels, A, split)
-        if not (network and network.kind == "gated"):
+            split = least_split(A) if exact else tuple(map(int, counts))
+        counts = -(-counts // split) * split
+        parts = fewest_parts(lengths / split) if exact and not is_gated else 1
+        check_fits(pixels, A, tuple(np.multiply(split, parts)))
+        if not (is_gated or exact):
             check_size(comm, counts * A.shape, too_large(A))
         per_pixel = tuple(map(int, counts))
         grid = pixels.divided(per_pixel)
         stages = Stages(shown=(A.size > 500_000 or grid.nodes > 8_000_000) and comm.rank == 0)
 
-        if network is None:
+        if network is None and exact:
+            method = ExactPixelGrid(GradedElements, split, grid, stages, reused)
+        elif network is None:
             method = PixelGrid(Q1Elements, split, grid, stages, reused)
         elif network.kind == "gated":
             elements = _learned(GatedElements, network.doubled() if precise else network, stages)
@@ -95,13 +108,29 @@ def choose(
     return method
 
 
-def _beyond_fine_networks(A: Image, pixels: Grid) -> str:
+def is_exact(A: Image, r: float | None) -> bool:
+    """Tell whether the exact solution is wanted of an image that is not periodic."""
+    return r == math.inf or (r is None and bool(_beyond_fine_networks(A, False)))
+
+
+def _is_long(lengths: Array) -> bool:
+    return bool(lengths.max() > 1.001 * ASPECT * lengths.min())
+
+
+def _beyond_networks(A: Image, varies: bool) -> str:
+    """Name what no network can take of a medium, if anything."""
+    if A.has_tensors:
+        return "tensors"
+    return "a coefficient that varies within pixels" if varies else ""
+
+
+def _beyond_fine_networks(A: Image, periodic: bool) -> str:
     """Name what the networks for a finite r cannot take of a medium, if anything."""
     if A.ndim == 3:
         return "volumes"
     if A.porosity < 1:
         return "zeros in A"
-    return "periodic media" if pixels.periodic else ""
+    return "periodic media" if periodic else ""
 
 
 def _learned(

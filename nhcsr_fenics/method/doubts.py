@@ -1,9 +1,11 @@
 """Where a solution is not what the user asked for. Each returns a warning or "". Collective."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import ndimage
 
-from ..conservation.faces import Inflows
+from ..conservation.inflows import Inflows
 from ..grid.box import edge, named_sides, on_side
 from ..grid.piecewise import Piecewise
 from ..pixel import Array, Mask, corners
@@ -18,6 +20,7 @@ __all__ = [
     "quadrature",
     "solid_sides",
     "thin_conditions",
+    "thin_contacts",
 ]
 
 _NOTICED = 0.01
@@ -70,7 +73,7 @@ def solid_sides(solution: Solution) -> str:
     return ""
 
 
-def leaks(solution: Solution) -> str:
+def leaks(solution: Solution, find_inflows: Callable[[], Inflows]) -> str:
     """Tell where Q1 lets a flow pass between clusters that only touch."""
     samples = solution.samples
     if samples.A.porosity == 1 or samples.through is not None:
@@ -78,7 +81,7 @@ def leaks(solution: Solution) -> str:
     clusters = solution.operator.elements.clusters
     if clusters.count <= 2:
         return ""
-    inflows = solution.inflows()
+    inflows = find_inflows()
     grid = inflows.grid
     free = np.stack([~inflows.fixed[grid.at(corner)] for corner in corners(grid.dim)], -1)
     leaked = np.abs(clusters.total((inflows.at_corners * free).sum(-1))).sum()
@@ -90,33 +93,46 @@ def leaks(solution: Solution) -> str:
     )
 
 
-def thin_conditions(solution: Solution, exact: bool) -> str:
-    """Tell where a Dirichlet point, or a line in 3D, carries a flow. In the limit it has none.
-
-    For a finite r, those count which the user has not stated, but which solid leaves of a region.
-    """
-    active = solution.operator.active
-    if not solution.samples.is_patchy or (not exact and solution.samples.A.porosity == 1):
+def thin_conditions(solution: Solution) -> str:
+    """Tell where a Dirichlet point, or a line in 3D, carries a flow. In the limit it has none."""
+    if not solution.samples.is_patchy:
         return ""
-    grid = solution.operator.grid
-    fixed = solution.operator.dirichlet.field(grid)
-    reached = np.ones(fixed.shape) if active is None else grid.assemble(active)
+    _, touching = _dirichlet_nodes(solution)
+    return _flow_through(_is_thin(touching), solution, solution.inflows)
+
+
+def thin_contacts(solution: Solution, find_inflows: Callable[[], Inflows]) -> str:
+    """Tell the same of those that the user has not stated, but that solid leaves of a region."""
+    if not solution.samples.is_patchy or solution.samples.A.porosity == 1:
+        return ""
+    fixed, touching = _dirichlet_nodes(solution)
+    return _flow_through(_is_thin(touching) & ~_is_thin(fixed), solution, find_inflows)
+
+
+def _dirichlet_nodes(solution: Solution) -> tuple[Mask, Mask]:
+    """Mark them all, and those that touch a conductor."""
+    operator = solution.operator
+    grid = operator.grid
+    fixed = operator.dirichlet.field(grid)
+    reached = np.ones(fixed.shape) if operator.active is None else grid.assemble(operator.active)
     grid.exchange(reached)
-    thin = _is_thin(fixed & (reached > 0))
-    if not exact:
-        thin &= ~_is_thin(fixed)
+    return fixed, fixed & (reached > 0)
+
+
+def _flow_through(thin: Mask, solution: Solution, find_inflows: Callable[[], Inflows]) -> str:
+    grid = solution.operator.grid
     if not grid.comm.allreduce(thin[grid.inner].any()):
         return ""
-    inflows = solution.inflows()
+    inflows = find_inflows()
     rates = _at_nodes(inflows)
     carried = grid.comm.allreduce(np.abs(rates[thin[grid.inner]]).sum())
     if carried <= 2 * _NOTICED * _turnover(solution, inflows, rates):
         return ""
     what = "a point" if grid.dim == 2 else "a point or a line"
     return (
-        f"a Dirichlet condition on {what} carries a flow, or one that touches the conductors only "
-        "there. In the exact solution it has none, so its rate is a number of the grid: give the "
-        "well a size, or pass its rate as point_sources="
+        f"a Dirichlet condition on {what} carries a flow; solid may have left no more of a region. "
+        "In the exact solution it has none, so its rate is a number of the grid: give the well a "
+        "size, or pass its rate as point_sources="
     )
 
 

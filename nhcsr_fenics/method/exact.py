@@ -1,5 +1,6 @@
 """The pixel-grid solve of the exact solution, which is the same however the pixels are split."""
 
+import functools
 import itertools
 import math
 
@@ -81,7 +82,8 @@ class ExactPixelGrid(PixelGrid):
         self, problem: Problem, solution: Solution, tol: Tolerance
     ) -> tuple[Solution, list[str]]:
         """Halve the cells for as long as a reaction's layers are thinner than they are."""
-        found = [doubts.thin_conditions(solution, exact=True), doubts.patch_ends(problem, solution)]
+        found = [doubts.thin_conditions(solution), doubts.patch_ends(problem, solution)]
+        found.append(solution.operator.elements.doubt())
         if _unresolved(solution) <= 2 * _SETTLED:
             return solution, found
         change = math.inf
@@ -153,10 +155,15 @@ def _unresolved(solution: Solution) -> float:
         return 0.0
     grid = solution.operator.grid
     reacts = c > 0
-    error = (c[reacts] / solution.conductivity()[reacts] / 12).clip(max=1)
+    elements = solution.operator.elements
+    weakest = solution.conductivity()
+    if elements.is_graded:
+        weakest *= functools.reduce(np.minimum, map(elements.stiffness, range(grid.dim)))
+    error = (c[reacts] / weakest[reacts] / 12).clip(max=1)
     net = np.abs(_net_source(solution))
     whole = net.sum()
-    means = solution.field.mean_on(grid) / solution.units[1]
+    means = solution.field.mean_on(solution.grid) / solution.units[1]
+    means = Piecewise.of_rows(solution.grid, means).projected(grid.cells, 1, grid.rows)
     conducting = solution.conductivity() > 0
     own = [np.vdot(c, means), c.sum(), reacts.sum(), conducting.sum(), np.vdot(c, np.abs(means))]
     stored, capacity, reacting, cells, size = grid.comm.allreduce(np.array(own))

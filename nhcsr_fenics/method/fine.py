@@ -42,10 +42,11 @@ class FineMethod(Method):
         self._cache = Cache(_FineElements, functools.partial(_reference, reused=reused), stages)
 
     def approximate(self, samples: Samples, tol: Tolerance, guess: Solution | None) -> Solution:
-        u, bound, solved = (
-            Start(guess.unknowns, tol.bound) if guess else self._start(samples, tol.bound)
-        )
-        operator, load, reference = self._cache.set_up(samples, self._r)
+        if guess is not None and tol.bound is not None and guess.lies_on(self.grid):
+            u, bound, solved = Start(guess.unknowns, tol.bound)
+        else:
+            u, bound, solved = self._start(samples, tol.bound)
+        operator, load, reference, _ = self._cache.set_up(samples, self._r)
         assert load.nodal is not None
         is_enough = self._smooth(samples, reference, u, load.nodal)
         if bound is not None or not is_enough:
@@ -53,7 +54,9 @@ class FineMethod(Method):
                 reference.refine(u, load.nodal, bound, self.stages.tick, samples.offset)
             solved = None
         self.grid.exchange(u)
-        return Solution(samples, operator, load, u, NodalField(self.grid, u), solved=solved)
+        return Solution(
+            samples, samples, operator, load, u, NodalField(self.grid, u), solved=solved
+        )
 
     def decode(self, samples: Samples, solution: Solution) -> None:
         """Do nothing: the unknowns are the field."""
@@ -62,7 +65,7 @@ class FineMethod(Method):
         """Estimate the error in the energy norm, by what a few CG steps remove."""
         samples = Samples(problem, self.grid)
         u = self.approximate(samples, Tolerance(), None).unknowns
-        _, load, reference = self._cache.set_up(samples, self._r)
+        _, load, reference, _ = self._cache.set_up(samples, self._r)
         assert load.nodal is not None
         return reference.error(u, load.nodal, samples.offset)
 
@@ -98,7 +101,9 @@ class _FineElements(Q1Elements):
 def _reference(operator: Operator, reused: bool) -> Reference:
     elements = operator.elements
     assert isinstance(elements, Q1Elements)
-    A, (ry, rx), _, (height, width), _ = elements.layout
+    A = elements.layout.A
+    ry, rx = elements.layout.split
+    height, width = elements.layout.lengths
     setting = Setting(rx, ry, aspect=width * rx / (height * ry))
     pixels = Grid.even(operator.grid.comm, A.shape)
     mass = elements.mass(operator)

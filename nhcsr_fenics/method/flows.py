@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
+from ..elements.base import Elements
 from ..grid.box import Box, edge
-from ..grid.grid import Grid
 from ..image import Image
 from ..pixel import Array, along
 from ..problem.boundary import Side, Trace
@@ -41,12 +41,15 @@ class Flows:
     def along(self, axis: int) -> float:
         """Compute the conductivity along one axis."""
         flow = self._solve(axis, _ENERGY_RTOL)
+        is_periodic = self._method.grid.periodic and self.A.porosity < 1
+        if is_periodic and not flow.operator.elements.clusters.wraps[:, axis].any():
+            return 0.0
         return float(flow.energy(flow.unknowns) * self._units[axis, axis])
 
     def tensor(self) -> Array:
         """Compute the mean fluxes between closed sides."""
         result = np.zeros_like(self._units)
-        mean = self.A.mean()
+        mean = max(self.A.along(axis).mean() for axis in range(self.A.ndim))
 
         def gain(axis: int) -> float:
             """Bound how a flux across sees u's error in all conductors, beside the least K."""
@@ -62,7 +65,7 @@ class Flows:
                 with contextlib.suppress(RuntimeError):  # Rounding may end it earlier.
                     self._method.solve(problem, Tolerance(bound, _FLUX_RTOL), guess=flow)
             for other in range(self.A.ndim):
-                v = flow.unknowns if other == axis else _falling(flow.operator.grid, other)
+                v = flow.unknowns if other == axis else _falling(flow.operator.elements, other)
                 result[other, axis] = flow.energy(v) * self._units[other, axis]
             return gain(axis)
 
@@ -96,7 +99,8 @@ class Flows:
         return Problem(self._relative, self._box, sides, through=axis)
 
 
-def _falling(grid: Grid, axis: int) -> Array:
+def _falling(elements: Elements, axis: int) -> Array:
+    grid = elements.grid
     first = 0 if axis else grid.rows.start
-    at = (first + np.arange(grid.padded[axis])) / grid.cells[axis]
+    at = np.pad(elements.positions(axis), 1)[first : first + grid.padded[axis]]
     return grid.field() - along(at, axis, grid.dim)

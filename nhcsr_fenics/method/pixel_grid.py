@@ -51,7 +51,7 @@ class PixelGrid(Method):
         self._cache = Cache(elements, functools.partial(_solver, reused=reused), stages)
 
     def approximate(self, samples: Samples, tol: Tolerance, guess: Solution | None) -> Solution:
-        operator, load, solver = self._cache.set_up(samples, self._split_for(samples))
+        operator, load, solver, seen = self._cache.set_up(samples, self._split_for(samples))
 
         def change() -> float:
             before = u.copy()
@@ -59,13 +59,21 @@ class PixelGrid(Method):
             return _distance(solution, before)
 
         with self.stages("solve"):
-            u = samples.first_guess(operator.grid) if guess is None else guess.unknowns
-            solution = Solution(samples, operator, load, u, NodalField(operator.grid, u))
-            solver.improve(u, load.nodal, tol.rtol, self.stages.tick)
-            if samples.A.smallest < _EXTREME:
+            if guess is not None and guess.lies_on(operator.grid):
+                u = guess.unknowns
+                rtol = tol.again or tol.rtol
+            else:
+                u = seen.first_guess(operator.grid)
+                rtol = tol.rtol
+            if guess is not None and tol.again:  # Its medium, and so its solid, was another.
+                seen.prescribe(u, operator.grid)
+                operator.grid.exchange(u)
+            solution = Solution(samples, seen, operator, load, u, NodalField(operator.grid, u))
+            solver.improve(u, load.nodal, rtol, self.stages.tick)
+            if samples.A.smallest < _EXTREME and rtol == tol.rtol:
                 # The solver stops within rounding of its guess, whose energy may be far larger.
                 any(change() <= max(tol.rtol, 10 * RTOL) for _ in range(3))
-            if (bound := tol.bound) is not None and bound < 10 * RTOL:
+            if (bound := tol.bound) is not None and bound < 10 * RTOL and rtol == tol.rtol:
                 rounds = (change() <= bound for _ in itertools.count())
                 iterate(rounds if bound >= NOISE else iter(()), bound)
             if operator.null_space is not None:

@@ -10,9 +10,10 @@ from ..elements import integrals
 from ..elements.base import Load
 from ..elements.inflows import inflows_of
 from ..elements.operator import Operator
+from ..grid.grading import cellwise
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
-from ..pixel import Array, Mask, along
+from ..pixel import Array, Mask, along, relative_lengths
 from ..problem.samples import Samples
 
 __all__ = ["Solution"]
@@ -23,6 +24,7 @@ class Solution:
     """Arrays on a rank's cells, which a result owns. It keeps no solver alive. Collective.
 
     Attributes:
+        seen: The samples as the elements see them.
         unknowns: The current field on the operator's grid, less the problem's potential.
         field: u on the reference grid, in the user's units. Of a flow through a sample, just the
             unknowns.
@@ -32,6 +34,7 @@ class Solution:
     """
 
     samples: Samples
+    seen: Samples
     operator: Operator
     load: Load
     unknowns: Array
@@ -45,6 +48,16 @@ class Solution:
         """The cells of the reference grid, and whether more is known than the values on it."""
         return self.field.grid.cells, self.field.means is not None
 
+    @property
+    def grid(self) -> Grid:
+        """The equal cells that the elements lie in."""
+        return self.samples.pixels.divided(self.operator.elements.layout.split)
+
+    def lies_on(self, grid: Grid) -> bool:
+        """Tell whether the unknowns are a field of that grid."""
+        own = self.operator.grid
+        return own.cells == grid.cells and own.has_ground_of(grid)
+
     def energy(self, v: Array) -> float:
         """Integrate A grad u . grad v over the unit box, for a field like the unknowns."""
         return self.operator.diffusion.form(self.unknowns, v) / self.operator.grid.unit
@@ -57,11 +70,11 @@ class Solution:
     def inflows(self) -> Inflows:
         if self.solved is not None:
             return self.solved.inflows()
-        return inflows_of(self.samples, self.operator, self.load, self.unknowns)
+        return inflows_of(self.seen, self.operator, self.load, self.unknowns)
 
     def slopes(self) -> tuple[Grid, Array]:
-        """Return the operator's grid, and u's mean slopes `[axis, *cells]` in the unit box."""
-        grid = self.operator.grid
+        """Return the equal cells, and u's mean slopes `[axis, *cells]` in the unit box."""
+        grid = self.grid
         self.field.grid.exchange(self.field.values)
         return grid, self.field.means_on(grid)[1:]
 
@@ -72,8 +85,9 @@ class Solution:
         grid, slopes = self.slopes()
         if (potential := self.samples.potential) is not None:
             slopes = slopes - magnitude * potential.means_on(grid)[1:]
-        A = self.operator.elements.conductivity[self.operator.diffusion.classes]
-        fluxes = -A * slopes / along(box.size, 0, slopes.ndim)
+        A = self.operator.conductivity()[_every(self.operator.grid, grid)]
+        gradient = slopes / along(box.size, 0, slopes.ndim)
+        fluxes = -A * self.operator.elements.turned(gradient)
         for axis, terms in enumerate(self.samples.drive):
             if (G := integrals.means(terms, grid)) is not None:
                 fluxes[axis] += (A > 0) * G * (magnitude * box.size[axis] / box.length**2)
@@ -84,11 +98,28 @@ class Solution:
         inflows = self.inflows()
         grid = inflows.grid
         cell_length = self.samples.box.length / np.prod(grid.cells) ** (1 / grid.dim)
+        sizes = relative_lengths(self.samples.box.size / grid.cells)
         fluxes = []
         for axis, flow in enumerate(balanced_flows(inflows)):
             faces = list(grid.inner)
             faces[axis] = slice(1, 1 + grid.shape[axis])
-            fluxes.append(
-                flow[tuple(faces)] * (np.prod(self.units) * inflows.lengths[axis] / cell_length)
-            )
-        return grid, fluxes
+            area = cell_length / sizes[axis]
+            fluxes.append(flow[tuple(faces)] * (np.prod(self.units) / area))
+        if not self.operator.elements.is_graded:
+            return grid, fluxes
+        return self.grid, [
+            _on_faces(flux, axis, grid, self.grid) for axis, flux in enumerate(fluxes)
+        ]
+
+
+def _every(fine: Grid, coarse: Grid) -> tuple[slice, ...]:
+    """Index the first of the fine cells, or faces, in each coarse one."""
+    return tuple(slice(None, None, n) for n in np.floor_divide(fine.cells, coarse.cells))
+
+
+def _on_faces(flux: Array, axis: int, fine: Grid, coarse: Grid) -> Array:
+    """Average the flux across an axis over the faces of a coarser grid."""
+    flux = flux[(slice(None),) * axis + (_every(fine, coarse)[axis],)]
+    means = [np.full((1, n), 1 / n) for n in np.floor_divide(fine.cells, coarse.cells)]
+    means[axis] = np.ones((1, 1))
+    return cellwise(means, flux)

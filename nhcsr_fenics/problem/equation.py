@@ -6,16 +6,18 @@ The domain is mapped to the unit square or cube, and the equation divided so tha
 All data are then what is to be integrated over the unit square, or over its sides.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ..grid.box import Box
 from ..grid.fields import Product
+from ..grid.nodal import NodalField
 from ..grid.piecewise import Piecewise
 from ..grid.points import Points
 from ..image import Image
 from ..pixel import Array
 from .boundary import InnerCondition, Side
+from .medium import Medium
 
 __all__ = ["Problem"]
 
@@ -27,7 +29,7 @@ class Problem:
     """A snapshot of the user's problem. Each of f, c and G's components is a sum of terms.
 
     Attributes:
-        A: The coefficient.
+        A: The coefficient, as its mean on each pixel.
         box: Where the user's domain lies, and u_h's cells.
         sides: The condition on each side.
         source, reaction, drive: f, c, and G by axis.
@@ -41,6 +43,8 @@ class Problem:
         conductivity: The user's k where A is 1.
         magnitude: What u and its data have been divided by, to keep their squares in range.
         quadrature: Names a rule of the user's under which a fine solve is not the reference.
+        medium, spread: The coefficient itself, if it varies within pixels, and by how much.
+        frozen_at: For a nonlinear problem, states this one again with its terms at another u.
     """
 
     A: Image
@@ -58,3 +62,6 @@ class Problem:
     conductivity: float = 1.0
     magnitude: float = 1.0
     quadrature: str = ""
+    medium: Medium | None = None
+    spread: float = 0.0
+    frozen_at: "Callable[[NodalField], Problem] | None" = None

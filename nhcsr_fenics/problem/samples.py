@@ -26,6 +26,7 @@ class Samples:
     Attributes:
         pixels: The grid of the pixels.
         traces, inflow, transfer: By side.
+        within: The coefficient, if it varies within pixels.
         inside: The owned Dirichlet nodes inside the domain and their values, if any rank has some.
     """
 
@@ -39,6 +40,7 @@ class Samples:
         self.A = problem.A
         self.grid = grid
         self.pixels = Grid.even(grid.comm, problem.A.shape, grid.periodic)
+        self.within = None if problem.medium is None else problem.medium.within(grid)
         self.source = [sampler.datum(term) for term in problem.source]
         self.reaction = [sampler.datum(term) for term in problem.reaction]
         self.drive = [[sampler.datum(term) for term in terms] for terms in problem.drive]

@@ -43,10 +43,13 @@ class Shell(NamedTuple):
         else:
             self.precondition(x.array_r, y.array_w)
 
+    def matrix(self, comm: MPI.Comm, size: int) -> PETSc.Mat:
+        """Make the matrix, with that many unknowns on this rank. Collective."""
+        return PETSc.Mat().createPython([(size, PETSc.DECIDE)] * 2, self, comm).setUp()
+
     def solver(self, comm: MPI.Comm, size: int) -> PETSc.KSP:
-        """Make a Krylov solver with that many unknowns on this rank. Collective."""
-        matrix = PETSc.Mat().createPython([(size, PETSc.DECIDE)] * 2, self, comm)
-        matrix.setUp()
+        """Make a Krylov solver of it. Collective."""
+        matrix = self.matrix(comm, size)
         ksp = PETSc.KSP().create(comm)
         ksp.setOperators(matrix)
         matrix.destroy()

@@ -1,12 +1,13 @@
 """The solve on the pixel grid, and the choice of its preconditioner."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..grid.grid import DirichletNodes
-from ..pixel import Array
+from ..pixel import Array, Index
 from .aggregation.graph_solver import GraphSolver
 from .aggregation.linking import link
 from .cell_matrices import CellMatrices
@@ -30,6 +31,8 @@ class System(NamedTuple):
         contrast: The largest A over the smallest.
         sink: A field to add to the diagonal.
         singular: Whether a part of the grid is held nowhere.
+        is_anisotropic: Whether the strong links change their direction from cell to cell.
+        proxy: Makes matrices to build aggregation multigrid on, if the own ones do not suit it.
     """
 
     matrices: CellMatrices
@@ -38,6 +41,8 @@ class System(NamedTuple):
     contrast: float
     sink: Array | None = None
     singular: bool = False
+    is_anisotropic: bool = False
+    proxy: Callable[[], CellMatrices | None] = lambda: None
 
 
 class PixelSolver:
@@ -55,7 +60,7 @@ class PixelSolver:
     """
 
     def __init__(self, system: System, *, reused: bool, prefix: str) -> None:
-        matrices, dirichlet, lengths, contrast, sink, singular = system
+        matrices, dirichlet, lengths, contrast, sink, singular, is_anisotropic, make_proxy = system
         self._system = system
         self._grid = grid = matrices.grid
         self.fixed = dirichlet.owned(grid)
@@ -63,12 +68,19 @@ class PixelSolver:
         regular = plain and contrast <= _HIGH_CONTRAST and dirichlet.inside is None
         limit = _DIRECT_LIMIT_GEOMETRIC if regular else _DIRECT_LIMIT_AGGREGATION
         self._direct = plain and reused and grid.nodes <= limit
+        geometric = regular and not PETSc.Options(prefix).hasName("pc_type")
+        proxy = None if geometric and not self._direct else make_proxy()
+        self._direct &= proxy is None
         self.solver: GridSolver | GraphSolver
-        if regular and not self._direct and not PETSc.Options(prefix).hasName("pc_type"):
+        if geometric and not self._direct:
             self.solver = GridSolver(matrices, dirichlet, sink, lengths, contrast, prefix)
-        else:
-            graph, self._nodes = link(matrices, self.fixed, sink, lengths)
-            self.solver = GraphSolver(graph, prefix, self._direct)
+            return
+        by_pairs = is_anisotropic or proxy is not None
+        graph, self._nodes = link(
+            proxy or matrices, self.fixed, sink, None if by_pairs else lengths
+        )
+        multiply = None if proxy is None else _product(system, self._nodes)
+        self.solver = GraphSolver(graph, prefix, self._direct, multiply)
 
     def __call__(self, b: Array, rtol: float, tick: Tick = silent) -> Array:
         """Solve for a load that is zero on its margins and at Dirichlet nodes."""
@@ -90,9 +102,8 @@ class PixelSolver:
             energy = grid.comm.allreduce(self._system.matrices.subtract_flows(u, b))
         if isinstance(self.solver, GridSolver):
             b.ravel()[self.fixed] = 0
-            if (
-                load is None
-            ):  # This solver's rtol is beside the guess, whose energy grows with contrast.
+            # This solver's rtol is beside the guess, whose energy grows with contrast.
+            if load is None:
                 rtol = min(rtol, max(100 * rtol / self._system.contrast, 1e-4))
             step = self.solver(b, rtol, tick)
         else:
@@ -113,3 +124,21 @@ class PixelSolver:
         """Free PETSc's objects now: in parallel, garbage collection only puts them on a list."""
         if isinstance(self.solver, GraphSolver):
             self.solver.close()
+
+
+def _product(system: System, nodes: Index) -> Callable[[Array, Array], None]:
+    """Return K's product with the values at some nodes, in float64."""
+    matrices = system.matrices
+    grid = matrices.grid
+    u = grid.field()
+
+    def multiply(x: Array, out: Array) -> None:
+        u.ravel()[nodes] = -x
+        grid.exchange(u)
+        forces = grid.field()
+        matrices.subtract_flows(u, forces)
+        out[:] = forces.ravel()[nodes]
+        if system.sink is not None:
+            out += system.sink.ravel()[nodes] * x
+
+    return multiply

@@ -155,10 +155,6 @@ def test_f_as_an_expression_is_read_on_the_fine_grid(dtype):
 
 UNSUPPORTED = {
     "advection": lambda s: inner(s.constant([1.0, 0.0]), grad(s.u)) * s.v * dx,
-    "tensor": lambda s: s.k * s.u.dx(1) * s.v.dx(1) * dx,
-    "tensor or": lambda s: s.k * (s.u.dx(0) * s.v.dx(1) + s.u.dx(1) * s.v.dx(0)) / 9 * dx,
-    "varying factor": lambda s: s.x[0] * s.k * inner(grad(s.u), grad(s.v)) * dx,
-    "nonlinear": lambda s: s.function() ** 2 * s.k * inner(grad(s.u), grad(s.v)) * dx,
     "dS": lambda s: ufl.jump(s.u) * ufl.jump(s.v) * ufl.dS,
     "Nitsche": lambda s: inner(grad(s.u), ufl.FacetNormal(s.mesh)) * s.v * ufl.ds,
 }

@@ -211,10 +211,9 @@ def test_images_and_pixels_that_are_not_square(cells, high):
 
 
 @pytest.mark.parametrize("high", [(10, 1), (1, 10)])
-def test_long_pixels_are_beyond_the_weights_and_still_right(high):
+def test_long_pixels(high):
     case = Case(rock(64), high=high)
-    with pytest.warns(UserWarning, match="aspect.*tol="):
-        check(case, case.solve(16, "exact"))
+    check(case, case.solve(16, "exact"))
 
 
 def test_an_image_coarser_than_the_coarse_mesh():

@@ -69,3 +69,9 @@ def test_bcs_that_u_h_lacks_are_pointed_out():
     script.bcs[0].g.value[...] = np.ptp(u_h.x.array)
     with pytest.warns(UserWarning, match="values of bcs=.*a= and L="):
         nh.correct(u_h, A, 8, bcs=script.bcs)
+
+
+def test_wells_in_a_u_h_at_rest_need_their_sides():
+    u_h = nh.solve_coarse(A, 8, f=0.0, dirichlet={"left": 0.0})
+    with pytest.warns(UserWarning, match="does not show on which sides.*bcs="):
+        nh.correct(u_h, A, 8, f=0.0, point_sources={(0.6, 0.4): 1.0})

@@ -1,95 +1,111 @@
-"""The term k grad u . grad v of a bilinear form, and the part of a load that is like it."""
+"""The terms K grad u . grad v of a bilinear form, and the part of a load that is like them."""
 
 import collections
-import math
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from numpy.typing import NDArray
 
 from ...adapter.expressions import Expr, Leaf, leaf_of
+from ...adapter.regions import Region, region_key
 from ...pixel import Array
 from .terms import Term
 
-__all__ = ["SIDE_GRADIENT", "diffusion", "potential", "rough_quadrature"]
+__all__ = ["ADVECTION", "SIDE_GRADIENT", "Diffusion", "diffusion", "potential", "rough_quadrature"]
 
+ADVECTION = "advection, in which only one of u and v is differentiated"
 SIDE_GRADIENT = "a gradient of u or v on the boundary, as in Nitsche's method"
-_TENSOR = "a tensor or anisotropic factor on A"
-_VARYING = (
-    "a varying factor on A, as in a nonlinear form. One Function, times constants, must multiply "
-    "the gradients everywhere"
-)
 
 
-def diffusion(terms: list[Term], over: NDArray, dim: int) -> tuple[fem.Function | None, float]:
-    """Find the Function that multiplies the gradients, and the constant beside it.
+class Diffusion(NamedTuple):
+    """A part of K: a constant `matrix[test, trial]`, with x first, times fields, in a region."""
 
-    `over[term, part]` says which parts of the mesh each term's measure covers.
-    """
+    matrix: Array
+    fields: tuple[Expr, ...]
+    region: Region
+
+
+def diffusion(terms: list[Term], over: Mapping[Hashable, NDArray], dim: int) -> list[Diffusion]:
+    """Collect what multiplies the gradients. `over` has the parts of the mesh in each region."""
     totals: dict[tuple[Any, ...], Any] = collections.defaultdict(float)
-    for term, covered in zip(terms, over, strict=True):
-        if term.test or term.trial:
-            totals[term.trial, term.test, term.fields, term.on_sides] += term.factor * covered
-    by_direction = np.zeros(dim)
-    functions = set()
-    for (trial, test, fields, on_sides), total in totals.items():
-        if not total.any():
+    for term in terms:
+        covered = over[None if term.on_sides else region_key(term.region)]
+        totals[term.trial, term.test, term.fields, term.on_sides] += term.factor * covered
+
+    parts: dict[Hashable, Diffusion] = {}
+    for term in terms:
+        trial = term.trial or ()
+        total = totals[trial, term.test, term.fields, term.on_sides]
+        if not (trial or term.test) or not total.any():
             continue
-        if on_sides or max(len(trial), len(test)) > 1:
-            raise _unsupported(SIDE_GRADIENT if on_sides else "a second derivative")
-        if not (trial and test):
-            raise _unsupported("advection, in which only one of u and v is differentiated")
-        leaves = [leaf for leaf in map(leaf_of, fields) if leaf]
-        leaves = [leaf for leaf in leaves if isinstance(leaf.terminal, fem.Function)]
-        if trial != test or any(leaf.component for leaf in leaves):
-            raise _unsupported(_TENSOR)
-        bare = len(fields) == len(leaves) == 1 and not leaves[0].derivatives
-        if np.ptp(total) > 1e-12 * np.abs(total).max() or (fields and not bare):
-            raise _unsupported(_VARYING)
-        by_direction[test[0]] += total[0]
-        functions.add(leaves[0].terminal if bare else None)
-    if len(functions) > 1:
-        raise _unsupported(_VARYING)
-    if np.ptp(by_direction) > 1e-6 * np.abs(by_direction).max():
-        raise _unsupported(_TENSOR)
-    if not by_direction[0] or not math.isfinite(by_direction[0]):
-        raise ValueError("a= has no finite term k * inner(grad(u), grad(v)) * dx")
-    return functions.pop(), float(by_direction[0])
+        if term.on_sides or max(len(trial), len(term.test)) > 1:
+            cause = SIDE_GRADIENT if term.on_sides else "a second derivative"
+            raise ValueError(f"the form has a term that is not supported: {cause}")
+        if not (trial and term.test):
+            raise ValueError(f"the form has a term that is not supported: {ADVECTION}")
+        is_everywhere = not np.ptp(total) > 1e-12 * np.abs(total).max()
+        region = None if is_everywhere else term.region
+        empty = Diffusion(np.zeros((dim, dim)), term.fields, region)
+        matrix = parts.setdefault(_key(term.fields, region), empty).matrix
+        if is_everywhere:
+            matrix[term.test + trial] = total[0]
+        else:
+            matrix[term.test + trial] += term.factor
+    if not parts:
+        raise ValueError("the form has no finite term k * inner(grad(u), grad(v)) * dx")
+    return list(parts.values())
 
 
 def potential(
-    terms: list[Term], multiples: dict[Any, float], factor: float, mesh: Any
+    terms: list[Term], parts: list[Diffusion], multiples: Mapping[Any, tuple[Any, float]], mesh: Any
 ) -> tuple[list[Term], dict[Expr, float]]:
-    """Set apart what of G is A times a gradient, as with gravity or an old time level.
+    """Set apart what of G is K times a gradient, as with gravity or an old time level.
 
     u less that potential has no such term, so the network serves it as it is.
 
     Args:
-        multiples: The Functions that are a multiple of k, with that. Empty if there is no k.
+        multiples: For a Function that is a multiple of one in K, that one and the factor.
 
     Returns:
         The other terms, and the potential as expressions with their factors.
     """
+    numbers = {_key(part.fields, part.region): number for number, part in enumerate(parts)}
+    K = np.array([part.matrix for part in parts])
     x = ufl.SpatialCoordinate(mesh)
-    sizes: dict[Expr, Array] = collections.defaultdict(lambda: np.zeros(mesh.geometry.dim))
-    parts: list[Expr | None] = []
+    # By part of K: for x, what multiplies each slope of v; for a Function, each pair of slopes.
+    loads: dict[Expr, Array] = collections.defaultdict(lambda: np.zeros(K.shape))
+    owners: list[Expr | None] = []
     for term in terms:
-        of_k = [multiples[each] for each in term.fields if each in multiples]
-        others = [leaf_of(each) for each in term.fields if each not in multiples]
-        part = None
-        if term.test and term.region is None and len(of_k) == bool(multiples):
-            size = term.factor * math.prod(of_k) / factor
-            if not others:
-                part = x[term.test[0]]
-                sizes[part] += size
-            elif len(others) == 1 and others[0] and _is_slope(others[0], term.test):
-                part = others[0].terminal
-                sizes[part][term.test[0]] += size
-        parts.append(part)
-    whole = {p: float(size[0]) for p, size in sizes.items() if np.ptp(size) <= 1e-12 * abs(size[0])}
-    return [term for term, part in zip(terms, parts, strict=True) if part not in whole], whole
+        owners.append(None)
+        if not term.test:
+            continue
+        factor = term.factor * np.prod([multiples[f][1] for f in term.fields if f in multiples])
+        fields = [multiples[f][0] if f in multiples else f for f in term.fields]
+        readings = [(x, 0, fields)]
+        for k, leaf in enumerate(map(leaf_of, fields)):
+            if leaf and _is_slope(leaf):
+                readings.append((leaf.terminal, leaf.derivatives[0], fields[:k] + fields[k + 1 :]))
+        for owner, direction, rest in readings:
+            if (number := numbers.get(_key(rest, term.region))) is not None:
+                loads[owner][number, term.test[0], direction] += factor
+                owners[-1] = owner
+                break
+
+    known: dict[Expr, float] = {}
+    explained = set()
+    for owner, load in loads.items():
+        columns = K.reshape(-1, K.shape[-1]) if owner is x else K.reshape(-1, 1)
+        wanted = load[..., 0].ravel() if owner is x else load.ravel()
+        sizes = np.linalg.lstsq(columns, wanted)[0]
+        if np.abs(columns @ sizes - wanted).max() <= 1e-12 * np.abs(wanted).max():
+            explained.add(owner)
+            for k in np.flatnonzero(np.abs(sizes) > 1e-14 * np.abs(sizes).max()).tolist():
+                known[x[k] if owner is x else owner] = float(sizes[k])
+    return [
+        term for term, owner in zip(terms, owners, strict=True) if owner not in explained
+    ], known
 
 
 def rough_quadrature(terms: list[Term], degree: int, on_bricks: bool) -> str:
@@ -104,11 +120,12 @@ def rough_quadrature(terms: list[Term], degree: int, on_bricks: bool) -> str:
     return ""
 
 
-def _is_slope(leaf: Leaf, direction: tuple[int, ...]) -> bool:
+def _key(fields: Any, region: Region) -> Hashable:
+    """Identify a product in a region, whatever the order of its factors."""
+    return frozenset(collections.Counter(fields).items()), region_key(region)
+
+
+def _is_slope(leaf: Leaf) -> bool:
     """Tell whether a leaf is a scalar's derivative. A discontinuous one's leaves out the jumps."""
-    is_derivative = not leaf.component and leaf.derivatives == direction
+    is_derivative = not leaf.component and len(leaf.derivatives) == 1
     return is_derivative and not leaf.terminal.ufl_element().discontinuous
-
-
-def _unsupported(what: str) -> ValueError:
-    return ValueError(f"a= has a term that is not supported: {what}")

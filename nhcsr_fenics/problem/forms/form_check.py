@@ -50,13 +50,33 @@ def _is_in_one_cell(squares: Array) -> bool:
 
 
 class FormCheck:
-    """For one bilinear form, whose matrix is kept until its data change. Collective."""
+    """For one bilinear form or residual, whose matrix is kept until its data change. Collective."""
 
-    def __init__(self, a: ufl.Form, nodal: NodalValues) -> None:
-        self._form = _compiled(a, nodal)
+    def __init__(self, form: ufl.Form, nodal: NodalValues) -> None:
+        self._form = form
         self._nodal = nodal
         self._data: list[bytes] = []
-        self._a = a
+        self._is_residual = len(form.arguments()) == 1
+        self._names = "F= and bcs=" if self._is_residual else "a=, L= and bcs="
+        self._lack = "F= lacks" if self._is_residual else "a= and L= lack"
+
+    @property
+    def sign(self) -> float:
+        """-1 if the whole equation is negated, as the matrix of the last `load` shows."""
+        return -1.0 if self._diagonal.max() <= 0 else 1.0
+
+    def load(self, L: ufl.Form | None, u_h: fem.Function) -> Array:
+        """Assemble the matrix, and return the load. For a residual, those of Newton's method."""
+        nodal = self._nodal
+        if not self._is_residual:
+            self._assemble(self._form)
+            return assembled_load(L if isinstance(L, ufl.Form) else ufl.Form([]), nodal)
+        key = "nhcsr_jacobian", u_h.count()
+        if key not in self._form._cache:
+            self._form._cache[key] = ufl.derivative(self._form, u_h)
+        self._assemble(self._form._cache[key])
+        forces = self._K @ nodal.values(u_h).ravel()[nodal.of_dof]
+        return _on_lattice(nodal, forces - _own_load(self._form, nodal))[0]
 
     def __call__(self, load: Array, u: Array, fixed: Mask, values: Array, floating: bool) -> None:
         """Raise ValueError unless the lattice's values u solve a with this load and conditions."""
@@ -70,7 +90,6 @@ class FormCheck:
                 f"{self._place(wrong)}. Were they changed after the solve?"
             )
 
-        self._assemble()
         diagonal = np.abs(self._diagonal)
         varying = u - at_dofs.mean()
         own_forces = self._K @ varying.ravel()[nodal.of_dof]
@@ -86,7 +105,7 @@ class FormCheck:
         if rough <= _ROUGH and smooth <= _SMOOTH:
             if rough > _SPIKE and _is_in_one_cell(squares):
                 checks.warn(
-                    f"u_h has a small load at {self._place(squares)} that a= and L= lack, and that "
+                    f"u_h has a small load at {self._place(squares)} that {self._lack}, and that "
                     "the result leaves out: pass it as point_sources="
                 )
             return
@@ -105,16 +124,19 @@ class FormCheck:
             )
         misfit_size = min(max(rough, smooth), 1e3)
         raise ValueError(
-            f"u_h does not satisfy a=, L= and bcs=: the misfit is {misfit_size:.2%} of its "
+            f"u_h does not satisfy {self._names}: the misfit is {misfit_size:.2%} of its "
             f"energy norm, and largest at {self._place(squares)}. {cause}"
         )
 
-    def _assemble(self) -> None:
-        data = [c.value.tobytes() for c in self._a.constants()]
-        data += [w.x.array.tobytes() for w in self._a.coefficients()]
+    def _assemble(self, a: ufl.Form) -> None:
+        data = [c.value.tobytes() for c in a.constants()]
+        data += [w.x.array.tobytes() for w in a.coefficients()]
         if self._nodal.comm.allreduce(data != self._data or not data):
             size = len(self._nodal.of_dof)
-            K = fem.assemble_matrix(self._form).to_scipy(ghosted=True)[:size, :size].astype(float)
+            K = fem.assemble_matrix(_compiled(a, self._nodal)).to_scipy(ghosted=True)
+            K = K[:size, :size].astype(float)
+            # A residual's slope may be infinite where it is not, as a root's is at 0.
+            K.data[~np.isfinite(K.data)] = 0
             self._diagonal, self._row_sums = _on_lattice(
                 self._nodal, K.diagonal(), K @ np.ones(size)
             )

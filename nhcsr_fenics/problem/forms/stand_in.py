@@ -12,7 +12,7 @@ from scipy import ndimage
 from ...adapter.cells import Cells, basis_at, quadrature
 from ...adapter.coefficient import Picture, cell_means
 from ...adapter.origins import match
-from ...adapter.spaces import up_to_date
+from ...adapter.spaces import component_index, up_to_date
 from ...image import FLOOR, Image
 from ...pixel import Array, corners
 
@@ -41,18 +41,48 @@ def multiple_of(u: fem.Function, A: Image) -> float | None:
         return None
     image = found.source.image
     ratio = image.largest / A.largest
-    alike = image.shape == A.shape and all(
-        np.allclose(theirs, ratio * ours.astype(float), rtol=1e-6, atol=0)
-        for theirs, ours in zip(image.parts(), A.parts(), strict=True)
-    )
+    if image.shape != A.shape or image.anisotropy.keys() != A.anisotropy.keys():
+        return None
+    pairs = zip(image.parts(), A.parts(), strict=True)
+    alike = all(np.allclose(theirs, ratio * ours.astype(float), 1e-6, 0) for theirs, ours in pairs)
+    for at, entry in A.anisotropy.items():
+        alike = alike and np.allclose(image.anisotropy[at], entry, 1e-5, 1e-9)
     return found.factor * ratio if alike else None
 
 
 def scale_of(k: fem.Function, cells: Cells, A: Image) -> tuple[float, str]:
     """Find the s for which k is a coarse picture of s A, and any doubt of that. Collective."""
+    if not k.ufl_shape and not A.anisotropy:
+        return _scale(k, up_to_date(k), cells, A)
+    if k.ufl_shape != (A.ndim,) * 2:
+        what = "tensors" if A.anisotropy else "numbers"
+        raise ValueError(
+            f"the Function '{k.name}' of shape {k.ufl_shape} stands for A, which holds {what}: "
+            "give each Function's image in replace=, and pass None for A"
+        )
+    if multiple := multiple_of(k, A):
+        return multiple, ""
+    # A tensor is known by its conductivities along the axes and the diagonals between them.
+    values = up_to_date(k).reshape(-1, k.function_space.dofmap.bs)
+    found = []
+    for i, j in itertools.combinations_with_replacement(range(A.ndim), 2):
+        entries = [(i, i), (i, j), (j, i), (j, j)]
+        theirs = values[:, [component_index(k, at) for at in entries]].sum(1)
+        ours = sum(A.entry(at)[...] for at in entries)
+        found.append(_scale(k, theirs, cells, Image(np.maximum(ours, 0)).survey()))
+    scales, doubts = zip(*found, strict=True)
+    if np.ptp(scales) > 1e-4 * max(scales):
+        raise ValueError(
+            f"the Function '{k.name}' stands for A, but its components are other multiples of A's: "
+            "those are in the order x, y, z"
+        )
+    return scales[0], max(doubts)
+
+
+def _scale(k: fem.Function, at_dofs: Array, cells: Cells, A: Image) -> tuple[float, str]:
     V = k.function_space
     comm = cells.comm
-    values = up_to_date(k)[V.dofmap.list].astype(float)
+    values = at_dofs[V.dofmap.list].astype(float)
     if k.ufl_element().is_quadrature:
         points, weights = k.ufl_element().custom_quadrature()
         means = values @ weights / weights.sum()
@@ -91,8 +121,8 @@ def scale_of(k: fem.Function, cells: Cells, A: Image) -> tuple[float, str]:
         )
     raise ValueError(
         f"the Function '{k.name}' multiplies the gradients in a=, so stands for A, but it is "
-        "neither a mean nor a sample of A times a constant. A varying factor on A is not "
-        "supported: put it into the image"
+        "neither a mean nor a sample of A times a constant. Write a varying factor on A into the "
+        "form, or give the Function's own image in replace= and pass None for A"
     )
 
 

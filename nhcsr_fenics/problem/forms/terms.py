@@ -1,7 +1,7 @@
 """UFL forms taken apart into terms, each of which is supported or refused by its name."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import ufl
@@ -47,25 +47,26 @@ class Term(NamedTuple):
         return self._replace(trial=None, constants=constants, fields=(*self.fields, function))
 
 
-def functions_in(terms: list[Term]) -> list[ufl.Coefficient]:
+def functions_in(terms: Iterable[Any]) -> list[ufl.Coefficient]:
+    """List the Functions in the `fields` of some terms."""
     found = (leaf.terminal for term in terms for factor in term.fields for leaf in leaves(factor))
     return list(dict.fromkeys(each for each in found if isinstance(each, ufl.Coefficient)))
 
 
 def terms_of(form: ufl.Form, name: str) -> list[Term]:
-    """Take `a` or `L` apart. The terms are kept with the form."""
+    """Take `a`, `L` or `F` apart. The terms are kept with the form."""
     rank = 2 if name == "a" else 1
     if not isinstance(form, ufl.Form):
         raise TypeError(
             f"{name} must be a UFL form, not {type(form).__name__}. Pass the UFL forms that you "
             "gave to fem.form or LinearProblem: problem.a and problem.L are already compiled"
         )
+    if form.integrals() and len(form.arguments()) != rank:
+        raise ValueError(
+            f"{name} must have a test function and {'a' if rank == 2 else 'no'} trial "
+            "function. Split a linear form with ufl.system, and pass a nonlinear one as F="
+        )
     if "nhcsr_terms" not in form._cache:
-        if form.integrals() and len(form.arguments()) != rank:
-            raise ValueError(
-                f"{name} must have a test function and {'a' if rank == 2 else 'no'} trial "
-                "function. Split a linear F with ufl.system; a nonlinear form is not supported"
-            )
         form._cache["nhcsr_terms"] = list(_terms(form, name, rank))
     return form._cache["nhcsr_terms"]
 

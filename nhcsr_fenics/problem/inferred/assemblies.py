@@ -24,7 +24,7 @@ class Assemblies:
         self._degree = degree
         self._A = A
         self._known: list[Assembly] = []
-        self._rest = _candidates(cells, degree, A)
+        self._rest = (_of_tensors if A.anisotropy else _candidates)(cells, degree, A)
 
     def __iter__(self) -> Iterator[Assembly]:
         yield from self._known
@@ -48,7 +48,7 @@ class Assemblies:
         part = np.rint(midpoints[:, 0] % 1 * 12).astype(int)
         tied = np.abs(pixels - np.rint(pixels)) < 1e-7
         used = np.flatnonzero(summed(cells.comm, np.bincount(part[tied], minlength=12)))
-        if not len(used):
+        if not len(used) or self._A.anisotropy:
             return None
         signs = np.ones((dim, 12, max(counts)))
 
@@ -73,13 +73,22 @@ class Assemblies:
         return assembly()
 
 
-def _candidates(cells: Cells, degree: int, A: Image) -> Iterator[Assembly]:
+def _of_tensors(cells: Cells, degree: int, A: Image) -> Iterator[Assembly]:
+    """Put in each entry of a tensor alike. Only the linear ways mean anything for a signed one."""
+    sizes = _candidates(cells, degree, A, linear=True)
+    by_entry = [_candidates(cells, degree, A.along(*at), linear=True) for at in A.anisotropy]
+    for size, *entries in zip(sizes, *by_entry, strict=True):
+        values = [entry.values for entry in entries]
+        yield size._replace(entries=dict(zip(A.anisotropy, values, strict=True)))
+
+
+def _candidates(cells: Cells, degree: int, A: Image, linear: bool = False) -> Iterator[Assembly]:
     # Exactly; and for Q2, also as `coefficient` gives it by default.
     for order in (4, 2) if (cells.per_brick, degree) == (1, 2) else (2,):
         yield Assembly(project(cells, A, order), 2 * order)
 
     rule = 2 * degree
-    for mean in cell_means(cells, A):
+    for mean in itertools.islice(cell_means(cells, A), 1 if linear else None):
         yield Assembly(mean[:, None], rule)
 
     # A midpoint on a pixel's edge falls to the side that the user's formula rounds to.

@@ -10,6 +10,7 @@ from ...adapter.cells import basis_at, quadrature
 from ...adapter.nodal_values import NodalValues
 from ...grid.parallel import summed
 from ...grid.piecewise import interpolation, transformed
+from ...image import Components
 from ...pixel import Array, corners, strides
 
 __all__ = ["Assembly", "CoarseLoad", "CoarseLoads", "inner"]
@@ -21,10 +22,15 @@ def inner(values: NDArray) -> NDArray:
 
 
 class Assembly(NamedTuple):
-    """A at the points of a quadrature rule, `[cell, point]`, or one value a cell, `[cell, 1]`."""
+    """A at the points of a quadrature rule, `[cell, point]`, or one value a cell, `[cell, 1]`.
+
+    Attributes:
+        entries: For tensors, the same of each entry in the upper triangle.
+    """
 
     values: Array
     rule: int
+    entries: Components | None = None
 
 
 class CoarseLoad(NamedTuple):
@@ -63,7 +69,7 @@ class CoarseLoads:
         self._corners = corners(nodal.box.dim)
         vertices = cells.bricks[: cells.owned, None] + self._corners
         self._vertices = (vertices @ strides(self._shape)).ravel()
-        self._tables: dict[int, tuple[Array, Array]] = {}
+        self._tables: dict[object, tuple[Array, Array]] = {}
         self.area = self.of_samples(Assembly(np.ones((cells.owned, 1)), 2))
 
     @classmethod
@@ -81,13 +87,16 @@ class CoarseLoads:
         nodal = self.nodal
         local = u.ravel()[nodal.cell_nodes]
         local -= local[:, :1].copy()
-        table, _ = self._table(assembly.rule)
         count = len(self._corners)
-        flows = np.empty((cells.owned, count))
-        for shape, chosen in cells.by_shape():
-            at_points = (local[chosen] @ table[shape]).reshape(-1, table.shape[2] // count, count)
-            values = np.broadcast_to(assembly.values[chosen], at_points.shape[:2])
-            flows[chosen] = np.einsum("cq,cqv->cv", values, at_points)
+        flows = np.zeros((cells.owned, count))
+        entries = assembly.entries.items() if assembly.entries else [(None, assembly.values)]
+        for axes, entry in entries:
+            table, _ = self._table(assembly.rule, axes)
+            for shape, chosen in cells.by_shape():
+                at_points = local[chosen] @ table[shape]
+                at_points = at_points.reshape(-1, table.shape[2] // count, count)
+                values = np.broadcast_to(entry[chosen], at_points.shape[:2])
+                flows[chosen] += np.einsum("cq,cqv->cv", values, at_points)
 
         weight = np.sum((nodal.box.length / nodal.box.spacing) ** 2) / 3 ** (nodal.box.dim - 1)
         means = np.abs(assembly.values[: cells.owned]).mean(1)
@@ -122,12 +131,15 @@ class CoarseLoads:
         sums = [np.bincount(self._vertices, values.ravel(), size) for values in on_corners]
         return summed(self.nodal.cells.comm, np.reshape(sums, (-1, *self._shape)))
 
-    def _table(self, rule: int) -> tuple[Array, Array]:
+    def _table(self, rule: int, axes: tuple[int, int] | None = None) -> tuple[Array, Array]:
         """Tabulate weighted gradient products `[shape, dof, point x corner]`, and weighted hats.
 
         The hats are interpolated into the space, which makes them valid test functions in any.
+
+        Args:
+            axes: Those of a tensor's entry and its mirror image. By default, the unit tensor.
         """
-        if rule not in self._tables:
+        if (rule, axes) not in self._tables:
             cells = self.nodal.cells
             element = self.nodal.element
             box = self.nodal.box
@@ -138,7 +150,10 @@ class CoarseLoads:
             hats = np.where(self._corners, at, 1 - at).prod(-1)
             gradients = cells.gradients(element, points) * box.length
             of_hats = np.einsum("sqdx,sdv,q->sqvx", gradients, hats, weights)
-            table = np.einsum("sqdx,sqvx->sdqv", gradients, of_hats)
+            tensor = np.eye(box.dim) * (axes is None)
+            if axes is not None:
+                tensor[axes] = tensor[axes[::-1]] = 1
+            table = np.einsum("sqdx,sqvx->sdqv", gradients @ tensor, of_hats)
             flat = table.reshape(*table.shape[:2], len(self._corners) * len(points))
-            self._tables[rule] = flat, weights[:, None] * basis @ hats
-        return self._tables[rule]
+            self._tables[rule, axes] = flat, weights[:, None] * basis @ hats
+        return self._tables[rule, axes]

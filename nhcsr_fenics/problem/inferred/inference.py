@@ -111,6 +111,8 @@ class Inference:
         unit = box.length**2 / self._A.largest / magnitude
         points = Snapshot(nodal.comm, self._A, box).points(point_sources, unit)
         self._wells = None if points is None else self._loads.of_lattice(nodal.point_load(points))
+        if points is not None and known is None and not np.ptp(u):
+            doubts.append("u_h is constant, so does not show on which sides the wells' flow leaves")
         source, fit, expected = self._source(u_h, given, f, unit)
         if fit is None:
             sides = self._sides_without_load(u, known, expected, doubts)
@@ -174,7 +176,7 @@ class Inference:
 
     def _fit(self, assemblies: Assemblies, u: Array, expected: Array | None) -> Fit | None:
         inside = None if expected is None else inner(expected)
-        uniform = self._A.contrast == 1
+        uniform = self._A.is_uniform
         fits = []
         # u_h may have been solved with the point sources or without them.
         for wells in (0.0,) if self._wells is None else (0.0, self._wells):
@@ -243,7 +245,7 @@ class Inference:
         if min(counts) < FEWEST_CELLS:
             cells = "x".join(map(str, counts[::-1]))
             return f"a mesh of {cells} cells is too coarse to read the problem from u_h"
-        for name, other in turned(self._A):
+        for name, other in () if self._A.anisotropy else turned(self._A):
             fit = self._fit(self._assemblies_of(other), u, expected)
             # On a few vertices, a wrong A can look like a smooth source by chance.
             if fit and (fit.noise() if fit.load.averages.size > 30 else fit.misfit) < NOISE:

@@ -66,7 +66,7 @@ def inferred_sides(
             flux_unit=A.largest * box.size[axis] / box.length**2,
             precision=precision,
             layered=all(layered[:axis] + layered[axis + 1 :]),
-            uniform=A.contrast == 1,
+            uniform=A.is_uniform,
             doubts=doubts,
         )
         if known is None:

@@ -13,21 +13,56 @@ _STRONG = 0.1
 """A link is strong if it has this part of the largest weight at either end."""
 _HELD = 0.8
 """Smoothing alone settles an unknown whose sink is this part of its diagonal."""
+_PAIRED = 0.25
+"""The same part as `_STRONG`, for a pair."""
+_COARSER = 3.5
+"""Pairs are paired again until a level is this many times smaller."""
 
 
 def coarsened(graph: Graph, diagonal: Array, depth: int) -> tuple[Index, Graph]:
     """Return each unknown's aggregate, and the aggregates' Galerkin operator. Collective.
 
     An aggregate is a strongly connected part of a block of 2 ** (depth + 1) places a side, so it
-    never bridges two conductors. An unknown in none gets the number of aggregates.
+    never bridges two conductors. With no places it is made of pairs, which follow the strongest
+    links wherever those lead. An unknown in none gets the number of aggregates.
     """
-    rim = graph.rim
-    strongest = np.zeros(graph.size, np.float32)
-    np.maximum.at(strongest, rim.rows, rim.weights.astype(np.float32))
-    within = (2 ** min(depth + 1, 21) - 1) * (1 + 2**21 + 2**42)
     held = graph.sink >= _HELD * diagonal
-    aggregate, places = _aggregates(graph.links, graph.places, ~within, held, strongest)
-    size = len(places)
+    if graph.places is not None:
+        within = (2 ** min(depth + 1, 21) - 1) * (1 + 2**21 + 2**42)
+        found = _aggregates(graph.links, graph.places, ~within, held, _strongest(graph))
+        aggregate, firsts = found
+        return aggregate, _merged(graph, aggregate, len(firsts), graph.places[firsts])
+    strongest = _strongest(graph)
+    aggregate, coarse = _paired(graph, held, strongest)
+    for _ in range(2):
+        if coarse.offsets[-1] * _COARSER <= graph.offsets[-1]:
+            break
+        # Smoothing on this level cannot reach across a link that is weak beside this level's.
+        inherited = np.zeros(coarse.size + 1, np.float32)
+        np.maximum.at(inherited, aggregate, _PAIRED * strongest)
+        bars = np.maximum(_strongest(coarse), inherited[:-1])
+        again, coarser = _paired(coarse, np.zeros(coarse.size, bool), bars)
+        aggregate = np.append(again, np.uint32(coarser.size))[aggregate]
+        coarse.close()
+        coarse = coarser
+    return aggregate, coarse
+
+
+def _paired(graph: Graph, held: NDArray, strongest: Single) -> tuple[Index, Graph]:
+    aggregate, firsts = _pairs(graph.links, held, strongest)
+    return aggregate, _merged(graph, aggregate, len(firsts), None)
+
+
+def _strongest(graph: Graph) -> Single:
+    """Find each unknown's largest weight."""
+    strongest = np.zeros(graph.size, np.float32)
+    np.maximum.at(strongest, graph.rim.rows, graph.rim.weights.astype(np.float32))
+    _raise_to_largest(graph.links, strongest)
+    return strongest
+
+
+def _merged(graph: Graph, aggregate: Index, size: int, places: NDArray | None) -> Graph:
+    rim = graph.rim
     *triples, sink = _galerkin(graph.links, graph.sink, aggregate, size)
     if graph.comm.size > 1:
         first = sum(graph.comm.allgather(size)[: graph.comm.rank])
@@ -38,7 +73,7 @@ def coarsened(graph: Graph, diagonal: Array, depth: int) -> tuple[Index, Graph]:
         kept = (others >= 0) & (rows < size)
         pairs, pair = np.unique(others[kept] * size + rows[kept], return_inverse=True)
         rim = Rim(*np.divmod(pairs, max(size, 1))[::-1], 1.0 * np.bincount(pair, rim.weights[kept]))
-    return aggregate, Graph(graph.comm, compress(size, *triples), rim, sink[:size], places)
+    return Graph(graph.comm, compress(size, *triples), rim, sink[:size], places)
 
 
 @jit
@@ -56,17 +91,22 @@ def _join(parent: Index, i: int, j: int) -> None:
 
 
 @jit
-def _aggregates(
-    links: Links, places: NDArray, block: int, held: NDArray, strongest: Single
-) -> tuple[Index, NDArray]:
+def _raise_to_largest(links: Links, strongest: Single) -> None:
     starts, columns, weights = links
-    size = len(places)
-    for i in range(size):
+    for i in range(len(strongest)):
         largest = strongest[i]
         for k in range(starts[i], starts[i + 1]):
             largest = max(largest, weights[k])
             strongest[columns[k]] = max(strongest[columns[k]], weights[k])
         strongest[i] = largest
+
+
+@jit
+def _aggregates(
+    links: Links, places: NDArray, block: int, held: NDArray, strongest: Single
+) -> tuple[Index, NDArray]:
+    starts, columns, weights = links
+    size = len(places)
     parent = np.arange(size, dtype=np.uint32)
     alone = ~held
     for i in range(size):
@@ -77,6 +117,34 @@ def _aggregates(
             if strong and parent[i] != parent[j] and not (held[i] or held[j]):
                 _join(parent, np.uint32(i), j)
                 alone[i] = alone[j] = False
+    return _numbered(links, held, strongest, parent, alone)
+
+
+@jit
+def _pairs(links: Links, held: NDArray, strongest: Single) -> tuple[Index, NDArray]:
+    starts, columns, weights = links
+    parent = np.arange(len(held), dtype=np.uint32)
+    alone = ~held
+    for i in range(len(held)):
+        best = np.float32(0)
+        for k in range(starts[i], starts[i + 1] if alone[i] else 0):
+            j = columns[k]
+            strong = weights[k] >= _PAIRED * max(strongest[i], strongest[j])
+            if alone[j] and strong and weights[k] > best:
+                best = weights[k]
+                parent[i] = j
+        if best:
+            alone[i] = alone[parent[i]] = False
+    return _numbered(links, held, strongest, parent, alone)
+
+
+@jit
+def _numbered(
+    links: Links, held: NDArray, strongest: Single, parent: Index, alone: NDArray
+) -> tuple[Index, NDArray]:
+    """Return each unknown's aggregate, and each aggregate's first unknown."""
+    starts, columns, weights = links
+    size = len(held)
     # An unknown that is left alone follows its strongest neighbour.
     for i in range(size):
         for k in range(starts[i], starts[i + 1]):
@@ -89,18 +157,18 @@ def _aggregates(
                 _join(parent, np.uint32(i), j)
     count = np.uint32(np.sum((parent == np.arange(size, dtype=np.uint32)) & ~held))
     aggregate = np.empty_like(parent)
-    coarse = np.empty(count, np.int64)
+    firsts = np.empty(count, np.uint32)
     number = 0
     for i in range(size):
         if held[i]:
             aggregate[i] = count
         elif parent[i] == i:
             aggregate[i] = number
-            coarse[number] = places[i]
+            firsts[number] = i
             number += 1
         else:
             aggregate[i] = aggregate[parent[i]]
-    return aggregate, coarse
+    return aggregate, firsts
 
 
 @jit

@@ -45,10 +45,11 @@ class Graph:
         comm: The ranks.
         links, rim, sink: This rank's part.
         places: Each unknown's position on a grid, 21 bits an axis, which guides the coarsening.
+            With None, the links alone do.
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, links: Links, rim: Rim, sink: Array, places: NDArray[np.int64]
+        self, comm: MPI.Intracomm, links: Links, rim: Rim, sink: Array, places: NDArray | None
     ) -> None:
         self.comm = comm
         self.links = links
@@ -86,8 +87,9 @@ class Graph:
         """Copy the whole graph to each rank alone."""
         rows, columns, weights = self._triples()
         once = columns < rows
-        mine = rows[once], columns[once], weights[once], self.sink, self.places
-        *triples, sink, places = map(np.concatenate, zip(*self.comm.allgather(mine), strict=True))
+        mine = rows[once], columns[once], weights[once], self.sink
+        *triples, sink = map(np.concatenate, zip(*self.comm.allgather(mine), strict=True))
+        places = None if self.places is None else np.concatenate(self.comm.allgather(self.places))
         return Graph(MPI.COMM_SELF, compress(len(sink), *triples), NO_RIM, sink, places)
 
     def assemble(self) -> PETSc.Mat:

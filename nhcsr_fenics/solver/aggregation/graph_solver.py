@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
@@ -63,9 +64,18 @@ class GraphSolver:
         graph: The operator. It is closed with the solver.
         prefix: Of the PETSc options to obey. With a `pc_type`, the matrix is assembled for it.
         direct: Whether each rank factorises a copy, which pays over many solves on a small graph.
+        multiply: The operator's product, if the graph only stands in for it in the preconditioner.
     """
 
-    def __init__(self, graph: Graph, prefix: str, direct: bool = False) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        prefix: str,
+        direct: bool = False,
+        multiply: Callable[[Array, Array], None] | None = None,
+    ) -> None:
+        # A stand-in is too stiff for some errors, so it makes them seem smaller.
+        self._margin = 1.0 if multiply is None else 0.1
         self.graph = graph
         self.iterations = 0
         self._stop = stop = _Stop()
@@ -81,7 +91,10 @@ class GraphSolver:
         if chosen or direct:
             matrix = graph.assemble()
             self._ksp = PETSc.KSP().create(graph.comm)
-            self._ksp.setOperators(matrix)
+            shell = Shell(multiply or graph.apply, graph.apply)
+            operator = matrix if multiply is None else shell.matrix(graph.comm, graph.size)
+            self._ksp.setOperators(operator, matrix)
+            operator.destroy()
             matrix.destroy()
         else:
             multigrid = Multigrid(graph)
@@ -93,7 +106,7 @@ class GraphSolver:
                 else:
                     multigrid.step(b, out)
 
-            self._ksp = Shell(graph.apply, precondition).solver(graph.comm, graph.size)
+            self._ksp = Shell(multiply or graph.apply, precondition).solver(graph.comm, graph.size)
         self._stack.callback(self._ksp.destroy)
         if direct and not chosen:
             factorise(self._ksp, prefix)
@@ -113,7 +126,7 @@ class GraphSolver:
         if not graph.offsets[-1]:
             return b
         if not self._has_rtol:
-            self._ksp.setTolerances(rtol=rtol)
+            self._ksp.setTolerances(rtol=self._margin * rtol)
         self._stop.begin(tick, guess)
         solver = functools.partial(solve, self._ksp, what=ON_PIXELS)
         if self._replicated:

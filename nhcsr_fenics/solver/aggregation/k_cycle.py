@@ -47,11 +47,16 @@ class Multigrid:
                 return lambda b, out: _substitute(band, b, out), True
         diagonal = graph.diagonal()
         aggregate, coarse = coarsened(graph, diagonal, depth)
-        graph.places = graph.places[:0].copy()
+        if graph.places is None:
+            is_stuck = graph.comm.size > 1 and coarse.offsets[-1] > 0.4 * graph.offsets[-1]
+        else:
+            is_stuck = depth > 21 and coarse.offsets[-1] == graph.offsets[-1]
+            graph.places = graph.places[:0].copy()
         self._graphs.append(coarse)
-        if depth > 21 and coarse.offsets[-1] == graph.offsets[-1]:
+        if is_stuck:
             # Nothing more can be joined within a rank.
-            step = _replicated(coarse, self._level(coarse.gathered(), depth)[0])
+            whole = coarse.gathered()
+            step = _replicated(coarse, _twice(whole, self._level(whole, depth)[0]))
             final = True
         else:
             step, final = self._level(coarse, depth + 1)

@@ -20,7 +20,10 @@ _BATCH = 72
 
 
 def link(
-    matrices: CellMatrices, fixed: NDArray[np.int64], sink: Array | None, lengths: tuple[float, ...]
+    matrices: CellMatrices,
+    fixed: NDArray[np.int64],
+    sink: Array | None,
+    lengths: tuple[float, ...] | None,
 ) -> tuple[Graph, Index]:
     """Return the graph of the nodes that touch a cell and are not fixed, and those. Collective.
 
@@ -28,7 +31,7 @@ def link(
         matrices: The cells'.
         fixed: The owned Dirichlet nodes, as flat indices into a field.
         sink: A field to add to the diagonal.
-        lengths: A cell's, along each axis.
+        lengths: A cell's, along each axis. None where they do not tell the strong links.
     """
     grid = matrices.grid
     cells = _with_margins(matrices)
@@ -47,8 +50,9 @@ def link(
     *links, rows, others, weights = _links(
         cells, stencil, number.ravel(), nodes, beside, len(ghosts), own_sink
     )
-    # Long cells are joined along their short sides first.
-    places = _places(nodes, apart, 2 ** np.rint(np.log2(np.divide(lengths, min(lengths)))))
+    places = None
+    if lengths is not None:  # Long cells are joined along their short sides first.
+        places = _places(nodes, apart, 2 ** np.rint(np.log2(np.divide(lengths, min(lengths)))))
     rim = Rim(rows, ghosts[others], weights)
     return Graph(grid.comm, Links(*links), rim, own_sink, places), nodes
 

@@ -1,0 +1,288 @@
+"""The exact solution's elements for tensors and flat cells, which need no network.
+
+Each cell is cut into parts that shrink towards its faces, where the solution bends. A part's matrix
+takes the gradient along its edges at each corner, with the links at singular corners narrowed.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..grid.grading import cellwise
+from ..grid.grid import Grid
+from ..grid.interpolation import between
+from ..grid.nodal import CellMeans, NodalField
+from ..image import Image
+from ..jit import jit
+from ..pixel import Array, Mask, Single, along, corners, pairs, strides
+from ..problem.graded import graded_samples
+from ..problem.samples import Samples
+from ..solver.cell_matrices import CellMatrices
+from .base import Layout, Load
+from .corners import at_edges, at_points
+from .cuts import cuts
+from .learned import LearnedElements
+from .operator import Operator
+
+__all__ = ["GradedElements"]
+
+_NOTICED = 0.03
+
+
+class GradedElements(LearnedElements):
+    """Their grid has the parts as its cells, in coordinates in which those are equal."""
+
+    is_graded = True
+
+    def __init__(self, layout: Layout, grid: Grid) -> None:
+        self._gradings, self._error = cuts(layout.A, layout.split, layout.lengths)
+        self._cells = grid
+        self._counts = tuple(grading.parts for grading in self._gradings)
+        super().__init__(layout, grid.divided(self._counts))
+        A = self._cut(layout.A.around(layout.split, grid.rows, 0))
+        self._conductivity = np.append(0, A)
+        classes = np.arange(1, A.size + 1, dtype=np.uint32).reshape(A.shape) * (A > 0)
+        self._diffusion = CellMatrices(self.grid, classes, self._conductances())
+        self.bubble = np.broadcast_to(np.float32(0), A.size + 1)
+
+    @functools.cached_property
+    def weights(self) -> Single:  # type: ignore[override]
+        table = np.zeros((len(self._conductivity), 2**self.grid.dim), np.float32)
+        for k, corner in enumerate(corners(self.grid.dim)):
+            uppers = (self._tiled(axis, g.upper) for axis, g in enumerate(self._gradings))
+            shares = (t if high else 1 - t for t, high in zip(uppers, corner, strict=True))
+            table[1:, k] = math.prod(shares, start=np.ones(())).ravel()
+        return table
+
+    def doubt(self) -> str:
+        if self._error <= _NOTICED:
+            return ""
+        return (
+            "the medium's corners are too singular for the cells that we can afford, so a rate may "
+            f"be up to {min(self._error, 1):.0%} off: check a smaller crop, which gets more cells"
+        )
+
+    def seen(self, samples: Samples) -> Samples:
+        return graded_samples(samples, self._cells, self._gradings)
+
+    def positions(self, axis: int) -> Array:
+        count = self._cells.cells[axis]
+        return self._gradings[axis].nodes(count) / count
+
+    def stiffness(self, axis: int) -> Array | float:
+        entry = self._cut(self.anisotropy(axis, axis))
+        return entry * self._volumes() / self._lengths(axis) ** 2
+
+    def decode(
+        self, samples: Samples, operator: Operator, load: Load, u: Array
+    ) -> tuple[NodalField, Mask | None]:
+        fine = samples.grid
+        values = fine.field()
+        at = []
+        for grading, n, m in zip(
+            self._gradings, self._cells.own_cells, fine.own_cells, strict=True
+        ):
+            nodes = grading.nodes(n)
+            at.append(np.interp(np.linspace(0, n, m + 1), nodes, np.arange(len(nodes))).round(9))
+        if fine.rows:
+            values[fine.covered] = between(u[self.grid.covered], at)
+        means = np.array([self._mean(each) for each in self._means(operator, load, u)])
+        if operator.active is None:
+            samples.prescribe(values, fine)
+            return NodalField(fine, values, CellMeans(self._cells, means)), None
+        active = operator.active[tuple(slice(None, None, n) for n in self._counts)]
+        defined = fine.assemble(_repeated(active, self.layout.r)) > 0
+        means[0][~active] = samples.prescribe(values, fine, defined)
+        return NodalField(fine, values, CellMeans(self._cells, means)), defined
+
+    def rises(self, moments: Array) -> Array:
+        dim = self.grid.dim
+        tensors = np.zeros((*self._cells.own_cells, dim, dim))
+        for i, j in itertools.product(range(dim), repeat=2):
+            tensors[..., i, j] = self.anisotropy(i, j)
+        inverse = np.linalg.pinv(tensors, 1e-13, True) if self._is_full else 1 / tensors.clip(1e-99)
+        rises = np.zeros(moments.shape)
+        for i, j in itertools.product(range(dim), repeat=2):
+            if i == j or self._is_full:
+                lengths = self._lengths(i) * self._lengths(j)
+                rises[i] += self._cut(inverse[..., i, j]) * lengths * moments[j]
+        A = self.conductivity[self.diffusion.classes] * self._volumes()
+        return np.divide(rises, A, out=np.zeros(rises.shape), where=A > 0)
+
+    @property
+    def _is_full(self) -> bool:
+        return any(i != j for i, j in self.layout.A.anisotropy)
+
+    def _means(self, operator: Operator, load: Load, u: Array) -> list[Array]:
+        """List each part's mean of u, and the slopes that give its mean flux."""
+        dim = self.grid.dim
+        inflows = operator.diffusion.inflows(u, load.slopes)
+        rises = self.rises(np.moveaxis(inflows @ (corners(dim) - 0.5), -1, 0))
+        if load.slopes is not None:
+            rises += load.slopes
+        means = [self.cell_values(operator, u)]
+        for axis, grading in enumerate(self._gradings):
+            means.append(rises[axis] * self._cells.cells[axis] / self._tiled(axis, grading.widths))
+        return means
+
+    def _mean(self, values: Array) -> Array:
+        """Average over the parts of each cell."""
+        return cellwise([grading.widths[None] for grading in self._gradings], values)
+
+    def _cut(self, values: Array) -> Array:
+        """Give each part the value of its cell."""
+        return _repeated(values, self._counts) if values.ndim else values
+
+    def _tiled(self, axis: int, values: Array) -> Array:
+        """Repeat a value for each part along an axis of this rank's cells."""
+        return along(np.tile(values, self._cells.own_cells[axis]), axis, self.grid.dim)
+
+    def _lengths(self, axis: int) -> Array:
+        """Measure the parts along an axis, in units in which their mean volume is 1."""
+        return self._tiled(axis, self._part_lengths()[axis])
+
+    def _part_lengths(self) -> list[Array]:
+        unit = math.prod(self._counts) ** (1 / self.grid.dim)
+        each = zip(self._gradings, self.layout.sizes, strict=True)
+        return [grading.widths * size * unit for grading, size in each]
+
+    def _volumes(self) -> Array:
+        return math.prod((self._lengths(axis) for axis in range(self.grid.dim)), start=np.ones(()))
+
+    def _conductances(self) -> Single:
+        grid = self._cells
+        dim = grid.dim
+        table = np.zeros((len(self._conductivity), len(pairs(dim))), np.float32)
+        if not grid.rows:
+            return table
+        where = self.layout.split, grid.rows, 1, grid.periodic
+        A = self.layout.A.around(*where)
+        K = np.zeros((dim, dim, *A.shape))
+        for at, entry in (
+            {(i, i): np.ones(()) for i in range(dim)} | self.layout.A.anisotropy
+        ).items():
+            K[at] = A * (Image(entry).around(*where) if np.ndim(entry) else entry)
+        # Below the diagonal, K's place takes the narrowing in the plane of those two axes.
+        for i, j in itertools.combinations(range(dim), 2):
+            mean = np.sqrt(np.maximum(K[i, i] * K[j, j] - K[i, j] ** 2, 0))
+            K[j, i] = at_edges(mean, (i, j))
+            if self.layout.A.has_tensors:
+                by_axis = at_edges(K[i, i], (i, j)) + at_edges(K[j, j], (i, j))
+                K[j, i] = np.maximum(K[j, i], by_axis / 2)
+        points = at_points(A) if dim == 3 else np.zeros(A.shape)
+
+        most = max(self._counts)
+        lengths = np.array([np.resize(each, most) for each in self._part_lengths()])
+        upper = np.array([np.resize(grading.upper, most) for grading in self._gradings])
+        parts = np.array(self.grid.own_cells), np.array(self._counts), lengths, upper
+        number = np.zeros((2**dim, 2**dim), np.int64)
+        number[tuple(pairs(dim).T)] = number[tuple(pairs(dim).T[::-1])] = range(len(pairs(dim)))
+        cells = K.reshape(dim, dim, -1), points.ravel(), strides(A.shape)
+        _tabulate(cells, parts, corners(dim), number, table[1:])
+        return table
+
+
+def _repeated(values: NDArray, counts: Sequence[int]) -> NDArray:
+    for axis, count in enumerate(counts):
+        values = np.repeat(values, count, axis)
+    return values
+
+
+@jit
+def _tabulate(cells: tuple, parts: tuple, bits: NDArray, number: NDArray, out: Single) -> None:
+    """Write each part's conductances. `number[corner, corner]` is that of their pair."""
+    K, points, steps = cells
+    shape, counts, lengths, upper = parts
+    n, dim = bits.shape
+    index = np.zeros(dim, np.int64)
+    part = np.zeros(dim, np.int64)
+    narrowing = np.zeros((n, dim, dim))
+    weight = np.empty(n)
+    slope = np.empty(dim)
+    for row in range(len(out)):
+        cell = 0
+        volume = 1.0
+        for i in range(dim):
+            cell += (index[i] // counts[i] + 1) * steps[i]
+            part[i] = index[i] % counts[i]
+            volume *= lengths[i, part[i]]
+        if K[0, 0, cell] > 0:
+            _narrowing(K, points, steps, cell, part, counts, bits, narrowing)
+            _corner_weights(K, cell, part, upper, bits, weight)
+            for c in range(n):
+                for i in range(dim):
+                    other = c ^ (n >> i + 1)
+                    total = 1.0
+                    for j in range(dim):
+                        total += max(narrowing[c, i, j], narrowing[other, i, j])
+                    slope[i] = (1 - 2 * bits[c, i]) / (lengths[i, part[i]] * np.sqrt(total))
+                    link = volume * weight[c] * K[i, i, cell] * slope[i] ** 2
+                    out[row, number[c, other]] += link
+                    for j in range(i):
+                        if K[j, i, cell]:
+                            third = c ^ (n >> j + 1)
+                            link = volume * weight[c] * K[j, i, cell] * slope[i] * slope[j]
+                            out[row, number[c, other]] += link
+                            out[row, number[c, third]] += link
+                            out[row, number[other, third]] -= link
+        for i in range(dim - 1, -1, -1):
+            index[i] += 1
+            if index[i] < shape[i]:
+                break
+            index[i] = 0
+
+
+@jit
+def _narrowing(
+    K: Array,
+    points: Array,
+    steps: NDArray,
+    cell: int,
+    part: NDArray,
+    counts: NDArray,
+    bits: NDArray,
+    out: Array,
+) -> None:
+    """Write `[corner, axis, axis]`: each plane's narrowing, and a point's on the diagonal."""
+    n, dim = bits.shape
+    for c in range(n):
+        node = cell
+        is_point = True
+        for i in range(dim):
+            on_face = part[i] == bits[c, i] * (counts[i] - 1)
+            is_point &= on_face
+            node += bits[c, i] * steps[i]
+            for j in range(i):
+                on_edge = on_face and part[j] == bits[c, j] * (counts[j] - 1)
+                edge = cell + bits[c, i] * steps[i] + bits[c, j] * steps[j]
+                out[c, i, j] = out[c, j, i] = K[i, j, edge] if on_edge else 0.0
+        for i in range(dim):
+            out[c, i, i] = points[node] if is_point else 0.0
+
+
+@jit
+def _corner_weights(
+    K: Array, cell: int, part: NDArray, upper: Array, bits: NDArray, out: Array
+) -> None:
+    """Weigh the corners, towards those whose far diagonals run along the strong direction."""
+    n, dim = bits.shape
+    for c in range(n):
+        out[c] = 1.0
+        for i in range(dim):
+            out[c] *= upper[i, part[i]] if bits[c, i] else 1 - upper[i, part[i]]
+    total = 0.0
+    for i in range(dim):
+        for j in range(i):
+            total += abs(K[j, i, cell]) / np.sqrt(K[i, i, cell] * K[j, j, cell])
+    if not total:
+        return
+    room = out.min() / max(total, 0.1)
+    for i in range(dim):
+        for j in range(i):
+            shift = room * K[j, i, cell] / np.sqrt(K[i, i, cell] * K[j, j, cell])
+            for c in range(n):
+                out[c] += shift if bits[c, i] != bits[c, j] else -shift

@@ -1,0 +1,173 @@
+"""The medium that the forms state: which Function stands for A, and the pixels of the whole."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ... import checks, tensors
+from ...adapter.coefficient import Picture
+from ...adapter.nodal_values import NodalValues
+from ...adapter.origins import match
+from ...adapter.regions import Regions
+from ...adapter.snapshot import Snapshot
+from ...grid.piecewise import Piecewise
+from ...image import Image
+from ..medium import Medium, Pixels
+from .diffusion import Diffusion
+from .stand_in import multiple_of, scale_of
+from .stated_conditions import identity
+
+__all__ = ["StandIn", "StatedMedium"]
+
+
+class StandIn(NamedTuple):
+    """The Function that stands for `scale` times A, if any does."""
+
+    function: fem.Function | None = None
+    scale: float = 1.0
+
+
+class StatedMedium:
+    """Reads the coefficient of the gradients, for one A or none. Collective.
+
+    Args:
+        fine: The result's cells.
+    """
+
+    def __init__(self, nodal: NodalValues, A: Image | None, fine: tuple[int, ...]) -> None:
+        self._nodal = nodal
+        self._A = A
+        self._fine = fine
+        self._judged: tuple[int, bytes] | None = None
+        self._last: Image | None = None
+
+    def stand_in(self, functions: list[Any], replaced: Mapping[Any, Any]) -> StandIn:
+        """Find which of the coefficient's Functions stands for A."""
+        A = self._A
+        if A is None:
+            return StandIn()
+        named = [k for k in functions if k in replaced and _is_array_of(replaced[k], A)]
+        unnamed = named[:1] or [k for k in functions if k not in replaced]
+        if not unnamed and functions:
+            raise ValueError(
+                f"'{functions[0].name}' stands for A, so cannot be in replace=. If replace= gives "
+                "the whole medium, pass None for A"
+            )
+        if not unnamed:
+            if A.contrast > 1 or A.anisotropy:
+                raise ValueError(
+                    "no Function multiplies the gradients in the form, so nothing stands for A: "
+                    "use nh.coefficient(mesh, A), or pass None for A"
+                )
+            return StandIn()
+        k = unnamed[0] if len(unnamed) == 1 else self._among(unnamed, A)
+        for other in functions:
+            is_coarse = other.ufl_element().discontinuous and not _has_source(other)
+            if is_coarse and other is not k and other not in replaced:
+                raise ValueError(
+                    f"'{k.name}' stands for A, but '{other.name}' multiplies the gradients too: "
+                    "give its image in replace=, or replace={it: it} if it is right as it is"
+                )
+        if identity(k.function_space.mesh) != identity(self._nodal.cells.mesh):
+            raise ValueError(f"the Function '{k.name}' in the form must be on u_h's mesh")
+        return StandIn(k, self._scale_of(k, A))
+
+    def given(self, snapshot: Snapshot, functions: list[Any]) -> Image:
+        """Return A or, if there is none, ones on the pixels of the finest image or the result."""
+        if self._A is not None:
+            return self._A
+        fields = [snapshot.field(k, (0,) * len(k.ufl_shape)) for k in functions]
+        images = [each for each in fields if isinstance(each, Piecewise) and each.level is None]
+        shape = max((each.cells for each in images), key=math.prod, default=self._fine)
+        return Image(np.broadcast_to(True, shape)).survey()
+
+    def read(
+        self, parts: list[Diffusion], k: StandIn, snapshot: Snapshot, regions: Regions, sign: float
+    ) -> tuple[Pixels, Medium | None, float]:
+        """Return the pixels and, if it varies within them, the medium, over their largest value.
+
+        Args:
+            sign: -1 if the whole equation has been negated. The largest value takes it too.
+        """
+        matrices = [sign * part.matrix[::-1, ::-1] for part in parts]
+        medium = None
+        pixels = self._multiple_of_A(parts, matrices[0], k)
+        if pixels is None:
+            name = "a" if snapshot.state is None else "F"
+            factors = ([*part.fields, *regions.cells(part.region)] for part in parts)
+            products = [snapshot.product(1.0, each, name) for each in factors]
+            detail = tuple(np.maximum(self._fine, snapshot.state_cells).tolist())
+            medium = Medium(matrices, products, snapshot.A, self._nodal.box, detail)
+            is_rough = snapshot.state is not None
+            pixels = medium.on_pixels(self._nodal.comm, snapshot.A.shape, is_rough)
+        largest = pixels.A.largest
+        relative = pixels.A.relative()
+        if medium is None:
+            relative = snapshot.A.relative()
+            relative.anisotropy = pixels.A.anisotropy
+        # Set-ups are kept for as long as the image is the same object.
+        if self._last is None or not self._last.equals(relative):
+            self._last = relative
+        varying = medium.divided(largest) if medium and pixels.spread else None
+        return Pixels(self._last, pixels.spread), varying, sign * largest
+
+    def _multiple_of_A(self, parts: list[Diffusion], matrix: Any, k: StandIn) -> Pixels | None:
+        """Take a constant tensor times a scalar A as it is, with no copy of a volume."""
+        A = self._A
+        if A is None or A.anisotropy or len(parts) > 1 or parts[0].region is not None:
+            return None
+        entries = {(i, j): matrix[i, j] for i, j in np.ndindex(matrix.shape)}
+        is_bare = [id(field) for field in parts[0].fields] == [id(k.function)] and k.scale > 0
+        if not is_bare or tensors.first_fault(entries):
+            return None
+        return Pixels(tensors.image_of(entries, A.times(k.scale)), 0.0)
+
+    def _among(self, functions: list[Any], A: Image) -> fem.Function:
+        """Pick the one that was made from A, or else the one that is its coarse picture."""
+        for k in functions:
+            if multiple_of(k, A):
+                return k
+        for k in functions:
+            try:
+                if not _has_source(k) and not scale_of(k, self._nodal.cells, A)[1]:
+                    return k
+            except ValueError:
+                continue
+        names = " nor ".join(f"'{k.name}'" for k in functions)
+        raise ValueError(
+            f"neither {names} is a mean or a sample of A, so nothing that multiplies the gradients "
+            "stands for it: give each one's image in replace=, and pass None for A"
+        )
+
+    def _scale_of(self, k: fem.Function, A: Image) -> float:
+        contents = identity(k), k.x.array.tobytes()
+        if self._nodal.comm.allreduce(contents != self._judged):
+            self._scale, self._doubt = scale_of(k, self._nodal.cells, A)
+            found = match(k)
+            if found and isinstance(found.source, Picture) and not self._doubt:
+                same_pixels = found.source.image.shape == A.shape
+                if same_pixels and multiple_of(k, A) is None:
+                    self._doubt = (
+                        f"the Function '{k.name}' in a= was made from another image than A, and A "
+                        "is what counts: if you have changed the medium, change A too"
+                    )
+            self._judged = contents
+        if self._doubt:
+            checks.warn(self._doubt)
+        return self._scale
+
+
+def _has_source(k: fem.Function) -> bool:
+    """Tell whether a Function knows its image, or its solution. Collective."""
+    return match(k) is not None
+
+
+def _is_array_of(data: Any, A: Image) -> bool:
+    if not isinstance(data, np.ndarray) or data.shape[: A.ndim] != A.shape:
+        return False
+    if data.ndim == A.ndim:
+        return not A.anisotropy and np.array_equal(data, A.values)
+    return bool(A.anisotropy) and np.allclose(data[..., -1, -1], A.along(0)[...], 1e-5, 0)
