@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .io.read import read_coefficient as read_coefficient
     from .io.xdmf import TimeSeries as TimeSeries
     from .io.xdmf import write_xdmf as write_xdmf
+    from .scan import Scan as Scan
 
 __version__ = "0.1.0"
 
@@ -28,6 +29,7 @@ compat.find_mpi()
 # Names load on first use: reading a file needs no DOLFINx.
 _MODULES = {
     "Corrector": ".corrector",
+    "Scan": ".scan",
     "TimeSeries": ".io.xdmf",
     "cell_means": ".derived",
     "coefficient": ".adapter.coefficient",
@@ -46,7 +48,7 @@ __all__ = sorted(_MODULES)
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if name != "read_coefficient":
+    if _MODULES[name] not in (".io.read", ".scan"):
         importlib.import_module(".adapter", __name__)  # Says how to get DOLFINx if it is missing.
     globals()[name] = getattr(importlib.import_module(_MODULES[name], __name__), name)
     return globals()[name]
