@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .derived import flux as flux
     from .io.plots import plot as plot
     from .io.read import read_coefficient as read_coefficient
+    from .io.read import read_scan as read_scan
     from .io.xdmf import TimeSeries as TimeSeries
     from .io.xdmf import write_xdmf as write_xdmf
     from .scan import Scan as Scan
@@ -38,6 +39,7 @@ _MODULES = {
     "flux": ".derived",
     "plot": ".io.plots",
     "read_coefficient": ".io.read",
+    "read_scan": ".io.read",
     "solve_coarse": ".adapter.coarse_solve",
     "tortuosity": ".conductivity",
     "write_xdmf": ".io.xdmf",

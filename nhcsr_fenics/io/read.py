@@ -1,26 +1,31 @@
-"""From a file of any supported kind to a coefficient."""
+"""From a file of any supported kind to a coefficient: an array, or a `Scan`."""
 
+import contextlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from .. import checks
+from ..scan import Scan, pixel_sizes, sample
 from . import readers
+from .readers.phases import Phases, Threshold, mapped
 
-__all__ = ["read_coefficient"]
+__all__ = ["read_coefficient", "read_scan"]
 
-Phases = Mapping[float, float] | Sequence[float]
+Found = list[tuple[NDArray, readers.Request]]
+"""The values that each key names, and what the file says of them."""
 
 
 def read_coefficient(
     path: str | os.PathLike[str],
     *,
     phases: Phases | None = None,
-    threshold: float | Sequence[float] | None = None,
-    key: str | None = None,
+    threshold: Threshold | None = None,
+    key: str | Sequence[str] | None = None,
     index: int | None = None,
     decimal: str | None = None,
     volume: bool = False,
@@ -32,7 +37,8 @@ def read_coefficient(
 
     Pictures, ESRI grids and MODFLOW arrays store the top row first and are flipped. Arrays and text
     matrices are taken as stored. Cells of a mesh, and points of a table, are placed by their
-    coordinates. A volume comes as float32 where that loses nothing.
+    coordinates. A volume comes as float32 where that loses nothing. An array has no pixel sizes and
+    no physical axes, so where the file's matter a warning points to `read_scan`.
 
     Args:
         path: The file, or a folder of slices.
@@ -40,139 +46,131 @@ def read_coefficient(
             range from dark to bright, as `(100.0, 1.0)`. With neither, the file's values are A.
             A phase may be 0.
         threshold: One or more grey values. A pixel at a threshold belongs to the brighter range.
-        key: The name of the array, column or keyword, where the file has several.
+        key: The name of the array, column or keyword, where the file has several. One name for
+            each of x, y and z reads a diagonal tensor.
         index: The slice of a stack, along its first axis.
         decimal: "." or ",", for a text file that leaves it open.
         volume: Read all slices.
         shape: (ny, nx) or (nz, ny, nx), for a file that has no sizes. x runs fastest.
         dtype: The type of a raw file's values, as NumPy names it.
         stored: Take a picture's stored numbers, or else those that a viewer shows. They differ for
-            a min-is-white TIFF and for a grey palette.
+            a min-is-white TIFF, a grey palette, and a file with a scale or an offset.
 
     Raises:
         ValueError: With what was found and what to pass.
         ImportError: If the format needs an extra, which it names.
     """
-    path = Path(path)
+    options = {"index": index, "decimal": decimal, "shape": shape, "dtype": dtype, "stored": stored}
+    with _naming(Path(path)):
+        found = _read(Path(path), key, options, volume, upright=False)
+        values, request = found[0]
+        request.layout.report_dropped(values.shape, str(path))
+        parts = [mapped(values, phases, threshold, request, None) for values, request in found]
+        return Scan(_joined(parts)).values
+
+
+def read_scan(
+    path: str | os.PathLike[str],
+    *,
+    pixel_size: Any = None,
+    mask: ArrayLike | str | None = None,
+    phases: Phases | None = None,
+    threshold: Threshold | None = None,
+    key: str | Sequence[str] | None = None,
+    index: int | None = None,
+    decimal: str | None = None,
+    volume: bool = False,
+    shape: Sequence[int] | None = None,
+    dtype: DTypeLike | None = None,
+    stored: bool | None = None,
+) -> Scan:
+    """Read A with the sizes and the place of its pixels, in the file's own units.
+
+    The array is turned so that x, y and z are the file's physical axes, each rising: the top layer
+    of a reservoir comes last, and MATLAB's pages are z. Oblique axes are kept in stored order, with
+    a warning. What the file does not say is left at None.
+
+    Args:
+        path: The file, or a folder of slices.
+        pixel_size: Takes the place of the file's sizes; see `Scan`.
+        mask: The sample, in the turned array; see `Scan`. Values outside it need no phase, and may
+            be nodata.
+        index: The slice to take, along z of the turned array.
+        phases, threshold, key, decimal, volume, shape, dtype, stored: See `read_coefficient`.
+
+    Raises:
+        ValueError: With what was found and what to pass.
+        ImportError: If the format needs an extra, which it names.
+    """
+    options = {"index": index, "decimal": decimal, "shape": shape, "dtype": dtype, "stored": stored}
+    with _naming(Path(path)):
+        found = _read(Path(path), key, options, volume, upright=True)
+        values, request = found[0]
+        layout = request.layout
+        if layout.oblique:
+            checks.warn(
+                f"'{path}' has oblique axes. They are kept in stored order, so x, y and z are the "
+                "array's own, and the file's origin is dropped"
+            )
+        if pixel_size is None:
+            pixel_size = layout.pixel_size(values.ndim, str(path))
+        sizes = pixel_sizes(pixel_size, values.shape)
+        origin = None if sizes is None else layout.origin(values.ndim)
+        inside = sample(mask, values.shape, sizes)
+        if len(found) == 3 and not layout.customary:
+            # The keys name the components along the grid's own axes, which turn with it.
+            found = [found[2 - k] for k in layout.order[::-1]]
+        parts = [mapped(values, phases, threshold, request, inside) for values, request in found]
+        return Scan(_joined(parts), pixel_size=sizes, origin=origin, mask=mask)
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Raise whatever goes wrong with a file as a ValueError that names it."""
     if not path.exists():
         raise FileNotFoundError(f"no file at '{path}'")
-    options = {"key": key, "index": index, "decimal": decimal, "shape": shape, "dtype": dtype}
-    request = readers.Request(options | {"stored": stored}, bool(volume))
     try:
-        if volume and index is not None:
-            raise ValueError("pass volume=True for all slices or index= for one, not both")
-        values = readers.read(path, request)
-        A = _mapped(values if volume else values[0], phases, threshold, request.nodata)
+        yield
     except (MemoryError, ImportError, Warning):
         raise
     except Exception as error:  # Each library has its own errors for a damaged file.
-        reason = (
-            error
-            if type(error) in (ValueError, TypeError)
-            else f"it is cut off or damaged ({type(error).__name__}: {error})"
-        )
+        reason = str(error)
+        if type(error) not in (ValueError, TypeError, PermissionError):
+            reason = f"it is cut off or damaged ({type(error).__name__}: {error})"
         raise ValueError(f"cannot read A from '{path}': {reason}") from error
-    if ignored := request.ignored():
+
+
+def _read(path: Path, key: Any, options: dict[str, Any], volume: bool, upright: bool) -> Found:
+    if volume and options["index"] is not None:
+        raise ValueError("pass volume=True for all slices or index= for one, not both")
+    keys = [key]
+    if isinstance(key, tuple | list):
+        keys = list(key)
+        if len(keys) != 3 and (volume or len(keys) != 2):
+            raise ValueError(f"key= must be one name, or one for each axis of a tensor, not {key}")
+    found = []
+    for each in keys:
+        request = readers.Request(options | {"key": each}, bool(volume), upright)
+        found.append((request.finish(readers.read(path, request)), request))
+    if len(shapes := {values.shape for values, _ in found}) > 1:
+        raise ValueError(f"the arrays {key} of a tensor differ in shape: {sorted(shapes)}")
+    ignored = request.ignored()
+    if len(keys) > 1 and "key" in ignored:
+        raise ValueError(f"it has no named arrays, so key={key} cannot make a tensor")
+    if ignored:
         checks.warn(f"'{path}' has no use for {' and '.join(f'{name}=' for name in ignored)}")
-    return A
+    return found
 
 
-def _mapped(
-    values: NDArray,
-    phases: Phases | None,
-    threshold: float | Sequence[float] | None,
-    nodata: float | None,
-) -> NDArray:
-    """Turn the file's values into A."""
-    if nodata is not None and (missing := np.count_nonzero(_is(values, nodata))):
-        named = isinstance(phases, Mapping) and any(
-            _is(np.array(nodata, values.dtype), grey) for grey in phases
-        )
-        if threshold is not None or not named:
-            raise ValueError(
-                f"{missing} pixels are marked as nodata by the value {nodata:g}: fill them, or "
-                "give "
-                "that value an A in phases={value: A, ...}"
-            )
-    if threshold is not None:
-        return checks.image(_by_threshold(values, threshold, phases)).values
-    if phases is not None:
-        return checks.image(_by_value(values, phases)).values
-    # Whole numbers with zeros are labels or grey values, and hardly ever conductivities.
-    if values.min() < 0 or (
-        values.min() == 0 and (values.dtype.kind != "f" or not (values % 1).any())
-    ):
-        raise ValueError(
-            f"it holds {_describe(values)}, which must be mapped to A: pass "
-            "phases={value: A, ...}, or threshold= with phases=(dark, bright)"
-        )
-    return checks.image(np.ascontiguousarray(values, np.result_type(values, np.float32))).values
-
-
-def _is(values: NDArray, grey: float) -> NDArray[np.bool_]:
-    if values.dtype == bool and grey == 255:  # White in a 1-bit picture, as viewers show it.
-        return values
-    with np.errstate(over="ignore"):
-        return np.isnan(values) if np.isnan(grey) else values == grey
-
-
-def _levels(phases: Sequence[float], names: Sequence[object]) -> NDArray:
-    """Return the phases' values, in float32 if that holds them."""
-    found = np.array(
-        [
-            value and checks.positive(value, f"phases[{name}]")
-            for name, value in zip(names, phases, strict=True)
-        ],
-        float,
-    )
-    return (
-        found.astype(np.float32)
-        if found.max() < 1e38 and (found.astype(np.float32) == found).all()
-        else found
-    )
-
-
-def _describe(values: NDArray) -> str:
-    found = np.unique(values)
-    if len(found) <= 8:
-        return "the values " + ", ".join(f"{value:g}" for value in found)
-    return f"{len(found)} values from {found[0]:g} to {found[-1]:g}"
-
-
-def _by_threshold(
-    values: NDArray, threshold: float | Sequence[float], phases: Phases | None
-) -> NDArray:
-    limits = np.atleast_1d(checks.real_array(threshold, "threshold"))
-    if isinstance(phases, Mapping):
-        phases = [phases[grey] for grey in sorted(phases)]
-    if phases is None or len(phases) != len(limits) + 1 or (np.diff(limits) <= 0).any():
-        raise ValueError(
-            f"threshold= must ascend, and needs phases= with {len(limits) + 1} values of A "
-            "from dark to bright, as in threshold=128, phases=(100.0, 1.0)"
-        )
-    if values.dtype.kind == "f" and not np.isfinite(values).all():
-        checks.real_array(values, "the image")
-    if np.digitize(values.min(), limits) == np.digitize(values.max(), limits):
-        checks.warn(f"threshold={threshold} leaves one phase: the image holds {_describe(values)}")
-    levels = _levels(phases, range(len(phases)))
-    A = np.full(values.shape, levels[0])
-    for limit, level in zip(limits, levels[1:], strict=True):
-        A[values >= limit] = level
-    return A
-
-
-def _by_value(values: NDArray, phases: Phases) -> NDArray:
-    if not isinstance(phases, Mapping):
-        raise ValueError("phases= must be {value: A, ...}, or come with threshold=")
-    levels = _levels(list(phases.values()), list(phases))
-    A = np.empty(values.shape, levels.dtype)
-    mapped = np.zeros(values.shape, bool)
-    for grey, level in zip(phases, levels, strict=True):
-        A[chosen := _is(values, grey)] = level
-        mapped |= chosen
-    if not mapped.all():
-        raise ValueError(
-            f"phases= leaves out {_describe(values[~mapped])}, on {(~mapped).sum()} pixels: "
-            "add them, or pass threshold= for a grey scan"
-        )
-    return A
+def _joined(parts: list[NDArray]) -> NDArray:
+    """Return the only array, or the tensor with these on its diagonal. A 2D one is float64."""
+    dim = parts[0].ndim
+    dtype = np.float64 if dim == 2 else np.result_type(*parts)
+    if len(parts) == 1:
+        return np.asarray(parts[0], dtype)
+    if dim * dim * parts[0].size * np.dtype(dtype).itemsize > checks.memory() / 2:
+        raise ValueError(f"a tensor on {parts[0].shape} pixels is too large for this memory")
+    tensor = np.zeros((*parts[0].shape, dim, dim), dtype)
+    for k in range(dim):
+        tensor[..., k, k] = parts[k]
+    return tensor

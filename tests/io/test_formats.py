@@ -12,18 +12,14 @@ import scipy.io
 import tifffile
 from dolfinx import io
 from PIL import Image
+from placed import V, lines
 from stated import Script, box
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.io.readers.request import library
 
-V = np.random.default_rng(0).integers(1, 30_000, (3, 4, 5))
 A = V[1]
 COLUMN = "\n".join(map(str, V.ravel()))
-
-
-def lines(values, separator=" "):
-    return "".join(separator.join(map(str, row)) + "\n" for row in values)
 
 
 @pytest.mark.parametrize("compression", ["lzw", "zstd", "packbits", None])

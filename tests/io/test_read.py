@@ -172,7 +172,11 @@ def test_cell_data_in_any_order(tmp_path, suffix):
     cells = (4 * j + i)[:2, :3].reshape(-1, 1) + np.array([0, 1, 5, 4])
     grid = meshio.Mesh(points, [("quad", cells[order])], cell_data={"k": [VALUES.ravel()[order]]})
     grid.write(path := tmp_path / f"a{suffix}")
-    np.testing.assert_array_equal(nh.read_coefficient(path), VALUES)
+    with pytest.warns(UserWarning, match="2 x 1.*read_scan"):
+        np.testing.assert_array_equal(nh.read_coefficient(path), VALUES)
+    scan = nh.read_scan(path)
+    np.testing.assert_array_equal(scan, VALUES)
+    assert (scan.pixel_size, scan.origin) == ((2, 1), (5, -1))
     points[5, 0] += 0.5
     grid.write(path)
     with pytest.raises(ValueError, match="regular grid"):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from numpy.typing import NDArray
 
-from . import arrays, headed, meshes, pictures, text_grids
+from . import arrays, hdf5, headed, meshes, pictures, text_grids, tiff, vtk, xdmf
 from .request import Request
 
 __all__ = ["Request", "read"]
@@ -18,11 +18,11 @@ _BY_SUFFIX = {
     **dict.fromkeys((".raw", ".bin", ".vol"), arrays.raw),
     **dict.fromkeys((".mhd", ".mha"), headed.metaimage),
     **dict.fromkeys(text_grids.SUFFIXES, text_grids.read),
-    **dict.fromkeys((".xdmf", ".xmf"), meshes.xdmf),
-    **dict.fromkeys((".vtk", ".vti", ".vtr", ".vts", ".vtu"), meshes.vtk),
+    **dict.fromkeys((".xdmf", ".xmf"), xdmf.read),
+    **dict.fromkeys((".vtk", ".vti", ".vtr", ".vts", ".vtu"), vtk.read),
 }
 _BY_START = {
-    **dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), pictures.tiff),
+    **dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), tiff.read),
     **dict.fromkeys((b"\x89PNG", b"BM", b"GIF8", b"\xff\xd8"), pictures.picture),
     b"\x93NUMPY": arrays.npy,
     b"NRRD": headed.nrrd,
@@ -38,8 +38,8 @@ def read(path: Path, request: Request) -> NDArray:
     named = _BY_SUFFIX.get(suffix)
     if named in (arrays.raw, text_grids.read):  # These can start with anything.
         return (arrays.raw if request.options["dtype"] is not None else named)(path, request)
-    if start == b"\x89HDF\r\n\x1a\n" or suffix in (".h5", ".hdf5", ".hdf"):
-        named = arrays.hdf5 if suffix not in meshes.IN_HDF5 else None
+    if hdf5.is_hdf5(path) or suffix in (".h5", ".hdf5", ".hdf", ".vtkhdf"):
+        named = vtk.read_hdf if suffix not in meshes.IN_HDF5 else None
     known = next((reader for magic, reader in _BY_START.items() if start.startswith(magic)), named)
     return (known or (arrays.raw if request.options["dtype"] is not None else meshes.other))(
         path, request

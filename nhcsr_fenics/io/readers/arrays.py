@@ -1,4 +1,4 @@
-"""Plain arrays: NumPy, HDF5, MATLAB and raw bytes. They keep their stored order."""
+"""Plain arrays: NumPy, MATLAB and raw bytes. They keep their stored order."""
 
 import io
 import math
@@ -9,9 +9,11 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
-from .request import CUT_OFF, Request
+from . import hdf5
+from .layout import Axis, Layout
+from .request import CUT_OFF, Request, check_size, doubt_vector
 
-__all__ = ["from_stream", "hdf5", "matlab", "npy", "npz", "raw"]
+__all__ = ["from_stream", "matlab", "npy", "npz", "raw"]
 
 
 def from_stream(
@@ -82,42 +84,52 @@ def _npy(file: IO[bytes], size: int, request: Request) -> NDArray:
     return np.array([run[:, chosen.start : chosen.stop].copy() for run in runs]).T
 
 
-def hdf5(path: Path, request: Request) -> NDArray:
-    import h5py
-
-    with h5py.File(path, "r") as file:
-        names: list[str] = []
-        file.visit(names.append)
-        return request.part(
-            file[request.choose(n for n in names if getattr(file[n], "ndim", 0) >= 2)]
-        )
-
-
 def matlab(path: Path, request: Request) -> NDArray:
     """Read a matrix as MATLAB shows it. Version 7.3 is HDF5, with the axes reversed."""
     import h5py
     import scipy.io
 
-    def choose(found: dict[str, tuple[tuple[int, ...], str]]) -> str:
-        numbers = [
-            n
-            for n, (_, kind) in found.items()
-            if kind in ("double", "single", "logical") or "int" in kind
-        ]
-        # Sizes and spacings are often saved beside the image.
-        images = [n for n in numbers if sorted(found[n][0])[-2] > 1]
-        return request.choose(numbers if request.options["key"] or not images else images)
-
     if not h5py.is_hdf5(path):
         found = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path)}
-        request.slices(found[name := choose(found)][0], whole=True)
-        return request.part(scipy.io.loadmat(path, variable_names=[name])[name])
-    with h5py.File(path, "r") as file:
+        name = _variable(found, request)
+        check_size(found[name][0])
+        values = scipy.io.loadmat(path, variable_names=[name])[name]
+        return request.part(_arranged(values, path, request))
+    with hdf5.opened(path) as file:
         found = {
             name: (values.shape, np.bytes_(values.attrs.get("MATLAB_class", "double")).decode())
             for name, values in file.items()
             if getattr(values, "ndim", 0) >= 2
         }
-        values = file[choose(found)]
-        chosen = request.slices(values.shape[::-1], values.dtype)
-        return values[..., chosen.start : chosen.stop].T if values.ndim == 3 else values[()].T[None]
+        values = file[_variable(found, request)]
+        if values.ndim == 3 and not request.upright:
+            chosen = request.slices(values.shape[::-1], values.dtype)
+            return values[..., chosen.start : chosen.stop].T
+        check_size(values.shape, values.dtype)
+        return request.part(_arranged(values[()].T, path, request))
+
+
+def _variable(found: dict[str, tuple[tuple[int, ...], str]], request: Request) -> str:
+    """Choose among MATLAB's variables, by their shapes and classes."""
+    numbers = [
+        name
+        for name, (_, kind) in found.items()
+        if kind in ("double", "single", "logical") or "int" in kind
+    ]
+    # Sizes and spacings are often saved beside the image.
+    images = [name for name in numbers if sorted(found[name][0])[-2] > 1]
+    lists = [name for name in numbers if math.prod(found[name][0]) > 3]
+    if request.options["key"]:
+        return request.choose(numbers)
+    return request.choose(images or lists or numbers)
+
+
+def _arranged(values: NDArray, path: Path, request: Request) -> NDArray:
+    """Give a vector its shape, or note that a volume's pages are z."""
+    if values.ndim == 3:
+        request.layout = Layout.of([Axis(1), Axis(0), Axis(2)], customary=True)
+    elif min(values.shape) == 1 and request.options["shape"] is not None:
+        return values.reshape(request.shape(values.size))
+    else:
+        doubt_vector(values.shape, path)
+    return values

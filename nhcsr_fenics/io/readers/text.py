@@ -2,23 +2,33 @@
 
 import codecs
 import csv
+import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from ...pixel import Array
+from . import fortran
+from .request import check_bytes
 
-__all__ = ["Sheet", "decode", "refuse_labels"]
+__all__ = ["Sheet", "load", "refuse_labels"]
 
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(#[ \t]|#$|%)")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_QUOTED = re.compile(r"""(?<![^\s,;|])"(?:[^"]|"")*+"(?![^\s,;|])""")
+_LINE_END = re.compile("\n")
+_BREAK = "\x01"
+"""Stands for a line break within quotes, so that a row is one line."""
 
 
 class Sheet:
     """The fields of a text. Comments and empty rows are passed over.
+
+    The text is split anew for each use, as its fields would take fifty times its memory.
 
     Attributes:
         titles: The rows above the data that may name its columns, comments among them.
@@ -28,57 +38,103 @@ class Sheet:
     def __init__(self, text: str, decimal: str | None) -> None:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-        every = [pair for pair in enumerate(text.splitlines(), 1) if pair[1].strip(' \t,;|"')]
-        lines = [pair for pair in every if not _COMMENT.match(pair[1])]
+        if '"' in text:
+            text = _QUOTED.sub(lambda field: field[0].replace("\n", _BREAK), text)
+        self._text = text
         self._decimal = decimal
-        self._delimiter = None
-        if lines:
-            self._delimiter = _delimiter([line for _, line in lines[len(lines) // 2 :]], decimal)
-        rows = [(number, _fields(line, self._delimiter)) for number, line in lines]
-        while rows and _is_title(rows[0][1], len(rows[-1][1])):
-            rows.pop(0)
-        if not rows:
+        self._first = 0
+        self._indent = 0
+        self._numeric: set[int] = set()
+        # The delimiter and the width are judged late in the text, well past any titles.
+        last = _last_lines(text)
+        self._delimiter = _delimiter(last[len(last) // 2 :], decimal)
+        final = _fields(last[-1], self._delimiter)
+        rows = itertools.chain.from_iterable(self._blocks())
+        self._first = next((number for number, row in rows if not _is_title(row, final)), 0)
+        if not self._first:
             raise ValueError("it holds no numbers")
-        indent = min(next(k for k, field in enumerate(fields) if field) for _, fields in rows)
-        self._rows = [(number, fields[indent:]) for number, fields in rows]
-        self.width = max(len(fields) for _, fields in self._rows)
+        self._survey()
+        lines = itertools.chain.from_iterable(_lines(text))
         titles = [
-            _fields(re.sub(r"^\s*[#%] *", "", line), self._delimiter)[indent:]
-            for number, line in every
-            if number < rows[0][0]
+            _fields(re.sub(r"^\s*[#%] *", "", line), self._delimiter)[self._indent :]
+            for _, line in itertools.takewhile(lambda pair: pair[0] < self._first, lines)
         ]
         self.titles = [words for words in titles if self._delimiter or len(words) <= self.width + 1]
 
     def matrix(self, ragged: bool = False) -> Array:
         """Read all values, first row first. If `ragged`, they come as one row."""
-        rows = self._rows
-        for number, fields in rows:
-            if len(fields) != len(rows[0][1]) and not ragged:
-                raise ValueError(
-                    f"line {number} has {len(fields)} values, but the first has {len(rows[0][1])}"
-                )
-        return self._numbers(rows).reshape(1 if ragged else len(rows), -1)
+        first, *others = self._lengths
+        if others and not ragged:
+            line = self._lengths[others[0]]
+            raise ValueError(f"line {line} has {others[0]} values, but the first has {first}")
+        return self._numbers(None).reshape((1, -1) if ragged else (-1, first))
 
     def has_numbers(self, column: int) -> bool:
-        return any(_NUMBER.fullmatch("".join(row[column : column + 1])) for _, row in self._rows)
+        return column in self._numeric
 
     def columns(self, chosen: Sequence[int]) -> Array:
         """Read `[row, chosen column]`. The others may hold anything."""
-        for number, fields in self._rows:
-            if len(fields) <= max(chosen) or (self._delimiter is None and len(fields) < self.width):
-                raise ValueError(f"line {number} has only {len(fields)} values")
-        rows = [(number, [fields[k] for k in chosen]) for number, fields in self._rows]
-        return self._numbers(rows).reshape(len(rows), -1)
+        for length, line in self._lengths.items():
+            if length <= max(chosen) or (self._delimiter is None and length < self.width):
+                raise ValueError(f"line {line} has only {length} values")
+        return self._numbers(chosen).reshape(-1, len(chosen))
 
-    def _numbers(self, rows: list[tuple[int, list[str]]]) -> Array:
-        # An image has few distinct values, so each is looked at once.
-        first_lines = {field: number for number, fields in reversed(rows) for field in fields}
-        for field, number in first_lines.items():
-            if not _NUMBER.fullmatch(field):
-                raise ValueError(f"line {number} holds {field!r}, which is not a number")
-        decimal = self._decimal or _decimal(first_lines, self._delimiter)
-        numbers = {field: _number(field, decimal, number) for field, number in first_lines.items()}
-        return np.array([numbers[field] for _, fields in rows for field in fields])
+    def _blocks(self) -> Iterator[list[tuple[int, list[str]]]]:
+        """Yield runs of the rows of data, each with the number of its line."""
+        for lines in _lines(self._text):
+            yield [
+                (number, _fields(line, self._delimiter)[self._indent :])
+                for number, line in lines
+                if number >= self._first and not _COMMENT.match(line)
+            ]
+
+    def _survey(self) -> None:
+        """Find the empty columns at the left, those with numbers, and the rows' lengths."""
+        lengths: dict[int, int] = {}
+        filled: set[int] = set()
+        numeric: set[int] = set()
+        self._count = 0
+        for rows in self._blocks():
+            for number, fields in rows:
+                lengths.setdefault(len(fields), number)
+            self._count += sum(len(fields) for _, fields in rows)
+            for k in set(range(max(lengths, default=0))) - numeric:
+                column = {fields[k] for _, fields in rows if k < len(fields)}
+                filled.update([k] * any(column))
+                numeric.update([k] * any(map(_NUMBER.fullmatch, column)))
+        self._indent = min(filled, default=0)
+        self._numeric = {k - self._indent for k in numeric}
+        self._lengths = {length - self._indent: line for length, line in lengths.items()}
+        self.width = max(self._lengths)
+
+    def _distinct(self, chosen: Sequence[int] | None) -> Iterator[tuple[list[str], dict[str, int]]]:
+        """Yield runs of fields, with the first line of each distinct one. An image has few."""
+        for rows in self._blocks():
+            if chosen is not None:
+                rows = [(number, [fields[k] for k in chosen]) for number, fields in rows]
+            lines = {field: number for number, fields in reversed(rows) for field in fields}
+            for field in itertools.filterfalse(_NUMBER.fullmatch, reversed(lines)):
+                raise ValueError(f"line {lines[field]} holds {field!r}, which is not a number")
+            yield [field for _, fields in rows for field in fields], lines
+
+    def _numbers(self, chosen: Sequence[int] | None) -> Array:
+        decimal = self._decimal
+        found = np.empty(self._count)
+        count = 0
+        for fields, lines in self._distinct(chosen):
+            if decimal is None and any("." in field or "," in field for field in lines):
+                every = (pair for _, each in self._distinct(chosen) for pair in each.items())
+                decimal = _decimal(every, self._delimiter)
+            numbers = {field: _number(field, decimal or ".", line) for field, line in lines.items()}
+            found[count : count + len(fields)] = [numbers[field] for field in fields]
+            count += len(fields)
+        return found[:count]
+
+
+def load(path: Path) -> str:
+    """Read a text in any Unicode form, with plain line ends."""
+    check_bytes(path)
+    return _decode(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def refuse_labels(values: Array) -> None:
@@ -95,7 +151,7 @@ def refuse_labels(values: Array) -> None:
             )
 
 
-def decode(data: bytes) -> str:
+def _decode(data: bytes) -> str:
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         text = data.decode("utf-32")
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -114,6 +170,27 @@ def decode(data: bytes) -> str:
     return text.rstrip("\x1a")
 
 
+def _lines(text: str, start: int = 0) -> Iterator[list[tuple[int, str]]]:
+    """Yield runs of the lines that are not empty, each with its number."""
+    number = 0
+    for piece in fortran.pieces(text, start, _LINE_END):
+        lines = []
+        for line in piece.splitlines():
+            if line.strip(' \t,;|"'):
+                lines.append((number + 1, line.replace(_BREAK, " ")))
+            number += 1 + line.count(_BREAK)
+        yield lines
+
+
+def _last_lines(text: str) -> list[str]:
+    """Return the lines at the text's end that are no comments, or all those of a short text."""
+    for start in (text.rfind("\n", 0, max(len(text) - 100_000, 0)) + 1, 0):
+        every = itertools.chain.from_iterable(_lines(text, start))
+        if lines := [line for _, line in every if not _COMMENT.match(line)]:
+            return lines
+    raise ValueError("it holds no numbers")
+
+
 def _delimiter(lines: list[str], decimal: str | None) -> str | None:
     """Return the mark between values, or None for blanks."""
     sample = re.sub(r'"[^"]*"', "0", "\n".join(line.strip() for line in lines[:50]))
@@ -129,44 +206,61 @@ def _delimiter(lines: list[str], decimal: str | None) -> str | None:
 
 
 def _fields(line: str, delimiter: str | None) -> list[str]:
-    fields = (
-        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        if delimiter
-        else line.split()
-    )
-    fields = [field.strip().strip('"') for field in fields]
+    if delimiter and '"' in line:
+        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        fields = line.split(delimiter)
+    if '"' in line or (delimiter and (" " in line or "\t" in line)):
+        fields = [field.strip().strip('"') for field in fields]
     while fields and not fields[-1]:
         fields.pop()
     return fields
 
 
-def _is_title(fields: list[str], width: int) -> bool:
-    """Tell a title from a row of data with a slip in it, which must not be lost."""
-    numbers = sum(bool(_NUMBER.fullmatch(field)) for field in fields)
-    words = any(
-        field[:1].isalpha() or field[:1] == "#" for field in fields if not _NUMBER.fullmatch(field)
-    )
-    return numbers == 0 or (words and len(fields) != width and numbers < width - 1)
+def _is_title(fields: list[str], last: list[str]) -> bool:
+    """Tell a title from a row of data with a slip in it, which must not be lost.
+
+    `last` is the last row, which shows what the data look like.
+    """
+    numbers = _count_numbers(fields)
+    words = {
+        field
+        for field in fields
+        if (field[:1].isalpha() or field[:1] == "#") and not _NUMBER.fullmatch(field)
+    }
+    if not numbers or not words:
+        return not numbers
+    if len(fields) != len(last):
+        return numbers < len(last) - 1
+    return len(words) > 1 and 2 * numbers < _count_numbers(last)
 
 
-def _decimal(first_lines: dict[str, int], delimiter: str | None) -> str:
-    """Return the decimal mark that the values show."""
-    marked = [field for field in first_lines if "," in field or "." in field]
-    for field in marked:
+def _count_numbers(fields: list[str]) -> int:
+    return sum(bool(_NUMBER.fullmatch(field)) for field in fields)
+
+
+def _decimal(fields: Iterable[tuple[str, int]], delimiter: str | None) -> str:
+    """Return the decimal mark that the values show. Each comes with its line."""
+    doubtful = None
+    for field, line in fields:
         last = max(",.", key=field.rfind)
         if field.count(last) > 1:
             return "," if last == "." else "."
-        if not _MAYBE_THOUSANDS.fullmatch(field):
+        if last in field and not _MAYBE_THOUSANDS.fullmatch(field):
             return last
-    if any("," in field for field in marked) or (marked and delimiter == ";"):
+        if "," in field or ("." in field and delimiter == ";"):
+            doubtful = doubtful or f"line {line} holds {field!r}"
+    if doubtful:
         raise ValueError(
-            f"line {first_lines[marked[0]]} holds {marked[0]!r}, where the mark may be a "
-            "decimal or a thousands separator: pass decimal='.' or decimal=','"
+            f"{doubtful}, where the mark may be a decimal or a thousands separator: pass "
+            "decimal='.' or decimal=','"
         )
     return "."
 
 
 def _number(field: str, decimal: str, line: int) -> float:
+    if decimal == "." and "," not in field and field.count(".") < 2:
+        return float(field)
     grouping = "," if decimal == "." else "."
     whole, mark, rest = field.partition(decimal)
     grouped = re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+", whole)
