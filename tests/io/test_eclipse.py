@@ -1,5 +1,7 @@
 """Eclipse decks. `V` is in their order, with the top layer first."""
 
+import os
+
 import numpy as np
 import pytest
 from placed import V, assert_scan, lines
@@ -151,7 +153,7 @@ def test_a_grid_that_is_no_product_of_axes_is_refused(deck, geometry):
     [
         ("INCLUDE\n 'gone.inc' /\n", r"INCLUDE in 'a.grdecl' names 'gone.inc', which is missing"),
         ("INCLUDE\n 'back.inc' /\n", r"circular, a.grdecl -> back.inc -> a.grdecl"),
-        ("INCLUDE\n '0.inc' /\n", "too large"),
+        ("INCLUDE\n 'huge.inc' /\n", "too large"),
         ("PERMX\n 59*1 /\n", "59 values of PERMX"),
         ("PERMX\n 9999999999999*1 /\n", "too large"),
         ("PERMX\n 59*1 1* /\n", "defaults"),
@@ -164,8 +166,6 @@ def test_a_grid_that_is_no_product_of_axes_is_refused(deck, geometry):
 )
 def test_a_damaged_deck_is_named(deck, text, words):
     deck("INCLUDE\n 'a.grdecl' /\n", "back.inc")
-    for k in range(9):
-        deck(f"INCLUDE\n '{k + 1}.inc' /\n" * 10, f"{k}.inc")
-    deck("", "9.inc")
+    os.truncate(deck("", "huge.inc"), 2**31 + 1)
     with pytest.raises(ValueError, match=words):
         nh.read_coefficient(deck(GRID + text), key="PERMX", volume=True)

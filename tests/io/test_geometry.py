@@ -311,6 +311,14 @@ def test_netcdf(tmp_path):
     assert_scan(scan, expected, (*SIZE[:2], [50, 30, 20]), (*CORNER[:2], -100))
 
 
+def test_netcdfs_default_fill_value(tmp_path):
+    with h5netcdf.File(path := tmp_path / "a.nc", "w") as file:
+        file.dimensions = {"y": 1, "x": 2}
+        file.create_variable("k", ("y", "x"), data=np.int16([[7, -32767]]))
+    with pytest.raises(ValueError, match="nodata"):
+        nh.read_coefficient(path, threshold=5, phases=(1, 2))
+
+
 def test_hdf5s_links_sizes_and_unwritten_values(tmp_path):
     with h5py.File(path := tmp_path / "a.h5", "w") as file:
         file["raw/k"] = V

@@ -89,6 +89,17 @@ def test_modflow_2005(tmp_path, package, style):
     np.testing.assert_array_equal(nh.read_scan(path, key="vka", volume=True), (UPRIGHT > 0) / 4)
 
 
+@pytest.mark.parametrize("layers", [1, 2])
+def test_rows_of_flags_are_no_constants(tmp_path, layers):
+    model = flopy.modflow.Modflow("site", model_ws=tmp_path)
+    flopy.modflow.ModflowDis(model, nlay=layers, nrow=4, ncol=5)
+    package = flopy.modflow.ModflowLpf(model, hk=[7.0, K[1]][:layers], chani=2.0)
+    package.write_file(check=False)
+    with pytest.warns(UserWarning, match="CHANI"):
+        found = nh.read_coefficient(package.fn_path, key="hk", shape=(4, 5), volume=True)
+    np.testing.assert_allclose(found, [np.full((4, 5), 7), K[1, ::-1]][:layers])
+
+
 def fields(values, form):
     return "".join("".join(format(value, form) for value in row) + "\n" for row in values)
 
@@ -128,6 +139,8 @@ def test_arrays_are_told_apart_by_their_remarks(tmp_path):
     np.testing.assert_array_equal(nh.read_scan(path, key="hk", volume=True), K[::-1, ::-1])
     with pytest.raises(ValueError, match=r"'hk', 'vka'.*key="):
         nh.read_coefficient(path, volume=True)
+    path.write_text(f"Model run 3\nINTERNAL 1 (FREE) -1 #hk\n{lines(K[0])}{0:10}{2.5:10}\n")
+    assert nh.read_coefficient(path, key="hk", volume=True)[:, -1, 0].tolist() == [K[0, 0, 0], 2.5]
 
 
 def test_full_lines_leave_the_rows_open(tmp_path):
@@ -146,6 +159,7 @@ def test_full_lines_leave_the_rows_open(tmp_path):
         ("OPEN/CLOSE a.txt FACTOR 1", "circular"),
         ("EXTERNAL 31 1.0 (FREE) -1", "unit 31"),
         ("INTERNAL\n9999999999999*1", "too large"),
+        ("INTERNAL\n" + "200000000*1\n" * 2, "too large"),
         ("BEGIN GRIDDATA\n k\n CONSTANT 1", "cut off"),
     ],
 )

@@ -1,6 +1,7 @@
 """Files as users save them. `GREY` is `[y, x]`, so a picture stores it upside down."""
 
 import struct
+import tracemalloc
 import zlib
 
 import h5py
@@ -157,6 +158,19 @@ def test_doubtful_text(tmp_path, text, words):
     (path := tmp_path / "a.csv").write_text(text)
     with pytest.raises(ValueError, match=words):
         nh.read_coefficient(path)
+
+
+def test_a_large_table_takes_a_few_times_its_size(tmp_path):
+    values = np.random.default_rng(0).uniform(1, 2, (100, 120))
+    y, x = np.indices(values.shape).reshape(2, -1)
+    table = np.column_stack([x, y, values.ravel()])
+    np.savetxt(path := tmp_path / "a.csv", table, delimiter=",", header="x,y,k")
+    tracemalloc.start()
+    found = nh.read_coefficient(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(found, values)
+    assert peak < 4 * path.stat().st_size
 
 
 def test_the_decimal_mark_settles_a_doubt(tmp_path):

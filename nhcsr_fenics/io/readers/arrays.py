@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import hdf5
-from .layout import Axis, Layout
+from .axis import Axis
+from .layout import Layout
 from .request import CUT_OFF, Request, check_size, doubt_vector
 
 __all__ = ["from_stream", "matlab", "npy", "npz", "raw"]

@@ -10,7 +10,7 @@ from .request import MAX_PIXELS
 
 __all__ = ["count", "fixed_fields", "numbers", "pieces"]
 
-_PIECE = 2**18
+_PIECE = 2**16
 _BLANK = re.compile(r"\s")
 
 

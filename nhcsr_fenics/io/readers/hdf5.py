@@ -9,12 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import points
-from .layout import Axis, Layout
+from .axis import Axis
+from .layout import Layout
 from .request import Request, check_size
 
 __all__ = ["is_hdf5", "opened", "read"]
 
-_NETCDF_FILL = 9.969209968386869e36
+_UNWRITTEN = {
+    **dict.fromkeys(("f4", "f8"), 9.969209968386869e36),
+    **{"i2": 1 - 2**15, "i4": 1 - 2**31, "u2": 2**16 - 1, "u4": 2**32 - 1},
+}
 """What NetCDF leaves where nothing was written, with no attribute to say so."""
 
 
@@ -53,8 +57,9 @@ def read(file: Any, request: Request) -> NDArray:
     request.layout = _layout(array)
     attributes = array.attrs
     marks = [attributes.get(name, ()) for name in ("_FillValue", "missing_value")]
-    if array.dtype.kind == "f" and array.dtype.itemsize >= 4:
-        marks.append(_NETCDF_FILL)
+    has_default = "_NCProperties" in file.attrs and "_FillValue" not in attributes
+    if has_default or array.dtype.kind == "f":
+        marks.append(_UNWRITTEN.get(array.dtype.str[1:], ()))
     scale = np.ravel(attributes.get("scale_factor", 1))[0]
     offset = np.ravel(attributes.get("add_offset", 0))[0]
     return request.unpack(request.part(array), float(scale), float(offset), np.hstack(marks))

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...pixel import Array
-from .layout import Axis, Layout
+from .axis import Axis
+from .layout import Layout
 from .request import CUT_OFF, Request, check_bytes
 
 __all__ = ["IN_HDF5", "other", "placed", "steady"]

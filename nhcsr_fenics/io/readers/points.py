@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...pixel import Array
-from .layout import Axis, Layout
+from .axis import Axis
+from .layout import Layout
 from .request import CUT_OFF, Request
 
 __all__ = ["axes", "direction", "look_like_a_grid", "placed"]

@@ -110,7 +110,7 @@ class Request:
         if self.upright:
             shown = tuple(stored[k] for k in self.layout.order)
         given = self.option("shape")
-        if given is not None and (1, *given)[-3:] not in (stored, shown):
+        if given is not None and tuple(given) not in (stored, shown, stored[1:]):
             raise ValueError(f"shape={tuple(given)} does not fit: its array has shape {shape}")
         chosen = self._chosen(shown, is_stack=len(shape) == 3)
         first = self.layout.axes[0]

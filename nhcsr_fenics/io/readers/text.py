@@ -100,8 +100,10 @@ class Sheet:
             self._count += sum(len(fields) for _, fields in rows)
             for k in set(range(max(lengths, default=0))) - numeric:
                 column = {fields[k] for _, fields in rows if k < len(fields)}
-                filled.update([k] * any(column))
-                numeric.update([k] * any(map(_NUMBER.fullmatch, column)))
+                if any(column):
+                    filled.add(k)
+                if any(map(_NUMBER.fullmatch, column)):
+                    numeric.add(k)
         self._indent = min(filled, default=0)
         self._numeric = {k - self._indent for k in numeric}
         self._lengths = {length - self._indent: line for length, line in lengths.items()}
@@ -113,8 +115,9 @@ class Sheet:
             if chosen is not None:
                 rows = [(number, [fields[k] for k in chosen]) for number, fields in rows]
             lines = {field: number for number, fields in reversed(rows) for field in fields}
-            for field in itertools.filterfalse(_NUMBER.fullmatch, reversed(lines)):
-                raise ValueError(f"line {lines[field]} holds {field!r}, which is not a number")
+            if slips := [field for field in lines if not _NUMBER.fullmatch(field)]:
+                slip = min(slips, key=lines.__getitem__)
+                raise ValueError(f"line {lines[slip]} holds {slip!r}, which is not a number")
             yield [field for _, fields in rows for field in fields], lines
 
     def _numbers(self, chosen: Sequence[int] | None) -> Array:

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import hdf5, meshes
-from .layout import Axis, Layout
+from .axis import Axis
+from .layout import Layout
 from .request import CUT_OFF, Request, check_bytes, check_size, library
 
 __all__ = ["read", "read_hdf"]

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import hdf5, meshes
-from .layout import Axis, Layout
+from .axis import Axis
+from .layout import Layout
 from .request import CUT_OFF, Request, check_bytes, check_size, named_file
 
 __all__ = ["read"]
@@ -25,9 +26,7 @@ def read(path: Path, request: Request) -> NDArray:
     fields: dict[str, list[tuple[ET.Element, ET.Element]]] = {}
     for grid in root.iter("Grid"):
         for field in grid.findall("Attribute"):
-            if field.get("Center") == "Cell" or _kind(_part(grid, root, "Topology")).endswith(
-                "mesh"
-            ):
+            if field.get("Center") == "Cell" or _is_structured(_part(grid, root, "Topology")):
                 fields.setdefault(field.get("Name", ""), []).append((grid, field))
     steps = fields[request.choose(fields)]
     grid, field = steps[0]
@@ -37,16 +36,15 @@ def read(path: Path, request: Request) -> NDArray:
         return meshes.other(path, request)
     with contextlib.ExitStack() as files:
         data = _Data(path.parent, files)
-        if _kind(topology).endswith("mesh"):
-            shape, request.layout = _structured(topology, geometry, field, data)
-            request.slices(shape, np.uint8)
-            values = data.lazy(field)[0]
-            if len(steps) == 1 and values.shape == shape:
-                return request.part(values)
-        values = meshes.steady([data.whole(each)[0] for _, each in steps])
-        if not _kind(topology).endswith("mesh"):
+        if not _is_structured(topology):
+            values = meshes.steady([data.whole(each)[0] for _, each in steps])
             cells = data.whole(topology)[0].astype(int, copy=False)
             return meshes.placed(_points(geometry, data), cells, values, request)
+        shape, request.layout = _structured(topology, geometry, field, data)
+        values = data.lazy(field)[0]
+        if len(steps) == 1 and values.shape == shape:
+            return request.part(values)
+        values = meshes.steady([data.whole(each)[0] for _, each in steps])
     if values.size != math.prod(shape):
         raise ValueError(f"its array of shape {values.shape} is not one number on each of {shape}")
     return request.part(values.reshape(shape))
@@ -85,9 +83,8 @@ class _Data:
             return self._files.enter_context(hdf5.opened(path))[inside]
         kind = item.get("NumberType", item.get("DataType", "Float")).lower()
         size = "1" if "char" in kind else item.get("Precision", "4")
-        dtype = np.dtype(
-            {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=") + _KINDS[kind] + size
-        )
+        order = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
+        dtype = np.dtype(order + _KINDS[kind] + size)
         path = named_file(text, "a DataItem", self._folder)
         start = int(item.get("Seek", 0))
         if path.stat().st_size < start + math.prod(shape) * dtype.itemsize:
@@ -108,12 +105,17 @@ def _kind(element: ET.Element) -> str:
     return element.get(f"{element.tag}Type", element.get("Type", "")).lower()
 
 
+def _is_structured(topology: ET.Element) -> bool:
+    return _kind(topology).endswith("mesh")
+
+
 def _points(geometry: ET.Element, data: _Data) -> NDArray:
     """Return `[point, coordinate]`."""
     arrays = data.whole(geometry)
     if len(arrays) > 1:
         return np.stack([array.ravel() for array in arrays], 1)
-    return arrays[0].reshape(-1, 2 if _kind(geometry) == "xy" else 3)
+    is_flat = _kind(geometry) == "xy" or arrays[0].shape[-1] == 2
+    return arrays[0].reshape(-1, 2 if is_flat else 3)
 
 
 def _structured(

@@ -46,7 +46,7 @@ def read(content: str, path: Path, request: Request) -> NDArray:
         active = found["ACTNUM"] != 0
     unapplied = _unapplied(deck, medium, active & (values != 0))
     if unset := np.count_nonzero(np.isnan(values) & active):
-        cause = f", or to {unapplied}, which are not applied" * bool(unapplied)
+        cause = f", or to {unapplied}, which are not applied" if unapplied else ""
         raise ValueError(f"{name} leaves {unset} cells to their defaults, which are unknown{cause}")
     request.layout = geometry.layout(given, found, stack, active)
     request.holds_A = name.startswith("PERM")
@@ -105,10 +105,8 @@ def _unapplied(deck: list[Keyword], medium: set[str], conducts: Mask) -> list[st
     for keyword in deck:
         changed = set(arrays.targets(keyword))
         found |= changed.intersection(_CONNECTIONS)
-        if keyword.name in BY_REGION and changed & medium:
+        if keyword.name in BY_REGION and changed & {*medium, *_FACTORS}:
             found.add(keyword.name)
-        if keyword.name in BY_REGION:
-            found |= changed.intersection(_FACTORS)
         if keyword.name == "PINCH" and not conducts.all():
             found.add(keyword.name)
     for name in (*_FACTORS, "PORO"):

@@ -8,7 +8,8 @@ import numpy as np
 
 from ....pixel import Array, Mask
 from .. import fortran
-from ..layout import Axis, Layout
+from ..axis import Axis
+from ..layout import Layout
 from ..request import CUT_OFF
 from .deck import Keyword
 
@@ -26,7 +27,6 @@ def layout(
         return Layout.of([Axis(2, falling=True), Axis(1, bent=True), Axis(0, bent=True)])
     if "COORD" in given and "ZCORN" in given:
         return _corner_point(given, shape, active)
-    _, ny, nx = shape
     widths = {}
     for k, name in enumerate(("DZ", "DY", "DX")):
         if f"{name}V" in given:
@@ -37,17 +37,22 @@ def layout(
     x, y = (Axis.of_cells(2 - k, widths[k], active) if k in widths else Axis(2 - k) for k in (2, 1))
     z = Axis(2, falling=True)
     if 0 in widths:
-        faces = np.concatenate([np.zeros((1, ny, nx)), np.cumsum(widths[0], axis=0)])
-        tops = faces[:-1]
-        if "TOPS" in arrays:
-            tops = np.where(np.isnan(arrays["TOPS"]), arrays["TOPS"][0] + tops, arrays["TOPS"])
-        elif "DEPTHZ" in given:
-            depths = _values(given["DEPTHZ"], (ny + 1, nx + 1))
-            tops = tops + np.maximum(depths[1:, 1:], depths[:-1, :-1])
-        z = Axis.of_layers(-tops, -tops - widths[0], active)
-        if not {"TOPS", "DEPTHZ"} & {*arrays, *given}:
-            z = replace(z, low=None)
+        z = _layers(widths[0], given, arrays.get("TOPS"), active)
     return Layout.of([z, y, x], customary=True)
+
+
+def _layers(thickness: Array, given: dict[str, Keyword], tops: Array | None, active: Mask) -> Axis:
+    """Describe z by DZ and TOPS. A cell with no top of its own lies below the one above."""
+    below_top = np.cumsum(thickness, axis=0) - thickness
+    if tops is not None:
+        tops = np.where(np.isnan(tops), tops[0] + below_top, tops)
+    elif "DEPTHZ" in given:
+        _, ny, nx = thickness.shape
+        depths = _values(given["DEPTHZ"], (ny + 1, nx + 1))
+        tops = below_top + (depths[1:, 1:] + depths[:-1, :-1]) / 2
+    else:
+        return replace(Axis.of_layers(-below_top, -below_top - thickness, active), low=None)
+    return Axis.of_layers(-tops, -tops - thickness, active)
 
 
 def _values(keyword: Keyword, shape: tuple[int, ...]) -> Array:

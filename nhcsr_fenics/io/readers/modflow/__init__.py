@@ -5,19 +5,18 @@ from pathlib import Path
 from numpy.typing import NDArray
 
 from .... import checks
-from ..layout import Axis, Layout
+from ..axis import Axis
+from ..layout import Layout
 from ..request import Request
-from .blocks import Block, has_controls, stacked
+from .blocks import Block, by_lines, fitted, has_controls
 from .model import Grid, Model
-from .packages import Package, is_version_6
+from .packages import Arrays, Package, is_version_6
 
 __all__ = ["SUFFIXES", "has_controls", "read", "read_bare"]
 
 SUFFIXES = (".lpf", ".nam", ".npf", ".upw")
 _CONDUCTIVITIES = ("hk", "hy", "k", "k22", "k33", "kh", "kv", "kx", "ky", "kz", "tran", "vk", "vka")
 _LAYERS = Layout.of([Axis(2, falling=True), Axis(1), Axis(0)], customary=True)
-
-Arrays = dict[str, list[Block]]
 
 
 def read(content: str, path: Path, request: Request) -> NDArray:
@@ -29,10 +28,7 @@ def read(content: str, path: Path, request: Request) -> NDArray:
         package = Package(content, path, model.folders, model.units)
     grid = model.grid()
     name, blocks, changes = _chosen(package, grid, request)
-    shape = None if grid is None else grid.shape
-    if shape is None and request.options["shape"] is not None:
-        shape = request.shape()
-    values = stacked(blocks, shape, grid is not None, str(path))
+    values = _without_grid(blocks, path, request) if grid is None else fitted(blocks, grid.shape)
     request.layout = _LAYERS if grid is None else grid.layout
     request.holds_A = name in _CONDUCTIVITIES
     if grid is not None:
@@ -49,9 +45,14 @@ def read(content: str, path: Path, request: Request) -> NDArray:
 
 def read_bare(content: str, path: Path, request: Request) -> NDArray:
     """Read an external array, which has no control line."""
-    shape = None if request.options["shape"] is None else request.shape()
     request.layout = _LAYERS
-    return request.part(stacked([Block(content)], shape, False, str(path))[:, ::-1])
+    return request.part(_without_grid([Block(content)], path, request)[:, ::-1])
+
+
+def _without_grid(blocks: list[Block], path: Path, request: Request) -> NDArray:
+    if request.options["shape"] is None:
+        return by_lines(blocks, path)
+    return fitted(blocks, request.shape(), is_known=False)
 
 
 def _chosen(
@@ -69,7 +70,7 @@ def _chosen(
         changes = [each.upper() for each in arrays if each.startswith("angle")]
         ratios = package.settings("options").keys() & {f"{name}overk"}
         return name, arrays[name], changes + [each.upper() for each in ratios]
-    beds = None if grid is None else grid.beds
+    beds = [] if grid is None else grid.beds
     arrays, changes = package.by_place(beds) or (package.by_remarks(), [])
     if not any(arrays.values()):
         raise ValueError("it holds no array")

@@ -12,17 +12,19 @@ from ....pixel import Array
 from .. import fortran, text
 from ..request import CUT_OFF, MAX_PIXELS, check_bytes, check_size, doubt_vector, named_file
 
-__all__ = ["Block", "has_controls", "split", "stacked"]
+__all__ = ["Block", "by_lines", "fitted", "has_controls", "split"]
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?"
 _GAP = r"[ \t,]"
 _OPENING = r"'?\((?:free|binary|[\dp,(]*[efgid][sn]?\d)"
 """The start of a format."""
+_POINTED = r"(?=.{0,9}\.)[-+.\de ]{1,10}"
+"""A field with a decimal point, which a row of flags never has."""
 _CONTROL = re.compile(
     rf"""^(?:
         # In columns: a unit, a factor and a format; or unit 0 and a constant.
         (?P<locat>[-\d ]{{9}}\d)(?=[-+.\de ]{{10}}[ ]*{_OPENING})
-      | (?P<zero>[ ]{{9}}0)(?=[-+.\de ]{{9}}[\d.](?:[ ]{{20}}|[ ]*$|[ ]+[#a-z]))
+      | (?P<zero>[ ]{{9}}0)(?=[-+.\de ]{{9}}[\d.][ ]{{20,}}-?\d|{_POINTED}(?:[ ]*$|[ ]+[#a-z]))
       | [ \t]*(?:
             constant{_GAP}+(?P<constant>{_NUMBER})(?![\w.])
           | (?-i:INTERNAL|internal)(?=(?:{_GAP}+{_NUMBER}){{0,2}}{_GAP}*(?:$|[#!]))
@@ -35,6 +37,9 @@ _CONTROL = re.compile(
     )(?P<rest>.*)""",
     re.IGNORECASE | re.MULTILINE | re.VERBOSE,
 )
+_FACTOR = re.compile(rf"(?:^|factor){_GAP}*({_NUMBER})", re.IGNORECASE)
+_BRACKETS = re.compile(r"\([^\s#]*\)")
+_ROW = re.compile(r"\s*[-+.\d]")
 _FORMAT = re.compile(
     r"\((?:\dP,?)?(\d*)\(?(?:\dP,?)?([EFGID])[SN]?(\d+)(?:\.(\d+))?\)+", re.IGNORECASE
 )
@@ -81,6 +86,8 @@ class Block:
                 f"an array is in the file of unit {self.unit}, which no name file gives: keep the "
                 "model's .nam beside it, or name the file with OPEN/CLOSE"
             )
+        if count is None and "*" in data and fortran.count(data) > MAX_PIXELS:
+            raise ValueError(f"an array is too large with its repeats: the limit is {MAX_PIXELS}")
         lines = [bare for line in data.splitlines() if (bare := line.partition("#")[0].rstrip())]
         values, lengths = _parsed(lines, self.form, count)
         return values * (self.factor or 1), lengths
@@ -91,62 +98,56 @@ class Block:
 
 
 def has_controls(content: str) -> bool:
-    """Tell MODFLOW's arrays from a matrix whose title, or a row, starts as a control line does."""
-    if not re.search("[(ltLT]", content):
-        return False
+    """Tell MODFLOW's arrays from a matrix whose title, or a row, starts as a constant does."""
     for control in _CONTROL.finditer(content):
-        is_constant = control["constant"] or control["zero"]
-        if not is_constant:
+        has_rows = _ROW.match(content, control.end())
+        if not control["zero"] and not (control["constant"] and has_rows):
             return True
-    last = _CONTROL.search(content)
-    return bool(last and last["constant"] and not re.match(r"\s*[-+.\d]", content[last.end() :]))
+    return False
 
 
 def split(content: str, folders: tuple[Path, ...]) -> tuple[str, list[Block]]:
     """Return the text before the first control line, and the blocks."""
     controls = list(_CONTROL.finditer(content))
     starts = [control.start() for control in controls] + [len(content)]
-    blocks = []
-    for control, end in zip(controls, starts[1:], strict=True):
-        rest = control["constant"] or control["rest"]
-        factor = re.match(rf"{_GAP}*({_NUMBER})", rest, re.IGNORECASE)
-        factor = factor or re.search(
-            rf"factor{_GAP}+({_NUMBER})", rest.split("#")[0], re.IGNORECASE
-        )
-        form = re.search(r"\([^\s#]*\)", rest.split("#")[0])
-        unit = control["unit"] or control["locat"]
-        block = Block(
-            data=content[control.end() : end],
-            factor=fortran.numbers(factor[1])[0] if factor else 1.0,
-            form=form[0] if form else "",
-            remark=re.sub(r"(?i)\([^\s#]*\)|\b(factor|iprn|free)\b", " ", control["rest"]),
-            is_constant=bool(control["constant"] or control["zero"] or (unit and not int(unit))),
-            unit=abs(int(unit)) if unit else None,
-            source=control["file"] and control["file"].strip("'\""),
-            folders=folders,
-        )
-        blocks.append(block)
+    blocks = [
+        _block(control, content[control.end() : end], folders)
+        for control, end in zip(controls, starts[1:], strict=True)
+    ]
     return content[: starts[0]], blocks
 
 
-def stacked(blocks: list[Block], shape: tuple[int, ...] | None, is_known: bool, name: str) -> Array:
+def fitted(blocks: list[Block], shape: tuple[int, ...], is_known: bool = True) -> Array:
     """Return `[layer, row, column]`, from a block for each layer or one for all.
 
-    Args:
-        shape: None leaves it to the lines, which is a guess.
-        is_known: The model itself gives the shape, so that what follows an array is other input.
+    `is_known` says that the model gives the shape, so that what follows an array is other input.
     """
-    if shape is None:
-        return _by_lines(blocks, name)
     stack = shape if len(shape) == 3 and len(blocks) == 1 else (len(blocks), *shape[-2:])
-    check_size(stack)
     if len(shape) == 3 and stack != shape:
         raise ValueError(f"{CUT_OFF}, or its {len(blocks)} layers do not fit the shape {shape}")
+    check_size(stack)
     values = np.empty(stack)
     for block, part in zip(blocks, [values] if len(blocks) == 1 else values, strict=True):
         count = part.size if is_known or block.is_constant else None
         part[...] = _shaped(block.rows(count)[0], part.shape)
     return values
+
+
+def _block(control: re.Match[str], data: str, folders: tuple[Path, ...]) -> Block:
+    items = control["constant"] or control["rest"].partition("#")[0]
+    factor = _FACTOR.search(items)
+    form = _BRACKETS.search(items)
+    unit = control["unit"] or control["locat"]
+    return Block(
+        data=data,
+        factor=fortran.numbers(factor[1])[0] if factor else 1.0,
+        form=form[0] if form else "",
+        remark=re.sub(r"(?i)\b(factor|iprn|free)\b", " ", _BRACKETS.sub(" ", control["rest"])),
+        is_constant=bool(control["constant"] or control["zero"] or (unit and not int(unit))),
+        unit=abs(int(unit)) if unit else None,
+        source=control["file"] and control["file"].strip("'\""),
+        folders=folders,
+    )
 
 
 def _shaped(values: Array, shape: tuple[int, ...]) -> Array:
@@ -156,7 +157,7 @@ def _shaped(values: Array, shape: tuple[int, ...]) -> Array:
     return values.reshape(shape)
 
 
-def _by_lines(blocks: list[Block], name: str) -> Array:
+def by_lines(blocks: list[Block], name: Path) -> Array:
     """Find the rows from the first array. A row of several lines ends in a short one."""
     first = next((block for block in blocks if not block.is_constant), None)
     values, lengths = first.rows() if first else (np.empty(0), [])

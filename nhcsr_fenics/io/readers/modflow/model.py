@@ -8,9 +8,10 @@ import numpy as np
 
 from ....pixel import Array, Mask
 from .. import fortran, text
-from ..layout import Axis, Layout
+from ..axis import Axis
+from ..layout import Layout
 from ..request import CUT_OFF, check_size, named_file
-from .blocks import Block, stacked
+from .blocks import Block, fitted
 from .packages import Package, is_version_6
 
 __all__ = ["Grid", "Model"]
@@ -30,7 +31,7 @@ class Grid:
     shape: tuple[int, ...]
     layout: Layout
     active: Mask
-    beds: list[float] | None = None
+    beds: list[float] = field(default_factory=list)
     changes: list[str] = field(default_factory=list)
 
 
@@ -49,36 +50,37 @@ class Model:
 
     @classmethod
     def load(cls, path: Path) -> "Model":
-        model = cls({}, {}, (path.parent, path.parent.parent))
+        model = cls({}, {}, (path.parent, path.resolve().parent.parent))
         for line in text.load(path).splitlines():
             words = [word.strip("'\"") for word in re.findall(r"""'.*?'|".*?"|\S+""", line)]
-            if len(words) > 2 and words[1].isdigit():
-                model.units[int(words[1])] = words.pop(2)
-                words[1] = model.units[int(words[1])]
-            if len(words) > 1:
-                if words[0].lower() == "gwf6" and "gwf6" in model.files:
-                    raise ValueError("it has several flow models: read the name file of one")
-                model.files.setdefault(words[0].lower(), words[1])
+            if len(words) < 2:
+                continue
+            kind = words[0].lower()
+            name = words[1]
+            if len(words) > 2 and name.isdigit():  # Before version 6, a unit stands between.
+                name = words[2]
+                model.units[int(words[1])] = name
+            if kind == "gwf6" and kind in model.files:
+                raise ValueError("it has several flow models: read the name file of one")
+            model.files.setdefault(kind, name)
         return model
 
     @classmethod
     def around(cls, path: Path) -> "Model":
         """Find the name file that lists a package, or else the packages that share its name."""
         folder = path.resolve().parent
-        for each in (folder, folder.parent):
-            for name in sorted(
-                each.glob("*.[nN][aA][mM]"), key=lambda name: name.stem != path.stem
-            ):
-                if path.name.lower() in text.load(name).lower():
-                    model = cls.load(name)
-                    if model.lists(path):
-                        return model
+        folders = (folder, folder.parent)
+        names = [name for each in folders for name in sorted(each.glob("*.[nN][aA][mM]"))]
+        for name in sorted(names, key=lambda name: name.stem != path.stem):
+            is_likely = name.is_file() and path.name.lower() in text.load(name).lower()
+            if is_likely and (model := cls.load(name)).lists(path):
+                return model
         kinds = {"dis": ".dis", "bas6": ".bas"}
         alike = {
             each.suffix.lower(): each.name for each in folder.iterdir() if each.stem == path.stem
         }
         files = {kind: alike[suffix] for kind, suffix in kinds.items() if suffix in alike}
-        return cls(files, {}, (folder, folder.parent))
+        return cls(files, {}, folders)
 
     def lists(self, path: Path) -> bool:
         names = [name.replace("\\", "/") for kind, name in self.files.items() if kind in _FLOW]
@@ -115,7 +117,8 @@ class Model:
             grid = _version_6(package)
         else:
             grid = _classic(package, self.package("bas6"))
-        grid.changes += ["HFB"] * ("hfb6" in self.files)
+        if "hfb6" in self.files:
+            grid.changes.append("HFB")
         return grid
 
 
@@ -126,15 +129,16 @@ def _version_6(package: Package) -> Grid:
     arrays, _ = package.grid_data()
     domain = np.ones(shape)
     if "idomain" in arrays:
-        domain = stacked(arrays["idomain"], shape, True, "")
+        domain = fitted(arrays["idomain"], shape)
     options = package.settings("options")
     x, y, angle = (
         fortran.numbers(options.get(name, "0"))[0] for name in ("xorigin", "yorigin", "angrot")
     )
-    bottoms = stacked(arrays["botm"], shape, True, "")
+    bottoms = fitted(arrays["botm"], shape)
     lines = [arrays[name][0] for name in ("delr", "delc", "top")]
     layout = _layout(lines, bottoms, domain > 0, (x, y), angle)
-    return Grid(shape, layout, domain > 0, changes=["IDOMAIN of -1"] * bool((domain < 0).any()))
+    changes = ["IDOMAIN of -1"] if (domain < 0).any() else []
+    return Grid(shape, layout, domain > 0, changes=changes)
 
 
 def _classic(package: Package, basic: Package | None) -> Grid:
@@ -148,8 +152,8 @@ def _classic(package: Package, basic: Package | None) -> Grid:
         raise ValueError(f"{CUT_OFF}: '{package.path.name}' lacks some of its layers' bottoms")
     active = np.ones(shape, bool)
     if basic is not None:
-        active = stacked(basic.blocks()[1][:layers], shape, True, "") != 0
-    bottoms = stacked(blocks[3 : 3 + layers], shape, True, "")
+        active = fitted(basic.blocks()[1][:layers], shape) != 0
+    bottoms = fitted(blocks[3 : 3 + layers], shape)
     layout = _layout(blocks[:3], bottoms, active, (0.0, 0.0), 0.0)
     if any(beds):  # They lie between the layers, and have no cells.
         layout = replace(layout, axes=(Axis(2, falling=True, bent=True), *layout.axes[1:]))
@@ -162,15 +166,15 @@ def _layout(
     """Describe the array with its rows flipped, from DELR, DELC, TOP and a turn about `corner`."""
     _, rows, columns = bottoms.shape
     along_rows, along_columns, top = lines
-    quarters = round(angle / 90)
-    is_oblique = abs(angle - 90 * quarters) > 0.05
+    is_oblique = abs(angle - 90 * round(angle / 90)) > 0.05
+    quarters = 0 if is_oblique else round(angle / 90) % 4
+    along_x = along_rows.values((columns,))
+    along_y = along_columns.values((rows,))[::-1]
     axes = []
-    for k, widths in enumerate(
-        [along_rows.values((columns,)), along_columns.values((rows,))[::-1]]
-    ):
+    for k, widths in enumerate([along_x, along_y]):
         # Quarter turns lead from x to y, to -x and to -y.
-        is_back, along = divmod((k + quarters * (not is_oblique)) % 4, 2)
+        is_back, along = divmod((k + quarters) % 4, 2)
         axes.append(Axis.of_widths(along, -widths if is_back else widths, corner[along]))
     tops = np.concatenate([top.values((1, rows, columns)), bottoms[:-1]])
     z = Axis.of_layers(tops, bottoms, active)
-    return Layout((z, *axes[::-1]), is_oblique, customary=is_oblique or not quarters % 4)
+    return Layout((z, *axes[::-1]), is_oblique, customary=not quarters)

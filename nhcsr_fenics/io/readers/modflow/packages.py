@@ -1,25 +1,29 @@
 """The named arrays of one MODFLOW file."""
 
-import itertools
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from ....pixel import Array
 from .. import fortran, text
 from ..request import CUT_OFF, named_file
 from .blocks import Block, split
 
-__all__ = ["Package", "is_version_6"]
+__all__ = ["Arrays", "Package", "is_version_6"]
+
+Arrays = dict[str, list[Block]]
 
 _NAMES = {
     *("hk", "hani", "vka", "vk", "vani", "vkcb", "ss", "sy", "wetdry", "tran", "hy", "vcont"),
     *("k", "k22", "k33", "kh", "kv", "kx", "ky", "kz", "sf1", "sf2"),
-    *("delr", "delc", "top", "botm", "ibound", "strt", "prsity", "porosity"),
+    *("delr", "delc", "botm", "ibound", "strt", "prsity", "porosity"),
 }
 _SECTION = re.compile(r"^[ \t]*begin[ \t]+(\w+).*", re.IGNORECASE | re.MULTILINE)
 _END = re.compile(r"^[ \t]*end\b", re.IGNORECASE | re.MULTILINE)
 _NAME = re.compile(
-    r"^[ \t]*([a-z]\w*)([ \t]+layered)?[ \t]*(?:[#!].*)?$", re.IGNORECASE | re.MULTILINE
+    r"^[ \t]*(?!internal\b)([a-z]\w*)([ \t]+layered)?[ \t]*(?:[#!].*)?$",
+    re.IGNORECASE | re.MULTILINE,
 )
 _COMMENT = re.compile(r"^[ \t]*(?:#|!|//).*", re.MULTILINE)
 
@@ -77,30 +81,25 @@ class Package:
                 blocks[k] = replace(block, source=name)
         return head, blocks
 
-    def grid_data(self) -> tuple[dict[str, list[Block]], set[str]]:
+    def grid_data(self) -> tuple[Arrays, set[str]]:
         """Return MODFLOW 6's arrays, and which of them are layered."""
-        parts = _NAME.split(
-            re.sub(r"(?im)^([ \t]*internal)[ \t]*(?=$|[#!])", r"\1 1", self.section("griddata"))
-        )
+        parts = _NAME.split(self.section("griddata"))
         names = [name.lower() for name in parts[1::3]]
         arrays = {name: self.blocks(data)[1] for name, data in zip(names, parts[3::3], strict=True)}
         return arrays, {name for name, mark in zip(names, parts[2::3], strict=True) if mark}
 
-    def by_remarks(self) -> dict[str, list[Block]]:
+    def by_remarks(self) -> Arrays:
         """Sort the arrays by what their control lines call them. One name, "", if nothing does."""
         blocks = self.blocks()[1]
         names = [_called(block.remark) for block in blocks]
-        alternate = 1 < len(set(names)) < len(names) and all(
-            first != second for first, second in itertools.pairwise(names)
-        )
-        if not alternate and not _NAMES.intersection(names):
-            return {"": blocks}
-        arrays: dict[str, list[Block]] = {}
-        for name, block in zip(names, blocks, strict=True):
-            arrays.setdefault(name or "unnamed", []).append(block)
-        return arrays
+        period = len(set(names))
+        take_turns = 1 < period < len(names) and names == names[:period] * (len(names) // period)
+        called = set(names) - {""}
+        if take_turns or (len(called) > 1 and called & _NAMES):
+            return _grouped([name or "unnamed" for name in names], blocks)
+        return {"".join(called & _NAMES): blocks}
 
-    def by_place(self, beds: list[float] | None) -> tuple[dict[str, list[Block]], list[str]] | None:
+    def by_place(self, beds: list[float]) -> tuple[Arrays, list[str]] | None:
         """Sort the arrays of LPF or UPW by their order, and name the flags that change the medium.
 
         Returns None if the file does not start as these do.
@@ -108,39 +107,50 @@ class Package:
         head, blocks = self.blocks()
         first, _, rest = head.strip().partition("\n")
         try:
+            _, _, parameters = fortran.numbers(" ".join(first.split()[:3]))
             flags = fortran.numbers(re.sub(r"[#!].*|(?<!\S)[A-Za-z].*", "", rest))
-            parameters = int(first.split()[2])
-        except (ValueError, IndexError):
+        except ValueError:
             return None
-        if parameters:
-            raise ValueError("its arrays are given by parameters, which are not supported")
+        # Each layer has five flags, and three numbers follow if any layer can be wetted.
         layers, surplus = divmod(len(flags), 5)
+        if layers and parameters:
+            raise ValueError("its arrays are given by parameters: write them out as plain arrays")
         if not layers or surplus not in (0, 3):
             return None
-        kind, _, anisotropy, is_ratio, wets = flags[: 5 * layers].reshape(5, layers)
-        changes = ["CHANI"] * bool((anisotropy != 1).any()) + ["LAYVKA"] * bool(is_ratio.any())
+        flags = flags[: 5 * layers].reshape(5, layers)
+        differs = {"CHANI": flags[2] != 1, "LAYVKA": flags[3] != 0}
+        changes = [name for name, by_layer in differs.items() if by_layer.any()]
+        if [_called(block.remark) for block in blocks].count("hk") == layers < len(blocks):
+            named = self.by_remarks()
+            if len(named.get("vka", ())) == layers:
+                return named, changes
         for is_transient in (False, True):
-            names = []
-            for k in range(layers):
-                present = {
-                    "hk": True,
-                    "hani": anisotropy[k] <= 0,
-                    "vka": True,
-                    "ss": is_transient,
-                    "sy": is_transient and kind[k],
-                    "vkcb": beds and k < len(beds) and beds[k],
-                    "wetdry": wets[k] and kind[k],
-                }
-                names += [name for name, is_there in present.items() if is_there]
-            remarks = [_called(block.remark) for block in blocks]
-            if len(names) == len(blocks) and ("hk" not in remarks or remarks.count("hk") == layers):
-                arrays: dict[str, list[Block]] = {}
-                for name, block in zip(names, blocks, strict=True):
-                    arrays.setdefault(name, []).append(block)
-                return arrays, changes
-        if sum(_called(block.remark) == "hk" for block in blocks) == layers:
-            return self.by_remarks(), changes
+            names = list(_in_order(flags, beds, is_transient))
+            if len(names) == len(blocks):
+                return _grouped(names, blocks), changes
         raise ValueError(f"{CUT_OFF}, or its {len(blocks)} arrays do not fit its {layers} layers")
+
+
+def _in_order(flags: Array, beds: list[float], is_transient: bool) -> Iterator[str]:
+    """Yield the names of the arrays that LPF's `[flag, layer]` call for."""
+    for k, (is_convertible, _, anisotropy, _, wets) in enumerate(flags.T):
+        present = {
+            "hk": True,
+            "hani": anisotropy <= 0,
+            "vka": True,
+            "ss": is_transient,
+            "sy": is_transient and is_convertible,
+            "vkcb": any(beds[k : k + 1]),
+            "wetdry": wets and is_convertible,
+        }
+        yield from (name for name, is_there in present.items() if is_there)
+
+
+def _grouped(names: list[str], blocks: list[Block]) -> Arrays:
+    arrays: Arrays = {}
+    for name, block in zip(names, blocks, strict=True):
+        arrays.setdefault(name, []).append(block)
+    return arrays
 
 
 def _called(remark: str) -> str:
