@@ -144,6 +144,18 @@ def test_graded_and_falling_coordinates(tmp_path, suffix):
         nh.read_coefficient(path, volume=True)
 
 
+def test_a_mesh_whose_field_changes_in_time_is_refused(tmp_path):
+    (merge := vtk("vtkFiltersCore").vtkAppendFilter()).SetInputData(rectilinear(FACES))
+    merge.Update()
+    write_vtk(path := tmp_path / "a.vtkhdf", merge.GetOutput(), V)
+    with h5py.File(path, "a") as file:
+        del file["VTKHDF/CellData/k"]
+        file["VTKHDF/CellData/k"] = np.append(V, 2 * V)
+        file["VTKHDF/Steps/CellDataOffsets/k"] = [0, V.size]
+    with pytest.raises(ValueError, match="2 time steps"):
+        nh.read_scan(path, volume=True)
+
+
 def test_a_section_and_rounded_coordinates(tmp_path):
     thirds = np.float32(500 + np.arange(6) / 3)
     write_vtk(path := tmp_path / "a.vtr", rectilinear([thirds, [7], FACES[2]]), V[:, 0].copy())
@@ -353,6 +365,14 @@ def test_matlabs_pages_and_vectors(tmp_path):
     np.testing.assert_array_equal(nh.read_coefficient(path, shape=V.shape, volume=True), V)
     with pytest.warns(UserWarning, match="shape="):
         nh.read_coefficient(path)
+
+
+def test_a_column_takes_the_shape_that_is_given(tmp_path):
+    np.save(tmp_path / "a.npy", V.reshape(-1, 1))
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["k"] = V.ravel()
+    for path in tmp_path.iterdir():
+        np.testing.assert_array_equal(nh.read_coefficient(path, shape=V.shape, index=1), V[1])
 
 
 def test_an_esri_grids_place_and_default_nodata(tmp_path):

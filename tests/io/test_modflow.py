@@ -112,9 +112,11 @@ def fields(values, form):
         "Internal 1 (free) 0\n" + lines(np.char.add("1*", K[0].astype(str))),
         f"{11:10}1.0000E-02(5I5){-1:25} HK\n" + fields(V[0], "5d"),
         "11 0.01 (3I5) -1\n" + fields([part for row in V[0] for part in (row[:3], row[3:])], "5d"),
+        "INTERNAL 0.01 layer one\n" + lines(V[0]),
+        f"{11:10}{0.01:10}(1X,5I6)\n" + lines(V[0]),
         "OPEN/CLOSE 'sub folder\\k.ref' 0.01 (FREE) -1\n",
     ],
-    ids=["touching", "loose", "repeats", "columns", "wrapped", "elsewhere"],
+    ids=["touching", "loose", "repeats", "columns", "wrapped", "remark", "skips", "elsewhere"],
 )
 def test_one_array(tmp_path, text):
     (tmp_path / "sub folder").mkdir()

@@ -69,8 +69,8 @@ def _npy(file: IO[bytes], size: int, request: Request) -> NDArray:
     shape, fortran, dtype = header(file)
     if dtype.hasobject:
         raise ValueError("it holds pickled objects, which are never loaded")
-    if len(shape) == 1:
-        shape = request.shape(shape[0])
+    if request.is_vector(shape):
+        shape = request.shape(math.prod(shape))
         fortran = False
     if not fortran:
         return from_stream(file, shape, dtype, size - file.tell(), request)
@@ -95,7 +95,7 @@ def matlab(path: Path, request: Request) -> NDArray:
         name = _variable(found, request)
         check_size(found[name][0])
         values = scipy.io.loadmat(path, variable_names=[name])[name]
-        return request.part(_arranged(values, path, request))
+        return _shown(values, path, request)
     with hdf5.opened(path) as file:
         found = {
             name: (values.shape, np.bytes_(values.attrs.get("MATLAB_class", "double")).decode())
@@ -107,7 +107,7 @@ def matlab(path: Path, request: Request) -> NDArray:
             chosen = request.slices(values.shape[::-1], values.dtype)
             return values[..., chosen.start : chosen.stop].T
         check_size(values.shape, values.dtype)
-        return request.part(_arranged(values[()].T, path, request))
+        return _shown(values[()].T, path, request)
 
 
 def _variable(found: dict[str, tuple[tuple[int, ...], str]], request: Request) -> str:
@@ -125,12 +125,10 @@ def _variable(found: dict[str, tuple[tuple[int, ...], str]], request: Request) -
     return request.choose(images or lists or numbers)
 
 
-def _arranged(values: NDArray, path: Path, request: Request) -> NDArray:
-    """Give a vector its shape, or note that a volume's pages are z."""
+def _shown(values: NDArray, path: Path, request: Request) -> NDArray:
+    """Take the slices of an array as MATLAB indexes it, whose pages are z."""
     if values.ndim == 3:
         request.layout = Layout.of([Axis(1), Axis(0), Axis(2)], customary=True)
-    elif min(values.shape) == 1 and request.options["shape"] is not None:
-        return values.reshape(request.shape(values.size))
-    else:
+    elif request.options["shape"] is None:
         doubt_vector(values.shape, path)
-    return values
+    return request.part(values)

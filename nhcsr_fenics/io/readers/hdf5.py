@@ -51,10 +51,12 @@ def read(file: Any, request: Request) -> NDArray:
             raise ValueError(f"its link '{key}' leads to an array or a file that is missing")
         names.append(key)
     bounds = {_text(file[name].attrs.get("bounds", "")) for name in names}
-    images = [name for name in names if getattr(file[name], "ndim", 0) >= 2 and name not in bounds]
-    array = file[request.choose(images)]
-    check_size(array.shape, array.dtype, whole=False)
-    request.layout = _layout(array)
+    arrays = [name for name in names if getattr(file[name], "ndim", 0) and name not in bounds]
+    images = [name for name in arrays if file[name].ndim > 1 or name == key]
+    array = file[request.choose(images or arrays)]
+    if not request.is_vector(array.shape):
+        check_size(array.shape, array.dtype, whole=False)
+        request.layout = _layout(array)
     attributes = array.attrs
     marks = [attributes.get(name, ()) for name in ("_FillValue", "missing_value")]
     has_default = "_NCProperties" in file.attrs and "_FillValue" not in attributes

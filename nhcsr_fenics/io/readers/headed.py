@@ -104,7 +104,7 @@ def nrrd(path: Path, request: Request) -> NDArray:
     try:
         values, _ = module.read(str(path), index_order="C")
     except (module.NRRDError, ValueError) as error:
-        raise ValueError(f"{CUT_OFF} or damaged ({error})") from error
+        raise ValueError(f"{CUT_OFF}, or its bytes do not fit its header ({error})") from error
     return request.part(values)
 
 

@@ -153,9 +153,8 @@ class Layout:
         axes = self.axes[-len(shape) :]
         known = [axis for axis in axes[::-1] if axis.widths is not None]
         widths = [np.asarray(axis.widths) for axis in known]
-        if any(axis.bent for axis in axes) or any(
-            np.ptp(each) > UNEVEN * each.mean() for each in widths
-        ):
+        is_graded = any(np.ptp(each) > UNEVEN * each.mean() for each in widths)
+        if is_graded or any(axis.bent for axis in axes):
             raise ValueError(
                 "its cells do not make a regular grid, which an array needs: use `read_scan`, "
                 "which keeps graded axes and takes pixel_size= for other grids"

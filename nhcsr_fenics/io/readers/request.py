@@ -137,9 +137,18 @@ class Request:
             )
         return range(index % count, index % count + 1)
 
-    def part(self, array: Any, whole: bool = False) -> NDArray:
+    def is_vector(self, shape: tuple[int, ...]) -> bool:
+        """Tell whether an array is a mere list of values, which `shape=` arranges."""
+        is_line = len(shape) == 2 and 1 in shape and self.options["shape"] is not None
+        return len(shape) == 1 or is_line
+
+    def part(self, array: Any) -> NDArray:
         """Take the slices that are asked for of anything like an array, as `[z, y, x]`."""
-        chosen = self.slices(tuple(array.shape), array.dtype, whole)
+        if self.is_vector(array.shape):
+            shape = self.shape(math.prod(array.shape))
+            check_size(shape, array.dtype)
+            array = np.reshape(array, shape)
+        chosen = self.slices(tuple(array.shape), array.dtype)
         if len(array.shape) == 2:
             return np.asarray(array[...])[None]
         taken = np.asarray(array[chosen.start : chosen.stop])

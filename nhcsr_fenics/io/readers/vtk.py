@@ -43,7 +43,11 @@ def read_hdf(path: Path, request: Request) -> NDArray:
         root = file["VTKHDF"]
         if np.bytes_(root.attrs["Type"]) == b"ImageData":
             return _hdf_image(root, request)
-    check_bytes(path)
+        check_bytes(path)
+        if "Steps/CellDataOffsets" in root:  # VTK would read the first step without a word.
+            name = request.choose(root["CellData"])
+            starts = np.unique(root["Steps/CellDataOffsets"].get(name, [0]))
+            meshes.steady(np.split(root["CellData"][name][()], starts[1:]))
     return _from_grid(_grid(path), request)
 
 

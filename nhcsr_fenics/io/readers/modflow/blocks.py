@@ -16,23 +16,24 @@ __all__ = ["Block", "by_lines", "fitted", "has_controls", "split"]
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?"
 _GAP = r"[ \t,]"
-_OPENING = r"'?\((?:free|binary|[\dp,(]*[efgid][sn]?\d)"
+_OPENING = r"'?\((?:free|binary|[\dpx,( ]*[efgid][sn]?\d)"
 """The start of a format."""
 _POINTED = r"(?=.{0,9}\.)[-+.\de ]{1,10}"
 """A field with a decimal point, which a row of flags never has."""
 _CONTROL = re.compile(
     rf"""^(?:
         # In columns: a unit, a factor and a format; or unit 0 and a constant.
-        (?P<locat>[-\d ]{{9}}\d)(?=[-+.\de ]{{10}}[ ]*{_OPENING})
+        (?P<locat>[-\d ]{{9}}\d)(?=[-+.\de ]{{10}}[ ]*\()
       | (?P<zero>[ ]{{9}}0)(?=[-+.\de ]{{9}}[\d.][ ]{{20,}}-?\d|{_POINTED}(?:[ ]*$|[ ]+[#a-z]))
       | [ \t]*(?:
             constant{_GAP}+(?P<constant>{_NUMBER})(?![\w.])
-          | (?-i:INTERNAL|internal)(?=(?:{_GAP}+{_NUMBER}){{0,2}}{_GAP}*(?:$|[#!]))
+          # A title may start with these words, but hardly in one letter case and before a number.
+          | (?-i:INTERNAL|internal)(?={_GAP}+{_NUMBER}(?![\w.])|{_GAP}*(?:$|[#!]))
           | internal(?={_GAP}+(?:{_NUMBER}{_GAP}*)?(?:{_OPENING}|free\b))
-          | internal(?={_GAP}+(?:factor|iprn){_GAP}+{_NUMBER})
+          | internal(?={_GAP}+(?:(?:factor|iprn){_GAP}+{_NUMBER}|\d*\.[-+.\de \t]*$))
           | open/close{_GAP}+(?P<file>'[^'\n]*'|"[^"\n]*"|[^\s,]+)
-            (?={_GAP}*$|{_GAP}+(?:[-+.\d#!'(]|factor|iprn))
-          | (?:external{_GAP}+)?(?P<unit>-?\d+)(?={_GAP}+{_NUMBER}{_GAP}*{_OPENING})
+          | (?=external{_GAP}|-?\d+{_GAP}+{_NUMBER}{_GAP}*{_OPENING})
+            (?:external{_GAP}+)?(?P<unit>-?\d+)(?={_GAP}+{_NUMBER})
         )
     )(?P<rest>.*)""",
     re.IGNORECASE | re.MULTILINE | re.VERBOSE,
