@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from .derived import flux as flux
     from .io.plots import plot as plot
     from .io.read import read_coefficient as read_coefficient
+    from .io.read import read_scan as read_scan
     from .io.xdmf import TimeSeries as TimeSeries
     from .io.xdmf import write_xdmf as write_xdmf
+    from .scan import Scan as Scan
 
 __version__ = "0.1.0"
 
@@ -28,6 +30,7 @@ compat.find_mpi()
 # Names load on first use: reading a file needs no DOLFINx.
 _MODULES = {
     "Corrector": ".corrector",
+    "Scan": ".scan",
     "TimeSeries": ".io.xdmf",
     "cell_means": ".derived",
     "coefficient": ".adapter.coefficient",
@@ -36,6 +39,7 @@ _MODULES = {
     "flux": ".derived",
     "plot": ".io.plots",
     "read_coefficient": ".io.read",
+    "read_scan": ".io.read",
     "solve_coarse": ".adapter.coarse_solve",
     "tortuosity": ".conductivity",
     "write_xdmf": ".io.xdmf",
@@ -46,7 +50,7 @@ __all__ = sorted(_MODULES)
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if name != "read_coefficient":
+    if _MODULES[name] not in (".io.read", ".scan"):
         importlib.import_module(".adapter", __name__)  # Says how to get DOLFINx if it is missing.
     globals()[name] = getattr(importlib.import_module(_MODULES[name], __name__), name)
     return globals()[name]

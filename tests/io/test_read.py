@@ -1,6 +1,7 @@
 """Files as users save them. `GREY` is `[y, x]`, so a picture stores it upside down."""
 
 import struct
+import tracemalloc
 import zlib
 
 import h5py
@@ -159,6 +160,19 @@ def test_doubtful_text(tmp_path, text, words):
         nh.read_coefficient(path)
 
 
+def test_a_large_table_takes_a_few_times_its_size(tmp_path):
+    values = np.random.default_rng(0).uniform(1, 2, (100, 120))
+    y, x = np.indices(values.shape).reshape(2, -1)
+    table = np.column_stack([x, y, values.ravel()])
+    np.savetxt(path := tmp_path / "a.csv", table, delimiter=",", header="x,y,k")
+    tracemalloc.start()
+    found = nh.read_coefficient(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(found, values)
+    assert peak < 4 * path.stat().st_size
+
+
 def test_the_decimal_mark_settles_a_doubt(tmp_path):
     (path := tmp_path / "a.csv").write_text("1;1.234\n2;3")
     assert [nh.read_coefficient(path, decimal=mark)[0, 1] for mark in ".,"] == [1.234, 1234]
@@ -172,7 +186,11 @@ def test_cell_data_in_any_order(tmp_path, suffix):
     cells = (4 * j + i)[:2, :3].reshape(-1, 1) + np.array([0, 1, 5, 4])
     grid = meshio.Mesh(points, [("quad", cells[order])], cell_data={"k": [VALUES.ravel()[order]]})
     grid.write(path := tmp_path / f"a{suffix}")
-    np.testing.assert_array_equal(nh.read_coefficient(path), VALUES)
+    with pytest.warns(UserWarning, match="2 x 1.*read_scan"):
+        np.testing.assert_array_equal(nh.read_coefficient(path), VALUES)
+    scan = nh.read_scan(path)
+    np.testing.assert_array_equal(scan, VALUES)
+    assert (scan.pixel_size, scan.origin) == ((2, 1), (5, -1))
     points[5, 0] += 0.5
     grid.write(path)
     with pytest.raises(ValueError, match="regular grid"):
