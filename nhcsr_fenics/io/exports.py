@@ -9,7 +9,7 @@ from xml.sax.saxutils import escape, unescape
 
 from .files import is_replaceable
 
-__all__ = ["SUFFIXES", "bridge", "free_name", "owned_by", "remove"]
+__all__ = ["SUFFIXES", "bridge", "free_name", "orphans", "owned_by", "remove"]
 
 SUFFIXES = (".xdmf", ".xmf")
 
@@ -32,6 +32,11 @@ def owned_by(path: Path) -> set[Path]:
     step = re.compile(re.escape(_stem(path)) + r"\.\d{5,}(_\d+)?\.h5")
     steps = {each for each in _beside(path) if step.fullmatch(each.name)}
     return set(filter(is_replaceable, (_named_in(path) | steps) - _claimed_beside(path)))
+
+
+def orphans(path: Path) -> set[Path]:
+    """List the steps that a run wrote, but that it did not live to enter in the series."""
+    return owned_by(path) - _named_in(path)
 
 
 def bridge(path: Path, xml: Path, heavy: dict[Path, Path]) -> set[Path]:

@@ -1,8 +1,7 @@
 """Functions as plain arrays on a rank's own nodes and cells."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 import basix
 import dolfinx
@@ -14,9 +13,18 @@ from ..adapter.cells import basis_at, locate
 from ..adapter.coefficient import project
 from ..adapter.requirements import check_dimension, check_mesh, owned_values
 from ..adapter.spaces import new_function, space_on, up_to_date
-from ..grid.parallel import agree, shared_image, together
+from ..grid.parallel import agree, own_comm, shared_image, together
+from ..image import Image
 
-__all__ = ["Attribute", "mesh_arrays", "mesh_of", "sample", "sample_fields"]
+__all__ = [
+    "Attribute",
+    "medium_on",
+    "mesh_arrays",
+    "mesh_of",
+    "sample",
+    "sample_fields",
+    "sample_medium",
+]
 
 
 class Attribute(NamedTuple):
@@ -42,34 +50,52 @@ def mesh_of(u: fem.Function) -> dolfinx.mesh.Mesh:
     return V.mesh
 
 
+def medium_on(mesh: dolfinx.mesh.Mesh, A: ArrayLike) -> Image:
+    """Turn the `A=` of an export or a picture into the image that spans a mesh. Collective."""
+    image = shared_image(own_comm(mesh.comm), A)
+    check_dimension(mesh, image.ndim)
+    return image
+
+
+def sample_medium(mesh: dolfinx.mesh.Mesh, A: ArrayLike | None) -> list[Attribute]:
+    """Average A over the cells, if there is an A. Collective."""
+    agree(own_comm(mesh.comm), A=A is None)
+    if A is None:
+        return []
+    cells = locate(mesh)
+    means = project(cells, medium_on(mesh, A), 0)
+    return [Attribute("A", "Cell", means[: cells.owned, 0])]
+
+
 def sample_fields(
-    comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, functions: list[fem.Function], A: ArrayLike | None
+    mesh: dolfinx.mesh.Mesh, functions: list[fem.Function], reserved: Iterable[str], banned: str
 ) -> list[Attribute]:
-    """Sample the Functions and then A, under names that differ. Collective."""
+    """Sample the Functions, under names that differ. Collective.
+
+    Args:
+        reserved: Names that other fields have.
+        banned: Characters that a name cannot hold.
+    """
+    comm = own_comm(mesh.comm)
     with together(comm):
         for function in functions:
             if mesh_of(function)._cpp_object is not mesh._cpp_object:
                 raise ValueError(
                     f"'{function.name}' is on another mesh: write each mesh to a file of its own"
                 )
-    agree(comm, **{"the number of fields": (len(functions), A is None)})
-    fields = [sample(function) for function in functions]
-    if A is not None:
-        cells = locate(mesh)
-        image = shared_image(comm, A)
-        check_dimension(mesh, image.ndim)
-        fields.append(Attribute("A", "Cell", project(cells, image, 0)[: cells.owned, 0]))
+    agree(comm, **{"the number of fields": len(functions)})
 
-    taken: set[str] = set()
-    order = np.roll(range(len(fields)), A is not None)  # A keeps its name.
-    for k in order:
-        base = name = "".join(c if c.isprintable() else "_" for c in fields[k].name) or "f"
+    taken = set(reserved)
+    fields = []
+    for field in map(sample, functions):
+        base = "".join(c if c.isprintable() and c not in banned else "_" for c in field.name) or "f"
+        name = base
         count = 1
         while name in taken:
             count += 1
             name = f"{base}_{count}"
         taken.add(name)
-        fields[k] = fields[k]._replace(name=name)
+        fields.append(field._replace(name=name))
     return fields
 
 

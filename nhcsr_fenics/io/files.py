@@ -4,21 +4,33 @@ import contextlib
 import os
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from ..grid.parallel import agree, together
 
-__all__ = ["is_replaceable", "staged", "write_hdf5"]
+__all__ = [
+    "check_ours",
+    "extending",
+    "is_replaceable",
+    "new_hdf5",
+    "reserve",
+    "staged",
+    "write_hdf5",
+    "write_in_turn",
+]
 
 FORMAT_VERSION = 1
 _FORMAT = "nhcsr-fenics export"
+_RECORDS = 2**18
+"""More bytes than HDF5 takes for its own records when a series grows by a step."""
 
 
 @contextlib.contextmanager
@@ -59,46 +71,85 @@ def is_replaceable(path: Path) -> bool:
         return not os.path.lexists(path)
 
 
-def write_hdf5(comm: MPI.Comm, path: Path, arrays: dict[str, NDArray]) -> list[tuple[int, ...]]:
-    """Write the ranks' rows of each array one after the other, and return the shapes. Collective.
+def check_ours(file: h5py.File) -> None:
+    """Refuse to add to a file that this package did not write, or whose format is newer."""
+    if file.attrs.get("format") != _FORMAT:
+        raise ValueError("nhcsr-fenics did not write it")
+    if (version := file.attrs["version"]) > FORMAT_VERSION:
+        raise ValueError(f"its format has version {version}, which needs a later nhcsr-fenics")
 
-    Rank 0 lays out contiguous data sets, and then the ranks write at their offsets. That
-    needs no parallel build of h5py.
+
+@contextlib.contextmanager
+def new_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Create a file that carries our format and its version."""
+    try:
+        with h5py.File(path, "w") as file:
+            file.attrs.update(format=_FORMAT, version=FORMAT_VERSION)
+            yield file
+    except RuntimeError as error:
+        raise OSError(f"cannot write to the folder '{path.parent}': {error}") from error
+
+
+@contextlib.contextmanager
+def extending(path: Path, size: int = 0) -> Iterator[h5py.File]:
+    """Open a file, to add up to `size` bytes of data.
+
+    The space is claimed first, as HDF5 leaves a file unreadable if the disk fills while it writes.
     """
-    parts = list(arrays.values())
-    counts = np.array(comm.allgather([len(values) for values in parts]))
-    shapes = [
-        (int(rows), *values.shape[1:]) for rows, values in zip(counts.sum(0), parts, strict=True)
-    ]
+    with path.open("r+b") as raw:
+        end = raw.seek(0, os.SEEK_END)
+        try:
+            raw.truncate(end + size + _RECORDS)
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(raw.fileno(), end, size + _RECORDS)
+        except OSError as error:
+            raw.truncate(end)
+            raise OSError(f"cannot write to '{path}': {error}") from error
+    # A viewer that has the file open holds a lock on it.
+    with h5py.File(path, "r+", locking=False) as file:
+        yield file
+
+
+def reserve(
+    file: h5py.File, name: str, shape: tuple[int, ...], dtype: DTypeLike, **options: Any
+) -> h5py.Dataset:
+    """Create a data set that has its place in the file, for `write_in_turn` to fill."""
+    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    return file.create_dataset(name, shape, dtype, dcpl=early, fill_time="never", **options)
+
+
+def write_hdf5(comm: MPI.Comm, path: Path, arrays: dict[str, NDArray]) -> list[tuple[int, ...]]:
+    """Write the ranks' rows of each array one after the other. Return the shapes. Collective."""
+    shapes = [(comm.allreduce(len(values)), *values.shape[1:]) for values in arrays.values()]
+    starts = []
     with together(comm):
-        starts = None if comm.rank else _lay_out(path, arrays, shapes)
-    starts = comm.bcast(starts)
+        if comm.rank == 0:
+            with new_hdf5(path) as file:
+                for (name, values), shape in zip(arrays.items(), shapes, strict=True):
+                    starts.append(reserve(file, name, shape, values.dtype).id.get_offset())
+    write_in_turn(comm, path, list(arrays.values()), starts)
+    return shapes
+
+
+def write_in_turn(
+    comm: MPI.Comm, path: Path, parts: Sequence[NDArray], starts: Sequence[int]
+) -> None:
+    """Write the ranks' parts of each array one after the other, from rank 0's offsets. Collective.
+
+    Plain writes into data sets that rank 0 has laid out need no parallel build of h5py.
+    """
+    sizes = np.array(comm.allgather([values.nbytes for values in parts]))
+    offsets = comm.bcast(starts) + sizes[: comm.rank].sum(0)
     # NFS keeps a file consistent only if each writer has closed it before the next opens it.
     if comm.rank:
         comm.recv(source=comm.rank - 1)
     with together(comm):
         try:
             with path.open("r+b") as raw:
-                for values, start, before in zip(
-                    parts, starts, counts[: comm.rank].sum(0), strict=True
-                ):
-                    if len(values):
-                        raw.seek(start + before * values[0].nbytes)
-                        raw.write(np.ascontiguousarray(values).data)
+                for values, offset in zip(parts, offsets, strict=True):
+                    raw.seek(offset)
+                    raw.write(values.ravel().data)
         finally:
             if comm.rank + 1 < comm.size:
                 comm.send(None, comm.rank + 1)
-    return shapes
-
-
-def _lay_out(path: Path, arrays: dict[str, NDArray], shapes: list[tuple[int, ...]]) -> list[int]:
-    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    try:
-        with h5py.File(path, "w") as file:
-            file.attrs.update(format=_FORMAT, version=FORMAT_VERSION)
-            for (name, values), shape in zip(arrays.items(), shapes, strict=True):
-                file.create_dataset(name, shape, values.dtype, dcpl=early.copy(), fill_time="never")
-            return [file[name].id.get_offset() for name in arrays]
-    except RuntimeError as error:
-        raise OSError(f"cannot write to the folder '{path.parent}': {error}") from error

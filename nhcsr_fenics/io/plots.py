@@ -1,5 +1,7 @@
 """Pictures of fields, under MPI and with no display."""
 
+import io
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,22 +13,42 @@ import numpy as np
 from dolfinx import fem
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.axis import Axis
+from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from ..adapter.cells import locate
-from ..adapter.requirements import check_dimension
-from ..grid.parallel import own_comm, shared_image, summed, together
-from ..image import Image
+from ..adapter.cells import bounds
+from ..grid.parallel import agree, own_comm, together
 from ..pixel import Array
-from .fields import mesh_of, sample
+from .fields import medium_on, mesh_of
 from .files import staged
+from .scales import Shown, medium_scale, shared_scales
+from .slices import Slice, function_slices, medium_slices
 
 __all__ = ["draw", "plot"]
 
-_RESOLUTION = 1024
-"""Finer meshes are averaged down to this many cells a side, so that no fine field is gathered."""
+_SOLID = "0.82"
+_MOST_OBLONG = 5
+"""A longer domain is stretched to this ratio of its sides."""
+
+
+class _Picture(Figure):
+    """A figure that a notebook shows. Plain ones appear only once pyplot has drawn something."""
+
+    def _repr_png_(self) -> bytes:
+        png = io.BytesIO()
+        self.savefig(png, format="png")
+        return png.getvalue()
+
+
+class _Column(NamedTuple):
+    title: str
+    slices: list[Slice]
+    colours: Colormap
+    scale: Normalize
 
 
 def plot(
@@ -39,10 +61,13 @@ def plot(
 ) -> Figure | None:
     """Draw Functions side by side, each with a colour bar, and vectors by their length. Collective.
 
+    Functions of one title or of like ranges share a colour scale. That of a vector is logarithmic
+    if its length spans decades. A result is grey where it has no solution.
+
     Args:
         u: A Lagrange Function on equal cells. Of a volume, the three middle slices are drawn.
         more_functions: Others, on any such meshes of the same ranks.
-        A: Drawn first, on a logarithmic scale unless it has zeros.
+        A: Drawn first. Its zeros are grey in all panels.
         path: Where to save the picture. Missing folders are made.
         titles: One for each Function. By default their names.
         banded: Repeat the colours eight times over the range, as the paper does.
@@ -51,20 +76,32 @@ def plot(
         The Matplotlib figure on rank 0, and None elsewhere.
     """
     functions = [u, *more_functions]
-    comm = own_comm(mesh_of(u).comm)
+    mesh = mesh_of(u)
+    comm = own_comm(mesh.comm)
     with together(comm):
-        if any(MPI.Comm.Compare(mesh_of(v).comm, comm) == MPI.UNEQUAL for v in functions):
-            raise ValueError("all Functions must live on the same ranks")
+        for v in functions:
+            if MPI.Comm.Compare(mesh_of(v).comm, comm) == MPI.UNEQUAL:
+                raise ValueError("all Functions must live on the same ranks")
+            if mesh_of(v).topology.dim != mesh.topology.dim:
+                raise ValueError("2D and 3D Functions need a picture each")
         titles = [v.name for v in functions] if titles is None else titles
         if len(titles) != len(functions):
             raise ValueError(f"{len(functions)} Functions need as many titles, not {len(titles)}")
-    panels = [_raster(comm, v) for v in functions]
-    medium = None if A is None else shared_image(comm, A)
-    dim = medium.ndim if medium else u.function_space.mesh.topology.dim
+    agree(comm, **{"the number of fields": (len(functions), A is None, path is None)})
+    medium = None if A is None else medium_on(mesh, A)
+    box = bounds(mesh)
+    sliced = [function_slices(v, medium) for v in functions]
+
+    figure = None
     with together(comm):
-        for v in functions:
-            check_dimension(v.function_space.mesh, dim)
-        figure = None if comm.rank else _figure(panels, titles, medium, banded)
+        if comm.rank == 0:
+            scales = shared_scales(list(map(_shown, functions, titles, sliced)))
+            colours = [_colours(banded)] * len(functions)
+            columns = list(map(_Column, titles, sliced, colours, scales))
+            if medium is not None:
+                slices = medium_slices(medium, box)
+                columns.insert(0, _Column("A", slices, colormaps["copper"], medium_scale(medium)))
+            figure = _figure(columns)
     if path is not None:
         with staged(comm, Path(path)) as (partial,), together(comm):
             if figure is not None:
@@ -72,67 +109,71 @@ def plot(
     return figure
 
 
-def _figure(
-    panels: list[list["_Slice"]], titles: Sequence[str], A: Image | None, banded: bool
-) -> Figure:
-    left, right, bottom, top = panels[0][0].extent
-    columns = len(panels) + (A is not None)
-    rows = len(panels[0])
-    tall = np.clip((top - bottom) / (right - left), 0.3, 2)
-    figure = Figure((3.6 * columns, (2.6 * tall + 0.7) * rows), dpi=130, layout="constrained")
-    for row, axes in enumerate(map(list, figure.subplots(rows, columns, squeeze=False))):
-        if A is not None:
-            _, extent, across, label = panels[0][row]
-            middle = ... if across is None else (*[slice(None)] * across, A.shape[across] // 2)
-            scale = LogNorm() if A.porosity == 1 else Normalize(0, A.largest)
-            image = axes[0].imshow(A[middle], "gray", scale, origin="lower", extent=extent)
-            figure.colorbar(image, ax=axes[0], shrink=0.9)
-            axes.pop(0).set_title("A" + label)
-        for ax, slices, title in zip(axes, panels, titles, strict=True):
-            values, extent, _, label = slices[row]
-            draw(ax, values, title + label, extent, banded)
-    return figure
-
-
 def draw(
     ax: Axes, values: Array, title: str, extent: tuple[float, float, float, float], banded: bool
 ) -> None:
-    """Draw `values[y, x]` with a colour bar."""
-    colours: Any = "viridis"
+    """Draw `values[y, x]` with a colour bar of its own."""
+    _panel(ax, Slice(np.ma.asarray(values), extent, "xy"), title, _colours(banded), Normalize())
+
+
+def _shown(u: fem.Function, title: str, slices: list[Slice]) -> Shown:
+    values = np.concatenate([each.values.compressed() for each in slices])
+    return Shown(title, bool(u.ufl_shape), values[np.isfinite(values)])
+
+
+def _colours(banded: bool) -> Colormap:
     if banded:
-        colours = ListedColormap(np.tile(colormaps["jet"](np.arange(256)), (8, 1)))
-    smooth: dict[str, Any] = {"interpolation": "antialiased", "interpolation_stage": "data"}
-    image = ax.imshow(values, colours, origin="lower", extent=extent, **smooth)
-    ax.figure.colorbar(image, ax=ax, shrink=0.9)
-    ax.set_title(title.replace("$", r"\$"))
+        return ListedColormap(np.tile(colormaps["jet"](np.arange(256)), (8, 1)))
+    return colormaps["viridis"]
 
 
-class _Slice(NamedTuple):
-    values: Array
-    extent: tuple[float, float, float, float]
-    across: int | None
-    """The array axis that a volume is cut across."""
-    label: str
+def _figure(columns: list[_Column]) -> Figure:
+    rows = columns[0].slices
+    heights = [2.5 * min(_height(each), 2) + 0.2 for each in rows]
+    size = 3.8 * len(columns), sum(heights) + 0.7 * len(rows)
+    figure = _Picture(size, dpi=130, layout="compressed")
+    grid = figure.subplots(len(rows), len(columns), squeeze=False, height_ratios=heights)
+    for row, axes in enumerate(grid):
+        for ax, column in zip(axes, columns, strict=True):
+            _panel(ax, column.slices[row], column.title, column.colours, column.scale)
+    if any(np.ma.is_masked(each.values) for column in columns for each in column.slices):
+        solid = Patch(color=_SOLID, label="solid, or a sealed pore")
+        figure.legend(handles=[solid], loc="outside lower center", frameon=False)
+    return figure
 
 
-def _raster(comm: MPI.Comm, u: fem.Function) -> list[_Slice]:
-    """Sample u at the cells' midpoints as an image, or as a volume's three middle slices."""
-    cells = locate(u.function_space.mesh)
-    values = sample(u, at_cells=True).values
-    if values.ndim > 1:
-        values = np.linalg.norm(values, axis=1)
-    low, high, counts = cells.box
-    bricks = cells.bricks[: cells.owned]
-    slices = []
-    for across in (None,) if len(counts) == 2 else range(3):
-        y, x = (axis for axis in range(len(counts)) if axis != across)
-        chosen = slice(None) if across is None else bricks[:, across] == counts[across] // 2
-        plane = np.take(counts, [y, x])
-        ny, nx = shown = np.minimum(plane, _RESOLUTION)
-        index = (bricks[chosen][:, [y, x]] * shown // plane) @ [nx, 1]
-        sums = [np.bincount(index, weights, ny * nx) for weights in (values[chosen], None)]
-        total, number = summed(comm, np.array(sums))
-        label = "" if across is None else f", middle {'zyx'[across]}"
-        extent = low[x], high[x], low[y], high[y]
-        slices.append(_Slice((total / number).reshape(ny, nx), extent, across, label))
-    return slices
+def _height(shown: Slice) -> float:
+    """Return a panel's height over its width."""
+    left, right, bottom, top = shown.extent
+    return float(np.clip((top - bottom) / (right - left), 1 / _MOST_OBLONG, _MOST_OBLONG))
+
+
+def _panel(ax: Axes, shown: Slice, title: str, colours: Colormap, scale: Normalize) -> None:
+    left, right, bottom, top = shown.extent
+    aspect = _height(shown) * (right - left) / (top - bottom)
+    smooth: dict[str, Any] = {"interpolation": "antialiased", "interpolation_stage": "rgba"}
+    image = ax.imshow(
+        shown.values, colours, scale, aspect=aspect, origin="lower", extent=shown.extent, **smooth
+    )
+    ax.set_facecolor(_SOLID)
+    is_clipped = isinstance(scale, LogNorm) and scale.clip
+    ax.figure.colorbar(image, ax=ax, extend="min" if is_clipped else "neither")
+
+    cut = shown.axes[2:]
+    title = title.replace("$", r"\$")
+    ax.set_title(f"{title}, middle {cut}" if cut else title)
+    _label(ax.xaxis, shown.axes[0], left, right)
+    _label(ax.yaxis, shown.axes[1], bottom, top)
+
+
+def _label(axis: Axis, name: str, low: float, high: float) -> None:
+    """Name an axis, and keep its ticks short by a power of 1000 in the label."""
+    length = high - low
+    power = 0
+    if not 0.1 <= length < 1e4:
+        power = 3 * math.floor(math.log10(length) / 3 + 1e-9)
+    unit = 10.0**power
+    axis.set_label_text(rf"{name} ($\times 10^{{{power}}}$)" if power else name)
+    axis.set_major_formatter(lambda x, _: f"{round(x / unit, 9) + 0.0:.12g}")
+    is_far = max(abs(low), abs(high)) >= 1e4 * unit
+    axis.set_major_locator(MaxNLocator(3 if is_far else "auto", steps=[1, 2, 5, 10]))

@@ -1,4 +1,4 @@
-"""XDMF, as meshio and ParaView read it."""
+"""XDMF as meshio reads it, what both formats share, and both in ParaView."""
 
 import json
 import os
@@ -13,6 +13,7 @@ import h5py
 import meshio
 import numpy as np
 import pytest
+import pyvista
 from dolfinx import fem
 from plain import QUADS, TRIANGLES, Case
 
@@ -22,6 +23,7 @@ WORLD = MPI.COMM_WORLD
 A = 1.0 + np.add.outer(10 * np.arange(3), np.arange(4))
 CASE = Case(A, high=(4.0, 3.0))
 parallel = pytest.mark.parallel
+each_format = pytest.mark.parametrize("suffix", [".xdmf", ".vtkhdf"])
 
 
 def ramp(name="u", slope=1.0, domain=None, degree=1):
@@ -68,6 +70,14 @@ def test_meshio_reads_one_grid_from_a_new_folder(folder, kind, degree):
 
 
 @parallel
+def test_pyvista_reads_xdmf(folder):
+    u = ramp()
+    nh.write_xdmf(folder / "u.xdmf", u, nh.flux(u, A), A=A)
+    grid = pyvista.read(folder / "u.xdmf")
+    check(grid.points, grid.cell_connectivity.reshape(-1, 4), grid["u"], grid["A"], grid["flux"])
+
+
+@parallel
 def test_awkward_names_and_a_second_export_to_one_path(folder):
     domain = CASE.mesh(1)
     nh.write_xdmf(folder / "u.xdmf", ramp("old"))
@@ -85,8 +95,9 @@ def test_awkward_names_and_a_second_export_to_one_path(folder):
 
 
 @parallel
-def test_a_failed_export_leaves_the_earlier_files_whole(folder):
-    u, path = ramp(), folder / "u.xdmf"
+@each_format
+def test_a_failed_export_leaves_the_earlier_files_whole(folder, suffix):
+    u, path = ramp(), folder / f"u{suffix}"
     nh.write_xdmf(path, u, A=A)
     before = contents(folder)
     with pytest.raises(ValueError, match="positive"):
@@ -96,7 +107,7 @@ def test_a_failed_export_leaves_the_earlier_files_whole(folder):
     with pytest.raises(ValueError, match=r"\.xdmf"):
         nh.write_xdmf(folder / "u.h5", u)
     with pytest.raises(OSError, match="cannot write"):
-        nh.write_xdmf(path / "below" / "u.xdmf", u)
+        nh.write_xdmf(path / "below" / path.name, u)
 
     # One rank finds the disk full, as it lays the file out or in the middle of its write.
     large, limit = ramp(domain=CASE.mesh(60)), resource.getrlimit(resource.RLIMIT_FSIZE)
@@ -184,30 +195,42 @@ def test_meshio_reads_a_series(folder):
     check(points, cells.data, nodes["u"], on_cells["A"][0], on_cells["flux"][0], slope=t)
 
 
-@pytest.mark.skipif(not shutil.which("pvpython"), reason="ParaView's pvpython is not installed")
-def test_paraview_reads_a_file_and_plays_a_series(tmp_path):
-    u = ramp()
-    nh.write_xdmf(tmp_path / "u.xdmf", u, nh.flux(u, A), A=A)
-    write_series(tmp_path / "series.xdmf")
-    V = nh.solve_coarse(B := np.arange(1.0, 25).reshape(2, 3, 4), (4, 3, 2)).function_space
-    (v := fem.Function(V, name="u")).interpolate(lambda x: x[2])
-    nh.write_xdmf(tmp_path / "volume.xdmf", v, nh.flux(v, B), A=B)
+def in_paraview(folder):
+    """Whether ParaView is older than 5.12, and the steps that each reader finds in each file."""
     # pvpython belongs to the system's Python, and must not find ours.
     environment = {
         "PATH": f"{Path(shutil.which('pvpython')).parent}:{os.defpath}",
-        "HOME": str(tmp_path),
+        "HOME": str(folder),
     }
     script = Path(__file__).parents[1] / "scripts" / "paraview_dump.py"
-    subprocess.run(["pvpython", script, tmp_path], env=environment, check=True, timeout=120)
-    dump = json.loads((tmp_path / "dump.json").read_text())
-    assert len(dump) == 9
+    subprocess.run(["pvpython", script, folder], env=environment, check=True, timeout=120)
+    return json.loads((folder / "dump.json").read_text()).values()
+
+
+@parallel
+@pytest.mark.skipif(not shutil.which("pvpython"), reason="ParaView's pvpython is not installed")
+def test_paraview_reads_files_and_plays_a_series(folder):
+    for name, kind in ("u.xdmf", QUADS), ("u.vtkhdf", TRIANGLES):
+        u = ramp(domain=CASE.mesh((8, 6), kind))
+        nh.write_xdmf(folder / name, u, nh.flux(u, A), A=A)
+    write_series(folder / "series.xdmf")
+    B = np.arange(1.0, 25).reshape(2, 3, 4)
+    v = fem.Function(nh.solve_coarse(B, (4, 3, 2)).function_space, name="u")
+    v.interpolate(lambda x: x[2])
+    for name in ("volume.xdmf", "volume.vtkhdf"):
+        nh.write_xdmf(folder / name, v, nh.flux(v, B), A=B)
+    if WORLD.rank:
+        return
+
+    is_old, dump = in_paraview(folder)
+    assert len(dump) == 11
     for (step,) in [dump.pop(key) for key in list(dump) if "volume" in key]:
         points = np.array(step["points"])
         np.testing.assert_allclose(step["u"], points[:, 2], atol=1e-12)
-        np.testing.assert_allclose(
-            points[step["cells"]][:, 6] - points[step["cells"]][:, 0], [[1 / 4, 1 / 3, 1 / 2]] * 24
-        )
-        np.testing.assert_allclose(np.array(step["flux"])[:, 2], -B.ravel())
+        sides = np.ptp(points[step["cells"]], axis=1)
+        np.testing.assert_allclose(sides, [[1 / 4, 1 / 3, 1 / 2]] * 24, rtol=1e-6)
+        if not (is_old and step["kind"] == "vtkImageData"):
+            np.testing.assert_allclose(np.array(step["flux"])[:, 2], -B.ravel())
     for key, steps in dump.items():
         assert [step["t"] for step in steps] == ([0.5, 1.0, 2.5] if "series" in key else [1.0])
         for step in steps:
