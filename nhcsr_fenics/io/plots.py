@@ -16,6 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
@@ -100,7 +101,7 @@ def plot(
             columns = list(map(_Column, titles, sliced, colours, scales))
             if medium is not None:
                 slices = medium_slices(medium, box)
-                columns.insert(0, _Column("A", slices, colormaps["copper"], medium_scale(medium)))
+                columns.insert(0, _Column("A", slices, colormaps["YlOrBr"], medium_scale(medium)))
             figure = _figure(columns)
     if path is not None:
         with staged(comm, Path(path)) as (partial,), together(comm):
@@ -130,13 +131,15 @@ def _colours(banded: bool) -> Colormap:
 def _figure(columns: list[_Column]) -> Figure:
     rows = columns[0].slices
     heights = [2.5 * min(_height(each), 2) + 0.2 for each in rows]
-    size = 3.8 * len(columns), sum(heights) + 0.7 * len(rows)
-    figure = _Picture(size, dpi=130, layout="compressed")
+    is_masked = any(np.ma.is_masked(each.values) for column in columns for each in column.slices)
+    size = 3.9 * len(columns), sum(heights) + 0.75 * len(rows) + 0.4 * is_masked
+    layout = ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.08, compress=True)
+    figure = _Picture(size, dpi=130, layout=layout)
     grid = figure.subplots(len(rows), len(columns), squeeze=False, height_ratios=heights)
     for row, axes in enumerate(grid):
         for ax, column in zip(axes, columns, strict=True):
             _panel(ax, column.slices[row], column.title, column.colours, column.scale)
-    if any(np.ma.is_masked(each.values) for column in columns for each in column.slices):
+    if is_masked:
         solid = Patch(color=_SOLID, label="solid, or a sealed pore")
         figure.legend(handles=[solid], loc="outside lower center", frameon=False)
     return figure

@@ -69,8 +69,8 @@ def _scale(values: Array, is_vector: bool) -> Normalize:
         return Normalize(0, 1)
     low, high = _range(values, is_vector)
     if is_vector and high > 0:
-        # Any flux passes through zero somewhere, so the faintest tenth does not count.
-        faint = max(np.quantile(values[values > 0], 0.1), _FAINTEST * high)
+        # Any flux passes through zero somewhere, so the faintest twentieth does not count.
+        faint = max(np.quantile(values[values > 0], 0.05), _FAINTEST * high)
         if high >= _DECADES * faint:
             return LogNorm(faint, high, clip=True)
     return Normalize(low, high)

@@ -110,10 +110,14 @@ def _of_rows(
 def _masked(values: Array, masks: list[Mask]) -> np.ma.MaskedArray:
     """Mask an image at the resolution of the finest of them all, so that pores keep their shape."""
     shape = np.max([each.shape for each in (values, *masks)], axis=0)
-    values, *masks = (
-        each[np.ix_(*map(_midpoints, each.shape, shape))] for each in (values, *masks)
-    )
-    return np.ma.masked_array(values, np.any(masks, axis=0))
+    masked = np.zeros(shape, bool)
+    for mask in masks:
+        masked |= _resampled(mask, masked.shape)
+    return np.ma.masked_array(_resampled(values, masked.shape), masked)
+
+
+def _resampled(image: NDArray, shape: tuple[int, ...]) -> NDArray:
+    return image[np.ix_(*map(_midpoints, image.shape, shape))]
 
 
 def _slice(values: np.ma.MaskedArray, box: Box, across: int | None) -> Slice:

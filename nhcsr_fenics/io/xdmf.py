@@ -1,16 +1,20 @@
 """The calls that export Functions. The name's ending chooses the format."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import dolfinx
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..grid.interrupts import held_back
+from ..grid.interrupts import held_back, in_petsc
 from ..grid.parallel import agree, own_comm, together
 from . import exports, vtkhdf_format, xdmf_format
 from .fields import mesh_of, sample_fields, sample_medium
@@ -40,7 +44,7 @@ def write_xdmf(
         path = Path(path)
         form = _format(path)
     agree(comm, path=str(path.absolute()))
-    with held_back(comm):
+    with _undisturbed(comm):
         medium = sample_medium(mesh, A)
         reserved = [field.name for field in medium]
         fields = sample_fields(mesh, [u, *more_functions], reserved, form.BANNED)
@@ -82,7 +86,7 @@ class TimeSeries:
             time = checks.real_array(t, "t").item()
         time = comm.bcast(time)
         agree(comm, path=str(self._path.absolute()), append=self._append)
-        with held_back(comm):
+        with _undisturbed(comm):
             if self._begun is None and self._append and comm.bcast(self._path.exists()):
                 self._begun = self._resume(mesh)
             if self._begun is None:
@@ -110,8 +114,21 @@ class TimeSeries:
         if time <= begun.time:
             raise ValueError(f"times must rise, but {time} follows {begun.time} in '{self._path}'")
         fields = sample_fields(begun.mesh, functions, begun.reserved, self._format.BANNED)
-        begun.series.add(time, fields)
+        try:
+            begun.series.add(time, fields)
+        except KeyboardInterrupt:
+            # Only the file knows whether the step got in, so the next write goes on from that.
+            self._begun = None
+            self._append = True
+            raise
         return begun._replace(time=time)
+
+
+@contextlib.contextmanager
+def _undisturbed(comm: MPI.Comm) -> Iterator[None]:
+    """Keep a first Ctrl-C for the block's end. h5py's callbacks swallow one, as PETSc's do."""
+    with held_back(comm), in_petsc():
+        yield
 
 
 def _format(path: Path) -> ModuleType:

@@ -1,7 +1,11 @@
 """VTKHDF, and series of both formats that go on after a restart, as PyVista reads them."""
 
+import itertools
 import resource
 import shutil
+import sys
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,6 +16,7 @@ import numpy as np
 import pytest
 import pyvista
 from dolfinx import fem, mesh
+from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 
 import nhcsr_fenics as nh
 
@@ -62,19 +67,19 @@ def steps_of(path):
     """Each step's time and grid, once all ranks have written and before any goes on."""
     WORLD.barrier()
     reader = pyvista.get_reader(path)
-    pipeline = pyvista._vtk.vtkStreamingDemandDrivenPipeline
-    steps = {}
-    for t in reader.reader.GetOutputInformation(0).Get(pipeline.TIME_STEPS()):
+    key = vtkStreamingDemandDrivenPipeline.TIME_STEPS()
+    steps = []
+    for t in reader.reader.GetOutputInformation(0).Get(key):
         reader.reader.UpdateTimeStep(t)
-        steps[t] = pyvista.wrap(reader.reader.GetOutputDataObject(0)).copy()
+        steps.append((t, pyvista.wrap(reader.reader.GetOutputDataObject(0)).copy()))
     WORLD.barrier()
     return steps
 
 
 def check_steps(path, A, times):
     steps = steps_of(path)
-    assert list(steps) == times
-    for t, grid in steps.items():
+    assert [t for t, _ in steps] == times
+    for t, grid in steps:
         check(grid, A, t)
 
 
@@ -222,3 +227,41 @@ def test_a_series_outlives_a_full_disk(folder, suffix):
         check_steps(path, A, [0.5, 1.0])
     write_steps(series, domain, A, [2.0])
     check_steps(path, A, [0.5, 1.0, 2.0])
+
+
+def is_interrupted(call, line):
+    """Make a call, and press Ctrl-C as it comes to its n-th line in the modules that write."""
+    lines = itertools.count()
+
+    def trace(frame, event, _):
+        if not frame.f_code.co_filename.endswith(("_format.py", "io/files.py")):
+            return None
+        if event == "line" and next(lines) == line:
+            raise KeyboardInterrupt
+        return trace
+
+    sys.settrace(trace)
+    try:
+        call()
+    except KeyboardInterrupt:
+        return True
+    finally:
+        sys.settrace(None)
+    return False
+
+
+@each_format
+def test_an_interrupted_step_is_in_the_series_whole_or_not_at_all(tmp_path, suffix):
+    domain, A = box("quadrilateral")
+    path = tmp_path / f"u{suffix}"
+    for line in itertools.count(step=23):
+        series = nh.TimeSeries(path, A=A)
+        write_steps(series, domain, A, [0.5])
+        if not is_interrupted(partial(write_steps, series, domain, A, [1.0]), line):
+            break
+        check(pyvista.read(path), A, 0.5)
+        with suppress(ValueError):
+            write_steps(series, domain, A, [1.0])
+        write_steps(series, domain, A, [2.0])
+        check_steps(path, A, [0.5, 1.0, 2.0])
+    assert line > 50
