@@ -18,7 +18,6 @@ from ..grid.parallel import agree, together
 
 __all__ = [
     "check_ours",
-    "extending",
     "is_replaceable",
     "new_hdf5",
     "reserve",
@@ -29,8 +28,6 @@ __all__ = [
 
 FORMAT_VERSION = 1
 _FORMAT = "nhcsr-fenics export"
-_RECORDS = 2**18
-"""More bytes than HDF5 takes for its own records when a series grows by a step."""
 
 
 @contextlib.contextmanager
@@ -88,26 +85,6 @@ def new_hdf5(path: Path) -> Iterator[h5py.File]:
             yield file
     except RuntimeError as error:
         raise OSError(f"cannot write to the folder '{path.parent}': {error}") from error
-
-
-@contextlib.contextmanager
-def extending(path: Path, size: int = 0) -> Iterator[h5py.File]:
-    """Open a file, to add up to `size` bytes of data.
-
-    The space is claimed first, as HDF5 leaves a file unreadable if the disk fills while it writes.
-    """
-    with path.open("r+b") as raw:
-        end = raw.seek(0, os.SEEK_END)
-        try:
-            raw.truncate(end + size + _RECORDS)
-            if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(raw.fileno(), end, size + _RECORDS)
-        except OSError as error:
-            raw.truncate(end)
-            raise OSError(f"cannot write to '{path}': {error}") from error
-    # A viewer that has the file open holds a lock on it.
-    with h5py.File(path, "r+", locking=False) as file:
-        yield file
 
 
 def reserve(

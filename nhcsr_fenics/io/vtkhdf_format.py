@@ -1,6 +1,6 @@
 """VTKHDF: a regular grid as ImageData, with no points or cells, and any other mesh unstructured.
 
-A series is one file. Each step is written beyond those that readers see, and then counted in.
+A series is one file. A step's values go beyond its end, and only then do its records change.
 """
 
 import contextlib
@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 from ..adapter.cells import Cells, locate
 from ..grid.box import Box
 from ..grid.parallel import own_comm, together
+from .draft import Draft
 from .fields import Attribute, mesh_arrays
-from .files import check_ours, extending, new_hdf5, reserve, staged, write_in_turn
+from .files import check_ours, new_hdf5, reserve, staged, write_in_turn
 from .ordering import Ordering, as_stored, by_rows, check_medium
 
 __all__ = ["BANNED", "Series", "write"]
@@ -96,15 +97,15 @@ class Series:
     def _add(self, path: Path, time: float, fields: list[Attribute]) -> None:
         comm = self._grid.comm
         arrays = self._grid.field_arrays("series", fields)
+        draft = Draft(path)
         starts = []
         with together(comm):
             if comm.rank == 0:
-                starts = _make_room(path, arrays)
+                starts = draft.prepare(lambda file: _add_step(file, time, arrays))
         write_in_turn(comm, path, [array.part for array in arrays.values()], starts)
         with together(comm):
             if comm.rank == 0:
-                with extending(path) as file:
-                    _count_in(file, time)
+                draft.commit()
 
 
 class _Grid:
@@ -221,29 +222,29 @@ def _fields(file: h5py.File) -> list[h5py.Dataset]:
     return [field for group in file["series"].values() for field in group.values()]
 
 
-def _make_room(path: Path, arrays: dict[str, _Array]) -> list[int]:
+def _add_step(file: h5py.File, time: float, arrays: dict[str, _Array]) -> list[int]:
     """Lay out the next step, and return where its arrays start in the file."""
-    sizes = [math.prod(shape) * part.itemsize for shape, part in arrays.values()]
-    if max(sizes) > _LARGEST_CHUNK:
+    if any(math.prod(shape) * part.itemsize > _LARGEST_CHUNK for shape, part in arrays.values()):
         raise ValueError("a field of over 4 GiB is too large for a .vtkhdf series: use .xdmf")
-    with extending(path, sum(sizes)) as file:
-        count = _count(file)
-        if not count:
-            for name, (shape, part) in arrays.items():
-                reserve(file, name, shape, part.dtype, chunks=shape, maxshape=(None, *shape[1:]))
-        _check_fields(file, arrays)
-        starts = []
-        for name, (shape, _) in arrays.items():
-            file[name].resize((count + 1) * shape[0], axis=0)
-            corner = (count * shape[0], *[0] * len(shape[1:]))
-            starts.append(file[name].id.get_chunk_info_by_coord(corner).byte_offset)
+    count = _count(file)
+    if not count:
+        for name, (shape, part) in arrays.items():
+            reserve(file, name, shape, part.dtype, chunks=shape, maxshape=(None, *shape[1:]))
+    _check_fields(file, arrays)
+    starts = []
+    for name, (shape, _) in arrays.items():
+        field = file[name]
+        field.resize((count + 1) * shape[0], axis=0)
+        corner = (count * shape[0], *[0] * len(shape[1:]))
+        starts.append(field.id.get_chunk_info_by_coord(corner).byte_offset)
+    _count_in(file, count, time)
     return starts
 
 
 def _check_fields(file: h5py.File, arrays: dict[str, _Array]) -> None:
     changing = [field for field in _fields(file) if field.chunks]
     if any(field.id.get_create_plist().get_nfilters() for field in changing):
-        raise ValueError(f"cannot append to '{file.filename}': it has been compressed")
+        raise ValueError("cannot append to a .vtkhdf series that has been compressed")
     stored = {field.name: field.chunks for field in changing}
     if stored != {name: array.shape for name, array in arrays.items()}:
         names = ", ".join(name.removeprefix("/series/") for name in stored)
@@ -253,18 +254,8 @@ def _check_fields(file: h5py.File, arrays: dict[str, _Array]) -> None:
         )
 
 
-def _count_in(file: h5py.File, time: float) -> None:
-    """Show readers one step more. If that is interrupted, finish it first."""
-    step = _count(file)
-    try:
-        _show(file, step, time)
-    except KeyboardInterrupt:
-        _show(file, step, time)
-        raise
-
-
-def _show(file: h5py.File, step: int, time: float) -> None:
-    """Make a step the last one under `/VTKHDF`."""
+def _count_in(file: h5py.File, step: int, time: float) -> None:
+    """Show readers one step more, under `/VTKHDF`."""
     root = file["VTKHDF"]
     is_image = "WholeExtent" in root.attrs
     entries: dict[str, float] = {"Values": time} | ({} if is_image else _STILL_MESH)
@@ -272,7 +263,8 @@ def _show(file: h5py.File, step: int, time: float) -> None:
         group, name = field.name.split("/")[2:]
         entries[f"{group}Offsets/{name}"] = step * field.chunks[0] if field.chunks else 0
         if step < 2:
-            root.require_group(group).pop(name, None)
+            if name in root.require_group(group):
+                del root[group][name]
             if is_image and step == 0:
                 # VTK takes the image of a lone step to have no axis for the steps.
                 view = h5py.VirtualLayout(field.shape[1:], field.dtype)

@@ -234,7 +234,7 @@ def is_interrupted(call, line):
     lines = itertools.count()
 
     def trace(frame, event, _):
-        if not frame.f_code.co_filename.endswith(("_format.py", "io/files.py")):
+        if not frame.f_code.co_filename.endswith(("_format.py", "io/files.py", "io/draft.py")):
             return None
         if event == "line" and next(lines) == line:
             raise KeyboardInterrupt
