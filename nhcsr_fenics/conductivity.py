@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from .grid.box import Box
 from .grid.grid import Grid
 from .grid.interrupts import held_back
-from .grid.parallel import agree, own_comm, shared_image, together
+from .grid.parallel import agree, own_comm, together
 from .method.choice import choose
 from .method.flows import Flows
+from .method.sample import Sample
 from .network.device import Device, one_blas_thread
 from .pixel import Array
 
@@ -41,11 +41,14 @@ def effective_conductivity(
     through the other sides. The other columns are the same along y and z, so the array need not be
     symmetric. A column is exactly 0 where no cluster of A > 0 spans the sample.
 
+    With a `Scan`'s mask it is per volume of the sample, and NaN in the column of an axis along which
+    the mask changes.
+
     Args:
         A: Pixels `[y, x]` or `[z, y, x]`, row 0 at the bottom, or such tensors. They may be 0.
         r: `math.inf` for the exact solution, or the Q1 cells a pixel of a fine solve.
         periodic: Give the symmetric tensor of the image repeated without end instead.
-        pixel_size: A pixel's size along x, y and z. Only the ratios matter.
+        pixel_size: A pixel's size along x, y and z. Only the ratios matter. A `Scan` has its own.
         tol: As in `correct`. From 1e-6 down the network runs in float64 too, so that the result is
             smooth enough in A for finite differences.
         comm: The ranks to compute on.
@@ -53,7 +56,8 @@ def effective_conductivity(
     """
     with _flows(A, r, periodic, pixel_size, tol, comm, device) as flows:
         by_array_axis = flows.periodic_tensor() if periodic else flows.tensor()
-    return by_array_axis[::-1, ::-1].copy()
+    by_array_axis[:, np.logical_not(flows.sample.is_prism)] = np.nan
+    return by_array_axis[::-1, ::-1] / flows.sample.fraction
 
 
 def tortuosity(
@@ -74,14 +78,19 @@ def tortuosity(
     `effective_conductivity`.
     """
     with _flows(A, r, periodic, pixel_size, tol, comm, device) as flows:
-        names = list("xyz"[: flows.A.ndim])
+        names = list("xyz"[: flows.sample.A.ndim])
         with together(own_comm(comm)):
             if not isinstance(axis, str) or axis not in names:
                 raise ValueError(f"axis must be one of {names}, not {axis!r}")
         agree(own_comm(comm), axis=axis)
         array_axis = names[::-1].index(axis)
+        if not flows.sample.is_prism[array_axis]:
+            raise ValueError(
+                f"the mask changes along {axis}, so the sample has no section to give a tortuosity "
+                "on that axis: take another, or crop the scan to a box inside the sample"
+            )
         conductivity = flows.along(array_axis)
-    return flows.A.along(array_axis).mean() / conductivity if conductivity else math.inf
+    return flows.sample.means[array_axis] / conductivity if conductivity else math.inf
 
 
 @contextlib.contextmanager
@@ -95,15 +104,13 @@ def _flows(
     device: Device,
 ) -> Iterator[Flows]:
     comm = own_comm(comm)
-    image = shared_image(comm, A)
+    sample = Sample.of(comm, A, pixel_size)
     with together(comm):
         r = checks.resolution(r)
         tol = checks.tolerance(tol)
-        lengths = checks.by_axis(pixel_size, image.ndim, "pixel_size")
-    agree(comm, r=r, tol=tol, pixel_size=lengths, periodic=bool(periodic))
-    box = Box((0.0,) * image.ndim, tuple(np.multiply(lengths, image.shape).tolist()), image.shape)
-    pixels = Grid.even(comm, image.shape, bool(periodic))
+    agree(comm, r=r, tol=tol, periodic=bool(periodic))
+    pixels = Grid.even(comm, sample.A.shape, bool(periodic))
     precise = tol is not None and tol <= _SINGLE
-    method = choose(pixels, image, box, r, "lifted", device, reused=False, precise=precise)
+    method = choose(pixels, sample.A, sample.box, r, "lifted", device, False, precise=precise)
     with contextlib.closing(method), one_blas_thread(), held_back(comm):
-        yield Flows(method, image, box, tol)
+        yield Flows(method, sample, tol)

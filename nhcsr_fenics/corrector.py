@@ -135,7 +135,7 @@ class Corrector:
         self._L = L
         self._replace = replace
         agree(comm, A=A is None)
-        image = None if A is None else shared_image(comm, A)
+        image = None if A is None else shared_image(comm, A, nodal.box)
         with together(comm):
             if image is not None:
                 check_dimension(V_h.mesh, image.ndim)
@@ -161,7 +161,7 @@ class Corrector:
         self._method = Chosen(comm, fine, r, model, device, self._reused)
         if image is not None:
             self._method.check(image)
-        self._readers = Readers(comm, image, reader)
+        self._readers = Readers(comm, image, nodal.box, reader)
         with self._stages("mesh"):
             self._output = GridOutput(comm, fine) if V is None else SpaceOutput(V, fine, comm)
         self.V = self._output.V

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from . import checks
+from . import checks, tensors
 from .image import blocks
 from .pixel import Array, Mask
 
@@ -192,15 +192,10 @@ def _check_values(values: NDArray, inside: Mask | None) -> None:
 
 
 def _check_tensors(part: Array, rows: range) -> None:
-    """Check `[..., component, component]` to the rounding of float32."""
-    diagonal = np.einsum("...ii->...i", part)
-    slack = 1e-6 * np.abs(diagonal).max(-1)
-    skew = np.abs(part - part.swapaxes(-1, -2)).max((-1, -2))
-    _require(skew <= slack, "symmetric", part, rows)
-    positive = diagonal.min(-1) >= 0
-    if np.count_nonzero(part) > np.count_nonzero(diagonal):
-        positive &= np.linalg.eigvalsh(part)[..., 0] >= -slack
-    _require(positive, "positive semidefinite", part, rows)
+    entries = {(i, j): part[..., i, j] for i, j in np.ndindex(part.shape[-2:])}
+    for cause, where in tensors.faults(entries):
+        quality = "symmetric" if cause == "not symmetric" else "positive semidefinite"
+        _require(~np.broadcast_to(where, part.shape[:-2]), quality, part, rows)
 
 
 def _require(good: Mask, quality: str, part: NDArray, rows: range) -> None:

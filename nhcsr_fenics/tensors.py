@@ -8,7 +8,7 @@ import numpy as np
 from .image import Components, Image
 from .pixel import Array, Mask
 
-__all__ = ["first_fault", "image_of"]
+__all__ = ["faults", "first_fault", "image_of"]
 
 _ROUNDING = 1e-6
 """Tensors are often stored in float32."""
@@ -17,30 +17,35 @@ _WEAKEST = 1e-9
 
 
 def first_fault(entries: Components) -> tuple[str, tuple[int, ...]] | None:
-    """Say what keeps `entries[i, j][*points]` from being symmetric and positive, and where."""
+    """Give the first of the `faults` that is anywhere, and its first place."""
     shape = np.broadcast_shapes(*(np.shape(entry) for entry in entries.values()))
+    for cause, where in faults(entries):
+        if where.any():
+            first = np.unravel_index(np.broadcast_to(where, shape).argmax(), shape)
+            return cause, tuple(map(int, first))
+    return None
+
+
+def faults(entries: Components) -> list[tuple[str, Mask]]:
+    """List what can keep `entries[i, j][*points]` from being symmetric and positive, and where."""
     axes = sorted({i for i, _ in entries})
-    faults: list[tuple[str, Mask]] = []
-    faults += [("not finite", ~np.isfinite(entry)) for entry in entries.values()]
-    faults += [("negative", entries[i, i] < 0) for i in axes]
+    found: list[tuple[str, Mask]] = []
+    found += [("not finite", ~np.isfinite(entry)) for entry in entries.values()]
+    found += [("negative", entries[i, i] < 0) for i in axes]
     with np.errstate(all="ignore"):
         correlations = []
         for i, j in itertools.combinations(axes, 2):
             upper = entries.get((i, j), np.zeros(()))
             lower = entries.get((j, i), np.zeros(()))
             size = np.sqrt(entries[i, i]) * np.sqrt(entries[j, j])
-            faults.append(("not symmetric", np.abs(upper - lower) > _ROUNDING * size))
-            faults.append(("negative along a direction", np.abs(upper) > (1 + _ROUNDING) * size))
+            found.append(("not symmetric", np.abs(upper - lower) > _ROUNDING * size))
+            found.append(("negative along a direction", np.abs(upper) > (1 + _ROUNDING) * size))
             correlations.append(upper / size)
         if len(correlations) == 3:
             a, b, c = correlations
             determinant = 1 + 2 * a * b * c - a**2 - b**2 - c**2
-            faults.append(("negative along a direction", determinant < -4 * _ROUNDING))
-    for cause, where in faults:
-        if where.any():
-            first = np.unravel_index(np.broadcast_to(where, shape).argmax(), shape)
-            return cause, tuple(map(int, first))
-    return None
+            found.append(("negative along a direction", determinant < -4 * _ROUNDING))
+    return found
 
 
 def image_of(entries: Components, size: Image | None = None) -> Image:

@@ -25,6 +25,8 @@ from ..grid.piecewise import Piecewise, Rows
 from ..grid.sampling import Datum, Sampler
 from ..image import FLOOR, Image
 from ..pixel import Array, Mask, unit
+from ..placement import planes
+from ..scan import Scan
 from ..solver.krylov import configure_cg, factorise, solve
 from .cells import locate
 from .coefficient import as_function
@@ -57,7 +59,8 @@ def solve_coarse(
         cells: Cells a side, or (nx, ny) or (nx, ny, nz).
         f: A number, a function of `x[3, point]`, a Function, or an array shaped as A.
         comm: The ranks to solve on.
-        size: The lengths of the rectangle or box. Its lowest corner is the origin.
+        size: The lengths of the rectangle or box, whose lowest corner is the origin. A `Scan` with
+            a pixel size gives the box instead.
         dirichlet: u on the whole boundary, as a number or a function of `x[3, point]`. Or such
             values by side, as `{"left": 1, "right": 0}`; sides left out have no flux. The sides are
             left and right (x), bottom and top (y), and front and back (z).
@@ -72,6 +75,12 @@ def solve_coarse(
         check_size(comm, counts, f"cells={cells}")
         lengths = checks.by_axis(size, image.ndim, "size")
         box = Box((0.0,) * image.ndim, lengths, tuple(map(int, counts)))
+        is_placed = isinstance(A, Scan) and A.pixel_size is not None
+        if isinstance(A, Scan) and is_placed:
+            if lengths != (1.0,) * image.ndim:
+                raise ValueError("the Scan has its own pixel_size, so leave size= out")
+            low, high = (tuple(float(x[end]) for x in planes(A)) for end in (0, -1))
+            box = box._replace(low=low, high=high)
         if not isinstance(dirichlet, Mapping):
             dirichlet = dict.fromkeys(numbers, dirichlet)
         if not dirichlet or not set(dirichlet) <= set(numbers):
@@ -80,6 +89,8 @@ def solve_coarse(
             )
     agree(comm, **{"cells or size": box, "dirichlet": sorted(dirichlet)})
 
+    if is_placed:
+        image = shared_image(comm, A, box)
     pixels = Grid.even(comm, image.shape)
     source = sampled(Snapshot(comm, image, box).source(f), image, pixels, box)
     if image.porosity < 1 and source.level != 0:

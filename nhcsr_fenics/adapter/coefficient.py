@@ -43,14 +43,14 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
         degree: The degree of your elements, 1 or 2.
     """
     cells = locate(mesh)
-    image = shared_image(cells.comm, A)
+    image = shared_image(cells.comm, A, cells.box)
     check_dimension(mesh, image.ndim)
     if degree not in (1, 2):
         raise ValueError(f"degree must be 1 or 2, not {degree!r}")
     floor = FLOOR * image.largest
     filled = image.mapped(lambda a: np.where(a > 0, a, floor))
     filled.anisotropy = image.anisotropy
-    a = as_function(cells, filled, degree, np.ndim(A) > image.ndim)
+    a = as_function(cells, filled, degree, np.ndim(np.asarray(A)) > image.ndim)
     return attach(a, Picture(image, fingerprint(image)))
 
 

@@ -17,12 +17,13 @@ from ..grid.box import Box
 from ..grid.fields import Analytic, CellField, Field, Formula, Interpolant, Iterate, Product
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
-from ..grid.parallel import agree, fingerprint, together
+from ..grid.parallel import agree, fingerprint, shared_image, together
 from ..grid.piecewise import Piecewise
 from ..grid.points import Points
 from ..grid.sampling import Sampler
 from ..image import Image
 from ..pixel import Array
+from ..scan import Scan
 from .cells import bounds, locate
 from .coefficient import Picture
 from .expressions import Expr, Leaf, lowered, translated
@@ -100,7 +101,7 @@ class Snapshot:
                 raise ValueError(f"f must be scalar, but is vector-valued with shape {f.ufl_shape}")
             return self.product(1.0, [lowered(f)], "f")
         with together(self._comm):
-            if not callable(f) and np.shape(f) not in ((), A.shape):
+            if not (callable(f) or isinstance(f, Scan)) and np.shape(f) not in ((), A.shape):
                 raise ValueError(f"an array f must have A's shape {A.shape}, not {np.shape(f)}")
         field = self._read(f, (), (), "f")
         if isinstance(field, Piecewise):
@@ -216,6 +217,8 @@ class Snapshot:
         box = self._box
         index = int(np.ravel_multi_index(component, shape)) if shape else 0
         if isinstance(data, Image):
+            if data.ndim != box.dim or (data.anisotropy and shape != (box.dim,) * 2):
+                raise ValueError(f"{name} does not have the dimension and value shape of its image")
             return Piecewise(data.entry(component))
         if isinstance(data, Expr) and data.ufl_shape != shape:
             raise ValueError(f"{name} must have the value shape {shape}, not {data.ufl_shape}")
@@ -229,6 +232,8 @@ class Snapshot:
         if callable(data):
             size = math.prod(shape)
             return Analytic(lambda axes: call(data, box.coordinates(axes), name, size)[index])
+        if isinstance(data, Scan):
+            return self._read(shared_image(self._comm, data, box), component, shape, name)
         with together(self._comm):
             values = checks.real_array(data, name)
             if len(shape) == 2 and values.shape[box.dim :] == shape != values.shape[:2]:

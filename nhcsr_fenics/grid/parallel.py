@@ -16,6 +16,9 @@ from numpy.typing import ArrayLike, NDArray
 from .. import checks
 from ..image import Image
 from ..pixel import Array
+from ..placement import masked, on_box
+from ..scan import Scan
+from .box import Box
 
 __all__ = [
     "agree",
@@ -123,9 +126,14 @@ def agree(comm: MPI.Comm, **arguments: object) -> None:
                 )
 
 
-def shared_image(comm: MPI.Comm, values: ArrayLike) -> Image:
-    """Check the coefficient A, and that it is the same on every rank. Collective."""
+def shared_image(comm: MPI.Comm, values: ArrayLike, box: Box | None = None) -> Image:
+    """Check the coefficient A, and that it is the same on every rank. Collective.
+
+    Of a `Scan` it takes the part in a box, or with None all its pixels, whatever their sizes.
+    """
     with together(comm):
+        if isinstance(values, Scan):
+            values = masked(values) if box is None else on_box(values, box.low, box.high)
         A = checks.image(values)
     agree(comm, A=A)
     return A

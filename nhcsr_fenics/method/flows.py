@@ -9,13 +9,12 @@ import math
 
 import numpy as np
 
-from ..elements.base import Elements
-from ..grid.box import Box, edge
-from ..image import Image
+from ..grid.box import edge
 from ..pixel import Array, along
 from ..problem.boundary import Side, Trace
 from ..problem.equation import Problem
 from .base import Method, Tolerance
+from .sample import Sample
 from .solution import Solution
 
 __all__ = ["Flows"]
@@ -30,10 +29,11 @@ _FLUX_RTOL = 1e-5
 class Flows:
     """The flows through an image that fills a box. Tensors are in array order. Collective."""
 
-    def __init__(self, method: Method, A: Image, box: Box, tol: float | None) -> None:
-        self.A = A
+    def __init__(self, method: Method, sample: Sample, tol: float | None) -> None:
+        self.sample = sample
+        self.A = A = sample.A
         self._method = method
-        self._box = box
+        self._box = box = sample.box
         self._tol = tol
         self._relative = A.relative()
         self._units = A.largest * np.outer(box.size, box.size) / box.length**2
@@ -49,7 +49,7 @@ class Flows:
     def tensor(self) -> Array:
         """Compute the mean fluxes between closed sides."""
         result = np.zeros_like(self._units)
-        mean = max(self.A.along(axis).mean() for axis in range(self.A.ndim))
+        mean = max(self.sample.means)
 
         def gain(axis: int) -> float:
             """Bound how a flux across sees u's error in all conductors, beside the least K."""
@@ -65,11 +65,11 @@ class Flows:
                 with contextlib.suppress(RuntimeError):  # Rounding may end it earlier.
                     self._method.solve(problem, Tolerance(bound, _FLUX_RTOL), guess=flow)
             for other in range(self.A.ndim):
-                v = flow.unknowns if other == axis else _falling(flow.operator.elements, other)
+                v = flow.unknowns if other == axis else self._falling(flow, other)
                 result[other, axis] = flow.energy(v) * self._units[other, axis]
             return gain(axis)
 
-        assumed = {axis: fill(axis) for axis in reversed(range(self.A.ndim))}
+        assumed = {axis: fill(axis) for axis in np.flatnonzero(self.sample.is_prism)[::-1].tolist()}
         for axis in assumed:
             if gain(axis) > 5 * max(assumed[axis], 1):
                 fill(axis)
@@ -98,9 +98,13 @@ class Flows:
             sides.append(Side(Trace(values, np.full(values.shape, held))))
         return Problem(self._relative, self._box, sides, through=axis)
 
-
-def _falling(elements: Elements, axis: int) -> Array:
-    grid = elements.grid
-    first = 0 if axis else grid.rows.start
-    at = np.pad(elements.positions(axis), 1)[first : first + grid.padded[axis]]
-    return grid.field() - along(at, axis, grid.dim)
+    def _falling(self, flow: Solution, axis: int) -> Array:
+        """Make a field like the unknowns that falls by 1 along an axis, at one true slope."""
+        grid = flow.operator.grid
+        planes = self.sample.planes[axis]
+        at = flow.operator.elements.positions(axis)
+        at = np.interp(at, np.linspace(0, 1, len(planes)), planes)
+        first = 0 if axis else grid.rows.start
+        return grid.field() - along(
+            np.pad(at, 1)[first : first + grid.padded[axis]], axis, grid.dim
+        )

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 from numpy.typing import ArrayLike
 
+from ..grid.box import Box
 from ..grid.parallel import fingerprint, shared_image
 from ..image import Image
 from .forms.statement import Statement
@@ -20,10 +21,11 @@ class Readers:
     """Collective."""
 
     def __init__(
-        self, comm: MPI.Intracomm, A: Image | None, make: Callable[[Image | None], Reader]
+        self, comm: MPI.Intracomm, A: Image | None, box: Box, make: Callable[[Image | None], Reader]
     ) -> None:
         self._comm = comm
         self._shape = A and A.shape
+        self._box = box
         self._make = make
         self._own = make(A)
         self._last: tuple[object, Reader] | None = None
@@ -32,7 +34,7 @@ class Readers:
         """Return the reader for a call's A, or with None, the own one."""
         if A is None:
             return self._own
-        image = shared_image(self._comm, A)
+        image = shared_image(self._comm, A, self._box)
         if self._shape is None:
             raise ValueError("this Corrector has no A to exchange: pass new images in replace=")
         if image.shape != self._shape:
@@ -41,7 +43,7 @@ class Readers:
                 f"{image.shape}"
             )
         # A volume is not copied, so the last one's reader serves only the very same array.
-        key = fingerprint(image), id(image.values) if image.ndim == 3 else None
+        key = fingerprint(image), image.values.__array_interface__ if image.ndim == 3 else None
         if self._comm.allreduce(self._last is None or self._last[0] != key) or self._last is None:
             self._last = key, self._make(image)
         return self._last[1]
