@@ -41,8 +41,8 @@ def effective_conductivity(
     through the other sides. The other columns are the same along y and z, so the array need not be
     symmetric. A column is exactly 0 where no cluster of A > 0 spans the sample.
 
-    With a `Scan`'s mask it is per volume of the sample, and NaN in the column of an axis along which
-    the mask changes.
+    With a `Scan`'s mask it is per volume of the sample, and NaN in the column of an axis along
+    which the mask changes.
 
     Args:
         A: Pixels `[y, x]` or `[z, y, x]`, row 0 at the bottom, or such tensors. They may be 0.

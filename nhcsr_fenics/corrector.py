@@ -8,13 +8,13 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from . import checks
-from .adapter.nodal_values import NodalValues
+from .adapter.nodal_values import dof_values
 from .adapter.origins import attach
-from .adapter.output import GridOutput, SpaceOutput
+from .adapter.output import Target
 from .adapter.requirements import check_dimension, check_space, owned_values
 from .adapter.snapshot import Data
 from .grid.interrupts import held_back
-from .grid.parallel import agree, check_size, shared_image, together
+from .grid.parallel import agree, shared_image, together
 from .image import Image
 from .method.base import Tolerance
 from .method.choice import Model
@@ -57,11 +57,13 @@ def correct(
     or, for r = math.inf, the exact solution.
 
     Args:
-        u_h: The coarse solution: degree 1 or 2, on a rectangle or a box in equal cells.
-        A: Pixels `[y, x]` or `[z, y, x]` that cover the domain, row 0 at the bottom. They may be 0,
-            or tensors as `[y, x, 2, 2]` or `[z, y, x, 3, 3]`. None if the forms and `replace` give
-            the whole medium: the pixels are then the finest image's, or else the fine mesh's cells.
-        alpha: The fine mesh has `round(alpha * cells)` cells a side.
+        u_h: The coarse solution: degree 1 or 2. Any mesh but a box in equal cells needs the forms.
+        A: Pixels `[y, x]` or `[z, y, x]` that span its bounding box, row 0 at the bottom, or a
+            `Scan`. They may be 0, or tensors as `[y, x, 2, 2]` or `[z, y, x, 3, 3]`. None if the
+            forms and `replace` give the whole medium: the pixels are then the finest image's, or
+            else the fine mesh's cells.
+        alpha: The fine mesh has `round(alpha * cells)` cells a side. Any other mesh is halved
+            ceil(log2(alpha)) times.
         a, L: The UFL forms that u_h was solved with. Any expression may multiply the gradients,
             and A stands for the Function in it that `replace` does not name. Without them, the
             problem is read from u_h, with a warning if in doubt.
@@ -71,18 +73,18 @@ def correct(
         f: Without forms, the source: a number, a function of `x[3, point]`, a Function, a UFL
             expression, or an array shaped as A.
         r: A whole number, or `math.inf`. By default ceil(fine cells / pixels), and `math.inf` for
-            a volume or where A has zeros.
+            a volume, where A has zeros, and on any other mesh.
         tol: The largest relative energy error. For r = math.inf, only the solver's part of it.
         model: "lifted", "paper", or the path of a checkpoint.
-        V: A scalar Lagrange space on the same domain, to write into.
+        V: A scalar Lagrange space on the domain or a window of it, to write into.
         device: Where the network runs. By default a GPU if there is one.
         point_sources: Wells, as `{(x, y): rate}`. Each adds rate x v(x, y) to L. u_h may have been
             solved with them or without.
         F: In place of `a` and `L`, a residual in u_h, which may be nonlinear.
 
     Returns:
-        A new Q1 Function on the fine mesh, or one in V. It owns its solution, from which `flux`,
-        `cell_means` and `replace=` take theirs.
+        A new Function of degree 1 on the fine mesh, or one in V. It owns its solution, from which
+        `flux`, `cell_means` and `replace=` take theirs.
 
     Raises:
         TypeError, ValueError: On every rank, for bad input, a term that is not supported, or a u_h
@@ -130,7 +132,7 @@ class Corrector:
         device: Device = None,
         F: ufl.Form | None = None,
     ) -> None:
-        nodal = NodalValues.of(V_h)
+        nodal = dof_values(V_h)
         self._comm = comm = nodal.comm
         self._L = L
         self._replace = replace
@@ -145,9 +147,10 @@ class Corrector:
                 raise TypeError("A may be None only with the forms, as a= and L= or as F=")
             alpha = checks.positive(alpha, "alpha")
             r = None if r is None else checks.resolution(r)
-            check_size(comm, [alpha * n for n in nodal.box.cells], f"alpha={alpha:g}")
         agree(comm, alpha=alpha, r=r, a=a is None, F=F is None, bcs=bcs is None, V=V is None)
-        fine = nodal.box._replace(cells=tuple(max(1, round(alpha * n)) for n in nodal.box.cells))
+        target = Target(nodal.cells, alpha)
+        fine = target.box
+        r = target.resolution(r)
 
         def reader(image: Image | None) -> Inference | Statement:
             if F is not None:
@@ -163,7 +166,7 @@ class Corrector:
             self._method.check(image)
         self._readers = Readers(comm, image, nodal.box, reader)
         with self._stages("mesh"):
-            self._output = GridOutput(comm, fine) if V is None else SpaceOutput(V, fine, comm)
+            self._output = target.output(V)
         self.V = self._output.V
 
     def __call__(
@@ -237,7 +240,7 @@ class Corrector:
 
     def _write(self, solution: Solution, out: fem.Function | None) -> fem.Function:
         with self._stages("write"):
-            u = self._output.write(solution.field)
+            u = self._output.write(solution)
             if out is not None:
                 out.x.array[:] = u.x.array
             vars(self.V.mesh)["_nhcsr_resolution"] = solution.resolution

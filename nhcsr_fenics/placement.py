@@ -50,8 +50,8 @@ def on_box(scan: Scan, low: Sequence[float], high: Sequence[float]) -> NDArray:
         if start < x[0] - slack or stop > x[-1] + slack:
             ours = tuple(tuple(float(f"{x[end]:.12g}") for x in lines[::-1]) for end in (0, -1))
             raise ValueError(
-                f"the mesh spans {tuple(low[::-1]), tuple(high[::-1])}, and sticks out of the scan, "
-                f"which spans {ours}: check its pixel_size and origin, and the mesh's units"
+                f"the mesh spans {tuple(low[::-1]), tuple(high[::-1])}, and sticks out of the "
+                f"scan, which spans {ours}: check its pixel_size and origin, and the mesh's units"
             )
         first = np.searchsorted(x, start + slack) - 1
         spans.append(slice(first, max(np.searchsorted(x, stop - slack), first + 1)))
@@ -97,7 +97,7 @@ def _division(x: Array, changes: NDArray[np.bool_], factor: float, dim: int, nam
     worst = change[thickness > 0.99 * np.sort(widths)[0]].max(initial=0)
     if is_graded and worst > _NOTICED:
         checks.warn(
-            f"the scan's unequal pixels along {name} are laid onto {count} equal ones, which changes "
-            f"a layer's thickness by {worst:.0%}: take a smaller part, or merge thin layers"
+            f"the scan's unequal pixels along {name} are laid onto {count} equal ones, which "
+            f"changes a layer's thickness by {worst:.0%}: take a smaller part, or merge thin layers"
         )
     return count

@@ -1,5 +1,6 @@
 """Recognise a mesh as a regular grid of rectangles or boxes, whatever its order and partition."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator
@@ -18,9 +19,10 @@ from ..grid.fields import CellField
 from ..grid.parallel import own_comm, summed, together
 from ..grid.piecewise import Piecewise, gauss
 from ..pixel import Array, Mask
+from .any_cells import AnyCells
 from .requirements import check_mesh
 
-__all__ = ["Cells", "basis_at", "bounds", "locate", "quadrature"]
+__all__ = ["Cells", "basis_at", "bounds", "cells_of", "locate", "quadrature"]
 
 Element: TypeAlias = basix.finite_element.FiniteElement
 
@@ -81,6 +83,27 @@ class Cells:
         derivatives = element.tabulate(1, points.astype(element.dtype))[1:, :, :, 0]
         return np.einsum("sxr,rqd->sqdx", np.linalg.inv(jacobians), derivatives)
 
+    def volumes(self) -> Array:
+        """Measure the cells in the unit box."""
+        return np.full(len(self.bricks), 1 / (self.per_brick * math.prod(self.box.cells)))
+
+    def densities(self, points: Array) -> Array:
+        """Return how much a cell's map stretches volumes at reference points, up to a factor."""
+        return np.ones(len(points))
+
+    def holding(self, points: Array) -> tuple[NDArray, NDArray, Array]:
+        """Find the owned cells at points: the points' numbers, the cells and reference points."""
+        found: list[list[float]] = []
+        for number, x in enumerate(points * self.box.cells):
+            is_near = (np.abs(x - self.bricks[: self.owned] - 0.5) < 0.5 + 1e-9).all(1)
+            for cell in np.flatnonzero(is_near):
+                first, *ends = self.shapes[self.shape[cell]]
+                at = (x - self.bricks[cell] - first) @ np.linalg.inv(ends - first)
+                if at.min() > -1e-9 and (self.per_brick == 1 or at.sum() < 1 + 1e-9):
+                    found.append([number, int(cell), *at])
+        table = np.reshape(found, (-1, 2 + self.box.dim))
+        return table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2:]
+
     def by_shape(self) -> Iterator[tuple[int, NDArray[np.int64] | slice]]:
         """Yield each shape and its owned cells."""
         for shape in range(len(self.shapes)):
@@ -118,15 +141,27 @@ class Cells:
 
 def bounds(mesh: dolfinx.mesh.Mesh) -> Box:
     """Find the mesh's bounding box, as one cell. Collective."""
-    x = mesh.geometry.x.T[: mesh.geometry.dim][::-1]
+    x = mesh.geometry.x.T[: mesh.topology.dim][::-1]
     ends = np.array([[-v.min(initial=np.inf), v.max(initial=-np.inf)] for v in x], np.float64)
     mesh.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
     return Box(tuple((0.0 - ends[:, 0]).tolist()), tuple(ends[:, 1].tolist()), (1,) * len(x))
 
 
+def cells_of(mesh: dolfinx.mesh.Mesh, box: Box | None = None) -> Cells | AnyCells:
+    """Place any mesh's cells in a box, by default their own bounding box. Collective."""
+    check_mesh(mesh)
+    with contextlib.suppress(ValueError):
+        cells = locate(mesh)
+        if box is None or cells.box.covers_same(box._replace(cells=cells.box.cells)):
+            return cells
+    return AnyCells(mesh, box or bounds(mesh))
+
+
 def locate(mesh: dolfinx.mesh.Mesh) -> Cells:
     """Place each cell in the box, or raise ValueError on every rank. Collective."""
     check_mesh(mesh)
+    if (degree := mesh.geometry.cmaps[0].degree) != 1:
+        raise _irregular(f"it is curved, with a geometry of degree {degree}")
     comm = own_comm(mesh.comm)
     box = bounds(mesh)
     dim = box.dim
@@ -180,6 +215,6 @@ def _placed(x: NDArray, vertices: NDArray, per_brick: int) -> tuple[NDArray, NDA
 
 def _irregular(cause: str) -> ValueError:
     return ValueError(
-        "the mesh must be an axis-aligned rectangle or box divided into equal cells, as "
-        f"dolfinx.mesh.create_rectangle and create_box make it, but {cause}"
+        f"the mesh is no axis-aligned rectangle or box in equal cells: {cause}. On such a mesh, "
+        "pass the forms that u_h was solved with as a= and L=, with bcs="
     )

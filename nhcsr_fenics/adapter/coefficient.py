@@ -12,7 +12,8 @@ from ..grid.parallel import fingerprint, shared_image
 from ..grid.piecewise import Piecewise, Readable, gauss
 from ..image import FLOOR, Image
 from ..pixel import Array, strides
-from .cells import Cells, basis_at, locate, quadrature
+from .any_cells import AnyCells
+from .cells import Cells, basis_at, cells_of, quadrature
 from .origins import attach
 from .requirements import check_dimension
 from .simplices import monomials, simplex_moments
@@ -31,18 +32,19 @@ class Picture(NamedTuple):
 def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fem.Function:
     """Turn A into a Function for UFL forms, such that the stiffness matrix is integrated exactly.
 
-    The Function is A itself where each cell lies in one pixel. Otherwise it is the cellwise L2
+    On any mesh but a box in equal cells, the Function is the mean of A over each cell instead.
+    On such a box it is A itself where each cell lies in one pixel. Otherwise it is the cellwise L2
     projection of A, whose point values can overshoot: plot A, not this. A zero counts as 1e-10 of
     the largest value, so that the matrix is not singular. Wherever it stands in the forms,
     `correct` takes the image in its place. Collective.
 
     Args:
-        mesh: A rectangle or a box in equal cells. The image covers it.
+        mesh: Any in 2D or 3D. An array spans its bounding box.
         A: Pixels `[y, x]` or `[z, y, x]`, row 0 at the bottom. Tensors, as `[y, x, 2, 2]` or
             `[z, y, x, 3, 3]`, give a Function whose values are matrices.
         degree: The degree of your elements, 1 or 2.
     """
-    cells = locate(mesh)
+    cells = cells_of(mesh)
     image = shared_image(cells.comm, A, cells.box)
     check_dimension(mesh, image.ndim)
     if degree not in (1, 2):
@@ -54,10 +56,11 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
     return attach(a, Picture(image, fingerprint(image)))
 
 
-def as_function(cells: Cells, A: Image, degree: int, is_tensor: bool) -> fem.Function:
+def as_function(cells: Cells | AnyCells, A: Image, degree: int, is_tensor: bool) -> fem.Function:
     """Do as `coefficient` does, for a checked image."""
     order = 0
-    if np.mod(cells.box.cells, A.shape).any():
+    is_nested = isinstance(cells, Cells) and not np.mod(cells.box.cells, A.shape).any()
+    if isinstance(cells, Cells) and not is_nested:
         order = 2 * degree if cells.per_brick == 1 else 2
     shape = (A.ndim, A.ndim) if is_tensor else ()
     a = new_function(space_on(cells.mesh, "DG", order, shape), "A")
@@ -66,15 +69,15 @@ def as_function(cells: Cells, A: Image, degree: int, is_tensor: bool) -> fem.Fun
     by_dof = a.x.array.reshape(-1, *shape)
     for component in np.ndindex(shape):
         entry = A.entry(component)
-        if order:
-            values = project(cells, entry, order)
-        else:
+        if is_nested:
             values = entry[tuple((cells.bricks * A.shape // cells.box.cells).T)][:, None]
+        else:
+            values = project(cells, entry, order)
         by_dof[a.function_space.dofmap.list, *component] = values @ np.linalg.pinv(basis).T
     return a
 
 
-def cell_means(cells: Cells, A: Image) -> Iterator[Array]:
+def cell_means(cells: Cells | AnyCells, A: Image) -> Iterator[Array]:
     """Yield the arithmetic, harmonic and geometric mean on each cell, and then on its brick."""
     ways = (np.positive, np.positive), (np.reciprocal, np.reciprocal), (np.log, np.exp)
     for forth, back in ways:
@@ -83,12 +86,14 @@ def cell_means(cells: Cells, A: Image) -> Iterator[Array]:
         yield back(Piecewise(A.mapped(forth)).projected(cells.box.cells))[tuple(cells.bricks.T)]
 
 
-def project(cells: Cells, A: Readable, order: int) -> Array:
+def project(cells: Cells | AnyCells, A: Readable, order: int) -> Array:
     """Project an image in L2 onto polynomials of `order` on each cell, as `[cell, point]`.
 
     The points are those of `quadrature(cell, 2 * order)`, which fix such a polynomial. On
-    simplices the order is 0 or 2.
+    simplices the order is 0 or 2, and on a mesh that is no box in equal cells it is 0.
     """
+    if isinstance(cells, AnyCells):
+        return cells.means(A).T
     points, weights = quadrature(cells.mesh.basix_cell(), 2 * order)
     if cells.per_brick == 1:
         k = order + 1

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import MeshTags
 from numpy.typing import NDArray
 
 from .requirements import owned_values
@@ -32,6 +33,17 @@ class Function(fem.Function):
         copy.__class__ = Function
         vars(copy)["_nhcsr_origin"] = vars(self).get("_nhcsr_origin")
         return copy
+
+    def tags(self, tags: MeshTags) -> MeshTags:
+        """Carry the cell or facet tags of u_h's mesh over to this result's. Collective."""
+        mesh = self.function_space.mesh
+        parents = vars(mesh).get("_nhcsr_parents")
+        if parents is None:
+            raise ValueError(
+                "this Function's mesh is not u_h's refined, as it is a box in equal cells or that "
+                "of V=: tag it with dolfinx.mesh.locate_entities"
+            )
+        return parents.tags(mesh, tags)
 
 
 class Match(NamedTuple):

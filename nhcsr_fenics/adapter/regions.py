@@ -8,10 +8,12 @@ import basix
 import dolfinx
 import numpy as np
 
-from ..grid.fields import CellField
-from .nodal_values import NodalValues
+from ..grid.fields import CellField, Field
+from .any_cells import facet_numbers
+from .cells import Cells
+from .dof_values import DofValues
 
-__all__ = ["Region", "Regions", "check_tags", "region_key"]
+__all__ = ["Region", "Regions", "check_tags", "entities", "region_key"]
 
 Region = tuple[Any, tuple[int, ...]] | None
 """A measure's tags and the numbers chosen of them. None is everywhere."""
@@ -20,24 +22,24 @@ Region = tuple[Any, tuple[int, ...]] | None
 class Regions:
     """Each region is read once. All methods are collective."""
 
-    def __init__(self, nodal: NodalValues) -> None:
+    def __init__(self, nodal: DofValues) -> None:
         self._cells = nodal.cells
-        self._known = nodal.regions
+        self._known = nodal.known
         kind = nodal.cells.mesh.basix_cell()
         self._element = basix.create_element(basix.ElementFamily.P, kind, 0, discontinuous=True)
 
-    def cells(self, region: Region) -> list[CellField]:
+    def cells(self, region: Region) -> list[Field]:
         """Return the factors that cut a volume integral down to the region."""
         if region is None:
             return []
-        inside = np.isin(np.arange(self._cells.owned), _entities(region))
+        inside = np.isin(np.arange(self._cells.owned), entities(region))
         return [self._cells.field(self._element, 1.0 * inside[:, None])]
 
     def memberships(self, regions: list[Region]) -> np.ndarray:
         """Tabulate `[region, part]`: which lie over each part that they cut the mesh into."""
         owned = np.arange(self._cells.owned)
         inside = [
-            owned >= 0 if each is None else np.isin(owned, _entities(each)) for each in regions
+            owned >= 0 if each is None else np.isin(owned, entities(each)) for each in regions
         ]
         parts = np.unique(np.reshape(inside, (len(regions), len(owned))), axis=1)
         return np.concatenate(self._cells.comm.allgather(parts), axis=1)
@@ -46,7 +48,7 @@ class Regions:
         """Return those for an integral over a side, or None if the region is not on it."""
         if region is None:
             return []
-        chosen = _entities(region)
+        chosen = entities(region)
         # Two regions can be alike on one rank, so the key has every rank's part.
         key = side, tuple(self._cells.comm.allgather(hashlib.blake2b(chosen.tobytes()).digest()))
         if key not in self._known:
@@ -55,14 +57,11 @@ class Regions:
 
     def _on_side(self, chosen: np.ndarray, side: int) -> list[CellField] | None:
         cells = self._cells
-        topology = cells.mesh.topology
+        assert isinstance(cells, Cells)
         axis, end = divmod(side, 2)
         kind = cells.mesh.basix_cell()
         middles = np.array([basix.geometry(kind)[f].mean(0) for f in basix.topology(kind)[-2]])
-        topology.create_connectivity(topology.dim, topology.dim - 1)
-        facets = topology.connectivity(topology.dim, topology.dim - 1).array.reshape(
-            -1, len(middles)
-        )
+        facets = facet_numbers(cells.mesh.topology)
         at = cells.in_box(middles)[: cells.owned, :, axis]
         on_side = np.abs(at - end * cells.box.cells[axis]) < 1e-6
         inside = (on_side & np.isin(facets[: cells.owned], chosen)).any(1)
@@ -80,10 +79,11 @@ def region_key(region: Region) -> Hashable:
 
 def check_tags(regions: list[Region]) -> None:
     for region in filter(None, regions):
-        _entities(region)
+        entities(region)
 
 
-def _entities(region: tuple[Any, tuple[int, ...]]) -> np.ndarray:
+def entities(region: tuple[Any, tuple[int, ...]]) -> np.ndarray:
+    """List this rank's cells or facets in a region."""
     tags, numbers = region
     if not isinstance(tags, dolfinx.mesh.MeshTags):
         raise TypeError(

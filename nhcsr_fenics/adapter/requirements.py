@@ -15,27 +15,29 @@ __all__ = [
     "check_ranks",
     "check_scalar",
     "check_space",
+    "coordinate_element",
     "is_twin",
     "owned_values",
 ]
 
 
 def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
-    """Refuse by name what is not a straight-sided mesh that fills the plane or space."""
+    """Refuse by name what is not a mesh that fills the plane or space."""
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise TypeError(f"expected a dolfinx.mesh.Mesh, not {type(mesh).__name__}")
-    if (mesh.topology.dim, mesh.geometry.dim) not in ((2, 2), (3, 3)):
+    # DOLFINx's uniform_refine gives a plane mesh a geometry.dim of 3, which its forms ignore.
+    space = coordinate_element(mesh).reference_value_size
+    if (mesh.topology.dim, space) not in ((2, 2), (3, 3)):
         raise ValueError(
-            f"only meshes that fill 2D or 3D are supported, but this one has {mesh.topology.dim}D "
-            f"cells in {mesh.geometry.dim}D space"
+            "only meshes that fill 2D or 3D are supported, and no lines or manifolds, but this one "
+            f"has {mesh.topology.dim}D cells in {space}D space"
         )
     if mesh.topology.cell_name() in ("prism", "pyramid"):
         raise ValueError("prisms and pyramids are not supported: use hexahedra or tetrahedra")
-    if (degree := mesh.geometry.cmaps[0].degree) != 1:
-        raise ValueError(
-            f"curved meshes are not supported, and this one's geometry has degree {degree}: "
-            "mesh the rectangle with straight cells"
-        )
+
+
+def coordinate_element(mesh: Any) -> Any:
+    return mesh.ufl_domain().ufl_coordinate_element()
 
 
 def check_scalar(V: fem.FunctionSpace, name: str) -> None:

@@ -13,7 +13,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..grid.box import Box
+from ..grid.box import OUTLINE, Box
 from ..grid.fields import Analytic, CellField, Field, Formula, Interpolant, Iterate, Product
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
@@ -24,7 +24,7 @@ from ..grid.sampling import Sampler
 from ..image import Image
 from ..pixel import Array
 from ..scan import Scan
-from .cells import bounds, locate
+from .cells import bounds, cells_of
 from .coefficient import Picture
 from .expressions import Expr, Leaf, lowered, translated
 from .origins import made_from, match
@@ -184,6 +184,8 @@ class Snapshot:
         if isinstance(terminal, ufl.SpatialCoordinate):
             return Analytic(lambda axes: box.coordinates(axes)[component[0]])
         if isinstance(terminal, ufl.FacetNormal) and side is not None and not derivatives:
+            if side == OUTLINE:
+                return Analytic(lambda points: points.normals[:, box.dim - 1 - component[0]])  # type: ignore
             axis, end = divmod(side, 2)
             return (2.0 * end - 1) * (component[0] == box.dim - 1 - axis)
         if not isinstance(terminal, fem.Function) or len(derivatives) > 1:
@@ -201,6 +203,7 @@ class Snapshot:
             )
         element = terminal.ufl_element()
         linear = element.degree == 1 and not (element.discontinuous or element.is_quadrature)
+        linear &= getattr(field, "slope", None) is None  # A Function on any mesh stays as it is.
         if derivatives:
             axis = box.dim - 1 - derivatives[0]
             if isinstance(field, CellField) or (isinstance(field, Analytic) and not linear):
@@ -267,8 +270,10 @@ class Snapshot:
             self._check_place(box, name)
             grid = Grid.even(self._comm, box.cells)
             return NodalField(grid, grid.field(by_rows(u)))
-        cells = locate(V.mesh)
-        self._check_place(cells.box, name)
+        cells = cells_of(V.mesh, self._box)
+        own = bounds(V.mesh)
+        if not own.holds(self._box, 0.01):
+            self._check_place(own, name)
         values = up_to_date(u)[component_index(u, component) :: V.dofmap.bs]
         return cells.field(V.element.basix_element, values[V.dofmap.list[: cells.owned]])
 
@@ -294,7 +299,8 @@ class Snapshot:
                 )
             return None
         source, factor, shift = found
-        self._check_place(bounds(u.function_space.mesh)._replace(cells=self._box.cells), name)
+        box = bounds(u.function_space.mesh) if isinstance(source, Picture) else source.samples.box
+        self._check_place(box, name)
         if not isinstance(source, Picture):
             return source.field.scaled(factor, shift)
         if self._comm.allreduce(fingerprint(source.image) != source.fingerprint):
@@ -305,7 +311,8 @@ class Snapshot:
         return Piecewise(source.image.entry(component).mapped(lambda a: factor * a + shift))
 
     def _check_place(self, box: Box, name: str) -> None:
-        if not box.covers_same(self._box):
+        cells = tuple(np.maximum(self._box.cells, 8))  # Which sets how near the corners must be.
+        if not box._replace(cells=cells).covers_same(self._box._replace(cells=cells)):
             raise ValueError(
                 f"{name} lives on the rectangle {box.extent}, but u_h on {self._box.extent}"
             )

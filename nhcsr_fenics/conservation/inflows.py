@@ -30,6 +30,7 @@ class Inflows(NamedTuple):
         u: The current field.
         drive: For the axes that have one, `[*cells]`: A times the rise of u across a cell that
             balances G.
+        on_outline: What each of this rank's pieces of an outline brings. It is in `source` too.
     """
 
     grid: Grid
@@ -42,6 +43,7 @@ class Inflows(NamedTuple):
     stiff: Mask
     u: Array
     drive: dict[int, Array]
+    on_outline: Array | None
 
 
 def with_margins(grid: Grid, values: NDArray) -> NDArray:

@@ -1,6 +1,7 @@
 """What all elements offer: the cells' matrices, a problem's terms, and the field in each cell."""
 
 import abc
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ import numpy as np
 from ..grid.clusters import Clusters
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
+from ..grid.outline import Outline
 from ..grid.sampling import Datum
 from ..image import Image
 from ..pixel import Array, Mask, Setting, relative_lengths
@@ -18,6 +20,7 @@ from ..problem.medium import Within
 from ..problem.samples import Samples
 from ..solver.cell_matrices import CellMatrices
 from . import integrals
+from .cut import Cut, CutTerms
 
 if TYPE_CHECKING:
     from .operator import Operator
@@ -35,6 +38,7 @@ class Layout(NamedTuple):
         lengths: A cell's, with product 1, stretched so that the medium is nearly isotropic.
         dirichlet: Which sides are Dirichlet sides as a whole.
         within: The coefficient, if it varies within pixels.
+        outline: The domain's, if it is not the box.
     """
 
     A: Image
@@ -43,6 +47,7 @@ class Layout(NamedTuple):
     lengths: tuple[float, ...]
     dirichlet: tuple[bool, ...]
     within: Within | None = None
+    outline: Outline | None = None
 
     @classmethod
     def of(cls, samples: Samples, split: tuple[int, ...]) -> "Layout":
@@ -50,7 +55,7 @@ class Layout(NamedTuple):
         r = tuple((samples.grid.cells // cells).tolist())
         lengths = relative_lengths(samples.box.size / cells / np.sqrt(samples.A.stretch))
         dirichlet = tuple(trace.whole for trace in samples.traces)
-        return cls(samples.A, split, r, lengths, dirichlet, samples.within)
+        return cls(samples.A, split, r, lengths, dirichlet, samples.within, samples.outline)
 
     @property
     def sizes(self) -> tuple[float, ...]:
@@ -71,12 +76,14 @@ class Load(NamedTuple):
         source: `[*cells]`: each cell's integral of f, if the elements need it.
         slopes: `[axis, *cells]`: likewise, the rise of u across a cell that G causes with no flux.
         excess: `[*cells]`: what has been taken off to balance the floating clusters.
+        on_outline: The data on the cells that an outline cuts.
     """
 
     nodal: Array | None
     source: Array | None = None
     slopes: Array | None = None
     excess: Array | None = None
+    on_outline: CutTerms | None = None
 
 
 class Elements(abc.ABC):
@@ -84,9 +91,11 @@ class Elements(abc.ABC):
 
     Attributes:
         is_graded: Whether their grid cuts the layout's cells into unequal parts.
+        cut: What the layout's outline does to their grid.
     """
 
     is_graded = False
+    cut: Cut | None = None
 
     def __init__(self, layout: Layout, grid: Grid) -> None:
         self.layout = layout
@@ -131,8 +140,33 @@ class Elements(abc.ABC):
         return None
 
     def seen(self, samples: Samples) -> Samples:
-        """Restate a problem in the coordinates in which the elements are equal."""
+        """Restate a problem for the elements' own grid."""
+        seen = self._restated(samples)
+        if self.cut is not None and samples.on_outline is not None:
+            seen = copy.copy(seen)
+            seen.grid = self.grid
+            seen.cut_terms = self.cut.terms(samples.on_outline)
+            seen.inside = seen.cut_terms.fixed
+        return seen
+
+    def _restated(self, samples: Samples) -> Samples:
         return samples
+
+    def confine(self, size: Array) -> None:
+        """Take out the cells beyond the layout's outline, in a box of that size."""
+        if self.layout.outline is not None:
+            lines = [self.positions(axis) for axis in range(self.grid.dim)]
+            classes = self.diffusion.classes
+            self.cut = Cut(self.layout.outline, self.grid, lines, size, classes > 0)
+            classes *= self.cut.fractions > 0
+
+    def volumes(self) -> Array | float:
+        """Measure the cells' parts in the domain, beside the mean cell."""
+        return 1.0 if self.cut is None else self.cut.fractions
+
+    def averaged(self, values: Array) -> Array:
+        """Average values on the cells over the domain's part of the layout's equal cells."""
+        return values
 
     def positions(self, axis: int) -> Array:
         """Place the nodes along an axis of the unit box."""
@@ -192,4 +226,6 @@ class Elements(abc.ABC):
             values *= self.grid.unit / math.prod(self.grid.cells)
             if self.layout.A.porosity < 1:
                 values *= self.diffusion.classes > 0
+            if self.cut is not None:
+                values *= self.cut.fractions
         return values

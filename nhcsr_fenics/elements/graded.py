@@ -43,7 +43,7 @@ class GradedElements(LearnedElements):
         self._cells = grid
         self._counts = tuple(grading.parts for grading in self._gradings)
         super().__init__(layout, grid.divided(self._counts))
-        A = self._cut(layout.A.around(layout.split, grid.rows, 0))
+        A = self._to_parts(layout.A.around(layout.split, grid.rows, 0))
         self._conductivity = np.append(0, A)
         classes = np.arange(1, A.size + 1, dtype=np.uint32).reshape(A.shape) * (A > 0)
         self._diffusion = CellMatrices(self.grid, classes, self._conductances())
@@ -66,15 +66,25 @@ class GradedElements(LearnedElements):
             f"be up to {min(self._error, 1):.0%} off: check a smaller crop, which gets more cells"
         )
 
-    def seen(self, samples: Samples) -> Samples:
+    def _restated(self, samples: Samples) -> Samples:
         return graded_samples(samples, self._cells, self._gradings)
+
+    def volumes(self) -> Array | float:
+        return self._volumes() * super().volumes()
+
+    def averaged(self, values: Array) -> Array:
+        widths = [grading.widths[None] for grading in self._gradings]
+        if self.cut is None:
+            return cellwise(widths, values)
+        inside = cellwise(widths, self.cut.fractions)
+        return cellwise(widths, values * self.cut.fractions) / inside.clip(min=1e-300)
 
     def positions(self, axis: int) -> Array:
         count = self._cells.cells[axis]
         return self._gradings[axis].nodes(count) / count
 
     def stiffness(self, axis: int) -> Array | float:
-        entry = self._cut(self.anisotropy(axis, axis))
+        entry = self._to_parts(self.anisotropy(axis, axis))
         return entry * self._volumes() / self._lengths(axis) ** 2
 
     def decode(
@@ -90,12 +100,16 @@ class GradedElements(LearnedElements):
             at.append(np.interp(np.linspace(0, n, m + 1), nodes, np.arange(len(nodes))).round(9))
         if fine.rows:
             values[fine.covered] = between(u[self.grid.covered], at)
-        means = np.array([self._mean(each) for each in self._means(operator, load, u)])
+        means = np.array([self.averaged(each) for each in self._means(operator, load, u)])
         if operator.active is None:
             samples.prescribe(values, fine)
             return NodalField(fine, values, CellMeans(self._cells, means)), None
-        active = operator.active[tuple(slice(None, None, n) for n in self._counts)]
-        defined = fine.assemble(_repeated(active, self.layout.r)) > 0
+        active = self.averaged(operator.active.astype(float)) > 0
+        reached = self.grid.assemble(operator.active) > 0
+        self.grid.exchange(reached)
+        defined = np.zeros(fine.padded, bool)
+        if fine.rows:
+            defined[fine.covered] = between(reached[self.grid.covered].astype(float), at) > 1 - 1e-9
         means[0][~active] = samples.prescribe(values, fine, defined)
         return NodalField(fine, values, CellMeans(self._cells, means)), defined
 
@@ -109,7 +123,7 @@ class GradedElements(LearnedElements):
         for i, j in itertools.product(range(dim), repeat=2):
             if i == j or self._is_full:
                 lengths = self._lengths(i) * self._lengths(j)
-                rises[i] += self._cut(inverse[..., i, j]) * lengths * moments[j]
+                rises[i] += self._to_parts(inverse[..., i, j]) * lengths * moments[j]
         A = self.conductivity[self.diffusion.classes] * self._volumes()
         return np.divide(rises, A, out=np.zeros(rises.shape), where=A > 0)
 
@@ -129,11 +143,7 @@ class GradedElements(LearnedElements):
             means.append(rises[axis] * self._cells.cells[axis] / self._tiled(axis, grading.widths))
         return means
 
-    def _mean(self, values: Array) -> Array:
-        """Average over the parts of each cell."""
-        return cellwise([grading.widths[None] for grading in self._gradings], values)
-
-    def _cut(self, values: Array) -> Array:
+    def _to_parts(self, values: Array) -> Array:
         """Give each part the value of its cell."""
         return _repeated(values, self._counts) if values.ndim else values
 

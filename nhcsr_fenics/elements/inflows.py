@@ -30,7 +30,7 @@ def inflows_of(samples: Samples, operator: Operator, load: Load, u: Array) -> In
     if operator.uptake is not None:
         stiff = (operator.uptake > _STIFF) & (A > 0)
     if stiff.any():
-        at_corners[stiff] = operator.diffusion.inflows(u)[stiff]
+        at_corners[stiff] = operator.links.inflows(u)[stiff]
         for axis, G in drive.items():
             slope = (2 * corners(grid.dim)[:, axis] - 1) * 2 ** (1 - grid.dim)
             at_corners[stiff] -= (G * stiffness[axis])[stiff, None] * slope
@@ -42,11 +42,19 @@ def inflows_of(samples: Samples, operator: Operator, load: Load, u: Array) -> In
         on_face = face_corners(grid.dim, side)
         trace = np.stack([u[grid.at(corners(grid.dim)[k])][edge(side)] for k in on_face], -1)
         q, h = (on_faces(terms, side, grid, samples.A) for terms in (inflow, transfer))
-        brought = q @ hats(grid.dim - 1) - elements.robin_loss(h, trace)
-        at_corners[edge(side)][..., on_face] -= brought
-        on_sides[side] = brought.sum(-1), h.mean(-1)
+        through = q @ hats(grid.dim - 1) - elements.robin_loss(h, trace)
+        at_corners[edge(side)][..., on_face] -= through
+        on_sides[side] = through.sum(-1), h.mean(-1)
+    brought = None
+    if (cut := elements.cut) is not None:
+        brought = cut.add_inflows(samples.cut_terms, operator.links, load.slopes, u, at_corners)
+        source = source + cut.in_cells(brought)
+        stiff |= cut.is_held & (A > 0)
+        A = A * cut.fractions
     fixed = operator.dirichlet.field(grid)
-    return Inflows(grid, stiffness, A, source, at_corners, on_sides, fixed, stiff, u, drive)
+    return Inflows(
+        grid, stiffness, A, source, at_corners, on_sides, fixed, stiff, u, drive, brought
+    )
 
 
 def _drive(samples: Samples, operator: Operator, stiffness: list) -> dict[int, Array]:

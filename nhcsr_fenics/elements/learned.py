@@ -38,7 +38,7 @@ class LearnedElements(Elements):
 
     def matrices(self, operator: Operator) -> tuple[CellMatrices, Array | None]:
         if operator.uptake is None:
-            return operator.diffusion, operator.robin
+            return operator.links, operator.robin
         # c acts on each cell's mean, with the cell's bubble condensed out.
         classes = operator.diffusion.classes
         c = operator.uptake / (1 + operator.uptake * self.bubble[classes])
@@ -49,27 +49,29 @@ class LearnedElements(Elements):
         sink = self._to_corners(operator, c)
         if operator.robin is not None:
             sink += operator.robin
-        return operator.diffusion.plus(cells, links), sink
+        return operator.links.plus(cells, links), sink
 
     def load(self, samples: Samples, operator: Operator, excess: Array | None) -> Load:
         grid = self.grid
         source = self.sources(samples)
         if excess is not None:
             source = -excess if source is None else source - excess
-        if source is None and not samples.drive and not any(samples.inflow):
+        if source is None and not samples.drive and not any(samples.inflow) and not self.cut:
             return Load(None)
-        load = Load(None, source, self._slopes(samples))
+        load = Load(None, source, self._slopes(samples), on_outline=samples.cut_terms)
         b = self._to_corners(operator, self.net_source(operator, load, None))
         if load.slopes is not None:
             b -= grid.assemble(
-                np.moveaxis(operator.diffusion.inflows(grid.field(), load.slopes), -1, 0)
+                np.moveaxis(operator.links.inflows(grid.field(), load.slopes), -1, 0)
             )
+        if self.cut is not None:
+            b += self.cut.load(samples.cut_terms, operator.links, load.slopes)
         return load._replace(nodal=add_on_sides(samples.inflow, grid, samples.A, b))
 
     def inflows(
         self, samples: Samples, operator: Operator, load: Load, u: Array
     ) -> tuple[Array, Array]:
-        at_corners = operator.diffusion.inflows(u, load.slopes)
+        at_corners = operator.links.inflows(u, load.slopes)
         source = self.net_source(operator, load, u)
         if source.any():
             at_corners -= self.weights[operator.diffusion.classes] * source[..., None]
@@ -110,7 +112,8 @@ class LearnedElements(Elements):
         moments = np.zeros((grid.dim, *grid.own_cells))
         for axis, terms in enumerate(samples.drive):
             if (G := self.integrals(terms)) is not None:
-                moments[axis] = G * grid.cells[axis]
+                inside = 1 if self.cut is None else self.cut.fractions.clip(min=1e-300)
+                moments[axis] = G * grid.cells[axis] / inside
         if samples.points is not None:
             # A point is a source spread over its cell, plus the dipole that moves it off centre.
             cells, t, rates = samples.points.in_cells(grid, samples.A)

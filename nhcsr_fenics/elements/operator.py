@@ -23,6 +23,7 @@ class Operator:
 
     Attributes:
         reaction, transfer: The terms of c, and of each side's h.
+        on_outline: Each piece's integral of h, if there is an outline.
         active: `[*cells]`: which take part, if not all that conduct.
         null_space: Of the active clusters that are held nowhere, if there are such.
     """
@@ -33,6 +34,7 @@ class Operator:
         self.dirichlet = samples.dirichlet_nodes(self.grid)
         self.reaction = samples.reaction
         self.transfer = samples.transfer
+        self.on_outline: Array | None = samples.cut_terms and samples.cut_terms.transfer
         self.active: Mask | None = None
         self.null_space: NullSpace | None = None
 
@@ -46,6 +48,12 @@ class Operator:
         whole = self.elements.diffusion
         return whole if self.active is None else whole._replace(classes=whole.classes * self.active)
 
+    @functools.cached_property
+    def links(self) -> CellMatrices:
+        """The same, as an outline cuts them. Their classes are not the elements'."""
+        cut = self.elements.cut
+        return self.diffusion if cut is None else cut.applied(self.diffusion)
+
     def conductivity(self) -> Array:
         """Return A on the active cells, and 0 on the others."""
         return self.elements.conductivity[self.diffusion.classes]
@@ -53,11 +61,15 @@ class Operator:
     @functools.cached_property
     def uptake(self) -> Array | None:
         """`[*cells]`: each cell's integral of c."""
-        return self.elements.integrals(self.reaction)
+        uptake = self.elements.integrals(self.reaction)
+        return uptake if uptake is None or self.elements.cut is None else uptake.clip(min=0)
 
     @functools.cached_property
     def robin(self) -> Array | None:
         """A field of each node's part of h."""
+        if self.elements.cut is not None and self.on_outline is not None:
+            is_any = self.grid.comm.allreduce(self.on_outline.any())
+            return self.elements.cut.at_nodes(self.on_outline) if is_any else None
         if not any(self.transfer):
             return None
         A = self.elements.layout.A
@@ -72,7 +84,7 @@ class Operator:
             matrices,
             self.dirichlet,
             elements.layout.lengths,
-            math.inf if elements.is_graded else A.contrast * A.turning,
+            math.inf if elements.is_graded or elements.cut else A.contrast * A.turning,
             sink,
             self.is_singular,
             is_anisotropic=elements.is_graded,
@@ -87,7 +99,12 @@ class Operator:
         return alike and all(map(np.array_equal, ours, theirs))
 
     def _contents(self) -> list:
-        contents: list = [*self.dirichlet.on_sides, self.dirichlet.inside, self.active]
+        contents: list = [
+            *self.dirichlet.on_sides,
+            self.dirichlet.inside,
+            self.active,
+            self.on_outline,
+        ]
         contents += [self.is_singular, [len(terms) for terms in self.transfer]]
         for term in itertools.chain(self.reaction, *self.transfer):
             contents += term.contents
@@ -97,7 +114,7 @@ class Operator:
 def discretise(samples: Samples, elements: Elements) -> tuple[Operator, Load]:
     """Put a problem on some elements. A source that has no steady state is refused. Collective."""
     operator = Operator(samples, elements)
-    porous = samples.A.porosity < 1
+    porous = samples.has_voids
     through = samples.through
     excess = None
     if porous and operator.grid.periodic:
@@ -113,10 +130,11 @@ def discretise(samples: Samples, elements: Elements) -> tuple[Operator, Load]:
 def _balance(samples: Samples, operator: Operator) -> Array | None:
     """Find the floating clusters, and leave out the idle ones. Return their load's excess."""
     clusters = operator.elements.clusters
-    null_space = NullSpace.of(clusters, clusters.total(_held_cells(operator)) > 0)
+    held = clusters.total(_held_cells(operator)) > 0
+    null_space = NullSpace.of(clusters, held, operator.elements.volumes())
     load = _cell_loads(samples, operator.elements)
     null_space.check(load)
-    if samples.A.porosity < 1:
+    if samples.has_voids:
         idle = null_space.floating & (clusters.total(np.abs(load)) == 0) & (not samples.drive)
         idle[0] = True
         null_space.floating[idle] = False
@@ -146,6 +164,8 @@ def _cell_loads(samples: Samples, elements: Elements) -> Array:
     load = elements.sources(samples)
     if load is None:
         load = np.zeros(grid.own_cells)
+    if elements.cut is not None:
+        load += elements.cut.in_cells(samples.cut_terms.inflow)
     for side, terms in enumerate(samples.inflow):
         if terms and grid.touches(side):
             load[edge(side)] += integrals.on_faces(terms, side, grid, samples.A).mean(-1)

@@ -7,16 +7,56 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..pixel import Array, along
 
-__all__ = ["SLACK", "Axes", "Box", "edge", "named_sides", "on_side"]
+__all__ = [
+    "OUTLINE",
+    "SLACK",
+    "Axes",
+    "Box",
+    "Scattered",
+    "as_points",
+    "edge",
+    "named_sides",
+    "on_axis",
+    "on_side",
+]
 
 SLACK = 2e-4
 """How far a node may be from its place in a box, in cells."""
 
 Axes = Sequence[Array]
 """A lattice of points in the unit square or cube, as its positions along each axis."""
+OUTLINE = -1
+"""The number of the one side of a domain that does not fill its box."""
+
+
+class Scattered(list):
+    """Single points, which serve where `Axes` do: for each axis, all their positions.
+
+    Args:
+        points: `[point, axis]`.
+        facets, normals: For points on an outline, each one's facet and its unit normal.
+    """
+
+    def __init__(
+        self, points: Array, facets: NDArray | None = None, normals: Array | None = None
+    ) -> None:
+        super().__init__(points.T)
+        self.facets = facets
+        self.normals = normals
+
+
+def on_axis(axes: Axes, axis: int, values: NDArray) -> NDArray:
+    """Shape values that belong to the positions along an axis, so that they broadcast."""
+    return values if isinstance(axes, Scattered) else along(values, axis, len(axes))
+
+
+def as_points(axes: Axes) -> Array:
+    """Return `[*points, axis]`."""
+    return np.stack(np.broadcast_arrays(*(on_axis(axes, *each) for each in enumerate(axes))), -1)
 
 
 class Box(NamedTuple):
@@ -54,9 +94,16 @@ class Box(NamedTuple):
         gap = np.abs(np.subtract([self.low, self.high], [other.low, other.high]))
         return bool((gap <= SLACK * np.maximum(self.spacing, other.spacing)).all())
 
+    def holds(self, other: "Box", slack: float) -> bool:
+        """Tell whether another sticks out by no more than that part of this one."""
+        if self.dim != other.dim:
+            return False
+        beyond = np.maximum(np.subtract(self.low, other.low), np.subtract(other.high, self.high))
+        return bool((beyond <= slack * self.size).all())
+
     def coordinates(self, axes: Axes) -> list[Array]:
         """Return the user's x, y and z on a lattice, shaped to broadcast."""
-        by_axis = [self.low[k] + self.size[k] * along(x, k, self.dim) for k, x in enumerate(axes)]
+        by_axis = [self.low[k] + self.size[k] * on_axis(axes, k, x) for k, x in enumerate(axes)]
         return by_axis[::-1]
 
 

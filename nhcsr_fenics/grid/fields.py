@@ -1,13 +1,13 @@
 """A problem's data as functions on the unit square or cube, which belong to no grid."""
 
-import functools
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..pixel import Array, along
-from .box import Axes
+from ..pixel import Array
+from .box import Axes, on_axis
 from .nodal import NodalField
 from .piecewise import Piecewise
 
@@ -24,17 +24,26 @@ __all__ = [
 
 
 class Analytic(NamedTuple):
-    """A function of position."""
+    """A function of position.
+
+    Attributes:
+        slope: Its derivative along an axis of the unit box, if it is one with kinks of its own.
+    """
 
     at: Callable[[Axes], Any]
+    slope: Callable[[Axes, int], Array] | None = None
 
     def derivative(self, axis: int, length: float) -> "Analytic":
         """Take differences within the domain, which has that length along the axis."""
 
-        def at(axes: Axes) -> Array:
-            low, high = ((axes[axis] + step).clip(0, 1) for step in (-1e-6, 1e-6))
-            before, after = (self.at([*axes[:axis], x, *axes[axis + 1 :]]) for x in (low, high))
-            return (after - before) / along((high - low) * length, axis, len(axes))
+        def at(axes: Any) -> Array:
+            if self.slope is not None:
+                return self.slope(axes, axis) / length
+            low, high = (copy.copy(axes) for _ in range(2))
+            low[axis] = (axes[axis] - 1e-6).clip(0, 1)
+            high[axis] = (axes[axis] + 1e-6).clip(0, 1)
+            step = on_axis(axes, axis, (high[axis] - low[axis]) * length)
+            return (self.at(high) - self.at(low)) / step
 
         return Analytic(at)
 
@@ -67,16 +76,17 @@ class CellField(NamedTuple):
         """Evaluate on a lattice. A point on the border between simplices gets their mean."""
         if self.whole is not None:
             return self.whole.at(axes)
-        in_brick = []
+        in_brick: list[Array] = []
         for x, n in zip(axes, self.parts[0].cells, strict=True):
-            in_brick.append(x * n - (x * n + 1e-9).astype(int).clip(0, n - 1))
-        total, count = np.zeros((2, *map(len, axes)))
+            t = x * n - (x * n + 1e-9).astype(int).clip(0, n - 1)
+            in_brick.append(on_axis(axes, len(in_brick), t))
+        total, count = np.zeros((2, *np.broadcast_shapes(*(t.shape for t in in_brick))))
         for vertices, part, present in zip(*self, strict=True):
             inside = present.at(axes) > 0
             barycentric = np.linalg.inv(np.column_stack([vertices, np.ones(len(vertices))])).T
             for *slopes, base in barycentric:
                 terms = [slope * x for slope, x in zip(slopes, in_brick, strict=True)]
-                inside &= functools.reduce(np.add.outer, terms) > -1e-7 - base
+                inside &= sum(terms) > -1e-7 - base
             total += inside * part.at(axes)
             count += inside
         return total / count.clip(min=1)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from ..jit import jit
 from ..pixel import Array, corners, strides
-from .box import Axes
+from .box import Axes, Scattered
 from .grid import Grid
 from .interpolation import between
 from .piecewise import Piecewise, gauss_points
@@ -49,6 +50,8 @@ class NodalField:
         if derivative is not None:
             values = np.diff(values, axis=derivative) * grid.cells[derivative]
             at[derivative] = np.floor(at[derivative])
+        if isinstance(axes, Scattered):
+            return ndimage.map_coordinates(values, at, order=1, mode="nearest")
         return between(values, at)
 
     def means_on(self, grid: Grid) -> Array:

@@ -14,24 +14,23 @@ _IMBALANCE = 0.02
 
 
 class NullSpace(NamedTuple):
-    """Which of the clusters float. Its methods are collective."""
+    """Which of the clusters float, and how large their cells are. Its methods are collective."""
 
     clusters: Clusters
     floating: Mask
+    volumes: Array | float = 1.0
 
     @classmethod
-    def of(cls, clusters: Clusters, held: Mask) -> "NullSpace":
+    def of(cls, clusters: Clusters, held: Mask, volumes: Array | float = 1.0) -> "NullSpace":
         """Take the clusters that are not held."""
         floating = ~held
         floating[0] = False
-        return cls(clusters, floating)
+        return cls(clusters, floating, volumes)
 
     def means(self, load: Array) -> Array:
         """Return what to take off each cell's load to balance the floating clusters."""
         clusters = self.clusters
-        return clusters.spread(
-            self.floating * clusters.total(load) / clusters.total(1.0).clip(min=1)
-        )
+        return self.volumes * clusters.spread(self.floating * clusters.total(load) / self._sizes())
 
     def check(self, load: Array) -> None:
         """Refuse a load on the cells that has no steady state."""
@@ -55,10 +54,13 @@ class NullSpace(NamedTuple):
         """Shift a current field to that mean in each floating cluster. Return the shifts."""
         clusters = self.clusters
         grid = clusters.grid
-        sums = clusters.total(sum(u[grid.at(corner)] for corner in corners(grid.dim)))
-        shifts = self.floating * (mean - sums / 2**grid.dim / clusters.total(1.0).clip(min=1))
+        sums = clusters.total(self.volumes * sum(u[grid.at(at)] for at in corners(grid.dim)))
+        shifts = self.floating * (mean - sums / 2**grid.dim / self._sizes())
         # Clusters can share a node, which then gets the mean of their shifts.
         counts = grid.assemble(clusters.spread(self.floating))
         u += grid.assemble(clusters.spread(shifts)) / counts.clip(min=1)
         grid.exchange(u)
         return shifts
+
+    def _sizes(self) -> Array:
+        return self.clusters.total(self.volumes).clip(min=1e-300)

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from ..image import Image, blocks
 from ..pixel import Array
-from .box import Axes
+from .box import Axes, Scattered
 from .grid import Grid
 
 __all__ = [
@@ -179,10 +179,21 @@ class Piecewise(NamedTuple):
         return Piecewise(factor * values, self.k)
 
     def at(self, axes: Axes) -> Array:
-        """Evaluate on a lattice."""
+        """Evaluate on a lattice, or at single points."""
         nodes = gauss(self.k)[0]
         each = zip(self.cells, axes, strict=True)
-        return transformed([_evaluation(n, nodes, self.k, x * n) for n, x in each], self.values)
+        matrices = [_evaluation(n, nodes, self.k, x * n) for n, x in each]
+        if not isinstance(axes, Scattered):
+            return transformed(matrices, self.values)
+        values = self.values
+        if isinstance(values, Rows):
+            values = values[0 : values.shape[0]]
+        total = np.zeros(len(axes[0]))
+        for entry in np.ndindex((self.k,) * len(axes)):
+            parts = list(zip(matrices, entry, strict=True))
+            index = tuple(matrix.indices[k :: self.k] for matrix, k in parts)
+            total += math.prod(matrix.data[k :: self.k] for matrix, k in parts) * values[index]
+        return total
 
     def derivative(self, axis: int) -> "Piecewise":
         """Differentiate within each cell."""

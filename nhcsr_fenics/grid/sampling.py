@@ -1,7 +1,7 @@
 """Fields sampled on a rank's rows of a grid."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -73,6 +73,14 @@ class Sampler:
         axes = [gauss_points(range(n), 2) / n for n in self.grid.cells]
         own = slice(2 * self.grid.rows.start, 2 * self.grid.rows.stop)
         return Piecewise(self._gathered(product, side, axes, own, name), 2)
+
+    def at_points(self, term: Product) -> Callable[[Axes], Array]:
+        """Prepare to evaluate and check a term at points in this rank's cells."""
+        factor, fields, name = term
+        product = _product(factor, [self.bind(field) for field in fields])
+        return lambda points: np.broadcast_to(
+            checks.real_array(product.at(points), name), len(points[0])
+        )
 
     def trace(self, side: int, field: Field, name: str) -> Array:
         """Sample a field at a side's nodes, whole on every rank."""

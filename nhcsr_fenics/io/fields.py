@@ -9,8 +9,9 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
-from ..adapter.cells import basis_at, locate
+from ..adapter.cells import basis_at, bounds, cells_of
 from ..adapter.coefficient import project
+from ..adapter.output import frame_of
 from ..adapter.requirements import check_dimension, check_mesh, owned_values
 from ..adapter.spaces import new_function, space_on, up_to_date
 from ..grid.parallel import agree, own_comm, shared_image, together
@@ -52,7 +53,7 @@ def mesh_of(u: fem.Function) -> dolfinx.mesh.Mesh:
 
 def medium_on(mesh: dolfinx.mesh.Mesh, A: ArrayLike) -> Image:
     """Turn the `A=` of an export or a picture into the image that spans a mesh. Collective."""
-    image = shared_image(own_comm(mesh.comm), A)
+    image = shared_image(own_comm(mesh.comm), A, frame_of(mesh) or bounds(mesh))
     check_dimension(mesh, image.ndim)
     return image
 
@@ -62,7 +63,7 @@ def sample_medium(mesh: dolfinx.mesh.Mesh, A: ArrayLike | None) -> list[Attribut
     agree(own_comm(mesh.comm), A=A is None)
     if A is None:
         return []
-    cells = locate(mesh)
+    cells = cells_of(mesh, frame_of(mesh))
     means = project(cells, medium_on(mesh, A), 0)
     return [Attribute("A", "Cell", means[: cells.owned, 0])]
 
@@ -136,7 +137,7 @@ def _at_midpoints(q: fem.Function) -> fem.Function:
 def mesh_arrays(mesh: dolfinx.mesh.Mesh) -> dict[str, NDArray]:
     """Return the owned nodes `[node, xyz]`, and the owned cells as global nodes around each."""
     node_map = mesh.geometry.index_map()
-    dim = mesh.geometry.dim
+    dim = mesh.topology.dim
     numbers = np.concatenate([np.arange(*node_map.local_range), node_map.ghosts])
     cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
     around = cells if cells.shape[1] == dim + 1 else cells[:, [0, 1, 3, 2, 4, 5, 7, 6][: 2**dim]]

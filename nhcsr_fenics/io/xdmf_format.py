@@ -176,7 +176,7 @@ def _store(
         arrays = mesh_arrays(mesh)
         kind = mesh.topology.cell_name().capitalize()
         count = mesh.topology.index_map(mesh.topology.dim).size_global
-        elements.append(ET.Element("Geometry", GeometryType="XYZ"[: mesh.geometry.dim]))
+        elements.append(ET.Element("Geometry", GeometryType="XYZ"[: mesh.topology.dim]))
         elements.append(ET.Element("Topology", TopologyType=kind, NumberOfElements=str(count)))
     for k, (name, centre, values) in enumerate(fields):
         arrays[f"field{k}"] = values

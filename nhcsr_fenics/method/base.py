@@ -10,6 +10,7 @@ from .. import checks
 from ..grid.clusters import Clusters
 from ..grid.grid import Grid
 from ..grid.null_space import NullSpace
+from ..grid.parallel import summed
 from ..problem.equation import Problem
 from ..problem.samples import Samples
 from ..stages import Stages
@@ -88,8 +89,11 @@ class Method(abc.ABC):
     def decode(self, samples: Samples, solution: Solution) -> None:
         """Find the field on the reference grid, still less the potential."""
         operator = solution.operator
+        u = solution.unknowns
         with self.stages("decode"):
-            decoded = operator.elements.decode(samples, operator, solution.load, solution.unknowns)
+            if (cut := operator.elements.cut) is not None:
+                u = cut.extended(solution.seen.cut_terms, u, operator.diffusion)
+            decoded = operator.elements.decode(samples, operator, solution.load, u)
         solution.field, solution.defined = decoded
 
     @abc.abstractmethod
@@ -109,10 +113,23 @@ def _complete(samples: Samples, solution: Solution) -> None:
         solution.field = solution.field.plus(1, samples.potential)
         if means is None:
             solution.field.means = None
-    if samples.A.porosity == 1 and not samples.is_held:
+    if samples.outline is not None:
+        _level_in_outline(samples, solution)
+    elif samples.A.porosity == 1 and not samples.is_held:
         field = solution.field
         everywhere = Clusters(grid, np.ones(grid.own_cells, bool))
         grid.exchange(field.values)
         _, shift = NullSpace.of(everywhere, np.zeros(2, bool)).level(field.values, samples.mean)
         if field.means is not None:
             field.means.values[0] += shift
+
+
+def _level_in_outline(samples: Samples, solution: Solution) -> None:
+    """Shift u to the mean of u_h, if the whole domain floats."""
+    null_space = solution.operator.null_space
+    if null_space is None or samples.A.porosity < 1 or not null_space.floating[1:].all():
+        return
+    inside = solution.inside()
+    own = [np.vdot(inside, solution.field.mean_on(solution.grid)), inside.sum()]
+    total, volume = summed(samples.grid.comm, own)
+    solution.field = solution.field.scaled(1, samples.mean - total / volume)

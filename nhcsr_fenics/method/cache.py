@@ -47,6 +47,7 @@ class Cache(Generic[Solver]):
             self.close()
             with self._stages("encode"), together(comm):
                 elements = self._make_elements(layout, samples.pixels.divided(split))
+                elements.confine(samples.box.size)
         with self._stages("set up"):
             seen = elements.seen(samples)
             operator, load = discretise(seen, elements)

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from ..conservation.inflows import Inflows
 from ..grid.box import edge, named_sides, on_side
+from ..grid.parallel import summed
 from ..grid.piecewise import Piecewise
 from ..pixel import Array, Mask, corners
 from ..problem.equation import Problem
@@ -14,8 +15,11 @@ from ..problem.outlines import distortion, end_error
 from .solution import Solution
 
 __all__ = [
+    "NARROW",
+    "THIN",
     "leaks",
     "moved_conditions",
+    "on_outline",
     "patch_ends",
     "quadrature",
     "solid_sides",
@@ -25,6 +29,10 @@ __all__ = [
 
 _NOTICED = 0.01
 """A part of a flow that is worth a warning."""
+NARROW = 4
+"""A Dirichlet region on an outline needs this many cells across."""
+THIN = 0.1
+"""The length or area of thin gaps and walls, in the unit box, that sharp corners explain."""
 
 
 def quadrature(problem: Problem) -> str:
@@ -54,6 +62,40 @@ def patch_ends(problem: Problem, solution: Solution) -> str:
     )
 
 
+def on_outline(solution: Solution) -> list[str]:
+    """Tell what the cells do not resolve of an outline, and of the conditions on it."""
+    samples = solution.samples
+    cut = solution.operator.elements.cut
+    if cut is None or samples.outline is None or samples.on_outline is None:
+        return []
+    found = []
+    thin, narrowest = samples.outline.resolution(solution.grid.cells)
+    if thin > THIN:
+        found.append(
+            "the mesh has a gap or a wall that is thinner than the cells that we can afford, so "
+            "flow may pass the gap: widen it, or draw it into the image as zeros"
+        )
+    if narrowest < NARROW:
+        found.append(
+            f"a Dirichlet region is only {narrowest:.2g} cells across, of those that we can "
+            "afford, so its rate may be far off: enlarge it, or pass its rate as point_sources="
+        )
+    for terms in samples.on_outline[:2] if samples.A.porosity < 1 else ():
+        lost, whole = summed(samples.grid.comm, cut.lost(terms))
+        if lost > _NOTICED * whole:
+            found.append(_on_solid(lost / whole, "boundary"))
+    if len(samples.outline.pins):
+        found.append(_flow_through(cut.pinned(), solution, solution.inflows))
+    return found
+
+
+def _on_solid(part: float, where: str) -> str:
+    return (
+        f"{part:.0%} of the inflow or Robin term on the {where} lies where A is zero, and is left "
+        "out. To state only the rest, multiply it by nh.coefficient(mesh, A > 0)"
+    )
+
+
 def solid_sides(solution: Solution) -> str:
     """Tell where an inflow or a Robin condition is stated on pixels that have A = 0."""
     samples = solution.samples
@@ -65,11 +107,7 @@ def solid_sides(solution: Solution) -> str:
             size = np.abs(term.projected(cells))
             is_solid = Piecewise(1.0 * (samples.A[edge(side)] == 0)).projected(cells)
             if (part := np.vdot(size, is_solid) / max(size.sum(), 1e-300)) > _NOTICED:
-                return (
-                    f"{part:.0%} of the inflow or Robin term on the {name} side lies where A is "
-                    "zero, and is left out. To state only the rest, multiply it by "
-                    "nh.coefficient(mesh, A > 0)"
-                )
+                return _on_solid(part, f"{name} side")
     return ""
 
 

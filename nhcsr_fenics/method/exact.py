@@ -7,10 +7,12 @@ import math
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..elements import integrals
 from ..elements.learned import LearnedElements
 from ..grid.interpolation import resampled
+from ..grid.outline import Outline
 from ..grid.piecewise import Piecewise
 from ..image import Image
 from ..network.gated.choking import choked_part
@@ -37,6 +39,10 @@ _AFFORDABLE = 5_000_000
 """They are not halved beyond this many."""
 _CHEAP = 300_000
 """Up to this many cells are spent on the singular ends of Dirichlet patches."""
+_FEWEST_CUT = {2: 160**2, 3: 40**3}
+"""An outline takes at least this many cells."""
+_AMPLE = 24
+"""The cells across a Dirichlet region that are taken, where they are cheap."""
 
 
 class ExactPixelGrid(PixelGrid):
@@ -53,6 +59,8 @@ class ExactPixelGrid(PixelGrid):
             k for k in range(least, most + 1) if distortion(problem, tuple(k * cells)) <= _SETTLED
         )
         factor = next(nesting, least)
+        if problem.outline is not None:
+            factor = _for_outline(problem.outline.shape, np.multiply(problem.A.shape, self._split))
         if factor == 1:
             return super().solution(problem, tol, guess)
         if self._finer is None or self._finer.grid.cells != tuple(factor * cells):
@@ -60,7 +68,7 @@ class ExactPixelGrid(PixelGrid):
             grid = self.grid.divided((factor,) * len(cells))
             split = tuple(factor * n for n in self._split)
             self._finer = ExactPixelGrid(self._elements, split, grid, self.stages, self._reused)
-        return self._finer.solution(problem, tol)
+        return PixelGrid.solution(self._finer, problem, tol, guess)
 
     def close(self) -> None:
         super().close()
@@ -83,7 +91,7 @@ class ExactPixelGrid(PixelGrid):
     ) -> tuple[Solution, list[str]]:
         """Halve the cells for as long as a reaction's layers are thinner than they are."""
         found = [doubts.thin_conditions(solution), doubts.patch_ends(problem, solution)]
-        found.append(solution.operator.elements.doubt())
+        found += [solution.operator.elements.doubt(), *doubts.on_outline(solution)]
         if _unresolved(solution) <= 2 * _SETTLED:
             return solution, found
         change = math.inf
@@ -132,6 +140,19 @@ class ExactPixelGrid(PixelGrid):
             needed = min(3 * math.sqrt(ratio * grid.unit / math.prod(grid.cells)), most)
         factor = next(k for k in range(1, most + 1) if most % k == 0 and k >= needed)
         return tuple(factor * n for n in self._split)
+
+
+def _for_outline(outline: Outline, cells: NDArray) -> int:
+    """Find by how much to divide these cells, so that they resolve an outline."""
+    dim = len(cells)
+    cheap, most = (int((n / cells.prod()) ** (1 / dim)) for n in (_CHEAP, _AFFORDABLE))
+    factor = math.ceil((_FEWEST_CUT[dim] / cells.prod()) ** (1 / dim) - 1e-9)
+    narrowest = outline.resolution(tuple(factor * cells)).narrowest / factor
+    for across, limit in ((_AMPLE, cheap), (doubts.NARROW, most)):
+        factor = max(factor, min(math.ceil(across / narrowest), limit))
+    while 2 * factor <= most and outline.resolution(tuple(factor * cells)).thin > doubts.THIN:
+        factor *= 2
+    return factor
 
 
 def _net_source(solution: Solution) -> Array:

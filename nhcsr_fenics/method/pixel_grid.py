@@ -118,6 +118,6 @@ def _solver(operator: Operator, reused: bool) -> PixelSolver:
 def _distance(solution: Solution, u: Array) -> float:
     """Measure a field's relative distance from the unknowns in the energy norm. It is used up."""
     u -= solution.unknowns
-    moved = solution.operator.diffusion.form(u, u)
-    energy = solution.operator.diffusion.form(solution.unknowns, solution.unknowns)
+    moved = solution.operator.links.form(u, u)
+    energy = solution.operator.links.form(solution.unknowns, solution.unknowns)
     return math.sqrt(moved / max(energy, moved)) if moved > 0 else 0.0

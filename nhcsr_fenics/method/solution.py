@@ -10,9 +10,12 @@ from ..elements import integrals
 from ..elements.base import Load
 from ..elements.inflows import inflows_of
 from ..elements.operator import Operator
+from ..grid.box import Scattered
 from ..grid.grading import cellwise
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
+from ..grid.parallel import together
+from ..grid.piecewise import Piecewise
 from ..pixel import Array, Mask, along, relative_lengths
 from ..problem.samples import Samples
 
@@ -67,6 +70,34 @@ class Solution:
         elements = self.operator.elements
         return elements.conductivity[elements.diffusion.classes]
 
+    def inside(self) -> Array:
+        """Return the part of each equal cell that lies in the domain."""
+        volumes = np.broadcast_to(self.operator.elements.volumes(), self.operator.grid.own_cells)
+        return _merged(volumes, self.operator.grid, self.grid)
+
+    def at(self, points: Array) -> Array:
+        """Evaluate u at `[point, axis]` in this rank's part of the unit box."""
+        grid = self.field.grid
+        grid.exchange(self.field.values)
+        u = self.field.at(Scattered(points))
+        outline = self.samples.outline
+        on_outline = self.samples.on_outline
+        if outline is None or on_outline is None or self.defined is None:
+            return u
+        # A point may lie a hair outside, where some of a cell's nodes have no value.
+        defined = self.defined.astype(float)
+        grid.exchange(defined)
+        weight = NodalField(grid, defined).at(Scattered(points))
+        total = NodalField(grid, defined * self.field.values).at(Scattered(points))
+        np.divide(total, weight, out=u, where=weight > 0.5)
+        is_held, held = outline.on_held(points, 0.02 / max(grid.cells))
+        with together(grid.comm):
+            given = on_outline.values(held)
+        if self.samples.potential is not None:
+            given = given + self.samples.potential.at(held)
+        u[is_held] = self.units[1] * given
+        return u
+
     def inflows(self) -> Inflows:
         if self.solved is not None:
             return self.solved.inflows()
@@ -85,7 +116,7 @@ class Solution:
         grid, slopes = self.slopes()
         if (potential := self.samples.potential) is not None:
             slopes = slopes - magnitude * potential.means_on(grid)[1:]
-        A = self.operator.conductivity()[_every(self.operator.grid, grid)]
+        A = self.operator.elements.averaged(self.operator.conductivity())
         gradient = slopes / along(box.size, 0, slopes.ndim)
         fluxes = -A * self.operator.elements.turned(gradient)
         for axis, terms in enumerate(self.samples.drive):
@@ -93,9 +124,25 @@ class Solution:
                 fluxes[axis] += (A > 0) * G * (magnitude * box.size[axis] / box.length**2)
         return grid, list(conductivity * fluxes)
 
-    def face_fluxes(self) -> tuple[Grid, list[Array]]:
+    def in_cut_cells(self, inflows: Inflows) -> tuple[Mask, Array, Array]:
+        """Mark the equal cells that an outline cuts, and give their densities of f - c u.
+
+        Returns:
+            Last, the density of what enters through each of the outline's facets.
+        """
+        cut = self.operator.elements.cut
+        outline = self.samples.outline
+        assert cut is not None and outline is not None and inflows.on_outline is not None
+        box = self.samples.box
+        unit = np.prod(self.units) / inflows.grid.unit / box.length**2
+        source = (inflows.source - cut.in_cells(inflows.on_outline)) * np.prod(inflows.grid.cells)
+        source = _merged(source, inflows.grid, self.grid) / self.inside().clip(min=1e-300)
+        areas = np.linalg.norm(outline.areas / box.size, axis=1)
+        is_cut = _merged(cut.is_cut.astype(float), inflows.grid, self.grid) > 0
+        return is_cut, unit * source, unit * cut.by_facet(inflows.on_outline) / areas
+
+    def face_fluxes(self, inflows: Inflows) -> tuple[Grid, list[Array]]:
         """Return a grid, and for each axis the flux density through this rank's faces across it."""
-        inflows = self.inflows()
         grid = inflows.grid
         cell_length = self.samples.box.length / np.prod(grid.cells) ** (1 / grid.dim)
         sizes = relative_lengths(self.samples.box.size / grid.cells)
@@ -112,14 +159,18 @@ class Solution:
         ]
 
 
-def _every(fine: Grid, coarse: Grid) -> tuple[slice, ...]:
-    """Index the first of the fine cells, or faces, in each coarse one."""
-    return tuple(slice(None, None, n) for n in np.floor_divide(fine.cells, coarse.cells))
+def _merged(values: Array, fine: Grid, coarse: Grid) -> Array:
+    """Average values on the cells over those of a coarser grid."""
+    if fine.cells == coarse.cells:
+        return values
+    return Piecewise.of_rows(fine, values).projected(coarse.cells, 1, coarse.rows)
 
 
 def _on_faces(flux: Array, axis: int, fine: Grid, coarse: Grid) -> Array:
     """Average the flux across an axis over the faces of a coarser grid."""
-    flux = flux[(slice(None),) * axis + (_every(fine, coarse)[axis],)]
+    flux = flux[
+        (slice(None),) * axis + (slice(None, None, fine.cells[axis] // coarse.cells[axis]),)
+    ]
     means = [np.full((1, n), 1 / n) for n in np.floor_divide(fine.cells, coarse.cells)]
     means[axis] = np.ones((1, 1))
     return cellwise(means, flux)

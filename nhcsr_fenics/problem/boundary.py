@@ -11,12 +11,13 @@ from .. import checks
 from ..grid.box import on_side
 from ..grid.fields import CellField, Field, Product
 from ..grid.interpolation import between
+from ..grid.outline import Outline
 from ..grid.parallel import together
 from ..grid.piecewise import Piecewise, interpolation, transformed
 from ..grid.sampling import Sampler
 from ..pixel import Array, Mask
 
-__all__ = ["InnerCondition", "Side", "Trace"]
+__all__ = ["InnerCondition", "OutlineConditions", "Side", "Trace"]
 
 
 @dataclass
@@ -105,6 +106,22 @@ class Side:
         if potential is not None:
             values = values - sampler.trace(number, potential, "L")
         return Trace(values, self.trace.fixed)
+
+
+@dataclass
+class OutlineConditions:
+    """The boundary of a domain that does not fill its box, with all its conditions.
+
+    Attributes:
+        inflow, transfer: The terms of q and of h, on the facets that are not held.
+        values, at_pins: u on those that are, and at the single Dirichlet points.
+    """
+
+    shape: Outline
+    inflow: Sequence[Product]
+    transfer: Sequence[Product]
+    values: Field
+    at_pins: Array
 
 
 @dataclass

@@ -16,7 +16,7 @@ from ..grid.piecewise import Piecewise
 from ..grid.points import Points
 from ..image import Image
 from ..pixel import Array
-from .boundary import InnerCondition, Side
+from .boundary import InnerCondition, OutlineConditions, Side
 from .medium import Medium
 
 __all__ = ["Problem"]
@@ -43,6 +43,7 @@ class Problem:
         conductivity: The user's k where A is 1.
         magnitude: What u and its data have been divided by, to keep their squares in range.
         quadrature: Names a rule of the user's under which a fine solve is not the reference.
+        outline: Where the domain is not the whole box. The box's own sides are then closed.
         medium, spread: The coefficient itself, if it varies within pixels, and by how much.
         frozen_at: For a nonlinear problem, states this one again with its terms at another u.
     """
@@ -62,6 +63,7 @@ class Problem:
     conductivity: float = 1.0
     magnitude: float = 1.0
     quadrature: str = ""
+    outline: OutlineConditions | None = None
     medium: Medium | None = None
     spread: float = 0.0
     frozen_at: "Callable[[NodalField], Problem] | None" = None

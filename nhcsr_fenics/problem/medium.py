@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -13,6 +13,7 @@ from .. import tensors
 from ..grid.box import Axes, Box
 from ..grid.fields import Product
 from ..grid.grid import Grid
+from ..grid.outline import Outline
 from ..grid.parallel import together
 from ..grid.piecewise import Piecewise, gauss
 from ..grid.sampling import Bound, Sampler
@@ -47,6 +48,7 @@ class Medium(NamedTuple):
     Attributes:
         given: The user's image, or ones. Where it is 0, the sum may be undefined and counts as 0.
         detail: The cells that resolve the fields, as far as anything does.
+        outline: The domain's, if it is not the box. Outside it the sum may be anything.
     """
 
     matrices: Sequence[Array]
@@ -54,6 +56,7 @@ class Medium(NamedTuple):
     given: Image
     box: Box
     detail: tuple[int, ...]
+    outline: Outline | None
 
     def divided(self, unit: float) -> "Medium":
         return self._replace(matrices=[matrix / unit for matrix in self.matrices])
@@ -85,8 +88,11 @@ class Medium(NamedTuple):
                     for share, sample in zip(shares, samples, strict=True):
                         mean[own] += share * sample[at]
                 if varies:
-                    gap += _gap({at: mean[own] for at, mean in means.items()}, samples, shares)
+                    gaps = _gaps({at: mean[own] for at, mean in means.items()}, samples, shares)
+                    gap += float(np.sum(gaps, where=self._is_inside(shape, rows)))
         whole = {at: _gathered(pixels, mean) for at, mean in means.items()}
+        if self.outline is not None:
+            whole = self.outline.filled(whole)
         if direction is None:
             image = tensors.image_of(whole)
         else:
@@ -145,7 +151,7 @@ class Medium(NamedTuple):
                     for start, (_, finer) in zip(on_cells, terms, strict=True)
                 ]
                 entries = {at: self._sum(values, at) for at in self._entries()}
-                samples.append(self._checked(entries, axes))
+                samples.append(self._checked(entries, axes, self._is_inside(cells, rows)))
         return samples
 
     def _sum(self, values: list, at: tuple[int, int]) -> Array:
@@ -156,12 +162,20 @@ class Medium(NamedTuple):
         total = np.asarray(sum(parts), float)
         return np.where(np.abs(total) < 1e-14 * sum(map(np.abs, parts)), 0, total)
 
-    def _checked(self, entries: Components, axes: Axes) -> Components:
+    def _is_inside(self, cells: tuple[int, ...], rows: range) -> Any:
+        if self.outline is None:
+            return True
+        return self.outline.coverage(cells)[rows.start : rows.stop] == 1
+
+    def _checked(self, entries: Components, axes: Axes, is_inside: Any) -> Components:
         shape = tuple(map(len, axes))
         if tensors.first_fault(entries) is None:
             return entries
         is_solid = Piecewise(self.given).at(axes) == 0
         entries = {at: np.where(is_solid & np.isnan(x), 0, x) for at, x in entries.items()}
+        for _, where in tensors.faults(entries):
+            is_void = where & np.logical_not(is_inside)
+            entries = {at: np.where(is_void, 0, x) for at, x in entries.items()}
         fault = tensors.first_fault(entries)
         if fault is None:
             return entries
@@ -173,8 +187,8 @@ class Medium(NamedTuple):
         )
 
 
-def _gap(means: Components, samples: list[Components], shares: list[float]) -> float:
-    """Add up, over some pixels, by what part the arithmetic mean exceeds the harmonic one."""
+def _gaps(means: Components, samples: list[Components], shares: list[float]) -> Array:
+    """Find, in some pixels, by what part the arithmetic mean exceeds the harmonic one."""
     worst = np.zeros(())
     with np.errstate(all="ignore"):
         for (i, j), mean in means.items():
@@ -185,7 +199,7 @@ def _gap(means: Components, samples: list[Components], shares: list[float]) -> f
                 size = np.sqrt(means[i, i]) * np.sqrt(means[j, j])
                 gap = sum(share * ((value - mean) / size) ** 2 for share, value in each)
             worst = np.fmax(worst, gap)
-    return float(worst.sum())
+    return worst
 
 
 def _gathered(pixels: Grid, own: Array) -> Array:

@@ -1,23 +1,37 @@
 """A problem's data on its reference grid, from which those on any coarser grid follow."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..grid.box import edge, on_side
+from ..grid.box import Axes, Scattered, edge, on_side
+from ..grid.fields import Product
 from ..grid.grid import DirichletNodes, Grid
 from ..grid.nodal import NodalField
 from ..grid.piecewise import Piecewise
 from ..grid.sampling import Sampler
-from ..image import blocks
+from ..image import Image, blocks
 from ..pixel import Array, Mask, along
-from .boundary import Trace
+from .boundary import OutlineConditions, Trace
 from .equation import Problem, Sum
 
-__all__ = ["Samples"]
+__all__ = ["OnOutline", "Samples"]
+
+
+class OnOutline(NamedTuple):
+    """`OutlineConditions`, which a rank can evaluate at points in its own cells.
+
+    The Dirichlet values are less the potential, and `at_pins` takes the pins' numbers.
+    """
+
+    inflow: list[Callable[[Axes], Array]]
+    transfer: list[Callable[[Axes], Array]]
+    values: Callable[[Axes], Array]
+    at_pins: Callable[[NDArray], Array]
 
 
 class Samples:
@@ -27,11 +41,14 @@ class Samples:
         pixels: The grid of the pixels.
         traces, inflow, transfer: By side.
         within: The coefficient, if it varies within pixels.
+        outline, on_outline: The domain's boundary and its data, unless the domain is the box.
+        cut_terms: Those data on the cells, once elements have seen them.
         inside: The owned Dirichlet nodes inside the domain and their values, if any rank has some.
     """
 
     def __init__(self, problem: Problem, grid: Grid) -> None:
-        sampler = Sampler(problem.A, problem.box, grid)
+        self.outline = None if problem.outline is None else problem.outline.shape
+        sampler = Sampler(_surely_inside(problem), problem.box, grid)
         self.box = problem.box
         self.points = problem.points
         self.mean = problem.mean
@@ -55,6 +72,10 @@ class Samples:
         self.inflow = [_on_side(sampler, k, side.inflow) for k, side in sides]
         self.transfer = [_on_side(sampler, k, side.transfer) for k, side in sides]
         self.inside = self._inside(problem, sampler) if problem.inside else None
+        self.on_outline: OnOutline | None = None
+        if problem.outline is not None:
+            self.on_outline = self._on_outline(problem.outline, sampler)
+        self.cut_terms: Any = None
         self._check_signs()
 
     @property
@@ -67,6 +88,11 @@ class Samples:
         """Whether anything fixes the level of u."""
         on_sides = any(self.transfer) or any(trace.fixed.any() for trace in self.traces)
         return bool(on_sides or self.inside or self.reaction)
+
+    @property
+    def has_voids(self) -> bool:
+        """Whether some cells may take no part: zero pixels, or those outside the domain."""
+        return self.A.porosity < 1 or self.outline is not None
 
     @property
     def is_uniform(self) -> bool:
@@ -153,12 +179,30 @@ class Samples:
             u -= self.potential.values
         return nodes, u.ravel()[nodes]
 
+    def _on_outline(self, stated: OutlineConditions, sampler: Sampler) -> OnOutline:
+        given = sampler.at_points(Product(1.0, [stated.values], "replace"))
+        potential = self.potential
+
+        def known(points: Axes) -> Array | float:
+            return 0.0 if potential is None or not len(points[0]) else potential.at(points)
+
+        return OnOutline(
+            [sampler.at_points(term) for term in stated.inflow],
+            [sampler.at_points(term) for term in stated.transfer],
+            lambda points: given(points) - known(points) if len(points[0]) else np.zeros(0),
+            lambda pins: stated.at_pins[pins] - known(Scattered(stated.shape.pins[pins])),
+        )
+
     def _boundary(self, grid: Grid) -> list[Array]:
         return [trace.values_on(on_side(grid.cells, k)) for k, trace in enumerate(self.traces)]
 
     def _check_signs(self) -> None:
         if self.reaction:
             c = sum(term.projected(self.A.shape, 1, self.pixels.rows) for term in self.reaction)
+            if self.outline is not None:  # Outside, it may be anything.
+                rows = self.pixels.rows
+                is_inside = self.outline.coverage(self.A.shape)[rows.start : rows.stop] == 1
+                c = np.where(is_inside, c, np.maximum(c, 0))
             if not self._largest(c, "reaction, as in the Helmholtz equation"):
                 self.reaction = []
         for terms in filter(None, self.transfer):
@@ -170,6 +214,14 @@ class Samples:
         if low < -1e-9 * high:
             raise ValueError(f"a= has a term that is not supported: a negative {name}")
         return high
+
+
+def _surely_inside(problem: Problem) -> Image:
+    """Return an image that is zero wherever a problem's data may be undefined."""
+    if problem.outline is None:
+        return problem.A
+    is_inside = problem.outline.shape.coverage(problem.A.shape) == 1
+    return Image(is_inside & (problem.A.values > 0))
 
 
 def _on_side(sampler: Sampler, side: int, terms: Sum) -> Sequence[Piecewise]:

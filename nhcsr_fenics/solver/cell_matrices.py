@@ -53,9 +53,13 @@ class CellMatrices(NamedTuple):
 
     def plus(self, cells: NDArray[np.int64], conductance: Array) -> "CellMatrices":
         """Add `conductance[cell, pair]` on some cells, given by distinct flat indices."""
+        return self.replaced(cells, self.conductance[self.classes.ravel()[cells]] + conductance)
+
+    def replaced(self, cells: NDArray[np.int64], conductance: Array) -> "CellMatrices":
+        """Put `conductance[cell, pair]` on some cells, given by distinct flat indices."""
         table = self.conductance
         classes = self.classes.copy()
-        more = (table[classes.ravel()[cells]] + conductance).astype(table.dtype)
+        more = conductance.astype(table.dtype)
         classes.ravel()[cells] = len(table) + np.arange(len(cells))
         return CellMatrices(self.grid, classes, np.concatenate([table, more]))
 

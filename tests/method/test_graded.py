@@ -30,7 +30,7 @@ def test_layers_of_tensors(dim, axis):
     rng = np.random.default_rng(axis)
     roots = rng.normal(size=(5, dim, dim))
     tensors = roots @ roots.swapaxes(1, 2) + 0.3 * np.eye(dim)
-    image = np.broadcast_to(tensors, (*[4] * (dim - 1), *tensors.shape))
+    image = np.broadcast_to(tensors, (4, 4, *tensors.shape)[3 - dim :])
     image = np.moveaxis(image, dim - 1, dim - 1 - axis)
     found = nh.effective_conductivity(image, periodic=True)
     np.testing.assert_allclose(found, layered(tensors, axis), atol=1e-3 * found.diagonal().min())
@@ -74,7 +74,7 @@ def test_flat_cells(aspect, sigma):
 
 def test_flat_cells_with_their_own_kv_over_kh():
     rng = np.random.default_rng(1)
-    diagonal = np.exp(rng.normal(size=(4, 3, 3)) + [[[[-2.0]]], [[[0]]], [[[0]]]])
+    diagonal = np.exp(rng.normal(size=(4, 3, 3)) - np.reshape([2, 0, 0], (3, 1, 1, 1)))
     diagonal[0] *= np.exp(rng.normal(size=(4, 3, 3)))
     tensors = np.moveaxis(diagonal[::-1], 0, -1)[..., None] * np.eye(3)
     found = nh.effective_conductivity(tensors, pixel_size=(50, 50, 1)).diagonal()[::-1]

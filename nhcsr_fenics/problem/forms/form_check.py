@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from ... import checks
-from ...adapter.nodal_values import NodalValues
+from ...adapter.dof_values import DofValues
 from ...grid.parallel import summed
 from ...pixel import Array, Mask
 
@@ -20,39 +20,39 @@ _SPIKE = 1e-5
 """The largest in energy that lies within one cell, where no solver would leave it."""
 
 
-def _compiled(form: ufl.Form, nodal: NodalValues) -> fem.Form:
+def _compiled(form: ufl.Form, nodal: DofValues) -> fem.Form:
     if "nhcsr_compiled" not in form._cache:
         form._cache["nhcsr_compiled"] = fem.form(form, dtype=nodal.cells.mesh.geometry.x.dtype.type)
     return form._cache["nhcsr_compiled"]
 
 
-def _own_load(L: ufl.Form, nodal: NodalValues) -> Array:
+def _own_load(L: ufl.Form, nodal: DofValues) -> Array:
     b = np.zeros(len(nodal.of_dof), nodal.cells.mesh.geometry.x.dtype)
     if L.integrals():
         fem.assemble_vector(b, _compiled(L, nodal))  # type: ignore[arg-type]
     return b
 
 
-def _on_lattice(nodal: NodalValues, *parts: Array) -> Array:
+def _on_nodes(nodal: DofValues, *parts: Array) -> Array:
     sums = [np.bincount(nodal.of_dof, part, math.prod(nodal.shape)) for part in parts]
     return summed(nodal.comm, np.reshape(sums, (-1, *nodal.shape)))
 
 
-def assembled_load(L: ufl.Form, nodal: NodalValues) -> Array:
-    """Assemble a linear form on the coarse lattice. Collective."""
-    return _on_lattice(nodal, _own_load(L, nodal))[0]
+def assembled_load(L: ufl.Form, nodal: DofValues) -> Array:
+    """Assemble a linear form on the coarse nodes. Collective."""
+    return _on_nodes(nodal, _own_load(L, nodal))[0]
 
 
-def _is_in_one_cell(squares: Array) -> bool:
-    corners = 2**squares.ndim
-    largest = np.partition(squares, -corners, None)[-corners:]
+def _is_in_one_cell(squares: Array, dim: int) -> bool:
+    corners = 2**dim
+    largest = np.sort(squares, None)[-corners:]
     return squares.size > 16 * corners and bool(largest.sum() > 0.999 * squares.sum())
 
 
 class FormCheck:
     """For one bilinear form or residual, whose matrix is kept until its data change. Collective."""
 
-    def __init__(self, form: ufl.Form, nodal: NodalValues) -> None:
+    def __init__(self, form: ufl.Form, nodal: DofValues) -> None:
         self._form = form
         self._nodal = nodal
         self._data: list[bytes] = []
@@ -76,10 +76,10 @@ class FormCheck:
             self._form._cache[key] = ufl.derivative(self._form, u_h)
         self._assemble(self._form._cache[key])
         forces = self._K @ nodal.values(u_h).ravel()[nodal.of_dof]
-        return _on_lattice(nodal, forces - _own_load(self._form, nodal))[0]
+        return _on_nodes(nodal, forces - _own_load(self._form, nodal))[0]
 
     def __call__(self, load: Array, u: Array, fixed: Mask, values: Array, floating: bool) -> None:
-        """Raise ValueError unless the lattice's values u solve a with this load and conditions."""
+        """Raise ValueError unless the nodes' values u solve a with this load and conditions."""
         nodal = self._nodal
         at_dofs = u.ravel()[nodal.dof_nodes]
         rounding = np.finfo(nodal.cells.mesh.geometry.x.dtype).eps * np.abs(u).max()
@@ -93,7 +93,7 @@ class FormCheck:
         diagonal = np.abs(self._diagonal)
         varying = u - at_dofs.mean()
         own_forces = self._K @ varying.ravel()[nodal.of_dof]
-        (forces,) = _on_lattice(nodal, own_forces)
+        (forces,) = _on_nodes(nodal, own_forces)
         misfit = (forces + self._row_sums * (u - varying) - load) * ~fixed
         if floating:  # A solver takes out what no solution can balance.
             misfit -= misfit.sum() / len(nodal.dof_nodes) * (diagonal > 0)
@@ -103,16 +103,16 @@ class FormCheck:
         rough = math.sqrt(squares.sum() / energy)
         smooth = abs(np.vdot(misfit, varying)) / energy
         if rough <= _ROUGH and smooth <= _SMOOTH:
-            if rough > _SPIKE and _is_in_one_cell(squares):
+            if rough > _SPIKE and _is_in_one_cell(squares, nodal.box.dim):
                 checks.warn(
                     f"u_h has a small load at {self._place(squares)} that {self._lack}, and that "
                     "the result leaves out: pass it as point_sources="
                 )
             return
-        inside = squares[(slice(1, -1),) * u.ndim].sum()
+        inside = squares[~nodal.on_boundary()].sum()
         if inside < 0.01 * squares.sum():
             cause = "It is on the boundary: is a condition missing from bcs=, or a ds term from L=?"
-        elif np.sort(squares, None)[-(3**u.ndim) :].sum() > 0.99 * squares.sum():
+        elif np.sort(squares, None)[-(3**nodal.box.dim) :].sum() > 0.99 * squares.sum():
             cause = (
                 "It is at a few nodes. Pass a point source that was added to the vector as "
                 "point_sources=, or put a source of one pixel into L."
@@ -137,14 +137,11 @@ class FormCheck:
             K = K[:size, :size].astype(float)
             # A residual's slope may be infinite where it is not, as a root's is at 0.
             K.data[~np.isfinite(K.data)] = 0
-            self._diagonal, self._row_sums = _on_lattice(
-                self._nodal, K.diagonal(), K @ np.ones(size)
-            )
+            self._diagonal, self._row_sums = _on_nodes(self._nodal, K.diagonal(), K @ np.ones(size))
             self._K = K
             self._data = data
 
     def _place(self, values: Array) -> str:
-        index = np.unravel_index(values.argmax(), values.shape)
-        at = np.divide(index, np.subtract(values.shape, 1))
+        at = self._nodal.places()[values.argmax()]
         x = self._nodal.box.coordinates(list(at[:, None]))
         return f"x = ({', '.join(f'{each.item():.4g}' for each in x)})"

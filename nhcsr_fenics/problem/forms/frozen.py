@@ -8,21 +8,23 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from ...adapter.dof_values import DofValues
 from ...adapter.nodal_values import NodalValues
 from ...adapter.regions import Regions
 from ...adapter.snapshot import Snapshot
+from ...grid.box import OUTLINE
 from ...grid.fields import Field, Iterate, Product, formula
 from ...grid.nodal import NodalField
 from ...grid.points import Points
 from ...image import Image
 from ...pixel import Array
-from ..boundary import InnerCondition
 from ..equation import Problem
 from .diffusion import Diffusion, potential, rough_quadrature
 from .residual import Forms, linearised
 from .stand_in import multiple_of
-from .stated_conditions import doubt_jumps, finer_data, inner_conditions, stated_sides
+from .stated_conditions import StatedSides, finer_data
 from .stated_medium import StandIn, StatedMedium
+from .stated_outline import StatedOutline
 from .terms import Term, functions_in
 
 __all__ = ["Frozen"]
@@ -37,7 +39,7 @@ class Frozen:
         sign: -1 if the user has negated the whole equation.
     """
 
-    nodal: NodalValues
+    nodal: DofValues
     regions: Regions
     medium: StatedMedium
     forms: Forms
@@ -69,7 +71,7 @@ class Frozen:
         box = nodal.box
         magnitude = self.magnitude
         (A, spread), medium, conductivity = self.medium.read(
-            self.parts, self.stand_in, snapshot, self.regions, self.sign
+            self.parts, self.stand_in, snapshot, self.regions, self.sign, self._boundary.outline
         )
         # The equation is divided so that A is at most 1.
         unit = box.length**2 / conductivity
@@ -83,7 +85,8 @@ class Frozen:
             found = []
             for term in terms:
                 if (where := self._where(term, side)) is not None:
-                    factor = term.factor * (unit if side is None else unit / box.size[side // 2])
+                    depth = 1 if side is None or side == OUTLINE else box.size[side // 2]
+                    factor = term.factor * unit / depth
                     name = name if snapshot.state is None else "F"
                     found.append(snapshot.product(factor, [*term.fields, *where], name, side))
             return found
@@ -95,11 +98,7 @@ class Frozen:
             brought += [m.applied_to(part, -size) for m in reacting for part, size in known.items()]
             return products(reacting, unit, "a", side), products(brought, load_unit, "L", side)
 
-        finer, inside = self._conditions
-        sides = stated_sides(nodal, self.u, self.conditions, finer)
-        for number, side in enumerate(sides):
-            if not side.trace.whole:
-                side.transfer, side.inflow = reaction_and_source(number)
+        boundary = self._boundary.fields(reaction_and_source)
         reaction, source = reaction_and_source(None)
         drive = []
         for axis, length in enumerate(box.size):
@@ -109,22 +108,19 @@ class Frozen:
         return Problem(
             A,
             box,
-            sides,
             source=source,
             reaction=reaction,
             drive=drive if any(drive) else (),
-            inside=inside,
             potential=[
                 snapshot.product(size / magnitude, [part], "L") for part, size in known.items()
             ],
-            mean=nodal.mean(self.u),
-            coarse=nodal.at_vertices(self.u),
             points=wells and wells._replace(rates=wells.rates * unit / box.size.prod()),
             conductivity=abs(conductivity),
             magnitude=magnitude,
             quadrature=rough_quadrature(self.forms.left, nodal.degree, nodal.cells.per_brick == 1),
             medium=medium,
             spread=spread,
+            **boundary,
         )
 
     def _where(self, term: Term, side: int | None) -> list | None:
@@ -133,7 +129,7 @@ class Frozen:
             return None
         if side is None:
             return self.regions.cells(term.region)
-        return self.regions.facets(term.region, side)
+        return self._boundary.facets(term.region, side)
 
     def _linearised(self, snapshot: Snapshot, side: int | None) -> tuple[list[Term], list[Term]]:
         """Stand a mass term and a source in for each nonlinear reaction."""
@@ -148,13 +144,13 @@ class Frozen:
         return masses, sources
 
     @functools.cached_property
-    def _conditions(self) -> tuple[list[Field | None], list[InnerCondition]]:
-        """The finer data of each Dirichlet condition, and those that reach inside."""
+    def _boundary(self) -> StatedSides | StatedOutline:
         finer = finer_data(self.bcs, self.snapshot.replace, self.snapshot)
         if self.magnitude != 1:
             finer = [each and formula(np.divide, [each, self.magnitude]) for each in finer]
-        doubt_jumps(self.nodal, self.conditions, finer)
-        return finer, inner_conditions(self.nodal, self.conditions, finer)
+        if isinstance(self.nodal, NodalValues):
+            return StatedSides(self.nodal, self.u, self.conditions, finer)
+        return StatedOutline(self.nodal, self.u, self.conditions, finer)
 
     @functools.cached_property
     def _multiples(self) -> dict[Any, tuple[Any, float]]:

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import ndimage
 
+from ...adapter.any_cells import AnyCells
 from ...adapter.cells import Cells, basis_at, quadrature
 from ...adapter.coefficient import Picture, cell_means
 from ...adapter.origins import match
@@ -50,8 +51,10 @@ def multiple_of(u: fem.Function, A: Image) -> float | None:
     return found.factor * ratio if alike else None
 
 
-def scale_of(k: fem.Function, cells: Cells, A: Image) -> tuple[float, str]:
+def scale_of(k: fem.Function, cells: Cells | AnyCells, A: Image) -> tuple[float, str]:
     """Find the s for which k is a coarse picture of s A, and any doubt of that. Collective."""
+    if isinstance(cells, AnyCells) and (multiple := multiple_of(k, A)):
+        return multiple, ""
     if not k.ufl_shape and not A.anisotropy:
         return _scale(k, up_to_date(k), cells, A)
     if k.ufl_shape != (A.ndim,) * 2:
@@ -79,7 +82,7 @@ def scale_of(k: fem.Function, cells: Cells, A: Image) -> tuple[float, str]:
     return scales[0], max(doubts)
 
 
-def _scale(k: fem.Function, at_dofs: Array, cells: Cells, A: Image) -> tuple[float, str]:
+def _scale(k: fem.Function, at_dofs: Array, cells: Cells | AnyCells, A: Image) -> tuple[float, str]:
     V = k.function_space
     comm = cells.comm
     values = at_dofs[V.dofmap.list].astype(float)
@@ -126,7 +129,7 @@ def _scale(k: fem.Function, at_dofs: Array, cells: Cells, A: Image) -> tuple[flo
     )
 
 
-def _is_upscaled(means: Array, cells: Cells, A: Image) -> bool:
+def _is_upscaled(means: Array, cells: Cells | AnyCells, A: Image) -> bool:
     """Tell whether k is within Wiener's bounds, and is no ordinary mean with a part changed."""
     ordinary = list(cell_means(cells, A.relative(FLOOR)))
     highest = np.max(ordinary[::3], 0)
@@ -139,7 +142,9 @@ def _is_upscaled(means: Array, cells: Cells, A: Image) -> bool:
     return not any_outside and max(same) <= count / 4
 
 
-def _match(means: Array, values: Array, points: Array, cells: Cells, A: Image) -> float | None:
+def _match(
+    means: Array, values: Array, points: Array, cells: Cells | AnyCells, A: Image
+) -> float | None:
     """Find the factor, if k is an ordinary mean of A on each cell, or a sample at each point."""
     image = A.relative(FLOOR)
     least = 1e-4 * (A.porosity < 1)  # What stands for a zero is the user's choice.

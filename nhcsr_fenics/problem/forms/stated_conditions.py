@@ -1,6 +1,7 @@
 """The user's Dirichlet conditions, each with any finer data for its values."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -8,12 +9,37 @@ from scipy import ndimage
 
 from ... import checks
 from ...adapter.nodal_values import NodalValues
+from ...adapter.regions import Regions
 from ...adapter.snapshot import Snapshot
 from ...grid.fields import CellField, Field
 from ...pixel import Array, Mask
 from ..boundary import InnerCondition, Side, Trace
 
-__all__ = ["doubt_jumps", "finer_data", "identity", "inner_conditions", "spans", "stated_sides"]
+__all__ = ["StatedSides", "doubt_jumps", "finer_data", "identity", "inner_conditions", "spans"]
+
+
+class StatedSides:
+    """The conditions on a box in equal cells, from u_h and `NodalValues.conditions`. Collective."""
+
+    outline = None
+
+    def __init__(self, nodal: NodalValues, u: Array, conditions: Array, finer: list[Field | None]):
+        doubt_jumps(nodal, conditions, finer)
+        self.facets = Regions(nodal).facets
+        self._sides = _sides(nodal, u, conditions, finer)
+        self._rest = {
+            "inside": inner_conditions(nodal, conditions, finer),
+            "mean": nodal.mean(u),
+            "coarse": nodal.at_vertices(u),
+        }
+
+    def fields(self, terms_on: Callable[[int], tuple[list, list]]) -> dict[str, Any]:
+        """Return a `Problem`'s, given a way to each side's terms of h and of q."""
+        sides = [Side(side.trace, side.conditions) for side in self._sides]
+        for number, side in enumerate(sides):
+            if not side.trace.whole:
+                side.transfer, side.inflow = terms_on(number)
+        return self._rest | {"sides": sides}
 
 
 def identity(function: object) -> int:
@@ -36,7 +62,7 @@ def spans(nodal: NodalValues, conditions: Array) -> list[Mask]:
     return [Trace.spanned(of_side) for of_side in zip(*masks, strict=True)]
 
 
-def stated_sides(
+def _sides(
     nodal: NodalValues, u: Array, conditions: Array, finer: list[Field | None]
 ) -> list[Side]:
     """Cut the lattices of `NodalValues.conditions` down to each side."""

@@ -9,10 +9,11 @@ from dolfinx import fem
 
 from ... import checks, tensors
 from ...adapter.coefficient import Picture
-from ...adapter.nodal_values import NodalValues
+from ...adapter.dof_values import DofValues
 from ...adapter.origins import match
 from ...adapter.regions import Regions
 from ...adapter.snapshot import Snapshot
+from ...grid.outline import Outline
 from ...grid.piecewise import Piecewise
 from ...image import Image
 from ..medium import Medium, Pixels
@@ -37,12 +38,13 @@ class StatedMedium:
         fine: The result's cells.
     """
 
-    def __init__(self, nodal: NodalValues, A: Image | None, fine: tuple[int, ...]) -> None:
+    def __init__(self, nodal: DofValues, A: Image | None, fine: tuple[int, ...]) -> None:
         self._nodal = nodal
         self._A = A
         self._fine = fine
         self._judged: tuple[int, bytes] | None = None
         self._last: Image | None = None
+        self._filled: Image | None = None
 
     def stand_in(self, functions: list[Any], replaced: Mapping[Any, Any]) -> StandIn:
         """Find which of the coefficient's Functions stands for A."""
@@ -85,7 +87,13 @@ class StatedMedium:
         return Image(np.broadcast_to(True, shape)).survey()
 
     def read(
-        self, parts: list[Diffusion], k: StandIn, snapshot: Snapshot, regions: Regions, sign: float
+        self,
+        parts: list[Diffusion],
+        k: StandIn,
+        snapshot: Snapshot,
+        regions: Regions,
+        sign: float,
+        outline: Outline | None,
     ) -> tuple[Pixels, Medium | None, float]:
         """Return the pixels and, if it varies within them, the medium, over their largest value.
 
@@ -94,19 +102,20 @@ class StatedMedium:
         """
         matrices = [sign * part.matrix[::-1, ::-1] for part in parts]
         medium = None
-        pixels = self._multiple_of_A(parts, matrices[0], k)
+        A = self._within(outline)
+        pixels = _multiple_of(A, parts, matrices[0], k)
         if pixels is None:
             name = "a" if snapshot.state is None else "F"
             factors = ([*part.fields, *regions.cells(part.region)] for part in parts)
             products = [snapshot.product(1.0, each, name) for each in factors]
             detail = tuple(np.maximum(self._fine, snapshot.state_cells).tolist())
-            medium = Medium(matrices, products, snapshot.A, self._nodal.box, detail)
+            medium = Medium(matrices, products, snapshot.A, self._nodal.box, detail, outline)
             is_rough = snapshot.state is not None
             pixels = medium.on_pixels(self._nodal.comm, snapshot.A.shape, is_rough)
         largest = pixels.A.largest
         relative = pixels.A.relative()
-        if medium is None:
-            relative = snapshot.A.relative()
+        if A is not None and medium is None:
+            relative = A.relative()
             relative.anisotropy = pixels.A.anisotropy
         # Set-ups are kept for as long as the image is the same object.
         if self._last is None or not self._last.equals(relative):
@@ -114,16 +123,18 @@ class StatedMedium:
         varying = medium.divided(largest) if medium and pixels.spread else None
         return Pixels(self._last, pixels.spread), varying, sign * largest
 
-    def _multiple_of_A(self, parts: list[Diffusion], matrix: Any, k: StandIn) -> Pixels | None:
-        """Take a constant tensor times a scalar A as it is, with no copy of a volume."""
+    def _within(self, outline: Outline | None) -> Image | None:
+        """Return a scalar A, with nothing left of what it holds outside the domain."""
         A = self._A
-        if A is None or A.anisotropy or len(parts) > 1 or parts[0].region is not None:
+        if A is None or A.anisotropy:
             return None
-        entries = {(i, j): matrix[i, j] for i, j in np.ndindex(matrix.shape)}
-        is_bare = [id(field) for field in parts[0].fields] == [id(k.function)] and k.scale > 0
-        if not is_bare or tensors.first_fault(entries):
-            return None
-        return Pixels(tensors.image_of(entries, A.times(k.scale)), 0.0)
+        if outline is not None and self._filled is None:
+            self._filled = Image(outline.filled({0: A.values})[0]).survey()
+            if not self._filled.largest:
+                raise ValueError(
+                    "A must be positive somewhere in the mesh, but is zero all over it"
+                )
+        return self._filled or A
 
     def _among(self, functions: list[Any], A: Image) -> fem.Function:
         """Pick the one that was made from A, or else the one that is its coarse picture."""
@@ -158,6 +169,17 @@ class StatedMedium:
         if self._doubt:
             checks.warn(self._doubt)
         return self._scale
+
+
+def _multiple_of(A: Image | None, parts: list[Diffusion], matrix: Any, k: StandIn) -> Pixels | None:
+    """Take a constant tensor times a scalar A as it is, with no copy of a volume."""
+    if A is None or len(parts) > 1 or parts[0].region is not None:
+        return None
+    entries = {(i, j): matrix[i, j] for i, j in np.ndindex(matrix.shape)}
+    is_bare = [id(field) for field in parts[0].fields] == [id(k.function)] and k.scale > 0
+    if not is_bare or not matrix.any() or tensors.first_fault(entries):
+        return None
+    return Pixels(tensors.image_of(entries, A.times(k.scale)), 0.0)
 
 
 def _has_source(k: fem.Function) -> bool:

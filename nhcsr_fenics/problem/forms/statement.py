@@ -9,7 +9,8 @@ import ufl
 from dolfinx import fem
 
 from ... import checks
-from ...adapter.nodal_values import NodalValues
+from ...adapter.any_cells import AnyCells
+from ...adapter.nodal_values import dof_values
 from ...adapter.origins import match
 from ...adapter.regions import Regions, check_tags, region_key
 from ...adapter.snapshot import Snapshot
@@ -47,7 +48,7 @@ class Statement:
         name: str,
         fine: tuple[int, ...],
     ) -> None:
-        self._nodal = nodal = NodalValues.of(V)
+        self._nodal = nodal = dof_values(V)
         self._A = A
         self._bcs = [] if bcs is None else bcs
         self._is_residual = name == "F"
@@ -94,6 +95,8 @@ class Statement:
         u = u / magnitude
         conditions /= magnitude
         wells = snapshot.points(call.point_sources, box.size.prod() / magnitude)
+        if wells is not None and isinstance(nodal.cells, AnyCells):
+            wells = _in_mesh(wells, nodal.cells, list(call.point_sources or ()))
         load = self._check.load(call.L, u_h) / magnitude
         frozen = Frozen(
             nodal=nodal,
@@ -204,6 +207,16 @@ class Statement:
                     f"replace= names '{function.name}', which is in neither the forms nor bcs="
                 )
         return replaced
+
+
+def _in_mesh(wells: Points, cells: AnyCells, places: list) -> Points:
+    """Move the points a hair into the mesh, so that no cell outside takes a share of them."""
+    x = cells.inside(wells.x)
+    if (is_outside := np.isnan(x).any(1)).any():
+        raise ValueError(
+            f"point_sources has the point {places[is_outside.argmax()]} outside the mesh"
+        )
+    return wells._replace(x=x)
 
 
 def _nonzero(terms: list[Term]) -> list[Term]:

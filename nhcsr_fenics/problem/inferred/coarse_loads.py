@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ...adapter.cells import basis_at, quadrature
-from ...adapter.nodal_values import NodalValues
+from ...adapter.cells import basis_at, locate, quadrature
+from ...adapter.nodal_values import NodalValues, dof_values
 from ...grid.parallel import summed
 from ...grid.piecewise import interpolation, transformed
 from ...image import Components
@@ -75,7 +75,10 @@ class CoarseLoads:
     @classmethod
     def of(cls, V: fem.FunctionSpace) -> "CoarseLoads":
         """Make one once for a space, and again if its mesh has moved."""
-        nodal = NodalValues.of(V)
+        nodal = dof_values(V)
+        if not isinstance(nodal, NodalValues):
+            locate(V.mesh)  # It says why the forms are needed.
+        assert isinstance(nodal, NodalValues)
         known = getattr(V, "_nhcsr_loads", None)
         if known is None or known.nodal is not nodal:
             known = vars(V)["_nhcsr_loads"] = cls(nodal)

@@ -1,0 +1,167 @@
+"""The boundary of a domain that does not fill its box, and what a grid can resolve of it."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from scipy.sparse import csgraph
+
+from ..pixel import Array, Mask, along, corners
+from .box import Scattered
+from .simplices import Locator, Pieces, area_vectors, pieces
+
+__all__ = ["Outline", "Resolution"]
+
+Key = TypeVar("Key")
+
+_OPPOSED = 0.5
+"""Around a node, facets face each other if their normals add up to less than this part."""
+
+
+class Resolution(NamedTuple):
+    """How a grid sees an outline.
+
+    Attributes:
+        thin: The length or area, in the unit box, that bounds a gap or a wall of under two cells.
+        narrowest: The cells across the smallest Dirichlet region.
+    """
+
+    thin: float
+    narrowest: float
+
+
+@dataclass(eq=False)
+class Outline:
+    """Flat facets in the unit square or cube, the same on every rank.
+
+    Attributes:
+        facets: `[facet, vertex, axis]`, ordered so that their `area_vectors` point outwards.
+        is_held: Which have a Dirichlet condition.
+        is_inner: Which of those lie inside the domain, and bound nothing.
+        pins: `[pin, axis]`: single Dirichlet points.
+    """
+
+    facets: Array
+    is_held: Mask
+    is_inner: Mask
+    pins: Array
+    _resolutions: dict[tuple[int, ...], Resolution] = field(default_factory=dict)
+    _coverage: NDArray = field(default_factory=lambda: np.zeros(0))
+
+    @functools.cached_property
+    def areas(self) -> Array:
+        return area_vectors(self.facets)
+
+    @functools.cached_property
+    def normals(self) -> Array:
+        return self.areas / np.linalg.norm(self.areas, axis=1, keepdims=True)
+
+    @functools.cached_property
+    def locator(self) -> Locator:
+        return Locator(self.facets, 0.01)
+
+    def on_held(self, points: Array, reach: float) -> tuple[Mask, Scattered]:
+        """Mark the points within reach of a Dirichlet facet, and give those their facets."""
+        held = np.flatnonzero(self.is_held)
+        if not len(held):
+            return np.zeros(len(points), bool), Scattered(points[:0], held, points[:0])
+        found, _, distance = self._held_locator.find(points)
+        is_near = distance < reach
+        facets = held[found[is_near]]
+        return is_near, Scattered(points[is_near], facets, self.normals[facets])
+
+    def filled(self, images: dict[Key, NDArray]) -> dict[Key, NDArray]:
+        """Mirror images into the pixels outside, so that nothing depends on what those held."""
+        shape = next(iter(images.values())).shape
+        is_known = self.coverage(shape) > 0
+        sources = np.arange(is_known.size, dtype=np.min_scalar_type(is_known.size)).reshape(shape)
+        sources[~is_known] = self.coverage(shape).argmax()
+        for axis in 2 * list(range(len(shape))):
+            layers = np.moveaxis(sources, axis, 0)
+            known = np.moveaxis(is_known, axis, 0)
+            for source, target in ((np.s_[:-1], np.s_[1:]), (np.s_[1:], np.s_[:-1])):
+                is_new = known[source] & ~known[target]
+                layers[target][is_new] = layers[source][is_new]
+                known[target] |= is_new
+        return {key: image.take(sources) for key, image in images.items()}
+
+    def cut_by(self, lines: Sequence[Array]) -> tuple[Pieces, tuple[NDArray, ...]]:
+        """Cut by a grid, or by some of its rows. Return the pieces in those, and their cells."""
+        first, last = lines[0][[0, -1]]
+        heights = self.facets[..., 0]
+        near = np.flatnonzero((heights.max(1) > first - 1e-9) & (heights.min(1) < last + 1e-9))
+        none = Pieces(near[:0], np.zeros(0), np.zeros((0, len(lines))))
+        batches = [none, *pieces(self.facets[near], lines)]
+        facet, share, centre = map(np.concatenate, zip(*batches, strict=True))
+        inward = -self.normals[near[facet]]
+        height = (centre[:, 0] + 1e-10 * inward[:, 0]).clip(1e-12, 1)
+        kept = (height > first) & (height <= last)
+        found = Pieces(near[facet][kept], share[kept], centre[kept])
+        return found, found.cells(lines, inward[kept])
+
+    def fractions(self, lines: Sequence[Array], found: Pieces, cells: tuple[NDArray, ...]) -> Array:
+        """Measure the part of each cell that lies inside, by the divergence theorem along x."""
+        shape = tuple(len(x) - 1 for x in lines)
+        shadows = found.share * (self.areas[:, -1] * ~self.is_inner)[found.facet]
+        depths = (found.centre[:, -1] - lines[-1][cells[-1]]) / np.diff(lines[-1])[cells[-1]]
+        own, whole = np.zeros((2, *shape))
+        np.add.at(own, cells, shadows * depths)
+        np.add.at(whole, cells, shadows)
+        beyond = np.cumsum(whole[..., ::-1], -1)[..., ::-1] - whole
+        sections = math.prod(along(np.diff(x), k, len(lines)) for k, x in enumerate(lines[:-1]))
+        fractions = (own + beyond) / sections
+        return np.where(fractions < 1e-7, 0, np.where(fractions > 1 - 1e-7, 1, fractions))
+
+    def coverage(self, shape: tuple[int, ...]) -> NDArray:
+        """Return the `fractions` of all cells of a regular grid."""
+        if self._coverage.shape != shape:
+            lines = [np.linspace(0, 1, n + 1) for n in shape]
+            self._coverage = self.fractions(lines, *self.cut_by(lines)).astype(np.float32)
+        return self._coverage
+
+    def resolution(self, shape: tuple[int, ...]) -> Resolution:
+        if shape not in self._resolutions:
+            narrowest = (self._extents * shape).max(1).min(initial=np.inf)
+            self._resolutions[shape] = Resolution(self._thin(shape), float(narrowest))
+        return self._resolutions[shape]
+
+    @functools.cached_property
+    def _held_locator(self) -> Locator:
+        return Locator(self.facets[self.is_held], 0.002)
+
+    def _thin(self, shape: tuple[int, ...]) -> float:
+        found, cells = self.cut_by([np.linspace(0, 1, n + 1) for n in shape])
+        bounding = ~self.is_inner[found.facet]
+        vectors = (found.share[:, None] * self.areas[found.facet])[bounding] / shape
+        sizes = (found.share * np.linalg.norm(self.areas, axis=1)[found.facet])[bounding]
+        at = np.transpose(cells)[bounding, None] + corners(len(shape))
+        numbers = np.ravel_multi_index(tuple(at.reshape(-1, len(shape)).T), np.add(shape, 1))
+        _, nodes = np.unique(numbers, return_inverse=True)
+
+        def around(values: Array) -> Array:
+            return np.bincount(nodes, np.repeat(values, 2 ** len(shape)))
+
+        net = np.linalg.norm([around(part) for part in vectors.T], axis=0)
+        is_opposed = net < _OPPOSED * around(np.linalg.norm(vectors, axis=1))
+        return float(sizes @ is_opposed[nodes].reshape(len(sizes), -1).any(1))
+
+    @functools.cached_property
+    def _extents(self) -> Array:
+        """`[region, axis]`: the size of each connected Dirichlet region."""
+        held = self.facets[self.is_held]
+        dim = held.shape[2]
+        points, vertices = np.unique(held.reshape(-1, dim).round(9), axis=0, return_inverse=True)
+        vertices = vertices.reshape(-1, dim)
+        links = np.ones(vertices.size), (vertices[:, :1].repeat(dim), vertices.ravel())
+        graph = scipy.sparse.csr_array(links, (len(points),) * 2)
+        count, regions = csgraph.connected_components(graph, directed=False)
+        low = np.ones((count, dim))
+        high = np.zeros((count, dim))
+        np.minimum.at(low, regions, points)
+        np.maximum.at(high, regions, points)
+        return high - low
