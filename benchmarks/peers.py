@@ -66,7 +66,9 @@ CANDIDATES = {
 def forms(V, k, equation, dx=ufl.dx):
     """The benchmark's problems, with f = 1. A heat step's load still lacks the old solution."""
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a, L = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx, v * ufl.dx(degree=1)
+    if callable(equation):
+        k = equation(k, ufl.SpatialCoordinate(V.mesh))
+    a, L = ufl.inner(k * ufl.grad(u), ufl.grad(v)) * dx, v * ufl.dx(degree=1)
     if equation == "Robin":
         x = ufl.SpatialCoordinate(V.mesh)
         return a + 200 * u * v * ufl.ds, L + 2 * x[0] * x[1] * v * ufl.ds
@@ -77,13 +79,14 @@ class FineMesh:
     """All that does not depend on the medium: mesh, spaces, forms, the matrix's pattern.
 
     `equation` is "steady", "Robin" for no Dirichlet side, or "heat" for a step from `self.old`.
+    Or it makes the coefficient from the medium's Function, whose values have that `shape`, and x.
     """
 
-    def __init__(self, cells, pixels, equation="steady"):
+    def __init__(self, cells, pixels, equation="steady", shape=()):
         self.cells, self.pixels = cells, pixels
         domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells, mesh.CellType.quadrilateral)
         self.V = V = fem.functionspace(domain, ("Lagrange", 1))
-        self.a = fem.Function(fem.functionspace(domain, ("DG", 0)))
+        self.a = fem.Function(fem.functionspace(domain, ("DG", 0, shape)))
         corner = domain.geometry.x[domain.geometry.dofmaps[0][:, 0]]
         i, j = (np.rint(corner[:, :2].T * cells).astype(int) * pixels) // cells
         self._pixel_of_dof = np.empty(len(i), int)
@@ -108,7 +111,7 @@ class FineMesh:
         self.owned = V.dofmap.index_map.size_local
 
     def assemble_matrix(self, A):
-        self.a.x.array[:] = A.ravel()[self._pixel_of_dof]
+        self.a.x.array[:] = A.reshape(self.pixels**2, -1)[self._pixel_of_dof].ravel()
         self.K.zeroEntries()
         petsc.assemble_matrix(self.K, self.stiffness, bcs=self.bcs)
         self.K.assemble()

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from plain import DIRECT
-from scipy.spatial import Delaunay
+from scipy.spatial import Delaunay, KDTree
 from stated import total
 from ufl import dx, grad, inner
 
@@ -36,19 +36,22 @@ def is_in(points, loops):
     return (((a[:, 1] > y) != (b[:, 1] > y)) & (meeting > x)).sum(1) % 2 == 1
 
 
-def polygon(*loops, h=0.085, seed=0, comm=WORLD):
-    """Triangles of size about h within the first loop of corners, less the others."""
+def polygon(*loops, h=0.085, jitter=0.25, comm=WORLD):
+    """Triangles of size about h within the first loop of corners, less the others.
+
+    With no jitter, they follow a lattice of that spacing wherever the boundary lets them.
+    """
     loops = [np.array(loop, float) for loop in loops]
     edges = [pair for loop in loops for pair in zip(loop, np.roll(loop, -1, 0), strict=True)]
-    parts = [int(np.ceil(np.linalg.norm(b - a) / h)) for a, b in edges]
+    parts = [int(np.ceil(np.linalg.norm(b - a) / h - 1e-9)) for a, b in edges]
     rim = np.concatenate([np.linspace(*e, n + 1)[:-1] for e, n in zip(edges, parts, strict=True)])
-    lattice = np.stack(np.meshgrid(*[np.arange(-1, 2, h)] * 2), -1).reshape(-1, 2)
-    lattice += np.random.default_rng(seed).uniform(-0.25, 0.25, lattice.shape) * h
-    is_apart = np.linalg.norm(lattice[:, None] - rim, axis=-1).min(1) > 0.75 * h
+    lattice = np.stack(np.meshgrid(*[np.arange(0, 1, h)] * 2), -1).reshape(-1, 2)
+    lattice += np.random.default_rng(0).uniform(-jitter, jitter, lattice.shape) * h
+    is_apart = KDTree(rim).query(lattice)[0] > 0.75 * h
     x = np.concatenate([rim, lattice[is_apart & is_in(lattice, loops)]])
     cells = Delaunay(x).simplices
     areas = np.abs(np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]]))
-    cells = cells[is_in(x[cells].mean(1), loops) & (areas > 1e-10)]
+    cells = cells[is_in(x[cells].mean(1), loops) & (areas > 1e-6 * h**2)]
     used, cells = np.unique(cells, return_inverse=True)
     return from_arrays(x[used], cells.reshape(-1, 3), "triangle", comm=comm)
 
@@ -180,11 +183,26 @@ def well(p):
     p.fix(0.0, around(HOLE, 0.3))
 
 
+def arc(first, last):
+    """A part of the disc's rim, between two of its 40 corners."""
+
+    def where(x, y, z):
+        corner = np.arctan2(y - 0.5, x - 0.5) / np.pi * 20 % 40
+        return (corner > first) & (corner < last)
+
+    return where
+
+
 def robin_and_inflow(p):
-    p.a += p.constant(30.0) * (1 + p.x[1]) * p.u * p.v * p.ds(lambda x, y, z: (x > 0.5) & (y > 0.5))
-    p.L = (3 - p.n[0]) * p.v * p.ds(lambda x, y, z: x < 0.3)
-    p.fix(0.0, lambda x, y, z: (x > 0.5) & (y < 0.3))
+    p.a += p.constant(30.0) * (1 + p.x[1]) * p.u * p.v * p.ds(arc(1, 9))
+    p.L = (3 - p.n[0]) * p.v * p.ds(arc(14, 24))
+    p.fix(0.0, arc(28, 37))
 
 
-def disc(**options):
-    return polygon(ring(0.5, 0.5, 40), **options)
+def gravity(p):
+    p.L = inner(p.k * p.constant([0.4, -1, 0][: p.dim]), grad(p.v)) * dx
+    p.L += p.x[0] * p.v.dx(1) * dx
+    across(p)
+
+
+DISC = ring(0.5, 0.5, 40)

@@ -22,6 +22,8 @@ _FACTORISED = {2: 1_000_000, 3: 20_000}
 """Beyond so many cells, multigrid is faster than a factorisation."""
 _SOLID = 1e-14
 """What a cell with no conductor conducts, beside the best."""
+_OPEN = 1e-6
+"""What is left of the resistance on the boundary, where the imbalance comes from."""
 
 
 class GridFlux(NamedTuple):
@@ -77,6 +79,7 @@ def balanced_flux(cells: AnyCells, flux: GridFlux) -> fem.Function:
     areas = np.linalg.norm(_area_vectors(cells, slice(cells.owned)), axis=-1)
     halves = (cells.volumes() * cells.box.size.prod() / A.clip(min=_SOLID))[: cells.owned, None]
     resistance = summed(halves * (of_dofs / areas) ** 2)
+    resistance[sides == 1] *= _OPEN
     is_free = summed(is_stated[: cells.owned].astype(float)) == 0
     conductance = np.divide(is_free, resistance, out=np.zeros(len(sides)), where=resistance > 0)
     excess = np.zeros(cells.owned)

@@ -91,10 +91,12 @@ class Elements(abc.ABC):
 
     Attributes:
         is_graded: Whether their grid cuts the layout's cells into unequal parts.
+        error: About that of a conductivity, if they know it.
         cut: What the layout's outline does to their grid.
     """
 
     is_graded = False
+    error = 0.0
     cut: Cut | None = None
 
     def __init__(self, layout: Layout, grid: Grid) -> None:

@@ -84,6 +84,7 @@ class Cut:
         self.is_held = self._marked(is_held & ~is_inner)
         self._held, self._nearest, self._depths = self._signed_depths(is_held & ~is_inner)
         self._inner = self._signed_depths(is_held & is_inner)
+        self._release_beyond_ends()
         self._shares = self._link_shares()
 
     def applied(self, matrices: CellMatrices) -> CellMatrices:
@@ -227,6 +228,19 @@ class Cut:
         thickness = (np.abs(normals) * (places[:, -1:] - places[:, :1])).max(-1)
         depths = ((self._centres[nearest] - places) * normals).sum(-1) / thickness
         return cells, nearest, np.where(np.abs(depths) < _NEAR, 0, depths)
+
+    def _release_beyond_ends(self) -> None:
+        """Free the corners that lie past the end of a Dirichlet region, and not just beside it."""
+        mixed, free, _ = self._signed_depths(self._is_free & self.is_held.ravel()[self._cells])
+        rows = np.searchsorted(self._held, mixed)
+        held = self._nearest[rows]
+        places = self._corner_places(mixed)
+        to_held, to_free = (
+            np.square((places - self._centres[each]) * self._size).sum(-1) for each in (held, free)
+        )
+        is_past = self._outline.is_singular(self._facets[held], self._facets[free])
+        is_past &= (to_free < to_held) & (self._depths[rows] <= 0)
+        self._depths[rows] = np.where(is_past, 1.0, self._depths[rows])
 
     def _link_shares(self) -> Array:
         """Return `[held cell, pair]`: the share inside of a link that crosses, and else 1."""

@@ -17,14 +17,14 @@ from ..grid.grid import Grid
 from ..grid.interpolation import between
 from ..grid.nodal import CellMeans, NodalField
 from ..image import Image
-from ..jit import jit
-from ..pixel import Array, Mask, Single, along, corners, pairs, strides
+from ..pixel import Array, Mask, Single, along, corners, pairs
 from ..problem.graded import graded_samples
 from ..problem.samples import Samples
 from ..solver.cell_matrices import CellMatrices
 from .base import Layout, Load
 from .corners import at_edges, at_points
 from .cuts import cuts
+from .graded_links import tabulate
 from .learned import LearnedElements
 from .operator import Operator
 
@@ -39,14 +39,16 @@ class GradedElements(LearnedElements):
     is_graded = True
 
     def __init__(self, layout: Layout, grid: Grid) -> None:
-        self._gradings, self._error = cuts(layout.A, layout.split, layout.lengths)
+        self._gradings, self.error = cuts(layout.A, layout.split, layout.lengths)
         self._cells = grid
         self._counts = tuple(grading.parts for grading in self._gradings)
         super().__init__(layout, grid.divided(self._counts))
         A = self._to_parts(layout.A.around(layout.split, grid.rows, 0))
         self._conductivity = np.append(0, A)
         classes = np.arange(1, A.size + 1, dtype=np.uint32).reshape(A.shape) * (A > 0)
-        self._diffusion = CellMatrices(self.grid, classes, self._conductances())
+        first, second = pairs(grid.dim).T
+        linked = None if self._is_full else np.flatnonzero(np.bitwise_count(first ^ second) == 1)
+        self._diffusion = CellMatrices(self.grid, classes, self._conductances(), linked)
         self.bubble = np.broadcast_to(np.float32(0), A.size + 1)
 
     @functools.cached_property
@@ -59,11 +61,11 @@ class GradedElements(LearnedElements):
         return table
 
     def doubt(self) -> str:
-        if self._error <= _NOTICED:
+        if self.error <= _NOTICED:
             return ""
         return (
             "the medium's corners are too singular for the cells that we can afford, so a rate may "
-            f"be up to {min(self._error, 1):.0%} off: check a smaller crop, which gets more cells"
+            f"be up to {min(self.error, 1):.0%} off: check a smaller crop, which gets more cells"
         )
 
     def _restated(self, samples: Samples) -> Samples:
@@ -185,14 +187,9 @@ class GradedElements(LearnedElements):
                 K[j, i] = np.maximum(K[j, i], by_axis / 2)
         points = at_points(A) if dim == 3 else np.zeros(A.shape)
 
-        most = max(self._counts)
-        lengths = np.array([np.resize(each, most) for each in self._part_lengths()])
-        upper = np.array([np.resize(grading.upper, most) for grading in self._gradings])
-        parts = np.array(self.grid.own_cells), np.array(self._counts), lengths, upper
-        number = np.zeros((2**dim, 2**dim), np.int64)
-        number[tuple(pairs(dim).T)] = number[tuple(pairs(dim).T[::-1])] = range(len(pairs(dim)))
-        cells = K.reshape(dim, dim, -1), points.ravel(), strides(A.shape)
-        _tabulate(cells, parts, corners(dim), number, table[1:])
+        lengths = [self._lengths(axis).ravel() for axis in range(dim)]
+        upper = [self._tiled(axis, g.upper).ravel() for axis, g in enumerate(self._gradings)]
+        tabulate(K, points, self._counts, lengths, upper, table[1:])
         return table
 
 
@@ -200,99 +197,3 @@ def _repeated(values: NDArray, counts: Sequence[int]) -> NDArray:
     for axis, count in enumerate(counts):
         values = np.repeat(values, count, axis)
     return values
-
-
-@jit
-def _tabulate(cells: tuple, parts: tuple, bits: NDArray, number: NDArray, out: Single) -> None:
-    """Write each part's conductances. `number[corner, corner]` is that of their pair."""
-    K, points, steps = cells
-    shape, counts, lengths, upper = parts
-    n, dim = bits.shape
-    index = np.zeros(dim, np.int64)
-    part = np.zeros(dim, np.int64)
-    narrowing = np.zeros((n, dim, dim))
-    weight = np.empty(n)
-    slope = np.empty(dim)
-    for row in range(len(out)):
-        cell = 0
-        volume = 1.0
-        for i in range(dim):
-            cell += (index[i] // counts[i] + 1) * steps[i]
-            part[i] = index[i] % counts[i]
-            volume *= lengths[i, part[i]]
-        if K[0, 0, cell] > 0:
-            _narrowing(K, points, steps, cell, part, counts, bits, narrowing)
-            _corner_weights(K, cell, part, upper, bits, weight)
-            for c in range(n):
-                for i in range(dim):
-                    other = c ^ (n >> i + 1)
-                    total = 1.0
-                    for j in range(dim):
-                        total += max(narrowing[c, i, j], narrowing[other, i, j])
-                    slope[i] = (1 - 2 * bits[c, i]) / (lengths[i, part[i]] * np.sqrt(total))
-                    link = volume * weight[c] * K[i, i, cell] * slope[i] ** 2
-                    out[row, number[c, other]] += link
-                    for j in range(i):
-                        if K[j, i, cell]:
-                            third = c ^ (n >> j + 1)
-                            link = volume * weight[c] * K[j, i, cell] * slope[i] * slope[j]
-                            out[row, number[c, other]] += link
-                            out[row, number[c, third]] += link
-                            out[row, number[other, third]] -= link
-        for i in range(dim - 1, -1, -1):
-            index[i] += 1
-            if index[i] < shape[i]:
-                break
-            index[i] = 0
-
-
-@jit
-def _narrowing(
-    K: Array,
-    points: Array,
-    steps: NDArray,
-    cell: int,
-    part: NDArray,
-    counts: NDArray,
-    bits: NDArray,
-    out: Array,
-) -> None:
-    """Write `[corner, axis, axis]`: each plane's narrowing, and a point's on the diagonal."""
-    n, dim = bits.shape
-    for c in range(n):
-        node = cell
-        is_point = True
-        for i in range(dim):
-            on_face = part[i] == bits[c, i] * (counts[i] - 1)
-            is_point &= on_face
-            node += bits[c, i] * steps[i]
-            for j in range(i):
-                on_edge = on_face and part[j] == bits[c, j] * (counts[j] - 1)
-                edge = cell + bits[c, i] * steps[i] + bits[c, j] * steps[j]
-                out[c, i, j] = out[c, j, i] = K[i, j, edge] if on_edge else 0.0
-        for i in range(dim):
-            out[c, i, i] = points[node] if is_point else 0.0
-
-
-@jit
-def _corner_weights(
-    K: Array, cell: int, part: NDArray, upper: Array, bits: NDArray, out: Array
-) -> None:
-    """Weigh the corners, towards those whose far diagonals run along the strong direction."""
-    n, dim = bits.shape
-    for c in range(n):
-        out[c] = 1.0
-        for i in range(dim):
-            out[c] *= upper[i, part[i]] if bits[c, i] else 1 - upper[i, part[i]]
-    total = 0.0
-    for i in range(dim):
-        for j in range(i):
-            total += abs(K[j, i, cell]) / np.sqrt(K[i, i, cell] * K[j, j, cell])
-    if not total:
-        return
-    room = out.min() / max(total, 0.1)
-    for i in range(dim):
-        for j in range(i):
-            shift = room * K[j, i, cell] / np.sqrt(K[i, i, cell] * K[j, j, cell])
-            for c in range(n):
-                out[c] += shift if bits[c, i] != bits[c, j] else -shift

@@ -19,6 +19,8 @@ __all__ = ["Outline", "Resolution"]
 
 Key = TypeVar("Key")
 
+_BLUNT = 0.5
+"""A corner is blunt if its normals have more than this cosine."""
 _OPPOSED = 0.5
 """Around a node, facets face each other if their normals add up to less than this part."""
 
@@ -76,11 +78,12 @@ class Outline:
         return is_near, Scattered(points[is_near], facets, self.normals[facets])
 
     def filled(self, images: dict[Key, NDArray]) -> dict[Key, NDArray]:
-        """Mirror images into the pixels outside, so that nothing depends on what those held."""
-        shape = next(iter(images.values())).shape
-        is_known = self.coverage(shape) > 0
+        """Mirror images into the pixels outside, and into NaNs, so that those count for nothing."""
+        first = next(iter(images.values()))
+        shape = first.shape
+        is_known = (self.coverage(shape) > 0) & ~np.isnan(first)
         sources = np.arange(is_known.size, dtype=np.min_scalar_type(is_known.size)).reshape(shape)
-        sources[~is_known] = self.coverage(shape).argmax()
+        sources[~is_known] = is_known.argmax()
         for axis in 2 * list(range(len(shape))):
             layers = np.moveaxis(sources, axis, 0)
             known = np.moveaxis(is_known, axis, 0)
@@ -124,6 +127,22 @@ class Outline:
             self._coverage = self.fractions(lines, *self.cut_by(lines)).astype(np.float32)
         return self._coverage
 
+    def is_singular(self, held: NDArray, free: NDArray) -> Mask:
+        """Tell where a Dirichlet facet meets another that is not held, but not in a sharp corner."""
+        middles = self.facets.mean(1)
+        is_convex = ((middles[free] - middles[held]) * self.normals[held]).sum(-1) < 0
+        return ~is_convex | ((self.normals[held] * self.normals[free]).sum(-1) > _BLUNT)
+
+    @functools.cached_property
+    def has_singular_ends(self) -> bool:
+        """Whether a Dirichlet region ends where the solution's gradient is far from bounded."""
+        points, vertices = self._vertices
+        facets = np.full((2, len(points)), -1)
+        for row, chosen in zip(facets, (self.is_held, ~self.is_held), strict=True):
+            row[vertices[chosen]] = np.flatnonzero(chosen)[:, None]
+        held, free = facets[:, (facets >= 0).all(0)]
+        return bool(self.is_inner.any() or self.is_singular(held, free).any())
+
     def resolution(self, shape: tuple[int, ...]) -> Resolution:
         if shape not in self._resolutions:
             narrowest = (self._extents * shape).max(1).min(initial=np.inf)
@@ -151,11 +170,21 @@ class Outline:
         return float(sizes @ is_opposed[nodes].reshape(len(sizes), -1).any(1))
 
     @functools.cached_property
+    def _vertices(self) -> tuple[Array, NDArray]:
+        """The distinct points, and `[facet, vertex]` as indices into those."""
+        dim = self.facets.shape[2]
+        points, vertices = np.unique(
+            self.facets.reshape(-1, dim).round(9), axis=0, return_inverse=True
+        )
+        return points, vertices.reshape(-1, dim)
+
+    @functools.cached_property
     def _extents(self) -> Array:
         """`[region, axis]`: the size of each connected Dirichlet region."""
-        held = self.facets[self.is_held]
-        dim = held.shape[2]
-        points, vertices = np.unique(held.reshape(-1, dim).round(9), axis=0, return_inverse=True)
+        points, vertices = self._vertices
+        dim = points.shape[1]
+        used, vertices = np.unique(vertices[self.is_held], return_inverse=True)
+        points = points[used]
         vertices = vertices.reshape(-1, dim)
         links = np.ones(vertices.size), (vertices[:, :1].repeat(dim), vertices.ravel())
         graph = scipy.sparse.csr_array(links, (len(points),) * 2)

@@ -13,7 +13,8 @@ from numpy.polynomial import legendre
 from scipy.sparse import csr_array
 
 from ..image import Image, blocks
-from ..pixel import Array
+from ..jit import jit
+from ..pixel import Array, Index
 from .box import Axes, Scattered
 from .grid import Grid
 
@@ -124,8 +125,10 @@ def transformed(
         entries = slice(starts[0], starts[-1])
         used = first.indices[entries]
         part = np.asarray(values[used.min() : used.max() + 1], np.float64)
-        for axis, matrix in enumerate(others, 1):
+        for axis, matrix in enumerate(others[:-1], 1):
             part = _applied(matrix, part.swapaxes(0, axis)).swapaxes(0, axis)
+        if others:
+            part = _applied_along_x(others[-1], part)
         block = csr_array((first.data[entries], used - used.min(), starts - starts[0]))
         out[rows.start : rows.stop] += _applied(block, part)
     return out
@@ -134,6 +137,28 @@ def transformed(
 def _applied(matrix: csr_array, values: Array) -> Array:
     product = matrix @ values.reshape(len(values), -1)
     return product.reshape(len(product), *values.shape[1:])
+
+
+def _applied_along_x(matrix: csr_array, values: Array) -> Array:
+    """Apply a matrix along the last axis, for which SciPy would transpose the array twice."""
+    lines = np.ascontiguousarray(values).reshape(-1, values.shape[-1])
+    out = np.empty((len(lines), matrix.shape[0]))
+    indices = (each.astype(np.uint32) for each in (matrix.indptr, matrix.indices))
+    _multiply_lines(*indices, matrix.data.astype(float), lines, out)
+    return out.reshape(*values.shape[:-1], -1)
+
+
+@jit
+def _multiply_lines(
+    starts: Index, columns: Index, entries: Array, lines: Array, out: Array
+) -> None:
+    for line in range(len(lines)):
+        source = lines[line]
+        for i in range(out.shape[1]):
+            total = 0.0
+            for k in range(starts[i], starts[i + 1]):
+                total += entries[k] * source[columns[k]]
+            out[line, i] = total
 
 
 class Piecewise(NamedTuple):
@@ -211,6 +236,8 @@ class Piecewise(NamedTuple):
         shape = k * len(rows), *(k * n for n in cells[1:])
         if self.level is not None:
             return np.full(shape, self.level)
+        if k == self.k and tuple(cells) == self.cells:
+            return np.array(self.values[k * rows.start : k * rows.stop], np.float64)
         matrices = [projection(n, k, m, self.k) for n, m in zip(cells, self.cells, strict=True)]
         return transformed(matrices, self.values, k * rows.start, np.zeros(shape))
 

@@ -7,7 +7,6 @@ import math
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..elements import integrals
 from ..elements.learned import LearnedElements
@@ -39,8 +38,8 @@ _AFFORDABLE = 5_000_000
 """They are not halved beyond this many."""
 _CHEAP = 300_000
 """Up to this many cells are spent on the singular ends of Dirichlet patches."""
-_FEWEST_CUT = {2: 160**2, 3: 40**3}
-"""An outline takes at least this many cells."""
+_FEWEST_CUT = {2: 256**2, 3: 40**3}
+"""An outline takes at least this many cells where it may cut through corners of the medium."""
 _AMPLE = 24
 """The cells across a Dirichlet region that are taken, where they are cheap."""
 
@@ -60,7 +59,7 @@ class ExactPixelGrid(PixelGrid):
         )
         factor = next(nesting, least)
         if problem.outline is not None:
-            factor = _for_outline(problem.outline.shape, np.multiply(problem.A.shape, self._split))
+            factor = _for_outline(problem.outline.shape, problem.A, self._split)
         if factor == 1:
             return super().solution(problem, tol, guess)
         if self._finer is None or self._finer.grid.cells != tuple(factor * cells):
@@ -142,11 +141,15 @@ class ExactPixelGrid(PixelGrid):
         return tuple(factor * n for n in self._split)
 
 
-def _for_outline(outline: Outline, cells: NDArray) -> int:
-    """Find by how much to divide these cells, so that they resolve an outline."""
+def _for_outline(outline: Outline, A: Image, split: tuple[int, ...]) -> int:
+    """Find by how much to divide the cells of a split image, so that they resolve an outline."""
+    cells = np.multiply(A.shape, split)
     dim = len(cells)
     cheap, most = (int((n / cells.prod()) ** (1 / dim)) for n in (_CHEAP, _AFFORDABLE))
-    factor = math.ceil((_FEWEST_CUT[dim] / cells.prod()) ** (1 / dim) - 1e-9)
+    fewest = 1 if A.is_uniform and not A.has_tensors else _FEWEST_CUT[dim]
+    factor = math.ceil((fewest / cells.prod()) ** (1 / dim) * (1 - 1e-9))
+    if outline.has_singular_ends:
+        factor = max(factor, cheap)
     narrowest = outline.resolution(tuple(factor * cells)).narrowest / factor
     for across, limit in ((_AMPLE, cheap), (doubts.NARROW, most)):
         factor = max(factor, min(math.ceil(across / narrowest), limit))

@@ -60,13 +60,15 @@ class Flows:
             problem = self._problem(axis)
             flow = self._method.solve(problem, Tolerance(self._tol, _FLUX_RTOL))
             result[axis, axis] = flow.energy(flow.unknowns) * self._units[axis, axis]
-            if gain(axis) > 5:
+            is_solved_again = gain(axis) > 5
+            if is_solved_again:
                 bound = max(_FLUX_RTOL / gain(axis), 1e-10)
                 with contextlib.suppress(RuntimeError):  # Rounding may end it earlier.
                     self._method.solve(problem, Tolerance(bound, _FLUX_RTOL), guess=flow)
             for other in range(self.A.ndim):
-                v = flow.unknowns if other == axis else self._falling(flow, other)
-                result[other, axis] = flow.energy(v) * self._units[other, axis]
+                if other != axis or is_solved_again:
+                    v = flow.unknowns if other == axis else self._falling(flow, other)
+                    result[other, axis] = flow.energy(v) * self._units[other, axis]
             return gain(axis)
 
         assumed = {axis: fill(axis) for axis in np.flatnonzero(self.sample.is_prism)[::-1].tolist()}

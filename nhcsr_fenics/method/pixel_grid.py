@@ -27,6 +27,8 @@ __all__ = ["PixelGrid", "check_fits", "too_large"]
 
 _EXTREME = 1e-9
 """From this ratio of the least A to the largest down, each solve is checked by another."""
+_HIDDEN = 0.03
+"""In a conductivity, a solver's error of this part of the elements' own does not show."""
 
 
 class PixelGrid(Method):
@@ -65,15 +67,17 @@ class PixelGrid(Method):
             else:
                 u = seen.first_guess(operator.grid)
                 rtol = tol.rtol
+            if samples.through is not None and tol.bound is None:
+                rtol = max(rtol, _HIDDEN * min(operator.elements.error, 0.01))
             if guess is not None and tol.again:  # Its medium, and so its solid, was another.
                 seen.prescribe(u, operator.grid)
                 operator.grid.exchange(u)
             solution = Solution(samples, seen, operator, load, u, NodalField(operator.grid, u))
             solver.improve(u, load.nodal, rtol, self.stages.tick)
-            if samples.A.smallest < _EXTREME and rtol == tol.rtol:
+            if samples.A.smallest < _EXTREME and rtol != tol.again:
                 # The solver stops within rounding of its guess, whose energy may be far larger.
                 any(change() <= max(tol.rtol, 10 * RTOL) for _ in range(3))
-            if (bound := tol.bound) is not None and bound < 10 * RTOL and rtol == tol.rtol:
+            if (bound := tol.bound) is not None and bound < 10 * RTOL and rtol != tol.again:
                 rounds = (change() <= bound for _ in itertools.count())
                 iterate(rounds if bound >= NOISE else iter(()), bound)
             if operator.null_space is not None:

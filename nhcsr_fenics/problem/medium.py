@@ -1,5 +1,6 @@
 """The diffusion coefficient as a sum of fields, and the image that stands for it on any pixels."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -168,17 +169,17 @@ class Medium(NamedTuple):
         return self.outline.coverage(cells)[rows.start : rows.stop] == 1
 
     def _checked(self, entries: Components, axes: Axes, is_inside: Any) -> Components:
+        """Refuse what is unfit. In a cell that is not all inside the domain, make it NaN."""
         shape = tuple(map(len, axes))
         if tensors.first_fault(entries) is None:
             return entries
         is_solid = Piecewise(self.given).at(axes) == 0
         entries = {at: np.where(is_solid & np.isnan(x), 0, x) for at, x in entries.items()}
-        for _, where in tensors.faults(entries):
-            is_void = where & np.logical_not(is_inside)
-            entries = {at: np.where(is_void, 0, x) for at, x in entries.items()}
-        fault = tensors.first_fault(entries)
+        is_void = functools.reduce(np.logical_or, [where for _, where in tensors.faults(entries)])
+        is_void = is_void & np.logical_not(is_inside)
+        fault = tensors.first_fault({at: np.where(is_void, 0, x) for at, x in entries.items()})
         if fault is None:
-            return entries
+            return {at: np.where(is_void, np.nan, x) for at, x in entries.items()}
         cause, first = fault
         x = [np.broadcast_to(x, shape)[first] for x in self.box.coordinates(axes)]
         raise ValueError(

@@ -18,11 +18,13 @@ class CellMatrices(NamedTuple):
     Attributes:
         classes: `[*cells]`: rows of `conductance`. Class 0 is an absent cell, with a row of zeros.
         conductance: `[class, pair]`.
+        linked: The pairs that may have a conductance, if not all.
     """
 
     grid: Grid
     classes: Index
     conductance: NDArray
+    linked: NDArray[np.int64] | None = None
 
     @classmethod
     def of(cls, grid: Grid, by_cell: Array) -> "CellMatrices":
@@ -70,16 +72,19 @@ class CellMatrices(NamedTuple):
     def _lines(self) -> tuple[NDArray, ...]:
         grid = self.grid
         lines = self.classes.reshape(-1, grid.cells[-1])
-        return lines, self.conductance, grid.line_starts, grid.corner_offsets[pairs(grid.dim)]
+        ends = grid.corner_offsets[pairs(grid.dim)]
+        linked = np.arange(len(ends)) if self.linked is None else self.linked
+        return lines, self.conductance, grid.line_starts, ends, linked
 
 
 @jit
 def _subtract_flows(cells: tuple, u: Array, out: Array) -> float:
-    lines, conductance, starts, ends = cells
+    lines, conductance, starts, ends, linked = cells
     energy = 0.0
     for line, start in enumerate(starts):
         for i, row in enumerate(lines[line]):
-            for pair in range(len(ends) if row else 0):
+            for k in range(len(linked) if row else 0):
+                pair = np.uint64(linked[k])
                 a = np.uint64(start + i + ends[pair, 0])
                 b = np.uint64(start + i + ends[pair, 1])
                 fall = u[a] - u[b]
@@ -95,11 +100,12 @@ def _subtract_flows(cells: tuple, u: Array, out: Array) -> float:
 def _inflows(
     cells: tuple, pairs: NDArray, rises: NDArray, slopes: Array, u: Array, out: Array
 ) -> None:
-    lines, conductance, starts, ends = cells
+    lines, conductance, starts, ends, linked = cells
     for line, start in enumerate(starts):
         for i, row in enumerate(lines[line]):
             cell = line * lines.shape[1] + i
-            for pair in range(len(ends) if row else 0):
+            for k in range(len(linked) if row else 0):
+                pair = np.uint64(linked[k])
                 fall = u[start + i + ends[pair, 0]] - u[start + i + ends[pair, 1]]
                 for axis in range(len(slopes) if slopes.size else 0):
                     fall += rises[pair, axis] * slopes[axis, cell]
@@ -109,12 +115,13 @@ def _inflows(
 
 @jit
 def _form(cells: tuple, u: Array, v: Array) -> float:
-    lines, conductance, starts, ends = cells
+    lines, conductance, starts, ends, linked = cells
     total = 0.0
     for line, start in enumerate(starts):
         for i, row in enumerate(lines[line]):
             part = 0.0
-            for pair in range(len(ends) if row else 0):
+            for k in range(len(linked) if row else 0):
+                pair = np.uint64(linked[k])
                 a = np.uint64(start + i + ends[pair, 0])
                 b = np.uint64(start + i + ends[pair, 1])
                 part += conductance[row, pair] * (u[a] - u[b]) * (v[a] - v[b])

@@ -96,7 +96,7 @@ def linearised(
     ]
 
     def slope(w: Array, here: Array, beside: Array, at_zero: Array) -> Array:
-        mean = np.nan_to_num((here - at_zero) / w, posinf=0, neginf=0) * (np.abs(w) > step)
+        mean = np.where(np.isfinite(at_zero) & (np.abs(w) > step), (here - at_zero) / w, 0)
         tangent = (beside - here) / step
         return sign * np.fmax(np.fmax(sign * tangent, sign * mean), 0)
 

@@ -15,7 +15,7 @@ _HELD = 0.8
 """Smoothing alone settles an unknown whose sink is this part of its diagonal."""
 _PAIRED = 0.25
 """The same part as `_STRONG`, for a pair."""
-_COARSER = 3.5
+_COARSER = 6
 """Pairs are paired again until a level is this many times smaller."""
 
 
