@@ -3,11 +3,14 @@
 python benchmarks/coefficients.py [linear] [nonlinear] [flat] [spe10]
 """
 
+import contextlib
 import itertools
 import resource
 import statistics
 import sys
 from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
@@ -29,7 +32,14 @@ from training.metrics import markdown
 
 A = medium(128, 0)
 MULTIGRIDS = CANDIDATES["geometric multigrid"]
-SETTINGS = [*MULTIGRIDS[:3], *MULTIGRIDS[6:], *CANDIDATES["GAMG"][2::3], AMF]
+SETTINGS = [
+    *MULTIGRIDS[:3],
+    *MULTIGRIDS[6:],
+    *CANDIDATES["GAMG"][2::3],
+    CANDIDATES["PyAMG"][0],
+    AMF,
+]
+USUAL = np.array([5e-4, 5e-3])
 DIRECT = {"petsc_options_prefix": "coarse_", "petsc_options": AMF | {"ksp_type": "preonly"}}
 LINEAR = {
     "k": (A, lambda k, x: k),
@@ -87,17 +97,18 @@ def linear(name, image, equation):
         return nh.correct(u_h, image, 16, a=a, L=L, bcs=bcs)
 
     fine = FineMesh(512, 128, equation, image.shape[2:])
-    errors = measure(fine, Peer(fine, AMF).new_medium(image).x.petsc_vec.copy())
+    exact = Peer(fine, AMF).new_medium(image)
+    errors = measure(fine, exact.x.petsc_vec.copy())
     reached = errors(fine.own_part(by_rows(ours())))
+    # Where we solve to rounding, the peer may stop at the network's usual error.
+    bar = reached if reached[1] > 1e-4 else USUAL
     peers = []
     for options in SETTINGS:
         peer = Peer(fine, options)
-        # A peer is never asked for more than 1e-3 in energy, however close we come.
-        is_enough = (
-            np.array(peer.history(image, errors)) <= np.maximum(reached, 1e-3 * (reached[1] < 1e-3))
-        ).all(1)
-        peer.iterations = int(np.argmax(is_enough)) + 1
-        peers.append(lambda peer=peer: peer.new_medium(image))
+        with contextlib.suppress(ArithmeticError):
+            history = np.array(peer.history(image, errors, bar[1] / 30))
+            peer.iterations = int(np.argmax((history <= bar).all(1))) + 1
+            peers.append(lambda peer=peer: peer.new_medium(image))
     return row(name, ours, peers, reached)
 
 
@@ -155,7 +166,10 @@ def nonlinear(name, factor, reaction):
     reached = errors(fine.own_part(by_rows(ours())))
     peers = []
     for peer, iterations in itertools.product(solvers, (2, 4)):
-        found = ((errors(values) <= reached).all() for values in newton(peer, 9, iterations))
+        found = (
+            (errors(values) <= np.maximum(reached, USUAL)).all()
+            for values in newton(peer, 9, iterations)
+        )
         if steps := next((k for k, is_enough in enumerate(found, 1) if is_enough), 0):
             peers.append(lambda run=(peer, steps, iterations): list(newton(*run)))
     return row(name, ours, peers, reached)
@@ -181,7 +195,7 @@ def flat():
         tiled = np.pad(crop, [(0, 0), (0, 36), (0, 30)], "symmetric")
         K = nh.effective_conductivity(tiled, pixel_size=(100, 100, 1)).diagonal()[::-1]
         exact = [
-            graded_volumes.extrapolated(np.array([crop] * 3), (1, 100, 100), k, 2, 8)
+            graded_volumes.extrapolated(np.array([crop] * 3), (1, 100, 100), k, 2, 12)
             for k in range(3)
         ]
         rows.append([*found, " / ".join(f"{100 * error:+.1f}" for error in (K / exact - 1)[::-1])])

@@ -2,7 +2,7 @@
 
 python benchmarks/meshes.py
 
-The peer refines the mesh k times, samples A at the midpoints or takes our exact cell means for free,
+The peer refines the mesh k times, samples A at the midpoints,
 and solves with elements of degree 1 or 2. It is timed at the first k that is as near as we are to
 the reference, or else at the finest tried.
 """
@@ -11,11 +11,14 @@ import math
 import statistics
 import sys
 import time
+from functools import partial
 from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
-from dolfinx import common, fem
+from dolfinx import common
 from dolfinx.fem.petsc import LinearProblem
 from peers import AMF, CANDIDATES, JIT
 from timing import rock, timed
@@ -70,7 +73,7 @@ rows = []
 for degree, levels in ((1, (4, 5, 6)), (2, (3, 4, 5))):
     for times in levels:
         found = error(peer(times, degree, SOLVERS[0]))
-        best = min(SOLVERS, key=lambda each, at=(times, degree): timed(lambda: peer(*at, each)))
+        best = min(SOLVERS, key=lambda each, at=(times, degree): timed(partial(peer, *at, each)))
         pairs = [
             (timed(lambda at=(times, degree, best): peer(*at)), timed(ours())) for _ in range(3)
         ]

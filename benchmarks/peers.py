@@ -198,8 +198,8 @@ class Peer:
         self.u.x.scatter_forward()
         return self.u
 
-    def history(self, A, errors):
-        """The errors after each iteration, until the energy error is below 1e-6."""
+    def history(self, A, errors, until=1e-6):
+        """The errors after each iteration, until the energy error is below `until`."""
         self.iterations, found = 1, []
         u = self.new_medium(A)
         if self.direct:
@@ -213,7 +213,7 @@ class Peer:
             def record(ksp, iteration, _):
                 if iteration:
                     found.append(errors(u.x.petsc_vec.array_r))
-                return bool(found) and found[-1][1] <= 1e-6
+                return bool(found) and found[-1][1] <= until
 
             self.ksp.setConvergenceTest(record)
             self.ksp.setNormType(PETSc.KSP.NormType.NATURAL)
@@ -221,7 +221,8 @@ class Peer:
             self.new_load()
             self.ksp.setConvergenceTest(None)
             self.ksp.setNormType(PETSc.KSP.NormType.NONE)
-        assert found[-1][1] <= 1e-6
+        if not (found and found[-1][1] <= until):
+            raise ArithmeticError(f"{self.options} did not converge")
         return found
 
     def close(self):

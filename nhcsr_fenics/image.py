@@ -112,6 +112,12 @@ class Image:
         """Do as `along` for a component in the user's order, x first. With none, stay as it is."""
         return self.along(*(self.ndim - 1 - k for k in component)) if component else self
 
+    def entries(self) -> list[tuple["Image", set[tuple[int, int]]]]:
+        """List the images of the tensor's distinct entries, each with its places in it."""
+        if not self.anisotropy:
+            return [(self, {(i, i) for i in range(self.ndim)})]
+        return [(self.along(*at), {at, at[::-1]}) for at in self.anisotropy]
+
     def mean(self) -> float:
         runs = blocks(range(self.shape[0]), self.size // self.shape[0])
         parts = (self[rows.start : rows.stop] for rows in runs) if self._through else self.parts()

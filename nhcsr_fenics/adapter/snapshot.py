@@ -19,7 +19,6 @@ from ..grid.grid import Grid
 from ..grid.nodal import NodalField
 from ..grid.parallel import agree, fingerprint, shared_image, together
 from ..grid.piecewise import Piecewise
-from ..grid.points import Points
 from ..grid.sampling import Sampler
 from ..image import Image
 from ..pixel import Array
@@ -112,40 +111,6 @@ class Snapshot:
         )
         k = 5 - A.ndim
         return Piecewise.of_rows(grid, Sampler(A, self._box, grid).gauss_values(field, k, "f"), k)
-
-    def points(self, sources: Mapping[Sequence[float], float] | None, unit: float) -> Points | None:
-        """Read what `point_sources=` stands for, with the rates in that unit."""
-        box = self._box
-        with together(self._comm):
-            if not isinstance(sources or {}, Mapping):
-                raise TypeError(
-                    "point_sources must be a dict from points to rates, as {(0.3, 0.4): 2}"
-                )
-            places = list(sources or {})
-            if any(np.shape(place) not in ((box.dim,), (3,)) for place in places):
-                raise ValueError(
-                    f"point_sources must have points with {box.dim} coordinates as keys"
-                )
-            x = checks.real_array([place[: box.dim][::-1] for place in places], "point_sources")
-            if box.dim == 2 and any(any(place[2:]) for place in places):
-                raise ValueError("point_sources has a point with z other than 0, in a 2D domain")
-            rates = checks.real_array(
-                [getattr(rate, "value", rate) for rate in (sources or {}).values()], "point_sources"
-            )
-            if rates.ndim != 1:
-                raise ValueError("point_sources must have one number as each point's rate")
-        agree(self._comm, point_sources=np.append(x, rates))
-        if not places:
-            return None
-        x = (x - box.low) / box.size
-        points = Points(x.clip(0, 1), rates * unit / box.size.prod())
-        for wrong, cause in (
-            ((np.abs(x - points.x) > 1e-6).any(1), f"outside the domain {box.extent}"),
-            (~points.conduct(self.A), "where A is zero"),
-        ):
-            if wrong.any():
-                raise ValueError(f"point_sources has the point {places[wrong.argmax()]} {cause}")
-        return points
 
     def product(
         self, factor: float, factors: Sequence[Expr | Field], name: str, side: int | None = None

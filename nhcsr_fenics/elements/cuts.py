@@ -21,7 +21,7 @@ _FEWEST = {2: 32, 3: 8}
 """Small images are first split into this many cells a side, on which fluxes are given."""
 _LONG = 4.0
 """From this aspect on, the layers along a cell's short faces matter more than its corners."""
-_FLAT_CUTS = ((1, 3), (1, 5), (2, 5), (2, 7))
+_FLAT_CUTS = ((1, 3), (1, 4), (2, 4), (2, 6))
 """A long cell's parts along its shortest side and along a long one, from mild media to ragged."""
 _AIM = {2: 0.004, 3: 0.015}
 """The error of the conductivity that the cuts for tensors aim at."""
@@ -75,7 +75,7 @@ def _flat(aspects: Array, short: int, long: int) -> list[Grading]:
     for aspect in short * aspects:
         count = min(long, round(aspect))
         first = max(0.7, 0.2 * aspect ** (2.1 / count)) / aspect
-        gradings.append(Grading.geometric(count, first, 0.45))
+        gradings.append(Grading.geometric(count, first, 0.45 if count % 2 else 0.25))
     return gradings
 
 

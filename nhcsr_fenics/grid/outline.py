@@ -128,7 +128,7 @@ class Outline:
         return self._coverage
 
     def is_singular(self, held: NDArray, free: NDArray) -> Mask:
-        """Tell where a Dirichlet facet meets another that is not held, but not in a sharp corner."""
+        """Tell where a Dirichlet facet meets a free one, other than in a sharp corner."""
         middles = self.facets.mean(1)
         is_convex = ((middles[free] - middles[held]) * self.normals[held]).sum(-1) < 0
         return ~is_convex | ((self.normals[held] * self.normals[free]).sum(-1) > _BLUNT)

@@ -24,6 +24,9 @@ _ENERGY_RTOL = 1e-2
 _PERIODIC_RTOL = 1e-4
 _FLUX_RTOL = 1e-5
 """That of a flow whose mean flux across is wanted too."""
+_GAIN = 5
+_GAIN_IN_ERROR = 3000
+"""A flow is solved further from that gain on, or from this times the elements' own error."""
 
 
 class Flows:
@@ -51,6 +54,8 @@ class Flows:
         result = np.zeros_like(self._units)
         mean = max(self.sample.means)
 
+        limits: dict[int, float] = {}
+
         def gain(axis: int) -> float:
             """Bound how a flux across sees u's error in all conductors, beside the least K."""
             diagonal = result.diagonal()
@@ -60,7 +65,8 @@ class Flows:
             problem = self._problem(axis)
             flow = self._method.solve(problem, Tolerance(self._tol, _FLUX_RTOL))
             result[axis, axis] = flow.energy(flow.unknowns) * self._units[axis, axis]
-            is_solved_again = gain(axis) > 5
+            limits[axis] = max(_GAIN, _GAIN_IN_ERROR * min(flow.operator.elements.error, 0.01))
+            is_solved_again = gain(axis) > limits[axis]
             if is_solved_again:
                 bound = max(_FLUX_RTOL / gain(axis), 1e-10)
                 with contextlib.suppress(RuntimeError):  # Rounding may end it earlier.
@@ -73,7 +79,7 @@ class Flows:
 
         assumed = {axis: fill(axis) for axis in np.flatnonzero(self.sample.is_prism)[::-1].tolist()}
         for axis in assumed:
-            if gain(axis) > 5 * max(assumed[axis], 1):
+            if gain(axis) > limits[axis] * max(assumed[axis], 1):
                 fill(axis)
         return result + 0.0
 

@@ -46,11 +46,12 @@ def fixed_point(
         try:
             problem, solution, doubts = _step(solve, problem, state, solution, tol)
         except ValueError as error:
-            if not mixer.has_mixed:
-                raise ValueError(f"{error}, for a u that the iteration on F= reached") from None
-            # A mixture can leave the range in which the terms are defined.
-            state = mixer.restart()
-            continue
+            if mixer.has_mixed:  # A mixture can leave the range in which the terms are defined.
+                state = mixer.restart()
+                continue
+            if not history and "finite" not in str(error):
+                raise ValueError(f"{error}, for the u of the fine medium") from None
+            raise RuntimeError(f"{_report(history, goal)} Then {error}") from None
         result = solution.field
         if _layout(result) != _layout(state):
             mixer = _Anderson()
@@ -63,11 +64,12 @@ def fixed_point(
             return problem, solution, doubts
         if not history[-1] < 1e3 * history[0] or math.isnan(history[-1]):
             break
-    changes = ", ".join(f"{change:.1e}" for change in history)
-    raise RuntimeError(
-        f"the iteration on F= did not converge to {goal:.1e}. Its steps changed u by {changes}. "
-        "Take a shorter time step, or a milder nonlinearity"
-    )
+    raise RuntimeError(f"{_report(history, goal)} Take a shorter time step, or a milder form")
+
+
+def _report(history: list[float], goal: float) -> str:
+    changes = ", ".join(f"{change:.1e}" for change in history) or "too much to go on"
+    return f"the iteration on F= did not converge to {goal:.1e}. Its steps changed u by {changes}."
 
 
 def _step(

@@ -18,7 +18,7 @@ from ..grid.outline import Outline
 from ..grid.parallel import together
 from ..grid.piecewise import Piecewise, gauss
 from ..grid.sampling import Bound, Sampler
-from ..image import Components, Image, blocks
+from ..image import FLOOR, Components, Image, blocks
 from ..pixel import Array
 
 __all__ = ["Medium", "Pixels", "Within"]
@@ -50,6 +50,8 @@ class Medium(NamedTuple):
         given: The user's image, or ones. Where it is 0, the sum may be undefined and counts as 0.
         detail: The cells that resolve the fields, as far as anything does.
         outline: The domain's, if it is not the box. Outside it the sum may be anything.
+        follows_u: Whether it is a nonlinear one, frozen. A zero in it is then no solid, but only
+            what u makes of it for now.
     """
 
     matrices: Sequence[Array]
@@ -58,6 +60,7 @@ class Medium(NamedTuple):
     box: Box
     detail: tuple[int, ...]
     outline: Outline | None
+    follows_u: bool
 
     def divided(self, unit: float) -> "Medium":
         return self._replace(matrices=[matrix / unit for matrix in self.matrices])
@@ -74,7 +77,7 @@ class Medium(NamedTuple):
         terms = scalar._bound(pixels, pixels.divided(split))
         varies = any(finer for _, finer in terms)
         wanted = max(split.max(), _FEWEST_POINTS[len(shape)] // min(shape))
-        count = 2 if rough else np.clip(wanted, 2, _MOST_POINTS[len(shape)])
+        count = 2 if rough or self.follows_u else np.clip(wanted, 2, _MOST_POINTS[len(shape)])
         points, weights = gauss(int(count) if varies else 1)
         places = list(itertools.product(points, repeat=len(shape)))
         shares = [math.prod(each) for each in itertools.product(weights, repeat=len(shape))]
@@ -94,6 +97,10 @@ class Medium(NamedTuple):
         whole = {at: _gathered(pixels, mean) for at, mean in means.items()}
         if self.outline is not None:
             whole = self.outline.filled(whole)
+        if self.follows_u:
+            conducts = Piecewise(self.given).projected(shape) > 0
+            for (i, j), entry in whole.items():
+                whole[i, j] = np.maximum(entry, FLOOR * entry.max() * conducts) if i == j else entry
         if direction is None:
             image = tensors.image_of(whole)
         else:

@@ -1,4 +1,4 @@
-"""Meshes that are no box in equal cells, against plain solves on the same shape. A warning fails."""
+"""Meshes that are no box in equal cells, against plain solves on their shapes. A warning fails."""
 
 import functools
 import math

@@ -129,3 +129,11 @@ def test_a_coefficient_that_depends_on_the_gradient():
     assert distance(gathered(u), gathered(reference)) < 0.002
     rate = total(ufl.replace(residual, {fine.v: reference}))
     assert discharge(nh.flux(u, conservative=True), "right") == pytest.approx(rate, rel=0.01)
+
+
+def test_a_front_advances_where_the_coefficient_is_zero():
+    def wetting(s, u):
+        s.fix(1.0, "left")
+        return (u * s.v / 0.004 + s.k * u**2 * inner(grad(u), grad(s.v))) * dx(degree=3)
+
+    assert compared(wetting, rock(16, contrast=10), alpha=4)[0] < 0.01

@@ -105,13 +105,15 @@ class StatedMedium:
         A = self._within(outline)
         pixels = _multiple_of(A, parts, matrices[0], k)
         if pixels is None:
-            name = "a" if snapshot.state is None else "F"
+            follows_u = snapshot.state is not None
+            name = "F" if follows_u else "a"
             factors = ([*part.fields, *regions.cells(part.region)] for part in parts)
             products = [snapshot.product(1.0, each, name) for each in factors]
             detail = tuple(np.maximum(self._fine, snapshot.state_cells).tolist())
-            medium = Medium(matrices, products, snapshot.A, self._nodal.box, detail, outline)
-            is_rough = snapshot.state is not None
-            pixels = medium.on_pixels(self._nodal.comm, snapshot.A.shape, is_rough)
+            medium = Medium(
+                matrices, products, snapshot.A, self._nodal.box, detail, outline, follows_u
+            )
+            pixels = medium.on_pixels(self._nodal.comm, snapshot.A.shape)
         largest = pixels.A.largest
         relative = pixels.A.relative()
         if A is not None and medium is None:

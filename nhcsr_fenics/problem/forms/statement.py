@@ -9,7 +9,6 @@ import ufl
 from dolfinx import fem
 
 from ... import checks
-from ...adapter.any_cells import AnyCells
 from ...adapter.nodal_values import dof_values
 from ...adapter.origins import match
 from ...adapter.regions import Regions, check_tags, region_key
@@ -20,6 +19,7 @@ from ...image import Image
 from ...pixel import Array
 from ..call import Call, magnitude_of
 from ..equation import Problem
+from ..wells import read_points
 from .diffusion import SIDE_GRADIENT, diffusion
 from .form_check import FormCheck
 from .frozen import Frozen
@@ -94,9 +94,9 @@ class Statement:
         magnitude = magnitude_of(u)
         u = u / magnitude
         conditions /= magnitude
-        wells = snapshot.points(call.point_sources, box.size.prod() / magnitude)
-        if wells is not None and isinstance(nodal.cells, AnyCells):
-            wells = _in_mesh(wells, nodal.cells, list(call.point_sources or ()))
+        wells = read_points(
+            nodal.cells, snapshot.A, call.point_sources, box.size.prod() / magnitude
+        )
         load = self._check.load(call.L, u_h) / magnitude
         frozen = Frozen(
             nodal=nodal,
@@ -207,16 +207,6 @@ class Statement:
                     f"replace= names '{function.name}', which is in neither the forms nor bcs="
                 )
         return replaced
-
-
-def _in_mesh(wells: Points, cells: AnyCells, places: list) -> Points:
-    """Move the points a hair into the mesh, so that no cell outside takes a share of them."""
-    x = cells.inside(wells.x)
-    if (is_outside := np.isnan(x).any(1)).any():
-        raise ValueError(
-            f"point_sources has the point {places[is_outside.argmax()]} outside the mesh"
-        )
-    return wells._replace(x=x)
 
 
 def _nonzero(terms: list[Term]) -> list[Term]:

@@ -30,6 +30,7 @@ from ..equation import Problem
 from ..forms.form_check import assembled_load
 from ..forms.stand_in import turned
 from ..forms.stated_conditions import doubt_jumps, inner_conditions, spans
+from ..wells import read_points
 from .assemblies import Assemblies, rule_points
 from .assembly_search import FEWEST_CELLS, NOISE, Fit, find_assembly
 from .boundary_conditions import is_affine
@@ -109,7 +110,7 @@ class Inference:
                 u = np.where(fixed, values, u)  # Free of the coarse solver's noise.
 
         unit = box.length**2 / self._A.largest / magnitude
-        points = Snapshot(nodal.comm, self._A, box).points(point_sources, unit)
+        points = read_points(nodal.cells, self._A, point_sources, unit)
         self._wells = None if points is None else self._loads.of_lattice(nodal.point_load(points))
         if points is not None and known is None and not np.ptp(u):
             doubts.append("u_h is constant, so does not show on which sides the wells' flow leaves")
