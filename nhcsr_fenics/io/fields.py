@@ -7,53 +7,98 @@ import basix
 import dolfinx
 import numpy as np
 from dolfinx import fem
+from dolfinx.io.utils import cell_perm_vtk
 from numpy.typing import ArrayLike, NDArray
 
 from ..adapter.cells import basis_at, bounds, cells_of
 from ..adapter.coefficient import project
 from ..adapter.output import frame_of
-from ..adapter.requirements import check_dimension, check_mesh, owned_values
+from ..adapter.requirements import check_dimension, check_mesh, coordinate_element, owned_values
 from ..adapter.spaces import new_function, space_on, up_to_date
+from ..grid.box import Box
 from ..grid.parallel import agree, own_comm, shared_image, together
 from ..image import Image
 
 __all__ = [
     "Attribute",
+    "cell_type",
     "medium_on",
     "mesh_arrays",
     "mesh_of",
     "sample",
     "sample_fields",
     "sample_medium",
+    "spanned_by_image",
 ]
+
+
+class CellType(NamedTuple):
+    """What the formats call a kind of cell."""
+
+    xdmf: str
+    vtk: int
+
+
+_CELL_TYPES = {
+    ("triangle", 3): CellType("Triangle", 5),
+    ("triangle", 6): CellType("Triangle_6", 22),
+    ("quadrilateral", 4): CellType("Quadrilateral", 9),
+    ("quadrilateral", 9): CellType("Quadrilateral_9", 28),
+    ("tetrahedron", 4): CellType("Tetrahedron", 10),
+    ("tetrahedron", 10): CellType("Tetrahedron_10", 24),
+    ("hexahedron", 8): CellType("Hexahedron", 12),
+    ("hexahedron", 27): CellType("Hexahedron_27", 29),
+}
+"""By the cell's shape and its number of nodes."""
 
 
 class Attribute(NamedTuple):
     name: str
     centre: str
     values: NDArray
-    """On this rank's own nodes or cells: `[entity]`, or `[entity, 3]` for a vector."""
+    """On this rank's own nodes or cells: `[entity]`, a vector's `[entity, 3]` or a tensor's 9."""
 
 
 def mesh_of(u: fem.Function) -> dolfinx.mesh.Mesh:
-    """Return the mesh of a real, scalar or vector Lagrange Function, or of a flux."""
+    """Return the mesh of a real Lagrange Function of scalars, vectors or tensors, or of a flux."""
     owned_values(u, "u")
     V = u.function_space
     element = u.ufl_element()
     check_mesh(V.mesh)
     if (
-        V.value_shape not in ((), (2,), (3,))
+        V.value_shape not in ((), (2,), (3,), (2, 2), (3, 3))
         or V.component()
         or element.is_mixed
+        or element.is_symmetric
         or element.family_name not in ("P", "RT")
     ):
-        raise ValueError(f"'{u.name}' must be a scalar or vector Lagrange Function, not {element}")
+        raise ValueError(
+            f"'{u.name}' must be a scalar or vector Lagrange Function, or a tensor one without "
+            f"symmetry=, not {element}"
+        )
     return V.mesh
+
+
+def cell_type(mesh: dolfinx.mesh.Mesh) -> CellType:
+    """Name a mesh's cells as the formats do, or refuse them."""
+    shape = mesh.topology.cell_name()
+    count = mesh.geometry.cmaps[0].dim
+    if (shape, count) not in _CELL_TYPES:
+        raise ValueError(
+            f"a {shape} of {count} nodes cannot be exported: the mesh's geometry must have "
+            "Lagrange elements of degree 1 or 2"
+        )
+    return _CELL_TYPES[shape, count]
+
+
+def spanned_by_image(mesh: dolfinx.mesh.Mesh) -> Box:
+    """Find the box that an image spans: the problem's for a result, or the mesh's. Collective."""
+    return frame_of(mesh) or bounds(mesh)
 
 
 def medium_on(mesh: dolfinx.mesh.Mesh, A: ArrayLike) -> Image:
     """Turn the `A=` of an export or a picture into the image that spans a mesh. Collective."""
-    image = shared_image(own_comm(mesh.comm), A, frame_of(mesh) or bounds(mesh))
+    image = shared_image(own_comm(mesh.comm), A, spanned_by_image(mesh))
     check_dimension(mesh, image.ndim)
     return image
 
@@ -64,8 +109,12 @@ def sample_medium(mesh: dolfinx.mesh.Mesh, A: ArrayLike | None) -> list[Attribut
     if A is None:
         return []
     cells = cells_of(mesh, frame_of(mesh))
-    means = project(cells, medium_on(mesh, A), 0)
-    return [Attribute("A", "Cell", means[: cells.owned, 0])]
+    image = medium_on(mesh, A)
+    shape = np.shape(A)[image.ndim :]
+    means = np.empty((cells.owned, *shape))
+    for component in np.ndindex(shape):
+        means[:, *component] = project(cells, image.entry(component), 0)[: cells.owned, 0]
+    return [Attribute("A", "Cell", _in_space(means))]
 
 
 def sample_fields(
@@ -79,6 +128,7 @@ def sample_fields(
     """
     comm = own_comm(mesh.comm)
     with together(comm):
+        cell_type(mesh)
         for function in functions:
             if mesh_of(function)._cpp_object is not mesh._cpp_object:
                 raise ValueError(
@@ -115,15 +165,33 @@ def sample(u: fem.Function, at_cells: bool = False) -> Attribute:
         centre = "Cell"
         sampled = np.einsum("d,cdv->cv", basis, values[dofs])
     else:
+        centre = "Node"
+        sampled = _at_nodes(V, values)[: mesh.geometry.index_map().size_local]
+    return Attribute(u.name, centre, _in_space(sampled.reshape(-1, *V.value_shape)))
+
+
+def _at_nodes(V: fem.FunctionSpace, values: NDArray) -> NDArray:
+    """Evaluate a continuous `values[dof, component]` at the nodes of the mesh's geometry."""
+    mesh = V.mesh
+    nodes = mesh.geometry.dofmaps[0]
+    if mesh.geometry.cmaps[0].degree == 1:
         # A Lagrange element's first dofs are those at the cell's vertices.
-        nodes = mesh.geometry.dofmaps[0]
         dofs = np.empty(len(mesh.geometry.x), np.int32)
         dofs[nodes] = V.dofmap.list[:, : nodes.shape[1]]
-        centre = "Node"
-        sampled = values[dofs[: mesh.geometry.index_map().size_local]]
-    # ParaView takes only three components for a vector.
-    sampled = sampled[:, 0] if V.dofmap.bs == 1 else np.pad(sampled, [(0, 0), (0, 3 - V.dofmap.bs)])
-    return Attribute(u.name, centre, sampled.astype(np.float64, copy=False))
+        return values[dofs]
+    points = coordinate_element(mesh).sub_elements[0].basix_element.points
+    found = np.empty((len(mesh.geometry.x), values.shape[1]))
+    found[nodes] = basis_at(V.element.basix_element, points) @ values[V.dofmap.list]
+    return found
+
+
+def _in_space(values: NDArray) -> NDArray:
+    """Give vectors the 3 components and tensors the 9 that ParaView takes, in float64."""
+    values = values.astype(np.float64, copy=False)
+    if values.ndim == 1:
+        return values
+    padded = np.pad(values, [(0, 0), *[(0, 3 - n) for n in values.shape[1:]]])
+    return padded.reshape(len(values), 3 ** (values.ndim - 1))
 
 
 def _at_midpoints(q: fem.Function) -> fem.Function:
@@ -135,13 +203,13 @@ def _at_midpoints(q: fem.Function) -> fem.Function:
 
 
 def mesh_arrays(mesh: dolfinx.mesh.Mesh) -> dict[str, NDArray]:
-    """Return the owned nodes `[node, xyz]`, and the owned cells as global nodes around each."""
+    """Return the owned nodes `[node, xyz]`, and the owned cells as global nodes in VTK's order."""
     node_map = mesh.geometry.index_map()
     dim = mesh.topology.dim
     numbers = np.concatenate([np.arange(*node_map.local_range), node_map.ghosts])
     cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
-    around = cells if cells.shape[1] == dim + 1 else cells[:, [0, 1, 3, 2, 4, 5, 7, 6][: 2**dim]]
+    order = np.argsort(cell_perm_vtk(mesh.topology.cell_type, cells.shape[1]))
     return {
         "geometry": mesh.geometry.x[: node_map.size_local, :dim].astype(np.float64),
-        "topology": numbers[around],
+        "topology": numbers[cells[:, order]],
     }

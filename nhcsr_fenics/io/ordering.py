@@ -117,7 +117,9 @@ def check_medium(comm: MPI.Comm, medium: list[Attribute], stored: dict[str, h5py
         if name not in stored or stored[name].size != comm.allreduce(values.size):
             raise ValueError(f"it was written without this {name}")
         theirs = _own_part(comm, stored[name], len(values), width).reshape(values.shape)
-        if not comm.allreduce(np.allclose(values, theirs, rtol=1e-9, atol=0), MPI.LAND):
+        # On an unstructured mesh a mean of zeros is zero only to rounding.
+        rounding = 1e-12 * comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)
+        if not comm.allreduce(np.allclose(values, theirs, rtol=1e-9, atol=rounding), MPI.LAND):
             raise ValueError(f"it was written with another {name}")
 
 

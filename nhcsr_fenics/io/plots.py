@@ -21,13 +21,12 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from ..adapter.cells import bounds
 from ..grid.parallel import agree, own_comm, together
 from ..pixel import Array
-from .fields import medium_on, mesh_of
+from .fields import mesh_of
 from .files import staged
 from .scales import Shown, medium_scale, shared_scales
-from .slices import Slice, function_slices, medium_slices
+from .slices import Slice, Slicer
 
 __all__ = ["draw", "plot"]
 
@@ -63,12 +62,13 @@ def plot(
     """Draw Functions side by side, each with a colour bar, and vectors by their length. Collective.
 
     Functions of one title or of like ranges share a colour scale. That of a vector is logarithmic
-    if its length spans decades. A result is grey where it has no solution.
+    if its length spans decades. A result is grey where it has no solution, and what lies outside
+    a mesh is blank. A tensor is drawn by the mean of its diagonal.
 
     Args:
-        u: A Lagrange Function on equal cells. Of a volume, the three middle slices are drawn.
-        more_functions: Others, on any such meshes of the same ranks.
-        A: Drawn first. Its zeros are grey in all panels.
+        u: A Lagrange Function or a flux. Of a volume, the three middle slices are drawn.
+        more_functions: Others, on any meshes of the same ranks.
+        A: Drawn first, where u's mesh lies. Its zeros are grey in all panels.
         path: Where to save the picture. Missing folders are made.
         titles: One for each Function. By default their names.
         banded: Repeat the colours eight times over the range, as the paper does.
@@ -89,9 +89,10 @@ def plot(
         if len(titles) != len(functions):
             raise ValueError(f"{len(functions)} Functions need as many titles, not {len(titles)}")
     agree(comm, **{"the number of fields": (len(functions), A is None, path is None)})
-    medium = None if A is None else medium_on(mesh, A)
-    box = bounds(mesh)
-    sliced = [function_slices(v, medium) for v in functions]
+    meshes = dict.fromkeys(map(mesh_of, functions))
+    slicers = {each: Slicer(each, A) for each in meshes}
+    sliced = [slicers[mesh_of(v)].function(v) for v in functions]
+    first = slicers[mesh]
 
     figure = None
     with together(comm):
@@ -99,9 +100,10 @@ def plot(
             scales = shared_scales(list(map(_shown, functions, titles, sliced)))
             colours = [_colours(banded)] * len(functions)
             columns = list(map(_Column, titles, sliced, colours, scales))
-            if medium is not None:
-                slices = medium_slices(medium, box)
-                columns.insert(0, _Column("A", slices, colormaps["YlOrBr"], medium_scale(medium)))
+            if first.A is not None:
+                title = "A" if np.ndim(A) == first.A.ndim else "mean of A's diagonal"
+                scale = medium_scale(first.A)
+                columns.insert(0, _Column(title, first.medium(), colormaps["YlOrBr"], scale))
             figure = _figure(columns)
     if path is not None:
         with staged(comm, Path(path)) as (partial,), together(comm):
@@ -119,7 +121,7 @@ def draw(
 
 def _shown(u: fem.Function, title: str, slices: list[Slice]) -> Shown:
     values = np.concatenate([each.values.compressed() for each in slices])
-    return Shown(title, bool(u.ufl_shape), values[np.isfinite(values)])
+    return Shown(title, len(u.ufl_shape) == 1, values[np.isfinite(values)])
 
 
 def _colours(banded: bool) -> Colormap:
@@ -131,7 +133,7 @@ def _colours(banded: bool) -> Colormap:
 def _figure(columns: list[_Column]) -> Figure:
     rows = columns[0].slices
     heights = [2.5 * min(_height(each), 2) + 0.2 for each in rows]
-    is_masked = any(np.ma.is_masked(each.values) for column in columns for each in column.slices)
+    is_masked = any(each.has_solid for column in columns for each in column.slices)
     size = 3.9 * len(columns), sum(heights) + 0.75 * len(rows) + 0.4 * is_masked
     layout = ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.08, compress=True)
     figure = _Picture(size, dpi=130, layout=layout)
@@ -159,6 +161,11 @@ def _panel(ax: Axes, shown: Slice, title: str, colours: Colormap, scale: Normali
         shown.values, colours, scale, aspect=aspect, origin="lower", extent=shown.extent, **smooth
     )
     ax.set_facecolor(_SOLID)
+    if shown.outside.any():
+        blank = np.ma.masked_array(shown.outside, ~shown.outside)
+        white = ListedColormap(["white"])
+        ax.imshow(blank, white, aspect=aspect, origin="lower", extent=shown.extent, **smooth)
+        ax.contour(shown.outside, [0.5], colors="0.3", linewidths=0.5, extent=shown.extent)
     is_clipped = isinstance(scale, LogNorm) and scale.clip
     ax.figure.colorbar(image, ax=ax, extend="min" if is_clipped else "neither")
 

@@ -3,24 +3,23 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mpi4py import MPI
-
+import dolfinx
 import numpy as np
 from dolfinx import fem
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from ..adapter.cells import Cells, locate
+from ..adapter.cells import cells_of
 from ..adapter.origins import match
-from ..grid.box import Box
+from ..grid.grid import Grid
 from ..grid.parallel import summed
 from ..image import Image
 from ..pixel import Array, Mask
-from .fields import sample
+from .fields import medium_on, sample, spanned_by_image
+from .raster import Raster, holding, middles, picks
 
-__all__ = ["Slice", "function_slices", "medium_slices"]
+__all__ = ["Slice", "Slicer"]
 
-_RESOLUTION = 1024
-"""Finer grids are sampled at this many points a side, so that no fine field is gathered."""
+_NOWHERE = np.zeros((1, 1), bool)
 
 
 class Slice(NamedTuple):
@@ -29,100 +28,119 @@ class Slice(NamedTuple):
     extent: tuple[float, float, float, float]
     axes: str
     """The names of the axes to the right and up, and of the one that a volume is cut across."""
+    outside: Mask = _NOWHERE
+    """Where there is no mesh."""
+
+    @property
+    def has_solid(self) -> bool:
+        """Whether anything in the mesh is masked."""
+        return bool((np.ma.getmaskarray(self.values) & ~self.outside).any())
 
 
-def medium_slices(A: Image, box: Box) -> list[Slice]:
-    """Slice an image that spans a box, with its zeros masked."""
-    found = []
-    for across in _cuts(box.dim):
-        values = _plane(A[np.ix_(*_picks(A.shape, across))], across)
-        found.append(_slice(np.ma.masked_equal(values, 0), box, across))
-    return found
+class Slicer:
+    """Slices what lies in one mesh's bounding box. Collective.
 
-
-def function_slices(u: fem.Function, A: Image | None) -> list[Slice]:
-    """Slice u at its cells' midpoints, or a vector's length. Collective.
-
-    The zeros of A are masked, and so is all that a result knows to hold no solution.
+    Attributes:
+        A: The medium, or of tensors the mean of their diagonal.
     """
-    cells = locate(u.function_space.mesh)
-    values = sample(u, at_cells=True).values
-    if values.ndim > 1:
-        values = np.linalg.norm(values, axis=1)
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, A: ArrayLike | None) -> None:
+        cells = cells_of(mesh)
+        self.A = None if A is None else _scalar(medium_on(mesh, A))
+        self._box = box = cells.box
+        self._frame = spanned_by_image(mesh)._replace(cells=box.cells)
+        cuts = [None] if box.dim == 2 else range(3)
+        self._rasters = [Raster(cells, across) for across in cuts]
+
+    def medium(self) -> list[Slice]:
+        """Slice A, with its zeros masked. One rank may call this alone."""
+        found = []
+        for raster in self._rasters:
+            values = self._of_medium(raster.across)
+            found.append(self._slice(raster, values, [values == 0]))
+        return found
+
+    def function(self, u: fem.Function) -> list[Slice]:
+        """Slice u at its cells' midpoints: a vector's length, or the mean of a tensor's diagonal.
+
+        The zeros of A are masked, and so is all that a result knows to hold no solution.
+        """
+        values = sample(u, at_cells=True).values
+        if len(u.ufl_shape) == 1:
+            values = np.linalg.norm(values, axis=1)
+        elif u.ufl_shape:
+            values = values[:, ::4].sum(1) / u.ufl_shape[0]
+        unsolved = _unsolved(u)
+
+        found = []
+        for raster in self._rasters:
+            masks = []
+            if self.A is not None and self.A.porosity < 1:
+                masks.append(self._of_medium(raster.across) == 0)
+            if unsolved is not None:
+                masks.append(self._of_rows(*unsolved, raster.across))
+            found.append(self._slice(raster, raster.image(values), masks))
+        return found
+
+    def _picks(self, counts: Sequence[int], across: int | None) -> list[NDArray]:
+        """Choose along each axis the cells that a slice shows, of a grid that an image spans."""
+        box = self._box
+        frame = self._frame
+        if frame.covers_same(box):
+            return picks(counts, across)
+        found = []
+        for axis, x in enumerate(middles(box.dim, across)):
+            in_frame = (box.low[axis] + x * box.size[axis] - frame.low[axis]) / frame.size[axis]
+            found.append((in_frame * counts[axis]).astype(int).clip(0, counts[axis] - 1))
+        return found
+
+    def _of_medium(self, across: int | None) -> Array:
+        assert self.A is not None
+        return _plane(self.A[np.ix_(*self._picks(self.A.shape, across))], across)
+
+    def _of_rows(self, grid: Grid, mask: Mask, across: int | None) -> Mask:
+        """Slice a mask on a grid's cells, of which each rank has some rows. Collective."""
+        first, *others = picked = self._picks(grid.cells, across)
+        mine = (first >= grid.rows.start) & (first < grid.rows.stop)
+        found = np.zeros([len(each) for each in picked])
+        found[mine] = mask[np.ix_(first[mine] - grid.rows.start, *others)]
+        return _plane(summed(grid.comm, found), across) > 0
+
+    def _slice(self, raster: Raster, values: Array, masks: list[Mask]) -> Slice:
+        """Mask an image at the resolution of the finest of them all, so pores keep their shape."""
+        masks = [raster.outside, *masks]
+        shape = np.max([each.shape for each in (values, *masks)], axis=0)
+        outside, *others = (_resampled(mask, shape) for mask in masks)
+        masked = np.ma.masked_array(_resampled(values, shape), np.any([outside, *others], axis=0))
+
+        box = self._box
+        up, right = (axis for axis in range(box.dim) if axis != raster.across)
+        names = "zyx"[-box.dim :]
+        cut = "" if raster.across is None else names[raster.across]
+        extent = box.low[right], box.high[right], box.low[up], box.high[up]
+        return Slice(masked, extent, names[right] + names[up] + cut, outside)
+
+
+def _scalar(A: Image) -> Image:
+    if not A.anisotropy:
+        return A
+    diagonal = [A.along(axis)[...] for axis in range(A.ndim)]
+    return Image(np.mean(diagonal, axis=0)).survey()
+
+
+def _unsolved(u: fem.Function) -> tuple[Grid, Mask] | None:
+    """Mark the equal cells of a result's domain that hold no solution, if any do. Collective."""
     origin = match(u, or_twin=False)
     operator = origin and getattr(origin.source, "operator", None)
-
-    found = []
-    for across in _cuts(cells.box.dim):
-        masks = []
-        if A is not None and A.porosity < 1:
-            masks.append(_plane(A[np.ix_(*_picks(A.shape, across))], across) == 0)
-        if operator is not None and operator.active is not None:
-            grid = operator.grid
-            masks.append(_of_rows(cells.comm, ~operator.active, grid.rows, grid.cells, across))
-        image = _of_cells(cells, values, across)
-        found.append(_slice(_masked(image, masks), cells.box, across))
-    return found
-
-
-def _cuts(dim: int) -> Sequence[int | None]:
-    """List the array axes to cut across. A plane needs no cut."""
-    return (None,) if dim == 2 else range(3)
-
-
-def _midpoints(count: int, parts: int) -> NDArray:
-    """Divide an axis into parts, and find which of `count` cells holds each one's midpoint."""
-    return (2 * np.arange(parts) + 1) * count // (2 * parts)
-
-
-def _picks(counts: Sequence[int], across: int | None) -> list[NDArray]:
-    """Choose the cells that a slice shows, along each axis."""
-    parts = [1 if axis == across else min(n, _RESOLUTION) for axis, n in enumerate(counts)]
-    return list(map(_midpoints, counts, parts))
+    if origin is None or operator is None or operator.active is None:
+        return None
+    is_active = operator.elements.averaged(operator.active.astype(float)) > 0
+    return origin.source.grid, ~is_active & (origin.source.inside() > 0)
 
 
 def _plane(values: NDArray, across: int | None) -> NDArray:
     return values if across is None else values.squeeze(across)
 
 
-def _of_cells(cells: Cells, values: Array, across: int | None) -> Array:
-    """Slice values on the ranks' cells. A brick gets the mean of its simplices. Collective."""
-    picks = _picks(cells.box.cells, across)
-    shape = [len(picked) for picked in picks]
-    bricks = cells.bricks[: cells.owned].T
-    shown = np.all(list(map(np.isin, bricks, picks)), axis=0)
-    places = tuple(map(np.searchsorted, picks, bricks[:, shown]))
-    sums = np.bincount(np.ravel_multi_index(places, shape), values[shown], np.prod(shape))
-    return _plane(summed(cells.comm, sums).reshape(shape), across) / cells.per_brick
-
-
-def _of_rows(
-    comm: MPI.Comm, mask: Mask, rows: range, counts: Sequence[int], across: int | None
-) -> Mask:
-    """Slice a mask of which each rank has some rows. Collective."""
-    first, *others = picks = _picks(counts, across)
-    mine = (first >= rows.start) & (first < rows.stop)
-    found = np.zeros([len(picked) for picked in picks])
-    found[mine] = mask[np.ix_(first[mine] - rows.start, *others)]
-    return _plane(summed(comm, found), across) > 0
-
-
-def _masked(values: Array, masks: list[Mask]) -> np.ma.MaskedArray:
-    """Mask an image at the resolution of the finest of them all, so that pores keep their shape."""
-    shape = np.max([each.shape for each in (values, *masks)], axis=0)
-    masked = np.zeros(shape, bool)
-    for mask in masks:
-        masked |= _resampled(mask, masked.shape)
-    return np.ma.masked_array(_resampled(values, masked.shape), masked)
-
-
-def _resampled(image: NDArray, shape: tuple[int, ...]) -> NDArray:
-    return image[np.ix_(*map(_midpoints, image.shape, shape))]
-
-
-def _slice(values: np.ma.MaskedArray, box: Box, across: int | None) -> Slice:
-    up, right = (axis for axis in range(box.dim) if axis != across)
-    names = "zyx"[-box.dim :]
-    cut = "" if across is None else names[across]
-    extent = box.low[right], box.high[right], box.low[up], box.high[up]
-    return Slice(values, extent, names[right] + names[up] + cut)
+def _resampled(image: NDArray, shape: Sequence[int]) -> NDArray:
+    return image[np.ix_(*map(holding, image.shape, shape))]

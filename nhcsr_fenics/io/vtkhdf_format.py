@@ -17,7 +17,7 @@ from ..adapter.cells import Cells, locate
 from ..grid.box import Box
 from ..grid.parallel import own_comm, together
 from .draft import Draft
-from .fields import Attribute, mesh_arrays
+from .fields import Attribute, cell_type, mesh_arrays
 from .files import check_ours, new_hdf5, reserve, staged, write_in_turn
 from .ordering import Ordering, as_stored, by_rows, check_medium
 
@@ -27,7 +27,6 @@ BANNED = "/."
 """What a field's name cannot hold."""
 
 _GROUPS = {"Node": "PointData", "Cell": "CellData"}
-_CELL_TYPES = {"triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
 _LARGEST_CHUNK = 2**32 - 1
 _STILL_MESH = {
     "NumberOfParts": 1,
@@ -153,7 +152,7 @@ class _Grid:
             "Points": np.pad(points, [(0, 0), (0, 3 - points.shape[1])]),
             "Connectivity": cells.ravel(),
             "Offsets": np.concatenate([np.zeros(1, int)[once], ends]),
-            "Types": np.full(len(cells), _CELL_TYPES[self._mesh.topology.cell_name()], np.uint8),
+            "Types": np.full(len(cells), cell_type(self._mesh).vtk, np.uint8),
         }
         return {f"/VTKHDF/{name}": self._joined(part) for name, part in parts.items()}
 

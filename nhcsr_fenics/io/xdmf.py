@@ -19,7 +19,7 @@ from ..grid.parallel import agree, own_comm, together
 from . import exports, vtkhdf_format, xdmf_format
 from .fields import mesh_of, sample_fields, sample_medium
 
-__all__ = ["TimeSeries", "write_xdmf"]
+__all__ = ["TimeSeries", "format_of", "write_xdmf"]
 
 PathLike = str | os.PathLike[str]
 
@@ -30,7 +30,7 @@ def write_xdmf(
     """Write Functions on one mesh, and A's cell means, for ParaView or PyVista. Collective.
 
     Continuous Functions are written at the mesh's nodes, discontinuous ones at the cells'
-    midpoints. A name that is taken gets `_2`, `_3` and so on.
+    midpoints. A tensor has nine components. A name that is taken gets `_2`, `_3` and so on.
 
     Args:
         path: A .vtkhdf file, or an .xdmf file that gets an .h5 file beside it. Missing folders are
@@ -42,7 +42,7 @@ def write_xdmf(
     comm = own_comm(mesh.comm)
     with together(comm):
         path = Path(path)
-        form = _format(path)
+        form = format_of(path)
     agree(comm, path=str(path.absolute()))
     with _undisturbed(comm):
         medium = sample_medium(mesh, A)
@@ -73,7 +73,7 @@ class TimeSeries:
 
     def __init__(self, path: PathLike, *, A: ArrayLike | None = None, append: bool = False) -> None:
         self._path = Path(path)
-        self._format = _format(self._path)
+        self._format = format_of(self._path)
         self._A = A
         self._append = bool(append)
         self._begun: _Begun | None = None
@@ -131,7 +131,8 @@ def _undisturbed(comm: MPI.Comm) -> Iterator[None]:
         yield
 
 
-def _format(path: Path) -> ModuleType:
+def format_of(path: Path) -> ModuleType:
+    """Choose the format by a name's ending."""
     suffix = path.suffix.lower()
     if suffix in exports.SUFFIXES:
         return xdmf_format

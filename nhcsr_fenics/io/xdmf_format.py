@@ -16,7 +16,7 @@ import h5py
 
 from ..grid.parallel import own_comm, together
 from . import exports
-from .fields import Attribute, mesh_arrays
+from .fields import Attribute, cell_type, mesh_arrays
 from .files import check_ours, staged, write_hdf5
 from .ordering import Ordering, as_stored, check_medium
 
@@ -25,6 +25,7 @@ __all__ = ["BANNED", "Series", "write"]
 BANNED = ""
 """What a field's name cannot hold."""
 
+_KINDS = {(): "Scalar", (3,): "Vector", (9,): "Tensor"}
 _HEAD = "<?xml version='1.0' encoding='utf-8'?>\n<Xdmf Version=\"3.0\">\n  <Domain>\n"
 _TAIL = "  </Domain>\n</Xdmf>\n"
 _SERIES_HEAD = _HEAD + '    <Grid Name="series" GridType="Collection" CollectionType="Temporal">\n'
@@ -174,13 +175,13 @@ def _store(
     elements = []
     if mesh is not None:
         arrays = mesh_arrays(mesh)
-        kind = mesh.topology.cell_name().capitalize()
+        kind = cell_type(mesh).xdmf
         count = mesh.topology.index_map(mesh.topology.dim).size_global
         elements.append(ET.Element("Geometry", GeometryType="XYZ"[: mesh.topology.dim]))
         elements.append(ET.Element("Topology", TopologyType=kind, NumberOfElements=str(count)))
     for k, (name, centre, values) in enumerate(fields):
         arrays[f"field{k}"] = values
-        kind = "Scalar" if values.ndim == 1 else "Vector"
+        kind = _KINDS[values.shape[1:]]
         elements.append(ET.Element("Attribute", Name=name, AttributeType=kind, Center=centre))
     for element, name, shape in zip(elements, arrays, write_hdf5(comm, path, arrays), strict=True):
         item = ET.SubElement(
