@@ -17,8 +17,12 @@ _SLACK = 1e-3
 _ENOUGH = {2: 400, 3: 64}
 """With so many cells along an axis, moving a plane to the nearest does little harm."""
 _AFFORDABLE = 5_000_000
-_NOTICED = 0.1
-"""A change of a layer's thickness that is worth a warning."""
+_TRIED = 1000
+"""So many counts of cells are tried in a row along an axis."""
+_CLOSE = 0.01
+"""A change of a layer's thickness that is accepted to save cells."""
+_NOTICED = 0.02
+"""One that is worth a warning."""
 
 
 def masked(scan: Scan) -> NDArray:
@@ -35,7 +39,7 @@ def planes(scan: Scan) -> list[Array]:
     assert scan.pixel_size is not None
     origin = scan.origin or (0.0,) * len(scan.pixel_size)
     each = zip(origin[::-1], scan.pixel_size[::-1], scan.values.shape, strict=False)
-    return [low + np.append(0, np.cumsum(np.broadcast_to(size, n))) for low, size, n in each]
+    return [low + _offsets(size, count) for low, size, count in each]
 
 
 def on_box(scan: Scan, low: Sequence[float], high: Sequence[float]) -> NDArray:
@@ -53,21 +57,28 @@ def on_box(scan: Scan, low: Sequence[float], high: Sequence[float]) -> NDArray:
                 f"the mesh spans {tuple(low[::-1]), tuple(high[::-1])}, and sticks out of the "
                 f"scan, which spans {ours}: check its pixel_size and origin, and the mesh's units"
             )
-        first = np.searchsorted(x, start + slack) - 1
+        first = np.searchsorted(x, start + slack, "right").clip(1, len(x) - 1) - 1
         spans.append(slice(first, max(np.searchsorted(x, stop - slack), first + 1)))
     values = values[tuple(spans)]
 
     # The planes in the part, on a scale from 0 to 1 along each axis.
     each = zip(lines, spans, low, high, strict=True)
-    lines = [((x[s.start : s.stop + 1] - a) / (b - a)).clip(0, 1) for x, s, a, b in each]
+    uncut = [(x[s.start : s.stop + 1] - a) / (b - a) for x, s, a, b in each]
+    lines = [x.clip(0, 1) for x in uncut]
     is_equal = [np.abs(x * (len(x) - 1) - np.arange(len(x))).max() <= _SLACK for x in lines]
     room = max(_AFFORDABLE / math.prod(values.shape[: len(low)]), 1)
     factor = room ** (1 / max(is_equal.count(False), 1))
     for axis in np.flatnonzero(np.logical_not(is_equal)).tolist():
-        x = lines[axis]
-        count = _division(x, _changes(values, axis), factor, len(low), "xyz"[len(low) - 1 - axis])
-        values = values.take(np.searchsorted(x, (np.arange(count) + 0.5) / count) - 1, axis)
+        most = int(values.shape[axis] * factor)
+        name = "xyz"[len(low) - 1 - axis]
+        count = _division(uncut[axis], _changes(values, axis), most, _ENOUGH[len(low)], name)
+        middles = (np.arange(count) + 0.5) / count
+        values = values.take(np.searchsorted(lines[axis], middles) - 1, axis)
     return values
+
+
+def _offsets(size: float | Array, count: int) -> Array:
+    return np.append(0, np.cumsum(size)) if np.ndim(size) else size * np.arange(count + 1)
 
 
 def _changes(values: NDArray, axis: int) -> NDArray[np.bool_]:
@@ -77,27 +88,40 @@ def _changes(values: NDArray, axis: int) -> NDArray[np.bool_]:
     return np.pad(changes, 1, constant_values=True)
 
 
-def _division(x: Array, changes: NDArray[np.bool_], factor: float, dim: int, name: str) -> int:
-    """Count equal cells that nest with the planes, or else that come near enough to them."""
-    pixels = len(x) - 1
-    most = int(pixels * factor)
-    widths = np.diff(x)[1:-1] if pixels > 2 else np.diff(x)
-    is_graded = np.ptp(widths) > _SLACK * widths.min() or pixels < 4
-    wanted = max(_ENOUGH[dim], 1 / widths.min() * (1 / _NOTICED if is_graded else 1))
-    planes = x[changes]
-    for count in range(pixels, min(most, math.ceil(2 * wanted)) + 1):
-        if np.abs(planes * count - np.rint(planes * count)).max() <= _SLACK:
-            return count
-    # A whole number of cells in the thinnest pixel keeps equal pixels equal.
-    parts = max(1, math.floor(min(wanted * widths.min() + 1 - _SLACK, most * widths.min())))
-    count = min(round(parts / widths.min()), most)
+def _division(x: Array, changes: NDArray[np.bool_], most: int, enough: int, name: str) -> int:
+    """Count equal cells from 0 to 1 that nest with the planes, or else come near enough to them.
+
+    Args:
+        x: The pixels' planes. The outermost may lie beyond 0 and 1.
+    """
+    widths = np.diff(x)
+    planes = x[changes].clip(0, 1)
     thickness = np.diff(planes)
-    change = np.abs(np.diff(np.rint(planes * count)) / count / thickness - 1)
-    # Cutting the outermost pixels at a box's side changes little, whatever is left of them.
-    worst = change[thickness > 0.99 * np.sort(widths)[0]].max(initial=0)
-    if is_graded and worst > _NOTICED:
+    # Little may be left of a pixel that the box cuts, so its change is measured by all of it.
+    scale = thickness.copy()
+    scale[0] = max(scale[0], min(widths[0], 1))
+    scale[-1] = max(scale[-1], min(widths[-1], 1))
+
+    def change(count: int) -> float:
+        return (np.abs(np.diff(np.rint(planes * count)) / count - thickness) / scale).max()
+
+    in_a_row = range(len(widths), min(most, len(widths) + _TRIED) + 1)
+    for count in in_a_row:
+        nests = np.abs(planes * count - np.rint(planes * count)).max() <= _SLACK
+        if nests and count <= 2 * max(enough, len(widths)) and change(count) < _CLOSE:
+            return count
+    if np.ptp(widths) <= _SLACK * widths.min():
+        # A whole number of cells in each keeps equal pixels equal.
+        parts = min(math.ceil(enough * widths[0] - _SLACK), math.floor(most * widths[0]))
+        return min(max(round(max(parts, 1) / widths[0]), 1), most)
+
+    by_thinnest = np.rint(np.arange(1, 2 / _CLOSE) / scale.min()).clip(len(widths), most)
+    counts = sorted({*in_a_row, *by_thinnest.astype(int).tolist()})
+    count = min(counts, key=lambda count: max(change(count), _CLOSE))
+    if change(count) > _NOTICED:
         checks.warn(
             f"the scan's unequal pixels along {name} are laid onto {count} equal ones, which "
-            f"changes a layer's thickness by {worst:.0%}: take a smaller part, or merge thin layers"
+            f"changes a layer's thickness by {change(count):.0%}: take a smaller part, or merge "
+            "thin layers"
         )
     return count
