@@ -4,17 +4,18 @@ import contextlib
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from .. import checks
-from ..scan import Scan, pixel_sizes, sample
+from ..pixel import Mask
+from ..scan import Scan, Sizes, pixel_sizes, sample
 from . import readers
 from .readers.phases import Phases, Threshold, mapped
 
-__all__ = ["read_coefficient", "read_scan"]
+__all__ = ["Unmapped", "naming", "read_coefficient", "read_scan"]
 
 Found = list[tuple[NDArray, readers.Request]]
 """The values that each key names, and what the file says of them."""
@@ -61,12 +62,11 @@ def read_coefficient(
         ImportError: If the format needs an extra, which it names.
     """
     options = {"index": index, "decimal": decimal, "shape": shape, "dtype": dtype, "stored": stored}
-    with _naming(Path(path)):
+    with naming(Path(path)):
         found = _read(Path(path), key, options, volume, upright=False)
         values, request = found[0]
         request.layout.report_dropped(values.shape, str(path))
-        parts = [mapped(values, phases, threshold, request, None) for values, request in found]
-        return Scan(_joined(parts)).values
+        return Scan(Unmapped(found, None, None).mapped(phases, threshold, None)).values
 
 
 def read_scan(
@@ -103,8 +103,26 @@ def read_scan(
         ImportError: If the format needs an extra, which it names.
     """
     options = {"index": index, "decimal": decimal, "shape": shape, "dtype": dtype, "stored": stored}
-    with _naming(Path(path)):
-        found = _read(Path(path), key, options, volume, upright=True)
+    with naming(Path(path)):
+        file = Unmapped.read(Path(path), key, options, volume, pixel_size)
+        inside = sample(mask, file.values.shape, file.pixel_size)
+        A = file.mapped(phases, threshold, inside)
+        return Scan(A, pixel_size=file.pixel_size, origin=file.origin, mask=mask)
+
+
+class Unmapped(NamedTuple):
+    """A file's own values along its physical axes, before they are turned into A."""
+
+    found: Found
+    pixel_size: Sizes | None
+    origin: tuple[float, ...] | None
+
+    @classmethod
+    def read(
+        cls, path: Path, key: Any, options: dict[str, Any], volume: bool, pixel_size: Any
+    ) -> "Unmapped":
+        """Read a file. The arguments, and the entries of `options`, are those of `read_scan`."""
+        found = _read(path, key, options, volume, upright=True)
         values, request = found[0]
         layout = request.layout
         if layout.oblique:
@@ -116,16 +134,26 @@ def read_scan(
             pixel_size = layout.pixel_size(values.ndim, str(path))
         sizes = pixel_sizes(pixel_size, values.shape)
         origin = None if sizes is None else layout.origin(values.ndim)
-        inside = sample(mask, values.shape, sizes)
         if len(found) == 3 and not layout.customary:
             # The keys name the components along the grid's own axes, which turn with it.
             found = [found[2 - k] for k in layout.order[::-1]]
-        parts = [mapped(values, phases, threshold, request, inside) for values, request in found]
-        return Scan(_joined(parts), pixel_size=sizes, origin=origin, mask=mask)
+        return cls(found, sizes, origin)
+
+    @property
+    def values(self) -> NDArray:
+        """The first array, `[y, x]` or `[z, y, x]`."""
+        return self.found[0][0]
+
+    def mapped(
+        self, phases: Phases | None, threshold: Threshold | None, inside: Mask | None
+    ) -> NDArray:
+        """Turn the values into A. Only those `inside` the sample need a phase."""
+        parts = [mapped(values, phases, threshold, asked, inside) for values, asked in self.found]
+        return _joined(parts)
 
 
 @contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming(path: Path, what: str = "A") -> Iterator[None]:
     """Raise whatever goes wrong with a file as a ValueError that names it."""
     if not path.exists():
         raise FileNotFoundError(f"no file at '{path}'")
@@ -137,7 +165,7 @@ def _naming(path: Path) -> Iterator[None]:
         reason = str(error)
         if type(error) not in (ValueError, TypeError, PermissionError):
             reason = f"it is cut off or damaged ({type(error).__name__}: {error})"
-        raise ValueError(f"cannot read A from '{path}': {reason}") from error
+        raise ValueError(f"cannot read {what} from '{path}': {reason}") from error
 
 
 def _read(path: Path, key: Any, options: dict[str, Any], volume: bool, upright: bool) -> Found:

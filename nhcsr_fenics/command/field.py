@@ -1,0 +1,113 @@
+"""The command's field: which problem it solves, and the files that show it."""
+
+import argparse
+import math
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+from dolfinx import fem
+
+import nhcsr_fenics as nh
+
+from ..adapter.cells import bounds
+from ..adapter.requirements import owned_values
+from ..grid.box import named_sides
+from ..image import Image
+from .medium import Medium
+
+__all__ = ["default_flow", "solve_field"]
+
+
+def default_flow(medium: Medium, is_wanted: bool) -> str | None:
+    """Choose the axis of a flow if one is wanted, or if a source with u = 0 around makes no sense.
+
+    It is the first along which the mask does not change and, if any does, a cluster spans.
+    """
+    dim = len(medium.shape)
+    values = medium.scan.values
+    conducts = values.any((-2, -1)) if values.ndim > dim else values > 0
+    inside = medium.scan.inside()
+    if inside is None and conducts.all():
+        return "x" if is_wanted else None
+    clusters, count = scipy.ndimage.label(conducts)
+    ends = [
+        [set(np.unique(clusters.take(end, axis))) - {0} for end in (0, -1)] for axis in range(dim)
+    ]
+    has_sealed = len(set().union(*(low | high for low, high in ends))) < count
+    if inside is None and not (is_wanted or has_sealed):
+        return None
+
+    def fitness(name: str) -> tuple[bool, bool]:
+        axis = dim - 1 - "xyz".index(name)
+        low, high = ends[axis]
+        return inside is None or Image(inside).layered(axis), bool(low & high)
+
+    return max("xyz"[:dim], key=fitness)
+
+
+def solve_field(medium: Medium, flow: str | None, args: argparse.Namespace) -> dict[str, Any]:
+    """Solve for a flow along an axis, or else for f = 1. Write the files, and describe it all."""
+    dim = len(medium.shape)
+    A = medium.scan if medium.size is None else nh.Scan(medium.scan.values)
+    sides = list(named_sides(dim))
+    if flow is None:
+        found: dict[str, Any] = {"problem": "f = 1, and u = 0 on the boundary"}
+        f = 1.0
+        ends = dict.fromkeys(sides, 0.0)
+    else:
+        found = {"problem": f"u falls from 1 to 0 along {flow}, with f = 0 and closed sides"}
+        f = 0.0
+        k = "xyz".index(flow)
+        ends = {sides[2 * k]: 1.0, sides[2 * k + 1]: 0.0}
+    cells = args.cells or [max(1, n // 4) for n in medium.shape[::-1]]
+    u_h = nh.solve_coarse(A, cells, f=f, size=medium.size or 1.0, dirichlet=ends)
+
+    is_exact = args.exact or dim == 3 or not medium.along(0).all()
+    alpha = args.alpha
+    if alpha is None:
+        alpha = 16 if dim == 2 else 4
+    options = {"r": math.inf if is_exact else None, "model": args.model, "device": args.device}
+    V = u_h.function_space
+    with nh.Corrector(V, A, alpha, bcs=_conditions(u_h, list(ends)), **options) as corrector:
+        u = corrector(u_h, f, args.tol)
+        q = nh.flux(u)
+        if args.output:
+            nh.write_xdmf(args.output, u, q, A=A)
+        if args.picture:
+            nh.plot(u_h, u, A=A, titles=["coarse", "corrected"], path=args.picture)
+
+        coarse, fine = (space.dofmap.index_map.size_global for space in (V, corrector.V))
+        found["nodes"] = {"coarse": coarse, "fine": fine}
+        if flow:
+            found["discharge"] = _discharge(q, "xyz".index(flow))
+        norm = "energy error against the fine solve"
+        if is_exact:
+            norm = "L2 error against the exact solution"
+        if args.tol and not is_exact:
+            found["error_estimate"] = {"of": norm, "at_most": args.tol}
+        elif dim == 2:  # For a volume, the estimate would take eight times the solve.
+            found["error_estimate"] = {"of": norm, "about": corrector.estimate_error(u_h, f)}
+    found["files"] = [str(path) for path in (args.output, args.picture) if path]
+    return found
+
+
+def _conditions(u_h: fem.Function, sides: list[str]) -> list[fem.DirichletBC]:
+    box = bounds(u_h.function_space.mesh)
+    x = u_h.function_space.tabulate_dof_coordinates()[:, box.dim - 1 :: -1]
+    in_box = (x - box.low) / box.size
+    bcs = []
+    for name in sides:
+        axis, end = divmod(named_sides(box.dim)[name], 2)
+        dofs = np.flatnonzero(np.abs(in_box[:, axis] - end) < 1e-6)
+        bcs.append(fem.dirichletbc(u_h, dofs.astype(np.int32)))
+    return bcs
+
+
+def _discharge(q: fem.Function, component: int) -> float:
+    """Integrate a flux on equal cells over a section across x, y or z. Collective."""
+    mesh = q.function_space.mesh
+    box = bounds(mesh)
+    total = mesh.comm.allreduce(owned_values(q, "q")[component :: box.dim].sum())
+    mean = total / q.function_space.dofmap.index_map.size_global
+    return float(mean * box.size.prod() / box.size[::-1][component])
