@@ -15,6 +15,7 @@ dependencies:
   - pillow>=11
   - pytorch>=2.9
   - safetensors>=0.4
+  - scikit-image>=0.24
   - scipy>=1.13
   - threadpoolctl>=3.5
   - tifffile>=2024.1.30
