@@ -78,7 +78,9 @@ def on_box(scan: Scan, low: Sequence[float], high: Sequence[float]) -> NDArray:
 
 
 def _offsets(size: float | Array, count: int) -> Array:
-    return np.append(0, np.cumsum(size)) if np.ndim(size) else size * np.arange(count + 1)
+    if isinstance(size, np.ndarray):
+        return np.append(0, np.cumsum(size))
+    return np.linspace(0, size * count, count + 1)
 
 
 def _changes(values: NDArray, axis: int) -> NDArray[np.bool_]:

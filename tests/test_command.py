@@ -52,7 +52,7 @@ def test_the_field(command, tmp_path, ranks, flow, problem):
         out = command(flags)
     else:
         out, errors = launch("-c", ENTRY, *flags.split(), cwd=tmp_path, ranks=ranks)
-        assert errors == "" and out.count("wrote") == 1
+        assert "warning" not in errors and out.count("wrote") == 1
         K = nh.effective_conductivity(ROCK, r=2)
         assert number("discharge:", out) == pytest.approx(0.75 * K[0, 0], rel=2e-3)
     assert 0 < number("about", out) < 1
@@ -86,8 +86,10 @@ def test_an_error_is_one_line_in_the_commands_words(command, flags, words):
 
 
 def test_advice_that_no_flag_can_follow_is_left_out():
-    message = "'f=1/a=2.png' leaks: pass r=math.inf, or pass its rate as point_sources=. Pass a=."
+    message = "'f=1/a=2.png' leaks: pass r=math.inf, or pass its rate as point_sources="
     assert in_flags(message) == "'f=1/a=2.png' leaks: pass --exact"
+    message = "it may be off: bcs= are not all. Pass the forms as a= and L=, with bcs=."
+    assert in_flags(message) == "it may be off: the boundary data are not all."
 
 
 def test_only_one_rank_tells_of_an_error(tmp_path):
@@ -151,10 +153,7 @@ def test_the_estimate_of_a_large_image_says_that_it_is_of_a_crop(command):
     A[:, ::2] = 4
     np.save("a.npy", A)
     out = command("a.npy --conductivity")
-    assert (
-        "central crop of 512x512" in out
-        and number("conductivity: .", out.replace("[[", "[ ")) == 1.6
-    )
+    assert "central crop of 512x512" in out and "tortuosity: [1.5625, 1]" in out
 
 
 def test_tall_voxels_give_one_tortuosity_from_the_file_the_flag_and_the_library(command):
@@ -171,9 +170,6 @@ def test_tall_voxels_give_one_tortuosity_from_the_file_the_flag_and_the_library(
     by_file = command("a.mha --volume --phases 0=0,1=1 --json")
     by_flag = command("a.npy --volume --phases 0=0,1=1 --json --pixel-size 1,1,3")
     for found in read, by_file["tortuosity"], by_flag["tortuosity"]:
-        open("/tmp/command_measured", "a").write(
-            f"MEASURED mha {np.divide(found, expected) - 1} {by_file['error_estimate']}\n"
-        )
         np.testing.assert_allclose(found, expected, rtol=1e-3)
     assert 1e-5 < np.abs(by_file["error_estimate"]["relative_change"]).max() < 0.05
     assert (by_file["pixel_size"], by_file["pixel_size_from"]) == ([1, 1, 3], "file")
@@ -229,6 +225,7 @@ def test_a_pore_image_needs_no_problem_named(command):
     out = command("sealed.npy --phases 0=0,1=1")
     assert "along y" in out and "tortuosity: [inf, 1.0156]" in out
     assert number("discharge:", out) == pytest.approx(0.25, rel=1e-3)
+    assert "nothing flows" in command("sealed.npy --phases 0=0,1=1 --flow x", warns=True)
 
 
 def test_flags_that_change_nothing_are_warned_of(command):

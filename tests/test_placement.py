@@ -5,12 +5,13 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from plain import FLOW, rock
 from shapes import Problem, near
 from stated import total
 
 import nhcsr_fenics as nh
+from nhcsr_fenics.placement import on_box
 
 WORLD = MPI.COMM_WORLD
 parallel = pytest.mark.parallel
@@ -43,7 +44,6 @@ def gap(u, reference):
 def test_a_mesh_on_a_part_of_a_scan_gives_what_the_crop_gives(r):
     corners = [(110, -6), (158, 42)]
     found = gap(flow_in(corners, PLACED, r=r), flow_in(corners, ROCK[8:24, 5:29], r=r))
-    print("MEASURED part", found)
     assert found < 1e-4
 
 
@@ -55,7 +55,6 @@ def test_a_mesh_whose_sides_cut_pixels(shift, parts, bound):
     first = round((5 + shift) * parts)
     crop = ROCK[8:24].repeat(parts, 1)[:, first : first + 24 * parts]
     found = gap(flow_in(corners, PLACED, r=np.inf), flow_in(corners, crop, r=np.inf))
-    print("MEASURED cut", shift, found)
     assert found < bound
 
 
@@ -72,7 +71,6 @@ def test_a_mesh_that_sticks_out_is_refused_with_both_boxes(corners):
 def test_a_uniform_cylinder_conducts_as_its_material():
     core = nh.Scan(np.ones((6, 15, 15)), mask="cylinder")
     K = nh.effective_conductivity(core)
-    print("MEASURED cylinder", K[2, 2] - 1, nh.tortuosity(core, "z") - 1)
     np.testing.assert_allclose(K[:, 2], [0, 0, 1], atol=1e-6)
     assert np.isnan(K[:, :2]).all()
     assert nh.tortuosity(core, "z") == pytest.approx(1, abs=1e-6)
@@ -104,7 +102,6 @@ def test_graded_axes_give_what_repeated_pixels_give(periodic):
     scan = nh.Scan(A, pixel_size=(0.1 * along_x, 0.1 * along_y))
     expected = nh.effective_conductivity(repeated, periodic=periodic)
     found = nh.effective_conductivity(scan, periodic=periodic)
-    print("MEASURED graded", found, expected)
     np.testing.assert_allclose(found, expected, atol=0.01 * expected.diagonal().min())
     tortuosity = nh.tortuosity(scan, "y", periodic=periodic)
     assert tortuosity == pytest.approx(repeated.mean() / expected[1, 1], rel=0.01)
@@ -126,14 +123,13 @@ def test_layers_of_any_thickness_resist_in_series(heights):
     scan = nh.Scan(values[:, None].repeat(4, 1), pixel_size=(1.0, heights))
     u_h = nh.solve_coarse(scan, 4, f=0.0, dirichlet={"bottom": 1.0, "top": 0.0})
     found = mean_flux(nh.correct(u_h, scan, 4, r=np.inf), 1)
-    print("MEASURED series", found * np.sum(heights / values) - 1)
     assert found * np.sum(heights / values) == pytest.approx(1, abs=0.01)
 
 
 def test_a_layer_too_thin_to_afford_is_warned_of():
     scan = nh.Scan(np.outer([1, 1e-9, 1], np.ones(1000)), pixel_size=(1, [500, 1e-3, 500]))
     with pytest.warns(UserWarning, match="along y.*thickness by 100%"):
-        nh.coefficient(mesh.create_rectangle(WORLD, [(0, 0), (1000, 1000)], (1, 1)), scan)
+        on_box(scan, (0, 0), (1000, 1000))
 
 
 DECK = """SPECGRID
@@ -164,9 +160,10 @@ def test_the_layers_of_a_deck_give_their_closed_forms(tmp_path, key):
     if key == "PERMX":
         expected = [215, 215, 100 / (20 / 500 + 30 / 50 + 50 / 200)]
     K = nh.effective_conductivity(scan)
-    print("MEASURED deck", K.diagonal() / expected - 1)
     np.testing.assert_allclose(K.diagonal(), expected, rtol=1e-4)
     for axis, length, ends in (0, 500, FLOW), (2, 100, {"front": 1.0, "back": 0.0}):
-        u = nh.correct(nh.solve_coarse(scan, 4, f=0.0, dirichlet=ends), scan, 4)
-        print("MEASURED deck field", mean_flux(u, axis) * length / expected[axis] - 1)
+        u_h = nh.solve_coarse(scan, 4, f=0.0, dirichlet=ends)
+        x = u_h.function_space.tabulate_dof_coordinates()[:, axis] - scan.origin[axis]
+        sides = [np.flatnonzero(np.abs(x - end) < 1e-6).astype(np.int32) for end in (0, length)]
+        u = nh.correct(u_h, scan, 4, f=0.0, bcs=[fem.dirichletbc(u_h, dofs) for dofs in sides])
         assert mean_flux(u, axis) * length == pytest.approx(expected[axis], rel=1e-3)

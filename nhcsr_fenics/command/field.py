@@ -2,7 +2,7 @@
 
 import argparse
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -10,40 +10,56 @@ from dolfinx import fem
 
 import nhcsr_fenics as nh
 
+from .. import checks
 from ..adapter.cells import bounds
 from ..adapter.requirements import owned_values
 from ..grid.box import named_sides
 from ..image import Image
 from .medium import Medium
 
-__all__ = ["default_flow", "solve_field"]
+__all__ = ["Paths", "solve_field"]
 
 
-def default_flow(medium: Medium, is_wanted: bool) -> str | None:
-    """Choose the axis of a flow if one is wanted, or if a source with u = 0 around makes no sense.
+class Paths(NamedTuple):
+    """Where a sample lets anything flow.
 
-    It is the first along which the mask does not change and, if any does, a cluster spans.
+    Attributes:
+        is_prism, spans: By axis name: whether the mask stays the same, and a cluster joins the ends.
+        has_sealed: Whether a cluster touches no side.
     """
-    dim = len(medium.shape)
-    values = medium.scan.values
-    conducts = values.any((-2, -1)) if values.ndim > dim else values > 0
-    inside = medium.scan.inside()
-    if inside is None and conducts.all():
-        return "x" if is_wanted else None
-    clusters, count = scipy.ndimage.label(conducts)
-    ends = [
-        [set(np.unique(clusters.take(end, axis))) - {0} for end in (0, -1)] for axis in range(dim)
-    ]
-    has_sealed = len(set().union(*(low | high for low, high in ends))) < count
-    if inside is None and not (is_wanted or has_sealed):
-        return None
 
-    def fitness(name: str) -> tuple[bool, bool]:
-        axis = dim - 1 - "xyz".index(name)
-        low, high = ends[axis]
-        return inside is None or Image(inside).layered(axis), bool(low & high)
+    is_prism: dict[str, bool]
+    spans: dict[str, bool]
+    has_sealed: bool
 
-    return max("xyz"[:dim], key=fitness)
+    @classmethod
+    def of(cls, medium: Medium) -> "Paths":
+        dim = len(medium.shape)
+        axes = {name: dim - 1 - k for k, name in enumerate("xyz"[:dim])}
+        inside = medium.scan.inside()
+        is_prism = {name: inside is None or Image(inside).layered(axes[name]) for name in axes}
+        clusters, count = scipy.ndimage.label(medium.conducts())
+        spans = {}
+        touching = set()
+        for name, axis in axes.items():
+            low, high = (set(np.unique(clusters.take(end, axis))) - {0} for end in (0, -1))
+            spans[name] = bool(low & high)
+            touching |= low | high
+        return cls(is_prism, spans, len(touching) < count)
+
+    def best(self) -> str:
+        """Choose the first axis of those that suit a flow most."""
+        return max(self.spans, key=lambda name: (self.is_prism[name], self.spans[name]))
+
+    def check(self, flow: str) -> None:
+        """Warn if a flow along that axis says little of the material."""
+        if not self.is_prism[flow]:
+            checks.warn(
+                f"the mask changes along {flow}, so u is fixed only where the sample touches the "
+                "image's sides, and the discharge gives no conductivity"
+            )
+        if not self.spans[flow]:
+            checks.warn(f"no conducting path spans the sample along {flow}, so nothing flows")
 
 
 def solve_field(medium: Medium, flow: str | None, args: argparse.Namespace) -> dict[str, Any]:

@@ -45,6 +45,11 @@ class Medium(NamedTuple):
         assert self.scan.pixel_size is not None
         return list(map(np.broadcast_to, self.scan.pixel_size[::-1], self.shape))
 
+    def conducts(self) -> Mask:
+        """Mark the pixels in which A is not zero."""
+        values = self.scan.values
+        return values.any((-2, -1)) if values.ndim > len(self.shape) else values > 0
+
     def along(self, axis: int) -> NDArray:
         """Return A, or a tensor's entry along an array axis."""
         if self.scan.values.ndim == len(self.shape):

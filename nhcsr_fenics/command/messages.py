@@ -1,5 +1,6 @@
 """The library's messages in the command's words."""
 
+import itertools
 import re
 
 __all__ = ["in_flags"]
@@ -24,7 +25,18 @@ _FLAG = re.compile(
     _START + r"(phases|threshold|key|index|decimal|shape|dtype|stored|tol|alpha|cells|model|"
     r"device|size)="
 )
-_LACKING = re.compile(_START + r"(a|L|F|f|r|V|bcs|replace|point_sources|dirichlet|origin)=")
+_WORDS = {
+    "a": "the equation",
+    "L": "the load",
+    "F": "the equation",
+    "f": "the source",
+    "r": "a resolution of ",
+    "bcs": "the boundary data",
+    "replace": "finer data",
+    "point_sources": "a well",
+}
+"""For the arguments that have no flag."""
+_LACKING = re.compile(_START + f"({'|'.join(_WORDS)})=")
 _CLAUSE = re.compile(r"(?=[.:;] |, or )")
 
 
@@ -36,5 +48,11 @@ def in_flags(message: object) -> str:
     text = re.sub(_START + r"pixel_size\b=?", "--pixel-size ", text)
     text = _FLAG.sub(r"--\1 ", text)
     cause, *clauses = _CLAUSE.split(text)
-    text = cause + "".join(clause for clause in clauses if not _LACKING.search(clause))
+    text = cause + "".join(itertools.filterfalse(_is_vain, clauses))
+    text = _LACKING.sub(lambda found: _WORDS[found[1]], text)
     return re.sub(r" +([ ,.:;](?= |$))", r"\1", " ".join(text.split()))
+
+
+def _is_vain(clause: str) -> bool:
+    """Tell whether a clause advises an argument that has no flag."""
+    return bool(re.search(r"\b([Pp]ass|give|With)\b", clause) and _LACKING.search(clause))

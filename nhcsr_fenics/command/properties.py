@@ -44,7 +44,7 @@ def properties(medium: Medium, **options: Any) -> dict[str, Any]:
     entries = [medium.along(axis) for axis in range(len(K))][::-1]
     inside = medium.scan.inside()
     volume = _integral(np.broadcast_to(True, medium.shape) if inside is None else inside, medium)
-    conducts = np.any(entries, axis=0) if medium.scan.values.ndim > len(K) else entries[0] > 0
+    conducts = medium.conducts()
 
     found: dict[str, Any] = {"conductivity": K.tolist()}
     if not conducts.all():

@@ -34,7 +34,7 @@ def as_lines(medium: Medium, found: dict[str, Any], seconds: float) -> str:
         if name in found:
             lines.append(f"{name.replace('_', ' ')}: {_shown(found[name])}")
     if estimate := found.get("error_estimate"):
-        changes = ", ".join(f"{100 * each:.2g}%" for each in estimate["relative_change"])
+        changes = ", ".join(map(_percent, estimate["relative_change"]))
         region = f"{estimate['region']} of {_times(estimate['pixels'])}"
         lines.append(f"change on cells half as wide, in the {region}: [{changes}]")
     if "field" in found:
@@ -93,10 +93,14 @@ def _field_lines(field: dict[str, Any], seconds: float) -> list[str]:
     if "at_most" in error:
         lines.append(f"estimated {error['of']}: at most {error['at_most']:g}")
     if "about" in error:
-        lines.append(f"estimated {error['of']}: about {100 * error['about']:.2g}%")
+        lines.append(f"estimated {error['of']}: about {_percent(error['about'])}")
     if field["files"]:
         lines.append(f"wrote {' and '.join(field['files'])} in {seconds:.1f} s")
     return lines
+
+
+def _percent(part: float) -> str:
+    return "unknown" if math.isnan(part) else f"{100 * part:.2g}%"
 
 
 def _times(counts: Any) -> str:

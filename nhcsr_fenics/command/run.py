@@ -10,7 +10,7 @@ import numpy as np
 from .. import adapter, checks  # noqa: F401  The first says how to get DOLFINx if it is missing.
 from ..grid.parallel import MPI, together
 from ..io.xdmf import format_of
-from .field import default_flow, solve_field
+from .field import Paths, solve_field
 from .medium import read_medium
 from .properties import error_estimate, properties
 from .report import as_json, as_lines
@@ -39,9 +39,13 @@ def run(args: argparse.Namespace, warned: list[str]) -> str:
         checks.warn("--cells, --alpha and --model shape only the field: ask for that with -o")
 
     flow = args.flow
-    if wants_field and flow is None:
-        flow = default_flow(medium, wants_numbers)
-        wants_numbers = flow is not None
+    if wants_field:
+        paths = Paths.of(medium)
+        if flow is None and (wants_numbers or args.mask or paths.has_sealed):
+            flow = paths.best()
+            wants_numbers = True
+        if flow:
+            paths.check(flow)
     found: dict[str, Any] = {}
     if wants_numbers:
         options = {"tol": args.tol, "device": args.device}
@@ -49,6 +53,8 @@ def run(args: argparse.Namespace, warned: list[str]) -> str:
         found["error_estimate"] = error_estimate(medium, np.array(found["conductivity"]), **options)
     if wants_field:
         found["field"] = solve_field(medium, flow, args)
+        if flow and not paths.spans[flow]:
+            found["field"]["discharge"] = 0.0
 
     report = ""
     with together(comm):

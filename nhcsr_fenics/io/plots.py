@@ -100,7 +100,7 @@ def plot(
             scales = shared_scales(list(map(_shown, functions, titles, sliced)))
             colours = [_colours(banded)] * len(functions)
             columns = list(map(_Column, titles, sliced, colours, scales))
-            if first.A is not None:
+            if A is not None and first.A is not None:
                 title = "A" if np.ndim(A) == first.A.ndim else "mean of A's diagonal"
                 scale = medium_scale(first.A)
                 columns.insert(0, _Column(title, first.medium(), colormaps["YlOrBr"], scale))

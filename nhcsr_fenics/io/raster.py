@@ -79,7 +79,7 @@ def _by_bricks(cells: Cells, across: int | None) -> tuple[list[int], NDArray, ND
     bricks = cells.bricks[: cells.owned].T
     shown = np.flatnonzero(np.all(list(map(np.isin, bricks, picked)), axis=0))
     places = tuple(map(np.searchsorted, picked, bricks[:, shown]))
-    return shape, np.ravel_multi_index(places, shape), shown
+    return shape, np.asarray(np.ravel_multi_index(places, shape)), shown
 
 
 def _by_search(cells: AnyCells, across: int | None) -> tuple[list[int], NDArray, NDArray]:

@@ -109,7 +109,7 @@ class Slicer:
     def _slice(self, raster: Raster, values: Array, masks: list[Mask]) -> Slice:
         """Mask an image at the resolution of the finest of them all, so pores keep their shape."""
         masks = [raster.outside, *masks]
-        shape = np.max([each.shape for each in (values, *masks)], axis=0)
+        shape = np.max([each.shape for each in (values, *masks)], axis=0).tolist()
         outside, *others = (_resampled(mask, shape) for mask in masks)
         masked = np.ma.masked_array(_resampled(values, shape), np.any([outside, *others], axis=0))
 

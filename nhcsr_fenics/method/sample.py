@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .. import checks, placement, tensors
+from .. import checks, tensors
 from ..grid.box import Box
 from ..grid.parallel import agree, shared_image, together
 from ..image import Image
@@ -45,7 +45,7 @@ class Sample(NamedTuple):
             if isinstance(A, Scan) and A.pixel_size is not None:
                 if sizes != (1.0,) * dim:
                     raise ValueError("the Scan has its own pixel_size, so leave pixel_size= out")
-                widths = [np.diff(x) for x in placement.planes(A)]
+                widths = list(map(np.full, image.shape, A.pixel_size[::-1]))
         agree(comm, pixel_size=np.concatenate(widths))
         box = Box((0.0,) * dim, tuple(float(each.sum()) for each in widths), image.shape)
         planes = [np.append(0, np.cumsum(each)) / each.sum() for each in widths]
