@@ -186,9 +186,8 @@ def flat():
                 for size in ((100, 100, 1), 1)
             ]
             pairs = [[timed(run) for run in runs] for _ in range(6)][1:]
-            found.append(
-                f"**{statistics.median(a / b for a, b in pairs):.1f}** ({1e3 * min(pairs)[0]:.0f} ms)"
-            )
+            ratio = statistics.median(a / b for a, b in pairs)
+            found.append(f"**{ratio:.1f}** ({1e3 * min(pairs)[0]:.0f} ms)")
         crop = cells[:, :6, :6]
         print(f"peak: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
         # Tiled by mirrors, the crop has the same conductivities and gets the cuts of the whole.
