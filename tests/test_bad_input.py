@@ -177,7 +177,8 @@ def test_a_bad_u_h(u_h):
 
 def test_things_that_live_elsewhere(u_h):
     other = fem.functionspace(Case(A, high=(2, 1)).mesh(4), ("Lagrange", 1))
-    for change in ({"V": other}, {"f": fem.Function(other)}):
+    smaller = fem.functionspace(Case(A, high=(0.5, 1)).mesh(4), ("Lagrange", 1))
+    for change in ({"V": other}, {"f": fem.Function(smaller)}):
         with pytest.raises(ValueError, match="rectangle"):
             nh.correct(u_h, A, 4, **change)
     with pytest.raises(ValueError, match="own space"):

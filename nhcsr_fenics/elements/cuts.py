@@ -21,7 +21,7 @@ _FEWEST = {2: 32, 3: 8}
 """Small images are first split into this many cells a side, on which fluxes are given."""
 _LONG = 4.0
 """From this aspect on, the layers along a cell's short faces matter more than its corners."""
-_FLAT_CUTS = ((1, 3), (1, 4), (2, 4), (2, 6))
+_FLAT_CUTS = {2: ((1, 3), (1, 5), (2, 5), (2, 7)), 3: ((1, 3), (1, 4), (2, 5), (2, 7))}
 """A long cell's parts along its shortest side and along a long one, from mild media to ragged."""
 _AIM = {2: 0.004, 3: 0.015}
 """The error of the conductivity that the cuts for tensors aim at."""
@@ -48,7 +48,7 @@ def least_split(A: Image) -> tuple[int, ...]:
 def fewest_parts(lengths: Array) -> tuple[int, ...]:
     """Count the parts that a cell is cut into at the least."""
     aspects = lengths / lengths.min()
-    return tuple(g.parts for g in _flat(aspects, *_FLAT_CUTS[0]))
+    return tuple(g.parts for g in _flat(aspects, *_FLAT_CUTS[len(lengths)][0]))
 
 
 def cuts(A: Image, split: tuple[int, ...], lengths: tuple[float, ...]) -> Cuts:
@@ -59,7 +59,7 @@ def cuts(A: Image, split: tuple[int, ...], lengths: tuple[float, ...]) -> Cuts:
         return _for_tensors(A, cells, min(split), aspects)
 
     roughness = _roughness(A)
-    options = [_flat(aspects, *counts) for counts in _FLAT_CUTS]
+    options = [_flat(aspects, *counts) for counts in _FLAT_CUTS[A.ndim]]
     parts = [math.prod(grading.parts for grading in option) for option in options]
     wanted = int(roughness > 1.7) + int(roughness > 3.5 or A.porosity < 1)
     free = [k for k, n in enumerate(parts) if n <= 14 or n * cells <= _CHEAP]

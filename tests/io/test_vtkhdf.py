@@ -119,7 +119,7 @@ def test_a_graded_mesh_keeps_its_points_and_awkward_names_are_kept_apart(folder,
 @parallel
 def test_a_voxel_takes_under_50_bytes(folder):
     A = np.random.default_rng(0).choice([1.0, 5.0], (16, 16, 16))
-    u = ramp(nh.solve_coarse(A, 16).function_space.mesh)
+    u = nh.solve_coarse(A, 16)
     path = folder / "u.vtkhdf"
     nh.write_xdmf(path, u, nh.flux(u, A), A=A)
     assert path.stat().st_size < 50 * A.size

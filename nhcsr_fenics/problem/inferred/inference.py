@@ -112,7 +112,8 @@ class Inference:
         unit = box.length**2 / self._A.largest / magnitude
         points = read_points(nodal.cells, self._A, point_sources, unit)
         self._wells = None if points is None else self._loads.of_lattice(nodal.point_load(points))
-        if points is not None and known is None and not np.ptp(u):
+        is_stated = known is not None or vars(u_h).get("_nhcsr_held_all_round")
+        if points is not None and not is_stated and not np.ptp(u):
             doubts.append("u_h is constant, so does not show on which sides the wells' flow leaves")
         source, fit, expected = self._source(u_h, given, f, unit)
         if fit is None:
