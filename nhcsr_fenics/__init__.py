@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from .adapter.coarse_solve import solve_coarse as solve_coarse
     from .adapter.coefficient import coefficient as coefficient
     from .conductivity import effective_conductivity as effective_conductivity
+    from .conductivity import resolution_error as resolution_error
     from .conductivity import tortuosity as tortuosity
     from .corrector import Corrector as Corrector
     from .corrector import correct as correct
@@ -40,6 +41,7 @@ _MODULES = {
     "plot": ".io.plots",
     "read_coefficient": ".io.read",
     "read_scan": ".io.read",
+    "resolution_error": ".conductivity",
     "solve_coarse": ".adapter.coarse_solve",
     "tortuosity": ".conductivity",
     "write_xdmf": ".io.xdmf",

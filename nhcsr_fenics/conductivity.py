@@ -18,8 +18,9 @@ from .method.flows import Flows
 from .method.sample import Sample
 from .network.device import Device, one_blas_thread
 from .pixel import Array
+from .scan import Scan
 
-__all__ = ["effective_conductivity", "tortuosity"]
+__all__ = ["effective_conductivity", "resolution_error", "tortuosity"]
 
 _SINGLE = 1e-6
 """What a network in float32 resolves of a conductivity."""
@@ -91,6 +92,33 @@ def tortuosity(
             )
         conductivity = flows.along(array_axis)
     return flows.sample.means[array_axis] / conductivity if conductivity else math.inf
+
+
+def resolution_error(
+    scan: Scan,
+    *,
+    periodic: bool = False,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    device: Device = None,
+) -> Array:
+    """Estimate how far the material's conductivity may lie from a scan's. Collective.
+
+    Args:
+        scan: With pixels="samples" or "means". The others are those of `effective_conductivity`.
+
+    Returns:
+        The relative errors along x, y and z that hold in about nine cases of ten. They are NaN
+        where the conductivity is, or is zero.
+    """
+    with _flows(scan, math.inf, periodic, 1.0, None, comm, device) as flows:
+        if flows.A.pixels == "blocks":
+            raise ValueError(
+                "resolution_error needs a Scan with pixels='samples' or 'means', as blocks say "
+                "nothing of a material between their pixels"
+            )
+        each = enumerate(flows.sample.is_prism)
+        errors = np.array([flows.left_open(axis) if is_prism else 0 for axis, is_prism in each])
+    return np.where(errors > 0, errors, np.nan)[::-1]
 
 
 @contextlib.contextmanager

@@ -14,8 +14,9 @@ from .adapter.output import Target
 from .adapter.requirements import check_dimension, check_space, owned_values
 from .adapter.snapshot import Data
 from .grid.interrupts import held_back
-from .grid.parallel import agree, shared_image, together
+from .grid.parallel import agree, together
 from .image import Image
+from .intake import shared_image
 from .method.base import Tolerance
 from .method.choice import Model
 from .method.chosen import Chosen

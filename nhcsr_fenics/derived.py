@@ -16,8 +16,9 @@ from .adapter.raviart_thomas import raviart_thomas
 from .adapter.requirements import check_dimension, check_scalar, owned_values
 from .adapter.spaces import new_function, space_on, up_to_date
 from .grid.interrupts import held_back
-from .grid.parallel import agree, own_comm, shared_image
+from .grid.parallel import agree, own_comm
 from .grid.piecewise import Piecewise
+from .intake import shared_image
 from .method.solution import Solution
 from .network.device import one_blas_thread
 from .pixel import Array
@@ -87,10 +88,8 @@ def cell_means(u: fem.Function) -> fem.Function:
     if found is not None:
         solution, factor, shift = found
         grid = solution.field.grid
-        conducts = solution.operator.elements.averaged(solution.conductivity()) > 0
-        weight = Piecewise.of_rows(solution.grid, 1.0 * conducts).projected(
-            grid.cells, 1, grid.rows
-        )
+        conducting = Piecewise.of_rows(solution.grid, solution.conducting())
+        weight = conducting.projected(grid.cells, 1, grid.rows)
         wanted = [weight, weight * solution.field.mean_on(grid)] if needs_solution else [weight]
         part, *total = on_cells(cells, grid, wanted)
         if needs_solution:

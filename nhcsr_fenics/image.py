@@ -3,14 +3,14 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .pixel import Array
 
-__all__ = ["Components", "Image", "blocks"]
+__all__ = ["Components", "Image", "Phases", "blocks"]
 
 Components = dict[tuple[int, int], Array]
 """A tensor's entries by their array axes. Each is a number or an array, and a missing one is 0."""
@@ -26,6 +26,20 @@ def blocks(rows: range, row_size: int) -> Iterator[range]:
     return (range(start, min(start + step, rows.stop)) for start in rows[::step])
 
 
+class Phases(NamedTuple):
+    """The two phases of a grey scan.
+
+    Attributes:
+        shares: The part of each pixel that the better one fills.
+        worse: The other's A, over that of the better one.
+        is_restored: Whether the shares were estimated from a blurred or noisy scan.
+    """
+
+    shares: NDArray
+    worse: float
+    is_restored: bool
+
+
 class Image:
     """Pixels `[y, x]` or `[z, y, x]` that are not negative. The array is never copied.
 
@@ -34,6 +48,8 @@ class Image:
         porosity: The part of the pixels that is above zero.
         anisotropy: Empty, or the upper triangle of a tensor that multiplies each pixel's value.
             Its diagonal has the product 1.
+        pixels: What the values mean, as in a `Scan`.
+        phases: For "means".
     """
 
     def __init__(self, values: NDArray, through: Callable[[Array], Array] | None = None) -> None:
@@ -43,6 +59,8 @@ class Image:
         self.ndim = values.ndim
         self.size = values.size
         self.anisotropy: Components = {}
+        self.pixels = "blocks"
+        self.phases: Phases | None = None
 
     def __getitem__(self, key: Any) -> Array:
         part = np.asarray(self.values[key], np.float64)
@@ -125,7 +143,9 @@ class Image:
 
     def equals(self, other: "Image") -> bool:
         """Compare the pixels of two images that have no more than fits in memory twice."""
-        if self.shape != other.shape or self.anisotropy.keys() != other.anisotropy.keys():
+        if (self.shape, self.pixels) != (other.shape, other.pixels):
+            return False
+        if self.anisotropy.keys() != other.anisotropy.keys():
             return False
         alike = all(np.array_equal(x, other.anisotropy[at]) for at, x in self.anisotropy.items())
         if self.values is other.values:
@@ -156,7 +176,27 @@ class Image:
         image.smallest = scaled(self.smallest)
         image.porosity = self.porosity
         image.anisotropy = self.anisotropy
+        image.pixels = self.pixels
+        image.phases = self.phases
         return image
+
+    @property
+    def has_part_solids(self) -> bool:
+        """Whether some pixels are solid in part, as a grey scan's are beside a zero phase."""
+        return self.phases is not None and not self.phases.worse
+
+    def conducting(self) -> "Image":
+        """Return the part of each pixel in which A is not zero."""
+        if self.phases is not None and self.has_part_solids:
+            return Image(self.phases.shares)
+        return self.mapped(np.sign)
+
+    def where_conducting(self) -> "Image":
+        """Return A's mean over that part. It must not have been multiplied by another field."""
+        if not self.has_part_solids:
+            return self
+        better = self.largest / float(self.conducting().values.max())
+        return self.mapped(lambda a: better * np.sign(a))
 
     def layered(self, axis: int) -> bool:
         """Tell whether the image is constant along an array axis."""
@@ -172,7 +212,14 @@ class Image:
             bool((part == (part.take([0], axis) if axis else first)).all()) for part in self.parts()
         )
 
-    def around(self, split: tuple[int, ...], rows: range, reach: int, wrap: bool = False) -> Array:
+    def around(
+        self,
+        split: tuple[int, ...],
+        rows: range,
+        reach: int,
+        wrap: bool = False,
+        dtype: type = np.float64,
+    ) -> NDArray:
         """Take some rows of the image with each pixel split, and `reach` more on every side.
 
         Beyond its ends the image is mirrored, or repeated.
@@ -185,4 +232,6 @@ class Image:
         part = self.values[first[rows.start : rows.stop + 2 * reach]]
         for axis, index in enumerate(others, 1):
             part = part.take(index, axis) if reach or split[axis] > 1 else part
-        return Image(part, self._through)[...]
+        if self._through is not None:
+            part = Image(part, self._through)[...]
+        return part.astype(dtype, copy=False)

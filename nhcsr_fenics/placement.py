@@ -71,7 +71,10 @@ def on_box(scan: Scan, low: Sequence[float], high: Sequence[float]) -> NDArray:
     for axis in np.flatnonzero(np.logical_not(is_equal)).tolist():
         most = int(values.shape[axis] * factor)
         name = "xyz"[len(low) - 1 - axis]
-        count = _division(uncut[axis], _changes(values, axis), most, _ENOUGH[len(low)], name)
+        if scan.pixels == "blocks":
+            count = _division(uncut[axis], _changes(values, axis), most, _ENOUGH[len(low)], name)
+        else:  # A split pixel would look like a block, so each moves by up to half its width.
+            count = max(1, round(1 / np.diff(uncut[axis])[0]))
         middles = (np.arange(count) + 0.5) / count
         values = values.take(np.searchsorted(lines[axis], middles) - 1, axis)
     return values

@@ -10,7 +10,7 @@ from . import checks, tensors
 from .image import blocks
 from .pixel import Array, Mask
 
-__all__ = ["Scan", "pixel_sizes", "sample"]
+__all__ = ["Scan", "meaning", "pixel_sizes", "sample"]
 
 Sizes = tuple[float | Array, ...]
 
@@ -28,6 +28,10 @@ class Scan:
         origin: The lowest corner, as one number or one for each of x, y and z. None stands for 0.
         mask: A boolean array over the pixels that is true in the sample, or "cylinder", which is
             inscribed and lies along z. Outside it A counts as 0, whatever the values.
+        pixels: What a value means. With "blocks", A is constant on its pixel. The other two stand
+            for a material with smooth interfaces. "samples" is A at the pixel's centre, as after
+            segmenting. "means" is the mean of A over it, as in a grey scan, for the two phases
+            that the least and the largest value are.
 
     Raises:
         ValueError, TypeError: If an argument does not fit the values, or a value in the sample is
@@ -41,6 +45,7 @@ class Scan:
         pixel_size: Any = None,
         origin: ArrayLike | None = None,
         mask: ArrayLike | str | None = None,
+        pixels: str = "blocks",
     ) -> None:
         self.values = _array(values)
         shape = _pixels(self.values.shape)
@@ -50,6 +55,9 @@ class Scan:
             raise ValueError("origin= needs pixel_size=, as a scan without it spans the whole mesh")
         inside = sample(mask, shape, self.pixel_size)
         self.mask = mask if isinstance(mask, str) else inside
+        self.pixels = meaning(pixels)
+        if pixels != "blocks":
+            _check_smooth(self)
         _check_values(self.values, inside)
 
     def inside(self) -> Mask | None:
@@ -63,8 +71,16 @@ class Scan:
         mask = "<array>" if isinstance(self.mask, np.ndarray) else repr(self.mask)
         return (
             f"Scan(<{self.values.dtype} of shape {self.values.shape}>, "
-            f"pixel_size={self.pixel_size}, origin={self.origin}, mask={mask})"
+            f"pixel_size={self.pixel_size}, origin={self.origin}, mask={mask}, "
+            f"pixels={self.pixels!r})"
         )
+
+
+def meaning(pixels: object) -> str:
+    """Check `pixels=`."""
+    if not isinstance(pixels, str) or pixels not in ("blocks", "samples", "means"):
+        raise ValueError(f"pixels must be 'blocks', 'samples' or 'means', not {pixels!r}")
+    return pixels
 
 
 def pixel_sizes(given: Any, shape: tuple[int, ...]) -> Sizes | None:
@@ -103,6 +119,13 @@ def sample(
     if not inside.any():
         raise ValueError("mask must be true in the sample, but is false everywhere")
     return inside
+
+
+def _check_smooth(scan: Scan) -> None:
+    if scan.values.ndim > 3:
+        raise ValueError(f"pixels='{scan.pixels}' needs a number in each pixel, and not a tensor")
+    if any(np.ndim(size) for size in scan.pixel_size or ()):
+        raise ValueError(f"pixels='{scan.pixels}' needs pixels of one size along each axis")
 
 
 def _array(values: ArrayLike) -> NDArray:

@@ -74,7 +74,7 @@ def test_the_field(command, tmp_path, ranks, flow, problem):
         ("scan.png --phases 0=9,255=1 --crop 0:5", "each of x, y"),
         ("scan.png --phases 0=9,255=1 --mask sphere", "cylinder or a file"),
         ("scan.png --phases 0=9,255=1 --pixel-size 1,2,3", "--pixel-size must be"),
-        ("scan.png --phases 0=9,255=0 --model paper --flow x", "leave --model out"),
+        ("scan.png --phases 0=0,255=9 --model paper --flow x", "leave --model out"),
         ("scan.png --threshold auto", "needs --phases"),
         ("scan.png --threshold auto --phases 1,2,3", "too few grey values"),
         ("scan.png --threshold 9", "--threshold 128 --phases 100,1"),
@@ -89,7 +89,7 @@ def test_advice_that_no_flag_can_follow_is_left_out():
     message = "'f=1/a=2.png' leaks: pass r=math.inf, or pass its rate as point_sources="
     assert in_flags(message) == "'f=1/a=2.png' leaks: pass --exact"
     message = "it may be off: bcs= are not all. Pass the forms as a= and L=, with bcs=."
-    assert in_flags(message) == "it may be off: the boundary data are not all."
+    assert in_flags(message) == "it may be off: the boundary data are not all"
 
 
 def test_only_one_rank_tells_of_an_error(tmp_path):
@@ -240,3 +240,17 @@ def test_the_sides_of_a_thin_volume_stay_closed(command):
     flux = meshio.read("out.xdmf").cell_data["flux"][0]
     in_series = 16 / (1 / A[:, 0, 0]).sum()
     assert np.abs(flux / in_series - [0, 0, 1]).max() < 0.01
+
+
+def test_a_grey_scan_of_spheres_gives_the_materials_number(command):
+    x = (np.indices((64,) * 3) + 0.5) / 64 - 0.5
+    in_sphere = np.square(x).sum(0) < (0.3 * 3 / 4 / np.pi) ** (2 / 3)
+    share = in_sphere.reshape(16, 4, 16, 4, 16, 4).mean((1, 3, 5))
+    np.save("grey.npy", np.rint(40 + 160 * share).astype(np.uint8))
+    found = command("grey.npy --volume --phases 40=1,200=0 --pixels means --json --flow x")
+    assert found["conductivity"][0][0] == pytest.approx(0.60567, rel=0.01)
+    assert found["field"]["discharge"] == pytest.approx(0.60567, rel=0.01)
+    assert found["porosity"] == pytest.approx(0.7, abs=0.002)
+    assert found["pixels_are"] == "means" and 0 < found["resolution_error"][0] < 0.02
+    out = command("grey.npy --volume --threshold 120 --phases 1,0 --pixels samples --conductivity")
+    assert "left open by the resolution" in out

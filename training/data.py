@@ -25,6 +25,8 @@ _MAKERS: dict[str, tuple[str, tuple]] = {
     "paper-random": ("paper.task", (8, {media.random: 1.0})),
     "gated2d": ("gated.patches", (2,)),
     "gated3d": ("gated.patches", (3,)),
+    "smooth2d": ("smooth.patches", (2,)),
+    "smooth3d": ("smooth.patches", (3,)),
 }
 
 

@@ -5,12 +5,13 @@ from typing import Any
 from nhcsr_fenics import compat
 from nhcsr_fenics.network.gated import network as gated
 from nhcsr_fenics.network.lifted import network as lifted
+from nhcsr_fenics.network.smooth import network as smooth
 
 compat.load_apart("torch")
 import torch  # noqa: E402
 from torch import nn  # noqa: E402
 
-__all__ = ["GatedNetwork", "LiftedNetwork"]
+__all__ = ["GatedNetwork", "LiftedNetwork", "SmoothNetwork"]
 
 
 class _Layers(nn.Module):
@@ -53,3 +54,11 @@ class GatedNetwork(_Layers):
     def __init__(self, dim: int = 2, width: int = 64, depth: int = 3) -> None:
         super().__init__(gated.layers(dim, width, depth), [f"layers.{depth}"])
         self.config = {"dim": dim, "width": width, "depth": depth}
+
+
+class SmoothNetwork(_Layers):
+    kind = "smooth"
+
+    def __init__(self, dim: int, role: str, width: int, depth: int) -> None:
+        super().__init__(smooth.layers(dim, role, width, depth), [f"layers.{depth}"])
+        self.config: dict[str, Any] = {"dim": dim, "role": role, "width": width, "depth": depth}

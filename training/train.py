@@ -20,6 +20,7 @@ from . import data, loop
 from .gated import task as gated
 from .lifted import task as lifted
 from .paper import task as paper
+from .smooth import task as smooth
 
 _TASKS: dict[str, Callable[..., loop.Task]] = {
     "lifted": lifted.task,
@@ -27,6 +28,8 @@ _TASKS: dict[str, Callable[..., loop.Task]] = {
     "paper-random": paper.task,
     "gated2d": gated.task,
     "gated3d": functools.partial(gated.task, dim=3, width=128),
+    "smooth2d": functools.partial(smooth.task, dim=2),
+    "smooth3d": functools.partial(smooth.task, dim=3),
 }
 
 

@@ -14,16 +14,17 @@ from petsc4py import PETSc
 
 from .. import checks
 from ..grid.box import Box, named_sides
-from ..grid.clusters import Clusters
+from ..grid.clusters import Clusters, joined
 from ..grid.fields import Product
 from ..grid.grid import Grid
 from ..grid.interrupts import held_back
 from ..grid.nodal import Weighted
 from ..grid.null_space import NullSpace
-from ..grid.parallel import agree, check_size, own_comm, shared_image, summed, together
+from ..grid.parallel import agree, check_size, own_comm, summed, together
 from ..grid.piecewise import Piecewise, Rows
 from ..grid.sampling import Datum, Sampler
 from ..image import FLOOR, Image
+from ..intake import shared_image
 from ..pixel import Array, Mask, unit
 from ..placement import planes
 from ..scan import Scan
@@ -94,7 +95,7 @@ def solve_coarse(
     pixels = Grid.even(comm, image.shape)
     source = sampled(Snapshot(comm, image, box).source(f), image, pixels, box)
     if image.porosity < 1 and source.level != 0:
-        clusters = Clusters(pixels, image.values[pixels.rows.start : pixels.rows.stop] > 0)
+        clusters = Clusters(pixels, joined(image, pixels))
         held = np.any([clusters.touch(numbers[name]) for name in sorted(dirichlet)], 0)
         NullSpace.of(clusters, held).check(source.projected(pixels.cells, 1, pixels.rows))
 
@@ -114,6 +115,7 @@ def solve_coarse(
     b = from_rows(V, load * box.size.prod() / image.largest, "b")
     with held_back(comm):
         _solve(u_h, image.relative(FLOOR), b.x, fixed)
+    vars(u_h)["_nhcsr_held_all_round"] = len(dirichlet) == len(numbers)
     return attach(u_h, None)
 
 
@@ -127,7 +129,7 @@ def coarse_load(source: Datum, A: Image, pixels: Grid, cells: tuple[int, ...]) -
     """Integrate a source against the Q1 functions on some cells, for all ranks. Collective."""
     if source.level == 0:
         return np.zeros([n + 1 for n in cells])
-    conducting = A.mapped(np.sign)
+    conducting = A.conducting()
     if isinstance(source, Weighted):
         source = source.sampled()
     if A.porosity < 1 and source.level is not None:

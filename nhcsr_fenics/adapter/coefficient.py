@@ -8,9 +8,10 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..grid.parallel import fingerprint, shared_image
+from ..grid.parallel import fingerprint
 from ..grid.piecewise import Piecewise, Readable, gauss
 from ..image import FLOOR, Image
+from ..intake import shared_image
 from ..pixel import Array, strides
 from .any_cells import AnyCells
 from .cells import Cells, basis_at, cells_of, quadrature

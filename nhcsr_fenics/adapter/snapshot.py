@@ -17,10 +17,11 @@ from ..grid.box import OUTLINE, Box
 from ..grid.fields import Analytic, CellField, Field, Formula, Interpolant, Iterate, Product
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
-from ..grid.parallel import agree, fingerprint, shared_image, together
+from ..grid.parallel import agree, fingerprint, together
 from ..grid.piecewise import Piecewise
 from ..grid.sampling import Sampler
 from ..image import Image
+from ..intake import shared_image
 from ..pixel import Array
 from ..scan import Scan
 from .cells import bounds, cells_of
@@ -187,7 +188,7 @@ class Snapshot:
         if isinstance(data, Image):
             if data.ndim != box.dim or (data.anisotropy and shape != (box.dim,) * 2):
                 raise ValueError(f"{name} does not have the dimension and value shape of its image")
-            return Piecewise(data.entry(component))
+            return Piecewise(self._where_conducting(data).entry(component))
         if isinstance(data, Expr) and data.ufl_shape != shape:
             raise ValueError(f"{name} must have the value shape {shape}, not {data.ufl_shape}")
         if isinstance(data, fem.Function):
@@ -273,7 +274,12 @@ class Snapshot:
                 f"the array that '{u.name}' in {name} was made from has changed since: pass "
                 "nh.coefficient a copy"
             )
-        return Piecewise(source.image.entry(component).mapped(lambda a: factor * a + shift))
+        image = self._where_conducting(source.image)
+        return Piecewise(image.entry(component).mapped(lambda a: factor * a + shift))
+
+    def _where_conducting(self, image: Image) -> Image:
+        """Take the solid out of a grey scan's means, if the medium's pixels weigh every term so."""
+        return image.where_conducting() if self.A is not None and self.A.has_part_solids else image
 
     def _check_place(self, box: Box, name: str) -> None:
         cells = tuple(np.maximum(self._box.cells, 8))  # Which sets how near the corners must be.

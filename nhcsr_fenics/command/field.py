@@ -24,7 +24,7 @@ class Paths(NamedTuple):
     """Where a sample lets anything flow.
 
     Attributes:
-        is_prism, spans: By axis name: whether the mask stays the same, and a cluster joins the ends.
+        is_prism, spans: By axis name: whether the mask stays the same, and a cluster spans it.
         has_sealed: Whether a cluster touches no side.
     """
 
@@ -38,7 +38,8 @@ class Paths(NamedTuple):
         axes = {name: dim - 1 - k for k, name in enumerate("xyz"[:dim])}
         inside = medium.scan.inside()
         is_prism = {name: inside is None or Image(inside).layered(axes[name]) for name in axes}
-        clusters, count = scipy.ndimage.label(medium.conducts())
+        neighbours = None if medium.scan.pixels == "blocks" else np.ones((3,) * dim)
+        clusters, count = scipy.ndimage.label(medium.conducts(), neighbours)
         spans = {}
         touching = set()
         for name, axis in axes.items():
@@ -65,7 +66,7 @@ class Paths(NamedTuple):
 def solve_field(medium: Medium, flow: str | None, args: argparse.Namespace) -> dict[str, Any]:
     """Solve for a flow along an axis, or else for f = 1. Write the files, and describe it all."""
     dim = len(medium.shape)
-    A = medium.scan if medium.size is None else nh.Scan(medium.scan.values)
+    A = medium.scan if medium.size is None else nh.Scan(medium.scan.values, pixels=args.pixels)
     sides = list(named_sides(dim))
     if flow is None:
         found: dict[str, Any] = {"problem": "f = 1, and u = 0 on the boundary"}
@@ -79,7 +80,8 @@ def solve_field(medium: Medium, flow: str | None, args: argparse.Namespace) -> d
     cells = args.cells or [max(1, n // 4) for n in medium.shape[::-1]]
     u_h = nh.solve_coarse(A, cells, f=f, size=medium.size or 1.0, dirichlet=ends)
 
-    is_exact = args.exact or dim == 3 or not medium.along(0).all()
+    is_smooth = args.pixels != "blocks"
+    is_exact = args.exact or is_smooth or dim == 3 or not medium.along(0).all()
     alpha = args.alpha
     if alpha is None:
         alpha = 16 if dim == 2 else 4
@@ -100,9 +102,13 @@ def solve_field(medium: Medium, flow: str | None, args: argparse.Namespace) -> d
         norm = "energy error against the fine solve"
         if is_exact:
             norm = "L2 error against the exact solution"
+        if is_smooth:
+            norm = "error of the material's dissipation"
         if args.tol and not is_exact:
             found["error_estimate"] = {"of": norm, "at_most": args.tol}
-        elif dim == 2:  # For a volume, the estimate would take eight times the solve.
+        elif (
+            dim == 2 or is_smooth
+        ):  # For blocks in 3D, the estimate would take eight times the solve.
             found["error_estimate"] = {"of": norm, "about": corrector.estimate_error(u_h, f)}
     found["files"] = [str(path) for path in (args.output, args.picture) if path]
     return found

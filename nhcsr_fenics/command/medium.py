@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import checks
+from ..grid.parallel import MPI, own_comm
+from ..intake import shared_image
 from ..io.read import Unmapped, naming
 from ..pixel import Array, Mask
 from ..scan import Scan, pixel_sizes, sample
@@ -45,13 +47,17 @@ class Medium(NamedTuple):
         assert self.scan.pixel_size is not None
         return list(map(np.broadcast_to, self.scan.pixel_size[::-1], self.shape))
 
-    def conducts(self) -> Mask:
-        """Mark the pixels in which A is not zero."""
+    def conducts(self) -> NDArray:
+        """Return the part of each pixel in which A is not zero."""
         values = self.scan.values
+        if self.scan.pixels == "means":
+            return shared_image(own_comm(MPI.COMM_WORLD), self.scan).conducting()[...]
         return values.any((-2, -1)) if values.ndim > len(self.shape) else values > 0
 
     def along(self, axis: int) -> NDArray:
         """Return A, or a tensor's entry along an array axis."""
+        if self.scan.pixels == "means":
+            return shared_image(own_comm(MPI.COMM_WORLD), self.scan).values
         if self.scan.values.ndim == len(self.shape):
             return self.scan.values
         component = len(self.shape) - 1 - axis
@@ -95,10 +101,10 @@ def read_medium(args: argparse.Namespace) -> Medium:
     if threshold == "auto":
         threshold = _otsu(file.values if inside is None else file.values[inside], args.phases)
     with naming(args.image):
-        A = np.ascontiguousarray(file.mapped(args.phases, threshold, inside)[crop])
+        A = np.ascontiguousarray(file.mapped(args.phases, threshold, inside, args.pixels)[crop])
         if mask is not None:
             A[~mask] = 0
-        scan = Scan(A, pixel_size=sizes, origin=origin, mask=mask)
+        scan = Scan(A, pixel_size=sizes, origin=origin, mask=mask, pixels=args.pixels)
     return Medium(scan, sized_by, size, crop, threshold)
 
 

@@ -87,6 +87,13 @@ def parser() -> argparse.ArgumentParser:
         type=_threshold,
         help="grey values that divide the ranges, or auto for Otsu's",
     )
+    add(
+        "--pixels",
+        choices=["blocks", "samples", "means"],
+        default="blocks",
+        help="uniform blocks (default); or smooth interfaces, from the samples of a segmented "
+        "scan or the means of a grey one, whose --phases are its two pure grey values",
+    )
     add("--key", help="the array's name, where the file has several")
     add(
         "--tensor",

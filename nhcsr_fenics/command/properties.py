@@ -21,7 +21,7 @@ __all__ = ["DEFINITIONS", "error_estimate", "properties"]
 DEFINITIONS = {
     "conductivity": "K[i][j] is the mean flux along axis i in the sample, under a unit mean "
     "gradient of u along axis j between two opposite sides, with the others closed. It is in the "
-    "units of A, for pixels that are uniform blocks. Column j is null if the mask changes along j",
+    "units of A, for the medium that pixels_are says. Column j is null if the mask changes along j",
     "porosity": "The part of the sample's volume in which A is not zero",
     "tortuosity": "The tortuosity factor: the mean of A in the sample, over K[j][j]. Of a tensor, "
     "its entry along j counts. It is null where K[j][j] is zero or null",
@@ -30,6 +30,8 @@ DEFINITIONS = {
     "split into so many parts along every axis, which halves the solver's cells. It is a guide to "
     "the numerical error and no bound, and says nothing of the errors of imaging and segmenting. "
     "It is null where K[j][j] of the sample or the region is zero or null",
+    "resolution_error": "The relative error that the scan's resolution leaves open in K[j][j] of "
+    "the material, in nine cases of ten. It says nothing of a wrong threshold or wrong phases",
 }
 
 _ESTIMATED = 2**20
@@ -47,7 +49,7 @@ def properties(medium: Medium, **options: Any) -> dict[str, Any]:
     conducts = medium.conducts()
 
     found: dict[str, Any] = {"conductivity": K.tolist()}
-    if not conducts.all():
+    if conducts.min() < 1:
         found["porosity"] = _integral(conducts, medium) / volume
     means = [_integral(entry, medium) / volume for entry in entries]
     largest = [float(entry.max()) for entry in entries]

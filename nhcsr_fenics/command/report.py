@@ -21,9 +21,10 @@ _OPTIONS = ("key", "index", "decimal", "volume", "shape", "dtype", "stored", "to
 
 def as_lines(medium: Medium, found: dict[str, Any], seconds: float) -> str:
     """Describe the sample, and its properties and field where those were found."""
-    entries = [medium.along(axis) for axis in range(len(medium.shape))]
-    low = min(entry.min() for entry in entries)
-    high = max(entry.max() for entry in entries)
+    values = medium.scan.values
+    entries = values.diagonal(axis1=-2, axis2=-1) if values.ndim > len(medium.shape) else values
+    low = entries.min()
+    high = entries.max()
     lines = [f"image: {_times(medium.shape[::-1])} pixels, A from {low:g} to {high:g}"]
     if medium.sized_by in ("file", "--pixel-size"):
         sizes = [_span(widths.min(), widths.max()) for widths in medium.widths[::-1]]
@@ -37,6 +38,9 @@ def as_lines(medium: Medium, found: dict[str, Any], seconds: float) -> str:
         changes = ", ".join(map(_percent, estimate["relative_change"]))
         region = f"{estimate['region']} of {_times(estimate['pixels'])}"
         lines.append(f"change on cells half as wide, in the {region}: [{changes}]")
+    if "resolution_error" in found:
+        errors = ", ".join(map(_percent, found["resolution_error"]))
+        lines.append(f"left open by the resolution, in nine cases of ten: [{errors}]")
     if "field" in found:
         lines += _field_lines(found["field"], seconds)
     return "\n".join(lines)
@@ -70,6 +74,7 @@ def as_json(
         "pixels": medium.shape[::-1],
         "pixel_size": scan.pixel_size if medium.sized_by else None,
         "pixel_size_from": medium.sized_by,
+        "pixels_are": args.pixels,
         "crop": [[part.start, part.stop] for part in medium.crop[::-1]],
         "mask": args.mask,
         "phases": phases,

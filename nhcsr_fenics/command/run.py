@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+import nhcsr_fenics as nh
+
 from .. import adapter, checks  # noqa: F401  The first says how to get DOLFINx if it is missing.
 from ..grid.parallel import MPI, together
 from ..io.xdmf import format_of
@@ -50,7 +52,13 @@ def run(args: argparse.Namespace, warned: list[str]) -> str:
     if wants_numbers:
         options = {"tol": args.tol, "device": args.device}
         found = properties(medium, **options)
-        found["error_estimate"] = error_estimate(medium, np.array(found["conductivity"]), **options)
+        if args.pixels == "blocks":
+            K = np.array(found["conductivity"])
+            found["error_estimate"] = error_estimate(medium, K, **options)
+        else:
+            found["resolution_error"] = nh.resolution_error(
+                medium.scan, device=args.device
+            ).tolist()
     if wants_field:
         found["field"] = solve_field(medium, flow, args)
         if flow and not paths.spans[flow]:

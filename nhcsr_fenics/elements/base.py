@@ -166,6 +166,14 @@ class Elements(abc.ABC):
         """Measure the cells' parts in the domain, beside the mean cell."""
         return 1.0 if self.cut is None else self.cut.fractions
 
+    def conducting(self) -> Array | Mask:
+        """Return the part of each cell in which A is not zero."""
+        return self.diffusion.classes > 0
+
+    def left_open(self, matrices: CellMatrices, u: Array) -> float:
+        """Estimate the relative error in a field's energy that is due to the scan's resolution."""
+        return 0.0
+
     def averaged(self, values: Array) -> Array:
         """Average values on the cells over the domain's part of the layout's equal cells."""
         return values
@@ -227,7 +235,7 @@ class Elements(abc.ABC):
         if values is not None:
             values *= self.grid.unit / math.prod(self.grid.cells)
             if self.layout.A.porosity < 1:
-                values *= self.diffusion.classes > 0
+                values *= self.conducting()
             if self.cut is not None:
                 values *= self.cut.fractions
         return values

@@ -1,16 +1,12 @@
 """The elements of the exact solution, from the `gated` network, in blocks of bounded memory."""
 
 import functools
-import itertools
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..conservation.faces import with_margins
 from ..grid.grid import Grid
-from ..grid.nodal import CellMeans, NodalField
-from ..grid.parallel import together
 from ..image import blocks
 from ..jit import jit
 from ..network.backend import beside, to_numpy
@@ -19,14 +15,12 @@ from ..network.gated import decoder, features
 from ..network.gated.choking import reopen
 from ..network.gated.elements import elements, extruded, real_columns
 from ..network.gated.network import respond
-from ..pixel import Array, Mask, Single, along, corners, pairs
-from ..problem.samples import Samples
+from ..pixel import Array, Single, pairs
 from ..solver.cell_matrices import CellMatrices
 from ..solver.krylov import Tick
-from .base import Layout, Load
+from .base import Layout
 from .classes import ElementClasses
-from .learned import LearnedElements
-from .operator import Operator
+from .own_corners import CornerElements
 
 __all__ = ["GatedElements"]
 
@@ -34,11 +28,9 @@ _TILE = 1024
 """Windows that are encoded at once, which keeps all their arrays in the processor's cache."""
 _FAINT = 1.3
 """Below this contrast of the whole image, the gates and the network's part fade out."""
-_TWIST = 0.002
-"""With it, a source in one cell of a uniform medium gets the exact mean, in 2D and in 3D."""
 
 
-class GatedElements(LearnedElements):
+class GatedElements(CornerElements):
     """Cells of one *class* have the same window. Those of one *shape* have it once turned."""
 
     def __init__(self, network: Stored, tick: Tick, layout: Layout, grid: Grid) -> None:
@@ -59,7 +51,8 @@ class GatedElements(LearnedElements):
             values.append(np.array([block.take(new), decoder.freedom(block, new)]))
             root = features.roots(block if len(new) else block[:0], dtype)
             for first in range(0, len(new), 4 * _TILE):
-                turn, near = features.turns(root, new[first : first + 4 * _TILE], layout.lengths)
+                at = new[first : first + 4 * _TILE]
+                turn, near = features.WINDOW[grid.dim].turns(root, at, layout.lengths)
                 unseen, shape = shapes.of_columns(near)
                 labels.append(np.array([shape, turn]))
                 for k in range(0, len(unseen), _TILE):
@@ -74,35 +67,6 @@ class GatedElements(LearnedElements):
         self.weights = self._by_class(links, links + count)
         for_unit_A = self._by_class(links + count, -count)[:, 0]
         self.bubble = for_unit_A / self._conductivity.clip(min=1e-30).astype(np.float32)
-
-    def decode(
-        self, samples: Samples, operator: Operator, load: Load, u: Array
-    ) -> tuple[NodalField, Mask | None]:
-        fine = samples.grid
-        r = self.layout.r
-        classes = operator.diffusion.classes
-        with together(fine.comm):
-            table = self._rows, self._conductivity, self._freedom
-            given = u[self.grid.covered], self.net_source(operator, load, u), load.slopes
-            own, means = decoder.own_values(classes, table, self.layout.lengths, *given)
-            values = fine.field()
-            weight = decoder.paint(classes, self._conductivity, own, r, values)
-            del given, own
-        defined = fine.fold(weight) > 0
-        np.divide(fine.fold(values), weight, out=values, where=defined)
-        if operator.active is not None and min(r) > 1:
-            defined[fine.covered] |= _inner_nodes(operator.active, r)
-        where = None if operator.active is None else defined
-        undefined = samples.prescribe(values, fine, where)
-        if operator.active is not None:
-            means[0][~operator.active] = undefined
-        if operator.uptake is None and load.source is not None and not samples.is_uniform:
-            means[0] -= _twisted(self.grid, load.source, self._conductivity[classes])
-        if min(r) > 1:
-            fine.exchange(values)
-            decoder.fill(classes, means[0], r, values)
-        means[1:] *= along(np.array(self.grid.cells), 0, means.ndim)
-        return NodalField(fine, values, CellMeans(self.grid, means)), where
 
     def close(self) -> None:
         super().close()
@@ -138,36 +102,6 @@ def _encoded(network: Stored, near: Single, layout: Layout) -> Single:
     if layout.A.ndim == 3:
         reopen(near, seen.gates)
     return elements(to_numpy(y), seen, layout.lengths)
-
-
-def _twisted(grid: Grid, source: Array, A: Array) -> Array:
-    """Estimate by how much the cells' means are too high, where a source varies along two axes.
-
-    The bubble is right for uniform and for layered sources. Collective.
-    """
-    source = with_margins(grid, source)
-    A = with_margins(grid, A)
-    surplus = np.zeros(A.shape)
-    for first, second in itertools.combinations(range(grid.dim), 2):
-        blocks = []
-        for steps in corners(2):
-            index = [slice(None)] * grid.dim
-            index[first], index[second] = (slice(k, k - 1 or None) for k in steps)
-            blocks.append(((-1) ** steps.sum(), tuple(index)))
-        twist = sum(sign * source[at] for sign, at in blocks)
-        around = np.array([A[at] for _, at in blocks])
-        twist = np.divide(twist, around.mean(0), out=np.zeros(around[0].shape), where=around.all(0))
-        for sign, at in blocks:
-            surplus[at] += sign * twist
-    return _TWIST * surplus[grid.inner]
-
-
-def _inner_nodes(active: Mask, r: tuple[int, ...]) -> Mask:
-    """Mark the nodes that lie inside an active cell, once each is divided by r."""
-    for axis, count in enumerate(r):
-        active = np.repeat(active, count, axis)
-        active.swapaxes(0, axis)[::count] = False
-    return np.pad(active, (0, 1))
 
 
 @jit

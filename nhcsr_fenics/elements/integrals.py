@@ -43,7 +43,7 @@ def on_conductors(terms: Sequence[Piecewise], side: int, grid: Grid, A: Image) -
     cells = on_side(grid.cells, side)
     values = sum((term.projected(cells, 2) for term in terms), np.zeros([2 * n for n in cells]))
     if A.porosity < 1:
-        values = values * Piecewise(np.sign(A[edge(side)])).projected(cells, 2)
+        values = values * Piecewise(A.conducting()[edge(side)]).projected(cells, 2)
     return Piecewise(values, 2)
 
 

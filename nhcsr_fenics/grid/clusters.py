@@ -1,17 +1,20 @@
 """The clusters of an image with zeros: pixels that are connected through faces, across ranks."""
 
+import functools
+
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.sparse import csgraph
 
-from ..pixel import Array, Mask
+from ..image import Image
+from ..pixel import Array, Mask, corners
 from .box import edge
 from .grid import Grid
 from .parallel import summed
 
-__all__ = ["Clusters"]
+__all__ = ["Clusters", "joined"]
 
 
 class Clusters:
@@ -78,6 +81,32 @@ class Clusters:
             crosses = np.full(len(found), -1 if between_ranks else axis)
             contacts.append(np.stack([*np.divmod(found, total), crosses], 1))
         return np.concatenate(contacts)
+
+
+def joined(A: Image, grid: Grid) -> Mask:
+    """Mark this rank's pixels that conduct, and those that join them.
+
+    Samples or means of a smooth medium that only touch may well be connected. The solid pixels
+    around that node then count too, so that a way through faces leads from one to the other.
+    """
+    ones = (1,) * A.ndim
+    if A.pixels == "blocks" or not grid.rows:
+        return A.values[grid.rows.start : grid.rows.stop] > 0
+    conducts = Image(A.values > 0).around(ones, grid.rows, 1, grid.periodic, np.uint8)
+    for axis in range(A.ndim):  # Gather the pixels around each node into bits.
+        low, high = (np.delete(conducts, end, axis) for end in (-1, 0))
+        conducts = low | high << (1 << axis)
+    pinched = _is_pinched(A.ndim)[conducts]
+    for axis in range(A.ndim):
+        pinched = np.delete(pinched, -1, axis) | np.delete(pinched, 0, axis)
+    return pinched | (A.values[grid.rows.start : grid.rows.stop] > 0)
+
+
+@functools.cache
+def _is_pinched(dim: int) -> Mask:
+    """Tell for each set of pixels around a node, given by bits, whether it has several clusters."""
+    bits = np.arange(2 ** len(corners(dim)))[:, None] >> np.arange(2**dim) & 1
+    return np.array([ndimage.label(each.reshape((2,) * dim))[1] > 1 for each in bits])
 
 
 def _windings(first: NDArray, second: NDArray, steps: NDArray, count: int) -> NDArray[np.int64]:

@@ -16,9 +16,6 @@ from numpy.typing import ArrayLike, NDArray
 from .. import checks
 from ..image import Image
 from ..pixel import Array
-from ..placement import masked, on_box
-from ..scan import Scan
-from .box import Box
 
 __all__ = [
     "agree",
@@ -26,7 +23,6 @@ __all__ = [
     "fingerprint",
     "own_comm",
     "place_on_node",
-    "shared_image",
     "solve_on_each_rank",
     "summed",
     "together",
@@ -100,9 +96,10 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 def fingerprint(values: NDArray | Image) -> tuple[tuple[int, ...], int]:
     """Return the shape and a checksum."""
     checksum = 0
-    parts = (
-        [*values.parts(), *values.anisotropy.values()] if isinstance(values, Image) else [values]
-    )
+    parts: list = [values]
+    if isinstance(values, Image):
+        checksum = zlib.crc32(values.pixels.encode())
+        parts = [*values.parts(), *values.anisotropy.values()]
     for part in parts:
         checksum = zlib.crc32(part.ravel().data, checksum)
     return values.shape, checksum
@@ -124,19 +121,6 @@ def agree(comm: MPI.Comm, **arguments: object) -> None:
                     f"{name} differs between ranks 0 and {rank}: every rank must pass the same "
                     "(seed random data alike, or broadcast it)"
                 )
-
-
-def shared_image(comm: MPI.Comm, values: ArrayLike, box: Box | None = None) -> Image:
-    """Check the coefficient A, and that it is the same on every rank. Collective.
-
-    Of a `Scan` it takes the part in a box, or with None all its pixels, whatever their sizes.
-    """
-    with together(comm):
-        if isinstance(values, Scan):
-            values = masked(values) if box is None else on_box(values, box.low, box.high)
-        A = checks.image(values)
-    agree(comm, A=A)
-    return A
 
 
 def summed(comm: MPI.Comm, values: ArrayLike) -> Array:

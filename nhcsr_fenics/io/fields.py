@@ -16,8 +16,9 @@ from ..adapter.output import frame_of
 from ..adapter.requirements import check_dimension, check_mesh, coordinate_element, owned_values
 from ..adapter.spaces import new_function, space_on, up_to_date
 from ..grid.box import Box
-from ..grid.parallel import agree, own_comm, shared_image, together
+from ..grid.parallel import agree, own_comm, together
 from ..image import Image
+from ..intake import shared_image
 
 __all__ = [
     "Attribute",

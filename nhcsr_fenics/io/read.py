@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from .. import checks
 from ..pixel import Mask
-from ..scan import Scan, Sizes, pixel_sizes, sample
+from ..scan import Scan, Sizes, meaning, pixel_sizes, sample
 from . import readers
 from .readers.phases import Phases, Threshold, mapped
 
@@ -74,6 +74,7 @@ def read_scan(
     *,
     pixel_size: Any = None,
     mask: ArrayLike | str | None = None,
+    pixels: str = "blocks",
     phases: Phases | None = None,
     threshold: Threshold | None = None,
     key: str | Sequence[str] | None = None,
@@ -95,6 +96,8 @@ def read_scan(
         pixel_size: Takes the place of the file's sizes; see `Scan`.
         mask: The sample, in the turned array; see `Scan`. Values outside it need no phase, and may
             be nodata.
+        pixels: What the values mean; see `Scan`. For "means", `phases` names the grey values of
+            the two pure phases. Those between them are mapped linearly, and the rest are clipped.
         index: The slice to take, along z of the turned array.
         phases, threshold, key, decimal, volume, shape, dtype, stored: See `read_coefficient`.
 
@@ -103,11 +106,12 @@ def read_scan(
         ImportError: If the format needs an extra, which it names.
     """
     options = {"index": index, "decimal": decimal, "shape": shape, "dtype": dtype, "stored": stored}
+    meaning(pixels)
     with naming(Path(path)):
         file = Unmapped.read(Path(path), key, options, volume, pixel_size)
         inside = sample(mask, file.values.shape, file.pixel_size)
-        A = file.mapped(phases, threshold, inside)
-        return Scan(A, pixel_size=file.pixel_size, origin=file.origin, mask=mask)
+        A = file.mapped(phases, threshold, inside, pixels)
+        return Scan(A, pixel_size=file.pixel_size, origin=file.origin, mask=mask, pixels=pixels)
 
 
 class Unmapped(NamedTuple):
@@ -145,10 +149,15 @@ class Unmapped(NamedTuple):
         return self.found[0][0]
 
     def mapped(
-        self, phases: Phases | None, threshold: Threshold | None, inside: Mask | None
+        self,
+        phases: Phases | None,
+        threshold: Threshold | None,
+        inside: Mask | None,
+        pixels: str = "blocks",
     ) -> NDArray:
         """Turn the values into A. Only those `inside` the sample need a phase."""
-        parts = [mapped(values, phases, threshold, asked, inside) for values, asked in self.found]
+        options = phases, threshold, pixels == "means"
+        parts = [mapped(values, *options, asked, inside) for values, asked in self.found]
         return _joined(parts)
 
 

@@ -12,6 +12,7 @@ from ..elements.gated import GatedElements
 from ..elements.graded import GradedElements
 from ..elements.lifted import ASPECT, LiftedElements
 from ..elements.q1 import Q1Elements
+from ..elements.smooth import SmoothElements
 from ..grid.box import Box
 from ..grid.grid import Grid
 from ..grid.parallel import agree, check_size, place_on_node, together
@@ -24,6 +25,7 @@ from .cache import MakeElements
 from .exact import ExactPixelGrid, near_square
 from .pixel_grid import PixelGrid, check_fits, too_large
 from .refined import Refined
+from .unsplit import UnsplitPixelGrid
 
 __all__ = ["Model", "choose", "is_exact"]
 
@@ -50,6 +52,8 @@ def choose(
         varies: Whether the coefficient is to be integrated within pixels.
         precise: Whether to run `gated` in float64, so that the answer is smooth in A.
     """
+    if A.pixels != "blocks":
+        return _for_smooth(pixels, A, fine, r, model, on, reused)
     comm = pixels.comm
     shipped = isinstance(model, str) and model in ("lifted", "paper")
     is_default = shipped and model == "lifted"
@@ -67,6 +71,8 @@ def choose(
         where = device.choose(on, place_on_node()[0])
         network = None if name is None else checkpoint.load(name, where)
         is_gated = bool(network and network.kind == "gated")
+        if network and network.kind == "smooth":
+            raise ValueError(f"model='{model}' is for a Scan with pixels='samples' or 'means'")
         if network and is_gated and not _beyond_networks(A, varies):
             if network.config["dim"] != A.ndim or r not in (None, math.inf):
                 dim = network.config["dim"]
@@ -88,7 +94,7 @@ def choose(
             check_size(comm, counts * A.shape, too_large(A))
         per_pixel = tuple(map(int, counts))
         grid = pixels.divided(per_pixel)
-        stages = Stages(shown=(A.size > 500_000 or grid.nodes > 8_000_000) and comm.rank == 0)
+        stages = _stages(A, grid)
 
         if network is None and exact:
             method = ExactPixelGrid(GradedElements, split, grid, stages, reused)
@@ -106,6 +112,42 @@ def choose(
             method = Refined(PixelGrid(elements, split, grid, stages, reused), per_pixel, reused)
     agree(comm, model=model if shipped or network is None else network.config)
     return method
+
+
+def _for_smooth(
+    pixels: Grid,
+    A: Image,
+    fine: Box,
+    r: float | None,
+    model: Model,
+    on: device.Device,
+    reused: bool,
+) -> Method:
+    """Choose for the samples or the means of a medium with smooth interfaces."""
+    with together(pixels.comm):
+        if r not in (None, math.inf):
+            raise ValueError(f"pixels='{A.pixels}' has no fine solve with r={r:g}: leave r= out")
+        if A.has_tensors:
+            raise ValueError(
+                f"pixels='{A.pixels}' takes a tensor only if it is diagonal, with the same ratios "
+                "everywhere: use pixels='blocks'"
+            )
+        name = f"{A.pixels}{A.ndim}d" if isinstance(model, str) and model == "lifted" else model
+        network = checkpoint.load(name, device.choose(on, place_on_node()[0]))
+        if (network.config.get("role"), network.config.get("dim")) != (A.pixels, A.ndim):
+            raise ValueError(
+                f"model='{model}' is not for pixels='{A.pixels}' in {A.ndim}D: leave model= out"
+            )
+        ones = (1,) * A.ndim
+        check_fits(pixels, A, ones)
+        grid = pixels.divided((-(-np.array(fine.cells) // A.shape)).tolist())
+    agree(pixels.comm, model=network.config)
+    stages = _stages(A, grid)
+    return UnsplitPixelGrid(_learned(SmoothElements, network, stages), ones, grid, stages, reused)
+
+
+def _stages(A: Image, grid: Grid) -> Stages:
+    return Stages(shown=(A.size > 500_000 or grid.nodes > 8_000_000) and grid.comm.rank == 0)
 
 
 def is_exact(A: Image, r: float | None) -> bool:
@@ -126,6 +168,8 @@ def _beyond_networks(A: Image, varies: bool) -> str:
 
 def _beyond_fine_networks(A: Image, periodic: bool) -> str:
     """Name what the networks for a finite r cannot take of a medium, if anything."""
+    if A.pixels != "blocks":
+        return "smooth interfaces"
     if A.ndim == 3:
         return "volumes"
     if A.porosity < 1:

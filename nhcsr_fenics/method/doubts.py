@@ -58,7 +58,8 @@ def patch_ends(problem: Problem, solution: Solution) -> str:
         return ""
     return (
         "a Dirichlet patch, or the gap between two, is only a few cells wide. The exact solution "
-        f"is singular at its ends, so a rate may be {part:.0%} too high: take a larger alpha"
+        f"is singular at its ends, so a rate may be {part:.0%} too high: take a larger alpha, "
+        "or for smooth interfaces a finer scan"
     )
 
 

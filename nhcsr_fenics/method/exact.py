@@ -1,6 +1,5 @@
 """The pixel-grid solve of the exact solution, which is the same however the pixels are split."""
 
-import functools
 import itertools
 import math
 
@@ -9,10 +8,8 @@ from mpi4py import MPI
 import numpy as np
 
 from ..elements import integrals
-from ..elements.learned import LearnedElements
 from ..grid.interpolation import resampled
 from ..grid.outline import Outline
-from ..grid.piecewise import Piecewise
 from ..image import Image
 from ..network.gated.choking import choked_part
 from ..pixel import Array
@@ -22,6 +19,7 @@ from ..problem.samples import Samples
 from . import doubts
 from .base import Tolerance
 from .pixel_grid import PixelGrid, check_fits
+from .reactions import reacting, unresolved
 from .solution import Solution
 
 __all__ = ["ExactPixelGrid", "near_square"]
@@ -91,7 +89,7 @@ class ExactPixelGrid(PixelGrid):
         """Halve the cells for as long as a reaction's layers are thinner than they are."""
         found = [doubts.thin_conditions(solution), doubts.patch_ends(problem, solution)]
         found += [solution.operator.elements.doubt(), *doubts.on_outline(solution)]
-        if _unresolved(solution) <= 2 * _SETTLED:
+        if unresolved(solution) <= 2 * _SETTLED:
             return solution, found
         change = math.inf
         while change > _SETTLED:
@@ -105,12 +103,12 @@ class ExactPixelGrid(PixelGrid):
                     "off, and u may overshoot: take a longer step, or split the pixels yourself"
                 )
                 break
-            before = _reacting(solution)
+            before = reacting(solution)
             solution = self._halved(problem, solution, tol)
-            after = _reacting(solution)
+            after = reacting(solution)
             own = np.array([np.abs(after - before).sum(), np.abs(after).sum()])
             gap, size = self.grid.comm.allreduce(own)
-            change = gap / size if _unresolved(solution) > _SETTLED else 0.0
+            change = gap / size if unresolved(solution) > _SETTLED else 0.0
         return solution, found
 
     def _halved(self, problem: Problem, solution: Solution, tol: Tolerance) -> Solution:
@@ -156,46 +154,6 @@ def _for_outline(outline: Outline, A: Image, split: tuple[int, ...]) -> int:
     while 2 * factor <= most and outline.resolution(tuple(factor * cells)).thin > doubts.THIN:
         factor *= 2
     return factor
-
-
-def _net_source(solution: Solution) -> Array:
-    elements = solution.operator.elements
-    assert isinstance(elements, LearnedElements)
-    return elements.net_source(solution.operator, solution.load, solution.unknowns)
-
-
-def _reacting(solution: Solution) -> Array:
-    """Integrate f - c u over each of this rank's pixels."""
-    grid = solution.operator.grid
-    pixels = solution.samples.pixels
-    density = _net_source(solution) * math.prod(grid.cells) / grid.unit
-    return Piecewise.of_rows(grid, density).projected(pixels.cells, 1, pixels.rows)
-
-
-def _unresolved(solution: Solution) -> float:
-    """Estimate the relative error that cells wider than a reaction's layers cause."""
-    c = solution.operator.uptake
-    if c is None:
-        return 0.0
-    grid = solution.operator.grid
-    reacts = c > 0
-    elements = solution.operator.elements
-    weakest = solution.conductivity()
-    if elements.is_graded:
-        weakest *= functools.reduce(np.minimum, map(elements.stiffness, range(grid.dim)))
-    error = (c[reacts] / weakest[reacts] / 12).clip(max=1)
-    net = np.abs(_net_source(solution))
-    whole = net.sum()
-    means = solution.field.mean_on(solution.grid) / solution.units[1]
-    means = Piecewise.of_rows(solution.grid, means).projected(grid.cells, 1, grid.rows)
-    conducting = solution.conductivity() > 0
-    own = [np.vdot(c, means), c.sum(), reacts.sum(), conducting.sum(), np.vdot(c, np.abs(means))]
-    stored, capacity, reacting, cells, size = grid.comm.allreduce(np.array(own))
-    if reacting > cells / 10 and not solution.samples.is_uniform:
-        # This may be a time step. What hardly changes in it beside u's spread is right as it is.
-        whole += np.vdot(c, np.abs(means - stored / capacity))
-    part, whole = grid.comm.allreduce(np.array([error @ net[reacts], whole]))
-    return part / whole if part > 1e-6 * size else 0.0
 
 
 def near_square(A: Image, lengths: Array) -> tuple[int, ...]:

@@ -49,6 +49,11 @@ class Flows:
             return 0.0
         return float(flow.energy(flow.unknowns) * self._units[axis, axis])
 
+    def left_open(self, axis: int) -> float:
+        """Estimate the relative error that the scan's resolution leaves in that conductivity."""
+        flow = self._method.solution(self._problem(axis), Tolerance(None, _ENERGY_RTOL))
+        return flow.left_open()
+
     def tensor(self) -> Array:
         """Compute the mean fluxes between closed sides."""
         result = np.zeros_like(self._units)

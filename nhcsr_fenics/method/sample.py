@@ -8,8 +8,9 @@ import numpy as np
 
 from .. import checks, tensors
 from ..grid.box import Box
-from ..grid.parallel import agree, shared_image, together
+from ..grid.parallel import agree, together
 from ..image import Image
+from ..intake import shared_image
 from ..pixel import Array, along
 from ..scan import Scan
 

@@ -65,10 +65,21 @@ class Solution:
         """Integrate A grad u . grad v over the unit box, for a field like the unknowns."""
         return self.operator.diffusion.form(self.unknowns, v) / self.operator.grid.unit
 
+    def left_open(self) -> float:
+        """Estimate the relative error in u's energy that smooth interfaces leave open."""
+        return self.operator.elements.left_open(self.operator.diffusion, self.unknowns)
+
     def conductivity(self) -> Array:
         """Return A on the operator's cells."""
         elements = self.operator.elements
         return elements.conductivity[elements.diffusion.classes]
+
+    def conducting(self) -> Array:
+        """Return the part of each equal cell that conducts, or 1 if an outline cuts it."""
+        elements = self.operator.elements
+        if elements.is_graded:
+            return np.sign(elements.averaged(self.conductivity()))
+        return elements.conducting().astype(float)
 
     def inside(self) -> Array:
         """Return the part of each equal cell that lies in the domain."""
@@ -120,8 +131,9 @@ class Solution:
         gradient = slopes / along(box.size, 0, slopes.ndim)
         fluxes = -A * self.operator.elements.turned(gradient)
         for axis, terms in enumerate(self.samples.drive):
+            conducting = self.conducting() * (A > 0)
             if (G := integrals.means(terms, grid)) is not None:
-                fluxes[axis] += (A > 0) * G * (magnitude * box.size[axis] / box.length**2)
+                fluxes[axis] += conducting * G * (magnitude * box.size[axis] / box.length**2)
         return grid, list(conductivity * fluxes)
 
     def in_cut_cells(self, inflows: Inflows) -> tuple[Mask, Array, Array]:

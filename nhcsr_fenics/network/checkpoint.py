@@ -16,6 +16,7 @@ from .backend import Weights, to_numpy
 from .device import torch
 from .gated import network as gated
 from .lifted import network as lifted
+from .smooth import network as smooth
 
 __all__ = ["Stored", "load", "save", "write"]
 
@@ -23,8 +24,10 @@ FORMAT_VERSION = 1
 _LAYERS: dict[str, Callable[..., dict[str, tuple[int, int]]]] = {
     "lifted": lifted.layers,
     "gated": gated.layers,
+    "smooth": smooth.layers,
 }
-_SHIPPED = ("lifted", "paper", "gated2d", "gated3d")
+_SHIPPED = ["lifted", "paper"]
+_SHIPPED += [f"{name}{dim}d" for name in ("gated", *smooth.ROLES) for dim in (2, 3)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +86,7 @@ def load(model: str | os.PathLike[str], device: str = "cpu") -> Stored:
     return _read(path.absolute(), (status.st_mtime_ns, status.st_size), str(device))
 
 
-@functools.lru_cache(maxsize=6)
+@functools.lru_cache(maxsize=12)
 def _read(path: Path, _stamp: tuple[int, int] | None, device: str) -> Stored:
     try:
         with safetensors.safe_open(path, "np") as file:

@@ -7,8 +7,9 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from ..grid.box import Box
-from ..grid.parallel import fingerprint, shared_image
+from ..grid.parallel import fingerprint
 from ..image import Image
+from ..intake import shared_image
 from .forms.statement import Statement
 from .inferred.inference import Inference
 

@@ -42,7 +42,13 @@ class CellMatrices(NamedTuple):
 
     def form(self, u: Array, v: Array) -> float:
         """Compute v . K u, over Dirichlet nodes too."""
-        return self.grid.comm.allreduce(_form(self._lines(), u.ravel(), v.ravel()))
+        return self.grid.comm.allreduce(_form(self._lines(), u.ravel(), v.ravel(), np.zeros(0)))
+
+    def energies(self, u: Array) -> Array:
+        """Add up u . K u over this rank's cells of each class."""
+        by_class = np.zeros(len(self.conductance))
+        _form(self._lines(), u.ravel(), u.ravel(), by_class)
+        return by_class
 
     def inflows(self, u: Array, slopes: Array | None = None) -> Array:
         """Compute `[*cells, corner]`: each cell's K u, once it loses `slopes[axis, *cells]`."""
@@ -114,7 +120,7 @@ def _inflows(
 
 
 @jit
-def _form(cells: tuple, u: Array, v: Array) -> float:
+def _form(cells: tuple, u: Array, v: Array, by_class: Array) -> float:
     lines, conductance, starts, ends, linked = cells
     total = 0.0
     for line, start in enumerate(starts):
@@ -126,4 +132,6 @@ def _form(cells: tuple, u: Array, v: Array) -> float:
                 b = np.uint64(start + i + ends[pair, 1])
                 part += conductance[row, pair] * (u[a] - u[b]) * (v[a] - v[b])
             total += part
+            if len(by_class):
+                by_class[row] += part
     return total

@@ -9,6 +9,7 @@ import torch
 import nhcsr_fenics as nh
 from nhcsr_fenics.network import checkpoint
 from nhcsr_fenics.network.gated import elements, features
+from nhcsr_fenics.network.window import real_corners
 from nhcsr_fenics.pixel import pairs, relative_lengths
 from training.gated import patches, task
 from training.networks import GatedNetwork
@@ -23,7 +24,7 @@ def test_training_builds_the_elements_that_the_package_does(dim):
         relative_lengths(rng.uniform(1, 1.5, dim)),
     )
     seen = features.Seen(None, rng.random(40, np.float32), gates)
-    turn = rng.integers(len(features.real_corners(dim)), size=40)
+    turn = rng.integers(len(real_corners(dim)), size=40)
     K, share, bubble, resistor = task.elements(torch.tensor(y), seen, turn, sides)
     expected = np.column_stack([-K[:, *pairs(dim).T], share, bubble, resistor])
     found = elements.elements(y, seen, sides)
@@ -33,9 +34,9 @@ def test_training_builds_the_elements_that_the_package_does(dim):
 
 def test_gates_close_only_between_pixels_that_touch():
     A = np.pad([[1, 0.01, 0], [0.01, 1, 0], [0.01, 0, 1]], 1, "edge")
-    (turn,), near = features.turns(features.roots(A), np.array([12]), (1.0, 1.0))
+    (turn,), near = features.WINDOW[2].turns(features.roots(A), np.array([12]), (1.0, 1.0))
     gates = features.features(near, (1.0, 1.0)).gates[:, 0]
-    expected = np.array([0.1, 1, 1, 1e-6])[features.real_corners(2)[turn]]
+    expected = np.array([0.1, 1, 1, 1e-6])[real_corners(2)[turn]]
     np.testing.assert_allclose(gates, expected, rtol=1e-6)
 
 

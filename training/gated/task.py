@@ -13,6 +13,7 @@ from torch import Tensor
 from nhcsr_fenics.network.gated import features
 from nhcsr_fenics.network.gated.elements import BUBBLE, modes, outputs
 from nhcsr_fenics.network.gated.network import respond
+from nhcsr_fenics.network.window import real_corners
 from nhcsr_fenics.pixel import corners, pairs
 
 from .. import loop
@@ -30,7 +31,7 @@ def elements(
     y: Tensor, seen: features.Seen, turn: NDArray, sides: tuple[float, ...]
 ) -> tuple[Tensor, ...]:
     """K `[pixel, corner, corner]`, shares, bubble and resistors, as the package's `elements`."""
-    parts = seen.fade, seen.gates, features.real_corners(len(sides))[turn]
+    parts = seen.fade, seen.gates, real_corners(len(sides))[turn]
     fade, gates, real = (torch.as_tensor(part, device=y.device) for part in parts)
     n, order = len(gates), real.argsort(1)
     diagonal, theta, weight, bubble, below = (y * fade).T.double().split(outputs(len(sides)), 1)
@@ -49,7 +50,7 @@ def elements(
 
 
 @functools.cache
-def _nodes(shape: tuple[int, ...]) -> NDArray[np.int64]:
+def corner_nodes(shape: tuple[int, ...]) -> NDArray[np.int64]:
     """`[pixel, corner]`: flat indices of the nodes."""
     at = np.indices(shape).reshape(len(shape), -1, 1) + corners(len(shape)).T[:, None]
     return np.ravel_multi_index(tuple(at), tuple(n + 1 for n in shape))
@@ -125,12 +126,13 @@ def errors(network: GatedNetwork, rng: Generator, batch: Group) -> Tensor:
     dim, reach = len(shape), features.REACH[len(shape)]
     padded = np.pad(batch["A"], [(0, 0), *[(reach, reach)] * dim], "symmetric")
     at = np.flatnonzero(np.pad(batch["A"] > 0, [(0, 0), *[(reach, reach)] * dim]))
-    turn, near = features.turns(features.roots(padded.reshape(-1, *padded.shape[2:])), at, sides)
+    roots = features.roots(padded.reshape(-1, *padded.shape[2:]))
+    turn, near = features.WINDOW[dim].turns(roots, at, sides)
     seen = features.features(near, sides)
     y = respond(network.weights, tensor(seen.inputs))
     K, share, bubble, resistor = elements(y, seen, turn, sides)
 
-    live, nodes, (a, b) = np.flatnonzero(batch["A"]), _nodes(tuple(shape)), pairs(dim).T
+    live, nodes, (a, b) = np.flatnonzero(batch["A"]), corner_nodes(tuple(shape)), pairs(dim).T
     patch, pixel = np.divmod(live, len(nodes))
     size, A = nodes.max() + 1, tensor(batch["A"].ravel()[live])[:, None]
     own_nodes, of_patch = tensor(patch[:, None] * size + nodes[pixel]), tensor(patch)

@@ -1,4 +1,4 @@
-"""From a file's values to A: by phases, by thresholds, or as they are."""
+"""From a file's values to A: by phases, between two, by thresholds, or as they are."""
 
 from collections.abc import Mapping, Sequence
 
@@ -23,6 +23,7 @@ def mapped(
     values: NDArray,
     phases: Phases | None,
     threshold: Threshold | None,
+    is_grey: bool,
     request: Request,
     inside: Mask | None,
 ) -> NDArray:
@@ -33,9 +34,11 @@ def mapped(
     counted = values if inside is None else values[inside]
     if not counted.size:
         raise ValueError("none of its cells is active")
-    named = phases if isinstance(phases, Mapping) and threshold is None else ()
+    named = phases if isinstance(phases, Mapping) and threshold is None and not is_grey else ()
     _refuse_nodata(counted, request.nodata, list(named))
-    if threshold is not None:
+    if is_grey and (phases is not None or threshold is not None):
+        A = _between(values, counted, phases, threshold)
+    elif threshold is not None:
         A = _by_threshold(values, counted, threshold, phases)
     elif phases is not None:
         A = _by_value(values, inside, phases)
@@ -136,6 +139,30 @@ def _by_threshold(
     for limit, level in zip(limits, levels[1:], strict=True):
         A[values >= limit] = level
     return A
+
+
+def _between(
+    values: NDArray, counted: NDArray, phases: Phases | None, threshold: Threshold | None
+) -> NDArray:
+    """Map grey values linearly between those of two phases, and clip the rest."""
+    if threshold is not None or not isinstance(phases, Mapping) or len(phases) != 2:
+        raise ValueError(
+            "pixels='means' needs the grey values of two pure phases, as in "
+            "phases={40: 1.0, 200: 0.0}, and no threshold="
+        )
+    dark, bright = checks.real_array(sorted(phases), "each grey value in phases").tolist()
+    checks.real_array([counted.min(), counted.max()], "the image")
+    if counted.min() > dark or counted.max() < bright:
+        checks.warn(
+            f"the image holds {_describe(counted)}, so not both pure phases at {dark:g} and "
+            f"{bright:g}. Its least and its largest A are taken for the phases instead"
+        )
+    low, high = _levels([phases[grey] for grey in sorted(phases)], sorted(phases))
+    share = values.astype(np.result_type(low, values, np.float32))
+    share -= dark
+    share /= bright - dark
+    share.clip(0, 1, out=share)
+    return low * (1 - share) + high * share
 
 
 def _by_value(values: NDArray, inside: Mask | None, phases: Phases) -> NDArray:

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from ...jit import jit
 from ...pixel import Array, Single, corners, pairs
-from .features import Seen, real_corners
+from ..window import real_corners, turned_pairs
+from .features import Seen
 
 __all__ = ["BUBBLE", "elements", "extruded", "modes", "outputs", "real_columns"]
 
@@ -70,12 +71,11 @@ def extruded(rows: Single, axis: int, length: float) -> Single:
 def real_columns(dim: int) -> NDArray[np.uint8]:
     """Return `[turn, column]`: where each of a pixel's numbers stands in its turned element."""
     n = 2**dim
-    a, b = pairs(dim).T
+    links = len(pairs(dim))
     turned = real_corners(dim).argsort(1)
-    number = np.zeros((n, n), int)
-    number[a, b] = number[b, a] = np.arange(len(a))
-    parts = [number[turned[:, a], turned[:, b]], len(a) + turned, 0 * turned[:, :1] + len(a) + n]
-    return np.concatenate([*parts, len(a) + n + 1 + turned], 1).astype(np.uint8)
+    bubble = np.full((len(turned), 1), links + n)
+    parts = [turned_pairs(dim), links + turned, bubble, links + n + 1 + turned]
+    return np.concatenate(parts, 1).astype(np.uint8)
 
 
 @jit

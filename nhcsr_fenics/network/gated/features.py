@@ -1,8 +1,6 @@
 """What `gated` sees of a pixel's surroundings, and the gates of its corners.
 
-Each pixel is seen mirrored and turned so that its better neighbours lie to the same side. The
-network then has one case to learn for every 8, or 48 in 3D. Arrays run over many pixels along their
-last axis.
+Arrays run over many pixels along their last axis.
 """
 
 import functools
@@ -13,12 +11,14 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ...jit import jit
-from ...pixel import Array, Index, Single, corners, strides
+from ...pixel import Array, Single
+from ..window import Window
 
-__all__ = ["REACH", "SHUT", "Seen", "count", "features", "real_corners", "roots", "turns"]
+__all__ = ["REACH", "SHUT", "WINDOW", "Seen", "count", "features", "roots"]
 
 REACH = {2: 2, 3: 1}
 """How many pixels the network sees to each side, by dimension."""
+WINDOW = {dim: Window(dim, reach) for dim, reach in REACH.items()}
 _ZERO = np.float32(1e-18)
 SHUT = 1e-6
 """The gate between pixels that only touch. It is not 0, so that no matrix is singular."""
@@ -44,33 +44,8 @@ def count(dim: int) -> int:
     return 2 * ((2 * REACH[dim] + 1) ** dim - 1 + 2**dim + dim * (dim - 1)) + dim
 
 
-def turns(root: Single, at: NDArray[np.int64], lengths: tuple[float, ...]) -> tuple[Index, Single]:
-    """Return each pixel's turn, and the roots `[place, pixel]` in its turned window.
-
-    Args:
-        root: The square root of an image, which is at most 1.
-        at: Flat indices of pixels that are not zero, and at least `REACH` from its ends.
-        sides: A pixel's size along each array axis, with product 1.
-    """
-    windows, _, levers = _turns(root.ndim)
-    turn = np.zeros(len(at), np.uint32)
-    near = np.empty((len(windows), len(at)), root.dtype)
-    offsets = _offsets(root.shape)
-    _gather(root.ravel(), at, offsets, turn, near)
-    # In float64, rounding must not decide between two turns: the answer is to be smooth in A.
-    tie = 1e-4 * (root.dtype == np.float64)
-    _choose_turns(levers, near, max(lengths) < 1.000001 * min(lengths), tie, turn)
-    _gather(root.ravel(), at, offsets, turn, near)
-    return turn, near
-
-
-def real_corners(dim: int) -> NDArray[np.int64]:
-    """Return `[turn, corner]`: which corner in the image each one of the turned pixel is."""
-    return _turns(dim)[1]
-
-
 def features(near: Single, lengths: tuple[float, ...]) -> Seen:
-    """Return what the network sees of windows from `turns`."""
+    """Return what the network sees of turned windows."""
     dim = len(lengths)
     size = near.shape[1]
     seen = 2 * len(near) - 2
@@ -89,7 +64,7 @@ def features(near: Single, lengths: tuple[float, ...]) -> Seen:
 
 
 def roots(A: Array, dtype: DTypeLike = np.float32) -> Single:
-    """Make the image for `turns`. A singular exponent goes with the root of the contrast."""
+    """Make the image for a `Window`. A singular exponent goes with the root of the contrast."""
     return np.sqrt(A).astype(dtype).clip(min=_ZERO)
 
 
@@ -107,65 +82,6 @@ def _tables(dim: int) -> tuple[NDArray[np.int64], ...]:
     }
     steps = [[np.delete(places, end, axis).ravel() for end in (0, -1)] for axis in range(dim)]
     return blocks, np.array(sorted(squares)), np.array(steps)
-
-
-@functools.cache
-def _turns(dim: int) -> tuple[NDArray, ...]:
-    """Return the window's steps `[place, turn, axis]`, the corners `[turn, corner]`, and levers.
-
-    A turn's low bits mirror the axes, and its high ones tell which pairs of axes are out of order.
-    The levers `[axis, place]` weigh a window's ratios to the side where its conductors lie.
-    """
-    pairs = list(itertools.combinations(range(dim), 2))
-    matrices = []
-    for turn in range(2 ** (dim + len(pairs))):
-        losses = [a if turn >> dim + k & 1 else b for k, (a, b) in enumerate(pairs)]
-        order = np.argsort(np.bincount(losses, minlength=dim), stable=True)
-        matrices.append(np.diag(1 - 2 * (turn >> np.arange(dim) & 1))[order])
-    steps = np.array(list(np.ndindex((2 * REACH[dim] + 1,) * dim))) - REACH[dim]
-    turned = ((2 * corners(dim) - 1) @ matrices > 0) @ strides((2,) * dim)
-    levers = steps.T * np.square(steps).sum(1).clip(min=1) ** -2.3
-    return (steps @ matrices).swapaxes(0, 1), turned, levers.astype(np.float32)
-
-
-@functools.lru_cache(maxsize=8)
-def _offsets(shape: tuple[int, ...]) -> NDArray[np.int64]:
-    return _turns(len(shape))[0] @ strides(shape)
-
-
-@jit
-def _gather(root: Single, at: NDArray, offsets: NDArray, turn: Index, near: Single) -> None:
-    for k in range(len(near)):
-        offset, target = offsets[k], near[k]
-        for i in range(len(at)):
-            target[i] = root[np.uint64(at[i] + offset[turn[i]])]
-
-
-@jit
-def _choose_turns(levers: Single, near: Single, cubic: bool, tie: float, turn: Index) -> None:
-    """Mirror the moments to be positive, and put the larger first if the axes are alike."""
-    dim = len(levers)
-    own = near[len(near) // 2]
-    ratio = np.empty(len(turn), np.float32)
-    moments = np.zeros((dim, len(turn)), np.float32)
-    bit = dim
-    for k in range(len(near)):
-        other = near[k]
-        for i in range(len(turn)):
-            ratio[i] = (other[i] - own[i]) / (other[i] + own[i])
-        for axis in range(dim):
-            moment, lever = moments[axis], levers[axis, k]
-            for i in range(len(turn)):
-                moment[i] += lever * ratio[i]
-    for axis in range(dim):
-        moment = moments[axis]
-        for i in range(len(turn)):
-            turn[i] += (moment[i] < -tie) << axis
-    for a in range(dim if cubic else 0):
-        for b in range(a + 1, dim):
-            for i in range(len(turn)):
-                turn[i] += (abs(moments[a, i]) < abs(moments[b, i]) - tie) << bit
-            bit += 1
 
 
 @jit

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
+from ufl.algorithms import extract_coefficients
 
 from ... import checks, tensors
 from ...adapter.coefficient import Picture
@@ -16,6 +17,7 @@ from ...adapter.snapshot import Snapshot
 from ...grid.outline import Outline
 from ...grid.piecewise import Piecewise
 from ...image import Image
+from ...scan import Scan
 from ..medium import Medium, Pixels
 from .diffusion import Diffusion
 from .stand_in import multiple_of, scale_of
@@ -49,6 +51,8 @@ class StatedMedium:
     def stand_in(self, functions: list[Any], replaced: Mapping[Any, Any]) -> StandIn:
         """Find which of the coefficient's Functions stands for A."""
         A = self._A
+        if A is None or A.pixels == "blocks":
+            _warn_of_scans([replaced.get(k, k) for k in functions])
         if A is None:
             return StandIn()
         named = [k for k in functions if k in replaced and _is_array_of(replaced[k], A)]
@@ -114,6 +118,10 @@ class StatedMedium:
                 matrices, products, snapshot.A, self._nodal.box, detail, outline, follows_u
             )
             pixels = medium.on_pixels(self._nodal.comm, snapshot.A.shape)
+            if A is not None and A.pixels != "blocks":
+                pixels = _smooth(pixels, A, parts, k)
+                medium = None
+                A = None
         largest = pixels.A.largest
         relative = pixels.A.relative()
         if A is not None and medium is None:
@@ -131,7 +139,11 @@ class StatedMedium:
         if A is None or A.anisotropy:
             return None
         if outline is not None and self._filled is None:
-            self._filled = Image(outline.filled({0: A.values})[0]).survey()
+            shares = {} if A.phases is None else {"shares": A.phases.shares}
+            filled = outline.filled({"A": A.values} | shares)
+            self._filled = Image(filled["A"]).survey()
+            self._filled.pixels = A.pixels
+            self._filled.phases = A.phases and A.phases._replace(shares=filled["shares"])
             if not self._filled.largest:
                 raise ValueError(
                     "A must be positive somewhere in the mesh, but is zero all over it"
@@ -184,12 +196,46 @@ def _multiple_of(A: Image | None, parts: list[Diffusion], matrix: Any, k: StandI
     return Pixels(tensors.image_of(entries, A.times(k.scale)), 0.0)
 
 
+def _smooth(pixels: Pixels, A: Image, parts: list[Diffusion], k: StandIn) -> Pixels:
+    """Give an expression of a scan with smooth interfaces the meaning of that scan's pixels."""
+    image = pixels.A
+    for part in parts if A.phases is not None else ():
+        holding = [field for field in part.fields if k.function in extract_coefficients(field)]
+        if [id(field) for field in holding] != [id(k.function)]:
+            raise ValueError(
+                "with pixels='means', what multiplies the gradients must be A times a factor, as "
+                "the mean of any other expression does not follow from A's: map the grey values "
+                "to the phases' conductivities themselves"
+            )
+    if A.has_part_solids:
+        image = Image(image[...] * A.conducting()[...]).survey()
+        image.anisotropy = pixels.A.anisotropy
+    image.pixels = A.pixels
+    image.phases = A.phases
+    return Pixels(image, pixels.spread)
+
+
+def _warn_of_scans(fields: list[Any]) -> None:
+    """Tell of a scan with smooth interfaces that is part of the medium, but not as A."""
+    for data in fields:
+        found = match(data) if isinstance(data, fem.Function) else None
+        if found is not None and isinstance(found.source, Picture):
+            data = found.source.image
+        if isinstance(data, Image | Scan) and data.pixels != "blocks":
+            checks.warn(
+                f"a scan with pixels='{data.pixels}' multiplies the gradients, but is taken as "
+                "blocks: only the scan that is passed as A stands for smooth interfaces"
+            )
+
+
 def _has_source(k: fem.Function) -> bool:
     """Tell whether a Function knows its image, or its solution. Collective."""
     return match(k) is not None
 
 
 def _is_array_of(data: Any, A: Image) -> bool:
+    if isinstance(data, Scan):
+        return data.pixels == A.pixels and not data.pixel_size and _is_array_of(data.values, A)
     if not isinstance(data, np.ndarray) or data.shape[: A.ndim] != A.shape:
         return False
     if data.ndim == A.ndim:

@@ -1,0 +1,110 @@
+"""From the user's array or `Scan` to the image of A that all ranks work on."""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from . import checks
+from .grid.box import Box
+from .grid.grid import Grid
+from .grid.parallel import agree, fingerprint, together
+from .image import Image, Phases, blocks
+from .network import checkpoint
+from .network.device import one_blas_thread
+from .network.smooth.network import WINDOW
+from .network.smooth.restoration import is_sharp, restored
+from .pixel import Single
+from .placement import masked, on_box
+from .scan import Scan
+
+__all__ = ["shared_image"]
+
+_ROUNDING = 1e-5
+"""A share this near to 0 or 1 is taken for it."""
+_PURE = 0.002
+"""In a grey scan that has been clipped at its phases, more than this part lies near either."""
+
+_last_restored: dict[object, Single] = {}
+"""A script hands one scan to several functions in a row."""
+
+
+def shared_image(comm: MPI.Intracomm, values: ArrayLike, box: Box | None = None) -> Image:
+    """Check the coefficient A, and that it is the same on every rank. Collective.
+
+    Of a `Scan` it takes the part in a box, or with None all its pixels, whatever their sizes.
+    """
+    with together(comm):
+        A = checks.image(_part(values, box) if isinstance(values, Scan) else values)
+        A.pixels = values.pixels if isinstance(values, Scan) else "blocks"
+    agree(comm, A=A)
+    if isinstance(values, Scan) and A.pixels == "means":
+        return _grey(comm, values, A, box)
+    return A
+
+
+def _part(scan: Scan, box: Box | None) -> NDArray:
+    return masked(scan) if box is None else on_box(scan, box.low, box.high)
+
+
+def _grey(comm: MPI.Intracomm, scan: Scan, A: Image, box: Box | None) -> Image:
+    """Find the share of the better phase in each pixel, and take out blur and noise."""
+    inside = scan.inside()
+    counted = scan.values if inside is None else scan.values[inside]
+    worse = float(counted.min())
+    better = float(counted.max())
+    agree(comm, **{"the scan": (worse, better)})
+    if worse == better:
+        A.pixels = "samples"
+        return A
+    shares = np.empty(A.shape, np.float32)
+    for rows in blocks(range(len(shares)), shares[0].size):
+        run = slice(rows.start, rows.stop)
+        shares[run] = (A[run] - worse) / (better - worse)
+    shares[shares < _ROUNDING] = 0
+    shares[shares > 1 - _ROUNDING] = 1
+    is_restored = not is_sharp(shares)
+    if is_restored:
+        _check_phases(shares)
+        shares = _restored(comm, shares)
+
+    dtype = np.result_type(A.values, np.float32)
+    values = shares.astype(dtype)
+    values *= better - worse
+    values += worse
+    if inside is not None:
+        mask = Scan(inside, pixel_size=scan.pixel_size, origin=scan.origin, pixels="samples")
+        is_inside = _part(mask, box)
+        shares = shares * is_inside
+        values *= is_inside
+    image = checks.image(values)
+    image.pixels = "means"
+    image.phases = Phases(shares, worse / better, is_restored)
+    return image
+
+
+def _check_phases(shares: Single) -> None:
+    if min(np.mean(shares < 0.02), np.mean(shares > 0.98)) < _PURE:
+        checks.warn(
+            "pixels='means' takes the least and the largest value for the two phases, but hardly "
+            "any pixel has them: clip a noisy scan at its pure phases, as read_scan's phases= does"
+        )
+
+
+def _restored(comm: MPI.Intracomm, shares: Single) -> Single:
+    """Restore each rank's rows, and gather them."""
+    key = fingerprint(shares)
+    if comm.allreduce(key not in _last_restored):
+        _last_restored.clear()
+        dim = shares.ndim
+        grid = Grid.even(comm, shares.shape)
+        weights = checkpoint.load(f"restorer{dim}d").weights
+        reach = WINDOW["restorer", dim].reach
+        whole = np.empty_like(shares)
+        with one_blas_thread():
+            for rows in blocks(grid.rows, shares[0].size):
+                block = Image(shares).around((1,) * dim, rows, reach, dtype=np.float32)
+                whole[rows.start : rows.stop] = restored(weights, block)
+        comm.Allgatherv(MPI.IN_PLACE, (whole, grid.strips.counts * shares[0].size))
+        _last_restored[key] = whole
+    return _last_restored[key]

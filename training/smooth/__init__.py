@@ -1,0 +1,1 @@
+"""Training the elements for smooth interfaces, and the restoration of blurred grey scans."""

@@ -1,0 +1,213 @@
+"""Smooth media to train on, in 2D and 3D.
+
+A *shape* is a level function of coordinates that broadcast, by array axis. It is positive inside.
+Each family takes the box's `side`, and the `size` of its features across.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+from scipy.stats import norm, special_ortho_group
+
+from nhcsr_fenics.pixel import Array, along
+
+Level = NDArray[Any]
+"""In float32, which halves the time that a medium takes."""
+Axes = Sequence[Level]
+Shape = Callable[[Axes], Level]
+Family = Callable[[Generator, int, float, float], Shape]
+
+
+class Material(NamedTuple):
+    """`values[0]` everywhere, with each shape painted over it in the next value."""
+
+    shapes: list[Shape]
+    values: list[float]
+
+    def at(self, axes: Axes) -> Array:
+        """Sample A at the points."""
+        A = np.full([x.size for x in axes], self.values[0])
+        for shape, value in zip(self.shapes, self.values[1:], strict=True):
+            A[shape(axes) > 0] = value
+        return A
+
+
+def centres(counts: Sequence[int], widths: Sequence[float], first: Sequence[int]) -> Axes:
+    """Place the centres of cells of those widths, from the cell with the index `first`."""
+    return [
+        along(((np.arange(n) + start + 0.5) * width).astype(np.float32), axis, len(counts))
+        for axis, (n, width, start) in enumerate(zip(counts, widths, first, strict=True))
+    ]
+
+
+def union(bodies: list[tuple[Array, float, Callable[[Axes], Level]]]) -> Shape:
+    """Join bodies, each given by its centre, its reach, and its level function about the centre."""
+
+    def level(axes: Axes) -> Level:
+        found = np.full([x.size for x in axes], -1.0, np.float32)
+        for centre, reach, body in bodies:
+            near = [
+                slice(*np.searchsorted(x.ravel(), (at - reach - 1, at + reach + 1)))
+                for x, at in zip(axes, centre, strict=True)
+            ]
+            part = found[tuple(near)]
+            if part.size:
+                each = zip(axes, near, centre, strict=True)
+                offsets = [x[run] - float(at) for x, run, at in each]
+                np.maximum(part, body(offsets), out=part)
+        return found
+
+    return level
+
+
+def dot(vector: Array, x: Axes) -> Level:
+    return functools.reduce(np.add, [float(v) * each for v, each in zip(vector, x, strict=True)])
+
+
+def squared(x: Axes) -> Level:
+    return functools.reduce(np.add, [each * each for each in x])
+
+
+def ball(radius: float) -> Callable[[Axes], Level]:
+    return lambda x: float(radius) - np.sqrt(squared(x))
+
+
+def rod(direction: Array, half: float, radius: float) -> Callable[[Axes], Level]:
+    """Make a cylinder with round ends."""
+
+    def level(x: Axes) -> Level:
+        t = dot(direction, x)
+        beyond = np.abs(t) - np.minimum(np.abs(t), float(half))
+        return float(radius) - np.sqrt(np.abs(squared(x) - t * t + beyond * beyond))
+
+    return level
+
+
+def scattered(rng: Generator, dim: int, side: float, reach: float, volume: float) -> Array:
+    """Draw the centres of overlapping bodies of that volume, to fill a part of the box."""
+    filled = rng.uniform(0.2, 0.85)
+    count = -math.log(1 - filled) * (side + 2 * reach) ** dim / volume
+    return rng.uniform(-reach, side + reach, (max(1, round(count)), dim))
+
+
+def rotation(rng: Generator, dim: int) -> Array:
+    return special_ortho_group.rvs(dim, random_state=rng)
+
+
+def _waves(rng: Generator, dim: int, lengths: Array) -> Shape:
+    """Sum one wave for each correlation length, to a Gaussian field of variance 1."""
+    k = rng.normal(size=(dim, len(lengths))) / lengths
+    weights = np.exp(2j * np.pi * rng.random(len(lengths))) * lengths / np.linalg.norm(lengths)
+
+    def level(axes: Axes) -> Level:
+        *first, last = (
+            np.exp(1j * x.reshape(-1, 1) * each) for x, each in zip(axes, k, strict=True)
+        )
+        front = functools.reduce(lambda a, b: a[..., None, :] * b, first, math.sqrt(2) * weights)
+        return (front.real @ last.real.T - front.imag @ last.imag.T).astype(np.float32)
+
+    return level
+
+
+def blobs(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    field = _waves(rng, dim, np.full(40, 0.4 * size))
+    cut = norm.ppf(rng.uniform(0.2, 0.8))
+    return lambda x: field(x) - float(cut)
+
+
+def rough(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make blobs with bumps of all sizes down to a pixel, as a rock has."""
+    field = _waves(rng, dim, np.geomspace(rng.uniform(0.4, 1), 0.3 * size + 2, 60))
+    cut = norm.ppf(rng.uniform(0.2, 0.8))
+    return lambda x: field(x) - float(cut)
+
+
+def sheets(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    length = rng.uniform(2.5, 6)
+    field = _waves(rng, dim, np.full(40, length))
+    half = rng.uniform(0.7, 1.4) * size**0.5 / length
+    return lambda x: float(half) - np.abs(field(x))
+
+
+def spheres(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    points = scattered(rng, dim, side, size / 2, math.pi / (2 * dim) * size**dim)
+    radii = size / 2 * np.exp(rng.normal(size=len(points)) * rng.uniform(0, 0.3))
+    return union([(at, r, ball(r)) for at, r in zip(points, radii, strict=True)])
+
+
+def fibres(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    radius = 0.5 + size / 5
+    half = rng.uniform(2, 5) * radius
+    section = 2 * radius if dim == 2 else math.pi * radius**2
+    points = scattered(rng, dim, side, half, 1.5 * section * 2 * (half + radius))
+    spread = np.exp(rng.normal(size=dim) * rng.choice([0, 1.5]))
+    directions = rng.normal(size=points.shape) * spread
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    each = zip(points, directions, strict=True)
+    return union([(at, half + radius, rod(way, half, radius)) for at, way in each])
+
+
+def bricks(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make angular grains. In some media they lie along the axes."""
+    is_aligned = rng.random() < 0.2
+
+    def brick() -> Callable[[Axes], Level]:
+        frame = np.eye(dim) if is_aligned else rotation(rng, dim)
+        halves = size / 2 * rng.uniform(0.5, 1.3, dim)
+        faces = list(zip(frame, halves.tolist(), strict=True))
+        return lambda x: functools.reduce(np.minimum, [h - np.abs(dot(n, x)) for n, h in faces])
+
+    points = scattered(rng, dim, side, size / 2, (0.9 * size) ** dim)
+    return union([(at, 1.1 * size, brick()) for at in points])
+
+
+def packing(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Push spheres apart until they only touch, or overlap a little, or just miss each other."""
+    radius = 1 + 0.4 * size
+    period = side + 4 * radius
+    filled = rng.uniform(0.45, 0.75) + (0.15 if dim == 2 else 0)
+    count = max(2, round(filled * period**dim / (math.pi / (2 * dim) * (2 * radius) ** dim)))
+    points = rng.random((count, dim)) * period
+    for _ in range(15):
+        gaps = (points[:, None] - points + period / 2) % period - period / 2
+        distances = np.linalg.norm(gaps, axis=2, keepdims=True) + 1e-9
+        points += 0.4 * (gaps * (2 * radius / distances - 1).clip(min=0)).sum(1)
+    grown = radius * rng.uniform(0.97, 1.12)
+    return union([(at - 2 * radius, grown, ball(grown)) for at in points % period])
+
+
+FAMILIES: dict[Family, float] = {
+    blobs: 0.22,
+    rough: 0.18,
+    sheets: 0.08,
+    spheres: 0.16,
+    fibres: 0.11,
+    bricks: 0.11,
+    packing: 0.14,
+}
+
+
+def shape(rng: Generator, dim: int, side: float) -> Shape:
+    """Draw a shape of any family, or what lies outside it. Some are stretched."""
+    family = list(FAMILIES)[rng.choice(len(FAMILIES), p=list(FAMILIES.values()))]
+    stretch = np.exp(rng.normal(size=dim).clip(-1.5, 1.5) * rng.choice([0, 0, 0, 0.3])).tolist()
+    level = family(rng, dim, side * max(stretch), 3 * 5 ** rng.random())
+    sign = float(rng.choice([1, -1]))
+    return lambda x: sign * level([each * k for each, k in zip(x, stretch, strict=True)])
+
+
+def material(rng: Generator, dim: int, side: float) -> Material:
+    """Draw two phases, the better of them with A = 1, or now and then three."""
+    worse = float(
+        rng.choice([0, 0.01, 10 ** rng.uniform(-4, -1), 10 ** rng.uniform(-1.5, -0.1), 0])
+    )
+    first = shape(rng, dim, side)
+    if rng.random() < 0.82:
+        return Material([first], [worse, 1.0])
+    values = rng.permutation([worse, 10 ** rng.uniform(-2.5, -0.2), 1.0])
+    return Material([first, shape(rng, dim, side)], values.tolist())

@@ -1,0 +1,98 @@
+"""Families of smooth media that no network is trained or selected on. See `media` for the form."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.random import Generator
+from scipy.spatial import KDTree
+
+from nhcsr_fenics.pixel import Array
+
+from .media import Axes, Family, Level, Shape, ball, dot, rod, rotation, squared, union
+
+__all__ = ["FAMILIES", "lattice_cell"]
+
+
+def gyroid(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make one side of a gyroid at any angle. In 2D it is a section, with islands in a sea."""
+    waves = rotation(rng, 3)[:, :dim] * math.pi / (1.25 * size)
+    shifts = (2 * math.pi * rng.random(3)).tolist()
+    cut = 0.4 if dim == 3 else -0.5
+
+    def level(x: Axes) -> Level:
+        a, b, c = (dot(wave, x) + shift for wave, shift in zip(waves, shifts, strict=True))
+        return np.sin(a) * np.cos(b) + np.sin(b) * np.cos(c) + np.sin(c) * np.cos(a) - cut
+
+    return level
+
+
+def rings(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make the space between overlapping tori, or in 2D between annuli."""
+    major = size
+    minor = size / 2
+
+    def ring(normal: Array) -> Callable[[Axes], Level]:
+        def level(x: Axes) -> Level:
+            height = dot(normal, x) * (dim - 2)
+            across = np.sqrt(np.abs(squared(x) - height**2)) - major
+            return minor - np.sqrt(across**2 + height**2)
+
+        return level
+
+    volume = 2 * math.pi * major * (math.pi * minor**2 if dim == 3 else 2 * minor)
+    count = round((0.7 if dim == 3 else 0.25) * (side + 2 * major) ** dim / volume)
+    points = rng.uniform(-major, side + major, (count, dim))
+    solid = union([(at, major + minor, ring(rotation(rng, dim)[0])) for at in points])
+    return lambda x: -solid(x)
+
+
+def _jittered(rng: Generator, dim: int, side: float, spacing: float, jitter: float) -> Array:
+    """Place a cubic lattice at any angle, and move each point by a part of the spacing."""
+    reach = math.ceil(side / spacing) + 2
+    steps = np.array(list(itertools.product(range(-reach, reach + 1), repeat=dim)))
+    steps = steps + rng.random(dim) + rng.uniform(-jitter, jitter, steps.shape)
+    points = side / 2 + spacing * steps @ rotation(rng, dim)
+    return points[(np.abs(points - side / 2) < side / 2 + 1.5 * spacing).all(1)]
+
+
+def sintered(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make grains on a lattice, joined by necks of about a third of their width."""
+    points = _jittered(rng, dim, side, size / 1.06, 0.03)
+    return union([(at, size / 2, ball(size / 2)) for at in points])
+
+
+def network(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make pores with thin throats between them, 1.5 pixels across for pores of 3."""
+    points = _jittered(rng, dim, side, 1.5 * size, 0.2)
+    bodies = [(at, size / 2, ball(size / 2)) for at in points]
+    for first, second in sorted(KDTree(points).query_pairs(1.8 * size)):
+        half = (points[second] - points[first]) / 2
+        length = float(np.linalg.norm(half))
+        throat = rod(half / length, length, 0.45 + 0.1 * size)
+        bodies.append((points[first] + half, length + size / 2, throat))
+    return union(bodies)
+
+
+def foam(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make an open foam: what the bubbles on a lattice leave, where they overlap in 3D."""
+    spacing = 2 * size
+    radius = spacing * (0.6 if dim == 3 else 0.36)
+    points = _jittered(rng, dim, side, spacing, 0.1)
+    bubbles = union([(at, radius, ball(radius)) for at in points])
+    return lambda x: -bubbles(x)
+
+
+def lattice_cell(dim: int, period: int, fraction: float) -> Shape:
+    """Make one cell of a square array of cylinders or a cubic one of spheres, outside of them."""
+    radius = period * (fraction * dim / (2 * (dim - 1) * math.pi)) ** (1 / dim)
+    return functools.partial(_outside, period / 2, radius)
+
+
+def _outside(centre: float, radius: float, x: Axes) -> Level:
+    return np.sqrt(squared([each - centre for each in x])) - radius
+
+
+FAMILIES: list[Family] = [gyroid, rings, foam, sintered, network]
