@@ -11,12 +11,17 @@ from numpy.typing import NDArray
 from .. import checks
 from ..grid.parallel import agree, summed, together
 from ..grid.points import Points
+from ..grid.probes import Probes
 from ..pixel import Array, Mask
 from .any_cells import AnyCells, exterior
 from .cells import Cells, basis_at, quadrature
 from .requirements import is_twin, owned_values
+from .tessellation import is_simplex
 
 __all__ = ["DofValues"]
+
+_PROBES = 20_000
+"""About so many are spread over a mesh."""
 
 
 class DofValues:
@@ -61,7 +66,10 @@ class DofValues:
                 raise ValueError("u_h is not in the space that this Corrector was set up for")
         u = self._spread(owned)
         if not np.isfinite(u).all():
-            raise ValueError("u_h is not finite: did its solve converge?")
+            raise ValueError(
+                "u_h is not finite: did its solve converge? An nh.coefficient can overshoot, "
+                "so take a root or a logarithm of its image, and not of the Function"
+            )
         return u
 
     def mean(self, u: Array) -> float:
@@ -107,6 +115,24 @@ class DofValues:
                 load.ravel(), self.cell_nodes[cell], rates[:, None] * basis_at(self.element, at)
             )
         return summed(self.comm, load)
+
+    def probes(self, u: Array) -> Probes | None:
+        """Scatter points over each cell, unless all cells are equal. Collective."""
+        cells = self.cells
+        if isinstance(cells, Cells):
+            return None
+        dim = self.box.dim
+        count = np.clip(_PROBES // cells.mesh.topology.index_map(dim).size_global, 2, 64)
+        # Steps of irrational lengths spread evenly along every axis.
+        points = np.arange(1, count + 1)[:, None] * np.sqrt([2, 3, 5][:dim]) % 1
+        if is_simplex(cells.kind):
+            points = np.diff(np.sort(points), prepend=0)
+        values = np.zeros((len(cells.nodes), self.element.dim))
+        values[: cells.owned] = u[self.cell_nodes]
+        squares = np.square(cells.mean_slopes(self.element, values)).T
+        weights = cells.densities(points)[..., None] * squares[:, None]
+        own = cells.in_box(points)[: cells.owned], weights[: cells.owned]
+        return Probes(*(np.concatenate(self.comm.allgather(x)).reshape(-1, dim) for x in own))
 
     def places(self) -> Array:
         """Return `[node, axis]` in the unit box. Collective."""

@@ -14,7 +14,7 @@ from .cells import basis_at
 from .dof_values import DofValues
 from .tessellation import facet_simplices, is_simplex
 
-__all__ = ["MeshOutline"]
+__all__ = ["MeshOutline", "on_facets"]
 
 
 class MeshOutline:
@@ -60,13 +60,10 @@ class MeshOutline:
         facets = self._everywhere(cells.mapped(points, self._cell)).clip(0, 1)
         self.outline = Outline(facets, self.condition >= 0, ~self._of_facets(is_outer[own]), pins)
 
-    def marked(self, facets: NDArray) -> Analytic:
-        """Return the field that is 1 on some of this rank's facets of the mesh."""
-        own = np.isin(
-            facet_numbers(self._dofs.cells.mesh.topology)[self._cell, self._facet], facets
-        )
-        is_chosen = 1.0 * self._of_facets(own)
-        return Analytic(lambda points: is_chosen[_facets(points)])
+    def marked(self, facets: NDArray) -> Mask:
+        """Mark the outline's facets that lie on some of each rank's facets of the mesh."""
+        numbers = facet_numbers(self._dofs.cells.mesh.topology)[self._cell, self._facet]
+        return self._of_facets(np.isin(numbers, facets))
 
     def values(self, conditions: Array) -> Analytic:
         """Return the field of each facet's own condition, from `[condition, node]`."""
@@ -102,6 +99,11 @@ class MeshOutline:
 
     def _of_facets(self, values: NDArray) -> NDArray:
         return self._everywhere(np.repeat(values[:, None], self._parts, 1))
+
+
+def on_facets(is_chosen: Mask) -> Analytic:
+    """Return the field that is 1 on some of an outline's facets."""
+    return Analytic(lambda points: 1.0 * is_chosen[_facets(points)])
 
 
 def _last(holds: Mask) -> NDArray[np.int64]:

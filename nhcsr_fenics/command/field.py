@@ -15,6 +15,7 @@ from ..adapter.cells import bounds
 from ..adapter.requirements import owned_values
 from ..grid.box import named_sides
 from ..image import Image
+from ..problem.inferred.assembly_search import FEWEST_CELLS
 from .medium import Medium
 
 __all__ = ["Paths", "solve_field"]
@@ -77,7 +78,7 @@ def solve_field(medium: Medium, flow: str | None, args: argparse.Namespace) -> d
         f = 0.0
         k = "xyz".index(flow)
         ends = {sides[2 * k]: 1.0, sides[2 * k + 1]: 0.0}
-    cells = args.cells or [max(1, n // 4) for n in medium.shape[::-1]]
+    cells = args.cells or [max(FEWEST_CELLS, n // 4) for n in medium.shape[::-1]]
     u_h = nh.solve_coarse(A, cells, f=f, size=medium.size or 1.0, dirichlet=ends)
 
     is_smooth = args.pixels != "blocks"

@@ -102,7 +102,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="KX,KY[,KZ]",
         help="the names of a diagonal tensor's arrays, in place of --key",
     )
-    add("--index", type=int, help="the slice of a stack")
+    add("--index", type=int, help="the slice of a stack, from the lowest z")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of a text file")
     add("--volume", action="store_true", help="read all slices, and work in 3D")
     add("--shape", type=_numbers, metavar="[NZ,]NY,NX", help="for a file that has no sizes")

@@ -147,7 +147,7 @@ class Elements(abc.ABC):
         if self.cut is not None and samples.on_outline is not None:
             seen = copy.copy(seen)
             seen.grid = self.grid
-            seen.cut_terms = self.cut.terms(samples.on_outline)
+            seen.cut_terms = self.cut.terms(samples.on_outline, self.diffusion)
             seen.inside = seen.cut_terms.fixed
         return seen
 

@@ -30,7 +30,7 @@ class CutTerms(NamedTuple):
     """A problem's data on a rank's part of the outline.
 
     Attributes:
-        inflow, transfer: Each piece's integrals of q and of h.
+        inflow, transfer: `[piece, corner]`: the integrals of q and of h, shared out.
         offsets: `[held cell, pair]`: what to add to the fall of u along a link, for the value at
             its crossing.
         fixed: The owned Dirichlet nodes, as flat indices into a field, and their values.
@@ -97,7 +97,7 @@ class Cut:
         scaled[rows] /= np.where(scaled[rows] > 0, self._shares[is_active], 1)
         return matrices.replaced(cells, scaled)
 
-    def terms(self, data: OnOutline) -> CutTerms:
+    def terms(self, data: OnOutline, diffusion: CellMatrices) -> CutTerms:
         """Sample a problem's data."""
         grid = self._grid
         first, second = pairs(grid.dim).T
@@ -126,11 +126,12 @@ class Cut:
         offsets = np.zeros(crossing.shape)
         at_nodes = fixed.ravel()[self._nodes(self._held)[cell, outer]]
         offsets[crossing] = np.where(outer == second[pair], 1, -1) * (at_nodes - at_crossings)
-        return CutTerms(inflow, transfer, offsets, (owned, given))
+        parts = self._hats * self._behind(transfer, diffusion)
+        return CutTerms(inflow[:, None] * parts, transfer[:, None] * parts, offsets, (owned, given))
 
-    def at_nodes(self, by_piece: Array) -> Array:
-        """Share values on the pieces out to a field."""
-        return self._summed(self._nodes(self._cells), by_piece[:, None] * self._hats)
+    def at_nodes(self, at_corners: Array) -> Array:
+        """Sum `[piece, corner]` into a field."""
+        return self._summed(self._nodes(self._cells), at_corners)
 
     def in_cells(self, by_piece: Array) -> Array:
         totals = np.bincount(self._cells, by_piece, self.fractions.size)
@@ -152,9 +153,9 @@ class Cut:
         """Complete the elements' inflows in place. Return what each piece brings."""
         by_cell = at_corners.reshape(-1, 2**self._grid.dim)
         by_cell[self._held] += self._crossing_inflows(terms, links, slopes)
-        net = terms.inflow[:, None] - terms.transfer[:, None] * u.ravel()[self._nodes(self._cells)]
-        np.subtract.at(by_cell, self._cells, net * self._hats)
-        return (net * self._hats).sum(1)
+        net = terms.inflow - terms.transfer * u.ravel()[self._nodes(self._cells)]
+        np.subtract.at(by_cell, self._cells, net)
+        return net.sum(1)
 
     def by_facet(self, by_piece: Array) -> Array:
         """Add up values on the pieces for each facet of the outline, over all ranks."""
@@ -189,6 +190,28 @@ class Cut:
         """Mark the nodes of single Dirichlet points in a field."""
         nodes, _ = self._pins()
         return self._summed(nodes, np.ones(len(nodes))) > 0
+
+    def _behind(self, transfer: Array, diffusion: CellMatrices) -> Array | float:
+        """Return `[piece, corner]`: what is left of h behind the medium between piece and corner.
+
+        A large h would else hold all corners of its cell. This is exact for a plane on an axis.
+        """
+        if not transfer.any():
+            return 1.0
+        normals = self._outline.normals[self._facets] / self._size
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        below = (self._centres[:, None] - self._corner_places(self._cells)) * self._size
+        sides = below[:, 0] - below[:, -1]
+        depths = (below * normals[:, None]).sum(-1)
+        thickness = (np.abs(normals) * sides).max(1)
+        first, second = pairs(self._grid.dim).T
+        conductance = diffusion.conductance[diffusion.classes.ravel()[self._cells]]
+        energy = (conductance * (depths[:, first] - depths[:, second]) ** 2).sum(1)
+        volumes = (sides / self._size).prod(1) * self._grid.unit
+        biot = transfer * thickness * volumes / (self._areas * energy).clip(min=1e-300)
+        inside = (depths / thickness[:, None]).clip(min=0)
+        biot = biot[:, None] * (inside > 0)
+        return (1 + biot * (1 + inside)) / (1 + biot * inside) / (1 + biot)
 
     def _marked(self, pieces: Mask) -> Mask:
         return self.in_cells(pieces.astype(float)) > 0

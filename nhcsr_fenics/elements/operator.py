@@ -23,7 +23,7 @@ class Operator:
 
     Attributes:
         reaction, transfer: The terms of c, and of each side's h.
-        on_outline: Each piece's integral of h, if there is an outline.
+        on_outline: `[piece, corner]`: the integrals of h, if there is an outline.
         active: `[*cells]`: which take part, if not all that conduct.
         null_space: Of the active clusters that are held nowhere, if there are such.
     """
@@ -165,7 +165,7 @@ def _cell_loads(samples: Samples, elements: Elements) -> Array:
     if load is None:
         load = np.zeros(grid.own_cells)
     if elements.cut is not None:
-        load += elements.cut.in_cells(samples.cut_terms.inflow)
+        load += elements.cut.in_cells(samples.cut_terms.inflow.sum(1))
     for side, terms in enumerate(samples.inflow):
         if terms and grid.touches(side):
             load[edge(side)] += integrals.on_faces(terms, side, grid, samples.A).mean(-1)

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -15,7 +15,7 @@ from ..pixel import Array, Mask, along, corners
 from .box import Scattered
 from .simplices import Locator, Pieces, area_vectors, pieces
 
-__all__ = ["Outline", "Resolution"]
+__all__ = ["Outline"]
 
 Key = TypeVar("Key")
 
@@ -23,18 +23,6 @@ _BLUNT = 0.5
 """A corner is blunt if its normals have more than this cosine."""
 _OPPOSED = 0.5
 """Around a node, facets face each other if their normals add up to less than this part."""
-
-
-class Resolution(NamedTuple):
-    """How a grid sees an outline.
-
-    Attributes:
-        thin: The length or area, in the unit box, that bounds a gap or a wall of under two cells.
-        narrowest: The cells across the smallest Dirichlet region.
-    """
-
-    thin: float
-    narrowest: float
 
 
 @dataclass(eq=False)
@@ -52,7 +40,8 @@ class Outline:
     is_held: Mask
     is_inner: Mask
     pins: Array
-    _resolutions: dict[tuple[int, ...], Resolution] = field(default_factory=dict)
+    _thin_parts: dict[tuple[int, ...], float] = field(default_factory=dict)
+    _region_sizes: dict[bytes, Array] = field(default_factory=dict)
     _coverage: NDArray = field(default_factory=lambda: np.zeros(0))
 
     @functools.cached_property
@@ -143,11 +132,19 @@ class Outline:
         held, free = facets[:, (facets >= 0).all(0)]
         return bool(self.is_inner.any() or self.is_singular(held, free).any())
 
-    def resolution(self, shape: tuple[int, ...]) -> Resolution:
-        if shape not in self._resolutions:
-            narrowest = (self._extents * shape).max(1).min(initial=np.inf)
-            self._resolutions[shape] = Resolution(self._thin(shape), float(narrowest))
-        return self._resolutions[shape]
+    def thin(self, shape: tuple[int, ...]) -> float:
+        """Measure, in the unit box, what bounds a gap or a wall of under two cells of a grid."""
+        if shape not in self._thin_parts:
+            self._thin_parts[shape] = self._thin(shape)
+        return self._thin_parts[shape]
+
+    def narrowest(self, shape: tuple[int, ...], is_open: Mask) -> float:
+        """Count the cells across the smallest region that is held, or that has other terms."""
+        if (key := is_open.tobytes()) not in self._region_sizes:
+            # A free facet between two held ones is no region of its own.
+            regions = self.is_held, self.is_held | is_open
+            self._region_sizes[key] = np.vstack([self._extents(each) for each in regions])
+        return float((self._region_sizes[key] * shape).max(1).min(initial=np.inf))
 
     @functools.cached_property
     def _held_locator(self) -> Locator:
@@ -178,12 +175,11 @@ class Outline:
         )
         return points, vertices.reshape(-1, dim)
 
-    @functools.cached_property
-    def _extents(self) -> Array:
-        """`[region, axis]`: the size of each connected Dirichlet region."""
+    def _extents(self, chosen: Mask) -> Array:
+        """Return `[region, axis]`: the size of each connected region of some facets."""
         points, vertices = self._vertices
         dim = points.shape[1]
-        used, vertices = np.unique(vertices[self.is_held], return_inverse=True)
+        used, vertices = np.unique(vertices[chosen], return_inverse=True)
         points = points[used]
         vertices = vertices.reshape(-1, dim)
         links = np.ones(vertices.size), (vertices[:, :1].repeat(dim), vertices.ravel())

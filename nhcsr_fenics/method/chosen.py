@@ -88,8 +88,9 @@ class Chosen:
         solution, doubts = method.judged(problem, tol, guess)
         if problem.medium is None and problem.spread > _NOTICED_SPREAD:
             doubts.append(
-                "the coefficient varies within the finest pixels that we can afford, which take "
-                f"its means: a rate may be {problem.spread:.0%} too high. Give it as an image"
+                "the coefficient varies within the finest pixels that we can afford, as in a thin "
+                "wall or beside an axis. They take its means, so a rate may be "
+                f"{problem.spread:.0%} too high, or more: give it as an image, or a smaller domain"
             )
         return solution, doubts
 

@@ -30,7 +30,7 @@ __all__ = [
 _NOTICED = 0.01
 """A part of a flow that is worth a warning."""
 NARROW = 4
-"""A Dirichlet region on an outline needs this many cells across."""
+"""A region with a condition on an outline needs this many cells across."""
 THIN = 0.1
 """The length or area of thin gaps and walls, in the unit box, that sharp corners explain."""
 
@@ -63,29 +63,30 @@ def patch_ends(problem: Problem, solution: Solution) -> str:
     )
 
 
-def on_outline(solution: Solution) -> list[str]:
+def on_outline(problem: Problem, solution: Solution) -> list[str]:
     """Tell what the cells do not resolve of an outline, and of the conditions on it."""
     samples = solution.samples
     cut = solution.operator.elements.cut
-    if cut is None or samples.outline is None or samples.on_outline is None:
+    if cut is None or problem.outline is None or samples.on_outline is None:
         return []
     found = []
-    thin, narrowest = samples.outline.resolution(solution.grid.cells)
-    if thin > THIN:
+    outline = problem.outline.shape
+    narrowest = outline.narrowest(solution.grid.cells, problem.outline.is_open)
+    if outline.thin(solution.grid.cells) > THIN:
         found.append(
             "the mesh has a gap or a wall that is thinner than the cells that we can afford, so "
             "flow may pass the gap: widen it, or draw it into the image as zeros"
         )
     if narrowest < NARROW:
         found.append(
-            f"a Dirichlet region is only {narrowest:.2g} cells across, of those that we can "
-            "afford, so its rate may be far off: enlarge it, or pass its rate as point_sources="
+            f"a well or patch is only {narrowest:.2g} cells across, of those that we can afford, "
+            "so its rate or its u may be far off: enlarge it, or pass its rate as point_sources="
         )
     for terms in samples.on_outline[:2] if samples.A.porosity < 1 else ():
         lost, whole = summed(samples.grid.comm, cut.lost(terms))
         if lost > _NOTICED * whole:
             found.append(_on_solid(lost / whole, "boundary"))
-    if len(samples.outline.pins):
+    if len(outline.pins):
         found.append(_flow_through(cut.pinned(), solution, solution.inflows))
     return found
 

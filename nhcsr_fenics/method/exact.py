@@ -9,10 +9,10 @@ import numpy as np
 
 from ..elements import integrals
 from ..grid.interpolation import resampled
-from ..grid.outline import Outline
 from ..image import Image
 from ..network.gated.choking import choked_part
 from ..pixel import Array
+from ..problem.boundary import OutlineConditions
 from ..problem.equation import Problem
 from ..problem.outlines import distortion, end_error
 from ..problem.samples import Samples
@@ -39,7 +39,7 @@ _CHEAP = 300_000
 _FEWEST_CUT = {2: 256**2, 3: 40**3}
 """An outline takes at least this many cells where it may cut through corners of the medium."""
 _AMPLE = 24
-"""The cells across a Dirichlet region that are taken, where they are cheap."""
+"""The cells across a region with a condition that are taken, where they are cheap."""
 
 
 class ExactPixelGrid(PixelGrid):
@@ -57,7 +57,7 @@ class ExactPixelGrid(PixelGrid):
         )
         factor = next(nesting, least)
         if problem.outline is not None:
-            factor = _for_outline(problem.outline.shape, problem.A, self._split)
+            factor = _for_outline(problem.outline, problem.A, self._split)
         if factor == 1:
             return super().solution(problem, tol, guess)
         if self._finer is None or self._finer.grid.cells != tuple(factor * cells):
@@ -88,7 +88,7 @@ class ExactPixelGrid(PixelGrid):
     ) -> tuple[Solution, list[str]]:
         """Halve the cells for as long as a reaction's layers are thinner than they are."""
         found = [doubts.thin_conditions(solution), doubts.patch_ends(problem, solution)]
-        found += [solution.operator.elements.doubt(), *doubts.on_outline(solution)]
+        found += [solution.operator.elements.doubt(), *doubts.on_outline(problem, solution)]
         if unresolved(solution) <= 2 * _SETTLED:
             return solution, found
         change = math.inf
@@ -139,8 +139,9 @@ class ExactPixelGrid(PixelGrid):
         return tuple(factor * n for n in self._split)
 
 
-def _for_outline(outline: Outline, A: Image, split: tuple[int, ...]) -> int:
+def _for_outline(stated: OutlineConditions, A: Image, split: tuple[int, ...]) -> int:
     """Find by how much to divide the cells of a split image, so that they resolve an outline."""
+    outline = stated.shape
     cells = np.multiply(A.shape, split)
     dim = len(cells)
     cheap, most = (int((n / cells.prod()) ** (1 / dim)) for n in (_CHEAP, _AFFORDABLE))
@@ -148,10 +149,10 @@ def _for_outline(outline: Outline, A: Image, split: tuple[int, ...]) -> int:
     factor = math.ceil((fewest / cells.prod()) ** (1 / dim) * (1 - 1e-9))
     if outline.has_singular_ends:
         factor = max(factor, cheap)
-    narrowest = outline.resolution(tuple(factor * cells)).narrowest / factor
+    narrowest = outline.narrowest(tuple(cells), stated.is_open)
     for across, limit in ((_AMPLE, cheap), (doubts.NARROW, most)):
         factor = max(factor, min(math.ceil(across / narrowest), limit))
-    while 2 * factor <= most and outline.resolution(tuple(factor * cells)).thin > doubts.THIN:
+    while 2 * factor <= most and outline.thin(tuple(factor * cells)) > doubts.THIN:
         factor *= 2
     return factor
 

@@ -26,7 +26,7 @@ class UnsplitPixelGrid(PixelGrid):
         self, problem: Problem, solution: Solution, tol: Tolerance
     ) -> tuple[Solution, list[str]]:
         found = [doubts.thin_conditions(solution), doubts.patch_ends(problem, solution)]
-        found += [solution.operator.elements.doubt(), *doubts.on_outline(solution)]
+        found += [solution.operator.elements.doubt(), *doubts.on_outline(problem, solution)]
         if (error := solution.left_open()) > _UNDECIDED:
             found.append(
                 "the flow passes features that are too thin for the scan to decide, so the "

@@ -115,6 +115,7 @@ class OutlineConditions:
     Attributes:
         inflow, transfer: The terms of q and of h, on the facets that are not held.
         values, at_pins: u on those that are, and at the single Dirichlet points.
+        is_open: The facets that any of the terms lie on.
     """
 
     shape: Outline
@@ -122,6 +123,7 @@ class OutlineConditions:
     transfer: Sequence[Product]
     values: Field
     at_pins: Array
+    is_open: Mask
 
 
 @dataclass

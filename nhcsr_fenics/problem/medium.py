@@ -11,12 +11,13 @@ from mpi4py import MPI
 import numpy as np
 
 from .. import tensors
-from ..grid.box import Axes, Box
+from ..grid.box import Axes, Box, Scattered
 from ..grid.fields import Product
 from ..grid.grid import Grid
 from ..grid.outline import Outline
-from ..grid.parallel import together
+from ..grid.parallel import summed, together
 from ..grid.piecewise import Piecewise, gauss
+from ..grid.probes import Probes
 from ..grid.sampling import Bound, Sampler
 from ..image import FLOOR, Components, Image, blocks
 from ..pixel import Array
@@ -36,7 +37,8 @@ class Pixels(NamedTuple):
     """A medium's means on some pixels.
 
     Attributes:
-        spread: The mean part by which they exceed the harmonic means. 0 if nothing varies in them.
+        spread: The mean part by which they exceed the harmonic means, or if that is more, the part
+            of u_h's resistance that they miss. 0 if nothing varies in them.
     """
 
     A: Image
@@ -52,6 +54,7 @@ class Medium(NamedTuple):
         outline: The domain's, if it is not the box. Outside it the sum may be anything.
         follows_u: Whether it is a nonlinear one, frozen. A zero in it is then no solid, but only
             what u makes of it for now.
+        probes: Gives those of u_h's mesh, if it may be finer than the pixels in places.
     """
 
     matrices: Sequence[Array]
@@ -61,6 +64,7 @@ class Medium(NamedTuple):
     detail: tuple[int, ...]
     outline: Outline | None
     follows_u: bool
+    probes: Callable[[], Probes | None]
 
     def divided(self, unit: float) -> "Medium":
         return self._replace(matrices=[matrix / unit for matrix in self.matrices])
@@ -101,19 +105,44 @@ class Medium(NamedTuple):
             conducts = Piecewise(self.given).projected(shape) > 0
             for (i, j), entry in whole.items():
                 whole[i, j] = np.maximum(entry, FLOOR * entry.max() * conducts) if i == j else entry
+        missed = scalar._missed(terms, pixels, whole)
         if direction is None:
             image = tensors.image_of(whole)
         else:
             image = tensors.image_of(direction, Image(whole[0, 0]).survey())
         if not image.largest:
             raise ValueError("the coefficient of the gradients is zero everywhere")
-        spread = comm.allreduce(gap) / image.size
+        spread = max(comm.allreduce(gap) / image.size, missed)
         return Pixels(image, spread if spread > 1e-14 else 0.0)
 
     def within(self, grid: Grid) -> Within:
         """Prepare to evaluate in the cells of a grid."""
         terms = self._bound(grid, grid)
         return lambda rows, places: self._sampled(terms, grid.cells, rows, places)
+
+    def _missed(self, terms: list, pixels: Grid, means: Components) -> float:
+        """Find the part of u_h's dissipation that lies where the means conduct far too well.
+
+        That is all of it for a wall that falls between the samples, however small its volume.
+        """
+        varies = any(finer for _, finer in terms)
+        if not varies or (everywhere := self.probes()) is None:
+            return 0.0
+        probes, cells = everywhere.within(pixels)
+        points = Scattered(probes.x)
+        totals = np.zeros(2)
+        with together(pixels.comm), np.errstate(all="ignore"):
+            values = [
+                math.prod((field.at(points) for field in coarse + finer), start=product.factor)
+                for product, (coarse, finer) in zip(self.products, terms, strict=True)
+            ]
+            for axis, weights in enumerate(probes.weights.T):
+                at = (axis, axis) if (axis, axis) in means else (0, 0)
+                k = self._sum(values, at)
+                excess = (1 - k / means[at][cells]).clip(0, 1)
+                totals += [np.nansum(weights * k * excess**2), np.nansum(weights * k)]
+        missed, whole = summed(pixels.comm, totals)
+        return float(missed / whole) if whole > 0 else 0.0
 
     def _factorised(self) -> tuple[Components | None, "Medium"]:
         """Split into a constant tensor and a scalar medium, if all terms have one direction."""

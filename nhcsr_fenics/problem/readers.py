@@ -41,7 +41,7 @@ class Readers:
         if image.shape != self._shape:
             raise ValueError(
                 f"A must have the shape {self._shape} that the Corrector was set up for, not "
-                f"{image.shape}"
+                f"{image.shape}. If that was a Scan's part under the mesh, pass a Scan again"
             )
         # A volume is not copied, so the last one's reader serves only the very same array.
         key = fingerprint(image), image.values.__array_interface__ if image.ndim == 3 else None

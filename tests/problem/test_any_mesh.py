@@ -201,6 +201,55 @@ def test_thiems_formula(radius):
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize("h", [0, 50, 1e5])
+def test_a_small_well_with_a_rate_or_a_skin(h):
+    is_well = shapes.around((0.5, 0.5), 0.1)
+    problem = Problem(polygon(ring(0.5, 0.5, 100), ring(0.5, 0.03, 48)), 1.0)
+    problem.fix(0.0, lambda *x: ~is_well(*x))
+    problem.a += problem.constant(h) * problem.u * problem.v * problem.ds(is_well)
+    problem.L = problem.constant(1 + h) * problem.v * problem.ds(is_well)
+    u = nh.correct(problem.solve(), np.ones((8, 8)), 2, **problem.forms)
+    resistance = 0.03 * np.log(0.5 / 0.03)
+    inflow = (1 + h) / (1 + h * resistance)
+    assert -outflow(u, is_well) == pytest.approx(2 * np.pi * 0.03 * inflow, rel=0.005)
+    if not h:
+        assert gathered(u).max() == pytest.approx(resistance, rel=0.01)
+
+
+def test_a_thin_material_is_resolved_or_warned_of():
+    def rate(width):
+        domain = mesh.create_unit_square(MPI.COMM_WORLD, 3, 3)
+        planes = [0, 0.4131, 0.4131 + width, 1]
+        domain.geometry.x[:, 0] = np.interp(domain.geometry.x[:, 0], np.arange(4) / 3, planes)
+        k = fem.Function(fem.functionspace(domain, ("DG", 0)))
+        k.interpolate(lambda x: np.where((x[0] > planes[1]) & (x[0] < planes[2]), 1e-4, 1))
+        problem = Problem(domain, k)
+        shapes.across(problem)
+        return outflow(nh.correct(problem.solve(), None, 2, **problem.forms), problem.outlet)
+
+    assert rate(0.25) == pytest.approx(1e-4 / 0.25, rel=0.01)
+    with pytest.warns(UserWarning, match="thin wall"):
+        rate(2e-4)
+
+
+def test_the_axis_of_a_radial_model_is_warned_of():
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, 30, 2, mesh.CellType.quadrilateral)
+    domain.geometry.x[:, 0] = 1e-5 ** domain.geometry.x[:, 0]
+    problem = Problem(domain, ufl.SpatialCoordinate(domain)[0])
+    problem.fix(1.0, near(0, 1e-5))
+    problem.fix(0.0, near(0, 1))
+    with pytest.warns(UserWarning, match="beside an axis"):
+        nh.correct(problem.solve(), None, 1, **problem.forms)
+
+
+def test_straight_parts_of_a_curved_cell_that_overlap_are_warned_of():
+    x = np.array([[0, 0], [1, 0], [0, 1], [0.8, 0.8], [0.3, 0.5], [0.5, 0.3]])
+    problem = Problem(shapes.from_arrays(x, np.arange(6)[None], "triangle", 2), 1.0, 2)
+    with pytest.warns(UserWarning, match="overlap"):
+        nh.Corrector(problem.V, None, 4, a=problem.a)
+
+
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "domain",
     [

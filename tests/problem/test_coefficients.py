@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import shapes
 import ufl
 from dolfinx import common, fem
 from media_forms import (
@@ -228,3 +229,19 @@ def test_components_in_the_wrong_order_are_refused():
     script = scripted(grains, flow, A, (8, 8))
     with pytest.raises(ValueError, match="stands for A"):
         nh.correct(script.solve(), script.given[..., ::-1, ::-1], 4, **script.forms)
+
+
+@pytest.mark.parallel
+def test_a_function_that_changes_without_its_image_is_warned_of():
+    domain = box((4, 4))
+    image = np.log(random_medium(8))
+    m = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    problem = shapes.Problem(domain, ufl.exp(m))
+    shapes.across(problem)
+    problem.replace[m] = image
+    with nh.Corrector(problem.V, None, 2, **problem.forms) as corrector:
+        corrector(problem.solve())
+        m.x.array[:] = 1
+        with pytest.warns(UserWarning, match="but its image in replace= has not"):
+            corrector(problem.solve())
+        corrector(problem.solve(), replace={m: image + 1})

@@ -67,6 +67,21 @@ def test_time_steps_with_a_nonlinear_storage():
         nh.correct(u_h, A, 4, F=F, bcs=script.bcs)
 
 
+@pytest.mark.parametrize("equilibrium", [-0.5, 1.0, 3.8])
+def test_an_equilibrium_potential_only_shifts_u(equilibrium):
+    def shifted(level):
+        def kinetics(s, u):
+            u.x.array[:] = level
+            s.fix(level + 0.25, "left")
+            reaction = ufl.sinh(19.5 * (u - s.constant(level)))
+            return (s.k * inner(grad(u), grad(s.v)) + reaction * s.v) * dx
+
+        script, F, u_h = newton(kinetics, A, (8, 8))
+        return gathered(nh.correct(u_h, A, 8, F=F, bcs=script.bcs)) - level
+
+    assert distance(shifted(equilibrium), shifted(0.0)) < 1e-3
+
+
 def test_a_linear_residual_is_its_two_forms():
     def linear(s, u):
         s.fix(0.0)

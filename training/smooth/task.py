@@ -147,15 +147,16 @@ def errors(network: SmoothNetwork, patch: Patch) -> Tensor:
     # With this scale the errors cancel in the mean of K^(1/3), by which patches add up to a sample.
     scale = (found.detach() + floor) ** (2 / 3) * (wanted.abs() + floor) ** (1 / 3)
     whole = (found - wanted) / scale
-    gap = (flux - exact).view(dim, *shape)
+    # Only the pattern counts. A fit of the fluxes themselves would shrink them where it is unsure.
+    ours, theirs = (q / (q.square().sum(0).mean() + 4 * floor**2).sqrt() for q in (flux, exact))
+    gap = (ours - theirs).view(dim, *shape)
     if patch.phases is None or patch.phases.is_restored:
         # What truly flows in a pixel that the scan calls solid must flow in its neighbours.
         for axis in range(1, 1 + dim):
             gap = (
                 gap.narrow(axis, 1, gap.shape[axis] - 1) + gap.narrow(axis, 0, gap.shape[axis] - 1)
             ) / 2
-    size = (exact.square().sum(0) + flux.detach().square().sum(0)).mean() / 2
-    local = gap.square().sum(0).mean() / (size + 4 * floor**2)
+    local = gap.square().sum(0).mean()
 
     means = at_corners[:, 0].float() + (element.weights * rises).sum(1)
     counted = tensor(patch.A.ravel() > 0) * (1.0 if has_source else exact.norm(dim=0) > floor)

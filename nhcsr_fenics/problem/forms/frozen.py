@@ -1,7 +1,7 @@
 """From the terms of one call's forms to a `Problem`, with any nonlinear ones frozen at a state."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from ...grid.box import OUTLINE
 from ...grid.fields import Field, Iterate, Product, formula
 from ...grid.nodal import NodalField
 from ...grid.points import Points
+from ...grid.probes import Probes
 from ...image import Image
 from ...pixel import Array
 from ..equation import Problem
@@ -70,8 +71,9 @@ class Frozen:
         nodal = self.nodal
         box = nodal.box
         magnitude = self.magnitude
+        outline = self._boundary.outline
         (A, spread), medium, conductivity = self.medium.read(
-            self.parts, self.stand_in, snapshot, self.regions, self.sign, self._boundary.outline
+            self.parts, self.stand_in, snapshot, self.regions, self.sign, outline, self._probes
         )
         # The equation is divided so that A is at most 1.
         unit = box.length**2 / conductivity
@@ -142,6 +144,10 @@ class Frozen:
                 masses.append(group[0]._replace(trial=(), constants=(), fields=(c,)))
                 sources.append(group[0]._replace(constants=(), fields=(f,)))
         return masses, sources
+
+    @functools.cached_property
+    def _probes(self) -> Callable[[], Probes | None]:
+        return functools.cache(functools.partial(self.nodal.probes, self.u))
 
     @functools.cached_property
     def _boundary(self) -> StatedSides | StatedOutline:

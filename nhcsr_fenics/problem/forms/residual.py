@@ -97,6 +97,8 @@ def linearised(
 
     def slope(w: Array, here: Array, beside: Array, at_zero: Array) -> Array:
         mean = np.where(np.isfinite(at_zero) & (np.abs(w) > step), (here - at_zero) / w, 0)
+        # Where R is far larger at 0 than here, as with an equilibrium potential, u would stall.
+        mean = np.sign(mean) * np.fmin(np.abs(mean), np.abs(here / w))
         tangent = (beside - here) / step
         return sign * np.fmax(np.fmax(sign * tangent, sign * mean), 0)
 

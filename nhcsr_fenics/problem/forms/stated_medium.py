@@ -1,7 +1,7 @@
 """The medium that the forms state: which Function stands for A, and the pixels of the whole."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,9 @@ from ...adapter.origins import match
 from ...adapter.regions import Regions
 from ...adapter.snapshot import Snapshot
 from ...grid.outline import Outline
+from ...grid.parallel import fingerprint
 from ...grid.piecewise import Piecewise
+from ...grid.probes import Probes
 from ...image import Image
 from ...scan import Scan
 from ..medium import Medium, Pixels
@@ -47,10 +49,12 @@ class StatedMedium:
         self._judged: tuple[int, bytes] | None = None
         self._last: Image | None = None
         self._filled: Image | None = None
+        self._paired: dict[int, tuple[object, object]] = {}
 
     def stand_in(self, functions: list[Any], replaced: Mapping[Any, Any]) -> StandIn:
         """Find which of the coefficient's Functions stands for A."""
         A = self._A
+        self._warn_of_old_images([k for k in functions if k in replaced], replaced)
         if A is None or A.pixels == "blocks":
             _warn_of_scans([replaced.get(k, k) for k in functions])
         if A is None:
@@ -98,6 +102,7 @@ class StatedMedium:
         regions: Regions,
         sign: float,
         outline: Outline | None,
+        probes: Callable[[], Probes | None],
     ) -> tuple[Pixels, Medium | None, float]:
         """Return the pixels and, if it varies within them, the medium, over their largest value.
 
@@ -115,7 +120,7 @@ class StatedMedium:
             products = [snapshot.product(1.0, each, name) for each in factors]
             detail = tuple(np.maximum(self._fine, snapshot.state_cells).tolist())
             medium = Medium(
-                matrices, products, snapshot.A, self._nodal.box, detail, outline, follows_u
+                matrices, products, snapshot.A, self._nodal.box, detail, outline, follows_u, probes
             )
             pixels = medium.on_pixels(self._nodal.comm, snapshot.A.shape)
             if A is not None and A.pixels != "blocks":
@@ -132,6 +137,22 @@ class StatedMedium:
             self._last = relative
         varying = medium.divided(largest) if medium and pixels.spread else None
         return Pixels(self._last, pixels.spread), varying, sign * largest
+
+    def _warn_of_old_images(self, functions: list[Any], replaced: Mapping[Any, Any]) -> None:
+        """Tell of a Function that has changed since the last call, though its image has not."""
+        for k in functions:
+            if not isinstance(replaced[k], np.ndarray) or replaced[k].dtype.hasobject:
+                continue
+            values, image = fingerprint(k.x.array), fingerprint(replaced[k])
+            old_values, old_image = self._paired.get(identity(k), (values, image))
+            is_old = image == old_image and values != old_values
+            if self._nodal.comm.allreduce(is_old):
+                checks.warn(
+                    f"'{k.name}' has changed since the last call, but its image in replace= has "
+                    "not, and the image is what counts: pass the new one as the call's replace="
+                )
+            else:
+                self._paired[identity(k)] = values, image
 
     def _within(self, outline: Outline | None) -> Image | None:
         """Return a scalar A, with nothing left of what it holds outside the domain."""

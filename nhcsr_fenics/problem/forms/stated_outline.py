@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ...adapter.dof_values import DofValues
-from ...adapter.mesh_outline import MeshOutline
+from ...adapter.mesh_outline import MeshOutline, on_facets
 from ...adapter.regions import Region, entities
 from ...grid.box import OUTLINE
-from ...grid.fields import Analytic, Field, formula
+from ...grid.fields import Field, formula
 from ...pixel import Array
 from ..boundary import OutlineConditions, Side, Trace
 
@@ -31,11 +31,11 @@ class StatedOutline:
     def __init__(self, dofs: DofValues, u: Array, conditions: Array, finer: list[Field | None]):
         self._mesh = mesh = _outline_of(dofs, conditions)
         self.outline = mesh.outline
+        self._is_open = np.zeros_like(mesh.outline.is_held)
         self._values: Field = mesh.values(conditions)
         for number, data in enumerate(finer):
             if data is not None:
-                is_own = mesh.condition == number
-                where = Analytic(lambda points, is_own=is_own: is_own[points.facets])  # type: ignore
+                where = on_facets(mesh.condition == number)
                 self._values = formula(np.where, [where, data, self._values])
         self._at_pins = conditions[mesh.pin_condition, mesh.pin_nodes]
         fixed, values = dofs.prescribed(conditions)
@@ -46,10 +46,17 @@ class StatedOutline:
 
     def facets(self, region: Region, side: int) -> list[Field] | None:
         """Return the factors that cut an integral over the boundary down to a region."""
-        return [] if region is None else [self._mesh.marked(entities(region))]
+        if region is None:
+            self._is_open[:] = True
+            return []
+        is_chosen = self._mesh.marked(entities(region))
+        self._is_open |= is_chosen
+        return [on_facets(is_chosen)]
 
     def fields(self, terms_on: Callable[[int], tuple[list, list]]) -> dict[str, Any]:
         """Return a `Problem`'s, given a way to each side's terms of h and of q."""
         transfer, inflow = terms_on(OUTLINE)
-        stated = OutlineConditions(self.outline, inflow, transfer, self._values, self._at_pins)
+        stated = OutlineConditions(
+            self.outline, inflow, transfer, self._values, self._at_pins, self._is_open
+        )
         return {"sides": self._closed, "outline": stated, "mean": self._mean}
