@@ -63,6 +63,11 @@ def flux(
         grid, fluxes = solution.face_fluxes(inflows)
         if isinstance(cells, Cells) and solution.samples.outline is None:
             return raviart_thomas(mesh, grid, [factor * part for part in fluxes])
+        if (parents := vars(mesh).get("_nhcsr_parents")) and parents.folded:
+            checks.warn(
+                f"{parents.folded} curved cells are so thin that their straight parts in the "
+                "result's mesh overlap, and the flux jumps there: mend them, or take straight cells"
+            )
         cells = AnyCells(mesh, cells.box)
         q = balanced_flux(cells, grid_flux(cells, solution, inflows, grid, fluxes))
     q.x.array[:] *= factor

@@ -12,7 +12,6 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 from numpy.typing import NDArray
 
-from .. import checks
 from ..pixel import Array
 from .any_cells import AnyCells, facet_numbers
 from .spaces import kept
@@ -27,10 +26,12 @@ class Parents(NamedTuple):
     Attributes:
         topology: The coarse mesh's, as its C++ object.
         facets: `[child, facet]`: the parent's facet that it lies on, or -1.
+        folded: The number of curved cells whose straight parts overlap.
     """
 
     topology: Any
     facets: NDArray[np.int64]
+    folded: int
 
     def tags(self, mesh: dolfinx.mesh.Mesh, tags: meshes.MeshTags) -> meshes.MeshTags:
         """Carry the coarse mesh's cell or facet tags over to the refined one. Collective."""
@@ -94,8 +95,9 @@ def _refined(cells: AnyCells, n: int) -> tuple[dolfinx.mesh.Mesh, Parents]:
     x = cells.box.low + cells.in_box(lattice / n, slice(cells.owned)) * cells.box.size
     nodes, points = _numbered(cells, keys.ravel(), x.reshape(-1, dim)[:, ::-1])
 
+    folded = 0
     if cells.is_curved and is_simplex(cells.kind):
-        _warn_of_folds(cells, x[:, of_child.reshape(children.shape[:2])], children)
+        folded = _folded(x[:, of_child.reshape(children.shape[:2])], children)
 
     topology = nodes.reshape(keys.shape)[:, of_child.ravel()].reshape(-1, hats.dim)
     dtype = coarse.geometry.x.dtype
@@ -112,20 +114,14 @@ def _refined(cells: AnyCells, n: int) -> tuple[dolfinx.mesh.Mesh, Parents]:
     on_facets = weights[:, facets].sum(-1) > 1 - 1e-9
     lies_on = on_facets[of_child.reshape(len(children), -1)[:, facets]].all(2)
     parents = np.where(lies_on.any(-1), lies_on.argmax(-1), -1)
-    return mesh, Parents(coarse.topology._cpp_object, parents)
+    return mesh, Parents(coarse.topology._cpp_object, parents, cells.comm.allreduce(folded))
 
 
-def _warn_of_folds(cells: AnyCells, x: Array, children: NDArray) -> None:
-    """Tell of straight simplices `x[cell, child, vertex, axis]` that are turned inside out."""
-    turns = np.linalg.det(x[:, :, 1:] - x[:, :, :1]) * np.linalg.det(
-        children[:, 1:] - children[:, :1]
-    )
-    folded = cells.comm.allreduce(np.count_nonzero((turns > 0).any(1) & (turns < 0).any(1)))
-    if folded:
-        checks.warn(
-            f"{folded} curved cells are so thin that their straight parts in the result's mesh "
-            "overlap, and a conservative flux jumps there: take a larger alpha, or straight cells"
-        )
+def _folded(x: Array, children: NDArray) -> int:
+    """Count the cells with a straight part `x[cell, child, vertex, axis]` that is inside out."""
+    turns = np.linalg.det(x[:, :, 1:] - x[:, :, :1])
+    turns *= np.linalg.det(children[:, 1:] - children[:, :1])
+    return int(np.count_nonzero((turns > 0).any(1) & (turns < 0).any(1)))
 
 
 def _numbered(cells: AnyCells, keys: NDArray, x: Array) -> tuple[NDArray[np.int64], Array]:

@@ -186,7 +186,8 @@ def test_a_curved_geometry_is_followed():
     u = nh.correct(problem.solve(), np.ones((8, 8)), 4, **problem.forms)
     x = ufl.SpatialCoordinate(u.function_space.mesh) - ufl.as_vector([0.5, 0.5])
     assert gap(u, (0.25 - inner(x, x)) / 4) < 0.004
-    assert outflow(u, problem.outlet) == pytest.approx(np.pi / 4, rel=1e-3)
+    with pytest.warns(UserWarning, match="4 curved cells .* overlap"):  # The map has kinks.
+        assert outflow(u, problem.outlet) == pytest.approx(np.pi / 4, rel=1e-3)
 
 
 @pytest.mark.parametrize("radius", [1 / 48, 0.004])
@@ -213,7 +214,7 @@ def test_a_small_well_with_a_rate_or_a_skin(h):
     inflow = (1 + h) / (1 + h * resistance)
     assert -outflow(u, is_well) == pytest.approx(2 * np.pi * 0.03 * inflow, rel=0.005)
     if not h:
-        assert gathered(u).max() == pytest.approx(resistance, rel=0.01)
+        assert largest(u.x.array) == pytest.approx(resistance, rel=0.01)
 
 
 def test_a_thin_material_is_resolved_or_warned_of():
@@ -240,13 +241,6 @@ def test_the_axis_of_a_radial_model_is_warned_of():
     problem.fix(0.0, near(0, 1))
     with pytest.warns(UserWarning, match="beside an axis"):
         nh.correct(problem.solve(), None, 1, **problem.forms)
-
-
-def test_straight_parts_of_a_curved_cell_that_overlap_are_warned_of():
-    x = np.array([[0, 0], [1, 0], [0, 1], [0.8, 0.8], [0.3, 0.5], [0.5, 0.3]])
-    problem = Problem(shapes.from_arrays(x, np.arange(6)[None], "triangle", 2), 1.0, 2)
-    with pytest.warns(UserWarning, match="overlap"):
-        nh.Corrector(problem.V, None, 4, a=problem.a)
 
 
 @pytest.mark.parallel
