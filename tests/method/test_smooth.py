@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 
 from mpi4py import MPI
 
@@ -129,8 +130,8 @@ def test_a_faint_contrast_gives_the_mean(kind):
 def test_the_ranks_agree(kind, periodic):
     scan = drawn(testing_media.network, 3, 14, 4.0, 0)[1][kind]
     options = {"periodic": periodic}
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(UserWarning, ".*too thin")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(too thin|hardly any pixel)")
         for function in nh.effective_conductivity, nh.resolution_error:
             alone = function(scan, comm=MPI.COMM_SELF, **options)
             assert function(scan, **options) == pytest.approx(alone, abs=2e-3 * alone.max())
@@ -147,8 +148,8 @@ def test_fewer_rows_than_ranks(kind):
 @pytest.mark.parametrize("kind", [*KINDS, "noisy"])
 def test_the_conservative_flux_passes_where_pixels_only_touch(kind):
     scan = drawn(testing_media.network, 3, 14, 4.0, 0)[1][kind]
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(UserWarning, ".*too thin")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(too thin|hardly any pixel)")
         u = nh.correct(nh.solve_coarse(scan, 4, f=0.0, dirichlet=FLOW), scan, 3.5, f=0.0)
         K = along_x(scan)
     q = nh.flux(u, conservative=True)

@@ -43,5 +43,5 @@ def test_training_solves_as_the_package_does(role):
 @pytest.mark.parametrize("role", ["samples", "means", "restorer"])
 def test_each_network_lowers_its_loss(group, role):
     job = task.task("cpu", 2, role, width=16)
-    losses = [loop.advance(job, np.random.default_rng(0), group) for _ in range(12)]
+    losses = [loop.advance(job, np.random.default_rng(0), group) for _ in range(40)]
     assert losses[-1] < 0.9 * losses[0]

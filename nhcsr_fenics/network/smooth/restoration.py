@@ -15,10 +15,12 @@ _SNAP = 0.03
 """A share this near to 0 or 1 is taken for it, so that no noise is left to conduct in a solid."""
 _FAINT = 0.3
 """A pixel whose neighbours differ by less has no interface beside it, and is grey only by blur."""
+_STRAY = {2: 0.1, 3: 0.03}
+"""In a sharp scan, up to this part of the grey pixels are such."""
 
 
 def is_sharp(shares: Single) -> bool:
-    """Tell whether nearly all grey pixels of a sample lie at an interface."""
+    """Tell whether nearly all grey pixels lie at an interface, and beside a pure phase."""
     rng = np.random.default_rng(0)
     shape = np.reshape(shares.shape, (-1, 1))
     at = rng.integers(shape, size=(shares.ndim, 20_000))
@@ -26,7 +28,10 @@ def is_sharp(shares: Single) -> bool:
     at = at[:, (own > 0) & (own < 1)]
     steps = Window(shares.ndim, 1).steps[..., None]
     near = np.array([shares[tuple((at + step).clip(0, shape - 1))] for step in steps])
-    return np.count_nonzero(np.ptp(near, axis=0) < _FAINT) <= 0.1 * at.shape[1]
+    is_stray = np.ptp(near, axis=0) < _FAINT
+    is_blurred = (near.min(0) > 0) & (near.max(0) < 1)
+    count = len(is_stray)
+    return is_stray.sum() <= _STRAY[shares.ndim] * count and is_blurred.sum() <= 0.1 * count
 
 
 def restored(weights: Weights, block: Array | Single) -> Single:
