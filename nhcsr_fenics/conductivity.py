@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from . import checks
 from .grid.grid import Grid
 from .grid.interrupts import held_back
-from .grid.parallel import agree, own_comm, together
+from .grid.parallel import agree, on_own_cores, own_comm, together
 from .method.choice import choose
 from .method.flows import Flows
 from .method.sample import Sample
-from .network.device import Device, one_blas_thread
+from .network.device import Device
 from .pixel import Array
 from .scan import Scan
 
@@ -26,6 +26,7 @@ _SINGLE = 1e-6
 """What a network in float32 resolves of a conductivity."""
 
 
+@on_own_cores()
 def effective_conductivity(
     A: ArrayLike,
     *,
@@ -61,6 +62,7 @@ def effective_conductivity(
     return by_array_axis[::-1, ::-1] / flows.sample.fraction
 
 
+@on_own_cores()
 def tortuosity(
     A: ArrayLike,
     axis: str = "x",
@@ -94,6 +96,7 @@ def tortuosity(
     return flows.sample.means[array_axis] / conductivity if conductivity else math.inf
 
 
+@on_own_cores()
 def resolution_error(
     scan: Scan,
     *,
@@ -140,5 +143,5 @@ def _flows(
     pixels = Grid.even(comm, sample.A.shape, bool(periodic))
     precise = tol is not None and tol <= _SINGLE
     method = choose(pixels, sample.A, sample.box, r, "lifted", device, False, precise=precise)
-    with contextlib.closing(method), one_blas_thread(), held_back(comm):
+    with contextlib.closing(method), held_back(comm):
         yield Flows(method, sample, tol)

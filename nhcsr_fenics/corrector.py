@@ -14,14 +14,14 @@ from .adapter.output import Target
 from .adapter.requirements import check_dimension, check_space, owned_values
 from .adapter.snapshot import Data
 from .grid.interrupts import held_back
-from .grid.parallel import agree, together
+from .grid.parallel import agree, on_own_cores, together
 from .image import Image
 from .intake import shared_image
 from .method.base import Tolerance
 from .method.choice import Model
 from .method.chosen import Chosen
 from .method.solution import Solution
-from .network.device import Device, one_blas_thread
+from .network.device import Device
 from .problem.call import Call, PointSources
 from .problem.equation import Problem
 from .problem.forms.statement import Statement
@@ -117,6 +117,7 @@ class Corrector:
 
     _reused = True
 
+    @on_own_cores()
     def __init__(
         self,
         V_h: fem.FunctionSpace,
@@ -170,6 +171,7 @@ class Corrector:
             self._output = target.output(V)
         self.V = self._output.V
 
+    @on_own_cores()
     def __call__(
         self,
         u_h: fem.Function,
@@ -192,11 +194,12 @@ class Corrector:
             if out is not None:
                 check_space(out, self.V, "out")
         agree(self._comm, tol=tol, out=out is None)
-        with one_blas_thread(), held_back(self._comm):
+        with held_back(self._comm):
             problem = self._read(u_h, f, L, replace, point_sources, A)
             solution = self._method.solve(problem, Tolerance(tol))
             return self._write(solution, out)
 
+    @on_own_cores()
     def estimate_error(
         self,
         u_h: fem.Function,
@@ -212,9 +215,10 @@ class Corrector:
         For a finite r it is in the equation's energy norm. For r = math.inf it is the change in L2
         when every pixel is split in two along each axis.
         """
-        with one_blas_thread(), held_back(self._comm):
+        with held_back(self._comm):
             return self._method.estimate(self._read(u_h, f, L, replace, point_sources, A))
 
+    @on_own_cores()
     def close(self) -> None:
         """Free the solvers and their memory now, on all ranks. A later call sets them up again."""
         self._method.close()

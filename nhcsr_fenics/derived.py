@@ -1,11 +1,13 @@
 """What users take from a field: its flux, and its means over the cells."""
 
+import functools
+
 import dolfinx
 import numpy as np
 from dolfinx import fem
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from . import checks
+from . import checks, threads
 from .adapter.any_cells import AnyCells
 from .adapter.any_flux import balanced_flux
 from .adapter.cells import Cells, basis_at, quadrature
@@ -16,17 +18,18 @@ from .adapter.raviart_thomas import raviart_thomas
 from .adapter.requirements import check_dimension, check_scalar, owned_values
 from .adapter.spaces import new_function, space_on, up_to_date
 from .grid.interrupts import held_back
-from .grid.parallel import agree, own_comm
+from .grid.parallel import agree, on_own_cores, own_comm
 from .grid.piecewise import Piecewise
 from .intake import shared_image
+from .jit import jit
 from .method.solution import Solution
-from .network.device import one_blas_thread
 from .pixel import Array
 from .transfer import grid_flux, in_domain, on_cells, placed
 
 __all__ = ["cell_means", "flux"]
 
 
+@on_own_cores()
 def flux(
     u: fem.Function, A: ArrayLike | None = None, *, conservative: bool = False
 ) -> fem.Function:
@@ -55,10 +58,10 @@ def flux(
 
     solution, factor, _ = _result(u)
     cells = placed(mesh, solution)
-    with one_blas_thread(), held_back(comm):
+    with held_back(comm):
         if not conservative:
             grid, fluxes = solution.mean_fluxes()
-            return _vector(mesh, factor * in_domain(cells, solution, fluxes))
+            return _vector(mesh, in_domain(cells, solution, fluxes), factor)
         inflows = solution.inflows()
         grid, fluxes = solution.face_fluxes(inflows)
         if isinstance(cells, Cells) and solution.samples.outline is None:
@@ -69,6 +72,7 @@ def flux(
     return q
 
 
+@on_own_cores()
 def cell_means(u: fem.Function) -> fem.Function:
     """Average u over the conducting part of each cell, as a DG0 Function. Collective.
 
@@ -164,12 +168,20 @@ def _gradient_flux(u: fem.Function, given: ArrayLike) -> fem.Function:
             for i, j in places:
                 parts[i] -= a * slopes[j] / cells.box.size[j]
         return _vector(V.mesh, in_domain(cells, found.source, list(parts)))
-    return _vector(V.mesh, nodal_flux(cells, u, A))
+    return _vector(V.mesh, list(nodal_flux(cells, u, A)))
 
 
-def _vector(mesh: dolfinx.mesh.Mesh, by_axis: Array) -> fem.Function:
+def _vector(mesh: dolfinx.mesh.Mesh, by_axis: list[Array], factor: float = 1.0) -> fem.Function:
     q = new_function(space_on(mesh, "DG", 0, (len(by_axis),)), "flux")
     components = q.x.array.reshape(-1, len(by_axis))
-    components[q.function_space.dofmap.list[:, 0]] = np.transpose(by_axis[::-1])
+    dofs = q.function_space.dofmap.list[:, 0]
+    for k, values in enumerate(by_axis[::-1]):
+        threads.sliced(functools.partial(_put, components, k, factor), dofs, values)
     q.x.scatter_forward()
     return q
+
+
+@jit
+def _put(out: Array, column: int, factor: float, rows: NDArray, values: Array) -> None:
+    for i, row in enumerate(rows):
+        out[row, column] = factor * values[i]

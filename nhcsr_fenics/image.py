@@ -63,7 +63,11 @@ class Image:
         self.phases: Phases | None = None
 
     def __getitem__(self, key: Any) -> Array:
-        part = np.asarray(self.values[key], np.float64)
+        return self.of(self.values[key])
+
+    def of(self, stored: NDArray) -> Array:
+        """Return the pixels that some stored values stand for."""
+        part = np.asarray(stored, np.float64)
         return part if self._through is None else self._through(part)
 
     def parts(self) -> Iterator[NDArray]:
@@ -233,5 +237,5 @@ class Image:
         for axis, index in enumerate(others, 1):
             part = part.take(index, axis) if reach or split[axis] > 1 else part
         if self._through is not None:
-            part = Image(part, self._through)[...]
+            part = self.of(part)
         return part.astype(dtype, copy=False)

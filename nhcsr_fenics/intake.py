@@ -5,13 +5,12 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import checks
+from . import checks, threads
 from .grid.box import Box
 from .grid.grid import Grid
-from .grid.parallel import agree, fingerprint, together
+from .grid.parallel import agree, fingerprint, on_own_cores, together
 from .image import Image, Phases, blocks
 from .network import checkpoint
-from .network.device import one_blas_thread
 from .network.smooth.network import WINDOW
 from .network.smooth.restoration import is_sharp, restored
 from .pixel import Single
@@ -101,10 +100,13 @@ def _restored(comm: MPI.Intracomm, shares: Single) -> Single:
         weights = checkpoint.load(f"restorer{dim}d").weights
         reach = WINDOW["restorer", dim].reach
         whole = np.empty_like(shares)
-        with one_blas_thread():
-            for rows in blocks(grid.rows, shares[0].size):
-                block = Image(shares).around((1,) * dim, rows, reach, dtype=np.float32)
-                whole[rows.start : rows.stop] = restored(weights, block)
+
+        def restore(rows: range) -> None:
+            block = Image(shares).around((1,) * dim, rows, reach, dtype=np.float32)
+            whole[rows.start : rows.stop] = restored(weights, block)
+
+        with on_own_cores():
+            threads.each(restore, blocks(grid.rows, 8 * shares[0].size))
         comm.Allgatherv(MPI.IN_PLACE, (whole, grid.strips.counts * shares[0].size))
         _last_restored[key] = whole
     return _last_restored[key]

@@ -1,6 +1,7 @@
 """Time each stage of a correction for `dolfinx.common.list_timings`, and show long runs."""
 
 import contextlib
+import threading
 from collections.abc import Iterator
 
 from dolfinx.common import Timer
@@ -15,6 +16,7 @@ class Stages:
     def __init__(self, shown: bool) -> None:
         self._shown = shown
         self._name = ""
+        self._lock = threading.Lock()
         self._bar: tqdm | None = None
 
     @contextlib.contextmanager
@@ -30,6 +32,7 @@ class Stages:
 
     def tick(self) -> None:
         if self._shown:
-            if self._bar is None:
-                self._bar = tqdm(desc=self._name, unit=" steps", leave=False, disable=None)
-            self._bar.update()
+            with self._lock:
+                if self._bar is None:
+                    self._bar = tqdm(desc=self._name, unit=" steps", leave=False, disable=None)
+                self._bar.update()

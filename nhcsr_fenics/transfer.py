@@ -41,22 +41,25 @@ def placed(mesh: dolfinx.mesh.Mesh, solution: Solution | None = None) -> Cells |
     return cells
 
 
-def on_cells(cells: Cells | AnyCells, grid: Grid, values: list[Array]) -> Array:
+def on_cells(cells: Cells | AnyCells, grid: Grid, values: list[Array]) -> list[Array]:
     """Average some arrays on a grid's cells over the cells of a mesh. Collective."""
     parts = [_reached(cells, grid, each) for each in values]
+    is_same = isinstance(cells, Cells) and cells.is_in_rows and cells.box.cells == grid.cells
+    if is_same and grid.comm.size == 1:
+        return [each.ravel() for each in values]
     if isinstance(cells, AnyCells):
-        return cells.means(*parts)
-    return np.array([project(cells, part, 0)[:, 0] for part in parts])
+        return list(cells.means(*parts))
+    return [project(cells, part, 0)[:, 0] for part in parts]
 
 
-def in_domain(cells: Cells | AnyCells, solution: Solution, values: list[Array]) -> Array:
+def in_domain(cells: Cells | AnyCells, solution: Solution, values: list[Array]) -> list[Array]:
     """Do the same from a solution's equal cells, leaving out those that lie outside its domain."""
     if solution.samples.outline is None:
         return on_cells(cells, solution.grid, values)
     is_inside = 1.0 * (solution.inside() > 0)
     wanted = [is_inside, *(is_inside * each for each in values)]
     part, *totals = on_cells(cells, solution.grid, wanted)
-    return np.where(part > 1e-9, totals / part.clip(min=1e-9), 0)
+    return list(np.where(part > 1e-9, totals / part.clip(min=1e-9), 0))
 
 
 def _reached(cells: Cells | AnyCells, grid: Grid, values: Array, of_nodes: bool = False) -> Rows:

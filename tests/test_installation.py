@@ -11,8 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import nhcsr_fenics as nh
 from nhcsr_fenics import checks, compat
-from nhcsr_fenics.grid.parallel import place_on_node
-from nhcsr_fenics.network.device import one_blas_thread
+from nhcsr_fenics.grid.parallel import on_own_cores, place_on_node
 
 
 @pytest.mark.parametrize(
@@ -73,7 +72,7 @@ def test_more_unknowns_than_petsc_can_index_are_refused_at_once():
 
 
 def test_numpys_blas_is_found_and_held_to_one_thread():
-    with threadpool_limits(2), one_blas_thread():
+    with threadpool_limits(2), on_own_cores():
         threads = [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
     assert set(threads) == {1}
     assert "threadpoolctl>=3.5" in (ROOT / "setup.cfg").read_text()

@@ -107,7 +107,7 @@ class Volumes:
                 _along(sink, axis, end)[...] += 2 * _along(A, axis, end)
         links = compress(int(live.sum()), *map(np.concatenate, zip(*triples, strict=True)))
         places = np.ravel_multi_index(np.nonzero(live), (2**21 - 1,) + (2**21,) * (A.ndim - 1))
-        graph = Graph(MPI.COMM_SELF, links, NO_RIM, sink[live], places)
+        graph = Graph(MPI.COMM_SELF, [links], NO_RIM, sink[live], places)
         self._solver = GraphSolver(graph, "volumes_")
         self._rtol = rtol
 
@@ -123,7 +123,7 @@ class Volumes:
         load[..., 0] = 2 * A[..., 0]
         u = np.zeros(A.shape)
         b = load[self._live]
-        u[self._live] = self._solver(b, self._rtol, guess=(load.sum(), b))
+        u[self._live] = self._solver(b, self._rtol, guess=(load.sum(), None))
         flux, energy = [], 0.0
         for axis, face in enumerate(self.faces):
             falls = -np.diff(u, axis=axis)

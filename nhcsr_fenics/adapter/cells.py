@@ -20,6 +20,7 @@ from ..grid.parallel import own_comm, summed, together
 from ..grid.piecewise import Piecewise, gauss
 from ..pixel import Array, Mask
 from .any_cells import AnyCells
+from .grid_mesh import layout_of
 from .requirements import check_mesh
 
 __all__ = ["Cells", "basis_at", "bounds", "cells_of", "locate", "quadrature"]
@@ -44,7 +45,8 @@ class Cells:
     """A rank's cells, ghosts last. A *brick*, one cell of the box, is a cell or a few simplices.
 
     Attributes:
-        bricks: `[cell, axis]`: the position of each cell's brick.
+        found: The `bricks`. Where `is_in_rows`, only the position of each row.
+        is_in_rows: Whether the cells come as whole rows of an array, as in a result's mesh.
         shape: `[cell]`: indices into `shapes`.
         shapes: `[shape, vertex, axis]`: the vertices that span a cell, in its brick's unit square.
     """
@@ -54,14 +56,24 @@ class Cells:
     box: Box
     per_brick: int
     owned: int
-    bricks: NDArray[np.int64]
+    found: NDArray[np.int64]
     shape: NDArray[np.int64]
     shapes: Array
+    is_in_rows: bool = False
+
+    @functools.cached_property
+    def bricks(self) -> NDArray[np.int64]:
+        """`[cell, axis]`: the position of each cell's brick."""
+        if not self.is_in_rows:
+            return self.found
+        bricks = np.indices((len(self.found), *self.box.cells[1:])).reshape(self.box.dim, -1)
+        bricks[0] = self.found[bricks[0]]
+        return bricks.T
 
     @property
     def rows(self) -> range:
         """The rows of bricks between which this rank's cells lie."""
-        row = self.bricks[:, 0]
+        row = self.found if self.is_in_rows else self.bricks[:, 0]
         return range(row.min(), row.max() + 1) if len(row) else range(0)
 
     def rows_of(self, total: int) -> range:
@@ -85,7 +97,7 @@ class Cells:
 
     def volumes(self) -> Array:
         """Measure the cells in the unit box."""
-        return np.full(len(self.bricks), 1 / (self.per_brick * math.prod(self.box.cells)))
+        return np.full(len(self.shape), 1 / (self.per_brick * math.prod(self.box.cells)))
 
     def densities(self, points: Array) -> Array:
         """Return how much a cell's map stretches volumes at reference points, up to a factor."""
@@ -141,6 +153,8 @@ class Cells:
 
 def bounds(mesh: dolfinx.mesh.Mesh) -> Box:
     """Find the mesh's bounding box, as one cell. Collective."""
+    if (layout := layout_of(mesh)) is not None:
+        return layout.box._replace(cells=(1,) * layout.box.dim)
     x = mesh.geometry.x.T[: mesh.topology.dim][::-1]
     ends = np.array([[-v.min(initial=np.inf), v.max(initial=-np.inf)] for v in x], np.float64)
     mesh.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
@@ -163,6 +177,13 @@ def locate(mesh: dolfinx.mesh.Mesh) -> Cells:
     if (degree := mesh.geometry.cmaps[0].degree) != 1:
         raise _irregular(f"it is curved, with a geometry of degree {degree}")
     comm = own_comm(mesh.comm)
+    if (layout := layout_of(mesh)) is not None:
+        box = layout.box
+        count = len(layout.cell_rows) * math.prod(box.cells[1:])
+        owned = mesh.topology.index_map(box.dim).size_local
+        spanning = np.vstack([np.zeros(box.dim), np.eye(box.dim)[::-1]])
+        shape = np.broadcast_to(0, count)
+        return Cells(mesh, comm, box, 1, owned, layout.cell_rows, shape, spanning[None], True)
     box = bounds(mesh)
     dim = box.dim
     x = (mesh.geometry.x.T[:dim][::-1] - np.array(box.low)[:, None]) / box.size[:, None]

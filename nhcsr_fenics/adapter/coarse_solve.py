@@ -5,9 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from mpi4py import MPI
 
-import dolfinx.fem.petsc
 import numpy as np
-import ufl
 from dolfinx import fem, la
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
@@ -20,7 +18,7 @@ from ..grid.grid import Grid
 from ..grid.interrupts import held_back
 from ..grid.nodal import Weighted
 from ..grid.null_space import NullSpace
-from ..grid.parallel import agree, check_size, own_comm, summed, together
+from ..grid.parallel import agree, check_size, on_own_cores, own_comm, summed, together
 from ..grid.piecewise import Piecewise, Rows
 from ..grid.sampling import Datum, Sampler
 from ..image import FLOOR, Image
@@ -28,9 +26,9 @@ from ..intake import shared_image
 from ..pixel import Array, Mask, unit
 from ..placement import planes
 from ..scan import Scan
-from ..solver.krylov import configure_cg, factorise, solve
-from .cells import locate
-from .coefficient import as_function
+from ..solver.krylov import configure_cg, defaults, factorise, solve
+from .cells import locate, quadrature
+from .coefficient import project
 from .origins import attach
 from .snapshot import Data, Snapshot, call
 from .spaces import from_rows, grid_space, new_function
@@ -41,8 +39,11 @@ Value = float | Callable[[Array], ArrayLike]
 
 _FACTORISED = 10_000
 """In 3D, a factorisation of more unknowns takes longer than multigrid."""
+_GAMG = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
+"""At a high contrast, Chebyshev's estimate of the spectrum can be too low, and CG then fails."""
 
 
+@on_own_cores()
 def solve_coarse(
     A: ArrayLike,
     cells: int | Sequence[int],
@@ -143,34 +144,53 @@ def coarse_load(source: Datum, A: Image, pixels: Grid, cells: tuple[int, ...]) -
     return summed(pixels.comm, load) if isinstance(source.values, Rows) else load
 
 
+def _stiffness(V: fem.FunctionSpace, A: Image) -> PETSc.Mat:
+    """Assemble from A's projection at three Gauss points a side, which is exact. Collective."""
+    cells = locate(V.mesh)
+    points, weights = quadrature(V.mesh.basix_cell(), 4)
+    slopes = cells.gradients(V.element.basix_element, points)[0]
+    weights = weights * cells.box.spacing.prod()
+    count = slopes.shape[1]
+    elements = np.zeros((cells.owned, count**2))
+    for entry, places in A.entries():
+        products = sum(slopes[:, :, None, i] * slopes[:, None, :, j] for i, j in places)
+        at_points = project(cells, entry, 2)[: cells.owned] * weights
+        elements += at_points @ np.reshape(products, (len(points), -1))
+    index_map = V.dofmap.index_map
+    numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    dofs = numbers[V.dofmap.list[: cells.owned]].astype(PETSc.IntType)
+    sizes = [(index_map.size_local, index_map.size_global)] * 2
+    K = PETSc.Mat().createAIJ(sizes, nnz=(3**cells.box.dim,) * 2, comm=V.mesh.comm)
+    if cells.owned:
+        K.setValuesRCV(dofs, dofs, elements, PETSc.InsertMode.ADD_VALUES)
+    K.assemble()
+    return K
+
+
 def _solve(u_h: fem.Function, A: Image, b: la.Vector, fixed: Mask) -> None:
     """Fill in the free values. A is at most 1, which is what Dirichlet rows get on the diagonal."""
     V = u_h.function_space
-    bcs = [fem.dirichletbc(u_h, np.flatnonzero(fixed).astype(np.int32))]
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    k = as_function(locate(V.mesh), A, 1, bool(A.anisotropy))
-    a = ufl.inner(k * ufl.grad(u), ufl.grad(v))
-    form = fem.form(a * ufl.dx)
     size = b.index_map.size_local
-    b.array[size:] = 0
-    fem.apply_lifting(b.array, [form], [bcs])
-    b.scatter_reverse(la.InsertMode.add)
-    bcs[0].set(b.array)
-
     with contextlib.ExitStack() as stack:
-        K = dolfinx.fem.petsc.assemble_matrix(form, bcs)
-        stack.callback(K.destroy)
-        K.assemble()
+        K = _stiffness(V, A)
+        given, load = K.createVecs()
+        for each in (K, given, load):
+            stack.callback(each.destroy)
+        given.array[:] = u_h.x.array[:size]
+        load.array[:] = b.array[:size]
+        rows = b.index_map.local_range[0] + np.flatnonzero(fixed[:size])
+        K.zeroRowsColumns(rows.astype(PETSc.IntType), 1.0, given, load)
         ksp = PETSc.KSP().create(V.mesh.comm)
         stack.callback(ksp.destroy)
         ksp.setOperators(K)
         if V.mesh.topology.dim == 3 and K.size[0] > _FACTORISED:
             ksp.pc.setType("gamg")
+            stack.enter_context(defaults("nhcsr_coarse_", _GAMG))
             configure_cg(ksp, "nhcsr_coarse_", 1e-11)
         else:
             factorise(ksp, "nhcsr_coarse_")
         # CG squares the load, which could leave the range of floats.
-        scale = unit(V.mesh.comm.allreduce(np.abs(b.array[:size]).max(initial=0), MPI.MAX))
-        solution = solve(ksp, b.array[:size] / scale, "the coarse solve") * scale
+        scale = unit(V.mesh.comm.allreduce(np.abs(load.array).max(initial=0), MPI.MAX))
+        solution = solve(ksp, load.array / scale, "the coarse solve") * scale
     np.copyto(u_h.x.array[:size], solution, where=~fixed[:size])
     u_h.x.scatter_forward()

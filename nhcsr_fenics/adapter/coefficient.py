@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..grid.parallel import fingerprint
+from ..grid.parallel import fingerprint, on_own_cores
 from ..grid.piecewise import Piecewise, Readable, gauss
 from ..image import FLOOR, Image
 from ..intake import shared_image
@@ -20,7 +20,7 @@ from .requirements import check_dimension
 from .simplices import monomials, simplex_moments
 from .spaces import new_function, space_on
 
-__all__ = ["Picture", "as_function", "cell_means", "coefficient", "project"]
+__all__ = ["Picture", "cell_means", "coefficient", "project"]
 
 
 class Picture(NamedTuple):
@@ -30,6 +30,7 @@ class Picture(NamedTuple):
     fingerprint: object
 
 
+@on_own_cores()
 def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fem.Function:
     """Turn A into a Function for UFL forms, such that the stiffness matrix is integrated exactly.
 
@@ -53,11 +54,11 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
     floor = FLOOR * image.largest
     filled = image.mapped(lambda a: np.where(a > 0, a, floor))
     filled.anisotropy = image.anisotropy
-    a = as_function(cells, filled, degree, np.ndim(np.asarray(A)) > image.ndim)
+    a = _as_function(cells, filled, degree, np.ndim(np.asarray(A)) > image.ndim)
     return attach(a, Picture(image, fingerprint(image)))
 
 
-def as_function(cells: Cells | AnyCells, A: Image, degree: int, is_tensor: bool) -> fem.Function:
+def _as_function(cells: Cells | AnyCells, A: Image, degree: int, is_tensor: bool) -> fem.Function:
     """Do as `coefficient` does, for a checked image."""
     order = 0
     is_nested = isinstance(cells, Cells) and not np.mod(cells.box.cells, A.shape).any()
@@ -100,6 +101,9 @@ def project(cells: Cells | AnyCells, A: Readable, order: int) -> Array:
         k = order + 1
         rows = cells.rows
         values = Piecewise(A).projected(cells.box.cells, k, rows)
+        if cells.is_in_rows and not order:
+            own = values if cells.comm.size == 1 else values[cells.found - rows.start]
+            return own.reshape(-1, 1)
         steps = strides(values.shape)
         nearest = np.abs(cells.in_brick(points)[..., None] - gauss(k)[0]).argmin(-1)
         first = k * (cells.bricks @ steps - rows.start * steps[0])

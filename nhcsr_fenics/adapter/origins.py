@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 from numpy.typing import NDArray
 
+from .. import threads
 from .requirements import owned_values
 
 __all__ = ["Match", "attach", "made_from", "match"]
@@ -58,7 +59,9 @@ def attach(u: fem.Function, source: Any) -> fem.Function:
     """Record what u's values are made from. None says that they are all there is. Collective."""
     if type(u) is fem.Function:
         u.__class__ = Function
-    values = np.zeros(0) if source is None else owned_values(u, "u").copy()
+    owned = np.zeros(0) if source is None else owned_values(u, "u")
+    values = np.empty_like(owned)
+    threads.sliced(np.copyto, values, owned)
     origin = vars(u)["_nhcsr_origin"] = _Origin(source, values)
     if source is not None:
         # Numbered alike on all ranks, so that values copied by hand can be traced.

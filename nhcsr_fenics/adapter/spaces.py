@@ -1,28 +1,27 @@
-"""Q1 spaces built straight from a grid's structure, and reused so that communicators last."""
+"""Spaces and Functions that are reused or copied, so that communicators last."""
 
 import collections
-import math
 import weakref
 from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
 
-import basix.ufl
 import dolfinx
 import numpy as np
-import ufl
-from dolfinx import cpp, fem, la
+from dolfinx import fem, la
 from numpy.typing import NDArray
 
+from .. import threads
 from ..grid.box import Box
-from ..grid.strips import Strips
-from ..pixel import along, corners
+from ..jit import jit
+from .grid_mesh import grid_mesh
 
 __all__ = [
     "box_of",
     "by_rows",
     "component_index",
+    "dofs_at_nodes",
     "from_rows",
     "grid_space",
     "kept",
@@ -77,10 +76,19 @@ def from_rows(V: fem.FunctionSpace, values: NDArray, name: str) -> fem.Function:
     """Do the reverse of `by_rows`. Collective."""
     u = new_function(V, name)
     nodes, dofs = vars(V.mesh)["_nhcsr_moved"]
-    u.x.array[: values.size].reshape(values.shape)[...] = values
+    threads.sliced(np.copyto, u.x.array[: values.size].reshape(values.shape), values)
     u.x.array[dofs] = u.x.array[nodes]
     u.x.scatter_forward()
     return u
+
+
+def dofs_at_nodes(V: fem.FunctionSpace) -> NDArray[np.int32]:
+    """Find a continuous Lagrange space's dof at each node of a geometry of degree 1."""
+    geometry = V.mesh.geometry
+    dofs = np.empty(len(geometry.x), np.int32)
+    # An element's first dofs are those at the cell's vertices.
+    threads.sliced(lambda *rows: _scatter(dofs, *rows), geometry.dofmaps[0], V.dofmap.list)
+    return dofs
 
 
 def space_on(
@@ -92,7 +100,7 @@ def space_on(
     key = family, degree, shape
     if key not in known:
         V = fem.functionspace(mesh, (family, degree, shape) if shape else (family, degree))
-        known[key] = V.ufl_element(), V._cpp_object, _zeros(V)
+        known[key] = V.ufl_element(), V._cpp_object, _zeros(V) if mesh.comm.size > 1 else None
     element, cpp_space, zeros = known[key]
     V = fem.FunctionSpace(mesh, element, cpp_space)
     vars(V)["_nhcsr_zeros"] = zeros
@@ -113,6 +121,8 @@ def new_function(V: fem.FunctionSpace, name: str) -> fem.Function:
 
     In parallel each new vector takes two communicators, but a copy shares those of its original.
     """
+    if V.mesh.comm.size == 1:
+        return fem.Function(V, name=name, dtype=V.mesh.geometry.x.dtype)
     zeros = _zeros(V)._cpp_object
     return fem.Function(V, la.Vector(type(zeros)(zeros)), name)
 
@@ -125,7 +135,9 @@ def component_index(u: fem.Function, component: tuple[int, ...]) -> int:
 
 
 def up_to_date(u: fem.Function) -> NDArray:
-    """Copy u's values, with current ghosts. u itself is left alone. Collective."""
+    """Return u's values to read, with current ghosts. u itself is left alone. Collective."""
+    if u.function_space.mesh.comm.size == 1:
+        return u.x.array
     copy = u.copy()
     copy.x.scatter_forward()
     return copy.x.array
@@ -144,65 +156,18 @@ def _sample(mesh: dolfinx.mesh.Mesh) -> bytes:
     return x[(np.arange(101) * 0.618034 % 1 * len(x)).astype(int)[: len(x)]].tobytes()
 
 
-def _numbering(
-    comm: MPI.Intracomm, offsets: NDArray[np.int64], ghost_rows: list[int], width: int
-) -> tuple[dolfinx.common.IndexMap, NDArray[np.int64], NDArray[np.int64]]:
-    """Return the index map of whole rows of entities, the local rows, and the global indices."""
-    own = np.arange(offsets[comm.rank], offsets[comm.rank + 1])
-    ghosts = np.array([j for j in ghost_rows if 0 <= j < offsets[-1] and j not in own], np.int64)
-    rows = np.concatenate([own, ghosts])
-    indices = (rows[:, None] * width + np.arange(width)).ravel()
-    owners = np.repeat(np.searchsorted(offsets, ghosts, "right") - 1, width).astype(np.int32)
-    owned = len(own) * width
-    return cpp.common.IndexMap(comm, owned, indices[owned:], owners, 1202), rows, indices
-
-
 def _build(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
-    strips = Strips.even(comm, box.cells[0])
-    dim = box.dim
-    across = box.cells[1:]
-    layer = tuple(n + 1 for n in across)
-    # One ghost row of cells on each side, as GhostMode.shared_facet gives.
-    around = [strips.start - 1, strips.stop, strips.stop + 1] if strips.owned else []
-    cell_map, cell_rows, cell_indices = _numbering(
-        comm, strips.offsets, around[:2], math.prod(across)
-    )
-    node_map, node_rows, node_indices = _numbering(
-        comm, strips.node_offsets, around, math.prod(layer)
-    )
-
-    first = np.zeros(strips.total + 1, np.int32)
-    first[node_rows] = np.arange(len(node_rows)) * math.prod(layer)
-    in_layer = np.indices(across).reshape(dim - 1, -1, 1) + corners(dim).T[1:, None]
-    vertices = np.tile(first[cell_rows[:, None] + corners(dim)[:, 0]], math.prod(across))
-    vertices += np.ravel_multi_index(tuple(in_layer), layer).ravel().astype(np.int32)
-    vertices = vertices.reshape(-1, 2**dim)
-    x = np.zeros((len(node_rows), *layer, 3))
-    for axis, (low, high, n) in enumerate(zip(*box, strict=True)):
-        positions = np.linspace(low, high, n + 1)
-        x[..., dim - 1 - axis] = along(positions if axis else positions[node_rows], axis, dim)
-
-    name = "quadrilateral" if dim == 2 else "hexahedron"
-    kind = dolfinx.mesh.CellType[name]
-    adjacency = cpp.graph.AdjacencyList_int32(vertices)
-    topology = cpp.mesh.Topology(kind, node_map, cell_map, adjacency, cell_indices)
-    vector = basix.ufl.element("Lagrange", name, 1, shape=(dim,), dtype=np.float64)
-    cmap = fem.coordinate_element(kind, 1, int(basix.LagrangeVariant.gll_warped))
-    geometry = dolfinx.mesh.create_geometry(
-        node_map, vertices, cmap, x.reshape(-1, 3)[:, :dim], node_indices
-    )
-    del x, vertices, cell_indices, node_indices
-    mesh = dolfinx.mesh.Mesh(
-        cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(vector)
-    )
-    del geometry, topology, adjacency
-
+    mesh = grid_mesh(comm, box)
     # DOLFINx numbers the dofs, so that any other Q1 space on this mesh has the same order.
     V = fem.functionspace(mesh, ("Lagrange", 1))
-    nodes = mesh.geometry.dofmaps[0].ravel()
-    dofs = V.dofmap.list.ravel()
-    moved = np.flatnonzero(nodes != dofs)
-    odd, at = np.unique(nodes[moved], return_index=True)
-    owned = odd < node_map.size_local
-    vars(mesh)["_nhcsr_moved"] = odd[owned], dofs[moved[at]][owned]
+    dofs = dofs_at_nodes(V)[: mesh.geometry.index_map().size_local]
+    moved = np.flatnonzero(dofs != np.arange(len(dofs), dtype=dofs.dtype))
+    vars(mesh)["_nhcsr_moved"] = moved, dofs[moved]
     return V
+
+
+@jit
+def _scatter(out: NDArray, nodes: NDArray, dofs: NDArray) -> None:
+    for cell in range(len(nodes)):
+        for k in range(nodes.shape[1]):
+            out[np.uint32(nodes[cell, k])] = dofs[cell, k]

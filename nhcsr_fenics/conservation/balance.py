@@ -99,7 +99,7 @@ def _solve_for(grid: Grid, faces: Faces, free: Mask, excess: Array) -> None:
     within = compress(count, rows[earlier], others[earlier] - first, weights[earlier])
     places = 2 ** (21 * np.arange(grid.dim))[::-1] @ np.nonzero(own)
     rim = Rim(rows[beyond], others[beyond], weights[beyond])
-    solver = GraphSolver(Graph(grid.comm, within, rim, sink, places), "nhcsr_flux_")
+    solver = GraphSolver(Graph(grid.comm, [within], rim, sink, places), "nhcsr_flux_")
     level = np.zeros(free.shape)
     try:
         level[grid.inner][own] = solver(excess[own], 1e-7)

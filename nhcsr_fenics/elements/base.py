@@ -91,11 +91,13 @@ class Elements(abc.ABC):
 
     Attributes:
         is_graded: Whether their grid cuts the layout's cells into unequal parts.
+        may_be_thinned: Whether their edges carry most of what they conduct.
         error: About that of a conductivity, if they know it.
         cut: What the layout's outline does to their grid.
     """
 
     is_graded = False
+    may_be_thinned = False
     error = 0.0
     cut: Cut | None = None
 

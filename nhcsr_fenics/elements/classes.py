@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..jit import jit
-from ..pixel import Array, Index, lines, strides
+from ..pixel import Index, Mask, lines, strides
 
-__all__ = ["ElementClasses", "distinct"]
+__all__ = ["ElementClasses", "column_keys", "distinct", "window_keys"]
 
 _FACTORS = np.random.default_rng(0).integers(2**63, size=(3, 5), dtype=np.uint64) * 2 + 1
 _LINE = 256
@@ -23,34 +23,31 @@ class ElementClasses:
         self._keys = np.zeros(2**11, np.uint64)
         self._slots = np.zeros(2**12, np.uint32)
 
-    def sort(self, block: Array, reach: int, out: Index) -> NDArray[np.int64]:
+    def sort(self, keys: NDArray, block: NDArray, reach: int, out: Index) -> NDArray[np.int64]:
         """Write the class of each pixel of `block` that has `reach` more around it. A zero has 0.
+
+        Args:
+            keys: The block's `window_keys`.
 
         Returns:
             For each new class, a flat index into `block`.
         """
-        keys = np.empty(block.size, np.uint64)
-        _mix_all(block.ravel().view(np.uint64), keys)
         steps = strides(block.shape)
-        for step, factors in zip(steps[::-1], _FACTORS, strict=False):
-            _sum_windows(keys, step, factors[: 2 * reach + 1])
         starts = steps @ lines(out.shape)
         centre = reach * steps.sum()
         lines_out = out.reshape(len(starts), -1)
-        return self._look_up(keys, block.ravel()[centre:], starts, lines_out) + centre
+        return self._look_up(keys, block.ravel()[centre:] != 0, starts, lines_out) + centre
 
-    def of_columns(self, *rows: NDArray) -> tuple[NDArray[np.int64], Index]:
-        """Sort columns of some arrays. Return one of each new class, and each one's class."""
-        count = rows[0].shape[1]
-        keys = np.zeros(count, np.uint64)
-        for part in rows:
-            _absorb(part.view(f"u{part.itemsize}"), keys)
+    def of_keys(self, keys: NDArray) -> tuple[NDArray[np.int64], Index]:
+        """Sort some `column_keys`. Return one of each new class, and each one's class."""
+        count = len(keys)
         starts = np.arange(0, count, _LINE)
         classes = np.empty((len(starts), _LINE), np.uint32)
         keys = np.append(keys, np.full(classes.size - count, keys[-1]))
-        return self._look_up(keys, np.ones(len(keys)), starts, classes), classes.ravel()[:count]
+        new = self._look_up(keys, np.ones(len(keys), bool), starts, classes)
+        return new, classes.ravel()[:count]
 
-    def _look_up(self, keys: NDArray, A: Array, starts: NDArray, out: Index) -> NDArray[np.int64]:
+    def _look_up(self, keys: NDArray, A: Mask, starts: NDArray, out: Index) -> NDArray[np.int64]:
         new = np.empty(out.size, np.int64)
         before = self.count
         line = 0
@@ -66,9 +63,26 @@ class ElementClasses:
         return new[: self.count - before]
 
 
+def window_keys(block: NDArray, reach: int) -> NDArray:
+    """Hash each window of a block into the place of its first pixel."""
+    keys = np.empty(block.size, np.uint64)
+    _mix_all(block.ravel().view(f"u{block.itemsize}"), keys)
+    for step, factors in zip(strides(block.shape)[::-1], _FACTORS, strict=False):
+        _sum_windows(keys, step, factors[: 2 * reach + 1])
+    return keys
+
+
+def column_keys(*rows: NDArray) -> NDArray:
+    """Hash each column of some arrays."""
+    keys = np.zeros(rows[0].shape[1], np.uint64)
+    for part in rows:
+        _absorb(part.view(f"u{part.itemsize}"), keys)
+    return keys
+
+
 def distinct(*rows: NDArray) -> tuple[NDArray[np.int64], Index]:
-    """Do as `ElementClasses.of_columns` on its own, with classes from 0."""
-    first, classes = ElementClasses().of_columns(*rows)
+    """Sort columns of some arrays. Return one of each class, and each one's class, from 0."""
+    first, classes = ElementClasses().of_keys(column_keys(*rows))
     return first, classes - np.uint32(1)
 
 
@@ -91,7 +105,7 @@ def _mix(key: np.uint64) -> np.uint64:
 @jit
 def _mix_all(values: NDArray, out: NDArray) -> None:
     for i in range(len(out)):
-        out[i] = _mix(_mix(values[i] + np.uint64(1)))
+        out[i] = _mix(_mix(np.uint64(values[i]) + np.uint64(1)))
 
 
 @jit
@@ -122,7 +136,7 @@ def _enter(keys: NDArray, slots: Index) -> None:
 
 @jit
 def _look_up(
-    found: NDArray, A: Array, starts: NDArray, table: tuple, out: Index, new: NDArray
+    found: NDArray, A: Mask, starts: NDArray, table: tuple, out: Index, new: NDArray
 ) -> tuple[int, int]:
     """Sort lines for as long as `keys` has room. Return their number, and that of the classes."""
     keys, slots, count = table

@@ -6,8 +6,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import threads
 from ..grid.grid import Grid
-from ..image import blocks
+from ..image import Image, blocks
 from ..jit import jit
 from ..network.backend import beside, to_numpy
 from ..network.checkpoint import Stored
@@ -15,11 +16,11 @@ from ..network.gated import decoder, features
 from ..network.gated.choking import reopen
 from ..network.gated.elements import elements, extruded, real_columns
 from ..network.gated.network import respond
-from ..pixel import Array, Single, pairs
+from ..pixel import Array, Index, Single, pairs
 from ..solver.cell_matrices import CellMatrices
 from ..solver.krylov import Tick
 from .base import Layout
-from .classes import ElementClasses
+from .classes import ElementClasses, column_keys, window_keys
 from .own_corners import CornerElements
 
 __all__ = ["GatedElements"]
@@ -35,43 +36,84 @@ class GatedElements(CornerElements):
 
     def __init__(self, network: Stored, tick: Tick, layout: Layout, grid: Grid) -> None:
         super().__init__(layout, grid)
-        reach = features.REACH[grid.dim]
-        links = len(pairs(grid.dim))
-        count = 2**grid.dim
+        self._network = network
+        self._dtype = to_numpy(network.weights["layers.0.bias"]).dtype
+        self._links = len(pairs(grid.dim))
         classes = np.empty(grid.own_cells, np.uint32)
-        windows = ElementClasses()
-        shapes = ElementClasses()
-        dtype = to_numpy(network.weights["layers.0.bias"]).dtype
-        rows = [np.zeros((1, links + 2 * count + 1), dtype)]
+        tables = ElementClasses(), ElementClasses()
+        rows = [np.zeros((1, self._links + 2 * 2**grid.dim + 1), self._dtype)]
         values = [np.zeros((2, 1))]
         labels = [np.zeros((2, 1), np.uint32)]
-        for run in blocks(grid.rows, math.prod(grid.cells[1:])):
-            block = layout.A.around(layout.split, run, reach, grid.periodic)
-            new = windows.sort(block, reach, classes[run.start - grid.rows.start :][: len(run)])
-            values.append(np.array([block.take(new), decoder.freedom(block, new)]))
-            root = features.roots(block if len(new) else block[:0], dtype)
-            for first in range(0, len(new), 4 * _TILE):
-                at = new[first : first + 4 * _TILE]
-                turn, near = features.WINDOW[grid.dim].turns(root, at, layout.lengths)
-                unseen, shape = shapes.of_columns(near)
-                labels.append(np.array([shape, turn]))
-                for k in range(0, len(unseen), _TILE):
-                    rows.append(_encoded(network, near.take(unseen[k : k + _TILE], 1), layout))
+        for run in blocks(grid.rows, math.prod(grid.cells[1:]) // threads.count()):
+            found = self._encode(run, classes, *tables)
+            for kept, new in zip((values, labels, rows), found, strict=True):
+                kept += new
             tick()
+        del tables
         self._conductivity, self._freedom = np.concatenate(values, 1)
         self._shapes = np.concatenate(rows), *np.concatenate(labels, 1)
+        del values, rows, labels
         constant = [axis for axis in range(3) if grid.dim == 3 and layout.A.layered(axis)]
         if len(constant) == 1:
             self._extrude(constant[0])
-        self._diffusion = CellMatrices(grid, classes, self._by_class(0, links, self._conductivity))
-        self.weights = self._by_class(links, links + count)
-        for_unit_A = self._by_class(links + count, -count)[:, 0]
-        self.bubble = for_unit_A / self._conductivity.clip(min=1e-30).astype(np.float32)
+        conductance = self._by_class(0, self._links, self._conductivity)
+        self._diffusion = CellMatrices(grid, classes, conductance)
+
+    @functools.cached_property
+    def weights(self) -> Single:  # type: ignore[override]
+        return self._by_class(self._links, self._links + 2**self.grid.dim)
+
+    @functools.cached_property
+    def bubble(self) -> Single:  # type: ignore[override]
+        column = self._links + 2**self.grid.dim
+        for_unit_A = self._by_class(column, column + 1)[:, 0]
+        return for_unit_A / self._conductivity.clip(min=1e-30).astype(np.float32)
 
     def close(self) -> None:
         super().close()
-        for name in ("_rows", "_shapes"):
-            vars(self).pop(name, None)
+        vars(self).pop("_rows", None)
+
+    def _encode(
+        self, rows: range, classes: Index, windows: ElementClasses, shapes: ElementClasses
+    ) -> tuple[list, list, list]:
+        """Sort some rows' cells. Only the two tables are filled by one thread, in a fixed order.
+
+        Returns:
+            In tiles: the new classes' A and freedom; their shapes and turns; and the new shapes.
+        """
+        grid = self.grid
+        runs = threads.runs(rows, math.prod(grid.cells[1:]))
+        tiles = []
+        for run, (block, keys) in zip(runs, threads.each(self._hashed, runs), strict=True):
+            own = classes[run.start - grid.rows.start :][: len(run)]
+            new = windows.sort(keys, block, features.REACH[grid.dim], own)
+            tiles += [(block, new[k : k + 4 * _TILE]) for k in range(0, len(new), 4 * _TILE)]
+        del keys
+        if not tiles:
+            return [], [], []
+        values, turns, near, keys = zip(*threads.each(self._turned, tiles), strict=True)
+        unseen, shape = zip(*map(shapes.of_keys, keys), strict=True)
+        columns = np.concatenate(threads.each(np.take, near, unseen, [1] * len(near)), 1)
+        parts = [columns[:, k : k + _TILE] for k in range(0, columns.shape[1], _TILE)]
+        encoded = threads.each(functools.partial(_encoded, self._network, self.layout), parts)
+        return list(values), list(map(np.array, zip(shape, turns, strict=True))), encoded
+
+    def _hashed(self, rows: range) -> tuple[NDArray, NDArray]:
+        """Return some rows and their margins as they are stored, and their windows' keys."""
+        A, split = self.layout[:2]
+        reach = features.REACH[self.grid.dim]
+        dtype = A.values.dtype.type if A.values.itemsize <= 8 else np.float64
+        block = Image(A.values).around(split, rows, reach, self.grid.periodic, dtype)
+        return block, window_keys(block, reach)
+
+    def _turned(self, tile: tuple[NDArray, NDArray]) -> tuple[Array, Index, Single, NDArray]:
+        """For some pixels of a block: their A and freedom, turns, turned windows, and keys."""
+        block, at = tile
+        window = features.WINDOW[self.grid.dim]
+        A = self.layout.A.of(window.gather(block, at))
+        turn, near = window.turned(features.roots(A, self._dtype), self.layout.lengths)
+        values = np.array([A[len(A) // 2], decoder.freedom(A[window.faces], A[len(A) // 2])])
+        return values, turn, near, column_keys(near)
 
     @functools.cached_property
     def _rows(self) -> Single:
@@ -88,11 +130,14 @@ class GatedElements(CornerElements):
         """Take some columns of each class's element."""
         columns = real_columns(self.grid.dim)[:, start:stop].copy()
         out = np.empty((len(self._conductivity), columns.shape[1]), self._shapes[0].dtype)
-        _turn_back(self._shapes, columns, np.ones(len(out)) if factor is None else factor, out)
+        rows, shape, turn = self._shapes
+        factor = np.ones(len(out)) if factor is None else factor
+        threads.sliced(functools.partial(_turn_back, rows, columns), out, shape, turn, factor)
         return out
 
 
-def _encoded(network: Stored, near: Single, layout: Layout) -> Single:
+def _encoded(network: Stored, layout: Layout, near: Single) -> Single:
+    near = np.ascontiguousarray(near)
     seen = features.features(near, layout.lengths)
     y = respond(network.weights, beside(network.weights["layers.0.bias"], seen.inputs))
     if (strength := (math.log(layout.A.contrast) / math.log(_FAINT)) ** 2) < 1:
@@ -105,8 +150,9 @@ def _encoded(network: Stored, near: Single, layout: Layout) -> Single:
 
 
 @jit
-def _turn_back(shapes: tuple, columns: NDArray, factor: Array, out: Single) -> None:
-    rows, shape, turn = shapes
+def _turn_back(
+    rows: Single, columns: NDArray, out: Single, shape: Index, turn: Index, factor: Array
+) -> None:
     for i in range(len(out)):
         row = shape[i]
         turned = turn[i]

@@ -46,9 +46,7 @@ class GradedElements(LearnedElements):
         A = self._to_parts(layout.A.around(layout.split, grid.rows, 0))
         self._conductivity = np.append(0, A)
         classes = np.arange(1, A.size + 1, dtype=np.uint32).reshape(A.shape) * (A > 0)
-        first, second = pairs(grid.dim).T
-        linked = None if self._is_full else np.flatnonzero(np.bitwise_count(first ^ second) == 1)
-        self._diffusion = CellMatrices(self.grid, classes, self._conductances(), linked)
+        self._diffusion = CellMatrices(self.grid, classes, self._conductances())
         self.bubble = np.broadcast_to(np.float32(0), A.size + 1)
 
     @functools.cached_property

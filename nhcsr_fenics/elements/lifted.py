@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from .. import threads
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
 from ..jit import jit
@@ -36,6 +37,8 @@ ASPECT = 3
 """The longest side of a pixel or a cell over its shortest, up to which the weights are trained."""
 _TILE_PIXELS = 4_200
 """Their arrays stay in the cache. Where surroundings repeat, tiles are 16 times as large."""
+_EFFORT = 20
+"""Encoding a pixel takes as long as a pass over at least so many values."""
 
 
 class LiftedElements(LearnedElements):
@@ -63,18 +66,21 @@ class LiftedElements(LearnedElements):
         encoder = _each_class_once if repeats else _each
         height = max(8, _TILE_PIXELS * (16 if repeats else 1) // nx)
         bottom, top, left, right = layout.dirichlet
-        self._tiles: list[tuple[int, int, Single]] = []
-        for start in range(0, len(rows), height):
-            stop = min(start + height, len(rows))
+
+        def encode_tile(tile: range) -> tuple[int, int, Single]:
+            start, stop = tile.start, tile.stop
             first = rows.start + start
             lines = np.where([left, right, bottom, top], [0, nx, -first, ny - first], -1)
             links, weights, edges = encoder(folded, *features(self._A[start : stop + 5], lines))
             own = self._A[start + 1 : stop + 3, 1:-2]
-            _tabulate(
-                links, weights, bubbles, own, tuple(part[1 + start * nx :] for part in tables)
-            )
-            self._tiles.append((start, stop, np.ascontiguousarray(edges)))
+            own_tables = tuple(part[1 + start * nx :] for part in tables)
+            _tabulate(links, weights, bubbles, own, own_tables)
             tick()
+            return start, stop, np.ascontiguousarray(edges)
+
+        runs = threads.runs(range(len(rows)), _EFFORT * nx)
+        tiles = [run[k : k + height] for run in runs for k in range(0, len(run), height)]
+        self._tiles = threads.each(encode_tile, tiles)
 
     def close(self) -> None:
         super().close()
@@ -118,7 +124,9 @@ class LiftedElements(LearnedElements):
             if odd:
                 lines[0] = 2 * lines[1] - lines[0]
         out = samples.grid.field()
-        for start, stop, edges in self._tiles:
+
+        def paint_tile(tile: tuple[int, int, Single]) -> None:
+            start, stop, edges = tile
             block = u[start : stop + 4], source[start : stop + 5], self._A[start : stop + 5]
             south, west = bent = amplitudes(edges, *block, scale)
             # A Dirichlet edge is straight, until it gets its own values.
@@ -126,8 +134,11 @@ class LiftedElements(LearnedElements):
             west[:, :, -1] *= not right
             south[:, 0] *= not (bottom and start == 0)
             south[:, -1] *= not (top and stop == len(rows))
-            paint(*block, bent, scale, self._basis, out[1 + start * ry : 2 + stop * ry, 1:-1])
+            last = stop * ry + (stop == len(rows))
+            paint(*block, bent, scale, self._basis, out[1 + start * ry : 1 + last, 1:-1])
             self._tick()
+
+        threads.each(paint_tile, self._tiles)
         samples.prescribe(out, samples.grid)
         return NodalField(samples.grid, out), None
 

@@ -89,6 +89,7 @@ class Operator:
             self.is_singular,
             is_anisotropic=elements.is_graded,
             proxy=functools.partial(elements.proxy, self),
+            may_be_thinned=elements.may_be_thinned and self.uptake is None,
         )
 
     def equals(self, other: "Operator") -> bool:

@@ -9,10 +9,11 @@ from ..conservation.inflows import with_margins
 from ..grid.grid import Grid
 from ..grid.nodal import CellMeans, NodalField
 from ..grid.parallel import together
+from ..image import blocks
 from ..network.gated import decoder
 from ..pixel import Array, Mask, Single, along, corners
 from ..problem.samples import Samples
-from .base import Load
+from .base import Layout, Load
 from .learned import LearnedElements
 from .operator import Operator
 
@@ -27,6 +28,10 @@ class CornerElements(LearnedElements):
 
     _freedom: Array
 
+    def __init__(self, layout: Layout, grid: Grid) -> None:
+        super().__init__(layout, grid)
+        self.may_be_thinned = grid.dim == 3
+
     @property
     @abc.abstractmethod
     def _rows(self) -> Single:
@@ -36,17 +41,33 @@ class CornerElements(LearnedElements):
         self, samples: Samples, operator: Operator, load: Load, u: Array
     ) -> tuple[NodalField, Mask | None]:
         fine = samples.grid
-        r = self.layout.r
+        r, lengths = self.layout[2:4]
         classes = operator.diffusion.classes
+        values = fine.field()
+        weight = fine.field()
+        means = np.zeros((1 + fine.dim, *classes.shape))
+        source = self.net_source(operator, load, u)
+        nodes = u[self.grid.covered]
+
+        def paint(run: range) -> None:
+            for rows in blocks(run, 32 * classes[:1].size):
+                own = slice(rows.start, rows.stop)
+                slopes = None if load.slopes is None else load.slopes[:, own]
+                given = nodes[rows.start : rows.stop + 1], source[own], slopes
+                behind, means[:, own] = decoder.own_values(classes[own], table, lengths, *given)
+                fields = values[rows.start * r[0] :], weight[rows.start * r[0] :]
+                decoder.paint(classes[own], self._conductivity, behind, r, *fields)
+
+        def fill(run: range) -> None:
+            own = slice(run.start, run.stop)
+            decoder.fill(classes[own], means[0, own], r, values[run.start * r[0] :])
+
         with together(fine.comm):
             table = self._rows, self._conductivity, self._freedom
-            given = u[self.grid.covered], self.net_source(operator, load, u), load.slopes
-            own, means = decoder.own_values(classes, table, self.layout.lengths, *given)
-            values = fine.field()
-            weight = decoder.paint(classes, self._conductivity, own, r, values)
-            del given, own
+            self.grid.each_run(paint)
         defined = fine.fold(weight) > 0
         np.divide(fine.fold(values), weight, out=values, where=defined)
+        del weight
         if operator.active is not None and min(r) > 1:
             defined[fine.covered] |= _inner_nodes(operator.active, r)
         where = None if operator.active is None else defined
@@ -57,7 +78,7 @@ class CornerElements(LearnedElements):
             means[0] -= _twisted(self.grid, load.source, self._conductivity[classes])
         if min(r) > 1:
             fine.exchange(values)
-            decoder.fill(classes, means[0], r, values)
+            self.grid.each_run(fill)
         means[1:] *= along(np.array(self.grid.cells), 0, means.ndim)
         return NodalField(fine, values, CellMeans(self.grid, means)), where
 

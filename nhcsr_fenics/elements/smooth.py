@@ -1,11 +1,13 @@
 """The elements for the samples or the means of a medium with smooth interfaces."""
 
 import functools
+import itertools
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import threads
 from ..grid.clusters import joined
 from ..grid.grid import Grid
 from ..grid.parallel import summed
@@ -16,12 +18,12 @@ from ..network.checkpoint import Stored
 from ..network.gated.decoder import freedom
 from ..network.smooth import elements
 from ..network.smooth.network import WINDOW
-from ..network.window import real_corners, turned_pairs
+from ..network.window import Window, real_corners, turned_pairs
 from ..pixel import Array, Index, Mask, Single
 from ..solver.cell_matrices import CellMatrices
 from ..solver.krylov import Tick
 from .base import Layout
-from .classes import ElementClasses
+from .classes import ElementClasses, window_keys
 from .own_corners import CornerElements
 
 __all__ = ["SmoothElements"]
@@ -49,28 +51,34 @@ class SmoothElements(CornerElements):
         A = layout.A
         self._shown = A if A.phases is None else Image(A.phases.shares)
         self._reach = WINDOW[A.pixels, grid.dim].reach
-        runs = list(blocks(grid.rows, math.prod(grid.cells[1:])))
+        runs = list(blocks(grid.rows, 4 * math.prod(grid.cells[1:])))
         classes = np.empty(grid.own_cells, np.uint32)
         varied = np.empty(grid.own_cells, np.uint8)
         conducts = joined(A, grid) if A.porosity < 1 else np.broadcast_to(True, grid.own_cells)
 
-        by_value = ElementClasses()
-        values = [np.zeros(1)]
-        for run in runs:
+        def survey(run: range) -> tuple[Array, NDArray]:
             own = self._own(run)
             varied[own] = self._special(run)
             plain = A[run.start : run.stop]
             # Solid that joins two conductors carries a flow only in the conservative flux.
             plain = np.where(plain, plain, conducts[own] * elements.OPEN * A.smallest)
             plain *= varied[own] == 0
-            values.append(plain.take(by_value.sort(plain, 0, classes[own])))
-        self._allocate(np.concatenate(values), int(np.count_nonzero(varied)))
+            return plain, window_keys(plain, 0)
 
-        first = by_value.count
-        for run in runs:
+        by_value = ElementClasses()
+        values = [np.zeros(1)]
+        for some in itertools.batched(runs, threads.count()):
+            for run, (plain, keys) in zip(some, threads.each(survey, some), strict=True):
+                values.append(plain.take(by_value.sort(keys, plain, 0, classes[self._own(run)])))
+        counts = [np.count_nonzero(varied[self._own(run)]) for run in runs]
+        self._allocate(np.concatenate(values), sum(counts))
+
+        def encode(run: range, first: int) -> None:
             own = self._own(run)
-            first = self._encode(network, run, varied[own], classes[own], first)
+            self._encode(network, run, varied[own], classes[own], first)
             tick()
+
+        threads.each(encode, runs, by_value.count + np.cumsum([0, *counts])[:-1])
         self._diffusion = CellMatrices(grid, classes, self._links)
 
     def conducting(self) -> Array | Mask:
@@ -140,8 +148,8 @@ class SmoothElements(CornerElements):
 
     def _encode(
         self, network: Stored, run: range, varied: NDArray[np.uint8], classes: Index, first: int
-    ) -> int:
-        """Give the special pixels of some rows the classes from `first` on. Return the next."""
+    ) -> None:
+        """Give the special pixels of some rows the classes from `first` on."""
         A, _, _, lengths = self.layout[:4]
         cells = np.flatnonzero(varied)
         rows = first + np.arange(len(cells))
@@ -151,7 +159,8 @@ class SmoothElements(CornerElements):
         block = self._around(self._shown, run, self._reach)
         values = block if A.phases is None else self._around(A, run, self._reach)
         self._conductivity[rows] = A[run.start : run.stop].take(cells)
-        self._freedom[rows] = freedom(values, at)
+        cross = Window(A.ndim, 1, 1)
+        self._freedom[rows] = freedom(cross.gather(values, at)[cross.faces], values.take(at))
 
         if A.phases is not None:
             for axis in range(self.grid.dim):
@@ -165,7 +174,6 @@ class SmoothElements(CornerElements):
             seen = elements.see(image, at[some], lengths, A.phases)
             found = elements.learned(network.weights, seen, lengths)
             self._store(rows[some], elements.Element(*map(to_numpy, found)), seen.turn)
-        return first + len(cells)
 
     def _store(self, rows: NDArray, element: elements.Element, turn: Index | None = None) -> None:
         """Write elements for A = 1 into the tables, each turned back and scaled by its A."""

@@ -1,6 +1,7 @@
 """The clusters of an image with zeros: pixels that are connected through faces, across ranks."""
 
 import functools
+import math
 
 import numpy as np
 import scipy.sparse
@@ -8,7 +9,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.sparse import csgraph
 
+from .. import threads
 from ..image import Image
+from ..jit import jit
 from ..pixel import Array, Mask, corners
 from .box import edge
 from .grid import Grid
@@ -18,7 +21,7 @@ __all__ = ["Clusters", "joined"]
 
 
 class Clusters:
-    """Each rank labels its own cells, and only the contacts between ranks are gathered. Collective.
+    """Each thread labels its own cells, and only their contacts are gathered. Collective.
 
     Arrays over the clusters have one more entry in front, for the cells that are in none.
 
@@ -28,13 +31,13 @@ class Clusters:
 
     def __init__(self, grid: Grid, conducting: Mask) -> None:
         self.grid = grid
-        self._labels = np.zeros(conducting.shape, np.int32)
-        count = ndimage.label(conducting, output=self._labels) if conducting.size else 0
+        runs = threads.runs(range(len(conducting)), math.prod(conducting.shape[1:]))
+        self._labels, count = _labelled(conducting, runs)
         offsets = np.cumsum([1, *grid.comm.allgather(count)])
         numbers = np.append(0, offsets[grid.comm.rank] + np.arange(count))
         total = offsets[-1]
 
-        own_contacts = self._contacts(numbers, total)
+        own_contacts = self._contacts(numbers, total, [run.start for run in runs[1:]])
         first, second, crosses = np.concatenate(grid.comm.allgather(own_contacts)).T
         joined = scipy.sparse.csr_array((np.ones(len(first)), (first, second)), (total, total))
         self.count, merged = csgraph.connected_components(joined, directed=False)
@@ -61,14 +64,24 @@ class Clusters:
 
     def spread(self, values: NDArray) -> NDArray:
         """Give each of this rank's cells the value of its cluster."""
-        return values[self._merged][self._labels]
+        by_label = values[self._merged]
+        out = np.empty(self._labels.shape, values.dtype)
+        threads.sliced(lambda a, b: _take(by_label, a.ravel(), b.ravel()), self._labels, out)
+        return out
 
-    def _contacts(self, numbers: NDArray[np.int64], total: int) -> NDArray[np.int64]:
+    def _contacts(self, numbers: NDArray[np.int64], total: int, cuts: list[int]) -> NDArray:
         """List `[contact, 3]`: two labels that meet, and the axis whose end lies between, or -1."""
         grid = self.grid
         contacts = [np.zeros((0, 3), np.int64)]
         if not grid.rows:
             return contacts[0]
+
+        def meet(before: NDArray, after: NDArray, crosses: int) -> None:
+            found = np.unique((before * total + after)[(before > 0) & (after > 0)])
+            contacts.append(np.stack([*np.divmod(found, total), np.full(len(found), crosses)], 1))
+
+        for row in cuts:
+            meet(numbers[self._labels[row - 1]], numbers[self._labels[row]], -1)
         for axis in range(grid.dim if grid.periodic else 1):
             before = numbers[self._labels.take(-1, axis)]
             after = numbers[self._labels.take(0, axis)]
@@ -76,11 +89,32 @@ class Clusters:
                 last = before
                 before = np.zeros_like(last)
                 grid.pass_up(last, before)
-            found = np.unique((before * total + after)[(before > 0) & (after > 0)])
             between_ranks = axis == 0 and grid.rows.start > 0
-            crosses = np.full(len(found), -1 if between_ranks else axis)
-            contacts.append(np.stack([*np.divmod(found, total), crosses], 1))
+            meet(before, after, -1 if between_ranks else axis)
         return np.concatenate(contacts)
+
+
+def _labelled(conducting: Mask, runs: list[range]) -> tuple[NDArray, int]:
+    """Label the clusters within each run of rows, in the narrowest type. Also count them."""
+    if not conducting.size:
+        return np.zeros(conducting.shape, np.uint16), 0
+    found = threads.each(lambda run: ndimage.label(conducting[run.start : run.stop]), runs)
+    *firsts, count = np.cumsum([0, *(own for _, own in found)]).tolist()
+    labels = np.empty(conducting.shape, np.uint16 if count < 2**16 else np.uint32)
+
+    def renumber(run: range, part: tuple[NDArray, int], first: int) -> None:
+        numbers = np.append(0, first + 1 + np.arange(part[1])).astype(labels.dtype)
+        _take(numbers, part[0].ravel(), labels[run.start : run.stop].ravel())
+
+    threads.each(renumber, runs, found, firsts)
+    return labels, count
+
+
+@jit
+def _take(values: NDArray, indices: NDArray, out: NDArray) -> None:
+    """Do as NumPy's, which would first widen the indices."""
+    for i in range(len(out)):
+        out[i] = values[np.uint32(indices[i])]
 
 
 def joined(A: Image, grid: Grid) -> Mask:

@@ -6,14 +6,15 @@ The extra rows, along the first axis, are the neighbours'. The other margins sta
 
 import functools
 import math
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .. import threads
 from ..pixel import Array, Mask, corners, lines, strides
 from .strips import Strips
 
@@ -100,6 +101,14 @@ class Grid:
     def line_starts(self) -> NDArray[np.int64]:
         """The first node of each line of cells along x, in a flat field."""
         return strides(self.padded) @ (lines(self.own_cells) + 1)
+
+    def each_run(self, work: Callable[[range], Any]) -> list:
+        """Work on runs of this rank's rows of cells, from 0. Those of one time share no node."""
+        runs = threads.runs(range(len(self.rows)), 4 * math.prod(self.cells[1:]))
+        if len(runs) == 1:
+            return [work(runs[0])]
+        apart = threads.each(work, [run[:-1] for run in runs[:-1]] + runs[-1:])
+        return apart + threads.each(work, [run[-1:] for run in runs[:-1]])
 
     def side(self, number: int) -> tuple[NDArray[np.int64], slice]:
         """Return a side's owned nodes as flat indices into a field, and their rows of the side."""

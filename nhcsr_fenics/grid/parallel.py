@@ -5,6 +5,7 @@ import math
 import os
 import pickle
 import re
+import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
@@ -13,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import checks
+from .. import checks, threads
 from ..image import Image
 from ..pixel import Array
 
@@ -21,6 +22,7 @@ __all__ = [
     "agree",
     "check_size",
     "fingerprint",
+    "on_own_cores",
     "own_comm",
     "place_on_node",
     "solve_on_each_rank",
@@ -32,6 +34,8 @@ MAX_NODES_A_RANK = 2**28
 _BYTES_A_NODE = {2: 200, 3: 300}
 
 _comms: dict[tuple[int, ...], MPI.Intracomm] = {}
+_turn = threading.RLock()
+os.register_at_fork(after_in_child=_turn._at_fork_reinit)  # type: ignore[attr-defined]
 
 
 def own_comm(comm: MPI.Comm) -> MPI.Intracomm:
@@ -73,6 +77,13 @@ def place_on_node(environment: Mapping[str, str] = os.environ) -> tuple[int, int
             count = min(count, MPI.COMM_WORLD.size)
         return int(environment["SLURM_LOCALID"]), count
     return MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
+
+
+@contextlib.contextmanager
+def on_own_cores() -> Iterator[None]:
+    """Use this rank's share of the cores. A user's threads take turns, as PETSc needs."""
+    with _turn, threads.using(threads.wanted(place_on_node()[1])):
+        yield
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.sparse import csr_array
 
+from .. import threads
 from ..image import Image, blocks
 from ..jit import jit
 from ..pixel import Array, Index
@@ -120,7 +121,9 @@ def transformed(
         out = np.zeros([matrix.shape[0] for matrix in matrices])
     rows_read = max(1, first.shape[1] // max(first.shape[0], 1))
     row_size = max(rows_read * math.prod(values.shape[1:]), math.prod(out.shape[1:]))
-    for rows in blocks(range(len(out)), row_size):
+    total = out
+
+    def add(rows: range) -> None:
         starts = first.indptr[first_row + rows.start : first_row + rows.stop + 1]
         entries = slice(starts[0], starts[-1])
         used = first.indices[entries]
@@ -130,7 +133,10 @@ def transformed(
         if others:
             part = _applied_along_x(others[-1], part)
         block = csr_array((first.data[entries], used - used.min(), starts - starts[0]))
-        out[rows.start : rows.stop] += _applied(block, part)
+        total[rows.start : rows.stop] += _applied(block, part)
+
+    runs = threads.runs(range(len(out)), row_size / 4)
+    threads.each(add, [rows for run in runs for rows in blocks(run, row_size)])
     return out
 
 

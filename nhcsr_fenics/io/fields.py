@@ -1,5 +1,6 @@
 """Functions as plain arrays on a rank's own nodes and cells."""
 
+import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -10,15 +11,17 @@ from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
 from numpy.typing import ArrayLike, NDArray
 
+from .. import threads
 from ..adapter.cells import basis_at, bounds, cells_of
 from ..adapter.coefficient import project
 from ..adapter.output import frame_of
 from ..adapter.requirements import check_dimension, check_mesh, coordinate_element, owned_values
-from ..adapter.spaces import new_function, space_on, up_to_date
+from ..adapter.spaces import dofs_at_nodes, new_function, space_on, up_to_date
 from ..grid.box import Box
 from ..grid.parallel import agree, own_comm, together
 from ..image import Image
 from ..intake import shared_image
+from ..jit import jit
 
 __all__ = [
     "Attribute",
@@ -164,7 +167,8 @@ def sample(u: fem.Function, at_cells: bool = False) -> Attribute:
         basis = basis_at(element, midpoint)[0]
         dofs = V.dofmap.list[: mesh.topology.index_map(mesh.topology.dim).size_local]
         centre = "Cell"
-        sampled = np.einsum("d,cdv->cv", basis, values[dofs])
+        at_dofs = values.take(dofs, 0)
+        sampled = at_dofs[:, 0] if len(basis) == 1 else np.einsum("d,cdv->cv", basis, at_dofs)
     else:
         centre = "Node"
         sampled = _at_nodes(V, values)[: mesh.geometry.index_map().size_local]
@@ -176,10 +180,7 @@ def _at_nodes(V: fem.FunctionSpace, values: NDArray) -> NDArray:
     mesh = V.mesh
     nodes = mesh.geometry.dofmaps[0]
     if mesh.geometry.cmaps[0].degree == 1:
-        # A Lagrange element's first dofs are those at the cell's vertices.
-        dofs = np.empty(len(mesh.geometry.x), np.int32)
-        dofs[nodes] = V.dofmap.list[:, : nodes.shape[1]]
-        return values[dofs]
+        return values.take(dofs_at_nodes(V), 0)
     points = coordinate_element(mesh).sub_elements[0].basix_element.points
     found = np.empty((len(mesh.geometry.x), values.shape[1]))
     found[nodes] = basis_at(V.element.basix_element, points) @ values[V.dofmap.list]
@@ -189,7 +190,7 @@ def _at_nodes(V: fem.FunctionSpace, values: NDArray) -> NDArray:
 def _in_space(values: NDArray) -> NDArray:
     """Give vectors the 3 components and tensors the 9 that ParaView takes, in float64."""
     values = values.astype(np.float64, copy=False)
-    if values.ndim == 1:
+    if values.shape[1:] in ((), (3,)):
         return values
     padded = np.pad(values, [(0, 0), *[(0, 3 - n) for n in values.shape[1:]]])
     return padded.reshape(len(values), 3 ** (values.ndim - 1))
@@ -207,10 +208,18 @@ def mesh_arrays(mesh: dolfinx.mesh.Mesh) -> dict[str, NDArray]:
     """Return the owned nodes `[node, xyz]`, and the owned cells as global nodes in VTK's order."""
     node_map = mesh.geometry.index_map()
     dim = mesh.topology.dim
-    numbers = np.concatenate([np.arange(*node_map.local_range), node_map.ghosts])
+    dtype = np.int32 if node_map.size_global < 2**31 else np.int64
+    numbers = np.concatenate([np.arange(*node_map.local_range), node_map.ghosts], dtype=dtype)
     cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
     order = np.argsort(cell_perm_vtk(mesh.topology.cell_type, cells.shape[1]))
-    return {
-        "geometry": mesh.geometry.x[: node_map.size_local, :dim].astype(np.float64),
-        "topology": numbers[cells[:, order]],
-    }
+    topology = np.empty(cells.shape, dtype)
+    threads.sliced(functools.partial(_renumber, numbers, order), cells, topology)
+    geometry = np.ascontiguousarray(mesh.geometry.x[: node_map.size_local, :dim], np.float64)
+    return {"geometry": geometry, "topology": topology}
+
+
+@jit
+def _renumber(numbers: NDArray, order: NDArray, cells: NDArray, out: NDArray) -> None:
+    for cell in range(len(cells)):
+        for k in range(len(order)):
+            out[cell, k] = numbers[np.uint32(cells[cell, np.uint32(order[k])])]

@@ -70,6 +70,8 @@ class Ordering:
 
 def by_rows(cells: Cells) -> Ordering:
     """Order a grid of quadrilaterals or hexahedra as arrays `[y, x]` or `[z, y, x]`. Collective."""
+    if cells.is_in_rows:
+        return Ordering(cells.comm, {})
     box = cells.box
     geometry = cells.mesh.geometry
     x = geometry.x[: geometry.index_map().size_local, box.dim - 1 :: -1]

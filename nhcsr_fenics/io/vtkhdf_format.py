@@ -150,7 +150,7 @@ class _Grid:
             "NumberOfCells": counts[1, once],
             "NumberOfConnectivityIds": counts[2, once],
             "Points": np.pad(points, [(0, 0), (0, 3 - points.shape[1])]),
-            "Connectivity": cells.ravel(),
+            "Connectivity": cells.ravel().astype(np.int64),
             "Offsets": np.concatenate([np.zeros(1, int)[once], ends]),
             "Types": np.full(len(cells), cell_type(self._mesh).vtk, np.uint8),
         }

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..grid.interrupts import held_back, in_petsc
-from ..grid.parallel import agree, own_comm, together
+from ..grid.parallel import agree, on_own_cores, own_comm, together
 from . import exports, vtkhdf_format, xdmf_format
 from .fields import mesh_of, sample_fields, sample_medium
 
@@ -24,6 +24,7 @@ __all__ = ["TimeSeries", "format_of", "write_xdmf"]
 PathLike = str | os.PathLike[str]
 
 
+@on_own_cores()
 def write_xdmf(
     path: PathLike, u: fem.Function, *more_functions: fem.Function, A: ArrayLike | None = None
 ) -> None:
@@ -78,6 +79,7 @@ class TimeSeries:
         self._append = bool(append)
         self._begun: _Begun | None = None
 
+    @on_own_cores()
     def write(self, t: float, u: fem.Function, *more_functions: fem.Function) -> None:
         """Add the Functions at time t. Times must rise, and the mesh must stay. Collective."""
         mesh = self._begun.mesh if self._begun else mesh_of(u)

@@ -187,7 +187,8 @@ def _store(
         item = ET.SubElement(
             element, "DataItem", Dimensions=" ".join(map(str, shape)), Format="HDF"
         )
-        item.attrib |= {"DataType": "Int" if name == "topology" else "Float", "Precision": "8"}
+        item.set("DataType", "Int" if name == "topology" else "Float")
+        item.set("Precision", str(arrays[name].itemsize))
         item.text = f"{known_as}:/{name}"
     return elements
 

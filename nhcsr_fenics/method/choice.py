@@ -181,7 +181,7 @@ def _learned(
     family: Callable[..., Elements], network: checkpoint.Stored, stages: Stages
 ) -> MakeElements:
     def make(layout: Layout, grid: Grid) -> Elements:
-        with device.inference(network.device, place_on_node()[1], with_torch=False):
+        with device.inference(network.device, with_torch=False):
             return family(network, stages.tick, layout, grid)
 
     return make

@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import checks
 from ..grid.grid import Grid
-from ..grid.parallel import place_on_node, together
+from ..grid.parallel import together
 from ..network.checkpoint import Stored
 from ..network.device import inference
 from ..network.paper.tiles import built, predict, unlike_training
@@ -28,7 +28,7 @@ class Paper(FineMethod):
         assert coarse is not None
         A = samples.A[...]
         u = self.grid.field()
-        with_torch = inference(self._device, place_on_node()[1], with_torch=True)
+        with_torch = inference(self._device, with_torch=True)
         with self.stages("decode"), together(self.grid.comm), with_torch:
             rows = samples.pixels.rows
             predict(self._network, coarse, A, rows, self._r, u[1:, 1:-1], self.stages.tick)

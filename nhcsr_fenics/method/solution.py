@@ -128,13 +128,15 @@ class Solution:
         if (potential := self.samples.potential) is not None:
             slopes = slopes - magnitude * potential.means_on(grid)[1:]
         A = self.operator.elements.averaged(self.operator.conductivity())
-        gradient = slopes / along(box.size, 0, slopes.ndim)
-        fluxes = -A * self.operator.elements.turned(gradient)
+        fluxes = self.operator.elements.turned(
+            slopes * along(-conductivity / box.size, 0, slopes.ndim)
+        )
+        fluxes *= A
         for axis, terms in enumerate(self.samples.drive):
-            conducting = self.conducting() * (A > 0)
             if (G := integrals.means(terms, grid)) is not None:
-                fluxes[axis] += conducting * G * (magnitude * box.size[axis] / box.length**2)
-        return grid, list(conductivity * fluxes)
+                unit = conductivity * magnitude * box.size[axis] / box.length**2
+                fluxes[axis] += self.conducting() * (A > 0) * G * unit
+        return grid, list(fluxes)
 
     def in_cut_cells(self, inflows: Inflows) -> tuple[Mask, Array, Array]:
         """Mark the equal cells that an outline cuts, and give their densities of f - c u.

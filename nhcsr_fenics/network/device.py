@@ -1,21 +1,18 @@
-"""Where a network runs, and with how many threads and digits."""
+"""Where a network runs, and with how many digits."""
 
 import contextlib
 import functools
 import glob
 import importlib
-import os
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import threadpoolctl
-
-from .. import compat
+from .. import compat, threads
 
 if TYPE_CHECKING:
     from torch import device as TorchDevice
 
-__all__ = ["Device", "choose", "inference", "one_blas_thread", "share_of_cores", "torch"]
+__all__ = ["Device", "choose", "inference", "torch"]
 
 Device: TypeAlias = "str | TorchDevice | None"
 
@@ -52,44 +49,21 @@ def choose(device: Device, index_on_node: int) -> str:
     return "cpu" if found.type == "cpu" else str(found)
 
 
-def share_of_cores(usable: int, total: int, ranks_on_node: int) -> int:
-    """Count a rank's threads. A share that the launcher has bound it to is not divided again."""
-    return max(1, min(usable, total // ranks_on_node))
-
-
-@functools.cache
-def _blas() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
-
-
 @contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Keep BLAS to one thread. Its products are small here, and idle threads would spin."""
-    with contextlib.ExitStack() as stack:
-        for library in _blas().lib_controllers:
-            if (before := library.num_threads) != 1:
-                library.set_num_threads(1)
-                stack.callback(library.set_num_threads, before)
-        yield
-
-
-@contextlib.contextmanager
-def inference(device: str, ranks_on_node: int, with_torch: bool) -> Iterator[None]:
-    """Run on this rank's share of the cores in full float32, then restore the user's settings."""
+def inference(device: str, with_torch: bool) -> Iterator[None]:
+    """Run torch on this call's threads in full float32, then restore the user's settings."""
     with contextlib.ExitStack() as stack:
         if with_torch or device != "cpu":
-            _settle_torch(stack, device.partition(":")[0], ranks_on_node)
+            _settle_torch(stack, device.partition(":")[0])
+            stack.enter_context(threads.using(1))  # Those settings hold for this thread alone.
         yield
 
 
-def _settle_torch(stack: contextlib.ExitStack, kind: str, ranks_on_node: int) -> None:
+def _settle_torch(stack: contextlib.ExitStack, kind: str) -> None:
     module = torch()
-    total = os.cpu_count() or 1
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else total
-    threads = module.get_num_threads()
-    if (share := min(threads, share_of_cores(usable, total, ranks_on_node))) != threads:
-        module.set_num_threads(share)
-        stack.callback(module.set_num_threads, threads)
+    if (own := module.get_num_threads()) > threads.count():
+        module.set_num_threads(threads.count())
+        stack.callback(module.set_num_threads, own)
     # The older allow_tf32 flags raise once a user has touched these.
     backends = module.backends
     # An inherited setting reads like an own one. With parents first, none of those is written.

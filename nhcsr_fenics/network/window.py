@@ -22,13 +22,17 @@ class Window:
 
     Attributes:
         steps: `[place, axis]`. The pixel itself is in the middle.
+        faces: The places that share a face with it.
     """
 
     def __init__(self, dim: int, reach: int, radius: float = math.inf) -> None:
         steps = np.array(list(np.ndindex((2 * reach + 1,) * dim))) - reach
         self.reach = reach
         self.steps = steps[np.linalg.norm(steps, axis=1) <= radius]
-        self._turned = (self.steps @ _matrices(dim)).swapaxes(0, 1)
+        self.faces = np.flatnonzero(np.abs(self.steps).sum(1) == 1)
+        apart = strides((2 * reach + 1,) * dim)
+        turned = (self.steps @ _matrices(dim)).swapaxes(0, 1)
+        self._places = np.searchsorted(self.steps @ apart, turned @ apart)
         # These weigh a window's ratios to the side where its conductors lie.
         levers = self.steps.T * np.square(self.steps).sum(1).clip(min=1) ** -2.3
         self._levers = levers.astype(np.float32)
@@ -40,24 +44,27 @@ class Window:
         _gather(image.ravel(), at, offsets[:, None], np.zeros(len(at), np.uint32), near)
         return near
 
-    def turns(
-        self, image: Single, at: NDArray[np.int64], lengths: tuple[float, ...]
-    ) -> tuple[Index, Single]:
+    def turned(self, near: Single, lengths: tuple[float, ...]) -> tuple[Index, Single]:
         """Return each pixel's turn, and its turned window.
 
         Args:
-            image: Positive values that rise with A.
+            near: `[place, pixel]`: positive values that rise with A.
             lengths: A pixel's size along each array axis, with product 1.
         """
-        turn = np.zeros(len(at), np.uint32)
-        near = np.empty((len(self.steps), len(at)), image.dtype)
-        offsets = self._turned @ strides(image.shape)
-        _gather(image.ravel(), at, offsets, turn, near)
+        count = near.shape[1]
+        turn = np.zeros(count, np.uint32)
         # In float64, rounding must not decide between two turns: the answer is to be smooth in A.
-        tie = 1e-4 * (image.dtype == np.float64)
+        tie = 1e-4 * (near.dtype == np.float64)
         _choose_turns(self._levers, near, max(lengths) < 1.000001 * min(lengths), tie, turn)
-        _gather(image.ravel(), at, offsets, turn, near)
-        return turn, near
+        turned = np.empty_like(near)
+        _gather(near.ravel(), np.arange(count), self._places * count, turn, turned)
+        return turn, turned
+
+    def turns(
+        self, image: Single, at: NDArray[np.int64], lengths: tuple[float, ...]
+    ) -> tuple[Index, Single]:
+        """Do both `gather` and `turned`."""
+        return self.turned(self.gather(image, at), lengths)
 
 
 @functools.cache

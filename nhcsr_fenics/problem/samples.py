@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import threads
 from ..grid.box import Axes, Scattered, edge, on_side
 from ..grid.fields import Product
 from ..grid.grid import DirichletNodes, Grid
@@ -142,9 +143,7 @@ class Samples:
             for side in range(2 * axis):
                 at = edge(side)
                 rests[side] = rests[side] - (low[at] + t[at] * rise[at])
-            for run in blocks(range(len(grid.rows) + 1), 16 * t[0].size):
-                rows = slice(run.start, run.stop)
-                u[grid.covered][rows] += low[own][rows] + t[own][rows] * rise[own][rows]
+            threads.sliced(_add_blend, u[grid.covered], low[own], t[own], rise[own])
         self.prescribe(u, grid)
         # A periodic u jumps, so its last nodes are no copies of its first.
         if not grid.periodic:
@@ -227,3 +226,9 @@ def _surely_inside(problem: Problem) -> Image:
 def _on_side(sampler: Sampler, side: int, terms: Sum) -> Sequence[Piecewise]:
     found = [sampler.on_side(side, term) for term in terms]
     return [each for each in found if np.asarray(each.values).any()]
+
+
+def _add_blend(u: Array, low: Array, t: Array, rise: Array) -> None:
+    for run in blocks(range(len(u)), 32 * u[0].size):
+        rows = slice(run.start, run.stop)
+        u[rows] += low[rows] + t[rows] * rise[rows]

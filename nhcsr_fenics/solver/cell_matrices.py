@@ -1,13 +1,16 @@
 """An operator given cell by cell, as conductances between each cell's corners. Any dimension."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..cell_flows import cell_flows
 from ..grid.grid import Grid
-from ..jit import jit
-from ..pixel import Array, Index, corners, pairs
+from ..jit import jit, registers
+from ..pixel import Array, Index, corners
 
 __all__ = ["CellMatrices"]
 
@@ -18,13 +21,11 @@ class CellMatrices(NamedTuple):
     Attributes:
         classes: `[*cells]`: rows of `conductance`. Class 0 is an absent cell, with a row of zeros.
         conductance: `[class, pair]`.
-        linked: The pairs that may have a conductance, if not all.
     """
 
     grid: Grid
     classes: Index
     conductance: NDArray
-    linked: NDArray[np.int64] | None = None
 
     @classmethod
     def of(cls, grid: Grid, by_cell: Array) -> "CellMatrices":
@@ -36,27 +37,27 @@ class CellMatrices(NamedTuple):
     def subtract_flows(self, u: Array, b: Array) -> float:
         """Take K u off b, for a u that is current. Return this rank's part of u . K u."""
         b[-1] = 0
-        energy = _subtract_flows(self._lines(), u.ravel(), b.ravel())
+        energy = sum(self.each_run(_subtract_flows, u.ravel(), b.ravel()))
         self.grid.fold(b)
         return energy
 
     def form(self, u: Array, v: Array) -> float:
         """Compute v . K u, over Dirichlet nodes too."""
-        return self.grid.comm.allreduce(_form(self._lines(), u.ravel(), v.ravel(), np.zeros(0)))
+        parts = self.each_run(_form, u.ravel(), v.ravel(), np.zeros(0))
+        return self.grid.comm.allreduce(sum(parts))
 
     def energies(self, u: Array) -> Array:
         """Add up u . K u over this rank's cells of each class."""
         by_class = np.zeros(len(self.conductance))
-        _form(self._lines(), u.ravel(), u.ravel(), by_class)
+        _form(self._cells(range(len(self.classes))), u.ravel(), u.ravel(), by_class)
         return by_class
 
     def inflows(self, u: Array, slopes: Array | None = None) -> Array:
         """Compute `[*cells, corner]`: each cell's K u, once it loses `slopes[axis, *cells]`."""
         dim = self.grid.dim
         out = np.zeros((*self.classes.shape, 2**dim))
-        rises = np.diff(corners(dim)[pairs(dim)], axis=1)[:, 0]
         slopes = np.zeros((dim, 0)) if slopes is None else slopes.reshape(dim, -1)
-        _inflows(self._lines(), pairs(dim), rises, slopes, u.ravel(), out.reshape(-1, 2**dim))
+        self.each_run(_inflows, corners(dim), slopes, u.ravel(), out.reshape(-1, 2**dim))
         return out
 
     def plus(self, cells: NDArray[np.int64], conductance: Array) -> "CellMatrices":
@@ -75,63 +76,81 @@ class CellMatrices(NamedTuple):
         """Return the conductances as `[pair, *cells]`."""
         return np.moveaxis(self.conductance.take(self.classes, 0), -1, 0).astype(float, order="C")
 
-    def _lines(self) -> tuple[NDArray, ...]:
+    def each_run(self, kernel: Callable[..., Any], *arguments: Any) -> list:
+        """Run a kernel on all cells. Those that run at once share no node. Sends no message."""
+        return self.grid.each_run(lambda layers: kernel(self._cells(layers), *arguments))
+
+    def _cells(self, layers: range) -> tuple:
+        """List for a kernel: the first and last line, all lines, the table, and their nodes."""
         grid = self.grid
+        count = math.prod(grid.own_cells[1:-1])
         lines = self.classes.reshape(-1, grid.cells[-1])
-        ends = grid.corner_offsets[pairs(grid.dim)]
-        linked = np.arange(len(ends)) if self.linked is None else self.linked
-        return lines, self.conductance, grid.line_starts, ends, linked
+        offsets = tuple(grid.corner_offsets.astype(np.uint64))
+        span = layers.start * count, layers.stop * count
+        return span, lines, self.conductance, grid.line_starts, offsets
 
 
 @jit
 def _subtract_flows(cells: tuple, u: Array, out: Array) -> float:
-    lines, conductance, starts, ends, linked = cells
+    span, lines, conductance, starts, offsets = cells
+    values = registers()
+    flows = registers()
     energy = 0.0
-    for line, start in enumerate(starts):
+    for line in range(*span):
         for i, row in enumerate(lines[line]):
-            for k in range(len(linked) if row else 0):
-                pair = np.uint64(linked[k])
-                a = np.uint64(start + i + ends[pair, 0])
-                b = np.uint64(start + i + ends[pair, 1])
-                fall = u[a] - u[b]
-                flow = conductance[row, pair] * fall
-                if flow:
-                    out[a] -= flow
-                    out[b] += flow
-                    energy += flow * fall
+            if not row:
+                continue
+            first = np.uint64(starts[line] + i)
+            for a in range(len(offsets)):
+                values[a] = u[first + offsets[a]]
+            cell_flows(conductance, row, len(offsets), values, flows)
+            own = 0.0
+            for a in range(len(offsets)):
+                out[first + offsets[a]] -= flows[a]
+                own += flows[a] * (values[a] - values[0])
+            energy += own
     return energy
 
 
 @jit
-def _inflows(
-    cells: tuple, pairs: NDArray, rises: NDArray, slopes: Array, u: Array, out: Array
-) -> None:
-    lines, conductance, starts, ends, linked = cells
-    for line, start in enumerate(starts):
+def _inflows(cells: tuple, bits: NDArray, slopes: Array, u: Array, out: Array) -> None:
+    span, lines, conductance, starts, offsets = cells
+    values = registers()
+    flows = registers()
+    for line in range(*span):
         for i, row in enumerate(lines[line]):
+            if not row:
+                continue
             cell = line * lines.shape[1] + i
-            for k in range(len(linked) if row else 0):
-                pair = np.uint64(linked[k])
-                fall = u[start + i + ends[pair, 0]] - u[start + i + ends[pair, 1]]
-                for axis in range(len(slopes) if slopes.size else 0):
-                    fall += rises[pair, axis] * slopes[axis, cell]
-                out[cell, pairs[pair, 0]] += conductance[row, pair] * fall
-                out[cell, pairs[pair, 1]] -= conductance[row, pair] * fall
+            first = np.uint64(starts[line] + i)
+            for a in range(len(offsets)):
+                values[a] = u[first + offsets[a]] - u[first]
+            for axis in range(len(slopes) if slopes.size else 0):
+                for a in range(len(offsets)):
+                    values[a] -= bits[a, axis] * slopes[axis, cell]
+            cell_flows(conductance, row, len(offsets), values, flows)
+            for a in range(len(offsets)):
+                out[cell, a] = flows[a]
 
 
 @jit
 def _form(cells: tuple, u: Array, v: Array, by_class: Array) -> float:
-    lines, conductance, starts, ends, linked = cells
+    span, lines, conductance, starts, offsets = cells
+    values = registers()
+    flows = registers()
     total = 0.0
-    for line, start in enumerate(starts):
+    for line in range(*span):
         for i, row in enumerate(lines[line]):
-            part = 0.0
-            for k in range(len(linked) if row else 0):
-                pair = np.uint64(linked[k])
-                a = np.uint64(start + i + ends[pair, 0])
-                b = np.uint64(start + i + ends[pair, 1])
-                part += conductance[row, pair] * (u[a] - u[b]) * (v[a] - v[b])
-            total += part
+            if not row:
+                continue
+            first = np.uint64(starts[line] + i)
+            for a in range(len(offsets)):
+                values[a] = u[first + offsets[a]]
+            cell_flows(conductance, row, len(offsets), values, flows)
+            own = 0.0
+            for a in range(1, len(offsets)):
+                own += flows[a] * (v[first + offsets[a]] - v[first])
+            total += own
             if len(by_class):
-                by_class[row] += part
+                by_class[row] += own
     return total

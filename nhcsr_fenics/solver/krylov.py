@@ -1,7 +1,8 @@
 """PETSc's solvers on NumPy arrays."""
 
+import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -12,7 +13,17 @@ from petsc4py import PETSc
 from ..grid.interrupts import in_petsc, is_pending
 from ..pixel import Array
 
-__all__ = ["ON_PIXELS", "Shell", "Tick", "configure_cg", "factorise", "iterate", "silent", "solve"]
+__all__ = [
+    "ON_PIXELS",
+    "Shell",
+    "Tick",
+    "configure_cg",
+    "defaults",
+    "factorise",
+    "iterate",
+    "silent",
+    "solve",
+]
 
 Tick = Callable[[], None]
 """Is told of each step, to show progress."""
@@ -98,15 +109,26 @@ def configure_cg(ksp: PETSc.KSP, prefix: str, rtol: float, flexible: bool = Fals
         options = {"ksp_fcg_mmax": 1, "ksp_fcg_nprealloc": 1, "ksp_fcg_truncation_type": "standard"}
         own = "nhcsr_defaults_"
         ksp.setOptionsPrefix(own)
-        for name, value in options.items():
-            PETSc.Options(own)[name] = value
-        ksp.setFromOptions()
-        for name in options:
-            del PETSc.Options(own)[name]
+        with defaults(own, options):
+            ksp.setFromOptions()
     ksp.setNormType(PETSc.KSP.NormType.NATURAL)
     ksp.setTolerances(rtol=rtol, atol=1e-300, max_it=1000)
     ksp.setOptionsPrefix(prefix)
     ksp.setFromOptions()
+
+
+@contextlib.contextmanager
+def defaults(prefix: str, values: Mapping[str, object]) -> Iterator[None]:
+    """Set, for a block, those of some options that the user has not."""
+    options = PETSc.Options(prefix)
+    missing = [name for name in values if not options.hasName(name)]
+    for name in missing:
+        options[name] = values[name]
+    try:
+        yield
+    finally:
+        for name in missing:
+            del options[name]
 
 
 def iterate(rounds: Iterator[bool], tol: float) -> None:

@@ -1,15 +1,20 @@
 """The solve on the pixel grid, and the choice of its preconditioner."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
+from .. import threads
 from ..grid.grid import DirichletNodes
+from ..jit import jit
 from ..pixel import Array, Index
 from .aggregation.graph_solver import GraphSolver
 from .aggregation.linking import link
+from .aggregation.product import Product
+from .aggregation.thinning import thinned
 from .cell_matrices import CellMatrices
 from .geometric.grid_solver import GridSolver
 from .krylov import Tick, silent
@@ -21,6 +26,10 @@ _DIRECT_LIMIT_AGGREGATION = 100_000
 """Up to this many nodes in 2D, a factorisation on each rank beats that multigrid in many solves."""
 _HIGH_CONTRAST = 2e4
 """Beyond this, regular coarse levels miss small conducting islands."""
+_THINNED = 100_000
+"""On fewer nodes, thinning the links gains nothing."""
+_STIFF = 0.1
+"""The factor on the tolerance with a proxy, which makes some errors seem smaller."""
 
 
 class System(NamedTuple):
@@ -33,6 +42,7 @@ class System(NamedTuple):
         singular: Whether a part of the grid is held nowhere.
         is_anisotropic: Whether the strong links change their direction from cell to cell.
         proxy: Makes matrices to build aggregation multigrid on, if the own ones do not suit it.
+        may_be_thinned: Whether their edges carry most of what the cells conduct.
     """
 
     matrices: CellMatrices
@@ -43,6 +53,7 @@ class System(NamedTuple):
     singular: bool = False
     is_anisotropic: bool = False
     proxy: Callable[[], CellMatrices | None] = lambda: None
+    may_be_thinned: bool = False
 
 
 class PixelSolver:
@@ -60,7 +71,7 @@ class PixelSolver:
     """
 
     def __init__(self, system: System, *, reused: bool, prefix: str) -> None:
-        matrices, dirichlet, lengths, contrast, sink, singular, is_anisotropic, make_proxy = system
+        matrices, dirichlet, lengths, contrast, sink, singular, is_anisotropic = system[:7]
         self._system = system
         self._grid = grid = matrices.grid
         self.fixed = dirichlet.owned(grid)
@@ -69,18 +80,21 @@ class PixelSolver:
         limit = _DIRECT_LIMIT_GEOMETRIC if regular else _DIRECT_LIMIT_AGGREGATION
         self._direct = plain and reused and grid.nodes <= limit
         geometric = regular and not PETSc.Options(prefix).hasName("pc_type")
-        proxy = None if geometric and not self._direct else make_proxy()
+        proxy = None if geometric and not self._direct else system.proxy()
         self._direct &= proxy is None
         self.solver: GridSolver | GraphSolver
         if geometric and not self._direct:
             self.solver = GridSolver(matrices, dirichlet, sink, lengths, contrast, prefix)
             return
         by_pairs = is_anisotropic or proxy is not None
-        graph, self._nodes = link(
-            proxy or matrices, self.fixed, sink, None if by_pairs else lengths
-        )
-        multiply = None if proxy is None else _product(system, self._nodes)
-        self.solver = GraphSolver(graph, prefix, self._direct, multiply)
+        margin = 1.0 if proxy is None else _STIFF
+        if proxy is None and system.may_be_thinned and grid.nodes > _THINNED:
+            proxy = thinned(matrices)
+        places = None if by_pairs else lengths
+        graph, self._nodes = link(proxy or matrices, self.fixed, sink, places)
+        multiply = None if proxy is None else Product(matrices, self._nodes, sink)
+        del proxy
+        self.solver = GraphSolver(graph, prefix, self._direct, multiply, margin)
 
     def __call__(self, b: Array, rtol: float, tick: Tick = silent) -> Array:
         """Solve for a load that is zero on its margins and at Dirichlet nodes."""
@@ -107,15 +121,15 @@ class PixelSolver:
                 rtol = min(rtol, max(100 * rtol / self._system.contrast, 1e-4))
             step = self.solver(b, rtol, tick)
         else:
-            b = b.ravel()[self._nodes]
+            b = _taken(b, self._nodes)
             guess = None
             if sink is None and energy and not self._direct:
-                guess = abs(energy), b if load is None else b - 2 * load.ravel()[self._nodes]
+                guess = abs(energy), None if load is None else _taken(load, self._nodes)
             x = self.solver(b, rtol, tick, guess)
             del b, guess
             # Another field would set the peak of memory. A periodic u jumps, unlike its step.
             step = grid.field() if grid.periodic else u
-            np.add.at(step.ravel(), self._nodes, x)
+            threads.sliced(functools.partial(_add, step.ravel()), self._nodes, x)
         grid.exchange(step)
         if step is not u:
             u += step
@@ -126,19 +140,19 @@ class PixelSolver:
             self.solver.close()
 
 
-def _product(system: System, nodes: Index) -> Callable[[Array, Array], None]:
-    """Return K's product with the values at some nodes, in float64."""
-    matrices = system.matrices
-    grid = matrices.grid
-    u = grid.field()
+def _taken(field: Array, nodes: Index) -> Array:
+    values = np.empty(len(nodes))
+    threads.sliced(functools.partial(_take, field.ravel()), nodes, values)
+    return values
 
-    def multiply(x: Array, out: Array) -> None:
-        u.ravel()[nodes] = -x
-        grid.exchange(u)
-        forces = grid.field()
-        matrices.subtract_flows(u, forces)
-        out[:] = forces.ravel()[nodes]
-        if system.sink is not None:
-            out += system.sink.ravel()[nodes] * x
 
-    return multiply
+@jit
+def _take(field: Array, nodes: Index, out: Array) -> None:
+    for i, node in enumerate(nodes):
+        out[i] = field[node]
+
+
+@jit
+def _add(field: Array, nodes: Index, values: Array) -> None:
+    for i, node in enumerate(nodes):
+        field[node] += values[i]

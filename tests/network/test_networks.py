@@ -13,6 +13,7 @@ from launch import ROOT
 from plain import FLOW, Case, distance, nodal, random_medium, resampled, rock
 
 import nhcsr_fenics as nh
+from nhcsr_fenics import threads
 from nhcsr_fenics.elements import lifted as tiles
 from nhcsr_fenics.elements.base import Layout
 from nhcsr_fenics.elements.classes import ElementClasses
@@ -177,9 +178,9 @@ def test_no_tensor_is_made_on_the_cpu_when_the_network_is_elsewhere():
 
 
 def test_ranks_share_the_cores():
-    with device.inference("cpu", ranks_on_node=10**6, with_torch=True):
+    with threads.using(1), device.inference("cpu", with_torch=True):
         assert torch.get_num_threads() == 1
-    assert [device.share_of_cores(usable, 64, 8) for usable in (64, 8, 2)] == [8, 8, 2]
+    assert [threads.share_of_cores(usable, 64, 8) for usable in (64, 8, 2)] == [8, 8, 2]
 
 
 @pytest.mark.parametrize("model", ["lifted", "paper"])

@@ -7,19 +7,17 @@ import numpy as np
 import scipy.special
 from numpy.typing import NDArray
 
-from ...jit import jit
-from ...pixel import Array, Index, corners, lines, pairs, strides
+from ...cell_flows import cell_flows
+from ...jit import jit, registers
+from ...pixel import Array, Index, corners, lines, strides
 from .elements import BUBBLE
 
 __all__ = ["fill", "freedom", "own_values", "paint"]
 
 
-def freedom(block: Array, at: NDArray[np.int64]) -> Array:
-    """Tell how far some pixels' faces follow them and not their neighbours. 1 if all are equal."""
-    steps = strides(block.shape)
-    own = block.take(at)
-    parts = [2 * own / (own + block.take(at + step)) for step in (*steps, *-steps)]
-    return np.maximum(np.mean(parts, 0), 0.2)
+def freedom(beyond: Array, own: Array) -> Array:
+    """Tell how far pixels' faces follow them and not those `beyond[face]`. 1 if all are equal."""
+    return np.maximum(np.mean(2 * own / (own + beyond), 0), 0.2)
 
 
 def own_values(
@@ -41,9 +39,9 @@ def own_values(
     dim = classes.ndim
     u = np.ascontiguousarray(u)
     steps = strides(u.shape)
-    nodes = u.ravel(), steps @ lines(classes.shape), corners(dim) @ steps
-    loads = source.ravel(), np.zeros((dim, 0)) if slopes is None else slopes.reshape(dim, -1)
-    element = corners(dim), pairs(dim), np.square(lengths)
+    nodes = u.ravel(), steps @ lines(classes.shape), tuple(corners(dim) @ steps)
+    loads = source.ravel(), np.zeros((dim, 0)) if slopes is None else slopes.reshape(dim, -1).copy()
+    element = corners(dim), np.square(lengths)
     own = np.zeros((classes.size, 2**dim + 1))
     means = np.zeros((1 + dim, *classes.shape))
     cells = classes.reshape(-1, classes.shape[-1])
@@ -51,15 +49,14 @@ def own_values(
     return own, means
 
 
-def paint(classes: Index, A: Array, own: Array, r: tuple[int, ...], out: Array) -> Array:
+def paint(
+    classes: Index, A: Array, own: Array, r: tuple[int, ...], out: Array, weight: Array
+) -> None:
     """Add A times each cell's field on its faces to a field, so that conductors decide them.
 
-    Returns:
-        The field of the sums of A, which `out` is to be divided by.
+    `weight` gets the sums of A, which `out` is to be divided by.
     """
-    weight = np.zeros(out.shape)
     _paint(_places(classes, r, out), A, own, _on_faces(r)[1], out.ravel(), weight.ravel())
-    return weight
 
 
 def fill(classes: Index, means: Array, r: tuple[int, ...], u: Array) -> None:
@@ -115,13 +112,14 @@ def _own_values(
     rows, A, freedom = table
     u, starts, offsets = nodes
     load, slopes = loads
-    bits, ends, squares = element
-    n, dim = bits.shape
-    links = len(ends)
+    bits, squares = element
+    n = len(offsets)
+    dim = 2 if n == 4 else 3
+    links = n * (n - 1) // 2
     driven = slopes.shape[1] > 0
-    rise = np.empty(n)
+    rise = registers()
     pushed = np.zeros(n)
-    outflow = np.empty(n)
+    outflow = registers()
     for line, start in enumerate(starts):
         for i, row in enumerate(cells[line]):
             if not row:
@@ -129,18 +127,13 @@ def _own_values(
             cell = line * cells.shape[1] + i
             base = u[start + i]
             source = load[cell] / A[row]
+            for a in range(n if driven else 0):
+                pushed[a] = 0
+                for axis in range(dim):
+                    pushed[a] += (bits[a, axis] - 0.5) * slopes[axis, cell]
             for a in range(n):
-                if driven:
-                    pushed[a] = 0
-                    for axis in range(dim):
-                        pushed[a] += (bits[a, axis] - 0.5) * slopes[axis, cell]
                 rise[a] = u[start + i + offsets[a]] - base - pushed[a]
-                outflow[a] = 0
-            for pair in range(links):
-                a, b = ends[pair, 0], ends[pair, 1]
-                flow = rows[row, pair] * (rise[a] - rise[b])
-                outflow[a] += flow
-                outflow[b] -= flow
+            cell_flows(rows, row, n, rise, outflow)
             mean = rows[row, links + n] * source
             plain = 0.0
             for a in range(n):

@@ -92,7 +92,7 @@ def paint(
         bent: The amplitudes.
         basis: `[y, x, function]` on a pixel's nodes: the response to a source, then to each
             profile on the south, north, west and east edge.
-        out: `[ry * (y - 1) + 1, rx * (x - 1) + 1]`.
+        out: `[ry * (y - 1) + 1, rx * (x - 1) + 1]`, or without its last row.
     """
     ry, rx, ny, nx = len(basis) - 1, basis.shape[1] - 1, bent.shape[2] - 1, bent.shape[3] - 1
     source = np.empty(nx)
@@ -106,7 +106,7 @@ def paint(
         above = u[j + 2, 1:]
         for i in range(nx):
             source[i] = f[i] / a[i]
-        for y in range(ry + (j == ny - 1)):
+        for y in range(ry if j < ny - 1 else len(out) - j * ry):
             for i in range(nx + 1):
                 line[i] = below[i] + y / ry * (above[i] - below[i])
             row = out[j * ry + y]

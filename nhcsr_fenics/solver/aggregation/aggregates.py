@@ -1,8 +1,12 @@
 """Coarser graphs for multigrid, by joining unknowns that are near and strongly linked."""
 
+import functools
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
+from ... import threads
 from ...jit import jit
 from ...pixel import Array, Index, Single
 from .graph import Graph, Links, Rim, compress
@@ -17,6 +21,8 @@ _PAIRED = 0.25
 """The same part as `_STRONG`, for a pair."""
 _COARSER = 6
 """Pairs are paired again until a level is this many times smaller."""
+_APART = 10_000
+"""A level's parts stay apart, each for its thread, while they have so many unknowns."""
 
 
 def coarsened(graph: Graph, diagonal: Array, depth: int) -> tuple[Index, Graph]:
@@ -27,13 +33,12 @@ def coarsened(graph: Graph, diagonal: Array, depth: int) -> tuple[Index, Graph]:
     links wherever those lead. An unknown in none gets the number of aggregates.
     """
     held = graph.sink >= _HELD * diagonal
+    strongest = _strongest(graph)
     if graph.places is not None:
         within = (2 ** min(depth + 1, 21) - 1) * (1 + 2**21 + 2**42)
-        found = _aggregates(graph.links, graph.places, ~within, held, _strongest(graph))
-        aggregate, firsts = found
-        return aggregate, _merged(graph, aggregate, len(firsts), graph.places[firsts])
-    strongest = _strongest(graph)
-    aggregate, coarse = _paired(graph, held, strongest)
+        aggregates = functools.partial(_aggregates, block=~within)
+        return _merged(graph, graph.each(aggregates, graph.places, held, strongest))
+    aggregate, coarse = _merged(graph, graph.each(_pairs, held, strongest))
     for _ in range(2):
         if coarse.offsets[-1] * _COARSER <= graph.offsets[-1]:
             break
@@ -41,39 +46,75 @@ def coarsened(graph: Graph, diagonal: Array, depth: int) -> tuple[Index, Graph]:
         inherited = np.zeros(coarse.size + 1, np.float32)
         np.maximum.at(inherited, aggregate, _PAIRED * strongest)
         bars = np.maximum(_strongest(coarse), inherited[:-1])
-        again, coarser = _paired(coarse, np.zeros(coarse.size, bool), bars)
+        again, coarser = _merged(coarse, coarse.each(_pairs, np.zeros(coarse.size, bool), bars))
         aggregate = np.append(again, np.uint32(coarser.size))[aggregate]
         coarse.close()
         coarse = coarser
     return aggregate, coarse
 
 
-def _paired(graph: Graph, held: NDArray, strongest: Single) -> tuple[Index, Graph]:
-    aggregate, firsts = _pairs(graph.links, held, strongest)
-    return aggregate, _merged(graph, aggregate, len(firsts), None)
-
-
 def _strongest(graph: Graph) -> Single:
     """Find each unknown's largest weight."""
     strongest = np.zeros(graph.size, np.float32)
+    graph.each(_raise_to_largest, strongest)
     np.maximum.at(strongest, graph.rim.rows, graph.rim.weights.astype(np.float32))
-    _raise_to_largest(graph.links, strongest)
     return strongest
 
 
-def _merged(graph: Graph, aggregate: Index, size: int, places: NDArray | None) -> Graph:
-    rim = graph.rim
-    *triples, sink = _galerkin(graph.links, graph.sink, aggregate, size)
-    if graph.comm.size > 1:
-        first = sum(graph.comm.allgather(size)[: graph.comm.rank])
-        others = graph.beyond(np.where(aggregate < size, aggregate + float(first), -1.0))
-        rows = aggregate[rim.rows].astype(np.int64)
-        others = others.astype(np.int64)
-        sink += np.bincount(rows, rim.weights * (others < 0), size + 1)
-        kept = (others >= 0) & (rows < size)
-        pairs, pair = np.unique(others[kept] * size + rows[kept], return_inverse=True)
-        rim = Rim(*np.divmod(pairs, max(size, 1))[::-1], 1.0 * np.bincount(pair, rim.weights[kept]))
-    return Graph(graph.comm, compress(size, *triples), rim, sink[:size], places)
+def _merged(graph: Graph, found: list[tuple[Index, NDArray]]) -> tuple[Index, Graph]:
+    """Take each part's aggregates, and the first unknown in each. Small parts become one."""
+    firsts = np.cumsum([0, *(len(leaders) for _, leaders in found)]).tolist()
+    size = firsts[-1]
+    is_joined = len(found) > 1 and not _APART * len(found) < size < 0.7 * graph.size
+    aggregate = np.empty(graph.size, np.uint32)
+    sink = np.empty(size + 1)
+    places = None if graph.places is None else np.empty(size, np.int64)
+
+    def merge(links: Links, run: slice, own: tuple, first: int) -> Any:
+        local, leaders = own
+        count = len(leaders)
+        rows, columns, weights, sinks = _galerkin(links, graph.sink[run], local, count)
+        sink[first : first + count] = sinks[:count]
+        _renumber(local, count, first, size, aggregate[run])
+        if places is not None and graph.places is not None:
+            places[first : first + count] = graph.places[run][leaders]
+        if is_joined:
+            return rows + first, columns + first, weights
+        return compress(count, rows, columns, weights)
+
+    parts = threads.each(merge, graph.parts, graph.runs, found, firsts[:-1])
+    first = sum(graph.comm.allgather(size)[: graph.comm.rank])
+    rim = _merged_rim(graph, aggregate, first, sink) if graph.has_rim else graph.rim
+    if is_joined:
+        others = rim.others - first
+        is_own = (others >= 0) & (others < size)
+        once = is_own & (others < rim.rows)
+        parts.append((rim.rows[once], others[once], rim.weights[once]))
+        parts = [compress(size, *map(np.concatenate, zip(*parts, strict=True)))]
+        rim = Rim(*(each[~is_own] for each in rim))
+    return aggregate, Graph(graph.comm, parts, rim, sink[:size], places)
+
+
+def _merged_rim(graph: Graph, aggregate: Index, first: int, sink: Array) -> Rim:
+    """Sum the rim's links by aggregates. Those to an unknown that is in none go to the sink."""
+    size = len(sink) - 1
+    rows, _, weights = graph.rim
+    # Both ends of a link have it in their rims, so these are all that anyone asks for.
+    numbers = np.empty(graph.size)
+    numbers[rows] = np.where(aggregate[rows] < size, aggregate[rows] + float(first), -1.0)
+    others = graph.beyond(numbers).astype(np.int64)
+    rows = aggregate[rows].astype(np.int64)
+    sink[size] = 0
+    np.add.at(sink, rows, weights * (others < 0))
+    kept = (others >= 0) & (rows < size)
+    pairs, pair = np.unique(others[kept] * size + rows[kept], return_inverse=True)
+    return Rim(*np.divmod(pairs, max(size, 1))[::-1], 1.0 * np.bincount(pair, weights[kept]))
+
+
+@jit
+def _renumber(local: Index, count: int, first: int, size: int, out: Index) -> None:
+    for i in range(len(local)):
+        out[i] = local[i] + first if local[i] < count else size
 
 
 @jit
@@ -103,7 +144,7 @@ def _raise_to_largest(links: Links, strongest: Single) -> None:
 
 @jit
 def _aggregates(
-    links: Links, places: NDArray, block: int, held: NDArray, strongest: Single
+    links: Links, places: NDArray, held: NDArray, strongest: Single, block: int
 ) -> tuple[Index, NDArray]:
     starts, columns, weights = links
     size = len(places)

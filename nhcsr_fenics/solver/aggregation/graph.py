@@ -4,7 +4,9 @@
 by subtraction, so a conducting island keeps its weak hold on its surroundings at any contrast.
 """
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -13,6 +15,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ... import threads
 from ...jit import jit
 from ...pixel import Array, Index, Single
 
@@ -20,7 +23,7 @@ __all__ = ["Graph", "Links", "Rim", "compress"]
 
 
 class Links(NamedTuple):
-    """The links within a rank, each once, in the compressed row of its later unknown."""
+    """The links within a part, each once, in the compressed row of its later unknown."""
 
     starts: Index
     columns: Index
@@ -28,7 +31,7 @@ class Links(NamedTuple):
 
 
 class Rim(NamedTuple):
-    """The links to other ranks: our unknown, the other's global number, and the weight."""
+    """The links to other parts: our unknown, the other's global number, and the weight."""
 
     rows: NDArray[np.int64]
     others: NDArray[np.int64]
@@ -39,20 +42,29 @@ NO_RIM = Rim(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 
 class Graph:
-    """Unknowns are numbered rank after rank. All methods are collective.
+    """Unknowns are numbered rank after rank. All methods but `each` are collective.
 
     Args:
         comm: The ranks.
-        links, rim, sink: This rank's part.
+        parts: This rank's unknowns in runs, one for each thread. Each counts its own from 0.
+        rim, sink: This rank's.
         places: Each unknown's position on a grid, 21 bits an axis, which guides the coarsening.
             With None, the links alone do.
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, links: Links, rim: Rim, sink: Array, places: NDArray | None
+        self,
+        comm: MPI.Intracomm,
+        parts: Sequence[Links],
+        rim: Rim,
+        sink: Array,
+        places: NDArray | None,
     ) -> None:
         self.comm = comm
-        self.links = links
+        self.parts = parts
+        self.firsts = np.cumsum([0, *(len(links.starts) - 1 for links in parts)])
+        self.runs = [slice(*pair) for pair in itertools.pairwise(self.firsts.tolist())]
+        self.has_rim = comm.size > 1 or len(parts) > 1
         self.rim = rim
         self.sink = sink
         self.places = places
@@ -66,22 +78,32 @@ class Graph:
             self._forest.create(comm).setGraph(self.size, None, remote)
             self._ghosts = np.zeros(len(ghosts))
 
+    def each(self, kernel: Callable[..., Any], *vectors: NDArray) -> list:
+        """Run a kernel on each part's links, and on its run of some vectors."""
+        if len(self.parts) == 1:
+            return [kernel(self.parts[0], *vectors)]
+        return threads.each(kernel, self.parts, *([x[run] for run in self.runs] for x in vectors))
+
     def beyond(self, u: Array) -> Array:
-        """Fetch u at the far end of each link of the rim, on more ranks than one."""
+        """Fetch u at the far end of each link of the rim."""
+        if self.comm.size == 1:
+            return u[self.rim.others]
         self._forest.bcastBegin(MPI.DOUBLE, u, self._ghosts, MPI.REPLACE)
         self._forest.bcastEnd(MPI.DOUBLE, u, self._ghosts, MPI.REPLACE)
         return self._ghosts[self._ghost_of_link]
 
     def apply(self, u: Array, out: Array) -> None:
         """Write K u."""
-        _apply(self.links, self.sink, u, out)
-        if self.comm.size > 1:
+        self.each(_apply, self.sink, u, out)
+        if self.has_rim:
             rows, _, weights = self.rim
             np.add.at(out, rows, weights * (u[rows] - self.beyond(u)))
 
     def diagonal(self) -> Array:
-        rim = np.bincount(self.rim.rows, self.rim.weights, self.size)
-        return _add_links(self.links, self.sink + rim)
+        diagonal = np.empty(self.size)
+        self.each(_diagonal, self.sink, diagonal)
+        np.add.at(diagonal, self.rim.rows, self.rim.weights)
+        return diagonal
 
     def gathered(self) -> "Graph":
         """Copy the whole graph to each rank alone."""
@@ -90,11 +112,11 @@ class Graph:
         mine = rows[once], columns[once], weights[once], self.sink
         *triples, sink = map(np.concatenate, zip(*self.comm.allgather(mine), strict=True))
         places = None if self.places is None else np.concatenate(self.comm.allgather(self.places))
-        return Graph(MPI.COMM_SELF, compress(len(sink), *triples), NO_RIM, sink, places)
+        return Graph(MPI.COMM_SELF, [compress(len(sink), *triples)], NO_RIM, sink, places)
 
     def assemble(self) -> PETSc.Mat:
         rows, columns, weights = self._triples()
-        own = np.s_[: len(self.links.columns)]
+        own = np.s_[: len(rows) - len(self.rim.rows)]
         first = self.offsets[self.comm.rank]
         diagonal = first + np.arange(self.size)
         values = np.concatenate([-weights, -weights[own], self.diagonal()])
@@ -109,14 +131,14 @@ class Graph:
 
     def _triples(self) -> tuple[NDArray, NDArray, Array]:
         """List the links and then the rim, by global numbers."""
-        starts, columns, weights = self.links
         first = self.offsets[self.comm.rank]
-        rows = np.append(np.repeat(np.arange(self.size), np.diff(starts)), self.rim.rows) + first
-        return (
-            rows,
-            np.append(columns + first, self.rim.others),
-            np.append(weights, self.rim.weights),
-        )
+        found = []
+        for (starts, columns, weights), start in zip(self.parts, first + self.firsts, strict=False):
+            rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+            found.append((rows + start, columns + start, weights))
+        found.append((self.rim.rows + first, self.rim.others, self.rim.weights))
+        rows, columns, weights = map(np.concatenate, zip(*found, strict=True))
+        return rows, columns, weights
 
 
 def compress(size: int, *triples: NDArray) -> Links:
@@ -162,15 +184,14 @@ def _compress(rows: Index, columns: Index, weights: Single, size: int) -> tuple[
 
 
 @jit
-def _add_links(links: Links, out: Array) -> Array:
+def _diagonal(links: Links, sink: Array, out: Array) -> None:
     starts, columns, weights = links
     for i in range(len(out)):
-        total = 0.0
+        total = sink[i]
         for k in range(starts[i], starts[i + 1]):
             total += weights[k]
             out[columns[k]] += weights[k]
-        out[i] += total
-    return out
+        out[i] = total
 
 
 @jit

@@ -1,16 +1,20 @@
-"""Solves on a graph: PETSc's flexible CG around the multigrid, or what the options name."""
+"""Solves on a graph: flexible CG around the multigrid, or what PETSc's options name."""
 
 import contextlib
 import functools
 import math
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
+from ...grid.interrupts import in_petsc, is_pending
 from ...grid.parallel import solve_on_each_rank
 from ...pixel import Array
 from ..krylov import ON_PIXELS, Shell, Tick, configure_cg, factorise, silent, solve
+from .flexible_cg import flexible_cg
 from .graph import Graph
 from .k_cycle import Multigrid
 
@@ -24,37 +28,51 @@ _FASTEST = 0.15
 """No step is trusted to leave less than this part of the error."""
 
 
+Guess = tuple[float, Array | None]
+
+
 class _Stop:
-    """PETSc's test of convergence, which can also be relative to the energy that is left.
+    """The test of convergence, which can also be relative to the energy that is left.
 
     Attributes:
         settled: Whether the step in hand will be the last, going by how fast the error falls. The
             multigrid cycle after it would serve only to measure the error, so is left out.
     """
 
-    def begin(self, tick: Tick, guess: tuple[float, Array] | None) -> None:
+    def begin(self, comm: MPI.Comm, rtol: float, tick: Tick, guess: Guess | None) -> None:
+        self._comm = comm
+        self._rtol = rtol
         self._tick = tick
         self._guess = guess
         self.settled = False
+        self.iteration = -1
         self._norms: list[float] = []
 
-    def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> bool:
+    def __call__(self, norm: float, x: Array, gained: float) -> bool:
         self._tick()
+        self.iteration += 1
         if self.settled:
             return True
         self._norms.append(norm)
+        coming = norm
         # The first step tells more of the guess than of the multigrid. In a long solve one cycle
         # is little, and the rate less sure.
-        coming = norm * max(norm / self._norms[-2], _FASTEST) if iteration in (2, 3) else norm
-        goal = ksp.rtol * self._norms[0]
+        if self.iteration in (2, 3, 4):
+            coming *= max(norm / self._norms[-2], _FASTEST)
+        goal = self._rtol * self._norms[0]
         if self._guess is not None:
-            energy, losses = self._guess
-            if iteration and min(norm, coming) <= goal:
-                left = energy - ksp.comm.tompi4py().allreduce(ksp.getSolution().array_r @ losses)
-                goal = min(goal, ksp.rtol * math.sqrt(max(left, _RESOLVED * energy)))
+            energy, load = self._guess
+            if self.iteration and min(norm, coming) <= goal:
+                left = energy - gained
+                left += 0 if load is None else 2 * self._comm.allreduce(x @ load)
+                goal = min(goal, self._rtol * math.sqrt(max(left, _RESOLVED * energy)))
             goal = max(goal, NOISE * math.sqrt(energy))
         self.settled = coming <= goal
         return norm <= goal
+
+    def for_petsc(self, ksp: PETSc.KSP, _: int, norm: float) -> bool:
+        x = ksp.getSolution()
+        return self(norm, x.array_r, x.dot(ksp.getRhs()))
 
 
 class GraphSolver:
@@ -65,6 +83,7 @@ class GraphSolver:
         prefix: Of the PETSc options to obey. With a `pc_type`, the matrix is assembled for it.
         direct: Whether each rank factorises a copy, which pays over many solves on a small graph.
         multiply: The operator's product, if the graph only stands in for it in the preconditioner.
+        margin: The factor on tolerances. A stand-in that is too stiff makes errors seem smaller.
     """
 
     def __init__(
@@ -73,14 +92,16 @@ class GraphSolver:
         prefix: str,
         direct: bool = False,
         multiply: Callable[[Array, Array], None] | None = None,
+        margin: float = 1.0,
     ) -> None:
-        # A stand-in is too stiff for some errors, so it makes them seem smaller.
-        self._margin = 1.0 if multiply is None else 0.1
-        self.graph = graph
+        self._margin = margin
+        self._comm = graph.comm
+        self._counts = np.diff(graph.offsets)
         self.iterations = 0
         self._stop = stop = _Stop()
         self._stack = contextlib.ExitStack()
         self._stack.callback(graph.close)
+        self._ksp: PETSc.KSP | None = None
         options = PETSc.Options(prefix)
         chosen = options.hasName("pc_type")
         self._has_rtol = options.hasName("ksp_rtol")
@@ -90,52 +111,67 @@ class GraphSolver:
         PETSc.garbage_cleanup(graph.comm)
         if chosen or direct:
             matrix = graph.assemble()
-            self._ksp = PETSc.KSP().create(graph.comm)
+            ksp = PETSc.KSP().create(graph.comm)
             shell = Shell(multiply or graph.apply, graph.apply)
             operator = matrix if multiply is None else shell.matrix(graph.comm, graph.size)
-            self._ksp.setOperators(operator, matrix)
+            ksp.setOperators(operator, matrix)
             operator.destroy()
             matrix.destroy()
         else:
             multigrid = Multigrid(graph)
             self._stack.callback(multigrid.close)
+            if multiply is not None:
+                graph.sink = np.zeros(0)  # The cycles do without.
 
             def precondition(b: Array, out: Array) -> None:
-                if stop.settled:
-                    out[:] = 0
+                if stop.settled or is_pending():
+                    out[:] = 0  # This ends the solve.
                 else:
                     multigrid.step(b, out)
 
-            self._ksp = Shell(multiply or graph.apply, precondition).solver(graph.comm, graph.size)
-        self._stack.callback(self._ksp.destroy)
+            self._shell = Shell(multiply or graph.apply, precondition)
+            if not any(name.startswith("ksp_") for name in options.getAll()):
+                return
+            ksp = self._shell.solver(graph.comm, graph.size)
+        self._ksp = ksp
+        self._stack.callback(ksp.destroy)
         if direct and not chosen:
-            factorise(self._ksp, prefix)
+            factorise(ksp, prefix)
         else:
-            configure_cg(self._ksp, prefix, 1e-6, flexible=not chosen)
-            self._ksp.setConvergenceTest(stop)
+            configure_cg(ksp, prefix, 1e-6, flexible=not chosen)
+            ksp.setConvergenceTest(stop.for_petsc)
 
     def __call__(
-        self, b: Array, rtol: float, tick: Tick = silent, guess: tuple[float, Array] | None = None
+        self, b: Array, rtol: float, tick: Tick = silent, guess: Guess | None = None
     ) -> Array:
-        """Solve for x, to a relative energy error of about `rtol`.
+        """Solve for x, to a relative energy error of about `rtol`. b is used up.
 
         Where x corrects a guess g whose energy may dwarf that of g + x, pass as `guess` g . K g
-        and b less twice the load. The error is then relative to g + x.
+        and the load, if there is one. The error is then relative to g + x.
         """
-        graph = self.graph
-        if not graph.offsets[-1]:
+        if not self._counts.any():
             return b
-        if not self._has_rtol:
-            self._ksp.setTolerances(rtol=self._margin * rtol)
-        self._stop.begin(tick, guess)
-        solver = functools.partial(solve, self._ksp, what=ON_PIXELS)
-        if self._replicated:
-            x = solve_on_each_rank(graph.comm, np.diff(graph.offsets), b, solver)
-        else:
-            x = solver(b)
-        self.iterations = self._ksp.its
+        ksp = self._ksp
+        rtol = ksp.rtol if ksp is not None and self._has_rtol else self._margin * rtol
+        self._stop.begin(self._comm, rtol, tick, guess)
+        if ksp is None:
+            with in_petsc():
+                x = flexible_cg(self._comm, self._shell, b, self._stop)
+            self.iterations = self._stop.iteration
+            if x is None:
+                raise RuntimeError(f"{ON_PIXELS} did not converge in {self.iterations} iterations")
+            return x
+        ksp.setTolerances(rtol=rtol)
+        solver = functools.partial(solve, ksp, what=ON_PIXELS)
+        x = (
+            solve_on_each_rank(self._comm, self._counts, b, solver)
+            if self._replicated
+            else solver(b)
+        )
+        self.iterations = ksp.its
         return x
 
     def close(self) -> None:
         """Free PETSc's objects now: in parallel, garbage collection only puts them on a list."""
         self._stack.close()
+        vars(self).pop("_shell", None)

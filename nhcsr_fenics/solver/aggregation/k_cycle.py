@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ... import threads
 from ...grid.parallel import solve_on_each_rank
 from ...jit import jit, jit_sum
 from ...pixel import Array, Index
@@ -40,10 +41,11 @@ class Multigrid:
             if depth and not final:
                 step = _twice(whole, step)
             return _replicated(graph, step), True
-        if graph.comm.size == 1 and graph.size < 20_000:
-            width = _bandwidth(graph.links)
+        if not graph.has_rim and graph.size < 20_000:
+            (links,) = graph.parts
+            width = _bandwidth(links)
             if graph.size * width**2 <= _DIRECT:
-                band = _factorise(graph.links, graph.sink.copy(), width)
+                band = _factorise(links, graph.sink.copy(), width)
                 return lambda b, out: _substitute(band, b, out), True
         diagonal = graph.diagonal()
         aggregate, coarse = coarsened(graph, diagonal, depth)
@@ -72,24 +74,33 @@ def _cycle(graph: Graph, diagonal: Array, aggregate: Index, coarse: Graph, solve
     work = np.empty(graph.size)
     load, correction = np.zeros((2, coarse.size + 1))
     rim_aggregate = aggregate[rim].astype(np.int64)
-    # Between ranks a sweep is Jacobi's. Undamped, it would be blind to an unknown that swings
-    # against another rank's, as in a strip of one row, and CG would stop early.
-    across = np.bincount(rim, np.abs(weights))[rim] if len(rim) else weights
+    # Between parts a sweep is Jacobi's. Undamped, it would be blind to an unknown that swings
+    # against another part's, as in a strip of one row, and CG would stop early.
+    _, of_rim = np.unique(rim, return_inverse=True)
+    across = np.bincount(of_rim, np.abs(weights))[of_rim]
     damping = np.abs(weights) / 2 * (across > diagonal[rim] / 2)
     np.add.at(diagonal, rim, damping)
     # A cluster that floats ends as one unknown with no diagonal, and stays where it is.
-    inverse = np.reciprocal(diagonal, out=diagonal, where=diagonal != 0)
+    inverse = diagonal
+    threads.sliced(_invert, inverse)
+
+    def descend(links: Links, inverse: Array, aggregate: Index, *vectors: Array) -> None:
+        _forwards(links, inverse, *vectors)
+        _restrict(aggregate, vectors[-1], load[:-1])
+
+    def ascend(_: Links, *vectors: Array) -> None:
+        _prolong(correction, *vectors)
 
     def step(b: Array, u: Array) -> None:
-        _forwards(graph.links, inverse, b, u, work)
-        _restrict(aggregate, work, load)
-        if graph.comm.size > 1:
+        load[:] = 0
+        graph.each(descend, inverse, aggregate, b, u, work)
+        if graph.has_rim:
             np.add.at(load, rim_aggregate, weights * graph.beyond(u) + damping * u[rim])
         solve(load[:-1], correction[:-1])
-        _prolong(aggregate, correction, b, u, work)
-        if graph.comm.size > 1:
+        graph.each(ascend, aggregate, b, u, work)
+        if graph.has_rim:
             np.add.at(work, rim, weights * graph.beyond(u) + damping * u[rim])
-        _backwards(graph.links, inverse, work, u)
+        graph.each(_backwards, inverse, work, u)
 
     return step
 
@@ -140,6 +151,12 @@ def _combine(a: float, x: Array, b: float, y: Array, out: Array) -> None:
 
 
 @jit
+def _invert(values: Array) -> None:
+    for i in range(len(values)):
+        values[i] = 1 / values[i] if values[i] else 0.0
+
+
+@jit
 def _forwards(links: Links, inverse: Array, b: Array, u: Array, residual: Array) -> None:
     """Sweep from zero, and write what that leaves."""
     starts, columns, weights = links
@@ -157,13 +174,13 @@ def _forwards(links: Links, inverse: Array, b: Array, u: Array, residual: Array)
 
 @jit
 def _restrict(aggregate: Index, residual: Array, load: Array) -> None:
-    load[:] = 0
     for i in range(len(residual)):
-        load[aggregate[i]] += residual[i]
+        if aggregate[i] < len(load):
+            load[aggregate[i]] += residual[i]
 
 
 @jit
-def _prolong(aggregate: Index, correction: Array, b: Array, u: Array, load: Array) -> None:
+def _prolong(correction: Array, aggregate: Index, b: Array, u: Array, load: Array) -> None:
     for i in range(len(u)):
         u[i] += correction[aggregate[i]]
         load[i] = b[i]

@@ -1,13 +1,15 @@
 """From the cells' conductances to the graph of the nodes that are unknown."""
 
 import functools
+import itertools
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ... import threads
 from ...grid.grid import Grid
 from ...jit import jit
-from ...pixel import Array, Index, Single, corners, lines, pairs, strides
+from ...pixel import Array, Index, Mask, Single, corners, lines, pairs, strides
 from ..cell_matrices import CellMatrices
 from .graph import Graph, Links, Rim
 
@@ -35,55 +37,92 @@ def link(
     """
     grid = matrices.grid
     cells = _with_margins(matrices)
-    number = np.full(grid.padded, _ABSENT, np.int32)
+    number, nodes, runs = _numbered(grid, cells[0], fixed)
+    first = sum(grid.comm.allgather(len(nodes))[: grid.comm.rank])
+    ghosts = _mark_ghosts(grid, number, first)
     apart = strides(grid.padded)
+    steps, terms, along_edges = _stencil(grid.dim)
+    stencil = (grid.corner_offsets, steps @ apart, terms, along_edges)
+    beside = _beside_others(grid, fixed, stencil[1], [nodes[run.start] for run in runs[1:]])
+    own_sink = np.zeros(len(nodes)) if sink is None else sink.ravel()[nodes]
+    places = None if lengths is None else np.empty(len(nodes), np.int64)
+
+    def of_part(run: slice) -> tuple[Links, Rim]:
+        own = nodes[run]
+        # Room for every link costs nothing where it is never touched.
+        room = len(own) * len(steps) // 2 + 1
+        links = Links(
+            *(np.zeros(n, t) for n, t in ((len(own) + 1, "u4"), (room, "u4"), (room, "f4")))
+        )
+        unknowns = own, run.start, number.ravel(), beside, own_sink[run]
+        rows, others, weights = _links(cells, stencil, unknowns, links)
+        is_ghost = others < 0
+        others[is_ghost] = ghosts[_GHOSTS - others[is_ghost]] - first
+        if places is not None and lengths is not None:
+            # Long cells are joined along their short sides first.
+            stretch = 2 ** np.rint(np.log2(np.divide(lengths, min(lengths))))
+            _places(own, apart, stretch.astype(np.int64), places[run])
+        starts, columns, values = links
+        links = Links(starts, columns[: starts[-1]], values[: starts[-1]])
+        return links, Rim(rows + run.start, others + first, weights)
+
+    parts, rims = zip(*threads.each(of_part, runs), strict=True)
+    rim = Rim(*map(np.concatenate, zip(*rims, strict=True)))
+    return Graph(grid.comm, parts, rim, own_sink, places), nodes
+
+
+def _numbered(grid: Grid, classes: Index, fixed: NDArray) -> tuple[NDArray, Index, list[slice]]:
+    """Number the unknowns in a field, list them, and cut them into parts between rows of nodes."""
+    number = np.empty(grid.padded, np.int32)
+    threads.sliced(lambda part: part.fill(_ABSENT), number)
     number.ravel()[fixed] = _FIXED
+    apart = strides(grid.padded)
     starts = grid.line_starts if grid.periodic else apart @ (lines(grid.shape) + 1)
     count = grid.shape[-1] - grid.periodic
-    nodes = _number(cells[0], starts, count, grid.corner_offsets, number.ravel())
-    ghosts = _mark_ghosts(grid, number, len(nodes))
 
-    own_sink = np.zeros(len(nodes)) if sink is None else sink.ravel()[nodes]
-    steps, terms = _stencil(grid.dim)
-    stencil = (grid.corner_offsets, steps @ apart, terms)
-    beside = _beside_others(number, nodes)
-    *links, rows, others, weights = _links(
-        cells, stencil, number.ravel(), nodes, beside, len(ghosts), own_sink
-    )
-    places = None
-    if lengths is not None:  # Long cells are joined along their short sides first.
-        places = _places(nodes, apart, 2 ** np.rint(np.log2(np.divide(lengths, min(lengths)))))
-    rim = Rim(rows, ghosts[others], weights)
-    return Graph(grid.comm, Links(*links), rim, own_sink, places), nodes
+    def unknowns(run: range) -> Index:
+        found = np.empty(len(run) * count, np.uint32)
+        own = starts[run.start : run.stop]
+        return _unknowns(classes, own, count, grid.corner_offsets, number.ravel(), found)
+
+    nodes = np.concatenate(threads.each(unknowns, threads.runs(range(len(starts)), count)))
+    even = threads.runs(range(len(nodes)))
+    threads.each(lambda run: _count(nodes, run.start, run.stop, number.ravel()), even)
+    rows = [nodes[run.start] // apart[0] for run in even[1:]]
+    cuts = np.searchsorted(nodes, (np.array(rows) * apart[0]).astype(np.uint32)).tolist()
+    ends = [0, *sorted(set(cuts) - {0}), len(nodes)]
+    return number, nodes, [slice(*pair) for pair in itertools.pairwise(ends)]
 
 
-def _with_margins(matrices: CellMatrices) -> tuple[Index, Single, Single]:
+def _with_margins(matrices: CellMatrices) -> tuple[Index, Single, Single, Mask]:
     """Lay the classes out as a flat field, at each cell's first node, with those below and behind.
 
-    Also return the conductances, and those of the cells below, whose classes count on from ours.
+    Also return the conductances; those of the cells below, whose classes count on from ours; and
+    which of our classes have links that are no edges.
     """
     grid = matrices.grid
     conductance = matrices.conductance.astype(np.float32, copy=False)
+    is_full = np.empty(len(conductance), bool)
+    diagonals = np.flatnonzero(np.bitwise_count(np.bitwise_xor(*pairs(grid.dim).T)) > 1)
+    threads.sliced(functools.partial(_has_any, diagonals), conductance, is_full)
     classes = np.zeros(grid.padded, np.uint32)
-    classes[grid.at(corners(grid.dim)[0])] = matrices.classes
+    threads.sliced(np.copyto, classes[grid.at(corners(grid.dim)[0])], matrices.classes)
     for axis in range(1, grid.dim * grid.periodic):
         layers = np.moveaxis(classes, axis, 0)
         layers[0] = layers[-3]
     if not (grid.periodic or grid.strips.neighbours):
-        return classes.ravel(), conductance, conductance[:0]
+        return classes.ravel(), conductance, conductance[:0], is_full
     last = classes[len(matrices.classes)]
     grid.pass_up(last, classes[0])
     below = np.zeros((*last.shape, conductance.shape[1]), np.float32)
     grid.pass_up(conductance[last], below)
     present = classes[0] > 0
     classes[0][present] = len(conductance) + np.arange(np.count_nonzero(present))
-    return classes.ravel(), conductance, below[present]
+    return classes.ravel(), conductance, below[present], is_full
 
 
-def _mark_ghosts(grid: Grid, number: NDArray[np.int32], count: int) -> NDArray[np.int64]:
+def _mark_ghosts(grid: Grid, number: NDArray[np.int32], first: int) -> NDArray[np.int64]:
     """Fill the margins of `number`, and return the global number of each ghost's mark."""
-    comm = grid.comm
-    first = sum(comm.allgather(count)[: comm.rank])
     grid.exchange(number)
     if not grid.strips.neighbours:
         return np.zeros(0, np.int64)
@@ -98,10 +137,10 @@ def _mark_ghosts(grid: Grid, number: NDArray[np.int32], count: int) -> NDArray[n
 
 
 @functools.cache
-def _stencil(dim: int) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
+def _stencil(dim: int) -> tuple[NDArray[np.int64], NDArray[np.uint8], NDArray[np.uint8]]:
     """List the steps to a node's neighbours, and each term of its links: corner, pair and step.
 
-    In both, the first half leads to earlier nodes.
+    In both, the first half leads to earlier nodes. Last come the terms of that half that are edges.
     """
     steps = np.delete(np.array(list(np.ndindex((3,) * dim))) - 1, 3**dim // 2, 0)
     terms = [
@@ -109,116 +148,148 @@ def _stencil(dim: int) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
         for ends in (pairs(dim)[:, ::-1], pairs(dim))
         for pair, (a, b) in enumerate(ends)
     ]
-    return steps, np.array(terms, np.uint8)
+    edges = [term for term in terms[: len(terms) // 2] if np.abs(steps[term[2]]).sum() == 1]
+    return steps, np.array(terms, np.uint8), np.array(edges, np.uint8)
 
 
-def _beside_others(number: NDArray[np.int32], nodes: Index) -> NDArray[np.bool_]:
-    """Tell which nodes have a neighbour that is fixed, another rank's or a periodic copy."""
-    near = number.ravel() != _ABSENT
-    near[nodes] = False
-    for stride in strides(number.shape):
-        near[stride:] |= near[:-stride].copy()
-        near[:-stride] |= near[stride:].copy()
-    return near[nodes]
+def _beside_others(grid: Grid, fixed: NDArray, steps: NDArray, firsts: list[int]) -> Mask:
+    """Mark the nodes beside one that is fixed, another part's or a periodic copy, in a field."""
+    near = np.zeros(grid.padded, bool)
+    _mark_around(fixed, steps, near.ravel())
+    for row in np.array(firsts, int) // near[0].size:
+        near[row - 1 : row + 1] = True
+    if grid.periodic or grid.strips.neighbours:
+        near[1] = near[-2] = True
+    for axis in range(1, grid.dim * grid.periodic):
+        np.moveaxis(near, axis, 0)[[1, -3]] = True
+    return near.ravel()
 
 
 @jit
-def _number(
-    classes: Index, starts: NDArray, count: int, offsets: NDArray, number: NDArray
+def _mark_around(nodes: NDArray, steps: NDArray, near: Mask) -> None:
+    for node in nodes:
+        for step in steps:
+            near[node + step] = True
+
+
+@jit
+def _has_any(columns: NDArray, table: Single, out: Mask) -> None:
+    for row in range(len(table)):
+        found = False
+        for column in columns:
+            found |= table[row, np.uint64(column)] != 0
+        out[row] = found
+
+
+@jit
+def _unknowns(
+    classes: Index, starts: NDArray, count: int, offsets: NDArray, number: NDArray, out: Index
 ) -> Index:
-    nodes = np.empty(len(starts) * count, np.uint32)
     touched = np.empty(count, np.uint32)
-    size = 0
+    size = np.uint64(0)
     for start in starts:
         touched[:] = 0
         for offset in offsets:
             cells = classes[start - offset :]
             for i in range(count):
                 touched[i] |= cells[i]
+        marks = number[start:]
         for i in range(count):
-            if touched[i] and number[start + i] == _ABSENT:
-                number[start + i] = size
-                nodes[size] = start + i
-                size += 1
-    return nodes[:size]
+            out[size] = start + i
+            size += np.uint64((touched[i] != 0) & (marks[i] == _ABSENT))
+    return out[:size]
 
 
 @jit
-def _links(
-    cells: tuple,
-    stencil: tuple,
-    number: NDArray,
-    nodes: Index,
-    beside_others: NDArray[np.bool_],
-    ghosts: int,
-    sink: Array,
-) -> tuple[NDArray, ...]:
+def _count(nodes: Index, start: int, stop: int, number: NDArray) -> None:
+    for i in range(start, stop):
+        number[nodes[i]] = i
+
+
+@jit
+def _links(cells: tuple, stencil: tuple, unknowns: tuple, links: Links) -> tuple[NDArray, ...]:
+    """Fill in one part's links. Return its rim, whose far ends are this rank's numbers or marks."""
+    nodes, first, number, beside_others, sink = unknowns
+    starts, columns, weights = links
     steps = stencil[1]
+    edges = np.unique(stencil[3][:, 2])
+    every = np.arange(len(steps) // 2).astype(np.uint8)
     count = np.uint64(0)
     beyond = 0
-    # Room for every link costs nothing where it is never touched.
-    room = len(nodes) * len(steps) // 2 + 1
-    starts = np.zeros(len(nodes) + 1, np.uint32)
-    columns = np.empty(room, np.uint32)
-    weights = np.empty(room, np.float32)
-    rim = np.empty((2, 9 * ghosts), np.int64)
-    rim_weights = np.empty(9 * ghosts)
+    room = 0
+    for node in nodes:
+        room += len(steps) * beside_others[node]
+    rim = np.empty((2, room), np.int64)
+    rim_weights = np.empty(room)
     earlier = np.empty((len(steps) // 2, _BATCH), np.float32)
+    around = np.empty((len(stencil[0]), _BATCH), np.uint32)
+    is_full = np.empty(_BATCH, np.bool_)
     summed = np.empty(len(steps), np.float32)
-    for i, node in enumerate(nodes):
-        place = i % _BATCH
-        if not place:
-            _sum_earlier(cells, stencil, nodes[i : i + _BATCH], earlier)
-        if beside_others[i]:
-            _sum_all(cells, stencil, node, summed)
-            for k, weight in enumerate(summed):
-                j = number[node + steps[k]] if weight else _ABSENT
-                if j >= 0:
-                    columns[count] = j
+    for start in range(0, len(nodes), _BATCH):
+        batch = nodes[start : start + _BATCH]
+        is_thin = _sum_earlier(cells, stencil, batch, around, is_full, earlier)
+        taken = edges if is_thin else every
+        for place, node in enumerate(batch):
+            i = start + place
+            if beside_others[node] or (is_thin and is_full[place]):
+                _sum_all(cells, stencil, node, summed)
+                for k, weight in enumerate(summed):
+                    j = number[node + steps[k]] if weight else _ABSENT
+                    if 0 <= j - first < len(nodes):
+                        columns[count] = j - first
+                        weights[count] = weight
+                        count += np.uint64(j - first < i)
+                    elif j == _FIXED:
+                        sink[i] += weight
+                    elif j != _ABSENT:
+                        rim[0, beyond] = i
+                        rim[1, beyond] = j
+                        rim_weights[beyond] = weight
+                        beyond += 1
+            else:
+                # The later neighbours will make their own links to this node.
+                for k in taken:
+                    weight = earlier[k, np.uint64(place)]
+                    columns[count] = number[np.uint64(node + steps[k])] - first
                     weights[count] = weight
-                    count += np.uint64(j < i)
-                elif j == _FIXED:
-                    sink[i] += weight
-                elif j != _ABSENT:
-                    rim[0, beyond] = i
-                    rim[1, beyond] = _GHOSTS - j
-                    rim_weights[beyond] = weight
-                    beyond += 1
-        else:
-            # The later neighbours will make their own links to this node.
-            for k in range(len(earlier)):
-                weight = earlier[k, np.uint64(place)]
-                columns[count] = number[np.uint64(node + steps[k])]
-                weights[count] = weight
-                count += np.uint64(weight != 0)
-        starts[i + 1] = count
-    rows = rim[0, :beyond].copy()
-    others = rim[1, :beyond].copy()
-    return starts, columns[:count], weights[:count], rows, others, rim_weights[:beyond].copy()
+                    count += np.uint64(weight != 0)
+            starts[i + 1] = count
+    return rim[0, :beyond].copy(), rim[1, :beyond].copy(), rim_weights[:beyond].copy()
 
 
 @jit
-def _sum_earlier(cells: tuple, stencil: tuple, nodes: Index, out: Single) -> None:
-    """Write `[step, node]`: the weights towards earlier nodes, from this rank's cells."""
-    classes, conductance, _ = cells
-    offsets, _, terms = stencil
-    around = np.empty((len(offsets), len(nodes)), np.uint32)
+def _sum_earlier(
+    cells: tuple, stencil: tuple, nodes: Index, around: Index, is_full: Mask, out: Single
+) -> bool:
+    """Write `[step, node]`: the weights towards earlier nodes, from this rank's cells.
+
+    Returns:
+        Whether it took the edges alone, as only the few nodes that it marks have more links.
+    """
+    classes, conductance, _, has_more = cells
+    offsets, _, terms, along_edges = stencil
+    is_full[:] = False
     for corner, offset in enumerate(offsets):
         for i in range(len(nodes)):
             row = classes[np.uint64(nodes[i] - offset)]
-            around[corner, i] = row if row < len(conductance) else 0
+            row = row if row < len(conductance) else np.uint32(0)
+            around[corner, i] = row
+            is_full[i] |= has_more[row]
+    is_thin = 5 * np.count_nonzero(is_full) < len(nodes)
+    terms = along_edges if is_thin else terms[: len(terms) // 2]
     out[:] = 0
-    for k in range(len(terms) // 2):
+    for k in range(len(terms)):
         corner, pair, step = terms[k, 0], terms[k, 1], terms[k, 2]
         for i in range(len(nodes)):
             out[step, i] += conductance[around[corner, i], pair]
+    return is_thin
 
 
 @jit
 def _sum_all(cells: tuple, stencil: tuple, node: int, out: Single) -> None:
     """Write one node's weights along all steps."""
-    classes, conductance, below = cells
-    offsets, _, terms = stencil
+    classes, conductance, below, _ = cells
+    offsets, _, terms, _ = stencil
     out[:] = 0
     known = len(conductance)
     for k in range(len(terms)):
@@ -228,14 +299,15 @@ def _sum_all(cells: tuple, stencil: tuple, node: int, out: Single) -> None:
 
 
 @jit
-def _places(nodes: Index, apart: NDArray, stretch: Array) -> NDArray:
-    places = np.empty(len(nodes), np.int64)
+def _places(nodes: Index, apart: NDArray, stretch: NDArray, out: NDArray) -> None:
+    start = end = place = 0
     for i in range(len(nodes)):
-        place = 0
-        rest = np.int64(nodes[i])
-        for axis, stride in enumerate(apart):
-            at = int(np.uint32(rest) // np.uint32(stride))
-            place = (place << 21) + (at - 1) * int(stretch[axis])
-            rest -= at * stride
-        places[i] = place
-    return places
+        node = np.int64(nodes[i])
+        if node >= end:  # Another line begins.
+            start = rest = node - node % apart[-2]
+            end = start + apart[-2]
+            place = 0
+            for axis in range(len(apart) - 1):
+                at, rest = divmod(rest, apart[axis])
+                place = (place + (at - 1) * stretch[axis]) << 21
+        out[i] = place + (node - start - 1) * stretch[-1]

@@ -1,8 +1,12 @@
 """Q1's operator with A constant on each cell. It keeps only A, so suits the finest grids."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
+from ... import threads
 from ...grid.grid import DirichletNodes, Grid
 from ...jit import jit
 from ...pixel import Array, Setting, conductances
@@ -23,38 +27,59 @@ class Q1Operator(GridOperator):
         padded = np.zeros((len(pixels.rows) + 2, self.cells[1] + 2))
         padded[1:-1, 1:-1] = np.repeat(A[pixels.rows.start : pixels.rows.stop], setting.rx, 1)
         self.pass_up(padded[-2], padded[0])
-        # A with one row for each row of pixels; the rows of cells in one; and a cell's conductances
-        # for A = 1 along x, along y and diagonally.
-        self._cells = padded, setting.ry, tuple(conductances(setting.cell_lengths)[::2].tolist())
+        # A with one row for each row of pixels; the rows of cells in one; a cell's conductances
+        # for A = 1 along x, along y and diagonally; and the rows of nodes.
+        element = tuple(conductances(setting.cell_lengths)[::2].tolist())
+        self._cells = padded, setting.ry, element, self.shape[0]
         self.sink: Array | None = None
 
     def residual(self, u: Array, b: Array, out: Array) -> Array:
         self.exchange(u)
-        _residual(self._cells, self.sink, u, b, out)
+        self._each(_residual, self.sink, u, b, out)
         out.ravel()[self.fixed] = 0
         return out
 
     def _sweep(self, u: Array, b: Array, weights: Array, zero: bool) -> Array:
+        """Sweep each run of rows on its own. That spoils the seams, which are redone on copies."""
         if zero:
-            u.fill(0)
-        _sweeps(self._cells, self.sink, self.fixed, u, b, weights)
+            threads.sliced(lambda rows: rows.fill(0), u)
+        spoilt = len(weights)
+        runs = self._runs() if len(u) > 8 * spoilt * threads.count() else [range(len(u) - 2)]
+        seams = [range(run.start - 2 * spoilt, run.start + 2 * spoilt) for run in runs[1:]]
+        copies = [u[seam.start : seam.stop + 2].copy() for seam in seams]
+        views = [u[run.start : run.stop + 2] for run in runs]
+
+        def sweep(rows: range, part: Array) -> None:
+            _sweeps(self._cells, rows.start, self.sink, self.fixed, part, b, weights)
+
+        threads.each(sweep, runs + seams, views + copies)
+        for seam, copy in zip(seams, copies, strict=True):
+            u[1 + seam.start + spoilt : 1 + seam.stop - spoilt] = copy[1 + spoilt : -1 - spoilt]
         return u
 
     def energy(self, u: Array) -> float:
         """Compute u . K u, over Dirichlet nodes too, and without the sink."""
         self.exchange(u)
-        return self.comm.allreduce(_energy(self._cells, u))
+        return self.comm.allreduce(sum(self._each(_energy, u)))
 
     def roughness(self, u: Array, b: Array) -> float:
         """Sum the squared residuals, each over its diagonal: the energy of the rough error."""
         self.exchange(u)
-        return self.comm.allreduce(_roughness(self._cells, self.sink, self.fixed, u, b))
+        return self.comm.allreduce(sum(self._each(_roughness, self.sink, self.fixed, u, b)))
+
+    def _runs(self) -> list[range]:
+        return threads.runs(range(self.shape[0]), self.shape[1] / 2)
+
+    def _each(self, kernel: Callable[..., Any], *arguments: Any) -> list:
+        """Run a kernel on each thread's rows of nodes."""
+        runs = self._runs()
+        return threads.each(lambda run: kernel(self._cells, run.start, run.stop, *arguments), runs)
 
 
 @jit
 def _beside(cells: tuple, j: int) -> tuple[Array, Array]:
     """Return A in the cells below and above a row of nodes."""
-    A, repeat, _ = cells
+    A, repeat, _, _ = cells
     return A[(j - 1) // repeat + 1], A[j // repeat + 1]
 
 
@@ -71,11 +96,11 @@ def _stencil(down: Array, up: Array, element: tuple, i: int) -> tuple[float, ...
 def _row(
     cells: tuple, sink: Array | None, u: Array, b: Array, j: int, weight: float, out: Array
 ) -> None:
-    """Write one row of a Jacobi sweep, or of the residual for weight 0."""
+    """Write one row of a Jacobi sweep, or of the residual for weight 0. u starts below it."""
     element = cells[2]
     down, up = _beside(cells, j)
-    below, row, above = u[j], u[j + 1], u[j + 2]
-    right = b[len(b) - 2 if j == len(u) - 3 else min(j + 1, len(b) - 3)]
+    below, row, above = u[0], u[1], u[2]
+    right = b[len(b) - 2 if j == cells[3] - 1 else min(j + 1, len(b) - 3)]
     # Each of the four cells at a node gives it one conductance of each kind.
     size = abs(element[0]) + abs(element[1]) + abs(element[2])
     factor = weight / size
@@ -98,27 +123,32 @@ def _row(
 
 
 @jit
-def _residual(cells: tuple, sink: Array | None, u: Array, b: Array, out: Array) -> None:
-    for j in range(len(u) - 2):
-        _row(cells, sink, u, b, j, 0.0, out[j + 1])
+def _residual(
+    cells: tuple, start: int, stop: int, sink: Array | None, u: Array, b: Array, out: Array
+) -> None:
+    for j in range(start, stop):
+        _row(cells, sink, u[j:], b, j, 0.0, out[j + 1])
 
 
 @jit
 def _sweeps(
-    cells: tuple, sink: Array | None, fixed: NDArray, u: Array, b: Array, weights: Array
+    cells: tuple, start: int, sink: Array | None, fixed: NDArray, u: Array, b: Array, weights: Array
 ) -> None:
-    """Run all sweeps in one pass over memory: each follows two rows behind the one before."""
+    """Run all sweeps in one pass over memory: each follows two rows behind the one before.
+
+    u has the rows from `start` on, with their margins.
+    """
     rows = len(u) - 2
     width = u.shape[1]
     new = np.zeros((len(weights), 2, width))
-    restored = np.zeros(len(weights), np.int64)
+    restored = np.full(len(weights), np.searchsorted(fixed, (start + 1) * width))
     for front in range(rows + 2 * len(weights)):
         for k, weight in enumerate(weights):
             j = front - 2 * k
             if 0 <= j < rows:
-                _row(cells, sink, u, b, j, weight, new[k, j % 2])
-                while restored[k] < len(fixed) and fixed[restored[k]] < (j + 2) * width:
-                    i = fixed[restored[k]] - (j + 1) * width
+                _row(cells, sink, u[j:], b, start + j, weight, new[k, j % 2])
+                while restored[k] < len(fixed) and fixed[restored[k]] < (start + j + 2) * width:
+                    i = fixed[restored[k]] % width
                     new[k, j % 2, i] = u[j + 1, i]
                     restored[k] += 1
             # A row is replaced once the next has read its old values.
@@ -130,13 +160,15 @@ def _sweeps(
 
 
 @jit
-def _roughness(cells: tuple, sink: Array | None, fixed: NDArray, u: Array, b: Array) -> float:
+def _roughness(
+    cells: tuple, start: int, stop: int, sink: Array | None, fixed: NDArray, u: Array, b: Array
+) -> float:
     width = u.shape[1]
     row = np.zeros(width)
     totals = np.zeros(width - 2)
-    seen = 0
-    for j in range(len(u) - 2):
-        _row(cells, sink, u, b, j, 0.0, row)
+    seen = np.searchsorted(fixed, (start + 1) * width)
+    for j in range(start, stop):
+        _row(cells, sink, u[j:], b, j, 0.0, row)
         while seen < len(fixed) and fixed[seen] < (j + 2) * width:
             row[fixed[seen] - (j + 1) * width] = 0
             seen += 1
@@ -147,9 +179,9 @@ def _roughness(cells: tuple, sink: Array | None, fixed: NDArray, u: Array, b: Ar
 
 
 @jit
-def _energy(cells: tuple, u: Array) -> float:
+def _energy(cells: tuple, start: int, stop: int, u: Array) -> float:
     totals = np.zeros(u.shape[1] - 2)
-    for j in range(len(u) - 2):
+    for j in range(start, stop):
         down, up = _beside(cells, j)
         row = u[j + 1]
         above = u[j + 2]

@@ -1,0 +1,131 @@
+"""Work shared between a process's threads. Kernels and NumPy release the GIL while they run.
+
+Numba's own threads are not used: each of its layers fails either after a fork or beside a user's
+threads. No task may send a message or call PETSc.
+"""
+
+import contextlib
+import contextvars
+import functools
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import threadpoolctl
+from numpy.typing import NDArray
+
+__all__ = ["count", "each", "runs", "share_of_cores", "sliced", "using", "wanted"]
+
+_FEWEST = 30_000
+"""A thread is woken for no fewer values: that takes as long as a pass over them."""
+
+_count = contextvars.ContextVar("threads", default=1)
+
+
+def wanted(ranks_on_node: int) -> int:
+    """Count the threads that OMP_NUM_THREADS asks for, or else this rank's share of the cores."""
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if asked.isdecimal() and int(asked):
+        return int(asked)
+    total = os.cpu_count() or 1
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else total
+    return share_of_cores(usable, min(total, _quota() or total), ranks_on_node)
+
+
+def share_of_cores(usable: int, total: int, ranks_on_node: int) -> int:
+    """Count a rank's threads. A share that the launcher has bound it to is not divided again."""
+    return max(1, min(usable, total // ranks_on_node))
+
+
+def count() -> int:
+    """Count the threads that the present call may use. Within a task it is 1."""
+    return _count.get()
+
+
+@contextlib.contextmanager
+def using(threads: int) -> Iterator[None]:
+    """Use so many threads. BLAS gets one in each: its products are small, and its own spin."""
+    with contextlib.ExitStack() as stack:
+        stack.callback(_count.reset, _count.set(threads))
+        for library in _blas().lib_controllers:
+            if (before := library.num_threads) != 1:
+                library.set_num_threads(1)
+                stack.callback(library.set_num_threads, before)
+        yield
+
+
+def each(function: Callable[..., Any], *arguments: Iterable) -> list:
+    """Do as `map` does. The caller works too, so never waits for a task that has not begun."""
+    tasks = list(zip(*arguments, strict=True))
+    helpers = min(count(), len(tasks)) - 1
+    if helpers < 1:
+        return [function(*task) for task in tasks]
+    results: list = [None] * len(tasks)
+    waiting = list(enumerate(tasks))[::-1]
+
+    def work() -> None:
+        _count.set(1)
+        try:
+            while task := _next(waiting):
+                results[task[0]] = function(*task[1])
+        finally:
+            waiting.clear()
+
+    futures = []
+    with contextlib.suppress(RuntimeError):  # Python is ending, or may start no more threads.
+        for _ in range(helpers):
+            futures.append(_pool().submit(contextvars.copy_context().run, work))
+    try:
+        contextvars.copy_context().run(work)
+    finally:
+        errors = [future.exception() for future in futures if not future.cancel()]
+    for error in filter(None, errors):
+        raise error
+    return results
+
+
+def runs(rows: range, row_size: float = 1) -> list[range]:
+    """Cut rows of so many values into one run for each thread that they can keep busy."""
+    parts = max(1, min(count(), len(rows) // 2, int(len(rows) * row_size // _FEWEST)))
+    ends = [rows.start + len(rows) * k // parts for k in range(parts + 1)]
+    return [range(*pair) for pair in itertools.pairwise(ends)]
+
+
+def sliced(function: Callable[..., Any], *arrays: NDArray) -> list:
+    """Call a function on runs of rows, which are the same in all arrays."""
+    first = arrays[0]
+    found = runs(range(len(first)), math.prod(first.shape[1:]))
+    return each(lambda run: function(*(array[run.start : run.stop] for array in arrays)), found)
+
+
+def _next(waiting: list) -> Any:
+    try:
+        return waiting.pop()
+    except IndexError:
+        return None
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), "nhcsr")
+
+
+os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+@functools.cache
+def _quota() -> int:
+    """Count the cores that a container may keep busy, or 0 if it has no such limit."""
+    with contextlib.suppress(OSError, ValueError):
+        limit, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return math.ceil(int(limit) / int(period))
+    return 0
