@@ -85,6 +85,11 @@ def from_rows(V: fem.FunctionSpace, values: NDArray, name: str) -> fem.Function:
 def dofs_at_nodes(V: fem.FunctionSpace) -> NDArray[np.int32]:
     """Find a continuous Lagrange space's dof at each node of a geometry of degree 1."""
     geometry = V.mesh.geometry
+    notes = vars(V.mesh)
+    if V.mesh.comm.size == 1 and V._cpp_object is notes.get("_nhcsr_grid", (None, None))[1]:
+        dofs = np.arange(len(geometry.x), dtype=np.int32)
+        dofs.put(*notes["_nhcsr_moved"])
+        return dofs
     dofs = np.empty(len(geometry.x), np.int32)
     # An element's first dofs are those at the cell's vertices.
     threads.sliced(lambda *rows: _scatter(dofs, *rows), geometry.dofmaps[0], V.dofmap.list)

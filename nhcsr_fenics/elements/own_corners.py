@@ -67,7 +67,6 @@ class CornerElements(LearnedElements):
             self.grid.each_run(paint)
         defined = fine.fold(weight) > 0
         np.divide(fine.fold(values), weight, out=values, where=defined)
-        del weight
         if operator.active is not None and min(r) > 1:
             defined[fine.covered] |= _inner_nodes(operator.active, r)
         where = None if operator.active is None else defined

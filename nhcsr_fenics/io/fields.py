@@ -178,12 +178,13 @@ def sample(u: fem.Function, at_cells: bool = False) -> Attribute:
 def _at_nodes(V: fem.FunctionSpace, values: NDArray) -> NDArray:
     """Evaluate a continuous `values[dof, component]` at the nodes of the mesh's geometry."""
     mesh = V.mesh
-    nodes = mesh.geometry.dofmaps[0]
     if mesh.geometry.cmaps[0].degree == 1:
         return values.take(dofs_at_nodes(V), 0)
     points = coordinate_element(mesh).sub_elements[0].basix_element.points
     found = np.empty((len(mesh.geometry.x), values.shape[1]))
-    found[nodes] = basis_at(V.element.basix_element, points) @ values[V.dofmap.list]
+    found[mesh.geometry.dofmaps[0]] = (
+        basis_at(V.element.basix_element, points) @ values[V.dofmap.list]
+    )
     return found
 
 
