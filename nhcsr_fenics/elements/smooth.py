@@ -32,11 +32,11 @@ _TILE = 1024
 """Windows that are encoded at once, which keeps all their arrays in the processor's cache."""
 _ASPECT = 4
 """The longest side of a pixel over the shortest that the networks are trained for."""
-_SCATTER = {"samples": 1.6, "means": 1.6}
-_BIAS = {"samples": 0.1, "means": 0.1}
-"""The factors on the cells' doubts where they cancel, and where they add up.
+_SCATTER = 3
+_BIAS = {("samples", 2): 0.9, ("means", 2): 0.9, ("samples", 3): 0.39, ("means", 3): 0.9}
+"""The factors on the cells' doubts where they cancel, and on their mean to the power 1.5.
 
-`training.smooth.evaluate` fits them, on media of the families that the networks are trained on.
+With them, `training.smooth.evaluate --validation` finds nine errors in ten covered.
 """
 _LEAST_DOUBT = 1e-3
 
@@ -93,8 +93,8 @@ class SmoothElements(CornerElements):
         whole, total, squares = summed(self.grid.comm, own)
         if not whole > 0:
             return 0.0
-        scatter = _SCATTER[self.layout.A.pixels] * math.sqrt(squares) / whole
-        bias = _BIAS[self.layout.A.pixels] * total / whole
+        scatter = _SCATTER * math.sqrt(squares) / whole
+        bias = _BIAS[self.layout.A.pixels, self.grid.dim] * (total / whole) ** 1.5
         return math.hypot(scatter, bias, _LEAST_DOUBT)
 
     def doubt(self) -> str:
