@@ -6,12 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core import cgutils
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
-from numba.extending import intrinsic
 
-__all__ = ["jit", "jit_inline", "jit_sum", "registers"]
+__all__ = ["jit", "jit_sum"]
 
 _MANY = 6
 """So many kernels to compile mean a wait that needs explaining."""
@@ -25,23 +23,6 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
 def jit_sum(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a sum that may be taken in any order, which lets it be vectorised."""
     return _compile(function, {"contract", "reassoc"})
-
-
-def jit_inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a part of other kernels, which is written out in each."""
-    return _compile(function, {"contract"}, forceinline=True)
-
-
-def _registers(_: Any) -> Any:
-    """Give a kernel a pointer to eight floats, which stay in registers if its loops unroll."""
-
-    def emit(context: Any, builder: Any, *_: Any) -> Any:
-        return cgutils.alloca_once(builder, context.get_value_type(numba.float64), size=8)
-
-    return numba.types.CPointer(numba.float64)(), emit
-
-
-registers: Callable[[], Any] = intrinsic(_registers)
 
 
 class _KernelCache(FunctionCache):
@@ -74,14 +55,14 @@ class _KernelCache(FunctionCache):
             super().save_overload(*arguments)
 
 
-def _compile(function: Callable[..., Any], liberties: set[str], **more: bool) -> Callable[..., Any]:
+def _compile(function: Callable[..., Any], liberties: set[str]) -> Callable[..., Any]:
     options: dict[str, Any] = {
         "fastmath": liberties,
         "error_model": "numpy",
         "no_cfunc_wrapper": True,
         "nogil": True,
     }
-    compiled: Any = numba.njit(function, **options, **more)
+    compiled: Any = numba.njit(function, **options)
     with contextlib.suppress(RuntimeError, OSError):  # No folder to cache in is writable.
         compiled._cache = _KernelCache(function)
     return compiled

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import threads
+from ..cell_flows import prefetch
 from ..grid.grid import Grid
 from ..image import Image, blocks
 from ..jit import jit
@@ -154,6 +155,7 @@ def _turn_back(
     rows: Single, columns: NDArray, out: Single, shape: Index, turn: Index, factor: Array
 ) -> None:
     for i in range(len(out)):
+        prefetch(rows, shape[min(i + 8, len(out) - 1)])
         row = shape[i]
         turned = turn[i]
         scale = out.dtype.type(factor[i])

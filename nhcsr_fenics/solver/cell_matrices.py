@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..cell_flows import cell_flows
+from ..cell_flows import ahead, cell_flows, prefetch, registers
 from ..grid.grid import Grid
-from ..jit import jit, registers
+from ..jit import jit
 from ..pixel import Array, Index, corners
 
 __all__ = ["CellMatrices"]
@@ -87,23 +87,24 @@ class CellMatrices(NamedTuple):
         lines = self.classes.reshape(-1, grid.cells[-1])
         offsets = tuple(grid.corner_offsets.astype(np.uint64))
         span = layers.start * count, layers.stop * count
-        return span, lines, self.conductance, grid.line_starts, offsets
+        return span, lines, np.ascontiguousarray(self.conductance), grid.line_starts, offsets
 
 
 @jit
 def _subtract_flows(cells: tuple, u: Array, out: Array) -> float:
     span, lines, conductance, starts, offsets = cells
-    values = registers()
-    flows = registers()
+    values = registers(np.float64)
+    flows = registers(np.float64)
     energy = 0.0
     for line in range(*span):
         for i, row in enumerate(lines[line]):
+            prefetch(conductance, ahead(lines, line, i))
             if not row:
                 continue
             first = np.uint64(starts[line] + i)
             for a in range(len(offsets)):
                 values[a] = u[first + offsets[a]]
-            cell_flows(conductance, row, len(offsets), values, flows)
+            cell_flows(conductance, row, offsets, values, flows)
             own = 0.0
             for a in range(len(offsets)):
                 out[first + offsets[a]] -= flows[a]
@@ -115,10 +116,11 @@ def _subtract_flows(cells: tuple, u: Array, out: Array) -> float:
 @jit
 def _inflows(cells: tuple, bits: NDArray, slopes: Array, u: Array, out: Array) -> None:
     span, lines, conductance, starts, offsets = cells
-    values = registers()
-    flows = registers()
+    values = registers(np.float64)
+    flows = registers(np.float64)
     for line in range(*span):
         for i, row in enumerate(lines[line]):
+            prefetch(conductance, ahead(lines, line, i))
             if not row:
                 continue
             cell = line * lines.shape[1] + i
@@ -128,7 +130,7 @@ def _inflows(cells: tuple, bits: NDArray, slopes: Array, u: Array, out: Array) -
             for axis in range(len(slopes) if slopes.size else 0):
                 for a in range(len(offsets)):
                     values[a] -= bits[a, axis] * slopes[axis, cell]
-            cell_flows(conductance, row, len(offsets), values, flows)
+            cell_flows(conductance, row, offsets, values, flows)
             for a in range(len(offsets)):
                 out[cell, a] = flows[a]
 
@@ -136,17 +138,18 @@ def _inflows(cells: tuple, bits: NDArray, slopes: Array, u: Array, out: Array) -
 @jit
 def _form(cells: tuple, u: Array, v: Array, by_class: Array) -> float:
     span, lines, conductance, starts, offsets = cells
-    values = registers()
-    flows = registers()
+    values = registers(np.float64)
+    flows = registers(np.float64)
     total = 0.0
     for line in range(*span):
         for i, row in enumerate(lines[line]):
+            prefetch(conductance, ahead(lines, line, i))
             if not row:
                 continue
             first = np.uint64(starts[line] + i)
             for a in range(len(offsets)):
                 values[a] = u[first + offsets[a]]
-            cell_flows(conductance, row, len(offsets), values, flows)
+            cell_flows(conductance, row, offsets, values, flows)
             own = 0.0
             for a in range(1, len(offsets)):
                 own += flows[a] * (v[first + offsets[a]] - v[first])

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.special
 from numpy.typing import NDArray
 
-from ...cell_flows import cell_flows
-from ...jit import jit, registers
+from ...cell_flows import cell_flows, registers
+from ...jit import jit
 from ...pixel import Array, Index, corners, lines, strides
 from .elements import BUBBLE
 
@@ -117,9 +117,9 @@ def _own_values(
     dim = 2 if n == 4 else 3
     links = n * (n - 1) // 2
     driven = slopes.shape[1] > 0
-    rise = registers()
+    rise = registers(np.float64)
     pushed = np.zeros(n)
-    outflow = registers()
+    outflow = registers(np.float64)
     for line, start in enumerate(starts):
         for i, row in enumerate(cells[line]):
             if not row:
@@ -133,7 +133,7 @@ def _own_values(
                     pushed[a] += (bits[a, axis] - 0.5) * slopes[axis, cell]
             for a in range(n):
                 rise[a] = u[start + i + offsets[a]] - base - pushed[a]
-            cell_flows(rows, row, n, rise, outflow)
+            cell_flows(rows, row, offsets, rise, outflow)
             mean = rows[row, links + n] * source
             plain = 0.0
             for a in range(n):

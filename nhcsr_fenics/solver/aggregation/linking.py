@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ... import threads
+from ...cell_flows import prefetch
 from ...grid.grid import Grid
 from ...jit import jit
 from ...pixel import Array, Index, Mask, Single, corners, lines, pairs, strides
 from ..cell_matrices import CellMatrices
 from .graph import Graph, Links, Rim
 
-__all__ = ["link"]
+__all__ = ["count_off", "link"]
 
 _ABSENT, _FIXED, _GHOSTS = -1, -2, -3
 """Marks of nodes that are not this rank's unknowns. Other ranks' count down from the last."""
@@ -87,7 +88,7 @@ def _numbered(grid: Grid, classes: Index, fixed: NDArray) -> tuple[NDArray, Inde
 
     nodes = np.concatenate(threads.each(unknowns, threads.runs(range(len(starts)), count)))
     even = threads.runs(range(len(nodes)))
-    threads.each(lambda run: _count(nodes, run.start, run.stop, number.ravel()), even)
+    threads.each(lambda run: count_off(nodes, run.start, run.stop, number.ravel()), even)
     rows = [nodes[run.start] // apart[0] for run in even[1:]]
     cuts = np.searchsorted(nodes, (np.array(rows) * apart[0]).astype(np.uint32)).tolist()
     ends = [0, *sorted(set(cuts) - {0}), len(nodes)]
@@ -101,7 +102,7 @@ def _with_margins(matrices: CellMatrices) -> tuple[Index, Single, Single, Mask]:
     which of our classes have links that are no edges.
     """
     grid = matrices.grid
-    conductance = matrices.conductance.astype(np.float32, copy=False)
+    conductance = np.ascontiguousarray(matrices.conductance, np.float32)
     is_full = np.empty(len(conductance), bool)
     diagonals = np.flatnonzero(np.bitwise_count(np.bitwise_xor(*pairs(grid.dim).T)) > 1)
     threads.sliced(functools.partial(_has_any, diagonals), conductance, is_full)
@@ -201,7 +202,8 @@ def _unknowns(
 
 
 @jit
-def _count(nodes: Index, start: int, stop: int, number: NDArray) -> None:
+def count_off(nodes: Index, start: int, stop: int, number: NDArray) -> None:
+    """Write the numbers of some of the nodes into a flat field."""
     for i in range(start, stop):
         number[nodes[i]] = i
 
@@ -268,6 +270,9 @@ def _sum_earlier(
     """
     classes, conductance, _, has_more = cells
     offsets, _, terms, along_edges = stencil
+    for node in nodes:
+        row = classes[min(node + len(nodes), len(classes) - 1)]
+        prefetch(conductance, row if row < len(conductance) else np.uint32(0))
     is_full[:] = False
     for corner, offset in enumerate(offsets):
         for i in range(len(nodes)):

@@ -4,10 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ... import threads
-from ...cell_flows import cell_flows
-from ...jit import jit, registers
+from ...cell_flows import ahead, cell_flows, prefetch, registers
+from ...jit import jit
 from ...pixel import Array, Index
 from ..cell_matrices import CellMatrices
+from .linking import count_off
 
 __all__ = ["Product"]
 
@@ -29,7 +30,8 @@ class Product:
         above = np.prod(grid.padded[1:])
         self._number = number = np.empty(grid.padded, np.uint32)
         threads.sliced(lambda part: part.fill(size + above), number)
-        threads.sliced(number.put, nodes, np.arange(size, dtype=np.uint32))
+        runs = threads.runs(range(size))
+        threads.each(lambda run: count_off(nodes, run.start, run.stop, number.ravel()), runs)
         grid.exchange(number)
         number[-1] = (size + np.arange(above)).reshape(number.shape[1:])
         self._in_first = np.flatnonzero(number[1] < size)
@@ -58,19 +60,21 @@ def _add_flows(cells: tuple, number: NDArray, given: tuple, found: tuple) -> Non
     x, beyond = given
     out, lost = found
     size = np.uint64(len(x))
-    values = registers()
-    flows = registers()
+    values = registers(np.float64)
+    flows = registers(np.float64)
+    places = registers(np.uint32)
     for line in range(*span):
         for i, row in enumerate(lines[line]):
+            prefetch(conductance, ahead(lines, line, i))
             if not row:
                 continue
             first = np.uint64(starts[line] + i)
             for a in range(len(offsets)):
-                j = np.uint64(number[first + offsets[a]])
+                j = places[a] = number[first + offsets[a]]
                 values[a] = x[j] if j < size else beyond[j - size]
-            cell_flows(conductance, row, len(offsets), values, flows)
+            cell_flows(conductance, row, offsets, values, flows)
             for a in range(len(offsets)):
-                j = np.uint64(number[first + offsets[a]])
+                j = places[a]
                 if j < size:
                     out[j] += flows[a]
                 else:
