@@ -94,4 +94,4 @@ for _ in range({"tortuosity": 3, "medium": 9, "field": 1}[kind]):
     times.append(time.perf_counter() - start)
 result = {"seconds": statistics.median(times), "growth": peak() - before, "bytes": touched()}
 result["stages"] = {stage: (clock(stage) - at) / len(times) for stage, at in started.items()}
-print(json.dumps(result))
+print(json.dumps(result, default=int))

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import DTypeLike
 
+from ... import threads
 from ...grid.grid import DirichletNodes, Grid
 from ...jit import jit
 from ...pixel import Array
@@ -32,6 +33,7 @@ class NinePoint(GridOperator):
         dtype: DTypeLike = np.float64,
     ) -> None:
         super().__init__(grid, dirichlet, dtype)
+        self._runs = threads.runs(range(self.shape[0]), self.shape[1])
         self._spare = self.field()
         self._inverse = self.field()
         self._links = links = np.zeros((4, *self._spare.shape), dtype)
@@ -53,7 +55,7 @@ class NinePoint(GridOperator):
 
     def residual(self, u: Array, b: Array, out: Array) -> Array:
         self.exchange(u)
-        _sweep(self._links, self.sink, self._inverse, u, b, 0.0, out)
+        self._pass(u, b, 0.0, out)
         return out
 
     def _sweep(self, u: Array, b: Array, weights: Array, zero: bool) -> Array:
@@ -63,9 +65,19 @@ class NinePoint(GridOperator):
                 np.multiply(self._inverse, b, out=self._spare)
                 self._spare *= weight
             else:
-                _sweep(self._links, self.sink, self._inverse, u, b, weight, self._spare)
+                self._pass(u, b, weight, self._spare)
             u, self._spare = self._spare, u
         return u
+
+    def _pass(self, u: Array, b: Array, weight: float, out: Array) -> None:
+        def sweep(rows: range) -> None:
+            span = rows.start, rows.stop
+            _sweep(self._links, self.sink, self._inverse, u, b, weight, span, out)
+
+        if len(self._runs) == 1:
+            sweep(self._runs[0])
+        else:
+            threads.each(sweep, self._runs)
 
     def factorised(self) -> Solver:
         """Factorise a small grid on one rank, by banded Cholesky."""
@@ -99,21 +111,33 @@ def _link(conductance: Array, links: Array) -> None:
 
 @jit
 def _sweep(
-    links: Array, sink: Array | None, inverse: Array, u: Array, b: Array, weight: float, out: Array
+    links: Array,
+    sink: Array | None,
+    inverse: Array,
+    u: Array,
+    b: Array,
+    weight: float,
+    rows: tuple[int, int],
+    out: Array,
 ) -> None:
-    """Write a Jacobi sweep, or the residual for weight 0."""
+    """Write a Jacobi sweep, or the residual for weight 0, from one owned row to another."""
     flat = links.reshape(4, -1)
-    first = links.shape[2] + 1
-    sw = flat[_NORTH_EAST]
-    s = flat[_NORTH, 1:]
-    se = flat[_NORTH_WEST, 2:]
+    width = u.shape[1]
+    start = rows[0] * width
+    first = start + width + 1
+    sw = flat[_NORTH_EAST, start:]
+    s = flat[_NORTH, start + 1 :]
+    se = flat[_NORTH_WEST, start + 2 :]
     w = flat[_EAST, first - 1 :]
     e, nw, n, ne = flat[0, first:], flat[1, first:], flat[2, first:], flat[3, first:]
-    width = u.shape[1]
     factor = u.dtype.type(weight)
     zero = u.dtype.type(0)
-    below, row, above = u.ravel(), u.ravel()[width:], u.ravel()[2 * width :]
-    owned = slice(width + 1, -width - 1)
+    below, row, above = (
+        u.ravel()[start:],
+        u.ravel()[start + width :],
+        u.ravel()[start + 2 * width :],
+    )
+    owned = slice(first, (rows[1] + 1) * width - 1)
     scale = inverse.ravel()[owned]
     load = b.ravel()[owned]
     target = out.ravel()[owned]

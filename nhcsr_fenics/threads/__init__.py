@@ -11,17 +11,18 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import threadpoolctl
 from numpy.typing import NDArray
 
+from . import pool
+
 __all__ = ["count", "each", "runs", "share_of_cores", "sliced", "using", "wanted"]
 
-_FEWEST = 30_000
-"""A thread is woken for no fewer values: that takes as long as a pass over them."""
+_FEWEST = 50_000
+"""A thread gets no fewer values: handing them over takes as long as a pass over so many."""
 
 _count = contextvars.ContextVar("threads", default=1)
 
@@ -59,33 +60,16 @@ def using(threads: int) -> Iterator[None]:
 
 
 def each(function: Callable[..., Any], *arguments: Iterable) -> list:
-    """Do as `map` does. The caller works too, so never waits for a task that has not begun."""
+    """Do as `map` does, on all threads."""
     tasks = list(zip(*arguments, strict=True))
     helpers = min(count(), len(tasks)) - 1
     if helpers < 1:
         return [function(*task) for task in tasks]
-    results: list = [None] * len(tasks)
-    waiting = list(enumerate(tasks))[::-1]
-
-    def work() -> None:
-        _count.set(1)
-        try:
-            while task := _next(waiting):
-                results[task[0]] = function(*task[1])
-        finally:
-            waiting.clear()
-
-    futures = []
-    with contextlib.suppress(RuntimeError):  # Python is ending, or may start no more threads.
-        for _ in range(helpers):
-            futures.append(_pool().submit(contextvars.copy_context().run, work))
+    before = _count.set(1)
     try:
-        contextvars.copy_context().run(work)
+        return pool.run(function, tasks, helpers)
     finally:
-        errors = [future.exception() for future in futures if not future.cancel()]
-    for error in filter(None, errors):
-        raise error
-    return results
+        _count.reset(before)
 
 
 def runs(rows: range, row_size: float = 1) -> list[range]:
@@ -100,21 +84,6 @@ def sliced(function: Callable[..., Any], *arrays: NDArray) -> list:
     first = arrays[0]
     found = runs(range(len(first)), math.prod(first.shape[1:]))
     return each(lambda run: function(*(array[run.start : run.stop] for array in arrays)), found)
-
-
-def _next(waiting: list) -> Any:
-    try:
-        return waiting.pop()
-    except IndexError:
-        return None
-
-
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), "nhcsr")
-
-
-os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 @functools.cache
