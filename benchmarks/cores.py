@@ -45,6 +45,16 @@ def bandwidth():
     return 2 * source.nbytes / seconds
 
 
+def checked_out(commit):
+    """A folder with that commit's files. It is kept, with its compiled kernels."""
+    folder = HERE.parent / "out" / commit
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", commit], cwd=HERE.parent)
+        folder.mkdir(parents=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
+
+
 def turns(kind, path, trees, count):
     """Each tree's runs, which alternate."""
     runs = [
@@ -64,17 +74,17 @@ if __name__ == "__main__":
     speed = bandwidth()
     gains, stages = [], []
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", args.before], cwd=HERE.parent)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        earlier = checked_out(args.before)
         for name, (kind, A) in tasks(args.media).items():
             if not any(part in name for part in args.only):
                 continue
             np.save(path := Path(folder, "A.npy"), A)
-            both = turns(kind, path, [folder, HERE.parent], args.turns)
+            both = turns(kind, path, [earlier, HERE.parent], args.turns)
             before, now = (np.array([run["seconds"] for run in runs]) for runs in both)
             times = f"{ms(np.median(now))} / {ms(np.median(before))}"
             memory = " / ".join(f"{runs[-1]['growth'] / A.size:.0f}" for runs in both[::-1])
             gains.append([name, spread(before / now, 2), times, memory])
+            print(*gains[-1], file=sys.stderr)
             found = []
             for stage, touched in both[1][0]["bytes"].items():
                 seconds = np.median([run["stages"][stage] for run in both[1]])

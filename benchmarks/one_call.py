@@ -43,7 +43,7 @@ def field(A):
             u_h = nh.solve_coarse(A, len(A) // 4, **flow)
         u = nh.correct(u_h, A, 4, f=0.0)
         with common.Timer("nhcsr: flux"):
-            q = nh.flux(u)
+            q = nh.flux(u, A)
         with tempfile.TemporaryDirectory() as folder, common.Timer("nhcsr: export"):
             nh.write_xdmf(f"{folder}/u.xdmf", u, q, A=A)
 

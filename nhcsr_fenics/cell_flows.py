@@ -93,5 +93,5 @@ def _cell_flows(_: Any, table: Any, row: Any, corners: Any, values: Any, flows: 
 
 
 prefetch: Callable[..., None] = intrinsic(_prefetch)
-registers: Callable[[type], Any] = intrinsic(_registers)
+registers: Callable[..., Any] = intrinsic(_registers)
 cell_flows: Callable[..., None] = intrinsic(_cell_flows)

@@ -249,7 +249,7 @@ class Corrector:
             if out is not None:
                 out.x.array[:] = u.x.array
             vars(self.V.mesh)["_nhcsr_resolution"] = solution.resolution
-            return attach(u if out is None else out, solution)
+            return attach(u if out is None else out, solution, self._output.remake(solution))
 
 
 class _Once(Corrector):

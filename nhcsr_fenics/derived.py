@@ -169,10 +169,11 @@ def _gradient_flux(u: fem.Function, given: ArrayLike) -> fem.Function:
         grid, slopes = found.source.slopes()
         parts = np.zeros(slopes.shape)
         for entry, places in A.entries():
-            a = found.factor * Piecewise(entry).projected(grid.cells, 1, grid.rows)
+            a = Piecewise(entry).projected(grid.cells, 1, grid.rows)
             for i, j in places:
-                parts[i] -= a * slopes[j] / cells.box.size[j]
-        return _vector(V.mesh, in_domain(cells, found.source, list(parts)))
+                subtract = functools.partial(_subtract_product, 1 / cells.box.size[j])
+                threads.sliced(subtract, parts[i].ravel(), a.ravel(), slopes[j].ravel())
+        return _vector(V.mesh, in_domain(cells, found.source, list(parts)), found.factor)
     return _vector(V.mesh, list(nodal_flux(cells, u, A)))
 
 
@@ -184,6 +185,12 @@ def _vector(mesh: dolfinx.mesh.Mesh, by_axis: list[Array], factor: float = 1.0) 
         threads.sliced(functools.partial(_put, components, k, factor), dofs, values)
     q.x.scatter_forward()
     return q
+
+
+@jit
+def _subtract_product(factor: float, out: Array, a: Array, b: Array) -> None:
+    for i in range(len(out)):
+        out[i] -= factor * a[i] * b[i]
 
 
 @jit

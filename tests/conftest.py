@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 from pathlib import Path
 
@@ -15,6 +16,20 @@ def pytest_configure(config):
     """pytest clears its temporary folder, so ranks that share one race each other."""
     if config.option.basetemp and MPI.COMM_WORLD.size > 1:
         config.option.basetemp = Path(config.option.basetemp, f"rank{MPI.COMM_WORLD.rank}")
+
+
+def pytest_collection_modifyitems(items):
+    """Where a test has many cases, 2 and 3 ranks share them. NHCSR_EVERY_CASE runs all on both."""
+    ranks = MPI.COMM_WORLD.size
+    if ranks not in (2, 3) or os.environ.get("NHCSR_EVERY_CASE"):
+        return
+    kept = []
+    for _, group in itertools.groupby(items, lambda item: (item.path, item.originalname)):
+        cases = list(group)
+        # By the parity of its bits, no value of a parameter is left to one count of ranks.
+        own = [case for k, case in enumerate(cases) if (k.bit_count() + ranks) % 2]
+        kept += own if len(cases) > 2 else cases
+    items[:] = kept
 
 
 @pytest.fixture(autouse=True)

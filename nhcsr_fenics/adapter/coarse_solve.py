@@ -39,8 +39,15 @@ Value = float | Callable[[Array], ArrayLike]
 
 _FACTORISED = 10_000
 """In 3D, a factorisation of more unknowns takes longer than multigrid."""
-_GAMG = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
-"""At a high contrast, Chebyshev's estimate of the spectrum can be too low, and CG then fails."""
+_GAMG = {
+    # Aggregates of strong links alone keep the steps few among pores, and need no smoothing.
+    "pc_gamg_threshold": 0.05,
+    "pc_gamg_agg_nsmooths": 0,
+    # At a high contrast Chebyshev's estimate of the spectrum can be too low, and CG then fails.
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
 
 
 @on_own_cores()

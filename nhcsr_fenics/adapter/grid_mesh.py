@@ -7,9 +7,10 @@ from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
+import dolfinx.cpp as cpp
 import numpy as np
 import ufl
-from dolfinx import cpp, fem
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from .. import threads

@@ -3,7 +3,9 @@
 Users copy, scale and overwrite a Function's values, so its origin counts only while they match.
 """
 
+import functools
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,7 +16,6 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 from numpy.typing import NDArray
 
-from .. import threads
 from .requirements import owned_values
 
 __all__ = ["Match", "attach", "made_from", "match"]
@@ -23,7 +24,11 @@ __all__ = ["Match", "attach", "made_from", "match"]
 @dataclass(eq=False)
 class _Origin:
     source: Any
-    values: NDArray
+    remake: Callable[[], NDArray]
+
+    @functools.cached_property
+    def values(self) -> NDArray:
+        return self.remake()
 
 
 class Function(fem.Function):
@@ -55,14 +60,20 @@ class Match(NamedTuple):
     shift: float = 0.0
 
 
-def attach(u: fem.Function, source: Any) -> fem.Function:
-    """Record what u's values are made from. None says that they are all there is. Collective."""
+def attach(
+    u: fem.Function, source: Any, remake: Callable[[], NDArray] | None = None
+) -> fem.Function:
+    """Record what u's values are made from. None says that they are all there is. Collective.
+
+    Args:
+        remake: Gives the owned values again with no message, which spares a copy of them now.
+    """
     if type(u) is fem.Function:
         u.__class__ = Function
-    owned = np.zeros(0) if source is None else owned_values(u, "u")
-    values = np.empty_like(owned)
-    threads.sliced(np.copyto, values, owned)
-    origin = vars(u)["_nhcsr_origin"] = _Origin(source, values)
+    if remake is None:
+        values = np.zeros(0) if source is None else owned_values(u, "u").copy()
+        remake = values.view
+    origin = vars(u)["_nhcsr_origin"] = _Origin(source, remake)
     if source is not None:
         # Numbered alike on all ranks, so that values copied by hand can be traced.
         notes = vars(u.function_space.mesh)

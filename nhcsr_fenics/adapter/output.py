@@ -1,6 +1,8 @@
 """From a field on the reference grid to a Function, with nothing of fine size gathered."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -13,11 +15,12 @@ from ..grid.box import SLACK, Box
 from ..grid.grid import Grid
 from ..grid.interpolation import resampled
 from ..grid.parallel import check_size, together
+from ..pixel import Array
 from .any_cells import AnyCells
 from .cells import Cells, bounds
 from .refinement import halvings, refined_space
 from .requirements import check_ranks, check_scalar
-from .spaces import from_rows, grid_space, new_function
+from .spaces import from_rows, grid_space, in_dof_order, moved_dofs, new_function
 from .tessellation import is_simplex
 
 __all__ = ["Frame", "Target", "frame_of"]
@@ -46,6 +49,15 @@ class GridOutput:
     def write(self, solution: Any) -> fem.Function:
         field = solution.field
         return from_rows(self.V, resampled(field.values, field.grid, self._grid), "u")
+
+    def remake(self, solution: Any) -> Callable[[], Array] | None:
+        """Return a way to the owned values of `write`, if the solution holds them as they are."""
+        grid = solution.field.grid
+        if grid.cells != self._grid.cells or not grid.has_ground_of(self._grid):
+            return None
+        return functools.partial(
+            in_dof_order, moved_dofs(self.V), solution.field.values[grid.inner]
+        )
 
 
 class SpaceOutput:
@@ -94,6 +106,9 @@ class SpaceOutput:
         u.x.array[self._order] = received
         u.x.scatter_forward()
         return u
+
+    def remake(self, solution: Any) -> None:
+        """Say that `write` takes messages."""
 
 
 class Target:

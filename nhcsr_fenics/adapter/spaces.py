@@ -24,7 +24,9 @@ __all__ = [
     "dofs_at_nodes",
     "from_rows",
     "grid_space",
+    "in_dof_order",
     "kept",
+    "moved_dofs",
     "new_function",
     "space_on",
     "up_to_date",
@@ -75,11 +77,24 @@ def by_rows(u: fem.Function) -> NDArray:
 def from_rows(V: fem.FunctionSpace, values: NDArray, name: str) -> fem.Function:
     """Do the reverse of `by_rows`. Collective."""
     u = new_function(V, name)
-    nodes, dofs = vars(V.mesh)["_nhcsr_moved"]
+    nodes, dofs = moved_dofs(V)
     threads.sliced(np.copyto, u.x.array[: values.size].reshape(values.shape), values)
     u.x.array[dofs] = u.x.array[nodes]
     u.x.scatter_forward()
     return u
+
+
+def moved_dofs(V: fem.FunctionSpace) -> tuple[NDArray, NDArray]:
+    """List the owned nodes of a `grid_space` whose dofs have other numbers, and those."""
+    return vars(V.mesh)["_nhcsr_moved"]
+
+
+def in_dof_order(moved: tuple[NDArray, NDArray], rows: NDArray) -> NDArray:
+    """Copy values on the owned rows of nodes, as `from_rows` orders them."""
+    nodes, dofs = moved
+    values = rows.flatten()
+    values[dofs] = values[nodes]
+    return values
 
 
 def dofs_at_nodes(V: fem.FunctionSpace) -> NDArray[np.int32]:

@@ -209,6 +209,10 @@ class Elements(abc.ABC):
         """Let go of what a solution does not need. They cannot be set up or decoded again."""
         vars(self).pop("clusters", None)
 
+    def keep_matrices_only(self) -> None:
+        """Let go of what loads and fields need, as only energies will be asked for."""
+        vars(self).pop("clusters", None)
+
     def fit(self, layout: Layout) -> bool:
         """Tell whether these are the elements of that layout too."""
         return layout._replace(dirichlet=()) == self.layout._replace(dirichlet=())

@@ -42,18 +42,20 @@ class GatedElements(CornerElements):
         self._links = len(pairs(grid.dim))
         classes = np.empty(grid.own_cells, np.uint32)
         tables = ElementClasses(), ElementClasses()
-        rows = [np.zeros((1, self._links + 2 * 2**grid.dim + 1), self._dtype)]
-        values = [np.zeros((2, 1))]
-        labels = [np.zeros((2, 1), np.uint32)]
+        found = (
+            np.zeros((1, 2)),
+            np.zeros((1, 2), np.uint32),
+            np.zeros((1, self._links + 2 * 2**grid.dim + 1), self._dtype),
+        )
         for run in blocks(grid.rows, math.prod(grid.cells[1:]) // threads.count()):
-            found = self._encode(run, classes, *tables)
-            for kept, new in zip((values, labels, rows), found, strict=True):
-                kept += new
+            for table, tiles in zip(found, self._encode(run, classes, *tables), strict=True):
+                _append(table, tiles)
             tick()
         del tables
-        self._conductivity, self._freedom = np.concatenate(values, 1)
-        self._shapes = np.concatenate(rows), *np.concatenate(labels, 1)
-        del values, rows, labels
+        values, labels, rows = found
+        self._conductivity, self._freedom = values.T.copy()
+        self._shapes: tuple[NDArray, ...] = rows, *labels.T.copy()
+        del found, values, labels
         constant = [axis for axis in range(3) if grid.dim == 3 and layout.A.layered(axis)]
         if len(constant) == 1:
             self._extrude(constant[0])
@@ -67,12 +69,16 @@ class GatedElements(CornerElements):
     @functools.cached_property
     def bubble(self) -> Single:  # type: ignore[override]
         column = self._links + 2**self.grid.dim
-        for_unit_A = self._by_class(column, column + 1)[:, 0]
-        return for_unit_A / self._conductivity.clip(min=1e-30).astype(np.float32)
+        return self._by_class(column, column + 1, 1 / self._conductivity.clip(min=1e-30))[:, 0]
 
     def close(self) -> None:
         super().close()
         vars(self).pop("_rows", None)
+
+    def keep_matrices_only(self) -> None:
+        super().keep_matrices_only()
+        for name in ("_shapes", "_freedom"):
+            vars(self).pop(name, None)
 
     def _encode(
         self, rows: range, classes: Index, windows: ElementClasses, shapes: ElementClasses
@@ -97,7 +103,7 @@ class GatedElements(CornerElements):
         columns = np.concatenate(threads.each(np.take, near, unseen, [1] * len(near)), 1)
         parts = [columns[:, k : k + _TILE] for k in range(0, columns.shape[1], _TILE)]
         encoded = threads.each(functools.partial(_encoded, self._network, self.layout), parts)
-        return list(values), list(map(np.array, zip(shape, turns, strict=True))), encoded
+        return list(values), list(map(np.column_stack, zip(shape, turns, strict=True))), encoded
 
     def _hashed(self, rows: range) -> tuple[NDArray, NDArray]:
         """Return some rows and their margins as they are stored, and their windows' keys."""
@@ -113,7 +119,8 @@ class GatedElements(CornerElements):
         window = features.WINDOW[self.grid.dim]
         A = self.layout.A.of(window.gather(block, at))
         turn, near = window.turned(features.roots(A, self._dtype), self.layout.lengths)
-        values = np.array([A[len(A) // 2], decoder.freedom(A[window.faces], A[len(A) // 2])])
+        own = A[len(A) // 2]
+        values = np.column_stack([own, decoder.freedom(A[window.faces], own)])
         return values, turn, near, column_keys(near)
 
     @functools.cached_property
@@ -135,6 +142,14 @@ class GatedElements(CornerElements):
         factor = np.ones(len(out)) if factor is None else factor
         threads.sliced(functools.partial(_turn_back, rows, columns), out, shape, turn, factor)
         return out
+
+
+def _append(table: NDArray, tiles: list[NDArray]) -> None:
+    """Grow a table in place. A list of all tiles would leave as much again in the heap."""
+    count = len(table)
+    table.resize((count + sum(map(len, tiles)), table.shape[1]), refcheck=False)
+    if tiles:
+        np.concatenate(tiles, out=table[count:])
 
 
 def _encoded(network: Stored, layout: Layout, near: Single) -> Single:

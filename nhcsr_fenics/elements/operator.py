@@ -125,6 +125,8 @@ def discretise(samples: Samples, elements: Elements) -> tuple[Operator, Load]:
         operator.active = elements.clusters.spread(spanning)
     elif porous or not (samples.is_held or operator.grid.periodic):
         excess = _balance(samples, operator)
+    if through is not None and not operator.grid.periodic:
+        elements.keep_matrices_only()
     return operator, elements.load(samples, operator, excess)
 
 

@@ -70,7 +70,7 @@ class SmoothElements(CornerElements):
         for some in itertools.batched(runs, threads.count()):
             for run, (plain, keys) in zip(some, threads.each(survey, some), strict=True):
                 values.append(plain.take(by_value.sort(keys, plain, 0, classes[self._own(run)])))
-        counts = [np.count_nonzero(varied[self._own(run)]) for run in runs]
+        counts = [int(np.count_nonzero(varied[self._own(run)])) for run in runs]
         self._allocate(np.concatenate(values), sum(counts))
 
         def encode(run: range, first: int) -> None:

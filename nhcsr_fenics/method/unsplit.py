@@ -9,7 +9,7 @@ from .solution import Solution
 
 __all__ = ["UnsplitPixelGrid"]
 
-_UNDECIDED = 0.15
+_UNDECIDED = 0.2
 """From this estimate on, the features that carry the flow are too thin for the scan."""
 _UNRESOLVED = 0.03
 

@@ -11,6 +11,7 @@ from .. import threads
 from ..grid.grid import DirichletNodes
 from ..jit import jit
 from ..pixel import Array, Index
+from .aggregation.flexible_cg import Add
 from .aggregation.graph_solver import GraphSolver
 from .aggregation.linking import link
 from .aggregation.product import Product
@@ -101,7 +102,7 @@ class PixelSolver:
         if isinstance(self.solver, GridSolver):
             return self.solver(b, rtol, tick)
         u = self._grid.field()
-        u.ravel()[self._nodes] = self.solver(b.ravel()[self._nodes], rtol, tick)
+        self.solver.solve(_taken(b, self._nodes), self._adding_to(u), rtol, tick, None)
         return u
 
     def improve(self, u: Array, load: Array | None, rtol: float, tick: Tick) -> None:
@@ -125,11 +126,9 @@ class PixelSolver:
             guess = None
             if sink is None and energy and not self._direct:
                 guess = abs(energy), None if load is None else _taken(load, self._nodes)
-            x = self.solver(b, rtol, tick, guess)
-            del b, guess
             # Another field would set the peak of memory. A periodic u jumps, unlike its step.
             step = grid.field() if grid.periodic else u
-            threads.sliced(functools.partial(_add, step.ravel()), self._nodes, x)
+            self.solver.solve(b, self._adding_to(step), rtol, tick, guess)
         grid.exchange(step)
         if step is not u:
             u += step
@@ -138,6 +137,12 @@ class PixelSolver:
         """Free PETSc's objects now: in parallel, garbage collection only puts them on a list."""
         if isinstance(self.solver, GraphSolver):
             self.solver.close()
+
+    def _adding_to(self, field: Array) -> Add:
+        def add(factor: float, values: Array) -> None:
+            threads.sliced(functools.partial(_add, field.ravel(), factor), self._nodes, values)
+
+        return add
 
 
 def _taken(field: Array, nodes: Index) -> Array:
@@ -153,6 +158,6 @@ def _take(field: Array, nodes: Index, out: Array) -> None:
 
 
 @jit
-def _add(field: Array, nodes: Index, values: Array) -> None:
+def _add(field: Array, factor: float, nodes: Index, values: Array) -> None:
     for i, node in enumerate(nodes):
-        field[node] += values[i]
+        field[node] += factor * values[i]

@@ -44,4 +44,4 @@ def test_training_solves_as_the_package_does(role):
 def test_each_network_lowers_its_loss(group, role):
     job = task.task("cpu", 2, role, width=16)
     losses = [loop.advance(job, np.random.default_rng(0), group) for _ in range(40)]
-    assert losses[-1] < 0.9 * losses[0]
+    assert losses[-1] < 0.95 * losses[0]

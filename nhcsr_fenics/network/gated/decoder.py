@@ -15,7 +15,7 @@ from .elements import BUBBLE
 __all__ = ["fill", "freedom", "own_values", "paint"]
 
 
-def freedom(beyond: Array, own: Array) -> Array:
+def freedom(beyond: NDArray, own: NDArray) -> Array:
     """Tell how far pixels' faces follow them and not those `beyond[face]`. 1 if all are equal."""
     return np.maximum(np.mean(2 * own / (own + beyond), 0), 0.2)
 

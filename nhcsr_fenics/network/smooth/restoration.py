@@ -31,7 +31,7 @@ def is_sharp(shares: Single) -> bool:
     is_stray = np.ptp(near, axis=0) < _FAINT
     is_blurred = (near.min(0) > 0) & (near.max(0) < 1)
     count = len(is_stray)
-    return is_stray.sum() <= _STRAY[shares.ndim] * count and is_blurred.sum() <= 0.1 * count
+    return bool(is_stray.sum() <= _STRAY[shares.ndim] * count and is_blurred.sum() <= 0.1 * count)
 
 
 def restored(weights: Weights, block: Array | Single) -> Single:

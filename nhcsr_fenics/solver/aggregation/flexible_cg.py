@@ -1,4 +1,4 @@
-"""Flexible CG in five vectors, on all threads. PETSc's takes eight, and one thread."""
+"""Flexible CG in four vectors, on all threads. PETSc's takes eight, and one thread."""
 
 import math
 from collections.abc import Callable
@@ -13,37 +13,42 @@ from ...jit import jit_sum
 from ...pixel import Array
 from ..krylov import Shell
 
-__all__ = ["flexible_cg"]
+__all__ = ["Add", "flexible_cg"]
+
+Add = Callable[[float, Array], None]
+"""Adds a multiple of a vector to the solution, wherever the caller keeps that."""
 
 _MOST_STEPS = 1000
 
 
 def flexible_cg(
-    comm: MPI.Comm, shell: Shell, residual: Array, is_done: Callable[[float, Array, float], bool]
-) -> Array | None:
-    """Solve for a load, which is used up. Return None if that fails. Collective.
+    comm: MPI.Comm, shell: Shell, residual: Array, add: Add, is_done: Callable[[float, float], bool]
+) -> bool:
+    """Solve for a load b, which is used up. Tell whether that succeeded. Collective.
 
     Args:
-        is_done: Takes sqrt(r . M r), the solution x so far, and x . b.
+        is_done: Takes sqrt(r . M r), and x . b for the solution x so far.
     """
-    x, preconditioned, direction, image = (np.zeros(len(residual)) for _ in range(4))
+    preconditioned, direction, image = (np.zeros(len(residual)) for _ in range(3))
     curvature = 1.0
     gained = 0.0
     for _ in range(_MOST_STEPS):
         shell.precondition(residual, preconditioned)
         slope, overlap = _total(comm, _products, preconditioned, residual, image)
         if not math.isfinite(slope):
-            return None
-        if is_done(math.sqrt(abs(slope)), x, gained):
-            return x
+            return False
+        if is_done(math.sqrt(abs(slope)), gained):
+            return True
         _each(_turn, -overlap / curvature, preconditioned, direction)
         shell.multiply(direction, image)
         slope, curvature = _total(comm, _products, direction, residual, image)
         if not curvature:
-            return None
-        _each(_advance, slope / curvature, direction, image, x, residual)
-        gained += slope * (slope / curvature)
-    return None
+            return False
+        length = slope / curvature
+        add(length, direction)
+        _each(_subtract, length, image, residual)
+        gained += length * slope
+    return False
 
 
 def _total(comm: MPI.Comm, kernel: Callable, *vectors: Array) -> Array:
@@ -70,7 +75,6 @@ def _turn(factor: float, preconditioned: Array, direction: Array) -> None:
 
 
 @jit_sum
-def _advance(length: float, direction: Array, image: Array, x: Array, residual: Array) -> None:
-    for i in range(len(x)):
-        x[i] += length * direction[i]
-        residual[i] -= length * image[i]
+def _subtract(factor: float, image: Array, residual: Array) -> None:
+    for i in range(len(residual)):
+        residual[i] -= factor * image[i]

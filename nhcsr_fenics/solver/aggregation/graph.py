@@ -132,7 +132,7 @@ class Graph:
     def _triples(self) -> tuple[NDArray, NDArray, Array]:
         """List the links and then the rim, by global numbers."""
         first = self.offsets[self.comm.rank]
-        found = []
+        found: list[tuple[Any, ...]] = []
         for (starts, columns, weights), start in zip(self.parts, first + self.firsts, strict=False):
             rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
             found.append((rows + start, columns + start, weights))

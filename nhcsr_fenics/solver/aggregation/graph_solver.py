@@ -14,7 +14,7 @@ from ...grid.interrupts import in_petsc, is_pending
 from ...grid.parallel import solve_on_each_rank
 from ...pixel import Array
 from ..krylov import ON_PIXELS, Shell, Tick, configure_cg, factorise, silent, solve
-from .flexible_cg import flexible_cg
+from .flexible_cg import Add, flexible_cg
 from .graph import Graph
 from .k_cycle import Multigrid
 
@@ -44,11 +44,12 @@ class _Stop:
         self._rtol = rtol
         self._tick = tick
         self._guess = guess
+        self._work = 0.0
         self.settled = False
         self.iteration = -1
         self._norms: list[float] = []
 
-    def __call__(self, norm: float, x: Array, gained: float) -> bool:
+    def __call__(self, norm: float, gained: float) -> bool:
         self._tick()
         self.iteration += 1
         if self.settled:
@@ -61,10 +62,9 @@ class _Stop:
             coming *= max(norm / self._norms[-2], _FASTEST)
         goal = self._rtol * self._norms[0]
         if self._guess is not None:
-            energy, load = self._guess
+            energy, _ = self._guess
             if self.iteration and min(norm, coming) <= goal:
-                left = energy - gained
-                left += 0 if load is None else 2 * self._comm.allreduce(x @ load)
+                left = energy - gained + 2 * self._comm.allreduce(self._work)
                 goal = min(goal, self._rtol * math.sqrt(max(left, _RESOLVED * energy)))
             goal = max(goal, NOISE * math.sqrt(energy))
         self.settled = coming <= goal
@@ -72,7 +72,14 @@ class _Stop:
 
     def for_petsc(self, ksp: PETSc.KSP, _: int, norm: float) -> bool:
         x = ksp.getSolution()
-        return self(norm, x.array_r, x.dot(ksp.getRhs()))
+        self._work = 0.0
+        self.moved(1.0, x.array_r)
+        return self(norm, x.dot(ksp.getRhs()))
+
+    def moved(self, length: float, direction: Array) -> None:
+        """Follow this rank's part of x . load."""
+        if self._guess is not None and (load := self._guess[1]) is not None:
+            self._work += length * float(direction @ load)
 
 
 class GraphSolver:
@@ -141,35 +148,43 @@ class GraphSolver:
             configure_cg(ksp, prefix, 1e-6, flexible=not chosen)
             ksp.setConvergenceTest(stop.for_petsc)
 
-    def __call__(
-        self, b: Array, rtol: float, tick: Tick = silent, guess: Guess | None = None
-    ) -> Array:
-        """Solve for x, to a relative energy error of about `rtol`. b is used up.
+    def __call__(self, b: Array, rtol: float, guess: Guess | None = None) -> Array:
+        """Do as `solve`, and return x."""
+        x = np.zeros(len(b))
+        self.solve(b, lambda length, step: np.copyto(x, x + length * step), rtol, silent, guess)
+        return x
+
+    def solve(self, b: Array, add: Add, rtol: float, tick: Tick, guess: Guess | None) -> None:
+        """Add up x, to a relative energy error of about `rtol`. b is used up.
 
         Where x corrects a guess g whose energy may dwarf that of g + x, pass as `guess` g . K g
         and the load, if there is one. The error is then relative to g + x.
         """
         if not self._counts.any():
-            return b
+            return
         ksp = self._ksp
+        stop = self._stop
         rtol = ksp.rtol if ksp is not None and self._has_rtol else self._margin * rtol
-        self._stop.begin(self._comm, rtol, tick, guess)
-        if ksp is None:
-            with in_petsc():
-                x = flexible_cg(self._comm, self._shell, b, self._stop)
-            self.iterations = self._stop.iteration
-            if x is None:
-                raise RuntimeError(f"{ON_PIXELS} did not converge in {self.iterations} iterations")
-            return x
-        ksp.setTolerances(rtol=rtol)
-        solver = functools.partial(solve, ksp, what=ON_PIXELS)
-        x = (
-            solve_on_each_rank(self._comm, self._counts, b, solver)
-            if self._replicated
-            else solver(b)
-        )
-        self.iterations = ksp.its
-        return x
+        stop.begin(self._comm, rtol, tick, guess)
+        if ksp is not None:
+            ksp.setTolerances(rtol=rtol)
+            solver = functools.partial(solve, ksp, what=ON_PIXELS)
+            if self._replicated:
+                add(1.0, solve_on_each_rank(self._comm, self._counts, b, solver))
+            else:
+                add(1.0, solver(b))
+            self.iterations = ksp.its
+            return
+
+        def move(length: float, direction: Array) -> None:
+            add(length, direction)
+            stop.moved(length, direction)
+
+        with in_petsc():
+            has_converged = flexible_cg(self._comm, self._shell, b, move, stop)
+        self.iterations = stop.iteration
+        if not has_converged:
+            raise RuntimeError(f"{ON_PIXELS} did not converge in {self.iterations} iterations")
 
     def close(self) -> None:
         """Free PETSc's objects now: in parallel, garbage collection only puts them on a list."""

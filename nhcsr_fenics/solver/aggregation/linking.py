@@ -250,9 +250,9 @@ def _links(cells: tuple, stencil: tuple, unknowns: tuple, links: Links) -> tuple
                         beyond += 1
             else:
                 # The later neighbours will make their own links to this node.
-                for k in taken:
-                    weight = earlier[k, np.uint64(place)]
-                    columns[count] = number[np.uint64(node + steps[k])] - first
+                for step in taken:
+                    weight = earlier[step, np.uint64(place)]
+                    columns[count] = number[np.uint64(node + steps[step])] - first
                     weights[count] = weight
                     count += np.uint64(weight != 0)
             starts[i + 1] = count
@@ -280,7 +280,7 @@ def _sum_earlier(
             row = row if row < len(conductance) else np.uint32(0)
             around[corner, i] = row
             is_full[i] |= has_more[row]
-    is_thin = 5 * np.count_nonzero(is_full) < len(nodes)
+    is_thin = 5 * int(np.count_nonzero(is_full)) < len(nodes)
     terms = along_edges if is_thin else terms[: len(terms) // 2]
     out[:] = 0
     for k in range(len(terms)):

@@ -4,6 +4,8 @@ A node at an interface has 13 links in 3D, and then has 3. That takes a quarter 
 half the cost and memory. An element with a weakly held corner keeps all its links.
 """
 
+import functools
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -30,9 +32,9 @@ def thinned(matrices: CellMatrices) -> CellMatrices | None:
     ends = pairs(grid.dim)
     table = matrices.conductance.astype(np.float32, copy=False)
     step = 2 * (matrices.classes.size // _SAMPLES // 2) + 1
-    sample = matrices.classes.ravel()[::step]
-    sample = table[sample[sample > 0]]
-    routes = _routes(ends)
+    classes = matrices.classes.ravel()[::step]
+    sample = table[classes[classes > 0]]
+    routes = _routes(grid.dim)
     kept = _thin(ends, routes, sample, np.empty_like(sample))
     weak, total = summed(grid.comm, [kept, len(sample)])
     if weak > _RAGGED * total:
@@ -42,9 +44,10 @@ def thinned(matrices: CellMatrices) -> CellMatrices | None:
     return matrices._replace(conductance=thin)
 
 
-def _routes(ends: NDArray) -> Single:
+@functools.cache
+def _routes(dim: int) -> Single:
     """Return `[pair, pair]`: each link's part on each edge of the face or cell that it crosses."""
-    first, second = ends.T
+    first, second = pairs(dim).T
     apart = first ^ second
     is_edge = np.bitwise_count(apart) == 1
     is_within = ((first[:, None] ^ first) | apart) & ~apart[:, None] == 0
