@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from peers import CANDIDATES, FineMesh, Peer
 from petsc4py import PETSc
-from timing import medium, rock, timed
+from timing import alone, medium, rock, timed
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.adapter.spaces import by_rows
@@ -47,6 +47,10 @@ class Problem:
             "new u_h": lambda: corrector(u_h),
             "tol=1e-6": lambda: nh.correct(u_h, A, alpha, tol=1e-6),
         }
+        if comm.size > 1:
+            own = None if comm.rank else nh.solve_coarse(A, PIXELS // 4, comm=MPI.COMM_SELF)
+            self.in_one_process = lambda: nh.correct(own, A, alpha)
+            alone(self.in_one_process, 1)
         self.reached = {task: self.errors(gathered(run())) for task, run in self.ours.items()}
 
     def norms(self, v):
@@ -73,6 +77,9 @@ def race(peer, problem, turns):
         run = peer.new_load if task == "new u_h" else lambda: peer.new_medium(problem.A)
         pairs = [[timed(run), timed(problem.ours[task], 3)] for _ in range(turns)]
         results[task] = {"times": pairs, "error": history[peer.iterations - 1, 1]}
+        if task == "new medium" and comm.size > 1 and turns > 1:
+            pairs = [[timed(run), alone(problem.in_one_process, 3)] for _ in range(turns)]
+            results["one process"] = {"times": pairs}
     return results
 
 

@@ -59,6 +59,16 @@ def leads(title, first, cases):
         gains = [spread(ratios(closest(rounds, task)[1])) for task in TASKS]
         rows.append([f"{key:g}", ranks, *gains, times])
     table(title, [first, "Ranks", *TASKS, "Our times, ms"], rows)
+    rows = []
+    for key, ranks, rounds in sorted(cases):
+        if ranks > 1:
+            times = closest(rounds, "one process")[1]
+            rows.append(
+                [f"{key:g}", spread(ratios(times)), " / ".join(map(ms, np.median(times, 0)))]
+            )
+    table(
+        "One process beside the peer on two ranks", [first, "new medium", "Peer / ours, ms"], rows
+    )
     for key, ranks, rounds in sorted(cases):
         print(
             f"{key:g}, {ranks} rank(s), closest:", *(closest(rounds, t)[0] for t in TASKS), sep="; "
@@ -92,7 +102,7 @@ def scaling(turns):
     small, large, large_on_two, small_on_two = np.transpose(turns)
     nodes = (4097 / 1025) ** 2
     growths = large / small / nodes, large_on_two / small_on_two / nodes
-    header = ["Time a node, one rank", "Time a node, two ranks", "Two ranks' speed-up at 1024²"]
+    header = ["Time a node, threads", "Time a node, ranks", "Threads over ranks at 1024²"]
     row = [spread(values, 2) for values in (*growths, large / large_on_two)]
     table("From 256² to 1024² pixels, as factors", header, [row])
 

@@ -1,11 +1,10 @@
-"""256 and 1024 pixels a side, on one rank and on two, in turns in one job. Prints JSON."""
+"""256 and 1024 pixels a side, on two threads and on two ranks, in turns in one job. Prints JSON."""
 
 import json
-import time
 
 from mpi4py import MPI
 
-from timing import medium, timed
+from timing import alone, medium, timed
 
 import nhcsr_fenics as nh
 
@@ -19,15 +18,6 @@ def task(pixels, comm):
     u_h = nh.solve_coarse(A, pixels // 4, comm=comm)
     nh.correct(u_h, A, 16)
     return lambda: nh.correct(u_h, A, 16)
-
-
-def alone(function, repeats):
-    """The time on rank 0, while the other sleeps: in a barrier it would spin."""
-    seconds = timed(function, repeats, MPI.COMM_SELF)
-    waiting = world.Ibarrier()
-    while not waiting.Test():
-        time.sleep(0.05)
-    return seconds
 
 
 small, large = ([task(pixels, comm) for comm in (MPI.COMM_SELF, world)] for pixels in (256, 1024))

@@ -1,5 +1,6 @@
 """What the benchmark's workers share."""
 
+import os
 import statistics
 import time
 
@@ -28,3 +29,17 @@ def timed(function, repeats=1, comm=MPI.COMM_WORLD):
         function()
         times.append(comm.allreduce(time.perf_counter() - start, MPI.MAX))
     return statistics.median(times)
+
+
+def alone(function, repeats):
+    """The time on rank 0, with a thread for each rank. The others sleep: a barrier would spin."""
+    world = MPI.COMM_WORLD
+    seconds = 0.0
+    if world.rank == 0:
+        os.environ["OMP_NUM_THREADS"] = str(world.size)
+        seconds = timed(function, repeats, MPI.COMM_SELF)
+        os.environ["OMP_NUM_THREADS"] = "1"
+    waiting = world.Ibarrier()
+    while not waiting.Test():
+        time.sleep(0.02)
+    return world.bcast(seconds)

@@ -47,13 +47,13 @@ class Results:
             self._path.write_text(json.dumps(self.known))
         return self.known[key]
 
-    def run(self, key, A, tool, setting=0, ranks=2):
+    def run(self, key, A, tool, setting=0, ranks=2, threads="1"):
         def measure():
             np.save(self._volume, A)
             launch = functools.partial(work, "volume_tools.py")
             if tool in ("TauFactor", "PoreSpy"):
                 return launch(1, tool, self._volume, setting, **_THREADED)
-            return launch(ranks, tool, self._volume, setting)
+            return launch(ranks, tool, self._volume, setting, threads=threads)
 
         return self.kept(key, measure)
 
@@ -75,7 +75,7 @@ def race(results, name, A):
     """Our runs take turns with the peers'."""
     ours, peers = [], []
     for tool in PEERS:
-        ours.append(results.run(f"{name} {len(A)} ours before {tool}", A, "ours"))
+        ours.append(results.run(f"{name} {len(A)} ours before {tool}", A, "ours", 0, 1, ""))
         peers.append(next(iter(tuned(results, name, A, tool).values()), ""))
     return [ours[0] | {"seconds": np.median([run["seconds"] for run in ours])}, *peers]
 
@@ -100,28 +100,22 @@ def compare(results, volumes, sizes):
 
 
 def scaling(results, pores):
-    """Medians of three runs, in turns."""
-    volumes = pores[:128, :128, :128], pores, np.pad(pores, (0, len(pores)), "symmetric")
+    """Medians of three runs, in turns: one thread, all threads, and two ranks."""
+    ways = {"one thread": (1, "1"), "threads": (1, ""), "ranks": (2, "1")}
     rows = []
-    for A in volumes:
+    for size in (128, 256, 512, 640):
+        A = np.pad(pores, (0, 640 - len(pores)), "symmetric")[:size, :size, :size]
         turns = [
-            [results.run(f"scaling {len(A)} {n} {k}", A, "ours", ranks=n) for n in (1, 2)]
-            for k in range(3)
+            [results.run(f"{size} {way} {k}", A, "ours", 0, *how) for way, how in ways.items()]
+            for k in range(3 if size < 512 else 1)
         ]
-        one, two = np.median([[run["seconds"] for run in turn] for turn in turns], 0)
-        run, sent = turns[0][1], results.run(f"messages {len(A)}", A, "messages")
-        row = [f"{len(A)}³", f"{run['value']:.4f}", f"{two:.3g}", f"{1e9 * two / A.size:.0f}"]
-        row += [f"{one / two:.2f}", f"{run['peak'] / 1e9:.1f}", sent["exchanges"]]
-        rows.append([*row, f"{sent['bytes'] / 1e6:.1f}", sent["collectives"]])
-    header = [
-        "Voxels",
-        "Tortuosity",
-        "Seconds",
-        "ns a voxel",
-        "Speed-up over one rank",
-        "GB in all",
-    ]
-    table("Berea's pores on two ranks", [*header, "Exchanges", "MB a rank", "Collectives"], rows)
+        one, threads, ranks = np.median([[run["seconds"] for run in turn] for turn in turns], 0)
+        run, sent = turns[0][1], results.run(f"messages {size}", A, "messages")
+        row = [f"{size}³", f"{run['value']:.4f}", f"{threads:.3g}", f"{1e9 * threads / A.size:.0f}"]
+        row += [f"{one / threads:.2f} / {one / ranks:.2f}", f"{run['peak'] / 1e9:.1f}"]
+        rows.append([*row, sent["exchanges"], f"{sent['bytes'] / 1e6:.1f}", sent["collectives"]])
+    header = ["Voxels", "Tortuosity", "Seconds", "ns a voxel", "Speed-up, threads / ranks", "GB"]
+    table("Berea's pores", [*header, "Exchanges", "MB a rank", "Collectives"], rows)
 
 
 if __name__ == "__main__":

@@ -141,7 +141,7 @@ def memory(root: Path = Path("/")) -> float:
 
 def warn(message: str) -> None:
     """Issue a UserWarning from the first caller outside this package."""
-    package = str(Path(__file__).parent)
+    package = str(Path(__file__).parent), contextlib.__file__  # The second has our decorators.
     level = 1
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):

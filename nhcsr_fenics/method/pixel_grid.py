@@ -29,6 +29,7 @@ _EXTREME = 1e-9
 """From this ratio of the least A to the largest down, each solve is checked by another."""
 _HIDDEN = 0.03
 """In a conductivity, a solver's error of this part of the elements' own does not show."""
+_FEW_PHASES = 4
 
 
 class PixelGrid(Method):
@@ -108,6 +109,9 @@ def check_fits(grid: Grid, A: Image, split: tuple[int, ...]) -> None:
             "32-bit indices: use a PETSc that was built with 64-bit ones"
         )
     node_bytes = 40 + (150 if A.ndim == 2 else 230) * active
+    is_segmented = len(np.unique(A.values[(slice(None, None, 13),) * A.ndim])) <= _FEW_PHASES
+    if A.ndim == 3 and is_segmented and max(split) == 1:  # Its links are thinned, and classes few.
+        node_bytes = 25 + 125 * active
     check_size(grid.comm, np.multiply(split, A.shape), too_large(A), node_bytes)
 
 

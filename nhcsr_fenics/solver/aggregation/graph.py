@@ -129,7 +129,7 @@ class Graph:
     def close(self) -> None:
         self._forest.destroy()
 
-    def _triples(self) -> tuple[NDArray, NDArray, Array]:
+    def _triples(self) -> tuple[NDArray, ...]:
         """List the links and then the rim, by global numbers."""
         first = self.offsets[self.comm.rank]
         found: list[tuple[Any, ...]] = []
@@ -137,8 +137,7 @@ class Graph:
             rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
             found.append((rows + start, columns + start, weights))
         found.append((self.rim.rows + first, self.rim.others, self.rim.weights))
-        rows, columns, weights = map(np.concatenate, zip(*found, strict=True))
-        return rows, columns, weights
+        return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
 def compress(size: int, *triples: NDArray) -> Links:
