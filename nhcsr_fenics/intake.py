@@ -11,8 +11,9 @@ from .grid.grid import Grid
 from .grid.parallel import agree, fingerprint, on_own_cores, together
 from .image import Image, Phases, blocks
 from .network import checkpoint
+from .network.smooth.greys import Greys
 from .network.smooth.network import WINDOW
-from .network.smooth.restoration import is_sharp, restored
+from .network.smooth.restoration import restored, without_specks
 from .pixel import Single
 from .placement import masked, on_box
 from .scan import Scan
@@ -21,8 +22,6 @@ __all__ = ["shared_image"]
 
 _ROUNDING = 1e-5
 """A share this near to 0 or 1 is taken for it."""
-_PURE = 0.002
-"""In a grey scan that has been clipped at its phases, more than this part lies near either."""
 
 _last_restored: dict[object, Single] = {}
 """A script hands one scan to several functions in a row."""
@@ -62,9 +61,11 @@ def _grey(comm: MPI.Intracomm, scan: Scan, A: Image, box: Box | None) -> Image:
         shares[run] = (A[run] - worse) / (better - worse)
     shares[shares < _ROUNDING] = 0
     shares[shares > 1 - _ROUNDING] = 1
-    is_restored = not is_sharp(shares)
+    greys = Greys(shares)
+    if doubt := greys.doubt():
+        checks.warn(doubt)
+    is_restored = not greys.is_sharp()
     if is_restored:
-        _check_phases(shares)
         shares = _restored(comm, shares)
 
     dtype = np.result_type(A.values, np.float32)
@@ -80,14 +81,6 @@ def _grey(comm: MPI.Intracomm, scan: Scan, A: Image, box: Box | None) -> Image:
     image.pixels = "means"
     image.phases = Phases(shares, worse / better, is_restored)
     return image
-
-
-def _check_phases(shares: Single) -> None:
-    if min(np.mean(shares < 0.02), np.mean(shares > 0.98)) < _PURE:
-        checks.warn(
-            "pixels='means' takes the least and the largest value for the two phases, but hardly "
-            "any pixel has them: clip a noisy scan at its pure phases, as read_scan's phases= does"
-        )
 
 
 def _restored(comm: MPI.Intracomm, shares: Single) -> Single:
@@ -108,5 +101,6 @@ def _restored(comm: MPI.Intracomm, shares: Single) -> Single:
         with on_own_cores():
             threads.each(restore, blocks(grid.rows, 8 * shares[0].size))
         comm.Allgatherv(MPI.IN_PLACE, (whole, grid.strips.counts * shares[0].size))
+        without_specks(whole)
         _last_restored[key] = whole
     return _last_restored[key]

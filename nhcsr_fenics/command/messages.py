@@ -7,6 +7,7 @@ __all__ = ["in_flags"]
 
 _PHRASES = {
     "phases={value: A, ...}": "--phases GREY=A,...",
+    "phases={40: 1.0, 200: 0.0}": "--phases 40=1,200=0",
     "phases=(dark, bright)": "--phases DARK,BRIGHT",
     "threshold=128, phases=(100.0, 1.0)": "--threshold 128 --phases 100,1",
     "(ny, nx) or (nz, ny, nx)": "NY,NX or NZ,NY,NX",

@@ -27,6 +27,8 @@ class LearnedElements(Elements):
     _conductivity: Array
     weights: Single
     bubble: Single
+    _is_lumped = False
+    """Whether c acts on each corner alone, which keeps u in its bounds if no link is negative."""
 
     @property
     def diffusion(self) -> CellMatrices:
@@ -42,13 +44,15 @@ class LearnedElements(Elements):
         # c acts on each cell's mean, with the cell's bubble condensed out.
         classes = operator.diffusion.classes
         c = operator.uptake / (1 + operator.uptake * self.bubble[classes])
+        sink = self._to_corners(operator, c)
+        if operator.robin is not None:
+            sink += operator.robin
+        if self._is_lumped:
+            return operator.links, sink
         cells = np.flatnonzero(classes)
         weights = self.weights[classes.ravel()[cells]]
         first, second = pairs(self.grid.dim).T
         links = -c.ravel()[cells, None] * weights[:, first] * weights[:, second]
-        sink = self._to_corners(operator, c)
-        if operator.robin is not None:
-            sink += operator.robin
         return operator.links.plus(cells, links), sink
 
     def load(self, samples: Samples, operator: Operator, excess: Array | None) -> Load:
@@ -75,6 +79,12 @@ class LearnedElements(Elements):
         source = self.net_source(operator, load, u)
         if source.any():
             at_corners -= self.weights[operator.diffusion.classes] * source[..., None]
+        if self._is_lumped and operator.uptake is not None:
+            classes = operator.diffusion.classes
+            c = operator.uptake / (1 + operator.uptake * self.bubble[classes])
+            means = self.cell_values(operator, u)
+            above = np.stack([u[self.grid.at(at)] - means for at in corners(self.grid.dim)], -1)
+            at_corners += c[..., None] * self.weights[classes] * above
         return at_corners, source
 
     def robin_loss(self, h: Array, u: Array) -> Array:

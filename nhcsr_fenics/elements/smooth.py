@@ -45,6 +45,7 @@ class SmoothElements(CornerElements):
     """A pixel at an interface is a class of its own. The others have plain elements, by their A."""
 
     error = 0.003
+    _is_lumped = True
 
     def __init__(self, network: Stored, tick: Tick, layout: Layout, grid: Grid) -> None:
         super().__init__(layout, grid)
@@ -173,7 +174,10 @@ class SmoothElements(CornerElements):
             some = curved[start : start + _TILE]
             seen = elements.see(image, at[some], lengths, A.phases)
             found = elements.learned(network.weights, seen, lengths)
-            self._store(rows[some], elements.Element(*map(to_numpy, found)), seen.turn)
+            found = elements.Element(*map(to_numpy, found))
+            self._store(
+                rows[some], elements.beside_solid(found) if A.has_part_solids else found, seen.turn
+            )
 
     def _store(self, rows: NDArray, element: elements.Element, turn: Index | None = None) -> None:
         """Write elements for A = 1 into the tables, each turned back and scaled by its A."""

@@ -6,8 +6,10 @@ PETSc would swallow a KeyboardInterrupt in one of its callbacks, or make it an e
 import contextlib
 import signal
 import threading
+import traceback
 from collections.abc import Iterator
 from dataclasses import dataclass
+from types import FrameType
 
 from mpi4py import MPI
 
@@ -31,8 +33,11 @@ def held_back(comm: MPI.Comm) -> Iterator[None]:
         yield
         return
 
-    def handle(*_: object) -> None:
-        if _watch.pending or (comm.size == 1 and not _watch.solves):
+    def handle(_: int, frame: FrameType | None) -> None:
+        # Numba calls Python to return an array, and makes an error there a SystemError.
+        names = (each.f_code.co_name for each, _ in traceback.walk_stack(frame))
+        is_safe = not _watch.solves and "_numba_unpickle" not in names
+        if _watch.pending or (comm.size == 1 and is_safe):
             raise KeyboardInterrupt
         _watch.pending = True
 

@@ -30,7 +30,8 @@ class UnsplitPixelGrid(PixelGrid):
         if (error := solution.left_open()) > _UNDECIDED:
             found.append(
                 "the flow passes features that are too thin for the scan to decide, so the "
-                f"material may conduct {error:.0%} more or less: take a finer or a larger scan"
+                f"conductivity may be off by {min(error, 1):.0%}{' or more' * (error > 1)}: take a "
+                "finer or a larger scan"
             )
         if unresolved(solution) > _UNRESOLVED:
             found.append(

@@ -203,6 +203,47 @@ def test_forms_give_what_far_finer_blocks_do(statement, worse):
         assert flux == pytest.approx(mean_flux, abs=bar)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("worse", [0, 1e-4])
+def test_a_reaction_keeps_u_in_its_bounds_and_the_flux_in_balance(worse):
+    scan = holes(worse)[1]["means"]
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, 12, 12, mesh.CellType.quadrilateral)
+    p = shapes.Problem(domain, nh.coefficient(domain, scan))
+    p.a += 10 * p.u * p.v * dx
+    p.fix(1.0, shapes.near(0, 0))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore" if worse else "error", ".*layers thinner")
+        u = nh.correct(p.solve(), scan, 4, **p.forms)
+    for values in gathered(u), gathered(nh.cell_means(u)):
+        assert -1e-6 < values.min() < values.max() < 1 + 1e-6
+    conducting = 1 if worse else scan.values
+    taken_up = 10 * (conducting * gathered(nh.cell_means(u))).mean()
+    assert -discharge(nh.flux(u, conservative=True), "left") == pytest.approx(taken_up, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["means", "noisy"])
+def test_a_source_beside_solid_needs_no_forms(kind):
+    def peak(A):
+        return gathered(nh.correct(nh.solve_coarse(A, 12), A, 4)).max()
+
+    material, scans = holes(0)
+    assert peak(scans[kind]) == pytest.approx(peak(fine_blocks(material, parts=8)), rel=0.05)
+
+
+def test_what_is_not_the_means_of_two_phases_is_warned_of():
+    segmented = holes(0)[1]["samples"].values
+    slant = (np.add.outer(3 * np.arange(384), 2 * np.arange(384)) % 384) < 15
+    for cause, values in {
+        "is a segmented scan": segmented,
+        "is for two phases": np.where(np.arange(48) < 12, 10.0, segmented),
+        "thin walls": volumes.coarsened(1 - 0.999 * slant, (48, 48)),
+    }.items():
+        with pytest.warns(UserWarning, match=cause):
+            nh.coefficient(
+                mesh.create_unit_square(MPI.COMM_WORLD, 2, 2), nh.Scan(values, pixels="means")
+            )
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_disc_from_any_mesh(kind):
     def solution(A, **options):

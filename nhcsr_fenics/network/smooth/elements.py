@@ -24,6 +24,7 @@ __all__ = [
     "OPEN",
     "Element",
     "Seen",
+    "beside_solid",
     "is_curved",
     "learned",
     "plain",
@@ -133,6 +134,19 @@ def learned(weights: Weights, seen: Seen, lengths: tuple[float, ...]) -> Element
     edges, diagonals = (beside(like, part) for part in _starts(lengths))
     links = links * (edges + diagonals * fade**2)
     return Element(links, loads / loads.sum(0), BUBBLE * bubble, 0.3 * doubt * fade)
+
+
+def beside_solid(element: Element) -> Element:
+    """Fit learned elements for sources beside a zero phase, which training has none of.
+
+    A corner that lies in the solid gets no more of a source than its links can carry away.
+    """
+    ends = pairs(len(element.weights).bit_length() - 1)
+    touches = (ends[..., None] == np.arange(len(element.weights))).any(1).T.astype(np.float32)
+    held = touches @ element.links
+    weights = np.minimum(element.weights, 3 * held / held.sum(0))
+    bubble = np.minimum(element.bubble, np.float32(BUBBLE))
+    return element._replace(weights=weights / weights.sum(0), bubble=bubble)
 
 
 def straddling(

@@ -79,7 +79,7 @@ class Inference:
         """The load of f = 1."""
         if self._A.porosity == 1:
             return self._loads.area
-        conducting = project(self._nodal.cells, self._A.mapped(np.sign), 2)
+        conducting = project(self._nodal.cells, self._A.conducting(), 2)
         return self._loads.of_samples(Assembly(conducting, 4))
 
     def read(self, call: Call) -> Problem:
