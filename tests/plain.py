@@ -18,6 +18,7 @@ DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_ty
 DIRECT |= {"mat_mumps_icntl_7": 2}  # Minimum fill is the fastest ordering here.
 ONE_CELL = mesh.create_cell_partitioner(graph.partitioner_scotch(), mesh.GhostMode.shared_facet, 2)
 """ParMETIS, the default where it is installed, cannot partition a mesh of one cell."""
+_references = {}
 
 
 def random_medium(shape, seed=0, contrast=100.0):
@@ -158,12 +159,24 @@ class Case:
         )
         return problem.solve()
 
+    def reference(self, cells):
+        """The nodal values of a fine solve. Many tests ask for the same."""
+        data = self.A, self.f, self.dirichlet, self.inflow, self.low, self.high
+        key = (
+            cells,
+            self.comm.size,
+            *((x.shape, x.tobytes()) if np.ndim(x) == 2 else repr(x) for x in data),
+        )
+        if self.comm.size > 1 or key not in _references:
+            _references[key] = data, nodal(self.solve(cells))
+        return _references[key][1]
+
     def errors(self, u, reference=None):
         """The relative L2 and energy errors of a Q1 Function whose mesh resolves the pixels."""
         V = u.function_space
         a = self.sampled(fem.functionspace(V.mesh, ("DG", 0)))
         if reference is None:
-            reference = nodal(self.solve(tuple(n - 1 for n in nodal(u).shape[::-1])))
+            reference = self.reference(tuple(n - 1 for n in nodal(u).shape[::-1]))
         exact = from_nodal(V, reference)
 
         def norms(w):

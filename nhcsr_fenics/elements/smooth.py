@@ -176,7 +176,9 @@ class SmoothElements(CornerElements):
             found = elements.learned(network.weights, seen, lengths)
             found = elements.Element(*map(to_numpy, found))
             self._store(
-                rows[some], elements.beside_solid(found) if A.has_part_solids else found, seen.turn
+                rows[some],
+                elements.beside_solid(found, seen) if A.has_part_solids else found,
+                seen.turn,
             )
 
     def _store(self, rows: NDArray, element: elements.Element, turn: Index | None = None) -> None:

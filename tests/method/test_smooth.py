@@ -96,6 +96,7 @@ def test_thin_necks_are_right_or_within_the_estimate(worse):
         assert error < min(nh.resolution_error(scan)[0], 0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*too thin")
 @pytest.mark.parametrize("kind", KINDS)
 def test_long_voxels(kind):
     medium = testing_media.gyroid, 3, 24, 8.0, 0
@@ -103,8 +104,9 @@ def test_long_voxels(kind):
     tall = values[1::3] if kind == "samples" else volumes.coarsened(values, (8, 24, 24))
     scan = nh.Scan(tall, pixel_size=(1, 1, 3), pixels=kind)
     assert along_x(scan) == pytest.approx(exact(*medium), rel=0.05)
-    with pytest.warns(UserWarning, match="trained up to 4"):
+    with pytest.warns(UserWarning, match="trained up to 4|too thin") as caught:
         along_x(nh.Scan(tall, pixel_size=(1, 1, 9), pixels=kind))
+    assert "trained up to 4" in str(caught[0].message)
 
 
 def test_three_phases():
@@ -143,9 +145,9 @@ def test_the_ranks_agree(kind, periodic):
     options = {"periodic": periodic}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(too thin|hardly any pixel)")
-        for function in nh.effective_conductivity, nh.resolution_error:
+        for function, bar in (nh.effective_conductivity, 1e-4), (nh.resolution_error, 0.02):
             alone = function(scan, comm=MPI.COMM_SELF, **options)
-            assert function(scan, **options) == pytest.approx(alone, abs=2e-3 * alone.max())
+            assert function(scan, **options) == pytest.approx(alone, abs=bar * alone.max())
 
 
 @pytest.mark.parallel

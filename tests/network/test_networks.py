@@ -16,7 +16,7 @@ import nhcsr_fenics as nh
 from nhcsr_fenics import threads
 from nhcsr_fenics.elements import lifted as tiles
 from nhcsr_fenics.elements.base import Layout
-from nhcsr_fenics.elements.classes import ElementClasses
+from nhcsr_fenics.elements.classes import ElementClasses, window_keys
 from nhcsr_fenics.grid.grid import Grid
 from nhcsr_fenics.image import Image
 from nhcsr_fenics.network import checkpoint, device
@@ -191,7 +191,7 @@ def test_the_users_precision_neither_matters_nor_changes(model):
     try:
         checkpoint._read.cache_clear()
         assert distance(corrected(model=model), expected) < 1e-6
-        with device.inference("cuda:0", 1, with_torch=True):
+        with device.inference("cuda:0", with_torch=True):
             assert torch.backends.cudnn.conv.fp32_precision == "ieee"
         assert torch.backends.cudnn.conv.fp32_precision == "tf32"
         assert backend.matmul.fp32_precision == backend.conv.fp32_precision == "bf16"
@@ -203,7 +203,7 @@ def test_an_inherited_precision_is_still_inherited_after_a_call():
     products = torch.backends.mkldnn.matmul, torch.backends.cuda.matmul
     torch.backends.fp32_precision = "tf32"
     try:
-        with device.inference("cpu", 1, with_torch=True):
+        with device.inference("cpu", with_torch=True):
             assert [each.fp32_precision for each in products] == ["ieee", "ieee"]
         assert [each.fp32_precision for each in products] == ["tf32", "tf32"]
         torch.backends.fp32_precision = "ieee"
@@ -301,7 +301,8 @@ def test_pixels_are_of_one_kind_just_where_their_windows_are_equal():
     A, kinds = 1.0 * np.random.default_rng(0).integers(3, size=(302, 202)), ElementClasses()
     found = np.empty((300, 200), np.uint32)
     for first in (0, 150):
-        kinds.sort(A[first : first + 152], 1, found[first : first + 150])
+        block = A[first : first + 152]
+        kinds.sort(window_keys(block, 1), block, 1, found[first : first + 150])
     windows = np.lib.stride_tricks.sliding_window_view(A, (3, 3)).reshape(-1, 9)
     codes = windows @ 3 ** np.arange(9) * (windows[:, 4] > 0)
     assert len(set(zip(codes, found.ravel(), strict=True))) == len(set(codes)) == kinds.count

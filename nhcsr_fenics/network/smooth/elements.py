@@ -136,15 +136,21 @@ def learned(weights: Weights, seen: Seen, lengths: tuple[float, ...]) -> Element
     return Element(links, loads / loads.sum(0), BUBBLE * bubble, 0.3 * doubt * fade)
 
 
-def beside_solid(element: Element) -> Element:
+def beside_solid(element: Element, seen: Seen) -> Element:
     """Fit learned elements for sources beside a zero phase, which training has none of.
 
-    A corner that lies in the solid gets no more of a source than its links can carry away.
+    A corner that lies in the solid gets no more of a source than its links, and the other pixels
+    around it, can carry away.
     """
-    ends = pairs(len(element.weights).bit_length() - 1)
-    touches = (ends[..., None] == np.arange(len(element.weights))).any(1).T.astype(np.float32)
-    held = touches @ element.links
-    weights = np.minimum(element.weights, 3 * held / held.sum(0))
+    dim = len(element.weights).bit_length() - 1
+    steps = WINDOW["means", dim].steps
+    is_end = (pairs(dim) == np.arange(2**dim)[:, None, None]).any(-1)
+    is_around = ((steps == 0) | (steps == 2 * corners(dim)[:, None] - 1)).all(-1) & steps.any(1)
+    shares = (seen.inputs[: len(steps)] + 1) / 2
+    weights = element.weights
+    for which, values in (is_end, element.links), (is_around, shares**2 + 1e-6):
+        held = which.astype(np.float32) @ values
+        weights = np.minimum(weights, 3 * held / held.sum(0))
     bubble = np.minimum(element.bubble, np.float32(BUBBLE))
     return element._replace(weights=weights / weights.sum(0), bubble=bubble)
 
