@@ -10,7 +10,7 @@ dependencies:
   - h5py>=3.12
   - matplotlib-base>=3.8
   - meshio>=5.3.5
-  - numba>=0.60,<0.69
+  - numba>=0.62,<0.69
   - numpy>=2
   - pillow>=11
   - pytorch>=2.9

@@ -71,7 +71,7 @@ def _cell_flows(_: Any, table: Any, row: Any, corners: Any, values: Any, flows: 
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         def loaded(pointer: Any, kind: ir.VectorType) -> Any:
-            return builder.load(builder.bitcast(pointer, kind.as_pointer()), align=4, typ=kind)
+            return builder.load(builder.bitcast(pointer, kind.as_pointer()), align=4)
 
         def taken(source: Any, places: Any) -> Any:
             mask = ir.Constant(ir.VectorType(ir.IntType(32), count), places.tolist())

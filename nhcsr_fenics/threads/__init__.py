@@ -1,6 +1,6 @@
 """Work shared between a process's threads. Kernels and NumPy release the GIL while they run.
 
-Numba's own threads are not used: each of its layers fails either after a fork or beside a user's
+Numba's own threads are not used: without TBB, they fail either after a fork or beside a user's
 threads. No task may send a message or call PETSc.
 """
 

@@ -234,7 +234,7 @@ def test_a_source_beside_solid_needs_no_forms(kind):
 
 def test_what_is_not_the_means_of_two_phases_is_warned_of():
     segmented = holes(0)[1]["samples"].values
-    slant = (np.add.outer(3 * np.arange(384), 2 * np.arange(384)) % 384) < 15
+    slant = (np.add.outer(3 * np.arange(384), 5**0.5 * np.arange(384)) % 384) < 25
     for cause, values in {
         "is a segmented scan": segmented,
         "is for two phases": np.where(np.arange(48) < 12, 10.0, segmented),

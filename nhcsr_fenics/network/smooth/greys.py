@@ -45,7 +45,8 @@ class Greys:
         if np.mean(is_middling & (np.ptp(self._near, axis=0) < _FAINT / 2)) > 0.1:
             return (
                 "pixels='means' is for two phases, but wide regions lie between the least and the "
-                "largest value: segment a scan of more phases, and pass pixels='samples'"
+                "largest value: clip a noisy scan at its pure phases, as read_scan's phases= does, "
+                "or segment one of more phases and pass pixels='samples'"
             )
         if not self._is_grey.any() and self._has_corners():
             return "no pixel is grey, so this is a segmented scan: pass pixels='samples'"

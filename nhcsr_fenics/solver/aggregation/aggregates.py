@@ -99,9 +99,8 @@ def _merged_rim(graph: Graph, aggregate: Index, first: int, sink: Array) -> Rim:
     """Sum the rim's links by aggregates. Those to an unknown that is in none go to the sink."""
     size = len(sink) - 1
     rows, _, weights = graph.rim
-    # Both ends of a link have it in their rims, so these are all that anyone asks for.
-    numbers = np.empty(graph.size)
-    numbers[rows] = np.where(aggregate[rows] < size, aggregate[rows] + float(first), -1.0)
+    numbers = aggregate + float(first)
+    numbers[aggregate == size] = -1
     others = graph.beyond(numbers).astype(np.int64)
     rows = aggregate[rows].astype(np.int64)
     sink[size] = 0

@@ -1,23 +1,20 @@
 """From the cells' conductances to the graph of the nodes that are unknown."""
 
 import functools
-import itertools
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ... import threads
 from ...cell_flows import prefetch
-from ...grid.grid import Grid
 from ...jit import jit
-from ...pixel import Array, Index, Mask, Single, corners, lines, pairs, strides
+from ...pixel import Array, Index, Mask, Single, corners, pairs, strides
 from ..cell_matrices import CellMatrices
 from .graph import Graph, Links, Rim
+from .numbering import ABSENT, FIXED, GHOSTS, beside_others, mark_ghosts, numbered, place
 
-__all__ = ["count_off", "link"]
+__all__ = ["link"]
 
-_ABSENT, _FIXED, _GHOSTS = -1, -2, -3
-"""Marks of nodes that are not this rank's unknowns. Other ranks' count down from the last."""
 _BATCH = 72
 """Nodes whose links are summed side by side, which hides the wait for their cells' rows."""
 
@@ -38,13 +35,13 @@ def link(
     """
     grid = matrices.grid
     cells = _with_margins(matrices)
-    number, nodes, runs = _numbered(grid, cells[0], fixed)
+    number, nodes, runs = numbered(grid, cells[0], fixed)
     first = sum(grid.comm.allgather(len(nodes))[: grid.comm.rank])
-    ghosts = _mark_ghosts(grid, number, first)
+    ghosts = mark_ghosts(grid, number, first)
     apart = strides(grid.padded)
     steps, terms, along_edges = _stencil(grid.dim)
     stencil = (grid.corner_offsets, steps @ apart, terms, along_edges)
-    beside = _beside_others(grid, fixed, stencil[1], [nodes[run.start] for run in runs[1:]])
+    beside = beside_others(grid, fixed, stencil[1], [nodes[run.start] for run in runs[1:]])
     own_sink = np.zeros(len(nodes)) if sink is None else sink.ravel()[nodes]
     places = None if lengths is None else np.empty(len(nodes), np.int64)
 
@@ -52,47 +49,23 @@ def link(
         own = nodes[run]
         # Room for every link costs nothing where it is never touched.
         room = len(own) * len(steps) // 2 + 1
-        links = Links(
-            *(np.zeros(n, t) for n, t in ((len(own) + 1, "u4"), (room, "u4"), (room, "f4")))
-        )
+        starts = np.zeros(len(own) + 1, np.uint32)
+        columns = np.empty(room, np.uint32)
+        values = np.empty(room, np.float32)
         unknowns = own, run.start, number.ravel(), beside, own_sink[run]
-        rows, others, weights = _links(cells, stencil, unknowns, links)
+        rows, others, weights = _links(cells, stencil, unknowns, Links(starts, columns, values))
         is_ghost = others < 0
-        others[is_ghost] = ghosts[_GHOSTS - others[is_ghost]] - first
+        others[is_ghost] = ghosts[GHOSTS - others[is_ghost]] - first
         if places is not None and lengths is not None:
             # Long cells are joined along their short sides first.
             stretch = 2 ** np.rint(np.log2(np.divide(lengths, min(lengths))))
-            _places(own, apart, stretch.astype(np.int64), places[run])
-        starts, columns, values = links
+            place(own, apart, stretch.astype(np.int64), places[run])
         links = Links(starts, columns[: starts[-1]], values[: starts[-1]])
         return links, Rim(rows + run.start, others + first, weights)
 
     parts, rims = zip(*threads.each(of_part, runs), strict=True)
     rim = Rim(*map(np.concatenate, zip(*rims, strict=True)))
     return Graph(grid.comm, parts, rim, own_sink, places), nodes
-
-
-def _numbered(grid: Grid, classes: Index, fixed: NDArray) -> tuple[NDArray, Index, list[slice]]:
-    """Number the unknowns in a field, list them, and cut them into parts between rows of nodes."""
-    number = np.empty(grid.padded, np.int32)
-    threads.sliced(lambda part: part.fill(_ABSENT), number)
-    number.ravel()[fixed] = _FIXED
-    apart = strides(grid.padded)
-    starts = grid.line_starts if grid.periodic else apart @ (lines(grid.shape) + 1)
-    count = grid.shape[-1] - grid.periodic
-
-    def unknowns(run: range) -> Index:
-        found = np.empty(len(run) * count, np.uint32)
-        own = starts[run.start : run.stop]
-        return _unknowns(classes, own, count, grid.corner_offsets, number.ravel(), found)
-
-    nodes = np.concatenate(threads.each(unknowns, threads.runs(range(len(starts)), count)))
-    even = threads.runs(range(len(nodes)))
-    threads.each(lambda run: count_off(nodes, run.start, run.stop, number.ravel()), even)
-    rows = [nodes[run.start] // apart[0] for run in even[1:]]
-    cuts = np.searchsorted(nodes, (np.array(rows) * apart[0]).astype(np.uint32)).tolist()
-    ends = [0, *sorted(set(cuts) - {0}), len(nodes)]
-    return number, nodes, [slice(*pair) for pair in itertools.pairwise(ends)]
 
 
 def _with_margins(matrices: CellMatrices) -> tuple[Index, Single, Single, Mask]:
@@ -122,21 +95,6 @@ def _with_margins(matrices: CellMatrices) -> tuple[Index, Single, Single, Mask]:
     return classes.ravel(), conductance, below[present], is_full
 
 
-def _mark_ghosts(grid: Grid, number: NDArray[np.int32], first: int) -> NDArray[np.int64]:
-    """Fill the margins of `number`, and return the global number of each ghost's mark."""
-    grid.exchange(number)
-    if not grid.strips.neighbours:
-        return np.zeros(0, np.int64)
-    firsts = np.zeros((2, 1), np.int64)
-    grid.pass_up(np.array([first]), firsts[0])
-    grid.pass_down(np.array([first]), firsts[1])
-    margins = number[:: len(number) - 1]
-    ghosts = (margins.reshape(2, -1) + firsts).ravel()
-    marks = _GHOSTS - np.arange(margins.size, dtype=np.int32).reshape(margins.shape)
-    np.copyto(margins, marks, where=margins >= 0)
-    return ghosts
-
-
 @functools.cache
 def _stencil(dim: int) -> tuple[NDArray[np.int64], NDArray[np.uint8], NDArray[np.uint8]]:
     """List the steps to a node's neighbours, and each term of its links: corner, pair and step.
@@ -153,26 +111,6 @@ def _stencil(dim: int) -> tuple[NDArray[np.int64], NDArray[np.uint8], NDArray[np
     return steps, np.array(terms, np.uint8), np.array(edges, np.uint8)
 
 
-def _beside_others(grid: Grid, fixed: NDArray, steps: NDArray, firsts: list[int]) -> Mask:
-    """Mark the nodes beside one that is fixed, another part's or a periodic copy, in a field."""
-    near = np.zeros(grid.padded, bool)
-    _mark_around(fixed, steps, near.ravel())
-    for row in np.array(firsts, int) // near[0].size:
-        near[row - 1 : row + 1] = True
-    if grid.periodic or grid.strips.neighbours:
-        near[1] = near[-2] = True
-    for axis in range(1, grid.dim * grid.periodic):
-        np.moveaxis(near, axis, 0)[[1, -3]] = True
-    return near.ravel()
-
-
-@jit
-def _mark_around(nodes: NDArray, steps: NDArray, near: Mask) -> None:
-    for node in nodes:
-        for step in steps:
-            near[node + step] = True
-
-
 @jit
 def _has_any(columns: NDArray, table: Single, out: Mask) -> None:
     for row in range(len(table)):
@@ -183,35 +121,9 @@ def _has_any(columns: NDArray, table: Single, out: Mask) -> None:
 
 
 @jit
-def _unknowns(
-    classes: Index, starts: NDArray, count: int, offsets: NDArray, number: NDArray, out: Index
-) -> Index:
-    touched = np.empty(count, np.uint32)
-    size = np.uint64(0)
-    for start in starts:
-        touched[:] = 0
-        for offset in offsets:
-            cells = classes[start - offset :]
-            for i in range(count):
-                touched[i] |= cells[i]
-        marks = number[start:]
-        for i in range(count):
-            out[size] = start + i
-            size += np.uint64((touched[i] != 0) & (marks[i] == _ABSENT))
-    return out[:size]
-
-
-@jit
-def count_off(nodes: Index, start: int, stop: int, number: NDArray) -> None:
-    """Write the numbers of some of the nodes into a flat field."""
-    for i in range(start, stop):
-        number[nodes[i]] = i
-
-
-@jit
 def _links(cells: tuple, stencil: tuple, unknowns: tuple, links: Links) -> tuple[NDArray, ...]:
     """Fill in one part's links. Return its rim, whose far ends are this rank's numbers or marks."""
-    nodes, first, number, beside_others, sink = unknowns
+    nodes, first, number, is_beside, sink = unknowns
     starts, columns, weights = links
     steps = stencil[1]
     edges = np.unique(stencil[3][:, 2])
@@ -220,7 +132,7 @@ def _links(cells: tuple, stencil: tuple, unknowns: tuple, links: Links) -> tuple
     beyond = 0
     room = 0
     for node in nodes:
-        room += len(steps) * beside_others[node]
+        room += len(steps) * is_beside[node]
     rim = np.empty((2, room), np.int64)
     rim_weights = np.empty(room)
     earlier = np.empty((len(steps) // 2, _BATCH), np.float32)
@@ -231,19 +143,19 @@ def _links(cells: tuple, stencil: tuple, unknowns: tuple, links: Links) -> tuple
         batch = nodes[start : start + _BATCH]
         is_thin = _sum_earlier(cells, stencil, batch, around, is_full, earlier)
         taken = edges if is_thin else every
-        for place, node in enumerate(batch):
-            i = start + place
-            if beside_others[node] or (is_thin and is_full[place]):
+        for at, node in enumerate(batch):
+            i = start + at
+            if is_beside[node] or (is_thin and is_full[at]):
                 _sum_all(cells, stencil, node, summed)
                 for k, weight in enumerate(summed):
-                    j = number[node + steps[k]] if weight else _ABSENT
+                    j = number[node + steps[k]] if weight else ABSENT
                     if 0 <= j - first < len(nodes):
                         columns[count] = j - first
                         weights[count] = weight
                         count += np.uint64(j - first < i)
-                    elif j == _FIXED:
+                    elif j == FIXED:
                         sink[i] += weight
-                    elif j != _ABSENT:
+                    elif j != ABSENT:
                         rim[0, beyond] = i
                         rim[1, beyond] = j
                         rim_weights[beyond] = weight
@@ -251,7 +163,7 @@ def _links(cells: tuple, stencil: tuple, unknowns: tuple, links: Links) -> tuple
             else:
                 # The later neighbours will make their own links to this node.
                 for step in taken:
-                    weight = earlier[step, np.uint64(place)]
+                    weight = earlier[step, np.uint64(at)]
                     columns[count] = number[np.uint64(node + steps[step])] - first
                     weights[count] = weight
                     count += np.uint64(weight != 0)
@@ -301,18 +213,3 @@ def _sum_all(cells: tuple, stencil: tuple, node: int, out: Single) -> None:
         row = classes[node - offsets[terms[k, 0]]]
         pair = terms[k, 1]
         out[terms[k, 2]] += conductance[row, pair] if row < known else below[row - known, pair]
-
-
-@jit
-def _places(nodes: Index, apart: NDArray, stretch: NDArray, out: NDArray) -> None:
-    start = end = place = 0
-    for i in range(len(nodes)):
-        node = np.int64(nodes[i])
-        if node >= end:  # Another line begins.
-            start = rest = node - node % apart[-2]
-            end = start + apart[-2]
-            place = 0
-            for axis in range(len(apart) - 1):
-                at, rest = divmod(rest, apart[axis])
-                place = (place + (at - 1) * stretch[axis]) << 21
-        out[i] = place + (node - start - 1) * stretch[-1]

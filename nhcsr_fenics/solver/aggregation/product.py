@@ -8,7 +8,7 @@ from ...cell_flows import ahead, cell_flows, prefetch, registers
 from ...jit import jit
 from ...pixel import Array, Index
 from ..cell_matrices import CellMatrices
-from .linking import count_off
+from .numbering import count_off
 
 __all__ = ["Product"]
 
