@@ -146,7 +146,9 @@ def thin_contacts(solution: Solution, find_inflows: Callable[[], Inflows]) -> st
     if not solution.samples.is_patchy or solution.samples.A.porosity == 1:
         return ""
     fixed, touching = _dirichlet_nodes(solution)
-    return _flow_through(_is_thin(touching) & ~_is_thin(fixed), solution, find_inflows)
+    # The nodes at the ends of such a line carry as much again, but do not count as thin.
+    thin = _is_thin(touching) & ~_is_thin(fixed)
+    return _flow_through(thin, solution, find_inflows, _NOTICED / 2)
 
 
 def _dirichlet_nodes(solution: Solution) -> tuple[Mask, Mask]:
@@ -159,14 +161,16 @@ def _dirichlet_nodes(solution: Solution) -> tuple[Mask, Mask]:
     return fixed, fixed & (reached > 0)
 
 
-def _flow_through(thin: Mask, solution: Solution, find_inflows: Callable[[], Inflows]) -> str:
+def _flow_through(
+    thin: Mask, solution: Solution, find_inflows: Callable[[], Inflows], part: float = 2 * _NOTICED
+) -> str:
     grid = solution.operator.grid
     if not grid.comm.allreduce(thin[grid.inner].any()):
         return ""
     inflows = find_inflows()
     rates = _at_nodes(inflows)
     carried = grid.comm.allreduce(np.abs(rates[thin[grid.inner]]).sum())
-    if carried <= 2 * _NOTICED * _turnover(solution, inflows, rates):
+    if carried <= part * _turnover(solution, inflows, rates):
         return ""
     what = "a point" if grid.dim == 2 else "a point or a line"
     return (

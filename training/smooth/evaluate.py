@@ -74,7 +74,7 @@ def voxel_volumes(A: Array) -> float:
     """Solve as TauFactor does, by finite volumes on the pixels."""
     if not volumes.spans(A):
         return 0.0
-    return volumes.Volumes(volumes.anchored(A, (A.ndim - 1,)), (A.ndim - 1,)).flow().conductivity
+    return volumes.Volumes(A, (A.ndim - 1,), corrected=False).flow().conductivity
 
 
 def errors(case: Case, dim: int) -> dict[str, float]:
