@@ -146,6 +146,10 @@ def thin_contacts(solution: Solution, find_inflows: Callable[[], Inflows]) -> st
     if not solution.samples.is_patchy or solution.samples.A.porosity == 1:
         return ""
     fixed, touching = _dirichlet_nodes(solution)
+    if (inside := solution.operator.dirichlet.inside) is not None:
+        stated, reached = summed(solution.grid.comm, [len(inside), touching.ravel()[inside].sum()])
+        if stated and not reached:
+            return "the Dirichlet conditions inside the domain lie where A is zero, so hold nothing"
     # The nodes at the ends of such a line carry as much again, but do not count as thin.
     thin = _is_thin(touching) & ~_is_thin(fixed)
     return _flow_through(thin, solution, find_inflows, _NOTICED / 2)

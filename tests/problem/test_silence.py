@@ -31,7 +31,7 @@ def test_drawn_forms_and_what_is_derived_from_their_results(seed):
 
 @pytest.mark.parametrize(
     ("seed", "expected"),
-    [(20096, "right"), (20178, "warned"), (20369, "warned"), (40192, "warned")],
+    [(20096, "right"), (20178, "warned"), (20369, "warned"), (40192, "warned"), (50036, "warned")],
 )
 def test_electrodes_one_cell_apart_or_touching_the_pores_in_a_point(seed, expected):
     assert drawn_forms.outcome(seed)[0] == expected
