@@ -36,12 +36,18 @@ def face_flows(inflows: Inflows) -> Faces:
     conductance = _conductances(inflows, A, ground)
     flow = np.zeros(conductance.shape)
     steps = strides(A.shape)
-    nodes = steps @ lines(grid.shape), grid.shape[-1], corners(grid.dim) @ steps
+    starts = (steps @ lines(grid.shape)).reshape(grid.shape[:-1])
+    offsets = tuple((corners(grid.dim) @ steps).astype(np.uint64))
     at_corners = with_margins(grid, inflows.at_corners)
     tilt(inflows, ground, at_corners)
     grid.exchange_cells(at_corners)
     cells = A.ravel(), ground.ravel(), at_corners.reshape(A.size, -1)
-    _networks(nodes, cells, conductance.reshape(grid.dim, -1), flow.reshape(grid.dim, -1))
+
+    def solve(rows: range) -> None:
+        nodes = starts[rows.start : rows.stop].ravel(), grid.shape[-1], offsets
+        _networks(nodes, cells, conductance.reshape(grid.dim, -1), flow.reshape(grid.dim, -1))
+
+    grid.each_run(solve, of_nodes=True)
     for part in flow:
         from_above = np.zeros(part.shape[1:])
         grid.pass_down(part[0], from_above)
@@ -86,13 +92,13 @@ def _conductances(inflows: Inflows, A: Array, ground: Mask) -> Array:
 def _networks(nodes: tuple, cells: tuple, conductance: Array, flow: Array) -> None:
     starts, count, offsets = nodes
     A, ground, at_corners = cells
-    dim = len(flow)
-    n = len(offsets)
+    n = len(offsets)  # As a tuple's length it is known when compiling, so the loops unroll.
+    dim = 2 if n == 4 else 3
     links = np.empty((n, n))
     sink = np.empty(n)
     level = np.empty(n)
     for start in starts:
-        for first in range(start, start + count):
+        for first in range(np.uint64(start), np.uint64(start + count)):
             net = around = 0.0
             grounded = False
             for k in range(n):
@@ -120,7 +126,7 @@ def _networks(nodes: tuple, cells: tuple, conductance: Array, flow: Array) -> No
                             sink[low + bit] += conductance[axis, high]
                         else:
                             links[low, low + bit] = conductance[axis, high]
-            _eliminate(links, sink, level)
+            _eliminate(offsets, links, sink, level)
             for axis in range(dim):
                 bit = n >> axis + 1
                 for low in range(n):
@@ -132,9 +138,9 @@ def _networks(nodes: tuple, cells: tuple, conductance: Array, flow: Array) -> No
 
 
 @jit
-def _eliminate(links: Array, sink: Array, level: Array) -> None:
+def _eliminate(offsets: tuple, links: Array, sink: Array, level: Array) -> None:
     """Turn loads into levels, with no subtraction. An unknown that nothing holds gets 0."""
-    n = len(sink)
+    n = len(offsets)
     for i in range(n):
         pivot = sink[i]
         for j in range(i + 1, n):

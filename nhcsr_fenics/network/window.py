@@ -52,10 +52,7 @@ class Window:
             lengths: A pixel's size along each array axis, with product 1.
         """
         count = near.shape[1]
-        turn = np.zeros(count, np.uint32)
-        # In float64, rounding must not decide between two turns: the answer is to be smooth in A.
-        tie = 1e-4 * (near.dtype == np.float64)
-        _choose_turns(self._levers, near, max(lengths) < 1.000001 * min(lengths), tie, turn)
+        turn = self._chosen(near, lengths)
         turned = np.empty_like(near)
         _gather(near.ravel(), np.arange(count), self._places * count, turn, turned)
         return turn, turned
@@ -63,8 +60,19 @@ class Window:
     def turns(
         self, image: Single, at: NDArray[np.int64], lengths: tuple[float, ...]
     ) -> tuple[Index, Single]:
-        """Do both `gather` and `turned`."""
-        return self.turned(self.gather(image, at), lengths)
+        """Do both `gather` and `turned`, which is faster for a wide window."""
+        near = self.gather(image, at)
+        turn = self._chosen(near, lengths)
+        offsets = self.steps @ strides(image.shape)
+        _gather(image.ravel(), at, offsets[self._places], turn, near)
+        return turn, near
+
+    def _chosen(self, near: Single, lengths: tuple[float, ...]) -> Index:
+        turn = np.zeros(near.shape[1], np.uint32)
+        # In float64, rounding must not decide between two turns: the answer is to be smooth in A.
+        tie = 1e-4 * (near.dtype == np.float64)
+        _choose_turns(self._levers, near, max(lengths) < 1.000001 * min(lengths), tie, turn)
+        return turn
 
 
 @functools.cache
