@@ -70,14 +70,11 @@ class NinePoint(GridOperator):
         return u
 
     def _pass(self, u: Array, b: Array, weight: float, out: Array) -> None:
-        def sweep(rows: range) -> None:
-            span = rows.start, rows.stop
-            _sweep(self._links, self.sink, self._inverse, u, b, weight, span, out)
-
-        if len(self._runs) == 1:
-            sweep(self._runs[0])
+        given = self._links, self.sink, self._inverse, u, b, weight
+        if len(self._runs) == 1:  # Most levels are so small that each call counts.
+            _sweep(*given, (0, self.shape[0]), out)
         else:
-            threads.each(sweep, self._runs)
+            threads.each(lambda rows: _sweep(*given, (rows.start, rows.stop), out), self._runs)
 
     def factorised(self) -> Solver:
         """Factorise a small grid on one rank, by banded Cholesky."""
