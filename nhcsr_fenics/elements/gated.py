@@ -109,7 +109,8 @@ class GatedElements(CornerElements):
         """Return some rows and their margins as they are stored, and their windows' keys."""
         A, split = self.layout[:2]
         reach = features.REACH[self.grid.dim]
-        dtype = A.values.dtype.type if A.values.itemsize <= 8 else np.float64
+        is_narrow = A.values.itemsize == 1 or A.values.dtype == np.float32
+        dtype = A.values.dtype.type if is_narrow else np.float64
         block = Image(A.values).around(split, rows, reach, self.grid.periodic, dtype)
         return block, window_keys(block, reach)
 

@@ -126,3 +126,10 @@ def test_what_a_volume_cannot_have():
         nh.tortuosity(np.broadcast_to(True, (2100,) * 3))
     with pytest.raises(ValueError, match=r"finite, but holds nan at \[1, 2, 3\]"):
         nh.tortuosity(np.where(np.arange(A.size).reshape(A.shape) == 291, math.nan, A))
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.int8, ">u2", ">f4", np.longdouble])
+def test_a_volume_of_any_type_and_order(dtype):
+    A = rock((24, 24, 24))
+    stored = np.asfortranarray(A.astype(dtype))
+    assert nh.tortuosity(stored) == pytest.approx(nh.tortuosity(A), rel=1e-9)
