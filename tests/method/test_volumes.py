@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import stated
 from dolfinx import fem
-from plain import FLOW
+from plain import FLOW, rock
 from scipy import ndimage
 from stated import Script, box, errors, gathered, solved
 
