@@ -147,7 +147,8 @@ def thin_contacts(solution: Solution, find_inflows: Callable[[], Inflows]) -> st
         return ""
     fixed, touching = _dirichlet_nodes(solution)
     if (inside := solution.operator.dirichlet.inside) is not None:
-        stated, reached = summed(solution.grid.comm, [len(inside), touching.ravel()[inside].sum()])
+        own = np.array([len(inside), touching.ravel()[inside].sum()])
+        stated, reached = summed(solution.grid.comm, own)
         if stated and not reached:
             return "the Dirichlet conditions inside the domain lie where A is zero, so hold nothing"
     # The nodes at the ends of such a line carry as much again, but do not count as thin.

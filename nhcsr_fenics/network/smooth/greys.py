@@ -65,4 +65,4 @@ class Greys:
     def _has_corners(self) -> bool:
         windows = self._near.reshape(*(3,) * self._dim, -1)
         varying = [np.diff(windows, axis=axis).any() for axis in range(self._dim)]
-        return sum(varying) > 1
+        return bool(sum(varying) > 1)

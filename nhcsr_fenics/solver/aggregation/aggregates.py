@@ -99,7 +99,7 @@ def _merged_rim(graph: Graph, aggregate: Index, first: int, sink: Array) -> Rim:
     """Sum the rim's links by aggregates. Those to an unknown that is in none go to the sink."""
     size = len(sink) - 1
     rows, _, weights = graph.rim
-    numbers = aggregate + float(first)
+    numbers = np.add(aggregate, first, dtype=np.float64)
     numbers[aggregate == size] = -1
     others = graph.beyond(numbers).astype(np.int64)
     rows = aggregate[rows].astype(np.int64)
