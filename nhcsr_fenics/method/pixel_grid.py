@@ -27,6 +27,10 @@ __all__ = ["PixelGrid", "check_fits", "too_large"]
 
 _EXTREME = 1e-9
 """From this ratio of the least A to the largest down, each solve is checked by another."""
+_ROUNDED = 5e-6
+"""The solver's links are float32, which leaves 1e-7 of a guess's slopes. From this ratio down that
+shows in the flux through conducting islands, and a short second solve takes it out."""
+_ONCE_MORE = 1e-3
 _HIDDEN = 0.03
 """In a conductivity, a solver's error of this part of the elements' own does not show."""
 _FEW_PHASES = 4
@@ -74,7 +78,11 @@ class PixelGrid(Method):
                 seen.prescribe(u, operator.grid)
                 operator.grid.exchange(u)
             solution = Solution(samples, seen, operator, load, u, NodalField(operator.grid, u))
+            is_stiff = samples.through is None and samples.A.smallest < _ROUNDED
+            is_guess_felt = is_stiff and operator.grid.comm.allreduce(u.any())
             solver.improve(u, load.nodal, rtol, self.stages.tick)
+            if is_guess_felt and rtol != tol.again:
+                solver.improve(u, load.nodal, _ONCE_MORE, self.stages.tick)
             if samples.A.smallest < _EXTREME and rtol != tol.again:
                 # The solver stops within rounding of its guess, whose energy may be far larger.
                 any(change() <= max(tol.rtol, 10 * RTOL) for _ in range(3))

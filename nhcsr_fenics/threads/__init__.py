@@ -50,13 +50,12 @@ def count() -> int:
 @contextlib.contextmanager
 def using(threads: int) -> Iterator[None]:
     """Use so many threads. BLAS gets one in each: its products are small, and its own spin."""
-    with contextlib.ExitStack() as stack:
-        stack.callback(_count.reset, _count.set(threads))
-        for library in _blas().lib_controllers:
-            if (before := library.num_threads) != 1:
-                library.set_num_threads(1)
-                stack.callback(library.set_num_threads, before)
-        yield
+    before = _count.set(threads)
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _count.reset(before)
 
 
 def each(function: Callable[..., Any], *arguments: Iterable) -> list:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import stated
-from plain import distance, random_medium, rock, smooth_field
+from plain import FLOW, distance, random_medium, rock, smooth_field
 from stated import Script, box, discharge, gathered, solved, total
 from ufl import dx
 
@@ -123,6 +123,21 @@ def test_a_tight_wall(low):
     A = np.ones((300, 1024))
     A[:, 341] = low
     assert nh.tortuosity(A) == pytest.approx(A.mean() * (1 / A).mean(), rel=1e-4)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("r", [None, math.inf])
+def test_the_flux_through_islands_settles_as_the_contrast_grows(r):
+    islands = rock(128) > 1
+    islands[:, 60:64] = False
+
+    def flux(contrast):
+        A = np.where(islands, contrast, 1.0)
+        u_h = nh.solve_coarse(A, 32, f=0.0, dirichlet=FLOW)
+        q = nh.flux(nh.correct(u_h, A, 8, f=0.0, r=r))
+        return np.concatenate(MPI.COMM_WORLD.allgather(q.x.array))
+
+    assert distance(flux(1e8), flux(1e5)) < 5e-3
 
 
 def test_a_tortuosity_is_settled_at_any_contrast():

@@ -3,7 +3,7 @@
 import multiprocessing
 import resource
 import timeit
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -16,6 +16,7 @@ from ..paper import task as paper
 from . import methods
 
 Action = Callable[[], object]
+Runs = Mapping[str, Sequence[str]]
 
 _TURNS = 7, 25
 """How often the corrections are timed, and the steps."""
@@ -25,7 +26,7 @@ def sizes(names: list[str]) -> list[tuple[int, int, int]]:
     """Parameters, FLOPs and the growth of the peak in bytes, each in a process of its own."""
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        return list(pool.map(_size, names))
+        return list(pool.map(partial(_size, runs=methods.RUNS), names))
 
 
 def times(names: list[str], unit: str) -> tuple[dict[str, float], dict[str, float]]:
@@ -35,7 +36,7 @@ def times(names: list[str], unit: str) -> tuple[dict[str, float], dict[str, floa
     corrections: dict[str, Action] = {}
     steps: dict[str, Action] = {}
     for name in names:
-        task, method = _untrained(name)
+        task, method = _untrained(name, methods.RUNS)
         corrections[name] = partial(method, A, sample["coarse"], 512)
         if task:
             batch = {key: np.array([one] * task.batch, np.float32) for key, one in sample.items()}
@@ -43,16 +44,16 @@ def times(names: list[str], unit: str) -> tuple[dict[str, float], dict[str, floa
     return _in_turns(corrections, unit, _TURNS[0]), _in_turns(steps, unit, _TURNS[1])
 
 
-def _untrained(name: str) -> tuple[loop.Task | None, methods.Method]:
+def _untrained(name: str, runs: Runs) -> tuple[loop.Task | None, methods.Method]:
     """An untrained network costs the same as a trained one."""
     if name in methods.FIXED:
         return None, methods.FIXED[name]
-    task = paper.task("cpu", bfloat16=True, **dict(map(train.option, methods.RUNS[name])))
+    task = paper.task("cpu", bfloat16=True, **dict(map(train.option, runs[name])))
     return task, methods.learned(task.network)
 
 
-def _size(name: str) -> tuple[int, int, int]:
-    task, method = _untrained(name)
+def _size(name: str, runs: Runs) -> tuple[int, int, int]:
+    task, method = _untrained(name, runs)
     (A,) = testing_media.paper_media(1)["random"]
     coarse = solves.coarse(A, 32)
     method(A[:64, :64], coarse[:17, :17], 128)
