@@ -80,12 +80,13 @@ class Q1Elements(Elements):
         dim = grid.dim
         A = self.layout.A
         sink = grid.field()
-        absent = np.zeros(grid.own_cells, np.uint32)
-        links = CellMatrices(grid, absent, np.zeros((1, len(pairs(dim)))))
-        if (c := means(operator.reaction, grid, 2)) is not None:
+        if (c := means(operator.reaction, grid, 2)) is None:
+            absent = np.zeros(grid.own_cells, np.uint32)
+            links = CellMatrices(grid, absent, np.zeros((1, len(pairs(dim)))))
+        else:
             c = self._scaled(c, operator)
             sink = self._assembled(c @ hats(dim))
-            links = links.plus(np.arange(absent.size), _links(c, dim))
+            links = CellMatrices.of(grid, _links(c, dim).T)
         for side, terms in enumerate(operator.transfer):
             if terms and grid.touches(side):
                 axis, end = divmod(side, 2)

@@ -52,7 +52,7 @@ class Clusters:
         """Sum values on this rank's cells, or on a part of them, over each cluster."""
         labels = self._labels[where]
         own = np.zeros(len(self._merged))
-        np.add.at(own, labels.ravel(), np.asarray(values, float).ravel())
+        _add_at(own, labels.ravel(), np.broadcast_to(values, labels.shape).ravel())
         return summed(self.grid.comm, np.bincount(self._merged, own, self.count))
 
     def touch(self, side: int) -> Mask:
@@ -115,6 +115,13 @@ def _take(values: NDArray, indices: NDArray, out: NDArray) -> None:
     """Do as NumPy's, which would first widen the indices."""
     for i in range(len(out)):
         out[i] = values[np.uint32(indices[i])]
+
+
+@jit
+def _add_at(totals: Array, indices: NDArray, values: NDArray) -> None:
+    for i in range(len(values)):
+        if values[i]:
+            totals[np.uint32(indices[i])] += values[i]
 
 
 def joined(A: Image, grid: Grid) -> Mask:

@@ -15,8 +15,9 @@ def between(values: Array, positions: Sequence[Array]) -> Array:
     for axis, at in enumerate(positions):
         last = values.shape[axis] - 1
         before = at.astype(int).clip(0, last)
-        rise = values.take(np.minimum(before + 1, last), axis)
-        values = values.take(before, axis)
+        after = np.minimum(before + 1, last)
+        # `take` is faster within rows, but would first copy the whole of a view.
+        rise, values = (values.take(k, axis) if axis else values[k] for k in (after, before))
         rise -= values
         rise *= along(at - before, axis, values.ndim)
         values += rise

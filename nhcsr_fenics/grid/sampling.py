@@ -22,6 +22,8 @@ Datum = Piecewise | Weighted
 """A term that can be integrated on a grid."""
 Bound = Piecewise | CellField | NodalField | Analytic
 """A field that a rank can evaluate in its own cells, with no messages."""
+_TEMPORARIES = 16
+"""About so many arrays arise in an expression. They are to stay in the cache together."""
 
 
 class Sampler:
@@ -94,7 +96,7 @@ class Sampler:
         others = [gauss_points(range(n), k) / n for n in across]
         values = np.empty([k * n for n in grid.own_cells])
         with together(grid.comm):
-            for rows in blocks(grid.rows, k * math.prod(values.shape[1:])):
+            for rows in blocks(grid.rows, _TEMPORARIES * k * math.prod(values.shape[1:])):
                 axes = [gauss_points(rows, k) / total, *others]
                 first = k * (rows.start - grid.rows.start)
                 values[first : first + k * len(rows)] = self._finite(field, axes, name)

@@ -211,16 +211,22 @@ def mesh_arrays(mesh: dolfinx.mesh.Mesh) -> dict[str, NDArray]:
     dim = mesh.topology.dim
     dtype = np.int32 if node_map.size_global < 2**31 else np.int64
     numbers = np.concatenate([np.arange(*node_map.local_range), node_map.ghosts], dtype=dtype)
-    cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
+    cells = mesh.geometry.dofmaps[0]
+    # DOLFINx 0.11 hands out a copy, and a second one would set the peak of memory.
+    topology = cells[: mesh.topology.index_map(dim).size_local].astype(
+        dtype, copy=not cells.flags.owndata
+    )
     order = np.argsort(cell_perm_vtk(mesh.topology.cell_type, cells.shape[1]))
-    topology = np.empty(cells.shape, dtype)
-    threads.sliced(functools.partial(_renumber, numbers, order), cells, topology)
+    threads.sliced(functools.partial(_renumber, numbers, order), topology)
     geometry = np.ascontiguousarray(mesh.geometry.x[: node_map.size_local, :dim], np.float64)
     return {"geometry": geometry, "topology": topology}
 
 
 @jit
-def _renumber(numbers: NDArray, order: NDArray, cells: NDArray, out: NDArray) -> None:
+def _renumber(numbers: NDArray, order: NDArray, cells: NDArray) -> None:
+    nodes = np.empty(len(order), np.uint32)
     for cell in range(len(cells)):
         for k in range(len(order)):
-            out[cell, k] = numbers[np.uint32(cells[cell, np.uint32(order[k])])]
+            nodes[k] = cells[cell, np.uint32(order[k])]
+        for k in range(len(order)):
+            cells[cell, k] = numbers[nodes[k]]

@@ -15,7 +15,8 @@ from ..grid.grid import DirichletNodes, Grid
 from ..grid.nodal import NodalField
 from ..grid.piecewise import Piecewise
 from ..grid.sampling import Sampler
-from ..image import Image, blocks
+from ..image import Image
+from ..jit import jit
 from ..pixel import Array, Mask, along
 from .boundary import OutlineConditions, Trace
 from .equation import Problem, Sum
@@ -228,7 +229,9 @@ def _on_side(sampler: Sampler, side: int, terms: Sum) -> Sequence[Piecewise]:
     return [each for each in found if np.asarray(each.values).any()]
 
 
+@jit
 def _add_blend(u: Array, low: Array, t: Array, rise: Array) -> None:
-    for run in blocks(range(len(u)), 32 * u[0].size):
-        rows = slice(run.start, run.stop)
-        u[rows] += low[rows] + t[rows] * rise[rows]
+    for line in np.ndindex(u.shape[:-1]):
+        for i in range(u.shape[-1]):
+            at = (*line, i)
+            u[at] += low[at] + t[at] * rise[at]

@@ -29,7 +29,7 @@ class CellMatrices(NamedTuple):
 
     @classmethod
     def of(cls, grid: Grid, by_cell: Array) -> "CellMatrices":
-        """Take conductances `[pair, *cells]`."""
+        """Take conductances `[pair, *cells]`, or with the cells in one line."""
         table = np.zeros((by_cell[0].size + 1, len(by_cell)))
         table[1:] = by_cell.reshape(len(by_cell), -1).T
         return cls(grid, np.arange(1, len(table), dtype=np.uint32).reshape(grid.own_cells), table)

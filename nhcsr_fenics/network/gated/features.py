@@ -130,10 +130,9 @@ def _gates(near: Single, blocks: NDArray, gates: Array, out: Single) -> None:
         for _ in range(2 if corners == 4 else 3):
             for k in range(1, corners):
                 target, worst = reach[k], near[block[k]]
-                for bit in (1, 2, 4):
-                    source = reach[(k ^ bit) % corners]
-                    for i in range(size * (bit < corners)):
-                        target[i] = max(target[i], min(worst[i], source[i]))
+                x, y, z = reach[k ^ 1], reach[k ^ 2], reach[k ^ (corners // 2)]
+                for i in range(size):
+                    target[i] = min(worst[i], max(x[i], y[i], z[i]))
         for k in range(3, corners):
             best, other = reach[k], near[block[k]]
             for i in range(size):

@@ -13,6 +13,7 @@ from ...adapter.expressions import Expr, leaf_of, leaves
 from ...adapter.regions import region_key
 from ...adapter.snapshot import Snapshot
 from ...grid.fields import Field, formula
+from ...jit import jit
 from ...pixel import Array
 from .diffusion import ADVECTION, SIDE_GRADIENT
 from .terms import Term
@@ -95,17 +96,30 @@ def linearised(
         for at in (state, formula(np.add, [state, step]), 0.0)
     ]
 
-    def slope(w: Array, here: Array, beside: Array, at_zero: Array) -> Array:
-        mean = np.where(np.isfinite(at_zero) & (np.abs(w) > step), (here - at_zero) / w, 0)
-        # Where R is far larger at 0 than here, as with an equilibrium potential, u would stall.
-        mean = np.sign(mean) * np.fmin(np.abs(mean), np.abs(here / w))
-        tangent = (beside - here) / step
-        return sign * np.fmax(np.fmax(sign * tangent, sign * mean), 0)
+    def slope(*values: Array) -> Array:
+        arrays = [np.array(each, float) for each in np.broadcast_arrays(*values)]
+        return _slopes(*map(np.ravel, arrays), step, sign).reshape(arrays[0].shape)
 
     def rest(w: Array, here: Array, beside: Array, at_zero: Array) -> Array:
         return slope(w, here, beside, at_zero) * w - here
 
     return formula(slope, [state, *values]), formula(rest, [state, *values])
+
+
+@jit
+def _slopes(
+    w: Array, here: Array, beside: Array, at_zero: Array, step: float, sign: float
+) -> Array:
+    out = np.empty(len(w))
+    for i in range(len(w)):
+        mean = (here[i] - at_zero[i]) / w[i]
+        if not (np.isfinite(at_zero[i]) and abs(w[i]) > step):
+            mean = 0.0
+        # Where R is far larger at 0 than here, as with an equilibrium potential, u would stall.
+        mean = np.fmin(sign * mean, abs(here[i] / w[i]))
+        tangent = sign * (beside[i] - here[i]) / step
+        out[i] = sign * np.fmax(np.fmax(tangent, mean), 0.0)
+    return out
 
 
 def _holding(term: Term, u: fem.Function) -> collections.Counter[Expr]:
