@@ -23,7 +23,7 @@ def cold(ranks):
 
     def once(who):
         start = time.perf_counter()
-        work("cold.py", ranks, who)
+        work("cold.py", ranks, who, PYTHONDONTWRITEBYTECODE="")
         return time.perf_counter() - start
 
     return [[once("peer"), once("ours")] for _ in range(8)][1:]

@@ -82,7 +82,7 @@ def test_dolfinx_imports_after_the_package_and_the_default_models_need_no_torch(
     script = (
         "import nhcsr_fenics as nh; from dolfinx import fem; import sys, numpy as np;"
         "A = 1 + np.eye(16); nh.correct(nh.solve_coarse(A, 4), A, 16); nh.tortuosity(A);"
-        "assert 'torch' not in sys.modules"
+        "assert not {'torch', 'scipy.optimize'} & set(sys.modules)"
     )
     launch("-c", script)
 

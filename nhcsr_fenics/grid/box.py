@@ -3,6 +3,7 @@
 Inside the package every tuple is in array order, `(y, x)` or `(z, y, x)`.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -81,7 +82,7 @@ class Box(NamedTuple):
     @property
     def length(self) -> float:
         """The side of a square or cube of the same volume."""
-        return float(np.exp(np.log(self.size).mean()))
+        return math.exp(sum(map(math.log, self.size)) / self.dim)
 
     @property
     def extent(self) -> str:

@@ -6,8 +6,6 @@ import math
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
-from scipy import ndimage
-from scipy.sparse import csgraph
 
 from .. import threads
 from ..image import Image
@@ -40,7 +38,7 @@ class Clusters:
         own_contacts = self._contacts(numbers, total, [run.start for run in runs[1:]])
         first, second, crosses = np.concatenate(grid.comm.allgather(own_contacts)).T
         joined = scipy.sparse.csr_array((np.ones(len(first)), (first, second)), (total, total))
-        self.count, merged = csgraph.connected_components(joined, directed=False)
+        self.count, merged = scipy.sparse.csgraph.connected_components(joined, directed=False)
         self._merged = merged[numbers]
         self.wraps = np.zeros((self.count, grid.dim), bool)
         if grid.periodic:
@@ -98,7 +96,7 @@ def _labelled(conducting: Mask, runs: list[range]) -> tuple[NDArray, int]:
     """Label the clusters within each run of rows, in the narrowest type. Also count them."""
     if not conducting.size:
         return np.zeros(conducting.shape, np.uint16), 0
-    found = threads.each(lambda run: ndimage.label(conducting[run.start : run.stop]), runs)
+    found = threads.each(lambda run: scipy.ndimage.label(conducting[run.start : run.stop]), runs)
     *firsts, count = np.cumsum([0, *(own for _, own in found)]).tolist()
     labels = np.empty(conducting.shape, np.uint16 if count < 2**16 else np.uint32)
 
@@ -147,7 +145,7 @@ def joined(A: Image, grid: Grid) -> Mask:
 def _is_pinched(dim: int) -> Mask:
     """Tell for each set of pixels around a node, given by bits, whether it has several clusters."""
     bits = np.arange(2 ** len(corners(dim)))[:, None] >> np.arange(2**dim) & 1
-    return np.array([ndimage.label(each.reshape((2,) * dim))[1] > 1 for each in bits])
+    return np.array([scipy.ndimage.label(each.reshape((2,) * dim))[1] > 1 for each in bits])
 
 
 def _windings(first: NDArray, second: NDArray, steps: NDArray, count: int) -> NDArray[np.int64]:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from ..jit import jit
 from ..pixel import Array, corners, strides
@@ -51,7 +51,7 @@ class NodalField:
             values = np.diff(values, axis=derivative) * grid.cells[derivative]
             at[derivative] = np.floor(at[derivative])
         if isinstance(axes, Scattered):
-            return ndimage.map_coordinates(values, at, order=1, mode="nearest")
+            return scipy.ndimage.map_coordinates(values, at, order=1, mode="nearest")
         return between(values, at)
 
     def means_on(self, grid: Grid) -> Array:

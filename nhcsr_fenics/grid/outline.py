@@ -9,7 +9,6 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
-from scipy.sparse import csgraph
 
 from ..pixel import Array, Mask, along, corners
 from .box import Scattered
@@ -184,7 +183,7 @@ class Outline:
         vertices = vertices.reshape(-1, dim)
         links = np.ones(vertices.size), (vertices[:, :1].repeat(dim), vertices.ravel())
         graph = scipy.sparse.csr_array(links, (len(points),) * 2)
-        count, regions = csgraph.connected_components(graph, directed=False)
+        count, regions = scipy.sparse.csgraph.connected_components(graph, directed=False)
         low = np.ones((count, dim))
         high = np.zeros((count, dim))
         np.minimum.at(low, regions, points)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ..conservation.inflows import Inflows
 from ..grid.box import edge, named_sides, on_side
@@ -188,7 +188,7 @@ def _flow_through(
 def _is_thin(fixed: Mask) -> Mask:
     around = fixed.astype(np.uint8)
     for axis in range(fixed.ndim):
-        around = ndimage.convolve1d(around, np.ones(3), axis, mode="constant")
+        around = scipy.ndimage.convolve1d(around, np.ones(3), axis, mode="constant")
     return fixed & (around <= 3 ** (fixed.ndim - 2))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from .. import checks
 from ..grid.box import on_side
@@ -37,6 +37,8 @@ class Trace:
     @staticmethod
     def spanned(masks: Sequence[Mask]) -> Mask:
         """Join some conditions' nodes into a `fixed`, in which only each one's own span a gap."""
+        if any(mask.all() for mask in masks):
+            return np.ones([2 * n - 1 for n in masks[0].shape], bool)
         halves = [np.arange(2 * n - 1) / 2 for n in masks[0].shape]
         return np.logical_or.reduce([between(mask.astype(float), halves) == 1 for mask in masks])
 
@@ -59,7 +61,7 @@ class Trace:
         at = [np.round(np.arange(n) * ratio, 9) for n, ratio in zip(shape, ratios, strict=True)]
         fixed = between(self.fixed.astype(float), at) == 1
         # A corner, a single node or a narrow patch must not fall between the nodes.
-        patches, count = ndimage.label(self.fixed)
+        patches, count = scipy.ndimage.label(self.fixed)
         for patch in range(1, count + 1):
             nodes = np.argwhere(patches == patch)
             fixed[tuple(np.rint(nodes[len(nodes) // 2] / ratios).astype(int))] = True

@@ -19,18 +19,20 @@ Region = tuple[list[int], Mask]
 def distortion(problem: Problem, cells: tuple[int, ...]) -> float:
     """Estimate the relative change of a rate when the regions end on the nodes of these cells."""
     inside = [(list(range(len(cells))), condition.nodes) for condition in problem.inside]
+    regions = [*inside, *_patches(problem)]
     worst = 0.0
-    for axis, count in enumerate(cells):
-        gaps, widths = _intervals([*inside, *_patches(problem)], axis)
+    for axis, count in enumerate(cells if regions else ()):
+        gaps, widths = _intervals(regions, axis)
         worst = max(worst, _stretch(gaps, count), _WIDTH * _stretch(widths, count))
     return worst
 
 
 def end_error(problem: Problem, cells: tuple[int, ...]) -> float:
     """Estimate the relative error of a rate from the singular ends of patches on the sides."""
+    patches = _patches(problem)
     worst = 0.0
-    for axis, count in enumerate(cells):
-        gaps, widths = _intervals(_patches(problem), axis)
+    for axis, count in enumerate(cells if patches else ()):
+        gaps, widths = _intervals(patches, axis)
         between = gaps[(gaps[:, 0] > 0) & (gaps[:, 1] < 1)]
         for intervals, weight in ((between, 1), (widths, _WIDTH)):
             shortest = np.diff(intervals).min(initial=np.inf, where=np.diff(intervals) < 1)

@@ -1,7 +1,7 @@
 """From a blurred and noisy grey scan of two phases, to the share of one in each pixel."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ...pixel import Array, Single
 from ..backend import Weights, beside, to_numpy
@@ -34,7 +34,7 @@ def restored(weights: Weights, block: Array | Single) -> Single:
 
 def without_specks(shares: Single) -> None:
     """Clear the islands of the better phase that fill half of no pixel, which noise leaves."""
-    islands, count = ndimage.label(shares)
+    islands, count = scipy.ndimage.label(shares)
     is_kept = np.zeros(count + 1, bool)
     is_kept[islands[shares >= 0.5]] = True
     shares *= is_kept[islands]

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from mpi4py import MPI
 
 import numpy as np
+import scipy
 from dolfinx import fem
-from scipy import ndimage
 
 from ...adapter.any_cells import AnyCells
 from ...adapter.cells import Cells, basis_at, quadrature
@@ -105,8 +105,8 @@ def _scale(k: fem.Function, at_dofs: Array, cells: Cells | AnyCells, A: Image) -
                 "A is indexed [y, x] or [z, y, x], with row 0 at the bottom"
             )
     # Any other upscaling stays within the values around each cell, or is one number for all.
-    low = ndimage.minimum_filter(_blockwise(A, cells.box.cells, np.minimum), 3)
-    high = ndimage.maximum_filter(_blockwise(A, cells.box.cells, np.maximum), 3)
+    low = scipy.ndimage.minimum_filter(_blockwise(A, cells.box.cells, np.minimum), 3)
+    high = scipy.ndimage.maximum_filter(_blockwise(A, cells.box.cells, np.maximum), 3)
     largest = comm.allreduce(means.max(initial=0), MPI.MAX)
     smallest = comm.allreduce(means.min(initial=np.inf), MPI.MIN)
     if largest - smallest <= 1e-6 * largest:

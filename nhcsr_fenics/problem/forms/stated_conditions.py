@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from dolfinx import fem
-from scipy import ndimage
 
 from ... import checks
 from ...adapter.nodal_values import NodalValues
@@ -129,5 +129,5 @@ def _on_whole_facets(nodal: NodalValues, fixed: Mask) -> Mask:
     found = np.zeros(fixed.shape, bool)
     cell = np.ones((2,) * (fixed.ndim - 1), bool)
     for side, view in enumerate(nodal.on_sides(found)):
-        view |= ndimage.binary_opening(nodal.on_sides(fixed)[side], cell)
+        view |= scipy.ndimage.binary_opening(nodal.on_sides(fixed)[side], cell)
     return found

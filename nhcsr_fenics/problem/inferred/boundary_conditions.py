@@ -7,7 +7,7 @@ a Dirichlet side has a smooth trace and a rough flux, and a side with an inflow 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ...grid.piecewise import Piecewise
 from ...pixel import Array, Mask
@@ -65,8 +65,8 @@ def dirichlet_vertices(side: Evidence) -> Mask:
     if _is_robin(side):
         return fixed
 
-    runs, _ = ndimage.label(ndimage.maximum_filter(side.flowing, _CHANCE + 1))
-    for found in ndimage.find_objects(runs * side.flowing):
+    runs, _ = scipy.ndimage.label(scipy.ndimage.maximum_filter(side.flowing, _CHANCE + 1))
+    for found in scipy.ndimage.find_objects(runs * side.flowing):
         patch = tuple(
             slice(run.start * (run.start > _CHANCE), run.stop if run.stop < n - _CHANCE else n)
             for run, n in zip(found, shape, strict=True)
