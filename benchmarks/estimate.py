@@ -22,6 +22,8 @@ PROBLEMS = [
     {"dirichlet": {"bottom": 0.0}},
     {"f": 0.0, "dirichlet": {"right": 0.0}, "inflow": {"left": 1.0}},
 ]
+ROUNDING = 1e-5
+"""A smaller error may be the direct solve's own."""
 
 ratios, errors, margins, doubts = [], [], [], 0
 for seed in trange(int(sys.argv[1]) if len(sys.argv) > 1 else 240):
@@ -42,9 +44,9 @@ for seed in trange(int(sys.argv[1]) if len(sys.argv) > 1 else 240):
         margins.append(case.errors(corrector(u_h, tol=tol), reference)[1] / tol)
     doubts += any("bcs=" in str(warning.message) for warning in caught)
 
-ratios = np.array(ratios)
-print(f"{len(ratios)} problems, {doubts} with a warning about a side")
+ratios = np.array(ratios)[np.array(errors) > ROUNDING]
+print(f"{len(errors)} problems, {doubts} with a warning about a side")
 print(f"energy error: median {np.median(errors):.2%}, worst {max(errors):.2%}")
-print(f"estimate / error: from {ratios.min():.3f} to {ratios.max():.3f}")
+print(f"estimate / error, in {len(ratios)}: from {ratios.min():.3f} to {ratios.max():.3f}")
 print(f"within a factor of 2: {np.mean((ratios > 0.5) & (ratios < 2)):.1%}")
 print(f"error / tol: at most {max(margins):.2f}")
