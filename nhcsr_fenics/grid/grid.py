@@ -104,9 +104,8 @@ class Grid:
 
     def each_run(self, work: Callable[[range], Any], of_nodes: bool = False) -> list:
         """Work on runs of this rank's rows of cells or nodes. Two that touch take turns."""
-        runs = threads.runs(
-            range(self.shape[0] if of_nodes else len(self.rows)), 4 * math.prod(self.cells[1:])
-        )
+        count = self.shape[0] if of_nodes else len(self.rows)
+        runs = threads.runs(range(count), 4 * math.prod(self.cells[1:]))
         if len(runs) == 1:
             return [work(runs[0])]
         apart = threads.each(work, [run[:-1] for run in runs[:-1]] + runs[-1:])

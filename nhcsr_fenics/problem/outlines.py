@@ -20,8 +20,10 @@ def distortion(problem: Problem, cells: tuple[int, ...]) -> float:
     """Estimate the relative change of a rate when the regions end on the nodes of these cells."""
     inside = [(list(range(len(cells))), condition.nodes) for condition in problem.inside]
     regions = [*inside, *_patches(problem)]
+    if not regions:
+        return 0.0
     worst = 0.0
-    for axis, count in enumerate(cells if regions else ()):
+    for axis, count in enumerate(cells):
         gaps, widths = _intervals(regions, axis)
         worst = max(worst, _stretch(gaps, count), _WIDTH * _stretch(widths, count))
     return worst
@@ -30,8 +32,10 @@ def distortion(problem: Problem, cells: tuple[int, ...]) -> float:
 def end_error(problem: Problem, cells: tuple[int, ...]) -> float:
     """Estimate the relative error of a rate from the singular ends of patches on the sides."""
     patches = _patches(problem)
+    if not patches:
+        return 0.0
     worst = 0.0
-    for axis, count in enumerate(cells if patches else ()):
+    for axis, count in enumerate(cells):
         gaps, widths = _intervals(patches, axis)
         between = gaps[(gaps[:, 0] > 0) & (gaps[:, 1] < 1)]
         for intervals, weight in ((between, 1), (widths, _WIDTH)):
