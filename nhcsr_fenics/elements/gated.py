@@ -42,7 +42,7 @@ class GatedElements(CornerElements):
         self._links = len(pairs(grid.dim))
         classes = np.empty(grid.own_cells, np.uint32)
         tables = ElementClasses(), ElementClasses()
-        found = (
+        found: tuple[NDArray, ...] = (
             np.zeros((1, 2)),
             np.zeros((1, 2), np.uint32),
             np.zeros((1, self._links + 2 * 2**grid.dim + 1), self._dtype),
