@@ -167,8 +167,12 @@ def sample(u: fem.Function, at_cells: bool = False) -> Attribute:
         basis = basis_at(element, midpoint)[0]
         dofs = V.dofmap.list[: mesh.topology.index_map(mesh.topology.dim).size_local]
         centre = "Cell"
-        at_dofs = values.take(dofs, 0)
-        sampled = at_dofs[:, 0] if len(basis) == 1 else np.einsum("d,cdv->cv", basis, at_dofs)
+        if len(basis) > 1:
+            sampled = np.einsum("d,cdv->cv", basis, values.take(dofs, 0))
+        elif np.array_equal(dofs[:, 0], np.arange(len(dofs))):
+            sampled = values[: len(dofs)]  # A copy of a flux would set the peak of memory.
+        else:
+            sampled = values.take(dofs[:, 0], 0)
     else:
         centre = "Node"
         sampled = _at_nodes(V, values)[: mesh.geometry.index_map().size_local]
