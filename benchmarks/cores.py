@@ -6,6 +6,7 @@ A floor is the bytes that a stage must touch, over the measured bandwidth of all
 """
 
 import argparse
+import functools
 import os
 import subprocess
 import sys
@@ -20,6 +21,7 @@ from launch import HERE, work
 from report import ms, spread, table
 from timing import medium, rock, timed
 
+import nhcsr_fenics as nh
 from training import testing_media
 
 
@@ -64,6 +66,16 @@ def turns(kind, path, trees, count):
     return list(zip(*runs, strict=True))
 
 
+def cost_of_contrast(pixels):
+    """The times of a new rock at a contrast of 1e7 over those at 100, in turns."""
+    calls = []
+    for contrast in (1e7, 1e2):
+        A = rock(pixels, 0, contrast)
+        calls.append(functools.partial(nh.correct, nh.solve_coarse(A, pixels // 4), A, 16))
+    high, low = np.transpose([[timed(call) for call in calls] for _ in range(26)][1:])
+    return [f"{pixels}²", spread(high / low, 2), f"{ms(np.median(high))} / {ms(np.median(low))}"]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("media", type=Path, help="a folder with the public scans")
@@ -94,3 +106,5 @@ if __name__ == "__main__":
         f"Beside {args.before}", ["Task", "Times faster", "Now / then, ms", "Bytes a pixel"], gains
     )
     table(f"Stages in ms, with their floors at {speed / 1e9:.0f} GB/s", ["Task", "Stages"], stages)
+    contrasts = [cost_of_contrast(pixels) for pixels in (128, 256, 384)]
+    table("A contrast of 1e7 over one of 100", ["Pixels", "Factor", "Times, ms"], contrasts)
