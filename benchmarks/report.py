@@ -4,6 +4,7 @@ import collections
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from training.metrics import markdown, percent
 
@@ -215,5 +216,8 @@ def draw_peers(results, path):
             xlabel="seconds for a new medium",
             ylabel="energy error (floor 1e-8)",
         )
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter("")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside right center")
     figure.savefig(path)
