@@ -27,7 +27,7 @@ from media_forms import polycrystal
 from plain import resampled
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.adapter.spaces import by_rows
+from nhcsr_fenics.fenics.meshes.spaces import by_rows
 from training.metrics import markdown
 
 A = medium(128, 0)

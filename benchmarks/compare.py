@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from timing import alone, medium, rock, timed
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.adapter.spaces import by_rows
+from nhcsr_fenics.fenics.meshes.spaces import by_rows
 from training import metrics, solves
 
 comm, GEOMETRIC = MPI.COMM_WORLD, "geometric multigrid"

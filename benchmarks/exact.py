@@ -9,10 +9,10 @@ import numpy as np
 from timing import medium, rock, timed
 
 import nhcsr_fenics as nh
+from nhcsr_fenics.grid.cell import conductances
 from nhcsr_fenics.grid.grid import DirichletNodes, Grid
-from nhcsr_fenics.pixel import conductances
-from nhcsr_fenics.solver.cell_matrices import CellMatrices
-from nhcsr_fenics.solver.pixel_solver import PixelSolver, System
+from nhcsr_fenics.linalg.cell_matrices import CellMatrices
+from nhcsr_fenics.linalg.pixel_solver import PixelSolver, System
 from training import finite_volumes as volumes
 
 comm = MPI.COMM_WORLD

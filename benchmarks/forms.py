@@ -12,7 +12,7 @@ from peers import AMF, CANDIDATES, STEP, FineMesh, Peer, forms
 from timing import medium, timed
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.adapter.spaces import by_rows
+from nhcsr_fenics.fenics.meshes.spaces import by_rows
 
 comm, GEOMETRIC = MPI.COMM_WORLD, "geometric multigrid"
 

@@ -18,7 +18,7 @@ from dolfinx import common
 from scipy import ndimage
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.stages import Stages
+from nhcsr_fenics.runtime.timers import Stages
 
 kind, A = sys.argv[1], np.load(sys.argv[2])
 lengths = iter(range(1, 99))

@@ -18,7 +18,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from launch import work
 from report import table
 
-from nhcsr_fenics import checks
+from nhcsr_fenics.runtime import checks
 from training import finite_volumes, testing_media
 
 PEERS = ("TauFactor", "PoreSpy", "GAMG", "DOLFINx")

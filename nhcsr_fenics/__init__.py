@@ -3,48 +3,48 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import compat
+from .runtime import installation
 
 if TYPE_CHECKING:
-    from .adapter.coarse_solve import solve_coarse as solve_coarse
-    from .adapter.coefficient import coefficient as coefficient
-    from .conductivity import effective_conductivity as effective_conductivity
-    from .conductivity import resolution_error as resolution_error
-    from .conductivity import tortuosity as tortuosity
-    from .corrector import Corrector as Corrector
-    from .corrector import correct as correct
-    from .derived import cell_means as cell_means
-    from .derived import flux as flux
-    from .io.plots import plot as plot
-    from .io.read import read_coefficient as read_coefficient
-    from .io.read import read_scan as read_scan
-    from .io.xdmf import TimeSeries as TimeSeries
-    from .io.xdmf import write_xdmf as write_xdmf
-    from .scan import Scan as Scan
+    from .core.conductivity import effective_conductivity as effective_conductivity
+    from .core.conductivity import resolution_error as resolution_error
+    from .core.conductivity import tortuosity as tortuosity
+    from .fenics.coarse_solve import solve_coarse as solve_coarse
+    from .fenics.corrector import Corrector as Corrector
+    from .fenics.corrector import correct as correct
+    from .fenics.exports.plots import plot as plot
+    from .fenics.exports.writers import TimeSeries as TimeSeries
+    from .fenics.exports.writers import write_xdmf as write_xdmf
+    from .fenics.functions.coefficient import coefficient as coefficient
+    from .fenics.results.derived import cell_means as cell_means
+    from .fenics.results.derived import flux as flux
+    from .formats.read import read_coefficient as read_coefficient
+    from .formats.read import read_scan as read_scan
+    from .media.scan import Scan as Scan
 
 __version__ = "0.1.0"
 
 # At once, so that h5py, meshio and DOLFINx work in the user's script whatever it imports next.
-compat.load_apart("h5py")
-compat.find_mpi()
+installation.load_apart("h5py")
+installation.find_mpi()
 
 # Names load on first use: reading a file needs no DOLFINx.
 _MODULES = {
-    "Corrector": ".corrector",
-    "Scan": ".scan",
-    "TimeSeries": ".io.xdmf",
-    "cell_means": ".derived",
-    "coefficient": ".adapter.coefficient",
-    "correct": ".corrector",
-    "effective_conductivity": ".conductivity",
-    "flux": ".derived",
-    "plot": ".io.plots",
-    "read_coefficient": ".io.read",
-    "read_scan": ".io.read",
-    "resolution_error": ".conductivity",
-    "solve_coarse": ".adapter.coarse_solve",
-    "tortuosity": ".conductivity",
-    "write_xdmf": ".io.xdmf",
+    "Corrector": ".fenics.corrector",
+    "Scan": ".media.scan",
+    "TimeSeries": ".fenics.exports.writers",
+    "cell_means": ".fenics.results.derived",
+    "coefficient": ".fenics.functions.coefficient",
+    "correct": ".fenics.corrector",
+    "effective_conductivity": ".core.conductivity",
+    "flux": ".fenics.results.derived",
+    "plot": ".fenics.exports.plots",
+    "read_coefficient": ".formats.read",
+    "read_scan": ".formats.read",
+    "resolution_error": ".core.conductivity",
+    "solve_coarse": ".fenics.coarse_solve",
+    "tortuosity": ".core.conductivity",
+    "write_xdmf": ".fenics.exports.writers",
 }
 __all__ = sorted(_MODULES)
 
@@ -52,8 +52,6 @@ __all__ = sorted(_MODULES)
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if _MODULES[name] not in (".io.read", ".scan"):
-        importlib.import_module(".adapter", __name__)  # Says how to get DOLFINx if it is missing.
     globals()[name] = getattr(importlib.import_module(_MODULES[name], __name__), name)
     return globals()[name]
 

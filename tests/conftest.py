@@ -8,7 +8,7 @@ from mpi4py import MPI
 import pytest
 from petsc4py import PETSc
 
-import nhcsr_fenics.network.paper  # noqa: F401  Loads h5py and torch before dolfinx.fem.petsc can.
+import nhcsr_fenics.networks.paper  # noqa: F401  Loads h5py and torch before dolfinx.fem.petsc can.
 
 
 @pytest.hookimpl(tryfirst=True)

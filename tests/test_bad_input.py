@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 from plain import ONE_CELL, QUADS, Case, nodal, random_medium
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.network import checkpoint
+from nhcsr_fenics.networks import checkpoint
 from training.networks import LiftedNetwork
 
 pytestmark = pytest.mark.parallel

@@ -10,8 +10,8 @@ from petsc4py import PETSc
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import nhcsr_fenics as nh
-from nhcsr_fenics import checks, compat
-from nhcsr_fenics.grid.parallel import on_own_cores, place_on_node
+from nhcsr_fenics.runtime import checks, installation
+from nhcsr_fenics.runtime.parallel import on_own_cores, place_on_node
 
 
 @pytest.mark.parametrize(
@@ -25,7 +25,7 @@ from nhcsr_fenics.grid.parallel import on_own_cores, place_on_node
 )
 def test_an_unfit_installation_is_named(version, scalar, words):
     with pytest.raises(ImportError, match=words):
-        compat.check_installation(version, scalar)
+        installation.check_installation(version, scalar)
 
 
 def test_conda_gets_the_same_bounds():
@@ -91,7 +91,9 @@ def test_a_damaged_or_unwritable_kernel_cache_only_costs_time(tmp_path):
     kernels = "".join(
         f"@jit\ndef k{n}(x):\n    return x + {n}\nassert k{n}(1) == {n + 1}\n" for n in range(6)
     )
-    (script := tmp_path / "kernels.py").write_text(f"from nhcsr_fenics.jit import jit\n{kernels}")
+    (script := tmp_path / "kernels.py").write_text(
+        f"from nhcsr_fenics.runtime.compilation import jit\n{kernels}"
+    )
     assert "compiling" in launch(script)[1]
     assert launch(script)[1] == ""
     for pattern in ("*k[01]*.nbi", "*k[23]*.nbc"):

@@ -31,7 +31,7 @@ def test_ctrl_c_ends_the_command_on_all_ranks(tmp_path):
     script = """if True:
         import os, signal, sys, threading
         from mpi4py import MPI
-        import nhcsr_fenics.conductivity
+        import nhcsr_fenics.core.conductivity
         from nhcsr_fenics.command import main
         if MPI.COMM_WORLD.rank == 0:
             threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()

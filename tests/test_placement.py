@@ -11,7 +11,7 @@ from shapes import Problem, near
 from stated import total
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.placement import on_box
+from nhcsr_fenics.media.placement import on_box
 
 WORLD = MPI.COMM_WORLD
 parallel = pytest.mark.parallel

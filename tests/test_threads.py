@@ -14,7 +14,7 @@ from plain import FLOW, distance, random_medium, rock
 from scipy import ndimage
 
 import nhcsr_fenics as nh
-from nhcsr_fenics import threads
+from nhcsr_fenics.runtime import threads
 
 
 def blobs(shape, seed=0):

@@ -12,8 +12,8 @@ from mpi4py import MPI
 import numpy as np
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.adapter.spaces import by_rows
-from nhcsr_fenics.pixel import Array
+from nhcsr_fenics.fenics.meshes.spaces import by_rows
+from nhcsr_fenics.runtime.arrays import Array
 
 from . import media, metrics, solves, testing_media
 

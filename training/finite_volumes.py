@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from nhcsr_fenics.pixel import Array
-from nhcsr_fenics.solver.aggregation.graph import NO_RIM, Graph, compress
-from nhcsr_fenics.solver.aggregation.graph_solver import GraphSolver
+from nhcsr_fenics.linalg.aggregation.graph import NO_RIM, Graph, compress
+from nhcsr_fenics.linalg.aggregation.graph_solver import GraphSolver
+from nhcsr_fenics.runtime.arrays import Array
 
 _LOW, _HIGH = np.s_[:-1], np.s_[1:]
 

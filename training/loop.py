@@ -15,7 +15,7 @@ from numpy.random import Generator
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from nhcsr_fenics.network import checkpoint
+from nhcsr_fenics.networks import checkpoint
 
 from .data import Group
 

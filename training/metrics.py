@@ -6,7 +6,7 @@ import numpy as np
 from skimage.metrics import structural_similarity
 
 from nhcsr_fenics.grid.piecewise import Piecewise, gauss, interpolation
-from nhcsr_fenics.pixel import Array
+from nhcsr_fenics.runtime.arrays import Array
 
 
 def resample(u: Array, cells: int) -> Array:

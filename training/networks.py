@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from nhcsr_fenics import compat
-from nhcsr_fenics.network.gated import network as gated
-from nhcsr_fenics.network.lifted import network as lifted
-from nhcsr_fenics.network.smooth import network as smooth
+from nhcsr_fenics.networks.gated import network as gated
+from nhcsr_fenics.networks.lifted import network as lifted
+from nhcsr_fenics.networks.smooth import network as smooth
+from nhcsr_fenics.runtime import installation
 
-compat.load_apart("torch")
+installation.load_apart("torch")
 import torch  # noqa: E402
 from torch import nn  # noqa: E402
 

@@ -5,11 +5,12 @@ from mpi4py import MPI
 import numpy as np
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.adapter.spaces import by_rows
+from nhcsr_fenics.fenics.meshes.spaces import by_rows
+from nhcsr_fenics.grid.cell import Setting
 from nhcsr_fenics.grid.grid import DirichletNodes, Grid
 from nhcsr_fenics.grid.piecewise import Piecewise
-from nhcsr_fenics.pixel import Array, Setting
-from nhcsr_fenics.solver.reference import Reference
+from nhcsr_fenics.linalg.reference import Reference
+from nhcsr_fenics.runtime.arrays import Array
 
 
 def coarse(A: Array, cells: int) -> Array:

@@ -7,7 +7,7 @@ import tifffile
 from numpy.typing import NDArray
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.pixel import Array
+from nhcsr_fenics.runtime.arrays import Array
 
 from . import media
 

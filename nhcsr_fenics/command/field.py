@@ -10,12 +10,12 @@ from dolfinx import fem
 
 import nhcsr_fenics as nh
 
-from .. import checks
-from ..adapter.cells import bounds
-from ..adapter.requirements import owned_values
+from ..fenics.inference.assembly_search import FEWEST_CELLS
+from ..fenics.meshes.cells import bounds
+from ..fenics.meshes.requirements import owned_values
 from ..grid.box import named_sides
-from ..image import Image
-from ..problem.inferred.assembly_search import FEWEST_CELLS
+from ..media.image import Image
+from ..runtime import checks
 from .medium import Medium
 
 __all__ = ["Paths", "solve_field"]

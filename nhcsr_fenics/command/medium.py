@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import checks
-from ..grid.parallel import MPI, own_comm
-from ..intake import shared_image
-from ..io.read import Unmapped, naming
-from ..pixel import Array, Mask
-from ..scan import Scan, pixel_sizes, sample
+from ..core.intake import shared_image
+from ..formats.read import Unmapped, naming
+from ..media.scan import Scan, pixel_sizes, sample
+from ..runtime import checks
+from ..runtime.arrays import Array, Mask
+from ..runtime.parallel import MPI, own_comm
 
 __all__ = ["Medium", "read_medium"]
 

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 import nhcsr_fenics as nh
 
+from ..core.choice import choose
+from ..core.specimen import Sample
 from ..grid.grid import Grid
-from ..grid.parallel import MPI, own_comm
-from ..method.choice import choose
-from ..method.sample import Sample
-from ..pixel import Array
+from ..runtime.arrays import Array
+from ..runtime.parallel import MPI, own_comm
 from .medium import Medium
 
 __all__ = ["DEFINITIONS", "error_estimate", "properties"]

@@ -9,9 +9,10 @@ import numpy as np
 
 import nhcsr_fenics as nh
 
-from .. import adapter, checks  # noqa: F401  The first says how to get DOLFINx if it is missing.
-from ..grid.parallel import MPI, together
-from ..io.xdmf import format_of
+from .. import fenics  # noqa: F401  The first says how to get DOLFINx if it is missing.
+from ..fenics.exports.writers import format_of
+from ..runtime import checks
+from ..runtime.parallel import MPI, together
 from .field import Paths, solve_field
 from .medium import read_medium
 from .properties import error_estimate, properties

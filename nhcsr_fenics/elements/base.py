@@ -9,18 +9,19 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..grid.cell import Setting, relative_lengths
 from ..grid.clusters import Clusters
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
 from ..grid.outline import Outline
 from ..grid.sampling import Datum
-from ..image import Image
-from ..pixel import Array, Mask, Setting, relative_lengths
-from ..problem.medium import Within
-from ..problem.samples import Samples
-from ..solver.cell_matrices import CellMatrices
+from ..grid.variable_coefficient import Within
+from ..linalg.cell_matrices import CellMatrices
+from ..media.image import Image
+from ..runtime.arrays import Array, Mask
 from . import integrals
-from .cut import Cut, CutTerms
+from .cut_cells import Cut, CutTerms
+from .samples import Samples
 
 if TYPE_CHECKING:
     from .operator import Operator

@@ -6,8 +6,8 @@ A 64-bit hash tells surroundings apart. Among a million classes, two collide onc
 import numpy as np
 from numpy.typing import NDArray
 
-from ..jit import jit
-from ..pixel import Index, Mask, lines, strides
+from ..runtime.arrays import Index, Mask, lines, strides
+from ..runtime.compilation import jit
 
 __all__ = ["ElementClasses", "column_keys", "distinct", "window_keys"]
 

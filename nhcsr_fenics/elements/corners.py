@@ -6,7 +6,8 @@ links that end at a corner are to be divided by 1 plus the answers.
 
 import numpy as np
 
-from ..pixel import Array, corners
+from ..grid.cell import corners
+from ..runtime.arrays import Array
 
 __all__ = ["at_edges", "at_points"]
 

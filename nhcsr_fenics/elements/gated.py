@@ -6,20 +6,21 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import threads
-from ..cell_flows import prefetch
+from ..grid.cell import pairs
+from ..grid.cell_flows import prefetch
 from ..grid.grid import Grid
-from ..image import Image, blocks
-from ..jit import jit
-from ..network.backend import beside, to_numpy
-from ..network.checkpoint import Stored
-from ..network.gated import decoder, features
-from ..network.gated.choking import reopen
-from ..network.gated.elements import elements, extruded, real_columns
-from ..network.gated.network import respond
-from ..pixel import Array, Index, Single, pairs
-from ..solver.cell_matrices import CellMatrices
-from ..solver.krylov import Tick
+from ..linalg.cell_matrices import CellMatrices
+from ..linalg.krylov import Tick
+from ..media.image import Image, blocks
+from ..networks.backend import beside, to_numpy
+from ..networks.checkpoint import Stored
+from ..networks.gated import decoder, features
+from ..networks.gated.choking import reopen
+from ..networks.gated.elements import elements, extruded, real_columns
+from ..networks.gated.network import respond
+from ..runtime import threads
+from ..runtime.arrays import Array, Index, Single
+from ..runtime.compilation import jit
 from .base import Layout
 from .classes import ElementClasses, column_keys, window_keys
 from .own_corners import CornerElements

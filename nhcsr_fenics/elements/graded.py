@@ -12,21 +12,22 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ..grid.cell import corners, pairs
 from ..grid.grading import cellwise
 from ..grid.grid import Grid
 from ..grid.interpolation import between
 from ..grid.nodal import CellMeans, NodalField
-from ..image import Image
-from ..pixel import Array, Mask, Single, along, corners, pairs
-from ..problem.graded import graded_samples
-from ..problem.samples import Samples
-from ..solver.cell_matrices import CellMatrices
+from ..linalg.cell_matrices import CellMatrices
+from ..media.image import Image
+from ..runtime.arrays import Array, Mask, Single, along
 from .base import Layout, Load
 from .corners import at_edges, at_points
-from .cuts import cuts
 from .graded_links import tabulate
+from .graded_samples import graded_samples
+from .grading_rules import cuts
 from .learned import LearnedElements
 from .operator import Operator
+from .samples import Samples
 
 __all__ = ["GradedElements"]
 

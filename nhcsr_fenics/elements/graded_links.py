@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..jit import jit
-from ..pixel import Array, Single, corners, pairs, strides
+from ..grid.cell import corners, pairs
+from ..runtime.arrays import Array, Single, strides
+from ..runtime.compilation import jit
 
 __all__ = ["tabulate"]
 

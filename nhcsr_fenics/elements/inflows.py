@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from ..conservation.inflows import Inflows
 from ..grid.box import edge
-from ..pixel import Array, corners, face_corners
-from ..problem.samples import Samples
+from ..grid.cell import corners, face_corners
+from ..runtime.arrays import Array
 from .base import Load
+from .corner_flows import Inflows
 from .integrals import hats, means, on_faces
 from .operator import Operator
+from .samples import Samples
 
 __all__ = ["inflows_of"]
 

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..grid.box import edge, on_side
+from ..grid.cell import corners
 from ..grid.grid import Grid
 from ..grid.piecewise import Piecewise, gauss
 from ..grid.sampling import Datum
-from ..image import Image
-from ..pixel import Array, Mask, corners
+from ..media.image import Image
+from ..runtime.arrays import Array, Mask
 
 __all__ = ["add_on_sides", "by_cell", "hats", "means", "on_conductors", "on_faces"]
 

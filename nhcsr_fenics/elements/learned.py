@@ -3,13 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..jit import jit
-from ..pixel import Array, Single, along, corners, pairs
-from ..problem.samples import Samples
-from ..solver.cell_matrices import CellMatrices
+from ..grid.cell import corners, pairs
+from ..linalg.cell_matrices import CellMatrices
+from ..runtime.arrays import Array, Single, along
+from ..runtime.compilation import jit
 from .base import Elements, Load
 from .integrals import add_on_sides, hats
 from .operator import Operator
+from .samples import Samples
 
 __all__ = ["LearnedElements"]
 

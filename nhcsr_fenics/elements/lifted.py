@@ -5,15 +5,16 @@ import math
 
 import numpy as np
 
-from .. import threads
+from ..grid.cell import Setting, extend
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
-from ..jit import jit
-from ..network.backend import beside, to_numpy
-from ..network.checkpoint import Stored
-from ..network.lifted.decoder import amplitudes, paint
-from ..network.lifted.features import features
-from ..network.lifted.network import (
+from ..linalg.cell_matrices import CellMatrices
+from ..linalg.krylov import Tick
+from ..networks.backend import beside, to_numpy
+from ..networks.checkpoint import Stored
+from ..networks.lifted.decoder import amplitudes, paint
+from ..networks.lifted.features import features
+from ..networks.lifted.network import (
     Folded,
     at_corners,
     at_nodes,
@@ -22,14 +23,14 @@ from ..network.lifted.network import (
     encode,
     fold,
 )
-from ..pixel import Array, Index, Mask, Setting, Single, extend, unit
-from ..problem.samples import Samples
-from ..solver.cell_matrices import CellMatrices
-from ..solver.krylov import Tick
+from ..runtime import threads
+from ..runtime.arrays import Array, Index, Mask, Single, unit
+from ..runtime.compilation import jit
 from .base import Layout, Load
 from .classes import distinct
 from .learned import LearnedElements
 from .operator import Operator
+from .samples import Samples
 
 __all__ = ["ASPECT", "LiftedElements"]
 

@@ -7,13 +7,14 @@ import math
 import numpy as np
 
 from ..grid.box import edge
+from ..grid.cell import corners
 from ..grid.null_space import NullSpace
-from ..pixel import Array, Mask, corners
-from ..problem.samples import Samples
-from ..solver.cell_matrices import CellMatrices
-from ..solver.pixel_solver import System
+from ..linalg.cell_matrices import CellMatrices
+from ..linalg.pixel_solver import System
+from ..runtime.arrays import Array, Mask
 from . import integrals
 from .base import Elements, Load
+from .samples import Samples
 
 __all__ = ["Operator", "discretise"]
 

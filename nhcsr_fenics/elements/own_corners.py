@@ -5,17 +5,18 @@ import itertools
 
 import numpy as np
 
-from ..conservation.inflows import with_margins
+from ..grid.cell import corners
 from ..grid.grid import Grid
 from ..grid.nodal import CellMeans, NodalField
-from ..grid.parallel import together
-from ..image import blocks
-from ..network.gated import decoder
-from ..pixel import Array, Mask, Single, along, corners
-from ..problem.samples import Samples
+from ..media.image import blocks
+from ..networks.gated import decoder
+from ..runtime.arrays import Array, Mask, Single, along
+from ..runtime.parallel import together
 from .base import Layout, Load
+from .corner_flows import with_margins
 from .learned import LearnedElements
 from .operator import Operator
+from .samples import Samples
 
 __all__ = ["CornerElements"]
 

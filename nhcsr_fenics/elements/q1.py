@@ -6,17 +6,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..grid.cell import conductances, corners, pairs
 from ..grid.nodal import NodalField
-from ..grid.parallel import together
-from ..image import Components
-from ..pixel import Array, Mask, conductances, corners, pairs, strides
-from ..problem.samples import Samples
-from ..solver.cell_matrices import CellMatrices
-from ..solver.reference import Mass
+from ..linalg.cell_matrices import CellMatrices
+from ..linalg.reference import Mass
+from ..media.image import Components
+from ..runtime.arrays import Array, Mask, strides
+from ..runtime.parallel import together
 from .base import Elements, Load
 from .integrals import add_on_sides, by_cell, hats, means, on_faces
 from .operator import Operator
 from .q1_tensors import on_pixels, within_cells
+from .samples import Samples
 
 __all__ = ["Q1Elements"]
 

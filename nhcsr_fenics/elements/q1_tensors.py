@@ -9,9 +9,10 @@ import math
 
 import numpy as np
 
+from ..grid.cell import corners, pairs
 from ..grid.piecewise import gauss
-from ..image import FLOOR, Components, blocks
-from ..pixel import Array, corners, pairs
+from ..media.image import FLOOR, Components, blocks
+from ..runtime.arrays import Array
 from .base import Layout
 
 __all__ = ["on_pixels", "within_cells"]

@@ -7,21 +7,21 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import threads
 from ..grid.clusters import joined
 from ..grid.grid import Grid
-from ..grid.parallel import summed
-from ..image import Image, blocks
-from ..jit import jit
-from ..network.backend import to_numpy
-from ..network.checkpoint import Stored
-from ..network.gated.decoder import freedom
-from ..network.smooth import elements
-from ..network.smooth.network import WINDOW
-from ..network.window import Window, real_corners, turned_pairs
-from ..pixel import Array, Index, Mask, Single
-from ..solver.cell_matrices import CellMatrices
-from ..solver.krylov import Tick
+from ..linalg.cell_matrices import CellMatrices
+from ..linalg.krylov import Tick
+from ..media.image import Image, blocks
+from ..networks.backend import to_numpy
+from ..networks.checkpoint import Stored
+from ..networks.gated.decoder import freedom
+from ..networks.smooth import elements
+from ..networks.smooth.network import WINDOW
+from ..networks.window import Window, real_corners, turned_pairs
+from ..runtime import threads
+from ..runtime.arrays import Array, Index, Mask, Single
+from ..runtime.compilation import jit
+from ..runtime.parallel import summed
 from .base import Layout
 from .classes import ElementClasses, window_keys
 from .own_corners import CornerElements

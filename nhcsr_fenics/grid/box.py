@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..pixel import Array, along
+from ..runtime.arrays import Array, along
 
 __all__ = [
     "OUTLINE",

@@ -7,13 +7,14 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from .. import threads
-from ..image import Image
-from ..jit import jit
-from ..pixel import Array, Mask, corners
+from ..media.image import Image
+from ..runtime import threads
+from ..runtime.arrays import Array, Mask
+from ..runtime.compilation import jit
+from ..runtime.parallel import summed
 from .box import edge
+from .cell import corners
 from .grid import Grid
-from .parallel import summed
 
 __all__ = ["Clusters", "joined"]
 

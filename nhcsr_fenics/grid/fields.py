@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..pixel import Array
+from ..runtime.arrays import Array
 from .box import Axes, on_axis
 from .nodal import NodalField
 from .piecewise import Piecewise

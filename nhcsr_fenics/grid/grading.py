@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..pixel import Array
+from ..runtime.arrays import Array
 from .piecewise import gauss, transformed
 
 __all__ = ["Grading", "cellwise"]

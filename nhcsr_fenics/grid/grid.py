@@ -14,8 +14,9 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .. import threads
-from ..pixel import Array, Mask, corners, lines, strides
+from ..runtime import threads
+from ..runtime.arrays import Array, Mask, lines, strides
+from .cell import corners
 from .strips import Strips
 
 __all__ = ["DirichletNodes", "Grid"]

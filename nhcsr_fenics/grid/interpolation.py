@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..pixel import Array, along
+from ..runtime.arrays import Array, along
 from .grid import Grid
 
 __all__ = ["between", "resampled"]

@@ -9,9 +9,10 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ..jit import jit
-from ..pixel import Array, corners, strides
+from ..runtime.arrays import Array, strides
+from ..runtime.compilation import jit
 from .box import Axes, Scattered
+from .cell import corners
 from .grid import Grid
 from .interpolation import between
 from .piecewise import Piecewise, gauss_points

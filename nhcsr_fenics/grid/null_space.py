@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..pixel import Array, Mask, corners
+from ..runtime.arrays import Array, Mask
+from .cell import corners
 from .clusters import Clusters
 
 __all__ = ["NullSpace"]

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..pixel import Array, Mask, along, corners
+from ..runtime.arrays import Array, Mask, along
 from .box import Scattered
+from .cell import corners
 from .simplices import Locator, Pieces, area_vectors, pieces
 
 __all__ = ["Outline"]

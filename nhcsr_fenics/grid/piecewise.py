@@ -12,10 +12,10 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.sparse import csr_array
 
-from .. import threads
-from ..image import Image, blocks
-from ..jit import jit
-from ..pixel import Array, Index
+from ..media.image import Image, blocks
+from ..runtime import threads
+from ..runtime.arrays import Array, Index
+from ..runtime.compilation import jit
 from .box import Axes, Scattered
 from .grid import Grid
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..image import Image
-from ..pixel import Array, corners
+from ..media.image import Image
+from ..runtime.arrays import Array
+from .cell import corners
 from .grid import Grid
 
 __all__ = ["Points"]

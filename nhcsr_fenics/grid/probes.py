@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..pixel import Array
+from ..runtime.arrays import Array
 from .grid import Grid
 
 __all__ = ["Probes"]

@@ -5,15 +5,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .. import checks
-from ..image import Image, blocks
-from ..pixel import Array
+from ..media.image import Image, blocks
+from ..runtime import checks
+from ..runtime.arrays import Array
+from ..runtime.parallel import summed, together
 from .box import Axes, Box
 from .fields import Analytic, CellField, Field, Formula, Interpolant, Iterate, Product, formula
 from .grid import Grid
 from .interpolation import resampled
 from .nodal import CellMeans, NodalField, Weighted
-from .parallel import summed, together
 from .piecewise import Piecewise, gauss_points
 
 __all__ = ["Bound", "Datum", "Sampler"]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..jit import jit
-from ..pixel import Array
+from ..runtime.arrays import Array
+from ..runtime.compilation import jit
 
 __all__ = ["Locator", "Pieces", "area_vectors", "pieces"]
 

@@ -16,7 +16,7 @@ from placed import V, lines
 from stated import Script, box
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.io.readers.request import library
+from nhcsr_fenics.formats.readers.request import library
 
 A = V[1]
 COLUMN = "\n".join(map(str, V.ravel()))

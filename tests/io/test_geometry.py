@@ -15,7 +15,7 @@ from PIL import Image
 from placed import CORNER, SIZE, TURNS, V, assert_placed, assert_scan, lines, stored
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.io.readers.request import library
+from nhcsr_fenics.formats.readers.request import library
 
 PICTURES = V[:, ::-1].astype("u2")
 FACES = [CORNER[k] + SIZE[k] * np.arange(V.shape[2 - k] + 1) for k in range(3)]

@@ -13,21 +13,21 @@ from launch import ROOT
 from plain import FLOW, Case, distance, nodal, random_medium, resampled, rock
 
 import nhcsr_fenics as nh
-from nhcsr_fenics import threads
 from nhcsr_fenics.elements import lifted as tiles
 from nhcsr_fenics.elements.base import Layout
 from nhcsr_fenics.elements.classes import ElementClasses, window_keys
+from nhcsr_fenics.grid.cell import Setting
 from nhcsr_fenics.grid.grid import Grid
-from nhcsr_fenics.image import Image
-from nhcsr_fenics.network import checkpoint, device
-from nhcsr_fenics.network.gated import features as gated_features
-from nhcsr_fenics.network.gated import network as gated
-from nhcsr_fenics.network.lifted import decoder
-from nhcsr_fenics.network.lifted import network as lifted
-from nhcsr_fenics.network.lifted.features import features
-from nhcsr_fenics.network.paper import tiles as queries
-from nhcsr_fenics.network.paper.network import PaperNetwork, network_inputs
-from nhcsr_fenics.pixel import Setting
+from nhcsr_fenics.media.image import Image
+from nhcsr_fenics.networks import checkpoint, device
+from nhcsr_fenics.networks.gated import features as gated_features
+from nhcsr_fenics.networks.gated import network as gated
+from nhcsr_fenics.networks.lifted import decoder
+from nhcsr_fenics.networks.lifted import network as lifted
+from nhcsr_fenics.networks.lifted.features import features
+from nhcsr_fenics.networks.paper import tiles as queries
+from nhcsr_fenics.networks.paper.network import PaperNetwork, network_inputs
+from nhcsr_fenics.runtime import threads
 from training import testing_media
 from training.lifted import edges
 from training.lifted.condensed import laplacian

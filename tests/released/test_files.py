@@ -12,7 +12,7 @@ import safetensors.numpy
 from stated import gathered
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.network import checkpoint
+from nhcsr_fenics.networks import checkpoint
 from training import data, train
 
 FIRST = Path(__file__).with_name("784a681")

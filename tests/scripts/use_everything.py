@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx import io
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.network import checkpoint
-from nhcsr_fenics.network.paper.network import PaperNetwork
+from nhcsr_fenics.networks import checkpoint
+from nhcsr_fenics.networks.paper.network import PaperNetwork
 
 A = 1 + 99 * np.random.default_rng(0).integers(2, size=(64, 64))
 u_h = nh.solve_coarse(A, 16)

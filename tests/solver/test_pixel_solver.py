@@ -9,13 +9,13 @@ import scipy.sparse.linalg
 from petsc4py import PETSc
 from scipy import ndimage
 
+from nhcsr_fenics.grid.cell import conductances, pairs, relative_lengths
 from nhcsr_fenics.grid.grid import DirichletNodes, Grid
-from nhcsr_fenics.grid.parallel import own_comm
-from nhcsr_fenics.pixel import conductances, pairs, relative_lengths
-from nhcsr_fenics.solver import krylov
-from nhcsr_fenics.solver.aggregation.linking import link
-from nhcsr_fenics.solver.cell_matrices import CellMatrices
-from nhcsr_fenics.solver.pixel_solver import PixelSolver, System
+from nhcsr_fenics.linalg import krylov
+from nhcsr_fenics.linalg.aggregation.linking import link
+from nhcsr_fenics.linalg.cell_matrices import CellMatrices
+from nhcsr_fenics.linalg.pixel_solver import PixelSolver, System
+from nhcsr_fenics.runtime.parallel import own_comm
 from training.lifted.condensed import laplacian
 
 pytestmark = pytest.mark.parallel

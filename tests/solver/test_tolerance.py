@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from plain import FLOW, Case, distance, nodal, random_medium, rock, smooth_field
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.network import checkpoint
+from nhcsr_fenics.networks import checkpoint
 from training.networks import LiftedNetwork
 
 

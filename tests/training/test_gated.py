@@ -7,10 +7,10 @@ import pytest
 import torch
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.network import checkpoint
-from nhcsr_fenics.network.gated import elements, features
-from nhcsr_fenics.network.window import real_corners
-from nhcsr_fenics.pixel import pairs, relative_lengths
+from nhcsr_fenics.grid.cell import pairs, relative_lengths
+from nhcsr_fenics.networks import checkpoint
+from nhcsr_fenics.networks.gated import elements, features
+from nhcsr_fenics.networks.window import real_corners
 from training.gated import patches, task
 from training.networks import GatedNetwork
 

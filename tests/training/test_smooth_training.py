@@ -5,7 +5,7 @@ import pytest
 import safetensors.torch
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.network import checkpoint
+from nhcsr_fenics.networks import checkpoint
 from training import loop
 from training.smooth import media, patches, reference, task, testing_media
 

@@ -8,8 +8,8 @@ from plain import Case, distance, from_nodal, nodal, random_medium, rock
 from torch.nn.functional import l1_loss
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.network import checkpoint
-from nhcsr_fenics.pixel import Setting
+from nhcsr_fenics.grid.cell import Setting
+from nhcsr_fenics.networks import checkpoint
 from training import data, evaluate, metrics, solves, train
 from training.experiments import methods
 from training.experiments.study import Study

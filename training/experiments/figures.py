@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from nhcsr_fenics.io.plots import draw
+from nhcsr_fenics.fenics.exports.plots import draw
 
 from .. import metrics
 from . import methods

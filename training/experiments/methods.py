@@ -14,11 +14,11 @@ import safetensors.torch
 import torch
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.adapter.spaces import by_rows
-from nhcsr_fenics.network import checkpoint
-from nhcsr_fenics.network.paper import tiles
-from nhcsr_fenics.network.paper.network import PaperNetwork, network_inputs, sample_nodes
-from nhcsr_fenics.pixel import Array
+from nhcsr_fenics.fenics.meshes.spaces import by_rows
+from nhcsr_fenics.networks import checkpoint
+from nhcsr_fenics.networks.paper import tiles
+from nhcsr_fenics.networks.paper.network import PaperNetwork, network_inputs, sample_nodes
+from nhcsr_fenics.runtime.arrays import Array
 
 from .. import data as data_sets
 from .. import media, metrics, solves, train

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nhcsr_fenics.pixel import Array
+from nhcsr_fenics.runtime.arrays import Array
 
 from .. import metrics, solves, testing_media
 from . import methods

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nhcsr_fenics.pixel import Array
+from nhcsr_fenics.runtime.arrays import Array
 
 from ..metrics import markdown, percent
 from . import figures, published

@@ -17,7 +17,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.pixel import Array
+from nhcsr_fenics.runtime.arrays import Array
 
 from .. import finite_volumes as volumes
 from .. import media, metrics, testing_media

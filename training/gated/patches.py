@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from nhcsr_fenics.pixel import Array
+from nhcsr_fenics.runtime.arrays import Array
 
 from .. import finite_volumes as volumes
 from .. import media

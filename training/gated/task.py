@@ -10,11 +10,11 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from torch import Tensor
 
-from nhcsr_fenics.network.gated import features
-from nhcsr_fenics.network.gated.elements import BUBBLE, modes, outputs
-from nhcsr_fenics.network.gated.network import respond
-from nhcsr_fenics.network.window import real_corners
-from nhcsr_fenics.pixel import corners, pairs
+from nhcsr_fenics.grid.cell import corners, pairs
+from nhcsr_fenics.networks.gated import features
+from nhcsr_fenics.networks.gated.elements import BUBBLE, modes, outputs
+from nhcsr_fenics.networks.gated.network import respond
+from nhcsr_fenics.networks.window import real_corners
 
 from .. import loop
 from ..data import Group

@@ -12,7 +12,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 from numpy.typing import NDArray
 
-from nhcsr_fenics.pixel import PAIRS, Array, Setting, conductances, extend
+from nhcsr_fenics.grid.cell import PAIRS, Setting, conductances, extend
+from nhcsr_fenics.runtime.arrays import Array
 
 
 def laplacian(conductance: Array) -> Array:

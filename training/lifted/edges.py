@@ -1,11 +1,11 @@
-"""The sums of `nhcsr_fenics.network.lifted.decoder.amplitudes` on batches, with gradients."""
+"""The sums of `nhcsr_fenics.networks.lifted.decoder.amplitudes` on batches, with gradients."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from nhcsr_fenics.network.lifted.decoder import LINKS
+from nhcsr_fenics.networks.lifted.decoder import LINKS
 
 
 def amplitudes(weight: Tensor, u: Tensor, load: Tensor, A: Tensor) -> Tensor:

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional as F
 
-from nhcsr_fenics.network.lifted.features import features
-from nhcsr_fenics.network.lifted.network import edge_profiles, encode, fold
-from nhcsr_fenics.pixel import PAIRS, Setting
+from nhcsr_fenics.grid.cell import PAIRS, Setting
+from nhcsr_fenics.networks.lifted.features import features
+from nhcsr_fenics.networks.lifted.network import edge_profiles, encode, fold
 
 from .. import loop, media
 from ..data import Group

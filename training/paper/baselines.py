@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nhcsr_fenics.network.paper.encoders import Conv
-from nhcsr_fenics.network.paper.encodings import make_encoding
-from nhcsr_fenics.network.paper.network import PaperNetwork, blend, mlp, neighbours
+from nhcsr_fenics.networks.paper.encoders import Conv
+from nhcsr_fenics.networks.paper.encodings import make_encoding
+from nhcsr_fenics.networks.paper.network import PaperNetwork, blend, mlp, neighbours
 
 from .idm import IDM
 

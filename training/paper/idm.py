@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from nhcsr_fenics.network.paper.encoders import Conv
-from nhcsr_fenics.network.paper.network import mlp
+from nhcsr_fenics.networks.paper.encoders import Conv
+from nhcsr_fenics.networks.paper.network import mlp
 
 STEPS = 16
 """Of sampling."""

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from nhcsr_fenics.network.paper.network import PaperNetwork, network_inputs, sample_nodes
+from nhcsr_fenics.networks.paper.network import PaperNetwork, network_inputs, sample_nodes
 
 from .. import loop, media
 from ..data import Group

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import ndimage
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.pixel import Array
+from nhcsr_fenics.runtime.arrays import Array
 
 from .. import finite_volumes as volumes
 from . import media, reference, testing_media

@@ -14,7 +14,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.stats import norm, special_ortho_group
 
-from nhcsr_fenics.pixel import Array, along
+from nhcsr_fenics.runtime.arrays import Array, along
 
 Level = NDArray[Any]
 """In float32, which halves the time that a medium takes."""

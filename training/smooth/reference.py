@@ -13,11 +13,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from nhcsr_fenics.grid.cell import corners, pairs
 from nhcsr_fenics.grid.grid import DirichletNodes, Grid
-from nhcsr_fenics.pixel import Array, corners, pairs
-from nhcsr_fenics.solver.cell_matrices import CellMatrices
-from nhcsr_fenics.solver.krylov import silent
-from nhcsr_fenics.solver.pixel_solver import PixelSolver, System
+from nhcsr_fenics.linalg.cell_matrices import CellMatrices
+from nhcsr_fenics.linalg.krylov import silent
+from nhcsr_fenics.linalg.pixel_solver import PixelSolver, System
+from nhcsr_fenics.runtime.arrays import Array
 
 from ..finite_volumes import coarsened
 from .media import Level, Material, centres

@@ -6,9 +6,9 @@ from numpy.random import Generator
 from scipy import ndimage
 from torch import Tensor
 
-from nhcsr_fenics.network.gated.network import respond
-from nhcsr_fenics.network.smooth.network import WINDOW
-from nhcsr_fenics.pixel import Single
+from nhcsr_fenics.networks.gated.network import respond
+from nhcsr_fenics.networks.smooth.network import WINDOW
+from nhcsr_fenics.runtime.arrays import Single
 
 from ..data import Group
 from ..networks import SmoothNetwork

@@ -9,12 +9,12 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from torch import Tensor
 
-from nhcsr_fenics.image import Phases
-from nhcsr_fenics.network import checkpoint
-from nhcsr_fenics.network.smooth import elements, restoration
-from nhcsr_fenics.network.smooth.network import WINDOW
-from nhcsr_fenics.network.window import real_corners, turned_pairs
-from nhcsr_fenics.pixel import corners, pairs, relative_lengths
+from nhcsr_fenics.grid.cell import corners, pairs, relative_lengths
+from nhcsr_fenics.media.image import Phases
+from nhcsr_fenics.networks import checkpoint
+from nhcsr_fenics.networks.smooth import elements, restoration
+from nhcsr_fenics.networks.smooth.network import WINDOW
+from nhcsr_fenics.networks.window import real_corners, turned_pairs
 
 from .. import loop
 from ..data import Group

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.spatial import KDTree
 
-from nhcsr_fenics.pixel import Array
+from nhcsr_fenics.runtime.arrays import Array
 
 from .media import Axes, Family, Level, Shape, ball, dot, rod, rotation, squared, union
 

@@ -1,0 +1,106 @@
+"""From the user's array or `Scan` to the image of A that all ranks work on."""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..grid.box import Box
+from ..grid.grid import Grid
+from ..media.greys import Greys
+from ..media.image import Image, Phases, blocks
+from ..media.placement import masked, on_box
+from ..media.scan import Scan
+from ..networks import checkpoint
+from ..networks.smooth.network import WINDOW
+from ..networks.smooth.restoration import restored, without_specks
+from ..runtime import checks, threads
+from ..runtime.arrays import Single
+from ..runtime.parallel import agree, fingerprint, on_own_cores, together
+
+__all__ = ["shared_image"]
+
+_ROUNDING = 1e-5
+"""A share this near to 0 or 1 is taken for it."""
+
+_last_restored: dict[object, Single] = {}
+"""A script hands one scan to several functions in a row."""
+
+
+def shared_image(comm: MPI.Intracomm, values: ArrayLike, box: Box | None = None) -> Image:
+    """Check the coefficient A, and that it is the same on every rank. Collective.
+
+    Of a `Scan` it takes the part in a box, or with None all its pixels, whatever their sizes.
+    """
+    with together(comm):
+        A = checks.image(_part(values, box) if isinstance(values, Scan) else values)
+        A.pixels = values.pixels if isinstance(values, Scan) else "blocks"
+    agree(comm, A=A)
+    if isinstance(values, Scan) and A.pixels == "means":
+        return _grey(comm, values, A, box)
+    return A
+
+
+def _part(scan: Scan, box: Box | None) -> NDArray:
+    return masked(scan) if box is None else on_box(scan, box.low, box.high)
+
+
+def _grey(comm: MPI.Intracomm, scan: Scan, A: Image, box: Box | None) -> Image:
+    """Find the share of the better phase in each pixel, and take out blur and noise."""
+    inside = scan.inside()
+    counted = scan.values if inside is None else scan.values[inside]
+    worse = float(counted.min())
+    better = float(counted.max())
+    agree(comm, **{"the scan": (worse, better)})
+    if worse == better:
+        A.pixels = "samples"
+        return A
+    shares = np.empty(A.shape, np.float32)
+    for rows in blocks(range(len(shares)), shares[0].size):
+        run = slice(rows.start, rows.stop)
+        shares[run] = (A[run] - worse) / (better - worse)
+    shares[shares < _ROUNDING] = 0
+    shares[shares > 1 - _ROUNDING] = 1
+    greys = Greys(shares)
+    if doubt := greys.doubt():
+        checks.warn(doubt)
+    is_restored = not greys.is_sharp()
+    if is_restored:
+        shares = _restored(comm, shares)
+
+    dtype = np.result_type(A.values, np.float32)
+    values = shares.astype(dtype)
+    values *= better - worse
+    values += worse
+    if inside is not None:
+        mask = Scan(inside, pixel_size=scan.pixel_size, origin=scan.origin, pixels="samples")
+        is_inside = _part(mask, box)
+        shares = shares * is_inside
+        values *= is_inside
+    image = checks.image(values)
+    image.pixels = "means"
+    image.phases = Phases(shares, worse / better, is_restored)
+    return image
+
+
+def _restored(comm: MPI.Intracomm, shares: Single) -> Single:
+    """Restore each rank's rows, and gather them."""
+    key = fingerprint(shares)
+    if comm.allreduce(key not in _last_restored):
+        _last_restored.clear()
+        dim = shares.ndim
+        grid = Grid.even(comm, shares.shape)
+        weights = checkpoint.load(f"restorer{dim}d").weights
+        reach = WINDOW["restorer", dim].reach
+        whole = np.empty_like(shares)
+
+        def restore(rows: range) -> None:
+            block = Image(shares).around((1,) * dim, rows, reach, dtype=np.float32)
+            whole[rows.start : rows.stop] = restored(weights, block)
+
+        with on_own_cores():
+            threads.each(restore, blocks(grid.rows, 8 * shares[0].size))
+        comm.Allgatherv(MPI.IN_PLACE, (whole, grid.strips.counts * shares[0].size))
+        without_specks(whole)
+        _last_restored[key] = whole
+    return _last_restored[key]

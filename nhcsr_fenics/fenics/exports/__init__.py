@@ -1,0 +1,1 @@
+"""Files and pictures of Functions: XDMF, VTKHDF and plots."""

@@ -1,0 +1,1 @@
+"""From a solution to the Functions that users get: the field, its flux and its cell means."""

@@ -1,0 +1,1 @@
+"""Images of the conductivity A: their values, their place in space and their tensors."""

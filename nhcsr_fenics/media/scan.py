@@ -1,0 +1,230 @@
+"""An image with what an array cannot say: its pixels' sizes, its place and the sample's outline."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from ..runtime import checks
+from ..runtime.arrays import Array, Mask
+from . import tensors
+from .image import blocks
+
+__all__ = ["Scan", "meaning", "pixel_sizes", "sample"]
+
+Sizes = tuple[float | Array, ...]
+
+
+class Scan:
+    """An image of A that knows where its pixels lie. It is accepted wherever A is.
+
+    The arguments are its attributes, and `np.asarray(scan)` is `scan.values`.
+
+    Args:
+        values: `[y, x]` or `[z, y, x]`. A tensor is `[y, x, 2, 2]` or `[z, y, x, 3, 3]`, with
+            components in the order x, y, z. An array is not copied.
+        pixel_size: One number, or an entry for each of x, y and z: a number, or the widths of a
+            graded axis from its low end. With None the image spans the mesh's bounding box.
+        origin: The lowest corner, as one number or one for each of x, y and z. None stands for 0.
+        mask: A boolean array over the pixels that is true in the sample, or "cylinder", which is
+            inscribed and lies along z. Outside it A counts as 0, whatever the values.
+        pixels: What a value means. With "blocks", A is constant on its pixel. The other two stand
+            for a material with smooth interfaces. "samples" is A at the pixel's centre, as after
+            segmenting. "means" is the mean of A over it, as in a grey scan, for the two phases
+            that the least and the largest value are.
+
+    Raises:
+        ValueError, TypeError: If an argument does not fit the values, or a value in the sample is
+            negative or not finite.
+    """
+
+    def __init__(
+        self,
+        values: ArrayLike,
+        *,
+        pixel_size: Any = None,
+        origin: ArrayLike | None = None,
+        mask: ArrayLike | str | None = None,
+        pixels: str = "blocks",
+    ) -> None:
+        self.values = _array(values)
+        shape = _pixels(self.values.shape)
+        self.pixel_size = pixel_sizes(pixel_size, shape)
+        self.origin = _origin(origin, len(shape))
+        if self.origin is not None and self.pixel_size is None:
+            raise ValueError("origin= needs pixel_size=, as a scan without it spans the whole mesh")
+        inside = sample(mask, shape, self.pixel_size)
+        self.mask = mask if isinstance(mask, str) else inside
+        self.pixels = meaning(pixels)
+        if pixels != "blocks":
+            _check_smooth(self)
+        _check_values(self.values, inside)
+
+    def inside(self) -> Mask | None:
+        """Return which pixels are in the sample, `[y, x]` or `[z, y, x]`, or None with no mask."""
+        return sample(self.mask, _pixels(self.values.shape), self.pixel_size)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
+        return np.array(self.values, dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        mask = "<array>" if isinstance(self.mask, np.ndarray) else repr(self.mask)
+        return (
+            f"Scan(<{self.values.dtype} of shape {self.values.shape}>, "
+            f"pixel_size={self.pixel_size}, origin={self.origin}, mask={mask}, "
+            f"pixels={self.pixels!r})"
+        )
+
+
+def meaning(pixels: object) -> str:
+    """Check `pixels=`."""
+    if not isinstance(pixels, str) or pixels not in ("blocks", "samples", "means"):
+        raise ValueError(f"pixels must be 'blocks', 'samples' or 'means', not {pixels!r}")
+    return pixels
+
+
+def pixel_sizes(given: Any, shape: tuple[int, ...]) -> Sizes | None:
+    """Check `pixel_size=` for pixels of that shape, and return an entry for each of x, y and z."""
+    if given is None:
+        return None
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    names = "xyz"[: len(shape)]
+    entries = given if isinstance(given, tuple | list) else [given] * len(shape)
+    if len(entries) != len(shape):
+        raise ValueError(
+            f"pixel_size must be one number, or one entry for each of {', '.join(names)}, but has "
+            f"{len(entries)}"
+        )
+    return tuple(map(_widths, entries, shape[::-1], names))
+
+
+def sample(
+    mask: ArrayLike | str | None, shape: tuple[int, ...], sizes: Sizes | None
+) -> Mask | None:
+    """Check `mask=`, and return which pixels of that shape are in the sample."""
+    if mask is None:
+        return None
+    if isinstance(mask, str):
+        if mask != "cylinder":
+            raise ValueError(f"mask must be a boolean array or 'cylinder', not {mask!r}")
+        return _cylinder(shape, sizes or (1.0, 1.0))
+    inside = np.asarray(mask)
+    if inside.dtype != bool:
+        raise TypeError(
+            f"mask must be boolean, but holds {inside.dtype}: compare it, as in `labels > 0`"
+        )
+    if inside.shape != shape:
+        raise ValueError(f"mask must have the pixels' shape {shape}, not {inside.shape}")
+    if not inside.any():
+        raise ValueError("mask must be true in the sample, but is false everywhere")
+    return inside
+
+
+def _check_smooth(scan: Scan) -> None:
+    if scan.values.ndim > 3:
+        raise ValueError(f"pixels='{scan.pixels}' needs a number in each pixel, and not a tensor")
+    if any(np.ndim(size) for size in scan.pixel_size or ()):
+        raise ValueError(f"pixels='{scan.pixels}' needs pixels of one size along each axis")
+
+
+def _array(values: ArrayLike) -> NDArray:
+    if isinstance(values, Scan):
+        raise TypeError("values is a Scan already: pass its `.values`, and what else should stay")
+    if np.ma.is_masked(values):
+        raise ValueError("values is a masked array: pass its `.data`, and mask=~values.mask")
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(
+            f"values must hold real numbers, not {type(values).__name__} ({array.dtype}). "
+            "`read_scan` reads a file"
+        )
+    if math.prod(_pixels(array.shape)) > checks.MAX_VOXELS:
+        raise ValueError(f"A of shape {array.shape} is too large: the limit is 2048^3 voxels")
+    return array
+
+
+def _pixels(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return a shape without a tensor's components."""
+    for dim in (2, 3):
+        if len(shape) >= dim and shape[dim:] in ((), (dim, dim)) and all(shape):
+            return shape[:dim]
+    raise ValueError(
+        "values must be [y, x] or [z, y, x], or a tensor [y, x, 2, 2] or [z, y, x, 3, 3], but has "
+        f"shape {shape}"
+    )
+
+
+def _widths(entry: Any, count: int, axis: str) -> float | Array:
+    """Check one axis of `pixel_size`. Equal widths become one number."""
+    name = f"pixel_size along {axis}"
+    if not np.ndim(entry):
+        return checks.positive(entry, name)
+    widths = checks.real_array(entry, name)
+    if widths.shape != (count,):
+        raise ValueError(
+            f"{name} must be one number or {count} widths, but has shape {widths.shape}. Its "
+            "entries are in the order x, y, z"
+        )
+    smallest = checks.positive(widths.min(), name)
+    return smallest if smallest == widths.max() else widths
+
+
+def _origin(given: ArrayLike | None, dim: int) -> tuple[float, ...] | None:
+    if given is None:
+        return None
+    corner = checks.real_array(given, "origin")
+    if corner.shape not in ((), (dim,)):
+        raise ValueError(f"origin must be one number, or {dim} for {'xyz'[:dim]}, not {given}")
+    return tuple(np.broadcast_to(corner, dim).tolist())
+
+
+def _cylinder(shape: tuple[int, ...], sizes: Sizes) -> Mask:
+    """Mark the pixels whose centres lie in the largest circle about the middle of a slice."""
+    offsets = []
+    radius = math.inf
+    for size, count in zip(sizes[:2], shape[::-1], strict=False):
+        widths = np.broadcast_to(size, count)
+        from_low = np.cumsum(widths)
+        from_high = np.cumsum(widths[::-1])[::-1]
+        offsets.append((from_low - from_high) / 2)
+        radius = min(radius, from_low[-1] / 2)
+    x, y = offsets
+    disc = np.hypot(x, y[:, None]) <= radius * (1 + 1e-12)
+    if not disc.any():
+        raise ValueError("the inscribed cylinder holds no pixel's centre: pass an array as mask=")
+    return np.broadcast_to(disc, shape)
+
+
+def _check_values(values: NDArray, inside: Mask | None) -> None:
+    """Raise unless the sample conducts somewhere, and all its values can be conductivities."""
+    conducts = False
+    for rows in blocks(range(len(values)), values[0].size):
+        part = values[rows.start : rows.stop]
+        if inside is not None:
+            part = part.copy()
+            part[~inside[rows.start : rows.stop]] = 0
+        _require(np.isfinite(part), "finite", part, rows)
+        if values.ndim > 3:
+            _check_tensors(part.astype(float), rows)
+        else:
+            _require(part >= 0, "positive or zero", part, rows)
+        conducts = conducts or bool(part.any())
+    if not conducts:
+        raise ValueError("A must be positive somewhere in the sample, but is zero everywhere")
+
+
+def _check_tensors(part: Array, rows: range) -> None:
+    entries = {(i, j): part[..., i, j] for i, j in np.ndindex(part.shape[-2:])}
+    for cause, where in tensors.faults(entries):
+        quality = "symmetric" if cause == "not symmetric" else "positive semidefinite"
+        _require(~np.broadcast_to(where, part.shape[:-2]), quality, part, rows)
+
+
+def _require(good: Mask, quality: str, part: NDArray, rows: range) -> None:
+    if not good.all():
+        first = [int(k) for k in np.unravel_index(good.argmin(), good.shape)]
+        value = part[tuple(first)].tolist()
+        first[0] += rows.start
+        raise ValueError(f"A must be {quality}, but holds {value} at {first}")

@@ -1,5 +1,0 @@
-"""NH-CSR as published."""
-
-from ... import compat
-
-compat.load_apart("torch")

@@ -1,0 +1,5 @@
+"""NH-CSR as published."""
+
+from ...runtime import installation
+
+installation.load_apart("torch")

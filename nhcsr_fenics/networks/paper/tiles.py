@@ -1,0 +1,85 @@
+"""Run `paper` on a strip of pixel rows, in tiles and chunks of bounded memory. NumPy in and out."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from ...runtime.arrays import Array
+from ..checkpoint import Stored
+from .encoders import WINDOW
+from .network import PaperNetwork, network_inputs, sample_nodes
+
+__all__ = ["built", "predict", "unlike_training"]
+
+_TILE_PIXELS = 65_536
+_CHUNK = 2048
+
+
+@functools.lru_cache(maxsize=4)
+def built(stored: Stored) -> PaperNetwork:
+    """Build the network of a checkpoint. It is shared: do not train it."""
+    try:
+        # Building a network draws random numbers, which must not come out of the user's stream.
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            network = PaperNetwork(**stored.config)
+            network.load_state_dict({k: torch.as_tensor(v) for k, v in stored.weights.items()})
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"checkpoint '{stored.path}' does not fit its configuration: {error}"
+        ) from error
+    return network.to(stored.device, torch.float32).eval().requires_grad_(False)
+
+
+def unlike_training(A: Array, cells: tuple[int, ...], aspect: float) -> list[str]:
+    """List how a medium on these coarse cells differs from those that the weights know."""
+    low = A.min()
+    high = A.max()
+    rows, columns = per_cell = np.divide(A.shape, cells)
+    sized = min(A.shape) >= 64 and max(A.shape) <= 256
+    differs = {
+        f"a contrast of {high / low:.3g}, not 100": not math.isclose(high / low, 100, rel_tol=0.05),
+        "a contrast in more than two phases": ((low < A) & (high > A)).any(),
+        f"{columns:g}x{rows:g} pixels a cell, not 4x4": (per_cell != 4).any(),
+        f"a pixel aspect of {aspect:.3g}, not 1": not math.isclose(aspect, 1, rel_tol=0.01),
+        f"{A.shape[1]}x{A.shape[0]} pixels, not 64 to 256 a side": not sized,
+    }
+    return [text for text, found in differs.items() if found]
+
+
+def predict(
+    network: PaperNetwork,
+    nodes: Array,
+    A: Array,
+    rows: range,
+    r: tuple[int, ...],
+    out: Array,
+    tick: Callable[[], None] = lambda: None,
+) -> None:
+    """Fill `out[y, x]` on some rows of pixels, each divided by r, from u_h's vertices `[y, x]`."""
+    ry, rx = r
+    ny, nx = A.shape
+    device = next(network.parameters()).device
+    peak = nodes.flat[np.abs(nodes).argmax()]
+    widest = torch.float32 if device.type == "mps" else torch.float64
+    coarse = torch.as_tensor(nodes / (peak or 1), dtype=widest, device=device)[None]
+    inputs = network_inputs(coarse, coarse.new_tensor(A)[None])
+    size = coarse.new_tensor([nx, ny])
+    # With this much around it, a tile gets the features that the whole image would give.
+    halo = network.encoder.reach + 4
+    height = max(32, _TILE_PIXELS // nx)
+    for start in range(rows.start, rows.stop, height):
+        stop = min(start + height, rows.stop)
+        first = max(start - halo, 0) // WINDOW * WINDOW
+        maps = network.encode(inputs[:, :, first : stop + halo])
+        target = out[(start - rows.start) * ry : (stop - rows.start) * ry + 1].flat
+        for begin in range(0, len(target), _CHUNK):
+            index = torch.arange(begin, min(begin + _CHUNK, len(target)), device=device)
+            j, i = index // (nx * rx + 1) + start * ry, index % (nx * rx + 1)
+            at = torch.stack([i.to(widest) / rx, j.to(widest) / ry], -1)[None]
+            in_tile = at - size.new_tensor([0, first])
+            values = network(maps, in_tile, math.sqrt(rx * ry), sample_nodes(coarse, at / size))
+            target[begin : begin + _CHUNK] = peak * values[0].cpu().numpy()
+            tick()
