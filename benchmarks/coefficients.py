@@ -21,13 +21,11 @@ from peers import AMF, CANDIDATES, JIT, FineMesh, Peer, forms
 from timing import medium, timed
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import graded_volumes
-from media_forms import polycrystal
-from plain import resampled
-
 import nhcsr_fenics as nh
 from nhcsr_fenics.fenics.meshes.spaces import by_rows
+from tests.support import graded_volumes
+from tests.support.media_forms import polycrystal
+from tests.support.plain import resampled
 from training.metrics import markdown
 
 A = medium(128, 0)

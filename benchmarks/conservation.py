@@ -12,11 +12,9 @@ from pathlib import Path
 from timing import medium, timed
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import extrapolated
-from plain import FLOW
-
 import nhcsr_fenics as nh
+from tests.support import extrapolated
+from tests.support.plain import FLOW
 from training import testing_media
 from training.metrics import markdown
 

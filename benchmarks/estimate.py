@@ -10,7 +10,7 @@ import numpy as np
 from tqdm import trange
 
 import nhcsr_fenics as nh
-from tests.plain import FLOW, Case, nodal
+from tests.support.plain import FLOW, Case, nodal
 from training import media
 from training.lifted import task as lifted
 

@@ -24,11 +24,9 @@ from peers import AMF, CANDIDATES, JIT
 from timing import rock, timed
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import shapes
-from stated import total
-
 import nhcsr_fenics as nh
+from tests.support import shapes
+from tests.support.stated import total
 from training.metrics import markdown
 
 A = rock(256, 0, 100.0)

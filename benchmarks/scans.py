@@ -12,7 +12,7 @@ import numpy as np
 
 import nhcsr_fenics as nh
 from benchmarks.timing import timed
-from tests.plain import FLOW, Case, from_nodal, integral, nodal, resampled
+from tests.support.plain import FLOW, Case, from_nodal, integral, nodal, resampled
 from training import metrics, testing_media
 
 folder = Path(sys.argv[1])

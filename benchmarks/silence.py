@@ -10,10 +10,7 @@ from pathlib import Path
 from tqdm import trange
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import drawn
-import drawn_forms
-
+from tests.support import drawn, drawn_forms
 from training.metrics import markdown
 
 VERDICTS = ("right", "warned", "refused", "silently wrong")

@@ -4,10 +4,10 @@ import re
 
 import meshio
 import pytest
-from launch import ROOT, launch
 from PIL import Image
 
 import nhcsr_fenics as nh
+from tests.support.launch import ROOT, launch
 
 
 def demo(name, folder, *arguments):

@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 import pytest
-from launch import ROOT, launch
+
+from tests.support.launch import ROOT, launch
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
@@ -15,7 +16,7 @@ def test_the_parallel_tests(ranks, tmp_path):
 
 
 def test_drawn_problems_on_five_ranks():
-    options = ["-q", "-x", "-p", "no:cacheprovider", "tests/problem/test_ranks.py"]
+    options = ["-q", "-x", "-p", "no:cacheprovider", "tests/fenics/test_ranks.py"]
     out, _ = launch("-m", "pytest", *options, ranks=5, timeout=600)
     assert len(re.findall(r"\d+ passed", out)) == 5
 

@@ -9,10 +9,10 @@ import meshio
 import numpy as np
 import pytest
 import safetensors.numpy
-from stated import gathered
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.networks import checkpoint
+from tests.support.stated import gathered
 from training import data, train
 
 FIRST = Path(__file__).with_name("784a681")

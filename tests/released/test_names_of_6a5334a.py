@@ -8,14 +8,14 @@ from mpi4py import MPI
 import meshio
 import numpy as np
 import pytest
-import stated
 import tifffile
-from launch import launch
 from petsc4py import PETSc
-from plain import distance, rock
-from stated import gathered, solved
 
 import nhcsr_fenics as nh
+from tests.support import stated
+from tests.support.launch import launch
+from tests.support.plain import distance, rock
+from tests.support.stated import gathered, solved
 
 LAYERS = np.broadcast_to(np.array([1, 1, 4, 4], np.uint8)[:, None, None], (4, 6, 8))
 """Along the layers the conductivity is 2.5, and across them 1.6."""

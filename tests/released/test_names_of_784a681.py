@@ -5,11 +5,11 @@ from mpi4py import MPI
 import meshio
 import numpy as np
 from dolfinx import fem
-from launch import launch
 from PIL import Image
-from plain import FLOW, Case, distance, nodal, rock
 
 import nhcsr_fenics as nh
+from tests.support.launch import launch
+from tests.support.plain import FLOW, Case, distance, nodal, rock
 
 A = rock(16)
 

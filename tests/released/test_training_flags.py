@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
-from plain import rock
 
+from tests.support.plain import rock
 from training import evaluate, testing_media
 from training.experiments import cost, figures, methods, study, tables
 from training.gated import evaluate as gated_evaluate

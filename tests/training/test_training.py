@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
-from plain import Case, distance, from_nodal, nodal, random_medium, rock
 from torch.nn.functional import l1_loss
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.grid.cell import Setting
 from nhcsr_fenics.networks import checkpoint
+from tests.support.plain import Case, distance, from_nodal, nodal, random_medium, rock
 from training import data, evaluate, metrics, solves, train
 from training.experiments import methods
 from training.experiments.study import Study
