@@ -18,7 +18,7 @@ from dolfinx import common
 from scipy import ndimage
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.runtime.timers import Stages
+from nhcsr_fenics.runtime.timers import StageTimer
 
 kind, A = sys.argv[1], np.load(sys.argv[2])
 lengths = iter(range(1, 99))
@@ -83,8 +83,8 @@ call = prepare(A)
 before = peak()
 if kind == "medium":
     call()
-tick = Stages.tick
-Stages.tick = lambda self: (steps.append(self._name), tick(self))
+tick = StageTimer.tick
+StageTimer.tick = lambda self: (steps.append(self._name), tick(self))
 started = {stage: clock(stage) for stage in touched()}
 times = []
 for _ in range({"tortuosity": 3, "medium": 9, "field": 1}[kind]):

@@ -18,7 +18,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from launch import work
 from report import table
 
-from nhcsr_fenics.runtime import checks
+from nhcsr_fenics.runtime.memory import available_memory
 from training import finite_volumes, testing_media
 
 PEERS = ("TauFactor", "PoreSpy", "GAMG", "DOLFINx")
@@ -65,7 +65,9 @@ def tuned(results, name, A, tool):
         return {}
     if size > ERROR_SIZE:
         smaller = tuned(results, name, A[: size // 2, : size // 2, : size // 2], tool)
-        settings = [k for k, run in smaller.items() if 8 * run["growth"] < 0.85 * checks.memory()]
+        settings = [
+            k for k, run in smaller.items() if 8 * run["growth"] < 0.85 * available_memory()
+        ]
         settings = settings[: _TRIED.get(tool, {}).get(size, 1)]
     runs = {k: results.run(f"{name} {size} {tool} {k}", A, tool, k) for k in settings}
     return dict(sorted(runs.items(), key=lambda item: item[1]["seconds"]))

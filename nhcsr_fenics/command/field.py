@@ -15,7 +15,7 @@ from ..fenics.meshes.cells import bounds
 from ..fenics.meshes.requirements import owned_values
 from ..grid.box import named_sides
 from ..media.image import Image
-from ..runtime import checks
+from ..runtime.diagnostics import IllPosedWarning, warn
 from .medium import Medium
 
 __all__ = ["Paths", "solve_field"]
@@ -56,12 +56,16 @@ class Paths(NamedTuple):
     def check(self, flow: str) -> None:
         """Warn if a flow along that axis says little of the material."""
         if not self.is_prism[flow]:
-            checks.warn(
+            warn(
+                IllPosedWarning,
                 f"the mask changes along {flow}, so u is fixed only where the sample touches the "
-                "image's sides, and the discharge gives no conductivity"
+                "image's sides, and the discharge gives no conductivity",
             )
         if not self.spans[flow]:
-            checks.warn(f"no conducting path spans the sample along {flow}, so nothing flows")
+            warn(
+                IllPosedWarning,
+                f"no conducting path spans the sample along {flow}, so nothing flows",
+            )
 
 
 def solve_field(medium: Medium, flow: str | None, args: argparse.Namespace) -> dict[str, Any]:

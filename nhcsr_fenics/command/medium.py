@@ -12,7 +12,8 @@ from ..formats.read import Unmapped, naming
 from ..media.scan import Scan, pixel_sizes, sample
 from ..runtime import checks
 from ..runtime.arrays import Array, Mask
-from ..runtime.parallel import MPI, own_comm
+from ..runtime.mpi import MPI
+from ..runtime.parallel import package_comm
 
 __all__ = ["Medium", "read_medium"]
 
@@ -51,13 +52,13 @@ class Medium(NamedTuple):
         """Return the part of each pixel in which A is not zero."""
         values = self.scan.values
         if self.scan.pixels == "means":
-            return shared_image(own_comm(MPI.COMM_WORLD), self.scan).conducting()[...]
+            return shared_image(package_comm(MPI.COMM_WORLD), self.scan).conducting()[...]
         return values.any((-2, -1)) if values.ndim > len(self.shape) else values > 0
 
     def along(self, axis: int) -> NDArray:
         """Return A, or a tensor's entry along an array axis."""
         if self.scan.pixels == "means":
-            return shared_image(own_comm(MPI.COMM_WORLD), self.scan).values
+            return shared_image(package_comm(MPI.COMM_WORLD), self.scan).values
         if self.scan.values.ndim == len(self.shape):
             return self.scan.values
         component = len(self.shape) - 1 - axis

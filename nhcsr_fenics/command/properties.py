@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 import nhcsr_fenics as nh
 
 from ..core.choice import choose
-from ..core.specimen import Sample
+from ..core.specimen import Specimen
 from ..grid.grid import Grid
 from ..runtime.arrays import Array
-from ..runtime.parallel import MPI, own_comm
+from ..runtime.mpi import MPI
+from ..runtime.parallel import package_comm
 from .medium import Medium
 
 __all__ = ["DEFINITIONS", "error_estimate", "properties"]
@@ -92,8 +93,8 @@ def error_estimate(medium: Medium, K: Array, **options: Any) -> dict[str, Any]:
 
 def _own_split(scan: "nh.Scan") -> list[int]:
     """Count the cells that the solver itself cuts a pixel into. A split by no more does nothing."""
-    comm = own_comm(MPI.COMM_WORLD)
-    sample = Sample.of(comm, scan, 1.0)
+    comm = package_comm(MPI.COMM_WORLD)
+    sample = Specimen.of(comm, scan, 1.0)
     pixels = Grid.even(comm, sample.A.shape)
     method = choose(pixels, sample.A, sample.box, math.inf, "lifted", "cpu", False)
     with contextlib.closing(method):

@@ -11,8 +11,9 @@ import nhcsr_fenics as nh
 
 from .. import fenics  # noqa: F401  The first says how to get DOLFINx if it is missing.
 from ..fenics.exports.writers import format_of
-from ..runtime import checks
-from ..runtime.parallel import MPI, together
+from ..runtime.diagnostics import IgnoredInputWarning, warn
+from ..runtime.mpi import MPI
+from ..runtime.parallel import raise_collectively
 from .field import Paths, solve_field
 from .medium import read_medium
 from .properties import error_estimate, properties
@@ -33,13 +34,16 @@ def run(args: argparse.Namespace, warned: list[str]) -> str:
     if args.output is None and not wants_numbers:
         args.output = Path("out.xdmf")
     wants_field = bool(args.output or args.picture or args.flow)
-    with together(comm):
+    with raise_collectively(comm):
         _check_outputs(args)
         medium = read_medium(args)
         if args.flow == "z" and len(medium.shape) == 2:
             raise ValueError("--flow z needs a volume, but the image is 2D: pass --volume")
     if not wants_field and (args.cells or args.alpha or args.model != "lifted"):
-        checks.warn("--cells, --alpha and --model shape only the field: ask for that with -o")
+        warn(
+            IgnoredInputWarning,
+            "--cells, --alpha and --model shape only the field: ask for that with -o",
+        )
 
     flow = args.flow
     if wants_field:
@@ -66,7 +70,7 @@ def run(args: argparse.Namespace, warned: list[str]) -> str:
             found["field"]["discharge"] = 0.0
 
     report = ""
-    with together(comm):
+    with raise_collectively(comm):
         if comm.rank == 0 and args.json:
             report = as_json(medium, found, args, warned)
         elif comm.rank == 0:

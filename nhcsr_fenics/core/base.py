@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..elements.samples import Samples
+from ..elements.samples import SampledProblem
 from ..grid.clusters import Clusters
 from ..grid.grid import Grid
 from ..grid.null_space import NullSpace
-from ..runtime import checks
-from ..runtime.parallel import summed
-from ..runtime.timers import Stages
+from ..runtime.diagnostics import ResolutionWarning, warn
+from ..runtime.parallel import sum_over_ranks
+from ..runtime.timers import StageTimer
 from . import doubts
 from .problem import Problem
 from .solution import Solution
@@ -39,7 +39,7 @@ class Tolerance(NamedTuple):
 class Method(abc.ABC):
     """Solves problems on images of one shape, for one reference grid. Collective."""
 
-    def __init__(self, grid: Grid, stages: Stages) -> None:
+    def __init__(self, grid: Grid, stages: StageTimer) -> None:
         self.grid = grid
         self.stages = stages
 
@@ -47,7 +47,7 @@ class Method(abc.ABC):
         """Solve a problem, and warn of any doubt. A guess is changed in place into the solution."""
         solution, found = self.judged(problem, tol, guess)
         for doubt in filter(None, found):
-            checks.warn(doubt)
+            warn(ResolutionWarning, doubt)
         return solution
 
     def judged(
@@ -61,7 +61,7 @@ class Method(abc.ABC):
     def solution(self, problem: Problem, tol: Tolerance, guess: Solution | None = None) -> Solution:
         """Solve a problem once, and ask no questions."""
         with self.stages("sample"):
-            samples = Samples(problem, self.grid)
+            samples = SampledProblem(problem, self.grid)
         solution = self.approximate(samples, tol, guess)
         if problem.through is None:
             self.decode(samples, solution)
@@ -83,10 +83,12 @@ class Method(abc.ABC):
         ]
 
     @abc.abstractmethod
-    def approximate(self, samples: Samples, tol: Tolerance, guess: Solution | None) -> Solution:
+    def approximate(
+        self, samples: SampledProblem, tol: Tolerance, guess: Solution | None
+    ) -> Solution:
         """Find the unknowns."""
 
-    def decode(self, samples: Samples, solution: Solution) -> None:
+    def decode(self, samples: SampledProblem, solution: Solution) -> None:
         """Find the field on the reference grid, still less the potential."""
         operator = solution.operator
         u = solution.unknowns
@@ -105,7 +107,7 @@ class Method(abc.ABC):
         """Free the solvers now. A later solve sets them up again."""
 
 
-def _complete(samples: Samples, solution: Solution) -> None:
+def _complete(samples: SampledProblem, solution: Solution) -> None:
     """Add the potential. For a pure Neumann problem, shift u to the mean of u_h."""
     grid = samples.grid
     if samples.potential is not None:
@@ -117,19 +119,19 @@ def _complete(samples: Samples, solution: Solution) -> None:
         _level_in_outline(samples, solution)
     elif samples.A.porosity == 1 and not samples.is_held:
         field = solution.field
-        everywhere = Clusters(grid, np.ones(grid.own_cells, bool))
+        everywhere = Clusters(grid, np.ones(grid.local_cells, bool))
         grid.exchange(field.values)
         _, shift = NullSpace.of(everywhere, np.zeros(2, bool)).level(field.values, samples.mean)
         if field.means is not None:
             field.means.values[0] += shift
 
 
-def _level_in_outline(samples: Samples, solution: Solution) -> None:
+def _level_in_outline(samples: SampledProblem, solution: Solution) -> None:
     """Shift u to the mean of u_h, if the whole domain floats."""
     null_space = solution.operator.null_space
     if null_space is None or samples.A.porosity < 1 or not null_space.floating[1:].all():
         return
     inside = solution.inside()
     own = [np.vdot(inside, solution.field.mean_on(solution.grid)), inside.sum()]
-    total, volume = summed(samples.grid.comm, own)
+    total, volume = sum_over_ranks(samples.grid.comm, own)
     solution.field = solution.field.scaled(1, samples.mean - total / volume)

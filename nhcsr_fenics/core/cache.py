@@ -3,16 +3,15 @@
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from mpi4py import MPI
-
 from ..elements.base import Elements, Layout, Load
 from ..elements.operator import Operator, discretise
-from ..elements.samples import Samples
+from ..elements.samples import SampledProblem
 from ..grid.grid import Grid
 from ..linalg.pixel_solver import PixelSolver
 from ..linalg.reference import Reference
-from ..runtime.parallel import together
-from ..runtime.timers import Stages
+from ..runtime.mpi import MPI
+from ..runtime.parallel import raise_collectively
+from ..runtime.timers import StageTimer
 
 __all__ = ["Cache", "MakeElements"]
 
@@ -24,7 +23,7 @@ class Cache(Generic[Solver]):
     """Keeps the last operator with its solver. A new one takes over its elements if they fit."""
 
     def __init__(
-        self, elements: MakeElements, solver: Callable[[Operator], Solver], stages: Stages
+        self, elements: MakeElements, solver: Callable[[Operator], Solver], stages: StageTimer
     ) -> None:
         self._make_elements = elements
         self._make_solver: Callable[[Operator], Solver] = solver
@@ -32,8 +31,8 @@ class Cache(Generic[Solver]):
         self._last: tuple[Operator, Solver] | None = None
 
     def set_up(
-        self, samples: Samples, split: tuple[int, ...]
-    ) -> tuple[Operator, Load, Solver, Samples]:
+        self, samples: SampledProblem, split: tuple[int, ...]
+    ) -> tuple[Operator, Load, Solver, SampledProblem]:
         """Discretise a problem on pixels that are split so, and find its solver. Collective.
 
         Returns:
@@ -45,7 +44,7 @@ class Cache(Generic[Solver]):
             elements = self._last[0].elements
         else:
             self.close()
-            with self._stages("encode"), together(comm):
+            with self._stages("encode"), raise_collectively(comm):
                 elements = self._make_elements(layout, samples.pixels.divided(split))
                 elements.confine(samples.box.size)
         with self._stages("set up"):

@@ -18,8 +18,8 @@ from ..grid.grid import Grid
 from ..media.image import Image
 from ..networks import checkpoint, device
 from ..runtime.arrays import Array
-from ..runtime.parallel import agree, check_size, place_on_node, together
-from ..runtime.timers import Stages
+from ..runtime.parallel import check_same_on_ranks, check_size, place_on_node, raise_collectively
+from ..runtime.timers import StageTimer
 from .base import Method
 from .cache import MakeElements
 from .exact import ExactPixelGrid, near_square
@@ -67,7 +67,7 @@ def choose(
     elif is_default and (special or _is_long(lengths) or _is_long(lengths / counts)):
         name = None
     method: Method
-    with together(comm):
+    with raise_collectively(comm):
         where = device.choose(on, place_on_node()[0])
         network = None if name is None else checkpoint.load(name, where)
         is_gated = bool(network and network.kind == "gated")
@@ -110,7 +110,7 @@ def choose(
         else:
             elements = _learned(LiftedElements, network, stages) if max(counts) > 1 else Q1Elements
             method = Refined(PixelGrid(elements, split, grid, stages, reused), per_pixel, reused)
-    agree(comm, model=model if shipped or network is None else network.config)
+    check_same_on_ranks(comm, model=model if shipped or network is None else network.config)
     return method
 
 
@@ -124,7 +124,7 @@ def _for_smooth(
     reused: bool,
 ) -> Method:
     """Choose for the samples or the means of a medium with smooth interfaces."""
-    with together(pixels.comm):
+    with raise_collectively(pixels.comm):
         if r not in (None, math.inf):
             raise ValueError(f"pixels='{A.pixels}' has no fine solve with r={r:g}: leave r= out")
         if A.has_tensors:
@@ -141,13 +141,13 @@ def _for_smooth(
         ones = (1,) * A.ndim
         check_fits(pixels, A, ones)
         grid = pixels.divided((-(-np.array(fine.cells) // A.shape)).tolist())
-    agree(pixels.comm, model=network.config)
+    check_same_on_ranks(pixels.comm, model=network.config)
     stages = _stages(A, grid)
     return UnsplitPixelGrid(_learned(SmoothElements, network, stages), ones, grid, stages, reused)
 
 
-def _stages(A: Image, grid: Grid) -> Stages:
-    return Stages(shown=(A.size > 500_000 or grid.nodes > 8_000_000) and grid.comm.rank == 0)
+def _stages(A: Image, grid: Grid) -> StageTimer:
+    return StageTimer(shown=(A.size > 500_000 or grid.nodes > 8_000_000) and grid.comm.rank == 0)
 
 
 def is_exact(A: Image, r: float | None) -> bool:
@@ -178,7 +178,7 @@ def _beyond_fine_networks(A: Image, periodic: bool) -> str:
 
 
 def _learned(
-    family: Callable[..., Elements], network: checkpoint.Stored, stages: Stages
+    family: Callable[..., Elements], network: checkpoint.Stored, stages: StageTimer
 ) -> MakeElements:
     def make(layout: Layout, grid: Grid) -> Elements:
         with device.inference(network.device, with_torch=False):

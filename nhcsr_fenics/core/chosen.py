@@ -3,13 +3,12 @@
 import dataclasses
 import math
 
-from mpi4py import MPI
-
 from ..grid.box import Box
 from ..grid.grid import Grid
 from ..media.image import Image
 from ..networks.device import Device
-from ..runtime import checks
+from ..runtime.diagnostics import ResolutionWarning, warn
+from ..runtime.mpi import MPI
 from .base import Method, Tolerance
 from .choice import Model, choose, is_exact
 from .nonlinear import fixed_point
@@ -64,7 +63,7 @@ class Chosen:
         """Solve a problem, and warn of any doubt. Collective."""
         _, solution, doubts = fixed_point(self._judged, problem, tol)
         for doubt in filter(None, doubts):
-            checks.warn(doubt)
+            warn(ResolutionWarning, doubt)
         return solution
 
     def estimate(self, problem: Problem) -> float:

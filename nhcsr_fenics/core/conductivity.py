@@ -4,8 +4,6 @@ import contextlib
 import math
 from collections.abc import Iterator, Sequence
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -14,11 +12,12 @@ from ..media.scan import Scan
 from ..networks.device import Device
 from ..runtime import checks
 from ..runtime.arrays import Array
-from ..runtime.interrupts import held_back
-from ..runtime.parallel import agree, on_own_cores, own_comm, together
+from ..runtime.interrupts import defer_interrupts
+from ..runtime.mpi import MPI
+from ..runtime.parallel import check_same_on_ranks, on_own_cores, package_comm, raise_collectively
 from .choice import choose
 from .flows import Flows
-from .specimen import Sample
+from .specimen import Specimen
 
 __all__ = ["effective_conductivity", "resolution_error", "tortuosity"]
 
@@ -82,10 +81,10 @@ def tortuosity(
     """
     with _flows(A, r, periodic, pixel_size, tol, comm, device) as flows:
         names = list("xyz"[: flows.sample.A.ndim])
-        with together(own_comm(comm)):
+        with raise_collectively(package_comm(comm)):
             if not isinstance(axis, str) or axis not in names:
                 raise ValueError(f"axis must be one of {names}, not {axis!r}")
-        agree(own_comm(comm), axis=axis)
+        check_same_on_ranks(package_comm(comm), axis=axis)
         array_axis = names[::-1].index(axis)
         if not flows.sample.is_prism[array_axis]:
             raise ValueError(
@@ -120,7 +119,9 @@ def resolution_error(
                 "nothing of a material between their pixels"
             )
         each = enumerate(flows.sample.is_prism)
-        errors = np.array([flows.left_open(axis) if is_prism else 0 for axis, is_prism in each])
+        errors = np.array(
+            [flows.resolution_error(axis) if is_prism else 0 for axis, is_prism in each]
+        )
     return np.where(errors > 0, errors, np.nan)[::-1]
 
 
@@ -134,14 +135,14 @@ def _flows(
     comm: MPI.Comm,
     device: Device,
 ) -> Iterator[Flows]:
-    comm = own_comm(comm)
-    sample = Sample.of(comm, A, pixel_size)
-    with together(comm):
+    comm = package_comm(comm)
+    sample = Specimen.of(comm, A, pixel_size)
+    with raise_collectively(comm):
         r = checks.resolution(r)
         tol = checks.tolerance(tol)
-    agree(comm, r=r, tol=tol, periodic=bool(periodic))
+    check_same_on_ranks(comm, r=r, tol=tol, periodic=bool(periodic))
     pixels = Grid.even(comm, sample.A.shape, bool(periodic))
     precise = tol is not None and tol <= _SINGLE
     method = choose(pixels, sample.A, sample.box, r, "lifted", device, False, precise=precise)
-    with contextlib.closing(method), held_back(comm):
+    with contextlib.closing(method), defer_interrupts(comm):
         yield Flows(method, sample, tol)

@@ -10,7 +10,7 @@ from ..grid.box import edge, named_sides, on_side
 from ..grid.cell import corners
 from ..grid.piecewise import Piecewise
 from ..runtime.arrays import Array, Mask
-from ..runtime.parallel import summed
+from ..runtime.parallel import sum_over_ranks
 from .dirichlet_regions import distortion, end_error
 from .problem import Problem
 from .solution import Solution
@@ -84,7 +84,7 @@ def on_outline(problem: Problem, solution: Solution) -> list[str]:
             "so its rate or its u may be far off: enlarge it, or pass its rate as point_sources="
         )
     for terms in samples.on_outline[:2] if samples.A.porosity < 1 else ():
-        lost, whole = summed(samples.grid.comm, cut.lost(terms))
+        lost, whole = sum_over_ranks(samples.grid.comm, cut.lost(terms))
         if lost > _NOTICED * whole:
             found.append(_on_solid(lost / whole, "boundary"))
     if len(outline.pins):
@@ -149,7 +149,7 @@ def thin_contacts(solution: Solution, find_inflows: Callable[[], Inflows]) -> st
     fixed, touching = _dirichlet_nodes(solution)
     if (inside := solution.operator.dirichlet.inside) is not None:
         own = np.array([len(inside), touching.ravel()[inside].sum()])
-        stated, reached = summed(solution.grid.comm, own)
+        stated, reached = sum_over_ranks(solution.grid.comm, own)
         if stated and not reached:
             return "the Dirichlet conditions inside the domain lie where A is zero, so hold nothing"
     # The nodes at the ends of such a line carry as much again, but do not count as thin.

@@ -3,17 +3,16 @@
 import itertools
 import math
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..elements import integrals
-from ..elements.samples import Samples
+from ..elements.samples import SampledProblem
 from ..grid.boundary import OutlineConditions
 from ..grid.interpolation import resampled
 from ..media.image import Image
 from ..networks.gated.choking import choked_part
 from ..runtime.arrays import Array
+from ..runtime.mpi import MPI
 from . import doubts
 from .base import Tolerance
 from .dirichlet_regions import distortion, end_error
@@ -123,7 +122,7 @@ class ExactPixelGrid(PixelGrid):
         finally:
             finer.close()
 
-    def _split_for(self, samples: Samples) -> tuple[int, ...]:
+    def _split_for(self, samples: SampledProblem) -> tuple[int, ...]:
         """Take more cells where the solution bends within one, up to those of the reference."""
         grid = samples.pixels.divided(self._split)
         most = math.gcd(*np.floor_divide(self.grid.cells, grid.cells).tolist())

@@ -9,14 +9,14 @@ import numpy as np
 from ..elements.base import Load
 from ..elements.operator import Operator
 from ..elements.q1 import Q1Elements
-from ..elements.samples import Samples
+from ..elements.samples import SampledProblem
 from ..grid.cell import Setting
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
 from ..grid.piecewise import Piecewise
 from ..linalg.reference import Reference
 from ..runtime.arrays import Array
-from ..runtime.timers import Stages
+from ..runtime.timers import StageTimer
 from .base import Method, Tolerance
 from .cache import Cache
 from .problem import Problem
@@ -36,13 +36,15 @@ class Start(NamedTuple):
 class FineMethod(Method):
     """Its unknowns are on the reference grid, with Q1's operator."""
 
-    def __init__(self, r: tuple[int, ...], grid: Grid, stages: Stages, reused: bool) -> None:
+    def __init__(self, r: tuple[int, ...], grid: Grid, stages: StageTimer, reused: bool) -> None:
         super().__init__(grid, stages)
         self._r = r
         self._reused = reused
         self._cache = Cache(_FineElements, functools.partial(_reference, reused=reused), stages)
 
-    def approximate(self, samples: Samples, tol: Tolerance, guess: Solution | None) -> Solution:
+    def approximate(
+        self, samples: SampledProblem, tol: Tolerance, guess: Solution | None
+    ) -> Solution:
         if guess is not None and tol.bound is not None and guess.lies_on(self.grid):
             u, bound, solved = Start(guess.unknowns, tol.bound)
         else:
@@ -59,12 +61,12 @@ class FineMethod(Method):
             samples, samples, operator, load, u, NodalField(self.grid, u), solved=solved
         )
 
-    def decode(self, samples: Samples, solution: Solution) -> None:
+    def decode(self, samples: SampledProblem, solution: Solution) -> None:
         """Do nothing: the unknowns are the field."""
 
     def estimate(self, problem: Problem) -> float:
         """Estimate the error in the energy norm, by what a few CG steps remove."""
-        samples = Samples(problem, self.grid)
+        samples = SampledProblem(problem, self.grid)
         u = self.approximate(samples, Tolerance(), None).unknowns
         _, load, reference, _ = self._cache.set_up(samples, self._r)
         assert load.nodal is not None
@@ -74,16 +76,16 @@ class FineMethod(Method):
         self._cache.close()
 
     @abc.abstractmethod
-    def _start(self, samples: Samples, tol: float | None) -> Start:
+    def _start(self, samples: SampledProblem, tol: float | None) -> Start:
         """Run the network, and warn if it is in doubt."""
 
-    def _smooth(self, samples: Samples, reference: Reference, u: Array, b: Array) -> bool:
+    def _smooth(self, samples: SampledProblem, reference: Reference, u: Array, b: Array) -> bool:
         """Improve u cheaply, if the method does so. Tell whether it can then stand."""
         return True
 
 
 class _FineElements(Q1Elements):
-    def load(self, samples: Samples, operator: Operator, excess: Array | None) -> Load:
+    def load(self, samples: SampledProblem, operator: Operator, excess: Array | None) -> Load:
         """Give a constant source only the three rows that `Q1Operator` needs, to spare a field."""
         grid = self.grid
         levels = [term.level for term in samples.source]

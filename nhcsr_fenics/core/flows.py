@@ -15,7 +15,7 @@ from ..runtime.arrays import Array, along
 from .base import Method, Tolerance
 from .problem import Problem
 from .solution import Solution
-from .specimen import Sample
+from .specimen import Specimen
 
 __all__ = ["Flows"]
 
@@ -32,7 +32,7 @@ _GAIN_IN_ERROR = 3000
 class Flows:
     """The flows through an image that fills a box. Tensors are in array order. Collective."""
 
-    def __init__(self, method: Method, sample: Sample, tol: float | None) -> None:
+    def __init__(self, method: Method, sample: Specimen, tol: float | None) -> None:
         self.sample = sample
         self.A = A = sample.A
         self._method = method
@@ -49,10 +49,10 @@ class Flows:
             return 0.0
         return float(flow.energy(flow.unknowns) * self._units[axis, axis])
 
-    def left_open(self, axis: int) -> float:
+    def resolution_error(self, axis: int) -> float:
         """Estimate the relative error that the scan's resolution leaves in that conductivity."""
         flow = self._method.solution(self._problem(axis), Tolerance(None, _ENERGY_RTOL))
-        return flow.left_open()
+        return flow.resolution_error()
 
     def tensor(self) -> Array:
         """Compute the mean fluxes between closed sides."""

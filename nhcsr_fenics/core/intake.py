@@ -1,7 +1,5 @@
 """From the user's array or `Scan` to the image of A that all ranks work on."""
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -11,12 +9,15 @@ from ..media.greys import Greys
 from ..media.image import Image, Phases, blocks
 from ..media.placement import masked, on_box
 from ..media.scan import Scan
+from ..media.validation import checked_image
 from ..networks import checkpoint
 from ..networks.smooth.network import WINDOW
 from ..networks.smooth.restoration import restored, without_specks
-from ..runtime import checks, threads
+from ..runtime import threads
 from ..runtime.arrays import Single
-from ..runtime.parallel import agree, fingerprint, on_own_cores, together
+from ..runtime.diagnostics import AmbiguousInputWarning, warn
+from ..runtime.mpi import MPI
+from ..runtime.parallel import check_same_on_ranks, fingerprint, on_own_cores, raise_collectively
 
 __all__ = ["shared_image"]
 
@@ -32,10 +33,11 @@ def shared_image(comm: MPI.Intracomm, values: ArrayLike, box: Box | None = None)
 
     Of a `Scan` it takes the part in a box, or with None all its pixels, whatever their sizes.
     """
-    with together(comm):
-        A = checks.image(_part(values, box) if isinstance(values, Scan) else values)
-        A.pixels = values.pixels if isinstance(values, Scan) else "blocks"
-    agree(comm, A=A)
+    with raise_collectively(comm):
+        A = checked_image(_part(values, box) if isinstance(values, Scan) else values)
+        if isinstance(values, Scan):
+            A = A.described(pixels=values.pixels)
+    check_same_on_ranks(comm, A=A)
     if isinstance(values, Scan) and A.pixels == "means":
         return _grey(comm, values, A, box)
     return A
@@ -51,10 +53,9 @@ def _grey(comm: MPI.Intracomm, scan: Scan, A: Image, box: Box | None) -> Image:
     counted = scan.values if inside is None else scan.values[inside]
     worse = float(counted.min())
     better = float(counted.max())
-    agree(comm, **{"the scan": (worse, better)})
+    check_same_on_ranks(comm, **{"the scan": (worse, better)})
     if worse == better:
-        A.pixels = "samples"
-        return A
+        return A.described(pixels="samples")
     shares = np.empty(A.shape, np.float32)
     for rows in blocks(range(len(shares)), shares[0].size):
         run = slice(rows.start, rows.stop)
@@ -63,7 +64,7 @@ def _grey(comm: MPI.Intracomm, scan: Scan, A: Image, box: Box | None) -> Image:
     shares[shares > 1 - _ROUNDING] = 1
     greys = Greys(shares)
     if doubt := greys.doubt():
-        checks.warn(doubt)
+        warn(AmbiguousInputWarning, doubt)
     is_restored = not greys.is_sharp()
     if is_restored:
         shares = _restored(comm, shares)
@@ -77,10 +78,8 @@ def _grey(comm: MPI.Intracomm, scan: Scan, A: Image, box: Box | None) -> Image:
         is_inside = _part(mask, box)
         shares = shares * is_inside
         values *= is_inside
-    image = checks.image(values)
-    image.pixels = "means"
-    image.phases = Phases(shares, worse / better, is_restored)
-    return image
+    phases = Phases(shares, worse / better, is_restored)
+    return checked_image(values).described(pixels="means", phases=phases)
 
 
 def _restored(comm: MPI.Intracomm, shares: Single) -> Single:
@@ -99,7 +98,7 @@ def _restored(comm: MPI.Intracomm, shares: Single) -> Single:
             whole[rows.start : rows.stop] = restored(weights, block)
 
         with on_own_cores():
-            threads.each(restore, blocks(grid.rows, 8 * shares[0].size))
+            threads.map_tasks(restore, blocks(grid.rows, 8 * shares[0].size))
         comm.Allgatherv(MPI.IN_PLACE, (whole, grid.strips.counts * shares[0].size))
         without_specks(whole)
         _last_restored[key] = whole

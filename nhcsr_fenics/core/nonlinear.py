@@ -9,7 +9,7 @@ import numpy as np
 from ..grid.grid import Grid
 from ..grid.nodal import CellMeans, NodalField
 from ..runtime.arrays import Array
-from ..runtime.parallel import summed
+from ..runtime.parallel import sum_over_ranks
 from .base import Tolerance
 from .problem import Problem
 from .solution import Solution
@@ -108,7 +108,9 @@ class _Anderson:
         self._results = [*self._results[1 - _DEPTH :], _copied(result)]
         self._changes = [*self._changes[1 - _DEPTH :], change]
         products = np.pad(self._products[1 - _DEPTH :, 1 - _DEPTH :], (0, 1))
-        products[-1] = products[:, -1] = summed(grid.comm, [c @ change for c in self._changes])
+        products[-1] = products[:, -1] = sum_over_ranks(
+            grid.comm, [c @ change for c in self._changes]
+        )
         self._products = products
         sizes = np.sqrt(products.diagonal()).clip(min=1e-150)
         scaled = products / np.outer(sizes, sizes) + 1e-8 * np.eye(len(sizes))
@@ -141,12 +143,12 @@ def _distance(state: NodalField, result: NodalField, by_slopes: bool) -> float:
     grid = result.grid
     u = result.values[grid.inner]
     change = u - state.values[grid.inner]
-    count, total, largest = summed(grid.comm, [u.size, u.sum(), np.abs(u).max(initial=0)])
+    count, total, largest = sum_over_ranks(grid.comm, [u.size, u.sum(), np.abs(u).max(initial=0)])
     if by_slopes:
         squares = [_roughness(grid, result.values - state.values), _roughness(grid, result.values)]
     else:
         squares = [np.sum(np.square(change)), np.sum(np.square(u - total / count))]
-    moved, size = summed(grid.comm, squares)
+    moved, size = sum_over_ranks(grid.comm, squares)
     return math.sqrt(moved / (size + count * (1e-9 * largest) ** 2)) if moved else 0.0
 
 

@@ -1,36 +1,27 @@
 """The pixel-grid solve: a problem solved on the pixels' nodes, with elements that know the rest."""
 
 import functools
-import itertools
 import math
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..elements.operator import Operator
-from ..elements.samples import Samples
+from ..elements.samples import SampledProblem
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
-from ..linalg.aggregation.graph_solver import NOISE
-from ..linalg.krylov import iterate
-from ..linalg.pixel_solver import PixelSolver
+from ..linalg.krylov import MAX_UNKNOWNS
+from ..linalg.pixel_solver import Goal, PixelSolver
 from ..media.image import Image
 from ..runtime.arrays import Array
 from ..runtime.parallel import check_size
-from ..runtime.timers import Stages
-from .base import RTOL, Method, Tolerance
+from ..runtime.timers import StageTimer
+from .base import Method, Tolerance
 from .cache import Cache, MakeElements
 from .problem import Problem
 from .solution import Solution
 
 __all__ = ["PixelGrid", "check_fits", "too_large"]
 
-_EXTREME = 1e-9
-"""From this ratio of the least A to the largest down, each solve is checked by another."""
-_ROUNDED = 5e-6
-"""The solver's links are float32, which leaves 1e-7 of a guess's slopes. From this ratio down that
-shows in the flux through conducting islands, and a short second solve takes it out."""
-_ONCE_MORE = 1e-3
 _HIDDEN = 0.03
 """In a conductivity, a solver's error of this part of the elements' own does not show."""
 _FEW_PHASES = 4
@@ -48,7 +39,7 @@ class PixelGrid(Method):
         elements: MakeElements,
         split: tuple[int, ...],
         grid: Grid,
-        stages: Stages,
+        stages: StageTimer,
         reused: bool,
     ) -> None:
         super().__init__(grid, stages)
@@ -57,13 +48,10 @@ class PixelGrid(Method):
         self._reused = reused
         self._cache = Cache(elements, functools.partial(_solver, reused=reused), stages)
 
-    def approximate(self, samples: Samples, tol: Tolerance, guess: Solution | None) -> Solution:
+    def approximate(
+        self, samples: SampledProblem, tol: Tolerance, guess: Solution | None
+    ) -> Solution:
         operator, load, solver, seen = self._cache.set_up(samples, self._split_for(samples))
-
-        def change() -> float:
-            before = u.copy()
-            solver.improve(u, load.nodal, tol.rtol, self.stages.tick)
-            return _distance(solution, before)
 
         with self.stages("solve"):
             if guess is not None and guess.lies_on(operator.grid):
@@ -78,24 +66,16 @@ class PixelGrid(Method):
                 seen.prescribe(u, operator.grid)
                 operator.grid.exchange(u)
             solution = Solution(samples, seen, operator, load, u, NodalField(operator.grid, u))
-            is_stiff = samples.through is None and samples.A.smallest < _ROUNDED
-            is_guess_felt = is_stiff and operator.grid.comm.allreduce(u.any())
-            solver.improve(u, load.nodal, rtol, self.stages.tick)
-            if is_guess_felt and rtol != tol.again:
-                solver.improve(u, load.nodal, _ONCE_MORE, self.stages.tick)
-            if samples.A.smallest < _EXTREME and rtol != tol.again:
-                # The solver stops within rounding of its guess, whose energy may be far larger.
-                any(change() <= max(tol.rtol, 10 * RTOL) for _ in range(3))
-            if (bound := tol.bound) is not None and bound < 10 * RTOL and rtol != tol.again:
-                rounds = (change() <= bound for _ in itertools.count())
-                iterate(rounds if bound >= NOISE else iter(()), bound)
+            is_energy_only = samples.through is not None
+            goal = Goal(rtol, tol.bound, samples.A.smallest, is_energy_only, rtol == tol.again)
+            solver.solve(u, load.nodal, goal, self.stages.tick)
             if operator.null_space is not None:
                 operator.null_space.level(u, samples.mean)
         return solution
 
     def estimate(self, problem: Problem) -> float:
         """Estimate the solver's error, by what a second solve changes in the energy norm."""
-        samples = Samples(problem, self.grid)
+        samples = SampledProblem(problem, self.grid)
         solution = self.approximate(samples, Tolerance(), None)
         before = solution.unknowns.copy()
         return _distance(self.approximate(samples, Tolerance(), solution), before)
@@ -103,7 +83,7 @@ class PixelGrid(Method):
     def close(self) -> None:
         self._cache.close()
 
-    def _split_for(self, samples: Samples) -> tuple[int, ...]:
+    def _split_for(self, samples: SampledProblem) -> tuple[int, ...]:
         return self._split
 
 
@@ -111,7 +91,7 @@ def check_fits(grid: Grid, A: Image, split: tuple[int, ...]) -> None:
     """Refuse a pixel-grid solve that would not fit. A few more nodes are active than pixels."""
     active = min(1, 1.3 * A.porosity)
     unknowns = active * math.prod(float(n * k + 1) for n, k in zip(A.shape, split, strict=True))
-    if unknowns > np.iinfo(PETSc.IntType).max:
+    if unknowns > MAX_UNKNOWNS:
         raise ValueError(
             f"{too_large(A)} has about {unknowns:.3g} unknowns, which is too large for PETSc's "
             "32-bit indices: use a PETSc that was built with 64-bit ones"

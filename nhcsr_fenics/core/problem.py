@@ -15,7 +15,7 @@ from ..grid.fields import Product
 from ..grid.nodal import NodalField
 from ..grid.piecewise import Piecewise
 from ..grid.points import Points
-from ..grid.variable_coefficient import Medium
+from ..grid.variable_coefficient import VariableCoefficient
 from ..media.image import Image
 from ..runtime.arrays import Array
 
@@ -64,6 +64,6 @@ class Problem:
     magnitude: float = 1.0
     quadrature: str = ""
     outline: OutlineConditions | None = None
-    medium: Medium | None = None
+    medium: VariableCoefficient | None = None
     spread: float = 0.0
     frozen_at: "Callable[[NodalField], Problem] | None" = None

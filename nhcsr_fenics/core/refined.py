@@ -2,16 +2,15 @@
 
 import math
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..elements import integrals
-from ..elements.samples import Samples
+from ..elements.samples import SampledProblem
 from ..grid.nodal import Weighted
 from ..linalg.reference import Reference
-from ..runtime import checks
 from ..runtime.arrays import Array
+from ..runtime.diagnostics import TrainingRangeWarning, warn
+from ..runtime.mpi import MPI
 from .base import RTOL, Method, Tolerance
 from .fine import FineMethod, Start
 from .solution import Solution
@@ -42,20 +41,23 @@ class Refined(FineMethod):
         self._inner.close()
         super().close()
 
-    def _start(self, samples: Samples, tol: float | None) -> Start:
+    def _start(self, samples: SampledProblem, tol: float | None) -> Start:
         rtol = RTOL if _may_be_enough(samples) else _START_RTOL
         solution = self._inner.approximate(samples, Tolerance(rtol=rtol), None)
         self._inner.decode(samples, solution)
         if not self._reused:
             self._inner.close()  # The load and the result can then take its memory.
         if tol is None and (doubt := solution.operator.elements.doubt()):
-            checks.warn(f"{doubt}. CG continues to an energy error of 1%; tol= sets another.")
+            warn(
+                TrainingRangeWarning,
+                f"{doubt}. CG continues to an energy error of 1%; tol= sets another.",
+            )
             tol = _UNTRAINED_TOL
         if tol is None:
             tol = _for_stiff_reactions(solution)
         return Start(solution.field.values, tol, solution)
 
-    def _smooth(self, samples: Samples, reference: Reference, u: Array, b: Array) -> bool:
+    def _smooth(self, samples: SampledProblem, reference: Reference, u: Array, b: Array) -> bool:
         with self.stages("smooth"):
             reference.smooth(u, b)
             return _is_enough(samples, reference, u, b)
@@ -70,11 +72,11 @@ def _for_stiff_reactions(solution: Solution) -> float | None:
     return max(_STIFF_TOL / math.sqrt(stiffness), 1e-7) if stiffness > _STIFF else None
 
 
-def _may_be_enough(samples: Samples) -> bool:
+def _may_be_enough(samples: SampledProblem) -> bool:
     return min(samples.A.shape) >= 16 and samples.is_plain()
 
 
-def _is_enough(samples: Samples, reference: Reference, u: Array, b: Array) -> bool:
+def _is_enough(samples: SampledProblem, reference: Reference, u: Array, b: Array) -> bool:
     """Tell whether the network's field can stand: it was trained for this, or leaves little."""
     if not _may_be_enough(samples):
         return False

@@ -9,7 +9,7 @@ from ..elements.base import Load
 from ..elements.corner_flows import Inflows
 from ..elements.inflows import inflows_of
 from ..elements.operator import Operator
-from ..elements.samples import Samples
+from ..elements.samples import SampledProblem
 from ..grid.box import Scattered
 from ..grid.cell import relative_lengths
 from ..grid.grading import cellwise
@@ -17,7 +17,7 @@ from ..grid.grid import Grid
 from ..grid.nodal import NodalField
 from ..grid.piecewise import Piecewise
 from ..runtime.arrays import Array, Mask, along
-from ..runtime.parallel import together
+from ..runtime.parallel import raise_collectively
 from .conservation.balance import balanced_flows
 
 __all__ = ["Solution"]
@@ -37,8 +37,8 @@ class Solution:
         units: The problem's conductivity and magnitude.
     """
 
-    samples: Samples
-    seen: Samples
+    samples: SampledProblem
+    seen: SampledProblem
     operator: Operator
     load: Load
     unknowns: Array
@@ -60,15 +60,15 @@ class Solution:
     def lies_on(self, grid: Grid) -> bool:
         """Tell whether the unknowns are a field of that grid."""
         own = self.operator.grid
-        return own.cells == grid.cells and own.has_ground_of(grid)
+        return own.cells == grid.cells and own.has_same_partition(grid)
 
     def energy(self, v: Array) -> float:
         """Integrate A grad u . grad v over the unit box, for a field like the unknowns."""
         return self.operator.diffusion.form(self.unknowns, v) / self.operator.grid.unit
 
-    def left_open(self) -> float:
+    def resolution_error(self) -> float:
         """Estimate the relative error in u's energy that smooth interfaces leave open."""
-        return self.operator.elements.left_open(self.operator.diffusion, self.unknowns)
+        return self.operator.elements.resolution_error(self.operator.diffusion, self.unknowns)
 
     def conductivity(self) -> Array:
         """Return A on the operator's cells."""
@@ -84,7 +84,7 @@ class Solution:
 
     def inside(self) -> Array:
         """Return the part of each equal cell that lies in the domain."""
-        volumes = np.broadcast_to(self.operator.elements.volumes(), self.operator.grid.own_cells)
+        volumes = np.broadcast_to(self.operator.elements.volumes(), self.operator.grid.local_cells)
         return _merged(volumes, self.operator.grid, self.grid)
 
     def at(self, points: Array) -> Array:
@@ -103,7 +103,7 @@ class Solution:
         total = NodalField(grid, defined * self.field.values).at(Scattered(points))
         np.divide(total, weight, out=u, where=weight > 0.5)
         is_held, held = outline.on_held(points, 0.02 / max(grid.cells))
-        with together(grid.comm):
+        with raise_collectively(grid.comm):
             given = on_outline.values(held)
         if self.samples.potential is not None:
             given = given + self.samples.potential.at(held)

@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..grid.box import Box
@@ -12,13 +10,14 @@ from ..media.image import Image
 from ..media.scan import Scan
 from ..runtime import checks
 from ..runtime.arrays import Array, along
-from ..runtime.parallel import agree, together
+from ..runtime.mpi import MPI
+from ..runtime.parallel import check_same_on_ranks, raise_collectively
 from .intake import shared_image
 
-__all__ = ["Sample"]
+__all__ = ["Specimen"]
 
 
-class Sample(NamedTuple):
+class Specimen(NamedTuple):
     """An image that fills a box. Tuples are in array order.
 
     Attributes:
@@ -37,18 +36,18 @@ class Sample(NamedTuple):
     is_prism: list[bool]
 
     @classmethod
-    def of(cls, comm: MPI.Intracomm, A: Any, pixel_size: Any) -> "Sample":
+    def of(cls, comm: MPI.Intracomm, A: Any, pixel_size: Any) -> "Specimen":
         """Read the user's arguments. Collective."""
         image = shared_image(comm, A)
         dim = image.ndim
-        with together(comm):
+        with raise_collectively(comm):
             sizes = checks.by_axis(pixel_size, dim, "pixel_size")
             widths = [np.full(n, size) for n, size in zip(image.shape, sizes, strict=True)]
             if isinstance(A, Scan) and A.pixel_size is not None:
                 if sizes != (1.0,) * dim:
                     raise ValueError("the Scan has its own pixel_size, so leave pixel_size= out")
                 widths = list(map(np.full, image.shape, A.pixel_size[::-1]))
-        agree(comm, pixel_size=np.concatenate(widths))
+        check_same_on_ranks(comm, pixel_size=np.concatenate(widths))
         box = Box((0.0,) * dim, tuple(float(each.sum()) for each in widths), image.shape)
         planes = [np.append(0, np.cumsum(each)) / each.sum() for each in widths]
         stretches = [

@@ -20,14 +20,14 @@ class UnsplitPixelGrid(PixelGrid):
     def estimate(self, problem: Problem) -> float:
         """Estimate the relative error that the resolution leaves open in the dissipation."""
         solution, _ = self._checked(problem, self.solution(problem, Tolerance()), Tolerance())
-        return solution.left_open()
+        return solution.resolution_error()
 
     def _checked(
         self, problem: Problem, solution: Solution, tol: Tolerance
     ) -> tuple[Solution, list[str]]:
         found = [doubts.thin_conditions(solution), doubts.patch_ends(problem, solution)]
         found += [solution.operator.elements.doubt(), *doubts.on_outline(problem, solution)]
-        if (error := solution.left_open()) > _UNDECIDED:
+        if (error := solution.resolution_error()) > _UNDECIDED:
             found.append(
                 "the flow passes features that are too thin for the scan to decide, so the "
                 f"conductivity may be off by {min(error, 1):.0%}{' or more' * (error > 1)}: take a "

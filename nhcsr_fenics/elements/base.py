@@ -20,8 +20,8 @@ from ..linalg.cell_matrices import CellMatrices
 from ..media.image import Image
 from ..runtime.arrays import Array, Mask
 from . import integrals
-from .cut_cells import Cut, CutTerms
-from .samples import Samples
+from .cut_cells import CutCells, CutTerms
+from .samples import SampledProblem
 
 if TYPE_CHECKING:
     from .operator import Operator
@@ -51,7 +51,7 @@ class Layout(NamedTuple):
     outline: Outline | None = None
 
     @classmethod
-    def of(cls, samples: Samples, split: tuple[int, ...]) -> "Layout":
+    def of(cls, samples: SampledProblem, split: tuple[int, ...]) -> "Layout":
         cells = np.multiply(samples.A.shape, split)
         r = tuple((samples.grid.cells // cells).tolist())
         lengths = relative_lengths(samples.box.size / cells / np.sqrt(samples.A.stretch))
@@ -100,7 +100,7 @@ class Elements(abc.ABC):
     is_graded = False
     may_be_thinned = False
     error = 0.0
-    cut: Cut | None = None
+    cut: CutCells | None = None
 
     def __init__(self, layout: Layout, grid: Grid) -> None:
         self.layout = layout
@@ -121,18 +121,18 @@ class Elements(abc.ABC):
         """Add the terms in u itself. Return the cells' matrices, and a field for the diagonal."""
 
     @abc.abstractmethod
-    def load(self, samples: Samples, operator: "Operator", excess: Array | None) -> Load:
+    def load(self, samples: SampledProblem, operator: "Operator", excess: Array | None) -> Load:
         """Integrate f, G and the inflows, less an `excess` on each cell."""
 
     @abc.abstractmethod
     def decode(
-        self, samples: Samples, operator: "Operator", load: Load, u: Array
+        self, samples: SampledProblem, operator: "Operator", load: Load, u: Array
     ) -> tuple[NodalField, Mask | None]:
         """Return u on the reference grid, and where it is defined if that is not everywhere."""
 
     @abc.abstractmethod
     def inflows(
-        self, samples: Samples, operator: "Operator", load: Load, u: Array
+        self, samples: SampledProblem, operator: "Operator", load: Load, u: Array
     ) -> tuple[Array, Array]:
         """Return K u - b as `[*cells, corner]`, without the sides' terms, and the sources."""
 
@@ -144,7 +144,7 @@ class Elements(abc.ABC):
         """Return matrices with no negative link for multigrid to work on, if ours do not suit."""
         return None
 
-    def seen(self, samples: Samples) -> Samples:
+    def seen(self, samples: SampledProblem) -> SampledProblem:
         """Restate a problem for the elements' own grid."""
         seen = self._restated(samples)
         if self.cut is not None and samples.on_outline is not None:
@@ -154,7 +154,7 @@ class Elements(abc.ABC):
             seen.inside = seen.cut_terms.fixed
         return seen
 
-    def _restated(self, samples: Samples) -> Samples:
+    def _restated(self, samples: SampledProblem) -> SampledProblem:
         return samples
 
     def confine(self, size: Array) -> None:
@@ -162,7 +162,7 @@ class Elements(abc.ABC):
         if self.layout.outline is not None:
             lines = [self.positions(axis) for axis in range(self.grid.dim)]
             classes = self.diffusion.classes
-            self.cut = Cut(self.layout.outline, self.grid, lines, size, classes > 0)
+            self.cut = CutCells(self.layout.outline, self.grid, lines, size, classes > 0)
             classes *= self.cut.fractions > 0
 
     def volumes(self) -> Array | float:
@@ -173,7 +173,7 @@ class Elements(abc.ABC):
         """Return the part of each cell in which A is not zero."""
         return self.diffusion.classes > 0
 
-    def left_open(self, matrices: CellMatrices, u: Array) -> float:
+    def resolution_error(self, matrices: CellMatrices, u: Array) -> float:
         """Estimate the relative error in a field's energy that is due to the scan's resolution."""
         return 0.0
 
@@ -226,12 +226,12 @@ class Elements(abc.ABC):
     def clusters(self) -> Clusters:
         return Clusters(self.grid, self.diffusion.classes > 0)
 
-    def sources(self, samples: Samples) -> Array | None:
+    def sources(self, samples: SampledProblem) -> Array | None:
         """Integrate f over each cell, with the point sources. None for zero."""
         values = self.integrals(samples.source)
         if samples.points is not None:
             if values is None:
-                values = np.zeros(self.grid.own_cells)
+                values = np.zeros(self.grid.local_cells)
             cells, _, rates = samples.points.in_cells(self.grid, samples.A)
             np.add.at(values, cells, rates * self.grid.unit)
         return values

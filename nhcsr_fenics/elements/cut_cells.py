@@ -16,10 +16,10 @@ from ..grid.grid import Grid
 from ..grid.outline import Outline
 from ..linalg.cell_matrices import CellMatrices
 from ..runtime.arrays import Array, Mask, strides
-from ..runtime.parallel import together
+from ..runtime.parallel import raise_collectively
 from .samples import OnOutline
 
-__all__ = ["Cut", "CutTerms"]
+__all__ = ["CutCells", "CutTerms"]
 
 _SLIVER = 1e-4
 """The least fraction that a cell counts with."""
@@ -43,7 +43,7 @@ class CutTerms(NamedTuple):
     fixed: tuple[NDArray[np.int64], Array]
 
 
-class Cut:
+class CutCells:
     """The geometry on a rank's cells, which takes no messages. Methods that use u are collective.
 
     Args:
@@ -111,7 +111,7 @@ class Cut:
         inner = (first + second)[pair] - outer
         start = places[cell, inner]
         meeting = start + self._shares[crossing][:, None] * (places[cell, outer] - start)
-        with together(grid.comm):
+        with raise_collectively(grid.comm):
             inflow, transfer = (self._integrated(terms) for terms in data[:2])
             at_crossings = data.values(self._on_facets(meeting, self._nearest[cell, outer]))
             nodes, values = self._fixed_corners(data)
@@ -223,7 +223,7 @@ class Cut:
         return np.stack([x[index[..., axis]] for axis, x in enumerate(self._lines)], -1)
 
     def _index(self, cells: NDArray[np.int64]) -> NDArray[np.int64]:
-        shape = self._grid.own_cells
+        shape = self._grid.local_cells
         return cells[:, None] // strides(shape) % np.maximum(shape, 1)
 
     def _nodes(self, cells: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -327,7 +327,7 @@ class Cut:
         pins = self._outline.pins
         index = [np.searchsorted(x, t) - 1 for x, t in zip(self._lines, pins.T, strict=True)]
         own = np.flatnonzero((index[0] >= 0) & (index[0] < len(self._grid.rows)))
-        cells = np.transpose(index)[own] @ strides(self._grid.own_cells)
+        cells = np.transpose(index)[own] @ strides(self._grid.local_cells)
         offsets = self._corner_places(cells) - pins[own, None]
         corner = np.square(offsets * self._size).sum(-1).argmin(1)
         return self._nodes(cells)[np.arange(len(own)), corner], own

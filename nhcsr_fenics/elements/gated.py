@@ -41,7 +41,7 @@ class GatedElements(CornerElements):
         self._network = network
         self._dtype = to_numpy(network.weights["layers.0.bias"]).dtype
         self._links = len(pairs(grid.dim))
-        classes = np.empty(grid.own_cells, np.uint32)
+        classes = np.empty(grid.local_cells, np.uint32)
         tables = ElementClasses(), ElementClasses()
         found: tuple[NDArray, ...] = (
             np.zeros((1, 2)),
@@ -90,20 +90,20 @@ class GatedElements(CornerElements):
             In tiles: the new classes' A and freedom; their shapes and turns; and the new shapes.
         """
         grid = self.grid
-        runs = threads.runs(rows, math.prod(grid.cells[1:]))
+        runs = threads.split_rows(rows, math.prod(grid.cells[1:]))
         tiles = []
-        for run, (block, keys) in zip(runs, threads.each(self._hashed, runs), strict=True):
+        for run, (block, keys) in zip(runs, threads.map_tasks(self._hashed, runs), strict=True):
             own = classes[run.start - grid.rows.start :][: len(run)]
             new = windows.sort(keys, block, features.REACH[grid.dim], own)
             tiles += [(block, new[k : k + 4 * _TILE]) for k in range(0, len(new), 4 * _TILE)]
         del keys
         if not tiles:
             return [], [], []
-        values, turns, near, keys = zip(*threads.each(self._turned, tiles), strict=True)
+        values, turns, near, keys = zip(*threads.map_tasks(self._turned, tiles), strict=True)
         unseen, shape = zip(*map(shapes.of_keys, keys), strict=True)
-        columns = np.concatenate(threads.each(np.take, near, unseen, [1] * len(near)), 1)
+        columns = np.concatenate(threads.map_tasks(np.take, near, unseen, [1] * len(near)), 1)
         parts = [columns[:, k : k + _TILE] for k in range(0, columns.shape[1], _TILE)]
-        encoded = threads.each(functools.partial(_encoded, self._network, self.layout), parts)
+        encoded = threads.map_tasks(functools.partial(_encoded, self._network, self.layout), parts)
         return list(values), list(map(np.column_stack, zip(shape, turns, strict=True))), encoded
 
     def _hashed(self, rows: range) -> tuple[NDArray, NDArray]:
@@ -142,7 +142,7 @@ class GatedElements(CornerElements):
         out = np.empty((len(self._conductivity), columns.shape[1]), self._shapes[0].dtype)
         rows, shape, turn = self._shapes
         factor = np.ones(len(out)) if factor is None else factor
-        threads.sliced(functools.partial(_turn_back, rows, columns), out, shape, turn, factor)
+        threads.map_rows(functools.partial(_turn_back, rows, columns), out, shape, turn, factor)
         return out
 
 

@@ -27,7 +27,7 @@ from .graded_samples import graded_samples
 from .grading_rules import cuts
 from .learned import LearnedElements
 from .operator import Operator
-from .samples import Samples
+from .samples import SampledProblem
 
 __all__ = ["GradedElements"]
 
@@ -67,7 +67,7 @@ class GradedElements(LearnedElements):
             f"be up to {min(self.error, 1):.0%} off: check a smaller crop, which gets more cells"
         )
 
-    def _restated(self, samples: Samples) -> Samples:
+    def _restated(self, samples: SampledProblem) -> SampledProblem:
         return graded_samples(samples, self._cells, self._gradings)
 
     def volumes(self) -> Array | float:
@@ -89,13 +89,13 @@ class GradedElements(LearnedElements):
         return entry * self._volumes() / self._lengths(axis) ** 2
 
     def decode(
-        self, samples: Samples, operator: Operator, load: Load, u: Array
+        self, samples: SampledProblem, operator: Operator, load: Load, u: Array
     ) -> tuple[NodalField, Mask | None]:
         fine = samples.grid
         values = fine.field()
         at = []
         for grading, n, m in zip(
-            self._gradings, self._cells.own_cells, fine.own_cells, strict=True
+            self._gradings, self._cells.local_cells, fine.local_cells, strict=True
         ):
             nodes = grading.nodes(n)
             at.append(np.interp(np.linspace(0, n, m + 1), nodes, np.arange(len(nodes))).round(9))
@@ -116,7 +116,7 @@ class GradedElements(LearnedElements):
 
     def rises(self, moments: Array) -> Array:
         dim = self.grid.dim
-        tensors = np.zeros((*self._cells.own_cells, dim, dim))
+        tensors = np.zeros((*self._cells.local_cells, dim, dim))
         for i, j in itertools.product(range(dim), repeat=2):
             tensors[..., i, j] = self.anisotropy(i, j)
         inverse = np.linalg.pinv(tensors, 1e-13, True) if self._is_full else 1 / tensors.clip(1e-99)
@@ -150,7 +150,7 @@ class GradedElements(LearnedElements):
 
     def _tiled(self, axis: int, values: Array) -> Array:
         """Repeat a value for each part along an axis of this rank's cells."""
-        return along(np.tile(values, self._cells.own_cells[axis]), axis, self.grid.dim)
+        return along(np.tile(values, self._cells.local_cells[axis]), axis, self.grid.dim)
 
     def _lengths(self, axis: int) -> Array:
         """Measure the parts along an axis, in units in which their mean volume is 1."""

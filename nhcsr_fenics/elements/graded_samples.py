@@ -16,12 +16,14 @@ from ..grid.nodal import Weighted
 from ..grid.piecewise import Piecewise
 from ..grid.sampling import Datum
 from ..runtime.arrays import Array, along, strides
-from .samples import Samples
+from .samples import SampledProblem
 
 __all__ = ["graded_samples"]
 
 
-def graded_samples(samples: Samples, cells: Grid, gradings: Sequence[Grading]) -> Samples:
+def graded_samples(
+    samples: SampledProblem, cells: Grid, gradings: Sequence[Grading]
+) -> SampledProblem:
     """Restate samples for a grid whose cells are each cut by the gradings. Collective.
 
     Every integral keeps its value, so the data take up the parts' widths.
@@ -60,7 +62,7 @@ def graded_samples(samples: Samples, cells: Grid, gradings: Sequence[Grading]) -
     graded.reaction = inside(samples.reaction)
     graded.drive = []
     for axis, terms in enumerate(samples.drive):
-        widths = np.tile(gradings[axis].widths * gradings[axis].parts, cells.own_cells[axis])
+        widths = np.tile(gradings[axis].widths * gradings[axis].parts, cells.local_cells[axis])
         graded.drive.append(inside(terms, 1 / along(widths, axis, grid.dim)))
     graded.inflow = [on_a_side(*each) for each in enumerate(samples.inflow)]
     graded.transfer = [on_a_side(*each) for each in enumerate(samples.transfer)]
@@ -95,7 +97,7 @@ def _lumped(grading: Grading, densities: Array) -> Array:
 
 
 def _inner_nodes(
-    samples: Samples, cells: Grid, grid: Grid, at: list[Array]
+    samples: SampledProblem, cells: Grid, grid: Grid, at: list[Array]
 ) -> tuple[NDArray, Array]:
     """Find the Dirichlet nodes inside the domain, and their values."""
     fine = samples.grid

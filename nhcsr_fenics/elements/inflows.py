@@ -11,7 +11,7 @@ from .base import Load
 from .corner_flows import Inflows
 from .integrals import hats, means, on_faces
 from .operator import Operator
-from .samples import Samples
+from .samples import SampledProblem
 
 __all__ = ["inflows_of"]
 
@@ -19,7 +19,7 @@ _STIFF = 1e6
 """Above this c h^2, f - c u is lost in the error of u, so the flows around a cell give its rate."""
 
 
-def inflows_of(samples: Samples, operator: Operator, load: Load, u: Array) -> Inflows:
+def inflows_of(samples: SampledProblem, operator: Operator, load: Load, u: Array) -> Inflows:
     """Evaluate each element's equations at the current field u. Collective."""
     grid = operator.grid
     elements = operator.elements
@@ -27,7 +27,7 @@ def inflows_of(samples: Samples, operator: Operator, load: Load, u: Array) -> In
     A = operator.conductivity()
     stiffness = [elements.stiffness(axis) for axis in range(grid.dim)]
     drive = _drive(samples, operator, stiffness)
-    stiff = np.zeros(grid.own_cells, bool)
+    stiff = np.zeros(grid.local_cells, bool)
     if operator.uptake is not None:
         stiff = (operator.uptake > _STIFF) & (A > 0)
     if stiff.any():
@@ -58,7 +58,7 @@ def inflows_of(samples: Samples, operator: Operator, load: Load, u: Array) -> In
     )
 
 
-def _drive(samples: Samples, operator: Operator, stiffness: list) -> dict[int, Array]:
+def _drive(samples: SampledProblem, operator: Operator, stiffness: list) -> dict[int, Array]:
     grid = operator.grid
     drive = {}
     for axis, terms in enumerate(samples.drive):

@@ -10,7 +10,7 @@ from ..runtime.compilation import jit
 from .base import Elements, Load
 from .integrals import add_on_sides, hats
 from .operator import Operator
-from .samples import Samples
+from .samples import SampledProblem
 
 __all__ = ["LearnedElements"]
 
@@ -56,7 +56,7 @@ class LearnedElements(Elements):
         links = -c.ravel()[cells, None] * weights[:, first] * weights[:, second]
         return operator.links.plus(cells, links), sink
 
-    def load(self, samples: Samples, operator: Operator, excess: Array | None) -> Load:
+    def load(self, samples: SampledProblem, operator: Operator, excess: Array | None) -> Load:
         grid = self.grid
         source = self.sources(samples)
         if excess is not None:
@@ -74,7 +74,7 @@ class LearnedElements(Elements):
         return load._replace(nodal=add_on_sides(samples.inflow, grid, samples.A, b))
 
     def inflows(
-        self, samples: Samples, operator: Operator, load: Load, u: Array
+        self, samples: SampledProblem, operator: Operator, load: Load, u: Array
     ) -> tuple[Array, Array]:
         at_corners = operator.links.inflows(u, load.slopes)
         source = self.net_source(operator, load, u)
@@ -94,11 +94,11 @@ class LearnedElements(Elements):
     def net_source(self, operator: Operator, load: Load, u: Array | None) -> Array:
         """Integrate f - c u over each cell, for the nodal values u or for zeros."""
         grid = self.grid
-        source = np.zeros(grid.own_cells) if load.source is None else load.source
+        source = np.zeros(grid.local_cells) if load.source is None else load.source
         if operator.uptake is None:
             return source
         classes = operator.diffusion.classes
-        means = np.zeros(grid.own_cells) if u is None else self.cell_values(operator, u)
+        means = np.zeros(grid.local_cells) if u is None else self.cell_values(operator, u)
         if load.slopes is not None:
             lever = (self.weights @ (corners(grid.dim) - 0.5))[classes]
             means -= np.einsum("...k,k...->...", lever, load.slopes)
@@ -106,7 +106,7 @@ class LearnedElements(Elements):
 
     def cell_values(self, operator: Operator, u: Array) -> Array:
         """Weigh each cell's corners."""
-        values = np.zeros(self.grid.own_cells)
+        values = np.zeros(self.grid.local_cells)
         _weigh(self._lines(operator), u.ravel(), values.ravel())
         return values
 
@@ -116,11 +116,11 @@ class LearnedElements(Elements):
         moments = moments * along(np.square(self.layout.lengths), 0, moments.ndim)
         return np.divide(moments, A, out=np.zeros(moments.shape), where=A > 0)
 
-    def _slopes(self, samples: Samples) -> Array | None:
+    def _slopes(self, samples: SampledProblem) -> Array | None:
         if not samples.drive and samples.points is None:
             return None
         grid = self.grid
-        moments = np.zeros((grid.dim, *grid.own_cells))
+        moments = np.zeros((grid.dim, *grid.local_cells))
         for axis, terms in enumerate(samples.drive):
             if (G := self.integrals(terms)) is not None:
                 inside = 1 if self.cut is None else self.cut.fractions.clip(min=1e-300)

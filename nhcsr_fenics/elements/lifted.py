@@ -30,7 +30,7 @@ from .base import Layout, Load
 from .classes import distinct
 from .learned import LearnedElements
 from .operator import Operator
-from .samples import Samples
+from .samples import SampledProblem
 
 __all__ = ["ASPECT", "LiftedElements"]
 
@@ -54,7 +54,7 @@ class LiftedElements(LearnedElements):
         self._A = _around(layout.A[max(rows.start - 2, 0) : rows.stop + 3], rows, ny)
 
         count = len(rows) * nx + 1
-        classes = np.arange(1, count, dtype=np.uint32).reshape(grid.own_cells)
+        classes = np.arange(1, count, dtype=np.uint32).reshape(grid.local_cells)
         tables = [np.zeros(shape, np.float32) for shape in ((count, 6), (count, 4), count)]
         conductance, self.weights, self.bubble = tables
         self._diffusion = CellMatrices(grid, classes, conductance)
@@ -79,9 +79,9 @@ class LiftedElements(LearnedElements):
             tick()
             return start, stop, np.ascontiguousarray(edges)
 
-        runs = threads.runs(range(len(rows)), _EFFORT * nx)
+        runs = threads.split_rows(range(len(rows)), _EFFORT * nx)
         tiles = [run[k : k + height] for run in runs for k in range(0, len(run), height)]
-        self._tiles = threads.each(encode_tile, tiles)
+        self._tiles = threads.map_tasks(encode_tile, tiles)
 
     def close(self) -> None:
         super().close()
@@ -107,7 +107,7 @@ class LiftedElements(LearnedElements):
         return reasons and f"the lifted weights were trained for {reasons}"
 
     def decode(
-        self, samples: Samples, operator: Operator, load: Load, u: Array
+        self, samples: SampledProblem, operator: Operator, load: Load, u: Array
     ) -> tuple[NodalField, Mask | None]:
         grid = self.grid
         rows = grid.rows
@@ -139,7 +139,7 @@ class LiftedElements(LearnedElements):
             paint(*block, bent, scale, self._basis, out[1 + start * ry : 1 + last, 1:-1])
             self._tick()
 
-        threads.each(paint_tile, self._tiles)
+        threads.map_tasks(paint_tile, self._tiles)
         samples.prescribe(out, samples.grid)
         return NodalField(samples.grid, out), None
 

@@ -14,7 +14,7 @@ from ..linalg.pixel_solver import System
 from ..runtime.arrays import Array, Mask
 from . import integrals
 from .base import Elements, Load
-from .samples import Samples
+from .samples import SampledProblem
 
 __all__ = ["Operator", "discretise"]
 
@@ -29,7 +29,7 @@ class Operator:
         null_space: Of the active clusters that are held nowhere, if there are such.
     """
 
-    def __init__(self, samples: Samples, elements: Elements) -> None:
+    def __init__(self, samples: SampledProblem, elements: Elements) -> None:
         self.elements = elements
         self.grid = elements.grid
         self.dirichlet = samples.dirichlet_nodes(self.grid)
@@ -113,7 +113,7 @@ class Operator:
         return contents
 
 
-def discretise(samples: Samples, elements: Elements) -> tuple[Operator, Load]:
+def discretise(samples: SampledProblem, elements: Elements) -> tuple[Operator, Load]:
     """Put a problem on some elements. A source that has no steady state is refused. Collective."""
     operator = Operator(samples, elements)
     porous = samples.has_voids
@@ -131,7 +131,7 @@ def discretise(samples: Samples, elements: Elements) -> tuple[Operator, Load]:
     return operator, elements.load(samples, operator, excess)
 
 
-def _balance(samples: Samples, operator: Operator) -> Array | None:
+def _balance(samples: SampledProblem, operator: Operator) -> Array | None:
     """Find the floating clusters, and leave out the idle ones. Return their load's excess."""
     clusters = operator.elements.clusters
     held = clusters.total(_held_cells(operator)) > 0
@@ -156,18 +156,18 @@ def _held_cells(operator: Operator) -> Mask:
     if operator.robin is not None:
         holding |= operator.robin > 0
         grid.exchange(holding)
-    held = np.zeros(grid.own_cells, bool) if operator.uptake is None else operator.uptake > 0
+    held = np.zeros(grid.local_cells, bool) if operator.uptake is None else operator.uptake > 0
     for corner in corners(grid.dim):
         held |= holding[grid.at(corner)]
     return held
 
 
-def _cell_loads(samples: Samples, elements: Elements) -> Array:
+def _cell_loads(samples: SampledProblem, elements: Elements) -> Array:
     """Add up what the source and the inflows bring each cell."""
     grid = elements.grid
     load = elements.sources(samples)
     if load is None:
-        load = np.zeros(grid.own_cells)
+        load = np.zeros(grid.local_cells)
     if elements.cut is not None:
         load += elements.cut.in_cells(samples.cut_terms.inflow.sum(1))
     for side, terms in enumerate(samples.inflow):

@@ -11,12 +11,12 @@ from ..grid.nodal import CellMeans, NodalField
 from ..media.image import blocks
 from ..networks.gated import decoder
 from ..runtime.arrays import Array, Mask, Single, along
-from ..runtime.parallel import together
+from ..runtime.parallel import raise_collectively
 from .base import Layout, Load
 from .corner_flows import with_margins
 from .learned import LearnedElements
 from .operator import Operator
-from .samples import Samples
+from .samples import SampledProblem
 
 __all__ = ["CornerElements"]
 
@@ -39,7 +39,7 @@ class CornerElements(LearnedElements):
         """`[class, ...]`, for A = 1: the links, load weights, bubble and resistors."""
 
     def decode(
-        self, samples: Samples, operator: Operator, load: Load, u: Array
+        self, samples: SampledProblem, operator: Operator, load: Load, u: Array
     ) -> tuple[NodalField, Mask | None]:
         fine = samples.grid
         r, lengths = self.layout[2:4]
@@ -63,7 +63,7 @@ class CornerElements(LearnedElements):
             own = slice(run.start, run.stop)
             decoder.fill(classes[own], means[0, own], r, values[run.start * r[0] :])
 
-        with together(fine.comm):
+        with raise_collectively(fine.comm):
             table = self._rows, self._conductivity, self._freedom
             self.grid.each_run(paint)
         defined = fine.fold(weight) > 0

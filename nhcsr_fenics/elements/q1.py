@@ -12,12 +12,12 @@ from ..linalg.cell_matrices import CellMatrices
 from ..linalg.reference import Mass
 from ..media.image import Components
 from ..runtime.arrays import Array, Mask, strides
-from ..runtime.parallel import together
+from ..runtime.parallel import raise_collectively
 from .base import Elements, Load
 from .integrals import add_on_sides, by_cell, hats, means, on_faces
 from .operator import Operator
 from .q1_tensors import on_pixels, within_cells
-from .samples import Samples
+from .samples import SampledProblem
 
 __all__ = ["Q1Elements"]
 
@@ -82,7 +82,7 @@ class Q1Elements(Elements):
         A = self.layout.A
         sink = grid.field()
         if (c := means(operator.reaction, grid, 2)) is None:
-            absent = np.zeros(grid.own_cells, np.uint32)
+            absent = np.zeros(grid.local_cells, np.uint32)
             links = CellMatrices(grid, absent, np.zeros((1, len(pairs(dim)))))
         else:
             c = self._scaled(c, operator)
@@ -96,11 +96,11 @@ class Q1Elements(Elements):
                 added = np.zeros((h[..., 0].size, len(on_side)))
                 added[:, on_side] = _links(h, dim - 1)
                 at = np.indices(h.shape[:-1]).reshape(dim - 1, -1)
-                at = np.insert(at, axis, end * (grid.own_cells[axis] - 1), 0)
-                links = links.plus(strides(grid.own_cells) @ at, added)
+                at = np.insert(at, axis, end * (grid.local_cells[axis] - 1), 0)
+                links = links.plus(strides(grid.local_cells) @ at, added)
         return Mass(add_on_sides(operator.transfer, grid, A, sink), links)
 
-    def load(self, samples: Samples, operator: Operator, excess: Array | None) -> Load:
+    def load(self, samples: SampledProblem, operator: Operator, excess: Array | None) -> Load:
         grid = self.grid
         b = grid.field()
         if operator.active is None:  # This way takes no array of Gauss values.
@@ -115,10 +115,10 @@ class Q1Elements(Elements):
         return Load(add_on_sides(samples.inflow, grid, samples.A, b), excess=excess)
 
     def inflows(
-        self, samples: Samples, operator: Operator, load: Load, u: Array
+        self, samples: SampledProblem, operator: Operator, load: Load, u: Array
     ) -> tuple[Array, Array]:
         grid = self.grid
-        b = np.zeros((*grid.own_cells, 2**grid.dim))
+        b = np.zeros((*grid.local_cells, 2**grid.dim))
         for part in self._loads(samples, operator, load.excess, with_source=True):
             b += part
         if (c := means(operator.reaction, grid, 2)) is not None:
@@ -130,14 +130,14 @@ class Q1Elements(Elements):
         return _mass_times(h, u, self.grid.dim - 1)
 
     def decode(
-        self, samples: Samples, operator: Operator, load: Load, u: Array
+        self, samples: SampledProblem, operator: Operator, load: Load, u: Array
     ) -> tuple[NodalField, Mask | None]:
         defined = None if operator.active is None else self.grid.assemble(operator.active) > 0
         samples.prescribe(u, self.grid, defined)
         return NodalField(self.grid, u), defined
 
     def _loads(
-        self, samples: Samples, operator: Operator, excess: Array | None, with_source: bool
+        self, samples: SampledProblem, operator: Operator, excess: Array | None, with_source: bool
     ) -> Iterator[Array]:
         """Yield the parts of the cells' loads, each as `[*cells, corner]`."""
         grid = self.grid
@@ -154,7 +154,7 @@ class Q1Elements(Elements):
         if samples.points is not None:
             cells, t, rates = samples.points.in_cells(grid, samples.A)
             at_points = np.where(bits, t[:, None], 1 - t[:, None]).prod(-1)
-            part = np.zeros((*grid.own_cells, len(bits)))
+            part = np.zeros((*grid.local_cells, len(bits)))
             np.add.at(part, cells, at_points * rates[:, None] * grid.unit)
             yield part
         if excess is not None:
@@ -180,13 +180,15 @@ class Q1Elements(Elements):
         """The classes' conductances, and their mean tensors over A."""
         layout = self.layout
         A = layout.A.around(self._distinct, self._distinct_rows, 0)
-        with together(self.grid.comm):
+        with raise_collectively(self.grid.comm):
             if layout.within is None:
                 return on_pixels(layout, A, self._distinct_rows)
             return within_cells(layout, A, self.grid.rows)
 
     def _matrices(self, table: Array) -> CellMatrices:
-        shape = np.floor_divide(np.multiply(self.grid.own_cells, self._distinct), self.layout.split)
+        shape = np.floor_divide(
+            np.multiply(self.grid.local_cells, self._distinct), self.layout.split
+        )
         classes = np.arange(1, len(table), dtype=np.uint32) * (self.conductivity[1:] > 0)
         classes = classes.reshape(shape)
         for axis, count in enumerate(np.floor_divide(self.layout.split, self._distinct)):

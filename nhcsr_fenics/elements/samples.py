@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,8 +18,9 @@ from ..media.image import Image
 from ..runtime import threads
 from ..runtime.arrays import Array, Mask, along
 from ..runtime.compilation import jit
+from ..runtime.mpi import MPI
 
-__all__ = ["OnOutline", "Samples"]
+__all__ = ["OnOutline", "SampledProblem"]
 
 
 class OnOutline(NamedTuple):
@@ -36,7 +35,7 @@ class OnOutline(NamedTuple):
     at_pins: Callable[[NDArray], Array]
 
 
-class Samples:
+class SampledProblem:
     """What a `Problem` holds, sampled and checked. Its methods take any grid that this one divides.
 
     Attributes:
@@ -144,7 +143,7 @@ class Samples:
             for side in range(2 * axis):
                 at = edge(side)
                 rests[side] = rests[side] - (low[at] + t[at] * rise[at])
-            threads.sliced(_add_blend, u[grid.covered], low[own], t[own], rise[own])
+            threads.map_rows(_add_blend, u[grid.covered], low[own], t[own], rise[own])
         self.prescribe(u, grid)
         # A periodic u jumps, so its last nodes are no copies of its first.
         if not grid.periodic:

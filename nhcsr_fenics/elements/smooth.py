@@ -21,7 +21,7 @@ from ..networks.window import Window, real_corners, turned_pairs
 from ..runtime import threads
 from ..runtime.arrays import Array, Index, Mask, Single
 from ..runtime.compilation import jit
-from ..runtime.parallel import summed
+from ..runtime.parallel import sum_over_ranks
 from .base import Layout
 from .classes import ElementClasses, window_keys
 from .own_corners import CornerElements
@@ -53,9 +53,9 @@ class SmoothElements(CornerElements):
         self._shown = A if A.phases is None else Image(A.phases.shares)
         self._reach = WINDOW[A.pixels, grid.dim].reach
         runs = list(blocks(grid.rows, 4 * math.prod(grid.cells[1:])))
-        classes = np.empty(grid.own_cells, np.uint32)
-        varied = np.empty(grid.own_cells, np.uint8)
-        conducts = joined(A, grid) if A.porosity < 1 else np.broadcast_to(True, grid.own_cells)
+        classes = np.empty(grid.local_cells, np.uint32)
+        varied = np.empty(grid.local_cells, np.uint8)
+        conducts = joined(A, grid) if A.porosity < 1 else np.broadcast_to(True, grid.local_cells)
 
         def survey(run: range) -> tuple[Array, NDArray]:
             own = self._own(run)
@@ -69,7 +69,7 @@ class SmoothElements(CornerElements):
         by_value = ElementClasses()
         values = [np.zeros(1)]
         for some in itertools.batched(runs, threads.count()):
-            for run, (plain, keys) in zip(some, threads.each(survey, some), strict=True):
+            for run, (plain, keys) in zip(some, threads.map_tasks(survey, some), strict=True):
                 values.append(plain.take(by_value.sort(keys, plain, 0, classes[self._own(run)])))
         counts = [int(np.count_nonzero(varied[self._own(run)])) for run in runs]
         self._allocate(np.concatenate(values), sum(counts))
@@ -79,7 +79,7 @@ class SmoothElements(CornerElements):
             self._encode(network, run, varied[own], classes[own], first)
             tick()
 
-        threads.each(encode, runs, by_value.count + np.cumsum([0, *counts])[:-1])
+        threads.map_tasks(encode, runs, by_value.count + np.cumsum([0, *counts])[:-1])
         self._diffusion = CellMatrices(grid, classes, self._links)
 
     def conducting(self) -> Array | Mask:
@@ -87,11 +87,11 @@ class SmoothElements(CornerElements):
         present = self.diffusion.classes > 0
         return self.layout.A.conducting()[rows.start : rows.stop] * present
 
-    def left_open(self, matrices: CellMatrices, u: Array) -> float:
+    def resolution_error(self, matrices: CellMatrices, u: Array) -> float:
         energies = matrices.energies(u)
         doubts = energies * self._doubt
         own = np.array([energies.sum(), doubts.sum(), doubts @ doubts])
-        whole, total, squares = summed(self.grid.comm, own)
+        whole, total, squares = sum_over_ranks(self.grid.comm, own)
         if not whole > 0:
             return 0.0
         scatter = _SCATTER * math.sqrt(squares) / whole

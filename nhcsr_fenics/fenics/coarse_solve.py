@@ -25,8 +25,15 @@ from ..media.placement import planes
 from ..media.scan import Scan
 from ..runtime import checks
 from ..runtime.arrays import Array, Mask, unit
-from ..runtime.interrupts import held_back
-from ..runtime.parallel import agree, check_size, on_own_cores, own_comm, summed, together
+from ..runtime.interrupts import defer_interrupts
+from ..runtime.parallel import (
+    check_same_on_ranks,
+    check_size,
+    on_own_cores,
+    package_comm,
+    raise_collectively,
+    sum_over_ranks,
+)
 from .forms.snapshot import Data, Snapshot, call
 from .functions.coefficient import project
 from .functions.origins import attach
@@ -74,10 +81,10 @@ def solve_coarse(
             values by side, as `{"left": 1, "right": 0}`; sides left out have no flux. The sides are
             left and right (x), bottom and top (y), and front and back (z).
     """
-    comm = own_comm(comm)
+    comm = package_comm(comm)
     image = shared_image(comm, A)
     numbers = named_sides(image.ndim)
-    with together(comm):
+    with raise_collectively(comm):
         counts = checks.by_axis(cells, image.ndim, "cells")
         if any(n % 1 for n in counts):
             raise ValueError(f"cells must be whole numbers, not {cells}")
@@ -96,7 +103,7 @@ def solve_coarse(
             raise ValueError(
                 f"dirichlet must name some of the sides {tuple(numbers)}, not {list(dirichlet)}"
             )
-    agree(comm, **{"cells or size": box, "dirichlet": sorted(dirichlet)})
+    check_same_on_ranks(comm, **{"cells or size": box, "dirichlet": sorted(dirichlet)})
 
     if is_placed:
         image = shared_image(comm, A, box)
@@ -112,7 +119,7 @@ def solve_coarse(
     x = np.empty(V.mesh.geometry.x.shape)
     x[V.dofmap.list] = V.mesh.geometry.x[V.mesh.geometry.dofmaps[0]]
     fixed = np.zeros(len(x), bool)
-    with together(comm):
+    with raise_collectively(comm):
         for name, value in dirichlet.items():
             axis, end = divmod(numbers[name], 2)
             on_side = x[:, box.dim - 1 - axis] == (box.high if end else box.low)[axis]
@@ -121,7 +128,7 @@ def solve_coarse(
             fixed |= on_side
     load = coarse_load(source, image, pixels, box.cells)[Grid.even(comm, box.cells).strips.nodes]
     b = from_rows(V, load * box.size.prod() / image.largest, "b")
-    with held_back(comm):
+    with defer_interrupts(comm):
         _solve(u_h, image.relative(FLOOR), b.x, fixed)
     vars(u_h)["_nhcsr_held_all_round"] = len(dirichlet) == len(numbers)
     return attach(u_h, None)
@@ -148,7 +155,7 @@ def coarse_load(source: Datum, A: Image, pixels: Grid, cells: tuple[int, ...]) -
         values *= conducting.around(halves, pixels.divided(halves).rows, 0)
         source = Piecewise.of_rows(pixels, values, 2)
     load = source.load(cells)
-    return summed(pixels.comm, load) if isinstance(source.values, Rows) else load
+    return sum_over_ranks(pixels.comm, load) if isinstance(source.values, Rows) else load
 
 
 def _stiffness(V: fem.FunctionSpace, A: Image) -> PETSc.Mat:

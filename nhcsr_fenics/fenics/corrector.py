@@ -16,9 +16,9 @@ from ..core.solution import Solution
 from ..media.image import Image
 from ..networks.device import Device
 from ..runtime import checks
-from ..runtime.interrupts import held_back
-from ..runtime.parallel import agree, on_own_cores, together
-from ..runtime.timers import Stages
+from ..runtime.interrupts import defer_interrupts
+from ..runtime.parallel import check_same_on_ranks, on_own_cores, raise_collectively
+from ..runtime.timers import StageTimer
 from .forms.call import Call, PointSources
 from .forms.snapshot import Data
 from .forms.statement import Statement
@@ -138,9 +138,9 @@ class Corrector:
         self._comm = comm = nodal.comm
         self._L = L
         self._replace = replace
-        agree(comm, A=A is None)
+        check_same_on_ranks(comm, A=A is None)
         image = None if A is None else shared_image(comm, A, nodal.box)
-        with together(comm):
+        with raise_collectively(comm):
             if image is not None:
                 check_dimension(V_h.mesh, image.ndim)
             if a is not None and F is not None:
@@ -149,7 +149,9 @@ class Corrector:
                 raise TypeError("A may be None only with the forms, as a= and L= or as F=")
             alpha = checks.positive(alpha, "alpha")
             r = None if r is None else checks.resolution(r)
-        agree(comm, alpha=alpha, r=r, a=a is None, F=F is None, bcs=bcs is None, V=V is None)
+        check_same_on_ranks(
+            comm, alpha=alpha, r=r, a=a is None, F=F is None, bcs=bcs is None, V=V is None
+        )
         target = Target(nodal.cells, alpha)
         fine = target.box
         r = target.resolution(r)
@@ -162,7 +164,7 @@ class Corrector:
             assert image is not None
             return Inference(V_h, image, bcs, fine.cells)
 
-        self._stages = Stages(shown=False)
+        self._stages = StageTimer(shown=False)
         self._method = Chosen(comm, fine, r, model, device, self._reused)
         if image is not None:
             self._method.check(image)
@@ -189,12 +191,12 @@ class Corrector:
         `out`, a Function in `V`, is filled and returned in place of a new one. `A`, of the same
         shape as the first, is the medium of this call.
         """
-        with together(self._comm):
+        with raise_collectively(self._comm):
             tol = checks.tolerance(tol)
             if out is not None:
                 check_space(out, self.V, "out")
-        agree(self._comm, tol=tol, out=out is None)
-        with held_back(self._comm):
+        check_same_on_ranks(self._comm, tol=tol, out=out is None)
+        with defer_interrupts(self._comm):
             problem = self._read(u_h, f, L, replace, point_sources, A)
             solution = self._method.solve(problem, Tolerance(tol))
             return self._write(solution, out)
@@ -215,7 +217,7 @@ class Corrector:
         For a finite r it is in the equation's energy norm. For r = math.inf it is the change in L2
         when every pixel is split in two along each axis.
         """
-        with held_back(self._comm):
+        with defer_interrupts(self._comm):
             return self._method.estimate(self._read(u_h, f, L, replace, point_sources, A))
 
     @on_own_cores()
@@ -238,7 +240,7 @@ class Corrector:
         point_sources: PointSources | None,
         A: ArrayLike | None,
     ) -> Problem:
-        agree(self._comm, f=f is None, L=L is None, A=A is None)
+        check_same_on_ranks(self._comm, f=f is None, L=L is None, A=A is None)
         call = Call(u_h, f, self._L if L is None else L, [self._replace, replace], point_sources)
         with self._stages("read"):
             return self._readers.of(A).read(call)

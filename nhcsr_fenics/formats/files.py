@@ -8,13 +8,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import h5py
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ..runtime.parallel import agree, together
+from ..runtime.mpi import MPI
+from ..runtime.parallel import check_same_on_ranks, raise_collectively
 
 __all__ = [
     "check_ours",
@@ -33,11 +32,11 @@ _FORMAT = "nhcsr-fenics export"
 @contextlib.contextmanager
 def staged(comm: MPI.Comm, *targets: Path) -> Iterator[list[Path]]:
     """Temporary files that replace targets in one folder if all goes well. Collective."""
-    agree(comm, path=str(targets[-1].absolute()))
+    check_same_on_ranks(comm, path=str(targets[-1].absolute()))
     folder = targets[0].parent
     tag = comm.bcast(uuid.uuid4().hex[:8])
     partial = [folder / f".{tag}.{k}{target.suffix}" for k, target in enumerate(targets)]
-    with together(comm):
+    with raise_collectively(comm):
         for target in targets:
             if target.is_dir():
                 raise IsADirectoryError(f"cannot write '{target}': it is a folder")
@@ -50,7 +49,7 @@ def staged(comm: MPI.Comm, *targets: Path) -> Iterator[list[Path]]:
     mine = list(zip(partial, targets, strict=True)) if comm.rank == 0 else []
     try:
         yield partial
-        with together(comm):
+        with raise_collectively(comm):
             for path, target in mine:
                 path.replace(target)
     finally:
@@ -100,7 +99,7 @@ def write_hdf5(comm: MPI.Comm, path: Path, arrays: dict[str, NDArray]) -> list[t
     """Write the ranks' rows of each array one after the other. Return the shapes. Collective."""
     shapes = [(comm.allreduce(len(values)), *values.shape[1:]) for values in arrays.values()]
     starts = []
-    with together(comm):
+    with raise_collectively(comm):
         if comm.rank == 0:
             with new_hdf5(path) as file:
                 for (name, values), shape in zip(arrays.items(), shapes, strict=True):
@@ -121,7 +120,7 @@ def write_in_turn(
     # NFS keeps a file consistent only if each writer has closed it before the next opens it.
     if comm.rank:
         comm.recv(source=comm.rank - 1)
-    with together(comm):
+    with raise_collectively(comm):
         try:
             with path.open("r+b") as raw:
                 for values, offset in zip(parts, offsets, strict=True):

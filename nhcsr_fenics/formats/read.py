@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ..media.scan import Scan, Sizes, meaning, pixel_sizes, sample
-from ..runtime import checks
 from ..runtime.arrays import Mask
+from ..runtime.diagnostics import AmbiguousInputWarning, IgnoredInputWarning, warn
+from ..runtime.memory import available_memory
 from . import readers
 from .readers.phases import Phases, Threshold, mapped
 
@@ -130,9 +131,10 @@ class Unmapped(NamedTuple):
         values, request = found[0]
         layout = request.layout
         if layout.oblique:
-            checks.warn(
+            warn(
+                AmbiguousInputWarning,
                 f"'{path}' has oblique axes. They are kept in stored order, so x, y and z are the "
-                "array's own, and the file's origin is dropped"
+                "array's own, and the file's origin is dropped",
             )
         if pixel_size is None:
             pixel_size = layout.pixel_size(values.ndim, str(path))
@@ -195,7 +197,10 @@ def _read(path: Path, key: Any, options: dict[str, Any], volume: bool, upright: 
     if len(keys) > 1 and "key" in ignored:
         raise ValueError(f"it has no named arrays, so key={key} cannot make a tensor")
     if ignored:
-        checks.warn(f"'{path}' has no use for {' and '.join(f'{name}=' for name in ignored)}")
+        warn(
+            IgnoredInputWarning,
+            f"'{path}' has no use for {' and '.join(f'{name}=' for name in ignored)}",
+        )
     return found
 
 
@@ -205,7 +210,7 @@ def _joined(parts: list[NDArray]) -> NDArray:
     dtype = np.float64 if dim == 2 else np.result_type(*parts)
     if len(parts) == 1:
         return np.asarray(parts[0], dtype)
-    if dim * dim * parts[0].size * np.dtype(dtype).itemsize > checks.memory() / 2:
+    if dim * dim * parts[0].size * np.dtype(dtype).itemsize > available_memory() / 2:
         raise ValueError(f"a tensor on {parts[0].shape} pixels is too large for this memory")
     tensor = np.zeros((*parts[0].shape, dim, dim), dtype)
     for k in range(dim):

@@ -9,7 +9,7 @@ import scipy
 
 from ..runtime import checks
 from ..runtime.arrays import Array, Mask
-from ..runtime.parallel import together
+from ..runtime.parallel import raise_collectively
 from .box import on_side
 from .fields import CellField, Field, Product
 from .interpolation import between
@@ -158,7 +158,7 @@ class InnerCondition:
         snapped[0] = snapped[0][grid.strips.nodes]
         chosen = (np.abs(self.free.at(snapped)) < 1e-5) & (np.abs(self.inside.at(snapped)) > 1e-5)
         finer = None if self.finer is None else sampler.bind(self.finer)
-        with together(grid.comm):
+        with raise_collectively(grid.comm):
             if chosen.any():
                 values = self.values.at(snapped) if finer is None else finer.at(axes)
                 u[chosen] = checks.real_array(np.broadcast_to(values, u.shape)[chosen], "replace")

@@ -11,7 +11,7 @@ from ..media.image import Image
 from ..runtime import threads
 from ..runtime.arrays import Array, Mask
 from ..runtime.compilation import jit
-from ..runtime.parallel import summed
+from ..runtime.parallel import sum_over_ranks
 from .box import edge
 from .cell import corners
 from .grid import Grid
@@ -30,7 +30,7 @@ class Clusters:
 
     def __init__(self, grid: Grid, conducting: Mask) -> None:
         self.grid = grid
-        runs = threads.runs(range(len(conducting)), math.prod(conducting.shape[1:]))
+        runs = threads.split_rows(range(len(conducting)), math.prod(conducting.shape[1:]))
         self._labels, count = _labelled(conducting, runs)
         offsets = np.cumsum([1, *grid.comm.allgather(count)])
         numbers = np.append(0, offsets[grid.comm.rank] + np.arange(count))
@@ -52,7 +52,7 @@ class Clusters:
         labels = self._labels[where]
         own = np.zeros(len(self._merged))
         _add_at(own, labels.ravel(), np.broadcast_to(values, labels.shape).ravel())
-        return summed(self.grid.comm, np.bincount(self._merged, own, self.count))
+        return sum_over_ranks(self.grid.comm, np.bincount(self._merged, own, self.count))
 
     def touch(self, side: int) -> Mask:
         """Tell which clusters have a cell on a side."""
@@ -65,7 +65,7 @@ class Clusters:
         """Give each of this rank's cells the value of its cluster."""
         by_label = values[self._merged]
         out = np.empty(self._labels.shape, values.dtype)
-        threads.sliced(lambda a, b: _take(by_label, a.ravel(), b.ravel()), self._labels, out)
+        threads.map_rows(lambda a, b: _take(by_label, a.ravel(), b.ravel()), self._labels, out)
         return out
 
     def _contacts(self, numbers: NDArray[np.int64], total: int, cuts: list[int]) -> NDArray:
@@ -97,7 +97,9 @@ def _labelled(conducting: Mask, runs: list[range]) -> tuple[NDArray, int]:
     """Label the clusters within each run of rows, in the narrowest type. Also count them."""
     if not conducting.size:
         return np.zeros(conducting.shape, np.uint16), 0
-    found = threads.each(lambda run: scipy.ndimage.label(conducting[run.start : run.stop]), runs)
+    found = threads.map_tasks(
+        lambda run: scipy.ndimage.label(conducting[run.start : run.stop]), runs
+    )
     *firsts, count = np.cumsum([0, *(own for _, own in found)]).tolist()
     labels = np.empty(conducting.shape, np.uint16 if count < 2**16 else np.uint32)
 
@@ -105,7 +107,7 @@ def _labelled(conducting: Mask, runs: list[range]) -> tuple[NDArray, int]:
         numbers = np.append(0, first + 1 + np.arange(part[1])).astype(labels.dtype)
         _take(numbers, part[0].ravel(), labels[run.start : run.stop].ravel())
 
-    threads.each(renumber, runs, found, firsts)
+    threads.map_tasks(renumber, runs, found, firsts)
     return labels, count
 
 

@@ -9,13 +9,12 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ..runtime import threads
 from ..runtime.arrays import Array, Mask, lines, strides
+from ..runtime.mpi import MPI
 from .cell import corners
 from .strips import Strips
 
@@ -48,7 +47,7 @@ class Grid:
         self.dim = len(self.cells)
         self.nodes = math.prod(n + 1 for n in self.cells)
         self.unit = float(math.prod(self.cells) ** (1 - 2 / self.dim))
-        self.own_cells = (len(self.rows), *across)
+        self.local_cells = (len(self.rows), *across)
         self.shape = (len(self.rows) if periodic else strips.owned, *(n + 1 for n in across))
         self.padded = tuple(n + 2 for n in self.shape)
         self.inner = (slice(1, -1),) * self.dim
@@ -76,7 +75,7 @@ class Grid:
         counts = self.strips.counts * cells[0] // self.cells[0]
         return Grid(Strips.of(self.comm, counts), cells[1:], self.periodic)
 
-    def has_ground_of(self, other: "Grid") -> bool:
+    def has_same_partition(self, other: "Grid") -> bool:
         """Tell whether every rank has the same part of the domain in both."""
         return bool(
             (self.strips.counts * other.cells[0] == other.strips.counts * self.cells[0]).all()
@@ -91,7 +90,7 @@ class Grid:
 
     def at(self, corner: NDArray[np.int64]) -> tuple[slice, ...]:
         """Index a field at that corner of each of this rank's cells."""
-        return tuple(slice(1 + k, 1 + k + n) for k, n in zip(corner, self.own_cells, strict=True))
+        return tuple(slice(1 + k, 1 + k + n) for k, n in zip(corner, self.local_cells, strict=True))
 
     @functools.cached_property
     def corner_offsets(self) -> NDArray[np.int64]:
@@ -101,16 +100,16 @@ class Grid:
     @functools.cached_property
     def line_starts(self) -> NDArray[np.int64]:
         """The first node of each line of cells along x, in a flat field."""
-        return strides(self.padded) @ (lines(self.own_cells) + 1)
+        return strides(self.padded) @ (lines(self.local_cells) + 1)
 
     def each_run(self, work: Callable[[range], Any], of_nodes: bool = False) -> list:
         """Work on runs of this rank's rows of cells or nodes. Two that touch take turns."""
         count = self.shape[0] if of_nodes else len(self.rows)
-        runs = threads.runs(range(count), 4 * math.prod(self.cells[1:]))
+        runs = threads.split_rows(range(count), 4 * math.prod(self.cells[1:]))
         if len(runs) == 1:
             return [work(runs[0])]
-        apart = threads.each(work, [run[:-1] for run in runs[:-1]] + runs[-1:])
-        return apart + threads.each(work, [run[-1:] for run in runs[:-1]])
+        apart = threads.map_tasks(work, [run[:-1] for run in runs[:-1]] + runs[-1:])
+        return apart + threads.map_tasks(work, [run[-1:] for run in runs[:-1]])
 
     def side(self, number: int) -> tuple[NDArray[np.int64], slice]:
         """Return a side's owned nodes as flat indices into a field, and their rows of the side."""
@@ -169,7 +168,7 @@ class Grid:
     def assemble(self, at_corners: NDArray) -> Array:
         """Sum into a field what the cells give their corners: `[corner, *cells]`, or `[*cells]`."""
         parts = self.field()
-        each = np.broadcast_to(at_corners, (2**self.dim, *self.own_cells))
+        each = np.broadcast_to(at_corners, (2**self.dim, *self.local_cells))
         for corner, values in zip(corners(self.dim), each, strict=True):
             parts[self.at(corner)] += values
         return self.fold(parts)

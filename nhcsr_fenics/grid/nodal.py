@@ -106,7 +106,7 @@ class NodalField:
 
     def _mean(self, grid: Grid, slope: int | None) -> Array:
         values = self.values[self.grid.covered]
-        for axis, count in enumerate(grid.own_cells):
+        for axis, count in enumerate(grid.local_cells):
             r = self.grid.cells[axis] // grid.cells[axis]
             layers = np.moveaxis(values, axis, 0)
             rise = layers[r::r] - layers[:-1:r]
@@ -151,7 +151,7 @@ class Weighted(NamedTuple):
         if means is not None:
             return self.field.mean_on(grid.merged_to(cells)) * self._weights(shape)
         sums = np.zeros(shape)
-        targets = _parents(grid.own_cells[:-1], shape[:-1]).ravel()
+        targets = _parents(grid.local_cells[:-1], shape[:-1]).ravel()
         _add_corners(self._lines(), targets, sums.reshape(-1, cells[-1]))
         return sums * (math.prod(cells) / math.prod(grid.cells) / 2**grid.dim)
 
@@ -171,7 +171,7 @@ class Weighted(NamedTuple):
         grid = self.field.grid
         *shape, width = self.weight.shape
         weights = np.repeat(self.weight, grid.cells[-1] // width, -1).reshape(-1, grid.cells[-1])
-        rows = _parents(grid.own_cells[:-1], tuple(shape)).ravel()
+        rows = _parents(grid.local_cells[:-1], tuple(shape)).ravel()
         return self.field.values.ravel(), grid.line_starts, grid.corner_offsets, weights, rows
 
 

@@ -135,8 +135,8 @@ def transformed(
         block = csr_array((first.data[entries], used - used.min(), starts - starts[0]))
         total[rows.start : rows.stop] += _applied(block, part)
 
-    runs = threads.runs(range(len(out)), row_size / 4)
-    threads.each(add, [rows for run in runs for rows in blocks(run, row_size)])
+    runs = threads.split_rows(range(len(out)), row_size / 4)
+    threads.map_tasks(add, [rows for run in runs for rows in blocks(run, row_size)])
     return out
 
 

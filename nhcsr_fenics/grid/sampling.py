@@ -8,7 +8,7 @@ import numpy as np
 from ..media.image import Image, blocks
 from ..runtime import checks
 from ..runtime.arrays import Array
-from ..runtime.parallel import summed, together
+from ..runtime.parallel import raise_collectively, sum_over_ranks
 from .box import Axes, Box
 from .fields import Analytic, CellField, Field, Formula, Interpolant, Iterate, Product, formula
 from .grid import Grid
@@ -94,8 +94,8 @@ class Sampler:
         grid = self.grid
         total, *across = grid.cells
         others = [gauss_points(range(n), k) / n for n in across]
-        values = np.empty([k * n for n in grid.own_cells])
-        with together(grid.comm):
+        values = np.empty([k * n for n in grid.local_cells])
+        with raise_collectively(grid.comm):
             for rows in blocks(grid.rows, _TEMPORARIES * k * math.prod(values.shape[1:])):
                 axes = [gauss_points(rows, k) / total, *others]
                 first = k * (rows.start - grid.rows.start)
@@ -142,7 +142,7 @@ class Sampler:
             return bound
         values = grid.field()
         first, *others = (np.arange(n + 1) / n for n in grid.cells)
-        with together(grid.comm):
+        with raise_collectively(grid.comm):
             for rows in blocks(range(len(grid.rows) + 1), values[0].size):
                 own = slice(rows.start, rows.stop)
                 sampled = bound.at([first[grid.rows.start :][own], *others])
@@ -164,11 +164,11 @@ class Sampler:
         axis, end = divmod(side, 2)
         axes[axis] = np.array([float(end)])
         values = np.zeros([len(x) for x in axes])
-        with together(self.grid.comm):
+        with raise_collectively(self.grid.comm):
             if self.grid.touches(side):
                 rows = own if axis else slice(None)
                 values[rows] = self._finite(field, [axes[0][rows], *axes[1:]], name)
-        return summed(self.grid.comm, values).squeeze(axis)
+        return sum_over_ranks(self.grid.comm, values).squeeze(axis)
 
     def _finite(self, field: Bound, axes: Axes, name: str) -> Array:
         """Evaluate and check. In a zero pixel the values count for nothing, so may be anything."""
@@ -185,7 +185,7 @@ class Sampler:
 
 def _dealt(means: CellMeans, grid: Grid) -> CellMeans | None:
     """Give each rank the means on its ground of a grid, if their rows allow that. Collective."""
-    if grid.has_ground_of(means.grid):
+    if grid.has_same_partition(means.grid):
         return means
     offsets, rest = np.divmod(grid.strips.offsets * means.grid.cells[0], grid.cells[0])
     if rest.any():

@@ -4,10 +4,10 @@ import functools
 import math
 from collections.abc import Iterable
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.typing import NDArray
+
+from ..runtime.mpi import MPI
 
 __all__ = ["Strips"]
 

@@ -6,14 +6,13 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..media import tensors
 from ..media.image import FLOOR, Components, Image, blocks
 from ..runtime.arrays import Array
-from ..runtime.parallel import summed, together
+from ..runtime.mpi import MPI
+from ..runtime.parallel import raise_collectively, sum_over_ranks
 from .box import Axes, Box, Scattered
 from .fields import Product
 from .grid import Grid
@@ -22,7 +21,7 @@ from .piecewise import Piecewise, gauss
 from .probes import Probes
 from .sampling import Bound, Sampler
 
-__all__ = ["Medium", "Pixels", "Within"]
+__all__ = ["Pixels", "VariableCoefficient", "Within"]
 
 Within = Callable[[range, Sequence[Array]], list[Components]]
 """Evaluates the coefficient in some of a rank's rows of cells, at these places in each cell."""
@@ -45,7 +44,7 @@ class Pixels(NamedTuple):
     spread: float
 
 
-class Medium(NamedTuple):
+class VariableCoefficient(NamedTuple):
     """The sum of `matrices[term]` times `products[term]`, in array order. Methods are collective.
 
     Attributes:
@@ -66,7 +65,7 @@ class Medium(NamedTuple):
     follows_u: bool
     probes: Callable[[], Probes | None]
 
-    def divided(self, unit: float) -> "Medium":
+    def divided(self, unit: float) -> "VariableCoefficient":
         return self._replace(matrices=[matrix / unit for matrix in self.matrices])
 
     def on_pixels(self, comm: MPI.Intracomm, shape: tuple[int, ...], rough: bool = False) -> Pixels:
@@ -86,9 +85,9 @@ class Medium(NamedTuple):
         places = list(itertools.product(points, repeat=len(shape)))
         shares = [math.prod(each) for each in itertools.product(weights, repeat=len(shape))]
 
-        means = {at: np.zeros(pixels.own_cells) for at in scalar._entries()}
+        means = {at: np.zeros(pixels.local_cells) for at in scalar._entries()}
         gap = 0.0
-        with together(comm):
+        with raise_collectively(comm):
             for rows in blocks(pixels.rows, len(places) * math.prod(shape[1:])):
                 samples = scalar._sampled(terms, shape, rows, places)
                 own = slice(rows.start - pixels.rows.start, rows.stop - pixels.rows.start)
@@ -109,7 +108,7 @@ class Medium(NamedTuple):
         if direction is None:
             image = tensors.image_of(whole)
         else:
-            image = tensors.image_of(direction, Image(whole[0, 0]).survey())
+            image = tensors.image_of(direction, Image(whole[0, 0]))
         if not image.largest:
             raise ValueError("the coefficient of the gradients is zero everywhere")
         spread = max(comm.allreduce(gap) / image.size, missed)
@@ -131,7 +130,7 @@ class Medium(NamedTuple):
         probes, cells = everywhere.within(pixels)
         points = Scattered(probes.x)
         totals = np.zeros(2)
-        with together(pixels.comm), np.errstate(all="ignore"):
+        with raise_collectively(pixels.comm), np.errstate(all="ignore"):
             values = [
                 math.prod((field.at(points) for field in coarse + finer), start=product.factor)
                 for product, (coarse, finer) in zip(self.products, terms, strict=True)
@@ -141,10 +140,10 @@ class Medium(NamedTuple):
                 k = self._sum(values, at)
                 excess = (1 - k / means[at][cells]).clip(0, 1)
                 totals += [np.nansum(weights * k * excess**2), np.nansum(weights * k)]
-        missed, whole = summed(pixels.comm, totals)
+        missed, whole = sum_over_ranks(pixels.comm, totals)
         return float(missed / whole) if whole > 0 else 0.0
 
-    def _factorised(self) -> tuple[Components | None, "Medium"]:
+    def _factorised(self) -> tuple[Components | None, "VariableCoefficient"]:
         """Split into a constant tensor and a scalar medium, if all terms have one direction."""
         first = max(self.matrices, key=lambda matrix: np.abs(matrix).max())
         at = np.unravel_index(np.abs(first).argmax(), first.shape)

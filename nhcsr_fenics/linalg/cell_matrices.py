@@ -33,7 +33,7 @@ class CellMatrices(NamedTuple):
         """Take conductances `[pair, *cells]`, or with the cells in one line."""
         table = np.zeros((by_cell[0].size + 1, len(by_cell)))
         table[1:] = by_cell.reshape(len(by_cell), -1).T
-        return cls(grid, np.arange(1, len(table), dtype=np.uint32).reshape(grid.own_cells), table)
+        return cls(grid, np.arange(1, len(table), dtype=np.uint32).reshape(grid.local_cells), table)
 
     def subtract_flows(self, u: Array, b: Array) -> float:
         """Take K u off b, for a u that is current. Return this rank's part of u . K u."""
@@ -84,7 +84,7 @@ class CellMatrices(NamedTuple):
     def _cells(self, layers: range) -> tuple:
         """List for a kernel: the first and last line, all lines, the table, and their nodes."""
         grid = self.grid
-        count = math.prod(grid.own_cells[1:-1])
+        count = math.prod(grid.local_cells[1:-1])
         lines = self.classes.reshape(-1, grid.cells[-1])
         offsets = tuple(grid.corner_offsets.astype(np.uint64))
         span = layers.start * count, layers.stop * count

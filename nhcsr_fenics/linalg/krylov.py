@@ -5,13 +5,12 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.arrays import Array
 from ..runtime.interrupts import in_petsc, is_pending
+from ..runtime.mpi import MPI
 
 __all__ = [
     "ON_PIXELS",
@@ -29,6 +28,7 @@ Tick = Callable[[], None]
 """Is told of each step, to show progress."""
 
 ON_PIXELS = "the solve on the pixel grid"
+MAX_UNKNOWNS = np.iinfo(PETSc.IntType).max
 _MOST_ROUNDS = 9
 _PACKAGES = {"mumps": "cholesky", "mkl_cpardiso": "cholesky", "superlu_dist": "lu"}
 """Parallel factorisations, best first."""

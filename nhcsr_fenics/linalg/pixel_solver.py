@@ -1,6 +1,8 @@
 """The solve on the pixel grid, and the choice of its preconditioner."""
 
 import functools
+import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,15 +14,15 @@ from ..runtime import threads
 from ..runtime.arrays import Array, Index
 from ..runtime.compilation import jit
 from .aggregation.flexible_cg import Add
-from .aggregation.graph_solver import GraphSolver
+from .aggregation.graph_solver import NOISE, GraphSolver
 from .aggregation.linking import link
 from .aggregation.product import Product
 from .aggregation.thinning import thinned
 from .cell_matrices import CellMatrices
 from .geometric.grid_solver import GridSolver
-from .krylov import Tick, silent
+from .krylov import Tick, iterate, silent
 
-__all__ = ["PixelSolver", "System"]
+__all__ = ["Convergence", "Goal", "PixelSolver", "System"]
 
 _DIRECT_LIMIT_GEOMETRIC = 40_000
 _DIRECT_LIMIT_AGGREGATION = 100_000
@@ -31,6 +33,39 @@ _THINNED = 100_000
 """On fewer nodes, thinning the links gains nothing."""
 _STIFF = 0.1
 """The factor on the tolerance with a proxy, which makes some errors seem smaller."""
+
+
+_EXTREME = 1e-9
+"""From this ratio of the least A to the largest down, each solve is checked by another."""
+_ROUNDED = 5e-6
+"""The solver's links are float32, which leaves 1e-7 of a guess's slopes. From this ratio down that
+shows in the flux through conducting islands, and a short second solve takes it out."""
+_ONCE_MORE = 1e-3
+
+
+class Goal(NamedTuple):
+    """How accurate a solve must be. Errors are relative, and in the energy norm.
+
+    Attributes:
+        rtol: The error to aim at.
+        bound: The user's `tol`, if any. A solve that cannot reach it raises RuntimeError.
+        smallest_conductivity: The smallest A above zero, where the largest is 1.
+        is_energy_only: Whether only the solution's energy is wanted, and not its field.
+        is_intermediate: Whether this is a step of an outer iteration, which will solve again.
+    """
+
+    rtol: float
+    bound: float | None = None
+    smallest_conductivity: float = 1.0
+    is_energy_only: bool = False
+    is_intermediate: bool = False
+
+
+class Convergence(NamedTuple):
+    """What a solve reached: its estimated relative error in the energy norm, and its iterations."""
+
+    error: float
+    iterations: int
 
 
 class System(NamedTuple):
@@ -105,6 +140,32 @@ class PixelSolver:
         self.solver.solve(_taken(b, self._nodes), self._adding_to(u), rtol, tick, None)
         return u
 
+    def solve(self, u: Array, load: Array | None, goal: Goal, tick: Tick) -> Convergence:
+        """Turn a current field with the Dirichlet values into the solution, in place."""
+        matrices = self._system.matrices
+        smallest = goal.smallest_conductivity
+
+        def change() -> float:
+            before = u.copy()
+            self.improve(u, load, goal.rtol, tick)
+            before -= u
+            moved = matrices.form(before, before)
+            return math.sqrt(moved / max(matrices.form(u, u), moved)) if moved > 0 else 0.0
+
+        is_stiff = not goal.is_energy_only and smallest < _ROUNDED
+        is_guess_felt = is_stiff and self._grid.comm.allreduce(u.any())
+        self.improve(u, load, goal.rtol, tick)
+        if not goal.is_intermediate:
+            if is_guess_felt:
+                self.improve(u, load, _ONCE_MORE, tick)
+            if smallest < _EXTREME:
+                # The solver stops within rounding of its guess, whose energy may be far larger.
+                any(change() <= max(goal.rtol, 1e-5) for _ in range(3))
+            if (bound := goal.bound) is not None and bound < 1e-5:
+                rounds = (change() <= bound for _ in itertools.count())
+                iterate(rounds if bound >= NOISE else iter(()), bound)
+        return Convergence(goal.rtol, self.solver.iterations)
+
     def improve(self, u: Array, load: Array | None, rtol: float, tick: Tick) -> None:
         """Turn a current field with the Dirichlet values into the solution, in place."""
         grid = self._grid
@@ -140,14 +201,14 @@ class PixelSolver:
 
     def _adding_to(self, field: Array) -> Add:
         def add(factor: float, values: Array) -> None:
-            threads.sliced(functools.partial(_add, field.ravel(), factor), self._nodes, values)
+            threads.map_rows(functools.partial(_add, field.ravel(), factor), self._nodes, values)
 
         return add
 
 
 def _taken(field: Array, nodes: Index) -> Array:
     values = np.empty(len(nodes))
-    threads.sliced(functools.partial(_take, field.ravel()), nodes, values)
+    threads.map_rows(functools.partial(_take, field.ravel()), nodes, values)
     return values
 
 

@@ -1,5 +1,6 @@
 """An image of any real type and dimension, read as float64 one block at a time."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -40,55 +41,110 @@ class Phases(NamedTuple):
     is_restored: bool
 
 
-class Image:
-    """Pixels `[y, x]` or `[z, y, x]` that are not negative. The array is never copied.
+class Statistics(NamedTuple):
+    """What one pass over an image's values finds.
 
     Attributes:
-        largest, smallest: Of the values above zero.
-        porosity: The part of the pixels that is above zero.
-        anisotropy: Empty, or the upper triangle of a tensor that multiplies each pixel's value.
-            Its diagonal has the product 1.
-        pixels: What the values mean, as in a `Scan`.
-        phases: For "means".
+        largest: The largest value.
+        smallest: The smallest value above zero.
+        porosity: The fraction of the pixels whose value is above zero.
     """
 
-    def __init__(self, values: NDArray, through: Callable[[Array], Array] | None = None) -> None:
-        self.values = values
-        self._through = through
-        self.shape = values.shape
-        self.ndim = values.ndim
-        self.size = values.size
-        self.anisotropy: Components = {}
-        self.pixels = "blocks"
-        self.phases: Phases | None = None
+    largest: float
+    smallest: float
+    porosity: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Image:
+    """The conductivity A on pixels `[y, x]` or `[z, y, x]`. No value is negative.
+
+    The array is never copied or converted as a whole, since a volume may fill most of the memory.
+    Indexing an image returns that part of it as float64.
+
+    Attributes:
+        values: The stored array, of any real type.
+        transform: Maps stored values to the conductivity, or None if they are the conductivity.
+        anisotropy: The upper triangle of a tensor that multiplies each pixel's value, or an empty
+            dict for a scalar image. The product of the tensor's diagonal is 1.
+        pixels: What a value means: "blocks", "samples" or "means", as in a `Scan`.
+        phases: The two phases of a grey scan, if `pixels` is "means".
+        known_statistics: The statistics, if they follow from another image's without a pass.
+    """
+
+    values: NDArray
+    transform: Callable[[Array], Array] | None = None
+    anisotropy: Components = dataclasses.field(default_factory=dict)
+    pixels: str = "blocks"
+    phases: Phases | None = None
+    known_statistics: Statistics | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.values.ndim
+
+    @property
+    def size(self) -> int:
+        return self.values.size
 
     def __getitem__(self, key: Any) -> Array:
         return self.of(self.values[key])
 
     def of(self, stored: NDArray) -> Array:
-        """Return the pixels that some stored values stand for."""
+        """Return the conductivities that some stored values stand for."""
         part = np.asarray(stored, np.float64)
-        return part if self._through is None else self._through(part)
+        return part if self.transform is None else self.transform(part)
 
     def parts(self) -> Iterator[NDArray]:
         """Yield the stored array in blocks of rows."""
         runs = blocks(range(self.shape[0]), self.size // self.shape[0])
         return (self.values[rows.start : rows.stop] for rows in runs)
 
-    def survey(self) -> "Image":
-        """Find the attributes, in one pass."""
-        self.largest = 0.0
-        self.smallest = math.inf
-        count = 0
-        for part in self.parts():
+    def described(self, **attributes: Any) -> "Image":
+        """Return the same values with another `anisotropy`, `pixels` or `phases`."""
+        return dataclasses.replace(self, known_statistics=self.statistics, **attributes)
+
+    @functools.cached_property
+    def statistics(self) -> Statistics:
+        """The range of the values and the porosity, from one pass over the image."""
+        if self.known_statistics is not None:
+            return self.known_statistics
+        largest = 0.0
+        smallest = math.inf
+        conducting = 0
+        for part in self._conductivity_parts():
             high = part.max()
-            filled = int(np.count_nonzero(part))
-            low = part.min() if filled == part.size else np.where(part, part, high).min()
-            self.largest = max(self.largest, float(high))
-            count = count + filled
-            self.smallest = min(self.smallest, float(low) or math.inf)
-        self.porosity = count / self.size
-        return self
+            count = int(np.count_nonzero(part))
+            low = part.min() if count == part.size else np.where(part, part, high).min()
+            largest = max(largest, float(high))
+            smallest = min(smallest, float(low) or math.inf)
+            conducting += count
+        return Statistics(largest, smallest, conducting / self.size)
+
+    def _conductivity_parts(self) -> Iterator[NDArray]:
+        """Yield the conductivities in blocks of rows, in the stored type where that serves."""
+        return self.parts() if self.transform is None else map(self.of, self.parts())
+
+    @property
+    def largest(self) -> float:
+        return self.statistics.largest
+
+    @property
+    def smallest(self) -> float:
+        return self.statistics.smallest
+
+    @property
+    def porosity(self) -> float:
+        return self.statistics.porosity
+
+    def fingerprint_parts(self) -> list[NDArray]:
+        """List the arrays whose bytes tell this image from any other of its shape."""
+        meaning = np.frombuffer(self.pixels.encode(), np.uint8)
+        return [meaning, *self.parts(), *self.anisotropy.values()]
 
     @property
     def contrast(self) -> float:
@@ -141,8 +197,7 @@ class Image:
         return [(self.along(*at), {at, at[::-1]}) for at in self.anisotropy]
 
     def mean(self) -> float:
-        runs = blocks(range(self.shape[0]), self.size // self.shape[0])
-        parts = (self[rows.start : rows.stop] for rows in runs) if self._through else self.parts()
+        parts = self._conductivity_parts()
         return sum(float(part.sum(dtype=np.float64)) for part in parts) / self.size
 
     def equals(self, other: "Image") -> bool:
@@ -158,31 +213,25 @@ class Image:
 
     def mapped(self, function: Callable[[Array], Array]) -> "Image":
         """Return the scalar image of `function(pixel)`."""
-        first = self._through
+        first = self.transform
         return Image(self.values, function if first is None else lambda a: function(first(a)))
 
     def relative(self, floor: float = 0.0) -> "Image":
         """Divide by the largest value, with `floor` for a zero."""
         largest = self.largest
         if floor and self.porosity < 1:
-            image = self.mapped(lambda a: np.where(a > 0, a / largest, floor))
-            image.anisotropy = self.anisotropy
-            return image
-        return self._surveyed(lambda a: a / largest)
+            floored = self.mapped(lambda a: np.where(a > 0, a / largest, floor))
+            return dataclasses.replace(floored, anisotropy=self.anisotropy)
+        return self._scaled(lambda a: a / largest)
 
     def times(self, factor: float) -> "Image":
         """Multiply by a number above zero."""
-        return self._surveyed(lambda a: factor * a)
+        return self._scaled(lambda a: factor * a)
 
-    def _surveyed(self, scaled: Callable[[Any], Any]) -> "Image":
-        image = self.mapped(scaled)
-        image.largest = scaled(self.largest)
-        image.smallest = scaled(self.smallest)
-        image.porosity = self.porosity
-        image.anisotropy = self.anisotropy
-        image.pixels = self.pixels
-        image.phases = self.phases
-        return image
+    def _scaled(self, scale: Callable[[Any], Any]) -> "Image":
+        statistics = Statistics(scale(self.largest), scale(self.smallest), self.porosity)
+        transform = self.mapped(scale).transform
+        return dataclasses.replace(self, transform=transform, known_statistics=statistics)
 
     @property
     def has_part_solids(self) -> bool:
@@ -236,6 +285,6 @@ class Image:
         part = self.values[first[rows.start : rows.stop + 2 * reach]]
         for axis, index in enumerate(others, 1):
             part = part.take(index, axis) if reach or split[axis] > 1 else part
-        if self._through is not None:
+        if self.transform is not None:
             part = self.of(part)
         return part.astype(dtype, copy=False)

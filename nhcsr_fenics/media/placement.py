@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..runtime import checks
 from ..runtime.arrays import Array
+from ..runtime.diagnostics import ResolutionWarning, warn
 from .scan import Scan
 
 __all__ = ["masked", "on_box", "planes"]
@@ -124,9 +124,10 @@ def _division(x: Array, changes: NDArray[np.bool_], most: int, enough: int, name
     counts = sorted({*in_a_row, *by_thinnest.astype(int).tolist()})
     count = min(counts, key=lambda count: max(change(count), _CLOSE))
     if change(count) > _NOTICED:
-        checks.warn(
+        warn(
+            ResolutionWarning,
             f"the scan's unequal pixels along {name} are laid onto {count} equal ones, which "
             f"changes a layer's thickness by {change(count):.0%}: take a smaller part, or merge "
-            "thin layers"
+            "thin layers",
         )
     return count

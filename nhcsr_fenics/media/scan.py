@@ -10,6 +10,7 @@ from ..runtime import checks
 from ..runtime.arrays import Array, Mask
 from . import tensors
 from .image import blocks
+from .validation import MAX_VOXELS
 
 __all__ = ["Scan", "meaning", "pixel_sizes", "sample"]
 
@@ -140,7 +141,7 @@ def _array(values: ArrayLike) -> NDArray:
             f"values must hold real numbers, not {type(values).__name__} ({array.dtype}). "
             "`read_scan` reads a file"
         )
-    if math.prod(_pixels(array.shape)) > checks.MAX_VOXELS:
+    if math.prod(_pixels(array.shape)) > MAX_VOXELS:
         raise ValueError(f"A of shape {array.shape} is too large: the limit is 2048^3 voxels")
     return array
 

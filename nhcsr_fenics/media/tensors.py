@@ -62,10 +62,11 @@ def image_of(entries: Components, size: Image | None = None) -> Image:
         if (i, j) in entries and (np.abs(entries[i, j]) > 1e-14 * unit).any():
             anisotropy[i, j] = _plain(entries[i, j] / unit / mean, conducts)
     values = mean * largest
-    image = Image(values).survey() if size is None else size.times(float(values))
+    image = Image(values) if size is None else size.times(float(values))
     is_round = all(entry.ndim == 0 and abs(entry - 1) < _ROUNDING for entry in anisotropy.values())
-    image.anisotropy = {} if is_round and len(anisotropy) == len(axes) else anisotropy
-    return image
+    if is_round and len(anisotropy) == len(axes):
+        anisotropy = {}
+    return image.described(anisotropy=anisotropy)
 
 
 def _plain(entry: Array, conducts: Mask) -> Array:

@@ -11,9 +11,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from types import FrameType
 
-from mpi4py import MPI
+from .mpi import MPI
 
-__all__ = ["held_back", "in_petsc", "is_pending"]
+__all__ = ["defer_interrupts", "in_petsc", "is_pending"]
 
 
 @dataclass
@@ -27,7 +27,7 @@ _watch = _Watch()
 
 
 @contextlib.contextmanager
-def held_back(comm: MPI.Comm) -> Iterator[None]:
+def defer_interrupts(comm: MPI.Comm) -> Iterator[None]:
     """Raise KeyboardInterrupt on all ranks at the block's next solve or end. Collective."""
     if _watch.comm is not None:
         yield

@@ -8,26 +8,26 @@ import re
 import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-
-from mpi4py import MPI
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..media.image import Image
-from . import checks, threads
+from . import threads
 from .arrays import Array
+from .memory import available_memory
+from .mpi import MPI
 
 __all__ = [
-    "agree",
+    "check_same_on_ranks",
     "check_size",
     "fingerprint",
     "on_own_cores",
-    "own_comm",
+    "package_comm",
     "place_on_node",
+    "raise_collectively",
     "solve_on_each_rank",
-    "summed",
-    "together",
+    "sum_over_ranks",
 ]
 
 MAX_NODES_A_RANK = 2**28
@@ -38,7 +38,7 @@ _turn = threading.RLock()
 os.register_at_fork(after_in_child=_turn._at_fork_reinit)  # type: ignore[attr-defined]
 
 
-def own_comm(comm: MPI.Comm) -> MPI.Intracomm:
+def package_comm(comm: MPI.Comm) -> MPI.Intracomm:
     """Return this package's one communicator over the ranks of `comm`. Collective.
 
     It outlives the user's meshes, and MPICH has only about 2,000 communicators to give.
@@ -87,7 +87,7 @@ def on_own_cores() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
+def raise_collectively(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the block raises on any. The block must not communicate."""
     try:
         yield
@@ -104,24 +104,31 @@ def together(comm: MPI.Comm) -> Iterator[None]:
             raise other
 
 
-def fingerprint(values: NDArray | Image) -> tuple[tuple[int, ...], int]:
+@runtime_checkable
+class InParts(Protocol):
+    """A value that is too large to be compared between ranks, such as an image."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def fingerprint_parts(self) -> list[NDArray]: ...
+
+
+def fingerprint(values: NDArray | InParts) -> tuple[tuple[int, ...], int]:
     """Return the shape and a checksum."""
     checksum = 0
-    parts: list = [values]
-    if isinstance(values, Image):
-        checksum = zlib.crc32(values.pixels.encode())
-        parts = [*values.parts(), *values.anisotropy.values()]
+    parts = values.fingerprint_parts() if isinstance(values, InParts) else [values]
     for part in parts:
         checksum = zlib.crc32(part.ravel().data, checksum)
     return values.shape, checksum
 
 
-def agree(comm: MPI.Comm, **arguments: object) -> None:
+def check_same_on_ranks(comm: MPI.Comm, **arguments: object) -> None:
     """Raise unless every rank was given the same arguments. Collective."""
     if comm.size == 1:
         return
     mine = {
-        name: fingerprint(value) if isinstance(value, np.ndarray | Image) else value
+        name: fingerprint(value) if isinstance(value, np.ndarray | InParts) else value
         for name, value in arguments.items()
     }
     first, *others = comm.allgather(mine)
@@ -134,7 +141,7 @@ def agree(comm: MPI.Comm, **arguments: object) -> None:
                 )
 
 
-def summed(comm: MPI.Comm, values: ArrayLike) -> Array:
+def sum_over_ranks(comm: MPI.Comm, values: ArrayLike) -> Array:
     """Add up all ranks' values, in float64. Collective."""
     total = np.ascontiguousarray(values, np.float64)
     comm.Allreduce(MPI.IN_PLACE, total)
@@ -155,7 +162,7 @@ def check_size(comm: MPI.Comm, cells: Iterable[float], cause: str, node_bytes: f
     """Refuse a grid that the ranks cannot index, or that does not fit their memory."""
     shape = [float(n) + 1 for n in cells]
     nodes = math.prod(shape)
-    memory = checks.memory() / min(comm.size, place_on_node()[1])
+    memory = available_memory() / min(comm.size, place_on_node()[1])
     limit = comm.size * min(MAX_NODES_A_RANK, memory / (node_bytes or _BYTES_A_NODE[len(shape)]))
     if nodes > limit:
         raise ValueError(

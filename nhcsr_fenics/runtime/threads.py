@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from . import thread_pool
 
-__all__ = ["count", "each", "runs", "share_of_cores", "sliced", "using", "wanted"]
+__all__ = ["count", "map_rows", "map_tasks", "share_of_cores", "split_rows", "using", "wanted"]
 
 _FEWEST = 50_000
 """A thread gets no fewer values: handing them over takes as long as a pass over so many."""
@@ -58,7 +58,7 @@ def using(threads: int) -> Iterator[None]:
         _count.reset(before)
 
 
-def each(function: Callable[..., Any], *arguments: Iterable) -> list:
+def map_tasks(function: Callable[..., Any], *arguments: Iterable) -> list:
     """Do as `map` does, on all threads."""
     tasks = list(zip(*arguments, strict=True))
     helpers = min(count(), len(tasks)) - 1
@@ -71,18 +71,20 @@ def each(function: Callable[..., Any], *arguments: Iterable) -> list:
         _count.reset(before)
 
 
-def runs(rows: range, row_size: float = 1) -> list[range]:
+def split_rows(rows: range, row_size: float = 1) -> list[range]:
     """Cut rows of so many values into one run for each thread that they can keep busy."""
     parts = max(1, min(count(), len(rows) // 2, int(len(rows) * row_size // _FEWEST)))
     ends = [rows.start + len(rows) * k // parts for k in range(parts + 1)]
     return [range(*pair) for pair in itertools.pairwise(ends)]
 
 
-def sliced(function: Callable[..., Any], *arrays: NDArray) -> list:
+def map_rows(function: Callable[..., Any], *arrays: NDArray) -> list:
     """Call a function on runs of rows, which are the same in all arrays."""
     first = arrays[0]
-    found = runs(range(len(first)), math.prod(first.shape[1:]))
-    return each(lambda run: function(*(array[run.start : run.stop] for array in arrays)), found)
+    found = split_rows(range(len(first)), math.prod(first.shape[1:]))
+    return map_tasks(
+        lambda run: function(*(array[run.start : run.stop] for array in arrays)), found
+    )
 
 
 @functools.cache

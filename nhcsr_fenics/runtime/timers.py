@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from dolfinx.common import Timer
 from tqdm import tqdm
 
-__all__ = ["Stages"]
+__all__ = ["StageTimer"]
 
 
-class Stages:
+class StageTimer:
     """Stages of one run. With `shown`, those that take steps count them on a terminal."""
 
     def __init__(self, shown: bool) -> None:

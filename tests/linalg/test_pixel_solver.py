@@ -15,7 +15,7 @@ from nhcsr_fenics.linalg import krylov
 from nhcsr_fenics.linalg.aggregation.linking import link
 from nhcsr_fenics.linalg.cell_matrices import CellMatrices
 from nhcsr_fenics.linalg.pixel_solver import PixelSolver, System
-from nhcsr_fenics.runtime.parallel import own_comm
+from nhcsr_fenics.runtime.parallel import package_comm
 from training.lifted.condensed import laplacian
 
 pytestmark = pytest.mark.parallel
@@ -41,7 +41,7 @@ def check(rng, nx, ny, aspect, contrast, reused=False):
     K = K[free.ravel()][:, free.ravel()]
     expected = scipy.sparse.linalg.spsolve(K, load[free])
 
-    grid = Grid.even(own_comm(MPI.COMM_WORLD), (ny, nx))
+    grid = Grid.even(package_comm(MPI.COMM_WORLD), (ny, nx))
     own = CellMatrices.of(grid, conductance[:, grid.rows.start : grid.rows.stop])
     system = System(own, DirichletNodes(walls[2:] + walls[:2]), sides, contrast)
     solver = PixelSolver(system, reused=reused, prefix="test_")
@@ -76,7 +76,7 @@ def test_a_high_contrast_on_all_ranks():
 @pytest.mark.parametrize("shape", [(150, 150), (28, 28, 28)])
 def test_iterations_stay_flat_from_a_contrast_of_ten_to_zeros(shape):
     field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), 2)
-    grid, sides = Grid.even(own_comm(MPI.COMM_WORLD), shape), (1.0,) * len(shape)
+    grid, sides = Grid.even(package_comm(MPI.COMM_WORLD), shape), (1.0,) * len(shape)
     pores = field > np.quantile(field, 0.6)
     walls, counts = (np.ones(np.add(shape[1:], 1), bool),) * 2 * len(shape), []
     for low in (0.1, 1e-4, 1e-8, 0):
@@ -101,7 +101,7 @@ def test_iterations_stay_flat_from_a_contrast_of_ten_to_zeros(shape):
 @pytest.mark.parametrize("shape", [(1, 5), (2, 2), (23, 17), (2, 1, 3), (9, 8, 7)])
 def test_the_graph_is_the_operator_of_the_cells(shape, periodic):
     rng = np.random.default_rng(0)
-    grid = Grid.even(own_comm(MPI.COMM_WORLD), shape, periodic)
+    grid = Grid.even(package_comm(MPI.COMM_WORLD), shape, periodic)
     # Sixteenths add up without rounding. Some cells and some links are absent.
     table = rng.integers(-1, 5, (6, len(pairs(grid.dim)))) / 16
     table[0] = 0
@@ -119,8 +119,8 @@ def test_the_graph_is_the_operator_of_the_cells(shape, periodic):
 
 @pytest.mark.parametrize("packages", [["mumps"], []])
 def test_a_factorisation_needs_no_particular_package(packages):
-    grid = Grid.even(own_comm(MPI.COMM_WORLD), (12, 9))
-    elements = CellMatrices.of(grid, np.ones((6, *grid.own_cells)))
+    grid = Grid.even(package_comm(MPI.COMM_WORLD), (12, 9))
+    elements = CellMatrices.of(grid, np.ones((6, *grid.local_cells)))
     graph, _ = link(elements, np.zeros(0, int), grid.field(np.full(grid.shape, 2.0)), (1.0, 1.0))
     ksp = PETSc.KSP().create(grid.comm)
     ksp.setOperators(graph.assemble())

@@ -48,7 +48,7 @@ def test_element_matrices_are_semi_definite_whatever_the_weights(seed, tmp_path)
         network.layers[-1].weight *= 30
     checkpoint.save(tmp_path / "a.safetensors", network)
     lengths = aspect**-0.5, aspect**0.5
-    layout = Layout(Image(A[:9, :7] / 100).survey(), (1, 1), (4, 3), lengths, (True,) * 4)
+    layout = Layout(Image(A[:9, :7] / 100), (1, 1), (4, 3), lengths, (True,) * 4)
     stored = checkpoint.load(tmp_path / "a.safetensors")
     elements = tiles.LiftedElements(stored, lambda: None, layout, Grid.even(MPI.COMM_SELF, (9, 7)))
     eigenvalues = np.linalg.eigvalsh(laplacian(elements.diffusion.conductance[1:]))

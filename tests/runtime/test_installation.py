@@ -9,7 +9,8 @@ from petsc4py import PETSc
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.runtime import checks, installation
+from nhcsr_fenics.runtime import installation
+from nhcsr_fenics.runtime.memory import available_memory
 from nhcsr_fenics.runtime.parallel import on_own_cores, place_on_node
 from tests.support.launch import ROOT, launch
 
@@ -61,7 +62,7 @@ def test_the_memory_limit_of_a_container_or_a_job(tmp_path, membership, file):
     for name, text in (("proc/self/cgroup", membership), (f"sys/fs/cgroup/{file}", "12345678\n")):
         (tmp_path / name).parent.mkdir(parents=True)
         (tmp_path / name).write_text(text)
-    assert checks.memory(tmp_path) == 12345678
+    assert available_memory(tmp_path) == 12345678
 
 
 @pytest.mark.skipif(np.dtype(PETSc.IntType).itemsize > 4, reason="PETSc has 64-bit indices")

@@ -53,12 +53,12 @@ def test_tasks_run_at_once_and_keep_their_order():
         return k, threads.count()
 
     with threads.using(2):
-        assert threads.each(meet, range(4)) == [(k, 1) for k in range(4)]
+        assert threads.map_tasks(meet, range(4)) == [(k, 1) for k in range(4)]
 
 
 def test_a_tasks_error_reaches_the_caller():
     with threads.using(2), pytest.raises(ZeroDivisionError):
-        threads.each(lambda k: 1 / k, [3, 0, 2, 1])
+        threads.map_tasks(lambda k: 1 / k, [3, 0, 2, 1])
 
 
 @pytest.mark.parallel

@@ -1,7 +1,5 @@
 """Take out of the faces' flows what a solver's tolerance has left in the cells."""
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,6 +11,7 @@ from ...linalg.aggregation.graph import Graph, Rim, compress
 from ...linalg.aggregation.graph_solver import GraphSolver
 from ...runtime.arrays import Array, Mask, strides
 from ...runtime.compilation import jit
+from ...runtime.mpi import MPI
 from .faces import Faces, face_flows
 
 __all__ = ["balanced_flows"]
@@ -64,14 +63,14 @@ def _hold_floating_clusters(grid: Grid, faces: Faces, conducting: Mask, excess: 
     clusters = Clusters(grid, conducting)
     null_space = NullSpace.of(clusters, clusters.total(beside_ground) > 0)
     if not null_space.floating.any():
-        return np.zeros(grid.own_cells)
+        return np.zeros(grid.local_cells)
     labels = clusters.spread(np.arange(clusters.count) * null_space.floating)
     found, first = np.unique(labels, return_index=True)
     lowest_rank = np.full(clusters.count, grid.comm.size)
     lowest_rank[found] = grid.comm.rank
     grid.comm.Allreduce(MPI.IN_PLACE, lowest_rank, MPI.MIN)
     roots = first[(found > 0) & (lowest_rank[found] == grid.comm.rank)]
-    faces.ground[grid.inner][np.unravel_index(roots, grid.own_cells)] = True
+    faces.ground[grid.inner][np.unravel_index(roots, grid.local_cells)] = True
     grid.exchange_cells(faces.ground)
     return null_space.means(excess)
 
@@ -81,7 +80,7 @@ def _solve_for(grid: Grid, faces: Faces, free: Mask, excess: Array) -> None:
     own = free[grid.inner]
     count = int(own.sum())
     first = sum(grid.comm.allgather(count)[: grid.comm.rank])
-    number = np.full(grid.own_cells, -1)
+    number = np.full(grid.local_cells, -1)
     number[own] = first + np.arange(count)
     number = with_margins(grid, number + 1) - 1
     sink = np.zeros(count)

@@ -16,7 +16,7 @@ from ...grid.box import Box
 from ...media.image import Image
 from ...runtime import threads
 from ...runtime.compilation import jit
-from ...runtime.parallel import agree, own_comm, together
+from ...runtime.parallel import check_same_on_ranks, package_comm, raise_collectively
 from ..functions.coefficient import project
 from ..meshes.cells import basis_at, bounds, cells_of
 from ..meshes.requirements import check_dimension, check_mesh, coordinate_element, owned_values
@@ -102,14 +102,14 @@ def spanned_by_image(mesh: dolfinx.mesh.Mesh) -> Box:
 
 def medium_on(mesh: dolfinx.mesh.Mesh, A: ArrayLike) -> Image:
     """Turn the `A=` of an export or a picture into the image that spans a mesh. Collective."""
-    image = shared_image(own_comm(mesh.comm), A, spanned_by_image(mesh))
+    image = shared_image(package_comm(mesh.comm), A, spanned_by_image(mesh))
     check_dimension(mesh, image.ndim)
     return image
 
 
 def sample_medium(mesh: dolfinx.mesh.Mesh, A: ArrayLike | None) -> list[Attribute]:
     """Average A over the cells, if there is an A. Collective."""
-    agree(own_comm(mesh.comm), A=A is None)
+    check_same_on_ranks(package_comm(mesh.comm), A=A is None)
     if A is None:
         return []
     cells = cells_of(mesh, frame_of(mesh))
@@ -130,15 +130,15 @@ def sample_fields(
         reserved: Names that other fields have.
         banned: Characters that a name cannot hold.
     """
-    comm = own_comm(mesh.comm)
-    with together(comm):
+    comm = package_comm(mesh.comm)
+    with raise_collectively(comm):
         cell_type(mesh)
         for function in functions:
             if mesh_of(function)._cpp_object is not mesh._cpp_object:
                 raise ValueError(
                     f"'{function.name}' is on another mesh: write each mesh to a file of its own"
                 )
-    agree(comm, **{"the number of fields": len(functions)})
+    check_same_on_ranks(comm, **{"the number of fields": len(functions)})
 
     taken = set(reserved)
     fields = []
@@ -221,7 +221,7 @@ def mesh_arrays(mesh: dolfinx.mesh.Mesh) -> dict[str, NDArray]:
         dtype, copy=not cells.flags.owndata
     )
     order = np.argsort(cell_perm_vtk(mesh.topology.cell_type, cells.shape[1]))
-    threads.sliced(functools.partial(_renumber, numbers, order), topology)
+    threads.map_rows(functools.partial(_renumber, numbers, order), topology)
     geometry = np.ascontiguousarray(mesh.geometry.x[: node_map.size_local, :dim], np.float64)
     return {"geometry": geometry, "topology": topology}
 

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ...runtime.parallel import own_comm, together
+from ...runtime.parallel import package_comm, raise_collectively
 from ..meshes.cells import Cells, bounds
 from .fields import Attribute, mesh_arrays
 
@@ -89,15 +89,17 @@ def as_stored(mesh: dolfinx.mesh.Mesh, points: h5py.Dataset, cells: h5py.Dataset
     Args:
         points, cells: The file's form of the two `mesh_arrays`. Points may have a z of zero.
     """
-    comm = own_comm(mesh.comm)
+    comm = package_comm(mesh.comm)
     box = bounds(mesh)
-    own_points, own_cells = mesh_arrays(mesh).values()
-    counts = comm.allreduce(np.array([len(own_points), own_cells.size]))
+    own_points, local_cells = mesh_arrays(mesh).values()
+    counts = comm.allreduce(np.array([len(own_points), local_cells.size]))
     if (len(points), cells.size) != tuple(counts):
         raise ValueError(f"it is on another mesh, of {len(points)} nodes")
     stored_points = _own_part(comm, points, len(own_points), points.shape[1])[:, : box.dim]
-    stored_cells = _own_part(comm, cells, *own_cells.shape)
-    is_same = np.array_equal(stored_points, own_points) and np.array_equal(stored_cells, own_cells)
+    stored_cells = _own_part(comm, cells, *local_cells.shape)
+    is_same = np.array_equal(stored_points, own_points) and np.array_equal(
+        stored_cells, local_cells
+    )
     if comm.allreduce(is_same, MPI.LAND):
         return Ordering(comm, {})
 
@@ -105,7 +107,7 @@ def as_stored(mesh: dolfinx.mesh.Mesh, points: h5py.Dataset, cells: h5py.Dataset
         return np.rint((x - box.low[::-1]) / box.size[::-1] * _STEPS).astype(np.int64)
 
     nodes = _look_up(comm, rounded(stored_points), rounded(mesh.geometry.x[:, : box.dim]))
-    corners = nodes[mesh.geometry.dofmaps[0][: len(own_cells)]]
+    corners = nodes[mesh.geometry.dofmaps[0][: len(local_cells)]]
     places = _look_up(comm, np.sort(stored_cells), np.sort(corners))
     if comm.allreduce(bool((places < 0).any()), MPI.LOR):
         raise ValueError("it is on another mesh, with as many nodes and cells")
@@ -136,7 +138,7 @@ def _own_part(comm: MPI.Comm, stored: h5py.Dataset, count: int, width: int) -> N
     step = (0,) if stored.ndim > 2 and len(stored) == 1 else ()
     layer = math.prod(stored.shape[len(step) + 1 :])
     layers = slice(start // layer, -(-(start + count * width) // layer))
-    with together(comm):
+    with raise_collectively(comm):
         values = stored[(*step, layers)].ravel()
     return values[start % layer :][: count * width].reshape(count, width)
 

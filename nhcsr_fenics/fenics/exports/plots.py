@@ -24,7 +24,7 @@ from numpy.typing import ArrayLike
 from ...formats.colour_scales import Shown, medium_scale, shared_scales
 from ...formats.files import staged
 from ...runtime.arrays import Array
-from ...runtime.parallel import agree, own_comm, together
+from ...runtime.parallel import check_same_on_ranks, package_comm, raise_collectively
 from .fields import mesh_of
 from .slices import Slice, Slicer
 
@@ -78,8 +78,8 @@ def plot(
     """
     functions = [u, *more_functions]
     mesh = mesh_of(u)
-    comm = own_comm(mesh.comm)
-    with together(comm):
+    comm = package_comm(mesh.comm)
+    with raise_collectively(comm):
         for v in functions:
             if MPI.Comm.Compare(mesh_of(v).comm, comm) == MPI.UNEQUAL:
                 raise ValueError("all Functions must live on the same ranks")
@@ -88,14 +88,14 @@ def plot(
         titles = [v.name for v in functions] if titles is None else titles
         if len(titles) != len(functions):
             raise ValueError(f"{len(functions)} Functions need as many titles, not {len(titles)}")
-    agree(comm, **{"the number of fields": (len(functions), A is None, path is None)})
+    check_same_on_ranks(comm, **{"the number of fields": (len(functions), A is None, path is None)})
     meshes = dict.fromkeys(map(mesh_of, functions))
     slicers = {each: Slicer(each, A) for each in meshes}
     sliced = [slicers[mesh_of(v)].function(v) for v in functions]
     first = slicers[mesh]
 
     figure = None
-    with together(comm):
+    with raise_collectively(comm):
         if comm.rank == 0:
             scales = shared_scales(list(map(_shown, functions, titles, sliced)))
             colours = [_colours(banded)] * len(functions)
@@ -106,7 +106,7 @@ def plot(
                 columns.insert(0, _Column(title, first.medium(), colormaps["YlOrBr"], scale))
             figure = _figure(columns)
     if path is not None:
-        with staged(comm, Path(path)) as (partial,), together(comm):
+        with staged(comm, Path(path)) as (partial,), raise_collectively(comm):
             if figure is not None:
                 figure.savefig(partial, format=partial.suffix[1:] or "png")
     return figure

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...grid.box import as_points
 from ...grid.simplices import Locator
 from ...runtime.arrays import Array
-from ...runtime.parallel import summed
+from ...runtime.parallel import sum_over_ranks
 from ..meshes.any_cells import AnyCells
 from ..meshes.cells import Cells
 from ..meshes.tessellation import sub_simplices
@@ -52,7 +52,7 @@ class Raster:
 
     def _total(self, values: Array) -> Array:
         sums = np.bincount(self._points, values, math.prod(self._shape))
-        return summed(self._comm, sums).reshape(self._shape)
+        return sum_over_ranks(self._comm, sums).reshape(self._shape)
 
 
 def holding(count: int, parts: int) -> NDArray:

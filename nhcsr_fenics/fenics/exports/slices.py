@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from ...grid.grid import Grid
 from ...media.image import Image
 from ...runtime.arrays import Array, Mask
-from ...runtime.parallel import summed
+from ...runtime.parallel import sum_over_ranks
 from ..functions.origins import match
 from ..meshes.cells import cells_of
 from .fields import medium_on, sample, spanned_by_image
@@ -104,7 +104,7 @@ class Slicer:
         mine = (first >= grid.rows.start) & (first < grid.rows.stop)
         found = np.zeros([len(each) for each in picked])
         found[mine] = mask[np.ix_(first[mine] - grid.rows.start, *others)]
-        return _plane(summed(grid.comm, found), across) > 0
+        return _plane(sum_over_ranks(grid.comm, found), across) > 0
 
     def _slice(self, raster: Raster, values: Array, masks: list[Mask]) -> Slice:
         """Mask an image at the resolution of the finest of them all, so pores keep their shape."""
@@ -125,7 +125,7 @@ def _scalar(A: Image) -> Image:
     if not A.anisotropy:
         return A
     diagonal = [A.along(axis)[...] for axis in range(A.ndim)]
-    return Image(np.mean(diagonal, axis=0)).survey()
+    return Image(np.mean(diagonal, axis=0))
 
 
 def _unsolved(u: fem.Function) -> tuple[Grid, Mask] | None:

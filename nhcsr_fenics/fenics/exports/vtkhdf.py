@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ...formats.draft import Draft
 from ...formats.files import check_ours, new_hdf5, reserve, staged, write_in_turn
 from ...grid.box import Box
-from ...runtime.parallel import own_comm, together
+from ...runtime.parallel import package_comm, raise_collectively
 from ..meshes.cells import Cells, locate
 from .fields import Attribute, cell_type, mesh_arrays
 from .ordering import Ordering, as_stored, by_rows, check_medium
@@ -75,7 +75,7 @@ class Series:
         """Take up the series at the path. Return its last time, and its constant fields' names."""
         grid = self._grid
         with contextlib.ExitStack() as stack:
-            with together(grid.comm):
+            with raise_collectively(grid.comm):
                 if not h5py.is_hdf5(self._path):
                     raise ValueError("it is no HDF5 file")
                 file = stack.enter_context(h5py.File(self._path, locking=False))
@@ -98,11 +98,11 @@ class Series:
         arrays = self._grid.field_arrays("series", fields)
         draft = Draft(path)
         starts = []
-        with together(comm):
+        with raise_collectively(comm):
             if comm.rank == 0:
                 starts = draft.prepare(lambda file: _add_step(file, time, arrays))
         write_in_turn(comm, path, [array.part for array in arrays.values()], starts)
-        with together(comm):
+        with raise_collectively(comm):
             if comm.rank == 0:
                 draft.commit()
 
@@ -115,7 +115,7 @@ class _Grid:
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, in_steps: bool = False) -> None:
-        self.comm = own_comm(mesh.comm)
+        self.comm = package_comm(mesh.comm)
         cells = _regular(mesh)
         self.box = None if cells is None else cells.box
         self.ordering = Ordering(self.comm, {}) if cells is None else by_rows(cells)
@@ -201,7 +201,7 @@ def _regular(mesh: dolfinx.mesh.Mesh) -> Cells | None:
 def _create(path: Path, grid: _Grid, arrays: dict[str, _Array], version: int) -> None:
     """Write a new file, in a version of VTKHDF. Series came with the second. Collective."""
     starts = []
-    with together(grid.comm):
+    with raise_collectively(grid.comm):
         if grid.comm.rank == 0:
             with new_hdf5(path) as file:
                 file.create_group("VTKHDF").attrs.update(grid.attributes(), Version=(version, 0))

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 
 from ...formats import xdmf_files
 from ...runtime import checks
-from ...runtime.interrupts import held_back, in_petsc
-from ...runtime.parallel import agree, on_own_cores, own_comm, together
+from ...runtime.interrupts import defer_interrupts, in_petsc
+from ...runtime.parallel import check_same_on_ranks, on_own_cores, package_comm, raise_collectively
 from . import vtkhdf, xdmf
 from .fields import mesh_of, sample_fields, sample_medium
 
@@ -41,11 +41,11 @@ def write_xdmf(
             then gets another name.
     """
     mesh = mesh_of(u)
-    comm = own_comm(mesh.comm)
-    with together(comm):
+    comm = package_comm(mesh.comm)
+    with raise_collectively(comm):
         path = Path(path)
         form = format_of(path)
-    agree(comm, path=str(path.absolute()))
+    check_same_on_ranks(comm, path=str(path.absolute()))
     with _undisturbed(comm):
         medium = sample_medium(mesh, A)
         reserved = [field.name for field in medium]
@@ -84,11 +84,11 @@ class TimeSeries:
     def write(self, t: float, u: fem.Function, *more_functions: fem.Function) -> None:
         """Add the Functions at time t. Times must rise, and the mesh must stay. Collective."""
         mesh = self._begun.mesh if self._begun else mesh_of(u)
-        comm = own_comm(mesh.comm)
-        with together(comm):
+        comm = package_comm(mesh.comm)
+        with raise_collectively(comm):
             time = checks.real_array(t, "t").item()
         time = comm.bcast(time)
-        agree(comm, path=str(self._path.absolute()), append=self._append)
+        check_same_on_ranks(comm, path=str(self._path.absolute()), append=self._append)
         with _undisturbed(comm):
             if self._begun is None and self._append and comm.bcast(self._path.exists()):
                 self._begun = self._resume(mesh)
@@ -130,7 +130,7 @@ class TimeSeries:
 @contextlib.contextmanager
 def _undisturbed(comm: MPI.Comm) -> Iterator[None]:
     """Keep a first Ctrl-C for the block's end. h5py's callbacks swallow one, as PETSc's do."""
-    with held_back(comm), in_petsc():
+    with defer_interrupts(comm), in_petsc():
         yield
 
 

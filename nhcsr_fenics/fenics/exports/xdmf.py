@@ -16,7 +16,7 @@ import h5py
 
 from ...formats import xdmf_files
 from ...formats.files import check_ours, staged, write_hdf5
-from ...runtime.parallel import own_comm, together
+from ...runtime.parallel import package_comm, raise_collectively
 from .fields import Attribute, cell_type, mesh_arrays
 from .ordering import Ordering, as_stored, check_medium
 
@@ -34,7 +34,7 @@ _SERIES_TAIL = "    </Grid>\n" + _TAIL
 
 def write(path: Path, mesh: dolfinx.mesh.Mesh, fields: list[Attribute]) -> None:
     """Write fields to `path` and an .h5 file beside it. Collective."""
-    comm = own_comm(mesh.comm)
+    comm = package_comm(mesh.comm)
     heavy = _heavy_path(comm, path)
     with _replacing(comm, path, [heavy]) as (data, xml):
         items = _store(comm, data, heavy.name, fields, mesh)
@@ -47,7 +47,7 @@ class Series:
     def __init__(self, path: Path, mesh: dolfinx.mesh.Mesh) -> None:
         self._path = path
         self._mesh = mesh
-        self._comm = own_comm(mesh.comm)
+        self._comm = package_comm(mesh.comm)
         self._ordering = Ordering(self._comm, {})
         self._constant: list[ET.Element] = []
         self._steps: list[str] = []
@@ -68,7 +68,7 @@ class Series:
         """Take up the series at the path. Return its last time, and its constant fields' names."""
         comm = self._comm
         with contextlib.ExitStack() as stack:
-            with together(comm):
+            with raise_collectively(comm):
                 grids = _steps_in(self._path)
                 time = float(grids[-1][-1].attrib["Value"])
                 heavy, _ = _source(grids[-1][0])
@@ -82,7 +82,7 @@ class Series:
         for grid in grids:
             self._record(_text(grid, 3))
         self._rewrite()
-        with together(comm):
+        with raise_collectively(comm):
             if comm.rank == 0:
                 xdmf_files.remove(xdmf_files.orphans(self._path))
         return time, names
@@ -96,7 +96,7 @@ class Series:
         heavy = _heavy_path(comm, path, f".{len(self._steps):05}", replacing=False)
         with staged(comm, heavy) as (data,):
             step = self._step(time, _store(comm, data, heavy.name, self._ordering(fields)))
-        with together(comm):
+        with raise_collectively(comm):
             if comm.rank == 0:
                 self._append(step, heavy)
         self._record(step)
@@ -155,13 +155,13 @@ def _replacing(comm: MPI.Comm, path: Path, heavy: list[Path]) -> Iterator[list[P
     stale: set[Path] = set()
     with staged(comm, *heavy, path) as partial:
         yield partial
-        with together(comm):
+        with raise_collectively(comm):
             if comm.rank == 0:
                 stale = xdmf_files.owned_by(path) - set(heavy)
                 stale |= xdmf_files.bridge(
                     path, partial[-1], dict(zip(heavy, partial, strict=False))
                 )
-    with together(comm):
+    with raise_collectively(comm):
         xdmf_files.remove(stale)
 
 
@@ -221,6 +221,6 @@ def _text(grid: ET.Element, level: int) -> str:
 
 
 def _write_text(comm: MPI.Comm, path: Path, text: str) -> None:
-    with together(comm):
+    with raise_collectively(comm):
         if comm.rank == 0:
             path.write_bytes(text.encode())

@@ -6,9 +6,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ...runtime import checks
 from ...runtime.arrays import Array, Mask
-from ...runtime.parallel import summed
+from ...runtime.diagnostics import IgnoredInputWarning, warn
+from ...runtime.parallel import sum_over_ranks
 from ..functions.dof_values import DofValues
 
 __all__ = ["FormCheck", "assembled_load"]
@@ -35,7 +35,7 @@ def _own_load(L: ufl.Form, nodal: DofValues) -> Array:
 
 def _on_nodes(nodal: DofValues, *parts: Array) -> Array:
     sums = [np.bincount(nodal.of_dof, part, math.prod(nodal.shape)) for part in parts]
-    return summed(nodal.comm, np.reshape(sums, (-1, *nodal.shape)))
+    return sum_over_ranks(nodal.comm, np.reshape(sums, (-1, *nodal.shape)))
 
 
 def assembled_load(L: ufl.Form, nodal: DofValues) -> Array:
@@ -104,9 +104,10 @@ class FormCheck:
         smooth = abs(np.vdot(misfit, varying)) / energy
         if rough <= _ROUGH and smooth <= _SMOOTH:
             if rough > _SPIKE and _is_in_one_cell(squares, nodal.box.dim):
-                checks.warn(
+                warn(
+                    IgnoredInputWarning,
                     f"u_h has a small load at {self._place(squares)} that {self._lack}, and that "
-                    "the result leaves out: pass it as point_sources="
+                    "the result leaves out: pass it as point_sources=",
                 )
             return
         inside = squares[~nodal.on_boundary()].sum()

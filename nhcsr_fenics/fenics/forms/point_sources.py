@@ -7,7 +7,7 @@ import numpy as np
 from ...grid.points import Points
 from ...media.image import Image
 from ...runtime import checks
-from ...runtime.parallel import agree, together
+from ...runtime.parallel import check_same_on_ranks, raise_collectively
 from ..meshes.any_cells import AnyCells
 from ..meshes.cells import Cells
 
@@ -20,7 +20,7 @@ def read_points(
     """Read what `point_sources=` stands for, with the rates in that unit. Collective."""
     comm = cells.comm
     box = cells.box
-    with together(comm):
+    with raise_collectively(comm):
         if not isinstance(sources or {}, Mapping):
             raise TypeError("point_sources must be a dict from points to rates, as {(0.3, 0.4): 2}")
         places = list(sources or {})
@@ -34,7 +34,7 @@ def read_points(
         )
         if rates.ndim != 1:
             raise ValueError("point_sources must have one number as each point's rate")
-    agree(comm, point_sources=np.append(x, rates))
+    check_same_on_ranks(comm, point_sources=np.append(x, rates))
     if not places:
         return None
     x = (x - box.low) / box.size

@@ -23,7 +23,8 @@ from ...media.image import Image
 from ...media.scan import Scan
 from ...runtime import checks
 from ...runtime.arrays import Array
-from ...runtime.parallel import agree, fingerprint, together
+from ...runtime.diagnostics import AmbiguousInputWarning, warn
+from ...runtime.parallel import check_same_on_ranks, fingerprint, raise_collectively
 from ..functions.coefficient import Picture
 from ..functions.origins import made_from, match
 from ..meshes.cells import bounds, cells_of
@@ -95,12 +96,12 @@ class Snapshot:
     def source(self, f: Data) -> Product | Piecewise:
         """Read what `f=` stands for."""
         A = self.A
-        agree(self._comm, f=isinstance(f, Expr))
+        check_same_on_ranks(self._comm, f=isinstance(f, Expr))
         if isinstance(f, Expr):
             if f.ufl_shape:
                 raise ValueError(f"f must be scalar, but is vector-valued with shape {f.ufl_shape}")
             return self.product(1.0, [lowered(f)], "f")
-        with together(self._comm):
+        with raise_collectively(self._comm):
             if not (callable(f) or isinstance(f, Scan)) and np.shape(f) not in ((), A.shape):
                 raise ValueError(f"an array f must have A's shape {A.shape}, not {np.shape(f)}")
         field = self._read(f, (), (), "f")
@@ -203,7 +204,7 @@ class Snapshot:
             return Analytic(lambda axes: call(data, box.coordinates(axes), name, size)[index])
         if isinstance(data, Scan):
             return self._read(shared_image(self._comm, data, box), component, shape, name)
-        with together(self._comm):
+        with raise_collectively(self._comm):
             values = checks.real_array(data, name)
             if len(shape) == 2 and values.shape[box.dim :] == shape != values.shape[:2]:
                 values = np.moveaxis(values, (-2, -1), (0, 1))  # A tensor image, as A is.
@@ -213,7 +214,7 @@ class Snapshot:
                     f"{name} must be a number or a {box.dim}D image for each component, not an "
                     f"array of shape {values.shape}"
                 )
-        agree(self._comm, **{name: values})
+        check_same_on_ranks(self._comm, **{name: values})
         return Piecewise(np.array(values[component], ndmin=box.dim, copy=None))
 
     def _function(self, u: fem.Function, component: tuple[int, ...], name: str) -> Field:
@@ -226,7 +227,7 @@ class Snapshot:
                 f"{name} has the Function '{u.name}' with elements {element}, but only Lagrange "
                 "ones can be read on the fine grid: interpolate it, or give it in replace="
             )
-        with together(self._comm):
+        with raise_collectively(self._comm):
             owned = owned_values(u, name)
             if not np.isfinite(owned.sum()):
                 checks.real_array(owned, name)
@@ -249,19 +250,21 @@ class Snapshot:
         if found is None:
             origin = made_from(u)
             if origin and hasattr(origin.source, "field") and origin.source.field.means is not None:
-                checks.warn(
+                warn(
+                    AmbiguousInputWarning,
                     f"{name} is a result of r=math.inf whose values have been changed, so only its "
-                    "nodal values are used, which do not hold its mass at corners between pixels"
+                    "nodal values are used, which do not hold its mass at corners between pixels",
                 )
             if (
                 origin
                 and isinstance(origin.source, Picture)
                 and self._comm.allreduce(u.x.array.any())
             ):
-                checks.warn(
+                warn(
+                    AmbiguousInputWarning,
                     f"'{u.name}' in {name} is from nh.coefficient, but its values have been "
                     "changed, so it holds only what its mesh resolves: pass its new image in "
-                    "replace="
+                    "replace=",
                 )
             return None
         source, factor, shift = found

@@ -27,13 +27,13 @@ def turned(A: Image) -> Iterator[tuple[str, Image]]:
     for order in itertools.permutations(straight):
         base = {straight: "A", straight[::-1]: "A.T"}.get(order, f"A.transpose{order}")
         if order != straight:
-            yield base, Image(A.values.transpose(order)).survey()
+            yield base, Image(A.values.transpose(order))
         for signs in corners(A.ndim)[1:]:
             # A volume has too many ways, so it is either transposed or flipped along one axis.
             if A.ndim == 2 or (order == straight and signs.sum() == 1):
                 index = ", ".join("::-1" if flipped else ":" for flipped in signs)
                 values = np.flip(A.values.transpose(order), tuple(np.flatnonzero(signs)))
-                yield f"{base}[{index}]", Image(values).survey()
+                yield f"{base}[{index}]", Image(values)
 
 
 def multiple_of(u: fem.Function, A: Image) -> float | None:
@@ -73,7 +73,7 @@ def scale_of(k: fem.Function, cells: Cells | AnyCells, A: Image) -> tuple[float,
         entries = [(i, i), (i, j), (j, i), (j, j)]
         theirs = values[:, [component_index(k, at) for at in entries]].sum(1)
         ours = sum(A.entry(at)[...] for at in entries)
-        found.append(_scale(k, theirs, cells, Image(np.maximum(ours, 0)).survey()))
+        found.append(_scale(k, theirs, cells, Image(np.maximum(ours, 0))))
     scales, doubts = zip(*found, strict=True)
     if np.ptp(scales) > 1e-4 * max(scales):
         raise ValueError(

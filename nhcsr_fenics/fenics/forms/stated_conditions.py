@@ -9,8 +9,8 @@ from dolfinx import fem
 
 from ...grid.boundary import InnerCondition, Side, Trace
 from ...grid.fields import CellField, Field
-from ...runtime import checks
 from ...runtime.arrays import Array, Mask
+from ...runtime.diagnostics import AmbiguousInputWarning, warn
 from ..functions.nodal_values import NodalValues
 from .regions import Regions
 from .snapshot import Snapshot
@@ -116,10 +116,11 @@ def doubt_jumps(nodal: NodalValues, conditions: Array, finer: list[Field | None]
             )
             steps = np.nan_to_num(rises) > 1e-9 * np.ptp(levels)
             if (steps[1:-1] & ~steps[:-2] & ~steps[2:]).any():
-                checks.warn(
+                warn(
+                    AmbiguousInputWarning,
                     "a condition in bcs= steps from one value to another between two neighbouring "
                     "nodes, and is taken to hold between them too. If there is a gap, pass a "
-                    "condition for each part. If there is none, give its Function in replace="
+                    "condition for each part. If there is none, give its Function in replace=",
                 )
                 return
 

@@ -11,11 +11,11 @@ from ufl.algorithms import extract_coefficients
 from ...grid.outline import Outline
 from ...grid.piecewise import Piecewise
 from ...grid.probes import Probes
-from ...grid.variable_coefficient import Medium, Pixels
+from ...grid.variable_coefficient import Pixels, VariableCoefficient
 from ...media import tensors
 from ...media.image import Image
 from ...media.scan import Scan
-from ...runtime import checks
+from ...runtime.diagnostics import AmbiguousInputWarning, IgnoredInputWarning, warn
 from ...runtime.parallel import fingerprint
 from ..functions.coefficient import Picture
 from ..functions.dof_values import DofValues
@@ -93,7 +93,7 @@ class StatedMedium:
         fields = [snapshot.field(k, (0,) * len(k.ufl_shape)) for k in functions]
         images = [each for each in fields if isinstance(each, Piecewise) and each.level is None]
         shape = max((each.cells for each in images), key=math.prod, default=self._fine)
-        return Image(np.broadcast_to(True, shape)).survey()
+        return Image(np.broadcast_to(True, shape))
 
     def read(
         self,
@@ -104,7 +104,7 @@ class StatedMedium:
         sign: float,
         outline: Outline | None,
         probes: Callable[[], Probes | None],
-    ) -> tuple[Pixels, Medium | None, float]:
+    ) -> tuple[Pixels, VariableCoefficient | None, float]:
         """Return the pixels and, if it varies within them, the medium, over their largest value.
 
         Args:
@@ -120,7 +120,7 @@ class StatedMedium:
             factors = ([*part.fields, *regions.cells(part.region)] for part in parts)
             products = [snapshot.product(1.0, each, name) for each in factors]
             detail = tuple(np.maximum(self._fine, snapshot.state_cells).tolist())
-            medium = Medium(
+            medium = VariableCoefficient(
                 matrices, products, snapshot.A, self._nodal.box, detail, outline, follows_u, probes
             )
             pixels = medium.on_pixels(self._nodal.comm, snapshot.A.shape)
@@ -131,8 +131,7 @@ class StatedMedium:
         largest = pixels.A.largest
         relative = pixels.A.relative()
         if A is not None and medium is None:
-            relative = A.relative()
-            relative.anisotropy = pixels.A.anisotropy
+            relative = A.relative().described(anisotropy=pixels.A.anisotropy)
         # Set-ups are kept for as long as the image is the same object.
         if self._last is None or not self._last.equals(relative):
             self._last = relative
@@ -148,9 +147,10 @@ class StatedMedium:
             old_values, old_image = self._paired.get(identity(k), (values, image))
             is_old = image == old_image and values != old_values
             if self._nodal.comm.allreduce(is_old):
-                checks.warn(
+                warn(
+                    AmbiguousInputWarning,
                     f"'{k.name}' has changed since the last call, but its image in replace= has "
-                    "not, and the image is what counts: pass the new one as the call's replace="
+                    "not, and the image is what counts: pass the new one as the call's replace=",
                 )
             else:
                 self._paired[identity(k)] = values, image
@@ -163,9 +163,8 @@ class StatedMedium:
         if outline is not None and self._filled is None:
             shares = {} if A.phases is None else {"shares": A.phases.shares}
             filled = outline.filled({"A": A.values} | shares)
-            self._filled = Image(filled["A"]).survey()
-            self._filled.pixels = A.pixels
-            self._filled.phases = A.phases and A.phases._replace(shares=filled["shares"])
+            phases = A.phases and A.phases._replace(shares=filled["shares"])
+            self._filled = Image(filled["A"], pixels=A.pixels, phases=phases)
             if not self._filled.largest:
                 raise ValueError(
                     "A must be positive somewhere in the mesh, but is zero all over it"
@@ -203,7 +202,7 @@ class StatedMedium:
                     )
             self._judged = contents
         if self._doubt:
-            checks.warn(self._doubt)
+            warn(AmbiguousInputWarning, self._doubt)
         return self._scale
 
 
@@ -230,11 +229,8 @@ def _smooth(pixels: Pixels, A: Image, parts: list[Diffusion], k: StandIn) -> Pix
                 "to the phases' conductivities themselves"
             )
     if A.has_part_solids:
-        image = Image(image[...] * A.conducting()[...]).survey()
-        image.anisotropy = pixels.A.anisotropy
-    image.pixels = A.pixels
-    image.phases = A.phases
-    return Pixels(image, pixels.spread)
+        image = Image(image[...] * A.conducting()[...], anisotropy=image.anisotropy)
+    return Pixels(image.described(pixels=A.pixels, phases=A.phases), pixels.spread)
 
 
 def _warn_of_scans(fields: list[Any]) -> None:
@@ -244,9 +240,10 @@ def _warn_of_scans(fields: list[Any]) -> None:
         if found is not None and isinstance(found.source, Picture):
             data = found.source.image
         if isinstance(data, Image | Scan) and data.pixels != "blocks":
-            checks.warn(
+            warn(
+                IgnoredInputWarning,
                 f"a scan with pixels='{data.pixels}' multiplies the gradients, but is taken as "
-                "blocks: only the scan that is passed as A stands for smooth interfaces"
+                "blocks: only the scan that is passed as A stands for smooth interfaces",
             )
 
 

@@ -11,9 +11,9 @@ from dolfinx import fem
 from ...core.problem import Problem
 from ...grid.points import Points
 from ...media.image import Image
-from ...runtime import checks
 from ...runtime.arrays import Array
-from ...runtime.parallel import agree, together
+from ...runtime.diagnostics import AmbiguousInputWarning, warn
+from ...runtime.parallel import check_same_on_ranks, raise_collectively
 from ..functions.nodal_values import dof_values
 from ..functions.origins import match
 from .call import Call, magnitude_of
@@ -54,14 +54,14 @@ class Statement:
         self._is_residual = name == "F"
         self._regions = Regions(nodal)
         self._medium = StatedMedium(nodal, A, fine)
-        with together(nodal.comm):
+        with raise_collectively(nodal.comm):
             self._terms = self._parsed(form, name)
             regions = [None, *(term.region for term in self._terms if not term.on_sides)]
             check_tags(regions)
         memberships = self._regions.memberships(regions)
         self._over = dict(zip(map(region_key, regions), memberships, strict=True))
         if not self._is_residual:
-            with together(nodal.comm):
+            with raise_collectively(nodal.comm):
                 diffusion(self._terms, self._over, nodal.box.dim)
         self._check = FormCheck(form, nodal)
 
@@ -72,7 +72,7 @@ class Statement:
         u_h = call.u_h
         u = nodal.values(u_h)
         conditions = nodal.conditions(self._bcs)
-        with together(nodal.comm):
+        with raise_collectively(nodal.comm):
             stated = self._forms(call)
             forms = Forms(_nonzero(stated.left), _nonzero(stated.right), stated.reactions)
             parts = diffusion(stated.left, self._over, box.dim)
@@ -82,7 +82,7 @@ class Statement:
                 )
             replaced = self._replaced(call.replace, u_h, functions_in(stated.terms))
         factors = [term.factor for term in forms.terms]
-        agree(nodal.comm, **{"a Constant or replace": (str(factors), len(replaced))})
+        check_same_on_ranks(nodal.comm, **{"a Constant or replace": (str(factors), len(replaced))})
 
         # The medium comes first: where it is unfit, u_h is no solution either.
         in_medium = [k for k in functions_in(parts) if k is not u_h]
@@ -171,10 +171,11 @@ class Statement:
                     continue
                 values = self._nodal.values(w).ravel()[self._nodal.dof_nodes]
                 if (has_wells or np.ptp(values)) and match(w) is None:
-                    checks.warn(
+                    warn(
+                        AmbiguousInputWarning,
                         f"the Function '{w.name}' in the form looks like an old time level, and "
                         "holds the error of the coarse mesh. Carry the fine state: replace={old: "
-                        "the last result}. If it is right as it is, pass replace={old: old}"
+                        "the last result}. If it is right as it is, pass replace={old: old}",
                     )
                     return
 

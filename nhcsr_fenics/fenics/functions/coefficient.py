@@ -1,5 +1,6 @@
 """The pixel image A on a mesh, integrated exactly also where pixels straddle cells."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -53,7 +54,7 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
         raise ValueError(f"degree must be 1 or 2, not {degree!r}")
     floor = FLOOR * image.largest
     filled = image.mapped(lambda a: np.where(a > 0, a, floor))
-    filled.anisotropy = image.anisotropy
+    filled = dataclasses.replace(filled, anisotropy=image.anisotropy)
     a = _as_function(cells, filled, degree, np.ndim(np.asarray(A)) > image.ndim)
     return attach(a, Picture(image, fingerprint(image)))
 

@@ -12,7 +12,7 @@ from ...grid.points import Points
 from ...grid.probes import Probes
 from ...runtime import checks
 from ...runtime.arrays import Array, Mask
-from ...runtime.parallel import agree, summed, together
+from ...runtime.parallel import check_same_on_ranks, raise_collectively, sum_over_ranks
 from ..meshes.any_cells import AnyCells, exterior
 from ..meshes.cells import Cells, basis_at, quadrature
 from ..meshes.requirements import is_twin, owned_values
@@ -55,12 +55,12 @@ class DofValues:
             cells.volumes()[: cells.owned], weights @ basis_at(self.element, points)
         )
         own = np.bincount(self.cell_nodes.ravel(), integrals.ravel(), math.prod(self.shape))
-        self._weights = summed(self.comm, own)
+        self._weights = sum_over_ranks(self.comm, own)
         self._weights /= self._weights.sum()
 
     def values(self, u_h: fem.Function) -> Array:
         """Gather u_h, from the owners of its dofs."""
-        with together(self.comm):
+        with raise_collectively(self.comm):
             owned = owned_values(u_h, "u_h")
             if not self.is_ours(u_h.function_space._cpp_object):
                 raise ValueError("u_h is not in the space that this Corrector was set up for")
@@ -78,7 +78,7 @@ class DofValues:
 
     def conditions(self, bcs: Sequence[fem.DirichletBC]) -> Array:
         """Gather `[condition, *nodes]`: the values that each prescribes, and NaN elsewhere."""
-        with together(self.comm):
+        with raise_collectively(self.comm):
             if not isinstance(bcs, Sequence) or not all(
                 isinstance(bc, fem.DirichletBC) for bc in bcs
             ):
@@ -93,8 +93,8 @@ class DofValues:
                 nodes = self.of_dof[dofs[:owned]]
                 found[0, k, nodes] = 1
                 found[1, k, nodes] = checks.real_array(values[dofs[:owned]], "bcs")
-        agree(self.comm, **{"the number of bcs": len(bcs)})
-        fixed, values = summed(self.comm, found)
+        check_same_on_ranks(self.comm, **{"the number of bcs": len(bcs)})
+        fixed, values = sum_over_ranks(self.comm, found)
         return np.where(fixed, values, np.nan).reshape(len(bcs), *self.shape)
 
     def prescribed(self, conditions: Array) -> tuple[Mask, Array]:
@@ -107,14 +107,14 @@ class DofValues:
     def point_load(self, points: Points) -> Array:
         """Test point sources with each basis function. Collective."""
         number, cell, at = self.cells.holding(points.x)
-        counts = summed(self.comm, np.bincount(number, minlength=len(points.x)))
+        counts = sum_over_ranks(self.comm, np.bincount(number, minlength=len(points.x)))
         load = np.zeros(self.shape)
         if len(number):
             rates = points.rates[number] / counts[number]
             np.add.at(
                 load.ravel(), self.cell_nodes[cell], rates[:, None] * basis_at(self.element, at)
             )
-        return summed(self.comm, load)
+        return sum_over_ranks(self.comm, load)
 
     def probes(self, u: Array) -> Probes | None:
         """Scatter points over each cell, unless all cells are equal. Collective."""
@@ -140,7 +140,7 @@ class DofValues:
         at = self.cells.in_box(self.element.points)[: self.cells.owned] / self.box.cells
         own[self.cell_nodes, :-1] = at
         own[self.cell_nodes, -1] = 1
-        total = summed(self.comm, own)
+        total = sum_over_ranks(self.comm, own)
         return total[:, :-1] / total[:, -1:].clip(min=1)
 
     def on_boundary(self) -> Mask:
@@ -149,7 +149,7 @@ class DofValues:
         closures = np.array(self.element.entity_closure_dofs[-2])
         own = np.zeros(self.shape)
         own.ravel()[self.cell_nodes[cell[:, None], closures[facet]]] = 1
-        return summed(self.comm, own) > 0
+        return sum_over_ranks(self.comm, own) > 0
 
     def is_ours(self, space: Any) -> bool:
         """Tell whether a space, or its C++ object, is this one or its twin."""
@@ -164,4 +164,4 @@ class DofValues:
     def _spread(self, owned: NDArray) -> Array:
         values = np.zeros(self.shape)
         values.ravel()[self.of_dof[: self._owned]] = owned
-        return summed(self.comm, values)
+        return sum_over_ranks(self.comm, values)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ...grid.cell import corners
 from ...media.image import Image
 from ...runtime.arrays import Array
-from ...runtime.parallel import summed
+from ...runtime.parallel import sum_over_ranks
 from ..functions.coefficient import cell_means, project
 from ..meshes.cells import Cells, quadrature
 from .coarse_loads import Assembly
@@ -48,7 +48,7 @@ class Assemblies:
         # Simplices have their midpoints at different twelfths of a brick.
         part = np.rint(midpoints[:, 0] % 1 * 12).astype(int)
         tied = np.abs(pixels - np.rint(pixels)) < 1e-7
-        used = np.flatnonzero(summed(cells.comm, np.bincount(part[tied], minlength=12)))
+        used = np.flatnonzero(sum_over_ranks(cells.comm, np.bincount(part[tied], minlength=12)))
         if not len(used) or self._A.anisotropy:
             return None
         signs = np.ones((dim, 12, max(counts)))

@@ -10,7 +10,7 @@ from ...grid.cell import corners
 from ...grid.piecewise import interpolation, transformed
 from ...media.image import Components
 from ...runtime.arrays import Array, strides
-from ...runtime.parallel import summed
+from ...runtime.parallel import sum_over_ranks
 from ..functions.nodal_values import NodalValues, dof_values
 from ..meshes.cells import basis_at, locate, quadrature
 
@@ -133,7 +133,7 @@ class CoarseLoads:
     def _scatter(self, *on_corners: Array) -> Array:
         size = np.prod(self._shape)
         sums = [np.bincount(self._vertices, values.ravel(), size) for values in on_corners]
-        return summed(self.nodal.cells.comm, np.reshape(sums, (-1, *self._shape)))
+        return sum_over_ranks(self.nodal.cells.comm, np.reshape(sums, (-1, *self._shape)))
 
     def _table(self, rule: int, axes: tuple[int, int] | None = None) -> tuple[Array, Array]:
         """Tabulate weighted gradient products `[shape, dof, point x corner]`, and weighted hats.

@@ -17,9 +17,9 @@ from ...grid.fields import Product
 from ...grid.grid import Grid
 from ...grid.piecewise import Piecewise, Rows
 from ...media.image import FLOOR, Image
-from ...runtime import checks
 from ...runtime.arrays import Array, Mask
-from ...runtime.parallel import together
+from ...runtime.diagnostics import AmbiguousInputWarning, warn
+from ...runtime.parallel import raise_collectively
 from ..coarse_solve import coarse_load, sampled
 from ..forms.call import Call, magnitude_of
 from ..forms.expressions import Expr
@@ -131,7 +131,10 @@ class Inference:
                 f"u is prescribed nowhere on the boundary, as far as u_h shows. {_FORMS}."
             )
         if doubts:
-            checks.warn(f"the result may be far off: {', and '.join(doubts[:3])}. {_FORMS}.")
+            warn(
+                AmbiguousInputWarning,
+                f"the result may be far off: {', and '.join(doubts[:3])}. {_FORMS}.",
+            )
         return Problem(
             self._relative,
             box,
@@ -211,7 +214,7 @@ class Inference:
             yield coarse_load(datum, self._A, pixels, box.cells)
         elif callable(f):
             x = box.low + rule_points(nodal.cells, 6) * box.spacing
-            with together(nodal.comm):
+            with raise_collectively(nodal.comm):
                 values = evaluated(f, list(np.moveaxis(x, -1, 0))[::-1], "f")[0]
             yield self._loads.of_samples(Assembly(unit * values, 6))
         else:

@@ -15,7 +15,7 @@ from ...grid.fields import Analytic
 from ...grid.piecewise import Readable
 from ...grid.simplices import Locator, area_vectors, pieces
 from ...runtime.arrays import Array, Mask
-from ...runtime.parallel import own_comm
+from ...runtime.parallel import package_comm
 from .requirements import coordinate_element
 from .tessellation import facet_simplices, is_simplex, sub_simplices
 
@@ -36,7 +36,7 @@ class AnyCells:
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, box: Box) -> None:
         self.mesh = mesh
-        self.comm = own_comm(mesh.comm)
+        self.comm = package_comm(mesh.comm)
         self.box = box._replace(cells=(1,) * box.dim)
         self.kind = mesh.basix_cell()
         self.owned = mesh.topology.index_map(box.dim).size_local

@@ -18,7 +18,7 @@ from ...grid.box import SLACK, Box
 from ...grid.fields import CellField
 from ...grid.piecewise import Piecewise, gauss
 from ...runtime.arrays import Array, Mask
-from ...runtime.parallel import own_comm, summed, together
+from ...runtime.parallel import package_comm, raise_collectively, sum_over_ranks
 from .any_cells import AnyCells
 from .grid_mesh import layout_of
 from .requirements import check_mesh
@@ -141,7 +141,7 @@ class Cells:
             basis = basis_at(element, (points - first) @ np.linalg.inv(ends - first))
             at = simplices.index(own[shape]), *self.bricks[cells].T
             found[at] = np.column_stack([values[cells] @ basis.T, np.ones(len(cells))])
-        found = summed(self.comm, found)
+        found = sum_over_ranks(self.comm, found)
         interleaved = [1 + axis + dim * within for axis in range(dim) for within in (0, 1)]
         parts = found[..., :-1].reshape(*found.shape[:-1], *[k] * dim).transpose(0, *interleaved)
         return CellField(
@@ -176,7 +176,7 @@ def locate(mesh: dolfinx.mesh.Mesh) -> Cells:
     check_mesh(mesh)
     if (degree := mesh.geometry.cmaps[0].degree) != 1:
         raise _irregular(f"it is curved, with a geometry of degree {degree}")
-    comm = own_comm(mesh.comm)
+    comm = package_comm(mesh.comm)
     if (layout := layout_of(mesh)) is not None:
         box = layout.box
         count = len(layout.cell_rows) * math.prod(box.cells[1:])
@@ -191,7 +191,7 @@ def locate(mesh: dolfinx.mesh.Mesh) -> Cells:
     widths = np.array([np.ptp(axis[vertices[:, :64]], axis=0).max(initial=0) for axis in x])
     comm.Allreduce(MPI.IN_PLACE, widths, MPI.MAX)
 
-    with together(comm):
+    with raise_collectively(comm):
         # One width carries the noise of two nodes, so the count comes from rounding.
         counts = np.rint(1 / widths).astype(int)
         halves = x * 2 * counts[:, None]

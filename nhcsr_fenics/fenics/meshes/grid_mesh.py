@@ -49,7 +49,7 @@ def layout_of(mesh: dolfinx.mesh.Mesh) -> Layout | None:
     heights, layer = layout.positions()
     x = mesh.geometry.x.reshape(len(heights), *layer.shape)
     axis = layout.box.dim - 1
-    in_place = all(threads.sliced(lambda *rows: _is_in_place(*rows, layer, axis), x, heights))
+    in_place = all(threads.map_rows(lambda *rows: _is_in_place(*rows, layer, axis), x, heights))
     return layout if mesh.comm.allreduce(in_place, MPI.LAND) else None
 
 
@@ -75,12 +75,12 @@ def grid_mesh(comm: MPI.Intracomm, box: Box) -> dolfinx.mesh.Mesh:
     in_layer = np.ravel_multi_index(tuple(steps), layer).astype(np.int32)
     vertices = np.empty((len(cell_rows), *in_layer.shape), np.int32)
     firsts = first[cell_rows[:, None] + corners(dim)[:, 0]]
-    threads.sliced(lambda *rows: _fill_rows(*rows, in_layer), vertices, firsts)
+    threads.map_rows(lambda *rows: _fill_rows(*rows, in_layer), vertices, firsts)
     vertices = vertices.reshape(-1, 2**dim)
     heights, in_row = layout.positions()
     x = np.empty((len(heights), len(in_row), dim))
     rises = np.outer(heights, np.eye(dim)[-1])
-    threads.sliced(lambda *rows: _fill_rows(*rows, in_row[:, :dim].copy()), x, rises)
+    threads.map_rows(lambda *rows: _fill_rows(*rows, in_row[:, :dim].copy()), x, rises)
 
     name = "quadrilateral" if dim == 2 else "hexahedron"
     kind = dolfinx.mesh.CellType[name]

@@ -37,7 +37,7 @@ _recent: collections.OrderedDict[object, fem.FunctionSpace] = collections.Ordere
 
 
 def grid_space(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
-    """Return the Q1 space on a box. Collective, on a communicator from `own_comm`.
+    """Return the Q1 space on a box. Collective, on a communicator from `package_comm`.
 
     Each rank owns the rows of nodes of `Strips.even`. A space is reused for as long
     as anyone holds it, and the last four are held here.
@@ -78,7 +78,7 @@ def from_rows(V: fem.FunctionSpace, values: NDArray, name: str) -> fem.Function:
     """Do the reverse of `by_rows`. Collective."""
     u = new_function(V, name)
     nodes, dofs = moved_dofs(V)
-    threads.sliced(np.copyto, u.x.array[: values.size].reshape(values.shape), values)
+    threads.map_rows(np.copyto, u.x.array[: values.size].reshape(values.shape), values)
     u.x.array[dofs] = u.x.array[nodes]
     u.x.scatter_forward()
     return u
@@ -107,7 +107,7 @@ def dofs_at_nodes(V: fem.FunctionSpace) -> NDArray[np.int32]:
         return dofs
     dofs = np.empty(len(geometry.x), np.int32)
     # An element's first dofs are those at the cell's vertices.
-    threads.sliced(lambda *rows: _scatter(dofs, *rows), geometry.dofmaps[0], V.dofmap.list)
+    threads.map_rows(lambda *rows: _scatter(dofs, *rows), geometry.dofmaps[0], V.dofmap.list)
     return dofs
 
 

@@ -67,20 +67,20 @@ def balanced_flux(cells: AnyCells, flux: GridFlux) -> fem.Function:
             dofs.shape
         )
 
-    def summed(by_facet: Array) -> Array:
+    def sum_over_ranks(by_facet: Array) -> Array:
         total = new_function(V, "total")
         np.add.at(total.x.array, dofs, by_facet)
         total.x.scatter_reverse(la.InsertMode.add)
         return up_to_date(total)
 
-    sides = summed(np.ones(dofs.shape))
-    q.x.array[:] = summed(outflows[: cells.owned] / of_dofs) / sides.clip(min=1)
+    sides = sum_over_ranks(np.ones(dofs.shape))
+    q.x.array[:] = sum_over_ranks(outflows[: cells.owned] / of_dofs) / sides.clip(min=1)
     # The mending flows as in finite volumes, with each cell's half in series.
     areas = np.linalg.norm(_area_vectors(cells, slice(cells.owned)), axis=-1)
     halves = (cells.volumes() * cells.box.size.prod() / A.clip(min=_SOLID))[: cells.owned, None]
-    resistance = summed(halves * (of_dofs / areas) ** 2)
+    resistance = sum_over_ranks(halves * (of_dofs / areas) ** 2)
     resistance[sides == 1] *= _OPEN
-    is_free = summed(is_stated[: cells.owned].astype(float)) == 0
+    is_free = sum_over_ranks(is_stated[: cells.owned].astype(float)) == 0
     conductance = np.divide(is_free, resistance, out=np.zeros(len(sides)), where=resistance > 0)
     excess = np.zeros(cells.owned)
     excess[rows[: cells.owned]] = sources[: cells.owned] - (of_dofs * q.x.array[dofs]).sum(1)

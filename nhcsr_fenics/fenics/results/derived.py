@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 from ...core.intake import shared_image
 from ...core.solution import Solution
 from ...grid.piecewise import Piecewise
-from ...runtime import checks, threads
+from ...runtime import threads
 from ...runtime.arrays import Array
 from ...runtime.compilation import jit
-from ...runtime.interrupts import held_back
-from ...runtime.parallel import agree, on_own_cores, own_comm
+from ...runtime.diagnostics import AmbiguousInputWarning, ResolutionWarning, warn
+from ...runtime.interrupts import defer_interrupts
+from ...runtime.parallel import check_same_on_ranks, on_own_cores, package_comm
 from ..functions.origins import Match, made_from, match
 from ..meshes.any_cells import AnyCells
 from ..meshes.cells import Cells, basis_at, quadrature
@@ -49,8 +50,8 @@ def flux(
         A vector DG0 Function or, if conservative, a Raviart-Thomas one of the lowest order.
     """
     mesh = _mesh_of(u)
-    comm = own_comm(mesh.comm)
-    agree(comm, A=A is None, conservative=bool(conservative))
+    comm = package_comm(mesh.comm)
+    check_same_on_ranks(comm, A=A is None, conservative=bool(conservative))
     if A is not None:
         if conservative:
             raise TypeError("the conservative flux is that of a result's own problem: leave A out")
@@ -58,7 +59,7 @@ def flux(
 
     solution, factor, _ = _result(u)
     cells = placed(mesh, solution)
-    with held_back(comm):
+    with defer_interrupts(comm):
         if not conservative:
             grid, fluxes = solution.mean_fluxes()
             return _vector(mesh, in_domain(cells, solution, fluxes), factor)
@@ -67,9 +68,10 @@ def flux(
         if isinstance(cells, Cells) and solution.samples.outline is None:
             return raviart_thomas(mesh, grid, [factor * part for part in fluxes])
         if (parents := vars(mesh).get("_nhcsr_parents")) and parents.folded:
-            checks.warn(
+            warn(
+                ResolutionWarning,
                 f"{parents.folded} curved cells are so thin that their straight parts in the "
-                "result's mesh overlap, and the flux jumps there: mend them, or take straight cells"
+                "result's mesh overlap, and the flux jumps there: mend them, or take straight cells",
             )
         cells = AnyCells(mesh, cells.box)
         q = balanced_flux(cells, grid_flux(cells, solution, inflows, grid, fluxes))
@@ -145,9 +147,10 @@ def _solution(u: fem.Function) -> Match | None:
         resolution = origin.source.resolution if isinstance(origin.source, Solution) else None
         cause = "u is a result whose values have been changed, other than by a factor and a shift"
     if resolution is not None and _needs_solution(placed(mesh), *resolution):
-        checks.warn(
+        warn(
+            AmbiguousInputWarning,
             f"{cause}. Only its nodal values are used, and if they come from results, that is far "
-            "off at corners between pixels: keep results with copy(), and combine what you derive"
+            "off at corners between pixels: keep results with copy(), and combine what you derive",
         )
     return None
 
@@ -172,7 +175,7 @@ def _gradient_flux(u: fem.Function, given: ArrayLike) -> fem.Function:
             a = Piecewise(entry).projected(grid.cells, 1, grid.rows)
             for i, j in places:
                 subtract = functools.partial(_subtract_product, 1 / cells.box.size[j])
-                threads.sliced(subtract, parts[i].ravel(), a.ravel(), slopes[j].ravel())
+                threads.map_rows(subtract, parts[i].ravel(), a.ravel(), slopes[j].ravel())
         return _vector(V.mesh, in_domain(cells, found.source, list(parts)), found.factor)
     return _vector(V.mesh, list(nodal_flux(cells, u, A)))
 
@@ -182,7 +185,7 @@ def _vector(mesh: dolfinx.mesh.Mesh, by_axis: list[Array], factor: float = 1.0) 
     components = q.x.array.reshape(-1, len(by_axis))
     dofs = q.function_space.dofmap.list[:, 0]
     for k, values in enumerate(by_axis[::-1]):
-        threads.sliced(functools.partial(_put, components, k, factor), dofs, values)
+        threads.map_rows(functools.partial(_put, components, k, factor), dofs, values)
     q.x.scatter_forward()
     return q
 

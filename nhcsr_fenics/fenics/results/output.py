@@ -15,7 +15,7 @@ from ...grid.box import SLACK, Box
 from ...grid.grid import Grid
 from ...grid.interpolation import resampled
 from ...runtime.arrays import Array
-from ...runtime.parallel import check_size, together
+from ...runtime.parallel import check_size, raise_collectively
 from ..meshes.any_cells import AnyCells
 from ..meshes.cells import Cells, bounds
 from ..meshes.refinement import halvings, refined_space
@@ -53,7 +53,7 @@ class GridOutput:
     def remake(self, solution: Any) -> Callable[[], Array] | None:
         """Return a way to the owned values of `write`, if the solution holds them as they are."""
         grid = solution.field.grid
-        if grid.cells != self._grid.cells or not grid.has_ground_of(self._grid):
+        if grid.cells != self._grid.cells or not grid.has_same_partition(self._grid):
             return None
         return functools.partial(
             in_dof_order, moved_dofs(self.V), solution.field.values[grid.inner]
@@ -130,7 +130,7 @@ class Target:
             # A slender domain must not ask for a grid that is mostly outside it.
             density = (bricks / max(volume, 0.1)) ** (1 / box.dim)
             counts = float(self._parts) * density * box.size / box.length
-        with together(cells.comm):
+        with raise_collectively(cells.comm):
             check_size(cells.comm, counts, f"alpha={alpha:g}")
         self.box = cells.box._replace(cells=tuple(max(1, round(n)) for n in counts.tolist()))
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ...runtime import checks
 from ...runtime.arrays import Array
+from ...runtime.diagnostics import AmbiguousInputWarning, IgnoredInputWarning, warn
 from .axis import UNEVEN, Axis
 
 __all__ = ["Layout"]
@@ -142,9 +142,10 @@ class Layout:
         if len(sizes) == dim:
             return tuple(sizes.values())
         if sizes:
-            checks.warn(
+            warn(
+                AmbiguousInputWarning,
                 f"'{name}' gives its pixels' size along some axes only, {sizes}, so none is taken: "
-                "pass pixel_size= for all"
+                "pass pixel_size= for all",
             )
         return None
 
@@ -171,8 +172,9 @@ class Layout:
         if is_turned and not self.customary:
             losses.append("axes that are swapped or reversed")
         if losses:
-            checks.warn(
-                f"'{name}' has {' and '.join(losses)}, which an array cannot say: use `read_scan`"
+            warn(
+                IgnoredInputWarning,
+                f"'{name}' has {' and '.join(losses)}, which an array cannot say: use `read_scan`",
             )
 
 

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ...runtime import checks
 from ...runtime.arrays import Mask
+from ...runtime.diagnostics import AmbiguousInputWarning, warn
 from .request import Request
 
 __all__ = ["Phases", "Threshold", "mapped"]
@@ -83,9 +84,10 @@ def _doubt_marks(values: NDArray) -> None:
         marked = values == end
         others = values[~marked] / end
         if others.size and others.max() < (1e-10 if is_huge else 0.5):
-            checks.warn(
+            warn(
+                AmbiguousInputWarning,
                 f"{marked.sum()} pixels hold {end:.9g}, which often stands for nodata, and is "
-                "taken for a value here: fill them, or leave them out with the mask of `read_scan`"
+                "taken for a value here: fill them, or leave them out with the mask of `read_scan`",
             )
 
 
@@ -133,7 +135,10 @@ def _by_threshold(
     if values.dtype.kind == "f" and not np.isfinite(counted).all():
         checks.real_array(counted, "the image")
     if np.digitize(counted.min(), limits) == np.digitize(counted.max(), limits):
-        checks.warn(f"threshold={threshold} leaves one phase: the image holds {_describe(counted)}")
+        warn(
+            AmbiguousInputWarning,
+            f"threshold={threshold} leaves one phase: the image holds {_describe(counted)}",
+        )
     levels = _levels(phases, range(len(phases)))
     A = np.full(values.shape, levels[0])
     for limit, level in zip(limits, levels[1:], strict=True):
@@ -153,9 +158,10 @@ def _between(
     dark, bright = checks.real_array(sorted(phases), "each grey value in phases").tolist()
     checks.real_array([counted.min(), counted.max()], "the image")
     if counted.min() > dark or counted.max() < bright:
-        checks.warn(
+        warn(
+            AmbiguousInputWarning,
             f"the image holds {_describe(counted)}, so not both pure phases at {dark:g} and "
-            f"{bright:g}. Its least and its largest A are taken for the phases instead"
+            f"{bright:g}. Its least and its largest A are taken for the phases instead",
         )
     low, high = _levels([phases[grey] for grey in sorted(phases)], sorted(phases))
     share = values.astype(np.result_type(low, values, np.float32))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...runtime import checks
+from ...runtime.diagnostics import AmbiguousInputWarning, warn
 from .layout import Layout
 from .request import Request
 
@@ -81,7 +81,10 @@ def folder(path: Path, request: Request, read: Callable[[Path, Request], NDArray
     names.sort(key=lambda file: [int(number) for number in parts[file][1::2]])
     numbers = np.array([parts[file][1::2] for file in names], float).reshape(len(names), -1)
     if len(np.unique(np.diff(numbers, axis=0), axis=0)) > 1:
-        checks.warn(f"the slices in '{path}' are not numbered evenly: some may be missing")
+        warn(
+            AmbiguousInputWarning,
+            f"the slices in '{path}' are not numbered evenly: some may be missing",
+        )
     options = dict.fromkeys(request.options) | {"stored": request.option("stored")}
 
     def one(number: int) -> NDArray:

@@ -11,8 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ...media.validation import MAX_VOXELS
 from ...runtime import checks, installation
 from ...runtime.arrays import Mask
+from ...runtime.diagnostics import AmbiguousInputWarning, warn
+from ...runtime.memory import available_memory
 from .layout import Layout
 
 __all__ = [
@@ -195,7 +198,7 @@ def check_size(shape: tuple[int, ...], dtype: DTypeLike = np.float64, whole: boo
         raise ValueError(
             f"{shape[-1]}x{shape[-2]} pixels are too large: the limit is {MAX_PIXELS} pixels"
         )
-    limit = min(checks.MAX_VOXELS, checks.memory() // (2 * np.dtype(dtype).itemsize + 4))
+    limit = min(MAX_VOXELS, available_memory() // (2 * np.dtype(dtype).itemsize + 4))
     if whole and math.prod(shape) > limit:
         raise ValueError(
             f"a volume of shape {shape} is too large: the limit with this memory is "
@@ -205,9 +208,10 @@ def check_size(shape: tuple[int, ...], dtype: DTypeLike = np.float64, whole: boo
 
 def doubt_vector(shape: tuple[int, ...], path: Path | str) -> None:
     if min(shape) == 1 < max(shape):
-        checks.warn(
+        warn(
+            AmbiguousInputWarning,
             f"'{path}' is one row or column of {max(shape)} values: pass shape= if it stands for "
-            "an image"
+            "an image",
         )
 
 

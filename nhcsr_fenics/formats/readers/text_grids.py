@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ...runtime import checks
 from ...runtime.arrays import Array
+from ...runtime.diagnostics import AmbiguousInputWarning, warn
 from . import eclipse, fortran, modflow, points, text
 from .layout import Layout
 from .request import CUT_OFF, Request, check_size, doubt_vector
@@ -138,8 +138,9 @@ def _table(content: str, path: Path, request: Request) -> Array:
     values = sheet.matrix()
     if points.look_like_a_grid(values):
         names = [*"xyz"[: values.shape[1] - 1], "A"]
-        checks.warn(
-            f"the columns of '{path}' are taken for {', '.join(names)}: name them so in a first row"
+        warn(
+            AmbiguousInputWarning,
+            f"the columns of '{path}' are taken for {', '.join(names)}: name them so in a first row",
         )
         return points.placed(names, lambda chosen: values[:, chosen], request)
     text.refuse_labels(values)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...runtime import checks
+from ...runtime.diagnostics import AmbiguousInputWarning, warn
 from . import tiff_tags
 from .layout import Layout
 from .pictures import from_palette, grey, stacked
@@ -47,9 +47,10 @@ def read(path: Path, request: Request) -> NDArray:
         chosen = request.slices(tuple(stack[k] for k in turn.order), page.dtype)
         values = stacked(_slices(path, series, pages, chosen, request), len(chosen))
         if _is_inverted(page) and request.option("stored") is None:
-            checks.warn(
+            warn(
+                AmbiguousInputWarning,
                 f"'{path}' is marked min-is-white, so viewers show the inverse of its stored "
-                "numbers. The shown ones are taken: pass stored=True or stored=False to choose"
+                "numbers. The shown ones are taken: pass stored=True or stored=False to choose",
             )
         scale, offset = tiff_tags.calibration(file, page, request)
         values = request.unpack(values, scale, offset, tiff_tags.nodata(page))
@@ -69,8 +70,9 @@ def _image(file: Any, path: Path, request: Request) -> tuple[int, list[Any]]:
         number = names.index(request.choose(names))
         return number, list(images[number].pages)
     if len(images) > 1 and (file.is_ome or (file.is_shaped and has_stacks)):
-        checks.warn(
-            f"'{path}' was written as {len(images)} images, whose slices are taken for one stack"
+        warn(
+            AmbiguousInputWarning,
+            f"'{path}' was written as {len(images)} images, whose slices are taken for one stack",
         )
     return 0, pages
 
@@ -84,7 +86,10 @@ def _check_axes(series: Any, path: Path, request: Request) -> None:
             "channel, T the time): save one channel at one time as a plain stack"
         )
     if request.volume and "C" in extra:
-        checks.warn(f"the slices of '{path}' are marked as channels, and are taken for a volume")
+        warn(
+            AmbiguousInputWarning,
+            f"the slices of '{path}' are marked as channels, and are taken for a volume",
+        )
     if request.volume and series.axes == "SYX" and series.kind == "shaped":
         raise ValueError(f"it is one picture. {_AS_SLICES.format(sizes['S'])}")
 

@@ -82,7 +82,7 @@ def _merged(graph: Graph, found: list[tuple[Index, NDArray]]) -> tuple[Index, Gr
             return rows + first, columns + first, weights
         return compress(count, rows, columns, weights)
 
-    parts = threads.each(merge, graph.parts, graph.runs, found, firsts[:-1])
+    parts = threads.map_tasks(merge, graph.parts, graph.runs, found, firsts[:-1])
     first = sum(graph.comm.allgather(size)[: graph.comm.rank])
     rim = _merged_rim(graph, aggregate, first, sink) if graph.has_rim else graph.rim
     if is_joined:
@@ -228,7 +228,7 @@ def _galerkin(links: Links, sink: Array, aggregate: Index, size: int) -> tuple[N
     # Room for every link costs nothing: most of it is never touched.
     room = len(columns) + 1
     later, earlier = np.empty(room, np.uint32), np.empty(room, np.uint32)
-    summed = np.empty(room, np.float32)
+    sum_over_ranks = np.empty(room, np.float32)
     sinks = np.zeros(size + 1)
     total = np.zeros(size + 1)
     reached = np.empty(size + 2, np.uint32)
@@ -252,7 +252,7 @@ def _galerkin(links: Links, sink: Array, aggregate: Index, size: int) -> tuple[N
             elif other != own:
                 later[count] = max(own, other)
                 earlier[count] = min(own, other)
-                summed[count] = total[other]
+                sum_over_ranks[count] = total[other]
                 count += 1
             total[other] = 0
-    return later[:count], earlier[:count], summed[:count], sinks
+    return later[:count], earlier[:count], sum_over_ranks[:count], sinks

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Callable
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ...runtime import threads
 from ...runtime.arrays import Array
 from ...runtime.compilation import jit_sum
-from ...runtime.parallel import summed
+from ...runtime.mpi import MPI
+from ...runtime.parallel import sum_over_ranks
 from ..krylov import Shell
 
 __all__ = ["Add", "flexible_cg"]
@@ -52,11 +51,11 @@ def flexible_cg(
 
 
 def _total(comm: MPI.Comm, kernel: Callable, *vectors: Array) -> Array:
-    return summed(comm, np.sum(threads.sliced(kernel, *vectors), 0))
+    return sum_over_ranks(comm, np.sum(threads.map_rows(kernel, *vectors), 0))
 
 
 def _each(kernel: Callable, factor: float, *vectors: Array) -> None:
-    threads.sliced(lambda *parts: kernel(factor, *parts), *vectors)
+    threads.map_rows(lambda *parts: kernel(factor, *parts), *vectors)
 
 
 @jit_sum

@@ -8,8 +8,6 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
@@ -18,6 +16,7 @@ from petsc4py import PETSc
 from ...runtime import threads
 from ...runtime.arrays import Array, Index, Single
 from ...runtime.compilation import jit
+from ...runtime.mpi import MPI
 
 __all__ = ["Graph", "Links", "Rim", "compress"]
 
@@ -82,7 +81,9 @@ class Graph:
         """Run a kernel on each part's links, and on its run of some vectors."""
         if len(self.parts) == 1:
             return [kernel(self.parts[0], *vectors)]
-        return threads.each(kernel, self.parts, *([x[run] for run in self.runs] for x in vectors))
+        return threads.map_tasks(
+            kernel, self.parts, *([x[run] for run in self.runs] for x in vectors)
+        )
 
     def beyond(self, u: Array) -> Array:
         """Fetch u at the far end of each link of the rim."""

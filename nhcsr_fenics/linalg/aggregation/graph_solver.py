@@ -5,13 +5,12 @@ import functools
 import math
 from collections.abc import Callable
 
-from mpi4py import MPI
-
 import numpy as np
 from petsc4py import PETSc
 
 from ...runtime.arrays import Array
 from ...runtime.interrupts import in_petsc, is_pending
+from ...runtime.mpi import MPI
 from ...runtime.parallel import solve_on_each_rank
 from ..krylov import ON_PIXELS, Shell, Tick, configure_cg, factorise, silent, solve
 from .flexible_cg import Add, flexible_cg

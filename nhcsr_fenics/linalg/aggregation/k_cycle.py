@@ -82,7 +82,7 @@ def _cycle(graph: Graph, diagonal: Array, aggregate: Index, coarse: Graph, solve
     np.add.at(diagonal, rim, damping)
     # A cluster that floats ends as one unknown with no diagonal, and stays where it is.
     inverse = diagonal
-    threads.sliced(_invert, inverse)
+    threads.map_rows(_invert, inverse)
 
     def descend(links: Links, inverse: Array, aggregate: Index, *vectors: Array) -> None:
         _forwards(links, inverse, *vectors)

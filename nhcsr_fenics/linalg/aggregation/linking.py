@@ -64,7 +64,7 @@ def link(
         links = Links(starts, columns[: starts[-1]], values[: starts[-1]])
         return links, Rim(rows + run.start, others + first, weights)
 
-    parts, rims = zip(*threads.each(of_part, runs), strict=True)
+    parts, rims = zip(*threads.map_tasks(of_part, runs), strict=True)
     rim = Rim(*map(np.concatenate, zip(*rims, strict=True)))
     return Graph(grid.comm, parts, rim, own_sink, places), nodes
 
@@ -79,9 +79,9 @@ def _with_margins(matrices: CellMatrices) -> tuple[Index, Single, Single, Mask]:
     conductance = np.ascontiguousarray(matrices.conductance, np.float32)
     is_full = np.empty(len(conductance), bool)
     diagonals = np.flatnonzero(np.bitwise_count(np.bitwise_xor(*pairs(grid.dim).T)) > 1)
-    threads.sliced(functools.partial(_has_any, diagonals), conductance, is_full)
+    threads.map_rows(functools.partial(_has_any, diagonals), conductance, is_full)
     classes = np.zeros(grid.padded, np.uint32)
-    threads.sliced(np.copyto, classes[grid.at(corners(grid.dim)[0])], matrices.classes)
+    threads.map_rows(np.copyto, classes[grid.at(corners(grid.dim)[0])], matrices.classes)
     for axis in range(1, grid.dim * grid.periodic):
         layers = np.moveaxis(classes, axis, 0)
         layers[0] = layers[-3]
@@ -139,7 +139,7 @@ def _links(cells: tuple, stencil: tuple, unknowns: tuple, links: Links) -> tuple
     earlier = np.empty((len(steps) // 2, _BATCH), np.float32)
     around = np.empty((len(stencil[0]), _BATCH), np.uint32)
     is_full = np.empty(_BATCH, np.bool_)
-    summed = np.empty(len(steps), np.float32)
+    sum_over_ranks = np.empty(len(steps), np.float32)
     for start in range(0, len(nodes), _BATCH):
         batch = nodes[start : start + _BATCH]
         is_thin = _sum_earlier(cells, stencil, batch, around, is_full, earlier)
@@ -147,8 +147,8 @@ def _links(cells: tuple, stencil: tuple, unknowns: tuple, links: Links) -> tuple
         for at, node in enumerate(batch):
             i = start + at
             if is_beside[node] or (is_thin and is_full[at]):
-                _sum_all(cells, stencil, node, summed)
-                for k, weight in enumerate(summed):
+                _sum_all(cells, stencil, node, sum_over_ranks)
+                for k, weight in enumerate(sum_over_ranks):
                     j = number[node + steps[k]] if weight else ABSENT
                     if 0 <= j - first < len(nodes):
                         columns[count] = j - first

@@ -28,7 +28,7 @@ ABSENT, FIXED, GHOSTS = -1, -2, -3
 def numbered(grid: Grid, classes: Index, fixed: NDArray) -> tuple[NDArray, Index, list[slice]]:
     """Number the unknowns in a field, list them, and cut them into parts between rows of nodes."""
     number = np.empty(grid.padded, np.int32)
-    threads.sliced(lambda part: part.fill(ABSENT), number)
+    threads.map_rows(lambda part: part.fill(ABSENT), number)
     number.ravel()[fixed] = FIXED
     apart = strides(grid.padded)
     starts = grid.line_starts if grid.periodic else apart @ (lines(grid.shape) + 1)
@@ -39,9 +39,11 @@ def numbered(grid: Grid, classes: Index, fixed: NDArray) -> tuple[NDArray, Index
         own = starts[run.start : run.stop]
         return _unknowns(classes, own, count, grid.corner_offsets, number.ravel(), found)
 
-    nodes = np.concatenate(threads.each(unknowns, threads.runs(range(len(starts)), count)))
-    even = threads.runs(range(len(nodes)))
-    threads.each(lambda run: count_off(nodes, run.start, run.stop, number.ravel()), even)
+    nodes = np.concatenate(
+        threads.map_tasks(unknowns, threads.split_rows(range(len(starts)), count))
+    )
+    even = threads.split_rows(range(len(nodes)))
+    threads.map_tasks(lambda run: count_off(nodes, run.start, run.stop, number.ravel()), even)
     rows = [nodes[run.start] // apart[0] for run in even[1:]]
     cuts = np.searchsorted(nodes, (np.array(rows) * apart[0]).astype(np.uint32)).tolist()
     ends = [0, *sorted(set(cuts) - {0}), len(nodes)]

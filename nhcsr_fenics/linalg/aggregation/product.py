@@ -29,9 +29,9 @@ class Product:
         size = len(nodes)
         above = np.prod(grid.padded[1:])
         self._number = number = np.empty(grid.padded, np.uint32)
-        threads.sliced(lambda part: part.fill(size + above), number)
-        runs = threads.runs(range(size))
-        threads.each(lambda run: count_off(nodes, run.start, run.stop, number.ravel()), runs)
+        threads.map_rows(lambda part: part.fill(size + above), number)
+        runs = threads.split_rows(range(size))
+        threads.map_tasks(lambda run: count_off(nodes, run.start, run.stop, number.ravel()), runs)
         grid.exchange(number)
         number[-1] = (size + np.arange(above)).reshape(number.shape[1:])
         self._in_first = np.flatnonzero(number[1] < size)
@@ -44,9 +44,9 @@ class Product:
         row[self._in_first] = x[self._first]
         grid.pass_down(row, self._beyond[:-1])
         if self._sink is None:
-            threads.sliced(lambda part: part.fill(0), out)
+            threads.map_rows(lambda part: part.fill(0), out)
         else:
-            threads.sliced(np.multiply, self._sink, x, out)
+            threads.map_rows(np.multiply, self._sink, x, out)
         lost = np.zeros_like(self._beyond)
         self._matrices.each_run(_add_flows, self._number.ravel(), (x, self._beyond), (out, lost))
         row[:] = 0

@@ -13,7 +13,7 @@ from ...grid.cell import pairs
 from ...runtime import threads
 from ...runtime.arrays import Single
 from ...runtime.compilation import jit
-from ...runtime.parallel import summed
+from ...runtime.parallel import sum_over_ranks
 from ..cell_matrices import CellMatrices
 
 __all__ = ["thinned"]
@@ -37,11 +37,11 @@ def thinned(matrices: CellMatrices) -> CellMatrices | None:
     sample = table[classes[classes > 0]]
     routes = _routes(grid.dim)
     kept = _thin(ends, routes, sample, np.empty_like(sample))
-    weak, total = summed(grid.comm, [kept, len(sample)])
+    weak, total = sum_over_ranks(grid.comm, [kept, len(sample)])
     if weak > _RAGGED * total:
         return None
     thin = np.empty_like(table)
-    threads.sliced(lambda rows, out: _thin(ends, routes, rows, out), table, thin)
+    threads.map_rows(lambda rows, out: _thin(ends, routes, rows, out), table, thin)
     return matrices._replace(conductance=thin)
 
 

@@ -2,12 +2,11 @@
 
 import math
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ...grid.grid import DirichletNodes, Grid
 from ...runtime.arrays import Array, unit
+from ...runtime.mpi import MPI
 from ...runtime.parallel import solve_on_each_rank
 from ..cell_matrices import CellMatrices
 from ..krylov import ON_PIXELS, Tick, solve

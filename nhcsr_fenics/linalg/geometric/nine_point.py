@@ -33,7 +33,7 @@ class NinePoint(GridOperator):
         dtype: DTypeLike = np.float64,
     ) -> None:
         super().__init__(grid, dirichlet, dtype)
-        self._runs = threads.runs(range(self.shape[0]), self.shape[1])
+        self._runs = threads.split_rows(range(self.shape[0]), self.shape[1])
         self._spare = self.field()
         self._inverse = self.field()
         self._links = links = np.zeros((4, *self._spare.shape), dtype)
@@ -74,7 +74,7 @@ class NinePoint(GridOperator):
         if len(self._runs) == 1:  # Most levels are so small that each call counts.
             _sweep(*given, (0, self.shape[0]), out)
         else:
-            threads.each(lambda rows: _sweep(*given, (rows.start, rows.stop), out), self._runs)
+            threads.map_tasks(lambda rows: _sweep(*given, (rows.start, rows.stop), out), self._runs)
 
     def factorised(self) -> Solver:
         """Factorise a small grid on one rank, by banded Cholesky."""

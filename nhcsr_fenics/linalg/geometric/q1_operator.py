@@ -43,7 +43,7 @@ class Q1Operator(GridOperator):
     def _sweep(self, u: Array, b: Array, weights: Array, zero: bool) -> Array:
         """Sweep each run of rows on its own. That spoils the seams, which are redone on copies."""
         if zero:
-            threads.sliced(lambda rows: rows.fill(0), u)
+            threads.map_rows(lambda rows: rows.fill(0), u)
         spoilt = len(weights)
         runs = self._runs() if len(u) > 8 * spoilt * threads.count() else [range(len(u) - 2)]
         seams = [range(run.start - 2 * spoilt, run.start + 2 * spoilt) for run in runs[1:]]
@@ -53,7 +53,7 @@ class Q1Operator(GridOperator):
         def sweep(rows: range, part: Array) -> None:
             _sweeps(self._cells, rows.start, self.sink, self.fixed, part, b, weights)
 
-        threads.each(sweep, runs + seams, views + copies)
+        threads.map_tasks(sweep, runs + seams, views + copies)
         for seam, copy in zip(seams, copies, strict=True):
             u[1 + seam.start + spoilt : 1 + seam.stop - spoilt] = copy[1 + spoilt : -1 - spoilt]
         return u
@@ -69,12 +69,14 @@ class Q1Operator(GridOperator):
         return self.comm.allreduce(sum(self._each(_roughness, self.sink, self.fixed, u, b)))
 
     def _runs(self) -> list[range]:
-        return threads.runs(range(self.shape[0]), self.shape[1] / 2)
+        return threads.split_rows(range(self.shape[0]), self.shape[1] / 2)
 
     def _each(self, kernel: Callable[..., Any], *arguments: Any) -> list:
         """Run a kernel on each thread's rows of nodes."""
         runs = self._runs()
-        return threads.each(lambda run: kernel(self._cells, run.start, run.stop, *arguments), runs)
+        return threads.map_tasks(
+            lambda run: kernel(self._cells, run.start, run.stop, *arguments), runs
+        )
 
 
 @jit

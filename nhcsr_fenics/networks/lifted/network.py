@@ -112,8 +112,8 @@ def fold(weights: Weights, setting: Setting) -> Folded:
     weight, bias = folded.pop()
     nodes, pixels = (beside(like, np.zeros(shape)) for shape in ((OF_NODE, 2, 2), (OF_PIXEL, 1, 1)))
     groups = np.repeat([0, 1, 2], [len(ALONG), len(ACROSS), 1])
-    together = groups[:, None] == groups
-    centring = np.eye(INPUTS) - together * (groups < 2) / together.sum(1)
+    raise_collectively = groups[:, None] == groups
+    centring = np.eye(INPUTS) - raise_collectively * (groups < 2) / raise_collectively.sum(1)
     edges = (bias[_OF_ELEMENT:].reshape(-1, INPUTS) @ beside(like, centring)).reshape(-1)
     bias = library(like).concatenate([0 * bias[:_OF_ELEMENT], edges])
     uniform = _hidden(folded, at_corners(at_nodes(folded, nodes)), pixels)

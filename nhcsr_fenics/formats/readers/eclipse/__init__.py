@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ....runtime import checks
 from ....runtime.arrays import Array, Mask
+from ....runtime.diagnostics import IgnoredInputWarning, warn
 from .. import fortran
 from ..request import Request, check_size
 from . import arrays, geometry
@@ -54,9 +54,10 @@ def read(content: str, path: Path, request: Request) -> NDArray:
         request.inactive = request.part(~active.reshape(shape))
     values = request.part(values.reshape(shape))
     if unapplied:
-        checks.warn(
+        warn(
+            IgnoredInputWarning,
             f"the keywords {unapplied} of '{path}' change the medium, and are not applied: A is "
-            f"{name} without them"
+            f"{name} without them",
         )
     return values
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from numpy.typing import NDArray
 
-from ....runtime import checks
+from ....runtime.diagnostics import AmbiguousInputWarning, IgnoredInputWarning, warn
 from ..axis import Axis
 from ..layout import Layout
 from ..request import Request
@@ -36,9 +36,10 @@ def read(content: str, path: Path, request: Request) -> NDArray:
         if not grid.active.all():
             request.inactive = request.part(~grid.active[:, ::-1])
     if changes:
-        checks.warn(
+        warn(
+            IgnoredInputWarning,
             f"{changes} of '{path}' change the medium or the meaning of its arrays, and are not "
-            f"applied: A is {name} as it is stored"
+            f"applied: A is {name} as it is stored",
         )
     return request.part(values[:, ::-1])
 
@@ -63,9 +64,10 @@ def _chosen(
         arrays, layered = package.grid_data()
         name = request.choose(_likely(arrays, request), any_case=True)
         if name not in layered and grid is None and request.options["shape"] is None:
-            checks.warn(
+            warn(
+                AmbiguousInputWarning,
                 f"'{package.path}' has no DIS file beside it, so {name} is taken for one layer: "
-                "pass shape=(nz, ny, nx)"
+                "pass shape=(nz, ny, nx)",
             )
         changes = [each.upper() for each in arrays if each.startswith("angle")]
         ratios = package.settings("options").keys() & {f"{name}overk"}

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ....runtime import checks
 from ....runtime.arrays import Array
+from ....runtime.diagnostics import AmbiguousInputWarning, warn
 from .. import fortran, text
 from ..request import CUT_OFF, MAX_PIXELS, check_bytes, check_size, doubt_vector, named_file
 
@@ -174,9 +174,10 @@ def by_lines(blocks: list[Block], name: Path) -> Array:
     is_full = lines == 1 < len(lengths) and form and int(form[1] or 1) == lengths[0]
     # Formats that wrap rows have long lines, or many.
     if is_full and (lengths[0] >= 10 or len(lengths) >= 6):
-        checks.warn(
+        warn(
+            AmbiguousInputWarning,
             f"every line of '{name}' is as full as its format {first.form} allows, so a row may "
-            f"run on over several. It is taken for {shape[0]} rows of {shape[1]}: pass shape="
+            f"run on over several. It is taken for {shape[0]} rows of {shape[1]}: pass shape=",
         )
     doubt_vector(shape, name)
     layers = np.empty((len(blocks), *shape))
@@ -204,9 +205,10 @@ def _parsed(lines: list[str], form: str, count: int | None) -> tuple[Array, list
         rows.append(row)
         total += len(row)
     if lacks_points:
-        checks.warn(
+        warn(
+            AmbiguousInputWarning,
             f"numbers in the format {form} have no decimal point. They are taken as written, "
-            "though MODFLOW would imply one: write the points, or the format (FREE)"
+            "though MODFLOW would imply one: write the points, or the format (FREE)",
         )
     return np.concatenate(rows), [len(row) for row in rows[1:]]
 

@@ -1,0 +1,60 @@
+"""From the user's array to a checked `Image`."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..runtime.arrays import Array
+from ..runtime.checks import real_array
+from . import tensors
+from .image import Image
+
+__all__ = ["MAX_VOXELS", "checked_image"]
+
+MAX_VOXELS = 2**33
+
+
+def checked_image(values: ArrayLike, name: str = "A") -> Image:
+    """Check a coefficient. A 2D one is copied, and a volume is left where and as it is."""
+    volume = isinstance(values, np.ndarray) and values.ndim == 3 and values.dtype.kind in "biuf"
+    in_place = volume and not np.ma.is_masked(values)
+    array = np.asarray(values) if in_place else real_array(values, name)
+    if array.ndim in (4, 5) and array.shape[-2:] == (array.ndim - 2,) * 2 and array.size:
+        return _conducting(_tensor_image(array, name), name)
+    if array.ndim not in (2, 3) or not array.size:
+        raise ValueError(
+            f"{name} must be a 2D or 3D array of pixels, or of tensors as [y, x, 2, 2] or "
+            f"[z, y, x, 3, 3], but is {array.ndim}D with shape {array.shape}"
+        )
+    if array.size > MAX_VOXELS:
+        raise ValueError(f"{name} of shape {array.shape} is too large: the limit is 2048^3 voxels")
+    A = Image(array)
+    before = 0
+    for part in A.parts() if array.dtype.kind in "if" else ():
+        if not 0 <= part.min() <= part.max() < math.inf:
+            first = np.argwhere(~((part >= 0) & np.isfinite(part)))[0]
+            value = part[tuple(first)]
+            first[0] = first[0] + before
+            kind = "positive or zero" if np.isfinite(value) else "finite"
+            raise ValueError(f"{name} must be {kind}, but holds {value:g} at {first.tolist()}")
+        before += len(part)
+    return _conducting(A, name)
+
+
+def _tensor_image(array: Array, name: str) -> Image:
+    by_array_axis = array[..., ::-1, ::-1]
+    entries = {(i, j): by_array_axis[..., i, j] for i, j in np.ndindex(array.shape[-2:])}
+    if fault := tensors.first_fault(entries):
+        cause, pixel = fault
+        raise ValueError(
+            f"{name} must hold symmetric positive tensors, but the one at {list(pixel)} is "
+            f"{cause}: {array[pixel].tolist()}"
+        )
+    return tensors.image_of(entries)
+
+
+def _conducting(A: Image, name: str) -> Image:
+    if not A.largest:
+        raise ValueError(f"{name} must be positive somewhere, but is zero everywhere")
+    return A
