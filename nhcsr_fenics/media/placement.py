@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime.arrays import Array
+from ..runtime.budget import CELL_BUDGET
 from ..runtime.diagnostics import ResolutionWarning, warn
 from .scan import Scan
 
@@ -16,7 +17,6 @@ _SLACK = 1e-3
 """How far apart, in pixels, two planes may be that count as one."""
 _ENOUGH = {2: 400, 3: 64}
 """With so many cells along an axis, moving a plane to the nearest does little harm."""
-_AFFORDABLE = 5_000_000
 _TRIED = 1000
 """So many counts of cells are tried in a row along an axis."""
 _CLOSE = 0.01
@@ -66,7 +66,7 @@ def on_box(scan: Scan, low: Sequence[float], high: Sequence[float]) -> NDArray:
     uncut = [(x[s.start : s.stop + 1] - a) / (b - a) for x, s, a, b in each]
     lines = [x.clip(0, 1) for x in uncut]
     is_equal = [np.abs(x * (len(x) - 1) - np.arange(len(x))).max() <= _SLACK for x in lines]
-    room = max(_AFFORDABLE / math.prod(values.shape[: len(low)]), 1)
+    room = max(CELL_BUDGET / math.prod(values.shape[: len(low)]), 1)
     factor = room ** (1 / max(is_equal.count(False), 1))
     for axis in np.flatnonzero(np.logical_not(is_equal)).tolist():
         most = int(values.shape[axis] * factor)
