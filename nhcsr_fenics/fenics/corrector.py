@@ -19,14 +19,14 @@ from ..runtime import checks
 from ..runtime.interrupts import defer_interrupts
 from ..runtime.parallel import check_same_on_ranks, on_own_cores, raise_collectively
 from ..runtime.timers import StageTimer
-from .forms.call import Call, PointSources
+from .forms.arguments import CallArguments, PointSources
+from .forms.form_reader import FormReader
 from .forms.snapshot import Data
-from .forms.statement import Statement
 from .functions.nodal_values import dof_values
 from .functions.origins import attach
-from .inference.inference import Inference
+from .inference.inferring_reader import InferringReader
 from .meshes.requirements import check_dimension, check_space, owned_values
-from .readers import Readers
+from .readers import ReaderCache
 from .results.output import Target
 
 __all__ = ["Corrector", "correct"]
@@ -156,19 +156,19 @@ class Corrector:
         fine = target.box
         r = target.resolution(r)
 
-        def reader(image: Image | None) -> Inference | Statement:
+        def reader(image: Image | None) -> InferringReader | FormReader:
             if F is not None:
-                return Statement(V_h, image, bcs, F, "F", fine.cells)
+                return FormReader(V_h, image, bcs, F, "F", fine.cells)
             if a is not None:
-                return Statement(V_h, image, bcs, a, "a", fine.cells)
+                return FormReader(V_h, image, bcs, a, "a", fine.cells)
             assert image is not None
-            return Inference(V_h, image, bcs, fine.cells)
+            return InferringReader(V_h, image, bcs, fine.cells)
 
         self._stages = StageTimer(shown=False)
         self._method = Chosen(comm, fine, r, model, device, self._reused)
         if image is not None:
             self._method.check(image)
-        self._readers = Readers(comm, image, nodal.box, reader)
+        self._readers = ReaderCache(comm, image, nodal.box, reader)
         with self._stages("mesh"):
             self._output = target.output(V)
         self.V = self._output.V
@@ -241,7 +241,9 @@ class Corrector:
         A: ArrayLike | None,
     ) -> Problem:
         check_same_on_ranks(self._comm, f=f is None, L=L is None, A=A is None)
-        call = Call(u_h, f, self._L if L is None else L, [self._replace, replace], point_sources)
+        call = CallArguments(
+            u_h, f, self._L if L is None else L, [self._replace, replace], point_sources
+        )
         with self._stages("read"):
             return self._readers.of(A).read(call)
 

@@ -10,15 +10,15 @@ from ..core.intake import shared_image
 from ..grid.box import Box
 from ..media.image import Image
 from ..runtime.parallel import fingerprint
-from .forms.statement import Statement
-from .inference.inference import Inference
+from .forms.form_reader import FormReader
+from .inference.inferring_reader import InferringReader
 
-__all__ = ["Readers"]
+__all__ = ["ReaderCache"]
 
-Reader = Inference | Statement
+Reader = InferringReader | FormReader
 
 
-class Readers:
+class ReaderCache:
     """Collective."""
 
     def __init__(

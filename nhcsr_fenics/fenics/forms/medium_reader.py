@@ -20,13 +20,13 @@ from ...runtime.parallel import fingerprint
 from ..functions.coefficient import Picture
 from ..functions.dof_values import DofValues
 from ..functions.origins import match
+from .box_boundary import identity
 from .diffusion import Diffusion
 from .regions import Regions
 from .snapshot import Snapshot
 from .stand_in import multiple_of, scale_of
-from .stated_conditions import identity
 
-__all__ = ["StandIn", "StatedMedium"]
+__all__ = ["MediumReader", "StandIn"]
 
 
 class StandIn(NamedTuple):
@@ -36,7 +36,7 @@ class StandIn(NamedTuple):
     scale: float = 1.0
 
 
-class StatedMedium:
+class MediumReader:
     """Reads the coefficient of the gradients, for one A or none. Collective.
 
     Args:

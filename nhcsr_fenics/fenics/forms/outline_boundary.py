@@ -13,7 +13,7 @@ from ..functions.dof_values import DofValues
 from .mesh_outline import MeshOutline, on_facets
 from .regions import Region, entities
 
-__all__ = ["StatedOutline"]
+__all__ = ["OutlineBoundary"]
 
 
 def _outline_of(dofs: DofValues, conditions: Array) -> MeshOutline:
@@ -25,8 +25,8 @@ def _outline_of(dofs: DofValues, conditions: Array) -> MeshOutline:
     return dofs.known["outline"][1]
 
 
-class StatedOutline:
-    """Serves where `StatedSides` does. The box's own sides are closed, and hold nothing."""
+class OutlineBoundary:
+    """Serves where `BoxBoundary` does. The box's own sides are closed, and hold nothing."""
 
     def __init__(self, dofs: DofValues, u: Array, conditions: Array, finer: list[Field | None]):
         self._mesh = mesh = _outline_of(dofs, conditions)

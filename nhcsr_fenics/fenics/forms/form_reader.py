@@ -16,22 +16,22 @@ from ...runtime.diagnostics import AmbiguousInputWarning, warn
 from ...runtime.parallel import check_same_on_ranks, raise_collectively
 from ..functions.nodal_values import dof_values
 from ..functions.origins import match
-from .call import Call, magnitude_of
+from .arguments import CallArguments, magnitude_of
+from .box_boundary import identity
 from .diffusion import SIDE_GRADIENT, diffusion
 from .form_check import FormCheck
-from .frozen import Frozen
+from .medium_reader import MediumReader
 from .point_sources import read_points
+from .problem_builder import ProblemBuilder
 from .regions import Regions, check_tags, region_key
 from .residual import Forms, split
 from .snapshot import Snapshot
-from .stated_conditions import identity
-from .stated_medium import StatedMedium
 from .terms import Term, functions_in, terms_of
 
-__all__ = ["Statement"]
+__all__ = ["FormReader"]
 
 
-class Statement:
+class FormReader:
     """Reads problems with one bilinear form or residual, one A and one list of bcs. Collective.
 
     Args:
@@ -53,7 +53,7 @@ class Statement:
         self._bcs = [] if bcs is None else bcs
         self._is_residual = name == "F"
         self._regions = Regions(nodal)
-        self._medium = StatedMedium(nodal, A, fine)
+        self._medium = MediumReader(nodal, A, fine)
         with raise_collectively(nodal.comm):
             self._terms = self._parsed(form, name)
             regions = [None, *(term.region for term in self._terms if not term.on_sides)]
@@ -65,7 +65,7 @@ class Statement:
                 diffusion(self._terms, self._over, nodal.box.dim)
         self._check = FormCheck(form, nodal)
 
-    def read(self, call: Call) -> Problem:
+    def read(self, call: CallArguments) -> Problem:
         """Read the problem, once u_h is seen to satisfy it."""
         nodal = self._nodal
         box = nodal.box
@@ -98,7 +98,7 @@ class Statement:
             nodal.cells, snapshot.A, call.point_sources, box.size.prod() / magnitude
         )
         load = self._check.load(call.L, u_h) / magnitude
-        frozen = Frozen(
+        frozen = ProblemBuilder(
             nodal=nodal,
             regions=self._regions,
             medium=self._medium,
@@ -119,7 +119,7 @@ class Statement:
         self._doubt_old_states(forms, u_h, [*replaced, u_h], wells is not None)
         return problem
 
-    def _forms(self, call: Call) -> Forms:
+    def _forms(self, call: CallArguments) -> Forms:
         L = call.L
         if self._is_residual:
             if L is not None or call.f is not None:

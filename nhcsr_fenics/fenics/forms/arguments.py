@@ -10,12 +10,12 @@ from dolfinx import fem
 from ...runtime.arrays import Array
 from .snapshot import Data
 
-__all__ = ["Call", "PointSources", "magnitude_of"]
+__all__ = ["CallArguments", "PointSources", "magnitude_of"]
 
 PointSources = Mapping[Sequence[float], float]
 
 
-class Call(NamedTuple):
+class CallArguments(NamedTuple):
     """The arguments of `correct` that may change from call to call. Later `replace`s count more."""
 
     u_h: fem.Function

@@ -15,10 +15,10 @@ from ..functions.nodal_values import NodalValues
 from .regions import Regions
 from .snapshot import Snapshot
 
-__all__ = ["StatedSides", "doubt_jumps", "finer_data", "identity", "inner_conditions", "spans"]
+__all__ = ["BoxBoundary", "doubt_jumps", "finer_data", "identity", "inner_conditions", "spans"]
 
 
-class StatedSides:
+class BoxBoundary:
     """The conditions on a box in equal cells, from u_h and `NodalValues.conditions`. Collective."""
 
     outline = None

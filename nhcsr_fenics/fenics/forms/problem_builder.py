@@ -18,21 +18,21 @@ from ...media.image import Image
 from ...runtime.arrays import Array
 from ..functions.dof_values import DofValues
 from ..functions.nodal_values import NodalValues
+from .box_boundary import BoxBoundary, finer_data
 from .diffusion import Diffusion, potential, rough_quadrature
+from .medium_reader import MediumReader, StandIn
+from .outline_boundary import OutlineBoundary
 from .regions import Regions
 from .residual import Forms, linearised
 from .snapshot import Snapshot
 from .stand_in import multiple_of
-from .stated_conditions import StatedSides, finer_data
-from .stated_medium import StandIn, StatedMedium
-from .stated_outline import StatedOutline
 from .terms import Term, functions_in
 
-__all__ = ["Frozen"]
+__all__ = ["ProblemBuilder"]
 
 
 @dataclass
-class Frozen:
+class ProblemBuilder:
     """What has been read of one call. Its methods are collective.
 
     Attributes:
@@ -42,7 +42,7 @@ class Frozen:
 
     nodal: DofValues
     regions: Regions
-    medium: StatedMedium
+    medium: MediumReader
     forms: Forms
     parts: list[Diffusion]
     stand_in: StandIn
@@ -150,13 +150,13 @@ class Frozen:
         return functools.cache(functools.partial(self.nodal.probes, self.u))
 
     @functools.cached_property
-    def _boundary(self) -> StatedSides | StatedOutline:
+    def _boundary(self) -> BoxBoundary | OutlineBoundary:
         finer = finer_data(self.bcs, self.snapshot.replace, self.snapshot)
         if self.magnitude != 1:
             finer = [each and formula(np.divide, [each, self.magnitude]) for each in finer]
         if isinstance(self.nodal, NodalValues):
-            return StatedSides(self.nodal, self.u, self.conditions, finer)
-        return StatedOutline(self.nodal, self.u, self.conditions, finer)
+            return BoxBoundary(self.nodal, self.u, self.conditions, finer)
+        return OutlineBoundary(self.nodal, self.u, self.conditions, finer)
 
     @functools.cached_property
     def _multiples(self) -> dict[Any, tuple[Any, float]]:

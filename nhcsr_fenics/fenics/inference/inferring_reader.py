@@ -21,14 +21,14 @@ from ...runtime.arrays import Array, Mask
 from ...runtime.diagnostics import AmbiguousInputWarning, warn
 from ...runtime.parallel import raise_collectively
 from ..coarse_solve import coarse_load, sampled
-from ..forms.call import Call, magnitude_of
+from ..forms.arguments import CallArguments, magnitude_of
+from ..forms.box_boundary import doubt_jumps, inner_conditions, spans
 from ..forms.expressions import Expr
 from ..forms.form_check import assembled_load
 from ..forms.point_sources import read_points
 from ..forms.snapshot import Data, Snapshot
 from ..forms.snapshot import call as evaluated
 from ..forms.stand_in import turned
-from ..forms.stated_conditions import doubt_jumps, inner_conditions, spans
 from ..functions.coefficient import project
 from ..functions.nodal_values import NodalValues
 from .assemblies import Assemblies, rule_points
@@ -38,7 +38,7 @@ from .coarse_loads import Assembly, CoarseLoad, CoarseLoads, inner
 from .sides import inferred_sides
 from .source_recovery import falls_with
 
-__all__ = ["Inference"]
+__all__ = ["InferringReader"]
 
 _FORMS = "Pass the forms that u_h was solved with as a= and L=, with bcs="
 
@@ -50,7 +50,7 @@ def _cross(nodal: NodalValues, conditions: Array) -> bool:
     )
 
 
-class Inference:
+class InferringReader:
     """Reads problems on one coarse space and medium. Collective.
 
     Args:
@@ -82,7 +82,7 @@ class Inference:
         conducting = project(self._nodal.cells, self._A.conducting(), 2)
         return self._loads.of_samples(Assembly(conducting, 4))
 
-    def read(self, call: Call) -> Problem:
+    def read(self, call: CallArguments) -> Problem:
         """Read the problem that u_h solves, given what the user says of it."""
         nodal = self._nodal
         box = nodal.box
