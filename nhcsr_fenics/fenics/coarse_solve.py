@@ -36,7 +36,7 @@ from ..runtime.parallel import (
 )
 from .forms.snapshot import Data, Snapshot, call
 from .functions.coefficient import project
-from .functions.origins import attach
+from .functions.origins import attach, function_data
 from .meshes.cells import locate, quadrature
 from .meshes.spaces import from_rows, grid_space, new_function
 
@@ -130,7 +130,7 @@ def solve_coarse(
     b = from_rows(V, load * box.size.prod() / image.largest, "b")
     with defer_interrupts(comm):
         _solve(u_h, image.relative(FLOOR), b.x, fixed)
-    vars(u_h)["_nhcsr_held_all_round"] = len(dirichlet) == len(numbers)
+    function_data(u_h).is_fixed_on_all_sides = len(dirichlet) == len(numbers)
     return attach(u_h, None)
 
 

@@ -25,9 +25,10 @@ from .forms.snapshot import Data
 from .functions.nodal_values import dof_values
 from .functions.origins import attach
 from .inference.inferring_reader import InferringReader
+from .meshes.data import mesh_data
 from .meshes.requirements import check_dimension, check_space, owned_values
 from .readers import ReaderCache
-from .results.output import Target
+from .results.output import ResultMesh
 
 __all__ = ["Corrector", "correct"]
 
@@ -152,7 +153,7 @@ class Corrector:
         check_same_on_ranks(
             comm, alpha=alpha, r=r, a=a is None, F=F is None, bcs=bcs is None, V=V is None
         )
-        target = Target(nodal.cells, alpha)
+        target = ResultMesh(nodal.cells, alpha)
         fine = target.box
         r = target.resolution(r)
 
@@ -252,7 +253,7 @@ class Corrector:
             u = self._output.write(solution)
             if out is not None:
                 out.x.array[:] = u.x.array
-            vars(self.V.mesh)["_nhcsr_resolution"] = solution.resolution
+            mesh_data(self.V.mesh).resolution = solution.resolution
             return attach(u if out is None else out, solution, self._output.remake(solution))
 
 

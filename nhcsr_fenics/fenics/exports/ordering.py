@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...runtime.parallel import package_comm, raise_collectively
-from ..meshes.cells import Cells, bounds
+from ..meshes.cells import BoxView, bounds
 from .fields import Attribute, mesh_arrays
 
 __all__ = ["Ordering", "as_stored", "by_rows", "check_medium"]
@@ -68,7 +68,7 @@ class Ordering:
         return field._replace(values=route.forth(field.values)[order])
 
 
-def by_rows(cells: Cells) -> Ordering:
+def by_rows(cells: BoxView) -> Ordering:
     """Order a grid of quadrilaterals or hexahedra as arrays `[y, x]` or `[z, y, x]`. Collective."""
     if cells.is_in_rows:
         return Ordering(cells.comm, {})

@@ -12,9 +12,10 @@ from ...grid.box import as_points
 from ...grid.simplices import Locator
 from ...runtime.arrays import Array
 from ...runtime.parallel import sum_over_ranks
-from ..meshes.any_cells import AnyCells
-from ..meshes.cells import Cells
+from ..meshes.any_cells import GeneralView
+from ..meshes.cells import BoxView
 from ..meshes.tessellation import sub_simplices
+from ..meshes.view import MeshView
 
 __all__ = ["Raster", "holding", "middles", "picks"]
 
@@ -35,12 +36,13 @@ class Raster:
         outside: `[up, right]`: the points that lie in no cell.
     """
 
-    def __init__(self, cells: Cells | AnyCells, across: int | None) -> None:
+    def __init__(self, cells: MeshView, across: int | None) -> None:
         self.across = across
         self._comm = cells.comm
-        if isinstance(cells, Cells):
+        if isinstance(cells, BoxView):
             shape, self._points, self._cells = _by_bricks(cells, across)
         else:
+            assert isinstance(cells, GeneralView)
             shape, self._points, self._cells = _by_search(cells, across)
         self._shape = [n for axis, n in enumerate(shape) if axis != across]
         self._counts = self._total(np.ones(len(self._points)))
@@ -72,7 +74,7 @@ def middles(dim: int, across: int | None) -> list[Array]:
     return [np.array([_MIDDLE]) if axis == across else spread for axis in range(dim)]
 
 
-def _by_bricks(cells: Cells, across: int | None) -> tuple[list[int], NDArray, NDArray]:
+def _by_bricks(cells: BoxView, across: int | None) -> tuple[list[int], NDArray, NDArray]:
     """Return the points along each axis, and pairs of a point's flat index and an owned cell."""
     picked = picks(cells.box.cells, across)
     shape = [len(each) for each in picked]
@@ -82,7 +84,7 @@ def _by_bricks(cells: Cells, across: int | None) -> tuple[list[int], NDArray, ND
     return shape, np.asarray(np.ravel_multi_index(places, shape)), shown
 
 
-def _by_search(cells: AnyCells, across: int | None) -> tuple[list[int], NDArray, NDArray]:
+def _by_search(cells: GeneralView, across: int | None) -> tuple[list[int], NDArray, NDArray]:
     """Do the same for any mesh. A point goes to the rank whose cell is nearest. Collective."""
     dim = cells.box.dim
     axes = middles(dim, across)

@@ -17,7 +17,7 @@ from ...formats.draft import Draft
 from ...formats.files import check_ours, new_hdf5, reserve, staged, write_in_turn
 from ...grid.box import Box
 from ...runtime.parallel import package_comm, raise_collectively
-from ..meshes.cells import Cells, locate
+from ..meshes.cells import BoxView, locate
 from .fields import Attribute, cell_type, mesh_arrays
 from .ordering import Ordering, as_stored, by_rows, check_medium
 
@@ -188,7 +188,7 @@ class _Grid:
         return _Array((self.comm.allreduce(len(part)), *part.shape[1:]), part)
 
 
-def _regular(mesh: dolfinx.mesh.Mesh) -> Cells | None:
+def _regular(mesh: dolfinx.mesh.Mesh) -> BoxView | None:
     """Locate the cells, if they are the equal rectangles or boxes of a grid. Collective."""
     if mesh.topology.cell_name() not in ("quadrilateral", "hexahedron"):
         return None

@@ -10,7 +10,7 @@ from ...grid.fields import Analytic
 from ...grid.outline import Outline
 from ...runtime.arrays import Array, Mask
 from ..functions.dof_values import DofValues
-from ..meshes.any_cells import AnyCells, exterior, facet_numbers
+from ..meshes.any_cells import GeneralView, exterior, facet_numbers
 from ..meshes.cells import basis_at
 from ..meshes.tessellation import facet_simplices, is_simplex
 
@@ -30,7 +30,7 @@ class MeshOutline:
 
     def __init__(self, dofs: DofValues, fixed: Mask) -> None:
         cells = dofs.cells
-        assert isinstance(cells, AnyCells)
+        assert isinstance(cells, GeneralView)
         self._dofs = dofs
         closures = np.array(dofs.element.entity_closure_dofs[-2])
         nodes = dofs.cell_nodes[:, closures]

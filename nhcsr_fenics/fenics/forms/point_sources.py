@@ -8,14 +8,13 @@ from ...grid.points import Points
 from ...media.image import Image
 from ...runtime import checks
 from ...runtime.parallel import check_same_on_ranks, raise_collectively
-from ..meshes.any_cells import AnyCells
-from ..meshes.cells import Cells
+from ..meshes.view import MeshView
 
 __all__ = ["read_points"]
 
 
 def read_points(
-    cells: Cells | AnyCells, A: Image, sources: Mapping[Sequence[float], float] | None, unit: float
+    cells: MeshView, A: Image, sources: Mapping[Sequence[float], float] | None, unit: float
 ) -> Points | None:
     """Read what `point_sources=` stands for, with the rates in that unit. Collective."""
     comm = cells.comm
@@ -40,7 +39,7 @@ def read_points(
     x = (x - box.low) / box.size
     points = Points(x.clip(0, 1), rates * unit / box.size.prod())
     # A hair inside the mesh, no cell outside it takes a share of a point.
-    inside = cells.inside(points.x) if isinstance(cells, AnyCells) else points.x
+    inside = cells.inside(points.x)
     for wrong, cause in (
         ((np.abs(x - points.x) > 1e-6).any(1), f"outside the domain {box.extent}"),
         (np.isnan(inside).any(1), "outside the mesh"),

@@ -11,7 +11,7 @@ import numpy as np
 from ...grid.fields import CellField, Field
 from ..functions.dof_values import DofValues
 from ..meshes.any_cells import facet_numbers
-from ..meshes.cells import Cells
+from ..meshes.cells import BoxView
 
 __all__ = ["Region", "Regions", "check_tags", "entities", "region_key"]
 
@@ -57,7 +57,7 @@ class Regions:
 
     def _on_side(self, chosen: np.ndarray, side: int) -> list[CellField] | None:
         cells = self._cells
-        assert isinstance(cells, Cells)
+        assert isinstance(cells, BoxView)
         axis, end = divmod(side, 2)
         kind = cells.mesh.basix_cell()
         middles = np.array([basix.geometry(kind)[f].mean(0) for f in basix.topology(kind)[-2]])

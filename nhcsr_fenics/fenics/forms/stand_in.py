@@ -14,9 +14,9 @@ from ...media.image import FLOOR, Image
 from ...runtime.arrays import Array
 from ..functions.coefficient import Picture, cell_means
 from ..functions.origins import match
-from ..meshes.any_cells import AnyCells
-from ..meshes.cells import Cells, basis_at, quadrature
+from ..meshes.cells import basis_at, quadrature
 from ..meshes.spaces import component_index, up_to_date
+from ..meshes.view import MeshView
 
 __all__ = ["multiple_of", "scale_of", "turned"]
 
@@ -52,9 +52,9 @@ def multiple_of(u: fem.Function, A: Image) -> float | None:
     return found.factor * ratio if alike else None
 
 
-def scale_of(k: fem.Function, cells: Cells | AnyCells, A: Image) -> tuple[float, str]:
+def scale_of(k: fem.Function, cells: MeshView, A: Image) -> tuple[float, str]:
     """Find the s for which k is a coarse picture of s A, and any doubt of that. Collective."""
-    if isinstance(cells, AnyCells) and (multiple := multiple_of(k, A)):
+    if not cells.is_box and (multiple := multiple_of(k, A)):
         return multiple, ""
     if not k.ufl_shape and not A.anisotropy:
         return _scale(k, up_to_date(k), cells, A)
@@ -83,7 +83,7 @@ def scale_of(k: fem.Function, cells: Cells | AnyCells, A: Image) -> tuple[float,
     return scales[0], max(doubts)
 
 
-def _scale(k: fem.Function, at_dofs: Array, cells: Cells | AnyCells, A: Image) -> tuple[float, str]:
+def _scale(k: fem.Function, at_dofs: Array, cells: MeshView, A: Image) -> tuple[float, str]:
     V = k.function_space
     comm = cells.comm
     values = at_dofs[V.dofmap.list].astype(float)
@@ -130,7 +130,7 @@ def _scale(k: fem.Function, at_dofs: Array, cells: Cells | AnyCells, A: Image) -
     )
 
 
-def _is_upscaled(means: Array, cells: Cells | AnyCells, A: Image) -> bool:
+def _is_upscaled(means: Array, cells: MeshView, A: Image) -> bool:
     """Tell whether k is within Wiener's bounds, and is no ordinary mean with a part changed."""
     ordinary = list(cell_means(cells, A.relative(FLOOR)))
     highest = np.max(ordinary[::3], 0)
@@ -143,9 +143,7 @@ def _is_upscaled(means: Array, cells: Cells | AnyCells, A: Image) -> bool:
     return not any_outside and max(same) <= count / 4
 
 
-def _match(
-    means: Array, values: Array, points: Array, cells: Cells | AnyCells, A: Image
-) -> float | None:
+def _match(means: Array, values: Array, points: Array, cells: MeshView, A: Image) -> float | None:
     """Find the factor, if k is an ordinary mean of A on each cell, or a sample at each point."""
     image = A.relative(FLOOR)
     least = 1e-4 * (A.porosity < 1)  # What stands for a zero is the user's choice.

@@ -10,15 +10,14 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ...core.intake import shared_image
-from ...grid.piecewise import Piecewise, Readable, gauss
+from ...grid.piecewise import Piecewise, Readable
 from ...media.image import FLOOR, Image
-from ...runtime.arrays import Array, strides
+from ...runtime.arrays import Array
 from ...runtime.parallel import fingerprint, on_own_cores
-from ..meshes.any_cells import AnyCells
-from ..meshes.cells import Cells, basis_at, cells_of, quadrature
+from ..meshes.cells import basis_at, cells_of, quadrature
 from ..meshes.requirements import check_dimension
-from ..meshes.simplices import monomials, simplex_moments
 from ..meshes.spaces import new_function, space_on
+from ..meshes.view import MeshView
 from .origins import attach
 
 __all__ = ["Picture", "cell_means", "coefficient", "project"]
@@ -59,12 +58,9 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
     return attach(a, Picture(image, fingerprint(image)))
 
 
-def _as_function(cells: Cells | AnyCells, A: Image, degree: int, is_tensor: bool) -> fem.Function:
+def _as_function(cells: MeshView, A: Image, degree: int, is_tensor: bool) -> fem.Function:
     """Do as `coefficient` does, for a checked image."""
-    order = 0
-    is_nested = isinstance(cells, Cells) and not np.mod(cells.box.cells, A.shape).any()
-    if isinstance(cells, Cells) and not is_nested:
-        order = 2 * degree if cells.per_brick == 1 else 2
+    order = cells.exact_order(A.shape, degree)
     shape = (A.ndim, A.ndim) if is_tensor else ()
     a = new_function(space_on(cells.mesh, "DG", order, shape), "A")
     points, _ = quadrature(cells.mesh.basix_cell(), 2 * order)
@@ -72,7 +68,7 @@ def _as_function(cells: Cells | AnyCells, A: Image, degree: int, is_tensor: bool
     by_dof = a.x.array.reshape(-1, *shape)
     for component in np.ndindex(shape):
         entry = A.entry(component)
-        if is_nested:
+        if cells.refines(A.shape):
             values = entry[tuple((cells.bricks * A.shape // cells.box.cells).T)][:, None]
         else:
             values = project(cells, entry, order)
@@ -80,7 +76,7 @@ def _as_function(cells: Cells | AnyCells, A: Image, degree: int, is_tensor: bool
     return a
 
 
-def cell_means(cells: Cells | AnyCells, A: Image) -> Iterator[Array]:
+def cell_means(cells: MeshView, A: Image) -> Iterator[Array]:
     """Yield the arithmetic, harmonic and geometric mean on each cell, and then on its brick."""
     ways = (np.positive, np.positive), (np.reciprocal, np.reciprocal), (np.log, np.exp)
     for forth, back in ways:
@@ -89,26 +85,5 @@ def cell_means(cells: Cells | AnyCells, A: Image) -> Iterator[Array]:
         yield back(Piecewise(A.mapped(forth)).projected(cells.box.cells))[tuple(cells.bricks.T)]
 
 
-def project(cells: Cells | AnyCells, A: Readable, order: int) -> Array:
-    """Project an image in L2 onto polynomials of `order` on each cell, as `[cell, point]`.
-
-    The points are those of `quadrature(cell, 2 * order)`, which fix such a polynomial. On
-    simplices the order is 0 or 2, and on a mesh that is no box in equal cells it is 0.
-    """
-    if isinstance(cells, AnyCells):
-        return cells.means(A).T
-    points, weights = quadrature(cells.mesh.basix_cell(), 2 * order)
-    if cells.per_brick == 1:
-        k = order + 1
-        rows = cells.rows
-        values = Piecewise(A).projected(cells.box.cells, k, rows)
-        if cells.is_in_rows and not order:
-            own = values if cells.comm.size == 1 else values[cells.found - rows.start]
-            return own.reshape(-1, 1)
-        steps = strides(values.shape)
-        nearest = np.abs(cells.in_brick(points)[..., None] - gauss(k)[0]).argmin(-1)
-        first = k * (cells.bricks @ steps - rows.start * steps[0])
-        return values.ravel()[first[:, None] + (nearest @ steps)[cells.shape]]
-    at_points = monomials(points)[: None if order else 1]
-    moments = simplex_moments(cells, A)[:, : len(at_points)]
-    return np.linalg.solve((at_points * weights) @ at_points.T, moments.T).T @ at_points
+def project(cells: MeshView, A: Readable, order: int) -> Array:
+    return cells.project(A, order)

@@ -13,15 +13,12 @@ from ...grid.probes import Probes
 from ...runtime import checks
 from ...runtime.arrays import Array, Mask
 from ...runtime.parallel import check_same_on_ranks, raise_collectively, sum_over_ranks
-from ..meshes.any_cells import AnyCells, exterior
-from ..meshes.cells import Cells, basis_at, quadrature
+from ..meshes.any_cells import exterior
+from ..meshes.cells import basis_at, quadrature
 from ..meshes.requirements import is_twin, owned_values
-from ..meshes.tessellation import is_simplex
+from ..meshes.view import MeshView
 
 __all__ = ["DofValues"]
-
-_PROBES = 20_000
-"""About so many are spread over a mesh."""
 
 
 class DofValues:
@@ -37,7 +34,7 @@ class DofValues:
 
     shape: tuple[int, ...]
 
-    def __init__(self, V: fem.FunctionSpace, cells: Cells | AnyCells) -> None:
+    def __init__(self, V: fem.FunctionSpace, cells: MeshView) -> None:
         self.element = V.element.basix_element
         self.degree = self.element.degree
         self.cells = cells
@@ -118,21 +115,7 @@ class DofValues:
 
     def probes(self, u: Array) -> Probes | None:
         """Scatter points over each cell, unless all cells are equal. Collective."""
-        cells = self.cells
-        if isinstance(cells, Cells):
-            return None
-        dim = self.box.dim
-        count = np.clip(_PROBES // cells.mesh.topology.index_map(dim).size_global, 2, 64)
-        # Steps of irrational lengths spread evenly along every axis.
-        points = np.arange(1, count + 1)[:, None] * np.sqrt([2, 3, 5][:dim]) % 1
-        if is_simplex(cells.kind):
-            points = np.diff(np.sort(points), prepend=0)
-        values = np.zeros((len(cells.nodes), self.element.dim))
-        values[: cells.owned] = u[self.cell_nodes]
-        squares = np.square(cells.mean_slopes(self.element, values)).T
-        weights = cells.densities(points)[..., None] * squares[:, None]
-        own = cells.in_box(points)[: cells.owned], weights[: cells.owned]
-        return Probes(*(np.concatenate(self.comm.allgather(x)).reshape(-1, dim) for x in own))
+        return self.cells.probes(self.element, u.ravel()[self.cell_nodes])
 
     def places(self) -> Array:
         """Return `[node, axis]` in the unit box. Collective."""

@@ -6,7 +6,8 @@ from numpy.typing import NDArray
 
 from ...grid.box import edge
 from ...runtime.arrays import Array, strides
-from ..meshes.cells import Cells, cells_of
+from ..meshes.cells import BoxView, cells_of
+from ..meshes.data import space_data
 from ..meshes.requirements import check_scalar
 from .dof_values import DofValues
 
@@ -20,7 +21,7 @@ class NodalValues(DofValues):
         step: Lattice nodes a cell. Crossed triangles leave some without a dof.
     """
 
-    cells: Cells
+    cells: BoxView
 
     def at_vertices(self, u: Array) -> Array:
         """Take the lattice's values at the corners of the bricks."""
@@ -45,18 +46,18 @@ class NodalValues(DofValues):
 
 def dof_values(V: fem.FunctionSpace) -> DofValues:
     """Number a coarse space's dofs: once, and again if its mesh has moved. Collective."""
-    known = getattr(V, "_nhcsr_nodal", None)
+    check_scalar(V, "u_h's space")
+    known = space_data(V).dofs
     if known is not None and not V.mesh.comm.allreduce(
         not np.array_equal(known.x, V.mesh.geometry.x)
     ):
         return known
-    check_scalar(V, "u_h's space")
     element = V.element.basix_element
     if element.discontinuous or element.degree not in (1, 2):
         raise ValueError(
             f"u_h must have continuous elements of degree 1 or 2, not {V.ufl_element()}"
         )
     cells = cells_of(V.mesh)
-    kind = NodalValues if isinstance(cells, Cells) else DofValues
-    known = vars(V)["_nhcsr_nodal"] = kind(V, cells)
+    kind = NodalValues if cells.is_box else DofValues
+    known = space_data(V).dofs = kind(V, cells)
     return known

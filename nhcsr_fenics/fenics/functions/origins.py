@@ -4,7 +4,6 @@ Users copy, scale and overwrite a Function's values, so its origin counts only w
 """
 
 import functools
-import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 from numpy.typing import NDArray
 
+from ..meshes.data import mesh_data, record_of
 from ..meshes.requirements import owned_values
 
 __all__ = ["Match", "attach", "made_from", "match"]
@@ -31,19 +31,37 @@ class _Origin:
         return self.remake()
 
 
+@dataclass
+class FunctionData:
+    """Everything that the package keeps for one Function.
+
+    Attributes:
+        origin: What the Function was made from. Its copies share this.
+        is_fixed_on_all_sides: Whether `solve_coarse` made it with Dirichlet values on every side.
+    """
+
+    origin: _Origin | None = None
+    is_fixed_on_all_sides: bool = False
+
+
+def function_data(u: fem.Function) -> FunctionData:
+    """Return the record of a Function."""
+    return record_of(u, FunctionData)
+
+
 class Function(fem.Function):
     """DOLFINx's Function, whose copies keep its origin."""
 
     def copy(self) -> "Function":
         copy = super().copy()
         copy.__class__ = Function
-        vars(copy)["_nhcsr_origin"] = vars(self).get("_nhcsr_origin")
+        function_data(copy).origin = function_data(self).origin
         return copy
 
     def tags(self, tags: MeshTags) -> MeshTags:
         """Carry the cell or facet tags of u_h's mesh over to this result's. Collective."""
         mesh = self.function_space.mesh
-        parents = vars(mesh).get("_nhcsr_parents")
+        parents = mesh_data(mesh).parents
         if parents is None:
             raise ValueError(
                 "this Function's mesh is not u_h's refined, as it is a box in equal cells or that "
@@ -73,19 +91,19 @@ def attach(
     if remake is None:
         values = np.zeros(0) if source is None else owned_values(u, "u").copy()
         remake = values.view
-    origin = vars(u)["_nhcsr_origin"] = _Origin(source, remake)
+    origin = function_data(u).origin = _Origin(source, remake)
     if source is not None:
         # Numbered alike on all ranks, so that values copied by hand can be traced.
-        notes = vars(u.function_space.mesh)
-        notes["_nhcsr_count"] = count = notes.get("_nhcsr_count", 0) + 1
-        notes.setdefault("_nhcsr_origins", weakref.WeakValueDictionary())[count] = origin
+        data = mesh_data(u.function_space.mesh)
+        data.origin_count += 1
+        data.origins[data.origin_count] = origin
     return u
 
 
 def made_from(u: fem.Function) -> Match | None:
     """Return what u was made from, whatever its values are now."""
-    origin = vars(u).get("_nhcsr_origin")
-    return origin and Match(origin.source)
+    origin = function_data(u).origin
+    return None if origin is None else Match(origin.source)
 
 
 def match(u: fem.Function, or_twin: bool = True) -> Match | None:
@@ -97,13 +115,13 @@ def match(u: fem.Function, or_twin: bool = True) -> Match | None:
     """
     mesh = u.function_space.mesh
     values = owned_values(u, "u")
-    origin = vars(u).get("_nhcsr_origin")
+    origin = function_data(u).origin
     has_source = origin is not None and origin.source is not None
     if mesh.comm.allreduce(has_source, MPI.LAND) and (found := _fitted(mesh.comm, origin, values)):
         return found
     if not or_twin:
         return None
-    living = dict(vars(mesh).get("_nhcsr_origins", {}))
+    living = dict(mesh_data(mesh).origins)
     twins = {
         number
         for number, other in living.items()

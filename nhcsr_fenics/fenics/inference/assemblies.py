@@ -11,7 +11,7 @@ from ...media.image import Image
 from ...runtime.arrays import Array
 from ...runtime.parallel import sum_over_ranks
 from ..functions.coefficient import cell_means, project
-from ..meshes.cells import Cells, quadrature
+from ..meshes.cells import BoxView, quadrature
 from .coarse_loads import Assembly
 
 __all__ = ["Assemblies", "rule_points"]
@@ -20,7 +20,7 @@ __all__ = ["Assemblies", "rule_points"]
 class Assemblies:
     """The candidates for one medium and coarse space, likeliest first, made when first needed."""
 
-    def __init__(self, cells: Cells, degree: int, A: Image) -> None:
+    def __init__(self, cells: BoxView, degree: int, A: Image) -> None:
         self._cells = cells
         self._degree = degree
         self._A = A
@@ -74,7 +74,7 @@ class Assemblies:
         return assembly()
 
 
-def _of_tensors(cells: Cells, degree: int, A: Image) -> Iterator[Assembly]:
+def _of_tensors(cells: BoxView, degree: int, A: Image) -> Iterator[Assembly]:
     """Put in each entry of a tensor alike. Only the linear ways mean anything for a signed one."""
     sizes = _candidates(cells, degree, A, linear=True)
     by_entry = [_candidates(cells, degree, A.along(*at), linear=True) for at in A.anisotropy]
@@ -83,7 +83,7 @@ def _of_tensors(cells: Cells, degree: int, A: Image) -> Iterator[Assembly]:
         yield size._replace(entries=dict(zip(A.anisotropy, values, strict=True)))
 
 
-def _candidates(cells: Cells, degree: int, A: Image, linear: bool = False) -> Iterator[Assembly]:
+def _candidates(cells: BoxView, degree: int, A: Image, linear: bool = False) -> Iterator[Assembly]:
     # Exactly; and for Q2, also as `coefficient` gives it by default.
     for order in (4, 2) if (cells.per_brick, degree) == (1, 2) else (2,):
         yield Assembly(project(cells, A, order), 2 * order)
@@ -114,12 +114,12 @@ def _candidates(cells: Cells, degree: int, A: Image, linear: bool = False) -> It
         yield Assembly(_sample(cells, A, rule_points(cells, rule), np.ones(dim)), rule)
 
 
-def rule_points(cells: Cells, rule: int) -> Array:
+def rule_points(cells: BoxView, rule: int) -> Array:
     """Return a quadrature rule's points `[cell, point, axis]`, counted in bricks."""
     return cells.in_box(quadrature(cells.mesh.basix_cell(), rule)[0])
 
 
-def _sample(cells: Cells, A: Image, points: Array, nudge: Array) -> Array:
+def _sample(cells: BoxView, A: Image, points: Array, nudge: Array) -> Array:
     """Take A at points that count in bricks. `nudge` picks the side of a pixel's edge."""
     pixels = points * np.divide(A.shape, cells.box.cells) + 1e-7 * nudge
     return A[tuple(np.moveaxis(pixels.astype(int), -1, 0))]

@@ -13,6 +13,7 @@ from ...runtime.arrays import Array, strides
 from ...runtime.parallel import sum_over_ranks
 from ..functions.nodal_values import NodalValues, dof_values
 from ..meshes.cells import basis_at, locate, quadrature
+from ..meshes.data import space_data
 
 __all__ = ["Assembly", "CoarseLoad", "CoarseLoads", "inner"]
 
@@ -80,9 +81,9 @@ class CoarseLoads:
         if not isinstance(nodal, NodalValues):
             locate(V.mesh)  # It says why the forms are needed.
         assert isinstance(nodal, NodalValues)
-        known = getattr(V, "_nhcsr_loads", None)
+        known = space_data(V).loads
         if known is None or known.nodal is not nodal:
-            known = vars(V)["_nhcsr_loads"] = cls(nodal)
+            known = space_data(V).loads = cls(nodal)
         return known
 
     def __call__(self, assembly: Assembly, u: Array, area: Array) -> CoarseLoad:

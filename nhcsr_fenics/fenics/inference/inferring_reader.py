@@ -31,6 +31,7 @@ from ..forms.snapshot import call as evaluated
 from ..forms.stand_in import turned
 from ..functions.coefficient import project
 from ..functions.nodal_values import NodalValues
+from ..functions.origins import function_data
 from .assemblies import Assemblies, rule_points
 from .assembly_search import FEWEST_CELLS, NOISE, Fit, find_assembly
 from .boundary_conditions import is_affine
@@ -112,7 +113,7 @@ class InferringReader:
         unit = box.length**2 / self._A.largest / magnitude
         points = read_points(nodal.cells, self._A, point_sources, unit)
         self._wells = None if points is None else self._loads.of_lattice(nodal.point_load(points))
-        is_stated = known is not None or vars(u_h).get("_nhcsr_held_all_round")
+        is_stated = known is not None or function_data(u_h).is_fixed_on_all_sides
         if points is not None and not is_stated and not np.ptp(u):
             doubts.append("u_h is constant, so does not show on which sides the wells' flow leaves")
         source, fit, expected = self._source(u_h, given, f, unit)

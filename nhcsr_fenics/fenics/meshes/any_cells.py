@@ -13,19 +13,23 @@ from numpy.typing import NDArray
 from ...grid.box import Axes, Box, Scattered, as_points
 from ...grid.fields import Analytic
 from ...grid.piecewise import Readable
+from ...grid.probes import Probes
 from ...grid.simplices import Locator, area_vectors, pieces
+from ...media.image import Image
 from ...runtime.arrays import Array, Mask
 from ...runtime.parallel import package_comm
 from .requirements import coordinate_element
 from .tessellation import facet_simplices, is_simplex, sub_simplices
 
-__all__ = ["AnyCells", "exterior", "facet_numbers"]
+__all__ = ["GeneralView", "exterior", "facet_numbers"]
 
+_PROBES = 20_000
+"""About so many are spread over a mesh."""
 _BATCH = 50_000
 """Cells whose facets are held at once."""
 
 
-class AnyCells:
+class GeneralView:
     """A rank's cells, ghosts last. The box is their one brick.
 
     Attributes:
@@ -33,6 +37,8 @@ class AnyCells:
     """
 
     per_brick = 1
+    is_box = False
+    is_in_rows = False
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, box: Box) -> None:
         self.mesh = mesh
@@ -84,6 +90,46 @@ class AnyCells:
         slopes = np.linalg.solve(self.jacobians(points), in_reference[..., None])[..., 0]
         weights = weights * self.densities(points)
         return np.einsum("cq,cqx->xc", weights, slopes / self.box.size) / weights.sum(1)
+
+    def refines(self, shape: tuple[int, ...]) -> bool:
+        return False
+
+    def refined_counts(self, alpha: float) -> Array:
+        box = self.box
+        volume = self.comm.allreduce(self.volumes()[: self.owned].sum())
+        bricks = self.mesh.topology.index_map(box.dim).size_global
+        bricks /= math.factorial(box.dim) if is_simplex(self.kind) else 1
+        # A slender domain must not ask for a grid that is mostly outside it.
+        density = (bricks / max(volume, 0.1)) ** (1 / box.dim)
+        return 2.0 ** halvings(alpha) * density * box.size / box.length
+
+    def exact_order(self, shape: tuple[int, ...], degree: int) -> int:
+        return 0
+
+    def project(self, image: Readable, order: int) -> Array:
+        return self.means(image).T
+
+    def mean_fluxes(self, element: Any, values: NDArray, A: Image) -> Array:
+        slopes = self.mean_slopes(element, values)
+        fluxes = np.zeros(slopes.shape)
+        for entry, places in A.entries():
+            (a,) = self.means(entry)
+            for i, j in places:
+                fluxes[i] -= a * slopes[j]
+        return fluxes
+
+    def probes(self, element: Any, values: NDArray) -> Probes:
+        dim = self.box.dim
+        count = np.clip(_PROBES // self.mesh.topology.index_map(dim).size_global, 2, 64)
+        # Steps of irrational lengths spread evenly along every axis.
+        points = np.arange(1, count + 1)[:, None] * np.sqrt([2, 3, 5][:dim]) % 1
+        if is_simplex(self.kind):
+            points = np.diff(np.sort(points), prepend=0)
+        values = np.pad(values, ((0, len(self.nodes) - self.owned), (0, 0)))
+        squares = np.square(self.mean_slopes(element, values)).T
+        weights = self.densities(points)[..., None] * squares[:, None]
+        own = self.in_box(points)[: self.owned], weights[: self.owned]
+        return Probes(*(np.concatenate(self.comm.allgather(x)).reshape(-1, dim) for x in own))
 
     def is_mirrored(self, cells: Any) -> Mask:
         """Tell which of some cells turn the reference cell inside out."""
@@ -190,6 +236,13 @@ class AnyCells:
         return Locator(simplices.reshape(-1, *simplices.shape[2:]), 1e-3), reference
 
 
+AnyCells = GeneralView
+
+
+def halvings(alpha: float) -> int:
+    return max(0, math.ceil(math.log2(alpha) - 1e-9))
+
+
 def facet_numbers(topology: Any) -> NDArray[np.int32]:
     """Return `[cell, facet]` on this rank. Collective."""
     topology.create_connectivity(topology.dim, topology.dim - 1)
@@ -213,7 +266,7 @@ def _determinants(matrices: Array) -> Array:
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
 
 
-def _function(cells: AnyCells, element: Any, values: NDArray) -> Analytic:
+def _function(cells: GeneralView, element: Any, values: NDArray) -> Analytic:
     """Make the function with `values[cell, dof]` on all ranks' cells. Collective."""
     simplices, reference = cells.simplices
 

@@ -16,14 +16,17 @@ from numpy.typing import NDArray
 
 from ...grid.box import SLACK, Box
 from ...grid.fields import CellField
-from ...grid.piecewise import Piecewise, gauss
-from ...runtime.arrays import Array, Mask
+from ...grid.piecewise import Piecewise, Readable, gauss
+from ...media.image import Image
+from ...runtime.arrays import Array, Mask, strides
 from ...runtime.parallel import package_comm, raise_collectively, sum_over_ranks
-from .any_cells import AnyCells
+from .any_cells import GeneralView
 from .grid_mesh import layout_of
 from .requirements import check_mesh
+from .simplices import monomials, simplex_moments
+from .view import MeshView
 
-__all__ = ["Cells", "basis_at", "bounds", "cells_of", "locate", "quadrature"]
+__all__ = ["BoxView", "basis_at", "bounds", "cells_of", "locate", "quadrature"]
 
 Element: TypeAlias = basix.finite_element.FiniteElement
 
@@ -41,7 +44,7 @@ def basis_at(element: Element, points: Array) -> Array:
 
 
 @dataclass
-class Cells:
+class BoxView:
     """A rank's cells, ghosts last. A *brick*, one cell of the box, is a cell or a few simplices.
 
     Attributes:
@@ -60,6 +63,7 @@ class Cells:
     shape: NDArray[np.int64]
     shapes: Array
     is_in_rows: bool = False
+    is_box = True
 
     @functools.cached_property
     def bricks(self) -> NDArray[np.int64]:
@@ -116,6 +120,59 @@ class Cells:
         table = np.reshape(found, (-1, 2 + self.box.dim))
         return table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2:]
 
+    def refines(self, shape: tuple[int, ...]) -> bool:
+        return not np.mod(self.box.cells, shape).any()
+
+    def refined_counts(self, alpha: float) -> Array:
+        return alpha * np.array(self.box.cells, float)
+
+    def inside(self, points: Array) -> Array:
+        return points
+
+    def probes(self, element: Element, values: NDArray) -> None:
+        return None
+
+    def means(self, *images: Readable) -> Array:
+        return np.array([self.project(image, 0)[:, 0] for image in images])
+
+    def exact_order(self, shape: tuple[int, ...], degree: int) -> int:
+        if self.refines(shape):
+            return 0
+        return 2 * degree if self.per_brick == 1 else 2
+
+    def project(self, image: Readable, order: int) -> Array:
+        points, weights = quadrature(self.mesh.basix_cell(), 2 * order)
+        if self.per_brick == 1:
+            k = order + 1
+            rows = self.rows
+            values = Piecewise(image).projected(self.box.cells, k, rows)
+            if self.is_in_rows and not order:
+                own = values if self.comm.size == 1 else values[self.found - rows.start]
+                return own.reshape(-1, 1)
+            steps = strides(values.shape)
+            nearest = np.abs(self.in_brick(points)[..., None] - gauss(k)[0]).argmin(-1)
+            first = k * (self.bricks @ steps - rows.start * steps[0])
+            return values.ravel()[first[:, None] + (nearest @ steps)[self.shape]]
+        at_points = monomials(points)[: None if order else 1]
+        rule = quadrature(self.mesh.basix_cell(), 2)
+        moments = simplex_moments(self, image, rule)[:, : len(at_points)]
+        return np.linalg.solve((at_points * weights) @ at_points.T, moments.T).T @ at_points
+
+    def mean_fluxes(self, element: Element, values: NDArray, A: Image) -> Array:
+        order = max(element.degree, 1) if self.per_brick == 1 else 2
+        entries = [(self.project(entry, order), places) for entry, places in A.entries()]
+        points, weights = quadrature(self.mesh.basix_cell(), 2 * order)
+        gradients = self.gradients(element, points) * (weights / weights.sum())[:, None, None]
+        fluxes = np.zeros((A.ndim, len(self.bricks)))
+        for shape, chosen in self.by_shape():
+            local = values[chosen]
+            at_points = np.tensordot(local - local[:, :1], gradients[shape], (1, 1))
+            for a, places in entries:
+                products = np.einsum("cq,cqx->xc", a[chosen], at_points)
+                for i, j in places:
+                    fluxes[i, chosen] -= products[j]
+        return fluxes
+
     def by_shape(self) -> Iterator[tuple[int, NDArray[np.int64] | slice]]:
         """Yield each shape and its owned cells."""
         for shape in range(len(self.shapes)):
@@ -151,6 +208,9 @@ class Cells:
         )
 
 
+Cells = BoxView
+
+
 def bounds(mesh: dolfinx.mesh.Mesh) -> Box:
     """Find the mesh's bounding box, as one cell. Collective."""
     if (layout := layout_of(mesh)) is not None:
@@ -161,17 +221,17 @@ def bounds(mesh: dolfinx.mesh.Mesh) -> Box:
     return Box(tuple((0.0 - ends[:, 0]).tolist()), tuple(ends[:, 1].tolist()), (1,) * len(x))
 
 
-def cells_of(mesh: dolfinx.mesh.Mesh, box: Box | None = None) -> Cells | AnyCells:
+def cells_of(mesh: dolfinx.mesh.Mesh, box: Box | None = None) -> MeshView:
     """Place any mesh's cells in a box, by default their own bounding box. Collective."""
     check_mesh(mesh)
     with contextlib.suppress(ValueError):
         cells = locate(mesh)
         if box is None or cells.box.covers_same(box._replace(cells=cells.box.cells)):
             return cells
-    return AnyCells(mesh, box or bounds(mesh))
+    return GeneralView(mesh, box or bounds(mesh))
 
 
-def locate(mesh: dolfinx.mesh.Mesh) -> Cells:
+def locate(mesh: dolfinx.mesh.Mesh) -> BoxView:
     """Place each cell in the box, or raise ValueError on every rank. Collective."""
     check_mesh(mesh)
     if (degree := mesh.geometry.cmaps[0].degree) != 1:
@@ -183,7 +243,7 @@ def locate(mesh: dolfinx.mesh.Mesh) -> Cells:
         owned = mesh.topology.index_map(box.dim).size_local
         spanning = np.vstack([np.zeros(box.dim), np.eye(box.dim)[::-1]])
         shape = np.broadcast_to(0, count)
-        return Cells(mesh, comm, box, 1, owned, layout.cell_rows, shape, spanning[None], True)
+        return BoxView(mesh, comm, box, 1, owned, layout.cell_rows, shape, spanning[None], True)
     box = bounds(mesh)
     dim = box.dim
     x = (mesh.geometry.x.T[:dim][::-1] - np.array(box.low)[:, None]) / box.size[:, None]
@@ -207,7 +267,7 @@ def locate(mesh: dolfinx.mesh.Mesh) -> Cells:
             raise _irregular(f"its cells do not fill a {cells} grid (a hole, cut or corner)")
         placed = _placed(rounded.astype(np.int32), vertices, per_brick)
     box = box._replace(cells=tuple(counts.tolist()))
-    return Cells(mesh, comm, box, per_brick, cell_map.size_local, *placed)
+    return BoxView(mesh, comm, box, per_brick, cell_map.size_local, *placed)
 
 
 def _placed(x: NDArray, vertices: NDArray, per_brick: int) -> tuple[NDArray, NDArray, Array]:

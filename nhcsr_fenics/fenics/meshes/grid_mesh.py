@@ -19,11 +19,12 @@ from ...grid.strips import Strips
 from ...runtime import threads
 from ...runtime.arrays import Array
 from ...runtime.compilation import jit
+from .data import mesh_data
 
-__all__ = ["Layout", "grid_mesh", "layout_of"]
+__all__ = ["RowOrder", "grid_mesh", "layout_of"]
 
 
-class Layout(NamedTuple):
+class RowOrder(NamedTuple):
     """The rows of cells and of nodes that a rank has, in their order: its own, then the ghosts."""
 
     box: Box
@@ -41,9 +42,9 @@ class Layout(NamedTuple):
         return first[self.node_rows], layer
 
 
-def layout_of(mesh: dolfinx.mesh.Mesh) -> Layout | None:
+def layout_of(mesh: dolfinx.mesh.Mesh) -> RowOrder | None:
     """Return that of a `grid_mesh`, unless any of its nodes has moved. Collective."""
-    layout = vars(mesh).get("_nhcsr_layout")
+    layout = mesh_data(mesh).row_order
     if layout is None:
         return None
     heights, layer = layout.positions()
@@ -67,7 +68,7 @@ def grid_mesh(comm: MPI.Intracomm, box: Box) -> dolfinx.mesh.Mesh:
     node_map, node_rows, node_indices = _numbering(
         comm, strips.node_offsets, around, math.prod(layer)
     )
-    layout = Layout(box, cell_rows, node_rows)
+    layout = RowOrder(box, cell_rows, node_rows)
 
     first = np.zeros(strips.total + 1, np.int32)
     first[node_rows] = np.arange(len(node_rows)) * math.prod(layer)
@@ -95,7 +96,7 @@ def grid_mesh(comm: MPI.Intracomm, box: Box) -> dolfinx.mesh.Mesh:
     mesh = dolfinx.mesh.Mesh(
         cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(vector)
     )
-    vars(mesh)["_nhcsr_layout"] = layout
+    mesh_data(mesh).row_order = layout
     return mesh
 
 

@@ -1,6 +1,5 @@
 """A mesh refined uniformly, with its new nodes on the old one's own geometry, and its tags."""
 
-import math
 from typing import Any, NamedTuple
 
 import basix
@@ -13,11 +12,12 @@ from dolfinx import mesh as meshes
 from numpy.typing import NDArray
 
 from ...runtime.arrays import Array
-from .any_cells import AnyCells, facet_numbers
+from .any_cells import GeneralView, facet_numbers
+from .data import mesh_data
 from .spaces import kept
 from .tessellation import is_simplex, sub_cells
 
-__all__ = ["Parents", "halvings", "refined_space"]
+__all__ = ["Parents", "refined_space"]
 
 
 class Parents(NamedTuple):
@@ -62,22 +62,18 @@ class Parents(NamedTuple):
         return carried
 
 
-def halvings(alpha: float) -> int:
-    return max(0, math.ceil(math.log2(alpha) - 1e-9))
-
-
-def refined_space(cells: AnyCells, n: int) -> fem.FunctionSpace:
+def refined_space(cells: GeneralView, n: int) -> fem.FunctionSpace:
     """Return the space of degree 1 on cells cut into n parts a side. The last one is kept."""
 
     def make() -> fem.FunctionSpace:
         mesh, parents = _refined(cells, n)
-        vars(mesh)["_nhcsr_parents"] = parents
+        mesh_data(mesh).parents = parents
         return fem.functionspace(mesh, ("Lagrange", 1))
 
     return kept(cells.mesh, "refined", (n, cells.nodes.tobytes()), make)
 
 
-def _refined(cells: AnyCells, n: int) -> tuple[dolfinx.mesh.Mesh, Parents]:
+def _refined(cells: GeneralView, n: int) -> tuple[dolfinx.mesh.Mesh, Parents]:
     """Cut each cell into n parts along each axis. The new cells are straight. Collective."""
     coarse = cells.mesh
     dim = cells.box.dim
@@ -124,7 +120,7 @@ def _folded(x: Array, children: NDArray) -> int:
     return int(np.count_nonzero((turns > 0).any(1) & (turns < 0).any(1)))
 
 
-def _numbered(cells: AnyCells, keys: NDArray, x: Array) -> tuple[NDArray[np.int64], Array]:
+def _numbered(cells: GeneralView, keys: NDArray, x: Array) -> tuple[NDArray[np.int64], Array]:
     """Number the distinct keys of all ranks. Return each one's number, and this rank's points."""
     comm = cells.comm
     distinct, first, inverse = np.unique(keys, return_index=True, return_inverse=True)

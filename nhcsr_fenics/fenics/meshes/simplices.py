@@ -1,6 +1,7 @@
 """Exact integrals of an image over triangles and tetrahedra."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +9,6 @@ from numpy.typing import NDArray
 from ...grid.piecewise import Readable
 from ...runtime.arrays import Array, strides
 from ...runtime.compilation import jit
-from .cells import Cells, quadrature
 
 __all__ = ["monomials", "simplex_moments"]
 
@@ -19,7 +19,7 @@ def monomials(points: Array) -> Array:
     return np.array([a * b for a, b in itertools.combinations_with_replacement(padded, 2)])
 
 
-def simplex_moments(cells: Cells, A: Readable) -> Array:
+def simplex_moments(cells: Any, A: Readable, rule: tuple) -> Array:
     """Integrate A times `monomials` over each reference cell, as `[cell, monomial]`."""
     counts = cells.box.cells
     rows = cells.rows_of(A.shape[0])
@@ -33,7 +33,6 @@ def simplex_moments(cells: Cells, A: Readable) -> Array:
     extent = vertices.max((0, 1), initial=0).astype(int) + 2
     steps = strides(A.shape) @ np.indices(extent).reshape(len(extent), -1)
     places = order, pattern, cells.shape, offset / counts, first @ strides(A.shape)
-    rule = quadrature(cells.mesh.basix_cell(), 2)
     out = np.zeros((len(order), len(monomials(rule[0]))))
     _moments(block.ravel(), extent, steps, vertices, places, rule, out)
     return out

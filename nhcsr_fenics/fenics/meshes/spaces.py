@@ -3,7 +3,7 @@
 import collections
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from ...grid.box import Box
 from ...runtime import threads
 from ...runtime.compilation import jit
+from .data import mesh_data, space_data
 from .grid_mesh import grid_mesh
 
 __all__ = [
@@ -36,6 +37,21 @@ _spaces: "weakref.WeakValueDictionary[object, fem.FunctionSpace]" = weakref.Weak
 _recent: collections.OrderedDict[object, fem.FunctionSpace] = collections.OrderedDict()
 
 
+class GridDofs(NamedTuple):
+    """The Q1 space of `grid_space`: its box, C++ object, mesh's `_sample` and `moved_dofs`."""
+
+    box: Box
+    space: Any
+    sample: bytes
+    moved: tuple[NDArray, NDArray]
+
+
+def _grid_dofs(V: fem.FunctionSpace) -> GridDofs:
+    grid_dofs = mesh_data(V.mesh).grid_dofs
+    assert grid_dofs is not None
+    return grid_dofs
+
+
 def grid_space(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
     """Return the Q1 space on a box. Collective, on a communicator from `package_comm`.
 
@@ -45,10 +61,9 @@ def grid_space(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
     key = id(comm), box
     V = _spaces.get(key)
     # Ranks collect garbage at different times, and a user may have moved the mesh.
-    in_place = V is not None and _sample(V.mesh) == vars(V.mesh)["_nhcsr_sample"]
+    in_place = V is not None and _sample(V.mesh) == _grid_dofs(V).sample
     if not comm.allreduce(in_place, MPI.LAND) or V is None:
         V = _spaces[key] = _build(comm, box)
-        vars(V.mesh).update(_nhcsr_sample=_sample(V.mesh), _nhcsr_grid=(box, V._cpp_object))
     _recent[key] = V
     _recent.move_to_end(key)
     if len(_recent) > 4:
@@ -58,17 +73,16 @@ def grid_space(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
 
 def box_of(V: fem.FunctionSpace) -> Box | None:
     """Return the box of a Q1 space on a mesh from `grid_space`, unless it has moved. Collective."""
-    box, ours = vars(V.mesh).get("_nhcsr_grid", (None, None))
-    same = ours is not None and V._cpp_object.element == ours.element and not V.component()
-    same = same and V.dofmap.bs == 1 and _sample(V.mesh) == vars(V.mesh)["_nhcsr_sample"]
-    return box if V.mesh.comm.allreduce(same, MPI.LAND) else None
+    ours = mesh_data(V.mesh).grid_dofs
+    same = ours is not None and V._cpp_object.element == ours.space.element and not V.component()
+    same = same and V.dofmap.bs == 1 and _sample(V.mesh) == _grid_dofs(V).sample
+    return _grid_dofs(V).box if V.mesh.comm.allreduce(same, MPI.LAND) else None
 
 
 def by_rows(u: fem.Function) -> NDArray:
     """Copy the owned values of a Function in a `grid_space`, as an array over rows of nodes."""
-    notes = vars(u.function_space.mesh)
-    nodes, dofs = notes["_nhcsr_moved"]
-    box, _ = notes["_nhcsr_grid"]
+    nodes, dofs = moved_dofs(u.function_space)
+    box = _grid_dofs(u.function_space).box
     values = u.x.array[: u.x.index_map.size_local].copy()
     values[nodes] = u.x.array[dofs]
     return values.reshape(-1, *(n + 1 for n in box.cells[1:]))
@@ -86,7 +100,7 @@ def from_rows(V: fem.FunctionSpace, values: NDArray, name: str) -> fem.Function:
 
 def moved_dofs(V: fem.FunctionSpace) -> tuple[NDArray, NDArray]:
     """List the owned nodes of a `grid_space` whose dofs have other numbers, and those."""
-    return vars(V.mesh)["_nhcsr_moved"]
+    return _grid_dofs(V).moved
 
 
 def in_dof_order(moved: tuple[NDArray, NDArray], rows: NDArray) -> NDArray:
@@ -100,10 +114,10 @@ def in_dof_order(moved: tuple[NDArray, NDArray], rows: NDArray) -> NDArray:
 def dofs_at_nodes(V: fem.FunctionSpace) -> NDArray[np.int32]:
     """Find a continuous Lagrange space's dof at each node of a geometry of degree 1."""
     geometry = V.mesh.geometry
-    notes = vars(V.mesh)
-    if V.mesh.comm.size == 1 and V._cpp_object is notes.get("_nhcsr_grid", (None, None))[1]:
+    ours = mesh_data(V.mesh).grid_dofs
+    if V.mesh.comm.size == 1 and ours is not None and V._cpp_object is ours.space:
         dofs = np.arange(len(geometry.x), dtype=np.int32)
-        dofs.put(*notes["_nhcsr_moved"])
+        dofs.put(*ours.moved)
         return dofs
     dofs = np.empty(len(geometry.x), np.int32)
     # An element's first dofs are those at the cell's vertices.
@@ -116,20 +130,20 @@ def space_on(
 ) -> fem.FunctionSpace:
     """Call `fem.functionspace` once for each mesh. Collective."""
     # Kept without the Python mesh, whose life a cycle would leave to the garbage collector.
-    known = vars(mesh).setdefault("_nhcsr_spaces", {})
+    known = mesh_data(mesh).spaces
     key = family, degree, shape
     if key not in known:
         V = fem.functionspace(mesh, (family, degree, shape) if shape else (family, degree))
         known[key] = V.ufl_element(), V._cpp_object, _zeros(V) if mesh.comm.size > 1 else None
     element, cpp_space, zeros = known[key]
     V = fem.FunctionSpace(mesh, element, cpp_space)
-    vars(V)["_nhcsr_zeros"] = zeros
+    space_data(V).zeros = zeros
     return V
 
 
 def kept(mesh: dolfinx.mesh.Mesh, name: str, key: object, make: Callable[[], Any]) -> Any:
     """Return what `make` last gave for a mesh, unless it moved or the key is new. Collective."""
-    notes = vars(mesh).setdefault("_nhcsr_kept", {})
+    notes = mesh_data(mesh).cache
     key = key, _sample(mesh)
     if mesh.comm.allreduce(name not in notes or notes[name][0] != key):
         notes[name] = key, make()
@@ -164,10 +178,11 @@ def up_to_date(u: fem.Function) -> NDArray:
 
 
 def _zeros(V: fem.FunctionSpace) -> la.Vector:
-    if "_nhcsr_zeros" not in vars(V):
+    data = space_data(V)
+    if data.zeros is None:
         dtype = V.mesh.geometry.x.dtype
-        vars(V)["_nhcsr_zeros"] = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, dtype=dtype)
-    return vars(V)["_nhcsr_zeros"]
+        data.zeros = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, dtype=dtype)
+    return data.zeros
 
 
 def _sample(mesh: dolfinx.mesh.Mesh) -> bytes:
@@ -182,7 +197,7 @@ def _build(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
     V = fem.functionspace(mesh, ("Lagrange", 1))
     dofs = dofs_at_nodes(V)[: mesh.geometry.index_map().size_local]
     moved = np.flatnonzero(dofs != np.arange(len(dofs), dtype=dofs.dtype))
-    vars(mesh)["_nhcsr_moved"] = moved, dofs[moved]
+    mesh_data(mesh).grid_dofs = GridDofs(box, V._cpp_object, _sample(mesh), (moved, dofs[moved]))
     return V
 
 

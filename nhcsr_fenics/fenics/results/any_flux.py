@@ -13,7 +13,7 @@ from ...grid.piecewise import Rows
 from ...grid.simplices import area_vectors
 from ...linalg.krylov import configure_cg, factorise, solve
 from ...runtime.arrays import Array, Mask, unit
-from ..meshes.any_cells import AnyCells, exterior, facet_numbers
+from ..meshes.any_cells import GeneralView, exterior, facet_numbers
 from ..meshes.spaces import new_function, space_on, up_to_date
 
 __all__ = ["GridFlux", "balanced_flux"]
@@ -43,7 +43,7 @@ class GridFlux(NamedTuple):
     inflows: Array | None
 
 
-def balanced_flux(cells: AnyCells, flux: GridFlux) -> fem.Function:
+def balanced_flux(cells: GeneralView, flux: GridFlux) -> fem.Function:
     """Integrate over the mesh's facets, and mend what cut cells leave unbalanced. Collective."""
     mesh = cells.mesh
     outflows = _outflows(cells, flux)
@@ -88,7 +88,7 @@ def balanced_flux(cells: AnyCells, flux: GridFlux) -> fem.Function:
     return q
 
 
-def _outflows(cells: AnyCells, flux: GridFlux) -> Array:
+def _outflows(cells: GeneralView, flux: GridFlux) -> Array:
     """Integrate the flux over `[cell, facet]`."""
     shape = flux.source.shape
     size = cells.box.size
@@ -104,14 +104,14 @@ def _outflows(cells: AnyCells, flux: GridFlux) -> Array:
     return totals
 
 
-def _area_vectors(cells: AnyCells, which: Any) -> Array:
+def _area_vectors(cells: GeneralView, which: Any) -> Array:
     """Return `[cell, facet, axis]` in the user's units."""
     facets = cells.facets(1, which) * cells.box.size
     dim = cells.box.dim
     return area_vectors(facets.reshape(-1, dim, dim)).reshape(*facets.shape[:3], dim).sum(2)
 
 
-def _stated_outflows(cells: AnyCells, flux: GridFlux) -> tuple[Mask, Array]:
+def _stated_outflows(cells: GeneralView, flux: GridFlux) -> tuple[Mask, Array]:
     """Mark `[cell, facet]` on the part of the outline that is not held, and give their flows."""
     is_stated = np.zeros(facet_numbers(cells.mesh.topology).shape, bool)
     cell, facet = np.nonzero(exterior(cells.mesh))

@@ -17,12 +17,13 @@ from ...runtime.diagnostics import AmbiguousInputWarning, ResolutionWarning, war
 from ...runtime.interrupts import defer_interrupts
 from ...runtime.parallel import check_same_on_ranks, on_own_cores, package_comm
 from ..functions.origins import Match, made_from, match
-from ..meshes.any_cells import AnyCells
-from ..meshes.cells import Cells, basis_at, quadrature
+from ..meshes.any_cells import GeneralView
+from ..meshes.cells import basis_at, quadrature
+from ..meshes.data import mesh_data
 from ..meshes.requirements import check_dimension, check_scalar, owned_values
 from ..meshes.spaces import new_function, space_on, up_to_date
+from ..meshes.view import MeshView
 from .any_flux import balanced_flux
-from .nodal_flux import nodal_flux
 from .output import frame_of
 from .raviart_thomas import raviart_thomas
 from .transfer import grid_flux, in_domain, on_cells, placed
@@ -65,16 +66,17 @@ def flux(
             return _vector(mesh, in_domain(cells, solution, fluxes), factor)
         inflows = solution.inflows()
         grid, fluxes = solution.face_fluxes(inflows)
-        if isinstance(cells, Cells) and solution.samples.outline is None:
+        if cells.is_box and solution.samples.outline is None:
             return raviart_thomas(mesh, grid, [factor * part for part in fluxes])
-        if (parents := vars(mesh).get("_nhcsr_parents")) and parents.folded:
+        if (parents := mesh_data(mesh).parents) and parents.folded:
             warn(
                 ResolutionWarning,
                 f"{parents.folded} curved cells are so thin that their straight parts in the "
-                "result's mesh overlap, and the flux jumps there: mend them, or take straight cells",
+                "result's mesh overlap, and the flux jumps there: mend them, or take straight "
+                "cells",
             )
-        cells = AnyCells(mesh, cells.box)
-        q = balanced_flux(cells, grid_flux(cells, solution, inflows, grid, fluxes))
+        view = GeneralView(mesh, cells.box)
+        q = balanced_flux(view, grid_flux(view, solution, inflows, grid, fluxes))
     q.x.array[:] *= factor
     return q
 
@@ -141,7 +143,7 @@ def _solution(u: fem.Function) -> Match | None:
     mesh = u.function_space.mesh
     origin = made_from(u)
     if origin is None:
-        resolution = vars(mesh).get("_nhcsr_resolution")
+        resolution = mesh_data(mesh).resolution
         cause = "u is on the mesh of a result, but is not one"
     else:
         resolution = origin.source.resolution if isinstance(origin.source, Solution) else None
@@ -155,9 +157,9 @@ def _solution(u: fem.Function) -> Match | None:
     return None
 
 
-def _needs_solution(cells: Cells | AnyCells, counts: tuple[int, ...], exact: bool) -> bool:
+def _needs_solution(cells: MeshView, counts: tuple[int, ...], exact: bool) -> bool:
     """Tell whether a solution holds more than its nodal values on a mesh do."""
-    return exact or isinstance(cells, AnyCells) or bool(np.mod(cells.box.cells, counts).any())
+    return exact or not cells.refines(counts)
 
 
 def _gradient_flux(u: fem.Function, given: ArrayLike) -> fem.Function:
@@ -177,7 +179,8 @@ def _gradient_flux(u: fem.Function, given: ArrayLike) -> fem.Function:
                 subtract = functools.partial(_subtract_product, 1 / cells.box.size[j])
                 threads.map_rows(subtract, parts[i].ravel(), a.ravel(), slopes[j].ravel())
         return _vector(V.mesh, in_domain(cells, found.source, list(parts)), found.factor)
-    return _vector(V.mesh, list(nodal_flux(cells, u, A)))
+    values = up_to_date(u)[V.dofmap.list]
+    return _vector(V.mesh, list(cells.mean_fluxes(V.element.basix_element, values, A)))
 
 
 def _vector(mesh: dolfinx.mesh.Mesh, by_axis: list[Array], factor: float = 1.0) -> fem.Function:

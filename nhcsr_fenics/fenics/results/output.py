@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpi4py import MPI
 
@@ -16,27 +16,21 @@ from ...grid.grid import Grid
 from ...grid.interpolation import resampled
 from ...runtime.arrays import Array
 from ...runtime.parallel import check_size, raise_collectively
-from ..meshes.any_cells import AnyCells
-from ..meshes.cells import Cells, bounds
-from ..meshes.refinement import halvings, refined_space
+from ..meshes.any_cells import GeneralView, halvings
+from ..meshes.cells import bounds
+from ..meshes.data import mesh_data
+from ..meshes.refinement import refined_space
 from ..meshes.requirements import check_ranks, check_scalar
 from ..meshes.spaces import from_rows, grid_space, in_dof_order, moved_dofs, new_function
-from ..meshes.tessellation import is_simplex
+from ..meshes.view import MeshView
 
-__all__ = ["Frame", "Target", "frame_of"]
-
-
-class Frame(NamedTuple):
-    """The box of the last problem that was written on a mesh, and the mesh's own bounds then."""
-
-    box: Box
-    bounds: Box
+__all__ = ["ResultMesh", "frame_of"]
 
 
 def frame_of(mesh: dolfinx.mesh.Mesh) -> Box | None:
     """Return the box that an image spans on a result's mesh, unless that has moved. Collective."""
-    frame = vars(mesh).get("_nhcsr_frame")
-    return frame.box if frame is not None and frame.bounds == bounds(mesh) else None
+    data = mesh_data(mesh)
+    return data.frame if data.frame is not None and data.frame_bounds == bounds(mesh) else None
 
 
 class GridOutput:
@@ -73,7 +67,8 @@ class SpaceOutput:
         theirs = bounds(V.mesh)
         if not box.holds(theirs, slack):
             raise ValueError(f"V lives on the rectangle {theirs.extent}, but u_h on {box.extent}")
-        vars(V.mesh)["_nhcsr_frame"] = Frame(box, theirs)
+        mesh_data(V.mesh).frame = box
+        mesh_data(V.mesh).frame_bounds = theirs
         self.V = V
         points = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, box.dim - 1 :: -1]
         self._points = ((points - box.low) / box.size).clip(0, 1)
@@ -111,32 +106,24 @@ class SpaceOutput:
         """Say that `write` takes messages."""
 
 
-class Target:
+class ResultMesh:
     """The mesh that a result is to be on, for a coarse mesh's cells. Collective.
 
     Attributes:
         box: With the result's cells, or with as many as resolve them.
     """
 
-    def __init__(self, cells: Cells | AnyCells, alpha: float) -> None:
+    def __init__(self, cells: MeshView, alpha: float) -> None:
         self._cells = cells
         self._parts = 2 ** halvings(alpha)
-        counts = alpha * np.array(cells.box.cells, float)
-        if isinstance(cells, AnyCells):
-            box = cells.box
-            volume = cells.comm.allreduce(cells.volumes()[: cells.owned].sum())
-            bricks = cells.mesh.topology.index_map(box.dim).size_global
-            bricks /= math.factorial(box.dim) if is_simplex(cells.kind) else 1
-            # A slender domain must not ask for a grid that is mostly outside it.
-            density = (bricks / max(volume, 0.1)) ** (1 / box.dim)
-            counts = float(self._parts) * density * box.size / box.length
+        counts = cells.refined_counts(alpha)
         with raise_collectively(cells.comm):
             check_size(cells.comm, counts, f"alpha={alpha:g}")
         self.box = cells.box._replace(cells=tuple(max(1, round(n)) for n in counts.tolist()))
 
     def resolution(self, r: float | None) -> float | None:
         """Check the user's r. Only on a box in equal cells can it be finite."""
-        if isinstance(self._cells, Cells):
+        if self._cells.is_box:
             return r
         if r not in (None, math.inf):
             raise ValueError(
@@ -147,7 +134,7 @@ class Target:
 
     def output(self, V: fem.FunctionSpace | None) -> GridOutput | SpaceOutput:
         cells = self._cells
-        if isinstance(cells, Cells):
+        if not isinstance(cells, GeneralView):
             if V is None:
                 return GridOutput(cells.comm, self.box)
             return SpaceOutput(V, self.box, cells.comm, 1e-4)

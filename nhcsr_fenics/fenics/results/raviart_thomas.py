@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from ...grid.grid import Grid
 from ...grid.piecewise import interpolation, projection
 from ...runtime.arrays import Array, strides
-from ..meshes.cells import Cells, locate
+from ..meshes.cells import BoxView, locate
 from ..meshes.spaces import kept, new_function, space_on
 
 __all__ = ["raviart_thomas"]
@@ -67,7 +67,7 @@ def _transfer(V: fem.FunctionSpace, counts: tuple[int, ...]) -> tuple[range, csr
     return rows, csr_array(scipy.sparse.hstack(blocks, format="csr"))
 
 
-def _dofs(V: fem.FunctionSpace, cells: Cells) -> tuple[Array, Array]:
+def _dofs(V: fem.FunctionSpace, cells: BoxView) -> tuple[Array, Array]:
     """Return `[dof, axis]`: its value for a unit flux along each axis, and its facet's midpoint."""
     element = V.element.basix_element
     dim = cells.box.dim

@@ -10,17 +10,17 @@ from ...elements.corner_flows import Inflows
 from ...grid.grid import Grid
 from ...grid.piecewise import Piecewise, Rows
 from ...runtime.arrays import Array
-from ..functions.coefficient import project
-from ..meshes.any_cells import AnyCells
-from ..meshes.cells import Cells, bounds, locate
+from ..meshes.any_cells import GeneralView
+from ..meshes.cells import BoxView, bounds, locate
 from ..meshes.spaces import kept
+from ..meshes.view import MeshView
 from .any_flux import GridFlux
 from .output import frame_of
 
 __all__ = ["grid_flux", "in_domain", "on_cells", "placed"]
 
 
-def placed(mesh: dolfinx.mesh.Mesh, solution: Solution | None = None) -> Cells | AnyCells:
+def placed(mesh: dolfinx.mesh.Mesh, solution: Solution | None = None) -> MeshView:
     """Place the cells in their own box, or in a solution's."""
 
     def regular() -> dict | None:
@@ -30,29 +30,25 @@ def placed(mesh: dolfinx.mesh.Mesh, solution: Solution | None = None) -> Cells |
         return None
 
     fields = kept(mesh, "cells", None, regular)
-    cells = Cells(**fields | {"mesh": mesh}) if fields else AnyCells(mesh, bounds(mesh))
+    cells = BoxView(**fields | {"mesh": mesh}) if fields else GeneralView(mesh, bounds(mesh))
     if solution is None:
         return cells
     box = solution.samples.box
     if frame_of(mesh) is not None and not (fields and cells.box.holds(box, 1e-4)):
-        return AnyCells(mesh, box)
+        return GeneralView(mesh, box)
     if not np.allclose(cells.box.size, box.size, rtol=1e-4, atol=0):
         raise ValueError("u's mesh has been stretched since the correction: pass A for -A grad u")
     return cells
 
 
-def on_cells(cells: Cells | AnyCells, grid: Grid, values: list[Array]) -> list[Array]:
+def on_cells(cells: MeshView, grid: Grid, values: list[Array]) -> list[Array]:
     """Average some arrays on a grid's cells over the cells of a mesh. Collective."""
-    parts = [_reached(cells, grid, each) for each in values]
-    is_same = isinstance(cells, Cells) and cells.is_in_rows and cells.box.cells == grid.cells
-    if is_same and grid.comm.size == 1:
+    if cells.is_in_rows and cells.box.cells == grid.cells and grid.comm.size == 1:
         return [each.ravel() for each in values]
-    if isinstance(cells, AnyCells):
-        return list(cells.means(*parts))
-    return [project(cells, part, 0)[:, 0] for part in parts]
+    return list(cells.means(*(_reached(cells, grid, each) for each in values)))
 
 
-def in_domain(cells: Cells | AnyCells, solution: Solution, values: list[Array]) -> list[Array]:
+def in_domain(cells: MeshView, solution: Solution, values: list[Array]) -> list[Array]:
     """Do the same from a solution's equal cells, leaving out those that lie outside its domain."""
     if solution.samples.outline is None:
         return on_cells(cells, solution.grid, values)
@@ -62,7 +58,7 @@ def in_domain(cells: Cells | AnyCells, solution: Solution, values: list[Array]) 
     return list(np.where(part > 1e-9, totals / part.clip(min=1e-9), 0))
 
 
-def _reached(cells: Cells | AnyCells, grid: Grid, values: Array, of_nodes: bool = False) -> Rows:
+def _reached(cells: MeshView, grid: Grid, values: Array, of_nodes: bool = False) -> Rows:
     """Fetch the rows of a grid's cells, or nodes, that this rank's cells of a mesh reach."""
     rows = cells.rows_of(grid.cells[0])
     wanted = np.array(grid.comm.allgather((rows.start, rows.stop + of_nodes)))
@@ -70,7 +66,7 @@ def _reached(cells: Cells | AnyCells, grid: Grid, values: Array, of_nodes: bool 
 
 
 def grid_flux(
-    cells: AnyCells, solution: Solution, inflows: Inflows, grid: Grid, fluxes: list[Array]
+    cells: GeneralView, solution: Solution, inflows: Inflows, grid: Grid, fluxes: list[Array]
 ) -> GridFlux:
     """Gather the flux through the faces, or in a cell that an outline cuts its mean. Collective."""
     first = cells.rows_of(grid.cells[0]).start
