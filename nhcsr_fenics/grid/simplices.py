@@ -46,6 +46,12 @@ def area_vectors(facets: Array) -> Array:
 
 def pieces(facets: Array, lines: Sequence[Array]) -> Iterator[Pieces]:
     """Cut facets by the planes at `lines` along each axis, in batches of bounded memory."""
+    for facet, share, vertices in clipped(facets, lines):
+        yield Pieces(facet, share, np.einsum("pvx->px", vertices) / vertices.shape[1])
+
+
+def clipped(facets: Array, lines: Sequence[Array]) -> Iterator[tuple[NDArray, Array, Array]]:
+    """Cut facets as `pieces` does, but yield `[piece, vertex, axis]` in place of the centres."""
     planes = np.full((len(lines), max(map(len, lines))), np.inf)
     for row, x in zip(planes, lines, strict=True):
         row[: len(x)] = x
@@ -53,12 +59,12 @@ def pieces(facets: Array, lines: Sequence[Array]) -> Iterator[Pieces]:
     first = 0
     room = min(_CHUNK, 64 * len(facets) + 1024)
     while first < len(facets):
-        out = np.empty(room, np.int64), np.empty(room), np.empty((room, len(lines)))
+        out = np.empty(room, np.int64), np.empty(room), np.empty((room, *facets.shape[1:]))
         done, count = _cut(facets, first, planes, out)
         if done == first:
             room *= 4
         else:
-            yield Pieces(out[0][:count], out[1][:count], out[2][:count])
+            yield out[0][:count], out[1][:count], out[2][:count]
         first = done
 
 
@@ -104,7 +110,7 @@ def _cut(facets: Array, first: int, planes: Array, out: tuple) -> tuple[int, int
 
     A piece that crosses a plane is split where one of its edges meets that plane.
     """
-    owners, shares, centres = out
+    owners, shares, vertices = out
     _, corners, dim = facets.shape
     stack = np.empty((512, corners, dim))
     parts = np.empty(512)
@@ -141,11 +147,9 @@ def _cut(facets: Array, first: int, planes: Array, out: tuple) -> tuple[int, int
                     return facet, before
                 owners[count] = facet
                 shares[count] = parts[top]
-                for i in range(dim):
-                    total = 0.0
-                    for k in range(corners):
-                        total += stack[top, k, i]
-                    centres[count, i] = total / corners
+                for k in range(corners):
+                    for i in range(dim):
+                        vertices[count, k, i] = stack[top, k, i]
                 count += 1
                 size -= 1
     return len(facets), count
