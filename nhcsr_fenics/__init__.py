@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .formats.read import read_scan as read_scan
     from .media.scan import Scan as Scan
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # At once, so that h5py, meshio and DOLFINx work in the user's script whatever it imports next.
 installation.load_apart("h5py")
