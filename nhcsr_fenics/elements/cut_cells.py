@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.errors import UnsupportedTerm
 from ..grid.box import Scattered
 from ..grid.cell import corners, pairs
 from ..grid.grid import Grid
@@ -116,7 +117,7 @@ class CutCells:
             at_crossings = data.values(self._on_facets(meeting, self._nearest[cell, outer]))
             nodes, values = self._fixed_corners(data)
             if transfer.min(initial=0) < -1e-9 * transfer.max(initial=0):
-                raise ValueError(
+                raise UnsupportedTerm(
                     "a= has a term that is not supported: a negative Robin coefficient"
                 )
         counts, sums = (self._summed(nodes, each) for each in (np.ones(len(nodes)), values))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.errors import UnsupportedTerm
 from ..core.problem import Problem, Sum
 from ..grid.boundary import OutlineConditions, Trace
 from ..grid.box import Axes, Scattered, edge, on_side
@@ -211,7 +212,7 @@ class SampledProblem:
         low = self.grid.comm.allreduce(np.min(values, initial=0), MPI.MIN)
         high = self.grid.comm.allreduce(np.max(values, initial=0), MPI.MAX)
         if low < -1e-9 * high:
-            raise ValueError(f"a= has a term that is not supported: a negative {name}")
+            raise UnsupportedTerm(f"a= has a term that is not supported: a negative {name}")
         return high
 
 
