@@ -1,6 +1,5 @@
 """A sample's conductivity, what follows from it, and how far to trust it."""
 
-import contextlib
 import math
 from typing import Any
 
@@ -9,9 +8,9 @@ from numpy.typing import NDArray
 
 import nhcsr_fenics as nh
 
-from ..core.choice import choose
-from ..core.specimen import Specimen
-from ..grid.grid import Grid
+from ..core.options import Options
+from ..core.plan import plan_for_medium
+from ..core.specimen import read_specimen
 from ..runtime.arrays import Array
 from ..runtime.mpi import MPI
 from ..runtime.parallel import package_comm
@@ -94,11 +93,8 @@ def error_estimate(medium: Medium, K: Array, **options: Any) -> dict[str, Any]:
 def _own_split(scan: "nh.Scan") -> list[int]:
     """Count the cells that the solver itself cuts a pixel into. A split by no more does nothing."""
     comm = package_comm(MPI.COMM_WORLD)
-    sample = Specimen.of(comm, scan, 1.0)
-    pixels = Grid.even(comm, sample.A.shape)
-    method = choose(pixels, sample.A, sample.box, math.inf, "lifted", "cpu", False)
-    with contextlib.closing(method):
-        return np.floor_divide(method.grid.cells, pixels.cells).tolist()
+    specimen = read_specimen(comm, scan, 1.0)
+    return list(plan_for_medium(specimen.A, Options(comm, specimen.box, math.inf)).split)
 
 
 def _split(medium: Medium, picks: list[NDArray], parts: int) -> "nh.Scan":

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..grid.grid import Grid
 from ..media.scan import Scan
 from ..networks.device import Device
 from ..runtime import checks
@@ -15,14 +14,13 @@ from ..runtime.arrays import Array
 from ..runtime.interrupts import defer_interrupts
 from ..runtime.mpi import MPI
 from ..runtime.parallel import check_same_on_ranks, on_own_cores, package_comm, raise_collectively
-from .choice import choose
+from .discretisation import Cache
 from .flows import Flows
-from .specimen import Specimen
+from .options import Options, Tolerance
+from .specimen import read_specimen
 
-__all__ = ["effective_conductivity", "resolution_error", "tortuosity"]
-
-_SINGLE = 1e-6
-"""What a network in float32 resolves of a conductivity."""
+_FLOAT32_RESOLUTION = 1e-6
+"""The relative change of a conductivity that a network in float32 still resolves."""
 
 
 @on_own_cores()
@@ -57,8 +55,8 @@ def effective_conductivity(
     """
     with _flows(A, r, periodic, pixel_size, tol, comm, device) as flows:
         by_array_axis = flows.periodic_tensor() if periodic else flows.tensor()
-    by_array_axis[:, np.logical_not(flows.sample.is_prism)] = np.nan
-    return by_array_axis[::-1, ::-1] / flows.sample.fraction
+    by_array_axis[:, np.logical_not(flows.specimen.is_prism)] = np.nan
+    return by_array_axis[::-1, ::-1] / flows.specimen.fraction
 
 
 @on_own_cores()
@@ -75,24 +73,30 @@ def tortuosity(
 ) -> float:
     """Compute the tortuosity factor: the mean of A over its conductivity on an axis. Collective.
 
-    It takes one solve, and is infinite where nothing spans the sample. `axis` is "x", "y" or "z".
-    Of tensors, the entry along that axis is averaged. The other arguments are those of
-    `effective_conductivity`.
+    It takes one solve. For tensors, the mean is that of the entry along the axis.
+
+    Args:
+        A: Pixels `[y, x]` or `[z, y, x]`, tensors on such pixels, or a `Scan`. They may be 0.
+        axis: The direction of the flow: "x", "y" or "z".
+        r, periodic, pixel_size, tol, comm, device: As in `effective_conductivity`.
+
+    Returns:
+        The tortuosity factor, which is infinite if no conducting path spans the sample.
     """
     with _flows(A, r, periodic, pixel_size, tol, comm, device) as flows:
-        names = list("xyz"[: flows.sample.A.ndim])
+        names = list("xyz"[: flows.specimen.A.ndim])
         with raise_collectively(package_comm(comm)):
             if not isinstance(axis, str) or axis not in names:
                 raise ValueError(f"axis must be one of {names}, not {axis!r}")
         check_same_on_ranks(package_comm(comm), axis=axis)
         array_axis = names[::-1].index(axis)
-        if not flows.sample.is_prism[array_axis]:
+        if not flows.specimen.is_prism[array_axis]:
             raise ValueError(
                 f"the mask changes along {axis}, so the sample has no section to give a tortuosity "
                 "on that axis: take another, or crop the scan to a box inside the sample"
             )
-        conductivity = flows.along(array_axis)
-    return flows.sample.means[array_axis] / conductivity if conductivity else math.inf
+        conductivity = flows.conductivity(array_axis)
+    return flows.specimen.means[array_axis] / conductivity if conductivity else math.inf
 
 
 @on_own_cores()
@@ -106,22 +110,22 @@ def resolution_error(
     """Estimate how far the material's conductivity may lie from a scan's. Collective.
 
     Args:
-        scan: With pixels="samples" or "means". The others are those of `effective_conductivity`.
+        scan: With pixels="samples" or "means".
+        periodic, comm, device: As in `effective_conductivity`.
 
     Returns:
         The relative errors along x, y and z that hold in about nine cases of ten. They are NaN
         where the conductivity is, or is zero.
     """
     with _flows(scan, math.inf, periodic, 1.0, None, comm, device) as flows:
-        if flows.A.pixels == "blocks":
+        if flows.specimen.A.pixels == "blocks":
             raise ValueError(
                 "resolution_error needs a Scan with pixels='samples' or 'means', as blocks say "
                 "nothing of a material between their pixels"
             )
-        each = enumerate(flows.sample.is_prism)
-        errors = np.array(
-            [flows.resolution_error(axis) if is_prism else 0 for axis, is_prism in each]
-        )
+        errors = np.zeros(flows.specimen.A.ndim)
+        for axis in np.flatnonzero(flows.specimen.is_prism).tolist():
+            errors[axis] = flows.resolution_error(axis)
     return np.where(errors > 0, errors, np.nan)[::-1]
 
 
@@ -135,14 +139,16 @@ def _flows(
     comm: MPI.Comm,
     device: Device,
 ) -> Iterator[Flows]:
+    """Check the arguments that the three functions share, and free the solvers afterwards."""
     comm = package_comm(comm)
-    sample = Specimen.of(comm, A, pixel_size)
+    specimen = read_specimen(comm, A, pixel_size)
     with raise_collectively(comm):
         r = checks.resolution(r)
         tol = checks.tolerance(tol)
     check_same_on_ranks(comm, r=r, tol=tol, periodic=bool(periodic))
-    pixels = Grid.even(comm, sample.A.shape, bool(periodic))
-    precise = tol is not None and tol <= _SINGLE
-    method = choose(pixels, sample.A, sample.box, r, "lifted", device, False, precise=precise)
-    with contextlib.closing(method), defer_interrupts(comm):
-        yield Flows(method, sample, tol)
+    precise = tol is not None and tol <= _FLOAT32_RESOLUTION
+    options = Options(
+        comm, specimen.box, r, periodic=bool(periodic), precise=precise, tol=Tolerance(tol)
+    )
+    with contextlib.closing(Cache(expects_reuse=False)) as cache, defer_interrupts(comm):
+        yield Flows(specimen, options.with_model("lifted", device), cache)

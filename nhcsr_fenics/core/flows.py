@@ -1,7 +1,8 @@
 """Flows through a whole sample under a unit mean gradient, and the conductivities that they give.
 
-Every entry is a value of the operator's bilinear form. On the diagonal that is an energy, whose
-error is the square of the field's.
+If u_k is the flow along axis k, and v_j falls by 1 along axis j, the conductivity's entry (j, k) is
+the integral of A grad u_k . grad v_j. On the diagonal that is the energy of u_k, whose error is the
+square of the field's error. So a rough solve serves there, and only the other entries need more.
 """
 
 import contextlib
@@ -11,113 +12,129 @@ import numpy as np
 
 from ..grid.boundary import Side, Trace
 from ..grid.box import edge
-from ..runtime.arrays import Array, along
-from .base import Method, Tolerance
+from ..runtime.arrays import Array, Mask, along
+from .discretisation import Cache
+from .options import Options, Tolerance
 from .problem import Problem
 from .solution import Solution
+from .solve import solve
 from .specimen import Specimen
 
-__all__ = ["Flows"]
-
 _ENERGY_RTOL = 1e-2
-"""The energy error of a flow that serves only for its energy, which is right to about 1e-4."""
+"""The energy error of a flow that serves only for its energy, which is then right to about 1e-4."""
 _PERIODIC_RTOL = 1e-4
 _FLUX_RTOL = 1e-5
-"""That of a flow whose mean flux across is wanted too."""
-_GAIN = 5
-_GAIN_IN_ERROR = 3000
-"""A flow is solved further from that gain on, or from this times the elements' own error."""
+"""The energy error of a flow whose mean flux across its own direction is wanted too."""
+_HARMLESS_GAIN = 5
+_HARMLESS_GAIN_PER_ERROR = 3000
+"""A flow is solved further if its gain exceeds both 5 and this times the elements' own error."""
 
 
 class Flows:
-    """The flows through an image that fills a box. Tensors are in array order. Collective."""
+    """The flows through one specimen. Tensors are in array order.
 
-    def __init__(self, method: Method, sample: Specimen, tol: float | None) -> None:
-        self.sample = sample
-        self.A = A = sample.A
-        self._method = method
-        self._box = box = sample.box
-        self._tol = tol
-        self._relative = A.relative()
-        self._units = A.largest * np.outer(box.size, box.size) / box.length**2
+    Args:
+        specimen: The medium and its box.
+        options: The user's choices. Their tolerance holds the user's `tol`.
+        cache: Keeps the elements from one axis to the next.
+    """
 
-    def along(self, axis: int) -> float:
+    def __init__(self, specimen: Specimen, options: Options, cache: Cache) -> None:
+        self.specimen = specimen
+        self._options = options
+        self._cache = cache
+        self._A = specimen.A.relative()
+        box = specimen.box
+        self._units = specimen.A.largest * np.outer(box.size, box.size) / box.length**2
+
+    def conductivity(self, axis: int) -> float:
         """Compute the conductivity along one axis."""
-        flow = self._solve(axis, _ENERGY_RTOL)
-        is_periodic = self._method.grid.periodic and self.A.porosity < 1
-        if is_periodic and not flow.operator.elements.clusters.wraps[:, axis].any():
+        flow = self._solve(axis, self._tolerance(_ENERGY_RTOL))
+        if self._options.periodic and self._A.porosity < 1 and not _wraps(flow)[axis]:
             return 0.0
         return float(flow.energy(flow.unknowns) * self._units[axis, axis])
 
     def resolution_error(self, axis: int) -> float:
         """Estimate the relative error that the scan's resolution leaves in that conductivity."""
-        flow = self._method.solution(self._problem(axis), Tolerance(None, _ENERGY_RTOL))
-        return flow.resolution_error()
+        options = self._options.with_tolerance(Tolerance(rtol=_ENERGY_RTOL))
+        return solve(self._problem(axis), options, self._cache).solution.resolution_error()
 
     def tensor(self) -> Array:
-        """Compute the mean fluxes between closed sides."""
-        result = np.zeros_like(self._units)
-        mean = max(self.sample.means)
+        """Compute the mean fluxes of the flows between two opposite sides, with the others closed.
 
-        limits: dict[int, float] = {}
+        A flux across the flow sees u's error in all conductors, even where little flows. The *gain*
+        of a flow bounds how large that is beside the smallest diagonal entry.
+        """
+        K = np.zeros_like(self._units)
+        harmless: dict[int, float] = {}
 
         def gain(axis: int) -> float:
-            """Bound how a flux across sees u's error in all conductors, beside the least K."""
-            diagonal = result.diagonal()
-            return math.sqrt(mean * diagonal[axis]) / diagonal[diagonal > 0].min(initial=math.inf)
+            diagonal = K.diagonal()
+            smallest = diagonal[diagonal > 0].min(initial=math.inf)
+            return math.sqrt(max(self.specimen.means) * diagonal[axis]) / smallest
 
-        def fill(axis: int) -> float:
-            problem = self._problem(axis)
-            flow = self._method.solve(problem, Tolerance(self._tol, _FLUX_RTOL))
-            result[axis, axis] = flow.energy(flow.unknowns) * self._units[axis, axis]
-            limits[axis] = max(_GAIN, _GAIN_IN_ERROR * min(flow.operator.elements.error, 0.01))
-            is_solved_again = gain(axis) > limits[axis]
-            if is_solved_again:
+        def fill_column(axis: int) -> float:
+            flow = self._solve(axis, Tolerance(self._options.tol.bound, _FLUX_RTOL))
+            K[axis, axis] = flow.energy(flow.unknowns) * self._units[axis, axis]
+            element_error = min(flow.operator.elements.error, 0.01)
+            harmless[axis] = max(_HARMLESS_GAIN, _HARMLESS_GAIN_PER_ERROR * element_error)
+            if gain(axis) > harmless[axis]:
                 bound = max(_FLUX_RTOL / gain(axis), 1e-10)
-                with contextlib.suppress(RuntimeError):  # Rounding may end it earlier.
-                    self._method.solve(problem, Tolerance(bound, _FLUX_RTOL), guess=flow)
-            for other in range(self.A.ndim):
-                if other != axis or is_solved_again:
-                    v = flow.unknowns if other == axis else self._falling(flow, other)
-                    result[other, axis] = flow.energy(v) * self._units[other, axis]
+                with contextlib.suppress(RuntimeError):  # Rounding may end the solve earlier.
+                    self._solve(axis, Tolerance(bound, _FLUX_RTOL), guess=flow)
+                K[axis, axis] = flow.energy(flow.unknowns) * self._units[axis, axis]
+            for other in set(range(self._A.ndim)) - {axis}:
+                K[other, axis] = flow.energy(self._falling(flow, other)) * self._units[other, axis]
             return gain(axis)
 
-        assumed = {axis: fill(axis) for axis in np.flatnonzero(self.sample.is_prism)[::-1].tolist()}
-        for axis in assumed:
-            if gain(axis) > limits[axis] * max(assumed[axis], 1):
-                fill(axis)
-        return result + 0.0
+        axes = np.flatnonzero(self.specimen.is_prism)[::-1].tolist()
+        assumed_gains = {axis: fill_column(axis) for axis in axes}
+        # A later column may have shown a smaller diagonal entry than was known.
+        for axis in axes:
+            if gain(axis) > harmless[axis] * max(assumed_gains[axis], 1):
+                fill_column(axis)
+        return K + 0.0  # This turns -0.0 into 0.0.
 
     def periodic_tensor(self) -> Array:
-        flows = [self._solve(axis, _PERIODIC_RTOL) for axis in range(self.A.ndim)]
-        endless = flows[0].operator.elements.clusters.wraps.any(0)
-        result = np.zeros_like(self._units)
-        for j, k in zip(*np.triu_indices(self.A.ndim), strict=True):
-            if endless[j] and endless[k]:
-                result[j, k] = result[k, j] = flows[j].energy(flows[k].unknowns) * self._units[j, k]
-        return result
+        """Compute the symmetric tensor of periodic homogenisation."""
+        dim = self._A.ndim
+        flows = [self._solve(axis, self._tolerance(_PERIODIC_RTOL)) for axis in range(dim)]
+        wraps = _wraps(flows[0])
+        K = np.zeros_like(self._units)
+        for j, k in zip(*np.triu_indices(dim), strict=True):
+            if wraps[j] and wraps[k]:
+                K[j, k] = K[k, j] = flows[j].energy(flows[k].unknowns) * self._units[j, k]
+        return K
 
-    def _solve(self, axis: int, rtol: float) -> Solution:
-        tol = Tolerance(self._tol, min(self._tol or 1, rtol))
-        return self._method.solve(self._problem(axis), tol)
+    def _tolerance(self, rtol: float) -> Tolerance:
+        bound = self._options.tol.bound
+        return Tolerance(bound, min(bound or 1, rtol))
+
+    def _solve(self, axis: int, tol: Tolerance, guess: Solution | None = None) -> Solution:
+        options = self._options.with_tolerance(tol)
+        return solve(self._problem(axis), options, self._cache, guess).warned()
 
     def _problem(self, axis: int) -> Problem:
         """State that u falls from 1 to 0 along an axis."""
-        falling = 1 - np.indices((3,) * self.A.ndim)[axis] / 2
+        falling = 1 - np.indices((3,) * self._A.ndim)[axis] / 2
         sides = []
-        for side in range(2 * self.A.ndim):
+        for side in range(2 * self._A.ndim):
             values = falling[edge(side)]
-            held = side // 2 == axis and not self._method.grid.periodic
-            sides.append(Side(Trace(values, np.full(values.shape, held))))
-        return Problem(self._relative, self._box, sides, through=axis)
+            is_fixed = side // 2 == axis and not self._options.periodic
+            sides.append(Side(Trace(values, np.full(values.shape, is_fixed))))
+        return Problem(self._A, self.specimen.box, sides, through=axis)
 
     def _falling(self, flow: Solution, axis: int) -> Array:
-        """Make a field like the unknowns that falls by 1 along an axis, at one true slope."""
+        """Make a field on a flow's nodes that falls by 1 along an axis, linearly in true length."""
         grid = flow.operator.grid
-        planes = self.sample.planes[axis]
-        at = flow.operator.elements.positions(axis)
-        at = np.interp(at, np.linspace(0, 1, len(planes)), planes)
+        planes = self.specimen.planes[axis]
+        positions = flow.operator.elements.positions(axis)
+        positions = np.interp(positions, np.linspace(0, 1, len(planes)), planes)
         first = 0 if axis else grid.rows.start
-        return grid.field() - along(
-            np.pad(at, 1)[first : first + grid.padded[axis]], axis, grid.dim
-        )
+        local = np.pad(positions, 1)[first : first + grid.padded[axis]]
+        return grid.field() - along(local, axis, grid.dim)
+
+
+def _wraps(flow: Solution) -> Mask:
+    """Tell, for each axis of a periodic medium, whether a cluster goes on along it without end."""
+    return flow.operator.elements.clusters.wraps.any(0)

@@ -19,36 +19,36 @@ from ..runtime.diagnostics import AmbiguousInputWarning, warn
 from ..runtime.mpi import MPI
 from ..runtime.parallel import check_same_on_ranks, fingerprint, on_own_cores, raise_collectively
 
-__all__ = ["shared_image"]
-
 _ROUNDING = 1e-5
-"""A share this near to 0 or 1 is taken for it."""
-
+"""A phase's share of a pixel that is this near to 0 or to 1 is taken for exactly that."""
 _last_restored: dict[object, Single] = {}
-"""A script hands one scan to several functions in a row."""
+"""The last restored scan by its fingerprint, as a script hands one scan to several functions."""
 
 
 def shared_image(comm: MPI.Intracomm, values: ArrayLike, box: Box | None = None) -> Image:
-    """Check the coefficient A, and that it is the same on every rank. Collective.
+    """Check the user's conductivity, and that every rank was given the same one.
 
-    Of a `Scan` it takes the part in a box, or with None all its pixels, whatever their sizes.
+    Args:
+        comm: The ranks.
+        values: An array or a `Scan`. A grey scan is freed of its blur and noise.
+        box: The part of a `Scan` to take. With None, all its pixels are taken, whatever their size.
     """
     with raise_collectively(comm):
-        A = checked_image(_part(values, box) if isinstance(values, Scan) else values)
+        A = checked_image(_pixels_in(values, box) if isinstance(values, Scan) else values)
         if isinstance(values, Scan):
             A = A.described(pixels=values.pixels)
     check_same_on_ranks(comm, A=A)
     if isinstance(values, Scan) and A.pixels == "means":
-        return _grey(comm, values, A, box)
+        return _two_phase_image(comm, values, A, box)
     return A
 
 
-def _part(scan: Scan, box: Box | None) -> NDArray:
+def _pixels_in(scan: Scan, box: Box | None) -> NDArray:
     return masked(scan) if box is None else on_box(scan, box.low, box.high)
 
 
-def _grey(comm: MPI.Intracomm, scan: Scan, A: Image, box: Box | None) -> Image:
-    """Find the share of the better phase in each pixel, and take out blur and noise."""
+def _two_phase_image(comm: MPI.Intracomm, scan: Scan, A: Image, box: Box | None) -> Image:
+    """Find the share of the better conductor in each pixel of a grey scan, and restore it."""
     inside = scan.inside()
     counted = scan.values if inside is None else scan.values[inside]
     worse = float(counted.min())
@@ -75,7 +75,7 @@ def _grey(comm: MPI.Intracomm, scan: Scan, A: Image, box: Box | None) -> Image:
     values += worse
     if inside is not None:
         mask = Scan(inside, pixel_size=scan.pixel_size, origin=scan.origin, pixels="samples")
-        is_inside = _part(mask, box)
+        is_inside = _pixels_in(mask, box)
         shares = shares * is_inside
         values *= is_inside
     phases = Phases(shares, worse / better, is_restored)
@@ -83,7 +83,7 @@ def _grey(comm: MPI.Intracomm, scan: Scan, A: Image, box: Box | None) -> Image:
 
 
 def _restored(comm: MPI.Intracomm, shares: Single) -> Single:
-    """Restore each rank's rows, and gather them."""
+    """Remove blur and noise with a network. Each rank restores its rows, and all get the whole."""
     key = fingerprint(shares)
     if comm.allreduce(key not in _last_restored):
         _last_restored.clear()

@@ -1,8 +1,12 @@
-"""A nonlinear problem as the fixed point of linear ones, by Anderson's acceleration."""
+"""A nonlinear problem as the fixed point of linear ones: Picard's iteration, accelerated.
+
+Each step evaluates the coefficients at the present u, and solves the linear problem that results.
+Anderson's acceleration then mixes the last few results into the next u (Walker and Ni, "Anderson
+acceleration for fixed-point iterations", SIAM J. Numer. Anal. 49, 2011).
+"""
 
 import dataclasses
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -10,115 +14,118 @@ from ..grid.grid import Grid
 from ..grid.nodal import CellMeans, NodalField
 from ..runtime.arrays import Array
 from ..runtime.parallel import sum_over_ranks
-from .base import Tolerance
+from .discretisation import Cache
+from .options import Options
 from .problem import Problem
-from .solution import Solution
+from .solve import Answer, solve
 
-__all__ = ["Solve", "fixed_point"]
-
-Solve = Callable[[Problem, Tolerance, Solution | None], tuple[Solution, list[str]]]
-"""From a linear problem and a guess to the solution, and what may be wrong with it."""
-
-_SETTLED = 1e-3
-"""With no `tol`, the relative change in L2 at which u stands."""
-_FROM_A_GUESS = 1e-2
-"""What a step's solve leaves of the last one's error."""
+_DEFAULT_CHANGE = 1e-3
+"""With no `tol`, the iteration ends once a step changes u by less than this, relative and in L2."""
+_WARM_START_RTOL = 1e-2
+"""The fraction of its guess's error that each step's linear solve may leave."""
 _DEPTH = 5
+"""The number of earlier results that are mixed."""
 _MOST_STEPS = 60
 
 
-def fixed_point(
-    solve: Solve, problem: Problem, tol: Tolerance
-) -> tuple[Problem, Solution, list[str]]:
-    """Freeze u in the terms and solve, until that gives the same u. Collective.
+def solve_nonlinear(problem: Problem, options: Options, cache: Cache) -> Answer:
+    """Solve a problem that may be nonlinear. The answer is that of the last linear step.
 
-    Returns:
-        The last linear problem, its solution, and the doubts of that.
+    Args:
+        problem: The problem, with any nonlinear coefficients evaluated at the coarse solution.
+        options: The user's choices, and the tolerance.
+        cache: Keeps the set-up from step to step.
+
+    Raises:
+        RuntimeError: If the iteration does not converge.
     """
-    solution, doubts = solve(problem, tol, None)
+    answer = solve(problem, options, cache)
     if problem.frozen_at is None:
-        return problem, solution, doubts
-    goal = _SETTLED if tol.bound is None else min(tol.bound / 4, _SETTLED)
+        return answer
+    bound = options.tol.bound
+    goal = _DEFAULT_CHANGE if bound is None else min(bound / 4, _DEFAULT_CHANGE)
+    by_slopes = bound is not None
+    options = options.with_tolerance(
+        dataclasses.replace(options.tol, warm_start_rtol=_WARM_START_RTOL)
+    )
     mixer = _Anderson()
-    state = _copied(solution.field)
-    history: list[float] = []
+    state = _copied(answer.solution.field)
+    changes: list[float] = []
     for _ in range(_MOST_STEPS):
         try:
-            problem, solution, doubts = _step(solve, problem, state, solution, tol)
+            answer = solve(_frozen_at(state, answer.problem), options, cache, answer.solution)
         except ValueError as error:
             if mixer.has_mixed:  # A mixture can leave the range in which the terms are defined.
-                state = mixer.restart()
+                state = mixer.last_result
+                mixer = _Anderson()
                 continue
-            if not history and "finite" not in str(error):
+            if not changes and "finite" not in str(error):
                 raise ValueError(f"{error}, for the u of the fine medium") from None
-            raise RuntimeError(f"{_report(history, goal)} Then {error}") from None
-        result = solution.field
+            raise RuntimeError(f"{_report(changes, goal)} Then {error}") from None
+        result = answer.solution.field
         if _layout(result) != _layout(state):
             mixer = _Anderson()
             state = _copied(result)
             continue
-        history.append(_distance(state, result, by_slopes=tol.bound is not None))
+        changes.append(_distance(state, result, by_slopes))
         state = mixer.mixed(state, result)
-        # Where steps shrink slowly, the mixture is further off than the last one was long.
-        if max(history[-1], _distance(state, result, tol.bound is not None)) <= goal:
-            return problem, solution, doubts
-        if not history[-1] < 1e3 * history[0] or math.isnan(history[-1]):
+        # Where the steps shrink slowly, the mixture lies further off than the last step was long.
+        if max(changes[-1], _distance(state, result, by_slopes)) <= goal:
+            return answer
+        if not changes[-1] < 1e3 * changes[0]:
             break
-    raise RuntimeError(f"{_report(history, goal)} Take a shorter time step, or a milder form")
+    raise RuntimeError(f"{_report(changes, goal)} Take a shorter time step, or a milder form")
 
 
-def _report(history: list[float], goal: float) -> str:
-    changes = ", ".join(f"{change:.1e}" for change in history) or "too much to go on"
-    return f"the iteration on F= did not converge to {goal:.1e}. Its steps changed u by {changes}."
+def _report(changes: list[float], goal: float) -> str:
+    listed = ", ".join(f"{change:.1e}" for change in changes) or "too much to go on"
+    return f"the iteration on F= did not converge to {goal:.1e}. Its steps changed u by {listed}."
 
 
-def _step(
-    solve: Solve, last: Problem, state: NodalField, guess: Solution, tol: Tolerance
-) -> tuple[Problem, Solution, list[str]]:
+def _frozen_at(state: NodalField, last: Problem) -> Problem:
+    """State the linear problem of the next step."""
     assert last.frozen_at is not None
     problem = last.frozen_at(state)
-    if problem.medium is not None:  # The method must not switch back and forth.
-        problem.spread = max(problem.spread, last.spread)
-    return problem, *solve(problem, tol._replace(again=_FROM_A_GUESS), guess)
+    if problem.medium is None:
+        return problem
+    # The spread decides the plan, which must not switch back and forth.
+    return dataclasses.replace(problem, spread=max(problem.spread, last.spread))
 
 
 class _Anderson:
-    """Mixes the last results so that their changes, were they linear, would be least."""
+    """Mixes the last results with the weights that make the mixture of their changes smallest."""
 
     def __init__(self) -> None:
         self._results: list[NodalField] = []
         self._changes: list[Array] = []
-        self._products = np.zeros((0, 0))
+        self._gram = np.zeros((0, 0))
 
     @property
     def has_mixed(self) -> bool:
         return len(self._results) > 1
 
-    def restart(self) -> NodalField:
-        """Forget all, and return the last result."""
-        last = self._results[-1]
-        self._results.clear()
-        self._changes.clear()
-        self._products = np.zeros((0, 0))
-        return last
+    @property
+    def last_result(self) -> NodalField:
+        return self._results[-1]
 
     def mixed(self, state: NodalField, result: NodalField) -> NodalField:
+        """Record that a step from `state` gave `result`, and return the next state."""
         grid = result.grid
         change = (result.values - state.values)[grid.inner].ravel()
         self._results = [*self._results[1 - _DEPTH :], _copied(result)]
         self._changes = [*self._changes[1 - _DEPTH :], change]
-        products = np.pad(self._products[1 - _DEPTH :, 1 - _DEPTH :], (0, 1))
-        products[-1] = products[:, -1] = sum_over_ranks(
-            grid.comm, [c @ change for c in self._changes]
-        )
-        self._products = products
-        sizes = np.sqrt(products.diagonal()).clip(min=1e-150)
-        scaled = products / np.outer(sizes, sizes) + 1e-8 * np.eye(len(sizes))
-        weights = np.linalg.solve(scaled, sizes.min() / sizes) / sizes
+        gram = np.pad(self._gram[1 - _DEPTH :, 1 - _DEPTH :], (0, 1))
+        products = [earlier @ change for earlier in self._changes]
+        gram[-1] = gram[:, -1] = sum_over_ranks(grid.comm, products)
+        self._gram = gram
+        sizes = np.sqrt(gram.diagonal()).clip(min=1e-150)
+        regularised = gram / np.outer(sizes, sizes) + 1e-8 * np.eye(len(sizes))
+        weights = np.linalg.solve(regularised, sizes.min() / sizes) / sizes
         return _combined(weights / weights.sum(), self._results)
 
 
 def _layout(field: NodalField) -> tuple:
+    """Return what two fields must share for their arrays to be combined."""
     return field.grid.cells, tuple(field.grid.strips.counts), field.means and field.means.grid.cells
 
 
@@ -127,6 +134,8 @@ def _copied(field: NodalField) -> NodalField:
 
 
 def _combined(weights: Array, fields: list[NodalField]) -> NodalField:
+    """Form a linear combination of fields, with their cell means if they have any."""
+
     def total(arrays: list[Array]) -> Array:
         return sum((w * array for w, array in zip(weights, arrays, strict=True)), np.zeros(()))
 
@@ -139,20 +148,22 @@ def _combined(weights: Array, fields: list[NodalField]) -> NodalField:
 
 
 def _distance(state: NodalField, result: NodalField, by_slopes: bool) -> float:
-    """Measure a change beside u's own variation: in L2, or between neighbouring nodes."""
+    """Measure a change relative to u's own variation: in L2, or between neighbouring nodes."""
     grid = result.grid
     u = result.values[grid.inner]
-    change = u - state.values[grid.inner]
     count, total, largest = sum_over_ranks(grid.comm, [u.size, u.sum(), np.abs(u).max(initial=0)])
     if by_slopes:
         squares = [_roughness(grid, result.values - state.values), _roughness(grid, result.values)]
     else:
+        change = u - state.values[grid.inner]
         squares = [np.sum(np.square(change)), np.sum(np.square(u - total / count))]
     moved, size = sum_over_ranks(grid.comm, squares)
-    return math.sqrt(moved / (size + count * (1e-9 * largest) ** 2)) if moved else 0.0
+    rounding = count * (1e-9 * largest) ** 2
+    return math.sqrt(moved / (size + rounding)) if moved else 0.0
 
 
 def _roughness(grid: Grid, values: Array) -> float:
+    """Add up the squared differences between this rank's neighbouring nodes."""
     grid.exchange(values)
-    own = values[grid.covered]
-    return sum(float(np.sum(np.square(np.diff(own, axis=axis)))) for axis in range(grid.dim))
+    nodes = values[grid.covered]
+    return sum(float(np.sum(np.square(np.diff(nodes, axis=axis)))) for axis in range(grid.dim))

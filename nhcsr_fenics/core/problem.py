@@ -1,9 +1,13 @@
-"""A boundary value problem, free of any grid and of units:
+"""A boundary value problem that belongs to no grid and has no units.
 
-    -div(A grad u - G) + c u = f,    and on each side u = g or (A grad u - G) . n + h u = q.
+The equation is
 
-The domain is mapped to the unit square or cube, and the equation divided so that A is at most 1.
-All data are then what is to be integrated over the unit square, or over its sides.
+    -div(A grad u - G) + c u = f,
+
+and on each side of the box either u = g, or (A grad u - G) . n + h u = q.
+
+The user's domain is mapped to the unit square or cube, and the equation is divided so that A is at
+most 1. All data are the densities that are to be integrated over that unit box or its sides.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,33 +23,40 @@ from ..grid.variable_coefficient import VariableCoefficient
 from ..media.image import Image
 from ..runtime.arrays import Array
 
-__all__ = ["Problem"]
-
 Sum = Sequence[Product | Piecewise]
+"""A function of position, as a sum of terms. Each is a product of functions, or a piecewise one."""
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Problem:
-    """A snapshot of the user's problem. Each of f, c and G's components is a sum of terms.
+    """A snapshot of the user's problem, which later changes to the user's data do not reach.
 
     Attributes:
-        A: The coefficient, as its mean on each pixel.
-        box: Where the user's domain lies, and u_h's cells.
-        sides: The condition on each side.
-        source, reaction, drive: f, c, and G by axis.
+        A: The conductivity, as its mean over each pixel.
+        box: Where the user's domain lies, and the cells of the coarse solution u_h.
+        sides: The boundary condition on each side of the box. Side 2 * axis is at the low end of
+            that axis, and the next side is at its high end.
+        source: The source f.
+        reaction: The reaction coefficient c, which includes the mass term of a time step.
+        drive: The component of the driving flux G along each axis, as from gravity.
         points: Point sources, which add to f.
-        inside: The Dirichlet conditions away from the sides.
-        potential: A part of the solution that is known. The problem is that of the rest.
-        mean: Where nothing holds u, its mean.
-        coarse: u_h at the corners of the box's cells.
-        through: The axis of a flow through a sample. Only its energy is wanted, which needs no
-            field, and no cluster but those that span the sample.
-        conductivity: The user's k where A is 1.
-        magnitude: What u and its data have been divided by, to keep their squares in range.
-        quadrature: Names a rule of the user's under which a fine solve is not the reference.
-        outline: Where the domain is not the whole box. The box's own sides are then closed.
-        medium, spread: The coefficient itself, if it varies within pixels, and by how much.
-        frozen_at: For a nonlinear problem, states this one again with its terms at another u.
+        inside: The Dirichlet conditions that hold away from the sides.
+        potential: A part of the solution that is known in advance. The other data describe the
+            rest of the solution.
+        mean: The mean of u, for a problem that determines u only up to a constant.
+        coarse: The values of u_h at the corners of the box's cells.
+        through: For a flow through a whole sample, the axis that it follows. Only the energy of
+            such a flow is wanted, so no field is decoded and dead-end clusters are left out.
+        conductivity: The user's conductivity where A is 1.
+        magnitude: The number that u and its data were divided by, to keep their squares in range.
+        quadrature: Names an inexact quadrature rule in the user's forms, or is empty.
+        outline: The boundary and its conditions, if the domain does not fill the box. The box's
+            own sides are then closed.
+        medium: The conductivity as a function of position, if it varies within pixels.
+        spread: How much it varies there: the mean fraction by which its arithmetic mean over a
+            pixel exceeds its harmonic mean.
+        frozen_at: For a nonlinear problem, the function that takes a field u and returns the linear
+            problem whose coefficients are evaluated at that u.
     """
 
     A: Image

@@ -1,6 +1,7 @@
-"""A whole sample as the conductivity takes it: equal pixels, from an array or a `Scan`."""
+"""A whole sample as the effective conductivity needs it: on equal pixels, in a box of its own."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,18 +15,19 @@ from ..runtime.mpi import MPI
 from ..runtime.parallel import check_same_on_ranks, raise_collectively
 from .intake import shared_image
 
-__all__ = ["Specimen"]
 
-
-class Specimen(NamedTuple):
-    """An image that fills a box. Tuples are in array order.
+@dataclass(frozen=True)
+class Specimen:
+    """An image that fills a box. Lists have an entry for each array axis.
 
     Attributes:
-        A: Unequal pixels are stretched to be equal, which makes their conductivities tensors.
-        planes: Where the planes between the pixels truly lie in the unit box.
-        means: The volume average of the conductivity along each axis.
-        fraction: The part of the box that the mask leaves.
-        is_prism: Whether the mask is the same all along each axis.
+        A: The conductivity. Unequal pixels have been stretched to be equal, which turns their
+            conductivities into tensors.
+        box: The box, with the pixels as its cells.
+        planes: Where the planes between the pixels truly lie, from 0 to 1.
+        means: The volume average of the conductivity's diagonal entry.
+        fraction: The fraction of the box that the scan's mask leaves.
+        is_prism: Whether the mask is the same all along the axis.
     """
 
     A: Image
@@ -35,39 +37,56 @@ class Specimen(NamedTuple):
     fraction: float
     is_prism: list[bool]
 
-    @classmethod
-    def of(cls, comm: MPI.Intracomm, A: Any, pixel_size: Any) -> "Specimen":
-        """Read the user's arguments. Collective."""
-        image = shared_image(comm, A)
-        dim = image.ndim
-        with raise_collectively(comm):
-            sizes = checks.by_axis(pixel_size, dim, "pixel_size")
-            widths = [np.full(n, size) for n, size in zip(image.shape, sizes, strict=True)]
-            if isinstance(A, Scan) and A.pixel_size is not None:
-                if sizes != (1.0,) * dim:
-                    raise ValueError("the Scan has its own pixel_size, so leave pixel_size= out")
-                widths = list(map(np.full, image.shape, A.pixel_size[::-1]))
-        check_same_on_ranks(comm, pixel_size=np.concatenate(widths))
-        box = Box((0.0,) * dim, tuple(float(each.sum()) for each in widths), image.shape)
-        planes = [np.append(0, np.cumsum(each)) / each.sum() for each in widths]
-        stretches = [
-            along(each / each.mean(), axis, dim) if np.ptp(each) > 1e-9 * each[0] else np.ones(())
-            for axis, each in enumerate(widths)
-        ]
-        volumes = np.prod(np.broadcast_arrays(*stretches), 0)
 
-        inside = A.inside() if isinstance(A, Scan) else None
-        fraction = 1.0
-        is_prism = [True] * dim
-        if inside is not None:
-            fraction = float((inside * volumes if volumes.ndim else inside).mean())
-            is_prism = [Image(inside).layered(axis) for axis in range(dim)]
-        if not volumes.ndim:
-            axes = range(dim if image.anisotropy else 1)
-            means = [image.along(axis).mean() for axis in axes] * (dim // len(axes))
-            return cls(image, box, planes, means, fraction, is_prism)
+def read_specimen(comm: MPI.Intracomm, A: Any, pixel_size: Any) -> Specimen:
+    """Check the user's medium, and lay it onto equal pixels.
+
+    Args:
+        comm: The ranks, which must all pass the same medium.
+        A: An array or a `Scan`.
+        pixel_size: The user's `pixel_size=`.
+    """
+    image = shared_image(comm, A)
+    dim = image.ndim
+    with raise_collectively(comm):
+        widths = _pixel_widths(A, image.shape, pixel_size)
+    check_same_on_ranks(comm, pixel_size=np.concatenate(widths))
+    box = Box((0.0,) * dim, tuple(float(row.sum()) for row in widths), image.shape)
+    planes = [np.append(0, np.cumsum(row)) / row.sum() for row in widths]
+    stretches = [_stretch(row, axis, dim) for axis, row in enumerate(widths)]
+    volumes = np.prod(np.broadcast_arrays(*stretches), 0)
+
+    fraction = 1.0
+    is_prism = [True] * dim
+    if isinstance(A, Scan) and (inside := A.inside()) is not None:
+        fraction = float((inside * volumes if volumes.ndim else inside).mean())
+        is_prism = [Image(inside).layered(axis) for axis in range(dim)]
+
+    if volumes.ndim:
         places = image.anisotropy or [(axis, axis) for axis in range(dim)]
-        entries = {at: image.along(*at)[...] * volumes for at in places}
+        entries = {place: image.along(*place)[...] * volumes for place in places}
         means = [float(entries[axis, axis].mean()) for axis in range(dim)]
-        entries = {(i, j): x / (stretches[i] * stretches[j]) for (i, j), x in entries.items()}
-        return cls(tensors.image_of(entries), box, planes, means, fraction, is_prism)
+        entries = {(i, j): k / (stretches[i] * stretches[j]) for (i, j), k in entries.items()}
+        image = tensors.image_of(entries)
+    elif image.anisotropy:
+        means = [image.along(axis).mean() for axis in range(dim)]
+    else:
+        means = [image.mean()] * dim
+    return Specimen(image, box, planes, means, fraction, is_prism)
+
+
+def _pixel_widths(A: Any, shape: tuple[int, ...], pixel_size: Any) -> list[Array]:
+    """Return the widths of the pixels along each array axis."""
+    sizes = checks.by_axis(pixel_size, len(shape), "pixel_size")
+    if not isinstance(A, Scan) or A.pixel_size is None:
+        return list(map(np.full, shape, sizes))
+    if set(sizes) != {1.0}:
+        raise ValueError("the Scan has its own pixel_size, so leave pixel_size= out")
+    return list(map(np.full, shape, A.pixel_size[::-1]))
+
+
+def _stretch(widths: Array, axis: int, dim: int) -> Array:
+    """Divide the widths along an axis by their mean. Equal widths give the single number 1."""
+    if np.ptp(widths) <= 1e-9 * widths[0]:
+        return np.ones(())
+    return along(widths / widths.mean(), axis, dim)

@@ -7,10 +7,12 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..core.base import Tolerance
-from ..core.choice import Model
-from ..core.chosen import Chosen
+from ..core.discretisation import Cache
+from ..core.estimate import estimate_error
 from ..core.intake import shared_image
+from ..core.nonlinear import solve_nonlinear
+from ..core.options import Model, Options, Tolerance
+from ..core.plan import plan_for_medium
 from ..core.problem import Problem
 from ..core.solution import Solution
 from ..media.image import Image
@@ -166,9 +168,10 @@ class Corrector:
             return InferringReader(V_h, image, bcs, fine.cells)
 
         self._stages = StageTimer(shown=False)
-        self._method = Chosen(comm, fine, r, model, device, self._reused)
-        if image is not None:
-            self._method.check(image)
+        self._options = Options(comm, fine, r).with_model(model, device)
+        self._cache = Cache(expects_reuse=self._reused)
+        if image is not None and self._reused:
+            plan_for_medium(image, self._options)  # This refuses bad options before the first call.
         self._readers = ReaderCache(comm, image, nodal.box, reader)
         with self._stages("mesh"):
             self._output = target.output(V)
@@ -199,7 +202,8 @@ class Corrector:
         check_same_on_ranks(self._comm, tol=tol, out=out is None)
         with defer_interrupts(self._comm):
             problem = self._read(u_h, f, L, replace, point_sources, A)
-            solution = self._method.solve(problem, Tolerance(tol))
+            options = self._options.with_tolerance(Tolerance(tol))
+            solution = solve_nonlinear(problem, options, self._cache).warned()
             return self._write(solution, out)
 
     @on_own_cores()
@@ -219,12 +223,13 @@ class Corrector:
         when every pixel is split in two along each axis.
         """
         with defer_interrupts(self._comm):
-            return self._method.estimate(self._read(u_h, f, L, replace, point_sources, A))
+            problem = self._read(u_h, f, L, replace, point_sources, A)
+            return estimate_error(problem, self._options, self._cache)
 
     @on_own_cores()
     def close(self) -> None:
         """Free the solvers and their memory now, on all ranks. A later call sets them up again."""
-        self._method.close()
+        self._cache.close()
 
     def __enter__(self) -> Self:
         return self

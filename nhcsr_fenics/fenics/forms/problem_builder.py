@@ -1,5 +1,6 @@
 """From the terms of one call's forms to a `Problem`, with any nonlinear ones frozen at a state."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -64,8 +65,7 @@ class ProblemBuilder:
     def _at(self, state: Field) -> Problem:
         iterate = Iterate(state) if isinstance(state, NodalField) else state
         problem = self._problem(self.snapshot.with_state(self.u_h, iterate))
-        problem.frozen_at = self._at
-        return problem
+        return dataclasses.replace(problem, frozen_at=self._at)
 
     def _problem(self, snapshot: Snapshot) -> Problem:
         nodal = self.nodal

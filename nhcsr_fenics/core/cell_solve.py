@@ -1,0 +1,62 @@
+"""The linear solve on the corners of a plan's cells, and the field that follows from it."""
+
+from ..elements.samples import SampledProblem
+from ..grid.nodal import NodalField
+from ..linalg.pixel_solver import Goal
+from ..runtime.timers import StageTimer
+from .discretisation import Cache, scheme_on_cells
+from .options import Tolerance
+from .plan import Plan
+from .solution import Solution
+
+_HIDDEN_FRACTION = 0.03
+"""In a conductivity, a solver's error of this fraction of the elements' own error does not show."""
+
+
+def solve_on_cells(
+    samples: SampledProblem, plan: Plan, cache: Cache, tol: Tolerance, guess: Solution | None = None
+) -> Solution:
+    """Find the unknowns on the corners of the cells. The field between them is left to `decode`.
+
+    Args:
+        samples: The problem, on the plan's reference grid.
+        plan: The elements and the cells.
+        cache: Holds the set-up.
+        tol: The accuracy of the solve.
+        guess: An earlier solution to start from, if it is on the same cells. It is overwritten.
+    """
+    (operator, solver), load, seen = cache.get(samples, scheme_on_cells(plan, cache.stages))
+    grid = operator.grid
+    rtol = tol.rtol
+    is_intermediate = False
+    with cache.stages("solve"):
+        if guess is None or not guess.lies_on(grid):
+            u = seen.first_guess(grid)
+        elif tol.warm_start_rtol is None:
+            u = guess.unknowns
+        else:
+            u = guess.unknowns
+            rtol = tol.warm_start_rtol
+            is_intermediate = True
+            seen.prescribe(u, grid)  # The guess had another medium, and so other solid pixels.
+            grid.exchange(u)
+        is_energy_only = samples.through is not None
+        if is_energy_only and tol.bound is None:
+            rtol = max(rtol, _HIDDEN_FRACTION * min(operator.elements.error, 0.01))
+        goal = Goal(rtol, tol.bound, samples.A.smallest, is_energy_only, is_intermediate)
+        solver.solve(u, load.nodal, goal, cache.stages.tick)
+        if operator.null_space is not None:
+            operator.null_space.level(u, samples.mean)
+    return Solution(samples, seen, operator, load, u, NodalField(grid, u))
+
+
+def decode(solution: Solution, stages: StageTimer) -> None:
+    """Replace a solution's field by the one that its elements give on the reference grid."""
+    operator = solution.operator
+    elements = operator.elements
+    u = solution.unknowns
+    with stages("decode"):
+        if elements.cut is not None:
+            u = elements.cut.extended(solution.seen.cut_terms, u, operator.diffusion)
+        decoded = elements.decode(solution.samples, operator, solution.load, u)
+    solution.field, solution.defined = decoded

@@ -1,0 +1,166 @@
+"""The set-up of a linear solve, and the cache that keeps it from one problem to the next."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..elements.base import Elements, Layout, Load
+from ..elements.gated import GatedElements
+from ..elements.graded import GradedElements
+from ..elements.lifted import LiftedElements
+from ..elements.operator import Operator, discretise
+from ..elements.q1 import Q1Elements
+from ..elements.samples import SampledProblem
+from ..elements.smooth import SmoothElements
+from ..grid.grid import Grid
+from ..linalg.pixel_solver import PixelSolver
+from ..networks import device
+from ..runtime.mpi import MPI
+from ..runtime.parallel import raise_collectively
+from ..runtime.timers import StageTimer
+from .families import Family
+from .plan import Plan
+
+_LEARNED_ELEMENTS: dict[Family, Callable[..., Elements]] = {
+    Family.LIFTED: LiftedElements,
+    Family.GATED: GatedElements,
+    Family.SMOOTH: SmoothElements,
+}
+
+
+class Discretisation(NamedTuple):
+    """All that is costly to set up for a linear solve, and does not depend on the load.
+
+    Attributes:
+        operator: The matrix K, which holds its elements.
+        solver: The multigrid or the factorisation for that matrix.
+    """
+
+    operator: Operator
+    solver: Any
+
+    def close(self) -> None:
+        """Free the solver, and the tables of the elements that no solution needs."""
+        self.operator.elements.close()
+        self.solver.close()
+
+
+class Scheme(NamedTuple):
+    """How a discretisation is made.
+
+    Attributes:
+        split: The cells in a pixel.
+        make_elements: Makes the elements from their layout and their grid.
+        make_solver: Makes the solver from an operator, and from whether it will be reused.
+    """
+
+    split: tuple[int, ...]
+    make_elements: Callable[[Layout, Grid], Elements]
+    make_solver: Callable[[Operator, bool], Any]
+
+
+class Cache:
+    """Keeps the discretisations of the last plan, for as long as the next problems can use them.
+
+    Args:
+        expects_reuse: Whether many problems are likely to follow, as in a time loop.
+
+    Attributes:
+        is_reused: Whether the present medium is worth a costlier set-up, such as a factorisation.
+            That is so for the first medium and for any that comes twice in a row.
+        stages: Times the stages of a solve, and shows the progress of a long one.
+    """
+
+    def __init__(self, expects_reuse: bool) -> None:
+        self._expects_reuse = expects_reuse
+        self.is_reused = expects_reuse
+        self.stages = StageTimer(shown=False)
+        self._plan: Plan | None = None
+        self._kept: dict[object, Discretisation] = {}
+
+    def begin(self, plan: Plan, is_resampled: bool) -> Plan:
+        """Free what a new problem's plan cannot use, and return the plan to go on with.
+
+        Args:
+            plan: The new plan.
+            is_resampled: Whether the plan has made its image anew. If the image equals the last
+                one, the returned plan has that one, since elements know their image by identity.
+        """
+        last = self._plan
+        if last is not None and is_resampled and last.A.equals(plan.A):
+            plan = dataclasses.replace(plan, A=last.A)
+        is_reused = self._expects_reuse and (last is None or last.A is plan.A)
+        if last is None or is_reused != self.is_reused or _identity(last) != _identity(plan):
+            self.close()
+            is_long = plan.A.size > 500_000 or plan.grid(plan.reference).nodes > 8_000_000
+            self.stages = StageTimer(shown=is_long and plan.options.comm.rank == 0)
+        self._plan = plan
+        self.is_reused = is_reused
+        return plan
+
+    def get(
+        self, samples: SampledProblem, scheme: Scheme
+    ) -> tuple[Discretisation, Load, SampledProblem]:
+        """Discretise a problem, with the kept elements and solver if they still apply.
+
+        Returns:
+            The discretisation, the problem's load, and the problem as the elements see it.
+        """
+        comm = samples.grid.comm
+        key = scheme.split, scheme.make_solver
+        layout = Layout.of(samples, scheme.split)
+        kept = self._kept.get(key)
+        if kept is not None and kept.operator.elements.fit(layout):
+            elements = kept.operator.elements
+        else:
+            self.discard(scheme)
+            kept = None
+            with self.stages("encode"), raise_collectively(comm):
+                elements = scheme.make_elements(layout, samples.pixels.divided(scheme.split))
+                elements.confine(samples.box.size)
+        with self.stages("set up"):
+            seen = elements.seen(samples)
+            operator, load = discretise(seen, elements)
+            if kept is not None and not comm.allreduce(operator.equals(kept.operator), MPI.LAND):
+                self._kept.pop(key).solver.close()
+                kept = None
+            if kept is None:
+                kept = Discretisation(operator, scheme.make_solver(operator, self.is_reused))
+                self._kept[key] = kept
+        return kept, load, seen
+
+    def discard(self, scheme: Scheme) -> None:
+        """Free one discretisation now, if it is kept."""
+        if (kept := self._kept.pop((scheme.split, scheme.make_solver), None)) is not None:
+            kept.close()
+
+    def close(self) -> None:
+        """Free all discretisations now. A later solve sets them up again."""
+        while self._kept:
+            self._kept.popitem()[1].close()
+
+
+def scheme_on_cells(plan: Plan, stages: StageTimer) -> Scheme:
+    """Return the scheme of a plan's own elements, with a solver for the corners of its cells."""
+
+    def make_elements(layout: Layout, grid: Grid) -> Elements:
+        network = plan.network
+        if plan.family is Family.GRADED:
+            return GradedElements(layout, grid)
+        # With one reference cell in a pixel, there is nothing left for `lifted` to learn.
+        if network is None or (plan.family is Family.LIFTED and max(plan.reference) == 1):
+            return Q1Elements(layout, grid)
+        if plan.options.precise and plan.family is Family.GATED:
+            network = network.doubled()
+        with device.inference(network.device, with_torch=False):
+            return _LEARNED_ELEMENTS[plan.family](network, stages.tick, layout, grid)
+
+    return Scheme(plan.split, make_elements, _pixel_solver)
+
+
+def _pixel_solver(operator: Operator, is_reused: bool) -> PixelSolver:
+    return PixelSolver(operator.system(), reused=is_reused, prefix="nhcsr_")
+
+
+def _identity(plan: Plan) -> tuple:
+    return plan.A, plan.family, plan.split, plan.reference, plan.integrates_pixels

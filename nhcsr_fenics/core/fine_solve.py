@@ -1,0 +1,182 @@
+"""A fine solve in 2D that starts from a network's field, and continues by CG where it has to.
+
+The fine solve is the Q1 solution on the reference grid. The `lifted` elements come close enough to
+it for most problems, after a few Jacobi sweeps. Whenever they may not, or the user passes `tol`,
+multigrid-preconditioned CG on the reference grid removes the rest of the error.
+"""
+
+import math
+
+import numpy as np
+
+from ..elements import integrals
+from ..elements.base import Load
+from ..elements.operator import Operator
+from ..elements.q1 import Q1Elements
+from ..elements.samples import SampledProblem
+from ..grid.cell import Setting
+from ..grid.grid import Grid
+from ..grid.nodal import NodalField, Weighted
+from ..grid.piecewise import Piecewise
+from ..linalg.reference import Reference
+from ..runtime.arrays import Array
+from ..runtime.diagnostics import Diagnostic, TrainingRangeWarning
+from ..runtime.mpi import MPI
+from .cell_solve import decode, solve_on_cells
+from .discretisation import Cache, Scheme, scheme_on_cells
+from .families import Family
+from .options import Tolerance
+from .plan import Plan
+from .solution import Solution
+
+_START_RTOL = 1e-2
+"""The accuracy of the solve on the pixels, where CG on the reference grid is sure to follow."""
+_UNTRAINED_TOL = 1e-2
+"""The energy error that CG continues to, for a medium beyond the network's training."""
+_LOCAL_ERROR = 0.008
+"""The relative energy of the error within pixels that may be left."""
+_LOCAL_ERROR_OF_A_STEP = 0.013
+"""The same for a time step, in which less of that error shows in L2."""
+_WEAK_REACTION = 0.1
+"""Up to this c h^2 / A on pixels of side h, the solve on the pixels is within 0.3% in L2."""
+_STRONG_REACTION_TOL = 1e-3
+"""Where c h^2 exceeds the largest A, the energy error is at most this over their ratio's root."""
+
+
+def solve_fine(
+    samples: SampledProblem, plan: Plan, cache: Cache, guess: Solution | None = None
+) -> tuple[Solution, list[Diagnostic]]:
+    """Approximate the fine solve, to the plan's tolerance or else to the network's accuracy.
+
+    Args:
+        samples: The problem, on the plan's reference grid.
+        plan: A plan for the `lifted` elements or for the published network.
+        cache: Holds the set-up.
+        guess: An earlier solution. With a tolerance, CG starts from it and overwrites it.
+
+    Returns:
+        The solution, whose unknowns are its field, and the reasons to doubt the network.
+    """
+    grid = samples.grid
+    bound = plan.options.tol.bound
+    on_pixels = None
+    diagnostics: list[Diagnostic] = []
+    if guess is not None and bound is not None and guess.lies_on(grid):
+        u = guess.unknowns
+    elif plan.family is Family.PAPER:
+        from . import paper  # It imports torch, which takes seconds.
+
+        u = paper.predict_field(samples, plan, cache.stages)
+        diagnostics = paper.diagnose(samples) if bound is None else []
+    else:
+        on_pixels = _lifted_solution(samples, plan, cache)
+        u = on_pixels.field.values
+        if bound is None:
+            bound, diagnostics = _needed_tolerance(on_pixels)
+
+    (operator, reference), load, _ = cache.get(samples, _fine_scheme(plan))
+    assert load.nodal is not None
+    can_stand = True
+    if plan.family is Family.LIFTED:
+        with cache.stages("smooth"):
+            reference.smooth(u, load.nodal)
+            can_stand = _can_stand(samples, reference, u, load.nodal)
+    if bound is not None or not can_stand:
+        with cache.stages("refine"):
+            reference.refine(u, load.nodal, bound, cache.stages.tick, samples.offset)
+        on_pixels = None
+    grid.exchange(u)
+    field = NodalField(grid, u)
+    return Solution(samples, samples, operator, load, u, field, solved=on_pixels), diagnostics
+
+
+def fine_solve_error(samples: SampledProblem, plan: Plan, cache: Cache) -> float:
+    """Estimate the relative energy error of `solve_fine`, by what a few CG steps remove.
+
+    Args:
+        samples: The problem, on the plan's reference grid.
+        plan: A plan with no tolerance.
+        cache: Holds the set-up.
+    """
+    solution, _ = solve_fine(samples, plan, cache)
+    (_, reference), load, _ = cache.get(samples, _fine_scheme(plan))
+    return reference.error(solution.unknowns, load.nodal, samples.offset)
+
+
+def _lifted_solution(samples: SampledProblem, plan: Plan, cache: Cache) -> Solution:
+    """Solve on the pixels with the `lifted` elements, and decode to the reference grid."""
+    tol = Tolerance() if _is_like_training(samples) else Tolerance(rtol=_START_RTOL)
+    solution = solve_on_cells(samples, plan, cache, tol)
+    decode(solution, cache.stages)
+    if not cache.is_reused:
+        cache.discard(scheme_on_cells(plan, cache.stages))  # The result can then take its memory.
+    return solution
+
+
+def _needed_tolerance(on_pixels: Solution) -> tuple[float | None, list[Diagnostic]]:
+    """Choose an error for CG to continue to, if the user has not and the network is not enough."""
+    operator = on_pixels.operator
+    if doubt := operator.elements.doubt():
+        message = f"{doubt}. CG continues to an energy error of 1%; tol= sets another."
+        return _UNTRAINED_TOL, [Diagnostic(TrainingRangeWarning, message)]
+    if operator.uptake is not None:
+        # A rate holds c times the error of u, so a strong reaction needs a more accurate u.
+        strength = operator.grid.comm.allreduce(operator.uptake.max(initial=0), MPI.MAX)
+        if strength > 1:
+            return max(_STRONG_REACTION_TOL / math.sqrt(strength), 1e-7), []
+    return None, []
+
+
+def _is_like_training(samples: SampledProblem) -> bool:
+    return min(samples.A.shape) >= 16 and samples.is_plain()
+
+
+def _can_stand(samples: SampledProblem, reference: Reference, u: Array, b: Array) -> bool:
+    """Tell whether the smoothed field of the network is accurate enough with no CG."""
+    if not _is_like_training(samples):
+        return False
+    if not samples.reaction and samples.is_uniform:
+        return True
+    if any(isinstance(term, Weighted) for term in samples.source):
+        # The elements see u's mean over a pixel and not its slope, as a time step's load does too.
+        return reference.local_error(u, b, samples.offset) < _LOCAL_ERROR_OF_A_STEP
+    pixels = samples.pixels
+    if (c := integrals.means(samples.reaction, pixels)) is not None:
+        ratio = np.max(c / samples.A[pixels.rows.start : pixels.rows.stop], initial=0)
+        if pixels.comm.allreduce(ratio > _WEAK_REACTION * samples.A.size):
+            return False
+    return reference.local_error(u, b, samples.offset) < _LOCAL_ERROR
+
+
+def _fine_scheme(plan: Plan) -> Scheme:
+    return Scheme(plan.reference, _FineElements, _reference_solver)
+
+
+class _FineElements(Q1Elements):
+    """Q1 elements on the reference grid, which spare a whole field for a constant source."""
+
+    def load(self, samples: SampledProblem, operator: Operator, excess: Array | None) -> Load:
+        """Return the load. That of a constant source has only a first, a middle and a last row."""
+        grid = self.grid
+        has_other_terms = samples.drive or any(samples.inflow) or excess is not None
+        if has_other_terms or not samples.is_uniform or grid.strips.counts.min() <= 3:
+            return super().load(samples, operator, excess)
+        b = np.zeros((5, grid.padded[1]))
+        source = Piecewise.constant(sum(term.level or 0 for term in samples.source), 2)
+        source.load(grid.cells, grid.rows.start, b[1:3, 1:-1])
+        source.load(grid.cells, grid.strips.nodes.stop - 1, b[3:4, 1:-1])
+        return Load(b)
+
+
+def _reference_solver(operator: Operator, is_reused: bool) -> Reference:
+    elements = operator.elements
+    assert isinstance(elements, Q1Elements)
+    A = elements.layout.A
+    ry, rx = elements.layout.split
+    height, width = elements.layout.lengths
+    setting = Setting(rx, ry, aspect=width * rx / (height * ry))
+    pixels = Grid.even(operator.grid.comm, A.shape)
+    mass = elements.mass(operator)
+    return Reference(
+        pixels, A[...], setting, operator.dirichlet, mass, operator.is_singular, is_reused
+    )

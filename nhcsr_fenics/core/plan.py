@@ -1,0 +1,230 @@
+"""The one place that decides which elements solve a problem, and on how many cells.
+
+Accuracy decides the plan, under a fixed budget of cells. The machine's memory can only refuse a
+plan, so an answer never depends on the machine that computed it.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ..elements.grading_rules import fewest_parts, least_split
+from ..grid.grid import Grid
+from ..linalg.krylov import MAX_UNKNOWNS
+from ..media.image import Image
+from ..networks.checkpoint import Stored
+from ..runtime.arrays import Array
+from ..runtime.parallel import check_size, raise_collectively
+from . import requirements
+from .families import Family, choose_family, wants_exact
+from .options import Options
+from .problem import Problem
+from .requirements import AFFORDABLE_CELLS, CHEAP_CELLS, TARGET_ERROR, Requirement
+
+_NEGLIGIBLE_SPREAD = 4e-4
+"""Up to this spread, the pixels' means are within 2% in energy of a fine solve's coefficient."""
+_SPREAD_GOALS = (1e-3, CHEAP_CELLS), (5e-3, 2_200_000)
+"""The exact solution takes finer pixels down to each spread, for as long as they are so few."""
+_FEW_PHASES = 4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """How one problem is discretised.
+
+    Attributes:
+        options: The user's choices.
+        A: The image that is solved on. It has finer pixels than the problem's where the
+            conductivity varies too much within those.
+        family: The family of the elements.
+        network: Their network, if they have one.
+        split: The cells in a pixel, along each axis.
+        reference: The reference grid's cells in a pixel. Each entry is a multiple of the split's.
+        integrates_pixels: Whether the elements integrate a conductivity that varies within pixels.
+        spread: How much of that variation the plan leaves out, as in `Problem.spread`.
+        unmet: The requirements that the budget could not meet.
+    """
+
+    options: Options
+    A: Image
+    family: Family
+    network: Stored | None
+    split: tuple[int, ...]
+    reference: tuple[int, ...]
+    integrates_pixels: bool = False
+    spread: float = 0.0
+    unmet: tuple[Requirement, ...] = ()
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        """The number of cells along each axis."""
+        return _times(self.A.shape, self.split)
+
+    def grid(self, split: tuple[int, ...]) -> Grid:
+        """Return this rank's part of the grid that splits each pixel so."""
+        return Grid.even(self.options.comm, self.A.shape, self.options.periodic).divided(split)
+
+    def restated(self, problem: Problem) -> Problem:
+        """Return the problem with the conductivity that this plan solves."""
+        medium = problem.medium if self.integrates_pixels else None
+        return dataclasses.replace(problem, A=self.A, medium=medium)
+
+    def halved(self) -> "Plan":
+        """Return the plan with every cell split in two along each axis."""
+        split = _times(self.split, 2)
+        finer = dataclasses.replace(self, split=split, reference=_nested(self.reference, split))
+        return _fitting(finer)
+
+    def refined(self, error: float) -> "Plan | None":
+        """Return a finer plan for a solution with this relative error, or None to stop.
+
+        An infinite error stands for one that is too large, but has not been measured yet.
+        """
+        if error <= TARGET_ERROR:
+            return None
+        halvings = math.floor(math.log(AFFORDABLE_CELLS / math.prod(self.cells), 2**self.A.ndim))
+        # A halving leaves a quarter of the error at best.
+        if halvings < 1 or TARGET_ERROR * 4**halvings < error < math.inf:
+            return None
+        return self.halved()
+
+
+def make_plan(problem: Problem, options: Options) -> Plan:
+    """Decide how to discretise a problem.
+
+    Raises:
+        ValueError: If the options do not suit the medium, or the plan does not fit in memory.
+    """
+    A = problem.A
+    spread = problem.spread
+    integrates_pixels = False
+    if problem.medium is not None and wants_exact(A, options):
+        A, spread = _finer_pixels(problem, options)
+    elif problem.medium is not None:
+        is_wanted = options.tol.bound is not None or spread > _NEGLIGIBLE_SPREAD
+        integrates_pixels = is_wanted or A.has_tensors
+    plan = plan_for_medium(A, options, integrates_pixels)
+    plan = dataclasses.replace(plan, spread=0.0 if integrates_pixels else spread)
+    problem = plan.restated(problem)
+    if plan.family.is_exact:
+        plan = _split_for_data(_split_for_boundary(plan, problem), problem)
+    if plan.family.is_exact or plan.family is Family.SMOOTH:
+        plan = dataclasses.replace(plan, unmet=_unmet(plan, problem))
+    return plan
+
+
+def plan_for_medium(A: Image, options: Options, integrates_pixels: bool = False) -> Plan:
+    """Make the plan that a medium needs by itself, whatever its sources and conditions.
+
+    Args:
+        A: The medium.
+        options: The user's choices.
+        integrates_pixels: Whether the conductivity is to be integrated within pixels.
+    """
+    if options.r in (None, math.inf):
+        reference = -(-np.array(options.result.cells) // A.shape)
+    else:
+        reference = np.full(A.ndim, options.r)
+    lengths = _pixel_lengths(A, options)
+    with raise_collectively(options.comm):
+        family, network = choose_family(A, options, lengths, reference, integrates_pixels)
+    split: tuple[int, ...] = (1,) * A.ndim
+    if family is Family.GATED:
+        split = requirements.square_cells(A, lengths)
+    elif family is Family.GRADED:
+        split = least_split(A)
+    elif family is Family.Q1:
+        split = tuple(map(int, reference))
+    nested = _nested(tuple(map(int, reference)), split)
+    return _fitting(Plan(options, A, family, network, split, nested, integrates_pixels))
+
+
+def _finer_pixels(problem: Problem, options: Options) -> tuple[Image, float]:
+    """Halve the pixels until the conductivity hardly varies within them, or they are too many."""
+    assert problem.medium is not None
+    A = problem.A
+    spread = problem.spread
+    while any(spread > goal and A.size * 2**A.ndim <= budget for goal, budget in _SPREAD_GOALS):
+        A, sampled_spread = problem.medium.on_pixels(options.comm, _times(A.shape, 2), rough=True)
+        spread = max(sampled_spread, spread / 4)  # A jump may have fallen between the samples.
+    return A, spread
+
+
+def _split_for_boundary(plan: Plan, problem: Problem) -> Plan:
+    """Divide both the cells and the reference grid, so that they resolve the boundary."""
+    if problem.outline is None:
+        cells = _times(plan.A.shape, plan.reference)
+        least = max(need.granted(cells) for need in requirements.patch_ends(problem, cells))
+        factor = requirements.nested_regions(problem, cells, least)
+    else:
+        needs = requirements.outline_features(problem.outline, plan.A, plan.cells)
+        factor = max(need.granted(plan.cells) for need in needs)
+        cells = _times(plan.cells, factor)
+        while requirements.thin_walls(problem.outline, cells).granted(cells) > 1:
+            factor *= 2
+            cells = _times(cells, 2)
+    split = _times(plan.split, factor)
+    return dataclasses.replace(plan, split=split, reference=_times(plan.reference, factor))
+
+
+def _split_for_data(plan: Plan, problem: Problem) -> Plan:
+    """Take more cells where the solution bends within one, up to those of the reference grid."""
+    most = math.gcd(*np.floor_divide(plan.reference, plan.split).tolist())
+    has_patches = bool(problem.inside) or any(side.trace.patchy for side in problem.sides)
+    needed = 1.0
+    if has_patches or problem.points is not None:
+        needed = most
+    elif problem.reaction and most > 1:
+        needed = min(requirements.reaction_layers(problem, plan.grid(plan.split)).cells, most)
+    factor = next(k for k in range(1, most + 1) if most % k == 0 and k >= needed)
+    return dataclasses.replace(plan, split=_times(plan.split, factor))
+
+
+def _unmet(plan: Plan, problem: Problem) -> tuple[Requirement, ...]:
+    """List the requirements that the plan's cells leave unmet, where that harms the answer."""
+    needs = list(requirements.patch_ends(problem, plan.cells))
+    if problem.outline is not None:
+        needs.append(requirements.thin_walls(problem.outline, plan.cells))
+        needs.extend(requirements.outline_features(problem.outline, plan.A, plan.cells))
+    return tuple(need for need in needs if need.reason and need.cells > 1)
+
+
+def _fitting(plan: Plan) -> Plan:
+    """Return the plan, or refuse it if it does not fit the memory or the solver's indices."""
+    A = plan.A
+    comm = plan.options.comm
+    cells = np.array(plan.cells, float)
+    if plan.family is Family.GRADED:
+        cells *= fewest_parts(_pixel_lengths(A, plan.options) / plan.split)
+    # A few more nodes than pixels touch a conductor.
+    active = min(1, 1.3 * A.porosity)
+    cause = f"an image of {'x'.join(map(str, A.shape[::-1]))} pixels at this resolution"
+    if (unknowns := active * np.prod(cells + 1)) > MAX_UNKNOWNS:
+        raise ValueError(
+            f"{cause} has about {unknowns:.3g} unknowns, which is too large for the solver's "
+            "32-bit indices"
+        )
+    node_bytes = 40 + {2: 150, 3: 230}[A.ndim] * active
+    is_unsplit_volume = A.ndim == 3 and cells.prod() == A.size
+    if is_unsplit_volume and len(np.unique(A.values[::13, ::13, ::13])) <= _FEW_PHASES:
+        node_bytes = 25 + 125 * active  # Many voxels of a segmented scan share one element.
+    with raise_collectively(comm):
+        check_size(comm, cells, cause, node_bytes)
+        if plan.family is Family.Q1 or plan.family.starts_fine_solve:
+            check_size(comm, _times(A.shape, plan.reference), cause)
+    return plan
+
+
+def _pixel_lengths(A: Image, options: Options) -> Array:
+    """Measure a pixel in the coordinates in which the medium is as isotropic as it can be."""
+    return options.result.size / A.shape / np.sqrt(A.stretch)
+
+
+def _times(counts: tuple[int, ...], factors: tuple[int, ...] | int) -> tuple[int, ...]:
+    return tuple(np.multiply(counts, factors, dtype=object).tolist())
+
+
+def _nested(reference: tuple[int, ...], split: tuple[int, ...]) -> tuple[int, ...]:
+    """Round the reference grid's cells in a pixel up to multiples of the split."""
+    return tuple(-(-r // n) * n for r, n in zip(reference, split, strict=True))
