@@ -8,6 +8,7 @@ dependencies:
   - mpi4py
   - petsc4py
   - h5py>=3.12
+  - lazy-loader>=0.4
   - llvmlite>=0.45
   - matplotlib-base>=3.8
   - meshio>=5.3.5

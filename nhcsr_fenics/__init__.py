@@ -1,60 +1,44 @@
-"""Correct a coarse DOLFINx solution through a pixel image into a fine one."""
+"""Flow and diffusion through a 2D or 3D image of the conductivity, at the cost of a coarse solve.
 
-import importlib
-from typing import TYPE_CHECKING, Any
+These need only NumPy's ecosystem:
+
+    read_coefficient, read_scan, Scan       Read an image of the conductivity A from a file.
+    effective_conductivity, tortuosity      Compute the properties of a whole sample.
+    resolution_error                        Estimate what a scan's resolution leaves open in them.
+
+These need DOLFINx too:
+
+    correct, Corrector                      Turn a coarse solution into a fine one.
+    coefficient, solve_coarse               Put A into a form, or make a coarse solution.
+    flux, cell_means                        Derive fields from a result.
+    write_xdmf, TimeSeries, plot            Write files for ParaView, and pictures.
+"""
+
+import contextlib
+from typing import Any
+
+import lazy_loader
 
 from .runtime import installation
 
-if TYPE_CHECKING:
-    from .core.conductivity import effective_conductivity as effective_conductivity
-    from .core.conductivity import resolution_error as resolution_error
-    from .core.conductivity import tortuosity as tortuosity
-    from .fenics.coarse_solve import solve_coarse as solve_coarse
-    from .fenics.corrector import Corrector as Corrector
-    from .fenics.corrector import correct as correct
-    from .fenics.exports.plots import plot as plot
-    from .fenics.exports.writers import TimeSeries as TimeSeries
-    from .fenics.exports.writers import write_xdmf as write_xdmf
-    from .fenics.functions.coefficient import coefficient as coefficient
-    from .fenics.results.derived import cell_means as cell_means
-    from .fenics.results.derived import flux as flux
-    from .formats.read import read_coefficient as read_coefficient
-    from .formats.read import read_scan as read_scan
-    from .media.scan import Scan as Scan
-
 __version__ = "0.2.0"
 
-# At once, so that h5py, meshio and DOLFINx work in the user's script whatever it imports next.
+# This is done at once, so that h5py and DOLFINx work in the user's script in any order of imports.
 installation.load_apart("h5py")
 installation.find_mpi()
 
-# Names load on first use: reading a file needs no DOLFINx.
-_MODULES = {
-    "Corrector": ".fenics.corrector",
-    "Scan": ".media.scan",
-    "TimeSeries": ".fenics.exports.writers",
-    "cell_means": ".fenics.results.derived",
-    "coefficient": ".fenics.functions.coefficient",
-    "correct": ".fenics.corrector",
-    "effective_conductivity": ".core.conductivity",
-    "flux": ".fenics.results.derived",
-    "plot": ".fenics.exports.plots",
-    "read_coefficient": ".formats.read",
-    "read_scan": ".formats.read",
-    "resolution_error": ".core.conductivity",
-    "solve_coarse": ".fenics.coarse_solve",
-    "tortuosity": ".core.conductivity",
-    "write_xdmf": ".fenics.exports.writers",
-}
-__all__ = sorted(_MODULES)
+# The public names are listed in __init__.pyi, and each is imported when it is first used.
+_load, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(_MODULES[name], __name__), name)
+    globals()[name] = _load(name)
     return globals()[name]
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    """List the names that this installation can load, since `help` loads all that are listed."""
+    for name in __all__:
+        with contextlib.suppress(ImportError):
+            __getattr__(name)
+    return [name for name in globals() if name in __all__ or name.startswith("__")]

@@ -1,14 +1,16 @@
 import gc
 import itertools
 import os
+import sys
 from pathlib import Path
 
-from mpi4py import MPI
-
 import pytest
-from petsc4py import PETSc
 
-import nhcsr_fenics.networks.paper  # noqa: F401  Loads h5py and torch before dolfinx.fem.petsc can.
+from nhcsr_fenics.runtime import installation
+from nhcsr_fenics.runtime.mpi import MPI
+
+# Like h5py, which the package loads, torch must be bound before dolfinx.fem.petsc is imported.
+installation.load_apart("torch")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -38,7 +40,8 @@ def collected_in_step():
     gc.disable()
     yield
     gc.collect(1)
-    PETSc.garbage_cleanup()
+    if PETSc := sys.modules.get("petsc4py.PETSc"):
+        PETSc.garbage_cleanup()
 
 
 @pytest.fixture

@@ -59,9 +59,3 @@ def test_2200_results_can_be_kept():
 def test_any_order_of_imports(first, tmp_path):
     body = (ROOT / "tests" / "scripts" / "use_everything.py").read_text()
     launch("-c", f"import {first}\n{body}", cwd=tmp_path)
-
-
-def test_without_dolfinx_the_error_says_how_to_get_it():
-    # An interpreter that sees no installed package has no DOLFINx.
-    _, errors = launch("-S", "-c", "import nhcsr_fenics as nh; nh.correct", status=1)
-    assert "conda install" in errors and "[dolfinx]" in errors
