@@ -15,6 +15,7 @@ dependencies:
   - numba>=0.62,<0.69
   - numpy>=2
   - pillow>=11
+  - psutil>=5.9
   - pytorch>=2.9
   - safetensors>=0.4
   - scikit-image>=0.24

@@ -12,7 +12,7 @@ import nhcsr_fenics as nh
 from nhcsr_fenics.grid.cell import conductances
 from nhcsr_fenics.grid.grid import DirichletNodes, Grid
 from nhcsr_fenics.linalg.cell_matrices import CellMatrices
-from nhcsr_fenics.linalg.pixel_solver import PixelSolver, System
+from nhcsr_fenics.linalg.pixel_solver import Goal, PixelSolver, System
 from training import finite_volumes as volumes
 
 comm = MPI.COMM_WORLD
@@ -60,10 +60,9 @@ def iterations(contrast):
 
     def solve(claimed):
         solver = PixelSolver(System(elements, walls, sides, claimed), reused=False, prefix="nhcsr_")
-        (b := grid.field(np.ones(grid.shape))).ravel()[solver.fixed] = 0
-        solver(b, 1e-6)
+        convergence = solver.solve(grid.field(), grid.field(np.ones(grid.shape)), Goal(1e-6))
         solver.close()
-        return solver.solver.iterations
+        return convergence.iterations
 
     for claimed in (math.inf, 1.0)[: 1 + (contrast <= 1e6)]:
         found.append([solve(claimed), timed(lambda claimed=claimed: solve(claimed), 5)])

@@ -123,7 +123,7 @@ class Volumes:
         load[..., 0] = 2 * A[..., 0]
         u = np.zeros(A.shape)
         b = load[self._live]
-        u[self._live] = self._solver(b, self._rtol, guess=(load.sum(), None))
+        u[self._live] = self._solver(b, self._rtol, guess_energy=load.sum())
         flux, energy = [], 0.0
         for axis, face in enumerate(self.faces):
             falls = -np.diff(u, axis=axis)

@@ -28,7 +28,6 @@ def solve_on_cells(
     (operator, solver), load, seen = cache.get(samples, scheme_on_cells(plan, cache.stages))
     grid = operator.grid
     rtol = tol.rtol
-    is_intermediate = False
     with cache.stages("solve"):
         if guess is None or not guess.lies_on(grid):
             u = seen.first_guess(grid)
@@ -37,13 +36,12 @@ def solve_on_cells(
         else:
             u = guess.unknowns
             rtol = tol.warm_start_rtol
-            is_intermediate = True
             seen.prescribe(u, grid)  # The guess had another medium, and so other solid pixels.
             grid.exchange(u)
         is_energy_only = samples.through is not None
         if is_energy_only and tol.bound is None:
             rtol = max(rtol, _HIDDEN_FRACTION * min(operator.elements.error, 0.01))
-        goal = Goal(rtol, tol.bound, samples.A.smallest, is_energy_only, is_intermediate)
+        goal = Goal(rtol, tol.bound, is_energy_only)
         solver.solve(u, load.nodal, goal, cache.stages.tick)
         if operator.null_space is not None:
             operator.null_space.level(u, samples.mean)

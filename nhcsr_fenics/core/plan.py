@@ -203,7 +203,7 @@ def _fitting(plan: Plan) -> Plan:
     if (unknowns := active * np.prod(cells + 1)) > MAX_UNKNOWNS:
         raise ValueError(
             f"{cause} has about {unknowns:.3g} unknowns, which is too large for the solver's "
-            "32-bit indices"
+            "indices"
         )
     node_bytes = 40 + {2: 150, 3: 230}[A.ndim] * active
     is_unsplit_volume = A.ndim == 3 and cells.prod() == A.size

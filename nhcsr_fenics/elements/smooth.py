@@ -1,7 +1,6 @@
 """The elements for the samples or the means of a medium with smooth interfaces."""
 
 import functools
-import itertools
 import math
 
 import numpy as np
@@ -68,7 +67,8 @@ class SmoothElements(CornerElements):
 
         by_value = ElementClasses()
         values = [np.zeros(1)]
-        for some in itertools.batched(runs, threads.count()):
+        for start in range(0, len(runs), threads.count()):
+            some = runs[start : start + threads.count()]
             for run, (plain, keys) in zip(some, threads.map_tasks(survey, some), strict=True):
                 values.append(plain.take(by_value.sort(keys, plain, 0, classes[self._own(run)])))
         counts = [int(np.count_nonzero(varied[self._own(run)])) for run in runs]

@@ -4,6 +4,7 @@ import importlib
 import sys
 
 from ..runtime import installation
+from ..runtime.timers import StageTimer
 
 try:
     for _name in ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc"):
@@ -19,3 +20,4 @@ except ImportError as error:
 installation.check_installation(
     sys.modules["dolfinx"].__version__, sys.modules["petsc4py.PETSc"].ScalarType
 )
+StageTimer.timer = importlib.import_module("dolfinx.common").Timer

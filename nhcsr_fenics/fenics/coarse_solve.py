@@ -19,7 +19,7 @@ from ..grid.nodal import Weighted
 from ..grid.null_space import NullSpace
 from ..grid.piecewise import Piecewise, Rows
 from ..grid.sampling import Datum, Sampler
-from ..linalg.krylov import configure_cg, defaults, factorise, solve
+from ..linalg.petsc import configure_cg, defaults, factorise, solve
 from ..media.image import FLOOR, Image
 from ..media.placement import planes
 from ..media.scan import Scan

@@ -1,84 +1,50 @@
 """The solve on the pixel grid, and the choice of its preconditioner."""
 
 import functools
-import itertools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..grid.grid import DirichletNodes
 from ..runtime import threads
 from ..runtime.arrays import Array, Index
 from ..runtime.compilation import jit
-from .aggregation.flexible_cg import Add
-from .aggregation.graph_solver import NOISE, GraphSolver
+from . import krylov
+from .aggregation.cell_product import CellProduct
+from .aggregation.graph_solver import GraphSolver
 from .aggregation.linking import link
-from .aggregation.product import Product
 from .aggregation.thinning import thinned
 from .cell_matrices import CellMatrices
 from .geometric.grid_solver import GridSolver
-from .krylov import Tick, iterate, silent
-
-__all__ = ["Convergence", "Goal", "PixelSolver", "System"]
+from .krylov import Convergence, Descent, Goal, Restart, Target, Tick, silent
+from .options import has_option, is_petsc_in_play
 
 _DIRECT_LIMIT_GEOMETRIC = 40_000
 _DIRECT_LIMIT_AGGREGATION = 100_000
 """Up to this many nodes in 2D, a factorisation on each rank beats that multigrid in many solves."""
-_HIGH_CONTRAST = 2e4
-"""Beyond this, regular coarse levels miss small conducting islands."""
-_THINNED = 100_000
+_MAX_GEOMETRIC_CONTRAST = 2e4
+"""Beyond this contrast, the geometric multigrid's coarse levels miss small conducting islands."""
+_MIN_THINNED_NODES = 100_000
 """On fewer nodes, thinning the links gains nothing."""
-_STIFF = 0.1
-"""The factor on the tolerance with a proxy, which makes some errors seem smaller."""
-
-
-_EXTREME = 1e-9
-"""From this ratio of the least A to the largest down, each solve is checked by another."""
-_ROUNDED = 5e-6
-"""The solver's links are float32, which leaves 1e-7 of a guess's slopes. From this ratio down that
-shows in the flux through conducting islands, and a short second solve takes it out."""
-_ONCE_MORE = 1e-3
-
-
-class Goal(NamedTuple):
-    """How accurate a solve must be. Errors are relative, and in the energy norm.
-
-    Attributes:
-        rtol: The error to aim at.
-        bound: The user's `tol`, if any. A solve that cannot reach it raises RuntimeError.
-        smallest_conductivity: The smallest A above zero, where the largest is 1.
-        is_energy_only: Whether only the solution's energy is wanted, and not its field.
-        is_intermediate: Whether this is a step of an outer iteration, which will solve again.
-    """
-
-    rtol: float
-    bound: float | None = None
-    smallest_conductivity: float = 1.0
-    is_energy_only: bool = False
-    is_intermediate: bool = False
-
-
-class Convergence(NamedTuple):
-    """What a solve reached: its estimated relative error in the energy norm, and its iterations."""
-
-    error: float
-    iterations: int
+_PROXY_RTOL_FACTOR = 0.1
+"""A proxy is stiffer than the operator and makes errors seem smaller, so it needs a lower rtol."""
 
 
 class System(NamedTuple):
-    """A matrix on a grid.
+    """A matrix on a grid, and what the choice of a solver needs to know about it.
 
     Attributes:
-        lengths: A cell's, along each axis.
-        contrast: The largest A over the smallest.
-        sink: A field to add to the diagonal.
-        singular: Whether a part of the grid is held nowhere.
+        matrices: The element matrices of this rank's cells.
+        dirichlet: The nodes at which u is prescribed.
+        lengths: The size of a cell along each array axis.
+        contrast: The largest conductivity over the smallest.
+        sink: A field that is added to the diagonal, for lumped reaction and Robin terms.
+        singular: Whether some part of the grid has neither a Dirichlet node nor a sink.
         is_anisotropic: Whether the strong links change their direction from cell to cell.
-        proxy: Makes matrices to build aggregation multigrid on, if the own ones do not suit it.
-        may_be_thinned: Whether their edges carry most of what the cells conduct.
+        proxy: Returns other matrices to build the aggregation multigrid on, if `matrices` do not
+            suit it.
+        may_be_thinned: Whether the links along the cells' edges carry most of the flow.
     """
 
     matrices: CellMatrices
@@ -93,132 +59,164 @@ class System(NamedTuple):
 
 
 class PixelSolver:
-    """Solves across all ranks, to a relative energy error of about `rtol`. Collective.
+    """A solver for a `System`, across all ranks. All its methods are collective.
 
-    Aggregation multigrid serves every system. On plain 2D ones of moderate contrast, geometric
-    multigrid is three times as fast.
+    Aggregation multigrid serves every system. Geometric multigrid is three times as fast on plain
+    2D systems of moderate contrast, so those get it.
 
     Args:
-        reused: Whether many solves will follow, to pay for a factorisation.
-        prefix: Of the PETSc options to obey.
+        system: The matrix.
+        reused: Whether enough solves will follow to pay for a factorisation. That is PETSc's, and
+            is taken only if PETSc is in use anyway.
+        prefix: The prefix of the PETSc options that apply.
 
     Attributes:
         fixed: The owned Dirichlet nodes, as flat indices into a field.
+        solver: The solver that was chosen.
     """
 
     def __init__(self, system: System, *, reused: bool, prefix: str) -> None:
-        matrices, dirichlet, lengths, contrast, sink, singular, is_anisotropic = system[:7]
+        matrices = system.matrices
         self._system = system
         self._grid = grid = matrices.grid
-        self.fixed = dirichlet.owned(grid)
-        plain = grid.dim == 2 and not singular
-        regular = plain and contrast <= _HIGH_CONTRAST and dirichlet.inside is None
-        limit = _DIRECT_LIMIT_GEOMETRIC if regular else _DIRECT_LIMIT_AGGREGATION
-        self._direct = plain and reused and grid.nodes <= limit
-        geometric = regular and not PETSc.Options(prefix).hasName("pc_type")
-        proxy = None if geometric and not self._direct else system.proxy()
-        self._direct &= proxy is None
+        self._rtol_factor = 1.0
+        self.fixed = system.dirichlet.owned(grid)
         self.solver: GridSolver | GraphSolver
-        if geometric and not self._direct:
-            self.solver = GridSolver(matrices, dirichlet, sink, lengths, contrast, prefix)
+        is_plain = grid.dim == 2 and not system.singular
+        is_moderate = system.contrast <= _MAX_GEOMETRIC_CONTRAST
+        is_regular = is_plain and is_moderate and system.dirichlet.inside is None
+        limit = _DIRECT_LIMIT_GEOMETRIC if is_regular else _DIRECT_LIMIT_AGGREGATION
+        is_direct = is_plain and reused and grid.nodes <= limit and is_petsc_in_play()
+        is_geometric = is_regular and not has_option(prefix, "pc_type")
+        proxy = None
+        if is_direct or not is_geometric:
+            proxy = system.proxy()
+        is_direct &= proxy is None
+        if is_geometric and not is_direct:
+            self.solver = GridSolver(
+                matrices, system.dirichlet, system.sink, system.lengths, system.contrast, prefix
+            )
             return
-        by_pairs = is_anisotropic or proxy is not None
-        margin = 1.0 if proxy is None else _STIFF
-        if proxy is None and system.may_be_thinned and grid.nodes > _THINNED:
+        lengths = None if system.is_anisotropic else system.lengths
+        if proxy is not None:
+            self._rtol_factor = _PROXY_RTOL_FACTOR
+            lengths = None
+        elif system.may_be_thinned and grid.nodes > _MIN_THINNED_NODES:
             proxy = thinned(matrices)
-        places = None if by_pairs else lengths
-        graph, self._nodes = link(proxy or matrices, self.fixed, sink, places)
-        multiply = None if proxy is None else Product(matrices, self._nodes, sink)
-        del proxy
-        self.solver = GraphSolver(graph, prefix, self._direct, multiply, margin)
+        graph, self._nodes = link(proxy or matrices, self.fixed, system.sink, lengths)
+        multiply = None if proxy is None else CellProduct(matrices, self._nodes, system.sink)
+        del proxy  # The multigrid's levels can then take its memory.
+        self.solver = GraphSolver(graph, prefix, is_direct, multiply)
 
-    def __call__(self, b: Array, rtol: float, tick: Tick = silent) -> Array:
-        """Solve for a load that is zero on its margins and at Dirichlet nodes."""
-        if isinstance(self.solver, GridSolver):
-            return self.solver(b, rtol, tick)
+    def __call__(self, b: Array, rtol: float) -> Array:
+        """Return the field that solves K u = b to about `rtol`, from a single pass.
+
+        The load b must be zero on its margins. The ghost rows of the result are not filled in.
+        """
         u = self._grid.field()
-        self.solver.solve(_taken(b, self._nodes), self._adding_to(u), rtol, tick, None)
+        target = krylov.reduction_by(self._rtol_factor * rtol)
+        self._run(self._unknowns_of(b.copy()), u, target, silent)
         return u
 
-    def solve(self, u: Array, load: Array | None, goal: Goal, tick: Tick) -> Convergence:
-        """Turn a current field with the Dirichlet values into the solution, in place."""
-        matrices = self._system.matrices
-        smallest = goal.smallest_conductivity
+    def solve(self, u: Array, load: Array | None, goal: Goal, tick: Tick = silent) -> Convergence:
+        """Turn a guess into the solution, in place.
 
-        def change() -> float:
-            before = u.copy()
-            self.improve(u, load, goal.rtol, tick)
-            before -= u
-            moved = matrices.form(before, before)
-            return math.sqrt(moved / max(matrices.form(u, u), moved)) if moved > 0 else 0.0
-
-        is_stiff = not goal.is_energy_only and smallest < _ROUNDED
-        is_guess_felt = is_stiff and self._grid.comm.allreduce(u.any())
-        self.improve(u, load, goal.rtol, tick)
-        if not goal.is_intermediate:
-            if is_guess_felt:
-                self.improve(u, load, _ONCE_MORE, tick)
-            if smallest < _EXTREME:
-                # The solver stops within rounding of its guess, whose energy may be far larger.
-                any(change() <= max(goal.rtol, 1e-5) for _ in range(3))
-            if (bound := goal.bound) is not None and bound < 1e-5:
-                rounds = (change() <= bound for _ in itertools.count())
-                iterate(rounds if bound >= NOISE else iter(()), bound)
-        return Convergence(goal.rtol, self.solver.iterations)
-
-    def improve(self, u: Array, load: Array | None, rtol: float, tick: Tick) -> None:
-        """Turn a current field with the Dirichlet values into the solution, in place."""
-        grid = self._grid
-        sink = self._system.sink
-        b = grid.field() if load is None else load.copy()
-        if sink is not None:
-            b -= sink * u
-        energy = 0.0
-        if grid.comm.allreduce(u.any()):
-            energy = grid.comm.allreduce(self._system.matrices.subtract_flows(u, b))
-        if isinstance(self.solver, GridSolver):
-            b.ravel()[self.fixed] = 0
-            # This solver's rtol is beside the guess, whose energy grows with contrast.
-            if load is None:
-                rtol = min(rtol, max(100 * rtol / self._system.contrast, 1e-4))
-            step = self.solver(b, rtol, tick)
-        else:
-            b = _taken(b, self._nodes)
-            guess = None
-            if sink is None and energy and not self._direct:
-                guess = abs(energy), None if load is None else _taken(load, self._nodes)
-            # Another field would set the peak of memory. A periodic u jumps, unlike its step.
-            step = grid.field() if grid.periodic else u
-            self.solver.solve(b, self._adding_to(step), rtol, tick, guess)
-        grid.exchange(step)
-        if step is not u:
-            u += step
+        Args:
+            u: A field with the Dirichlet values, whose ghost rows are up to date. They stay so.
+            load: The right side as a field, or None for zero.
+            goal: The accuracy to reach.
+            tick: Is called at each iteration.
+        """
+        rtol = self._rtol_factor * goal.rtol
+        if goal.bound is not None and self._system.sink is not None:
+            # With a sink, a constant added to u raises its energy, and that must not hide an error.
+            rtol = min(rtol, goal.bound)
+        restart = functools.partial(self._restart, u, load, tick)
+        if isinstance(self.solver, GraphSolver):
+            return krylov.solve(restart, goal._replace(rtol=rtol), self.solver.rounding)
+        # At these contrasts a small rtol is enough even relative to the error of the guess, and
+        # saves cycles. A large rtol makes up for that error, which grows with the contrast.
+        if load is None:
+            rtol = min(rtol, max(100 * rtol / self._system.contrast, 1e-4))
+        return krylov.solve(restart, goal._replace(rtol=rtol), relative_to_guess=True)
 
     def close(self) -> None:
         """Free PETSc's objects now: in parallel, garbage collection only puts them on a list."""
         if isinstance(self.solver, GraphSolver):
             self.solver.close()
 
-    def _adding_to(self, field: Array) -> Add:
-        def add(factor: float, values: Array) -> None:
-            threads.map_rows(functools.partial(_add, field.ravel(), factor), self._nodes, values)
+    def _restart(self, u: Array, load: Array | None, tick: Tick) -> Restart:
+        """Compute the true residual of u from the element matrices, and prepare a pass on it."""
+        grid = self._grid
+        residual, start_energy = self._residual(u, load)
+        residual = self._unknowns_of(residual)
+        # The steps go straight into u, since another field would set the peak of memory. But a
+        # periodic u jumps across the boundary, so only a separate step can be exchanged there.
+        updated = grid.field() if grid.periodic else u
 
-        return add
+        def work_of_load() -> float:
+            if load is None:
+                return 0.0
+            return grid.comm.allreduce(float(np.vdot(updated[1:-1], load[1:-1])))
 
+        start_work = work_of_load()
 
-def _taken(field: Array, nodes: Index) -> Array:
-    values = np.empty(len(nodes))
-    threads.map_rows(functools.partial(_take, field.ravel()), nodes, values)
-    return values
+        def energy(step_energy: float) -> float:
+            # With K x = load - K u, the energy of u + x is u . K u - x . K x + 2 x . load.
+            if not start_energy:
+                return step_energy
+            return start_energy - step_energy + 2 * (work_of_load() - start_work)
+
+        def run(target: Target) -> Descent:
+            descent = self._run(residual, updated, target, tick)
+            grid.exchange(updated)
+            if updated is not u:
+                np.add(u, updated, out=u)
+            return descent
+
+        return Restart(run, energy)
+
+    def _residual(self, u: Array, load: Array | None) -> tuple[Array, float]:
+        """Return the field load - K u, and the energy of u."""
+        grid = self._grid
+        residual = grid.field() if load is None else load.copy()
+        if not grid.comm.allreduce(bool(u.any())):
+            return residual, 0.0
+        energy = 0.0
+        if self._system.sink is not None:
+            uptake = self._system.sink * u
+            residual -= uptake
+            energy = float(np.vdot(uptake[1:-1], u[1:-1]))
+        energy += self._system.matrices.subtract_flows(u, residual)
+        return residual, abs(grid.comm.allreduce(energy))
+
+    def _unknowns_of(self, field: Array) -> Array:
+        """Turn a field into a vector of the solver's. The field may be overwritten."""
+        if isinstance(self.solver, GridSolver):
+            field.ravel()[self.fixed] = 0
+            return field
+        values = np.empty(len(self._nodes))
+        threads.map_rows(functools.partial(_gather, field.ravel()), self._nodes, values)
+        return values
+
+    def _run(self, residual: Array, u: Array, target: Target, tick: Tick) -> Descent:
+        """Run one pass on a vector of the solver's, and add its steps to the field u."""
+        if isinstance(self.solver, GridSolver):
+            return self.solver.run(residual, u, target, tick)
+
+        def add(factor: float, step: Array) -> None:
+            threads.map_rows(functools.partial(_scatter_add, u.ravel(), factor), self._nodes, step)
+
+        return self.solver.run(residual, add, target, tick)
 
 
 @jit
-def _take(field: Array, nodes: Index, out: Array) -> None:
+def _gather(field: Array, nodes: Index, out: Array) -> None:
     for i, node in enumerate(nodes):
         out[i] = field[node]
 
 
 @jit
-def _add(field: Array, factor: float, nodes: Index, values: Array) -> None:
+def _scatter_add(field: Array, factor: float, nodes: Index, values: Array) -> None:
     for i, node in enumerate(nodes):
         field[node] += factor * values[i]

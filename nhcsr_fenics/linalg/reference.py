@@ -1,33 +1,28 @@
 """The 2D reference problem, Q1 with r cells a pixel: smoothing, CG, and error estimates."""
 
-import contextlib
 import functools
-import itertools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..grid.cell import Setting, conductances
 from ..grid.grid import DirichletNodes, Grid
 from ..runtime.arrays import Array
+from . import krylov
 from .cell_matrices import CellMatrices
 from .geometric.coarsening import halved, linear_transfer
 from .geometric.grid_operator import Solver
 from .geometric.grid_solver import GridSolver
 from .geometric.multigrid import Cycle, chebyshev, coarse_dirichlet
 from .geometric.q1_operator import Q1Operator
-from .krylov import Tick, iterate, silent, solve
+from .krylov import ASSUMED_EIGENVALUE, Descent, Goal, Restart, Target, Tick, silent
 from .pixel_solver import PixelSolver, System
 
 __all__ = ["Mass", "Reference"]
 
 _SWEEPS = chebyshev(3, 0.2)
 _CYCLE_SWEEPS = chebyshev(2, 0.4)
-_SMALLEST_EIGENVALUE = 1 / 16
-"""Assumed of the preconditioned operator, unless CG finds it smaller."""
 _ROUGH_TOL = 2e-2
 """The energy error that a few steps of steepest descent aim at."""
 
@@ -87,8 +82,9 @@ class Reference:
 
     def error(self, u: Array, b: Array, offset: Array | None = None) -> float:
         """Estimate u's relative energy error from below, by what a few CG steps remove."""
-        with self._cg(0.05) as ksp:
-            step = solve(ksp, self._residual(u, b, self.level.field()), "the error estimate")
+        step = self.level.field()
+        residual = self._residual(u, b, self.level.field())
+        self._run_cg(residual, step, krylov.reduction_by(0.05), silent)
         error = self._energy(step)
         step += u if offset is None else u + offset
         return math.sqrt(error / max(self._energy(step), error)) if error else 0.0
@@ -102,55 +98,43 @@ class Reference:
         offset: Array | None = None,
     ) -> None:
         """Improve u in place to a relative energy error of `tol`, or by default of 2%."""
-        rounds = self._cg_rounds(u, b, tol or _ROUGH_TOL / 2, tick, offset)
-        if tol is None:  # A few such steps are cheaper than setting up CG.
-            rounds = itertools.chain(itertools.islice(self._descents(u, b, offset), 3), rounds)
-        iterate(rounds, tol or _ROUGH_TOL)
+        if tol is None and self._descend(u, b, offset):
+            return
+        bound = tol or _ROUGH_TOL / 2
+
+        def restart() -> Restart:
+            energy = self._norm(u, offset, bound) ** 2
+            residual = self._residual(u, b, self.level.field())
+            run = functools.partial(self._run_cg, residual, u, tick=tick)
+            # The guess stands for the solution. If the guess is zero, the step does.
+            return Restart(run, lambda step_energy: energy or step_energy)
+
+        krylov.solve(restart, Goal(1.0, bound), relative_to_guess=True)
 
     def close(self) -> None:
         if self._bottom is not None:
             self._bottom.close()
 
-    def _descents(self, u: Array, b: Array, offset: Array | None) -> Iterator[bool]:
-        bar = (_ROUGH_TOL * self._norm(u, offset, _ROUGH_TOL)) ** 2 * _SMALLEST_EIGENVALUE
-        cycle = self._preconditioner(_ROUGH_TOL)
-        residual = self._residual(u, b, self.level.field())
-        while True:
-            step = cycle(residual)[1:-1]
-            u[1:-1] += step
-            before = self.level.comm.allreduce(np.vdot(residual[1:-1], step))
-            if 0 <= before <= bar:
-                break
-            self._residual(u, b, residual)
-            after = self.level.comm.allreduce(np.vdot(residual[1:-1], step))
-            step *= after / (before - after)
-            u[1:-1] += step
-            self._residual(u, b, residual)
-            yield False
-        yield True
+    def _descend(self, u: Array, b: Array, offset: Array | None) -> bool:
+        """Take up to three steps of steepest descent, and tell whether they reach `_ROUGH_TOL`.
 
-    def _cg_rounds(
-        self, u: Array, b: Array, tol: float, tick: Tick, offset: Array | None
-    ) -> Iterator[bool]:
-        """Run CG again and again, until it finds nothing to do.
-
-        The squared error is at most r . M r over the smallest eigenvalue of M K. The last round
-        checks that on a fresh residual, because CG's own drifts below what rounding allows.
+        So few steps cost less than CG, which needs more fields and a cycle to check its result.
         """
-        smallest = _SMALLEST_EIGENVALUE
-        while True:
-            norm = self._norm(u, offset, tol)
-            residual = self._residual(u, b, self.level.field())
-            bar = tol / (1 + tol) * math.sqrt(smallest)
-            # A start from zero has no norm, but its first residual stands for the solution's.
-            with self._cg(1e-10 if norm else bar) as ksp:
-                ksp.setTolerances(atol=max(bar * norm, 1e-300))
-                ksp.setComputeEigenvalues(True)
-                ksp.setMonitor(lambda *_: tick())
-                u += solve(ksp, residual, f"the iteration towards tol={tol:g}")
-                if steps := ksp.its:
-                    smallest = min(smallest, float(ksp.computeEigenvalues().real.min()) / 2)
-            yield not steps
+        limit = (_ROUGH_TOL * self._norm(u, offset, _ROUGH_TOL)) ** 2 * ASSUMED_EIGENVALUE
+        cycle = self._preconditioner(_ROUGH_TOL)
+        residual = self.level.field()
+        for _ in range(3):
+            step = cycle(self._residual(u, b, residual))[1:-1]
+            u[1:-1] += step
+            slope_before = self.level.comm.allreduce(np.vdot(residual[1:-1], step))
+            if 0 <= slope_before <= limit:
+                return True
+            self._residual(u, b, residual)
+            slope_after = self.level.comm.allreduce(np.vdot(residual[1:-1], step))
+            # The slope is linear along the step, so its two values give the exact line search.
+            step *= slope_after / (slope_before - slope_after)
+            u[1:-1] += step
+        return False
 
     def _residual(self, u: Array, b: Array, out: Array) -> Array:
         self.level.residual(u, b, out)
@@ -178,8 +162,10 @@ class Reference:
     def _is_at_rest(self, u: Array, energy: float) -> bool:
         return energy <= 1e-18 * self.level.comm.allreduce(np.vdot(u[1:-1], u[1:-1]))
 
-    def _cg(self, rtol: float) -> contextlib.AbstractContextManager[PETSc.KSP]:
-        return self.level.cg(self._residual, self._preconditioner(1e-4), "nhcsr_fine_", rtol)
+    def _run_cg(self, residual: Array, u: Array, target: Target, tick: Tick) -> Descent:
+        """Run one pass of CG on a residual, and add its steps to u."""
+        cycle = self._preconditioner(1e-4)
+        return self.level.run_cg("nhcsr_fine_", self._residual, cycle, residual, u, target, tick)
 
     def _preconditioner(self, rtol: float) -> Solver:
         """Return multigrid that stops at the pixels and solves there, so that no contrast slows it.

@@ -1,4 +1,4 @@
-"""What is needed of the installation, and what lets other packages live beside DOLFINx's wheel."""
+"""Checks of the installation, and what lets other packages work beside DOLFINx's binary wheel."""
 
 import contextlib
 import ctypes
@@ -9,11 +9,9 @@ import re
 import sys
 from pathlib import Path
 
-__all__ = ["check_installation", "find_mpi", "load_apart"]
-
 
 def check_installation(dolfinx_version: str, petsc_scalar: type) -> None:
-    """Say what is needed, if DOLFINx is not 0.11 or PETSc's numbers are not real doubles."""
+    """Raise ImportError, with advice, unless DOLFINx is 0.11 and PETSc's scalars are doubles."""
     if tuple(map(int, re.findall(r"\d+", dolfinx_version)[:2])) != (0, 11):
         raise ImportError(
             f"nhcsr-fenics needs DOLFINx 0.11, but found {dolfinx_version}. With conda: "
@@ -36,17 +34,16 @@ def find_mpi() -> None:
 
 
 def load_apart(name: str) -> None:
-    """Import a package, if it is installed, bound to the libraries that it brings.
+    """Import a package, if it is installed, so that it binds to the libraries that it brings.
 
     `dolfinx.fem.petsc` loads PETSc's symbols globally, and with them the wheel's own HDF5 and
-    OpenBLAS. After that a plain import of h5py fails, and torch crashes in batched products.
+    OpenBLAS. After that a plain import of h5py fails, and torch crashes in batched products. The
+    wheel exists only for Linux, which alone has the flag that prevents this.
     """
     if importlib.util.find_spec(name.partition(".")[0]) is None:
         return
-    flags = sys.getdlopenflags()
-    if "dolfinx.fem.petsc" in sys.modules and importlib.util.find_spec("dolfinx_solver"):
-        sys.setdlopenflags(flags | os.RTLD_DEEPBIND)
-    try:
+    with contextlib.ExitStack() as stack:
+        if "dolfinx.fem.petsc" in sys.modules and importlib.util.find_spec("dolfinx_solver"):
+            stack.callback(sys.setdlopenflags, sys.getdlopenflags())
+            sys.setdlopenflags(sys.getdlopenflags() | os.RTLD_DEEPBIND)
         importlib.import_module(name)
-    finally:
-        sys.setdlopenflags(flags)

@@ -1,76 +1,114 @@
-"""Ctrl-C, held back until all ranks can stop together and PETSc is not running.
+"""Hold back Ctrl-C, and what other signal handlers raise, until it is safe to stop.
 
-PETSc would swallow a KeyboardInterrupt in one of its callbacks, or make it an error of its own.
+An exception that arrives at an arbitrary moment does harm in three ways. The other ranks wait for
+ever in their next collective call. A kept solver is left in the middle of a cycle. And PETSc and
+Numba, where they have called back into Python, swallow it or turn it into an error of their own.
 """
 
 import contextlib
+import functools
 import signal
 import threading
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from types import FrameType
 
 from .mpi import MPI
+from .parallel import picklable
 
-__all__ = ["defer_interrupts", "in_petsc", "is_pending"]
+_SIGNALS = tuple(signal.valid_signals())
 
 
 @dataclass
-class _Watch:
+class _Deferral:
+    """The state of the outermost `defer_interrupts` block.
+
+    Attributes:
+        comm: Its ranks, or None outside such a block.
+        pending: The exception that this rank holds back.
+        depth: The number of `uninterrupted` blocks that are open.
+    """
+
     comm: MPI.Comm | None = None
-    pending: bool = False
-    solves: int = 0
+    pending: BaseException | None = None
+    depth: int = 0
 
 
-_watch = _Watch()
+_state = _Deferral()
 
 
 @contextlib.contextmanager
 def defer_interrupts(comm: MPI.Comm) -> Iterator[None]:
-    """Raise KeyboardInterrupt on all ranks at the block's next solve or end. Collective."""
-    if _watch.comm is not None:
+    """Raise the exception of any rank's signal handler on all ranks together. Collective.
+
+    Handlers still run at once. On several ranks, their exception is raised at the end of the next
+    `uninterrupted` block, or of this block. A second exception is never held back.
+    """
+    if _state.comm is not None:
         yield
         return
-
-    def handle(_: int, frame: FrameType | None) -> None:
-        # Numba calls Python to return an array, and makes an error there a SystemError.
-        names = (each.f_code.co_name for each, _ in traceback.walk_stack(frame))
-        is_safe = not _watch.solves and "_numba_unpickle" not in names
-        if _watch.pending or (comm.size == 1 and is_safe):
-            raise KeyboardInterrupt
-        _watch.pending = True
-
-    is_main = threading.current_thread() is threading.main_thread()
-    is_ours = is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    _watch.comm = comm
+    handlers = {}
+    if threading.current_thread() is threading.main_thread():
+        handlers = {number: signal.getsignal(number) for number in _SIGNALS}
+    wrappers = {
+        number: functools.partial(_run_handler, handler)
+        for number, handler in handlers.items()
+        if callable(handler)
+    }
     try:
-        if is_ours:
-            signal.signal(signal.SIGINT, handle)
+        _state.comm = comm
+        for number, wrapper in wrappers.items():
+            signal.signal(number, wrapper)
         yield
-        if is_pending():
-            raise KeyboardInterrupt
+        _raise_pending()
     finally:
-        if is_ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-        was_pending = _watch.pending
-        vars(_watch).update(vars(_Watch()))
-    if was_pending:  # It came after the ranks last spoke.
-        raise KeyboardInterrupt
-
-
-def is_pending() -> bool:
-    """Tell whether any rank has been interrupted. Collective."""
-    return _watch.comm is not None and _watch.comm.allreduce(_watch.pending, MPI.LOR)
+        _state.comm = None
+        late, _state.pending = _state.pending, None
+        for number, wrapper in wrappers.items():
+            if signal.getsignal(number) is wrapper:  # A handler may have installed another.
+                signal.signal(number, handlers[number])
+    if late is not None:  # It arrived after the ranks last communicated.
+        raise late
 
 
 @contextlib.contextmanager
-def in_petsc() -> Iterator[None]:
-    """Mark a solve. If it is not within another, raise afterwards what has been held back."""
-    _watch.solves += 1
+def uninterrupted() -> Iterator[None]:
+    """Mark a block, such as a solve, that must not be left at an arbitrary moment. Collective.
+
+    The outermost such block raises at its end what has been held back. A long block should end
+    early once `is_pending` says so.
+    """
+    depth = _state.depth
     try:
+        _state.depth = depth + 1
         yield
     finally:
-        _watch.solves = max(_watch.solves - 1, 0)
-    if not _watch.solves and is_pending():
-        raise KeyboardInterrupt
+        _state.depth = depth
+    if not depth:
+        _raise_pending()
+
+
+def is_pending() -> bool:
+    """Tell whether any rank holds an exception back. Collective."""
+    return _state.comm is not None and _state.comm.allreduce(_state.pending is not None, MPI.LOR)
+
+
+def _raise_pending() -> None:
+    """Raise this rank's pending exception, or else another rank's if there is one. Collective."""
+    if _state.comm is not None and is_pending():
+        errors = _state.comm.allgather(_state.pending and picklable(_state.pending))
+        raise _state.pending or next(filter(None, errors))
+
+
+def _run_handler(handler: Callable, number: int, frame: FrameType | None) -> None:
+    """Run the user's signal handler, and hold its exception back unless raising is safe."""
+    try:
+        handler(number, frame)
+    except BaseException as error:
+        # Numba calls Python to return an array, and turns an exception there into a SystemError.
+        callers = (caller.f_code.co_name for caller, _ in traceback.walk_stack(frame))
+        is_safe = not _state.depth and "_numba_unpickle" not in callers
+        if _state.comm is None or _state.pending or (_state.comm.size == 1 and is_safe):
+            raise
+        _state.pending = error

@@ -1,5 +1,9 @@
-"""MPI for every folder but `fenics`."""
+"""MPI for every folder but `fenics`: mpi4py's if it is installed, or else `single_process`."""
 
-from mpi4py import MPI
+from typing import TYPE_CHECKING
 
-__all__ = ["MPI"]
+try:
+    from mpi4py import MPI as MPI
+except ImportError:
+    if not TYPE_CHECKING:
+        from . import single_process as MPI  # noqa: F401

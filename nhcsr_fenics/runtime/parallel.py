@@ -1,13 +1,12 @@
-"""What keeps ranks in step: shared errors, agreed arguments and shared limits."""
+"""What keeps the ranks in step: one communicator, shared errors, agreed arguments and limits."""
 
 import contextlib
 import math
 import os
 import pickle
-import re
 import threading
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -15,75 +14,58 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import threads
 from .arrays import Array
+from .cores import place_on_node, wanted_threads
 from .memory import available_memory
 from .mpi import MPI
 
-__all__ = [
-    "check_same_on_ranks",
-    "check_size",
-    "fingerprint",
-    "on_own_cores",
-    "package_comm",
-    "place_on_node",
-    "raise_collectively",
-    "solve_on_each_rank",
-    "sum_over_ranks",
-]
-
 MAX_NODES_A_RANK = 2**28
+"""A rank counts its links in 32 bits, and a node has up to 13 links."""
 _BYTES_A_NODE = {2: 200, 3: 300}
+"""The memory that a solve is taken to need, by dimension."""
 
 _comms: dict[tuple[int, ...], MPI.Intracomm] = {}
-_turn = threading.RLock()
-os.register_at_fork(after_in_child=_turn._at_fork_reinit)  # type: ignore[attr-defined]
+"""The package's communicators, by the numbers that their ranks have in COMM_WORLD."""
+_locks: dict[int, contextlib.AbstractContextManager] = {}
+"""A lock for each process id, since a forked child must not inherit a lock that is held."""
 
 
 def package_comm(comm: MPI.Comm) -> MPI.Intracomm:
     """Return this package's one communicator over the ranks of `comm`. Collective.
 
-    It outlives the user's meshes, and MPICH has only about 2,000 communicators to give.
+    It outlives the user's meshes, and is shared because MPICH has only about 2,000 communicators.
     """
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}")
-    group = comm.Get_group()
-    world = MPI.COMM_WORLD.Get_group()
-    ranks = tuple(group.Translate_ranks(None, world))
-    group.Free()
-    world.Free()
+    ranks = (MPI.COMM_WORLD.rank,)
+    if comm.size > 1:
+        group = comm.Get_group()
+        world = MPI.COMM_WORLD.Get_group()
+        ranks = tuple(group.Translate_ranks(None, world))
+        group.Free()
+        world.Free()
     if ranks not in _comms:
         _comms[ranks] = MPI.Intracomm(comm.Dup())
     return _comms[ranks]
 
 
-def place_on_node(environment: Mapping[str, str] = os.environ) -> tuple[int, int]:
-    """Return this process's index among the ranks on its machine, and their number.
-
-    The launcher knows this for the whole job, also where a call is on a sub-communicator.
-    """
-    for index, total in (
-        ("MPI_LOCALRANKID", "MPI_LOCALNRANKS"),
-        ("OMPI_COMM_WORLD_LOCAL_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE"),
-        ("PALS_LOCAL_RANKID", "PALS_LOCAL_SIZE"),
-    ):
-        if index in environment and total in environment:
-            return int(environment[index]), int(environment[total])
-    tasks = environment.get("SLURM_STEP_TASKS_PER_NODE") or environment.get("SLURM_TASKS_PER_NODE")
-    if tasks and "SLURM_LOCALID" in environment:
-        # As in "4(x2),3", for two nodes with four tasks and one with three.
-        runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", tasks)
-        counts = [int(each) for each, nodes in runs for _ in range(int(nodes or 1))]
-        count = counts[int(environment.get("SLURM_NODEID", 0))]
-        if "SLURM_STEP_TASKS_PER_NODE" not in environment:  # The job's tasks, which may be idle.
-            count = min(count, MPI.COMM_WORLD.size)
-        return int(environment["SLURM_LOCALID"]), count
-    return MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
-
-
 @contextlib.contextmanager
 def on_own_cores() -> Iterator[None]:
-    """Use this rank's share of the cores. A user's threads take turns, as PETSc needs."""
-    with _turn, threads.using(threads.wanted(place_on_node()[1])):
+    """Run a public function on this rank's share of the cores.
+
+    Calls from several of the user's threads take turns, since they share communicators, caches
+    and PETSc.
+    """
+    lock = _locks.setdefault(os.getpid(), threading.RLock())
+    with lock, threads.using(wanted_threads(place_on_node()[1])):
         yield
+
+
+def picklable(error: BaseException) -> BaseException:
+    """Return a copy of an exception that can be sent to other ranks, or else one with its text."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
 
 
 @contextlib.contextmanager
@@ -92,11 +74,7 @@ def raise_collectively(comm: MPI.Comm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        try:
-            copy = pickle.loads(pickle.dumps(error))
-        except Exception:
-            copy = RuntimeError(f"{type(error).__name__}: {error}")
-        comm.allgather(copy)
+        comm.allgather(picklable(error))
         raise
     for rank, other in enumerate(comm.allgather(None) if comm.size > 1 else ()):
         if other is not None:
@@ -106,7 +84,7 @@ def raise_collectively(comm: MPI.Comm) -> Iterator[None]:
 
 @runtime_checkable
 class InParts(Protocol):
-    """A value that is too large to be compared between ranks, such as an image."""
+    """A value, such as an image, that is too large to send and is compared by its checksum."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -115,7 +93,7 @@ class InParts(Protocol):
 
 
 def fingerprint(values: NDArray | InParts) -> tuple[tuple[int, ...], int]:
-    """Return the shape and a checksum."""
+    """Return the shape of an array and the CRC-32 of its values."""
     checksum = 0
     parts = values.fingerprint_parts() if isinstance(values, InParts) else [values]
     for part in parts:
@@ -124,14 +102,14 @@ def fingerprint(values: NDArray | InParts) -> tuple[tuple[int, ...], int]:
 
 
 def check_same_on_ranks(comm: MPI.Comm, **arguments: object) -> None:
-    """Raise unless every rank was given the same arguments. Collective."""
+    """Raise ValueError unless every rank was given the same arguments. Collective."""
     if comm.size == 1:
         return
-    mine = {
+    summaries = {
         name: fingerprint(value) if isinstance(value, np.ndarray | InParts) else value
         for name, value in arguments.items()
     }
-    first, *others = comm.allgather(mine)
+    first, *others = comm.allgather(summaries)
     for rank, other in enumerate(others, 1):
         for name in first:
             if other[name] != first[name]:
@@ -142,7 +120,7 @@ def check_same_on_ranks(comm: MPI.Comm, **arguments: object) -> None:
 
 
 def sum_over_ranks(comm: MPI.Comm, values: ArrayLike) -> Array:
-    """Add up all ranks' values, in float64. Collective."""
+    """Add up all ranks' values in float64, in place if they are such an array. Collective."""
     total = np.ascontiguousarray(values, np.float64)
     comm.Allreduce(MPI.IN_PLACE, total)
     return total
@@ -151,7 +129,14 @@ def sum_over_ranks(comm: MPI.Comm, values: ArrayLike) -> Array:
 def solve_on_each_rank(
     comm: MPI.Comm, counts: NDArray[np.int64], b: Array, solve: Callable[[Array], Array]
 ) -> Array:
-    """Gather the ranks' parts of a flat load, solve it whole, and return this rank's part."""
+    """Let every rank solve the whole of a small system, and return this rank's part. Collective.
+
+    Args:
+        comm: The ranks.
+        counts: `[rank]`: the length of each rank's part.
+        b: This rank's part of the flat right side.
+        solve: Maps the whole right side to the whole solution, without communication.
+    """
     whole = np.empty(counts.sum(), b.dtype)
     comm.Allgatherv(b, (whole, counts))
     first = counts[: comm.rank].sum()
@@ -159,7 +144,14 @@ def solve_on_each_rank(
 
 
 def check_size(comm: MPI.Comm, cells: Iterable[float], cause: str, node_bytes: float = 0) -> None:
-    """Refuse a grid that the ranks cannot index, or that does not fit their memory."""
+    """Raise ValueError for a grid that the ranks cannot index, or that does not fit their memory.
+
+    Args:
+        comm: The ranks that would share the grid.
+        cells: The number of its cells along each axis.
+        cause: What needs the grid, as the subject of the message.
+        node_bytes: The memory that each node needs. By default it is that of a usual solve.
+    """
     shape = [float(n) + 1 for n in cells]
     nodes = math.prod(shape)
     memory = available_memory() / min(comm.size, place_on_node()[1])

@@ -30,7 +30,7 @@ _LOOKS = 2000
 def run(function: Callable[..., Any], tasks: list[tuple], helpers: int) -> list:
     """Return each task's result. The caller works too, so waits for none that has not begun."""
     job = _Job(function, tasks)
-    _pool().offer(job, helpers)
+    _pool().offer(job, min(helpers, len(tasks) - 1))
     return job.finish()
 
 

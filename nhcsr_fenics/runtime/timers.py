@@ -1,17 +1,24 @@
-"""Time each stage of a correction for `dolfinx.common.list_timings`, and show long runs."""
+"""Time each stage of a run, and show the progress of long runs."""
 
 import contextlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from dolfinx.common import Timer
 from tqdm import tqdm
-
-__all__ = ["StageTimer"]
 
 
 class StageTimer:
-    """Stages of one run. With `shown`, those that take steps count them on a terminal."""
+    """The stages of one run. `with stages("solve"):` times a block as the stage of that name.
+
+    Args:
+        shown: Whether stages that take steps count them on standard error, if that is a terminal.
+
+    Attributes:
+        timer: Takes a stage's name, and returns the context that times it. By default nothing is
+            timed. `fenics` puts DOLFINx's `Timer` here, so that `list_timings` shows the stages.
+    """
+
+    timer: Callable[[str], contextlib.AbstractContextManager] = contextlib.nullcontext
 
     def __init__(self, shown: bool) -> None:
         self._shown = shown
@@ -23,7 +30,7 @@ class StageTimer:
     def __call__(self, name: str) -> Iterator[None]:
         self._name = f"nhcsr: {name}"
         try:
-            with Timer(self._name):
+            with StageTimer.timer(self._name):
                 yield
         finally:
             if self._bar is not None:
@@ -31,6 +38,7 @@ class StageTimer:
                 self._bar = None
 
     def tick(self) -> None:
+        """Count one step of the present stage. Any thread may call this."""
         if self._shown:
             with self._lock:
                 if self._bar is None:

@@ -1,24 +1,26 @@
 """The solvers of the pixel grid against SciPy's, on a matrix assembled here."""
 
-from mpi4py import MPI
-
 import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
-from petsc4py import PETSc
 from scipy import ndimage
 
 from nhcsr_fenics.grid.cell import conductances, pairs, relative_lengths
 from nhcsr_fenics.grid.grid import DirichletNodes, Grid
-from nhcsr_fenics.linalg import krylov
 from nhcsr_fenics.linalg.aggregation.linking import link
 from nhcsr_fenics.linalg.cell_matrices import CellMatrices
-from nhcsr_fenics.linalg.pixel_solver import PixelSolver, System
+from nhcsr_fenics.linalg.pixel_solver import Goal, PixelSolver, System
+from nhcsr_fenics.runtime.mpi import MPI
 from nhcsr_fenics.runtime.parallel import package_comm
-from training.lifted.condensed import laplacian
 
 pytestmark = pytest.mark.parallel
+
+
+def laplacian(conductance):
+    """Turn `[..., pair]` conductances into `[..., corner, corner]` element matrices."""
+    differences = np.eye(4)[pairs(2)[:, 0]] - np.eye(4)[pairs(2)[:, 1]]
+    return np.einsum("...p,pa,pb->...ab", conductance, differences, differences)
 
 
 def check(rng, nx, ny, aspect, contrast, reused=False):
@@ -90,10 +92,10 @@ def test_iterations_stay_flat_from_a_contrast_of_ten_to_zeros(shape):
         exact.ravel()[solver.fixed] = 0
         grid.exchange(exact)
         elements.subtract_flows(exact, flows := grid.field())
-        grid.exchange(u := solver(-flows, 1e-6))
+        convergence = solver.solve(u := grid.field(), -flows, Goal(1e-6))
         solver.close()
         assert elements.form(u - exact, u - exact) < 1e-10 * elements.form(exact, exact)
-        counts.append(solver.solver.iterations)
+        counts.append(convergence.iterations)
     assert max(counts) <= min(counts) + 5 <= 20
 
 
@@ -113,17 +115,110 @@ def test_the_graph_is_the_operator_of_the_cells(shape, periodic):
     grid.exchange(u)
     elements.subtract_flows(u, flows)
     graph.apply(u.ravel()[nodes], found := np.empty(len(nodes)))
-    graph.close()
     assert grid.comm.allreduce(np.abs(found + flows.ravel()[nodes]).max(initial=0)) < 1e-13
+
+
+def islands(shape, contrast):
+    """Conducting islands between two walls, and a linear guess, which has slopes in the islands."""
+    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), 2)
+    grid, sides = Grid.even(package_comm(MPI.COMM_WORLD), shape), (1.0,) * len(shape)
+    kind = (1 + (field > np.quantile(field, 0.88))).astype(np.uint32)
+    table = np.outer([0, 1 / contrast, 1], conductances(sides))
+    elements = CellMatrices(grid, kind[grid.rows.start : grid.rows.stop], table)
+    faces = [np.delete(np.add(shape, 1), side // 2) for side in range(2 * len(shape))]
+    walls = [np.full(face, side >= len(faces) - 2) for side, face in enumerate(faces)]
+    guess = grid.field(np.linspace(0, 1, shape[-1] + 1) * np.ones(grid.shape))
+    grid.exchange(guess)
+    return System(elements, DirichletNodes(tuple(walls)), sides, contrast), guess
+
+
+def refined_direct_solve(system, guess):
+    """SciPy's LU of the gathered matrix, refined with residuals that are taken in differences."""
+    grid, _, table = system.matrices
+    kind = np.concatenate(grid.comm.allgather(system.matrices.classes))
+    u = np.concatenate(grid.comm.allgather(guess[grid.inner]))
+    numbers = np.arange(u.size).reshape(u.shape)
+    windows = np.lib.stride_tricks.sliding_window_view(numbers, (2,) * u.ndim)
+    ends = windows.reshape(kind.size, -1)[:, pairs(u.ndim)].reshape(-1, 2)
+    identity = scipy.sparse.eye_array(u.size, format="csr")
+    differences, weights = identity[ends[:, 0]] - identity[ends[:, 1]], table[kind].ravel()
+    free = numbers[..., 1:-1].ravel()
+    K = differences.T @ scipy.sparse.diags_array(weights) @ differences
+    lu = scipy.sparse.linalg.splu(K.tocsr()[free][:, free].tocsc())
+    for _ in range(20):
+        u.ravel()[free] -= lu.solve((differences.T @ (weights * (differences @ u.ravel())))[free])
+    grid.exchange(exact := grid.field(u[grid.strips.nodes]))
+    return exact
+
+
+@pytest.mark.parametrize("contrast", [1e2, 1e4, 1e7, 3.6e8, 1e10, 1e12])
+@pytest.mark.parametrize(("shape", "reused"), [((60, 70), False), ((60, 70), True), ((14,) * 3, 0)])
+def test_the_reported_error_is_near_the_true_one(shape, reused, contrast):
+    if reused:
+        pytest.importorskip("petsc4py")
+    system, guess = islands(shape, contrast)
+    exact, form = refined_direct_solve(system, guess), system.matrices.form
+    solver = PixelSolver(system, reused=reused, prefix="test_")
+    for goal, bar in [
+        (Goal(1e-3, is_energy_only=True), 1e-2),
+        (Goal(1e-6), 1e-4),
+        (Goal(1e-3, bound=1e-7), 1e-7),
+    ]:
+        reported = solver.solve(u := guess.copy(), None, goal).error
+        true = np.sqrt(form(u - exact, u - exact) / form(exact, exact))
+        assert true <= bar and reported <= bar
+        assert true <= 2 * reported + 1e-14 * np.sqrt(contrast)
+        assert reported <= 100 * true + 1e-7
+    solver.close()
+
+
+@pytest.mark.parametrize("contrast", [1e6, 1e8, 1e10])
+def test_the_flux_in_conducting_islands_does_not_feel_the_guess(contrast):
+    system, u = islands((60, 70), contrast)
+    expected = system.matrices.inflows(refined_direct_solve(system, u))
+    PixelSolver(system, reused=False, prefix="test_").solve(u, None, Goal(1e-6))
+    assert np.abs(system.matrices.inflows(u) - expected).max() < 1e-3 * np.abs(expected).max()
+
+
+def test_a_constant_solution_has_a_small_error():
+    system, u = islands((30, 30), 1e6)
+    grid = system.matrices.grid
+    u[1:-1, 1] = 1
+    grid.exchange(u)
+    assert PixelSolver(system, reused=False, prefix="test_").solve(u, None, Goal(1e-6)).error < 1e-5
+    np.testing.assert_allclose(u[grid.inner], 1, rtol=1e-12)
+
+
+@pytest.mark.parametrize("contrast", [1e2, 1e8])
+def test_a_bound_below_rounding_raises(contrast):
+    system, u = islands((30, 30), contrast)
+    with pytest.raises(RuntimeError, match="tol=1e-17 was not reached"):
+        PixelSolver(system, reused=False, prefix="test_").solve(u, None, Goal(1e-6, 1e-17))
+
+
+@pytest.mark.parametrize("contrast", [1e2, 1e8])
+@pytest.mark.parametrize(
+    "options",
+    [{"ksp_max_it": 200}, {"pc_type": "jacobi"}, {"pc_type": "redundant", "ksp_type": "preonly"}],
+)
+def test_petscs_solvers_give_the_same(options, contrast):
+    petsc = pytest.importorskip("nhcsr_fenics.linalg.petsc")
+    system, u = islands((20, 24), contrast)
+    exact = refined_direct_solve(system, u)
+    with petsc.defaults("test_", options):
+        solver = PixelSolver(system, reused=False, prefix="test_")
+        assert solver.solve(u, None, Goal(1e-6, 1e-8)).error < 1e-8
+        solver.close()
+    np.testing.assert_allclose(u, exact, atol=1e-7)
 
 
 @pytest.mark.parametrize("packages", [["mumps"], []])
 def test_a_factorisation_needs_no_particular_package(packages):
+    petsc = pytest.importorskip("nhcsr_fenics.linalg.petsc")
     grid = Grid.even(package_comm(MPI.COMM_WORLD), (12, 9))
     elements = CellMatrices.of(grid, np.ones((6, *grid.local_cells)))
     graph, _ = link(elements, np.zeros(0, int), grid.field(np.full(grid.shape, 2.0)), (1.0, 1.0))
-    ksp = PETSc.KSP().create(grid.comm)
-    ksp.setOperators(graph.assemble())
-    krylov.factorise(ksp, "test_", packages)
-    np.testing.assert_allclose(krylov.solve(ksp, np.ones(graph.size), "the test"), 0.5)
-    graph.close()
+    ksp = petsc.PETSc.KSP().create(grid.comm)
+    ksp.setOperators(petsc._assembled(grid.comm, graph.assemble()))
+    petsc.factorise(ksp, "test_", packages)
+    np.testing.assert_allclose(petsc.solve(ksp, np.ones(graph.size), "the test"), 0.5)

@@ -180,7 +180,6 @@ def test_no_tensor_is_made_on_the_cpu_when_the_network_is_elsewhere():
 def test_ranks_share_the_cores():
     with threads.using(1), device.inference("cpu", with_torch=True):
         assert torch.get_num_threads() == 1
-    assert [threads.share_of_cores(usable, 64, 8) for usable in (64, 8, 2)] == [8, 8, 2]
 
 
 @pytest.mark.parametrize("model", ["lifted", "paper"])

@@ -5,7 +5,6 @@ import re
 
 import numpy as np
 import pytest
-from petsc4py import PETSc
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import nhcsr_fenics as nh
@@ -65,10 +64,9 @@ def test_the_memory_limit_of_a_container_or_a_job(tmp_path, membership, file):
     assert available_memory(tmp_path) == 12345678
 
 
-@pytest.mark.skipif(np.dtype(PETSc.IntType).itemsize > 4, reason="PETSc has 64-bit indices")
-def test_more_unknowns_than_petsc_can_index_are_refused_at_once():
+def test_more_unknowns_than_fit_are_refused_at_once():
     A = np.ones((8, 8, 8))
-    with pytest.raises(ValueError, match="64-bit"):
+    with pytest.raises(ValueError, match="too large"):
         nh.correct(nh.solve_coarse(A, 2), A, 2, r=170)
 
 

@@ -13,6 +13,7 @@ from scipy import ndimage
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.runtime import threads
+from nhcsr_fenics.runtime.cores import wanted_threads
 from tests.support.launch import launch
 from tests.support.plain import FLOW, distance, random_medium, rock
 
@@ -39,10 +40,10 @@ def on_threads(monkeypatch):
 
 def test_the_count_obeys_omp_num_threads_and_the_ranks(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "5,2")
-    assert threads.wanted(1) == 5
+    assert wanted_threads(1) == 5
     monkeypatch.setenv("OMP_NUM_THREADS", "")
-    assert 1 <= threads.wanted(1) <= len(os.sched_getaffinity(0))
-    assert threads.wanted(os.cpu_count()) == 1
+    assert 1 <= wanted_threads(1) <= len(os.sched_getaffinity(0))
+    assert wanted_threads(os.cpu_count()) == 1
 
 
 def test_tasks_run_at_once_and_keep_their_order():

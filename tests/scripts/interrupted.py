@@ -25,7 +25,7 @@ def interrupt_within_a_call(delay):
     main = threading.main_thread().ident
     while not threading.Event().wait(delay):
         frame = sys._current_frames()[main]
-        while frame and frame.f_code.co_name != "improve":
+        while frame and frame.f_code.co_name != "run_pass":
             frame = frame.f_back
         if frame:
             return os.kill(os.getpid(), signal.SIGINT)

@@ -16,7 +16,7 @@ import numpy as np
 from nhcsr_fenics.grid.cell import corners, pairs
 from nhcsr_fenics.grid.grid import DirichletNodes, Grid
 from nhcsr_fenics.linalg.cell_matrices import CellMatrices
-from nhcsr_fenics.linalg.krylov import silent
+from nhcsr_fenics.linalg.krylov import Goal
 from nhcsr_fenics.linalg.pixel_solver import PixelSolver, System
 from nhcsr_fenics.runtime.arrays import Array
 
@@ -80,9 +80,9 @@ class Volumes:
         u = grid.field(np.broadcast_to(np.linspace(1, 0, nodes[-1]), nodes))
         v = grid.field()
         with contextlib.closing(PixelSolver(system, reused=False, prefix="training_")) as solver:
-            solver.improve(u, None, 1e-3 * max(min(material.values), 0.01) ** 0.5, silent)
+            solver.solve(u, None, Goal(1e-3 * max(min(material.values), 0.01) ** 0.5))
             if with_source:
-                solver.improve(v, grid.assemble(np.full(cells, 0.5**dim)), 1e-3, silent)
+                solver.solve(v, grid.assemble(np.full(cells, 0.5**dim)), Goal(1e-3))
         inflows = matrices.inflows(u)
         at_corners = np.stack([u[grid.at(corner)] for corner in corners(dim)], -1)
         dissipation = (inflows * at_corners).sum(-1)

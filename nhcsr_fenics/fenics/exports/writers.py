@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from ...formats import xdmf_files
 from ...runtime import checks
-from ...runtime.interrupts import defer_interrupts, in_petsc
+from ...runtime.interrupts import defer_interrupts, uninterrupted
 from ...runtime.parallel import check_same_on_ranks, on_own_cores, package_comm, raise_collectively
 from . import vtkhdf, xdmf
 from .fields import mesh_of, sample_fields, sample_medium
@@ -130,7 +130,7 @@ class TimeSeries:
 @contextlib.contextmanager
 def _undisturbed(comm: MPI.Comm) -> Iterator[None]:
     """Keep a first Ctrl-C for the block's end. h5py's callbacks swallow one, as PETSc's do."""
-    with defer_interrupts(comm), in_petsc():
+    with defer_interrupts(comm), uninterrupted():
         yield
 
 

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from ...grid.outline import Outline
 from ...grid.piecewise import Rows
 from ...grid.simplices import area_vectors
-from ...linalg.krylov import configure_cg, factorise, solve
+from ...linalg.petsc import configure_cg, factorise, solve
 from ...runtime.arrays import Array, Mask, unit
 from ..meshes.any_cells import GeneralView, exterior, facet_numbers
 from ..meshes.spaces import new_function, space_on, up_to_date

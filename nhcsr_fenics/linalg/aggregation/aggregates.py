@@ -48,7 +48,6 @@ def coarsened(graph: Graph, diagonal: Array, depth: int) -> tuple[Index, Graph]:
         bars = np.maximum(_strongest(coarse), inherited[:-1])
         again, coarser = _merged(coarse, coarse.each(_pairs, np.zeros(coarse.size, bool), bars))
         aggregate = np.append(again, np.uint32(coarser.size))[aggregate]
-        coarse.close()
         coarse = coarser
     return aggregate, coarse
 

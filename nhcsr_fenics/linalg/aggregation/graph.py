@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from ...runtime import threads
 from ...runtime.arrays import Array, Index, Single
@@ -69,12 +68,15 @@ class Graph:
         self.places = places
         self.size = len(sink)
         self.offsets = np.cumsum([0, *comm.allgather(self.size)])
-        self._forest = PETSc.SF()
         if comm.size > 1:
+            # Ghosts are the other ranks' unknowns that the rim reaches. Each rank learns which of
+            # its unknowns the others need.
             ghosts, self._ghost_of_link = np.unique(rim.others, return_inverse=True)
-            owners = np.searchsorted(self.offsets, ghosts, "right") - 1
-            remote = np.stack([owners, ghosts - self.offsets[owners]], 1).astype(PETSc.IntType)
-            self._forest.create(comm).setGraph(self.size, None, remote)
+            by_owner = np.split(ghosts, np.searchsorted(ghosts, self.offsets[1:-1]))
+            requests = comm.alltoall(by_owner)
+            self._requested = np.concatenate(requests) - self.offsets[comm.rank]
+            self._send_counts = [len(request) for request in requests]
+            self._receive_counts = [len(request) for request in by_owner]
             self._ghosts = np.zeros(len(ghosts))
 
     def each(self, kernel: Callable[..., Any], *vectors: NDArray) -> list:
@@ -89,8 +91,8 @@ class Graph:
         """Fetch u at the far end of each link of the rim."""
         if self.comm.size == 1:
             return u[self.rim.others]
-        self._forest.bcastBegin(MPI.DOUBLE, u, self._ghosts, MPI.REPLACE)
-        self._forest.bcastEnd(MPI.DOUBLE, u, self._ghosts, MPI.REPLACE)
+        outgoing = u[self._requested], self._send_counts
+        self.comm.Alltoallv(outgoing, (self._ghosts, self._receive_counts))
         return self._ghosts[self._ghost_of_link]
 
     def apply(self, u: Array, out: Array) -> None:
@@ -115,7 +117,7 @@ class Graph:
         places = None if self.places is None else np.concatenate(self.comm.allgather(self.places))
         return Graph(MPI.COMM_SELF, [compress(len(sink), *triples)], NO_RIM, sink, places)
 
-    def assemble(self) -> PETSc.Mat:
+    def assemble(self) -> scipy.sparse.csr_array:
         rows, columns, weights = self._triples()
         own = np.s_[: len(rows) - len(self.rim.rows)]
         first = self.offsets[self.comm.rank]
@@ -123,12 +125,7 @@ class Graph:
         values = np.concatenate([-weights, -weights[own], self.diagonal()])
         at = np.concatenate([rows, columns[own], diagonal]) - first
         at = at, np.concatenate([columns, rows[own], diagonal])
-        part = scipy.sparse.csr_array((values, at), (self.size, self.offsets[-1]))
-        csr = part.indptr.astype(PETSc.IntType), part.indices.astype(PETSc.IntType), part.data
-        return PETSc.Mat().createAIJ([(self.size, PETSc.DECIDE)] * 2, csr=csr, comm=self.comm)
-
-    def close(self) -> None:
-        self._forest.destroy()
+        return scipy.sparse.csr_array((values, at), (self.size, self.offsets[-1]))
 
     def _triples(self) -> tuple[NDArray, ...]:
         """List the links and then the rim, by global numbers."""

@@ -11,8 +11,6 @@ from ...runtime.parallel import solve_on_each_rank
 from .aggregates import coarsened
 from .graph import Graph, Links
 
-__all__ = ["Multigrid"]
-
 Step = Callable[[Array, Array], None]
 """From a load to an approximate solution, written into the second argument."""
 
@@ -22,50 +20,43 @@ _DIRECT = 8e6
 """A level is factorised once that takes no more than this many operations."""
 
 
-class Multigrid:
-    """Its `step` on a graph is not linear, so needs a flexible Krylov method. Collective."""
+def multigrid(graph: Graph) -> Step:
+    """Return one cycle. It is not linear, so needs a flexible Krylov method. Collective."""
+    return _level(graph, 0)[0]
 
-    def __init__(self, graph: Graph) -> None:
-        self._graphs: list[Graph] = []
-        self.step, _ = self._level(graph, 0)
 
-    def close(self) -> None:
-        for graph in self._graphs:
-            graph.close()
-
-    def _level(self, graph: Graph, depth: int) -> tuple[Step, bool]:
-        """Return the step on a level, and whether it needs no further CG steps."""
-        if graph.comm.size > 1 and graph.offsets[-1] <= _REPLICATED:
-            whole = graph.gathered()
-            step, final = self._level(whole, depth)
-            if depth and not final:
-                step = _twice(whole, step)
-            return _replicated(graph, step), True
-        if not graph.has_rim and graph.size < 20_000:
-            (links,) = graph.parts
-            width = _bandwidth(links)
-            if graph.size * width**2 <= _DIRECT:
-                band = _factorise(links, graph.sink.copy(), width)
-                return lambda b, out: _substitute(band, b, out), True
-        diagonal = graph.diagonal()
-        aggregate, coarse = coarsened(graph, diagonal, depth)
-        if graph.places is None:
-            is_stuck = graph.comm.size > 1 and coarse.offsets[-1] > 0.4 * graph.offsets[-1]
-        else:
-            is_stuck = depth > 21 and coarse.offsets[-1] == graph.offsets[-1]
-            graph.places = graph.places[:0].copy()
-        self._graphs.append(coarse)
-        if is_stuck:
-            # Nothing more can be joined within a rank.
-            whole = coarse.gathered()
-            step = _replicated(coarse, _twice(whole, self._level(whole, depth)[0]))
-            final = True
-        else:
-            step, final = self._level(coarse, depth + 1)
-        # Two visits must cost less than this level, or the work would grow with the depth.
-        if not final and coarse.offsets[-1] < 0.42 * graph.offsets[-1]:
-            step = _twice(coarse, step)
-        return _cycle(graph, diagonal, aggregate, coarse, step), False
+def _level(graph: Graph, depth: int) -> tuple[Step, bool]:
+    """Return the step on a level, and whether it needs no further CG steps."""
+    if graph.comm.size > 1 and graph.offsets[-1] <= _REPLICATED:
+        whole = graph.gathered()
+        step, final = _level(whole, depth)
+        if depth and not final:
+            step = _twice(whole, step)
+        return _replicated(graph, step), True
+    if not graph.has_rim and graph.size < 20_000:
+        (links,) = graph.parts
+        width = _bandwidth(links)
+        if graph.size * width**2 <= _DIRECT:
+            band = _factorise(links, graph.sink.copy(), width)
+            return lambda b, out: _substitute(band, b, out), True
+    diagonal = graph.diagonal()
+    aggregate, coarse = coarsened(graph, diagonal, depth)
+    if graph.places is None:
+        is_stuck = graph.comm.size > 1 and coarse.offsets[-1] > 0.4 * graph.offsets[-1]
+    else:
+        is_stuck = depth > 21 and coarse.offsets[-1] == graph.offsets[-1]
+        graph.places = graph.places[:0].copy()
+    if is_stuck:
+        # Nothing more can be joined within a rank.
+        whole = coarse.gathered()
+        step = _replicated(coarse, _twice(whole, _level(whole, depth)[0]))
+        final = True
+    else:
+        step, final = _level(coarse, depth + 1)
+    # Two visits must cost less than this level, or the work would grow with the depth.
+    if not final and coarse.offsets[-1] < 0.42 * graph.offsets[-1]:
+        step = _twice(coarse, step)
+    return _cycle(graph, diagonal, aggregate, coarse, step), False
 
 
 def _cycle(graph: Graph, diagonal: Array, aggregate: Index, coarse: Graph, solve: Step) -> Step:

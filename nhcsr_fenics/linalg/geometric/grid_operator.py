@@ -1,16 +1,17 @@
 """What the multigrids of regular 2D grids need of an operator."""
 
 import abc
-import contextlib
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import DTypeLike
-from petsc4py import PETSc
 
 from ...grid.grid import DirichletNodes, Grid
 from ...runtime.arrays import Array
-from ..krylov import Shell, configure_cg
+from ..krylov import Descent, Preconditioned, Target, Tick
+from ..options import run_cg
+from ..vectors import HostVectors
 
 __all__ = ["GridOperator", "Solver"]
 
@@ -46,30 +47,43 @@ class GridOperator(Grid, abc.ABC):
                 self.exchange(u)
             u = self._sweep(u, b, group, zero and not k)
 
-    @contextlib.contextmanager
-    def cg(
-        self, residual: Callable[..., Array], preconditioner: Solver, prefix: str, rtol: float
-    ) -> Iterator[PETSc.KSP]:
-        """Set up matrix-free CG for a `residual` like ours, obeying the options under `prefix`.
+    def run_cg(
+        self,
+        prefix: str,
+        residual_of: Callable[[Array, Array, Array], Array],
+        preconditioner: Solver,
+        residual: Array,
+        u: Array,
+        target: Target,
+        tick: Tick,
+    ) -> Descent:
+        """Run one pass of matrix-free CG on this grid. Collective.
 
-        Vectors are whole fields, which saves copies. Their margins stay zero, so count for nothing.
+        Its vectors are whole fields, which saves copies. Their margins stay zero, so they add
+        nothing to the dot products.
+
+        Args:
+            prefix: The prefix of the PETSc options that apply.
+            residual_of: Defines the operator. It is `self.residual`, or a function like it.
+            preconditioner: Approximates the inverse of the operator.
+            residual: The right side as a field, which is overwritten.
+            u: The field to which the solution is added. Its ghost rows are left as they are.
+            target, tick: As for `krylov.conjugate_gradients`.
         """
-        u = self.field()
+        negated = self.field()
         zero = self.field()
 
         def multiply(x: Array, out: Array) -> None:
-            np.negative(x, out=u.ravel())
-            residual(u, zero, out.reshape(u.shape))
+            np.negative(x, out=negated.ravel())
+            residual_of(negated, zero, out.reshape(u.shape))
 
         def precondition(b: Array, out: Array) -> None:
             out.reshape(u.shape)[1:-1] = preconditioner(b.reshape(u.shape))[1:-1]
 
-        ksp = Shell(multiply, precondition).solver(self.comm, u.size)
-        try:
-            configure_cg(ksp, prefix, rtol)
-            yield ksp
-        finally:
-            ksp.destroy()
+        vectors = HostVectors(self.comm)
+        operator = Preconditioned(multiply, precondition, vectors)
+        add = functools.partial(vectors.add, u.ravel())
+        return run_cg(prefix, operator, residual.ravel(), add, target, tick)
 
     @abc.abstractmethod
     def _sweep(self, u: Array, b: Array, weights: Array, zero: bool) -> Array:

@@ -9,7 +9,7 @@ from ...runtime.arrays import Array, unit
 from ...runtime.mpi import MPI
 from ...runtime.parallel import solve_on_each_rank
 from ..cell_matrices import CellMatrices
-from ..krylov import ON_PIXELS, Tick, solve
+from ..krylov import Descent, Target, Tick
 from .coarsening import merged
 from .grid_operator import Solver
 from .multigrid import Cycle, chebyshev
@@ -46,19 +46,20 @@ class GridSolver:
         if (max(grid.cells) * max(aspect, 1 / aspect)) ** 2 * contrast < 1e12:
             self._top = NinePoint(grid, conductance, dirichlet, sink, np.float32)
         self._cycle = self._multigrid(self._top, conductance, aspect)
-        self.iterations = 0
 
-    def __call__(self, b: Array, rtol: float, tick: Tick) -> Array:
-        def precondition(residual: Array) -> Array:
-            tick()
-            return self._cycle(residual.astype(self._top.dtype))
-
+    def run(self, residual: Array, u: Array, target: Target, tick: Tick) -> Descent:
+        """Run one pass of CG. The arguments are those of `GridOperator.run_cg`."""
         level = self._level
-        scale = unit(level.comm.allreduce(np.abs(b).max(), MPI.MAX))
-        with level.cg(level.residual, precondition, self._prefix, rtol) as ksp:
-            u = solve(ksp, b / scale, ON_PIXELS) * scale
-            self.iterations = ksp.its
-        return u
+        # The cycle may be in float32, so it gets the residual scaled into that range.
+        scale = unit(level.comm.allreduce(np.abs(residual).max(), MPI.MAX))
+        scaled = self._top.field()
+        result = level.field()
+
+        def precondition(b: Array) -> Array:
+            np.multiply(b, 1 / scale, out=scaled)
+            return np.multiply(self._cycle(scaled), scale, out=result, dtype=np.float64)
+
+        return level.run_cg(self._prefix, level.residual, precondition, residual, u, target, tick)
 
     def _multigrid(self, level: NinePoint, conductance: Array, aspect: float) -> Solver:
         shared = level.comm.size > 1

@@ -10,10 +10,8 @@ from ...runtime.compilation import jit
 from ..cell_matrices import CellMatrices
 from .numbering import count_off
 
-__all__ = ["Product"]
 
-
-class Product:
+class CellProduct:
     """Writes K x into its second argument, with no field and no stored link. Collective.
 
     Args:
