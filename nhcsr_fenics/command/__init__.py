@@ -1,4 +1,9 @@
-"""The `nhcsr-fenics` command: from a scan to its numbers and to ParaView, with no script."""
+"""The `nhcsr-fenics` command, which takes a scan to its conductivity and to a field for ParaView.
+
+`options` defines the flags, and `run` lists the steps: `medium` reads the sample, `properties`
+computes its numbers, `field` solves for a field, and `report` formats the results. Only `field`
+needs DOLFINx.
+"""
 
 import contextlib
 import io
@@ -7,52 +12,51 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from ..runtime.mpi import MPI
 from .messages import in_flags
-from .options import parser
-
-__all__ = ["main"]
+from .options import make_parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, by default with the process's arguments. Only rank 0 speaks."""
-    try:
-        from mpi4py import MPI
+    """Run the command. Under MPI the call is collective, and only rank 0 prints.
 
-        rank = MPI.COMM_WORLD.rank
-        size = MPI.COMM_WORLD.size
-    except ImportError:
-        rank = 0
-        size = 1
-    warned: list[str] = []
+    Args:
+        arguments: The command line without the program's name. The default is `sys.argv[1:]`.
 
-    def show(message: object, *_: object, **__: object) -> None:
+    Returns:
+        The exit status: 0 for success, 1 after an error, and 130 after Ctrl-C.
+    """
+    warnings_shown: list[str] = []
+
+    def show_once(message: object, *_: object, **__: object) -> None:
         text = in_flags(message)
-        if text not in warned:
-            warned.append(text)
-            _say("warning", text)
+        if text not in warnings_shown:
+            warnings_shown.append(text)
+            _print_problem("warning", text)
 
     with contextlib.ExitStack() as stack:
-        if rank:
+        if MPI.COMM_WORLD.rank > 0:
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
             stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
-        args = parser().parse_args(arguments)
+        args = make_parser().parse_args(arguments)
         stack.enter_context(warnings.catch_warnings())
-        warnings.showwarning = show
+        warnings.showwarning = show_once
         try:
-            # Imported late, so that --help is quick and works with no DOLFINx.
+            # This import loads the numerical libraries, which --help should not wait for.
             from .run import run
 
-            print(run(args, warned), flush=True)
+            print(run(args, warnings_shown), flush=True)
         except (ValueError, TypeError, OSError, RuntimeError, ImportError) as error:
-            _say("error", in_flags(error))
+            _print_problem("error", in_flags(error))
             return 1
         except KeyboardInterrupt:
-            _say("error", "interrupted")
-            if size > 1:  # Others may wait for this rank, so the launcher must end them.
+            _print_problem("error", "interrupted")
+            if MPI.COMM_WORLD.size > 1:
+                # Other ranks may be waiting for this one. An abrupt exit makes mpirun end them.
                 os._exit(130)
             return 130
     return 0
 
 
-def _say(kind: str, text: str) -> None:
-    print(f"nhcsr-fenics: {kind}: {text}", file=sys.stderr, flush=True)
+def _print_problem(severity: str, text: str) -> None:
+    print(f"nhcsr-fenics: {severity}: {text}", file=sys.stderr, flush=True)

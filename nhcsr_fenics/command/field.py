@@ -1,140 +1,90 @@
-"""The command's field: which problem it solves, and the files that show it."""
+"""Solve for the field that -o, --picture or --flow asks for, and write its files.
+
+This is the only module of the command that needs DOLFINx, so `run` imports it only when needed.
+"""
 
 import argparse
 import math
-from typing import Any, NamedTuple
-
-import numpy as np
-import scipy.ndimage
-from dolfinx import fem
+from pathlib import Path
+from typing import Any
 
 import nhcsr_fenics as nh
 
+from ..fenics.box_sides import conditions_on_sides, discharge
+from ..fenics.exports.writers import format_of
 from ..fenics.inference.assembly_search import FEWEST_CELLS
-from ..fenics.meshes.cells import bounds
-from ..fenics.meshes.requirements import owned_values
 from ..grid.box import named_sides
-from ..media.image import Image
-from ..runtime.diagnostics import IllPosedWarning, warn
 from .medium import Medium
 
-__all__ = ["Paths", "solve_field"]
+_PIXELS_PER_COARSE_CELL = 4
+_DEFAULT_ALPHA = {2: 16, 3: 4}
+"""The fine cells along each side of a coarse cell, by the dimension."""
 
 
-class Paths(NamedTuple):
-    """Where a sample lets anything flow.
+def check_outputs(args: argparse.Namespace) -> None:
+    """Refuse an output whose format is unknown, or that would overwrite an input."""
+    if args.output:
+        format_of(args.output)
+    outputs = {path.resolve() for path in (args.output, args.picture) if path}
+    for path in (args.image, args.mask):
+        if path and Path(path).resolve() in outputs:
+            raise ValueError(f"the output would overwrite the image '{path}': choose another name")
 
-    Attributes:
-        is_prism, spans: By axis name: whether the mask stays the same, and a cluster spans it.
-        has_sealed: Whether a cluster touches no side.
+
+def solve_field(medium: Medium, flow_axis: str | None, args: argparse.Namespace) -> dict[str, Any]:
+    """Solve -div(A grad u) = f on a coarse mesh, correct u, and write the files. Collective.
+
+    Args:
+        medium: The sample.
+        flow_axis: "x", "y" or "z" for f = 0, with u falling from 1 to 0 along that axis and the
+            other sides closed. None for f = 1, with u = 0 on the whole boundary.
+        args: The parsed flags.
+
+    Returns:
+        The description of the field, which is the entry "field" of the JSON.
     """
-
-    is_prism: dict[str, bool]
-    spans: dict[str, bool]
-    has_sealed: bool
-
-    @classmethod
-    def of(cls, medium: Medium) -> "Paths":
-        dim = len(medium.shape)
-        axes = {name: dim - 1 - k for k, name in enumerate("xyz"[:dim])}
-        inside = medium.scan.inside()
-        is_prism = {name: inside is None or Image(inside).layered(axes[name]) for name in axes}
-        neighbours = None if medium.scan.pixels == "blocks" else np.ones((3,) * dim)
-        clusters, count = scipy.ndimage.label(medium.conducts(), neighbours)
-        spans = {}
-        touching = set()
-        for name, axis in axes.items():
-            low, high = (set(np.unique(clusters.take(end, axis))) - {0} for end in (0, -1))
-            spans[name] = bool(low & high)
-            touching |= low | high
-        return cls(is_prism, spans, len(touching) < count)
-
-    def best(self) -> str:
-        """Choose the first axis of those that suit a flow most."""
-        return max(self.spans, key=lambda name: (self.is_prism[name], self.spans[name]))
-
-    def check(self, flow: str) -> None:
-        """Warn if a flow along that axis says little of the material."""
-        if not self.is_prism[flow]:
-            warn(
-                IllPosedWarning,
-                f"the mask changes along {flow}, so u is fixed only where the sample touches the "
-                "image's sides, and the discharge gives no conductivity",
-            )
-        if not self.spans[flow]:
-            warn(
-                IllPosedWarning,
-                f"no conducting path spans the sample along {flow}, so nothing flows",
-            )
-
-
-def solve_field(medium: Medium, flow: str | None, args: argparse.Namespace) -> dict[str, Any]:
-    """Solve for a flow along an axis, or else for f = 1. Write the files, and describe it all."""
-    dim = len(medium.shape)
-    A = medium.scan if medium.size is None else nh.Scan(medium.scan.values, pixels=args.pixels)
-    sides = list(named_sides(dim))
-    if flow is None:
-        found: dict[str, Any] = {"problem": "f = 1, and u = 0 on the boundary"}
+    sides = list(named_sides(medium.dim))
+    if flow_axis is None:
+        problem = "f = 1, and u = 0 on the boundary"
         f = 1.0
-        ends = dict.fromkeys(sides, 0.0)
+        dirichlet = dict.fromkeys(sides, 0.0)
     else:
-        found = {"problem": f"u falls from 1 to 0 along {flow}, with f = 0 and closed sides"}
+        problem = f"u falls from 1 to 0 along {flow_axis}, with f = 0 and closed sides"
         f = 0.0
-        k = "xyz".index(flow)
-        ends = {sides[2 * k]: 1.0, sides[2 * k + 1]: 0.0}
-    cells = args.cells or [max(FEWEST_CELLS, n // 4) for n in medium.shape[::-1]]
-    u_h = nh.solve_coarse(A, cells, f=f, size=medium.size or 1.0, dirichlet=ends)
+        component = "xyz".index(flow_axis)
+        dirichlet = {sides[2 * component]: 1.0, sides[2 * component + 1]: 0.0}
+
+    A = medium.scan
+    default_cells = [max(FEWEST_CELLS, n // _PIXELS_PER_COARSE_CELL) for n in medium.shape[::-1]]
+    u_h = nh.solve_coarse(A, args.cells or default_cells, f=f, dirichlet=dirichlet)
 
     is_smooth = args.pixels != "blocks"
-    is_exact = args.exact or is_smooth or dim == 3 or not medium.along(0).all()
-    alpha = args.alpha
-    if alpha is None:
-        alpha = 16 if dim == 2 else 4
+    is_exact = args.exact or is_smooth or medium.dim == 3 or not medium.along(0).all()
+    alpha = _DEFAULT_ALPHA[medium.dim] if args.alpha is None else args.alpha
+    bcs = conditions_on_sides(u_h, dirichlet)
     options = {"r": math.inf if is_exact else None, "model": args.model, "device": args.device}
-    V = u_h.function_space
-    with nh.Corrector(V, A, alpha, bcs=_conditions(u_h, list(ends)), **options) as corrector:
+    with nh.Corrector(u_h.function_space, A, alpha, bcs=bcs, **options) as corrector:
         u = corrector(u_h, f, args.tol)
-        q = nh.flux(u)
+        flux = nh.flux(u)
         if args.output:
-            nh.write_xdmf(args.output, u, q, A=A)
+            nh.write_xdmf(args.output, u, flux, A=A)
         if args.picture:
             nh.plot(u_h, u, A=A, titles=["coarse", "corrected"], path=args.picture)
 
-        coarse, fine = (space.dofmap.index_map.size_global for space in (V, corrector.V))
-        found["nodes"] = {"coarse": coarse, "fine": fine}
-        if flow:
-            found["discharge"] = _discharge(q, "xyz".index(flow))
+        coarse, fine = (v.function_space.dofmap.index_map.size_global for v in (u_h, u))
+        summary: dict[str, Any] = {"problem": problem, "nodes": {"coarse": coarse, "fine": fine}}
+        if flow_axis:
+            summary["discharge"] = discharge(flux, component)
+
         norm = "energy error against the fine solve"
-        if is_exact:
-            norm = "L2 error against the exact solution"
         if is_smooth:
             norm = "error of the material's dissipation"
+        elif is_exact:
+            norm = "L2 error against the exact solution"
+        # Blocks in 3D get no estimate, since it would take eight times as long as the solve.
         if args.tol and not is_exact:
-            found["error_estimate"] = {"of": norm, "at_most": args.tol}
-        elif (
-            dim == 2 or is_smooth
-        ):  # For blocks in 3D, the estimate would take eight times the solve.
-            found["error_estimate"] = {"of": norm, "about": corrector.estimate_error(u_h, f)}
-    found["files"] = [str(path) for path in (args.output, args.picture) if path]
-    return found
-
-
-def _conditions(u_h: fem.Function, sides: list[str]) -> list[fem.DirichletBC]:
-    box = bounds(u_h.function_space.mesh)
-    x = u_h.function_space.tabulate_dof_coordinates()[:, box.dim - 1 :: -1]
-    in_box = (x - box.low) / box.size
-    bcs = []
-    for name in sides:
-        axis, end = divmod(named_sides(box.dim)[name], 2)
-        dofs = np.flatnonzero(np.abs(in_box[:, axis] - end) < 1e-6)
-        bcs.append(fem.dirichletbc(u_h, dofs.astype(np.int32)))
-    return bcs
-
-
-def _discharge(q: fem.Function, component: int) -> float:
-    """Integrate a flux on equal cells over a section across x, y or z. Collective."""
-    mesh = q.function_space.mesh
-    box = bounds(mesh)
-    total = mesh.comm.allreduce(owned_values(q, "q")[component :: box.dim].sum())
-    mean = total / q.function_space.dofmap.index_map.size_global
-    return float(mean * box.size.prod() / box.size[::-1][component])
+            summary["error_estimate"] = {"of": norm, "at_most": args.tol}
+        elif medium.dim == 2 or is_smooth:
+            summary["error_estimate"] = {"of": norm, "about": corrector.estimate_error(u_h, f)}
+    summary["files"] = [str(path) for path in (args.output, args.picture) if path]
+    return summary

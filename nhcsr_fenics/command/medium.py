@@ -1,4 +1,4 @@
-"""From the command's flags to a `Scan`: read, cropped, masked and segmented."""
+"""Turn the command's flags into a `Scan`: read the image, crop it, mask it and segment it."""
 
 import argparse
 from pathlib import Path
@@ -15,170 +15,182 @@ from ..runtime.arrays import Array, Mask
 from ..runtime.mpi import MPI
 from ..runtime.parallel import package_comm
 
-__all__ = ["Medium", "read_medium"]
-
-_LAYOUT = ("index", "decimal", "shape", "dtype", "stored")
-_MOST_PHASES = 5
-"""Otsu's search takes the number of bins to the power of the number of thresholds."""
+_READER_OPTIONS = ("index", "decimal", "shape", "dtype", "stored")
+_MAX_OTSU_PHASES = 5
+"""The cost of Otsu's search is the number of bins to the power of the number of thresholds."""
 
 
 class Medium(NamedTuple):
-    """The sample that the flags describe. Tuples are in array order.
+    """The sample that the flags describe. Tuples and lists are in array order, `[z, y, x]`.
 
     Attributes:
-        scan: With pixel sizes, and with 0 outside its mask.
-        sized_by: "file", "--pixel-size" or "--size", or None for square pixels of no known size.
-        size: The lengths along x, y and z, where those were given and not the pixel sizes.
-        crop: The part of the file's pixels.
+        scan: The values of A, which are 0 outside the mask. The scan always has pixel sizes.
+        sized_by: Where those sizes came from: "file", "--pixel-size" or "--size". None means that
+            no size is known, so that the pixels are square and the longest side has length 1.
+        crop: The part of the file's pixels that the scan holds.
+        threshold: The grey values that divide the phases, if the image was segmented by them.
     """
 
     scan: Scan
     sized_by: str | None
-    size: tuple[float, ...] | None
     crop: tuple[slice, ...]
     threshold: list[float] | None
 
     @property
+    def dim(self) -> int:
+        return len(self.crop)
+
+    @property
     def shape(self) -> tuple[int, ...]:
-        return self.scan.values.shape[: len(self.crop)]
+        """The number of pixels along each axis, without the axes of a tensor's components."""
+        return self.scan.values.shape[: self.dim]
 
     @property
     def widths(self) -> list[Array]:
-        """Each pixel's width along each axis."""
+        """For each axis, the widths of all pixels along it."""
         assert self.scan.pixel_size is not None
         return list(map(np.broadcast_to, self.scan.pixel_size[::-1], self.shape))
 
-    def conducts(self) -> NDArray:
-        """Return the part of each pixel in which A is not zero."""
-        values = self.scan.values
+    def conducting_fraction(self) -> NDArray:
+        """Return the part of each pixel in which A is not zero, `[y, x]` or `[z, y, x]`."""
         if self.scan.pixels == "means":
             return shared_image(package_comm(MPI.COMM_WORLD), self.scan).conducting()[...]
-        return values.any((-2, -1)) if values.ndim > len(self.shape) else values > 0
+        if self.scan.values.ndim == self.dim:
+            return self.scan.values > 0
+        return self.scan.values.any((-2, -1))
 
     def along(self, axis: int) -> NDArray:
-        """Return A, or a tensor's entry along an array axis."""
+        """Return A on each pixel. Of a tensor, return the diagonal entry along an array axis."""
         if self.scan.pixels == "means":
             return shared_image(package_comm(MPI.COMM_WORLD), self.scan).values
-        if self.scan.values.ndim == len(self.shape):
+        if self.scan.values.ndim == self.dim:
             return self.scan.values
-        component = len(self.shape) - 1 - axis
+        component = self.dim - 1 - axis
         return self.scan.values[..., component, component]
 
 
 def read_medium(args: argparse.Namespace) -> Medium:
-    """Read the image. Only the sample's pixels need a phase, and count for a threshold."""
-    layout = {name: getattr(args, name) for name in _LAYOUT}
-    with naming(args.image):
-        given = args.pixel_size if args.size is None else 1.0
-        file = Unmapped.read(args.image, args.key, layout, args.volume, given)
-    shape = file.values.shape
-    crop = _crop(args.crop, shape)
-    counts = file.values[crop].shape
+    """Read the sample that the flags describe.
 
-    size = None
+    Pixels outside the crop or the mask need no phase, and do not count for an automatic threshold.
+    """
+    reader_options = {name: getattr(args, name) for name in _READER_OPTIONS}
+    with naming(args.image):
+        # With --size, any pixel size will do that keeps the reader from taking the file's.
+        pixel_size = args.pixel_size if args.size is None else 1.0
+        file = Unmapped.read(args.image, args.key, reader_options, args.volume, pixel_size)
+    crop = _crop_slices(args.crop, file.values.shape)
+    shape = file.values[crop].shape
+
     origin = None
     if args.size is not None:
         sized_by = "--size"
-        size = checks.by_axis(args.size, len(shape), "--size")[::-1]
+        sizes = np.divide(checks.by_axis(args.size, len(shape), "--size"), shape)[::-1].tolist()
     elif file.pixel_size is None:
         sized_by = None
-        size = tuple(n / max(counts) for n in counts[::-1])
+        sizes = [1 / max(shape)] * len(shape)
     else:
         sized_by = "file" if args.pixel_size is None else "--pixel-size"
-    if size is None:
-        sizes, origin = _placed(file, crop)
-    else:
-        sizes = np.divide(size, counts[::-1]).tolist()
+        sizes, origin = _place_crop(file, crop)
 
+    # `mask` covers the crop and `in_sample` the whole file. None stands for all pixels.
     mask = args.mask
     if mask not in (None, "cylinder"):
-        mask = _mask_in(Path(mask), args, shape)[crop]
-    mask = inside = sample(mask, counts, pixel_sizes(sizes, counts))
+        mask = _read_mask(args, file.values.shape)[crop]
+    mask = sample(mask, shape, pixel_sizes(sizes, shape))
+    in_sample = mask
     if args.crop:
-        inside = np.zeros(shape, bool)
-        inside[crop] = True if mask is None else mask
+        in_sample = np.zeros(file.values.shape, bool)
+        in_sample[crop] = True if mask is None else mask
 
     threshold = args.threshold
     if threshold == "auto":
-        threshold = _otsu(file.values if inside is None else file.values[inside], args.phases)
+        greys = file.values if in_sample is None else file.values[in_sample]
+        threshold = _otsu_thresholds(greys, args.phases)
     with naming(args.image):
-        A = np.ascontiguousarray(file.mapped(args.phases, threshold, inside, args.pixels)[crop])
+        A = np.ascontiguousarray(file.mapped(args.phases, threshold, in_sample, args.pixels)[crop])
         if mask is not None:
             A[~mask] = 0
         scan = Scan(A, pixel_size=sizes, origin=origin, mask=mask, pixels=args.pixels)
-    return Medium(scan, sized_by, size, crop, threshold)
+    return Medium(scan, sized_by, crop, threshold)
 
 
-def _crop(ranges: list[tuple[int, int | None]] | None, shape: tuple[int, ...]) -> tuple[slice, ...]:
+def _crop_slices(ranges: list[slice] | None, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """Check the ranges of --crop, which are along x, y and z, and put them in array order."""
     names = "xyz"[: len(shape)]
-    ranges = ranges or [(0, None)] * len(shape)
+    ranges = ranges or [slice(0, None)] * len(shape)
     if len(ranges) != len(shape):
         raise ValueError(f"--crop needs a range for each of {', '.join(names)}, not {len(ranges)}")
     crop = []
-    for (start, stop), count, name in zip(ranges, shape[::-1], names, strict=True):
-        stop = count if stop is None else stop
-        if not start < stop <= count:
+    for part, count, name in zip(ranges, shape[::-1], names, strict=True):
+        stop = count if part.stop is None else part.stop
+        if not part.start < stop <= count:
             raise ValueError(
-                f"--crop {start}:{stop} is no part of the image's {count} pixels along {name}"
+                f"--crop {part.start}:{stop} is no part of the image's {count} pixels along {name}"
             )
-        crop.append(slice(start, stop))
+        crop.append(slice(part.start, stop))
     return tuple(crop[::-1])
 
 
-def _placed(file: Unmapped, crop: tuple[slice, ...]) -> tuple[list, list[float]]:
-    """Return the pixel sizes and the lowest corner of a part of a file, along x, y and z."""
+def _place_crop(file: Unmapped, crop: tuple[slice, ...]) -> tuple[list, list[float]]:
+    """Return the pixel widths and the lowest corner of a file's crop, along x, y and z."""
     assert file.pixel_size is not None
     sizes = []
     origin = list(file.origin or [0.0] * len(crop))
-    for k, part in enumerate(crop[::-1]):
-        widths = np.broadcast_to(file.pixel_size[k], file.values.shape[-1 - k])
+    for component, part in enumerate(crop[::-1]):
+        widths = np.broadcast_to(file.pixel_size[component], file.values.shape[-1 - component])
         sizes.append(widths[part])
-        origin[k] += widths[: part.start].sum()
+        origin[component] += widths[: part.start].sum()
     return sizes, origin
 
 
-def _mask_in(path: Path, args: argparse.Namespace, shape: tuple[int, ...]) -> Mask:
-    layout = dict.fromkeys(_LAYOUT) | {"index": args.index}
+def _read_mask(args: argparse.Namespace, image_shape: tuple[int, ...]) -> Mask:
+    """Read the file that --mask names, which must have the shape of the uncropped image."""
+    path = Path(args.mask)
     if not path.exists():
         raise FileNotFoundError(f"--mask must be cylinder or a file, but there is none at '{path}'")
+    reader_options = dict.fromkeys(_READER_OPTIONS) | {"index": args.index}
     with naming(path, "the mask"):
-        values = Unmapped.read(path, None, layout, args.volume, 1.0).values
-    if values.shape != shape:
-        theirs, ours = ("x".join(map(str, each[::-1])) for each in (values.shape, shape))
-        raise ValueError(f"--mask has {theirs} pixels, but the image has {ours}")
+        values = Unmapped.read(path, None, reader_options, args.volume, 1.0).values
+    if values.shape != image_shape:
+        actual, expected = ("x".join(map(str, n[::-1])) for n in (values.shape, image_shape))
+        raise ValueError(f"--mask has {actual} pixels, but the image has {expected}")
     return values > 0
 
 
-def _otsu(values: NDArray, phases: Any) -> list[float]:
-    """Find the grey values that best divide a histogram into the phases."""
+def _otsu_thresholds(greys: NDArray, phases: Any) -> list[float]:
+    """Find the thresholds that maximise the variance between the phases' grey values.
+
+    N. Otsu, "A threshold selection method from gray-level histograms", IEEE Transactions on
+    Systems, Man, and Cybernetics 9 (1979).
+    """
     from skimage.filters import threshold_multiotsu, threshold_otsu
 
-    if phases is None or not 2 <= len(phases) <= _MOST_PHASES:
+    if phases is None or not 2 <= len(phases) <= _MAX_OTSU_PHASES:
         raise ValueError(
-            f"--threshold auto needs --phases with 2 to {_MOST_PHASES} values of A from dark to "
-            "bright, as in --phases 1,0"
+            f"--threshold auto needs --phases with 2 to {_MAX_OTSU_PHASES} values of A from dark "
+            "to bright, as in --phases 1,0"
         )
-    low = float(values.min())
-    high = float(values.max())
+    low = float(greys.min())
+    high = float(greys.max())
     if not np.isfinite(high - low):
         raise ValueError("--threshold auto needs finite grey values: leave others out with --mask")
     bins = 4096 if len(phases) == 2 else 256
-    if values.dtype.kind != "f":
-        # Each bin then holds equally many whole numbers.
-        step = np.ceil((high - low + 1) / bins)
+    if greys.dtype == bool:
+        greys = greys.view(np.uint8)
+    if greys.dtype.kind != "f":
+        # Widen the range so that every bin holds equally many whole numbers.
+        bin_width = np.ceil((high - low + 1) / bins)
         low -= 0.5
-        high = low + step * bins
-    counts, edges = np.histogram(
-        values.view("u1") if values.dtype == bool else values, bins, (low, high)
-    )
-    filled = np.flatnonzero(counts)
-    if len(filled) < len(phases):
+        high = low + bin_width * bins
+    counts, edges = np.histogram(greys, bins, (low, high))
+    filled_bins = np.flatnonzero(counts)
+    if len(filled_bins) < len(phases):
         raise ValueError(f"--threshold auto finds too few grey values for {len(phases)} phases")
-    histogram = counts, np.arange(bins)
     if len(phases) == 2:
-        last = [threshold_otsu(hist=histogram)]
+        last_bins = [threshold_otsu(hist=(counts, np.arange(bins)))]
     else:
-        last = threshold_multiotsu(hist=histogram, classes=len(phases))
-    # Where the histogram has a gap, take its middle.
-    above = np.searchsorted(filled, last, "right")
-    return ((edges[filled[above - 1] + 1] + edges[filled[above]]) / 2).tolist()
+        last_bins = threshold_multiotsu(hist=(counts, np.arange(bins)), classes=len(phases))
+    # Where empty bins lie between two phases, put the threshold in the middle of that gap.
+    above = np.searchsorted(filled_bins, last_bins, "right")
+    return ((edges[filled_bins[above - 1] + 1] + edges[filled_bins[above]]) / 2).tolist()

@@ -1,9 +1,7 @@
-"""The library's messages in the command's words."""
+"""Reword the library's errors and warnings, which name Python arguments, to name flags."""
 
 import itertools
 import re
-
-__all__ = ["in_flags"]
 
 _PHRASES = {
     "phases={value: A, ...}": "--phases GREY=A,...",
@@ -20,13 +18,12 @@ _PHRASES = {
     "an array as mask=": "a file as --mask",
     "key=[": "--tensor [",
 }
-_START = r"(?<![\w/'-])"
-"""Not within a name or a path."""
-_FLAG = re.compile(
-    _START + r"(phases|threshold|key|index|decimal|shape|dtype|stored|tol|alpha|cells|model|"
-    r"device|size)="
-)
-_WORDS = {
+"""Phrases whose form on the command line no rule can derive."""
+_WORD_START = r"(?<![\w/'-])"
+"""Matches where the text before is not part of a name or a path."""
+_FLAG_NAMES = "phases|threshold|key|index|decimal|shape|dtype|stored|tol|alpha|cells|model|device"
+_WITH_FLAG = re.compile(f"{_WORD_START}({_FLAG_NAMES}|size)=")
+_DESCRIPTIONS = {
     "a": "the equation",
     "L": "the load",
     "F": "the equation",
@@ -36,24 +33,28 @@ _WORDS = {
     "replace": "finer data",
     "point_sources": "a well",
 }
-"""For the arguments that have no flag."""
-_LACKING = re.compile(_START + f"({'|'.join(_WORDS)})=")
-_CLAUSE = re.compile(r"(?=[.:;] |, or )")
+"""What to call the arguments that have no flag."""
+_WITHOUT_FLAG = re.compile(f"{_WORD_START}({'|'.join(_DESCRIPTIONS)})=")
+_CLAUSE_START = re.compile(r"(?=[.:;] |, or )")
 
 
 def in_flags(message: object) -> str:
-    """Make one line, with flags for arguments, and without the advice that no flag can follow."""
+    """Return a message as one line, with `--tol ` for `tol=` and so on.
+
+    Advice to pass an argument that has no flag is left out, since the user could not follow it.
+    """
     text = " ".join(str(message).split())
     for phrase, flags in _PHRASES.items():
         text = text.replace(phrase, flags)
-    text = re.sub(_START + r"pixel_size\b=?", "--pixel-size ", text)
-    text = _FLAG.sub(r"--\1 ", text)
-    cause, *clauses = _CLAUSE.split(text)
-    text = cause + "".join(itertools.filterfalse(_is_vain, clauses))
-    text = _LACKING.sub(lambda found: _WORDS[found[1]], text)
+    text = re.sub(_WORD_START + r"pixel_size\b=?", "--pixel-size ", text)
+    text = _WITH_FLAG.sub(r"--\1 ", text)
+    cause, *clauses = _CLAUSE_START.split(text)
+    text = cause + "".join(itertools.filterfalse(_advises_missing_flag, clauses))
+    text = _WITHOUT_FLAG.sub(lambda match: _DESCRIPTIONS[match[1]], text)
+    # The replacements can leave a blank in front of a punctuation mark.
     return re.sub(r" +([ ,.:;](?= |$))", r"\1", " ".join(text.split()))
 
 
-def _is_vain(clause: str) -> bool:
-    """Tell whether a clause advises an argument that has no flag."""
-    return bool(re.search(r"\b([Pp]ass|give|With)\b", clause) and _LACKING.search(clause))
+def _advises_missing_flag(clause: str) -> bool:
+    """Tell whether a clause advises the user to pass an argument that has no flag."""
+    return bool(re.search(r"\b([Pp]ass|give|With)\b", clause) and _WITHOUT_FLAG.search(clause))

@@ -1,71 +1,70 @@
-"""The command's flags."""
+"""The command's flags, and the parsers of their values."""
 
 import argparse
 import re
+from argparse import ArgumentTypeError
 from pathlib import Path
 from typing import NoReturn
 
 import nhcsr_fenics as nh
 
-__all__ = ["parser"]
 
+class _OneLineErrorParser(argparse.ArgumentParser):
+    """A parser that reports a bad flag in one line, without the long text on usage."""
 
-class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
 
 
 def _numbers(text: str) -> list[float]:
+    """Parse numbers that are separated by commas."""
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"expected numbers separated by commas, not '{text}'"
-        ) from None
+        raise ArgumentTypeError(f"expected numbers separated by commas, not '{text}'") from None
 
 
 def _by_axis(text: str) -> list[float] | float:
+    """Parse one number for all axes, or a number for each of x, y and z."""
     values = _numbers(text)
     return values[0] if len(values) == 1 else values
 
 
 def _phases(text: str) -> dict[float, float] | list[float]:
+    """Parse A by grey value, as in "0=100,255=1", or by range of grey values, as in "100,1"."""
     if "=" not in text:
         return _numbers(text)
+    pairs = [part.split("=") for part in text.split(",")]
     try:
-        return {
-            float(grey): float(value)
-            for grey, value in (part.split("=") for part in text.split(","))
-        }
+        return {float(grey): float(A) for grey, A in pairs}
     except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"expected GREY=A,GREY=A,... as in 0=100,255=1, not '{text}'"
-        ) from None
+        message = f"expected GREY=A,GREY=A,... as in 0=100,255=1, not '{text}'"
+        raise ArgumentTypeError(message) from None
 
 
 def _threshold(text: str) -> list[float] | str:
+    """Parse grey values, or the word "auto"."""
     return text if text == "auto" else _numbers(text)
 
 
-def _crop(text: str) -> list[tuple[int, int | None]]:
-    """Read a start and a stop for each of x, y and z."""
-    ranges = [re.fullmatch(r"(\d*):(\d*)", part) for part in text.split(",")]
-    if not all(ranges):
-        raise argparse.ArgumentTypeError(
-            f"expected ranges of pixels, as in 10:110,0:50,: and not '{text}'"
-        )
-    return [(int(each[1] or 0), int(each[2]) if each[2] else None) for each in ranges if each]
+def _crop(text: str) -> list[slice]:
+    """Parse a range of pixels for each of x, y and z. A start or a stop may be left out."""
+    if not re.fullmatch(r"\d*:\d*(,\d*:\d*)*", text):
+        raise ArgumentTypeError(f"expected ranges of pixels, as in 10:110,0:50,: and not '{text}'")
+    ranges = [part.split(":") for part in text.split(",")]
+    return [slice(int(start or 0), int(stop) if stop else None) for start, stop in ranges]
 
 
-def parser() -> argparse.ArgumentParser:
-    """Describe all flags."""
-    parser = _Parser(
+def make_parser() -> argparse.ArgumentParser:
+    """Define all flags, with the texts that --help prints."""
+    parser = _OneLineErrorParser(
         prog="nhcsr-fenics",
         description="Solve -div(A grad u) = f through an image: a coarse solve, corrected to a "
         "fine mesh. Writes u, its flux and A for ParaView, and gives the image's conductivity. "
-        "Runs alone or under mpirun.",
+        "Runs alone or under mpirun. --conductivity and --json work without DOLFINx.",
         epilog="example: nhcsr-fenics scan.png --phases 0=100,255=1 --alpha 16 -o out.xdmf",
     )
+
     add = parser.add_argument
     add("image", type=Path, help="a picture, an array, text or mesh file, or a folder of slices")
     add("--version", action="version", version=f"%(prog)s {nh.__version__}")
@@ -76,6 +75,7 @@ def parser() -> argparse.ArgumentParser:
         help="an .xdmf or .vtkhdf file; default: out.xdmf, or none with --conductivity or --json",
     )
     add("--picture", type=Path, help="also draw A, the coarse and the corrected field to this file")
+
     add = parser.add_argument_group("reading the image").add_argument
     add(
         "--phases",
@@ -85,7 +85,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--threshold",
         type=_threshold,
-        help="grey values that divide the ranges, or auto for Otsu's",
+        help="grey values that divide the ranges, or auto for Otsu's method",
     )
     add(
         "--pixels",
@@ -112,6 +112,7 @@ def parser() -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="take a picture's stored numbers, or the shown ones",
     )
+
     sample = parser.add_argument_group("the sample")
     add = sample.add_argument
     add("--crop", type=_crop, metavar="X0:X1,Y0:Y1[,Z0:Z1]", help="pixels, from the lowest corner")
@@ -129,23 +130,21 @@ def parser() -> argparse.ArgumentParser:
         metavar="X,Y[,Z]",
         help="the sample's lengths; default: by the pixel size, or square pixels and longer side 1",
     )
+
     add = parser.add_argument_group("the problem").add_argument
     add(
         "--conductivity",
         action="store_true",
         help="print the exact conductivity, tortuosity and formation factor",
     )
-    add(
-        "--json",
-        action="store_true",
-        help="print them as JSON, with all that is needed to cite them",
-    )
+    add("--json", action="store_true", help="print them as JSON, with what is needed to cite them")
     add(
         "--flow",
         choices=list("xyz"),
         help="u from 1 to 0 along this axis, with f = 0 and closed sides; default: f = 1 and "
         "u = 0 on the boundary, or a flow for sealed pores, --mask, --conductivity and --json",
     )
+
     add = parser.add_argument_group("the correction").add_argument
     add(
         "--cells",
@@ -166,4 +165,5 @@ def parser() -> argparse.ArgumentParser:
     add("--tol", type=float, help="continue to this relative energy error")
     add("--model", default="lifted", help="lifted (default), paper, or a checkpoint's path")
     add("--device", help="cpu or cuda; default: a GPU if there is one")
+
     return parser

@@ -1,4 +1,4 @@
-"""A sample's conductivity, what follows from it, and how far to trust it."""
+"""A sample's effective conductivity, the numbers that follow from it, and their error."""
 
 import math
 from typing import Any
@@ -16,8 +16,6 @@ from ..runtime.mpi import MPI
 from ..runtime.parallel import package_comm
 from .medium import Medium
 
-__all__ = ["DEFINITIONS", "error_estimate", "properties"]
-
 DEFINITIONS = {
     "conductivity": "K[i][j] is the mean flux along axis i in the sample, under a unit mean "
     "gradient of u along axis j between two opposite sides, with the others closed. It is in the "
@@ -33,59 +31,85 @@ DEFINITIONS = {
     "resolution_error": "The relative error that the scan's resolution leaves open in K[j][j] of "
     "the material, in nine cases of ten. It says nothing of a wrong threshold or wrong phases",
 }
+"""What each number means. The JSON includes these texts."""
 
-_ESTIMATED = 2**20
-"""The most cells that the estimate solves on."""
-_SMALLEST = 8
-"""It takes no crop of fewer pixels a side."""
+_MAX_ESTIMATE_CELLS = 2**20
+"""The most cells that the error estimate solves on. A larger sample is cropped."""
+_MIN_CROP_SIDE = 8
+"""The estimate stops shrinking its crop at this many pixels a side."""
 
 
-def properties(medium: Medium, **options: Any) -> dict[str, Any]:
-    """Compute the properties along x, y and z, with `effective_conductivity`'s options."""
-    K = nh.effective_conductivity(medium.scan, **options)
-    entries = [medium.along(axis) for axis in range(len(K))][::-1]
+def properties(medium: Medium, tol: float | None, device: str | None) -> dict[str, Any]:
+    """Compute the numbers that `DEFINITIONS` describes. The call is collective.
+
+    Args:
+        medium: The sample.
+        tol: The solver's tolerance, as in `effective_conductivity`.
+        device: Where the networks run, as in `effective_conductivity`.
+
+    Returns:
+        The numbers by name. Lists are along x, y and z.
+    """
+    K = nh.effective_conductivity(medium.scan, tol=tol, device=device)
+    results: dict[str, Any] = {"conductivity": K.tolist()}
+
     inside = medium.scan.inside()
     volume = _integral(np.broadcast_to(True, medium.shape) if inside is None else inside, medium)
-    conducts = medium.conducts()
+    conducting = medium.conducting_fraction()
+    if conducting.min() < 1:
+        results["porosity"] = _integral(conducting, medium) / volume
 
-    found: dict[str, Any] = {"conductivity": K.tolist()}
-    if conducts.min() < 1:
-        found["porosity"] = _integral(conducts, medium) / volume
-    means = [_integral(entry, medium) / volume for entry in entries]
-    largest = [float(entry.max()) for entry in entries]
-    for name, values in ("tortuosity", means), ("formation_factor", largest):
-        pairs = zip(values, K.diagonal().tolist(), strict=True)
-        found[name] = [value / along if along else math.inf for value, along in pairs]
-    return found
+    A_by_axis = [medium.along(axis) for axis in reversed(range(medium.dim))]
+    means = [_integral(A, medium) / volume for A in A_by_axis]
+    results["tortuosity"] = _over_diagonal(means, K)
+    results["formation_factor"] = _over_diagonal([float(A.max()) for A in A_by_axis], K)
+
+    if medium.scan.pixels == "blocks":
+        results["error_estimate"] = _error_estimate(medium, K, tol=tol, device=device)
+    else:
+        results["resolution_error"] = nh.resolution_error(medium.scan, device=device).tolist()
+    return results
 
 
-def error_estimate(medium: Medium, K: Array, **options: Any) -> dict[str, Any]:
-    """Measure how K's diagonal changes on cells half as wide, in as large a part as is cheap."""
-    dim = len(K)
+def _over_diagonal(values: list[float], K: Array) -> list[float]:
+    """Return values[j] / K[j, j], which is infinite along an axis that does not conduct."""
+    pairs = zip(values, K.diagonal().tolist(), strict=True)
+    return [value / K_jj if K_jj else math.inf for value, K_jj in pairs]
+
+
+def _error_estimate(medium: Medium, K: Array, **options: Any) -> dict[str, Any]:
+    """Measure the relative change of K's diagonal when the solver's cells are halved.
+
+    If the halved cells would be too many, both conductivities are those of a central crop.
+    """
+    children = 2**medium.dim  # The cells that halving makes of one.
     side = max(medium.shape)
-    while math.prod(min(n, side) for n in medium.shape) * 2**dim > _ESTIMATED:
+    while math.prod(min(n, side) for n in medium.shape) * children > _MAX_ESTIMATE_CELLS:
         side -= 1
+    # The solver may split the pixels itself, and the crop must then shrink further.
     while True:
-        picks = [np.arange(n)[max(n - side, 0) // 2 :][:side] for n in medium.shape]
-        counts = [len(each) for each in picks]
-        conducts = medium.scan.values[np.ix_(*picks)].any()
-        split = _own_split(_split(medium, picks, 1)) if conducts else [1] * dim
-        if math.prod(counts) * math.prod(split) * 2**dim <= _ESTIMATED or side <= _SMALLEST:
+        indices = [np.arange(n)[max(n - side, 0) // 2 :][:side] for n in medium.shape]
+        conducts = medium.scan.values[np.ix_(*indices)].any()
+        split = _own_split(_subdivided(medium, indices, 1)) if conducts else [1]
+        cells = math.prod(map(len, indices)) * math.prod(split) * children
+        if cells <= _MAX_ESTIMATE_CELLS or side <= _MIN_CROP_SIDE:
             break
         side = side * 7 // 8
     is_whole = side == max(medium.shape)
     parts = 2 * min(split)
 
-    change = np.full(dim, np.nan)
+    change = np.full(medium.dim, np.nan)
     if conducts:
-        before = K if is_whole else nh.effective_conductivity(_split(medium, picks, 1), **options)
-        after = nh.effective_conductivity(_split(medium, picks, parts), **options)
-        spans = (K.diagonal() > 0) & (before.diagonal() > 0)
-        np.divide((after - before).diagonal(), before.diagonal(), out=change, where=spans)
+        coarse = K
+        if not is_whole:
+            coarse = nh.effective_conductivity(_subdivided(medium, indices, 1), **options)
+        fine = nh.effective_conductivity(_subdivided(medium, indices, parts), **options)
+        spans = (K.diagonal() > 0) & (coarse.diagonal() > 0)
+        np.divide((fine - coarse).diagonal(), coarse.diagonal(), out=change, where=spans)
     return {
         "relative_change": change.tolist(),
         "region": "whole sample" if is_whole else "central crop",
-        "pixels": counts[::-1],
+        "pixels": list(map(len, indices[::-1])),
         "parts": parts,
     }
 
@@ -97,17 +121,20 @@ def _own_split(scan: "nh.Scan") -> list[int]:
     return list(plan_for_medium(specimen.A, Options(comm, specimen.box, math.inf)).split)
 
 
-def _split(medium: Medium, picks: list[NDArray], parts: int) -> "nh.Scan":
-    """Take some pixels along each axis, and cut each into equal parts."""
-    picks = [each.repeat(parts) for each in picks]
-    sizes = [widths[each] / parts for widths, each in zip(medium.widths, picks, strict=True)]
+def _subdivided(medium: Medium, indices: list[NDArray], parts: int) -> "nh.Scan":
+    """Take the pixels with the given indices along each axis, and cut each into equal parts."""
+    indices = [along_axis.repeat(parts) for along_axis in indices]
+    sizes = [widths[i] / parts for widths, i in zip(medium.widths, indices, strict=True)]
     inside = medium.scan.inside()
-    mask = None if inside is None else inside[np.ix_(*picks)]
-    return nh.Scan(medium.scan.values[np.ix_(*picks)], pixel_size=sizes[::-1], mask=mask)
+    mask = None if inside is None else inside[np.ix_(*indices)]
+    return nh.Scan(medium.scan.values[np.ix_(*indices)], pixel_size=sizes[::-1], mask=mask)
 
 
 def _integral(values: NDArray, medium: Medium) -> float:
-    """Add up the pixels by their volumes, layer by layer so that a volume is not copied."""
-    first, *others = (widths / widths.max() for widths in medium.widths)
-    areas = math.prod(np.ix_(*others))
-    return float(first @ [(layer * areas).sum() for layer in values])
+    """Integrate `values[y, x]` or `[z, y, x]`, in units of the largest pixel's volume.
+
+    The sum goes layer by layer, so that no copy of a whole volume is made.
+    """
+    thicknesses, *in_layer = (widths / widths.max() for widths in medium.widths)
+    areas = math.prod(np.ix_(*in_layer))
+    return float(thicknesses @ [(layer * areas).sum() for layer in values])

@@ -1,4 +1,4 @@
-"""What the command prints: lines to read, or JSON to cite."""
+"""Format a run's results, as lines for a reader or as JSON that records how they were made."""
 
 import argparse
 import hashlib
@@ -14,84 +14,93 @@ import nhcsr_fenics as nh
 from .medium import Medium
 from .properties import DEFINITIONS
 
-__all__ = ["as_json", "as_lines"]
-
-_OPTIONS = ("key", "index", "decimal", "volume", "shape", "dtype", "stored", "tol")
+_RECORDED_OPTIONS = ("key", "index", "decimal", "volume", "shape", "dtype", "stored", "tol")
 
 
-def as_lines(medium: Medium, found: dict[str, Any], seconds: float) -> str:
-    """Describe the sample, and its properties and field where those were found."""
-    values = medium.scan.values
-    entries = values.diagonal(axis1=-2, axis2=-1) if values.ndim > len(medium.shape) else values
-    low = entries.min()
-    high = entries.max()
-    lines = [f"image: {_times(medium.shape[::-1])} pixels, A from {low:g} to {high:g}"]
+def as_lines(medium: Medium, results: dict[str, Any], seconds: float) -> str:
+    """Describe the sample and the results in lines of text.
+
+    Args:
+        medium: The sample.
+        results: What `properties` returned, if it was called, and any description of a "field".
+        seconds: How long the run took.
+    """
+    A = medium.scan.values
+    if A.ndim > medium.dim:
+        A = A.diagonal(axis1=-2, axis2=-1)
+    lines = [f"image: {_size(medium.shape[::-1])} pixels, A from {A.min():g} to {A.max():g}"]
     if medium.sized_by in ("file", "--pixel-size"):
-        sizes = [_span(widths.min(), widths.max()) for widths in medium.widths[::-1]]
-        lines.append(f"pixel size: {' x '.join(sizes)}")
+        lines.append(f"pixel size: {' x '.join(map(_range, medium.widths[::-1]))}")
     if medium.threshold is not None:
-        lines.append(f"threshold: {_shown(medium.threshold)}")
+        lines.append(f"threshold: {_rounded(medium.threshold)}")
     for name in ("conductivity", "porosity", "tortuosity", "formation_factor"):
-        if name in found:
-            lines.append(f"{name.replace('_', ' ')}: {_shown(found[name])}")
-    if estimate := found.get("error_estimate"):
+        if name in results:
+            lines.append(f"{name.replace('_', ' ')}: {_rounded(results[name])}")
+    if estimate := results.get("error_estimate"):
         changes = ", ".join(map(_percent, estimate["relative_change"]))
-        region = f"{estimate['region']} of {_times(estimate['pixels'])}"
+        region = f"{estimate['region']} of {_size(estimate['pixels'])}"
         lines.append(f"change on cells half as wide, in the {region}: [{changes}]")
-    if "resolution_error" in found:
-        errors = ", ".join(map(_percent, found["resolution_error"]))
+    if "resolution_error" in results:
+        errors = ", ".join(map(_percent, results["resolution_error"]))
         lines.append(f"left open by the resolution, in nine cases of ten: [{errors}]")
-    if "field" in found:
-        lines += _field_lines(found["field"], seconds)
+    if "field" in results:
+        lines += _field_lines(results["field"], seconds)
     return "\n".join(lines)
 
 
 def as_json(
-    medium: Medium, found: dict[str, Any], args: argparse.Namespace, warned: list[str]
+    medium: Medium, results: dict[str, Any], args: argparse.Namespace, warnings: list[str]
 ) -> str:
-    """Add to the results all that they were made from. What is not finite becomes null."""
-    scan = medium.scan
-    phases = args.phases
-    if isinstance(phases, dict):
-        phases = [{"grey": grey, "A": value} for grey, value in sorted(phases.items())]
-    elif phases is not None:
-        phases = [{"A": value} for value in phases]
-    if medium.threshold is not None:
-        limits = [None, *medium.threshold, None]
-        ranges = zip(limits, limits[1:], phases, strict=False)
-        phases = [{"from": low, "below": high, "A": phase["A"]} for low, high, phase in ranges]
+    """Return the results as JSON, with all that they were computed from.
+
+    Args:
+        medium: The sample.
+        results: As for `as_lines`. A number that is not finite becomes null.
+        args: The parsed flags.
+        warnings: The texts of the run's warnings.
+    """
+    options = {name: getattr(args, name) for name in _RECORDED_OPTIONS}
     record = {
         "version": nh.__version__,
         "input": {
             "path": str(args.image),
             "sha256": _file_checksum(args.image),
-            "A_sha256": _values_checksum(scan.values),
-            "options": {
-                name: getattr(args, name) for name in _OPTIONS if getattr(args, name) is not None
-            },
+            "A_sha256": _values_checksum(medium.scan.values),
+            "options": {name: value for name, value in options.items() if value is not None},
         },
-        "axes": list("xyz"[: len(medium.shape)]),
+        "axes": list("xyz"[: medium.dim]),
         "pixels": medium.shape[::-1],
-        "pixel_size": scan.pixel_size if medium.sized_by else None,
+        "pixel_size": medium.scan.pixel_size if medium.sized_by else None,
         "pixel_size_from": medium.sized_by,
         "pixels_are": args.pixels,
         "crop": [[part.start, part.stop] for part in medium.crop[::-1]],
         "mask": args.mask,
-        "phases": phases,
+        "phases": _phase_records(args.phases, medium.threshold),
         "threshold_from": "Otsu" if args.threshold == "auto" else args.threshold and "--threshold",
-        "definitions": {name: text for name, text in DEFINITIONS.items() if name in found},
-        "warnings": warned,
+        "definitions": {name: text for name, text in DEFINITIONS.items() if name in results},
+        "warnings": warnings,
     }
     if args.mask not in (None, "cylinder"):
         record["mask"] = {"path": args.mask, "sha256": _file_checksum(Path(args.mask))}
-    return json.dumps(_plain(found | record), allow_nan=False)
+    # Python writes NaN and Infinity, which are not JSON. Reading the text back makes them None.
+    text = json.dumps(results | record, default=np.ndarray.tolist)
+    return json.dumps(json.loads(text, parse_constant=lambda _: None))
+
+
+def _phase_records(phases: Any, threshold: list[float] | None) -> list[dict] | None:
+    """List each phase's A, with the grey value or the range of grey values that it has."""
+    if isinstance(phases, dict):
+        return [{"grey": grey, "A": A} for grey, A in sorted(phases.items())]
+    if threshold is None:
+        return phases and [{"A": A} for A in phases]
+    ranges = zip([None, *threshold], [*threshold, None], phases, strict=False)
+    return [{"from": low, "below": high, "A": A} for low, high, A in ranges]
 
 
 def _field_lines(field: dict[str, Any], seconds: float) -> list[str]:
-    lines = [
-        f"problem: {field['problem']}",
-        "nodes: {coarse} coarse, {fine} fine".format(**field["nodes"]),
-    ]
+    """Put into words what `solve_field` returned."""
+    lines = [f"problem: {field['problem']}"]
+    lines.append("nodes: {coarse} coarse, {fine} fine".format(**field["nodes"]))
     if "discharge" in field:
         lines.append(f"discharge: {field['discharge']:.5g}")
     error = field.get("error_estimate", {})
@@ -104,46 +113,39 @@ def _field_lines(field: dict[str, Any], seconds: float) -> list[str]:
     return lines
 
 
-def _percent(part: float) -> str:
-    return "unknown" if math.isnan(part) else f"{100 * part:.2g}%"
+def _percent(fraction: float) -> str:
+    return "unknown" if math.isnan(fraction) else f"{100 * fraction:.2g}%"
 
 
-def _times(counts: Any) -> str:
+def _size(counts: Any) -> str:
+    """Format numbers of pixels as in "64x48"."""
     return "x".join(map(str, counts))
 
 
-def _span(low: float, high: float) -> str:
-    return f"{low:g}" if low == high else f"{low:g} to {high:g}"
+def _range(values: np.ndarray) -> str:
+    """Format values as in "1 to 3", or as one number if they are all equal."""
+    return " to ".join(f"{value:g}" for value in sorted({values.min(), values.max()}))
 
 
-def _shown(value: Any) -> str:
+def _rounded(value: Any) -> str:
+    """Format a number, or nested lists of numbers, to five significant digits."""
     if isinstance(value, list):
-        return f"[{', '.join(map(_shown, value))}]"
+        return f"[{', '.join(map(_rounded, value))}]"
     return f"{value:.5g}"
 
 
-def _plain(value: Any) -> Any:
-    """Turn nested values into those that JSON has."""
-    if isinstance(value, dict):
-        return {name: _plain(each) for name, each in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return list(map(_plain, value))
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return value
-
-
 def _file_checksum(path: Path) -> str:
-    """Hash a file, or a folder's files one after the other in the order of their names."""
+    """Hash a file, or the files of a folder one after the other in the order of their names."""
     digest = hashlib.sha256()
-    for each in sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path]:
-        with each.open("rb") as file:
-            while block := file.read(2**20):
-                digest.update(block)
+    files = sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path]
+    for name in files:
+        with name.open("rb") as file:
+            hashlib.file_digest(file, lambda: digest)
     return digest.hexdigest()
 
 
 def _values_checksum(values: np.ndarray) -> str:
+    """Hash values as little-endian float64, layer by layer so that no volume is copied."""
     digest = hashlib.sha256()
     for layer in values:
         digest.update(layer.astype("<f8").tobytes())

@@ -1,88 +1,69 @@
-"""One run of the command: the sample, its numbers, its field and the report."""
+"""The steps of one run: read the sample, compute its numbers, solve for its field, and report."""
 
 import argparse
 import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-import nhcsr_fenics as nh
-
-from .. import fenics  # noqa: F401  The first says how to get DOLFINx if it is missing.
-from ..fenics.exports.writers import format_of
 from ..runtime.diagnostics import IgnoredInputWarning, warn
 from ..runtime.mpi import MPI
 from ..runtime.parallel import raise_collectively
-from .field import Paths, solve_field
+from .connectivity import Connectivity
 from .medium import read_medium
-from .properties import error_estimate, properties
+from .properties import properties
 from .report import as_json, as_lines
 
-__all__ = ["run"]
 
-
-def run(args: argparse.Namespace, warned: list[str]) -> str:
-    """Do what the flags ask, and return what to print. Collective.
+def run(args: argparse.Namespace, warnings_shown: list[str]) -> str:
+    """Do what the flags ask. The call is collective.
 
     Args:
-        warned: The warnings, which grow during the run.
+        args: The parsed flags.
+        warnings_shown: The list in which the caller collects this run's warnings, for the JSON.
+
+    Returns:
+        The text to print on rank 0, and an empty string on the other ranks.
     """
     start = time.perf_counter()
     comm = MPI.COMM_WORLD
     wants_numbers = args.conductivity or args.json
     if args.output is None and not wants_numbers:
         args.output = Path("out.xdmf")
-    wants_field = bool(args.output or args.picture or args.flow)
+    wants_field = args.output or args.picture or args.flow
     with raise_collectively(comm):
-        _check_outputs(args)
+        if wants_field:
+            # Without DOLFINx this import fails, and its error says how to install DOLFINx.
+            from . import field
+
+            field.check_outputs(args)
         medium = read_medium(args)
-        if args.flow == "z" and len(medium.shape) == 2:
+        if args.flow == "z" and medium.dim == 2:
             raise ValueError("--flow z needs a volume, but the image is 2D: pass --volume")
-    if not wants_field and (args.cells or args.alpha or args.model != "lifted"):
-        warn(
-            IgnoredInputWarning,
-            "--cells, --alpha and --model shape only the field: ask for that with -o",
-        )
 
-    flow = args.flow
+    flow_axis = args.flow
     if wants_field:
-        paths = Paths.of(medium)
-        if flow is None and (wants_numbers or args.mask or paths.has_sealed):
-            flow = paths.best()
+        connectivity = Connectivity(medium)
+        # The default problem has a source, which could not drain from a sealed pore.
+        if flow_axis is None and (wants_numbers or args.mask or connectivity.has_sealed_pores):
+            flow_axis = connectivity.best_flow_axis()
             wants_numbers = True
-        if flow:
-            paths.check(flow)
-    found: dict[str, Any] = {}
+        if flow_axis:
+            connectivity.warn_if_unsuited(flow_axis)
+    elif args.cells or args.alpha or args.model != "lifted":
+        message = "--cells, --alpha and --model shape only the field: ask for that with -o"
+        warn(IgnoredInputWarning, message)
+
+    results: dict[str, Any] = {}
     if wants_numbers:
-        options = {"tol": args.tol, "device": args.device}
-        found = properties(medium, **options)
-        if args.pixels == "blocks":
-            K = np.array(found["conductivity"])
-            found["error_estimate"] = error_estimate(medium, K, **options)
-        else:
-            found["resolution_error"] = nh.resolution_error(
-                medium.scan, device=args.device
-            ).tolist()
+        results = properties(medium, tol=args.tol, device=args.device)
     if wants_field:
-        found["field"] = solve_field(medium, flow, args)
-        if flow and not paths.spans[flow]:
-            found["field"]["discharge"] = 0.0
+        results["field"] = field.solve_field(medium, flow_axis, args)
+        if flow_axis and not connectivity.spans[flow_axis]:
+            results["field"]["discharge"] = 0.0
 
-    report = ""
     with raise_collectively(comm):
-        if comm.rank == 0 and args.json:
-            report = as_json(medium, found, args, warned)
-        elif comm.rank == 0:
-            report = as_lines(medium, found, time.perf_counter() - start)
-    return report
-
-
-def _check_outputs(args: argparse.Namespace) -> None:
-    """Refuse a bad name before anything is solved."""
-    if args.output:
-        format_of(args.output)
-    outputs = {path.resolve() for path in (args.output, args.picture) if path}
-    for path in filter(None, (args.image, args.mask)):
-        if Path(path).resolve() in outputs:
-            raise ValueError(f"the output would overwrite the image '{path}': choose another name")
+        if comm.rank > 0:
+            return ""
+        if args.json:
+            return as_json(medium, results, args, warnings_shown)
+        return as_lines(medium, results, time.perf_counter() - start)
