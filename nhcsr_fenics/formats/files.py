@@ -1,131 +1,177 @@
-"""Files written by all ranks, which replace earlier ones only when they are complete."""
+"""Files that all ranks write together, and that replace earlier files only once complete."""
 
 import contextlib
+import hashlib
 import os
 import re
-import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import h5py
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from ..runtime.mpi import MPI
-from ..runtime.parallel import check_same_on_ranks, raise_collectively
+from ..runtime.parallel import raise_collectively
 
-__all__ = [
-    "check_ours",
-    "is_replaceable",
-    "new_hdf5",
-    "reserve",
-    "staged",
-    "write_hdf5",
-    "write_in_turn",
-]
-
-FORMAT_VERSION = 1
 _FORMAT = "nhcsr-fenics export"
+_FORMAT_VERSION = 1
+"""Every HDF5 file of an export has these two as its attributes `format` and `version`."""
+
+Result = TypeVar("Result")
+
+
+class SharedArray(NamedTuple):
+    """An array whose values are those of rank 0, then those of rank 1 and so on, in C order.
+
+    Attributes:
+        shape: The shape of the whole array.
+        part: This rank's values, in any shape.
+    """
+
+    shape: tuple[int, ...]
+    part: NDArray
+
+    @classmethod
+    def from_rows(cls, comm: MPI.Comm, rows: NDArray) -> "SharedArray":
+        """Join the ranks' arrays along their first axis. The call is collective."""
+        return cls((comm.allreduce(len(rows)), *rows.shape[1:]), rows)
+
+
+def on_rank_zero(comm: MPI.Comm, function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call a function on rank 0 alone, and give every rank its result or its error. Collective.
+
+    Args:
+        comm: The ranks.
+        function: A function that does not communicate, and whose result can be pickled.
+        arguments: Its arguments. Only those of rank 0 are used.
+    """
+    with raise_collectively(comm):
+        result = function(*arguments) if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def hidden_beside(path: Path, suffix: str) -> Path:
+    """Name a hidden file that goes with a path. The name is short, however long the path's is."""
+    digest = hashlib.sha256(os.fsencode(path.name)).hexdigest()
+    return path.with_name(f".{digest[:16]}{suffix}")
 
 
 @contextlib.contextmanager
 def staged(comm: MPI.Comm, *targets: Path) -> Iterator[list[Path]]:
-    """Temporary files that replace targets in one folder if all goes well. Collective."""
-    check_same_on_ranks(comm, path=str(targets[-1].absolute()))
-    folder = targets[0].parent
-    tag = comm.bcast(uuid.uuid4().hex[:8])
-    partial = [folder / f".{tag}.{k}{target.suffix}" for k, target in enumerate(targets)]
-    with raise_collectively(comm):
-        for target in targets:
-            if target.is_dir():
-                raise IsADirectoryError(f"cannot write '{target}': it is a folder")
-        try:
-            if comm.rank == 0:
-                folder.mkdir(parents=True, exist_ok=True)
-                partial[0].touch()
-        except OSError as error:
-            raise type(error)(f"cannot write to the folder '{folder}': {error}") from error
-    mine = list(zip(partial, targets, strict=True)) if comm.rank == 0 else []
+    """Yield a temporary path for each target, and rename them all if the block succeeds.
+
+    The call is collective. The targets are replaced in the order given. A temporary name depends
+    only on its target, so the next write clears away what a killed one has left, and the caller
+    must keep other writers out meanwhile.
+    """
+    temporaries = [hidden_beside(target, target.suffix) for target in targets]
+    on_rank_zero(comm, remove, temporaries)
     try:
-        yield partial
-        with raise_collectively(comm):
-            for path, target in mine:
-                path.replace(target)
+        yield temporaries
+        for temporary, target in zip(temporaries, targets, strict=True):
+            on_rank_zero(comm, temporary.replace, target)
     finally:
-        for path, _ in mine:
-            path.unlink(missing_ok=True)
+        if comm.rank == 0:
+            remove(temporaries)
+
+
+def remove(paths: Iterable[Path]) -> None:
+    """Delete those of the files that exist."""
+    for path in paths:
+        path.unlink(missing_ok=True)
 
 
 def is_replaceable(path: Path) -> bool:
-    """Tell whether there is nothing at the path, or the heavy data of one of our exports."""
+    """Tell whether the path is free, or holds the heavy data of one of our XDMF exports."""
     try:
         with h5py.File(path, "r", locking=False) as file:
-            names = all(re.fullmatch(r"geometry|topology|field\d+", name) for name in file)
-            return names and file.attrs.get("format") == _FORMAT
+            has_our_names = all(re.fullmatch(r"geometry|topology|field\d+", name) for name in file)
+            return has_our_names and file.attrs.get("format") == _FORMAT
     except OSError:
         return not os.path.lexists(path)
 
 
-def check_ours(file: h5py.File) -> None:
-    """Refuse to add to a file that this package did not write, or whose format is newer."""
-    if file.attrs.get("format") != _FORMAT:
-        raise ValueError("nhcsr-fenics did not write it")
-    if (version := file.attrs["version"]) > FORMAT_VERSION:
-        raise ValueError(f"its format has version {version}, which needs a later nhcsr-fenics")
-
-
 @contextlib.contextmanager
-def new_hdf5(path: Path) -> Iterator[h5py.File]:
-    """Create a file that carries our format and its version."""
-    try:
-        with h5py.File(path, "w") as file:
-            file.attrs.update(format=_FORMAT, version=FORMAT_VERSION)
+def open_export(path: Path) -> Iterator[h5py.File]:
+    """Open an export's HDF5 file for reading, and refuse a foreign file or a newer format."""
+    # Given a file object, HDF5 takes no lock, and shares no stale cache with the user's readers.
+    with path.open("rb") as raw:
+        if not h5py.is_hdf5(path):
+            raise ValueError(f"'{path.name}' is no HDF5 file")
+        with h5py.File(raw) as file:
+            if file.attrs.get("format") != _FORMAT:
+                raise ValueError("nhcsr-fenics did not write it")
+            if (version := file.attrs["version"]) > _FORMAT_VERSION:
+                raise ValueError(f"its format's version {version} needs a later nhcsr-fenics")
             yield file
-    except RuntimeError as error:
-        raise OSError(f"cannot write to the folder '{path.parent}': {error}") from error
 
 
-def reserve(
-    file: h5py.File, name: str, shape: tuple[int, ...], dtype: DTypeLike, **options: Any
-) -> h5py.Dataset:
-    """Create a data set that has its place in the file, for `write_in_turn` to fill."""
+def write_hdf5(
+    comm: MPI.Comm, path: Path, arrays: dict[str, SharedArray], groups: dict[str, dict[str, Any]]
+) -> None:
+    """Write a new HDF5 file. The call is collective.
+
+    Args:
+        comm: The ranks that hold the arrays.
+        path: The file to create.
+        arrays: The data sets by their paths in the file. Rank 0's paths count.
+        groups: The attributes of groups, by their paths. The root also gets the format and version.
+    """
+
+    def lay_out() -> list[int]:
+        try:
+            with h5py.File(path, "w") as file:
+                file.attrs.update(format=_FORMAT, version=_FORMAT_VERSION)
+                for name, attributes in groups.items():
+                    file.require_group(name).attrs.update(attributes)
+                return [reserve(file, *item).id.get_offset() for item in arrays.items()]
+        except RuntimeError as error:  # This is how h5py reports a full disk when it closes a file.
+            raise OSError(f"cannot write to the folder '{path.parent}': {error}") from error
+
+    write_in_turn(comm, path, arrays, on_rank_zero(comm, lay_out))
+
+
+def reserve(file: h5py.File, name: str, array: SharedArray, **options: Any) -> h5py.Dataset:
+    """Create a data set and allocate its space at once, for `write_in_turn` to fill.
+
+    Args:
+        file: An HDF5 file that is open for writing.
+        name: The data set's path in the file.
+        array: Gives the shape and the type. Its values are not written.
+        options: Further arguments of h5py's `create_dataset`.
+    """
     early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    return file.create_dataset(name, shape, dtype, dcpl=early, fill_time="never", **options)
-
-
-def write_hdf5(comm: MPI.Comm, path: Path, arrays: dict[str, NDArray]) -> list[tuple[int, ...]]:
-    """Write the ranks' rows of each array one after the other. Return the shapes. Collective."""
-    shapes = [(comm.allreduce(len(values)), *values.shape[1:]) for values in arrays.values()]
-    starts = []
-    with raise_collectively(comm):
-        if comm.rank == 0:
-            with new_hdf5(path) as file:
-                for (name, values), shape in zip(arrays.items(), shapes, strict=True):
-                    starts.append(reserve(file, name, shape, values.dtype).id.get_offset())
-    write_in_turn(comm, path, list(arrays.values()), starts)
-    return shapes
+    options |= {"dcpl": early, "fill_time": "never"}
+    return file.create_dataset(name, array.shape, array.part.dtype, **options)
 
 
 def write_in_turn(
-    comm: MPI.Comm, path: Path, parts: Sequence[NDArray], starts: Sequence[int]
+    comm: MPI.Comm, path: Path, arrays: dict[str, SharedArray], starts: Sequence[int]
 ) -> None:
-    """Write the ranks' parts of each array one after the other, from rank 0's offsets. Collective.
+    """Write the values of arrays into space that has been reserved for them. Collective.
 
-    Plain writes into data sets that rank 0 has laid out need no parallel build of h5py.
+    These are plain writes of bytes, so they need no parallel build of h5py. The ranks take turns,
+    because NFS keeps a file consistent only if each writer closes it before the next opens it.
+
+    Args:
+        comm: The ranks that hold the arrays.
+        path: The file.
+        arrays: The arrays, in the order of `starts`.
+        starts: The offset of each array in the file, in bytes.
     """
-    sizes = np.array(comm.allgather([values.nbytes for values in parts]))
-    offsets = comm.bcast(starts) + sizes[: comm.rank].sum(0)
-    # NFS keeps a file consistent only if each writer has closed it before the next opens it.
-    if comm.rank:
+    sizes = np.array(comm.allgather([array.part.nbytes for array in arrays.values()]))
+    offsets = starts + sizes[: comm.rank].sum(0)
+    if comm.rank > 0:
         comm.recv(source=comm.rank - 1)
     with raise_collectively(comm):
         try:
-            with path.open("r+b") as raw:
-                for values, offset in zip(parts, offsets, strict=True):
-                    raw.seek(offset)
-                    raw.write(values.ravel().data)
+            with path.open("r+b") as file:
+                for array, offset in zip(arrays.values(), offsets, strict=True):
+                    file.seek(offset)
+                    file.write(array.part.ravel().data)
         finally:
             if comm.rank + 1 < comm.size:
                 comm.send(None, comm.rank + 1)

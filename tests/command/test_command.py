@@ -15,12 +15,12 @@ from tests.support.launch import ROOT, launch
 
 pytestmark = pytest.mark.filterwarnings("always::UserWarning")
 
-HIDE_OPTIONAL = """if True:
-    import sys
-    for name in "basix dolfinx dolfinx_solver mpi4py petsc4py torch ufl".split():
-        sys.modules[name] = None
-"""
-"""Makes a program see an installation without the optional libraries."""
+OPTIONAL = ["basix", "dolfinx", "dolfinx_solver", "mpi4py", "petsc4py", "torch", "ufl"]
+
+
+def entry_without(libraries):
+    """Return a program that runs the command as if some libraries were not installed."""
+    return f"import sys; sys.modules.update(dict.fromkeys({libraries})); {ENTRY}"
 
 
 @pytest.fixture
@@ -33,13 +33,13 @@ def command(tmp_path, monkeypatch, capsys):
 
 def test_the_numbers_need_no_optional_library(command, tmp_path):
     flags = "scan.png --phases 0=9,255=1 --json"
-    out, _ = launch("-c", HIDE_OPTIONAL + ENTRY, *flags.split(), cwd=tmp_path, timeout=600)
+    out, _ = launch("-c", entry_without(OPTIONAL), *flags.split(), cwd=tmp_path, timeout=600)
     np.testing.assert_allclose(json.loads(out)["conductivity"], np.diag([5, 1.8]), atol=1e-3)
 
 
 @pytest.mark.parametrize("flags", ["", "--json --flow x", "--conductivity --picture u.png"])
 def test_a_field_without_dolfinx_is_refused_before_the_image_is_read(tmp_path, flags):
-    arguments = "-c", HIDE_OPTIONAL + ENTRY, "missing.png", *flags.split()
+    arguments = "-c", entry_without(OPTIONAL), "missing.png", *flags.split()
     out, errors = launch(*arguments, cwd=tmp_path, status=1)
     (line,) = errors.splitlines()
     assert out == "" and "conda install" in line and "[dolfinx]" in line
@@ -81,8 +81,9 @@ def test_advice_that_no_flag_can_follow_is_left_out():
         ("a.png --size 1 --pixel-size 1", 2, "not allowed with"),
     ],
 )
-def test_help_and_bad_flags_need_no_other_package(tmp_path, flags, status, words):
-    out, errors = launch("-S", "-c", ENTRY, *flags.split(), cwd=tmp_path, status=status)
+def test_help_and_bad_flags_need_no_numerical_library(tmp_path, flags, status, words):
+    entry = entry_without([*OPTIONAL, "h5py", "numba", "numpy", "scipy"])
+    out, errors = launch("-c", entry, *flags.split(), cwd=tmp_path, status=status)
     assert words in out + errors and len(errors.splitlines()) == bool(status)
 
 

@@ -98,10 +98,10 @@ def test_a_flow_across_graded_layers(command, tmp_path):
 
 
 def test_the_size_sets_the_box(command):
-    np.save("a.npy", np.full((7, 49), 3.0))
-    found = command("a.npy --size 5,2 --json -o u.vtkhdf")
-    assert found["field"]["discharge"] == pytest.approx(3 * 2 / 5, rel=1e-4)
-    assert pyvista.read("u.vtkhdf").bounds[:4] == pytest.approx((0, 5, 0, 2))
+    np.save("a.npy", np.full((28, 49), 3.0))
+    found = command("a.npy --size 5,3 --json -o u.vtkhdf")
+    assert found["field"]["discharge"] == pytest.approx(3 * 3 / 5, rel=1e-4)
+    assert pyvista.read("u.vtkhdf").bounds[:4] == pytest.approx((0, 5, 0, 3))
 
 
 def test_a_pore_image_needs_no_problem_named(command):

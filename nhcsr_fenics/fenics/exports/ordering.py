@@ -1,4 +1,7 @@
-"""Put the ranks' values in a file's order of nodes and cells, with nothing gathered."""
+"""Sort the ranks' values into a file's order of nodes and cells, without gathering them.
+
+Each rank writes one contiguous part of each array, after the parts of the ranks before it.
+"""
 
 import math
 
@@ -11,145 +14,175 @@ from numpy.typing import NDArray
 
 from ...runtime.parallel import package_comm, raise_collectively
 from ..meshes.cells import BoxView, bounds
-from .fields import Attribute, mesh_arrays
+from .fields import SampledField, mesh_arrays
 
-__all__ = ["Ordering", "as_stored", "by_rows", "check_medium"]
-
-_STEPS = 2**30
-"""Two nodes are one if they round to the same of this many places along each side."""
-_PRIME = 65521
+_LATTICE_POINTS = 2**30
+"""Two nodes are the same if they round to one point of a lattice with this many points a side."""
+_HASH_PRIME = 65521
 
 
-class _Route:
-    """Sends each row of an array to a given rank, and answers back. Collective."""
+class _RowExchange:
+    """Sends the rows of arrays to fixed ranks, and an answer for each row back. Collective.
 
-    def __init__(self, comm: MPI.Comm, ranks: NDArray) -> None:
+    Args:
+        comm: The ranks.
+        destinations: `[row]`: the rank that each of this rank's rows goes to.
+    """
+
+    def __init__(self, comm: MPI.Comm, destinations: NDArray) -> None:
         self._comm = comm
-        self._order = np.argsort(ranks, kind="stable")
-        self._sent = np.bincount(ranks, minlength=comm.size)
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
         self._received = np.array(comm.alltoall(self._sent))
 
-    def forth(self, rows: NDArray) -> NDArray:
+    def send(self, rows: NDArray) -> NDArray:
+        """Send `rows[row, ...]`, and return the rows that arrive, in the order of their senders."""
         width = math.prod(rows.shape[1:])
         arrived = np.empty((self._received.sum(), *rows.shape[1:]), rows.dtype)
         outgoing = np.ascontiguousarray(rows[self._order])
         self._comm.Alltoallv((outgoing, width * self._sent), (arrived, width * self._received))
         return arrived
 
-    def back(self, answers: NDArray) -> NDArray:
+    def reply(self, answers: NDArray) -> NDArray:
+        """Send a number back for each row that arrived, and return those for this rank's rows."""
         arrived = np.empty(len(self._order), answers.dtype)
         self._comm.Alltoallv((answers, self._received), (arrived, self._sent))
         return arrived[np.argsort(self._order)]
 
 
 class Ordering:
-    """Moves fields so that the ranks' parts, one after the other, are in a file's order.
+    """Redistributes fields so that the ranks' parts, one after the other, are in a file's order.
+
+    Making an ordering and calling it are both collective.
 
     Args:
-        places: For "Node" and "Cell", where in the file each of this rank's own belongs. Those
-            that are left out keep the mesh's order.
+        comm: The ranks.
+        positions: For "Node" and "Cell", the position in the file of each one that this rank owns.
+            Fields of a kind that is left out keep the mesh's order.
     """
 
-    def __init__(self, comm: MPI.Comm, places: dict[str, NDArray]) -> None:
+    def __init__(self, comm: MPI.Comm, positions: dict[str, NDArray]) -> None:
         self._moves = {}
-        for centre, mine in places.items():
-            first = _first(comm, len(mine))
-            if comm.allreduce(not np.array_equal(mine, first + np.arange(len(mine))), MPI.LOR):
-                share = -(-comm.allreduce(len(mine)) // comm.size)
-                route = _Route(comm, mine // share)
-                self._moves[centre] = route, np.argsort(route.forth(mine))
+        for centre, wanted in positions.items():
+            present = _rows_before(comm, len(wanted)) + np.arange(len(wanted))
+            if comm.allreduce(not np.array_equal(wanted, present), MPI.LOR):
+                rows_per_rank = -(-comm.allreduce(len(wanted)) // comm.size)
+                exchange = _RowExchange(comm, wanted // rows_per_rank)
+                self._moves[centre] = exchange, np.argsort(exchange.send(wanted))
 
-    def __call__(self, fields: list[Attribute]) -> list[Attribute]:
-        """Reorder the fields. Collective."""
-        return [self._moved(field) if field.centre in self._moves else field for field in fields]
+    def __call__(self, fields: list[SampledField]) -> list[SampledField]:
+        return list(map(self._reordered, fields))
 
-    def _moved(self, field: Attribute) -> Attribute:
-        route, order = self._moves[field.centre]
-        return field._replace(values=route.forth(field.values)[order])
+    def _reordered(self, field: SampledField) -> SampledField:
+        if field.centre not in self._moves:
+            return field
+        exchange, order = self._moves[field.centre]
+        return field._replace(values=exchange.send(field.values)[order])
 
 
-def by_rows(cells: BoxView) -> Ordering:
+def array_order(view: BoxView) -> Ordering:
     """Order a grid of quadrilaterals or hexahedra as arrays `[y, x]` or `[z, y, x]`. Collective."""
-    if cells.is_in_rows:
-        return Ordering(cells.comm, {})
-    box = cells.box
-    geometry = cells.mesh.geometry
-    x = geometry.x[: geometry.index_map().size_local, box.dim - 1 :: -1]
-    nodes = np.rint((x - box.low) / box.spacing).astype(np.int64)
-    places = {
-        "Node": np.ravel_multi_index(tuple(nodes.T), np.add(box.cells, 1)),
-        "Cell": np.ravel_multi_index(tuple(cells.bricks[: cells.owned].T), box.cells),
-    }
-    return Ordering(cells.comm, places)
+    if view.is_in_rows:
+        return Ordering(view.comm, {})
+    box = view.box
+    geometry = view.mesh.geometry
+    points = geometry.x[: geometry.index_map().size_local, box.dim - 1 :: -1]
+    node_indices = np.rint((points - box.low) / box.spacing).astype(np.int64)
+    nodes = np.ravel_multi_index(tuple(node_indices.T), np.add(box.cells, 1))
+    cells = np.ravel_multi_index(tuple(view.bricks[: view.owned].T), box.cells)
+    return Ordering(view.comm, {"Node": nodes, "Cell": cells})
 
 
-def as_stored(mesh: dolfinx.mesh.Mesh, points: h5py.Dataset, cells: h5py.Dataset) -> Ordering:
-    """Order a mesh as a file has it, whatever partition that was written from. Collective.
+def stored_order(mesh: dolfinx.mesh.Mesh, points: h5py.Dataset, cells: h5py.Dataset) -> Ordering:
+    """Order a mesh as a file does, whatever partition the file was written from. Collective.
 
     Args:
-        points, cells: The file's form of the two `mesh_arrays`. Points may have a z of zero.
+        mesh: The mesh, which must have the same nodes and cells as the file, in any order.
+        points: The file's `[node, xyz]`. In 2D it may have a z of zero.
+        cells: The file's `[cell, node]`, which may be flattened.
     """
     comm = package_comm(mesh.comm)
     box = bounds(mesh)
-    own_points, local_cells = mesh_arrays(mesh).values()
-    counts = comm.allreduce(np.array([len(own_points), local_cells.size]))
+    our_points, our_cells = mesh_arrays(mesh)
+    counts = comm.allreduce(np.array([len(our_points), our_cells.size]))
     if (len(points), cells.size) != tuple(counts):
         raise ValueError(f"it is on another mesh, of {len(points)} nodes")
-    stored_points = _own_part(comm, points, len(own_points), points.shape[1])[:, : box.dim]
-    stored_cells = _own_part(comm, cells, *local_cells.shape)
-    is_same = np.array_equal(stored_points, own_points) and np.array_equal(
-        stored_cells, local_cells
-    )
+    stored_points = _read_part(comm, points, len(our_points), points.shape[1])[:, : box.dim]
+    stored_cells = _read_part(comm, cells, *our_cells.shape)
+    is_same = np.array_equal(stored_points, our_points) and np.array_equal(stored_cells, our_cells)
     if comm.allreduce(is_same, MPI.LAND):
         return Ordering(comm, {})
 
-    def rounded(x: NDArray) -> NDArray:
-        return np.rint((x - box.low[::-1]) / box.size[::-1] * _STEPS).astype(np.int64)
+    def on_lattice(x: NDArray) -> NDArray:
+        return np.rint((x - box.low[::-1]) / box.size[::-1] * _LATTICE_POINTS).astype(np.int64)
 
-    nodes = _look_up(comm, rounded(stored_points), rounded(mesh.geometry.x[:, : box.dim]))
-    corners = nodes[mesh.geometry.dofmaps[0][: len(local_cells)]]
-    places = _look_up(comm, np.sort(stored_cells), np.sort(corners))
-    if comm.allreduce(bool((places < 0).any()), MPI.LOR):
+    # Match the nodes by their coordinates, and then the cells by their sets of nodes.
+    nodes = _look_up(comm, on_lattice(stored_points), on_lattice(mesh.geometry.x[:, : box.dim]))
+    cell_nodes = nodes[mesh.geometry.dofmaps[0][: len(our_cells)]]
+    cell_positions = _look_up(comm, np.sort(stored_cells), np.sort(cell_nodes))
+    if comm.allreduce(bool((cell_positions < 0).any()), MPI.LOR):
         raise ValueError("it is on another mesh, with as many nodes and cells")
-    return Ordering(comm, {"Node": nodes[: len(own_points)], "Cell": places})
+    return Ordering(comm, {"Node": nodes[: len(our_points)], "Cell": cell_positions})
 
 
-def check_medium(comm: MPI.Comm, medium: list[Attribute], stored: dict[str, h5py.Dataset]) -> None:
-    """Refuse fields, in a file's order, that are not those of the file. Collective."""
+def check_medium(
+    comm: MPI.Comm, medium: list[SampledField], stored: dict[str, h5py.Dataset]
+) -> None:
+    """Refuse to continue a series with another medium than it has. The call is collective.
+
+    Args:
+        comm: The ranks.
+        medium: The fields that the caller wants all steps to share, in the file's order.
+        stored: The fields that the file's steps share, by name.
+    """
     for name, _, values in medium:
-        width = math.prod(values.shape[1:])
         if name not in stored or stored[name].size != comm.allreduce(values.size):
             raise ValueError(f"it was written without this {name}")
-        theirs = _own_part(comm, stored[name], len(values), width).reshape(values.shape)
-        # On an unstructured mesh a mean of zeros is zero only to rounding.
+        width = math.prod(values.shape[1:])
+        in_file = _read_part(comm, stored[name], len(values), width).reshape(values.shape)
+        # On an unstructured mesh, a mean of zeros is zero only up to rounding.
         rounding = 1e-12 * comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)
-        if not comm.allreduce(np.allclose(values, theirs, rtol=1e-9, atol=rounding), MPI.LAND):
+        if not comm.allreduce(np.allclose(values, in_file, rtol=1e-9, atol=rounding), MPI.LAND):
             raise ValueError(f"it was written with another {name}")
 
 
-def _first(comm: MPI.Comm, count: int) -> int:
-    """Count the rows of the ranks before this one. Collective."""
+def _rows_before(comm: MPI.Comm, count: int) -> int:
+    """Add up the counts of the ranks before this one. The call is collective."""
     return comm.exscan(count) or 0
 
 
-def _own_part(comm: MPI.Comm, stored: h5py.Dataset, count: int, width: int) -> NDArray:
-    """Read this rank's `count` rows of a data set, taken as `[row, width]`. Collective."""
-    start = _first(comm, count) * width
+def _read_part(comm: MPI.Comm, stored: h5py.Dataset, count: int, width: int) -> NDArray:
+    """Read this rank's `count` rows of a data set, as if its shape were `[row, width]`. Collective.
+
+    The data set is read in whole layers along its first axis, or its second if the first is the
+    single step of an image.
+    """
+    start = _rows_before(comm, count) * width
     step = (0,) if stored.ndim > 2 and len(stored) == 1 else ()
-    layer = math.prod(stored.shape[len(step) + 1 :])
-    layers = slice(start // layer, -(-(start + count * width) // layer))
+    layer_size = math.prod(stored.shape[len(step) + 1 :])
+    layers = slice(start // layer_size, -(-(start + count * width) // layer_size))
     with raise_collectively(comm):
         values = stored[(*step, layers)].ravel()
-    return values[start % layer :][: count * width].reshape(count, width)
+    return values[start % layer_size :][: count * width].reshape(count, width)
 
 
-def _look_up(comm: MPI.Comm, table: NDArray, wanted: NDArray) -> NDArray:
-    """Find rows of integers in a table that the ranks share, or give -1. Collective."""
-    # Equal rows have equal sums, so they meet on one rank.
-    entering, asking = (_Route(comm, rows.sum(1) % _PRIME % comm.size) for rows in (table, wanted))
-    numbers = entering.forth(_first(comm, len(table)) + np.arange(len(table)))
-    met = np.concatenate([entering.forth(table), asking.forth(wanted)])
-    kinds = np.unique(met, axis=0, return_inverse=True)[1].ravel()
-    found = np.full(len(met), -1)
-    found[kinds[: len(numbers)]] = numbers
-    return asking.back(found[kinds[len(numbers) :]])
+def _look_up(comm: MPI.Comm, table: NDArray, queries: NDArray) -> NDArray:
+    """Find rows of integers in a table that is spread over the ranks. The call is collective.
+
+    Args:
+        comm: The ranks.
+        table: `[row, column]`: this rank's part of the table.
+        queries: `[query, column]`: the rows that this rank looks for.
+
+    Returns:
+        `[query]`: the number of each row in the whole table, or -1 if the table lacks it.
+    """
+    # Each row goes to the rank that its hash names, so equal rows meet on one rank.
+    table_exchange = _RowExchange(comm, table.sum(1) % _HASH_PRIME % comm.size)
+    query_exchange = _RowExchange(comm, queries.sum(1) % _HASH_PRIME % comm.size)
+    numbers = table_exchange.send(_rows_before(comm, len(table)) + np.arange(len(table)))
+    rows = np.concatenate([table_exchange.send(table), query_exchange.send(queries)])
+    labels = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+    number_of_label = np.full(len(rows), -1)
+    number_of_label[labels[: len(numbers)]] = numbers
+    return query_exchange.reply(number_of_label[labels[len(numbers) :]])

@@ -1,4 +1,8 @@
-"""Which cell of a mesh each point of a picture shows, with no cells or values gathered."""
+"""Find the cell of a mesh behind each point of a picture, without gathering cells or values.
+
+A picture shows a 2D mesh whole, and of a volume the middle slice across one array axis. Throughout
+this module, `across` is that axis, or None in 2D.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,92 +21,101 @@ from ..meshes.cells import BoxView
 from ..meshes.tessellation import sub_simplices
 from ..meshes.view import MeshView
 
-__all__ = ["Raster", "holding", "middles", "picks"]
-
-_RESOLUTION = 1024
-"""Finer grids are sampled at this many points a side."""
-_LOCATED = 512
-"""The points a side where they do not follow a grid."""
+_MAX_GRID_POINTS = 1024
+"""A grid with more cells along an axis is sampled at this many points."""
+_SEARCH_POINTS = 512
+"""The points along each axis of a picture whose points do not follow a grid."""
 _MIDDLE = 0.5 + 1e-6
-"""Where a volume is cut. Faces often lie at the very middle."""
-_NEAR = 0.25 / _LOCATED
-"""A point so near to a cell is in it. Flat simplices leave cracks between warped cells."""
+"""Where a volume is cut, in the unit cube. Faces of cells often lie at exactly 0.5."""
+_TOLERANCE = 0.25 / _SEARCH_POINTS
+"""A point this near to a cell counts as inside. Flat simplices leave cracks in warped cells."""
 
 
 class Raster:
-    """A mesh's plane, or a volume's middle slice across an array axis. Collective.
+    """The points of a picture, with the cells of this rank that they show. Collective.
 
     Attributes:
-        outside: `[up, right]`: the points that lie in no cell.
+        across: The array axis that a volume is cut across, or None in 2D.
+        outside: `[up, right]`: whether each point lies in no cell of any rank.
     """
 
-    def __init__(self, cells: MeshView, across: int | None) -> None:
+    def __init__(self, view: MeshView, across: int | None) -> None:
         self.across = across
-        self._comm = cells.comm
-        if isinstance(cells, BoxView):
-            shape, self._points, self._cells = _by_bricks(cells, across)
+        self._comm = view.comm
+        if isinstance(view, BoxView):
+            shape, self._points, self._cells = _pairs_on_grid(view, across)
         else:
-            assert isinstance(cells, GeneralView)
-            shape, self._points, self._cells = _by_search(cells, across)
+            assert isinstance(view, GeneralView)
+            shape, self._points, self._cells = _pairs_by_search(view, across)
         self._shape = [n for axis, n in enumerate(shape) if axis != across]
-        self._counts = self._total(np.ones(len(self._points)))
-        self.outside = self._counts == 0
+        self._cell_counts = self._sum_at_points(np.ones(len(self._points)))
+        self.outside = self._cell_counts == 0
 
     def image(self, values: Array) -> Array:
-        """Paint values on the owned cells. A brick gets the mean of its simplices. Collective."""
-        return self._total(values[self._cells]) / self._counts.clip(min=1)
+        """Turn `values[owned cell]` into the whole picture `[up, right]`. The call is collective.
 
-    def _total(self, values: Array) -> Array:
+        A point that shows several cells, as in a box that is cut into simplices, gets their mean.
+        """
+        return self._sum_at_points(values[self._cells]) / self._cell_counts.clip(min=1)
+
+    def _sum_at_points(self, values: Array) -> Array:
+        """Add up all ranks' values, one for each pair of a point and a cell, as `[up, right]`."""
         sums = np.bincount(self._points, values, math.prod(self._shape))
         return sum_over_ranks(self._comm, sums).reshape(self._shape)
 
 
-def holding(count: int, parts: int) -> NDArray:
-    """Divide an axis into parts, and find which of `count` cells holds each one's midpoint."""
-    return (2 * np.arange(parts) + 1) * count // (2 * parts)
+def nearest_cells(cell_count: int, point_count: int) -> NDArray:
+    """Spread points evenly over a row of equal cells, and return the cell that holds each point."""
+    return (2 * np.arange(point_count) + 1) * cell_count // (2 * point_count)
 
 
-def picks(counts: Sequence[int], across: int | None) -> list[NDArray]:
-    """Choose the cells of a grid that a slice of all of it shows, along each axis."""
-    parts = [1 if axis == across else min(n, _RESOLUTION) for axis, n in enumerate(counts)]
-    return list(map(holding, counts, parts))
+def shown_cells(shape: Sequence[int], across: int | None) -> list[NDArray]:
+    """Return for each axis the indices of the cells that a picture of a whole grid shows."""
+    counts = [1 if axis == across else min(n, _MAX_GRID_POINTS) for axis, n in enumerate(shape)]
+    return list(map(nearest_cells, shape, counts))
 
 
-def middles(dim: int, across: int | None) -> list[Array]:
-    """Place the points of a slice that follows no grid, along each axis of the unit box."""
-    spread = (np.arange(_LOCATED) + 0.5) / _LOCATED
+def search_points(dim: int, across: int | None) -> list[Array]:
+    """Return for each axis the positions in [0, 1] of a picture's points, if it follows no grid."""
+    spread = (np.arange(_SEARCH_POINTS) + 0.5) / _SEARCH_POINTS
     return [np.array([_MIDDLE]) if axis == across else spread for axis in range(dim)]
 
 
-def _by_bricks(cells: BoxView, across: int | None) -> tuple[list[int], NDArray, NDArray]:
-    """Return the points along each axis, and pairs of a point's flat index and an owned cell."""
-    picked = picks(cells.box.cells, across)
-    shape = [len(each) for each in picked]
-    bricks = cells.bricks[: cells.owned].T
-    shown = np.flatnonzero(np.all(list(map(np.isin, bricks, picked)), axis=0))
-    places = tuple(map(np.searchsorted, picked, bricks[:, shown]))
-    return shape, np.asarray(np.ravel_multi_index(places, shape)), shown
+def _pairs_on_grid(view: BoxView, across: int | None) -> tuple[list[int], NDArray, NDArray]:
+    """Pair the points of a picture with the owned cells of a box that they show.
+
+    Returns:
+        The number of points along each axis, each pair's flat point index, and each pair's cell.
+    """
+    indices = shown_cells(view.box.cells, across)
+    shape = list(map(len, indices))
+    bricks = view.bricks[: view.owned].T  # [axis, cell]
+    cells = np.flatnonzero(np.all(list(map(np.isin, bricks, indices)), axis=0))
+    points = tuple(map(np.searchsorted, indices, bricks[:, cells]))
+    return shape, np.asarray(np.ravel_multi_index(points, shape)), cells
 
 
-def _by_search(cells: GeneralView, across: int | None) -> tuple[list[int], NDArray, NDArray]:
-    """Do the same for any mesh. A point goes to the rank whose cell is nearest. Collective."""
-    dim = cells.box.dim
-    axes = middles(dim, across)
+def _pairs_by_search(view: GeneralView, across: int | None) -> tuple[list[int], NDArray, NDArray]:
+    """Do as `_pairs_on_grid` for any mesh. A point goes to the nearest rank's cell. Collective."""
+    dim = view.box.dim
+    axes = search_points(dim, across)
     points = as_points(axes).reshape(-1, dim)
-    near = np.arange(cells.owned)
+    cells = np.arange(view.owned)
     if across is not None:
-        heights = cells.nodes[: cells.owned, :, across] - _MIDDLE
-        reach = _NEAR + cells.is_curved * np.ptp(heights, axis=1) / 2
-        near = near[(heights.min(1) < reach) & (heights.max(1) > -reach)]
+        # Keep the cells that reach the slice. A curved cell can bulge beyond its nodes.
+        heights = view.nodes[: view.owned, :, across] - _MIDDLE
+        reach = _TOLERANCE + view.is_curved * np.ptp(heights, axis=1) / 2
+        cells = cells[(heights.min(1) < reach) & (heights.max(1) > -reach)]
 
-    parts = 4 if cells.is_curved else 1
-    reference = sub_simplices(cells.kind, parts) / parts
+    # The search is among flat simplices, which approximate the cells.
+    parts = 4 if view.is_curved else 1
+    reference = sub_simplices(view.kind, parts) / parts
     simplex = np.zeros(len(points), np.int64)
     distance = np.full(len(points), np.inf)
-    if len(near):
-        simplices = cells.in_box(reference, near).reshape(-1, dim + 1, dim)
-        simplex, _, distance = Locator(simplices, _NEAR).find(points)
-    least = distance.copy()
-    cells.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
-    mine = np.flatnonzero((distance == least) & (distance < _NEAR))
-    return [len(x) for x in axes], mine, near[simplex[mine] // len(reference)]
+    if len(cells):
+        simplices = view.in_box(reference, cells).reshape(-1, dim + 1, dim)
+        simplex, _, distance = Locator(simplices, _TOLERANCE).find(points)
+    least_distance = distance.copy()
+    view.comm.Allreduce(MPI.IN_PLACE, least_distance, MPI.MIN)
+    ours = np.flatnonzero((distance == least_distance) & (distance < _TOLERANCE))
+    return list(map(len, axes)), ours, cells[simplex[ours] // len(reference)]

@@ -1,4 +1,7 @@
-"""Small images of a Function, or of A: the plane itself, or a volume's three middle slices."""
+"""Cut small images out of a Function or of A: the whole plane, or a volume's three middle slices.
+
+As in `raster`, `across` is the array axis that a volume is cut across, or None in 2D.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,122 +17,129 @@ from ...runtime.arrays import Array, Mask
 from ...runtime.parallel import sum_over_ranks
 from ..functions.origins import match
 from ..meshes.cells import cells_of
-from .fields import medium_on, sample, spanned_by_image
-from .raster import Raster, holding, middles, picks
-
-__all__ = ["Slice", "Slicer"]
-
-_NOWHERE = np.zeros((1, 1), bool)
+from .fields import image_box, medium_on, sample
+from .raster import Raster, nearest_cells, search_points, shown_cells
 
 
 class Slice(NamedTuple):
+    """One panel's image.
+
+    Attributes:
+        values: `[up, right]`, masked where there is no mesh or no solution.
+        extent: The coordinates of the left, right, bottom and top edges.
+        axes: The names of the axes to the right and up, and of any axis that the slice cuts across.
+        outside: `[up, right]`: where there is no mesh.
+    """
+
     values: np.ma.MaskedArray
-    """`[up, right]`, masked where there is no solution."""
     extent: tuple[float, float, float, float]
     axes: str
-    """The names of the axes to the right and up, and of the one that a volume is cut across."""
-    outside: Mask = _NOWHERE
-    """Where there is no mesh."""
+    outside: Mask = np.zeros((1, 1), bool)
 
     @property
     def has_solid(self) -> bool:
-        """Whether anything in the mesh is masked."""
+        """Whether any point inside the mesh is masked."""
         return bool((np.ma.getmaskarray(self.values) & ~self.outside).any())
 
 
 class Slicer:
-    """Slices what lies in one mesh's bounding box. Collective.
+    """Cuts the slices through one mesh's bounding box. Making one is collective.
 
     Attributes:
-        A: The medium, or of tensors the mean of their diagonal.
+        A: The medium, or None. Of a tensor it is the mean of the diagonal.
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, A: ArrayLike | None) -> None:
-        cells = cells_of(mesh)
-        self.A = None if A is None else _scalar(medium_on(mesh, A))
-        self._box = box = cells.box
-        self._frame = spanned_by_image(mesh)._replace(cells=box.cells)
-        cuts = [None] if box.dim == 2 else range(3)
-        self._rasters = [Raster(cells, across) for across in cuts]
+        view = cells_of(mesh)
+        self.A = None if A is None else _mean_of_diagonal(medium_on(mesh, A))
+        self._box = view.box
+        self._image_box = image_box(mesh)._replace(cells=view.box.cells)
+        cuts = [None] if view.box.dim == 2 else range(3)
+        self._rasters = [Raster(view, across) for across in cuts]
 
     def medium(self) -> list[Slice]:
         """Slice A, with its zeros masked. One rank may call this alone."""
-        found = []
-        for raster in self._rasters:
-            values = self._of_medium(raster.across)
-            found.append(self._slice(raster, values, [values == 0]))
-        return found
+        planes = [(raster, self._medium_plane(raster.across)) for raster in self._rasters]
+        return [self._masked(raster, plane, [plane == 0]) for raster, plane in planes]
 
     def function(self, u: fem.Function) -> list[Slice]:
-        """Slice u at its cells' midpoints: a vector's length, or the mean of a tensor's diagonal.
+        """Slice u's values at the cells' midpoints. The call is collective.
 
-        The zeros of A are masked, and so is all that a result knows to hold no solution.
+        A vector is shown by its length, and a tensor by the mean of its diagonal. The zeros of A
+        are masked, and so are the places where a result of `correct` has no solution.
         """
         values = sample(u, at_cells=True).values
         if len(u.ufl_shape) == 1:
             values = np.linalg.norm(values, axis=1)
         elif u.ufl_shape:
-            values = values[:, ::4].sum(1) / u.ufl_shape[0]
+            values = values[:, ::4].sum(1) / u.ufl_shape[0]  # Every fourth of 9 is on the diagonal.
         unsolved = _unsolved(u)
 
-        found = []
+        slices = []
         for raster in self._rasters:
             masks = []
             if self.A is not None and self.A.porosity < 1:
-                masks.append(self._of_medium(raster.across) == 0)
+                masks.append(self._medium_plane(raster.across) == 0)
             if unsolved is not None:
-                masks.append(self._of_rows(*unsolved, raster.across))
-            found.append(self._slice(raster, raster.image(values), masks))
-        return found
+                masks.append(self._mask_plane(*unsolved, raster.across))
+            slices.append(self._masked(raster, raster.image(values), masks))
+        return slices
 
-    def _picks(self, counts: Sequence[int], across: int | None) -> list[NDArray]:
-        """Choose along each axis the cells that a slice shows, of a grid that an image spans."""
+    def _shown_indices(self, shape: Sequence[int], across: int | None) -> list[NDArray]:
+        """Return for each axis the cells that a slice shows, of a grid on the image's box."""
         box = self._box
-        frame = self._frame
+        frame = self._image_box
         if frame.covers_same(box):
-            return picks(counts, across)
-        found = []
-        for axis, x in enumerate(middles(box.dim, across)):
+            return shown_cells(shape, across)
+        indices = []
+        for axis, x in enumerate(search_points(box.dim, across)):
             in_frame = (box.low[axis] + x * box.size[axis] - frame.low[axis]) / frame.size[axis]
-            found.append((in_frame * counts[axis]).astype(int).clip(0, counts[axis] - 1))
-        return found
+            indices.append((in_frame * shape[axis]).astype(int).clip(0, shape[axis] - 1))
+        return indices
 
-    def _of_medium(self, across: int | None) -> Array:
+    def _medium_plane(self, across: int | None) -> Array:
+        """Return A on a slice, as `[up, right]`."""
         assert self.A is not None
-        return _plane(self.A[np.ix_(*self._picks(self.A.shape, across))], across)
+        return _plane(self.A[np.ix_(*self._shown_indices(self.A.shape, across))], across)
 
-    def _of_rows(self, grid: Grid, mask: Mask, across: int | None) -> Mask:
+    def _mask_plane(self, grid: Grid, mask: Mask, across: int | None) -> Mask:
         """Slice a mask on a grid's cells, of which each rank has some rows. Collective."""
-        first, *others = picked = self._picks(grid.cells, across)
-        mine = (first >= grid.rows.start) & (first < grid.rows.stop)
-        found = np.zeros([len(each) for each in picked])
-        found[mine] = mask[np.ix_(first[mine] - grid.rows.start, *others)]
-        return _plane(sum_over_ranks(grid.comm, found), across) > 0
+        indices = self._shown_indices(grid.cells, across)
+        rows, *others = indices
+        is_ours = (rows >= grid.rows.start) & (rows < grid.rows.stop)
+        shown = np.zeros(list(map(len, indices)))
+        shown[is_ours] = mask[np.ix_(rows[is_ours] - grid.rows.start, *others)]
+        return _plane(sum_over_ranks(grid.comm, shown), across) > 0
 
-    def _slice(self, raster: Raster, values: Array, masks: list[Mask]) -> Slice:
-        """Mask an image at the resolution of the finest of them all, so pores keep their shape."""
+    def _masked(self, raster: Raster, values: Array, masks: list[Mask]) -> Slice:
+        """Mask an image, at the finest resolution of it and its masks, to keep pores' shapes."""
         masks = [raster.outside, *masks]
-        shape = np.max([each.shape for each in (values, *masks)], axis=0).tolist()
-        outside, *others = (_resampled(mask, shape) for mask in masks)
-        masked = np.ma.masked_array(_resampled(values, shape), np.any([outside, *others], axis=0))
+        shape = np.max([image.shape for image in (values, *masks)], axis=0).tolist()
+        masks = [_resampled(mask, shape) for mask in masks]
+        masked = np.ma.masked_array(_resampled(values, shape), np.any(masks, axis=0))
 
         box = self._box
         up, right = (axis for axis in range(box.dim) if axis != raster.across)
         names = "zyx"[-box.dim :]
         cut = "" if raster.across is None else names[raster.across]
         extent = box.low[right], box.high[right], box.low[up], box.high[up]
-        return Slice(masked, extent, names[right] + names[up] + cut, outside)
+        return Slice(masked, extent, names[right] + names[up] + cut, outside=masks[0])
 
 
-def _scalar(A: Image) -> Image:
+def _mean_of_diagonal(A: Image) -> Image:
+    """Reduce an image of tensors to one of numbers. Return an image of numbers as it is."""
     if not A.anisotropy:
         return A
-    diagonal = [A.along(axis)[...] for axis in range(A.ndim)]
-    return Image(np.mean(diagonal, axis=0))
+    return Image(np.mean([A.along(axis)[...] for axis in range(A.ndim)], axis=0))
 
 
 def _unsolved(u: fem.Function) -> tuple[Grid, Mask] | None:
-    """Mark the equal cells of a result's domain that hold no solution, if any do. Collective."""
+    """Find where a result of `correct` has no solution, as in solid and sealed pores. Collective.
+
+    Returns:
+        The solver's grid, and this rank's rows of a mask on its cells. None if u is no result, or
+        has a solution everywhere.
+    """
     origin = match(u, or_twin=False)
     operator = origin and getattr(origin.source, "operator", None)
     if origin is None or operator is None or operator.active is None:
@@ -139,8 +149,10 @@ def _unsolved(u: fem.Function) -> tuple[Grid, Mask] | None:
 
 
 def _plane(values: NDArray, across: int | None) -> NDArray:
+    """Drop the axis of length 1 that a volume has been cut across."""
     return values if across is None else values.squeeze(across)
 
 
 def _resampled(image: NDArray, shape: Sequence[int]) -> NDArray:
-    return image[np.ix_(*map(holding, image.shape, shape))]
+    """Resize an image by taking the nearest pixel."""
+    return image[np.ix_(*map(nearest_cells, image.shape, shape))]

@@ -1,135 +1,187 @@
-"""XDMF with one grid that carries all fields, which ParaView and meshio both read.
+"""Write XDMF with one grid that carries all fields, which both ParaView and meshio can read.
 
 DOLFINx's own writer makes a grid for each field.
 """
 
 import contextlib
 import copy
+import uuid
 import xml.etree.ElementTree as ET
 from collections.abc import Iterator
 from pathlib import Path
 
-from mpi4py import MPI
-
 import dolfinx
-import h5py
 
 from ...formats import xdmf_files
-from ...formats.files import check_ours, staged, write_hdf5
+from ...formats.files import SharedArray, on_rank_zero, open_export, remove, staged, write_hdf5
 from ...runtime.parallel import package_comm, raise_collectively
-from .fields import Attribute, cell_type, mesh_arrays
-from .ordering import Ordering, as_stored, check_medium
+from .fields import SampledField, cell_type, mesh_arrays
+from .ordering import Ordering, check_medium, stored_order
 
-__all__ = ["BANNED", "Series", "write"]
-
-BANNED = ""
-"""What a field's name cannot hold."""
-
-_KINDS = {(): "Scalar", (3,): "Vector", (9,): "Tensor"}
+_ATTRIBUTE_TYPES = {(): "Scalar", (3,): "Vector", (9,): "Tensor"}
+"""XDMF's name for a field, by the shape of its value at one point."""
 _HEAD = "<?xml version='1.0' encoding='utf-8'?>\n<Xdmf Version=\"3.0\">\n  <Domain>\n"
 _TAIL = "  </Domain>\n</Xdmf>\n"
 _SERIES_HEAD = _HEAD + '    <Grid Name="series" GridType="Collection" CollectionType="Temporal">\n'
 _SERIES_TAIL = "    </Grid>\n" + _TAIL
 
 
-def write(path: Path, mesh: dolfinx.mesh.Mesh, fields: list[Attribute]) -> None:
-    """Write fields to `path` and an .h5 file beside it. Collective."""
-    comm = package_comm(mesh.comm)
-    heavy = _heavy_path(comm, path)
-    with _replacing(comm, path, [heavy]) as (data, xml):
-        items = _store(comm, data, heavy.name, fields, mesh)
-        _write_text(comm, xml, _HEAD + _text(_lone_grid(items), 2) + _TAIL)
+class XdmfWriter:
+    """Writes one XDMF export, which is either a single state or a series.
 
+    A series keeps the mesh and the medium in one .h5 file, the *mesh file*, and each step in a
+    numbered one. Each step is a grid in the XML, which lists the geometry, the topology, the
+    medium, the step's fields and the time, in that order. All methods but `is_unchanged` are
+    collective.
+    """
 
-class Series:
-    """Steps in numbered .h5 files, beside one with the mesh and the medium. Collective."""
+    BANNED_IN_NAMES = ""
+    """The printable characters that a field's name cannot hold."""
 
     def __init__(self, path: Path, mesh: dolfinx.mesh.Mesh) -> None:
+        self.mesh = mesh
+        self.comm = package_comm(mesh.comm)
         self._path = path
-        self._mesh = mesh
-        self._comm = package_comm(mesh.comm)
-        self._ordering = Ordering(self._comm, {})
-        self._constant: list[ET.Element] = []
-        self._steps: list[str] = []
-        self._size = len(_SERIES_HEAD + _SERIES_TAIL)
+        self._ordering = Ordering(self.comm, {})
+        self._series_id: str | None = None  # An attribute of the mesh file, which old series lack.
+        self._constant_items: list[ET.Element] = []  # The elements that point to the mesh file.
+        self._step_count = 0
+        self._xml_size = 0  # In bytes, as this writer left the file.
 
-    def start(self, time: float, fields: list[Attribute], medium: list[Attribute]) -> None:
-        """Replace what is at the path by a series of one step."""
-        comm = self._comm
-        path = self._path
-        files = [_heavy_path(comm, path, ".00000"), _heavy_path(comm, path)]
-        with _replacing(comm, path, files) as (data, constant, xml):
-            self._constant = _store(comm, constant, files[1].name, medium, self._mesh)
-            step = self._step(time, _store(comm, data, files[0].name, fields))
-            _write_text(comm, xml, _SERIES_HEAD + step + _SERIES_TAIL)
-        self._record(step)
+    def write(self, fields: list[SampledField]) -> None:
+        """Replace what is at the path by the mesh and some fields."""
+        heavy_file = on_rank_zero(self.comm, xdmf_files.free_name, self._path)
+        with self._replacing(heavy_file) as (data, xml):
+            items = self._store(data, heavy_file, fields, with_mesh=True)
+            self._write_xml(xml, _HEAD + _as_text(_timeless_grid(items), 2) + _TAIL)
 
-    def resume(self, medium: list[Attribute]) -> tuple[float, list[str]]:
-        """Take up the series at the path. Return its last time, and its constant fields' names."""
-        comm = self._comm
+    def start(self, time: float, fields: list[SampledField], medium: list[SampledField]) -> None:
+        """Replace what is at the path by a series of one step.
+
+        Args:
+            time: The time of the step.
+            fields: The fields of the step.
+            medium: The fields that all steps share.
+        """
+        self._series_id = uuid.uuid4().hex
+        step_file = on_rank_zero(self.comm, xdmf_files.free_name, self._path, ".00000")
+        mesh_file = on_rank_zero(self.comm, xdmf_files.free_name, self._path)
+        with self._replacing(step_file, mesh_file) as (step_data, mesh_data, xml):
+            self._constant_items = self._store(mesh_data, mesh_file, medium, with_mesh=True)
+            step = self._step_text(time, self._store(step_data, step_file, fields))
+            self._write_xml(xml, _SERIES_HEAD + step + _SERIES_TAIL)
+        self._step_count = 1
+
+    def resume(self, medium: list[SampledField]) -> tuple[float, list[str]]:
+        """Take over the series at the path, if it has this mesh and this medium.
+
+        Returns:
+            The time of its last step, and the names of the fields that all its steps share.
+        """
         with contextlib.ExitStack() as stack:
-            with raise_collectively(comm):
-                grids = _steps_in(self._path)
-                time = float(grids[-1][-1].attrib["Value"])
-                heavy, _ = _source(grids[-1][0])
-                self._constant = [item for item in grids[-1][:-1] if _source(item)[0] == heavy]
-                file = stack.enter_context(h5py.File(self._path.with_name(heavy), locking=False))
-                check_ours(file)
-                points, cells, *others = (file[_source(item)[1]] for item in self._constant)
-            names = [item.attrib["Name"] for item in self._constant[2:]]
-            self._ordering = as_stored(self._mesh, points, cells)
-            check_medium(comm, self._ordering(medium), dict(zip(names, others, strict=True)))
-        for grid in grids:
-            self._record(_text(grid, 3))
-        self._rewrite()
-        with raise_collectively(comm):
-            if comm.rank == 0:
-                xdmf_files.remove(xdmf_files.orphans(self._path))
+            with raise_collectively(self.comm):
+                grids = _read_steps(self._path)
+                *items, time_element = grids[-1]
+                time = float(time_element.attrib["Value"])
+                mesh_file, _ = _source(items[0])
+                self._constant_items = [item for item in items if _source(item)[0] == mesh_file]
+                file = stack.enter_context(open_export(self._path.with_name(mesh_file)))
+                self._series_id = file.attrs.get("series_id")
+                points, cells, *stored = (file[_source(item)[1]] for item in self._constant_items)
+            names = [item.attrib["Name"] for item in self._constant_items[2:]]
+            self._ordering = stored_order(self.mesh, points, cells)
+            check_medium(self.comm, self._ordering(medium), dict(zip(names, stored, strict=True)))
+        # `add` relies on the exact closing tags, which an editor may have reformatted.
+        steps = "".join(_as_text(grid, 3) for grid in grids)
+        with staged(self.comm, self._path) as (xml,):
+            self._write_xml(xml, _SERIES_HEAD + steps + _SERIES_TAIL)
+        self._step_count = len(grids)
+        on_rank_zero(self.comm, xdmf_files.remove_orphans, self._path)
         return time, names
 
-    def add(self, time: float, fields: list[Attribute]) -> None:
-        """Append a step."""
-        comm = self._comm
-        path = self._path
-        if not comm.bcast(comm.rank == 0 and path.is_file() and path.stat().st_size == self._size):
-            self._rewrite()
-        heavy = _heavy_path(comm, path, f".{len(self._steps):05}", replacing=False)
-        with staged(comm, heavy) as (data,):
-            step = self._step(time, _store(comm, data, heavy.name, self._ordering(fields)))
-        with raise_collectively(comm):
-            if comm.rank == 0:
-                self._append(step, heavy)
-        self._record(step)
+    def is_unchanged(self) -> bool:
+        """Tell whether the series on the disk is as this writer left it. Only rank 0 can tell."""
+        mesh_file, _ = _source(self._constant_items[0])
+        with open_export(self._path.with_name(mesh_file)) as file:
+            is_same_series = file.attrs.get("series_id") == self._series_id
+        return is_same_series and self._path.stat().st_size == self._xml_size
 
-    def _step(self, time: float, items: list[ET.Element]) -> str:
-        return _text(_grid([*self._constant, *items, ET.Element("Time", Value=repr(time))]), 3)
+    def add(self, time: float, fields: list[SampledField]) -> None:
+        """Append a step. Its .h5 file is complete before one write enters it in the XML."""
+        number = f".{self._step_count:05}"
+        step_file = on_rank_zero(self.comm, xdmf_files.free_name, self._path, number, False)
+        with staged(self.comm, step_file) as (data,):
+            step = self._step_text(time, self._store(data, step_file, self._ordering(fields)))
+        on_rank_zero(self.comm, self._append_xml, step, step_file)
+        self._xml_size += len(step.encode())
+        self._step_count += 1
 
-    def _record(self, step: str) -> None:
-        self._steps.append(step)
-        self._size += len(step.encode())
+    def _step_text(self, time: float, items: list[ET.Element]) -> str:
+        grid = _grid([*self._constant_items, *items, ET.Element("Time", Value=repr(time))])
+        return _as_text(grid, 3)
 
-    def _rewrite(self) -> None:
-        with staged(self._comm, self._path) as (xml,):
-            _write_text(self._comm, xml, "".join([_SERIES_HEAD, *self._steps, _SERIES_TAIL]))
+    def _write_xml(self, temporary: Path, text: str) -> None:
+        self._xml_size = on_rank_zero(self.comm, temporary.write_bytes, text.encode())
 
-    def _append(self, step: str, data: Path) -> None:
-        """Write a step over the file's closing tags, and put those back if that fails."""
+    def _append_xml(self, step: str, step_file: Path) -> None:
+        """Write a step over the XML's closing tags. If that fails, take the step out again."""
         tail = _SERIES_TAIL.encode()
         try:
             with self._path.open("r+b") as file:
-                file.seek(self._size - len(tail))
+                file.seek(self._xml_size - len(tail))
                 file.write(step.encode() + tail)
         except BaseException:
             with self._path.open("r+b") as file:
-                file.seek(self._size - len(tail))
+                file.seek(self._xml_size - len(tail))
                 file.write(tail)
                 file.truncate()
-            data.unlink()
+            step_file.unlink()
             raise
 
+    @contextlib.contextmanager
+    def _replacing(self, *heavy_files: Path) -> Iterator[list[Path]]:
+        """Stage .h5 files and then the XML. At any moment the path is the old export or the new."""
+        with staged(self.comm, *heavy_files, self._path) as temporaries:
+            yield temporaries
+            *data, xml = temporaries
+            renames = dict(zip(heavy_files, data, strict=True))
+            stale = on_rank_zero(self.comm, xdmf_files.release_names, self._path, xml, renames)
+        on_rank_zero(self.comm, remove, stale)
 
-def _steps_in(path: Path) -> list[ET.Element]:
-    """Read the grids of one of our series. Each has the mesh first, and its time last."""
+    def _store(
+        self, temporary: Path, final: Path, fields: list[SampledField], with_mesh: bool = False
+    ) -> list[ET.Element]:
+        """Write an .h5 file, and return the XML elements that point to it by its final name."""
+        parts = {}
+        elements = []
+        groups = {}
+        if with_mesh:
+            parts["geometry"], parts["topology"] = mesh_arrays(self.mesh)
+            dim = self.mesh.topology.dim
+            kind = cell_type(self.mesh).xdmf
+            count = self.mesh.topology.index_map(dim).size_global
+            elements.append(ET.Element("Geometry", GeometryType="XYZ"[:dim]))
+            elements.append(ET.Element("Topology", TopologyType=kind, NumberOfElements=str(count)))
+            if self._series_id:
+                groups["/"] = {"series_id": self._series_id}
+        for k, (name, centre, values) in enumerate(fields):
+            parts[f"field{k}"] = values
+            kind = _ATTRIBUTE_TYPES[values.shape[1:]]
+            elements.append(ET.Element("Attribute", Name=name, AttributeType=kind, Center=centre))
+        arrays = {name: SharedArray.from_rows(self.comm, rows) for name, rows in parts.items()}
+        write_hdf5(self.comm, temporary, arrays, groups)
+
+        for element, (name, array) in zip(elements, arrays.items(), strict=True):
+            dimensions = " ".join(map(str, array.shape))
+            item = ET.SubElement(element, "DataItem", Dimensions=dimensions, Format="HDF")
+            item.set("DataType", "Int" if name == "topology" else "Float")
+            item.set("Precision", str(array.part.itemsize))
+            item.text = f"{final.name}:/{name}"
+        return elements
+
+
+def _read_steps(path: Path) -> list[ET.Element]:
+    """Read the grids of a series, and refuse a file that `XdmfWriter` cannot have written."""
     try:
         grids = ET.parse(path).findall("Domain/Grid[@Name='series']/Grid")
     except ET.ParseError as error:
@@ -139,60 +191,10 @@ def _steps_in(path: Path) -> list[ET.Element]:
     return grids
 
 
-def _source(item: ET.Element) -> tuple[str, str]:
-    """Name the file and the data set that an element points to."""
-    file, _, inside = item.findtext("DataItem", "").strip().rpartition(":")
-    return file, inside
-
-
-def _heavy_path(comm: MPI.Comm, path: Path, step: str = "", replacing: bool = True) -> Path:
-    return comm.bcast(None if comm.rank else xdmf_files.free_name(path, step, replacing))
-
-
-@contextlib.contextmanager
-def _replacing(comm: MPI.Comm, path: Path, heavy: list[Path]) -> Iterator[list[Path]]:
-    """Stage heavy files and then the XML. At every moment `path` is the old export or the new."""
-    stale: set[Path] = set()
-    with staged(comm, *heavy, path) as partial:
-        yield partial
-        with raise_collectively(comm):
-            if comm.rank == 0:
-                stale = xdmf_files.owned_by(path) - set(heavy)
-                stale |= xdmf_files.bridge(
-                    path, partial[-1], dict(zip(heavy, partial, strict=False))
-                )
-    with raise_collectively(comm):
-        xdmf_files.remove(stale)
-
-
-def _store(
-    comm: MPI.Comm,
-    path: Path,
-    known_as: str,
-    fields: list[Attribute],
-    mesh: dolfinx.mesh.Mesh | None = None,
-) -> list[ET.Element]:
-    """Write the heavy data, and return the elements of a grid that point to it."""
-    arrays = {}
-    elements = []
-    if mesh is not None:
-        arrays = mesh_arrays(mesh)
-        kind = cell_type(mesh).xdmf
-        count = mesh.topology.index_map(mesh.topology.dim).size_global
-        elements.append(ET.Element("Geometry", GeometryType="XYZ"[: mesh.topology.dim]))
-        elements.append(ET.Element("Topology", TopologyType=kind, NumberOfElements=str(count)))
-    for k, (name, centre, values) in enumerate(fields):
-        arrays[f"field{k}"] = values
-        kind = _KINDS[values.shape[1:]]
-        elements.append(ET.Element("Attribute", Name=name, AttributeType=kind, Center=centre))
-    for element, name, shape in zip(elements, arrays, write_hdf5(comm, path, arrays), strict=True):
-        item = ET.SubElement(
-            element, "DataItem", Dimensions=" ".join(map(str, shape)), Format="HDF"
-        )
-        item.set("DataType", "Int" if name == "topology" else "Float")
-        item.set("Precision", str(arrays[name].itemsize))
-        item.text = f"{known_as}:/{name}"
-    return elements
+def _source(element: ET.Element) -> tuple[str, str]:
+    """Return the names of the .h5 file and of the data set that an element points to."""
+    file, _, data_set = element.findtext("DataItem", "").strip().rpartition(":")
+    return file, data_set
 
 
 def _grid(items: list[ET.Element]) -> ET.Element:
@@ -201,11 +203,11 @@ def _grid(items: list[ET.Element]) -> ET.Element:
     return grid
 
 
-def _lone_grid(items: list[ET.Element]) -> ET.Element:
-    """Make a grid that has a time for PyVista, which needs one, and none for meshio, which fails.
+def _timeless_grid(items: list[ET.Element]) -> ET.Element:
+    """Make the grid of a single state. PyVista needs it to have a time, and meshio fails on one.
 
-    PyVista's reader follows the reference to a copy with a time. meshio takes only the text of the
-    element that holds the copy, as a list of named regions.
+    So the grid has no time, but refers to a copy of itself that has one. PyVista's reader follows
+    that reference. meshio reads only the text of the element around the copy, as a list of regions.
     """
     holder = ET.Element("Information", Name="timed", Value="for PyVista")
     holder.text = "<regions/>"
@@ -215,12 +217,7 @@ def _lone_grid(items: list[ET.Element]) -> ET.Element:
     return grid
 
 
-def _text(grid: ET.Element, level: int) -> str:
-    ET.indent(grid, level=level)
-    return "  " * level + ET.tostring(grid, "unicode").rstrip() + "\n"
-
-
-def _write_text(comm: MPI.Comm, path: Path, text: str) -> None:
-    with raise_collectively(comm):
-        if comm.rank == 0:
-            path.write_bytes(text.encode())
+def _as_text(grid: ET.Element, depth: int) -> str:
+    """Return a grid's XML, indented for its depth in the document."""
+    ET.indent(grid, level=depth)
+    return "  " * depth + ET.tostring(grid, "unicode").rstrip() + "\n"

@@ -124,3 +124,10 @@ def test_a_notebook_shows_the_first_picture(tmp_path):
     outputs = [message["content"].get("data", {}) for message in messages]
     (png,) = [output["image/png"] for output in outputs if "image/png" in output]
     assert Image.open(io.BytesIO(base64.b64decode(png))).width > 300
+
+
+@pytest.mark.parametrize("title", ["$5 or $6", r"a \$ b$", r"$\nosuchsymbol$ [%]"])
+def test_a_title_is_plain_text(tmp_path, title):
+    u = function(mesh.create_unit_square(WORLD, 2, 2), lambda x: x[0], title)
+    drawn = nh.plot(u, path=tmp_path / "u.png").axes[0].title
+    assert drawn.get_text() == title and not drawn.get_parse_math()
