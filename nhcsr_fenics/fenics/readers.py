@@ -1,4 +1,4 @@
-"""The readers of one set of forms: for its own medium, and for the last that a call brought."""
+"""The readers of a `Corrector`: one for its own A, and one for the last A that a call passed."""
 
 from collections.abc import Callable
 
@@ -13,13 +13,18 @@ from ..runtime.parallel import fingerprint
 from .forms.form_reader import FormReader
 from .inference.inferring_reader import InferringReader
 
-__all__ = ["ReaderCache"]
-
 Reader = InferringReader | FormReader
 
 
 class ReaderCache:
-    """Collective."""
+    """Keeps readers, each of which caches what it has found out about one medium. Collective.
+
+    Args:
+        comm: The ranks.
+        A: The Corrector's own medium, or None if its forms give the whole medium.
+        box: Where the medium lies.
+        make: Makes the reader for a medium.
+    """
 
     def __init__(
         self, comm: MPI.Intracomm, A: Image | None, box: Box, make: Callable[[Image | None], Reader]
@@ -28,13 +33,13 @@ class ReaderCache:
         self._shape = A and A.shape
         self._box = box
         self._make = make
-        self._own = make(A)
-        self._last: tuple[object, Reader] | None = None
+        self._default = self._last = make(A)
+        self._last_key: object = None
 
     def of(self, A: ArrayLike | None) -> Reader:
-        """Return the reader for a call's A, or with None, the own one."""
+        """Return the reader for the A of a call or, if it has none, for the Corrector's own."""
         if A is None:
-            return self._own
+            return self._default
         image = shared_image(self._comm, A, self._box)
         if self._shape is None:
             raise ValueError("this Corrector has no A to exchange: pass new images in replace=")
@@ -43,8 +48,9 @@ class ReaderCache:
                 f"A must have the shape {self._shape} that the Corrector was set up for, not "
                 f"{image.shape}. If that was a Scan's part under the mesh, pass a Scan again"
             )
-        # A volume is not copied, so the last one's reader serves only the very same array.
+        # A reader keeps a reference to a volume and no copy, so it serves only the same array.
         key = fingerprint(image), image.values.__array_interface__ if image.ndim == 3 else None
-        if self._comm.allreduce(self._last is None or self._last[0] != key) or self._last is None:
-            self._last = key, self._make(image)
-        return self._last[1]
+        if self._comm.allreduce(key != self._last_key):
+            self._last = self._make(image)
+            self._last_key = key
+        return self._last

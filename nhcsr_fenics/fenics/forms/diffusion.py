@@ -1,54 +1,71 @@
-"""The terms K grad u . grad v of a bilinear form, and the part of a load that is like them."""
+"""Collect the diffusion terms K grad u . grad v of a form, and the loads that resemble them."""
 
 import collections
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from numpy.typing import NDArray
 
-from ...runtime.arrays import Array
+from ...runtime.arrays import Array, Mask
 from .expressions import Expr, Leaf, leaf_of
-from .regions import Region, region_key
-from .terms import Term
-
-__all__ = ["ADVECTION", "SIDE_GRADIENT", "Diffusion", "diffusion", "potential", "rough_quadrature"]
+from .regions import Region
+from .terms import Term, unsupported
 
 ADVECTION = "advection, in which only one of u and v is differentiated"
-SIDE_GRADIENT = "a gradient of u or v on the boundary, as in Nitsche's method"
+BOUNDARY_GRADIENT = "a gradient of u or v on the boundary, as in Nitsche's method"
 
 
-class Diffusion(NamedTuple):
-    """A part of K: a constant `matrix[test, trial]`, with x first, times fields, in a region."""
+class DiffusionPart(NamedTuple):
+    """One summand of K: a constant matrix times a product of fields, within a region.
+
+    Attributes:
+        matrix: `[direction of v's derivative, direction of u's derivative]`, with x first.
+    """
 
     matrix: Array
     fields: tuple[Expr, ...]
-    region: Region
+    region: Region | None
 
 
-def diffusion(terms: list[Term], over: Mapping[Hashable, NDArray], dim: int) -> list[Diffusion]:
-    """Collect what multiplies the gradients. `over` has the parts of the mesh in each region."""
+def diffusion_parts(
+    terms: list[Term], overlaps: Mapping[Region | None, Mask], dim: int
+) -> list[DiffusionPart]:
+    """Write K as a sum of parts.
+
+    Terms that cancel are dropped, and equal terms whose regions add up to the whole mesh become
+    one part with no region.
+
+    Args:
+        terms: All terms of the bilinear form. Those with no derivative are passed over.
+        overlaps: For the region of each volume term, the pieces of the mesh that it covers.
+        dim: The dimension of the mesh.
+
+    Raises:
+        UnsupportedTerm: If a term has derivatives, but is no diffusion term.
+    """
+    # The sum of the constant factors of like terms, on each piece of the mesh.
     totals: dict[tuple[Any, ...], Any] = collections.defaultdict(float)
     for term in terms:
-        covered = over[None if term.on_sides else region_key(term.region)]
-        totals[term.trial, term.test, term.fields, term.on_sides] += term.factor * covered
+        covered = overlaps[None if term.on_boundary else term.region]
+        totals[term.trial, term.test, term.fields, term.on_boundary] += term.factor * covered
 
-    parts: dict[Hashable, Diffusion] = {}
+    parts: dict[Hashable, DiffusionPart] = {}
     for term in terms:
         trial = term.trial or ()
-        total = totals[trial, term.test, term.fields, term.on_sides]
+        total = totals[trial, term.test, term.fields, term.on_boundary]
         if not (trial or term.test) or not total.any():
             continue
-        if term.on_sides or max(len(trial), len(term.test)) > 1:
-            cause = SIDE_GRADIENT if term.on_sides else "a second derivative"
-            raise ValueError(f"the form has a term that is not supported: {cause}")
+        if term.on_boundary:
+            raise unsupported("the form", BOUNDARY_GRADIENT)
+        if max(len(trial), len(term.test)) > 1:
+            raise unsupported("the form", "a second derivative")
         if not (trial and term.test):
-            raise ValueError(f"the form has a term that is not supported: {ADVECTION}")
+            raise unsupported("the form", ADVECTION)
         is_everywhere = not np.ptp(total) > 1e-12 * np.abs(total).max()
         region = None if is_everywhere else term.region
-        empty = Diffusion(np.zeros((dim, dim)), term.fields, region)
-        matrix = parts.setdefault(_key(term.fields, region), empty).matrix
+        empty = DiffusionPart(np.zeros((dim, dim)), term.fields, region)
+        matrix = parts.setdefault(_product_key(term.fields, region), empty).matrix
         if is_everywhere:
             matrix[term.test + trial] = total[0]
         else:
@@ -58,74 +75,91 @@ def diffusion(terms: list[Term], over: Mapping[Hashable, NDArray], dim: int) -> 
     return list(parts.values())
 
 
-def potential(
-    terms: list[Term], parts: list[Diffusion], multiples: Mapping[Any, tuple[Any, float]], mesh: Any
+def split_off_potential(
+    terms: list[Term],
+    parts: list[DiffusionPart],
+    multiples: Mapping[Any, tuple[Any, float]],
+    mesh: Any,
 ) -> tuple[list[Term], dict[Expr, float]]:
-    """Set apart what of G is K times a gradient, as with gravity or an old time level.
+    """Find the loads of the form K grad p . grad v, with a known potential p.
 
-    u less that potential has no such term, so the network serves it as it is.
+    Gravity is such a load, where p is a multiple of the height. So is the explicit half of a
+    Crank-Nicolson step, where p is a multiple of the old solution. The equation for u - p has no
+    such load, so the network can serve it as it is.
 
     Args:
-        multiples: For a Function that is a multiple of one in K, that one and the factor.
+        terms: All terms of the linear form.
+        parts: Those of K.
+        multiples: Maps a Function of the load to `(k, s)` if it is s times the Function k in K.
+        mesh: The coarse mesh, for its coordinates.
 
     Returns:
-        The other terms, and the potential as expressions with their factors.
+        The remaining terms, and p as a dict from coordinates and Functions to their factors.
     """
-    numbers = {_key(part.fields, part.region): number for number, part in enumerate(parts)}
+    part_numbers = {_product_key(part.fields, part.region): k for k, part in enumerate(parts)}
     K = np.array([part.matrix for part in parts])
     x = ufl.SpatialCoordinate(mesh)
-    # By part of K: for x, what multiplies each slope of v; for a Function, each pair of slopes.
+    # A candidate for p is x, or a Function whose derivative is in a term. Its load has K's axes,
+    # [part, direction of v's derivative, direction of p's]. x uses only index 0 of the last one.
     loads: dict[Expr, Array] = collections.defaultdict(lambda: np.zeros(K.shape))
-    owners: list[Expr | None] = []
-    for term in terms:
-        owners.append(None)
+    candidate_of_term: dict[int, Expr] = {}
+    for position, term in enumerate(terms):
         if not term.test:
             continue
         factor = term.factor * np.prod([multiples[f][1] for f in term.fields if f in multiples])
         fields = [multiples[f][0] if f in multiples else f for f in term.fields]
         readings = [(x, 0, fields)]
         for k, leaf in enumerate(map(leaf_of, fields)):
-            if leaf and _is_slope(leaf):
+            if leaf and _is_derivative_of_continuous_scalar(leaf):
                 readings.append((leaf.terminal, leaf.derivatives[0], fields[:k] + fields[k + 1 :]))
-        for owner, direction, rest in readings:
-            if (number := numbers.get(_key(rest, term.region))) is not None:
-                loads[owner][number, term.test[0], direction] += factor
-                owners[-1] = owner
+        for candidate, direction, other_fields in readings:
+            if (part := part_numbers.get(_product_key(other_fields, term.region))) is not None:
+                loads[candidate][part, term.test[0], direction] += factor
+                candidate_of_term[position] = candidate
                 break
 
-    known: dict[Expr, float] = {}
+    # The load of x must be K times a constant vector, and that of a Function K times a number.
+    potential: dict[Expr, float] = {}
     explained = set()
-    for owner, load in loads.items():
-        columns = K.reshape(-1, K.shape[-1]) if owner is x else K.reshape(-1, 1)
-        wanted = load[..., 0].ravel() if owner is x else load.ravel()
-        sizes = np.linalg.lstsq(columns, wanted)[0]
-        if np.abs(columns @ sizes - wanted).max() <= 1e-12 * np.abs(wanted).max():
-            explained.add(owner)
-            for k in np.flatnonzero(np.abs(sizes) > 1e-14 * np.abs(sizes).max()).tolist():
-                known[x[k] if owner is x else owner] = float(sizes[k])
-    return [
-        term for term, owner in zip(terms, owners, strict=True) if owner not in explained
-    ], known
+    for candidate, load in loads.items():
+        if candidate is x:
+            basis, columns, wanted = list(x), K.reshape(-1, K.shape[-1]), load[..., 0].ravel()
+        else:
+            basis, columns, wanted = [candidate], K.reshape(-1, 1), load.ravel()
+        factors = np.linalg.lstsq(columns, wanted)[0]
+        if np.abs(columns @ factors - wanted).max() <= 1e-12 * np.abs(wanted).max():
+            explained.add(candidate)
+            for k in np.flatnonzero(np.abs(factors) > 1e-14 * np.abs(factors).max()).tolist():
+                potential[basis[k]] = float(factors[k])
+    remaining = [term for k, term in enumerate(terms) if candidate_of_term.get(k) not in explained]
+    return remaining, potential
 
 
-def rough_quadrature(terms: list[Term], degree: int, on_bricks: bool) -> str:
-    """Name a rule of the user's that does not integrate a term of `a` exactly, if there is one."""
+def inexact_quadrature(terms: list[Term], degree: int, on_bricks: bool) -> str:
+    """Name a quadrature rule of the user's that is not exact for its term, or return "".
+
+    Args:
+        terms: Those of the bilinear form.
+        degree: The degree of u_h.
+        on_bricks: Whether the cells are quadrilaterals or hexahedra. On those, a derivative does
+            not lower the polynomial degree.
+    """
     for term in terms:
-        rule, order = term.rule
+        order = term.metadata.get("quadrature_degree")
         needed = 2 * degree if on_bricks or not term.test else 2 * degree - 2
-        if rule == "vertex" and needed > 1:
+        if term.metadata.get("quadrature_rule") == "vertex" and needed > 1:
             return 'quadrature_rule="vertex"'
         if order is not None and 0 <= order < needed:
             return f"a quadrature degree of {order}"
     return ""
 
 
-def _key(fields: Any, region: Region) -> Hashable:
-    """Identify a product in a region, whatever the order of its factors."""
-    return frozenset(collections.Counter(fields).items()), region_key(region)
+def _product_key(fields: Iterable[Expr], region: Region | None) -> Hashable:
+    """Identify a product of fields in a region, whatever the order of its factors."""
+    return frozenset(collections.Counter(fields).items()), region
 
 
-def _is_slope(leaf: Leaf) -> bool:
-    """Tell whether a leaf is a scalar's derivative. A discontinuous one's leaves out the jumps."""
+def _is_derivative_of_continuous_scalar(leaf: Leaf) -> bool:
+    """A discontinuous Function cannot be a potential, as its derivative leaves out the jumps."""
     is_derivative = not leaf.component and len(leaf.derivatives) == 1
     return is_derivative and not leaf.terminal.ufl_element().discontinuous

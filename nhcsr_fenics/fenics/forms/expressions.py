@@ -1,4 +1,8 @@
-"""Scalar UFL expressions as NumPy arithmetic, so that nothing is compiled or interpolated."""
+"""Translate scalar UFL expressions into NumPy arithmetic.
+
+The fine grid can then evaluate an expression directly, with no form to compile and no Function
+to interpolate. An expression must be `lowered` before any other function here takes it.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,13 +15,18 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
 
+from ...core.errors import UnsupportedTerm
 from ...grid.fields import formula
-
-__all__ = ["Expr", "Leaf", "leaf_of", "leaves", "lowered", "translated"]
 
 
 class Leaf(NamedTuple):
-    """A terminal, its component, and the directions (0 for x) in which it is differentiated."""
+    """One scalar that an expression reads: a component of a terminal, or a derivative of it.
+
+    Attributes:
+        terminal: A Function, a Constant, a trial or test function, or a geometric quantity.
+        component: The index into the terminal's value, which is empty for a scalar.
+        derivatives: The directions in which it is differentiated, with 0 for x.
+    """
 
     terminal: Any
     component: tuple[int, ...]
@@ -42,18 +51,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     nodes.AndCondition: np.logical_and,
     nodes.OrCondition: np.logical_or,
     nodes.NotCondition: np.logical_not,
-    nodes.Sqrt: np.sqrt,
-    nodes.Exp: np.exp,
     nodes.Ln: np.log,
-    nodes.Cos: np.cos,
-    nodes.Sin: np.sin,
-    nodes.Tan: np.tan,
-    nodes.Cosh: np.cosh,
-    nodes.Sinh: np.sinh,
-    nodes.Tanh: np.tanh,
-    nodes.Acos: np.arccos,
-    nodes.Asin: np.arcsin,
-    nodes.Atan: np.arctan,
     nodes.Atan2: np.arctan2,
     nodes.Erf: scipy.special.erf,
     nodes.BesselJ: scipy.special.jv,
@@ -61,16 +59,20 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     nodes.BesselI: scipy.special.iv,
     nodes.BesselK: scipy.special.kv,
 }
+"""UFL's operators, but for elementary functions such as `exp` that NumPy calls the same."""
 
 
 def lowered(expression: Expr) -> Expr:
-    """Rewrite a scalar expression with no tensor algebra, and derivatives only of terminals."""
-    plain = remove_complex_nodes(strip_variables(expand_derivatives(expression)))
-    return expand_indices(plain)
+    """Rewrite a scalar expression without tensor algebra, and with derivatives only of terminals.
+
+    For example, `inner(grad(k * u), grad(v))` becomes a sum over the directions, in which the
+    product rule has been applied.
+    """
+    return expand_indices(remove_complex_nodes(strip_variables(expand_derivatives(expression))))
 
 
 def leaf_of(expression: Expr) -> Leaf | None:
-    """Return what a lowered expression reads, if it is nothing but that."""
+    """Return the expression as a `Leaf`, or None if it applies an operator to anything."""
     indices: tuple[int, ...] = ()
     if isinstance(expression, nodes.Indexed):
         expression, index = expression.ufl_operands
@@ -84,28 +86,41 @@ def leaf_of(expression: Expr) -> Leaf | None:
 
 
 def leaves(expression: Expr) -> list[Leaf]:
-    """List all that a lowered expression reads, other than numbers."""
+    """List all leaves of an expression, other than literal numbers.
+
+    Raises:
+        UnsupportedTerm: If the expression has an operator that NumPy cannot evaluate.
+    """
     if leaf := leaf_of(expression):
         return [] if isinstance(leaf.terminal, nodes.ConstantValue) else [leaf]
-    _operator(expression)
+    _numpy_operator(expression)
     return [leaf for operand in expression.ufl_operands for leaf in leaves(operand)]
 
 
-def translated(expression: Expr, read: Callable[[Leaf], Any] | None = None) -> Any:
-    """Turn a lowered expression into a number or a field. `read` does so for a leaf that varies."""
+def translated(expression: Expr, read_leaf: Callable[[Leaf], Any] | None = None) -> Any:
+    """Turn an expression into a number or, if it varies in space, into a `Field`.
+
+    Args:
+        expression: Its Constants are read at their present values.
+        read_leaf: Returns the field of a leaf that is neither a number nor a Constant. An
+            expression of numbers and Constants needs none.
+    """
     leaf = leaf_of(expression)
     if leaf is None:
-        operator = _operator(expression)
-        return formula(operator, [translated(each, read) for each in expression.ufl_operands])
+        operands = [translated(operand, read_leaf) for operand in expression.ufl_operands]
+        return formula(_numpy_operator(expression), operands)
     if isinstance(leaf.terminal, nodes.ConstantValue):
         return float(expression)
     if isinstance(leaf.terminal, nodes.Constant):
         return float(leaf.terminal.value[leaf.component])
-    assert read is not None
-    return read(leaf)
+    assert read_leaf is not None
+    return read_leaf(leaf)
 
 
-def _operator(expression: Expr) -> Callable[..., Any]:
-    if type(expression) not in _OPERATORS:
-        raise ValueError(f"UFL's {type(expression).__name__} is not supported, in {expression}")
-    return _OPERATORS[type(expression)]
+def _numpy_operator(expression: Expr) -> Callable[..., Any]:
+    kind = type(expression)
+    if kind in _OPERATORS:
+        return _OPERATORS[kind]
+    if issubclass(kind, nodes.MathFunction) and hasattr(np, kind.__name__.lower()):
+        return getattr(np, kind.__name__.lower())
+    raise UnsupportedTerm(f"UFL's {kind.__name__} is not supported, in {expression}")

@@ -1,13 +1,19 @@
-"""The medium that the forms state: which Function stands for A, and the pixels of the whole."""
+"""Turn the coefficient K of the user's diffusion terms into an image.
 
+The forms hold only a coarse picture of the image A, as a Function that *stands for* A. This module
+finds that Function, and evaluates K on the pixels with A in its place.
+"""
+
+import contextlib
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
+from ...grid.fields import Iterate
 from ...grid.outline import Outline
 from ...grid.piecewise import Piecewise
 from ...grid.probes import Probes
@@ -15,230 +21,250 @@ from ...grid.variable_coefficient import Pixels, VariableCoefficient
 from ...media import tensors
 from ...media.image import Image
 from ...media.scan import Scan
-from ...runtime.diagnostics import AmbiguousInputWarning, IgnoredInputWarning, warn
+from ...runtime.arrays import Array
+from ...runtime.diagnostics import AmbiguousInputWarning, IgnoredInputWarning
 from ...runtime.parallel import fingerprint
-from ..functions.coefficient import Picture
 from ..functions.dof_values import DofValues
 from ..functions.origins import match
-from .box_boundary import identity
-from .diffusion import Diffusion
-from .regions import Regions
-from .snapshot import Snapshot
-from .stand_in import multiple_of, scale_of
-
-__all__ = ["MediumReader", "StandIn"]
-
-
-class StandIn(NamedTuple):
-    """The Function that stands for `scale` times A, if any does."""
-
-    function: fem.Function | None = None
-    scale: float = 1.0
+from .diffusion import DiffusionPart
+from .regions import cell_indicator
+from .snapshot import Snapshot, Warn
+from .stand_in import StandIn, identity, image_behind, multiple_of, scale_of
 
 
 class MediumReader:
-    """Reads the coefficient of the gradients, for one A or none. Collective.
+    """Reads K at each call, and keeps what has not changed since the last one. Collective.
 
     Args:
-        fine: The result's cells.
+        nodal: The coarse space.
+        A: The user's image, or None if the forms and `replace=` give the whole medium.
+        fine_cells: The number of the result's cells along each axis.
     """
 
-    def __init__(self, nodal: DofValues, A: Image | None, fine: tuple[int, ...]) -> None:
+    def __init__(self, nodal: DofValues, A: Image | None, fine_cells: tuple[int, ...]) -> None:
         self._nodal = nodal
         self._A = A
-        self._fine = fine
-        self._judged: tuple[int, bytes] | None = None
-        self._last: Image | None = None
-        self._filled: Image | None = None
-        self._paired: dict[int, tuple[object, object]] = {}
+        self._fine_cells = fine_cells
+        self._checked_stand_in: tuple[int, bytes] | None = None
+        self._last_image: Image | None = None
+        self._inside_outline: Image | None = None
+        # For each replaced Function, the fingerprints of its values and of its image.
+        self._fingerprints: dict[int, tuple[object, object]] = {}
 
-    def stand_in(self, functions: list[Any], replaced: Mapping[Any, Any]) -> StandIn:
-        """Find which of the coefficient's Functions stands for A."""
+    def find_stand_in(self, functions: list[Any], snapshot: Snapshot) -> StandIn:
+        """Find the Function that stands for A, and make the snapshot read A in its place.
+
+        It is the one that `replace=` maps to A itself, or else one that `replace=` does not name.
+
+        Args:
+            functions: Those in K, other than the unknown.
+            snapshot: It has the user's `replace=`, and takes the warnings.
+        """
         A = self._A
-        self._warn_of_old_images([k for k in functions if k in replaced], replaced)
+        replaced = snapshot.replace
+        self._warn_of_stale_images(functions, snapshot)
         if A is None or A.pixels == "blocks":
-            _warn_of_scans([replaced.get(k, k) for k in functions])
+            _warn_of_grey_scans([replaced.get(k, k) for k in functions], snapshot.warn)
         if A is None:
             return StandIn()
-        named = [k for k in functions if k in replaced and _is_array_of(replaced[k], A)]
-        unnamed = named[:1] or [k for k in functions if k not in replaced]
-        if not unnamed and functions:
+        mapped_to_A = [k for k in functions if k in replaced and _is_same_image(replaced[k], A)]
+        candidates = mapped_to_A[:1] or [k for k in functions if k not in replaced]
+        if not candidates and functions:
             raise ValueError(
                 f"'{functions[0].name}' stands for A, so cannot be in replace=. If replace= gives "
                 "the whole medium, pass None for A"
             )
-        if not unnamed:
+        if not candidates:
             if A.contrast > 1 or A.anisotropy:
                 raise ValueError(
                     "no Function multiplies the gradients in the form, so nothing stands for A: "
                     "use nh.coefficient(mesh, A), or pass None for A"
                 )
             return StandIn()
-        k = unnamed[0] if len(unnamed) == 1 else self._among(unnamed, A)
+        k = candidates[0] if len(candidates) == 1 else self._choose_among(candidates, A)
         for other in functions:
-            is_coarse = other.ufl_element().discontinuous and not _has_source(other)
-            if is_coarse and other is not k and other not in replaced:
+            is_coarse_image = other.ufl_element().discontinuous and match(other) is None
+            if is_coarse_image and other is not k and other not in replaced:
                 raise ValueError(
                     f"'{k.name}' stands for A, but '{other.name}' multiplies the gradients too: "
                     "give its image in replace=, or replace={it: it} if it is right as it is"
                 )
-        if identity(k.function_space.mesh) != identity(self._nodal.cells.mesh):
-            raise ValueError(f"the Function '{k.name}' in the form must be on u_h's mesh")
-        return StandIn(k, self._scale_of(k, A))
+        contents = identity(k), k.x.array.tobytes()
+        if self._nodal.comm.allreduce(contents != self._checked_stand_in):
+            self._scale, self._doubt = scale_of(k, self._nodal.cells, A)
+            self._doubt = self._doubt or _doubt_of_other_image(k, A)
+            self._checked_stand_in = contents
+        if self._doubt:
+            snapshot.warn(AmbiguousInputWarning, self._doubt)
+        replaced[k] = A.times(self._scale)
+        return StandIn(k, self._scale)
 
-    def given(self, snapshot: Snapshot, functions: list[Any]) -> Image:
-        """Return A or, if there is none, ones on the pixels of the finest image or the result."""
+    def base_image(self, functions: list[Any], snapshot: Snapshot) -> Image:
+        """Return the image that sets the pixels: A or, if there is none, an image of ones.
+
+        That has the shape of the finest image among the data of `functions`. If these have no
+        image either, its pixels are the result's cells.
+        """
         if self._A is not None:
             return self._A
         fields = [snapshot.field(k, (0,) * len(k.ufl_shape)) for k in functions]
-        images = [each for each in fields if isinstance(each, Piecewise) and each.level is None]
-        shape = max((each.cells for each in images), key=math.prod, default=self._fine)
+        images = [field for field in fields if isinstance(field, Piecewise) and field.level is None]
+        shape = max((image.cells for image in images), key=math.prod, default=self._fine_cells)
         return Image(np.broadcast_to(True, shape))
 
     def read(
         self,
-        parts: list[Diffusion],
-        k: StandIn,
+        parts: list[DiffusionPart],
+        stand_in: StandIn,
         snapshot: Snapshot,
-        regions: Regions,
         sign: float,
         outline: Outline | None,
         probes: Callable[[], Probes | None],
     ) -> tuple[Pixels, VariableCoefficient | None, float]:
-        """Return the pixels and, if it varies within them, the medium, over their largest value.
+        """Evaluate K on the pixels.
 
         Args:
-            sign: -1 if the whole equation has been negated. The largest value takes it too.
+            parts: The parts of K.
+            stand_in: The Function in them that stands for A.
+            snapshot: Reads their fields.
+            sign: -1 if the user has negated the whole equation, and else 1.
+            outline: That of the domain, or None for a box.
+            probes: Gives sample points in the coarse cells, to see what the pixels miss.
+
+        Returns:
+            The means of K on the pixels, over their largest value. K itself in the same unit if it
+            varies within pixels, and else None. That largest value, times `sign`.
         """
+        nodal = self._nodal
         matrices = [sign * part.matrix[::-1, ::-1] for part in parts]
         medium = None
-        A = self._within(outline)
-        pixels = _multiple_of(A, parts, matrices[0], k)
+        A = self._scalar_image(outline)
+        pixels = _constant_times_image(A, parts, matrices[0], stand_in)
         if pixels is None:
-            follows_u = snapshot.state is not None
+            follows_u = snapshot.unknown is not None
             name = "F" if follows_u else "a"
-            factors = ([*part.fields, *regions.cells(part.region)] for part in parts)
-            products = [snapshot.product(1.0, each, name) for each in factors]
-            detail = tuple(np.maximum(self._fine, snapshot.state_cells).tolist())
+            factors = ([*part.fields, *cell_indicator(nodal, part.region)] for part in parts)
+            products = [snapshot.product(1.0, fields, name) for fields in factors]
+            detail = self._fine_cells
+            if isinstance(snapshot.state, Iterate):
+                detail = tuple(map(max, detail, snapshot.state.field.grid.cells))
             medium = VariableCoefficient(
-                matrices, products, snapshot.A, self._nodal.box, detail, outline, follows_u, probes
+                matrices, products, snapshot.A, nodal.box, detail, outline, follows_u, probes
             )
-            pixels = medium.on_pixels(self._nodal.comm, snapshot.A.shape)
+            pixels = medium.on_pixels(nodal.comm, snapshot.A.shape)
             if A is not None and A.pixels != "blocks":
-                pixels = _smooth(pixels, A, parts, k)
+                pixels = _as_grey_scan(pixels, A, parts, stand_in)
                 medium = None
-                A = None
-        largest = pixels.A.largest
-        relative = pixels.A.relative()
-        if A is not None and medium is None:
+            relative = pixels.A.relative()
+        else:
+            assert A is not None
             relative = A.relative().described(anisotropy=pixels.A.anisotropy)
-        # Set-ups are kept for as long as the image is the same object.
-        if self._last is None or not self._last.equals(relative):
-            self._last = relative
+        # Solvers are cached by the identity of the image, so an equal one must be the same object.
+        if self._last_image is None or not self._last_image.equals(relative):
+            self._last_image = relative
+        largest = pixels.A.largest
         varying = medium.divided(largest) if medium and pixels.spread else None
-        return Pixels(self._last, pixels.spread), varying, sign * largest
+        return Pixels(self._last_image, pixels.spread), varying, sign * largest
 
-    def _warn_of_old_images(self, functions: list[Any], replaced: Mapping[Any, Any]) -> None:
-        """Tell of a Function that has changed since the last call, though its image has not."""
+    def _warn_of_stale_images(self, functions: list[Any], snapshot: Snapshot) -> None:
+        """Warn if a Function has changed since the last call, but its image in `replace=` not."""
         for k in functions:
-            if not isinstance(replaced[k], np.ndarray) or replaced[k].dtype.hasobject:
+            data = snapshot.replace.get(k)
+            if not isinstance(data, np.ndarray) or data.dtype.hasobject:
                 continue
-            values, image = fingerprint(k.x.array), fingerprint(replaced[k])
-            old_values, old_image = self._paired.get(identity(k), (values, image))
-            is_old = image == old_image and values != old_values
-            if self._nodal.comm.allreduce(is_old):
-                warn(
+            values = fingerprint(k.x.array)
+            image = fingerprint(data)
+            last_values, last_image = self._fingerprints.get(identity(k), (values, image))
+            if self._nodal.comm.allreduce(image == last_image and values != last_values):
+                snapshot.warn(
                     AmbiguousInputWarning,
                     f"'{k.name}' has changed since the last call, but its image in replace= has "
                     "not, and the image is what counts: pass the new one as the call's replace=",
                 )
             else:
-                self._paired[identity(k)] = values, image
+                self._fingerprints[identity(k)] = values, image
 
-    def _within(self, outline: Outline | None) -> Image | None:
-        """Return a scalar A, with nothing left of what it holds outside the domain."""
+    def _scalar_image(self, outline: Outline | None) -> Image | None:
+        """Return A if it is scalar, with its pixels outside the domain filled in from inside."""
         A = self._A
         if A is None or A.anisotropy:
             return None
-        if outline is not None and self._filled is None:
+        if outline is not None and self._inside_outline is None:
             shares = {} if A.phases is None else {"shares": A.phases.shares}
             filled = outline.filled({"A": A.values} | shares)
             phases = A.phases and A.phases._replace(shares=filled["shares"])
-            self._filled = Image(filled["A"], pixels=A.pixels, phases=phases)
-            if not self._filled.largest:
+            image = Image(filled["A"], pixels=A.pixels, phases=phases)
+            if not image.largest:
                 raise ValueError(
                     "A must be positive somewhere in the mesh, but is zero all over it"
                 )
-        return self._filled or A
+            self._inside_outline = image
+        return self._inside_outline or A
 
-    def _among(self, functions: list[Any], A: Image) -> fem.Function:
-        """Pick the one that was made from A, or else the one that is its coarse picture."""
+    def _choose_among(self, functions: list[Any], A: Image) -> fem.Function:
+        """Pick the Function that `nh.coefficient` made from A, or else one that is a mean of A."""
         for k in functions:
             if multiple_of(k, A):
                 return k
         for k in functions:
-            try:
-                if not _has_source(k) and not scale_of(k, self._nodal.cells, A)[1]:
+            with contextlib.suppress(ValueError):
+                if match(k) is None and not scale_of(k, self._nodal.cells, A)[1]:
                     return k
-            except ValueError:
-                continue
         names = " nor ".join(f"'{k.name}'" for k in functions)
         raise ValueError(
             f"neither {names} is a mean or a sample of A, so nothing that multiplies the gradients "
             "stands for it: give each one's image in replace=, and pass None for A"
         )
 
-    def _scale_of(self, k: fem.Function, A: Image) -> float:
-        contents = identity(k), k.x.array.tobytes()
-        if self._nodal.comm.allreduce(contents != self._judged):
-            self._scale, self._doubt = scale_of(k, self._nodal.cells, A)
-            found = match(k)
-            if found and isinstance(found.source, Picture) and not self._doubt:
-                same_pixels = found.source.image.shape == A.shape
-                if same_pixels and multiple_of(k, A) is None:
-                    self._doubt = (
-                        f"the Function '{k.name}' in a= was made from another image than A, and A "
-                        "is what counts: if you have changed the medium, change A too"
-                    )
-            self._judged = contents
-        if self._doubt:
-            warn(AmbiguousInputWarning, self._doubt)
-        return self._scale
+
+def _doubt_of_other_image(k: fem.Function, A: Image) -> str:
+    """Return a warning's text if k is the `nh.coefficient` of another image of A's shape."""
+    image = image_behind(k)
+    if image is None or image.shape != A.shape or multiple_of(k, A) is not None:
+        return ""
+    return (
+        f"the Function '{k.name}' in a= was made from another image than A, and A is what "
+        "counts: if you have changed the medium, change A too"
+    )
 
 
-def _multiple_of(A: Image | None, parts: list[Diffusion], matrix: Any, k: StandIn) -> Pixels | None:
-    """Take a constant tensor times a scalar A as it is, with no copy of a volume."""
+def _constant_times_image(
+    A: Image | None, parts: list[DiffusionPart], matrix: Array, stand_in: StandIn
+) -> Pixels | None:
+    """Return K if it is a valid constant tensor times a scalar A. This copies no volume."""
     if A is None or len(parts) > 1 or parts[0].region is not None:
         return None
     entries = {(i, j): matrix[i, j] for i, j in np.ndindex(matrix.shape)}
-    is_bare = [id(field) for field in parts[0].fields] == [id(k.function)] and k.scale > 0
+    is_bare = list(map(id, parts[0].fields)) == [id(stand_in.function)] and stand_in.scale > 0
     if not is_bare or not matrix.any() or tensors.first_fault(entries):
         return None
-    return Pixels(tensors.image_of(entries, A.times(k.scale)), 0.0)
+    return Pixels(tensors.image_of(entries, A.times(stand_in.scale)), 0.0)
 
 
-def _smooth(pixels: Pixels, A: Image, parts: list[Diffusion], k: StandIn) -> Pixels:
-    """Give an expression of a scan with smooth interfaces the meaning of that scan's pixels."""
-    image = pixels.A
-    for part in parts if A.phases is not None else ():
-        holding = [field for field in part.fields if k.function in extract_coefficients(field)]
-        if [id(field) for field in holding] != [id(k.function)]:
+def _as_grey_scan(
+    pixels: Pixels, A: Image, parts: list[DiffusionPart], stand_in: StandIn
+) -> Pixels:
+    """Let the pixels of K mean what those of the grey scan A mean: samples, or means of phases."""
+    k = stand_in.function
+    for part in parts:
+        factors_with_k = [id(field) for field in part.fields if k in extract_coefficients(field)]
+        if A.phases is not None and factors_with_k != [id(k)]:
             raise ValueError(
                 "with pixels='means', what multiplies the gradients must be A times a factor, as "
                 "the mean of any other expression does not follow from A's: map the grey values "
                 "to the phases' conductivities themselves"
             )
+    image = pixels.A
     if A.has_part_solids:
         image = Image(image[...] * A.conducting()[...], anisotropy=image.anisotropy)
     return Pixels(image.described(pixels=A.pixels, phases=A.phases), pixels.spread)
 
 
-def _warn_of_scans(fields: list[Any]) -> None:
-    """Tell of a scan with smooth interfaces that is part of the medium, but not as A."""
-    for data in fields:
-        found = match(data) if isinstance(data, fem.Function) else None
-        if found is not None and isinstance(found.source, Picture):
-            data = found.source.image
+def _warn_of_grey_scans(data_in_K: list[Any], warn: Warn) -> None:
+    """Warn of a scan with smooth interfaces that is a part of K, but was not passed as A."""
+    for data in data_in_K:
+        if isinstance(data, fem.Function):
+            data = image_behind(data)
         if isinstance(data, Image | Scan) and data.pixels != "blocks":
             warn(
                 IgnoredInputWarning,
@@ -247,14 +273,10 @@ def _warn_of_scans(fields: list[Any]) -> None:
             )
 
 
-def _has_source(k: fem.Function) -> bool:
-    """Tell whether a Function knows its image, or its solution. Collective."""
-    return match(k) is not None
-
-
-def _is_array_of(data: Any, A: Image) -> bool:
+def _is_same_image(data: Any, A: Image) -> bool:
+    """Tell whether a value of `replace=` is the array or the scan that A was made from."""
     if isinstance(data, Scan):
-        return data.pixels == A.pixels and not data.pixel_size and _is_array_of(data.values, A)
+        return data.pixels == A.pixels and not data.pixel_size and _is_same_image(data.values, A)
     if not isinstance(data, np.ndarray) or data.shape[: A.ndim] != A.shape:
         return False
     if data.ndim == A.ndim:

@@ -1,9 +1,12 @@
-"""From the terms of one call's forms to a `Problem`, with any nonlinear ones frozen at a state."""
+"""Build a `Problem` on the unit box from the terms of the user's forms.
+
+The equation is divided by the largest conductivity, and u by its `magnitude`. A nonlinear equation
+gives a linear `Problem` with u frozen, which can build itself again at the next iterate.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,37 +18,43 @@ from ...grid.fields import Field, Iterate, Product, formula
 from ...grid.nodal import NodalField
 from ...grid.points import Points
 from ...grid.probes import Probes
-from ...media.image import Image
 from ...runtime.arrays import Array
 from ..functions.dof_values import DofValues
 from ..functions.nodal_values import NodalValues
-from .box_boundary import BoxBoundary, finer_data
-from .diffusion import Diffusion, potential, rough_quadrature
-from .medium_reader import MediumReader, StandIn
+from .box_boundary import BoxBoundary, warn_of_jumps
+from .diffusion import DiffusionPart, inexact_quadrature, split_off_potential
+from .medium_reader import MediumReader
 from .outline_boundary import OutlineBoundary
-from .regions import Regions
-from .residual import Forms, linearised
+from .regions import cell_indicator
+from .residual import Equation, linearised_reaction
 from .snapshot import Snapshot
-from .stand_in import multiple_of
+from .stand_in import StandIn, identity, multiple_of
 from .terms import Term, functions_in
 
-__all__ = ["ProblemBuilder"]
 
-
-@dataclass
+@dataclasses.dataclass
 class ProblemBuilder:
-    """What has been read of one call. Its methods are collective.
+    """All that has been read of one call. Its methods are collective.
 
     Attributes:
-        conditions, wells, u: The Dirichlet values, the point sources and u_h, over `magnitude`.
-        sign: -1 if the user has negated the whole equation.
+        nodal: The coarse space.
+        medium: Turns the parts of K into pixels.
+        equation: The terms, without those whose constant factor is zero.
+        parts: The parts of K.
+        stand_in: The Function in K that stands for A.
+        snapshot: Reads the data in the terms.
+        bcs, u_h: As the user passed them.
+        conditions: `[condition, *nodes]`: the Dirichlet values over `magnitude`, or NaN.
+        wells: The point sources, with their rates over `magnitude`.
+        u: u_h at the coarse nodes, over `magnitude`.
+        magnitude: See `magnitude_of`.
+        sign: -1 if the user has negated the whole equation, and else 1.
     """
 
     nodal: DofValues
-    regions: Regions
     medium: MediumReader
-    forms: Forms
-    parts: list[Diffusion]
+    equation: Equation
+    parts: list[DiffusionPart]
     stand_in: StandIn
     snapshot: Snapshot
     bcs: Sequence[fem.DirichletBC]
@@ -56,57 +65,58 @@ class ProblemBuilder:
     magnitude: float
     sign: float
 
-    def at_coarse(self) -> Problem:
-        """State the problem. A nonlinear one is frozen at u_h, and can be frozen anew."""
-        if not any(each is self.u_h for each in functions_in(self.forms.terms)):
-            return self._problem(self.snapshot)
-        return self._at(self.snapshot.field(self.u_h, name="u_h"))
+    def build(self) -> Problem:
+        """Build the problem. A nonlinear one is frozen at u_h."""
+        if self.u_h not in functions_in(self.equation.terms):
+            return self._linear_problem(self.snapshot)
+        return self._frozen_at(self.snapshot.field(self.u_h, name="u_h"))
 
-    def _at(self, state: Field) -> Problem:
+    def _frozen_at(self, state: Field) -> Problem:
         iterate = Iterate(state) if isinstance(state, NodalField) else state
-        problem = self._problem(self.snapshot.with_state(self.u_h, iterate))
-        return dataclasses.replace(problem, frozen_at=self._at)
+        problem = self._linear_problem(self.snapshot.frozen_at(self.u_h, iterate))
+        return dataclasses.replace(problem, frozen_at=self._frozen_at)
 
-    def _problem(self, snapshot: Snapshot) -> Problem:
+    def _linear_problem(self, snapshot: Snapshot) -> Problem:
         nodal = self.nodal
         box = nodal.box
-        magnitude = self.magnitude
-        outline = self._boundary.outline
         (A, spread), medium, conductivity = self.medium.read(
-            self.parts, self.stand_in, snapshot, self.regions, self.sign, outline, self._probes
+            self.parts, self.stand_in, snapshot, self.sign, self._boundary.outline, self._probes
         )
-        # The equation is divided so that A is at most 1.
+        # These factors take a reaction coefficient and a source to the unit box, with A <= 1.
         unit = box.length**2 / conductivity
-        load_unit = unit / magnitude
-        masses = [term for term in self.forms.left if not term.test]
-        right, known = potential(self.forms.right, self.parts, self._multiples, nodal.cells.mesh)
-        sources = [term for term in right if not term.test]
+        load_unit = unit / self.magnitude
+        loads, potential = split_off_potential(
+            self.equation.right, self.parts, self._multiples_of_stand_in, nodal.cells.mesh
+        )
 
         def products(terms: list[Term], unit: float, name: str, side: int | None) -> list[Product]:
-            """Read the terms that lie inside the domain, or on one side."""
-            found = []
-            for term in terms:
-                if (where := self._where(term, side)) is not None:
-                    depth = 1 if side is None or side == OUTLINE else box.size[side // 2]
-                    factor = term.factor * unit / depth
-                    name = name if snapshot.state is None else "F"
-                    found.append(snapshot.product(factor, [*term.fields, *where], name, side))
-            return found
+            """Read those of the terms that lie on one side or, for None, in the volume."""
+            name = name if snapshot.unknown is None else "F"
+            if side not in (None, OUTLINE):
+                unit /= box.size[side // 2]
+            return [
+                snapshot.product(term.factor * unit, [*term.fields, *indicator], name, side)
+                for term in terms
+                if (indicator := self._indicator(term, side)) is not None
+            ]
 
         def reaction_and_source(side: int | None) -> tuple[list[Product], list[Product]]:
-            reacting, brought = self._linearised(snapshot, side)
-            reacting += masses
-            brought += sources
-            brought += [m.applied_to(part, -size) for m in reacting for part, size in known.items()]
-            return products(reacting, unit, "a", side), products(brought, load_unit, "L", side)
+            """Read c and f in the volume, or h and q on a side."""
+            masses, sources = self._linearised_reactions(snapshot, side)
+            masses += [term for term in self.equation.left if not term.test]
+            sources += [term for term in loads if not term.test]
+            # The unknown is u - p, so c p moves to the right-hand side.
+            sources += [c.applied_to(p, -factor) for c in masses for p, factor in potential.items()]
+            return products(masses, unit, "a", side), products(sources, load_unit, "L", side)
 
-        boundary = self._boundary.fields(reaction_and_source)
+        boundary = self._boundary.problem_fields(reaction_and_source)
         reaction, source = reaction_and_source(None)
         drive = []
         for axis, length in enumerate(box.size):
-            terms = [term for term in right if term.test == (box.dim - 1 - axis,)]
+            terms = [term for term in loads if term.test == (box.dim - 1 - axis,)]
             drive.append(products(terms, load_unit / length, "L", None))
         wells = self.wells
+        on_bricks = nodal.cells.per_brick == 1
         return Problem(
             A,
             box,
@@ -114,58 +124,64 @@ class ProblemBuilder:
             reaction=reaction,
             drive=drive if any(drive) else (),
             potential=[
-                snapshot.product(size / magnitude, [part], "L") for part, size in known.items()
+                snapshot.product(s / self.magnitude, [p], "L") for p, s in potential.items()
             ],
             points=wells and wells._replace(rates=wells.rates * unit / box.size.prod()),
             conductivity=abs(conductivity),
-            magnitude=magnitude,
-            quadrature=rough_quadrature(self.forms.left, nodal.degree, nodal.cells.per_brick == 1),
+            magnitude=self.magnitude,
+            quadrature=inexact_quadrature(self.equation.left, nodal.degree, on_bricks),
             medium=medium,
             spread=spread,
             **boundary,
         )
 
-    def _where(self, term: Term, side: int | None) -> list | None:
-        """Return the factors that cut a term down to its region, or None if it is elsewhere."""
-        if term.on_sides != (side is not None):
+    def _indicator(self, term: Term, side: int | None) -> list[Field] | None:
+        """Return the factors that restrict a term to its region, or None if it is elsewhere."""
+        if term.on_boundary != (side is not None):
             return None
         if side is None:
-            return self.regions.cells(term.region)
-        return self._boundary.facets(term.region, side)
+            return cell_indicator(self.nodal, term.region)
+        return self._boundary.indicator(term.region, side)
 
-    def _linearised(self, snapshot: Snapshot, side: int | None) -> tuple[list[Term], list[Term]]:
-        """Stand a mass term and a source in for each nonlinear reaction."""
+    def _linearised_reactions(
+        self, snapshot: Snapshot, side: int | None
+    ) -> tuple[list[Term], list[Term]]:
+        """Turn each nonlinear reaction into a mass term c w v and a source term f v."""
         size = self.magnitude * (float(np.abs(self.u).max()) or 1)
         masses = []
         sources = []
-        for group in self.forms.reactions:
-            if self._where(group[0], side) is not None:
-                c, f = linearised(group, snapshot, self.u_h, size, self.sign, side)
+        for group in self.equation.reactions:
+            if self._indicator(group[0], side) is not None:
+                c, f = linearised_reaction(group, snapshot, size, self.sign, side)
                 masses.append(group[0]._replace(trial=(), constants=(), fields=(c,)))
                 sources.append(group[0]._replace(constants=(), fields=(f,)))
         return masses, sources
 
     @functools.cached_property
     def _probes(self) -> Callable[[], Probes | None]:
+        """Gives sample points in the coarse cells, which are computed only if they are needed."""
         return functools.cache(functools.partial(self.nodal.probes, self.u))
 
     @functools.cached_property
     def _boundary(self) -> BoxBoundary | OutlineBoundary:
-        finer = finer_data(self.bcs, self.snapshot.replace, self.snapshot)
+        replaced = {identity(function): function for function in self.snapshot.replace}
+        functions = [replaced.get(identity(bc.g)) for bc in self.bcs]
+        finer = [None if g is None else self.snapshot.field(g) for g in functions]
         if self.magnitude != 1:
-            finer = [each and formula(np.divide, [each, self.magnitude]) for each in finer]
-        if isinstance(self.nodal, NodalValues):
-            return BoxBoundary(self.nodal, self.u, self.conditions, finer)
-        return OutlineBoundary(self.nodal, self.u, self.conditions, finer)
+            finer = [data and formula(np.divide, [data, self.magnitude]) for data in finer]
+        if not isinstance(self.nodal, NodalValues):
+            return OutlineBoundary(self.nodal, self.u, self.conditions, finer)
+        is_coarse = np.array([g is None for g in functions], bool)
+        warn_of_jumps(self.nodal, self.conditions[is_coarse], self.snapshot.warn)
+        return BoxBoundary(self.nodal, self.u, self.conditions, finer)
 
     @functools.cached_property
-    def _multiples(self) -> dict[Any, tuple[Any, float]]:
-        """The Functions in G that are multiples of the one that stands for A."""
+    def _multiples_of_stand_in(self) -> dict[Any, tuple[Any, float]]:
+        """Map a Function in the load G . grad v to `(k, s)` if it is s times the stand-in k."""
         k, scale = self.stand_in
-        A: Image = self.snapshot.A
-        found = {}
-        for other in functions_in([term for term in self.forms.right if term.test]):
-            is_free = k is not None and other not in self.snapshot.replace
-            if is_free and (multiple := multiple_of(other, A)):
-                found[other] = k, multiple / scale
-        return found
+        multiples = {}
+        for other in functions_in(term for term in self.equation.right if term.test):
+            is_candidate = k is not None and other not in self.snapshot.replace
+            if is_candidate and (multiple := multiple_of(other, self.snapshot.A)):
+                multiples[other] = k, multiple / scale
+        return multiples

@@ -1,93 +1,120 @@
-"""The tagged parts of a coarse mesh and of its boundary, as fields that are 1 there."""
+"""The tagged parts of a coarse mesh that measures such as `dx(3)` and `ds(7)` integrate over.
+
+The fine grid has no tags. So a term over a region gets one more factor, the region's indicator
+function, and is then integrated over the whole domain or the whole side.
+"""
 
 import hashlib
-from collections.abc import Hashable
-from typing import Any
+from typing import NamedTuple
 
 import basix
-import dolfinx
 import numpy as np
+import ufl
+from dolfinx.mesh import MeshTags
+from numpy.typing import NDArray
 
-from ...grid.fields import CellField, Field
+from ...grid.fields import Field
+from ...runtime.arrays import Mask
 from ..functions.dof_values import DofValues
+from ..functions.nodal_values import NodalValues
 from ..meshes.any_cells import facet_numbers
-from ..meshes.cells import BoxView
-
-__all__ = ["Region", "Regions", "check_tags", "entities", "region_key"]
-
-Region = tuple[Any, tuple[int, ...]] | None
-"""A measure's tags and the numbers chosen of them. None is everywhere."""
 
 
-class Regions:
-    """Each region is read once. All methods are collective."""
+class Region(NamedTuple):
+    """The cells or facets whose tag is one of `numbers`."""
 
-    def __init__(self, nodal: DofValues) -> None:
-        self._cells = nodal.cells
-        self._known = nodal.known
-        kind = nodal.cells.mesh.basix_cell()
-        self._element = basix.create_element(basix.ElementFamily.P, kind, 0, discontinuous=True)
+    tags: MeshTags
+    numbers: tuple[int, ...]
 
-    def cells(self, region: Region) -> list[Field]:
-        """Return the factors that cut a volume integral down to the region."""
-        if region is None:
-            return []
-        inside = np.isin(np.arange(self._cells.owned), entities(region))
-        return [self._cells.field(self._element, 1.0 * inside[:, None])]
-
-    def memberships(self, regions: list[Region]) -> np.ndarray:
-        """Tabulate `[region, part]`: which lie over each part that they cut the mesh into."""
-        owned = np.arange(self._cells.owned)
-        inside = [
-            owned >= 0 if each is None else np.isin(owned, entities(each)) for each in regions
-        ]
-        parts = np.unique(np.reshape(inside, (len(regions), len(owned))), axis=1)
-        return np.concatenate(self._cells.comm.allgather(parts), axis=1)
-
-    def facets(self, region: Region, side: int) -> list[CellField] | None:
-        """Return those for an integral over a side, or None if the region is not on it."""
-        if region is None:
-            return []
-        chosen = entities(region)
-        # Two regions can be alike on one rank, so the key has every rank's part.
-        key = side, tuple(self._cells.comm.allgather(hashlib.blake2b(chosen.tobytes()).digest()))
-        if key not in self._known:
-            self._known[key] = self._on_side(chosen, side)
-        return self._known[key]
-
-    def _on_side(self, chosen: np.ndarray, side: int) -> list[CellField] | None:
-        cells = self._cells
-        assert isinstance(cells, BoxView)
-        axis, end = divmod(side, 2)
-        kind = cells.mesh.basix_cell()
-        middles = np.array([basix.geometry(kind)[f].mean(0) for f in basix.topology(kind)[-2]])
-        facets = facet_numbers(cells.mesh.topology)
-        at = cells.in_box(middles)[: cells.owned, :, axis]
-        on_side = np.abs(at - end * cells.box.cells[axis]) < 1e-6
-        inside = (on_side & np.isin(facets[: cells.owned], chosen)).any(1)
-        count, total = cells.comm.allreduce(np.array([inside.sum(), on_side.sum()]))
-        if not count:
-            return None
-        if count == total:
-            return []
-        return [cells.field(self._element, 1.0 * inside[:, None], on_side.any(1))]
+    @property
+    def entities(self) -> NDArray:
+        """The local indices of this rank's cells or facets in the region."""
+        return self.tags.indices[np.isin(self.tags.values, self.numbers)]
 
 
-def region_key(region: Region) -> Hashable:
-    return None if region is None else (id(region[0]), region[1])
-
-
-def check_tags(regions: list[Region]) -> None:
-    for region in filter(None, regions):
-        entities(region)
-
-
-def entities(region: tuple[Any, tuple[int, ...]]) -> np.ndarray:
-    """List this rank's cells or facets in a region."""
-    tags, numbers = region
-    if not isinstance(tags, dolfinx.mesh.MeshTags):
+def region_of(integral: ufl.Integral, form: ufl.Form) -> Region | None:
+    """Return the region that an integral of the form covers, or None if it has no number."""
+    numbers = integral.subdomain_id()
+    if numbers == "everywhere":
+        return None
+    # As in DOLFINx, the tags on one integral serve all integrals of its type.
+    alike = (other.subdomain_data() for other in form.integrals_by_type(integral.integral_type()))
+    tags = next((data for data in alike if data is not None), None)
+    if not isinstance(tags, MeshTags):
         raise TypeError(
             "a measure with a number needs MeshTags as its subdomain_data, not "
             f"{type(tags).__name__}"
         )
-    return tags.indices[np.isin(tags.values, numbers)]
+    return Region(tags, tuple(np.atleast_1d(numbers).tolist()))
+
+
+def overlaps(nodal: DofValues, regions: list[Region | None]) -> dict[Region | None, Mask]:
+    """Tell how some regions of cells overlap. Collective.
+
+    The regions cut the mesh into pieces, as in a Venn diagram. A piece may be listed once for
+    every rank that has a part of it.
+
+    Returns:
+        For each region, a mask `[piece]` of the pieces that it covers.
+    """
+    inside = np.array([_cells_in(nodal, region) for region in regions])
+    pieces = np.concatenate(nodal.comm.allgather(np.unique(inside, axis=1)), axis=1)
+    return dict(zip(regions, pieces, strict=True))
+
+
+def cell_indicator(nodal: DofValues, region: Region | None) -> list[Field]:
+    """Return the factors, one or none, that restrict a volume integral to a region. Collective."""
+    if region is None:
+        return []
+    return [nodal.cells.field(_constants(nodal), 1.0 * _cells_in(nodal, region)[:, None])]
+
+
+def side_indicator(nodal: NodalValues, region: Region | None, side: int) -> list[Field] | None:
+    """Return the factors that restrict an integral over a side of a box to a region. Collective.
+
+    Args:
+        nodal: The coarse space, which caches the result.
+        region: Some facets, or None for the whole boundary.
+        side: The number of the side.
+
+    Returns:
+        No factor if the region covers the whole side, and None if it does not touch the side.
+    """
+    if region is None:
+        return []
+    facets = region.entities
+    # Two regions can be alike on one rank, so the cache key holds every rank's part.
+    key = side, tuple(nodal.comm.allgather(hashlib.blake2b(facets.tobytes()).digest()))
+    if key not in nodal.known:
+        nodal.known[key] = _indicator_of_facets(nodal, facets, side)
+    return nodal.known[key]
+
+
+def _indicator_of_facets(nodal: NodalValues, facets: NDArray, side: int) -> list[Field] | None:
+    """Compute `side_indicator`. Its field is 1 in the cells that have such a facet on the side."""
+    cells = nodal.cells
+    axis, end = divmod(side, 2)
+    kind = cells.mesh.basix_cell()
+    midpoints = np.array([basix.geometry(kind)[f].mean(0) for f in basix.topology(kind)[-2]])
+    # These arrays are [cell, facet of the cell].
+    heights = cells.in_box(midpoints)[: cells.owned, :, axis]
+    on_side = np.abs(heights - end * cells.box.cells[axis]) < 1e-6
+    chosen = on_side & np.isin(facet_numbers(cells.mesh.topology)[: cells.owned], facets)
+    chosen_count, side_count = cells.comm.allreduce(np.array([chosen.sum(), on_side.sum()]))
+    if not chosen_count:
+        return None
+    if chosen_count == side_count:
+        return []
+    return [cells.field(_constants(nodal), 1.0 * chosen.any(1)[:, None], on_side.any(1))]
+
+
+def _cells_in(nodal: DofValues, region: Region | None) -> Mask:
+    """Mark the cells that this rank owns in a region."""
+    owned = np.arange(nodal.cells.owned)
+    return np.isin(owned, owned if region is None else region.entities)
+
+
+def _constants(nodal: DofValues) -> basix.finite_element.FiniteElement:
+    """Return the element DG0 on the mesh's cells."""
+    kind = nodal.cells.mesh.basix_cell()
+    return basix.create_element(basix.ElementFamily.P, kind, 0, discontinuous=True)

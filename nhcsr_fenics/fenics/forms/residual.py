@@ -1,4 +1,8 @@
-"""A residual F(u), split into the forms of the linear problem in which its u is frozen."""
+"""Split a nonlinear residual F(u; v) into the forms of a linear problem at a frozen u.
+
+A flux K(u) grad u is frozen as in Picard's iteration: K takes the last iterate, and grad u
+becomes the gradient of the trial function. A reaction R(u) is replaced by a straight line.
+"""
 
 import collections
 import math
@@ -12,23 +16,21 @@ from dolfinx import fem
 from ...grid.fields import Field, formula
 from ...runtime.arrays import Array
 from ...runtime.compilation import jit
-from .diffusion import ADVECTION, SIDE_GRADIENT
+from .diffusion import ADVECTION, BOUNDARY_GRADIENT
 from .expressions import Expr, leaf_of, leaves
-from .regions import region_key
 from .snapshot import Snapshot
-from .terms import Term
+from .terms import Term, unsupported
 
-__all__ = ["Forms", "linearised", "split"]
-
-_STEP = 1e-7
-"""The part of u's size over which a reaction's slope is taken."""
+_DIFFERENCE_STEP = 1e-7
+"""The step of the finite difference for a reaction's slope, relative to the size of u."""
 
 
-class Forms(NamedTuple):
-    """The terms of a(w, v) + R(u) v = L(v).
+class Equation(NamedTuple):
+    """The terms of a(w, v) + (R(u), v) = L(v), for the trial function w.
 
     Attributes:
-        reactions: The terms of R, by region, where that is not linear.
+        left, right: The terms of a and of L. Their fields may hold the frozen u.
+        reactions: The terms of R, in one group for each region where R is not linear.
     """
 
     left: list[Term]
@@ -40,100 +42,104 @@ class Forms(NamedTuple):
         return [*self.left, *self.right, *(term for group in self.reactions for term in group)]
 
 
-def split(terms: list[Term], u: fem.Function) -> Forms:
-    """Take one slope of u in each term of the flux as the trial function's."""
-    forms = Forms([], [], [])
-    groups: dict[Hashable, list[Term]] = collections.defaultdict(list)
-    drives = []
+def split_residual(terms: list[Term], u: fem.Function) -> Equation:
+    """Sort the terms of a residual in the unknown u into an `Equation`.
+
+    In each term of the flux, one derivative of u becomes that of the trial function.
+
+    Raises:
+        UnsupportedTerm: If freezing u would leave advection, or a gradient on the boundary.
+    """
+    equation = Equation([], [], [])
+    reactions: dict[Hashable, list[Term]] = collections.defaultdict(list)
+    gradient_free_fluxes = []
     for term in terms:
-        holding = _holding(term, u)
-        slopes = [f for f in holding if (leaf := leaf_of(f)) and leaf.derivatives]
-        if not holding or (term.test and not slopes):
-            forms.right.append(term._replace(constants=(*term.constants, ufl.as_ufl(-1.0))))
-            drives += [holding] if holding else []
+        factors = _factors_with(term, u)
+        derivatives = [f for f in factors if (leaf := leaf_of(f)) and leaf.derivatives]
+        if not factors or (term.test and not derivatives):
+            equation.right.append(term._replace(constants=(*term.constants, ufl.as_ufl(-1.0))))
+            gradient_free_fluxes.append(factors)
         elif term.test:
-            along_v = [f for f in slopes if leaves(f)[0].derivatives == term.test]
-            forms.left.append(_with_trial(term, (along_v or slopes)[0]))
-        elif any(leaf.derivatives for f in holding for leaf in leaves(f) if leaf.terminal is u):
-            raise _unsupported(SIDE_GRADIENT if term.on_sides else ADVECTION)
+            along_v = [f for f in derivatives if leaves(f)[0].derivatives == term.test]
+            equation.left.append(_with_trial_function(term, (along_v or derivatives)[0]))
+        elif any(leaf.derivatives for f in factors for leaf in leaves(f) if leaf.terminal is u):
+            raise unsupported("F=", BOUNDARY_GRADIENT if term.on_boundary else ADVECTION)
         else:
-            groups[term.on_sides, region_key(term.region)].append(term)
+            reactions[term.on_boundary, term.region].append(term)
 
-    # Gravity is K(u) times a known vector. Any other flux that follows u carries it along.
-    of_diffusion = [_holding(term, u) for term in forms.left]
-    if any(holding not in of_diffusion for holding in drives):
-        raise _unsupported(ADVECTION)
-    for group in groups.values():
-        if all(_holding(term, u) == {u: 1} for term in group):
-            forms.left.extend(_with_trial(term, u) for term in group)
+    # A flux with no gradient may depend on u only as K does, as in K(u) times gravity. Any other
+    # such flux transports u.
+    in_diffusion = [_factors_with(term, u) for term in equation.left]
+    if any(factors and factors not in in_diffusion for factors in gradient_free_fluxes):
+        raise unsupported("F=", ADVECTION)
+    for group in reactions.values():
+        if all(_factors_with(term, u) == {u: 1} for term in group):
+            equation.left.extend(_with_trial_function(term, u) for term in group)
         else:
-            forms.reactions.append(group)
-    return forms
+            equation.reactions.append(group)
+    return equation
 
 
-def linearised(
-    group: list[Term],
-    snapshot: Snapshot,
-    u: fem.Function,
-    size: float,
-    sign: float,
-    side: int | None,
+def linearised_reaction(
+    group: list[Term], snapshot: Snapshot, size: float, sign: float, side: int | None
 ) -> tuple[Field, Field]:
-    """Find c and f such that c w - f is R(w) at the snapshot's u, and near it nearby.
+    """Find fields c and f such that c w - f equals R(w) at the frozen u, and is close nearby.
 
-    c is R's slope, as in Newton's method, or its mean slope from 0 if that is larger: where R
-    saturates, a step then keeps u's sign.
+    c is the tangent's slope, as in Newton's method, or the slope of the secant from u = 0 if that
+    is larger. Where R saturates, the secant keeps a step from changing the sign of u.
 
     Args:
-        size: u's.
-        sign: -1 if the whole equation has been negated, and c with it.
+        group: The terms of R in one region.
+        snapshot: The data, with the unknown frozen.
+        size: The typical size of u.
+        sign: -1 if the user has negated the whole equation. c is then negated too.
+        side: The side of the domain that the terms lie on, or None for the volume.
     """
-    state = snapshot.field(u)
-    step = _STEP * size
+    assert snapshot.unknown is not None
+    state = snapshot.state
+    step = _DIFFERENCE_STEP * size
     reaction = sum(math.prod(term.fields, start=term.factor) for term in group)
-    values = [
-        snapshot.with_state(u, at).value(reaction, "F", side)
-        for at in (state, formula(np.add, [state, step]), 0.0)
+    samples = [
+        snapshot.frozen_at(snapshot.unknown, u).value(reaction, "F", side)
+        for u in (state, formula(np.add, [state, step]), 0.0)
     ]
 
     def slope(*values: Array) -> Array:
-        arrays = [np.array(each, float) for each in np.broadcast_arrays(*values)]
+        arrays = [np.array(array, float) for array in np.broadcast_arrays(*values)]
         return _slopes(*map(np.ravel, arrays), step, sign).reshape(arrays[0].shape)
 
-    def rest(w: Array, here: Array, beside: Array, at_zero: Array) -> Array:
-        return slope(w, here, beside, at_zero) * w - here
+    def source(u: Array, at_u: Array, past_u: Array, at_zero: Array) -> Array:
+        return slope(u, at_u, past_u, at_zero) * u - at_u
 
-    return formula(slope, [state, *values]), formula(rest, [state, *values])
+    return formula(slope, [state, *samples]), formula(source, [state, *samples])
 
 
 @jit
 def _slopes(
-    w: Array, here: Array, beside: Array, at_zero: Array, step: float, sign: float
+    u: Array, at_u: Array, past_u: Array, at_zero: Array, step: float, sign: float
 ) -> Array:
-    out = np.empty(len(w))
-    for i in range(len(w)):
-        mean = (here[i] - at_zero[i]) / w[i]
-        if not (np.isfinite(at_zero[i]) and abs(w[i]) > step):
-            mean = 0.0
-        # Where R is far larger at 0 than here, as with an equilibrium potential, u would stall.
-        mean = np.fmin(sign * mean, abs(here[i] / w[i]))
-        tangent = sign * (beside[i] - here[i]) / step
-        out[i] = sign * np.fmax(np.fmax(tangent, mean), 0.0)
-    return out
+    """Compute c at each point from R(u), R(u + step) and R(0). All arrays are `[point]`."""
+    slopes = np.empty(len(u))
+    for i in range(len(u)):
+        secant = (at_u[i] - at_zero[i]) / u[i]
+        if not (np.isfinite(at_zero[i]) and abs(u[i]) > step):
+            secant = 0.0
+        # If R is far larger at 0 than at u, as with an equilibrium potential, the full secant
+        # would be so steep that the iteration stalls.
+        secant = np.fmin(sign * secant, abs(at_u[i] / u[i]))
+        tangent = sign * (past_u[i] - at_u[i]) / step
+        slopes[i] = sign * np.fmax(np.fmax(tangent, secant), 0.0)
+    return slopes
 
 
-def _holding(term: Term, u: fem.Function) -> collections.Counter[Expr]:
-    """Count the factors that depend on u."""
-    holding = (f for f in term.fields if any(leaf.terminal is u for leaf in leaves(f)))
-    return collections.Counter(holding)
+def _factors_with(term: Term, u: fem.Function) -> collections.Counter[Expr]:
+    """Return the factors of a term that depend on u, with how often each occurs."""
+    factors = (f for f in term.fields if any(leaf.terminal is u for leaf in leaves(f)))
+    return collections.Counter(factors)
 
 
-def _with_trial(term: Term, factor: Expr) -> Term:
-    """Put the trial function in the place of a factor that is u or its derivative."""
-    at = next(k for k, each in enumerate(term.fields) if each in {factor})
-    fields = term.fields[:at] + term.fields[at + 1 :]
-    return term._replace(trial=leaves(factor)[0].derivatives, fields=fields)
-
-
-def _unsupported(what: str) -> ValueError:
-    return ValueError(f"F= has a term that is not supported: {what}")
+def _with_trial_function(term: Term, factor: Expr) -> Term:
+    """Put the trial function in the place of a factor that is u, or a derivative of u."""
+    fields = list(term.fields)
+    fields.remove(factor)
+    return term._replace(trial=leaves(factor)[0].derivatives, fields=tuple(fields))

@@ -1,4 +1,4 @@
-"""UFL forms taken apart into terms, each of which is supported or refused by its name."""
+"""Multiply a UFL form out into a list of terms, each of which is one product under one integral."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -7,54 +7,68 @@ from typing import Any, NamedTuple
 import ufl
 from ufl import classes as nodes
 
+from ...core.errors import UnsupportedTerm
 from .expressions import Expr, leaf_of, leaves, lowered, translated
+from .regions import Region, region_of
 
-__all__ = ["Term", "functions_in", "terms_of"]
-
-_MEASURES = {
+_UNSUPPORTED_MEASURES = {
     "interior_facet": "an integral over interior facets, dS",
     "vertex": "a point term, dP. Pass a well as point_sources=",
 }
 
 
 class Term(NamedTuple):
-    """A product under an integral.
+    """The integral of constants x fields x (a derivative of) u x (a derivative of) v.
+
+    For example, `2 * k * u.dx(0) * v.dx(1) * dx` has `trial=(0,)`, `test=(1,)`, the constant 2
+    and the field k.
 
     Attributes:
-        trial, test: The directions (0 for x) in which each is differentiated. None for no trial.
-        constants, fields: The other factors: those that are the same everywhere, and the rest.
-        on_sides: Whether the measure is ds.
-        region: The measure's tags and the numbers chosen of them, unless it covers all.
-        rule: The measure's quadrature rule and degree, as far as the user chose them.
+        trial: The directions in which the trial function is differentiated, with 0 for x. It is
+            empty if the trial function stands undifferentiated, and None if the term has none.
+        test: The same for the test function, which every term has.
+        constants: The lowered factors that are the same everywhere.
+        fields: The lowered factors that vary in space.
+        on_boundary: Whether the measure is ds, and not dx.
+        region: The tagged part of the mesh that the measure covers, or None for all of it.
+        metadata: That of the measure, which has any quadrature rule that the user chose.
     """
 
     trial: tuple[int, ...] | None
     test: tuple[int, ...]
     constants: tuple[Expr, ...]
     fields: tuple[Expr, ...]
-    on_sides: bool
-    region: tuple[Any, tuple[int, ...]] | None
-    rule: tuple[str | None, int | None]
+    on_boundary: bool
+    region: Region | None
+    metadata: dict[str, Any]
 
     @property
     def factor(self) -> float:
-        """The product of the constants, as they are now."""
+        """The product of the constants, at their present values."""
         return math.prod((float(translated(constant)) for constant in self.constants), start=1.0)
 
     def applied_to(self, function: Expr, factor: float) -> "Term":
-        """Put a multiple of a known function in place of an undifferentiated trial function."""
+        """Put `factor * function` in the place of an undifferentiated trial function."""
         constants = (*self.constants, ufl.as_ufl(factor))
         return self._replace(trial=None, constants=constants, fields=(*self.fields, function))
 
 
+def unsupported(form_name: str, cause: str) -> UnsupportedTerm:
+    """Make the error for a term of the named form that the pixel grid cannot represent."""
+    return UnsupportedTerm(f"{form_name} has a term that is not supported: {cause}")
+
+
 def functions_in(terms: Iterable[Any]) -> list[ufl.Coefficient]:
-    """List the Functions in the `fields` of some terms."""
-    found = (leaf.terminal for term in terms for factor in term.fields for leaf in leaves(factor))
-    return list(dict.fromkeys(each for each in found if isinstance(each, ufl.Coefficient)))
+    """List the Functions in the `fields` of some terms, once each, in order of appearance."""
+    read = (leaf.terminal for term in terms for field in term.fields for leaf in leaves(field))
+    return list(dict.fromkeys(w for w in read if isinstance(w, ufl.Coefficient)))
 
 
 def terms_of(form: ufl.Form, name: str) -> list[Term]:
-    """Take `a`, `L` or `F` apart. The terms are kept with the form."""
+    """Return the terms of the form that the user passed as "a", "L" or "F".
+
+    The list is cached on the form, so a time loop takes each form apart only once.
+    """
     rank = 2 if name == "a" else 1
     if not isinstance(form, ufl.Form):
         raise TypeError(
@@ -72,69 +86,62 @@ def terms_of(form: ufl.Form, name: str) -> list[Term]:
 
 
 def _terms(form: ufl.Form, name: str, rank: int) -> Iterator[Term]:
+    """Sort the factors of every product in a form with `rank` arguments."""
     for integral in form.integrals():
         kind = integral.integral_type()
-        numbers = integral.subdomain_id()
         if kind not in ("cell", "exterior_facet"):
-            raise ValueError(
-                f"{name} has a term that is not supported: {_MEASURES.get(kind, kind)}"
-            )
-        region = None
-        if numbers != "everywhere":
-            chosen = numbers if isinstance(numbers, tuple) else (numbers,)
-            # As in DOLFINx, the tags on one integral serve all of its type.
-            alike = (each.subdomain_data() for each in form.integrals_by_type(kind))
-            region = next((tags for tags in alike if tags is not None), None), chosen
-        rule = (
-            integral.metadata().get("quadrature_rule"),
-            integral.metadata().get("quadrature_degree"),
-        )
+            raise unsupported(name, _UNSUPPORTED_MEASURES.get(kind, kind))
+        measure = kind != "cell", region_of(integral, form), integral.metadata()
         for factors in _products(lowered(integral.integrand()), name):
-            slots: list[list[tuple[int, ...]]] = [[], []]
+            tests: list[tuple[int, ...]] = []
+            trials: list[tuple[int, ...]] = []
             constants = []
             fields = []
             for factor in factors:
                 if (leaf := leaf_of(factor)) and isinstance(leaf.terminal, ufl.Argument):
-                    slots[leaf.terminal.number()].append(leaf.derivatives)
-                elif all(isinstance(each.terminal, ufl.Constant) for each in leaves(factor)):
+                    (tests, trials)[leaf.terminal.number()].append(leaf.derivatives)
+                elif all(isinstance(read.terminal, ufl.Constant) for read in leaves(factor)):
                     constants.append(factor)
                 else:
                     fields.append(factor)
-            tests, trials = slots
             if len(tests) != 1 or len(trials) != rank - 1:
                 raise ValueError(
                     f"{name} is nonlinear in its trial or test function, or has a term that lacks "
                     "one: that is not supported"
                 )
             trial = trials[0] if trials else None
-            yield Term(
-                trial, tests[0], tuple(constants), tuple(fields), kind != "cell", region, rule
-            )
+            yield Term(trial, tests[0], tuple(constants), tuple(fields), *measure)
 
 
-def _holds(expression: Expr, kinds: Any) -> bool:
+def _contains(expression: Expr, kinds: Any) -> bool:
+    """Tell whether an expression reads a terminal of one of these classes."""
     return any(isinstance(leaf.terminal, kinds) for leaf in leaves(expression))
 
 
 def _products(expression: Expr, name: str) -> list[list[Expr]]:
-    """Multiply out into a sum of products, wherever that sets an argument or a Function apart."""
+    """Multiply an expression out into a sum of products, and return the factors of each product.
+
+    A sum is opened only if that sets a trial function, a test function or a Function apart. So
+    `1 + x[0]` stays one factor.
+    """
     if isinstance(expression, nodes.Zero):
         return []
     operands = expression.ufl_operands
     if isinstance(expression, nodes.Product):
         first, second = (_products(operand, name) for operand in operands)
-        return [a + b for a in first for b in second]
-    if isinstance(expression, nodes.Sum) and _holds(expression, ufl.Argument | ufl.Coefficient):
+        return [left + right for left in first for right in second]
+    if isinstance(expression, nodes.Sum) and _contains(expression, ufl.Argument | ufl.Coefficient):
         return [product for operand in operands for product in _products(operand, name)]
-    if isinstance(expression, nodes.Division) and not _holds(operands[1], ufl.Argument):
+    if isinstance(expression, nodes.Division) and not _contains(operands[1], ufl.Argument):
         return [[*product, 1 / operands[1]] for product in _products(operands[0], name)]
-    if leaf_of(expression) is not None or not _holds(expression, ufl.Argument):
+    if leaf_of(expression) is not None or not _contains(expression, ufl.Argument):
         return [[expression]]
-    if isinstance(expression, nodes.Conditional) and not _holds(operands[0], ufl.Argument):
+    if isinstance(expression, nodes.Conditional) and not _contains(operands[0], ufl.Argument):
+        # Each branch is multiplied by a factor that is 1 where that branch is taken, and else 0.
         condition, *branches = operands
         return [
-            [*product, ufl.conditional(condition, 1.0 - k, 1.0 * k)]
-            for k, branch in enumerate(branches)
+            [*product, ufl.conditional(condition, 1.0 - number, 1.0 * number)]
+            for number, branch in enumerate(branches)
             for product in _products(branch, name)
         ]
     raise ValueError(f"{name} is nonlinear in its trial or test function, which is not supported")

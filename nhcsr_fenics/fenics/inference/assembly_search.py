@@ -1,4 +1,9 @@
-"""Find the assembly of A under which u_h has the load of a source, and that source."""
+"""Find the assembly of A under which K u_h is the load of a source, and find that source.
+
+Under the right assembly the load is smooth or piecewise constant. Under a wrong one it is the
+divergence of a rough flux, and has spikes everywhere. All sizes of loads here are those of
+`CoarseLoad.size`: the energy norm of the response to the load, relative to that of u_h.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,22 +13,24 @@ import numpy as np
 from ...grid.piecewise import Piecewise
 from ...runtime.arrays import Array
 from .assemblies import Assemblies
-from .coarse_loads import Assembly, CoarseLoad, inner
+from .coarse_loads import Assembly, CoarseLoad, interior
 from .source_recovery import recover, spikes
 
-__all__ = ["EXPLAINED", "FEWEST_CELLS", "NOISE", "Fit", "find_assembly"]
-
-# Loads are measured by `CoarseLoad.size`, the relative energy of the response to them.
-NOISE = 2e-5
-"""A load this small may be left by the coarse solver's tolerance."""
-EXPLAINED = 3e-3
-"""An assembly whose load has spikes above this is not the one that gave u_h."""
+SOLVER_NOISE = 2e-5
+"""The size of a load that the coarse solver's tolerance may leave."""
 FEWEST_CELLS = 4
 """With fewer cells a side, a varying source cannot be told from a wrong A."""
+_LARGEST_SPIKES = 3e-3
+"""An assembly whose load has larger spikes than this is not the one that gave u_h."""
 
 
 class Fit(NamedTuple):
-    """A load, the constant source that fits it best, and what that leaves over."""
+    """The load K u_h under one assembly, with its least-squares fit by a constant source.
+
+    Attributes:
+        constant: The value of that source.
+        misfit: The size of the load that it leaves at the inner vertices.
+    """
 
     load: CoarseLoad
     constant: float
@@ -31,77 +38,82 @@ class Fit(NamedTuple):
 
     @classmethod
     def of(cls, load: CoarseLoad) -> "Fit":
-        net = inner(load.net)
-        area = inner(load.area)
-        stiffness = inner(load.stiffness)
+        """Fit the constant."""
+        net, area, stiffness = map(interior, (load.net, load.area, load.stiffness))
         constant = float((net * area / stiffness).sum() / max((area**2 / stiffness).sum(), 1e-300))
         return cls(load, constant, load.size(net - constant * area))
 
     def noise(self) -> float:
-        """Measure the part of the load that no source gives."""
+        """Measure the spikes of the load, which no plausible source gives."""
         if self.misfit < 1e-9:
             return self.misfit
-        return self.load.size(spikes(self.load.averages) * inner(self.load.area))
+        return self.load.size(spikes(self.load.averages) * interior(self.load.area))
 
     def gap(self, expected: Array) -> float:
-        """Measure the distance from a load on the inner vertices."""
-        return self.load.size(inner(self.load.net) - expected)
+        """Measure the distance from another load over the vertices, at the inner ones."""
+        return self.load.size(interior(self.load.net - expected))
 
     def source(self) -> Piecewise:
+        """Recover the source, as a constant unless it varies by clearly more than the noise."""
         load = self.load
-        # Solver noise must not pass for a source: inside an insulator it would be much amplified.
-        is_constant = self.misfit <= min(EXPLAINED, 5 * self.noise())
+        # The solver's noise must not pass for a source, which an insulator would amplify greatly.
+        is_constant = self.misfit <= min(_LARGEST_SPIKES, 5 * self.noise())
         if not is_constant and min(load.net.shape) > FEWEST_CELLS:
             return recover(load.averages)
-        shows = load.size(self.constant * inner(load.area)) > max(self.misfit, 1e-11)
-        return Piecewise.constant(self.constant * shows, load.net.ndim)
+        is_nonzero = load.size(self.constant * interior(load.area)) > max(self.misfit, 1e-11)
+        return Piecewise.constant(self.constant * is_nonzero, load.net.ndim)
 
 
 def find_assembly(
-    loads: Callable[[Assembly], CoarseLoad],
+    load_under: Callable[[Assembly], CoarseLoad],
     assemblies: Assemblies,
     expected: Array | None,
-    uniform: bool,
+    is_uniform: bool,
 ) -> Fit | None:
-    """Find the load under the assembly that gave u_h, if there is one. Collective.
+    """Return the fit under the assembly that gave u_h, or None if no candidate did. Collective.
 
     Args:
-        loads: Gives u_h's under an assembly.
+        load_under: Computes K u_h under an assembly.
         assemblies: The candidates.
-        expected: The load of the user's f on the inner vertices, if given.
-        uniform: Whether A is constant, so that all candidates are one.
+        expected: The load of the user's f over the vertices, or None if there is no `f=`.
+        is_uniform: Whether A is constant, so that all candidates are the same.
     """
     fits = []
     for assembly in assemblies:
-        load = loads(assembly)
+        load = load_under(assembly)
         if not load.averages.size:
             return None
         fits.append(fit := Fit.of(load))
-        if expected is not None and fit.gap(expected) < NOISE:
+        if expected is not None and fit.gap(expected) < SOLVER_NOISE:
             return fit
-        if fit.misfit < NOISE and (load.averages.size > 1 or uniform):
+        # A constant fits a single inner vertex under any assembly.
+        if fit.misfit < SOLVER_NOISE and (load.averages.size > 1 or is_uniform):
             return fit
     if min(load.net.shape) <= FEWEST_CELLS:
         return None
 
     def roughness(load: CoarseLoad) -> Array:
-        usual = np.median(load.averages) if expected is None else expected / inner(load.whole)
-        rest = load.averages - usual
+        """Measure the second differences of what the expected source leaves of a load."""
+        if expected is None:
+            rest = load.averages - np.median(load.averages)
+        else:
+            rest = load.averages - interior(expected / load.area_with_solid)
         curvature = np.zeros_like(rest)
         for axis in range(rest.ndim):
             curvature.swapaxes(0, axis)[1:-1] += np.abs(np.diff(rest.swapaxes(0, axis), 2, axis=0))
         return np.minimum(curvature, 4 * np.abs(rest))
 
-    def rank(fit: Fit) -> float:
-        # On a smooth medium no candidate has spikes, and the smoothest load decides.
+    def implausibility(fit: Fit) -> float:
+        # On a smooth medium no candidate has spikes, and then the smoothest load decides.
         spiky = fit.noise() if expected is None else min(fit.noise(), fit.gap(expected))
-        return spiky + 0.02 * fit.load.size(roughness(fit.load) * inner(fit.load.area))
+        return spiky + 0.02 * fit.load.size(roughness(fit.load) * interior(fit.load.area))
 
-    best = min(fits, key=rank)
-    tied = best.noise() > NOISE and assemblies.settle_ties(lambda a: roughness(loads(a)))
-    # A search can get near by chance, so it counts only if it gets all the way.
-    if tied and (found := Fit.of(loads(tied))).noise() < 10 * NOISE:
-        best = min(best, found, key=rank)
+    best = min(fits, key=implausibility)
+    if best.noise() > SOLVER_NOISE:
+        settled = assemblies.settle_ties(lambda assembly: roughness(load_under(assembly)))
+        # A search can come near by chance, so it counts only if it leaves almost no spikes.
+        if settled and (fit := Fit.of(load_under(settled))).noise() < 10 * SOLVER_NOISE:
+            best = min(best, fit, key=implausibility)
     # The user's quadrature of a rough f may differ from ours.
-    close = expected is not None and best.gap(expected) < 10 * EXPLAINED
-    return best if close or best.noise() < EXPLAINED else None
+    is_near_f = expected is not None and best.gap(expected) < 10 * _LARGEST_SPIKES
+    return best if is_near_f or best.noise() < _LARGEST_SPIKES else None

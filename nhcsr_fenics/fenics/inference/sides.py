@@ -1,4 +1,4 @@
-"""The sides' conditions, from what the source leaves of u_h's load on the boundary."""
+"""Infer the condition on every side from the load that the source leaves on the boundary."""
 
 import math
 from collections.abc import Sequence
@@ -10,95 +10,115 @@ from ...grid.box import edge, named_sides, on_side
 from ...media.image import Image
 from ...runtime.arrays import Array, Mask
 from ..functions.nodal_values import NodalValues
-from .assembly_search import NOISE, Fit
-from .boundary_conditions import Evidence, dirichlet_vertices, inflow
-from .coarse_loads import inner
+from .assembly_search import SOLVER_NOISE, Fit
+from .coarse_loads import interior
+from .side_evidence import SideEvidence, dirichlet_vertices, recovered_inflow
 
-__all__ = ["inferred_sides"]
-
-_UNSEEN = 3e-3
-"""Boundary values may bend between the coarse nodes by this much of u_h's energy norm."""
+_UNRESOLVED_RTOL = 3e-3
+"""How far Dirichlet values may bend between the coarse nodes, relative to u_h's energy norm."""
 
 
 def inferred_sides(
     nodal: NodalValues,
     A: Image,
-    layered: list[bool],
+    is_layered: list[bool],
     u: Array,
-    known: Sequence[Mask] | None,
+    dirichlet: Sequence[Mask] | None,
     fit: Fit,
-    of_source: Array,
+    source_load: Array,
     doubts: list[str],
 ) -> tuple[list[Side], float]:
-    """Return the sides, and the size of the load that they leave. `known` are `spans` of bcs."""
+    """Find the Dirichlet nodes and the inflow on each side.
+
+    Args:
+        nodal: The coarse space.
+        A: The medium.
+        is_layered: For each axis, whether A is constant along it.
+        u: u_h on the lattice of nodes.
+        dirichlet: The `dirichlet_masks` of the user's `bcs=`, or None if they are to be inferred.
+        fit: K u_h, under the assembly that explains it.
+        source_load: The load of the source, over the vertices.
+        doubts: A list, to which each guess adds a clause for the warning.
+
+    Returns:
+        The sides, and the size of the load on their free vertices that their inflows leave.
+    """
     box = nodal.box
     load = fit.load
-    balance = load.net - of_source
-    noise = min(load.size(inner(balance)), fit.noise())
-    per_vertex = (5 * noise + NOISE) / np.sqrt(load.averages.size)
-    floor = 1e-3 * load.gross + per_vertex * load.norm * np.sqrt(load.stiffness)
-    # A varying source is known on the boundary only by extrapolation or another quadrature.
+    inflows = load.net - source_load
+    # An inflow counts only where it exceeds what the solver's noise could leave at a vertex.
+    noise = min(load.size(interior(inflows)), fit.noise())
+    noise_a_vertex = (5 * noise + SOLVER_NOISE) / np.sqrt(load.averages.size)
+    threshold = 1e-3 * load.gross + noise_a_vertex * load.norm * np.sqrt(load.stiffness)
+    # On the boundary, a varying source is known only by extrapolation or by another quadrature.
     if A.porosity == 1:
-        floor += 0.05 * np.ptp(of_source / load.area) * load.area
+        threshold += 0.05 * np.ptp(source_load / load.area) * load.area
     spread = np.ptp(nodal.at_vertices(u))
     precision = spread * (1e-7 + min(30 * noise, 1e-3)) + 1e-12 * np.abs(u).max()
-    if known is None and spread <= precision:  # Any sides give this constant.
-        known = [Trace.spanned([mask]) for mask in nodal.on_sides(np.ones(u.shape, bool))]
+    if dirichlet is None and spread <= precision:  # u_h is constant, so any conditions will do.
+        dirichlet = [Trace.spanned([mask]) for mask in nodal.on_sides(np.ones(u.shape, bool))]
 
     sides = {}
-    bent = []
-    rest = balance.copy()
-    free = np.pad(np.zeros(inner(rest).shape, bool), 1, constant_values=True)
+    unresolved = []
+    unexplained = inflows.copy()
+    interior(unexplained)[...] = 0
+    is_free = np.ones(inflows.shape, bool)
     vertices = (slice(None, None, nodal.degree),) * (u.ndim - 1)
-    for name, k in named_sides(box.dim).items():
-        at = edge(k)
-        axis = k // 2
-        values = nodal.on_sides(u)[k]
-        flowing = np.zeros(floor[at].shape, bool)
-        inner(flowing)[...] = inner(np.abs(balance[at]) > floor[at])
-        if load.size(balance[at] * flowing, at) < 10 * NOISE:
+    for name, number in named_sides(box.dim).items():
+        layer = edge(number)
+        axis = number // 2
+        side_cells = on_side(box.cells, number)
+        values = nodal.on_sides(u)[number]
+        flowing = np.pad(interior(np.abs(inflows[layer]) > threshold[layer]), 1)
+        if load.size(inflows[layer] * flowing, layer) < 10 * SOLVER_NOISE:
             flowing[:] = False
-        evidence = Evidence(
+        evidence = SideEvidence(
             name=name,
             trace=values[vertices],
-            flux=balance[at] * math.prod(on_side(box.cells, k)),
+            flux=inflows[layer] * math.prod(side_cells),
             flowing=flowing,
             flux_unit=A.largest * box.size[axis] / box.length**2,
             precision=precision,
-            layered=all(layered[:axis] + layered[axis + 1 :]),
-            uniform=A.is_uniform,
+            is_layered=all(is_layered[:axis] + is_layered[axis + 1 :]),
+            is_uniform=A.is_uniform,
             doubts=doubts,
         )
-        if known is None:
+        if dirichlet is None:
             between_dofs = tuple(n - 1 for n in values.shape)
-            fixed = Trace(values, dirichlet_vertices(evidence)).fixed_on(between_dofs)
-            trace = Trace(values, Trace.spanned([fixed]), nodal.degree)
+            fixed_dofs = Trace(values, dirichlet_vertices(evidence)).fixed_on(between_dofs)
+            trace = Trace(values, Trace.spanned([fixed_dofs]), nodal.degree)
         else:
-            trace = Trace(values, known[k], nodal.degree)
-        fixed = trace.fixed[(slice(None, None, 2),) * values.ndim]
-        terms = inflow(evidence, fixed[vertices])
-        sides[k] = Side(trace, inflow=terms)
-        free[at] &= ~fixed[vertices]
-        for term in terms:
-            rest[at] -= term.load(on_side(box.cells, k))
-        if np.ptp(values) and load.size(_bends(trace)[vertices] * load.stiffness[at], at) > _UNSEEN:
-            bent.append(name)
-    if bent:
-        where = " and ".join(bent)
+            trace = Trace(values, dirichlet[number], nodal.degree)
+        # `Trace.fixed` has an entry for each dof, and one for each gap between two dofs.
+        fixed = trace.fixed[(slice(None, None, 2),) * values.ndim][vertices]
+        inflow = recovered_inflow(evidence, fixed)
+        sides[number] = Side(trace, inflow=inflow)
+        is_free[layer] &= ~fixed
+        for term in inflow:
+            unexplained[layer] -= term.load(side_cells)
+        bending_load = _interpolation_error(trace)[vertices] * load.stiffness[layer]
+        if np.ptp(values) and load.size(bending_load, layer) > _UNRESOLVED_RTOL:
+            unresolved.append(name)
+    if unresolved:
+        where = " and ".join(unresolved)
         doubts.append(f"the coarse mesh may not resolve the boundary values on the {where}")
-    return [sides[k] for k in sorted(sides)], load.size(rest * free, (...,))
+    return [sides[number] for number in sorted(sides)], load.size(unexplained * is_free, (...,))
 
 
-def _bends(trace: Trace) -> Array:
-    """Estimate how far the Dirichlet values depart from their interpolant, beside each node."""
-    found = np.zeros(trace.values.shape)
+def _interpolation_error(trace: Trace) -> Array:
+    """Estimate how far the true Dirichlet values are from their interpolant, beside each node.
+
+    The estimate is an eighth of the differences of order `degree + 1`, as in the bound
+    h^2 |g''| / 8 for linear elements. Only differences within a Dirichlet patch count.
+    """
+    errors = np.zeros(trace.values.shape)
     order = trace.degree + 1
-    for axis in range(found.ndim):
+    for axis in range(errors.ndim):
         values = trace.values.swapaxes(0, axis)
         if len(values) > order:
-            fixed = np.moveaxis(trace.fixed, axis, -1)[(slice(None, None, 2),) * (found.ndim - 1)]
+            fixed = np.moveaxis(trace.fixed, axis, -1)[(slice(None, None, 2),) * (errors.ndim - 1)]
             windows = np.lib.stride_tricks.sliding_window_view(fixed, 2 * order + 1, -1)
-            held = np.moveaxis(windows.all(-1)[..., ::2], -1, 0)
-            bends = np.abs(np.diff(values, order, 0)) * held / 8
-            found.swapaxes(0, axis)[1 : 1 + len(held)] += bends
-    return found
+            in_patch = np.moveaxis(windows.all(-1)[..., ::2], -1, 0)
+            along_axis = np.abs(np.diff(values, order, 0)) * in_patch / 8
+            errors.swapaxes(0, axis)[1 : 1 + len(in_patch)] += along_axis
+    return errors
