@@ -1,1 +1,6 @@
-"""Boxes, each rank's part of them, and functions on them: arrays and MPI, with no DOLFINx."""
+"""Regular grids, their partition between MPI ranks, and functions on them.
+
+Start with `box` for the conventions on axes and sides, and `grid` for the layout of a field.
+`piecewise`, `nodal` and `fields` are the ways to represent a function, and `sampling` evaluates
+any of them on a grid. Nothing here uses DOLFINx.
+"""

@@ -1,4 +1,9 @@
-"""Dirichlet conditions as u_h's lattice has them, and their nodes and values on any grid."""
+"""Boundary conditions as the user's mesh has them, and their transfer to any other grid.
+
+u_h is the user's coarse solution. Its Dirichlet nodes and values are kept on its own lattice of
+nodes. Where u is not prescribed, the condition is A grad(u) . n = q - h u, with the inflow q and
+the transfer coefficient h.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -17,17 +22,16 @@ from .outline import Outline
 from .piecewise import Piecewise, interpolation, transformed
 from .sampling import Sampler
 
-__all__ = ["InnerCondition", "OutlineConditions", "Side", "Trace"]
-
 
 @dataclass
 class Trace:
-    """u on one side.
+    """The values of u on one side of a box. Arrays have the axes that run along the side.
 
     Attributes:
-        values: At equally spaced nodes of elements of `degree`. Elsewhere than at Dirichlet nodes
-            they are only a guess.
-        fixed: Which of some equally spaced nodes are Dirichlet nodes. So is all between them.
+        values: u at equally spaced nodes. Away from the Dirichlet nodes it is only a guess.
+        fixed: Marks the Dirichlet nodes among equally spaced nodes, which need not be those of
+            `values`. Everything between neighbouring Dirichlet nodes is prescribed too.
+        degree: The degree of the Lagrange elements that `values` belong to.
     """
 
     values: Array
@@ -36,31 +40,37 @@ class Trace:
 
     @staticmethod
     def spanned(masks: Sequence[Mask]) -> Mask:
-        """Join some conditions' nodes into a `fixed`, in which only each one's own span a gap."""
+        """Merge the node masks of several conditions into one mask for `fixed`.
+
+        The result has a node between each two of the given ones. That node is fixed only if one
+        and the same condition holds all around it, so the gap between two conditions stays free.
+        """
+        shape = [2 * n - 1 for n in masks[0].shape]
         if any(mask.all() for mask in masks):
-            return np.ones([2 * n - 1 for n in masks[0].shape], bool)
-        halves = [np.arange(2 * n - 1) / 2 for n in masks[0].shape]
+            return np.ones(shape, bool)
+        halves = [np.arange(n) / 2 for n in shape]
         return np.logical_or.reduce([between(mask.astype(float), halves) == 1 for mask in masks])
 
     @functools.cached_property
     def whole(self) -> bool:
-        """Whether all its nodes are Dirichlet nodes."""
+        """Whether u is prescribed on the whole side."""
         return bool(self.fixed.all())
 
     @property
     def patchy(self) -> bool:
-        """Whether a Dirichlet patch ends on this side."""
+        """Whether a Dirichlet patch ends within the side, and not only on its rim."""
         return not self.whole and bool(self.fixed[(slice(1, -1),) * self.fixed.ndim].any())
 
     def fixed_on(self, cells: tuple[int, ...]) -> Mask:
-        """Mark the Dirichlet nodes of these cells."""
+        """Mark the Dirichlet nodes of a grid that has these numbers of cells along the side."""
         shape = [n + 1 for n in cells]
         if self.whole or not self.fixed.any():
             return np.full(shape, self.whole)
         ratios = np.subtract(self.fixed.shape, 1) / cells
         at = [np.round(np.arange(n) * ratio, 9) for n, ratio in zip(shape, ratios, strict=True)]
         fixed = between(self.fixed.astype(float), at) == 1
-        # A corner, a single node or a narrow patch must not fall between the nodes.
+        # A corner, a single node or a narrow patch must not be lost between the new nodes, so
+        # every patch also fixes the node that is nearest to its middle.
         patches, count = scipy.ndimage.label(self.fixed)
         for patch in range(1, count + 1):
             nodes = np.argwhere(patches == patch)
@@ -68,7 +78,7 @@ class Trace:
         return fixed
 
     def values_on(self, cells: tuple[int, ...]) -> Array:
-        """Interpolate to the nodes of these cells."""
+        """Interpolate u to the nodes of a grid that has these numbers of cells along the side."""
         first = self.values.flat[0]
         if (self.values == first).all():
             return np.full([n + 1 for n in cells], first)
@@ -82,11 +92,14 @@ class Trace:
 
 @dataclass
 class Side:
-    """The condition on one side.
+    """All conditions on one side of a box.
 
     Attributes:
-        conditions: The user's that reach it, each with any finer data. The last one counts.
-        inflow, transfer: The terms of q and of h, away from the Dirichlet nodes.
+        trace: The values of u_h on the side, and all its Dirichlet nodes.
+        conditions: The user's Dirichlet conditions that reach the side. Each comes with the finer
+            data that replaces its values, or None. Where they overlap, the last one counts.
+        inflow: The terms whose sum is q.
+        transfer: The terms whose sum is h.
     """
 
     trace: Trace
@@ -95,16 +108,23 @@ class Side:
     transfer: Sequence[Product | Piecewise] = ()
 
     def sampled(self, number: int, sampler: Sampler, potential: Field | None) -> Trace:
-        """Return the trace of u less the potential, as fine as the sampler's grid resolves it."""
+        """Return the trace of u minus a potential, as finely as a grid resolves it. Collective.
+
+        Args:
+            number: The number of this side.
+            sampler: Samples fields on the grid.
+            potential: A part of u that is known in advance, or None.
+        """
         if not self.conditions and potential is None:
             return self.trace
         cells = on_side(sampler.grid.cells, number)
         values = self.trace.values_on(cells)
-        for own, finer in self.conditions:
-            given = (
-                own.values_on(cells) if finer is None else sampler.trace(number, finer, "replace")
-            )
-            values = np.where(own.fixed_on(cells), given, values)
+        for condition, finer in self.conditions:
+            if finer is None:
+                prescribed = condition.values_on(cells)
+            else:
+                prescribed = sampler.trace(number, finer, "replace")
+            values = np.where(condition.fixed_on(cells), prescribed, values)
         if potential is not None:
             values = values - sampler.trace(number, potential, "L")
         return Trace(values, self.trace.fixed)
@@ -115,9 +135,12 @@ class OutlineConditions:
     """The boundary of a domain that does not fill its box, with all its conditions.
 
     Attributes:
-        inflow, transfer: The terms of q and of h, on the facets that are not held.
-        values, at_pins: u on those that are, and at the single Dirichlet points.
-        is_open: The facets that any of the terms lie on.
+        shape: The boundary's facets, and which of them have a Dirichlet condition.
+        inflow: The terms whose sum is q, on the facets without a Dirichlet condition.
+        transfer: The terms whose sum is h, on the same facets.
+        values: u on the Dirichlet facets.
+        at_pins: u at the single Dirichlet points, `[pin]`.
+        is_open: Marks the facets that a term of q or h lies on, `[facet]`.
     """
 
     shape: Outline
@@ -130,13 +153,16 @@ class OutlineConditions:
 
 @dataclass
 class InnerCondition:
-    """One condition's values on each coarse vertex, edge and cell whose nodes it fixes.
+    """A Dirichlet condition that reaches into the domain.
+
+    It holds on every vertex, edge and cell of the user's mesh whose nodes it all fixes.
 
     Attributes:
-        nodes: Which of u_h's nodes those are.
-        free: A field that is zero just there.
-        inside: One that is zero where the condition only holds on the sides.
-        finer: Data to take in place of its `values`.
+        nodes: Marks the fixed nodes on the lattice of u_h.
+        free: A field that is zero exactly where the condition holds.
+        inside: A field that is zero where the condition holds only on the box's sides.
+        values: The prescribed values.
+        finer: Finer data that replaces `values`, or None.
     """
 
     nodes: Mask
@@ -146,19 +172,20 @@ class InnerCondition:
     finer: Field | None
 
     def lay_over(self, sampler: Sampler, u: Array) -> None:
-        """Write the values into an array over the nodes that this rank owns. Collective."""
+        """Write the values into u, which is over the owned nodes of a grid. Collective."""
         grid = sampler.grid
         axes = [np.arange(n + 1) / n for n in grid.cells]
         snapped = []
         for n, count in zip(grid.cells, self.nodes.shape, strict=True):
-            # Each line of the coarse lattice counts as lying on the nearest line of nodes.
+            # The two grids need not nest, so each line of u_h's lattice is moved onto the nearest
+            # line of the grid's nodes.
             lines = np.linspace(0, 1, count)
             snapped.append(np.interp(np.arange(n + 1), np.rint(lines * n), lines))
         axes[0] = axes[0][grid.strips.nodes]
         snapped[0] = snapped[0][grid.strips.nodes]
-        chosen = (np.abs(self.free.at(snapped)) < 1e-5) & (np.abs(self.inside.at(snapped)) > 1e-5)
+        fixed = (np.abs(self.free.at(snapped)) < 1e-5) & (np.abs(self.inside.at(snapped)) > 1e-5)
         finer = None if self.finer is None else sampler.bind(self.finer)
         with raise_collectively(grid.comm):
-            if chosen.any():
+            if fixed.any():
                 values = self.values.at(snapped) if finer is None else finer.at(axes)
-                u[chosen] = checks.real_array(np.broadcast_to(values, u.shape)[chosen], "replace")
+                u[fixed] = checks.real_array(np.broadcast_to(values, u.shape)[fixed], "replace")

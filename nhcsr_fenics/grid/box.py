@@ -1,6 +1,8 @@
-"""Where the cells lie, and the numbers of a box's sides.
+"""The box that a grid fills, the numbering of its sides, and sets of points in it.
 
-Inside the package every tuple is in array order, `(y, x)` or `(z, y, x)`.
+Inside the package every tuple is in array order, `(y, x)` or `(z, y, x)`. Side `2 * axis` lies at
+the low end of an array axis, and side `2 * axis + 1` at its high end. The *unit box* is the unit
+square or cube, onto which the user's box is mapped.
 """
 
 import math
@@ -12,34 +14,25 @@ from numpy.typing import NDArray
 
 from ..runtime.arrays import Array, along
 
-__all__ = [
-    "OUTLINE",
-    "SLACK",
-    "Axes",
-    "Box",
-    "Scattered",
-    "as_points",
-    "edge",
-    "named_sides",
-    "on_axis",
-    "on_side",
-]
-
 SLACK = 2e-4
-"""How far a node may be from its place in a box, in cells."""
+"""How far a mesh's node may lie from its place in a regular grid, in cell widths."""
 
 Axes = Sequence[Array]
-"""A lattice of points in the unit square or cube, as its positions along each axis."""
+"""A tensor-product lattice of points in the unit box, given by its positions along each axis."""
+
 OUTLINE = -1
-"""The number of the one side of a domain that does not fill its box."""
+"""The side number for the whole boundary of a domain that does not fill its box."""
 
 
 class Scattered(list):
-    """Single points, which serve where `Axes` do: for each axis, all their positions.
+    """Unstructured points in the unit box, which are accepted wherever `Axes` are.
+
+    Item `axis` of the list holds that coordinate of every point.
 
     Args:
-        points: `[point, axis]`.
-        facets, normals: For points on an outline, each one's facet and its unit normal.
+        points: The coordinates, `[point, axis]`.
+        facets: For points on an outline, the index of the facet that each lies on, `[point]`.
+        normals: For points on an outline, the unit normals, `[point, axis]`.
     """
 
     def __init__(
@@ -51,17 +44,30 @@ class Scattered(list):
 
 
 def on_axis(axes: Axes, axis: int, values: NDArray) -> NDArray:
-    """Shape values that belong to the positions along an axis, so that they broadcast."""
+    """Reshape values that depend on one coordinate, so that they broadcast over all the points.
+
+    Args:
+        axes: A lattice, or `Scattered` points.
+        axis: The array axis of the coordinate.
+        values: One value for each entry of `axes[axis]`.
+    """
     return values if isinstance(axes, Scattered) else along(values, axis, len(axes))
 
 
 def as_points(axes: Axes) -> Array:
-    """Return `[*points, axis]`."""
-    return np.stack(np.broadcast_arrays(*(on_axis(axes, *each) for each in enumerate(axes))), -1)
+    """Return the coordinates of all points of a lattice, `[*points, axis]`."""
+    coordinates = [on_axis(axes, axis, x) for axis, x in enumerate(axes)]
+    return np.stack(np.broadcast_arrays(*coordinates), -1)
 
 
 class Box(NamedTuple):
-    """A rectangle or a box in the user's units, divided into equal cells."""
+    """A rectangle or a cuboid in the user's units, divided into equal cells.
+
+    Attributes:
+        low: The lowest corner.
+        high: The highest corner.
+        cells: The number of cells along each axis.
+    """
 
     low: tuple[float, ...]
     high: tuple[float, ...]
@@ -73,54 +79,57 @@ class Box(NamedTuple):
 
     @property
     def size(self) -> Array:
+        """The box's length along each axis."""
         return np.subtract(self.high, self.low)
 
     @property
     def spacing(self) -> Array:
+        """A cell's length along each axis."""
         return self.size / self.cells
 
     @property
     def length(self) -> float:
-        """The side of a square or cube of the same volume."""
+        """The side length of a square or cube that has the box's volume."""
         return math.exp(sum(map(math.log, self.size)) / self.dim)
 
     @property
     def extent(self) -> str:
-        """The lowest and the highest corner, as a message gives them."""
+        """The lowest and the highest corner as text for a message, in the order x, y, z."""
         return str((self.low[::-1], self.high[::-1]))
 
     def covers_same(self, other: "Box") -> bool:
+        """Tell whether another box has the same corners, to within `SLACK`."""
         if self.dim != other.dim:
             return False
         gap = np.abs(np.subtract([self.low, self.high], [other.low, other.high]))
         return bool((gap <= SLACK * np.maximum(self.spacing, other.spacing)).all())
 
     def holds(self, other: "Box", slack: float) -> bool:
-        """Tell whether another sticks out by no more than that part of this one."""
+        """Tell whether another box sticks out by at most the fraction `slack` of this one."""
         if self.dim != other.dim:
             return False
         beyond = np.maximum(np.subtract(self.low, other.low), np.subtract(other.high, self.high))
         return bool((beyond <= slack * self.size).all())
 
     def coordinates(self, axes: Axes) -> list[Array]:
-        """Return the user's x, y and z on a lattice, shaped to broadcast."""
+        """Map points in the unit box to the user's x, y and z, in that order and broadcastable."""
         by_axis = [self.low[k] + self.size[k] * on_axis(axes, k, x) for k, x in enumerate(axes)]
         return by_axis[::-1]
 
 
 def named_sides(dim: int) -> dict[str, int]:
-    """Map the users' names to the sides' numbers: twice the axis, plus 1 at its high end."""
+    """Map the names that users give the sides, such as "left", to the sides' numbers."""
     names = ("left", "right", "bottom", "top", "front", "back")[: 2 * dim]
     return {name: 2 * (dim - 1 - k // 2) + k % 2 for k, name in enumerate(names)}
 
 
 def edge(side: int) -> tuple[int | slice, ...]:
-    """Index an array's first or last layer, whichever lies on that side."""
+    """Return the index of an array's outermost layer on a side."""
     axis, end = divmod(side, 2)
     return (*[slice(None)] * axis, -end)
 
 
 def on_side(cells: tuple[int, ...], side: int) -> tuple[int, ...]:
-    """Count the cells along a side."""
+    """Return the numbers of cells along a side, which are those of the other axes."""
     axis = side // 2
     return cells[:axis] + cells[axis + 1 :]

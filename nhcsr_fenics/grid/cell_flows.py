@@ -1,6 +1,11 @@
-"""The product of one cell's links with its corners' values, in vector instructions.
+"""Numba intrinsics that multiply one cell's matrix by its corner values in vector instructions.
 
-Numba vectorises only across the rounds of a loop, and its scalar code takes five times as long.
+Numba vectorises only across the iterations of a loop, and its scalar code for this product takes
+five times as long. So the LLVM instructions are written here by hand.
+
+An intrinsic can be called only from a compiled kernel, and without its first argument. The Python
+function receives the *types* of the arguments. It returns the signature, and a function `emit`
+that writes the instructions.
 """
 
 from collections.abc import Callable
@@ -8,25 +13,31 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import float64, types
+from numba import extending, float64, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ..runtime.arrays import Index
 from ..runtime.compilation import jit
 from .cell import pairs
 
-__all__ = ["ahead", "cell_flows", "prefetch", "registers"]
+_intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
 
 
 @jit
 def ahead(lines: Index, line: int, i: int) -> int:
-    """Return the class of a cell that comes soon."""
+    """Return the table row of the cell one line further on, which is the row to `prefetch`.
+
+    Args:
+        lines: Each cell's row in a table of elements, `[line, x]`.
+        line: The current line of cells.
+        i: The current cell's position along x.
+    """
     return lines[np.uint64(min(line + 1, len(lines) - 1)), np.uint64(i)]
 
 
-def _registers(_: Any, kind: Any) -> Any:
-    """Give a kernel a pointer to eight numbers of a NumPy type, which can stay in registers."""
+@_intrinsic
+def registers(_: Any, kind: Any) -> Any:
+    """Return a pointer to eight numbers of a NumPy type, which LLVM can keep in registers."""
 
     def emit(context: Any, builder: Any, *_: Any) -> Any:
         return cgutils.alloca_once(builder, context.get_value_type(kind.dtype), size=8)
@@ -34,65 +45,76 @@ def _registers(_: Any, kind: Any) -> Any:
     return types.CPointer(kind.dtype)(kind), emit
 
 
-def _prefetch(_: Any, table: Any, row: Any) -> Any:
-    """Ask for a row of a table from memory, some cells before it is needed."""
+@_intrinsic
+def prefetch(_: Any, table: Any, row: Any) -> Any:
+    """Start loading a row of a table into the cache, some cells before it is needed.
+
+    Args:
+        table: A 2D array. The first 112 bytes of the row are loaded, which are the 28 links of a
+            3D cell in float32.
+        row: The index of the row.
+    """
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        number = cgutils.int32_t
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
-        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        int32 = cgutils.int32_t
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, int32, int32, int32])
+        fetch = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
         start = _row_start(context, builder, (table, row), arguments)
         start = builder.bitcast(start, cgutils.voidptr_t)
         for offset in (0, 56, 108):
-            builder.call(fetch, [builder.gep(start, [number(offset)]), *map(number, (0, 3, 1))])
+            # The flags mean: for reading, with the highest locality, into the data cache.
+            builder.call(fetch, [builder.gep(start, [int32(offset)]), *map(int32, (0, 3, 1))])
 
     return types.void(table, row), emit
 
 
-def _row_start(context: Any, builder: Any, kinds: tuple, arguments: Any) -> Any:
-    table, row = kinds
-    array = context.make_array(table)(context, builder, arguments[0])
-    first = [context.cast(builder, arguments[1], row, types.intp), cgutils.intp_t(0)]
-    return cgutils.get_item_pointer(context, builder, table, array, first)
-
-
-def _cell_flows(_: Any, table: Any, row: Any, corners: Any, values: Any, flows: Any) -> Any:
-    """Write K u into `flows`, for the links at the start of a row of a C-ordered table.
+@_intrinsic
+def cell_flows(_: Any, table: Any, row: Any, corners: Any, values: Any, flows: Any) -> Any:
+    """Compute (K u)[a] = sum over b of link[a, b] (u[a] - u[b]) for one cell.
 
     Args:
-        corners: Any tuple with one item for each corner.
-        values, flows: `registers`.
+        table: A C-ordered array whose rows start with a cell's links, in the order of `pairs`.
+        row: The index of the cell's row.
+        corners: Any tuple with one item for each corner. Only its length is used.
+        values: `registers` that hold u at the corners.
+        flows: `registers` that receive K u.
     """
+    if table.layout != "C":
+        return None  # Numba then reports that no signature matches.
     count = len(corners)
     ends = pairs(count.bit_length() - 1)
-    number = np.zeros((count, count), int)
-    number[*ends.T] = number[*ends.T[::-1]] = np.arange(len(ends))
-    own = np.arange(count)
+    pair_of = np.zeros((count, count), int)
+    pair_of[*ends.T] = pair_of[*ends.T[::-1]] = np.arange(len(ends))
+    corner = np.arange(count)
     vector = ir.VectorType(ir.DoubleType(), count)
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        def loaded(pointer: Any, kind: ir.VectorType) -> Any:
+        def load(pointer: Any, kind: ir.VectorType) -> Any:
             return builder.load(builder.bitcast(pointer, kind.as_pointer()), align=4)
 
-        def taken(source: Any, places: Any) -> Any:
+        def shuffle(source: Any, places: Any) -> Any:
             mask = ir.Constant(ir.VectorType(ir.IntType(32), count), places.tolist())
             return builder.shuffle_vector(source, source, mask)
 
         start = _row_start(context, builder, (table, row), arguments)
-        links = loaded(start, ir.VectorType(context.get_value_type(table.dtype), len(ends)))
-        u = loaded(arguments[3], vector)
+        links = load(start, ir.VectorType(context.get_value_type(table.dtype), len(ends)))
+        u = load(arguments[3], vector)
         total = ir.Constant(vector, None)
+        # Each round pairs every corner with the one whose number differs in the bits of `apart`.
         for apart in range(1, count):
-            conductance = taken(links, number[own, own ^ apart])
+            conductance = shuffle(links, pair_of[corner, corner ^ apart])
             if table.dtype != float64:
                 conductance = builder.fpext(conductance, vector)
-            fall = builder.fsub(u, taken(u, own ^ apart))
-            total = builder.fadd(total, builder.fmul(conductance, fall))
+            drop = builder.fsub(u, shuffle(u, corner ^ apart))
+            total = builder.fadd(total, builder.fmul(conductance, drop))
         builder.store(total, builder.bitcast(arguments[4], vector.as_pointer()), align=8)
 
-    return (types.void(table, row, corners, values, flows), emit) if table.layout == "C" else None
+    return types.void(table, row, corners, values, flows), emit
 
 
-prefetch: Callable[..., None] = intrinsic(_prefetch)
-registers: Callable[..., Any] = intrinsic(_registers)
-cell_flows: Callable[..., None] = intrinsic(_cell_flows)
+def _row_start(context: Any, builder: Any, kinds: tuple, arguments: Any) -> Any:
+    """Emit the address of `table[row, 0]`, for a call whose first arguments are those two."""
+    table, row = kinds
+    array = context.make_array(table)(context, builder, arguments[0])
+    first = [context.cast(builder, arguments[1], row, types.intp), cgutils.intp_t(0)]
+    return cgutils.get_item_pointer(context, builder, table, array, first)

@@ -1,4 +1,7 @@
-"""The clusters of an image with zeros: pixels that are connected through faces, across ranks."""
+"""The connected components of the conducting cells, across threads and ranks.
+
+Two cells are connected if they share a face. A connected component is called a *cluster*.
+"""
 
 import functools
 import math
@@ -13,166 +16,201 @@ from ..runtime.arrays import Array, Mask
 from ..runtime.compilation import jit
 from ..runtime.parallel import sum_over_ranks
 from .box import edge
-from .cell import corners
 from .grid import Grid
-
-__all__ = ["Clusters", "joined"]
 
 
 class Clusters:
-    """Each thread labels its own cells, and only their contacts are gathered. Collective.
+    """The clusters of a grid's conducting cells. Construction is collective.
 
-    Arrays over the clusters have one more entry in front, for the cells that are in none.
+    Each thread labels its own rows. Only the pairs of labels that touch across the borders between
+    threads and ranks are gathered, and every rank merges those in the same way.
+
+    Cluster 0 stands for the cells that do not conduct, so arrays over the clusters have one extra
+    entry in front.
+
+    Args:
+        grid: The grid, which may be periodic.
+        conducting: Marks the conducting cells among this rank's, `[*cells]`.
 
     Attributes:
-        wraps: `[cluster, axis]`: on a periodic grid, whether it goes on without end.
+        count: The number of clusters on all ranks, with cluster 0.
+        wraps: `[cluster, axis]`: whether a cluster of a periodic grid percolates along an axis,
+            so that it goes on without end when the grid is tiled.
     """
 
     def __init__(self, grid: Grid, conducting: Mask) -> None:
         self.grid = grid
         runs = threads.split_rows(range(len(conducting)), math.prod(conducting.shape[1:]))
-        self._labels, count = _labelled(conducting, runs)
+        self._labels, count = _label_runs(conducting, runs)
         offsets = np.cumsum([1, *grid.comm.allgather(count)])
-        numbers = np.append(0, offsets[grid.comm.rank] + np.arange(count))
+        global_labels = np.append(0, offsets[grid.comm.rank] + np.arange(count))
         total = offsets[-1]
 
-        own_contacts = self._contacts(numbers, total, [run.start for run in runs[1:]])
-        first, second, crosses = np.concatenate(grid.comm.allgather(own_contacts)).T
-        joined = scipy.sparse.csr_array((np.ones(len(first)), (first, second)), (total, total))
-        self.count, merged = scipy.sparse.csgraph.connected_components(joined, directed=False)
-        self._merged = merged[numbers]
+        contacts = self._contacts(global_labels, total, [run.start for run in runs[1:]])
+        first, second, crossed_axis = np.concatenate(grid.comm.allgather(contacts)).T
+        graph = scipy.sparse.csr_array((np.ones(len(first)), (first, second)), (total, total))
+        self.count, merged = scipy.sparse.csgraph.connected_components(graph, directed=False)
+        self._cluster_of_label = merged[global_labels]
         self.wraps = np.zeros((self.count, grid.dim), bool)
         if grid.periodic:
-            steps = (crosses[:, None] == np.arange(grid.dim)).astype(np.int64)
-            windings = _windings(first, second, steps, total)
-            np.logical_or.at(self.wraps, merged[first], windings != 0)
+            steps = (crossed_axis[:, None] == np.arange(grid.dim)).astype(np.int64)
+            np.logical_or.at(self.wraps, merged[first], _windings(first, second, steps, total) != 0)
 
     def total(self, values: NDArray | float, where: tuple = ()) -> Array:
-        """Sum values on this rank's cells, or on a part of them, over each cluster."""
+        """Sum values on the cells over each cluster, and return `[cluster]`. Collective.
+
+        Args:
+            values: A number, or an array over the selected cells.
+            where: An index that selects some of this rank's cells. The default is all of them.
+        """
         labels = self._labels[where]
-        own = np.zeros(len(self._merged))
-        _add_at(own, labels.ravel(), np.broadcast_to(values, labels.shape).ravel())
-        return sum_over_ranks(self.grid.comm, np.bincount(self._merged, own, self.count))
+        sums = np.zeros(len(self._cluster_of_label))
+        _add_at(sums, labels.ravel(), np.broadcast_to(values, labels.shape).ravel())
+        return sum_over_ranks(self.grid.comm, np.bincount(self._cluster_of_label, sums, self.count))
 
     def touch(self, side: int) -> Mask:
-        """Tell which clusters have a cell on a side."""
-        where = edge(side) if self.grid.touches(side) else (slice(0),)
-        touching = self.total(1.0, where) > 0
+        """Mark the clusters that have a cell on a side of the box. Collective."""
+        no_cells = (slice(0),)
+        touching = self.total(1.0, edge(side) if self.grid.touches(side) else no_cells) > 0
         touching[0] = False
         return touching
 
     def spread(self, values: NDArray) -> NDArray:
-        """Give each of this rank's cells the value of its cluster."""
-        by_label = values[self._merged]
+        """Give each of this rank's cells its cluster's entry of `values[cluster]`."""
+        by_label = values[self._cluster_of_label]
         out = np.empty(self._labels.shape, values.dtype)
         threads.map_rows(lambda a, b: _take(by_label, a.ravel(), b.ravel()), self._labels, out)
         return out
 
-    def _contacts(self, numbers: NDArray[np.int64], total: int, cuts: list[int]) -> NDArray:
-        """List `[contact, 3]`: two labels that meet, and the axis whose end lies between, or -1."""
+    def _contacts(self, global_labels: NDArray[np.int64], total: int, cuts: list[int]) -> NDArray:
+        """List the labels that touch across threads, ranks and periodic sides. Collective.
+
+        Args:
+            global_labels: Maps this rank's labels to labels that are unique among all ranks.
+            total: The number of global labels.
+            cuts: The rows at which one thread's run ends and the next begins.
+
+        Returns:
+            `[contact, 3]`: the label before the border, the label after it, and the axis whose
+            periodic side lies between them, or -1 if none does.
+        """
         grid = self.grid
         contacts = [np.zeros((0, 3), np.int64)]
         if not grid.rows:
             return contacts[0]
 
-        def meet(before: NDArray, after: NDArray, crosses: int) -> None:
-            found = np.unique((before * total + after)[(before > 0) & (after > 0)])
-            contacts.append(np.stack([*np.divmod(found, total), np.full(len(found), crosses)], 1))
+        def meet(before: NDArray, after: NDArray, crossed: int) -> None:
+            codes = np.unique((before * total + after)[(before > 0) & (after > 0)])
+            contacts.append(np.stack([*np.divmod(codes, total), np.full(len(codes), crossed)], 1))
 
         for row in cuts:
-            meet(numbers[self._labels[row - 1]], numbers[self._labels[row]], -1)
-        for axis in range(grid.dim if grid.periodic else 1):
-            before = numbers[self._labels.take(-1, axis)]
-            after = numbers[self._labels.take(0, axis)]
-            if axis == 0:
-                last = before
-                before = np.zeros_like(last)
-                grid.pass_up(last, before)
-            between_ranks = axis == 0 and grid.rows.start > 0
-            meet(before, after, -1 if between_ranks else axis)
+            meet(global_labels[self._labels[row - 1]], global_labels[self._labels[row]], -1)
+        below = np.zeros(self._labels.shape[1:], np.int64)
+        grid.pass_up(global_labels[self._labels[-1]], below)
+        meet(below, global_labels[self._labels[0]], -1 if grid.rows.start else 0)
+        if grid.periodic:
+            for axis in range(1, grid.dim):
+                meet(*(global_labels[self._labels.take(end, axis)] for end in (-1, 0)), axis)
         return np.concatenate(contacts)
 
 
-def _labelled(conducting: Mask, runs: list[range]) -> tuple[NDArray, int]:
-    """Label the clusters within each run of rows, in the narrowest type. Also count them."""
+def _label_runs(conducting: Mask, runs: list[range]) -> tuple[NDArray, int]:
+    """Label the clusters within each run of rows, with numbers that differ between the runs.
+
+    Returns:
+        The labels `[*cells]`, in 16 bits where that is enough, and how many there are.
+    """
     if not conducting.size:
         return np.zeros(conducting.shape, np.uint16), 0
-    found = threads.map_tasks(
-        lambda run: scipy.ndimage.label(conducting[run.start : run.stop]), runs
-    )
-    *firsts, count = np.cumsum([0, *(own for _, own in found)]).tolist()
+    parts = threads.map_tasks(scipy.ndimage.label, [conducting[r.start : r.stop] for r in runs])
+    *offsets, count = np.cumsum([0, *(in_run for _, in_run in parts)]).tolist()
     labels = np.empty(conducting.shape, np.uint16 if count < 2**16 else np.uint32)
 
-    def renumber(run: range, part: tuple[NDArray, int], first: int) -> None:
-        numbers = np.append(0, first + 1 + np.arange(part[1])).astype(labels.dtype)
+    def renumber(run: range, part: tuple[NDArray, int], offset: int) -> None:
+        numbers = np.append(0, offset + 1 + np.arange(part[1])).astype(labels.dtype)
         _take(numbers, part[0].ravel(), labels[run.start : run.stop].ravel())
 
-    threads.map_tasks(renumber, runs, found, firsts)
+    threads.map_tasks(renumber, runs, parts, offsets)
     return labels, count
 
 
 @jit
 def _take(values: NDArray, indices: NDArray, out: NDArray) -> None:
-    """Do as NumPy's, which would first widen the indices."""
+    """Compute `out[:] = values[indices]`. NumPy would first copy the indices into 64 bits."""
     for i in range(len(out)):
         out[i] = values[np.uint32(indices[i])]
 
 
 @jit
 def _add_at(totals: Array, indices: NDArray, values: NDArray) -> None:
+    """Add each value to the total at its index."""
     for i in range(len(values)):
         if values[i]:
             totals[np.uint32(indices[i])] += values[i]
 
 
 def joined(A: Image, grid: Grid) -> Mask:
-    """Mark this rank's pixels that conduct, and those that join them.
+    """Mark this rank's pixels that conduct, and the solid pixels that must bridge them.
 
-    Samples or means of a smooth medium that only touch may well be connected. The solid pixels
-    around that node then count too, so that a way through faces leads from one to the other.
+    If the pixels are samples or means of a smooth medium, two of them that touch only at a node may
+    well be connected. The solid pixels around that node are then marked too, so that a path through
+    faces leads from one to the other. Pixels that are blocks get no bridges.
     """
-    ones = (1,) * A.ndim
+    conducting = A.values[grid.rows.start : grid.rows.stop] > 0
     if A.pixels == "blocks" or not grid.rows:
-        return A.values[grid.rows.start : grid.rows.stop] > 0
-    conducts = Image(A.values > 0).around(ones, grid.rows, 1, grid.periodic, np.uint8)
-    for axis in range(A.ndim):  # Gather the pixels around each node into bits.
-        low, high = (np.delete(conducts, end, axis) for end in (-1, 0))
-        conducts = low | high << (1 << axis)
-    pinched = _is_pinched(A.ndim)[conducts]
-    for axis in range(A.ndim):
+        return conducting
+    pattern = Image(A.values > 0).around((1,) * A.ndim, grid.rows, 1, grid.periodic, np.uint8)
+    for axis in range(A.ndim):  # Pack the pixels around each node into the bits of one number.
+        low, high = (np.delete(pattern, end, axis) for end in (-1, 0))
+        pattern = low | high << (1 << axis)
+    pinched = _is_pinched(A.ndim)[pattern]
+    for axis in range(A.ndim):  # Go back from the nodes to the pixels around them.
         pinched = np.delete(pinched, -1, axis) | np.delete(pinched, 0, axis)
-    return pinched | (A.values[grid.rows.start : grid.rows.stop] > 0)
+    return pinched | conducting
 
 
 @functools.cache
 def _is_pinched(dim: int) -> Mask:
-    """Tell for each set of pixels around a node, given by bits, whether it has several clusters."""
-    bits = np.arange(2 ** len(corners(dim)))[:, None] >> np.arange(2**dim) & 1
-    return np.array([scipy.ndimage.label(each.reshape((2,) * dim))[1] > 1 for each in bits])
+    """Tell for each bit pattern of the pixels around a node whether it has several clusters."""
+    patterns = np.arange(2 ** (2**dim))[:, None] >> np.arange(2**dim) & 1
+    return np.array([scipy.ndimage.label(bits.reshape((2,) * dim))[1] > 1 for bits in patterns])
 
 
 def _windings(first: NDArray, second: NDArray, steps: NDArray, count: int) -> NDArray[np.int64]:
-    """Count, for each contact, the periods by which it misses closing its loop."""
+    """Find the winding numbers of the loops that the contacts close on a periodic grid.
+
+    This is union-find, in which each label also keeps its displacement from its parent, in periods.
+
+    Args:
+        first: One label of each contact, `[contact]`.
+        second: The other label, `[contact]`.
+        steps: The periods that lie between the two, `[contact, axis]`.
+        count: The number of labels.
+
+    Returns:
+        `[contact, axis]`: the periods that the contact's loop spans, or 0 if it closes no loop.
+    """
     parent = list(range(count))
     shift = np.zeros((count, steps.shape[1]), np.int64)
-    found = np.zeros_like(steps)
+    windings = np.zeros_like(steps)
 
     def root(label: int) -> int:
         path = []
         while parent[label] != label:
             path.append(label)
             label = parent[label]
-        for each in reversed(path[:-1]):
-            shift[each] += shift[parent[each]]
-            parent[each] = label
+        for child in reversed(path[:-1]):
+            shift[child] += shift[parent[child]]
+            parent[child] = label
         return label
 
     for k, (a, b) in enumerate(zip(first.tolist(), second.tolist(), strict=True)):
-        of_a, of_b = root(a), root(b)
+        root_a = root(a)
+        root_b = root(b)
         gap = shift[a] + steps[k] - shift[b]
-        if of_a == of_b:
-            found[k] = gap
+        if root_a == root_b:
+            windings[k] = gap
         else:
-            parent[of_b] = of_a
-            shift[of_b] = gap
-    return found
+            parent[root_b] = root_a
+            shift[root_b] = gap
+    return windings

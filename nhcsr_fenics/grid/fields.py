@@ -1,4 +1,7 @@
-"""A problem's data as functions on the unit square or cube, which belong to no grid."""
+"""A problem's data as functions on the unit box, independent of the grid that it is solved on.
+
+Each kind of `Field` says how a function is given. A `Sampler` evaluates any of them on a grid.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -11,35 +14,30 @@ from .box import Axes, on_axis
 from .nodal import NodalField
 from .piecewise import Piecewise
 
-__all__ = [
-    "Analytic",
-    "CellField",
-    "Field",
-    "Formula",
-    "Interpolant",
-    "Iterate",
-    "Product",
-    "formula",
-]
-
 
 class Analytic(NamedTuple):
-    """A function of position.
+    """A function of position that is given by a Python callable.
 
     Attributes:
-        slope: Its derivative along an axis of the unit box, if it is one with kinks of its own.
+        at: Evaluates the function on a lattice or at scattered points.
+        slope: Evaluates its derivative along an axis of the unit box. A function with kinks
+            supplies this. For any other it is None, and finite differences are used.
     """
 
     at: Callable[[Axes], Any]
     slope: Callable[[Axes, int], Array] | None = None
 
     def derivative(self, axis: int, length: float) -> "Analytic":
-        """Take differences within the domain, which has that length along the axis."""
+        """Differentiate along an axis, on which the domain has that length in the user's units.
+
+        The differences are central, and become one-sided at the boundary.
+        """
 
         def at(axes: Any) -> Array:
             if self.slope is not None:
                 return self.slope(axes, axis) / length
-            low, high = (copy.copy(axes) for _ in range(2))
+            low = copy.copy(axes)
+            high = copy.copy(axes)
             low[axis] = (axes[axis] - 1e-6).clip(0, 1)
             high[axis] = (axes[axis] + 1e-6).clip(0, 1)
             step = on_axis(axes, axis, (high[axis] - low[axis]) * length)
@@ -49,12 +47,15 @@ class Analytic(NamedTuple):
 
 
 class CellField(NamedTuple):
-    """A polynomial on each cell of a regular mesh, whole on every rank.
+    """A polynomial on each cell of the user's regular mesh. Every rank holds all of it.
+
+    A *brick* is a cell of a `Box`. The user's mesh may cut each brick into simplices.
 
     Attributes:
-        simplices: The vertices of each simplex in a brick. One that has none is the whole brick.
-        parts: For each simplex, its polynomials in all bricks.
-        present: For each simplex, 1 in the bricks where it counts.
+        simplices: The vertices of each simplex that a brick can hold, in the brick's own unit
+            coordinates. An entry without vertices stands for the whole brick.
+        parts: For each such simplex, its polynomials in all bricks.
+        present: For each such simplex, a function that is 1 in the bricks that have it.
     """
 
     simplices: list[tuple]
@@ -63,25 +64,25 @@ class CellField(NamedTuple):
 
     @property
     def whole(self) -> Piecewise | None:
-        """The field as one `Piecewise`, if the cells are bricks."""
+        """The field as one `Piecewise` if the cells are whole bricks, and otherwise None."""
         return self.parts[0] if self.simplices == [()] else None
 
     def derivative(self, axis: int, length: float) -> "CellField":
-        """Differentiate within each cell, in a domain of that length along the axis."""
-        return self._replace(
-            parts=[part.derivative(axis).scaled(1 / length) for part in self.parts]
-        )
+        """Differentiate within each cell, along an axis on which the domain has that length."""
+        parts = [part.derivative(axis).scaled(1 / length) for part in self.parts]
+        return self._replace(parts=parts)
 
     def at(self, axes: Axes) -> Array:
         """Evaluate on a lattice. A point on the border between simplices gets their mean."""
         if self.whole is not None:
             return self.whole.at(axes)
-        in_brick: list[Array] = []
-        for x, n in zip(axes, self.parts[0].cells, strict=True):
-            t = x * n - (x * n + 1e-9).astype(int).clip(0, n - 1)
-            in_brick.append(on_axis(axes, len(in_brick), t))
+        in_brick = []
+        for axis, (x, n) in enumerate(zip(axes, self.parts[0].cells, strict=True)):
+            brick = (x * n + 1e-9).astype(int).clip(0, n - 1)
+            in_brick.append(on_axis(axes, axis, x * n - brick))
         total, count = np.zeros((2, *np.broadcast_shapes(*(t.shape for t in in_brick))))
-        for vertices, part, present in zip(*self, strict=True):
+        for vertices, part, present in zip(self.simplices, self.parts, self.present, strict=True):
+            # A point lies in the simplex if none of its barycentric coordinates is negative.
             inside = present.at(axes) > 0
             barycentric = np.linalg.inv(np.column_stack([vertices, np.ones(len(vertices))])).T
             for *slopes, base in barycentric:
@@ -93,7 +94,13 @@ class CellField(NamedTuple):
 
 
 class Interpolant(NamedTuple):
-    """A field's Q1 interpolant on whichever grid it is sampled, or that one's slope on an axis."""
+    """The Q1 interpolant of a field, on whichever grid it is sampled.
+
+    Attributes:
+        field: The field to interpolate.
+        name: What error messages call the field.
+        derivative: An array axis, to take the interpolant's derivative along it, or None.
+    """
 
     field: "Field"
     name: str
@@ -101,32 +108,42 @@ class Interpolant(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """A solution in a nonlinear term: its nodal values, shifted in each cell to its own mean."""
+    """A solution as a nonlinear term sees it.
+
+    That is the Q1 function of its nodal values, shifted in each cell to the solution's cell mean.
+    """
 
     field: NodalField
 
 
 class Formula(NamedTuple):
-    """A NumPy operator on fields and numbers."""
+    """A NumPy function of fields and numbers, which is evaluated when the fields are sampled."""
 
     operator: Callable[..., Any]
     operands: Sequence[Any]
 
 
 Field = Piecewise | CellField | NodalField | Analytic | Interpolant | Iterate | Formula
+"""Any function on the unit box."""
 
 
 def formula(operator: Callable[..., Any], operands: Sequence[Any]) -> Any:
-    """Apply an operator to numbers and arrays now, or to fields once they are sampled."""
+    """Apply an operator to numbers and arrays now, or return a `Formula` if there is a field."""
     if any(isinstance(operand, Field) for operand in operands):
         return Formula(operator, operands)
-    # A conditional computes both branches, of which one may be meaningless.
+    # A conditional computes both of its branches, and the unused one may divide by zero.
     with np.errstate(all="ignore"):
         return operator(*operands)
 
 
 class Product(NamedTuple):
-    """A term of a problem's data, with the name that errors give it."""
+    """One term of a problem's data: a number times some fields.
+
+    Attributes:
+        factor: The number.
+        fields: The fields. Without any, the term is a constant.
+        name: What error messages call the term.
+    """
 
     factor: float
     fields: Sequence[Field]

@@ -1,7 +1,11 @@
-"""A rank's part of a regular grid in any dimension, and its fields.
+"""One rank's part of a regular grid in 2D or 3D, and the layout of nodal values on it.
 
-A field is an array `[z, y, x]` or `[y, x]` over the owned nodes, with one more node on every side.
-The extra rows, along the first axis, are the neighbours'. The other margins stay zero.
+The grid is partitioned into strips of *rows*, which are the layers along the first array axis.
+
+A *field* is an array `[y, x]` or `[z, y, x]` over the nodes that this rank owns, padded by one node
+on every side. The first and the last row of the padding are *ghost rows*: copies of the
+neighbouring ranks' nodes. A field is *current* once `Grid.exchange` has filled them. Unless the
+grid is periodic, the rest of the padding stays zero.
 """
 
 import functools
@@ -18,22 +22,27 @@ from ..runtime.mpi import MPI
 from .cell import corners
 from .strips import Strips
 
-__all__ = ["DirichletNodes", "Grid"]
-
 
 class Grid:
-    """The nodes of a rank's rows of cells. Methods that move values are collective.
+    """A regular grid on the unit box, of which this rank has one strip of rows.
 
     Args:
-        strips: The rows of cells, along the first axis.
-        across: The cells along the other axes.
-        periodic: Whether the last node along each axis is the first again.
+        strips: The partition of the rows of cells between the ranks.
+        across: The numbers of cells along the other axes.
+        periodic: Whether the last node along each axis is the same as the first.
 
     Attributes:
-        cells, nodes: Of the whole grid: the cells along each axis, and the number of nodes.
-        unit: Turns an integral over the unit square or cube into a load, for cells of volume 1.
-        own_cells, shape: Of an array over this rank's cells, and over the nodes that it owns.
-        inner, covered: Index a field's owned nodes, and all nodes of this rank's cells.
+        rows: This rank's rows of cells. The range is empty on a rank that has none.
+        cells: The numbers of cells of the whole grid along each axis.
+        nodes: The number of nodes of the whole grid.
+        unit: Element matrices are for cells of volume 1. This factor scales an integral over the
+            unit box to the load that goes with them.
+        local_cells: The shape of an array over this rank's cells.
+        shape: The shape of an array over the nodes that this rank owns.
+        padded: The shape of a field.
+        inner: The index of a field's owned nodes.
+        covered: The index of all nodes of this rank's cells in a field. They include the upper
+            ghost row, except on the top rank.
     """
 
     dtype: DTypeLike = np.float64
@@ -55,104 +64,131 @@ class Grid:
         self._below = strips.below
         self._above = strips.above
         if periodic and self.rows:
-            busy = np.count_nonzero(strips.counts)
-            self._below = (self.comm.rank - 1) % busy
-            self._above = (self.comm.rank + 1) % busy
+            ranks_with_rows = np.count_nonzero(strips.counts)
+            self._below = (self.comm.rank - 1) % ranks_with_rows
+            self._above = (self.comm.rank + 1) % ranks_with_rows
 
     @staticmethod
     def even(comm: MPI.Intracomm, cells: tuple[int, ...], periodic: bool = False) -> "Grid":
-        """Deal out the rows of these cells evenly."""
+        """Make a grid whose rows are shared between the ranks as evenly as possible.
+
+        Args:
+            comm: The ranks.
+            cells: The numbers of cells along each axis.
+            periodic: Whether the last node along each axis is the same as the first.
+        """
         return Grid(Strips.even(comm, cells[0]), cells[1:], periodic)
 
     def divided(self, split: Iterable[int]) -> "Grid":
-        """Split each cell into that many along each axis. Every rank keeps its ground."""
+        """Split each cell into `split[axis]` cells. The parallel partition does not change."""
         first, *others = split
         across = tuple(int(n * k) for n, k in zip(self.cells[1:], others, strict=True))
         return Grid(Strips.of(self.comm, self.strips.counts * first), across, self.periodic)
 
     def merged_to(self, cells: tuple[int, ...]) -> "Grid":
-        """Undo `divided`, down to these cells."""
+        """Return the coarser grid with these cells, of which this grid is a `divided` one."""
         counts = self.strips.counts * cells[0] // self.cells[0]
         return Grid(Strips.of(self.comm, counts), cells[1:], self.periodic)
 
     def has_same_partition(self, other: "Grid") -> bool:
-        """Tell whether every rank has the same part of the domain in both."""
-        return bool(
-            (self.strips.counts * other.cells[0] == other.strips.counts * self.cells[0]).all()
-        )
+        """Tell whether every rank has the same part of the domain in both grids."""
+        scaled_counts = self.strips.counts * other.cells[0]
+        return np.array_equal(scaled_counts, other.strips.counts * self.cells[0])
 
     def field(self, owned: Array | None = None) -> Array:
-        """Make a field: zero, or with these values on the owned nodes."""
+        """Make a field that is zero, or that has these values on the owned nodes."""
         u = np.zeros(self.padded, self.dtype)
         if owned is not None:
             u[self.inner] = owned.reshape(self.shape)
         return u
 
     def at(self, corner: NDArray[np.int64]) -> tuple[slice, ...]:
-        """Index a field at that corner of each of this rank's cells."""
+        """Return the index that takes one corner of each of this rank's cells from a field."""
         return tuple(slice(1 + k, 1 + k + n) for k, n in zip(corner, self.local_cells, strict=True))
 
     @functools.cached_property
     def corner_offsets(self) -> NDArray[np.int64]:
-        """From a cell's first node to each of its corners, in a flat field."""
+        """The steps from a cell's first node to each of its corners, in a flattened field."""
         return corners(self.dim) @ strides(self.padded)
 
     @functools.cached_property
     def line_starts(self) -> NDArray[np.int64]:
-        """The first node of each line of cells along x, in a flat field."""
+        """The first node of each line of cells along x, in a flattened field."""
         return strides(self.padded) @ (lines(self.local_cells) + 1)
 
     def each_run(self, work: Callable[[range], Any], of_nodes: bool = False) -> list:
-        """Work on runs of this rank's rows of cells or nodes. Two that touch take turns."""
+        """Share this rank's rows between threads, so that adjacent rows never run at once.
+
+        Adjacent rows write to the same nodes. So the last row of each thread's run is held back,
+        and is done in a second round.
+
+        Args:
+            work: Takes a range of rows, which count from this rank's first.
+            of_nodes: Whether the rows are those of the owned nodes, and not of the cells.
+
+        Returns:
+            The results of all calls, which are not in the order of the rows.
+        """
         count = self.shape[0] if of_nodes else len(self.rows)
         runs = threads.split_rows(range(count), 4 * math.prod(self.cells[1:]))
         if len(runs) == 1:
             return [work(runs[0])]
-        apart = threads.map_tasks(work, [run[:-1] for run in runs[:-1]] + runs[-1:])
-        return apart + threads.map_tasks(work, [run[-1:] for run in runs[:-1]])
+        first_round = threads.map_tasks(work, [run[:-1] for run in runs[:-1]] + runs[-1:])
+        return first_round + threads.map_tasks(work, [run[-1:] for run in runs[:-1]])
 
     def side(self, number: int) -> tuple[NDArray[np.int64], slice]:
-        """Return a side's owned nodes as flat indices into a field, and their rows of the side."""
-        return _side(self.strips, self.shape, number)
+        """Find the nodes that this rank owns on a side of the box.
+
+        Returns:
+            Their indices into a flattened field, and the rows that they take up in an array over
+            all nodes of the side.
+        """
+        return _side_nodes(self.strips, self.shape, number)
 
     def touches(self, side: int) -> bool:
-        """Tell whether this rank has cells on a side."""
+        """Tell whether this rank has cells on a side of the box."""
         return len(self.side(side)[0]) > 0
 
     def moved_to(self, coarser: "Grid", nodes: NDArray[np.int64]) -> NDArray[np.int64]:
-        """Find, for owned nodes, the node at or before each on a coarser grid of this ground."""
-        at = np.transpose(np.unravel_index(nodes, self.padded)) - 1
-        return (at * coarser.cells // self.cells + 1) @ strides(coarser.padded)
+        """Round owned nodes down to the nodes of a coarser grid with the same partition.
+
+        The nodes, and the result, are indices into flattened fields.
+        """
+        positions = np.transpose(np.unravel_index(nodes, self.padded)) - 1
+        return (positions * coarser.cells // self.cells + 1) @ strides(coarser.padded)
 
     def pass_up(self, send: NDArray, receive: NDArray) -> None:
-        """Send to the rank above and receive from the one below, where there are such."""
+        """Send to the rank above, and receive from the rank below, where they exist. Collective."""
         if self._above != MPI.PROC_NULL or self._below != MPI.PROC_NULL:
             self.comm.Sendrecv(send, self._above, 0, receive, self._below, 0)
 
     def pass_down(self, send: NDArray, receive: NDArray) -> None:
+        """Send to the rank below, and receive from the rank above, where they exist. Collective."""
         if self._above != MPI.PROC_NULL or self._below != MPI.PROC_NULL:
             self.comm.Sendrecv(send, self._below, 0, receive, self._above, 0)
 
     def exchange(self, u: NDArray) -> None:
-        """Bring the neighbours' rows up to date, and a periodic grid's repeated nodes."""
+        """Update a field's ghost rows, and the repeated nodes of a periodic grid. Collective."""
         if not self.periodic:
-            for rank, own, beyond in self.strips.neighbours:
-                self.comm.Sendrecv(u[own], rank, 0, u[beyond], rank, 0)
+            for rank, owned_row, ghost_row in self.strips.neighbours:
+                self.comm.Sendrecv(u[owned_row], rank, 0, u[ghost_row], rank, 0)
             return
         for axis in range(1, self.dim):
             layers = np.moveaxis(u, axis, 0)
             layers[0] = layers[-3]
             layers[-2] = layers[1]
-        self.pass_up(u[-2], u[0])
-        self.pass_down(u[1], u[-1])
+        self.exchange_cells(u)
 
     def exchange_cells(self, values: NDArray) -> None:
-        """Do the same for an array over this rank's cells, with a margin of one."""
+        """Update the ghost rows of an array over this rank's cells, padded by one. Collective."""
         self.pass_up(values[-2], values[0])
         self.pass_down(values[1], values[-1])
 
     def fold(self, parts: Array) -> Array:
-        """Add to their owners, in place, what this rank's cells have put on other nodes."""
+        """Finish an assembly, by adding what ghost and repeated nodes hold to their owners.
+
+        This is a reverse scatter. It works in place, returns the same field, and is collective.
+        """
         if self.periodic or self.strips.neighbours:
             parts[0] = 0
             self.pass_up(parts[-1], parts[0])
@@ -166,35 +202,42 @@ class Grid:
         return parts
 
     def assemble(self, at_corners: NDArray) -> Array:
-        """Sum into a field what the cells give their corners: `[corner, *cells]`, or `[*cells]`."""
+        """Sum the cells' contributions to their corners into a new field. Collective.
+
+        Args:
+            at_corners: `[corner, *cells]`, or `[*cells]` if all corners of a cell get the same.
+        """
         parts = self.field()
-        each = np.broadcast_to(at_corners, (2**self.dim, *self.local_cells))
-        for corner, values in zip(corners(self.dim), each, strict=True):
+        by_corner = np.broadcast_to(at_corners, (2**self.dim, *self.local_cells))
+        for corner, values in zip(corners(self.dim), by_corner, strict=True):
             parts[self.at(corner)] += values
         return self.fold(parts)
 
 
 class DirichletNodes(NamedTuple):
-    """Where u is prescribed on a grid.
+    """The nodes of a grid at which u is prescribed.
 
     Attributes:
-        on_sides: A mask of all nodes of each side.
-        inside: The others that this rank owns, as flat indices into a field. None if no rank has.
+        on_sides: For each side of the box, a mask over all of its nodes.
+        inside: The other Dirichlet nodes that this rank owns, as indices into a flattened field.
+            It is None if no rank has any.
     """
 
     on_sides: tuple[Mask, ...]
     inside: NDArray[np.int64] | None = None
 
     def owned(self, grid: Grid) -> NDArray[np.int64]:
-        """List this rank's, as flat indices into a field. Some may stand twice."""
-        found = [] if self.inside is None else [self.inside]
+        """List this rank's Dirichlet nodes as indices into a flattened field, with repeats."""
+        indices = []
+        if self.inside is not None:
+            indices.append(self.inside)
         for side, mask in enumerate(self.on_sides):
             nodes, rows = grid.side(side)
-            found.append(nodes[mask[rows]])
-        return np.concatenate(found)
+            indices.append(nodes[mask[rows]])
+        return np.concatenate(indices)
 
     def field(self, grid: Grid) -> Mask:
-        """Mark them in a current field. Collective."""
+        """Mark the Dirichlet nodes in a current field. Collective."""
         fixed = np.zeros(grid.padded, bool)
         fixed.ravel()[self.owned(grid)] = True
         grid.exchange(fixed)
@@ -202,15 +245,19 @@ class DirichletNodes(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def _side(strips: Strips, shape: tuple[int, ...], side: int) -> tuple[NDArray[np.int64], slice]:
+def _side_nodes(strips: Strips, shape: tuple[int, ...], side: int) -> tuple[NDArray, slice]:
+    """Compute `Grid.side`, once for all grids that have this partition and these owned nodes."""
     axis, high = divmod(side, 2)
     steps = strides(tuple(n + 2 for n in shape))
     offsets = [step * np.arange(1, n + 1) for step, n in zip(steps, shape, strict=True)]
     del offsets[axis]
-    layer = shape[axis] if high else 1
-    nodes = functools.reduce(np.add.outer, offsets) + steps[axis] * layer
+    nodes = functools.reduce(np.add.outer, offsets) + steps[axis]
+    has_side = strips.start == 0
+    if high:
+        nodes += steps[axis] * (shape[axis] - 1)
+        has_side = strips.stop == strips.total
     if axis:
         return nodes, slice(strips.start, strips.start + shape[0])
-    at_end = strips.stop == strips.total if high else strips.start == 0
-    rows = slice(None) if shape[0] and at_end else slice(0)
-    return nodes[rows], rows
+    if shape[0] and has_side:
+        return nodes, slice(None)
+    return nodes[:0], slice(0)

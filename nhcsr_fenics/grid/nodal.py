@@ -1,4 +1,4 @@
-"""Functions that are given by their values at the nodes of a grid."""
+"""Q1 functions, which are given by their values at the nodes of a grid."""
 
 import functools
 import math
@@ -17,12 +17,16 @@ from .grid import Grid
 from .interpolation import between
 from .piecewise import Piecewise, gauss_points
 
-__all__ = ["CellMeans", "NodalField", "Weighted"]
-
 
 @dataclass(eq=False)
 class CellMeans:
-    """`values[1 + dim, *cells]` on a grid: u, then its slopes in the unit square or cube."""
+    """The means of a function and of its gradient over this rank's cells of a grid.
+
+    Attributes:
+        grid: The grid.
+        values: `[1 + dim, *cells]`: the means of u, and then those of its derivative along each
+            axis of the unit box.
+    """
 
     grid: Grid
     values: Array
@@ -30,11 +34,14 @@ class CellMeans:
 
 @dataclass
 class NodalField:
-    """A Q1 function as a field of a grid, current on all nodes of this rank's cells.
+    """A Q1 function on a grid, optionally with more accurate cell means.
 
     Attributes:
-        means: Of an exact solution. At a singular corner no nodal value gives the right gradient to
-            all cells around it.
+        grid: The grid.
+        values: A field of the grid, which is up to date on all nodes of this rank's cells.
+        means: The cell means of the exact solution that the field stands for, or None. They are
+            kept apart because, at a singular corner, no nodal value gives the right mean gradient
+            to all cells around it.
     """
 
     grid: Grid
@@ -42,7 +49,7 @@ class NodalField:
     means: CellMeans | None = None
 
     def at(self, axes: Axes, derivative: int | None = None) -> Array:
-        """Evaluate the function, or its slope along an axis, within this rank's cells."""
+        """Evaluate the function, or its derivative along an axis, within this rank's cells."""
         grid = self.grid
         values = self.values[grid.covered]
         at = [x * n for x, n in zip(axes, grid.cells, strict=True)]
@@ -56,37 +63,43 @@ class NodalField:
         return between(values, at)
 
     def means_on(self, grid: Grid) -> Array:
-        """Return the values of `CellMeans` on a grid whose cells are made of ours."""
+        """Average u and its gradient over the cells of a grid that the field's grid refines.
+
+        Returns:
+            `[1 + dim, *cells]`, as in `CellMeans`.
+        """
         means = self.means
         if means is None:
-            return np.array([self._mean(grid, slope) for slope in (None, *range(grid.dim))])
+            return np.array([self._q1_means(grid, axis) for axis in (None, *range(grid.dim))])
         if means.grid.cells == grid.cells:
             return means.values
-        parts = [Piecewise.of_rows(means.grid, part) for part in means.values]
-        slopes = [part.projected(grid.cells, 1, grid.rows) for part in parts[1:]]
+        parts = [Piecewise.of_rows(means.grid, part) for part in means.values[1:]]
+        slopes = [part.projected(grid.cells, 1, grid.rows) for part in parts]
         return np.array([self.mean_on(grid), *slopes])
 
     def mean_on(self, grid: Grid) -> Array:
-        """Average u over the cells of such a grid, so that the `means` stay what they are."""
+        """Average u over the cells of a grid that the field's grid refines, true to `means`."""
         means = self.means
-        if means is None:
-            return self._mean(grid, None)
-        if not np.mod(means.grid.cells, grid.cells).any():
-            return Piecewise.of_rows(means.grid, means.values[0]).projected(
-                grid.cells, 1, grid.rows
-            )
-        own = self._mean(grid, None)
-        lack = self.lack()
-        return own if lack is None else own + lack.projected(grid.cells, 1, grid.rows)
+        if means is not None and _refines(means.grid, grid):
+            stored = Piecewise.of_rows(means.grid, means.values[0])
+            return stored.projected(grid.cells, 1, grid.rows)
+        mean = self._q1_means(grid)
+        if (defect := self.cell_mean_defect()) is not None:
+            mean += defect.projected(grid.cells, 1, grid.rows)
+        return mean
 
-    def lack(self) -> Piecewise | None:
-        """Return what the nodal values lack of the `means`, if those are on cells made of ours."""
+    def cell_mean_defect(self) -> Piecewise | None:
+        """Return the stored means of u minus the means of the Q1 function.
+
+        The result is None if there are no `means`, or if the field's grid does not refine theirs.
+        """
         means = self.means
-        if means is None or np.mod(self.grid.cells, means.grid.cells).any():
+        if means is None or not _refines(self.grid, means.grid):
             return None
-        return Piecewise.of_rows(means.grid, means.values[0] - self._mean(means.grid, None))
+        return Piecewise.of_rows(means.grid, means.values[0] - self._q1_means(means.grid))
 
     def scaled(self, factor: float, shift: float = 0.0) -> "NodalField":
+        """Return factor * u + shift."""
         if factor == 1 and not shift:
             return self
         field = NodalField(self.grid, factor * self.values + shift)
@@ -96,32 +109,38 @@ class NodalField:
         return field
 
     def plus(self, factor: float, other: "NodalField") -> "NodalField":
-        """Add a multiple of another field of this grid."""
+        """Return u + factor * other, for another field of the same grid."""
         total = NodalField(self.grid, self.values + factor * other.values)
         means = self.means or other.means
-        if means and not np.mod(self.grid.cells, means.grid.cells).any():
+        if means and _refines(self.grid, means.grid):
             grid = means.grid
             total.means = CellMeans(grid, self.means_on(grid) + factor * other.means_on(grid))
         return total
 
-    def _mean(self, grid: Grid, slope: int | None) -> Array:
+    def _q1_means(self, grid: Grid, derivative: int | None = None) -> Array:
+        """Average the Q1 function, or its derivative along an axis, over a coarser grid's cells."""
         values = self.values[self.grid.covered]
         for axis, count in enumerate(grid.local_cells):
             r = self.grid.cells[axis] // grid.cells[axis]
             layers = np.moveaxis(values, axis, 0)
             rise = layers[r::r] - layers[:-1:r]
-            if axis == slope:
+            if axis == derivative:
                 layers = rise * grid.cells[axis]
-            else:
+            else:  # The trapezoidal rule is exact.
                 layers = (layers[:-1].reshape(count, r, *layers.shape[1:]).sum(1) + rise / 2) / r
             values = np.moveaxis(layers, 0, axis)
         return values
 
 
 class Weighted(NamedTuple):
-    """A nodal field times a weight that is constant on each pixel, as in a time step's load.
+    """A Q1 function times a weight that is constant on each pixel, as in the load of a time step.
 
-    `weight` has this rank's rows of pixels. This serves where a `Piecewise` source does.
+    It has the methods that a `Piecewise` source has, but is integrated without being sampled.
+
+    Attributes:
+        field: The Q1 function, on a grid that refines the pixels.
+        weight: The weight on this rank's rows of pixels, `[*pixels]`.
+        level: Always None, since the product is not taken for a constant.
     """
 
     field: NodalField
@@ -130,17 +149,25 @@ class Weighted(NamedTuple):
 
     @property
     def contents(self) -> tuple:
+        """The arrays that define this rank's part, by which two terms can be compared."""
         return self.field.values, self.weight
 
     def add_load(self, grid: Grid, b: Array) -> None:
+        """Add the integrals against a grid's hat functions to the field b, which needs a `fold`."""
         if grid.cells != self.field.grid.cells:
             return self.sampled().add_load(grid, b)
         apart = corners(grid.dim)[:, None] != corners(grid.dim)
         mass = np.where(apart, 1 / 6, 1 / 3).prod(-1) / math.prod(grid.cells)
-        _add_mass(self._lines(), mass, b.ravel())
+        _add_mass_product(self._lines(), mass, b.ravel())
 
     def projected(self, cells: tuple[int, ...], k: int, rows: range) -> Array:
-        """Project as `Piecewise` does, onto this rank's rows of a grid that the field's refines."""
+        """Project in L2 onto a grid that the field's grid refines, as `Piecewise.projected` does.
+
+        Args:
+            cells: The numbers of cells of that grid.
+            k: The Gauss points along each axis of a cell. With 1, the result is the cell means.
+            rows: This rank's rows of that grid.
+        """
         if k > 1:
             return self.sampled().projected(cells, k, rows)
         grid = self.field.grid
@@ -152,10 +179,11 @@ class Weighted(NamedTuple):
             return self.field.mean_on(grid.merged_to(cells)) * self._weights(shape)
         sums = np.zeros(shape)
         targets = _parents(grid.local_cells[:-1], shape[:-1]).ravel()
-        _add_corners(self._lines(), targets, sums.reshape(-1, cells[-1]))
+        _add_corner_sums(self._lines(), targets, sums.reshape(-1, cells[-1]))
         return sums * (math.prod(cells) / math.prod(grid.cells) / 2**grid.dim)
 
     def sampled(self) -> Piecewise:
+        """Convert to a `Piecewise` with two Gauss points along each axis, which is exact."""
         grid = self.field.grid
         axes = [gauss_points(range(n), 2) / n for n in grid.cells]
         axes[0] = gauss_points(grid.rows, 2) / grid.cells[0]
@@ -164,10 +192,16 @@ class Weighted(NamedTuple):
         return Piecewise.of_rows(grid, values, 2)
 
     def _weights(self, shape: tuple[int, ...]) -> Array:
+        """Repeat the pixels' weights to fill a finer array."""
         return self.weight.ravel()[_parents(shape, self.weight.shape)]
 
     def _lines(self) -> tuple[NDArray, ...]:
-        """List u, the lines' starts, the corners' offsets, weights along x, and each line's row."""
+        """Describe the lines of cells along x to the kernels.
+
+        Returns:
+            The flattened field; each line's first node; the offsets of a cell's corners; the
+            weights `[line of pixels, cell along x]`; and each line's row in those weights.
+        """
         grid = self.field.grid
         *shape, width = self.weight.shape
         weights = np.repeat(self.weight, grid.cells[-1] // width, -1).reshape(-1, grid.cells[-1])
@@ -175,22 +209,29 @@ class Weighted(NamedTuple):
         return self.field.values.ravel(), grid.line_starts, grid.corner_offsets, weights, rows
 
 
+def _refines(fine: Grid, coarse: Grid) -> bool:
+    """Tell whether each coarse cell consists of whole fine cells."""
+    return not np.mod(fine.cells, coarse.cells).any()
+
+
 @functools.lru_cache(maxsize=16)
 def _parents(fine: tuple[int, ...], coarse: tuple[int, ...]) -> NDArray[np.int64]:
-    """Find, for each cell of an array, the flat index of the coarser cell that it lies in."""
-    each = zip(fine, coarse, strides(coarse), strict=True)
-    offsets = [np.arange(n) * m // max(n, 1) * step for n, m, step in each]
+    """Return, for each cell of the fine shape, the flat index of the coarse cell around it."""
+    by_axis = zip(fine, coarse, strides(coarse), strict=True)
+    offsets = [np.arange(n) * m // max(n, 1) * step for n, m, step in by_axis]
     return functools.reduce(np.add.outer, offsets)
 
 
 @jit
-def _add_mass(lines: tuple, mass: Array, b: Array) -> None:
+def _add_mass_product(lines: tuple, mass: Array, b: Array) -> None:
+    """Add each cell's weight times `mass[corner, corner]` times u to the flattened field b."""
     u, starts, offsets, weights, rows = lines
     across = np.empty(weights.shape[1] + 1)
     after = across[1:]
     for line, start in enumerate(starts):
         weight = weights[rows[line]]
-        # Corners come in pairs along x, where the mass matrix is applied last.
+        # The matrix is a tensor product, and corners come in pairs along x. `across` gets the
+        # product along the other axes, and the factor [[2, 1], [1, 2]] along x is applied last.
         for a in range(0, len(offsets), 2):
             across[:] = 0
             for c in range(0, len(offsets), 2):
@@ -207,7 +248,14 @@ def _add_mass(lines: tuple, mass: Array, b: Array) -> None:
 
 
 @jit
-def _add_corners(lines: tuple, targets: NDArray, out: Array) -> None:
+def _add_corner_sums(lines: tuple, targets: NDArray, out: Array) -> None:
+    """Add each cell's weight times the sum of its corner values to the coarse cell around it.
+
+    Args:
+        lines: From `Weighted._lines`.
+        targets: The coarse line that each line of cells lies in.
+        out: The sums, `[coarse line, coarse cell along x]`.
+    """
     u, starts, offsets, weights, rows = lines
     sums = np.zeros((len(out), weights.shape[1]))
     for line, start in enumerate(starts):

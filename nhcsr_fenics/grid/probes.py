@@ -1,4 +1,4 @@
-"""Points in the cells of the user's mesh, which may resolve what the pixels do not."""
+"""Points in the cells of the user's mesh, which may resolve features that the pixels miss."""
 
 from typing import NamedTuple
 
@@ -7,22 +7,21 @@ import numpy as np
 from ..runtime.arrays import Array
 from .grid import Grid
 
-__all__ = ["Probes"]
-
 
 class Probes(NamedTuple):
-    """The same on every rank.
+    """A quadrature rule for the energy of the user's solution u_h. Every rank holds all of it.
 
     Attributes:
-        x: `[point, axis]`, in the unit box.
-        weights: `[point, axis]`: the square of u_h's slope, times the volume that it stands for.
+        x: The points in the unit box, `[point, axis]`.
+        weights: `[point, axis]`: the square of u_h's derivative along the axis, times the volume
+            that the point stands for.
     """
 
     x: Array
     weights: Array
 
     def within(self, grid: Grid) -> tuple["Probes", tuple]:
-        """Take those in this rank's cells of a grid. Also return the index of each one's cell."""
+        """Return the probes in this rank's cells, and those cells' index in the whole grid."""
         cells = (self.x * grid.cells).astype(int).clip(0, np.subtract(grid.cells, 1))
-        is_own = (cells[:, 0] >= grid.rows.start) & (cells[:, 0] < grid.rows.stop)
-        return Probes(self.x[is_own], self.weights[is_own]), tuple(cells[is_own].T)
+        is_local = (cells[:, 0] >= grid.rows.start) & (cells[:, 0] < grid.rows.stop)
+        return Probes(self.x[is_local], self.weights[is_local]), tuple(cells[is_local].T)

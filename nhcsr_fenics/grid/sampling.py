@@ -1,4 +1,8 @@
-"""Fields sampled on a rank's rows of a grid."""
+"""Evaluation of a problem's fields on one rank's rows of a grid.
+
+Some fields are spread over the ranks, or depend on the grid. *Binding* a field does all the
+communication once, and gives a field that the rank can then evaluate alone.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,28 +20,36 @@ from .interpolation import resampled
 from .nodal import CellMeans, NodalField, Weighted
 from .piecewise import Piecewise, gauss_points
 
-__all__ = ["Bound", "Datum", "Sampler"]
-
 Datum = Piecewise | Weighted
-"""A term that can be integrated on a grid."""
+"""A sampled term, which can be integrated on a grid."""
 Bound = Piecewise | CellField | NodalField | Analytic
-"""A field that a rank can evaluate in its own cells, with no messages."""
+"""A field that a rank can evaluate in its own cells without communication."""
 _TEMPORARIES = 16
-"""About so many arrays arise in an expression. They are to stay in the cache together."""
+"""About how many arrays an expression creates. Blocks are sized to keep them all in the cache."""
 
 
 class Sampler:
-    """Samples on a grid that divides the pixels of A, which fill a box. Collective."""
+    """Samples fields on a grid. All public methods are collective.
+
+    Args:
+        A: The conductivity. Where it is zero, a field need not be finite.
+        box: The box that A and the grid fill, which gives the user's coordinates.
+        grid: A grid that refines the pixels of A.
+    """
 
     def __init__(self, A: Image, box: Box, grid: Grid) -> None:
         self.grid = grid
         self._A = A
         self._box = box
+        # The keys are ids. The first table also holds its fields, so that no id is reused.
         self._interpolants: dict[int, tuple[Field, NodalField]] = {}
         self._iterates: dict[int, Analytic] = {}
 
     def datum(self, term: Product | Piecewise) -> Datum:
-        """Sample a term in the plainest form that holds it exactly."""
+        """Sample a term in the cells, in the cheapest form that loses nothing.
+
+        A term that has no such form is sampled at two Gauss points along each axis of a cell.
+        """
         if isinstance(term, Piecewise):
             return term
         factor, fields, name = term
@@ -48,24 +60,25 @@ class Sampler:
             return first.scaled(factor)
 
         on_pixels, finer = self.by_scale(fields)
-        nodal = finer[0] if len(finer) == 1 and isinstance(finer[0], NodalField) else None
-        if finer and nodal is None:
+        nodal = [field for field in finer if isinstance(field, NodalField)]
+        if len(finer) > 1 or (finer and not nodal):
             values = self.gauss_values(_product(factor, on_pixels + finer), 2, name)
             return Piecewise.of_rows(self.grid, values, 2)
         pixels = Grid.even(self.grid.comm, self._A.shape)
-        weight = Sampler(self._A, self._box, pixels).gauss_values(
-            _product(factor, on_pixels), 1, name
-        )
-        return Piecewise.of_rows(pixels, weight) if nodal is None else Weighted(nodal, weight)
+        pixel_sampler = Sampler(self._A, self._box, pixels)
+        weight = pixel_sampler.gauss_values(_product(factor, on_pixels), 1, name)
+        if nodal:
+            return Weighted(nodal[0], weight)
+        return Piecewise.of_rows(pixels, weight)
 
     def by_scale(self, fields: Sequence[Field]) -> tuple[list[Bound], list[Bound]]:
-        """Bind some fields: those that are constant on each pixel, and the others."""
+        """Bind fields, and sort them into those that are constant on each pixel and the others."""
         on_pixels = [self.bind(field) for field in fields if self._is_on_pixels(field)]
         finer = [self.bind(field) for field in fields if not self._is_on_pixels(field)]
         return on_pixels, finer
 
     def on_side(self, side: int, term: Product | Piecewise) -> Piecewise:
-        """Sample a term on a side, whole on every rank."""
+        """Sample a term on a side of the box. Every rank gets the whole side."""
         if isinstance(term, Piecewise):
             return term
         factor, fields, name = term
@@ -73,43 +86,51 @@ class Sampler:
             return Piecewise.constant(checks.real_array(factor, name).item(), self.grid.dim - 1)
         product = _product(factor, [self.bind(field) for field in fields])
         axes = [gauss_points(range(n), 2) / n for n in self.grid.cells]
-        own = slice(2 * self.grid.rows.start, 2 * self.grid.rows.stop)
-        return Piecewise(self._gathered(product, side, axes, own, name), 2)
+        rows = slice(2 * self.grid.rows.start, 2 * self.grid.rows.stop)
+        return Piecewise(self._on_whole_side(product, side, axes, rows, name), 2)
 
     def at_points(self, term: Product) -> Callable[[Axes], Array]:
-        """Prepare to evaluate and check a term at points in this rank's cells."""
-        factor, fields, name = term
-        product = _product(factor, [self.bind(field) for field in fields])
-        return lambda points: np.broadcast_to(
-            checks.real_array(product.at(points), name), len(points[0])
-        )
+        """Return a function that evaluates and checks a term at points in this rank's cells."""
+        product = _product(term.factor, [self.bind(field) for field in term.fields])
+        return lambda x: np.broadcast_to(checks.real_array(product.at(x), term.name), len(x[0]))
 
     def trace(self, side: int, field: Field, name: str) -> Array:
-        """Sample a field at a side's nodes, whole on every rank."""
+        """Sample a field at the nodes of a side. Every rank gets the whole side.
+
+        Args:
+            side: The number of the side.
+            field: The field.
+            name: What an error message calls the field.
+        """
         axes = [np.arange(n + 1) / n for n in self.grid.cells]
-        return self._gathered(self.bind(field), side, axes, self.grid.strips.nodes, name)
+        return self._on_whole_side(self.bind(field), side, axes, self.grid.strips.nodes, name)
 
     def gauss_values(self, field: Bound, k: int, name: str) -> Array:
-        """Sample a field at k Gauss points along each axis of this rank's cells."""
+        """Sample a field at the Gauss points of this rank's cells, as `Piecewise` stores it.
+
+        Args:
+            field: The field.
+            k: The number of Gauss points along each axis of a cell.
+            name: What an error message calls the field.
+        """
         grid = self.grid
-        total, *across = grid.cells
-        others = [gauss_points(range(n), k) / n for n in across]
+        other_axes = [gauss_points(range(n), k) / n for n in grid.cells[1:]]
         values = np.empty([k * n for n in grid.local_cells])
         with raise_collectively(grid.comm):
             for rows in blocks(grid.rows, _TEMPORARIES * k * math.prod(values.shape[1:])):
-                axes = [gauss_points(rows, k) / total, *others]
+                axes = [gauss_points(rows, k) / grid.cells[0], *other_axes]
                 first = k * (rows.start - grid.rows.start)
-                values[first : first + k * len(rows)] = self._finite(field, axes, name)
+                values[first : first + k * len(rows)] = self._finite_values(field, axes, name)
         return values
 
     def nodal(self, field: Field, name: str = "") -> NodalField:
-        """Interpolate a field at the grid's nodes, once."""
+        """Interpolate a field at the grid's nodes. The result is cached."""
         if id(field) not in self._interpolants:
             self._interpolants[id(field)] = field, self._interpolated(field, name)
         return self._interpolants[id(field)][1]
 
     def bind(self, field: Field) -> Bound:
-        """Make a field a `Bound` one."""
+        """Return a form of the field that this rank can evaluate without communication."""
         if isinstance(field, NodalField):
             return self.nodal(field)
         if isinstance(field, Interpolant):
@@ -121,36 +142,35 @@ class Sampler:
             return Analytic(lambda axes: nodal.at(axes, axis) / length)
         if isinstance(field, Iterate):
             if id(field) not in self._iterates:
-                self._iterates[id(field)] = _with_means(self.nodal(field.field))
+                self._iterates[id(field)] = _shifted_to_means(self.nodal(field.field))
             return self._iterates[id(field)]
         if isinstance(field, Formula):
-            operands = [self.bind(x) if isinstance(x, Field) else x for x in field.operands]
+            operands = [self.bind(x) for x in field.operands]
             return Analytic(lambda axes: formula(field.operator, _evaluated(operands, axes)))
-        return field
+        return field  # It is bound already, or is a number among a formula's operands.
 
     def _interpolated(self, field: Field, name: str) -> NodalField:
         grid = self.grid
         if isinstance(field, NodalField):
-            if field.grid.strips is grid.strips and field.grid.cells == grid.cells:
-                values = field.values
-            else:
-                values = grid.field(resampled(field.values, field.grid, grid))
+            values = field.values
+            if field.grid.strips is not grid.strips or field.grid.cells != grid.cells:
+                values = grid.field(resampled(values, field.grid, grid))
             grid.exchange(values)
-            return NodalField(grid, values, field.means and _dealt(field.means, grid))
+            return NodalField(grid, values, field.means and _repartitioned(field.means, grid))
         bound = self.bind(field)
         if isinstance(bound, NodalField):
             return bound
         values = grid.field()
-        first, *others = (np.arange(n + 1) / n for n in grid.cells)
+        heights, *other_axes = (np.arange(n + 1) / n for n in grid.cells)
         with raise_collectively(grid.comm):
-            for rows in blocks(range(len(grid.rows) + 1), values[0].size):
-                own = slice(rows.start, rows.stop)
-                sampled = bound.at([first[grid.rows.start :][own], *others])
-                values[grid.covered][own] = checks.real_array(sampled, name)
+            for block in blocks(range(len(grid.rows) + 1), values[0].size):
+                rows = slice(block.start, block.stop)
+                sampled = bound.at([heights[grid.rows.start :][rows], *other_axes])
+                values[grid.covered][rows] = checks.real_array(sampled, name)
         return NodalField(grid, values)
 
     def _is_on_pixels(self, field: object) -> bool:
-        """Tell whether a field is constant on each pixel."""
+        """Tell whether a field or a number is known to be constant on each pixel."""
         if isinstance(field, Formula):
             return all(map(self._is_on_pixels, field.operands))
         if isinstance(field, CellField):
@@ -159,19 +179,20 @@ class Sampler:
             return field.k == 1 and not np.mod(self._A.shape, field.cells).any()
         return not isinstance(field, Field)
 
-    def _gathered(self, field: Bound, side: int, axes: list, own: slice, name: str) -> Array:
-        """Evaluate on the side of a lattice, of whose rows this rank has its `own`."""
+    def _on_whole_side(self, field: Bound, side: int, axes: list, rows: slice, name: str) -> Array:
+        """Evaluate on a side of the lattice `axes`, of which this rank has `rows`, and share it."""
         axis, end = divmod(side, 2)
         axes[axis] = np.array([float(end)])
+        if axis == 0:  # One rank has all of this side.
+            rows = slice(None)
         values = np.zeros([len(x) for x in axes])
         with raise_collectively(self.grid.comm):
             if self.grid.touches(side):
-                rows = own if axis else slice(None)
-                values[rows] = self._finite(field, [axes[0][rows], *axes[1:]], name)
+                values[rows] = self._finite_values(field, [axes[0][rows], *axes[1:]], name)
         return sum_over_ranks(self.grid.comm, values).squeeze(axis)
 
-    def _finite(self, field: Bound, axes: Axes, name: str) -> Array:
-        """Evaluate and check. In a zero pixel the values count for nothing, so may be anything."""
+    def _finite_values(self, field: Bound, axes: Axes, name: str) -> Array:
+        """Evaluate a field, and raise unless it is finite wherever A > 0."""
         values = field.at(axes)
         if np.isfinite(values).all():
             return values
@@ -183,8 +204,11 @@ class Sampler:
         raise ValueError(f"{name} must be finite, but is {values[first]} at x = {x}")
 
 
-def _dealt(means: CellMeans, grid: Grid) -> CellMeans | None:
-    """Give each rank the means on its ground of a grid, if their rows allow that. Collective."""
+def _repartitioned(means: CellMeans, grid: Grid) -> CellMeans | None:
+    """Move cell means to the partition of another grid. Collective.
+
+    The result is None if a border between that grid's ranks would cut a row of the means' cells.
+    """
     if grid.has_same_partition(means.grid):
         return means
     offsets, rest = np.divmod(grid.strips.offsets * means.grid.cells[0], grid.cells[0])
@@ -195,25 +219,32 @@ def _dealt(means: CellMeans, grid: Grid) -> CellMeans | None:
     return CellMeans(grid.merged_to(means.grid.cells), np.array(parts))
 
 
-def _with_means(nodal: NodalField) -> Analytic:
-    """Evaluate a solution as an `Iterate`. A term may ask for one lattice many times."""
-    lack = nodal.lack()
-    last: list = [None, None]
+def _shifted_to_means(nodal: NodalField) -> Analytic:
+    """Bind an `Iterate`. The last result is kept, since a term may hold the solution many times."""
+    defect = nodal.cell_mean_defect()
+    last_axes: Axes | None = None
+    last_values = np.zeros(0)
 
     def at(axes: Axes) -> Array:
-        if last[0] is not axes:
-            values = nodal.at(axes)
-            last[:] = axes, values if lack is None else values + lack.at(axes)
-        return last[1]
+        nonlocal last_axes, last_values
+        if axes is not last_axes:
+            last_values = nodal.at(axes)
+            if defect is not None:
+                last_values = last_values + defect.at(axes)
+            last_axes = axes
+        return last_values
 
     return Analytic(at)
 
 
 def _evaluated(operands: Sequence, axes: Axes) -> list:
-    return [each.at(axes) if isinstance(each, Bound) else each for each in operands]
+    """Evaluate the fields among some operands, and leave the numbers as they are."""
+    return [operand.at(axes) if isinstance(operand, Bound) else operand for operand in operands]
 
 
 def _product(factor: float, fields: Sequence[Bound]) -> Analytic:
+    """Return a number times some fields. The smallest arrays are multiplied first, for speed."""
+
     def at(axes: Axes) -> Array:
         smallest_first = sorted(_evaluated(fields, axes), key=np.size)
         with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""Rows of cells dealt out to the ranks."""
+"""The partition of a grid between the ranks, as strips of consecutive rows of cells."""
 
 import functools
 import math
@@ -9,20 +9,24 @@ from numpy.typing import NDArray
 
 from ..runtime.mpi import MPI
 
-__all__ = ["Strips"]
-
 
 class Strips:
-    """Rows of cells in the order of the ranks. Ranks with no rows come last.
+    """Which rows of cells and of nodes each rank owns. Make one with `of` or `even`.
 
-    A rank owns the row of nodes below each of its rows of cells, and the top rank also the last.
+    The strips are in the order of the ranks, and ranks without rows come last. A rank owns the row
+    of nodes below each of its rows of cells. The top rank also owns the last row of nodes.
 
     Attributes:
-        offsets: The first row of cells of each rank, and then the number of rows.
-        node_offsets: The same for rows of nodes.
-        rows, nodes: This rank's rows of cells, and of nodes.
-        neighbours: Each one's rank, a field's last row towards it, and the row beyond. Their order
-            pairs the ranks off.
+        counts: The number of rows of cells of each rank.
+        total: The number of rows of cells on all ranks.
+        offsets: The first row of cells of each rank, followed by `total`.
+        node_offsets: The first row of nodes of each rank, followed by the number of those rows.
+        rows: This rank's rows of cells, which run from `start` to `stop`.
+        nodes: This rank's rows of nodes, of which there are `owned`.
+        below: The rank that has the strip before this one, or `MPI.PROC_NULL`.
+        above: The rank that has the strip after this one, or `MPI.PROC_NULL`.
+        neighbours: For each neighbour: its rank, the row of a field that is sent to it, and the
+            ghost row that it fills. Odd ranks list them in reverse, so that the ranks pair off.
     """
 
     def __init__(self, comm: MPI.Intracomm, counts: NDArray[np.int64]) -> None:
@@ -36,9 +40,9 @@ class Strips:
         self.owned = int(self.node_offsets[rank + 1] - self.node_offsets[rank])
         self.rows = range(self.start, self.stop)
         self.nodes = slice(self.start, self.start + self.owned)
-        busy = np.count_nonzero(counts)
-        self.below = rank - 1 if 0 < rank < busy else MPI.PROC_NULL
-        self.above = rank + 1 if rank + 1 < busy else MPI.PROC_NULL
+        ranks_with_rows = np.count_nonzero(counts)
+        self.below = rank - 1 if 0 < rank < ranks_with_rows else MPI.PROC_NULL
+        self.above = rank + 1 if rank + 1 < ranks_with_rows else MPI.PROC_NULL
         both = [(self.above, -2, -1), (self.below, 1, 0)]
         if rank % 2:
             both.reverse()
@@ -46,21 +50,23 @@ class Strips:
 
     @staticmethod
     def of(comm: MPI.Intracomm, counts: Iterable[int]) -> "Strips":
-        """Return the one object for these counts, so that it can be the key of index tables."""
-        return _strips(comm.py2f(), tuple(counts))
+        """Return the partition with these counts. It is shared, so it can be a cache's key."""
+        return _shared_strips(comm.py2f(), tuple(counts))
 
     @staticmethod
     def even(comm: MPI.Intracomm, rows: int) -> "Strips":
-        each, rest = divmod(rows, comm.size)
-        return Strips.of(comm, (each + (rank < rest) for rank in range(comm.size)))
+        """Share that many rows between the ranks as evenly as possible."""
+        share, rest = divmod(rows, comm.size)
+        return Strips.of(comm, (share + (rank < rest) for rank in range(comm.size)))
 
     def fetch(self, owned: NDArray, wanted: NDArray[np.int64], of_nodes: bool = True) -> NDArray:
-        """Get any range of rows from their owners. Collective.
+        """Get any range of rows of a distributed array from their owners. Collective.
 
         Args:
-            owned: This rank's rows of nodes, or of cells.
-            wanted: The start and stop that each rank asks for, `[rank, 2]`.
-            of_nodes: Which of the two the rows are.
+            owned: This rank's rows of the array, without ghost rows.
+            wanted: The start and the stop that each rank asks for, `[rank, 2]`. It must be the
+                same on all ranks.
+            of_nodes: Whether the rows are rows of nodes, and not of cells.
         """
         rank = self.comm.rank
         start, stop = wanted[rank]
@@ -71,17 +77,26 @@ class Strips:
         send = wanted.clip(offsets[rank], offsets[rank + 1]) - offsets[rank]
         receive = np.diff(offsets.clip(start, stop)) * width
         rows = np.empty((stop - start, *owned.shape[1:]), owned.dtype)
-        # Sends must not overlap, and two ranks may want one row, so each gets a copy.
+        # Two ranks may want the same row, but MPI's send buffers must not overlap. So each rank
+        # gets a copy.
         outgoing = np.concatenate([owned[first:last] for first, last in send])
         self.comm.Alltoallv((outgoing, (send[:, 1] - send[:, 0]) * width), (rows, receive))
         return rows
 
     def around(self, owned: NDArray, before: int, after: int, of_nodes: bool) -> NDArray:
-        """Fetch from `before` rows below this rank's cells to `after` above, where they exist."""
+        """Fetch the rows of this rank's cells with a halo, which ends at the box. Collective.
+
+        Args:
+            owned: This rank's rows of the array, without ghost rows.
+            before: The number of extra rows below this rank's cells.
+            after: The number of extra rows above them.
+            of_nodes: Whether the rows are rows of nodes, and not of cells.
+        """
         wanted = np.stack([self.offsets[:-1] - before, self.offsets[1:] + after + of_nodes], 1)
         return self.fetch(owned, wanted.clip(0, self.total + of_nodes), of_nodes)
 
 
 @functools.lru_cache(maxsize=256)
-def _strips(handle: int, counts: tuple[int, ...]) -> Strips:
+def _shared_strips(handle: int, counts: tuple[int, ...]) -> Strips:
+    """Cache partitions by the communicator's integer handle, since a communicator has no hash."""
     return Strips(MPI.Intracomm(MPI.Comm.f2py(handle)), np.array(counts))
