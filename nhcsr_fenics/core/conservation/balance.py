@@ -1,4 +1,10 @@
-"""Take out of the faces' flows what a solver's tolerance has left in the cells."""
+"""The removal of the imbalance that a solver's tolerance leaves in the flows through the faces.
+
+A cell's *excess* is its source minus its net outflow. A large excess is removed by a finite volume
+solve. What remains is sent to the ground along a spanning tree, which is exact up to rounding.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,38 +20,36 @@ from ...runtime.compilation import jit
 from ...runtime.mpi import MPI
 from .faces import Faces, face_flows
 
-__all__ = ["balanced_flows"]
-
-_SMALL = 2e-5
-"""An imbalance below this part of the flows, both in the 2-norm, may take any way out."""
-_LEVELS = 64
-"""Cells are ranked by the binary logarithm of A, down to this."""
+_NEGLIGIBLE_EXCESS = 2e-5
+"""An excess below this fraction of the flows, both in the 2-norm, may leave by any path."""
+_BUCKETS = 64
+"""The spanning tree's priority queue sorts cells by -log2(A), into this many buckets."""
 
 
 def balanced_flows(inflows: Inflows) -> Array:
-    """Return an array of faces under which each cell gives out its source. Collective."""
+    """Return an array of faces under which each cell's net outflow is its source. Collective."""
     grid = inflows.grid
     faces = face_flows(inflows)
     source = inflows.source
     excess = _excess(grid, faces, source)
     conducting = inflows.A > 0
     if grid.comm.allreduce(not conducting.all()) or not grid.comm.allreduce(faces.ground.any()):
-        unplaced = _hold_floating_clusters(grid, faces, conducting, excess)
-        source = source - unplaced
-        excess -= unplaced
+        trapped = _ground_floating_clusters(grid, faces, conducting, excess)
+        source = source - trapped
+        excess -= trapped
         excess[faces.ground[grid.inner]] = 0
     free = with_margins(grid, conducting) & ~faces.ground
-    own = np.array([np.vdot(excess, excess), np.vdot(faces.flow, faces.flow)])
-    left, flowing = grid.comm.allreduce(own)
-    if left > _SMALL**2 * flowing:
-        _solve_for(grid, faces, free, excess)
+    squares = np.array([np.vdot(excess, excess), np.vdot(faces.flow, faces.flow)])
+    squared_excess, squared_flow = grid.comm.allreduce(squares)
+    if squared_excess > _NEGLIGIBLE_EXCESS**2 * squared_flow:
+        _add_finite_volume_flows(grid, faces, free, excess)
         excess = _excess(grid, faces, source)
     _drain(grid, faces, free, np.pad(inflows.A, 1), np.pad(excess, 1))
     return faces.flow
 
 
 def _excess(grid: Grid, faces: Faces, source: Array) -> Array:
-    """Compute what each cell has yet to give out."""
+    """Compute each cell's source minus its net outflow, `[*cells]`. The ground has no excess."""
     excess = source.copy()
     for axis, flow in enumerate(faces.flow):
         excess += flow[grid.inner]
@@ -54,85 +58,100 @@ def _excess(grid: Grid, faces: Faces, source: Array) -> Array:
     return excess
 
 
-def _hold_floating_clusters(grid: Grid, faces: Faces, conducting: Mask, excess: Array) -> Array:
-    """Ground one cell of each cluster that has no way out. Return its mean excess on its cells."""
-    beside_ground = faces.ground[grid.inner].copy()
+def _neighbours(grid: Grid, faces: Faces) -> Iterator[tuple[tuple, Array]]:
+    """Yield for each direction the index of the cells' neighbours, and the conductances to them."""
     for axis, conductance in enumerate(faces.conductance):
-        for face, step in ((grid.inner, -1), (shifted(grid, axis, 1), 1)):
-            beside_ground |= faces.ground[shifted(grid, axis, step)] & (conductance[face] > 0)
+        yield shifted(grid, axis, -1), conductance[grid.inner]
+        yield shifted(grid, axis, 1), conductance[shifted(grid, axis, 1)]
+
+
+def _ground_floating_clusters(grid: Grid, faces: Faces, conducting: Mask, excess: Array) -> Array:
+    """Add one cell of each cluster that has no outlet to the ground. Collective.
+
+    Returns:
+        `[*cells]`: the mean excess of each such cluster, which no flow can remove, and 0 elsewhere.
+    """
+    has_outlet = faces.ground[grid.inner].copy()
+    for beside, conductance in _neighbours(grid, faces):
+        has_outlet |= faces.ground[beside] & (conductance > 0)
     clusters = Clusters(grid, conducting)
-    null_space = NullSpace.of(clusters, clusters.total(beside_ground) > 0)
+    null_space = NullSpace.of(clusters, clusters.total(has_outlet) > 0)
     if not null_space.floating.any():
         return np.zeros(grid.local_cells)
+    # The cell is the cluster's first one, on the lowest rank that has any of the cluster.
     labels = clusters.spread(np.arange(clusters.count) * null_space.floating)
-    found, first = np.unique(labels, return_index=True)
+    present, first_cells = np.unique(labels, return_index=True)
     lowest_rank = np.full(clusters.count, grid.comm.size)
-    lowest_rank[found] = grid.comm.rank
+    lowest_rank[present] = grid.comm.rank
     grid.comm.Allreduce(MPI.IN_PLACE, lowest_rank, MPI.MIN)
-    roots = first[(found > 0) & (lowest_rank[found] == grid.comm.rank)]
+    roots = first_cells[(present > 0) & (lowest_rank[present] == grid.comm.rank)]
     faces.ground[grid.inner][np.unravel_index(roots, grid.local_cells)] = True
     grid.exchange_cells(faces.ground)
     return null_space.means(excess)
 
 
-def _solve_for(grid: Grid, faces: Faces, free: Mask, excess: Array) -> None:
-    """Add the finite volumes' flow that the excess drives, for a solve that stopped early."""
-    own = free[grid.inner]
-    count = int(own.sum())
+def _add_finite_volume_flows(grid: Grid, faces: Faces, free: Mask, excess: Array) -> None:
+    """Add the two-point flows that the excess drives as a source. Collective.
+
+    This is needed after a solve that stopped early. The unknowns are the potentials of the cells
+    in the padded mask `free`, and the ground is at potential 0.
+    """
+    is_unknown = free[grid.inner]
+    count = int(is_unknown.sum())
     first = sum(grid.comm.allgather(count)[: grid.comm.rank])
     number = np.full(grid.local_cells, -1)
-    number[own] = first + np.arange(count)
+    number[is_unknown] = first + np.arange(count)
     number = with_margins(grid, number + 1) - 1
     sink = np.zeros(count)
     links = []
-    for axis, conductance in enumerate(faces.conductance):
-        for face, step in ((grid.inner, -1), (shifted(grid, axis, 1), 1)):
-            weight = conductance[face][own]
-            beside = shifted(grid, axis, step)
-            sink += weight * faces.ground[beside][own]
-            linked = free[beside][own]
-            links.append([np.flatnonzero(linked), number[beside][own][linked], weight[linked]])
+    for beside, conductance in _neighbours(grid, faces):
+        weight = conductance[is_unknown]
+        sink += weight * faces.ground[beside][is_unknown]
+        linked = free[beside][is_unknown]
+        links.append([np.flatnonzero(linked), number[beside][is_unknown][linked], weight[linked]])
     rows, others, weights = map(np.concatenate, zip(*links, strict=True))
-    beyond = (others < first) | (others >= first + count)
-    earlier = ~beyond & (others < first + rows)
+    remote = (others < first) | (others >= first + count)
+    earlier = ~remote & (others < first + rows)
     within = compress(count, rows[earlier], others[earlier] - first, weights[earlier])
-    places = 2 ** (21 * np.arange(grid.dim))[::-1] @ np.nonzero(own)
-    rim = Rim(rows[beyond], others[beyond], weights[beyond])
+    places = 2 ** (21 * np.arange(grid.dim))[::-1] @ np.nonzero(is_unknown)  # 21 bits an axis.
+    rim = Rim(rows[remote], others[remote], weights[remote])
     solver = GraphSolver(Graph(grid.comm, [within], rim, sink, places), "nhcsr_flux_")
-    level = np.zeros(free.shape)
+    potential = np.zeros(free.shape)
     try:
-        level[grid.inner][own] = solver(excess[own], 1e-7)
+        potential[grid.inner][is_unknown] = solver(excess[is_unknown], 1e-7)
     finally:
         solver.close()
-    grid.exchange_cells(level)
+    grid.exchange_cells(potential)
     for axis, conductance in enumerate(faces.conductance):
-        faces.flow[axis] -= conductance * np.diff(level, axis=axis, prepend=0)
+        faces.flow[axis] -= conductance * np.diff(potential, axis=axis, prepend=0)
 
 
 def _drain(grid: Grid, faces: Faces, free: Mask, A: Array, excess: Array) -> None:
-    """Send each cell's excess to the ground, along a tree through the best conductors.
+    """Send each cell's excess to the ground, along a tree through the best conductors. Collective.
 
-    The tree grows within each rank, and then from the cells that its neighbours have reached.
+    The tree grows in rounds: first within each rank, and then from the cells that the neighbouring
+    ranks have reached. `free`, `A` and `excess` are padded, and `excess` is used up.
     """
     steps = strides(A.shape)
     conductance = faces.conductance.reshape(grid.dim, -1)
-    rank = (1 - np.frexp(A.ravel())[1]).clip(0, _LEVELS - 1).astype(np.uint8)
+    bucket = (1 - np.frexp(A.ravel())[1]).clip(0, _BUCKETS - 1).astype(np.uint8)
     waiting = np.pad(free[grid.inner], 1)
-    reached = faces.ground.copy()
+    roots = faces.ground.copy()
     rounds = []
     while True:
-        tree = _grow(steps, conductance, rank, np.flatnonzero(reached), waiting.ravel())
-        rounds.append(tree)
-        grown, still_waiting = grid.comm.allreduce(np.array([len(tree[0]), waiting.any()]))
+        cells, ways = _grow_tree(steps, conductance, bucket, np.flatnonzero(roots), waiting.ravel())
+        rounds.append((cells, ways))
+        grown, still_waiting = grid.comm.allreduce(np.array([len(cells), waiting.any()]))
         if not (grown and still_waiting):
             break
-        reached = free & ~waiting
-        reached[[0, -1]] = False
-        grid.exchange_cells(reached)
-        reached[1:-1] = False
+        # The next roots are the cells of the ghost rows that their owners have reached.
+        roots = free & ~waiting
+        roots[[0, -1]] = False
+        grid.exchange_cells(roots)
+        roots[1:-1] = False
     for tree in reversed(rounds):
-        _send(steps, tree, excess.ravel(), faces.flow.reshape(grid.dim, -1))
-        # What went into a neighbour's cell is that rank's to send on. Both hold the face.
+        _send_to_parents(steps, tree, excess.ravel(), faces.flow.reshape(grid.dim, -1))
+        # What went into a ghost row is its owner's to send on. Both ranks hold the face between.
         from_below, from_above = np.zeros((2, *A.shape[1:]))
         grid.pass_up(excess[-1], from_below)
         grid.pass_down(excess[0], from_above)
@@ -144,41 +163,50 @@ def _drain(grid: Grid, faces: Faces, free: Mask, A: Array, excess: Array) -> Non
 
 
 @jit
-def _grow(
-    steps: NDArray, conductance: Array, rank: NDArray, roots: NDArray, waiting: Mask
+def _grow_tree(
+    steps: NDArray, conductance: Array, bucket: NDArray, roots: NDArray, waiting: Mask
 ) -> tuple[NDArray, NDArray]:
-    """Visit the waiting cells from the roots, lowest rank first.
+    """Grow a forest from the roots by best-first search. Cells are flat indices of padded arrays.
+
+    Args:
+        steps: The step to the next cell along each axis.
+        conductance: `[axis, cell]`. The search crosses only faces that conduct.
+        bucket: Each cell's priority. The cells of the lowest bucket are expanded first.
+        roots: The cells to start from.
+        waiting: Marks the cells that have yet to be reached. It is updated.
 
     Returns:
-        The cells in the order found, and for each 2 x axis, plus 1 if its parent lies above it.
+        The cells in the order in which they were reached, and the way from each to its parent:
+        twice the axis, plus 1 if the parent is the higher cell.
     """
     size = len(waiting)
     order = np.empty(size, np.int64)
     way = np.empty(size, np.uint8)
+    # Each bucket is a linked list, from its `head` through `following` to its `tail`.
     following = np.empty(size, np.int32)
-    head = np.full(_LEVELS, -1, np.int32)
-    tail = np.empty(_LEVELS, np.int32)
-    found = used = 0
-    lowest = _LEVELS
+    head = np.full(_BUCKETS, -1, np.int32)
+    tail = np.empty(_BUCKETS, np.int32)
+    reached = used_roots = 0
+    lowest = _BUCKETS
     while True:
-        while lowest < _LEVELS and head[lowest] < 0:
+        while lowest < _BUCKETS and head[lowest] < 0:
             lowest += 1
-        if used < len(roots):
-            cell = roots[used]
-            used += 1
-        elif lowest < _LEVELS:
+        if used_roots < len(roots):
+            cell = roots[used_roots]
+            used_roots += 1
+        elif lowest < _BUCKETS:
             cell = np.int64(head[lowest])
             head[lowest] = following[cell]
         else:
-            return order[:found], way[:found]
+            return order[:reached], way[:reached]
         for k in range(2 * len(steps)):
             other = cell - steps[k // 2] if k % 2 else cell + steps[k // 2]
             if 0 <= other < size and waiting[other] and conductance[k // 2, max(cell, other)] > 0:
                 waiting[other] = False
-                order[found] = other
-                way[found] = k
-                found += 1
-                queue = rank[other]
+                order[reached] = other
+                way[reached] = k
+                reached += 1
+                queue = bucket[other]
                 following[other] = -1
                 if head[queue] < 0:
                     head[queue] = other
@@ -189,7 +217,8 @@ def _grow(
 
 
 @jit
-def _send(steps: NDArray, tree: tuple, excess: Array, flow: Array) -> None:
+def _send_to_parents(steps: NDArray, tree: tuple, excess: Array, flow: Array) -> None:
+    """Move each cell's excess to its parent, from the leaves on, and add it to the face's flow."""
     order, way = tree
     for i in range(len(order) - 1, -1, -1):
         cell = order[i]

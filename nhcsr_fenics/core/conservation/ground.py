@@ -1,4 +1,8 @@
-"""Where Dirichlet conditions take in or give out whatever they must: the networks' ground."""
+"""The *ground* of the resistor networks: the cells in which u is prescribed.
+
+A Dirichlet condition absorbs or supplies whatever flow it must, so these cells need not balance.
+The ground can include the padding beyond a side of the box.
+"""
 
 import numpy as np
 
@@ -7,66 +11,73 @@ from ...grid.box import edge
 from ...grid.cell import corners, face_corners
 from ...runtime.arrays import Array, Mask
 
-__all__ = ["add_flows_within", "beside_thin_nodes", "dirichlet_cells", "tilt"]
-
 
 def dirichlet_cells(inflows: Inflows) -> Mask:
-    """Mark the cells that have only Dirichlet nodes, those beyond such a face, and stiff ones."""
+    """Mark the ground in a padded mask. Collective.
+
+    It has the conducting cells whose nodes are all Dirichlet nodes, the padding beyond each
+    boundary face of that kind, and the cells in which a stiff reaction holds u.
+    """
     grid = inflows.grid
     conducting = inflows.A > 0
-    offsets = corners(grid.dim)
-    fixed = [inflows.fixed[grid.at(corner)] for corner in offsets]
-    values = [inflows.u[grid.at(corner)] for corner in offsets]
+    fixed = [inflows.fixed[grid.at(corner)] for corner in corners(grid.dim)]
+    values = [inflows.u[grid.at(corner)] for corner in corners(grid.dim)]
     ground = np.pad(np.logical_and.reduce([conducting, *fixed]), 1)
     varying = np.zeros_like(ground)
     inside = ground[grid.inner]
     if inside.any():
-        varying[grid.inner][inside] = _varies([each[inside] for each in values])
+        varying[grid.inner][inside] = _varies([at_corner[inside] for at_corner in values])
     for side in filter(grid.touches, range(2 * grid.dim)):
         axis, end = divmod(side, 2)
         beyond = layer(grid, axis, -end)
         on_face = face_corners(grid.dim, side)
-        layers = [each[edge(side)] for each in (conducting, *(fixed[k] for k in on_face))]
-        ground[beyond] = np.logical_and.reduce(layers)
+        masks = [conducting, *(fixed[k] for k in on_face)]
+        ground[beyond] = np.logical_and.reduce([mask[edge(side)] for mask in masks])
         varying[beyond] = ground[beyond] & _varies([values[k][edge(side)] for k in on_face])
-    # Where u varies between Dirichlet nodes that all touch level ground, there is a gap.
+    # If u varies over a cell, and each of its nodes also touches ground on which u is constant,
+    # then the cell is only the gap between two conditions. It is no part of the ground.
     if grid.comm.allreduce(varying.any()):
         ground &= ~varying
         grid.exchange_cells(ground)
-        apart = inflows.fixed[grid.covered] & ~_nodes_of(ground)
-        ground |= varying & _cells_at(apart)
+        ground |= varying & _cells_at_ungrounded_nodes(inflows, ground)
     ground[grid.inner] |= inflows.stiff
     grid.exchange_cells(ground)
     return ground
 
 
 def _varies(at_corners: list[Array]) -> Mask:
+    """Mark the cells whose corner values differ by more than rounding."""
     return np.ptp(at_corners, axis=0) > 1e-6 * np.abs(at_corners).max(0)
 
 
-def _nodes_of(cells: Mask) -> Mask:
-    """Mark the nodes of this rank's cells that touch one of these, which have a margin."""
-    shape = np.subtract(cells.shape, 1)
-    windows = [tuple(map(slice, corner, corner + shape)) for corner in corners(cells.ndim)]
-    return np.logical_or.reduce([cells[window] for window in windows])
+def _any_around(mask: Mask) -> Mask:
+    """Reduce each block of 2 x 2 (x 2) entries by `any`, which leads from cells to their nodes."""
+    shape = np.subtract(mask.shape, 1)
+    windows = [tuple(map(slice, corner, corner + shape)) for corner in corners(mask.ndim)]
+    return np.logical_or.reduce([mask[window] for window in windows])
 
 
-def _cells_at(nodes: Mask) -> Mask:
-    """Mark the cells, with their margin, that have one of these nodes of this rank's cells."""
-    return _nodes_of(np.pad(nodes, 1))
+def _cells_at_ungrounded_nodes(inflows: Inflows, ground: Mask) -> Mask:
+    """Mark, in a padded mask, the cells around the Dirichlet nodes that touch no ground."""
+    nodes = inflows.fixed[inflows.grid.covered] & ~_any_around(ground)
+    return _any_around(np.pad(nodes, 1))
 
 
 def beside_thin_nodes(inflows: Inflows, ground: Mask) -> Mask:
-    """Mark the cells at Dirichlet lines and points, whose rates are sources in those cells."""
-    grid = inflows.grid
-    thin = inflows.fixed[grid.covered] & ~_nodes_of(ground)
-    return _cells_at(thin)[grid.inner] & (inflows.A > 0)
+    """Mark the conducting cells at Dirichlet lines and points, whose rates are sources in them."""
+    return _cells_at_ungrounded_nodes(inflows, ground)[inflows.grid.inner] & (inflows.A > 0)
 
 
-def tilt(inflows: Inflows, ground: Mask, at_corners: Array) -> None:
-    """Load the networks, in place, with how the ground's level differs along a face.
+def add_tilt_loads(inflows: Inflows, ground: Mask, at_corners: Array) -> None:
+    """Load the networks with the variation of the prescribed u along each face of the ground.
 
-    Without that, a flow along the ground would take a short cut through it.
+    The networks put all ground at the potential 0. Without these loads, a flow that runs along the
+    ground would take a short cut through it. The loads on a face add up to zero.
+
+    Args:
+        inflows: The solution and its inflows.
+        ground: The padded mask of the ground.
+        at_corners: The inflows `[*padded cells, corner]`, which are changed in place.
     """
     grid = inflows.grid
     offsets = corners(grid.dim)
@@ -87,7 +98,14 @@ def tilt(inflows: Inflows, ground: Mask, at_corners: Array) -> None:
 
 
 def add_flows_within(ground: Mask, A: Array, at_corners: Array, flow: Array) -> None:
-    """Give a face with the ground on both sides the mean of what its elements send through it."""
+    """Give each face between two ground cells the mean of what their elements send through it.
+
+    Args:
+        ground: The padded mask of the ground.
+        A: The padded conductivity, which is 0 beyond the sides of the box.
+        at_corners: The inflows, `[*padded cells, corner]`.
+        flow: The array of faces that the flows are added to.
+    """
     inside = ground & (A > 0)
     if not inside.any():
         return
