@@ -1,4 +1,4 @@
-"""The coarse Q1 solve."""
+"""The coarse Q1 solve of -div(A grad u) = f on a box, for users who write no forms."""
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
@@ -35,19 +35,17 @@ from ..runtime.parallel import (
     sum_over_ranks,
 )
 from .forms.snapshot import Data, Snapshot, call
-from .functions.coefficient import project
 from .functions.origins import attach, function_data
-from .meshes.cells import locate, quadrature
-from .meshes.spaces import from_rows, grid_space, new_function
-
-__all__ = ["coarse_load", "sampled", "solve_coarse"]
+from .meshes.cells import locate
+from .meshes.spaces import dofs_at_nodes, from_rows, global_indices, grid_space, new_function
+from .meshes.tessellation import quadrature
 
 Value = float | Callable[[Array], ArrayLike]
 
-_FACTORISED = 10_000
+_MAX_FACTORISED_3D = 10_000
 """In 3D, a factorisation of more unknowns takes longer than multigrid."""
-_GAMG = {
-    # Aggregates of strong links alone keep the steps few among pores, and need no smoothing.
+_GAMG_OPTIONS = {
+    # Aggregating along strong links only keeps the iterations few among pores, with no smoothing.
     "pc_gamg_threshold": 0.05,
     "pc_gamg_agg_nsmooths": 0,
     # At a high contrast Chebyshev's estimate of the spectrum can be too low, and CG then fails.
@@ -67,23 +65,23 @@ def solve_coarse(
     size: float | Sequence[float] = 1.0,
     dirichlet: Value | Mapping[str, Value] = 0.0,
 ) -> fem.Function:
-    """Solve -div(A grad u) = f with Q1 elements, A integrated exactly. Collective.
+    """Solve -div(A grad u) = f with Q1 elements, integrating A exactly. Collective.
 
     Args:
-        A: Pixels `[y, x]` or `[z, y, x]`, row 0 at the bottom, or such tensors. A zero pixel has
-            no source.
-        cells: Cells a side, or (nx, ny) or (nx, ny, nz).
+        A: Pixels `[y, x]` or `[z, y, x]`, with row 0 at the bottom, or such an array of tensors,
+            or a `Scan`. A pixel where A is zero has no source.
+        cells: The number of cells along every side, or (nx, ny) or (nx, ny, nz).
         f: A number, a function of `x[3, point]`, a Function, or an array shaped as A.
         comm: The ranks to solve on.
         size: The lengths of the rectangle or box, whose lowest corner is the origin. A `Scan` with
             a pixel size gives the box instead.
-        dirichlet: u on the whole boundary, as a number or a function of `x[3, point]`. Or such
-            values by side, as `{"left": 1, "right": 0}`; sides left out have no flux. The sides are
-            left and right (x), bottom and top (y), and front and back (z).
+        dirichlet: The value of u on the whole boundary, as a number or a function of `x[3, point]`.
+            Or such values by side, as in `{"left": 1, "right": 0}`, and then the other sides have
+            no flux. The sides are left and right (x), bottom and top (y), and front and back (z).
     """
     comm = package_comm(comm)
     image = shared_image(comm, A)
-    numbers = named_sides(image.ndim)
+    sides = named_sides(image.ndim)
     with raise_collectively(comm):
         counts = checks.by_axis(cells, image.ndim, "cells")
         if any(n % 1 for n in counts):
@@ -98,10 +96,10 @@ def solve_coarse(
             low, high = (tuple(float(x[end]) for x in planes(A)) for end in (0, -1))
             box = box._replace(low=low, high=high)
         if not isinstance(dirichlet, Mapping):
-            dirichlet = dict.fromkeys(numbers, dirichlet)
-        if not dirichlet or not set(dirichlet) <= set(numbers):
+            dirichlet = dict.fromkeys(sides, dirichlet)
+        if not dirichlet or not set(dirichlet) <= set(sides):
             raise ValueError(
-                f"dirichlet must name some of the sides {tuple(numbers)}, not {list(dirichlet)}"
+                f"dirichlet must name some of the sides {tuple(sides)}, not {list(dirichlet)}"
             )
     check_same_on_ranks(comm, **{"cells or size": box, "dirichlet": sorted(dirichlet)})
 
@@ -110,38 +108,45 @@ def solve_coarse(
     pixels = Grid.even(comm, image.shape)
     source = sampled(Snapshot(comm, image, box).source(f), image, pixels, box)
     if image.porosity < 1 and source.level != 0:
+        # A cluster of conducting pixels that touches no Dirichlet side must have no net source.
         clusters = Clusters(pixels, joined(image, pixels))
-        held = np.any([clusters.touch(numbers[name]) for name in sorted(dirichlet)], 0)
-        NullSpace.of(clusters, held).check(source.projected(pixels.cells, 1, pixels.rows))
+        is_fixed = np.any([clusters.touch(sides[name]) for name in sorted(dirichlet)], 0)
+        NullSpace.of(clusters, is_fixed).check(source.projected(pixels.cells, 1, pixels.rows))
 
     V = grid_space(comm, box)
     u_h = new_function(V, "u_h")
-    x = np.empty(V.mesh.geometry.x.shape)
-    x[V.dofmap.list] = V.mesh.geometry.x[V.mesh.geometry.dofmaps[0]]
-    fixed = np.zeros(len(x), bool)
     with raise_collectively(comm):
-        for name, value in dirichlet.items():
-            axis, end = divmod(numbers[name], 2)
-            on_side = x[:, box.dim - 1 - axis] == (box.high if end else box.low)[axis]
-            function = value if callable(value) else lambda _, value=value: value
-            u_h.x.array[on_side] = call(function, list(x[on_side].T), "dirichlet")[0]
-            fixed |= on_side
+        fixed = _set_dirichlet(u_h, box, dirichlet)
     load = coarse_load(source, image, pixels, box.cells)[Grid.even(comm, box.cells).strips.nodes]
     b = from_rows(V, load * box.size.prod() / image.largest, "b")
     with defer_interrupts(comm):
         _solve(u_h, image.relative(FLOOR), b.x, fixed)
-    function_data(u_h).is_fixed_on_all_sides = len(dirichlet) == len(numbers)
+    function_data(u_h).is_fixed_on_all_sides = len(dirichlet) == len(sides)
     return attach(u_h, None)
 
 
 def sampled(source: Product | Piecewise, A: Image, pixels: Grid, box: Box) -> Datum:
-    """Sample a source on the pixels, split to be as fine as the box's cells. Collective."""
+    """Sample a source on the pixels, split to be at least as fine as a box's cells. Collective.
+
+    Args:
+        source: The source f.
+        A: The conductivity.
+        pixels: The grid of A's pixels.
+        box: The domain, with the coarse mesh's numbers of cells.
+    """
     split = -(-np.array(box.cells) // A.shape)
     return Sampler(A, box, pixels.divided(split)).datum(source)
 
 
 def coarse_load(source: Datum, A: Image, pixels: Grid, cells: tuple[int, ...]) -> Array:
-    """Integrate a source against the Q1 functions on some cells, for all ranks. Collective."""
+    """Return the Q1 load vector, `[y, x]` or `[z, y, x]`, whole on every rank. Collective.
+
+    Args:
+        source: The source f from `sampled`. It counts only where A is not zero.
+        A: The conductivity.
+        pixels: The grid of A's pixels.
+        cells: The coarse mesh's numbers of cells.
+    """
     if source.level == 0:
         return np.zeros([n + 1 for n in cells])
     conducting = A.conducting()
@@ -158,53 +163,72 @@ def coarse_load(source: Datum, A: Image, pixels: Grid, cells: tuple[int, ...]) -
     return sum_over_ranks(pixels.comm, load) if isinstance(source.values, Rows) else load
 
 
+def _set_dirichlet(u_h: fem.Function, box: Box, dirichlet: Mapping[str, Value]) -> Mask:
+    """Write the values of the named sides into u_h, and return which local dofs they fix."""
+    V = u_h.function_space
+    x = np.empty(V.mesh.geometry.x.shape)
+    x[dofs_at_nodes(V)] = V.mesh.geometry.x
+    fixed = np.zeros(len(x), bool)
+    for name, value in dirichlet.items():
+        axis, end = divmod(named_sides(box.dim)[name], 2)
+        on_side = x[:, box.dim - 1 - axis] == (box.low, box.high)[end][axis]
+        function = value if callable(value) else lambda _, value=value: value
+        u_h.x.array[on_side] = call(function, list(x[on_side].T), "dirichlet")[0]
+        fixed |= on_side
+    return fixed
+
+
 def _stiffness(V: fem.FunctionSpace, A: Image) -> PETSc.Mat:
-    """Assemble from A's projection at three Gauss points a side, which is exact. Collective."""
+    """Assemble the stiffness matrix. Collective.
+
+    A product of two gradients has degree 2 along each axis. So A's projection of that order, with
+    three Gauss points a side, gives the exact matrix.
+    """
     cells = locate(V.mesh)
     points, weights = quadrature(V.mesh.basix_cell(), 4)
     slopes = cells.gradients(V.element.basix_element, points)[0]
     weights = weights * cells.box.spacing.prod()
-    count = slopes.shape[1]
-    elements = np.zeros((cells.owned, count**2))
+    matrices = np.zeros((cells.owned, slopes.shape[1] ** 2))
     for entry, places in A.entries():
         products = sum(slopes[:, :, None, i] * slopes[:, None, :, j] for i, j in places)
-        at_points = project(cells, entry, 2)[: cells.owned] * weights
-        elements += at_points @ np.reshape(products, (len(points), -1))
+        at_points = cells.project(entry, 2)[: cells.owned] * weights
+        matrices += at_points @ np.reshape(products, (len(points), -1))
     index_map = V.dofmap.index_map
-    numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-    dofs = numbers[V.dofmap.list[: cells.owned]].astype(PETSc.IntType)
+    dofs = global_indices(index_map)[V.dofmap.list[: cells.owned]].astype(PETSc.IntType)
     sizes = [(index_map.size_local, index_map.size_global)] * 2
     K = PETSc.Mat().createAIJ(sizes, nnz=(3**cells.box.dim,) * 2, comm=V.mesh.comm)
     if cells.owned:
-        K.setValuesRCV(dofs, dofs, elements, PETSc.InsertMode.ADD_VALUES)
+        K.setValuesRCV(dofs, dofs, matrices, PETSc.InsertMode.ADD_VALUES)
     K.assemble()
     return K
 
 
 def _solve(u_h: fem.Function, A: Image, b: la.Vector, fixed: Mask) -> None:
-    """Fill in the free values. A is at most 1, which is what Dirichlet rows get on the diagonal."""
+    """Solve K u = b for the dofs of u_h that are not `fixed`. Collective.
+
+    A must be at most 1, so that the 1 on the diagonal of a Dirichlet row is of the matrix's scale.
+    """
     V = u_h.function_space
-    size = b.index_map.size_local
+    owned = b.index_map.size_local
     with contextlib.ExitStack() as stack:
         K = _stiffness(V, A)
         given, load = K.createVecs()
-        for each in (K, given, load):
-            stack.callback(each.destroy)
-        given.array[:] = u_h.x.array[:size]
-        load.array[:] = b.array[:size]
-        rows = b.index_map.local_range[0] + np.flatnonzero(fixed[:size])
-        K.zeroRowsColumns(rows.astype(PETSc.IntType), 1.0, given, load)
         ksp = PETSc.KSP().create(V.mesh.comm)
-        stack.callback(ksp.destroy)
+        for thing in (K, given, load, ksp):
+            stack.callback(thing.destroy)
+        given.array[:] = u_h.x.array[:owned]
+        load.array[:] = b.array[:owned]
+        rows = b.index_map.local_range[0] + np.flatnonzero(fixed[:owned])
+        K.zeroRowsColumns(rows.astype(PETSc.IntType), 1.0, given, load)
         ksp.setOperators(K)
-        if V.mesh.topology.dim == 3 and K.size[0] > _FACTORISED:
+        if V.mesh.topology.dim == 3 and K.size[0] > _MAX_FACTORISED_3D:
             ksp.pc.setType("gamg")
-            stack.enter_context(defaults("nhcsr_coarse_", _GAMG))
+            stack.enter_context(defaults("nhcsr_coarse_", _GAMG_OPTIONS))
             configure_cg(ksp, "nhcsr_coarse_", 1e-11)
         else:
             factorise(ksp, "nhcsr_coarse_")
-        # CG squares the load, which could leave the range of floats.
+        # CG squares the load, which could overflow or underflow without this scale.
         scale = unit(V.mesh.comm.allreduce(np.abs(load.array).max(initial=0), MPI.MAX))
         solution = solve(ksp, load.array / scale, "the coarse solve") * scale
-    np.copyto(u_h.x.array[:size], solution, where=~fixed[:size])
+    np.copyto(u_h.x.array[:owned], solution, where=~fixed[:owned])
     u_h.x.scatter_forward()

@@ -1,4 +1,4 @@
-"""The pixel image A on a mesh, integrated exactly also where pixels straddle cells."""
+"""The image A as a Function on a mesh, integrated exactly even where pixels straddle cells."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -14,17 +14,22 @@ from ...grid.piecewise import Piecewise, Readable
 from ...media.image import FLOOR, Image
 from ...runtime.arrays import Array
 from ...runtime.parallel import fingerprint, on_own_cores
-from ..meshes.cells import basis_at, cells_of, quadrature
+from ..meshes.cells import cells_of
 from ..meshes.requirements import check_dimension
 from ..meshes.spaces import new_function, space_on
+from ..meshes.tessellation import basis_at, quadrature
 from ..meshes.view import MeshView
 from .origins import attach
 
-__all__ = ["Picture", "cell_means", "coefficient", "project"]
-
 
 class Picture(NamedTuple):
-    """The image that a `coefficient` was made from. A volume is not copied, so may have changed."""
+    """The origin of a Function from `coefficient`.
+
+    Attributes:
+        image: The image that the Function was made from.
+        fingerprint: The image's checksum at that time. A volume is not copied, so the user may
+            have changed it since.
+    """
 
     image: Image
     fingerprint: object
@@ -32,17 +37,19 @@ class Picture(NamedTuple):
 
 @on_own_cores()
 def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fem.Function:
-    """Turn A into a Function for UFL forms, such that the stiffness matrix is integrated exactly.
+    """Turn the image A into a Function for UFL forms. Collective.
 
-    On any mesh but a box in equal cells, the Function is the mean of A over each cell instead.
-    On such a box it is A itself where each cell lies in one pixel. Otherwise it is the cellwise L2
-    projection of A, whose point values can overshoot: plot A, not this. A zero counts as 1e-10 of
-    the largest value, so that the matrix is not singular. Wherever it stands in the forms,
-    `correct` takes the image in its place. Collective.
+    On a box in equal cells, the Function gives the exact stiffness matrix of A. It is A itself if
+    each cell lies within one pixel. Otherwise it is the L2 projection of A onto polynomials on each
+    cell, whose values at points can overshoot, so plot A and not this Function. On any other mesh,
+    it is the mean of A over each cell.
+
+    A zero counts as 1e-10 of the largest value, so that the matrix is not singular. Wherever the
+    Function stands in the forms, `correct` takes the image in its place.
 
     Args:
-        mesh: Any in 2D or 3D. An array spans its bounding box.
-        A: Pixels `[y, x]` or `[z, y, x]`, row 0 at the bottom. Tensors, as `[y, x, 2, 2]` or
+        mesh: Any mesh in 2D or 3D. An array spans the mesh's bounding box.
+        A: Pixels `[y, x]` or `[z, y, x]`, with row 0 at the bottom. Tensors, as `[y, x, 2, 2]` or
             `[z, y, x, 3, 3]`, give a Function whose values are matrices.
         degree: The degree of your elements, 1 or 2.
     """
@@ -54,35 +61,35 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
     floor = FLOOR * image.largest
     filled = image.mapped(lambda a: np.where(a > 0, a, floor))
     filled = dataclasses.replace(filled, anisotropy=image.anisotropy)
-    a = _as_function(cells, filled, degree, np.ndim(np.asarray(A)) > image.ndim)
+
+    order = cells.exact_order(image.shape, degree)
+    is_tensor = np.ndim(np.asarray(A)) > image.ndim
+    value_shape = (image.ndim, image.ndim) if is_tensor else ()
+    V = space_on(mesh, "DG", order, value_shape)
+    a = new_function(V, "A")
+    points, _ = quadrature(mesh.basix_cell(), 2 * order)
+    to_dofs = np.linalg.pinv(basis_at(V.element.basix_element, points)).T
+    for component in np.ndindex(value_shape):
+        entry = filled.entry(component)
+        if cells.refines(image.shape):
+            values = entry[tuple((cells.bricks * image.shape // cells.box.cells).T)][:, None]
+        else:
+            values = cells.project(entry, order)
+        a.x.array.reshape(-1, *value_shape)[V.dofmap.list, *component] = values @ to_dofs
     return attach(a, Picture(image, fingerprint(image)))
 
 
-def _as_function(cells: MeshView, A: Image, degree: int, is_tensor: bool) -> fem.Function:
-    """Do as `coefficient` does, for a checked image."""
-    order = cells.exact_order(A.shape, degree)
-    shape = (A.ndim, A.ndim) if is_tensor else ()
-    a = new_function(space_on(cells.mesh, "DG", order, shape), "A")
-    points, _ = quadrature(cells.mesh.basix_cell(), 2 * order)
-    basis = basis_at(a.function_space.element.basix_element, points)
-    by_dof = a.x.array.reshape(-1, *shape)
-    for component in np.ndindex(shape):
-        entry = A.entry(component)
-        if cells.refines(A.shape):
-            values = entry[tuple((cells.bricks * A.shape // cells.box.cells).T)][:, None]
-        else:
-            values = project(cells, entry, order)
-        by_dof[a.function_space.dofmap.list, *component] = values @ np.linalg.pinv(basis).T
-    return a
-
-
 def cell_means(cells: MeshView, A: Image) -> Iterator[Array]:
-    """Yield the arithmetic, harmonic and geometric mean on each cell, and then on its brick."""
-    ways = (np.positive, np.positive), (np.reciprocal, np.reciprocal), (np.log, np.exp)
-    for forth, back in ways:
-        yield back(project(cells, A.mapped(forth), 0)[:, 0])
-    for forth, back in ways if cells.per_brick > 1 else ():
-        yield back(Piecewise(A.mapped(forth)).projected(cells.box.cells))[tuple(cells.bricks.T)]
+    """Yield the arithmetic, harmonic and geometric means of A, each as an array over the cells.
+
+    If the bricks are cut into simplices, the same three means over each cell's brick follow.
+    """
+    transforms = (np.positive, np.positive), (np.reciprocal, np.reciprocal), (np.log, np.exp)
+    for forth, back in transforms:
+        yield back(cells.means(A.mapped(forth))[0])
+    if cells.per_brick > 1:
+        for forth, back in transforms:
+            yield back(Piecewise(A.mapped(forth)).projected(cells.box.cells))[tuple(cells.bricks.T)]
 
 
 def project(cells: MeshView, A: Readable, order: int) -> Array:

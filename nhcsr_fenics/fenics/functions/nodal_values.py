@@ -1,4 +1,4 @@
-"""The dofs of a coarse space on a box in equal cells, as a regular lattice."""
+"""The dofs of a coarse space on a box in equal cells, arranged as a regular lattice."""
 
 import numpy as np
 from dolfinx import fem
@@ -11,31 +11,30 @@ from ..meshes.data import space_data
 from ..meshes.requirements import check_scalar
 from .dof_values import DofValues
 
-__all__ = ["NodalValues", "dof_values"]
-
 
 class NodalValues(DofValues):
-    """Its nodes are a lattice.
+    """A numbering whose nodes form a lattice, `[y, x]` or `[z, y, x]`.
 
     Attributes:
-        step: Lattice nodes a cell. Crossed triangles leave some without a dof.
+        step: The number of the lattice's intervals across a brick. That is the degree, or twice
+            the degree for crossed triangles, which leave some nodes without a dof.
     """
 
     cells: BoxView
 
     def at_vertices(self, u: Array) -> Array:
-        """Take the lattice's values at the corners of the bricks."""
+        """Return the values of an array over the lattice at the corners of the bricks."""
         return u[(slice(None, None, self.step),) * u.ndim]
 
     def on_sides(self, lattice: NDArray) -> tuple[NDArray, ...]:
-        """Take the lattice's values at the dofs of each side."""
+        """Return the values of an array over the lattice at the dofs on each side of the box."""
         dofs = (slice(None, None, self.step // self.degree),) * (lattice.ndim - 1)
         return tuple(lattice[edge(side)][dofs] for side in range(2 * lattice.ndim))
 
-    def _numbered(self, V: fem.FunctionSpace) -> NDArray[np.int64]:
+    def _number_dofs(self, V: fem.FunctionSpace) -> NDArray[np.int64]:
         cells = self.cells
-        crossed = (self.box.dim, cells.per_brick) == (2, 4)
-        self.step = self.degree * (2 if crossed else 1)
+        is_crossed = (self.box.dim, cells.per_brick) == (2, 4)
+        self.step = self.degree * (2 if is_crossed else 1)
         self.shape = tuple(self.step * n + 1 for n in self.box.cells)
         steps = strides(self.shape)
         offsets = np.rint(self.step * cells.in_brick(self.element.points)).astype(int) @ steps
@@ -45,19 +44,20 @@ class NodalValues(DofValues):
 
 
 def dof_values(V: fem.FunctionSpace) -> DofValues:
-    """Number a coarse space's dofs: once, and again if its mesh has moved. Collective."""
+    """Check the space of coarse solutions, and return the numbering of its dofs. Collective.
+
+    The space keeps its numbering, which is made again only if the mesh has moved.
+    """
     check_scalar(V, "u_h's space")
-    known = space_data(V).dofs
-    if known is not None and not V.mesh.comm.allreduce(
-        not np.array_equal(known.x, V.mesh.geometry.x)
-    ):
-        return known
     element = V.element.basix_element
     if element.discontinuous or element.degree not in (1, 2):
         raise ValueError(
             f"u_h must have continuous elements of degree 1 or 2, not {V.ufl_element()}"
         )
-    cells = cells_of(V.mesh)
-    kind = NodalValues if cells.is_box else DofValues
-    known = space_data(V).dofs = kind(V, cells)
-    return known
+    data = space_data(V)
+    if data.dofs is None or V.mesh.comm.allreduce(
+        not np.array_equal(data.dofs.x, V.mesh.geometry.x)
+    ):
+        cells = cells_of(V.mesh)
+        data.dofs = NodalValues(V, cells) if cells.is_box else DofValues(V, cells)
+    return data.dofs

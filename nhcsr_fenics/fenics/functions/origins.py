@@ -1,6 +1,7 @@
-"""Functions that know what they were made from: a result its solution, a coefficient its image.
+"""Functions that know their origin: a result knows its solution, and a coefficient its image.
 
-Users copy, scale and overwrite a Function's values, so its origin counts only while they match.
+Users copy, scale and overwrite a Function's values. So an origin counts only for as long as the
+values still match it, up to a factor and a shift.
 """
 
 import functools
@@ -18,11 +19,11 @@ from numpy.typing import NDArray
 from ..meshes.data import mesh_data, record_of
 from ..meshes.requirements import owned_values
 
-__all__ = ["Match", "attach", "made_from", "match"]
-
 
 @dataclass(eq=False)
 class _Origin:
+    """What a Function was made from, and a way to the owned values that it had then."""
+
     source: Any
     remake: Callable[[], NDArray]
 
@@ -36,7 +37,7 @@ class FunctionData:
     """Everything that the package keeps for one Function.
 
     Attributes:
-        origin: What the Function was made from. Its copies share this.
+        origin: What the Function was made from. Its copies share the origin.
         is_fixed_on_all_sides: Whether `solve_coarse` made it with Dirichlet values on every side.
     """
 
@@ -50,7 +51,7 @@ def function_data(u: fem.Function) -> FunctionData:
 
 
 class Function(fem.Function):
-    """DOLFINx's Function, whose copies keep its origin."""
+    """DOLFINx's Function, except that its copies keep its origin, and that it can carry tags."""
 
     def copy(self) -> "Function":
         copy = super().copy()
@@ -59,7 +60,7 @@ class Function(fem.Function):
         return copy
 
     def tags(self, tags: MeshTags) -> MeshTags:
-        """Carry the cell or facet tags of u_h's mesh over to this result's. Collective."""
+        """Carry the cell or facet tags of u_h's mesh over to this result's mesh. Collective."""
         mesh = self.function_space.mesh
         parents = mesh_data(mesh).parents
         if parents is None:
@@ -71,7 +72,7 @@ class Function(fem.Function):
 
 
 class Match(NamedTuple):
-    """A Function that is `factor` times what its `source` gave, plus `shift`."""
+    """Says that a Function's values are `factor` times those that `source` gave, plus `shift`."""
 
     source: Any
     factor: float = 1.0
@@ -81,10 +82,12 @@ class Match(NamedTuple):
 def attach(
     u: fem.Function, source: Any, remake: Callable[[], NDArray] | None = None
 ) -> fem.Function:
-    """Record what u's values are made from. None says that they are all there is. Collective.
+    """Record the origin of u's present values, and return u. Collective.
 
     Args:
-        remake: Gives the owned values again with no message, which spares a copy of them now.
+        u: The Function.
+        source: A `Solution` or a `Picture`. None says that nothing lies behind u's own values.
+        remake: Computes u's owned values again without communicating. It spares a copy of them.
     """
     if type(u) is fem.Function:
         u.__class__ = Function
@@ -93,7 +96,7 @@ def attach(
         remake = values.view
     origin = function_data(u).origin = _Origin(source, remake)
     if source is not None:
-        # Numbered alike on all ranks, so that values copied by hand can be traced.
+        # The mesh lists its origins, so that values which a user copies by hand can be traced.
         data = mesh_data(u.function_space.mesh)
         data.origin_count += 1
         data.origins[data.origin_count] = origin
@@ -101,27 +104,29 @@ def attach(
 
 
 def made_from(u: fem.Function) -> Match | None:
-    """Return what u was made from, whatever its values are now."""
+    """Return the recorded origin of u, whether or not u's values still match it."""
     origin = function_data(u).origin
     return None if origin is None else Match(origin.source)
 
 
 def match(u: fem.Function, or_twin: bool = True) -> Match | None:
-    """Find the origin of u's present values. Collective.
+    """Return the origin of u's present values, or None if they have none. Collective.
 
     Args:
-        or_twin: Whether that of a living Function with the same values will do. It is the same
-            field, but may be of another problem, as for a multiple of A.
+        u: Any real Function.
+        or_twin: Whether to accept the origin of another living Function with the same values. That
+            is the same field, but it may solve another problem, such as one with a multiple of A.
     """
     mesh = u.function_space.mesh
     values = owned_values(u, "u")
     origin = function_data(u).origin
     has_source = origin is not None and origin.source is not None
-    if mesh.comm.allreduce(has_source, MPI.LAND) and (found := _fitted(mesh.comm, origin, values)):
-        return found
+    if mesh.comm.allreduce(has_source, MPI.LAND) and (fit := _fitted(mesh.comm, origin, values)):
+        return fit
     if not or_twin:
         return None
     living = dict(mesh_data(mesh).origins)
+    # Every 97th value is compared first, which rules out most candidates cheaply.
     twins = {
         number
         for number, other in living.items()
@@ -132,14 +137,15 @@ def match(u: fem.Function, or_twin: bool = True) -> Match | None:
 
 
 def _fitted(comm: MPI.Comm, origin: Any, values: NDArray) -> Match | None:
+    """Find the factor and the shift that turn an origin's values into `values`. Collective."""
     old = origin.values
     if comm.allreduce(np.array_equal(old, values), MPI.LAND):
         return Match(origin.source)
-    # The line through the places of the least and the largest value must hold everywhere.
-    own = [(old[k], values[k]) for k in (old.argmin(), old.argmax())] if len(old) else []
-    ends = np.concatenate(comm.allgather(np.reshape(own, (-1, 2))))
-    low, at_low = ends[ends[:, 0].argmin()]
-    high, at_high = ends[ends[:, 0].argmax()]
+    # The smallest and the largest old value fix a line, on which all other values must then lie.
+    extremes = [(old[k], values[k]) for k in (old.argmin(), old.argmax())] if len(old) else []
+    pairs = np.concatenate(comm.allgather(np.reshape(extremes, (-1, 2))))
+    low, at_low = pairs[pairs[:, 0].argmin()]
+    high, at_high = pairs[pairs[:, 0].argmax()]
     if not (low < high and np.isfinite([at_low, at_high]).all() and at_low != at_high):
         return None
     rounding = 16 * np.finfo(values.dtype).eps * max(abs(at_low), abs(at_high))

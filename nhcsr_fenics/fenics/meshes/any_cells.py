@@ -1,4 +1,4 @@
-"""The cells of any mesh, as flat simplices in its bounding box: to find points in, and to cut."""
+"""The view of any mesh, whose cells are approximated by flat simplices to search and to cut."""
 
 import functools
 import math
@@ -8,6 +8,7 @@ from typing import Any
 import basix
 import dolfinx
 import numpy as np
+from basix.finite_element import FiniteElement
 from numpy.typing import NDArray
 
 from ...grid.box import Axes, Box, Scattered, as_points
@@ -19,21 +20,27 @@ from ...media.image import Image
 from ...runtime.arrays import Array, Mask
 from ...runtime.parallel import package_comm
 from .requirements import coordinate_element
-from .tessellation import facet_simplices, is_simplex, sub_simplices
+from .tessellation import basis_at, facet_simplices, is_simplex, quadrature, sub_simplices
+from .view import MeshView
 
-__all__ = ["GeneralView", "exterior", "facet_numbers"]
+_PROBE_COUNT = 20_000
+"""About this many probes are spread over a mesh."""
+_CELLS_PER_BATCH = 50_000
+"""The facets of this many cells are held at once."""
+_MAX_SUBDIVIDED_CELLS = 20_000
+"""A mesh with more cells is searched without dividing their edges, to limit the memory."""
 
-_PROBES = 20_000
-"""About so many are spread over a mesh."""
-_BATCH = 50_000
-"""Cells whose facets are held at once."""
 
+class GeneralView(MeshView):
+    """The cells of a mesh that may be unstructured, graded or curved. The box is its one brick.
 
-class GeneralView:
-    """A rank's cells, ghosts last. The box is their one brick.
+    `MeshView` describes the other attributes, and the methods that have no docstring here. An
+    argument `cells` is an index into this rank's cells.
 
     Attributes:
-        nodes: `[cell, node, axis]`: the geometry, in the unit box.
+        kind: The type of the reference cell.
+        nodes: `[cell, node, axis]`: the nodes of each cell's geometry, in the unit box.
+        is_curved: Whether the geometry has a degree above 1.
     """
 
     per_brick = 1
@@ -46,212 +53,238 @@ class GeneralView:
         self.box = box._replace(cells=(1,) * box.dim)
         self.kind = mesh.basix_cell()
         self.owned = mesh.topology.index_map(box.dim).size_local
+        self._total = mesh.topology.index_map(box.dim).size_global
         x = (mesh.geometry.x[:, box.dim - 1 :: -1] - box.low) / box.size
         self.nodes = x[mesh.geometry.dofmaps[0]]
         self.bricks = np.zeros((len(self.nodes), box.dim), np.int64)
         self._geometry = coordinate_element(mesh).sub_elements[0].basix_element
         self.is_curved = self._geometry.degree > 1
-        self._last: tuple[Axes, tuple] | None = None
+        self._is_affine = is_simplex(self.kind) and not self.is_curved
+        self._last_search: tuple[Axes, tuple] | None = None
 
-    def in_box(self, points: Array, cells: Any = slice(None)) -> Array:
-        """Map reference points `[..., axis]` into some cells, as `[cell, ..., axis]`."""
-        flat = points.reshape(-1, self.box.dim).astype(self._geometry.dtype)
-        basis = self._geometry.tabulate(0, flat)[0, :, :, 0]
-        nodes = self.nodes[cells]
-        return (basis @ nodes).reshape(len(nodes), *points.shape)
-
-    def mapped(self, points: Array, cells: NDArray) -> Array:
-        """Map each of some cells' own reference points, `[cell, ..., axis]`."""
-        flat = np.vstack([points.reshape(-1, self.box.dim), np.zeros(self.box.dim)])
-        basis = self._geometry.tabulate(0, flat.astype(self._geometry.dtype))[0, :-1, :, 0]
-        basis = basis.reshape(len(cells), math.prod(points.shape[1:-1]), self._geometry.dim)
-        return (basis @ self.nodes[cells]).reshape(points.shape)
-
-    def jacobians(self, points: Array, cells: Any = slice(None)) -> Array:
-        """Differentiate the map at reference points, as `[cell, point, reference axis, axis]`."""
-        slopes = self._geometry.tabulate(1, points.astype(self._geometry.dtype))[1:, :, :, 0]
-        return slopes.swapaxes(0, 1) @ self.nodes[cells, None]
-
-    def volumes(self) -> Array:
-        """Measure the cells in the unit box."""
-        is_affine = is_simplex(self.kind) and not self.is_curved
-        points, weights = basix.make_quadrature(self.kind, 0 if is_affine else 2)
-        return self.densities(np.asarray(points)) @ weights
-
-    def densities(self, points: Array) -> Array:
-        """Return `[cell, point]`: how much the map stretches volumes at reference points."""
-        return np.abs(_determinants(self.jacobians(points)))
-
-    def mean_slopes(self, element: Any, values: NDArray) -> Array:
-        """Average the gradient of `values[cell, dof]` as `[axis, cell]`, in the user's units."""
-        points, weights = map(np.asarray, basix.make_quadrature(self.kind, 2 * element.degree - 1))
-        table = element.tabulate(1, points.astype(element.dtype))[1:, :, :, 0]
-        in_reference = np.einsum("rqd,cd->cqr", table, values)
-        slopes = np.linalg.solve(self.jacobians(points), in_reference[..., None])[..., 0]
-        weights = weights * self.densities(points)
-        return np.einsum("cq,cqx->xc", weights, slopes / self.box.size) / weights.sum(1)
+    def rows_of(self, total: int) -> range:
+        if not len(self.nodes):
+            return range(0)
+        heights = self.nodes[..., 0] * total
+        # A curved cell can bulge beyond its nodes.
+        bulge = self.is_curved * np.ptp(heights, axis=1).max() / 2
+        first = np.clip(math.floor(heights.min() - bulge - 1e-6), 0, total - 1)
+        return range(first, np.clip(math.ceil(heights.max() + bulge + 1e-6), first + 1, total))
 
     def refines(self, shape: tuple[int, ...]) -> bool:
         return False
 
     def refined_counts(self, alpha: float) -> Array:
-        box = self.box
-        volume = self.comm.allreduce(self.volumes()[: self.owned].sum())
-        bricks = self.mesh.topology.index_map(box.dim).size_global
-        bricks /= math.factorial(box.dim) if is_simplex(self.kind) else 1
-        # A slender domain must not ask for a grid that is mostly outside it.
-        density = (bricks / max(volume, 0.1)) ** (1 / box.dim)
-        return 2.0 ** halvings(alpha) * density * box.size / box.length
-
-    def exact_order(self, shape: tuple[int, ...], degree: int) -> int:
-        return 0
-
-    def project(self, image: Readable, order: int) -> Array:
-        return self.means(image).T
-
-    def mean_fluxes(self, element: Any, values: NDArray, A: Image) -> Array:
-        slopes = self.mean_slopes(element, values)
-        fluxes = np.zeros(slopes.shape)
-        for entry, places in A.entries():
-            (a,) = self.means(entry)
-            for i, j in places:
-                fluxes[i] -= a * slopes[j]
-        return fluxes
-
-    def probes(self, element: Any, values: NDArray) -> Probes:
         dim = self.box.dim
-        count = np.clip(_PROBES // self.mesh.topology.index_map(dim).size_global, 2, 64)
-        # Steps of irrational lengths spread evenly along every axis.
-        points = np.arange(1, count + 1)[:, None] * np.sqrt([2, 3, 5][:dim]) % 1
-        if is_simplex(self.kind):
-            points = np.diff(np.sort(points), prepend=0)
-        values = np.pad(values, ((0, len(self.nodes) - self.owned), (0, 0)))
-        squares = np.square(self.mean_slopes(element, values)).T
-        weights = self.densities(points)[..., None] * squares[:, None]
-        own = self.in_box(points)[: self.owned], weights[: self.owned]
-        return Probes(*(np.concatenate(self.comm.allgather(x)).reshape(-1, dim) for x in own))
+        volume = self.comm.allreduce(self.volumes()[: self.owned].sum())
+        bricks = self._total / (math.factorial(dim) if is_simplex(self.kind) else 1)
+        # A slender domain must not ask for a grid that lies mostly outside it.
+        density = (bricks / max(volume, 0.1)) ** (1 / dim)
+        return 2.0 ** halvings(alpha) * density * self.box.size / self.box.length
+
+    def in_box(self, points: Array, cells: Any = slice(None)) -> Array:
+        """Map the same reference points `[..., axis]` into some cells, as `[cell, ..., axis]`."""
+        nodes = self.nodes[cells]
+        basis = basis_at(self._geometry, points.reshape(-1, self.box.dim))
+        return (basis @ nodes).reshape(len(nodes), *points.shape)
+
+    def mapped(self, points: Array, cells: NDArray) -> Array:
+        """Map reference points `[cell, ..., axis]`, which differ by cell, into some cells."""
+        # Basix cannot tabulate at no points, so one more is added and then dropped.
+        flat = np.vstack([points.reshape(-1, self.box.dim), np.zeros(self.box.dim)])
+        shape = len(cells), math.prod(points.shape[1:-1]), self._geometry.dim
+        basis = basis_at(self._geometry, flat)[:-1].reshape(shape)
+        return (basis @ self.nodes[cells]).reshape(points.shape)
+
+    def volumes(self) -> Array:
+        points, weights = quadrature(self.kind, 0 if self._is_affine else 2)
+        return self.densities(points) @ weights
+
+    def densities(self, points: Array) -> Array:
+        return np.abs(_determinants(self._jacobians(points)))
 
     def is_mirrored(self, cells: Any) -> Mask:
-        """Tell which of some cells turn the reference cell inside out."""
+        """Tell for some cells whether the map from the reference cell reverses the orientation."""
         middle = np.mean(basix.geometry(self.kind), 0, keepdims=True)
-        return _determinants(self.jacobians(middle, cells))[:, 0] < 0
+        return _determinants(self._jacobians(middle, cells))[:, 0] < 0
 
     def facets(self, n: int, cells: Any) -> Array:
-        """Cut some cells' facets into `[cell, facet, simplex, vertex, axis]`, facing outwards."""
+        """Cut some cells' facets into n parts a side, as `[cell, facet, simplex, vertex, axis]`.
+
+        The vertices are ordered so that `area_vectors` point out of the cell.
+        """
         facets = self.in_box(facet_simplices(self.kind, n), cells)
         is_mirrored = self.is_mirrored(cells)
         facets[is_mirrored] = facets[is_mirrored, ..., ::-1, :]
         return facets
 
-    def rows_of(self, total: int) -> range:
-        """Find the rows that this rank's cells reach, of a division of the box into that many."""
-        if not len(self.nodes):
-            return range(0)
-        heights = self.nodes[..., 0] * total
-        bulge = self.is_curved * np.ptp(heights, axis=1).max() / 2
-        first = np.clip(math.floor(heights.min() - bulge - 1e-6), 0, total - 1)
-        return range(first, np.clip(math.ceil(heights.max() + bulge + 1e-6), first + 1, total))
-
     def cut_by(self, shape: Sequence[int]) -> Iterator[tuple[NDArray, Array, tuple, Array]]:
-        """Cut all facets by a regular grid, in batches.
+        """Cut all cells' facets by a regular grid of that shape over the unit box, in batches.
 
         Yields:
-            For each piece: its flat index into `[cell, facet]`, its outward area vector, its cell
-            of the grid, and its centre in that cell as `[piece, axis]`.
+            For each piece: its facet, as a flat index into `[cell, facet]`; its outward area vector
+            `[piece, axis]`; the index of its cell of the grid, as an array for each axis; and its
+            centre `[piece, axis]` within that cell, from 0 to 1.
         """
-        lines = [np.linspace(0, 1, n + 1) for n in shape]
-        n = 8 // 2 ** (len(shape) - 1) if self.is_curved else 1
-        for start in range(0, len(self.nodes), _BATCH):
-            facets = self.facets(n, slice(start, start + _BATCH))
-            _, count, parts, *_ = facets.shape
-            flat = facets.reshape(-1, len(shape), len(shape))
-            areas = area_vectors(flat)
-            for found in pieces(flat, lines):
-                vectors = areas[found.facet]
-                cells = found.cells(lines, -np.sign(vectors))
-                within = found.centre * shape - np.transpose(cells)
-                owners = start * count + found.facet // parts
-                yield owners, found.share[:, None] * vectors, cells, within
+        dim = len(shape)
+        planes = [np.linspace(0, 1, n + 1) for n in shape]
+        parts = 8 // 2 ** (dim - 1) if self.is_curved else 1
+        for start in range(0, len(self.nodes), _CELLS_PER_BATCH):
+            facets = self.facets(parts, slice(start, start + _CELLS_PER_BATCH))
+            _, facets_per_cell, simplices_per_facet, *_ = facets.shape
+            simplices = facets.reshape(-1, dim, dim)
+            areas = area_vectors(simplices)
+            for batch in pieces(simplices, planes):
+                normals = areas[batch.facet]
+                index = batch.cells(planes, -np.sign(normals))
+                within = batch.centre * shape - np.transpose(index)
+                facet = start * facets_per_cell + batch.facet // simplices_per_facet
+                yield facet, batch.share[:, None] * normals, index, within
 
-    def means(self, *images: Readable) -> Array:
-        """Average images of one shape as `[image, cell]`, by the divergence theorem along x."""
+    def means(self, *images: Readable) -> list[Array]:
+        # By the divergence theorem, an image's integral over a cell is that of F n_x over the
+        # cell's facets, where F is the image's antiderivative along x. F = x gives the volume.
         shape = images[0].shape
         rows = self.rows_of(shape[0])
         blocks = [np.asarray(image[rows.start : rows.stop], np.float64) for image in images]
-        before = [np.cumsum(block, -1) - block for block in blocks]
-        count = len(basix.topology(self.kind)[-2])
-        totals = np.zeros((1 + len(images), len(self.nodes)))
-        for owners, areas, (row, *others), within in self.cut_by(shape):
-            at = (row - rows.start).clip(0, len(rows) - 1), *others
-            lengths = [others[-1] + within[:, -1]]
-            lengths += [b[at] + a[at] * within[:, -1] for a, b in zip(blocks, before, strict=True)]
-            for total, length in zip(totals, lengths, strict=True):
-                total += np.bincount(owners // count, areas[:, -1] * length, len(total))
-        return totals[1:] / totals[0]
+        sums_before = [np.cumsum(block, -1) - block for block in blocks]
+        facets_per_cell = len(basix.topology(self.kind)[-2])
+        volumes, *integrals = np.zeros((1 + len(images), len(self.nodes)))
+        for facet, areas, (row, *others), within in self.cut_by(shape):
+            pixel = (row - rows.start).clip(0, len(rows) - 1), *others
+            cell = facet // facets_per_cell
+            volumes += np.bincount(cell, areas[:, -1] * (others[-1] + within[:, -1]), len(volumes))
+            for integral, block, before in zip(integrals, blocks, sums_before, strict=True):
+                antiderivative = before[pixel] + block[pixel] * within[:, -1]
+                integral += np.bincount(cell, areas[:, -1] * antiderivative, len(volumes))
+        # At a high contrast, cancellation could take a weak phase's mean below zero.
+        lowest = [block.min(initial=np.inf) for block in blocks]
+        return list(map(np.maximum, np.divide(integrals, volumes), lowest))
+
+    def exact_order(self, shape: tuple[int, ...], degree: int) -> int:
+        return 0
+
+    def project(self, image: Readable, order: int) -> Array:
+        return self.means(image)[0][:, None]
+
+    def mean_fluxes(self, element: FiniteElement, values: NDArray, A: Image) -> Array:
+        slopes = self._mean_gradients(element, values)
+        fluxes = np.zeros(slopes.shape)
+        for entry, places in A.entries():
+            (mean,) = self.means(entry)
+            for i, j in places:
+                fluxes[i] -= mean * slopes[j]
+        return fluxes
 
     def inside(self, points: Array) -> Array:
-        """Move `[point, axis]` a hair into their cells. One outside becomes NaN. Collective."""
         if not len(points):
             return points
-        simplex, weights, distance = self._locator[0].find(points)
-        simplices = self.simplices[0]
-        vertices = simplices.reshape(-1, *simplices.shape[2:])[simplex]
+        simplex, weights, distance = self._locator.find(points)
+        vertices = self._simplices.reshape(-1, *self._simplices.shape[2:])[simplex]
+        # Each point moves a millionth of the way to the centre of its simplex.
         moved = np.einsum("pv,pvx->px", weights + 1e-6 * (1 / weights.shape[1] - weights), vertices)
         return np.where(distance[:, None] < 1e-6 + 1e-3 * self.is_curved, moved, np.nan)
 
     def holding(self, points: Array) -> tuple[NDArray, NDArray, Array]:
-        """Find the points in owned cells: their numbers, cells and reference points. Collective."""
-        simplex, reference, _ = self.find(Scattered(points))
-        first = self.mesh.topology.index_map(self.box.dim).local_range[0]
-        cell = simplex // len(self.simplices[1]) - first
-        own = np.flatnonzero((cell >= 0) & (cell < self.owned))
-        return own, cell[own], reference[own]
+        cell, _, reference = self._search(Scattered(points))
+        cell = cell - self.mesh.topology.index_map(self.box.dim).local_range[0]
+        numbers = np.flatnonzero((cell >= 0) & (cell < self.owned))
+        return numbers, cell[numbers], reference[numbers]
 
-    def field(self, element: Any, values: NDArray) -> Analytic:
-        """Gather a Lagrange element's `values[owned cell, dof]`. Collective."""
-        return _function(self, element, np.concatenate(self.comm.allgather(values)))
+    def field(self, element: FiniteElement, values: NDArray) -> Analytic:
+        values = self._gathered(values)
+        simplices = self._simplices  # Gathered here, since `evaluate` must not communicate.
+        reference = self._reference_simplices
 
-    def find(self, axes: Axes) -> tuple[NDArray[np.int64], Array, Array]:
-        """Return each point's simplex of `simplices`, its reference point, and its distance."""
-        if self._last is None or self._last[0] is not axes:
-            locator, reference = self._locator
-            simplex, weights, distance = locator.find(as_points(axes).reshape(-1, self.box.dim))
-            points = np.einsum("pv,pvx->px", weights, reference[simplex % len(reference)])
-            self._last = axes, (simplex, points, distance)
-        return self._last[1]
+        def evaluate(axes: Axes, axis: int | None) -> Array:
+            """Return the function at some points, or its derivative along an axis."""
+            cell, part, points = self._search(axes)
+            shape = as_points(axes).shape[:-1]
+            if element.degree == 0 or not len(cell):
+                return (values[cell, 0] * (axis is None)).reshape(shape)
+            table = element.tabulate(int(axis is not None), points.astype(element.dtype))[..., 0]
+            derivatives = np.einsum("kpd,pd->pk", table, values[cell])
+            if axis is None:
+                return derivatives.reshape(shape)
+            edges = simplices[:, :, 1:] - simplices[:, :, :1]
+            along_axis = (np.linalg.inv(edges) @ (reference[:, 1:] - reference[:, :1]))[:, :, axis]
+            return (along_axis[cell, part] * derivatives[:, 1:]).sum(1).reshape(shape)
+
+        return Analytic(functools.partial(evaluate, axis=None), evaluate)
+
+    def probes(self, element: FiniteElement, values: NDArray) -> Probes:
+        dim = self.box.dim
+        count = np.clip(_PROBE_COUNT // self._total, 2, 64)
+        # Multiples of irrational steps spread evenly along every axis (a Kronecker sequence).
+        points = np.arange(1, count + 1)[:, None] * np.sqrt([2, 3, 5][:dim]) % 1
+        if is_simplex(self.kind):
+            points = np.diff(np.sort(points), prepend=0)
+        with_ghosts = np.pad(values, ((0, len(self.nodes) - self.owned), (0, 0)))
+        squares = np.square(self._mean_gradients(element, with_ghosts)).T
+        weights = self.densities(points)[..., None] * squares[:, None]
+        return Probes(*(self._gathered(x).reshape(-1, dim) for x in (self.in_box(points), weights)))
+
+    def _gathered(self, by_cell: NDArray) -> NDArray:
+        """Join all ranks' arrays over their owned cells, in the cells' global order. Collective."""
+        return np.concatenate(self.comm.allgather(by_cell[: self.owned]))
+
+    def _jacobians(self, points: Array, cells: Any = slice(None)) -> Array:
+        """Differentiate the map into the unit box, as `[cell, point, reference axis, axis]`."""
+        slopes = self._geometry.tabulate(1, points.astype(self._geometry.dtype))[1:, :, :, 0]
+        return slopes.swapaxes(0, 1) @ self.nodes[cells, None]
+
+    def _mean_gradients(self, element: FiniteElement, values: NDArray) -> Array:
+        """Average the gradient of `values[cell, dof]`, as `[axis, cell]` in the user's units."""
+        points, weights = quadrature(self.kind, 2 * element.degree - 1)
+        table = element.tabulate(1, points.astype(element.dtype))[1:, :, :, 0]
+        in_reference = np.einsum("rqd,cd->cqr", table, values)
+        slopes = np.linalg.solve(self._jacobians(points), in_reference[..., None])[..., 0]
+        weights = weights * self.densities(points)
+        return np.einsum("cq,cqx->xc", weights, slopes / self.box.size) / weights.sum(1)
+
+    def _search(self, axes: Axes) -> tuple[NDArray, NDArray, Array]:
+        """Return each point's global cell, its simplex in that cell, and its reference point.
+
+        Several fields are often evaluated at the same points, so the last answer is kept.
+        """
+        if self._last_search is None or self._last_search[0] is not axes:
+            simplex, weights, _ = self._locator.find(as_points(axes).reshape(-1, self.box.dim))
+            cell, part = np.divmod(simplex, len(self._reference_simplices))
+            points = np.einsum("pv,pvx->px", weights, self._reference_simplices[part])
+            self._last_search = axes, (cell, part, points)
+        return self._last_search[1]
 
     @functools.cached_property
-    def simplices(self) -> tuple[Array, Array]:
-        """All ranks' cells as `[cell, simplex, vertex, axis]`, and the reference. Collective."""
-        total = self.mesh.topology.index_map(self.box.dim).size_global
-        is_affine = is_simplex(self.kind) and not self.is_curved
-        n = 1 if is_affine or total > 20_000 else 8 // 2 ** (self.box.dim - 1)
-        reference = sub_simplices(self.kind, n) / n
-        own = self.in_box(reference, slice(self.owned))
-        return np.concatenate(self.comm.allgather(own)), reference
+    def _reference_simplices(self) -> Array:
+        """The reference cell's parts that count as flat, as `[simplex, vertex, reference axis]`."""
+        is_whole = self._is_affine or self._total > _MAX_SUBDIVIDED_CELLS
+        n = 1 if is_whole else 8 // 2 ** (self.box.dim - 1)
+        return sub_simplices(self.kind, n) / n
 
     @functools.cached_property
-    def _locator(self) -> tuple[Locator, Array]:
-        simplices, reference = self.simplices
-        return Locator(simplices.reshape(-1, *simplices.shape[2:]), 1e-3), reference
+    def _simplices(self) -> Array:
+        """Those parts of all ranks' cells, as `[cell, simplex, vertex, axis]`. Collective."""
+        return self._gathered(self.in_box(self._reference_simplices, slice(self.owned)))
 
-
-AnyCells = GeneralView
+    @functools.cached_property
+    def _locator(self) -> Locator:
+        return Locator(self._simplices.reshape(-1, *self._simplices.shape[2:]), 1e-3)
 
 
 def halvings(alpha: float) -> int:
+    """Return how often the edges of a general mesh are halved, to refine it at least by alpha."""
     return max(0, math.ceil(math.log2(alpha) - 1e-9))
 
 
 def facet_numbers(topology: Any) -> NDArray[np.int32]:
-    """Return `[cell, facet]` on this rank. Collective."""
+    """Return this rank's number of each `[cell, facet]`, with the ghost cells. Collective."""
     topology.create_connectivity(topology.dim, topology.dim - 1)
     count = dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, topology.dim - 1)
     return topology.connectivity(topology.dim, topology.dim - 1).array.reshape(-1, count)
 
 
 def exterior(mesh: dolfinx.mesh.Mesh) -> Mask:
-    """Mark `[owned cell, facet]` on the boundary. Collective."""
+    """Tell for each `[owned cell, facet]` whether it lies on the boundary. Collective."""
     topology = mesh.topology
     numbers = facet_numbers(topology)[: topology.index_map(topology.dim).size_local]
     topology.create_connectivity(topology.dim - 1, topology.dim)
@@ -259,29 +292,11 @@ def exterior(mesh: dolfinx.mesh.Mesh) -> Mask:
 
 
 def _determinants(matrices: Array) -> Array:
-    """Do as NumPy's, which is slow for many small ones."""
+    """Return determinants of size 2 or 3. `np.linalg.det` is slow for many small matrices."""
     first, second, *third = np.moveaxis(matrices, -2, 0)
     if third:
         return (np.cross(first, second) * third[0]).sum(-1)
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
 
 
-def _function(cells: GeneralView, element: Any, values: NDArray) -> Analytic:
-    """Make the function with `values[cell, dof]` on all ranks' cells. Collective."""
-    simplices, reference = cells.simplices
-
-    def evaluate(axes: Axes, axis: int | None) -> Array:
-        simplex, points, _ = cells.find(axes)
-        shape = as_points(axes).shape[:-1]
-        cell, part = np.divmod(simplex, len(reference))
-        if element.degree == 0 or not len(cell):
-            return (values[cell, 0] * (axis is None)).reshape(shape)
-        table = element.tabulate(int(axis is not None), points.astype(element.dtype))[..., 0]
-        found = np.einsum("kpd,pd->pk", table, values[cell])
-        if axis is None:
-            return found.reshape(shape)
-        edges = simplices[:, :, 1:] - simplices[:, :, :1]
-        along_axis = (np.linalg.inv(edges) @ (reference[:, 1:] - reference[:, :1]))[:, :, axis]
-        return (along_axis[cell, part] * found[:, 1:]).sum(1).reshape(shape)
-
-    return Analytic(functools.partial(evaluate, axis=None), evaluate)
+AnyCells = GeneralView

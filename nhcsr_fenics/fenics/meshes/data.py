@@ -68,9 +68,7 @@ class SpaceData:
 
 def record_of(owner: object, kind: type[Record]) -> Record:
     """Return the record of one of DOLFINx's objects, which starts as an empty `kind()`."""
-    if "_nhcsr_data" not in vars(owner):
-        vars(owner)["_nhcsr_data"] = kind()
-    return vars(owner)["_nhcsr_data"]
+    return vars(owner).get("_nhcsr_data") or vars(owner).setdefault("_nhcsr_data", kind())
 
 
 def mesh_data(mesh: dolfinx.mesh.Mesh) -> MeshData:

@@ -1,4 +1,4 @@
-"""What the user's meshes, spaces and Functions must be, each refused by its name otherwise."""
+"""Checks of the user's meshes, spaces and Functions, whose errors name the argument at fault."""
 
 from typing import Any
 
@@ -9,23 +9,12 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-__all__ = [
-    "check_dimension",
-    "check_mesh",
-    "check_ranks",
-    "check_scalar",
-    "check_space",
-    "coordinate_element",
-    "is_twin",
-    "owned_values",
-]
-
 
 def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
-    """Refuse by name what is not a mesh that fills the plane or space."""
+    """Raise unless this is a mesh of 2D cells in the plane, or of 3D cells in space."""
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise TypeError(f"expected a dolfinx.mesh.Mesh, not {type(mesh).__name__}")
-    # DOLFINx's uniform_refine gives a plane mesh a geometry.dim of 3, which its forms ignore.
+    # geometry.dim is not used, since DOLFINx's uniform_refine sets it to 3 for a plane mesh.
     space = coordinate_element(mesh).reference_value_size
     if (mesh.topology.dim, space) not in ((2, 2), (3, 3)):
         raise ValueError(
@@ -37,11 +26,12 @@ def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
 
 
 def coordinate_element(mesh: Any) -> Any:
+    """Return the UFL element of a mesh's geometry."""
     return mesh.ufl_domain().ufl_coordinate_element()
 
 
 def check_scalar(V: fem.FunctionSpace, name: str) -> None:
-    """Refuse by name what is not a scalar Lagrange space, continuous or not."""
+    """Raise unless the argument `name` is a scalar Lagrange space, continuous or not."""
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"{name} must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}")
     check_mesh(V.mesh)
@@ -57,7 +47,10 @@ def check_scalar(V: fem.FunctionSpace, name: str) -> None:
 
 
 def owned_values(u: fem.Function, name: str) -> NDArray:
-    """Return a real Function's values at the dofs that this rank owns. Ghosts may be stale."""
+    """Return the values at the dofs that this rank owns, or raise unless u is a real Function.
+
+    The ghosts are left out, since a user's may be out of date.
+    """
     if not isinstance(u, fem.Function):
         raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(u).__name__}")
     if u.x.array.dtype.kind == "c":
@@ -66,13 +59,14 @@ def owned_values(u: fem.Function, name: str) -> NDArray:
 
 
 def check_dimension(mesh: dolfinx.mesh.Mesh, dim: int) -> None:
+    """Raise unless the mesh has the dimension `dim` of the image A."""
     if mesh.topology.dim != dim:
         raise ValueError(f"A is {dim}D, but the mesh is {mesh.topology.dim}D")
 
 
 def is_twin(first: Any, second: Any) -> bool:
     """Tell whether two spaces, or their C++ objects, have the same dofs on this rank."""
-    first, second = (getattr(each, "_cpp_object", each) for each in (first, second))
+    first, second = (getattr(space, "_cpp_object", space) for space in (first, second))
     return first is second or (
         first.mesh is second.mesh
         and first.element == second.element
@@ -82,11 +76,25 @@ def is_twin(first: Any, second: Any) -> bool:
 
 
 def check_space(u: fem.Function, V: fem.FunctionSpace, name: str) -> None:
+    """Raise unless a Function is in a Corrector's space of results.
+
+    Args:
+        u: The user's argument.
+        V: The space of results, for which a twin may stand.
+        name: The argument's name.
+    """
     owned_values(u, name)
     if not is_twin(u.function_space, V):
         raise ValueError(f"{name} must be a Function in the Corrector's space V")
 
 
 def check_ranks(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm, name: str) -> None:
+    """Raise unless a mesh is on the same ranks as u_h, in the same order.
+
+    Args:
+        mesh: The mesh of one of the user's arguments.
+        comm: The communicator of u_h.
+        name: The argument's name.
+    """
     if MPI.Comm.Compare(mesh.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError(f"{name} must live on the same ranks as u_h")

@@ -1,4 +1,7 @@
-"""Spaces and Functions that are reused or copied, so that communicators last."""
+"""Function spaces and Functions that are reused or copied, to spare time and communicators.
+
+MPICH has only about 2,000 communicators, and every new mesh, space and parallel vector takes some.
+"""
 
 import collections
 import weakref
@@ -18,27 +21,21 @@ from ...runtime.compilation import jit
 from .data import mesh_data, space_data
 from .grid_mesh import grid_mesh
 
-__all__ = [
-    "box_of",
-    "by_rows",
-    "component_index",
-    "dofs_at_nodes",
-    "from_rows",
-    "grid_space",
-    "in_dof_order",
-    "kept",
-    "moved_dofs",
-    "new_function",
-    "space_on",
-    "up_to_date",
-]
-
-_spaces: "weakref.WeakValueDictionary[object, fem.FunctionSpace]" = weakref.WeakValueDictionary()
-_recent: collections.OrderedDict[object, fem.FunctionSpace] = collections.OrderedDict()
+_living_spaces: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
+"""The spaces of `grid_space` that anyone still holds, by communicator and box."""
+_recent_spaces: collections.OrderedDict[object, fem.FunctionSpace] = collections.OrderedDict()
+"""The last four of them, which a loop of calls is likely to need again."""
 
 
 class GridDofs(NamedTuple):
-    """The Q1 space of `grid_space`: its box, C++ object, mesh's `_sample` and `moved_dofs`."""
+    """The Q1 space that `grid_space` has made on a mesh.
+
+    Attributes:
+        box: The mesh's box.
+        space: The space's C++ object. Its Python object would keep the mesh alive.
+        sample: The mesh's `_sample` when it was built, which tells whether it has moved since.
+        moved: The `moved_dofs`.
+    """
 
     box: Box
     space: Any
@@ -46,50 +43,66 @@ class GridDofs(NamedTuple):
     moved: tuple[NDArray, NDArray]
 
 
-def _grid_dofs(V: fem.FunctionSpace) -> GridDofs:
-    grid_dofs = mesh_data(V.mesh).grid_dofs
-    assert grid_dofs is not None
-    return grid_dofs
-
-
 def grid_space(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
     """Return the Q1 space on a box. Collective, on a communicator from `package_comm`.
 
-    Each rank owns the rows of nodes of `Strips.even`. A space is reused for as long
-    as anyone holds it, and the last four are held here.
+    Each rank owns the rows of nodes of `Strips.even`. A space is reused for as long as anyone
+    holds it, and the last four are held here.
     """
     key = id(comm), box
-    V = _spaces.get(key)
+    V = _living_spaces.get(key)
     # Ranks collect garbage at different times, and a user may have moved the mesh.
-    in_place = V is not None and _sample(V.mesh) == _grid_dofs(V).sample
-    if not comm.allreduce(in_place, MPI.LAND) or V is None:
-        V = _spaces[key] = _build(comm, box)
-    _recent[key] = V
-    _recent.move_to_end(key)
-    if len(_recent) > 4:
-        _recent.popitem(last=False)
+    is_usable = V is not None and _sample(V.mesh) == _grid_dofs(V).sample
+    if not comm.allreduce(is_usable, MPI.LAND) or V is None:
+        mesh = grid_mesh(comm, box)
+        # DOLFINx numbers the dofs, so that any other Q1 space on this mesh has the same order.
+        V = _living_spaces[key] = fem.functionspace(mesh, ("Lagrange", 1))
+        dofs = dofs_at_nodes(V)[: mesh.geometry.index_map().size_local]
+        nodes = np.flatnonzero(dofs != np.arange(len(dofs), dtype=dofs.dtype))
+        mesh_data(mesh).grid_dofs = GridDofs(
+            box, V._cpp_object, _sample(mesh), (nodes, dofs[nodes])
+        )
+    _recent_spaces[key] = V
+    _recent_spaces.move_to_end(key)
+    if len(_recent_spaces) > 4:
+        _recent_spaces.popitem(last=False)
     return V
 
 
 def box_of(V: fem.FunctionSpace) -> Box | None:
-    """Return the box of a Q1 space on a mesh from `grid_space`, unless it has moved. Collective."""
-    ours = mesh_data(V.mesh).grid_dofs
-    same = ours is not None and V._cpp_object.element == ours.space.element and not V.component()
-    same = same and V.dofmap.bs == 1 and _sample(V.mesh) == _grid_dofs(V).sample
-    return _grid_dofs(V).box if V.mesh.comm.allreduce(same, MPI.LAND) else None
+    """Return the box of a scalar Q1 space on an unmoved mesh of `grid_space`. Collective."""
+    grid = mesh_data(V.mesh).grid_dofs
+    if grid is None or V._cpp_object.element != grid.space.element or V.component():
+        return None
+    is_same = V.dofmap.bs == 1 and _sample(V.mesh) == grid.sample
+    return grid.box if V.mesh.comm.allreduce(is_same, MPI.LAND) else None
+
+
+def moved_dofs(V: fem.FunctionSpace) -> tuple[NDArray, NDArray]:
+    """Return the owned nodes of a `grid_space` whose dofs are numbered otherwise, and their dofs.
+
+    They are few, since DOLFINx's numbering mostly follows the rows.
+    """
+    return _grid_dofs(V).moved
 
 
 def by_rows(u: fem.Function) -> NDArray:
-    """Copy the owned values of a Function in a `grid_space`, as an array over rows of nodes."""
-    nodes, dofs = moved_dofs(u.function_space)
-    box = _grid_dofs(u.function_space).box
+    """Copy the owned values of a Function in a `grid_space`, as `[y, x]` or `[z, y, x]`."""
+    grid = _grid_dofs(u.function_space)
+    nodes, dofs = grid.moved
     values = u.x.array[: u.x.index_map.size_local].copy()
     values[nodes] = u.x.array[dofs]
-    return values.reshape(-1, *(n + 1 for n in box.cells[1:]))
+    return values.reshape(-1, *(n + 1 for n in grid.box.cells[1:]))
 
 
 def from_rows(V: fem.FunctionSpace, values: NDArray, name: str) -> fem.Function:
-    """Do the reverse of `by_rows`. Collective."""
+    """Make a Function from an array, which reverses `by_rows`. Collective.
+
+    Args:
+        V: A space from `grid_space`.
+        values: `[y, x]` or `[z, y, x]`, on this rank's owned rows of nodes.
+        name: The Function's name.
+    """
     u = new_function(V, name)
     nodes, dofs = moved_dofs(V)
     threads.map_rows(np.copyto, u.x.array[: values.size].reshape(values.shape), values)
@@ -98,13 +111,8 @@ def from_rows(V: fem.FunctionSpace, values: NDArray, name: str) -> fem.Function:
     return u
 
 
-def moved_dofs(V: fem.FunctionSpace) -> tuple[NDArray, NDArray]:
-    """List the owned nodes of a `grid_space` whose dofs have other numbers, and those."""
-    return _grid_dofs(V).moved
-
-
 def in_dof_order(moved: tuple[NDArray, NDArray], rows: NDArray) -> NDArray:
-    """Copy values on the owned rows of nodes, as `from_rows` orders them."""
+    """Return the owned values that `from_rows` would give, from the space's `moved_dofs` alone."""
     nodes, dofs = moved
     values = rows.flatten()
     values[dofs] = values[nodes]
@@ -112,48 +120,65 @@ def in_dof_order(moved: tuple[NDArray, NDArray], rows: NDArray) -> NDArray:
 
 
 def dofs_at_nodes(V: fem.FunctionSpace) -> NDArray[np.int32]:
-    """Find a continuous Lagrange space's dof at each node of a geometry of degree 1."""
+    """Return a continuous Lagrange space's dof at each node of a geometry of degree 1."""
     geometry = V.mesh.geometry
-    ours = mesh_data(V.mesh).grid_dofs
-    if V.mesh.comm.size == 1 and ours is not None and V._cpp_object is ours.space:
+    grid = mesh_data(V.mesh).grid_dofs
+    if V.mesh.comm.size == 1 and grid is not None and V._cpp_object is grid.space:
         dofs = np.arange(len(geometry.x), dtype=np.int32)
-        dofs.put(*ours.moved)
+        dofs.put(*grid.moved)
         return dofs
     dofs = np.empty(len(geometry.x), np.int32)
-    # An element's first dofs are those at the cell's vertices.
     threads.map_rows(lambda *rows: _scatter(dofs, *rows), geometry.dofmaps[0], V.dofmap.list)
     return dofs
+
+
+def global_indices(index_map: dolfinx.common.IndexMap) -> NDArray[np.int64]:
+    """Return the global index of each of a rank's entries, with the ghosts last."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
 def space_on(
     mesh: dolfinx.mesh.Mesh, family: str, degree: int, shape: tuple[int, ...] = ()
 ) -> fem.FunctionSpace:
-    """Call `fem.functionspace` once for each mesh. Collective."""
-    # Kept without the Python mesh, whose life a cycle would leave to the garbage collector.
-    known = mesh_data(mesh).spaces
+    """Return a function space, whose dofs are numbered only once for a mesh. Collective.
+
+    Args:
+        mesh: The mesh, which keeps the space's C++ object.
+        family: The family of the element, as for `fem.functionspace`.
+        degree: The degree of the element.
+        shape: The shape of the values, if the element is to be blocked.
+    """
+    spaces = mesh_data(mesh).spaces
     key = family, degree, shape
-    if key not in known:
-        V = fem.functionspace(mesh, (family, degree, shape) if shape else (family, degree))
-        known[key] = V.ufl_element(), V._cpp_object, _zeros(V) if mesh.comm.size > 1 else None
-    element, cpp_space, zeros = known[key]
+    if key not in spaces:
+        V = fem.functionspace(mesh, key if shape else (family, degree))
+        spaces[key] = V.ufl_element(), V._cpp_object, _zeros(V) if mesh.comm.size > 1 else None
+    element, cpp_space, zeros = spaces[key]
     V = fem.FunctionSpace(mesh, element, cpp_space)
     space_data(V).zeros = zeros
     return V
 
 
 def kept(mesh: dolfinx.mesh.Mesh, name: str, key: object, make: Callable[[], Any]) -> Any:
-    """Return what `make` last gave for a mesh, unless it moved or the key is new. Collective."""
-    notes = mesh_data(mesh).cache
+    """Cache one value under a name in a mesh's record. Collective.
+
+    Args:
+        mesh: The mesh. The value is made again if the mesh has moved.
+        name: What the value is.
+        key: All else that the value depends on. If it changes on any rank, all make a new value.
+        make: Makes the value, which must not refer to the mesh.
+    """
+    cache = mesh_data(mesh).cache
     key = key, _sample(mesh)
-    if mesh.comm.allreduce(name not in notes or notes[name][0] != key):
-        notes[name] = key, make()
-    return notes[name][1]
+    if mesh.comm.allreduce(name not in cache or cache[name][0] != key):
+        cache[name] = key, make()
+    return cache[name][1]
 
 
 def new_function(V: fem.FunctionSpace, name: str) -> fem.Function:
-    """Make a zero Function. Collective.
+    """Make a Function of zeros, in the precision of its mesh. Collective.
 
-    In parallel each new vector takes two communicators, but a copy shares those of its original.
+    On several ranks a new vector takes two communicators, but a copy shares those of its original.
     """
     if V.mesh.comm.size == 1:
         return fem.Function(V, name=name, dtype=V.mesh.geometry.x.dtype)
@@ -162,14 +187,14 @@ def new_function(V: fem.FunctionSpace, name: str) -> fem.Function:
 
 
 def component_index(u: fem.Function, component: tuple[int, ...]) -> int:
-    """Find where a component stands among the values at a node."""
-    if u.ufl_element().is_symmetric:  # It keeps the lower triangle, row by row.
+    """Return the place of a vector's or tensor's component among u's values at one node."""
+    if u.ufl_element().is_symmetric:  # Such an element stores the lower triangle, row by row.
         return max(component) * (max(component) + 1) // 2 + min(component)
     return int(np.ravel_multi_index(component, u.ufl_shape)) if component else 0
 
 
 def up_to_date(u: fem.Function) -> NDArray:
-    """Return u's values to read, with current ghosts. u itself is left alone. Collective."""
+    """Return u's values for reading, with the ghosts up to date. u is not changed. Collective."""
     if u.function_space.mesh.comm.size == 1:
         return u.x.array
     copy = u.copy()
@@ -177,7 +202,14 @@ def up_to_date(u: fem.Function) -> NDArray:
     return copy.x.array
 
 
+def _grid_dofs(V: fem.FunctionSpace) -> GridDofs:
+    grid = mesh_data(V.mesh).grid_dofs
+    assert grid is not None, "the space is not on a mesh from grid_space"
+    return grid
+
+
 def _zeros(V: fem.FunctionSpace) -> la.Vector:
+    """Return the space's one vector of zeros. Collective."""
     data = space_data(V)
     if data.zeros is None:
         dtype = V.mesh.geometry.x.dtype
@@ -186,23 +218,17 @@ def _zeros(V: fem.FunctionSpace) -> la.Vector:
 
 
 def _sample(mesh: dolfinx.mesh.Mesh) -> bytes:
-    """Take the coordinates of about a hundred nodes, spread over the rank's rows and columns."""
+    """Return the coordinates of about 100 nodes, as a cheap sign of whether the mesh has moved.
+
+    Steps of the golden ratio spread these nodes over the rank's rows and columns.
+    """
     x = mesh.geometry.x
     return x[(np.arange(101) * 0.618034 % 1 * len(x)).astype(int)[: len(x)]].tobytes()
 
 
-def _build(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
-    mesh = grid_mesh(comm, box)
-    # DOLFINx numbers the dofs, so that any other Q1 space on this mesh has the same order.
-    V = fem.functionspace(mesh, ("Lagrange", 1))
-    dofs = dofs_at_nodes(V)[: mesh.geometry.index_map().size_local]
-    moved = np.flatnonzero(dofs != np.arange(len(dofs), dtype=dofs.dtype))
-    mesh_data(mesh).grid_dofs = GridDofs(box, V._cpp_object, _sample(mesh), (moved, dofs[moved]))
-    return V
-
-
 @jit
 def _scatter(out: NDArray, nodes: NDArray, dofs: NDArray) -> None:
+    """Set `out[nodes[cell, k]] = dofs[cell, k]`. An element's first dofs are at its vertices."""
     for cell in range(len(nodes)):
         for k in range(nodes.shape[1]):
             out[np.uint32(nodes[cell, k])] = dofs[cell, k]

@@ -1,4 +1,4 @@
-"""A reference cell and its facets, cut into equal parts."""
+"""Basix's reference cells: quadrature rules, bases, and their division into equal parts."""
 
 import functools
 import itertools
@@ -11,31 +11,51 @@ from ...grid.cell import corners
 from ...grid.simplices import area_vectors
 from ...runtime.arrays import Array
 
-__all__ = ["facet_simplices", "is_simplex", "sub_cells", "sub_simplices"]
-
 
 def is_simplex(cell: basix.CellType) -> bool:
+    """Tell whether a reference cell is an interval, a triangle or a tetrahedron."""
     return cell.name in ("interval", "triangle", "tetrahedron")
 
 
 @functools.cache
+def quadrature(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
+    """Return Basix's default rule of a degree: points `[point, reference axis]`, and weights."""
+    points, weights = basix.make_quadrature(cell, degree)
+    return np.asarray(points), np.asarray(weights)
+
+
+def basis_at(element: basix.finite_element.FiniteElement, points: Array) -> Array:
+    """Evaluate a scalar element's basis functions at reference points, as `[point, dof]`."""
+    return element.tabulate(0, points.astype(element.dtype))[0, :, :, 0]
+
+
+@functools.cache
 def sub_simplices(cell: basix.CellType, n: int) -> NDArray[np.int64]:
-    """Return `[simplex, vertex, reference axis]`, counted in n-ths, by Kuhn's triangulation."""
+    """Cut a reference cell into simplices, with n to an edge, by Kuhn's triangulation.
+
+    Returns:
+        `[simplex, vertex, reference axis]`, in units of 1 / n.
+    """
     dim = basix.geometry(cell).shape[1]
+    # Each simplex of a small cube is a path from its lowest to its highest corner along the axes.
     steps = np.eye(dim, dtype=np.int64)
     paths = [np.cumsum([0 * steps[0], *order], 0) for order in itertools.permutations(steps)]
     origins = np.indices((n,) * dim).reshape(dim, -1).T
     simplices = (origins[:, None, None] + paths).reshape(-1, dim + 1, dim)
     if not is_simplex(cell):
         return simplices
-    # The part of the cube with x >= y >= z is a simplex, which a shear makes the reference one.
+    # The part of the cube with x >= y >= z is a simplex, which a shear maps onto the reference one.
     sheared = -np.diff(simplices, append=0)
     return sheared[(sheared >= 0).all((1, 2))]
 
 
 @functools.cache
 def sub_cells(cell: basix.CellType, n: int) -> NDArray[np.int64]:
-    """Do the same with cells of the same type, whose vertices are in Basix's order."""
+    """Cut a reference cell into cells of its own type, with n to an edge.
+
+    Returns:
+        `[cell, vertex, reference axis]`, in units of 1 / n, with the vertices in Basix's order.
+    """
     if is_simplex(cell):
         return sub_simplices(cell, n)
     dim = basix.geometry(cell).shape[1]
@@ -44,15 +64,19 @@ def sub_cells(cell: basix.CellType, n: int) -> NDArray[np.int64]:
 
 @functools.cache
 def facet_simplices(cell: basix.CellType, n: int) -> Array:
-    """Return `[facet, simplex, vertex, reference axis]`, with `area_vectors` pointing outwards."""
+    """Cut a reference cell's facets into simplices, with n to an edge.
+
+    Returns:
+        `[facet, simplex, vertex, reference axis]`, ordered so that `area_vectors` point outwards.
+    """
     geometry = np.asarray(basix.geometry(cell))
     dim = geometry.shape[1]
-    found = []
+    by_facet = []
     for number, vertices in enumerate(basix.topology(cell)[-2]):
-        first, *others = geometry[vertices[:dim]]
+        origin, *ends = geometry[vertices[:dim]]
         kind = basix.cell.sub_entity_type(cell, dim - 1, number)
-        simplices = first + sub_simplices(kind, n) / n @ (others - first)
-        is_inward = area_vectors(simplices) @ (first - geometry.mean(0)) < 0
+        simplices = origin + sub_simplices(kind, n) / n @ (ends - origin)
+        is_inward = area_vectors(simplices) @ (origin - geometry.mean(0)) < 0
         simplices[is_inward] = simplices[is_inward, ::-1]
-        found.append(simplices)
-    return np.array(found)
+        by_facet.append(simplices)
+    return np.array(by_facet)

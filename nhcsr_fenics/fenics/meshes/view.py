@@ -5,7 +5,6 @@ from typing import Any, Protocol
 from mpi4py import MPI
 
 import dolfinx
-import numpy as np
 from basix.finite_element import FiniteElement
 from numpy.typing import NDArray
 
@@ -28,6 +27,7 @@ class MeshView(Protocol):
         mesh: The mesh itself. So a view must never be stored in the mesh's `MeshData`.
         comm: The package's communicator over the mesh's ranks.
         box: The box, whose cells are called *bricks*. A `GeneralView` has one brick.
+        bricks: `[cell, axis]`: the index of the brick in which each cell lies.
         per_brick: The number of simplices into which a `BoxView`'s bricks are cut, or else 1.
         owned: The number of cells that this rank owns.
         is_box: Whether the mesh is a box in equal cells.
@@ -37,14 +37,11 @@ class MeshView(Protocol):
     mesh: dolfinx.mesh.Mesh
     comm: MPI.Intracomm
     box: Box
+    bricks: NDArray
     per_brick: int
     owned: int
     is_box: bool
     is_in_rows: bool
-
-    @property
-    def bricks(self) -> NDArray[np.int64]:
-        """The index of each cell's brick along each axis, as `[cell, axis]`."""
 
     def rows_of(self, total: int) -> range:
         """Divide the box into `total` rows, and return those that this rank's cells reach."""
@@ -78,8 +75,8 @@ class MeshView(Protocol):
             point in the reference cell. A point on a facet may be in several pairs.
         """
 
-    def means(self, *images: Readable) -> Array:
-        """Average images of one shape exactly over each cell, as `[image, cell]`."""
+    def means(self, *images: Readable) -> list[Array]:
+        """Average each of some images of one shape exactly over each cell."""
 
     def exact_order(self, shape: tuple[int, ...], degree: int) -> int:
         """Return the order of `project` at which an image stands for itself in a stiffness matrix.

@@ -1,4 +1,4 @@
-"""What users take from a field: its flux, and its means over the cells."""
+"""The quantities that users derive from a field: its flux, and its means over the cells."""
 
 import functools
 
@@ -18,39 +18,38 @@ from ...runtime.interrupts import defer_interrupts
 from ...runtime.parallel import check_same_on_ranks, on_own_cores, package_comm
 from ..functions.origins import Match, made_from, match
 from ..meshes.any_cells import GeneralView
-from ..meshes.cells import basis_at, quadrature
 from ..meshes.data import mesh_data
 from ..meshes.requirements import check_dimension, check_scalar, owned_values
 from ..meshes.spaces import new_function, space_on, up_to_date
+from ..meshes.tessellation import basis_at, quadrature
 from ..meshes.view import MeshView
 from .any_flux import balanced_flux
 from .output import frame_of
 from .raviart_thomas import raviart_thomas
 from .transfer import grid_flux, in_domain, on_cells, placed
 
-__all__ = ["cell_means", "flux"]
-
 
 @on_own_cores()
 def flux(
     u: fem.Function, A: ArrayLike | None = None, *, conservative: bool = False
 ) -> fem.Function:
-    """Return the flux of a field, as its mean over each cell or through each face. Collective.
+    """Return the flux of a field, as its mean over each cell or through each facet. Collective.
 
-    A result of `correct` gives that of its own solution, which the gradient of its nodal values is
-    not. So does a copy or a multiple of it.
+    For a result of `correct`, or a copy or a multiple of one, this is the flux of the solution
+    behind the result. That is more accurate than the gradient of the result's nodal values.
 
     Args:
         u: A scalar Function of degree 1 or 2.
-        A: Pixels `[y, x]` or `[z, y, x]`, row 0 at the bottom, for the flux -A grad u. A result
-            needs none, and then gives its problem's G - k grad u, where k is all that multiplies
-            the gradients in `a`.
-        conservative: For a result, without A: give a flux that balances the source in every cell.
+        A: Pixels `[y, x]` or `[z, y, x]`, with row 0 at the bottom, for the flux -A grad u. A
+            result needs no A. It then gives the flux G - k grad u of its own problem, where k is
+            everything that multiplies the gradients in the form `a`.
+        conservative: Whether to return a flux that balances the source in every cell. This needs
+            a result, and no A.
 
     Returns:
-        A vector DG0 Function or, if conservative, a Raviart-Thomas one of the lowest order.
+        A vector DG0 Function or, if conservative, a Raviart-Thomas Function of the lowest order.
     """
-    mesh = _mesh_of(u)
+    mesh = _checked_mesh(u)
     comm = package_comm(mesh.comm)
     check_same_on_ranks(comm, A=A is None, conservative=bool(conservative))
     if A is not None:
@@ -58,12 +57,12 @@ def flux(
             raise TypeError("the conservative flux is that of a result's own problem: leave A out")
         return _gradient_flux(u, A)
 
-    solution, factor, _ = _result(u)
+    solution, factor, _ = _required_solution(u)
     cells = placed(mesh, solution)
     with defer_interrupts(comm):
         if not conservative:
-            grid, fluxes = solution.mean_fluxes()
-            return _vector(mesh, in_domain(cells, solution, fluxes), factor)
+            _, fluxes = solution.mean_fluxes()
+            return _dg0_flux(mesh, in_domain(cells, solution, fluxes), factor)
         inflows = solution.inflows()
         grid, fluxes = solution.face_fluxes(inflows)
         if cells.is_box and solution.samples.outline is None:
@@ -85,35 +84,38 @@ def flux(
 def cell_means(u: fem.Function) -> fem.Function:
     """Average u over the conducting part of each cell, as a DG0 Function. Collective.
 
-    It is 0 in a cell that has none. A result of `correct` gives the means of its own solution,
-    which those of its nodal values are not. Any other Function counts as conducting everywhere.
+    The mean is 0 in a cell with no conducting part. For a result of `correct`, these are the means
+    of the solution behind the result, which are more accurate than those of its nodal values. Any
+    other Function counts as conducting everywhere.
     """
-    mesh = _mesh_of(u)
-    found = _solution(u)
-    cells = placed(mesh, found and found.source)
-    needs_solution = found is not None and _needs_solution(cells, *found.source.resolution)
+    mesh = _checked_mesh(u)
+    origin = _optional_solution(u)
+    cells = placed(mesh, origin and origin.source)
+    needs_solution = origin is not None and _needs_solution(cells, *origin.source.resolution)
     if not needs_solution:
         points, weights = quadrature(mesh.basix_cell(), 2)
         weights = weights * cells.densities(points)
         basis = basis_at(u.function_space.element.basix_element, points)
         local = up_to_date(u)[u.function_space.dofmap.list]
         values = (local * (weights @ basis)).sum(-1) / weights.sum(-1)
-    if found is not None:
-        solution, factor, shift = found
+    if origin is not None:
+        solution, factor, shift = origin
         grid = solution.field.grid
         conducting = Piecewise.of_rows(solution.grid, solution.conducting())
         weight = conducting.projected(grid.cells, 1, grid.rows)
-        wanted = [weight, weight * solution.field.mean_on(grid)] if needs_solution else [weight]
-        part, *total = on_cells(cells, grid, wanted)
         if needs_solution:
-            values = factor * total[0] / part.clip(min=1e-300) + shift
-        values = np.where(part > 1e-9, values, 0)
-    m = new_function(space_on(mesh, "DG", 0), f"{u.name}_mean")
-    m.x.array[m.function_space.dofmap.list[:, 0]] = values
-    return m
+            fraction, total = on_cells(cells, grid, [weight, weight * solution.field.mean_on(grid)])
+            values = factor * total / fraction.clip(min=1e-300) + shift
+        else:
+            (fraction,) = on_cells(cells, grid, [weight])
+        values = np.where(fraction > 1e-9, values, 0)
+    means = new_function(space_on(mesh, "DG", 0), f"{u.name}_mean")
+    means.x.array[means.function_space.dofmap.list[:, 0]] = values
+    return means
 
 
-def _mesh_of(u: fem.Function) -> dolfinx.mesh.Mesh:
+def _checked_mesh(u: fem.Function) -> dolfinx.mesh.Mesh:
+    """Return u's mesh, or raise unless u is a real scalar Function of a supported degree."""
     owned_values(u, "u")
     check_scalar(u.function_space, "u's space")
     if (degree := u.function_space.element.basix_element.degree) > 2 and not made_from(u):
@@ -121,12 +123,16 @@ def _mesh_of(u: fem.Function) -> dolfinx.mesh.Mesh:
     return u.function_space.mesh
 
 
-def _result(u: fem.Function) -> Match:
-    found = match(u, or_twin=False)
-    if found is not None and isinstance(found.source, Solution):
-        return found
-    origin = made_from(u)
-    if origin is not None and isinstance(origin.source, Solution):
+def _if_solution(origin: Match | None) -> Match | None:
+    """Return an origin only if its source is a `Solution`."""
+    return origin if origin is not None and isinstance(origin.source, Solution) else None
+
+
+def _required_solution(u: fem.Function) -> Match:
+    """Return the solution of u's own problem, or raise with the reason why u has none."""
+    if origin := _if_solution(match(u, or_twin=False)):
+        return origin
+    if _if_solution(made_from(u)):
         cause = "u's values have been changed, other than by a factor and a shift, so it"
     else:
         cause = "u is no result of correct, nor a copy() of one, so it"
@@ -135,18 +141,17 @@ def _result(u: fem.Function) -> Match:
     )
 
 
-def _solution(u: fem.Function) -> Match | None:
-    """Find u's solution. Warn if there is none, though u seems to be made from one that counts."""
-    found = match(u)
-    if found is not None and isinstance(found.source, Solution):
-        return found
+def _optional_solution(u: fem.Function) -> Match | None:
+    """Return the solution behind u's values. Warn if u seems to have lost one that matters."""
+    if origin := _if_solution(match(u)):
+        return origin
     mesh = u.function_space.mesh
-    origin = made_from(u)
-    if origin is None:
+    resolution = None
+    if made_from(u) is None:
         resolution = mesh_data(mesh).resolution
         cause = "u is on the mesh of a result, but is not one"
-    else:
-        resolution = origin.source.resolution if isinstance(origin.source, Solution) else None
+    elif former := _if_solution(made_from(u)):
+        resolution = former.source.resolution
         cause = "u is a result whose values have been changed, other than by a factor and a shift"
     if resolution is not None and _needs_solution(placed(mesh), *resolution):
         warn(
@@ -157,33 +162,35 @@ def _solution(u: fem.Function) -> Match | None:
     return None
 
 
-def _needs_solution(cells: MeshView, counts: tuple[int, ...], exact: bool) -> bool:
-    """Tell whether a solution holds more than its nodal values on a mesh do."""
-    return exact or not cells.refines(counts)
+def _needs_solution(cells: MeshView, counts: tuple[int, ...], is_exact: bool) -> bool:
+    """Tell whether a solution of that `resolution` holds more than its nodal values on a mesh."""
+    return is_exact or not cells.refines(counts)
 
 
 def _gradient_flux(u: fem.Function, given: ArrayLike) -> fem.Function:
+    """Return the cell means of -A grad u for a given A, from u's solution if that is needed."""
     V = u.function_space
-    found = _solution(u)
+    origin = _optional_solution(u)
     cells = placed(V.mesh)
-    if found is not None and frame_of(V.mesh) is not None:
-        cells = placed(V.mesh, found.source)
+    if origin is not None and frame_of(V.mesh) is not None:
+        cells = placed(V.mesh, origin.source)
     A = shared_image(cells.comm, given, cells.box)
     check_dimension(V.mesh, A.ndim)
-    if found is not None and _needs_solution(cells, *found.source.resolution):
-        grid, slopes = found.source.slopes()
-        parts = np.zeros(slopes.shape)
-        for entry, places in A.entries():
-            a = Piecewise(entry).projected(grid.cells, 1, grid.rows)
-            for i, j in places:
-                subtract = functools.partial(_subtract_product, 1 / cells.box.size[j])
-                threads.map_rows(subtract, parts[i].ravel(), a.ravel(), slopes[j].ravel())
-        return _vector(V.mesh, in_domain(cells, found.source, list(parts)), found.factor)
-    values = up_to_date(u)[V.dofmap.list]
-    return _vector(V.mesh, list(cells.mean_fluxes(V.element.basix_element, values, A)))
+    if origin is None or not _needs_solution(cells, *origin.source.resolution):
+        values = up_to_date(u)[V.dofmap.list]
+        return _dg0_flux(V.mesh, list(cells.mean_fluxes(V.element.basix_element, values, A)))
+    grid, slopes = origin.source.slopes()
+    fluxes = np.zeros(slopes.shape)
+    for entry, places in A.entries():
+        a = Piecewise(entry).projected(grid.cells, 1, grid.rows)
+        for i, j in places:
+            subtract = functools.partial(_subtract_product, 1 / cells.box.size[j])
+            threads.map_rows(subtract, fluxes[i].ravel(), a.ravel(), slopes[j].ravel())
+    return _dg0_flux(V.mesh, in_domain(cells, origin.source, list(fluxes)), origin.factor)
 
 
-def _vector(mesh: dolfinx.mesh.Mesh, by_axis: list[Array], factor: float = 1.0) -> fem.Function:
+def _dg0_flux(mesh: dolfinx.mesh.Mesh, by_axis: list[Array], factor: float = 1.0) -> fem.Function:
+    """Make the DG0 flux, with components x, y, z, from `factor` times `[array axis][cell]`."""
     q = new_function(space_on(mesh, "DG", 0, (len(by_axis),)), "flux")
     components = q.x.array.reshape(-1, len(by_axis))
     dofs = q.function_space.dofmap.list[:, 0]
@@ -195,11 +202,13 @@ def _vector(mesh: dolfinx.mesh.Mesh, by_axis: list[Array], factor: float = 1.0) 
 
 @jit
 def _subtract_product(factor: float, out: Array, a: Array, b: Array) -> None:
+    """Compute out -= factor * a * b, without temporary arrays."""
     for i in range(len(out)):
         out[i] -= factor * a[i] * b[i]
 
 
 @jit
 def _put(out: Array, column: int, factor: float, rows: NDArray, values: Array) -> None:
+    """Set out[rows, column] = factor * values, without temporary arrays."""
     for i, row in enumerate(rows):
         out[row, column] = factor * values[i]
