@@ -15,17 +15,34 @@ A = rock(64)
 
 @pytest.mark.parametrize("seed", range(24))
 def test_drawn_problems(seed):
-    found, (term, source, sides) = outcomes(seed)
-    assert "silently wrong" not in found
-    assert found[2] == "right" or (term in UNSUPPORTED and found[2] in ("warned", "refused"))
+    results, (term, source, sides) = outcomes(seed)
+    verdicts = [result.verdict for result in results]
+    _, with_f_and_bcs, with_forms = results
+    assert "silently wrong" not in verdicts
+    assert all(np.isfinite(result.worst) for result in results if result.verdict == "warned")
+    assert with_forms.verdict == "right" or term in UNSUPPORTED
     if term == "none" and source in ("zero", "constant") and sides in ("all", "flow", "one"):
-        assert found == ["right"] * 3
+        assert verdicts == ["right"] * 3
+    # Where f= and bcs= state the whole problem, the result is right even if it is in doubt.
+    if term == "none" and sides != "curved":
+        assert with_f_and_bcs.worst < 1
+
+
+def assert_right_apart_from_the_doubt(outcome, label):
+    """A warning about a Dirichlet point excuses its rate and the level of u, and nothing else."""
+    assert np.isfinite(outcome.worst), label
+    assert outcome.misfits["flux"] < 1 and outcome.misfits["closed side"] < 1, (label, outcome)
+    if "electrodes" in label:
+        assert outcome.misfits["field"] < 1 and outcome.misfits["mass"] < 1, (label, outcome)
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_drawn_forms_and_what_is_derived_from_their_results(seed):
-    verdict, what = drawn_forms.outcome(seed)
-    assert verdict == "right" or (verdict == "warned" and ", point," in what), what
+    outcome, label = drawn_forms.outcome(seed)
+    if outcome.verdict == "warned" and ", point," in label:
+        assert_right_apart_from_the_doubt(outcome, label)
+    else:
+        assert outcome.verdict == "right", (label, outcome)
 
 
 @pytest.mark.parametrize(
@@ -33,12 +50,15 @@ def test_drawn_forms_and_what_is_derived_from_their_results(seed):
     [(20096, "right"), (20178, "warned"), (20369, "warned"), (40192, "warned"), (50036, "warned")],
 )
 def test_electrodes_one_cell_apart_or_touching_the_pores_in_a_point(seed, expected):
-    assert drawn_forms.outcome(seed)[0] == expected
+    outcome, label = drawn_forms.outcome(seed)
+    assert outcome.verdict == expected
+    assert_right_apart_from_the_doubt(outcome, label)
 
 
 def test_a_small_point_load_that_the_forms_lack():
-    found, (term, *_) = outcomes(10260)
-    assert term == "point source" and found[2] == "warned"
+    (_, _, with_forms), (term, *_) = outcomes(10260)
+    assert term == "point source" and with_forms.verdict == "warned"
+    assert with_forms.worst < 2
 
 
 def anisotropic(s):

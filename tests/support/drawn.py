@@ -1,6 +1,12 @@
-"""Problems drawn from supported and other terms, and what three kinds of call make of them."""
+"""Random 2D problems with supported and unsupported terms, and what three kinds of call give.
+
+Each result is compared with a plain DOLFINx solve on the fine mesh, whether or not it warns.
+"""
 
 import warnings
+from typing import NamedTuple
+
+from mpi4py import MPI  # noqa: F401 (DOLFINx's wheel needs it to be imported first.)
 
 import numpy as np
 import ufl
@@ -14,6 +20,7 @@ from tests.support.stated import errors, gathered, solved
 
 CALLS = ("no arguments", "f= and bcs=", "forms")
 BAR = [0.01, 0.05]
+"""The relative errors in L2 and in the energy norm that count as right."""
 TERMS = (
     "none",
     "none",
@@ -29,8 +36,37 @@ TERMS = (
 UNSUPPORTED = ("advection", "point source")
 
 
+class Outcome(NamedTuple):
+    """What one call did.
+
+    Attributes:
+        verdict: "right", "warned", "refused" or "silently wrong".
+        misfits: Each measured error over its bar, so that it is right below 1. A refusal has none.
+        message: The first warning, or the refusal.
+    """
+
+    verdict: str
+    misfits: dict
+    message: str = ""
+
+    @classmethod
+    def judged(cls, misfits, messages):
+        """The outcome of a call that returned a result, and gave these warnings."""
+        if messages:
+            return cls("warned", misfits, messages[0])
+        is_right = all(misfit < 1 for misfit in misfits.values())
+        return cls("right" if is_right else "silently wrong", misfits)
+
+    @property
+    def worst(self):
+        """The largest misfit, which is NaN if any is."""
+        return np.max(list(self.misfits.values()))
+
+
 def problem(seed):
-    """The medium, the coarse mesh's options, and a problem that sets its source as `s.f`.
+    """Draw a medium, the coarse mesh's options, a problem, and the names of what was drawn.
+
+    The problem is a function of a `Script`, on which it leaves the source as `s.f`.
 
     All problems have the same few forms and differ in their data, so that little is compiled.
     """
@@ -109,18 +145,21 @@ def problem(seed):
 
 
 def outcomes(seed):
-    """For each of `CALLS`: "right", "warned", "refused" or "silently wrong"; and what was drawn."""
+    """Return the `Outcome` of each of `CALLS`, and the names of the term, source and sides."""
     A, options, build, drawn = problem(seed)
-    (script, u_h), (_, exact) = solved(build, A, (8, 8), **options), solved(build, A, (128, 128))
-    exact, found = gathered(exact), []
+    script, u_h = solved(build, A, (8, 8), **options)
+    exact = gathered(solved(build, A, (128, 128))[1])
+    results = []
     for arguments in ({}, {"f": script.f, "bcs": script.bcs}, script.forms):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                error = errors(gathered(nh.correct(u_h, A, 16, **arguments)), exact, A)
-            except ValueError:
-                found.append("refused")
+                u = nh.correct(u_h, A, 16, **arguments)
+            except ValueError as error:
+                results.append(Outcome("refused", {}, str(error)))
                 continue
-        assert len(caught) <= 1 and all("a= and L=" in str(each.message) for each in caught)
-        found.append("warned" if caught else "right" if (error < BAR).all() else "silently wrong")
-    return found, drawn
+        messages = [str(warning.message) for warning in caught]
+        assert len(messages) <= 1 and all("a= and L=" in message for message in messages)
+        misfits = dict(zip(("L2", "energy"), errors(gathered(u), exact, A) / BAR, strict=True))
+        results.append(Outcome.judged(misfits, messages))
+    return results, drawn

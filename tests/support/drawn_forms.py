@@ -1,4 +1,7 @@
-"""Stated problems drawn in 2D and 3D, and all that a user takes from their results."""
+"""Random problems given as forms, in 2D and 3D, and all that a user derives from their results.
+
+The field, the cell means, both fluxes and the discharge are compared with a plain DOLFINx solve.
+"""
 
 import math
 import warnings
@@ -12,6 +15,7 @@ from dolfinx import fem
 from ufl import dx
 
 import nhcsr_fenics as nh
+from tests.support.drawn import Outcome
 from tests.support.plain import distance, resampled, smooth_field
 from tests.support.stated import NAMES, by_cell, discharge, gathered, largest, solved, total
 
@@ -21,6 +25,17 @@ INSIDE = {"planes", "block", "point"}
 
 
 class Drawn(NamedTuple):
+    """One random problem.
+
+    Attributes:
+        A: The medium.
+        build: Adds the terms and the conditions to a `Script`.
+        cells, mesh: The cells of the coarse mesh, and its other options.
+        call: The options of `correct`.
+        label: Names what was drawn.
+        cut: The x in the middle of the gap between two electrodes, as a share of the width.
+    """
+
     A: np.ndarray
     build: object
     cells: tuple
@@ -115,7 +130,7 @@ def corrected(drawn, comm=MPI.COMM_WORLD, **options):
         warnings.simplefilter("always")
         u = nh.correct(u_h, drawn.A, **drawn.call, **script.forms, **options)
         derived = nh.flux(u), nh.flux(u, conservative=True), nh.cell_means(u)
-    return u, *derived, [str(each.message) for each in caught]
+    return u, *derived, [str(warning.message) for warning in caught]
 
 
 def plain_solve(drawn):
@@ -129,22 +144,22 @@ def plain_solve(drawn):
 
 
 def misfits(drawn, u, flux, conservative, means):
-    """The relative errors against a plain solve, each over what it may be."""
+    """Return each relative error against a plain solve, divided by its bar."""
     A, dim, domain = drawn.A, drawn.A.ndim, u.function_space.mesh
     words = set(drawn.label.replace(",", "").split())
     fine, reference = plain_solve(drawn)
     bar = 0.02 if dim == 2 else 0.05
-    found = {}
+    ratios = {}
 
     values = gathered(u)
     conducts = resampled(1.0 * np.pad(A > 0, 1, "edge"), np.add(A.shape, 1)) > 0.999
     inside = resampled(1.0 * conducts, values.shape) > 0.999
     expected = resampled(gathered(reference), values.shape)
-    found["field"] = distance(values[inside], expected[inside]) / bar
+    ratios["field"] = distance(values[inside], expected[inside]) / bar
 
     pores = fine.image(1.0 * (A > 0))
     mass = total(nh.coefficient(domain, A > 0) * means * dx) - total(pores * reference * dx)
-    found["mass"] = abs(mass) / total(pores * abs(reference) * dx(degree=2)) / bar
+    ratios["mass"] = abs(mass) / total(pores * abs(reference) * dx(degree=2)) / bar
 
     q = ufl.as_vector(fine.G) - fine.k * ufl.grad(reference)
     scale = total(ufl.sqrt(ufl.inner(q, q)) * dx(degree=2)) + 1e-6
@@ -155,18 +170,18 @@ def misfits(drawn, u, flux, conservative, means):
         fluxes.append(("conservative", conservative, 0.07))
     for name, ours, allowed in fluxes:
         error = [total(ours[k] * dx) for k in range(dim)] - integral
-        found[name] = np.abs(error).max() / scale / allowed
+        ratios[name] = np.abs(error).max() / scale / allowed
 
     per_side = scale / max(drawn.mesh["size"])
     if not words & {"round", "planes"}:
         side = NAMES[2 * dim - 1] if "electrodes" in words else "right"
         expected = rate(fine, reference)
         error = outflow(conservative, side, drawn.cut * drawn.mesh["size"][0]) - expected
-        found["discharge"] = abs(error) / max(per_side, abs(expected)) / bar
-        found["closed side"] = abs(discharge(conservative, "bottom")) / per_side / 1e-9
+        ratios["discharge"] = abs(error) / max(per_side, abs(expected)) / bar
+        ratios["closed side"] = abs(discharge(conservative, "bottom")) / per_side / 1e-9
     if not words & {"source", "image", "reaction", "step", *INSIDE}:
-        found["balance"] = largest(by_cell(ufl.div(conservative), domain)) / per_side / 1e-8
-    return found
+        ratios["balance"] = largest(by_cell(ufl.div(conservative), domain)) / per_side / 1e-8
+    return ratios
 
 
 def rate(script, u):
@@ -186,15 +201,10 @@ def outflow(q, side, cut):
 
 
 def outcome(seed):
-    """One of "right", "warned", "refused" and "silently wrong"; and what was drawn and found."""
+    """Return the `Outcome`, and a label of what was drawn. A result that warns is measured too."""
     drawn = draw(seed)
     try:
-        *results, caught = corrected(drawn)
+        *results, messages = corrected(drawn)
     except ValueError as error:
-        return "refused", f"{drawn.label}: {error}"
-    if caught:
-        return "warned", f"{drawn.label}: {caught[0]}"
-    found = misfits(drawn, *results)
-    worst = max(found, key=found.get)
-    verdict = "right" if found[worst] < 1 else "silently wrong"
-    return verdict, f"{drawn.label}: {worst} at {found[worst]:.2f} of its bar"
+        return Outcome("refused", {}, str(error)), drawn.label
+    return Outcome.judged(misfits(drawn, *results), messages), drawn.label
