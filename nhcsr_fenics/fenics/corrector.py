@@ -26,6 +26,7 @@ from .forms.form_reader import FormReader
 from .forms.snapshot import Data
 from .functions.nodal_values import dof_values
 from .functions.origins import attach
+from .history import History
 from .inference.inferring_reader import InferringReader
 from .meshes.data import mesh_data
 from .meshes.requirements import check_dimension, check_space, owned_values
@@ -106,7 +107,8 @@ class Corrector:
     """`correct`, set up once for one medium and then called with many u_h. Collective.
 
     Constants and Functions in the forms are read again at each call. `close`, or the end of a
-    `with` block, frees the solvers.
+    `with` block, frees the solvers. A Function whose values equal those of a u_h that has just been
+    corrected stands for that call's result, so a time loop carries its fine state.
 
     Args:
         V_h: The space of the coarse solutions.
@@ -173,6 +175,8 @@ class Corrector:
         if image is not None and self._reused:
             plan_for_medium(image, self._options)  # This refuses bad options before the first call.
         self._readers = ReaderCache(comm, image, nodal.box, reader)
+        form = a if F is None else F
+        self._history = History(V_h, form if self._reused else None, bcs, replace)
         with self._stages("mesh"):
             self._output = target.output(V)
         self.V = self._output.V
@@ -204,6 +208,7 @@ class Corrector:
             problem = self._read(u_h, f, L, replace, point_sources, A)
             options = self._options.with_tolerance(Tolerance(tol))
             solution = solve_nonlinear(problem, options, self._cache).warned()
+            self._history.remember(solution)
             return self._write(solution, out)
 
     @on_own_cores()
@@ -250,10 +255,11 @@ class Corrector:
         call = CallArguments(
             u_h, f, self._L if L is None else L, [self._replace, replace], point_sources
         )
+        call = self._history.recall(call, self._write)
         with self._stages("read"):
             return self._readers.of(A).read(call)
 
-    def _write(self, solution: Solution, out: fem.Function | None) -> fem.Function:
+    def _write(self, solution: Solution, out: fem.Function | None = None) -> fem.Function:
         with self._stages("write"):
             u = self._output.write(solution)
             if out is not None:

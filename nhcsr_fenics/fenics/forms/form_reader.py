@@ -23,7 +23,7 @@ from .regions import overlaps
 from .residual import Equation, split_residual
 from .snapshot import Snapshot
 from .stand_in import identity
-from .terms import Term, functions_in, terms_of, unsupported
+from .terms import Term, coefficients_of, functions_in, terms_of, unsupported
 
 
 class FormReader:
@@ -53,6 +53,7 @@ class FormReader:
         self._nodal = nodal = dof_values(V)
         self._A = A
         self._bcs = [] if bcs is None else bcs
+        self._form = form
         self._is_residual = name == "F"
         self._medium = MediumReader(nodal, A, fine_cells)
         with raise_collectively(nodal.comm):
@@ -77,7 +78,7 @@ class FormReader:
             parts = diffusion_parts(stated.left, self._overlaps, box.dim)
             if any((term.on_boundary and term.test) or term.test[1:] for term in equation.right):
                 raise unsupported("L", f"{BOUNDARY_GRADIENT}, or a second derivative")
-            replaced = self._merged_replace(call, functions_in(stated.terms))
+            replaced = self._merged_replace(call)
         factors = [term.factor for term in equation.terms]
         check_same_on_ranks(nodal.comm, **{"a Constant or replace": (str(factors), len(replaced))})
 
@@ -122,7 +123,7 @@ class FormReader:
                 raise
             # u_h may have been solved with the point sources, or without them.
             self._form_check.check(load + nodal.point_load(wells), u, conditions, has_mass)
-        accounted_for = [*replaced, *call.initial_states, u_h]
+        accounted_for = set(map(identity, [*replaced, *call.initial_states, u_h]))
         self._warn_of_old_time_levels(equation, u_h, accounted_for, wells is not None)
         return problem
 
@@ -161,7 +162,7 @@ class FormReader:
                 raise UnsupportedTerm(f"the Function '{w.name}' in the form must be on u_h's mesh")
         return terms
 
-    def _merged_replace(self, call: CallArguments, in_forms: list[Any]) -> dict[fem.Function, Any]:
+    def _merged_replace(self, call: CallArguments) -> dict[fem.Function, Any]:
         """Merge the call's `replace=` dicts, and check that they name only Functions in use."""
         replaced: dict[fem.Function, Any] = {}
         for data in filter(None, call.replace):
@@ -171,6 +172,7 @@ class FormReader:
                     "are"
                 )
             replaced |= data
+        in_forms = coefficients_of(self._form, call.L)
         in_use = set(map(identity, [*in_forms, *(bc.g for bc in self._bcs)]))
         for function in replaced:
             if function is call.u_h and self._is_residual:
@@ -182,7 +184,7 @@ class FormReader:
         return replaced
 
     def _warn_of_old_time_levels(
-        self, equation: Equation, u_h: fem.Function, accounted_for: list[Any], has_wells: bool
+        self, equation: Equation, u_h: fem.Function, accounted_for: set[int], has_wells: bool
     ) -> None:
         """Warn of a coarse Function w in a source c w v, if the equation has the mass term c u v.
 
@@ -196,7 +198,7 @@ class FormReader:
         sources = [term for term in equation.right if not (term.test or term.on_boundary)]
         for term in sources if storage else ():
             for w in functions_in([term]):
-                if w in accounted_for or not nodal.is_ours(w.ufl_function_space()):
+                if identity(w) in accounted_for or not nodal.is_ours(w.ufl_function_space()):
                     continue
                 if {ufl.replace(field, {w: u_h}) for field in term.fields} not in storage:
                     continue

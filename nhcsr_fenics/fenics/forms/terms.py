@@ -58,6 +58,11 @@ def unsupported(form_name: str, cause: str) -> UnsupportedTerm:
     return UnsupportedTerm(f"{form_name} has a term that is not supported: {cause}")
 
 
+def coefficients_of(*forms: Any) -> list[ufl.Coefficient]:
+    """List the Functions in some forms. What is no UFL form, such as `L=0`, is passed over."""
+    return [w for form in forms if isinstance(form, ufl.Form) for w in form.coefficients()]
+
+
 def functions_in(terms: Iterable[Any]) -> list[ufl.Coefficient]:
     """List the Functions in the `fields` of some terms, once each, in order of appearance."""
     read = (leaf.terminal for term in terms for field in term.fields for leaf in leaves(field))

@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import nhcsr_fenics as nh
+from nhcsr_fenics.core.errors import UnsupportedTerm
 from tests.support import stated
 from tests.support.plain import random_medium, rock, smooth_field
 from tests.support.stated import SUPPORTED, Script, box, errors, gathered, heat_step, solved
@@ -153,19 +154,39 @@ def test_f_as_an_expression_is_read_on_the_fine_grid(dtype):
         )
 
 
+def of_another_mesh(s):
+    return Script(ROCK, box((8, 8))).k
+
+
+def of_edge_elements(s):
+    return s.function(fem.functionspace(s.mesh, ("RTCF", 1)))
+
+
 UNSUPPORTED = {
-    "advection": lambda s: inner(s.constant([1.0, 0.0]), grad(s.u)) * s.v * dx,
-    "dS": lambda s: ufl.jump(s.u) * ufl.jump(s.v) * ufl.dS,
-    "Nitsche": lambda s: inner(grad(s.u), ufl.FacetNormal(s.mesh)) * s.v * ufl.ds,
+    "advection": ("a", lambda s: inner(s.constant([1.0, 0.0]), grad(s.u)) * s.v * dx),
+    "dS": ("a", lambda s: ufl.jump(s.u) * ufl.jump(s.v) * ufl.dS),
+    "Nitsche": ("a", lambda s: inner(grad(s.u), ufl.FacetNormal(s.mesh)) * s.v * ufl.ds),
+    "CellAvg": ("a", lambda s: ufl.cell_avg(s.u) * s.v * dx),
+    "u_h's mesh": ("a", lambda s: of_another_mesh(s) * s.u * s.v * dx(s.mesh)),
+    "gradient of u or v on the boundary": ("L", lambda s: s.v.dx(0) * ufl.ds),
+    "gradient of A": ("L", lambda s: (nh.coefficient(s.mesh, ROCK) * s.v).dx(0) * dx),
+    "CellDiameter": ("L", lambda s: ufl.CellDiameter(s.mesh) * s.v * dx),
+    "only Lagrange": ("L", lambda s: inner(of_edge_elements(s), grad(s.v)) * dx),
 }
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("name", UNSUPPORTED)
-def test_other_terms_are_refused_by_name(name):
+@pytest.mark.parametrize("words", UNSUPPORTED)
+def test_other_terms_are_refused_by_name_and_before_any_warning(words):
     script, u_h = solved(stated.reaction, ROCK, (8, 8))
-    with pytest.raises(ValueError, match=name):
-        nh.correct(u_h, ROCK, 16, **script.forms | {"a": script.a + UNSUPPORTED[name](script)})
+    # This has the cell means of A, but another image. With supported terms it gives a warning.
+    means = np.kron(ROCK.reshape(8, 4, 8, 4).mean((1, 3)), np.ones((4, 4)))
+    script.a = ufl.replace(script.a, {script.k: nh.coefficient(script.mesh, means)})
+    with pytest.warns(UserWarning, match="another image"):
+        nh.correct(u_h, ROCK, 16, **script.forms)
+    name, term = UNSUPPORTED[words]
+    with pytest.raises(UnsupportedTerm, match=words):
+        nh.correct(u_h, ROCK, 16, **script.forms | {name: script.forms[name] + term(script)})
 
 
 @pytest.mark.parallel
@@ -190,8 +211,9 @@ def test_other_terms_are_refused_by_name(name):
 )
 def test_forms_that_do_not_fit(change, error, words):
     script, u_h = solved(stated.reaction, ROCK, (8, 8))
-    with pytest.raises(error, match=words):
+    with pytest.raises(error, match=words) as caught:
         nh.correct(u_h, alpha=16, **{"A": ROCK} | script.forms | change(script, u_h))
+    assert caught.type is error
 
 
 @pytest.mark.parallel
@@ -229,5 +251,6 @@ def test_problems_with_no_solution_or_no_limit():
             u_h.x.array[:] = 0
             script.L = script.image(np.zeros((32, 32))) * script.v * dx
             script.replace = dict.fromkeys(script.replace, 1.0)
-        with pytest.raises(ValueError, match=words):
+        with pytest.raises(ValueError, match=words) as caught:
             nh.correct(u_h, ROCK, 16, **script.forms)
+        assert (caught.type is UnsupportedTerm) == (problem is helmholtz)

@@ -8,6 +8,7 @@ import ufl
 from ufl import dx, grad, inner
 
 import nhcsr_fenics as nh
+from nhcsr_fenics.core.errors import UnsupportedTerm
 from tests.support.media_forms import RESIDUALS, flow, newton, quadratic, radiating, steep
 from tests.support.plain import FLOW, distance, random_medium, rock
 from tests.support.stated import discharge, errors, gathered, total
@@ -120,8 +121,8 @@ def test_what_is_refused():
     script, F, u_h = newton(quadratic, A, (8, 8))
     v = script.v
     for change, error, words in (
-        ({"F": F + u_h * u_h.dx(0) * v * dx}, ValueError, "advection"),
-        ({"F": F + u_h * v.dx(0) * dx}, ValueError, "advection"),
+        ({"F": F + u_h * u_h.dx(0) * v * dx}, UnsupportedTerm, "advection"),
+        ({"F": F + u_h * v.dx(0) * dx}, UnsupportedTerm, "advection"),
         ({"F": F - 9 * v * dx}, ValueError, "does not satisfy F="),
         ({"F": script.a}, ValueError, "no trial"),
         ({"a": script.a}, TypeError, "not both"),
