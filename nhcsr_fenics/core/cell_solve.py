@@ -51,10 +51,9 @@ def solve_on_cells(
 def decode(solution: Solution, stages: StageTimer) -> None:
     """Replace a solution's field by the one that its elements give on the reference grid."""
     operator = solution.operator
-    elements = operator.elements
     u = solution.unknowns
     with stages("decode"):
-        if elements.cut is not None:
-            u = elements.cut.extended(solution.seen.cut_terms, u, operator.diffusion)
-        decoded = elements.decode(solution.samples, operator, solution.load, u)
+        if (cut := operator.geometry.cut) and solution.seen.cut_terms:
+            u = cut.extended(solution.seen.cut_terms, u, operator.diffusion)
+        decoded = operator.elements.decode(solution.samples, operator, solution.load, u)
     solution.field, solution.defined = decoded

@@ -16,7 +16,6 @@ from ..runtime.diagnostics import (
     IgnoredInputWarning,
     IllPosedWarning,
     ResolutionWarning,
-    TrainingRangeWarning,
 )
 from ..runtime.parallel import sum_over_ranks
 from .dirichlet_regions import distortion
@@ -87,7 +86,7 @@ def _limits_of_elements(plan: Plan, solution: Solution) -> Iterator[Diagnostic]:
     """Report a medium that the elements were not made for, or a scan that is too coarse."""
     is_smooth = plan.family is Family.SMOOTH
     if doubt := solution.operator.elements.doubt():
-        yield Diagnostic(TrainingRangeWarning if is_smooth else ResolutionWarning, doubt)
+        yield doubt
     if is_smooth and (error := solution.resolution_error()) > _UNDECIDED:
         yield Diagnostic(
             ResolutionWarning,
@@ -124,7 +123,7 @@ def _conditions_on_solid(solution: Solution) -> Iterator[Diagnostic]:
 def _boundary_terms(solution: Solution) -> Iterator[tuple[str, float, float]]:
     """Yield each boundary term's place, its absolute integral over solid, and that over all."""
     samples = solution.samples
-    cut = solution.operator.elements.cut
+    cut = solution.operator.geometry.cut
     if cut is not None and samples.on_outline is not None:
         for terms in (samples.on_outline.inflow, samples.on_outline.transfer):
             on_solid, total = sum_over_ranks(samples.grid.comm, cut.lost(terms))
@@ -150,7 +149,7 @@ def _artefacts_of_q1(
         )
     if problem.A.porosity == 1 or problem.through is not None:
         return
-    clusters = solution.operator.elements.clusters
+    clusters = solution.operator.geometry.clusters
     if clusters.count <= 2:
         return
     inflows = find_inflows()
@@ -167,7 +166,7 @@ def _artefacts_of_q1(
 
 def _point_conditions(solution: Solution, find_inflows: FindInflows) -> Iterator[Diagnostic]:
     """Report a Dirichlet point, or a line in 3D, that carries a flow."""
-    cut = solution.operator.elements.cut
+    cut = solution.operator.geometry.cut
     if solution.samples.is_patchy:
         _, touching = _dirichlet_nodes(solution)
         yield from _flow_through(_is_thin(touching), solution, find_inflows, 2 * TARGET_ERROR)

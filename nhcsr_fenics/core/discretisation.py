@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ..elements.base import Elements, Layout, Load
 from ..elements.gated import GatedElements
+from ..elements.geometry import CellGeometry
 from ..elements.graded import GradedElements
 from ..elements.lifted import LiftedElements
 from ..elements.operator import Operator, discretise
@@ -41,7 +42,7 @@ class Discretisation(NamedTuple):
 
     def close(self) -> None:
         """Free the solver, and the tables of the elements that no solution needs."""
-        self.operator.elements.close()
+        self.operator.geometry.close()
         self.solver.close()
 
 
@@ -110,17 +111,17 @@ class Cache:
         key = scheme.split, scheme.make_solver
         layout = Layout.of(samples, scheme.split)
         kept = self._kept.get(key)
-        if kept is not None and kept.operator.elements.fit(layout):
-            elements = kept.operator.elements
+        if kept is not None and kept.operator.geometry.fits(layout):
+            geometry = kept.operator.geometry
         else:
             self.discard(scheme)
             kept = None
             with self.stages("encode"), raise_collectively(comm):
                 elements = scheme.make_elements(layout, samples.pixels.divided(scheme.split))
-                elements.confine(samples.box.size)
+                geometry = CellGeometry(elements, samples.box.size)
         with self.stages("set up"):
-            seen = elements.seen(samples)
-            operator, load = discretise(seen, elements)
+            seen = geometry.restate(samples)
+            operator, load = discretise(seen, geometry)
             if kept is not None and not comm.allreduce(operator.equals(kept.operator), MPI.LAND):
                 self._kept.pop(key).solver.close()
                 kept = None
@@ -159,7 +160,7 @@ def scheme_on_cells(plan: Plan, stages: StageTimer) -> Scheme:
 
 
 def _pixel_solver(operator: Operator, is_reused: bool) -> PixelSolver:
-    return PixelSolver(operator.system(), reused=is_reused, prefix="nhcsr_")
+    return PixelSolver(operator.elements.matrices(operator), reused=is_reused, prefix="nhcsr_")
 
 
 def _identity(plan: Plan) -> tuple:

@@ -20,7 +20,7 @@ from ..grid.nodal import NodalField, Weighted
 from ..grid.piecewise import Piecewise
 from ..linalg.reference import Reference
 from ..runtime.arrays import Array
-from ..runtime.diagnostics import Diagnostic, TrainingRangeWarning
+from ..runtime.diagnostics import Diagnostic
 from ..runtime.mpi import MPI
 from .cell_solve import decode, solve_on_cells
 from .discretisation import Cache, Scheme, scheme_on_cells
@@ -117,8 +117,8 @@ def _needed_tolerance(on_pixels: Solution) -> tuple[float | None, list[Diagnosti
     """Choose an error for CG to continue to, if the user has not and the network is not enough."""
     operator = on_pixels.operator
     if doubt := operator.elements.doubt():
-        message = f"{doubt}. CG continues to an energy error of 1%; tol= sets another."
-        return _UNTRAINED_TOL, [Diagnostic(TrainingRangeWarning, message)]
+        message = f"{doubt.message}. CG continues to an energy error of 1%; tol= sets another."
+        return _UNTRAINED_TOL, [Diagnostic(doubt.kind, message)]
     if operator.uptake is not None:
         # A rate holds c times the error of u, so a strong reaction needs a more accurate u.
         strength = operator.grid.comm.allreduce(operator.uptake.max(initial=0), MPI.MAX)

@@ -128,7 +128,7 @@ class Flows:
         """Make a field on a flow's nodes that falls by 1 along an axis, linearly in true length."""
         grid = flow.operator.grid
         planes = self.specimen.planes[axis]
-        positions = flow.operator.elements.positions(axis)
+        positions = flow.operator.geometry.positions(axis)
         positions = np.interp(positions, np.linspace(0, 1, len(planes)), planes)
         first = 0 if axis else grid.rows.start
         local = np.pad(positions, 1)[first : first + grid.padded[axis]]
@@ -137,4 +137,4 @@ class Flows:
 
 def _wraps(flow: Solution) -> Mask:
     """Tell, for each axis of a periodic medium, whether a cluster goes on along it without end."""
-    return flow.operator.elements.clusters.wraps.any(0)
+    return flow.operator.geometry.clusters.wraps.any(0)

@@ -1,15 +1,31 @@
-"""A problem's solution, and what is derived from it."""
+"""The solution of a problem, and the quantities that are derived from it.
+
+A solution involves up to three regular grids on the unit square or cube, of which each rank has a
+strip of rows:
+
+- The *equal cells*, `Solution.grid`, are the image's pixels or a uniform split of them. Means of u
+  and of the flux are given on these cells.
+- The *operator's grid* carries the unknowns. It is the grid of the equal cells, unless those are
+  *graded*: cut into parts that shrink towards their faces.
+- The *reference grid* refines the equal cells, and carries the resulting `field`.
+
+Axes are in array order, `[y, x]` or `[z, y, x]`, and `[*cells]` stands for those axes over this
+rank's cells. An *outline* is the boundary of a domain that does not fill its box.
+
+The problem was solved in scaled form: -div(A grad u - G) + c u = f with A at most 1, on the unit
+box. The docstrings say which results are converted back to the user's units.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..elements import integrals
 from ..elements.base import Load
 from ..elements.corner_flows import Inflows
-from ..elements.inflows import inflows_of
+from ..elements.integrals import means
 from ..elements.operator import Operator
 from ..elements.samples import SampledProblem
+from ..elements.smooth import SmoothElements
 from ..grid.box import Scattered
 from ..grid.cell import relative_lengths
 from ..grid.grading import cellwise
@@ -20,21 +36,24 @@ from ..runtime.arrays import Array, Mask, along
 from ..runtime.parallel import raise_collectively
 from .conservation.balance import balanced_flows
 
-__all__ = ["Solution"]
-
 
 @dataclass(eq=False)
 class Solution:
-    """Arrays on a rank's cells, which a result owns. It keeps no solver alive. Collective.
+    """One rank's part of a solution. It keeps no solver alive. Its methods are collective.
 
     Attributes:
-        seen: The samples as the elements see them.
-        unknowns: The current field on the operator's grid, less the problem's potential.
-        field: u on the reference grid, in the user's units. Of a flow through a sample, just the
-            unknowns.
-        defined: The nodes of `field` that some conductor reaches, if those are not all.
-        solved: The pixel-grid solution, where the unknowns are only that one, smoothed.
-        units: The problem's conductivity and magnitude.
+        samples: The problem's data on the reference grid.
+        seen: The same data, restated for the operator's grid if that is graded or cut.
+        operator, load: The linear system that the unknowns solve.
+        unknowns: The values at the nodes of the operator's grid, with a margin of one node that
+            holds the neighbouring ranks' values. They are scaled, and they leave out the problem's
+            *potential*, which is a part of the solution that was known beforehand.
+        field: u on the reference grid, in the user's units. For a flow through a sample, of which
+            only the energy is wanted, it holds just the unknowns.
+        defined: The nodes of `field` that some conductor reaches, or None if all nodes are reached.
+        solved: If the unknowns were only decoded and smoothed from a solution on the pixels, that
+            solution. Its elements balance exactly, so conservative fluxes come from it.
+        units: The user's conductivity where A is 1, and the user's u where the scaled u is 1.
     """
 
     samples: SampledProblem
@@ -49,46 +68,55 @@ class Solution:
 
     @property
     def resolution(self) -> tuple[tuple[int, ...], bool]:
-        """The cells of the reference grid, and whether more is known than the values on it."""
+        """The number of reference cells along each axis, and whether `field` has cell means too."""
         return self.field.grid.cells, self.field.means is not None
 
     @property
     def grid(self) -> Grid:
-        """The equal cells that the elements lie in."""
+        """The grid of the equal cells."""
         return self.samples.pixels.divided(self.operator.elements.layout.split)
 
     def lies_on(self, grid: Grid) -> bool:
-        """Tell whether the unknowns are a field of that grid."""
-        own = self.operator.grid
-        return own.cells == grid.cells and own.has_same_partition(grid)
+        """Tell whether the unknowns belong to a grid with these cells and this partition."""
+        ours = self.operator.grid
+        return ours.cells == grid.cells and ours.has_same_partition(grid)
 
     def energy(self, v: Array) -> float:
-        """Integrate A grad u . grad v over the unit box, for a field like the unknowns."""
+        """Integrate A grad u . grad v over the unit box, for an array v like the unknowns."""
         return self.operator.diffusion.form(self.unknowns, v) / self.operator.grid.unit
 
     def resolution_error(self) -> float:
-        """Estimate the relative error in u's energy that smooth interfaces leave open."""
-        return self.operator.elements.resolution_error(self.operator.diffusion, self.unknowns)
+        """Estimate the relative error in the energy that is due to the resolution of the scan.
+
+        It is 0 for an image of blocks, whose pixels are the medium itself.
+        """
+        elements = self.operator.elements
+        if not isinstance(elements, SmoothElements):
+            return 0.0
+        return elements.resolution_error(self.operator.diffusion, self.unknowns)
 
     def conductivity(self) -> Array:
-        """Return A on the operator's cells."""
+        """Return the scaled A on the cells of the operator's grid, with 0 outside the domain."""
         elements = self.operator.elements
         return elements.conductivity[elements.diffusion.classes]
 
     def conducting(self) -> Array:
-        """Return the part of each equal cell that conducts, or 1 if an outline cuts it."""
-        elements = self.operator.elements
-        if elements.is_graded:
-            return np.sign(elements.averaged(self.conductivity()))
-        return elements.conducting().astype(float)
+        """Return the fraction of each equal cell in which A is not zero.
+
+        What an outline cuts off a cell is not subtracted: `inside` has that fraction.
+        """
+        geometry = self.operator.geometry
+        if geometry.graded is not None:
+            return np.sign(geometry.averaged(self.conductivity()))
+        return geometry.conducting().astype(float)
 
     def inside(self) -> Array:
-        """Return the part of each equal cell that lies in the domain."""
-        volumes = np.broadcast_to(self.operator.elements.volumes(), self.operator.grid.local_cells)
-        return _merged(volumes, self.operator.grid, self.grid)
+        """Return the fraction of each equal cell that lies in the domain."""
+        volumes = np.broadcast_to(self.operator.geometry.volumes(), self.operator.grid.local_cells)
+        return self._on_equal_cells(volumes)
 
     def at(self, points: Array) -> Array:
-        """Evaluate u at `[point, axis]` in this rank's part of the unit box."""
+        """Evaluate u, in the user's units, at `points[point, axis]` in this rank's strip."""
         grid = self.field.grid
         grid.exchange(self.field.values)
         u = self.field.at(Scattered(points))
@@ -96,68 +124,92 @@ class Solution:
         on_outline = self.samples.on_outline
         if outline is None or on_outline is None or self.defined is None:
             return u
-        # A point may lie a hair outside, where some of a cell's nodes have no value.
+        # A point may lie just outside the outline, in a cell of which some nodes have no value.
+        # It is then interpolated from the other nodes alone.
         defined = self.defined.astype(float)
         grid.exchange(defined)
         weight = NodalField(grid, defined).at(Scattered(points))
         total = NodalField(grid, defined * self.field.values).at(Scattered(points))
         np.divide(total, weight, out=u, where=weight > 0.5)
-        is_held, held = outline.on_held(points, 0.02 / max(grid.cells))
+        # A point on a Dirichlet part of the outline takes the prescribed value.
+        is_held, held_points = outline.on_held(points, 0.02 / max(grid.cells))
         with raise_collectively(grid.comm):
-            given = on_outline.values(held)
+            prescribed = on_outline.values(held_points)
         if self.samples.potential is not None:
-            given = given + self.samples.potential.at(held)
-        u[is_held] = self.units[1] * given
+            prescribed = prescribed + self.samples.potential.at(held_points)
+        _, magnitude = self.units
+        u[is_held] = magnitude * prescribed
         return u
 
     def inflows(self) -> Inflows:
+        """Return each element's residual K u - b, which is the flow into it at its corners."""
         if self.solved is not None:
             return self.solved.inflows()
-        return inflows_of(self.seen, self.operator, self.load, self.unknowns)
+        return self.operator.elements.inflows(self.seen, self.operator, self.load, self.unknowns)
 
     def slopes(self) -> tuple[Grid, Array]:
-        """Return the equal cells, and u's mean slopes `[axis, *cells]` in the unit box."""
+        """Return the equal cells, and `[axis, *cells]`: the mean gradient of u in the unit box."""
         grid = self.grid
         self.field.grid.exchange(self.field.values)
         return grid, self.field.means_on(grid)[1:]
 
     def mean_fluxes(self) -> tuple[Grid, list[Array]]:
-        """Return that grid, and the mean of G - k grad u over each cell along each axis."""
+        """Return the equal cells, and for each axis the cells' means of the flux G - k grad u.
+
+        Here k is the user's conductivity, and the flux is in the user's units.
+        """
         conductivity, magnitude = self.units
         box = self.samples.box
+        geometry = self.operator.geometry
         grid, slopes = self.slopes()
         if (potential := self.samples.potential) is not None:
             slopes = slopes - magnitude * potential.means_on(grid)[1:]
-        A = self.operator.elements.averaged(self.operator.conductivity())
-        fluxes = self.operator.elements.turned(
-            slopes * along(-conductivity / box.size, 0, slopes.ndim)
-        )
+        fluxes = slopes * along(-conductivity / box.size, 0, slopes.ndim)
+        if geometry.elements.anisotropy:
+            axes = range(grid.dim)
+            fluxes = np.array(
+                [sum(geometry.anisotropy(i, j) * fluxes[j] for j in axes) for i in axes]
+            )
+        A = geometry.averaged(self.operator.conductivity())
         fluxes *= A
         for axis, terms in enumerate(self.samples.drive):
-            if (G := integrals.means(terms, grid)) is not None:
+            if (G := means(terms, grid)) is not None:
                 unit = conductivity * magnitude * box.size[axis] / box.length**2
                 fluxes[axis] += self.conducting() * (A > 0) * G * unit
         return grid, list(fluxes)
 
     def in_cut_cells(self, inflows: Inflows) -> tuple[Mask, Array, Array]:
-        """Mark the equal cells that an outline cuts, and give their densities of f - c u.
+        """Describe the balance of the cells that the outline cuts, in the user's units.
+
+        Args:
+            inflows: The result of `self.inflows()`.
 
         Returns:
-            Last, the density of what enters through each of the outline's facets.
+            A mask of the equal cells that are cut; the mean of f - c u over the part of each equal
+            cell that is inside; and the mean flux density that enters through each of the outline's
+            facets.
         """
-        cut = self.operator.elements.cut
+        cut = self.operator.geometry.cut
         outline = self.samples.outline
         assert cut is not None and outline is not None and inflows.on_outline is not None
         box = self.samples.box
         unit = np.prod(self.units) / inflows.grid.unit / box.length**2
         source = (inflows.source - cut.in_cells(inflows.on_outline)) * np.prod(inflows.grid.cells)
-        source = _merged(source, inflows.grid, self.grid) / self.inside().clip(min=1e-300)
+        source = self._on_equal_cells(source) / self.inside().clip(min=1e-300)
         areas = np.linalg.norm(outline.areas / box.size, axis=1)
-        is_cut = _merged(cut.is_cut.astype(float), inflows.grid, self.grid) > 0
+        is_cut = self._on_equal_cells(cut.is_cut.astype(float)) > 0
         return is_cut, unit * source, unit * cut.by_facet(inflows.on_outline) / areas
 
     def face_fluxes(self, inflows: Inflows) -> tuple[Grid, list[Array]]:
-        """Return a grid, and for each axis the flux density through this rank's faces across it."""
+        """Compute flux densities through the cells' faces that balance in every cell.
+
+        Args:
+            inflows: The result of `self.inflows()`.
+
+        Returns:
+            The grid of the cells, and for each axis an array over this rank's faces across that
+            axis, in the user's units.
+        """
         grid = inflows.grid
         cell_length = self.samples.box.length / np.prod(grid.cells) ** (1 / grid.dim)
         sizes = relative_lengths(self.samples.box.size / grid.cells)
@@ -167,25 +219,25 @@ class Solution:
             faces[axis] = slice(1, 1 + grid.shape[axis])
             area = cell_length / sizes[axis]
             fluxes.append(flow[tuple(faces)] * (np.prod(self.units) / area))
-        if not self.operator.elements.is_graded:
+        if (graded := self.operator.geometry.graded) is None:
             return grid, fluxes
-        return self.grid, [
-            _on_faces(flux, axis, grid, self.grid) for axis, flux in enumerate(fluxes)
-        ]
+        return self.grid, [_on_equal_faces(f, axis, graded.counts) for axis, f in enumerate(fluxes)]
+
+    def _on_equal_cells(self, values: Array) -> Array:
+        """Average values on the cells of the operator's grid over each equal cell."""
+        grid = self.grid
+        if self.operator.grid.cells == grid.cells:
+            return values
+        return Piecewise.of_rows(self.operator.grid, values).projected(grid.cells, 1, grid.rows)
 
 
-def _merged(values: Array, fine: Grid, coarse: Grid) -> Array:
-    """Average values on the cells over those of a coarser grid."""
-    if fine.cells == coarse.cells:
-        return values
-    return Piecewise.of_rows(fine, values).projected(coarse.cells, 1, coarse.rows)
+def _on_equal_faces(flux: Array, axis: int, counts: tuple[int, ...]) -> Array:
+    """Average a flux across an axis from the faces of the parts to those of the equal cells.
 
-
-def _on_faces(flux: Array, axis: int, fine: Grid, coarse: Grid) -> Array:
-    """Average the flux across an axis over the faces of a coarser grid."""
-    flux = flux[
-        (slice(None),) * axis + (slice(None, None, fine.cells[axis] // coarse.cells[axis]),)
-    ]
-    means = [np.full((1, n), 1 / n) for n in np.floor_divide(fine.cells, coarse.cells)]
-    means[axis] = np.ones((1, 1))
-    return cellwise(means, flux)
+    `counts` is the number of parts along each axis of a cell. The flux is a density in coordinates
+    in which all parts are equal, so the plain mean is the right one.
+    """
+    on_cell_faces = flux[(slice(None),) * axis + (slice(None, None, counts[axis]),)]
+    averages = [np.full((1, n), 1 / n) for n in counts]
+    averages[axis] = np.ones((1, 1))
+    return cellwise(averages, on_cell_faces)

@@ -1,45 +1,60 @@
-"""What all elements offer: the cells' matrices, a problem's terms, and the field in each cell."""
+"""The protocol that every family of elements implements, with its input and its load vector.
 
-import abc
-import copy
-import functools
-import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+The elements discretise
+
+    -div(A grad u - G) + c u = f,    with u = g or (A grad u - G) . n + h u = q on the boundary,
+
+on the unit square or cube. These words have one meaning throughout the folder:
+
+- A *pixel* holds one value of the image A. It is split into equal *cells*, one for each element.
+- The *reference grid* divides each cell further. The result is a field on its nodes.
+- A *field* is an array over the nodes that a rank owns, with a margin of one node. It is *current*
+  if the margin holds the values of the neighbouring ranks.
+- A *link* joins a pair of a cell's corners. Since the rows of a diffusion matrix sum to zero, the
+  matrix is stored as one *conductance* for each link: minus its off-diagonal entry.
+- Cells that share a matrix form a *class*. Class 0 is for cells that do not conduct.
+- All integrals are scaled as if the mean cell had the volume 1.
+
+`[*cells]` stands for the axes of an array over this rank's cells: `[y, x]` or `[z, y, x]`.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from ..grid.cell import Setting, relative_lengths
-from ..grid.clusters import Clusters
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
 from ..grid.outline import Outline
-from ..grid.sampling import Datum
 from ..grid.variable_coefficient import Within
 from ..linalg.cell_matrices import CellMatrices
-from ..media.image import Image
+from ..linalg.pixel_solver import System
+from ..media.image import Components, Image
 from ..runtime.arrays import Array, Mask
-from . import integrals
-from .cut_cells import CutCells, CutTerms
+from ..runtime.diagnostics import Diagnostic
+from .corner_flows import Inflows
+from .graded_cells import GradedCells
 from .samples import SampledProblem
 
 if TYPE_CHECKING:
     from .operator import Operator
 
-__all__ = ["Elements", "Layout", "Load"]
+Decoded = tuple[NodalField, Mask | None]
+"""u on the reference grid, and the nodes at which it is defined, or None if it is at all nodes."""
 
 
 class Layout(NamedTuple):
-    """All that elements are made from, besides their grid.
+    """Everything that elements are made from, apart from their grid. Tuples are by array axis.
 
     Attributes:
-        A: The image, at most 1.
-        split: The cells in a pixel.
-        r: The reference cells in a cell.
-        lengths: A cell's, with product 1, stretched so that the medium is nearly isotropic.
-        dirichlet: Which sides are Dirichlet sides as a whole.
-        within: The coefficient, if it varies within pixels.
-        outline: The domain's, if it is not the box.
+        A: The image of the conductivity, whose largest value is at most 1.
+        split: The number of cells in a pixel.
+        r: The number of reference cells in a cell.
+        lengths: The side lengths of a cell, in coordinates that are stretched to make the medium
+            nearly isotropic. Their product is 1.
+        dirichlet: For each side of the box, whether all of it has a Dirichlet condition.
+        within: Evaluates the coefficient, or None if it is constant within each pixel.
+        outline: The boundary of the domain, or None if the domain is the whole box.
     """
 
     A: Image
@@ -52,6 +67,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, samples: SampledProblem, split: tuple[int, ...]) -> "Layout":
+        """Describe the elements for a problem whose pixels are each split into `split` cells."""
         cells = np.multiply(samples.A.shape, split)
         r = tuple((samples.grid.cells // cells).tolist())
         lengths = relative_lengths(samples.box.size / cells / np.sqrt(samples.A.stretch))
@@ -60,189 +76,98 @@ class Layout(NamedTuple):
 
     @property
     def sizes(self) -> tuple[float, ...]:
-        """A cell's true lengths, with product 1."""
+        """The side lengths of a cell without the stretch. Their product is 1."""
         return relative_lengths(self.lengths * np.sqrt(self.A.stretch))
 
     @property
     def setting(self) -> Setting:
-        """How the reference mesh divides a cell, in 2D."""
+        """How the reference grid divides a cell, in 2D."""
         return Setting(rx=self.r[1], ry=self.r[0], aspect=self.lengths[1] / self.lengths[0])
 
 
 class Load(NamedTuple):
-    """A problem's right-hand side.
+    """The right-hand side of a problem. Any part is None if it is zero or is not needed.
 
     Attributes:
-        nodal: As a field. None for zero.
-        source: `[*cells]`: each cell's integral of f, if the elements need it.
-        slopes: `[axis, *cells]`: likewise, the rise of u across a cell that G causes with no flux.
-        excess: `[*cells]`: what has been taken off to balance the floating clusters.
-        on_outline: The data on the cells that an outline cuts.
+        nodal: The assembled load vector, as a field.
+        source: `[*cells]`: the integral of f over each cell.
+        slopes: `[axis, *cells]`: the rise of u across each cell at which A grad u equals G.
+        excess: `[*cells]`: what was subtracted from the source so that it sums to zero over each
+            floating cluster, which is a connected conductor on which nothing fixes the level of u.
     """
 
     nodal: Array | None
     source: Array | None = None
     slopes: Array | None = None
     excess: Array | None = None
-    on_outline: CutTerms | None = None
 
 
-class Elements(abc.ABC):
-    """The elements of a rank's cells. Making them takes no messages. Methods are collective.
+class Elements(Protocol):
+    """The elements of one rank's cells, in a domain that fills its box.
+
+    Constructing them sends no messages. `matrices`, `load`, `inflows` and `decode` are collective.
+    Those four take the `Operator`, which knows the boundary conditions, the active cells, and the
+    `CellGeometry` that cuts the elements to the domain.
 
     Attributes:
-        is_graded: Whether their grid cuts the layout's cells into unequal parts.
-        may_be_thinned: Whether their edges carry most of what they conduct.
-        error: About that of a conductivity, if they know it.
-        cut: What the layout's outline does to their grid.
+        layout: What the elements were made from.
+        grid: The grid whose nodes carry the unknowns.
+        diffusion: The element matrices of -div(A grad u).
+        conductivity: `[class]`: A, for each class of `diffusion`.
+        anisotropy: The tensor that multiplies A. It is the image's, unless the coefficient varies
+            within pixels. Then its entries are means over this rank's cells.
+        graded: How `grid` cuts the layout's cells into unequal parts, or None if it does not.
+        error: The typical relative error of an effective conductivity, or 0 if it is not known.
+        uses_dirichlet_sides: Whether `diffusion` depends on `layout.dirichlet`.
     """
 
-    is_graded = False
-    may_be_thinned = False
-    error = 0.0
-    cut: CutCells | None = None
+    layout: Layout
+    grid: Grid
+    diffusion: CellMatrices
+    conductivity: Array
+    anisotropy: Components
+    graded: GradedCells | None = None
+    error: float = 0.0
+    uses_dirichlet_sides: bool = False
 
-    def __init__(self, layout: Layout, grid: Grid) -> None:
-        self.layout = layout
-        self.grid = grid
+    def matrices(self, operator: "Operator") -> System:
+        """Add the terms in c and h to the diffusion, and return the system for a solver."""
 
-    @property
-    @abc.abstractmethod
-    def diffusion(self) -> CellMatrices:
-        """The matrices of -div(A grad u)."""
-
-    @property
-    @abc.abstractmethod
-    def conductivity(self) -> Array:
-        """A, for each class of `diffusion`."""
-
-    @abc.abstractmethod
-    def matrices(self, operator: "Operator") -> tuple[CellMatrices, Array | None]:
-        """Add the terms in u itself. Return the cells' matrices, and a field for the diagonal."""
-
-    @abc.abstractmethod
     def load(self, samples: SampledProblem, operator: "Operator", excess: Array | None) -> Load:
-        """Integrate f, G and the inflows, less an `excess` on each cell."""
+        """Integrate f, G and q.
 
-    @abc.abstractmethod
-    def decode(
-        self, samples: SampledProblem, operator: "Operator", load: Load, u: Array
-    ) -> tuple[NodalField, Mask | None]:
-        """Return u on the reference grid, and where it is defined if that is not everywhere."""
+        Args:
+            samples: The problem, as `CellGeometry.restate` returns it.
+            operator: The problem's operator.
+            excess: `[*cells]`: what to subtract from each cell's integral of f, if anything.
+        """
 
-    @abc.abstractmethod
     def inflows(
         self, samples: SampledProblem, operator: "Operator", load: Load, u: Array
-    ) -> tuple[Array, Array]:
-        """Return K u - b as `[*cells, corner]`, without the sides' terms, and the sources."""
+    ) -> Inflows:
+        """Evaluate each element's residual K u - b, which is the flow into it at its corners.
 
-    @abc.abstractmethod
-    def robin_loss(self, h: Array, u: Array) -> Array:
-        """Apply `h[*faces, Gauss point]` to `u[*faces, corner]`, as the operator does."""
+        Args:
+            samples: The problem, as `CellGeometry.restate` returns it.
+            operator, load: The problem's linear system.
+            u: The unknowns, as a current field.
+        """
 
-    def proxy(self, operator: "Operator") -> CellMatrices | None:
-        """Return matrices with no negative link for multigrid to work on, if ours do not suit."""
+    def decode(
+        self, samples: SampledProblem, operator: "Operator", load: Load, u: Array
+    ) -> Decoded:
+        """Reconstruct the solution inside the cells, on the nodes of the reference grid.
+
+        Args:
+            samples: The problem on its reference grid, before it was restated.
+            operator, load: The problem's linear system.
+            u: The unknowns, as a current field.
+        """
+
+    def doubt(self) -> Diagnostic | None:
+        """Say how the layout lies outside the range that the elements were made for, if it does."""
         return None
 
-    def seen(self, samples: SampledProblem) -> SampledProblem:
-        """Restate a problem for the elements' own grid."""
-        seen = self._restated(samples)
-        if self.cut is not None and samples.on_outline is not None:
-            seen = copy.copy(seen)
-            seen.grid = self.grid
-            seen.cut_terms = self.cut.terms(samples.on_outline, self.diffusion)
-            seen.inside = seen.cut_terms.fixed
-        return seen
-
-    def _restated(self, samples: SampledProblem) -> SampledProblem:
-        return samples
-
-    def confine(self, size: Array) -> None:
-        """Take out the cells beyond the layout's outline, in a box of that size."""
-        if self.layout.outline is not None:
-            lines = [self.positions(axis) for axis in range(self.grid.dim)]
-            classes = self.diffusion.classes
-            self.cut = CutCells(self.layout.outline, self.grid, lines, size, classes > 0)
-            classes *= self.cut.fractions > 0
-
-    def volumes(self) -> Array | float:
-        """Measure the cells' parts in the domain, beside the mean cell."""
-        return 1.0 if self.cut is None else self.cut.fractions
-
-    def conducting(self) -> Array | Mask:
-        """Return the part of each cell in which A is not zero."""
-        return self.diffusion.classes > 0
-
-    def resolution_error(self, matrices: CellMatrices, u: Array) -> float:
-        """Estimate the relative error in a field's energy that is due to the scan's resolution."""
-        return 0.0
-
-    def averaged(self, values: Array) -> Array:
-        """Average values on the cells over the domain's part of the layout's equal cells."""
-        return values
-
-    def positions(self, axis: int) -> Array:
-        """Place the nodes along an axis of the unit box."""
-        return np.linspace(0, 1, self.grid.cells[axis] + 1)
-
-    def anisotropy(self, axis: int, other: int) -> Array:
-        """Return an entry of the tensor over A: a number, or on this rank's equal cells."""
-        A, split = self.layout[:2]
-        i, j = sorted((axis, other))
-        entry = A.anisotropy.get((i, j), np.asarray(float(i == j)))
-        if not entry.ndim:
-            return entry
-        rows = self.grid.merged_to(tuple(np.multiply(A.shape, split))).rows
-        return Image(entry).around(split, rows, 0)
-
-    def turned(self, vectors: Array) -> Array:
-        """Apply the anisotropy to `[axis, *cells]`."""
-        if not self.layout.A.anisotropy and self.layout.within is None:
-            return vectors
-        axes = range(len(vectors))
-        return np.array([sum(self.anisotropy(i, j) * vectors[j] for j in axes) for i in axes])
-
-    def stiffness(self, axis: int) -> Array | float:
-        """Return each cell's conductance from face to face along an axis, over its A."""
-        return self.anisotropy(axis, axis) / self.layout.sizes[axis] ** 2
-
     def close(self) -> None:
-        """Let go of what a solution does not need. They cannot be set up or decoded again."""
-        vars(self).pop("clusters", None)
-
-    def keep_matrices_only(self) -> None:
-        """Let go of what loads and fields need, as only energies will be asked for."""
-        vars(self).pop("clusters", None)
-
-    def fit(self, layout: Layout) -> bool:
-        """Tell whether these are the elements of that layout too."""
-        return layout._replace(dirichlet=()) == self.layout._replace(dirichlet=())
-
-    def doubt(self) -> str:
-        """Say how the layout lies beyond what the elements were made for, if it does."""
-        return ""
-
-    @functools.cached_property
-    def clusters(self) -> Clusters:
-        return Clusters(self.grid, self.diffusion.classes > 0)
-
-    def sources(self, samples: SampledProblem) -> Array | None:
-        """Integrate f over each cell, with the point sources. None for zero."""
-        values = self.integrals(samples.source)
-        if samples.points is not None:
-            if values is None:
-                values = np.zeros(self.grid.local_cells)
-            cells, _, rates = samples.points.in_cells(self.grid, samples.A)
-            np.add.at(values, cells, rates * self.grid.unit)
-        return values
-
-    def integrals(self, terms: Sequence[Datum]) -> Array | None:
-        """Integrate a sum over each cell that conducts. None for zero."""
-        values = integrals.means(terms, self.grid)
-        if values is not None:
-            values *= self.grid.unit / math.prod(self.grid.cells)
-            if self.layout.A.porosity < 1:
-                values *= self.conducting()
-            if self.cut is not None:
-                values *= self.cut.fractions
-        return values
+        """Free the tables that only `decode` needs. `inflows` keeps working."""
+        return None

@@ -1,198 +1,147 @@
-"""The exact solution's elements for tensors and flat cells, which need no network.
+"""The elements of the exact solution for tensors and for flat cells, which need no network.
 
-Each cell is cut into parts that shrink towards its faces, where the solution bends. A part's matrix
-takes the gradient along its edges at each corner, with the links at singular corners narrowed.
+Each cell is cut into *parts* that shrink towards its faces, where the solution bends most, and each
+part is an element. `graded_links` computes its matrix, and `grading_rules` chooses the parts.
 """
 
 import functools
 import itertools
 import math
-from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..grid.cell import corners, pairs
-from ..grid.grading import cellwise
 from ..grid.grid import Grid
 from ..grid.interpolation import between
 from ..grid.nodal import CellMeans, NodalField
 from ..linalg.cell_matrices import CellMatrices
 from ..media.image import Image
-from ..runtime.arrays import Array, Mask, Single, along
-from .base import Layout, Load
-from .corners import at_edges, at_points
+from ..runtime.arrays import Array, Single
+from ..runtime.diagnostics import Diagnostic, ResolutionWarning
+from .base import Decoded, Layout, Load
+from .condensed import CondensedElements
+from .graded_cells import GradedCells
 from .graded_links import tabulate
-from .graded_samples import graded_samples
-from .grading_rules import cuts
-from .learned import LearnedElements
+from .grading_rules import choose_gradings
 from .operator import Operator
 from .samples import SampledProblem
+from .singular_corners import at_edges, at_points
 
-__all__ = ["GradedElements"]
+_ERROR_TO_REPORT = 0.03
+"""From this expected error of a conductivity on, the elements report a doubt."""
 
-_NOTICED = 0.03
 
+class GradedElements(CondensedElements):
+    """One element for each part, and one class for each element. The parts have no bubble.
 
-class GradedElements(LearnedElements):
-    """Their grid has the parts as its cells, in coordinates in which those are equal."""
+    Args:
+        layout: What the elements are made from.
+        grid: The grid of the equal cells. The attribute `grid` is that of their parts.
+    """
 
-    is_graded = True
+    graded: GradedCells
 
     def __init__(self, layout: Layout, grid: Grid) -> None:
-        self._gradings, self.error = cuts(layout.A, layout.split, layout.lengths)
-        self._cells = grid
-        self._counts = tuple(grading.parts for grading in self._gradings)
-        super().__init__(layout, grid.divided(self._counts))
-        A = self._to_parts(layout.A.around(layout.split, grid.rows, 0))
-        self._conductivity = np.append(0, A)
+        gradings, self.error = choose_gradings(layout.A, layout.split, layout.lengths)
+        self.graded = GradedCells(grid, gradings, layout.sizes)
+        super().__init__(layout, self.graded.grid)
+        A = self.graded.on_parts(layout.A.around(layout.split, grid.rows, 0))
+        self.conductivity = np.append(0, A)
         classes = np.arange(1, A.size + 1, dtype=np.uint32).reshape(A.shape) * (A > 0)
-        self._diffusion = CellMatrices(self.grid, classes, self._conductances())
+        table = np.zeros((A.size + 1, len(pairs(grid.dim))), np.float32)
+        if grid.rows:
+            tabulate(*self._tensors_and_narrowings(), self.graded, table[1:])
+        self.diffusion = CellMatrices(self.grid, classes, table)
         self.bubble = np.broadcast_to(np.float32(0), A.size + 1)
 
     @functools.cached_property
     def weights(self) -> Single:  # type: ignore[override]
-        table = np.zeros((len(self._conductivity), 2**self.grid.dim), np.float32)
+        table = np.zeros((len(self.conductivity), 2**self.grid.dim), np.float32)
+        uppers = list(map(self.graded.upper_shares, range(self.grid.dim)))
         for k, corner in enumerate(corners(self.grid.dim)):
-            uppers = (self._tiled(axis, g.upper) for axis, g in enumerate(self._gradings))
-            shares = (t if high else 1 - t for t, high in zip(uppers, corner, strict=True))
+            shares = (t if is_high else 1 - t for t, is_high in zip(uppers, corner, strict=True))
             table[1:, k] = math.prod(shares, start=np.ones(())).ravel()
         return table
 
-    def doubt(self) -> str:
-        if self.error <= _NOTICED:
-            return ""
-        return (
+    def doubt(self) -> Diagnostic | None:
+        if self.error <= _ERROR_TO_REPORT:
+            return None
+        message = (
             "the medium's corners are too singular for the cells that we can afford, so a rate may "
             f"be up to {min(self.error, 1):.0%} off: check a smaller crop, which gets more cells"
         )
+        return Diagnostic(ResolutionWarning, message, self.error)
 
-    def _restated(self, samples: SampledProblem) -> SampledProblem:
-        return graded_samples(samples, self._cells, self._gradings)
-
-    def volumes(self) -> Array | float:
-        return self._volumes() * super().volumes()
-
-    def averaged(self, values: Array) -> Array:
-        widths = [grading.widths[None] for grading in self._gradings]
-        if self.cut is None:
-            return cellwise(widths, values)
-        inside = cellwise(widths, self.cut.fractions)
-        return cellwise(widths, values * self.cut.fractions) / inside.clip(min=1e-300)
-
-    def positions(self, axis: int) -> Array:
-        count = self._cells.cells[axis]
-        return self._gradings[axis].nodes(count) / count
-
-    def stiffness(self, axis: int) -> Array | float:
-        entry = self._to_parts(self.anisotropy(axis, axis))
-        return entry * self._volumes() / self._lengths(axis) ** 2
-
-    def decode(
-        self, samples: SampledProblem, operator: Operator, load: Load, u: Array
-    ) -> tuple[NodalField, Mask | None]:
+    def decode(self, samples: SampledProblem, operator: Operator, load: Load, u: Array) -> Decoded:
         fine = samples.grid
-        values = fine.field()
-        at = []
-        for grading, n, m in zip(
-            self._gradings, self._cells.local_cells, fine.local_cells, strict=True
-        ):
-            nodes = grading.nodes(n)
-            at.append(np.interp(np.linspace(0, n, m + 1), nodes, np.arange(len(nodes))).round(9))
-        if fine.rows:
-            values[fine.covered] = between(u[self.grid.covered], at)
-        means = np.array([self.averaged(each) for each in self._means(operator, load, u)])
+        equal_grid = self.graded.equal_grid
+        # Along each axis, the positions of the reference nodes, counted in parts.
+        places = []
+        for axis, grading in enumerate(self.graded.gradings):
+            nodes = grading.nodes(equal_grid.local_cells[axis])
+            fine_nodes = np.linspace(0, nodes[-1], fine.local_cells[axis] + 1)
+            places.append(np.interp(fine_nodes, nodes, np.arange(len(nodes))).round(9))
+
+        def interpolated(field: Array) -> Array:
+            values = fine.field()
+            if fine.rows:
+                values[fine.covered] = between(field[self.grid.covered], places)
+            return values
+
+        values = interpolated(u)
+        means = np.array(list(map(operator.geometry.averaged, self._means(operator, load, u))))
+        defined = None
         if operator.active is None:
             samples.prescribe(values, fine)
-            return NodalField(fine, values, CellMeans(self._cells, means)), None
-        active = self.averaged(operator.active.astype(float)) > 0
-        reached = self.grid.assemble(operator.active) > 0
-        self.grid.exchange(reached)
-        defined = np.zeros(fine.padded, bool)
-        if fine.rows:
-            defined[fine.covered] = between(reached[self.grid.covered].astype(float), at) > 1 - 1e-9
-        means[0][~active] = samples.prescribe(values, fine, defined)
-        return NodalField(fine, values, CellMeans(self._cells, means)), defined
+        else:
+            is_active = operator.geometry.averaged(operator.active.astype(float)) > 0
+            is_reached = self.grid.assemble(operator.active) > 0
+            self.grid.exchange(is_reached)
+            defined = interpolated(is_reached.astype(float)) > 1 - 1e-9
+            means[0][~is_active] = samples.prescribe(values, fine, defined)
+        return NodalField(fine, values, CellMeans(equal_grid, means)), defined
 
-    def rises(self, moments: Array) -> Array:
+    def _rises(self, operator: Operator, moments: Array) -> Array:
+        """Solve Fourier's law for the rises across the parts, with the inverse of each tensor."""
         dim = self.grid.dim
-        tensors = np.zeros((*self._cells.local_cells, dim, dim))
-        for i, j in itertools.product(range(dim), repeat=2):
-            tensors[..., i, j] = self.anisotropy(i, j)
-        inverse = np.linalg.pinv(tensors, 1e-13, True) if self._is_full else 1 / tensors.clip(1e-99)
+        is_full = any(i != j for i, j in self.anisotropy)
+        tensors = np.zeros((*self.graded.equal_grid.local_cells, dim, dim))
+        for i, j in np.ndindex(dim, dim):
+            tensors[..., i, j] = operator.geometry.anisotropy(i, j)
+        inverse = np.linalg.pinv(tensors, 1e-13, True) if is_full else 1 / tensors.clip(1e-99)
         rises = np.zeros(moments.shape)
-        for i, j in itertools.product(range(dim), repeat=2):
-            if i == j or self._is_full:
-                lengths = self._lengths(i) * self._lengths(j)
-                rises[i] += self._to_parts(inverse[..., i, j]) * lengths * moments[j]
-        A = self.conductivity[self.diffusion.classes] * self._volumes()
+        for i, j in np.ndindex(dim, dim):
+            if i == j or is_full:
+                lengths = self.graded.lengths(i) * self.graded.lengths(j)
+                rises[i] += self.graded.on_parts(inverse[..., i, j]) * lengths * moments[j]
+        A = self.conductivity[self.diffusion.classes] * self.graded.volumes()
         return np.divide(rises, A, out=np.zeros(rises.shape), where=A > 0)
 
-    @property
-    def _is_full(self) -> bool:
-        return any(i != j for i, j in self.layout.A.anisotropy)
-
     def _means(self, operator: Operator, load: Load, u: Array) -> list[Array]:
-        """List each part's mean of u, and the slopes that give its mean flux."""
-        dim = self.grid.dim
+        """List `[*parts]`: the mean of u, and for each axis the slope that gives the mean flux."""
         inflows = operator.diffusion.inflows(u, load.slopes)
-        rises = self.rises(np.moveaxis(inflows @ (corners(dim) - 0.5), -1, 0))
+        rises = self._rises(operator, np.moveaxis(inflows @ (corners(self.grid.dim) - 0.5), -1, 0))
         if load.slopes is not None:
             rises += load.slopes
-        means = [self.cell_values(operator, u)]
-        for axis, grading in enumerate(self._gradings):
-            means.append(rises[axis] * self._cells.cells[axis] / self._tiled(axis, grading.widths))
+        means = [self._weighted_means(operator, u)]
+        for axis, grading in enumerate(self.graded.gradings):
+            widths = self.graded.tiled(axis, grading.widths)
+            means.append(rises[axis] * self.graded.equal_grid.cells[axis] / widths)
         return means
 
-    def _to_parts(self, values: Array) -> Array:
-        """Give each part the value of its cell."""
-        return _repeated(values, self._counts) if values.ndim else values
-
-    def _tiled(self, axis: int, values: Array) -> Array:
-        """Repeat a value for each part along an axis of this rank's cells."""
-        return along(np.tile(values, self._cells.local_cells[axis]), axis, self.grid.dim)
-
-    def _lengths(self, axis: int) -> Array:
-        """Measure the parts along an axis, in units in which their mean volume is 1."""
-        return self._tiled(axis, self._part_lengths()[axis])
-
-    def _part_lengths(self) -> list[Array]:
-        unit = math.prod(self._counts) ** (1 / self.grid.dim)
-        each = zip(self._gradings, self.layout.sizes, strict=True)
-        return [grading.widths * size * unit for grading, size in each]
-
-    def _volumes(self) -> Array:
-        return math.prod((self._lengths(axis) for axis in range(self.grid.dim)), start=np.ones(()))
-
-    def _conductances(self) -> Single:
-        grid = self._cells
-        dim = grid.dim
-        table = np.zeros((len(self._conductivity), len(pairs(dim))), np.float32)
-        if not grid.rows:
-            return table
-        where = self.layout.split, grid.rows, 1, grid.periodic
-        A = self.layout.A.around(*where)
+    def _tensors_and_narrowings(self) -> tuple[Array, Array]:
+        """Compute the first two arguments of `tabulate`, on the equal cells with a margin."""
+        dim = self.grid.dim
+        block = self.layout.split, self.graded.equal_grid.rows, 1, self.grid.periodic
+        A = self.layout.A.around(*block)
         K = np.zeros((dim, dim, *A.shape))
-        for at, entry in (
-            {(i, i): np.ones(()) for i in range(dim)} | self.layout.A.anisotropy
-        ).items():
-            K[at] = A * (Image(entry).around(*where) if np.ndim(entry) else entry)
-        # Below the diagonal, K's place takes the narrowing in the plane of those two axes.
+        identity = {(i, i): np.ones(()) for i in range(dim)}
+        for axes, entry in (identity | self.anisotropy).items():
+            K[axes] = A * (Image(entry).around(*block) if np.ndim(entry) else entry)
         for i, j in itertools.combinations(range(dim), 2):
-            mean = np.sqrt(np.maximum(K[i, i] * K[j, j] - K[i, j] ** 2, 0))
-            K[j, i] = at_edges(mean, (i, j))
+            geometric_mean = np.sqrt(np.maximum(K[i, i] * K[j, j] - K[i, j] ** 2, 0))
+            K[j, i] = at_edges(geometric_mean, (i, j))
             if self.layout.A.has_tensors:
                 by_axis = at_edges(K[i, i], (i, j)) + at_edges(K[j, j], (i, j))
                 K[j, i] = np.maximum(K[j, i], by_axis / 2)
-        points = at_points(A) if dim == 3 else np.zeros(A.shape)
-
-        lengths = [self._lengths(axis).ravel() for axis in range(dim)]
-        upper = [self._tiled(axis, g.upper).ravel() for axis, g in enumerate(self._gradings)]
-        tabulate(K, points, self._counts, lengths, upper, table[1:])
-        return table
-
-
-def _repeated(values: NDArray, counts: Sequence[int]) -> NDArray:
-    for axis, count in enumerate(counts):
-        values = np.repeat(values, count, axis)
-    return values
+        return K, at_points(A) if dim == 3 else np.zeros(A.shape)

@@ -1,4 +1,8 @@
-"""Sums of a problem's terms, integrated over a grid's cells and sides."""
+"""Integrals of a problem's data over the cells and the sides of a grid.
+
+Each datum is a sum of terms. Its *Gauss values* are the values, at the two Gauss points along each
+axis of each cell, of its L2 projection onto the multilinear functions on that cell.
+"""
 
 import functools
 import math
@@ -12,54 +16,84 @@ from ..grid.grid import Grid
 from ..grid.piecewise import Piecewise, gauss
 from ..grid.sampling import Datum
 from ..media.image import Image
-from ..runtime.arrays import Array, Mask
+from ..runtime.arrays import Array
 
-__all__ = ["add_on_sides", "by_cell", "hats", "means", "on_conductors", "on_faces"]
+
+def hats_at(points: Array) -> Array:
+    """Evaluate the Q1 basis of the unit cell at `points[point, axis]`, as `[point, corner]`."""
+    return np.where(corners(points.shape[1]), points[:, None], 1 - points[:, None]).prod(-1)
 
 
 @functools.cache
 def hats(dim: int) -> Array:
-    """Tabulate `[Gauss point, corner]`: each corner's function, times the point's weight."""
-    t = gauss(2)[0][corners(dim)][:, None]
-    return np.where(corners(dim), t, 1 - t).prod(-1) / 2**dim
+    """Return `[Gauss point, corner]`: the Q1 basis of the unit cell, times the Gauss weights."""
+    points, _ = gauss(2)
+    return hats_at(points[corners(dim)]) / 2**dim
 
 
-def by_cell(values: Array, active: Mask | None = None) -> Array:
-    """Sort two values a cell along each axis into `[*cells, Gauss point]`, on the active cells."""
+def mass_times(weight: Array, u: Array) -> Array:
+    """Apply each cell's mass matrix for `weight[..., Gauss point]` to `u[..., corner]`."""
+    corner_count = u.shape[-1]
+    table = hats(corner_count.bit_length() - 1)
+    return weight * (u @ (corner_count * table).T) @ table
+
+
+def by_cell(values: Array) -> Array:
+    """Rearrange Gauss values, two for each cell along each axis, as `[*cells, Gauss point]`."""
     dim = values.ndim
     cells = [n // 2 for n in values.shape]
     split = values.reshape([k for n in cells for k in (n, 2)])
-    values = split.transpose(*range(0, 2 * dim, 2), *range(1, 2 * dim, 2)).reshape(*cells, 2**dim)
-    return values if active is None else values * active[..., None]
+    return split.transpose(*range(0, 2 * dim, 2), *range(1, 2 * dim, 2)).reshape(*cells, 2**dim)
 
 
 def means(terms: Sequence[Datum], grid: Grid, k: int = 1) -> Array | None:
-    """Average a sum over each of this rank's cells. k = 2 gives Gauss values. None for zero."""
-    found = [term.projected(grid.cells, k, grid.rows) for term in terms if term.level != 0]
-    return functools.reduce(np.add, found) if found else None
+    """Project a sum onto this rank's cells, or return None if the sum is zero.
+
+    Args:
+        terms: The terms of the sum.
+        grid: The grid of the cells.
+        k: The number of values along each axis of a cell: 1 for means, and 2 for Gauss values.
+    """
+    projected = [term.projected(grid.cells, k, grid.rows) for term in terms if term.level != 0]
+    return functools.reduce(np.add, projected) if projected else None
 
 
-def on_conductors(terms: Sequence[Piecewise], side: int, grid: Grid, A: Image) -> Piecewise:
-    """Project a sum onto a grid's side, and leave it out where A is zero."""
+def on_faces(terms: Sequence[Piecewise], side: int, grid: Grid, A: Image) -> Array:
+    """Return `[*faces, Gauss point]` on this rank's faces of a side, times the area of a face.
+
+    Args:
+        terms: The terms of a sum on that side.
+        side: The number of the side.
+        grid: The grid whose cells have the faces.
+        A: The image. The sum counts as zero where the image is zero.
+    """
+    datum = _on_conductors(terms, side, grid, A)
+    values = by_cell(np.asarray(datum.values)) * grid.unit / math.prod(datum.cells)
+    # The first two sides lie across the rows, so one rank has all of their faces.
+    return values[grid.rows.start : grid.rows.stop] if side > 1 else values
+
+
+def add_on_sides(sums: Sequence[Sequence[Piecewise]], grid: Grid, A: Image, b: Array) -> Array:
+    """Integrate data on the sides against the Q1 basis, add the result to b, and return b.
+
+    Args:
+        sums: For each side, the terms of a sum.
+        grid: The grid of b.
+        A: The image. The sums count as zero where the image is zero.
+        b: A field, which is changed in place.
+    """
+    for side, terms in enumerate(sums):
+        if terms:
+            nodes, rows = grid.side(side)
+            datum = _on_conductors(terms, side, grid, A)
+            b.ravel()[nodes] += datum.load(datum.cells)[rows] * grid.unit
+    return b
+
+
+def _on_conductors(terms: Sequence[Piecewise], side: int, grid: Grid, A: Image) -> Piecewise:
+    """Take the Gauss values of a sum on all faces of a side, with zeros where A is zero."""
     cells = on_side(grid.cells, side)
     values = sum((term.projected(cells, 2) for term in terms), np.zeros([2 * n for n in cells]))
     if A.porosity < 1:
         values = values * Piecewise(A.conducting()[edge(side)]).projected(cells, 2)
     return Piecewise(values, 2)
-
-
-def on_faces(terms: Sequence[Piecewise], side: int, grid: Grid, A: Image) -> Array:
-    """Sample a sum as `[*faces, Gauss point]` on this rank's faces of a side, times their area."""
-    datum = on_conductors(terms, side, grid, A)
-    values = by_cell(np.asarray(datum.values)) * grid.unit / math.prod(datum.cells)
-    return values[grid.rows.start : grid.rows.stop] if side > 1 else values
-
-
-def add_on_sides(sums: Sequence[Sequence[Piecewise]], grid: Grid, A: Image, b: Array) -> Array:
-    """Add the load of a sum on each side to a field."""
-    for side, terms in enumerate(sums):
-        if terms:
-            nodes, rows = grid.side(side)
-            datum = on_conductors(terms, side, grid, A)
-            b.ravel()[nodes] += datum.load(datum.cells)[rows] * grid.unit
-    return b

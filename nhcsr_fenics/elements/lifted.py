@@ -1,4 +1,9 @@
-"""The elements of a fine solve in 2D, from the `lifted` network, in tiles of bounded memory."""
+"""The elements of a fine solve in 2D, from the `lifted` network.
+
+Each pixel is one element, which stands for the rx by ry Q1 cells of the reference grid in it. The
+network predicts the element's matrix and load weights, and how its edges bend away from straight
+lines. Inside a pixel A is constant, so the field there follows from its edges and its source.
+"""
 
 import functools
 import math
@@ -12,38 +17,41 @@ from ..linalg.cell_matrices import CellMatrices
 from ..linalg.krylov import Tick
 from ..networks.backend import beside, to_numpy
 from ..networks.checkpoint import Stored
+from ..networks.lifted import network as lifted
 from ..networks.lifted.decoder import amplitudes, paint
 from ..networks.lifted.features import features
-from ..networks.lifted.network import (
-    Folded,
-    at_corners,
-    at_nodes,
-    at_pixels,
-    edge_profiles,
-    encode,
-    fold,
-)
 from ..runtime import threads
-from ..runtime.arrays import Array, Index, Mask, Single, unit
+from ..runtime.arrays import Array, Index, Single, unit
 from ..runtime.compilation import jit
-from .base import Layout, Load
+from ..runtime.diagnostics import Diagnostic, TrainingRangeWarning
+from .base import Decoded, Layout, Load
 from .classes import distinct
-from .learned import LearnedElements
+from .condensed import CondensedElements
 from .operator import Operator
 from .samples import SampledProblem
-
-__all__ = ["ASPECT", "LiftedElements"]
+from .tiles import tiles
 
 ASPECT = 3
-"""The longest side of a pixel or a cell over its shortest, up to which the weights are trained."""
+"""The largest aspect ratio, of a pixel or of a reference cell, that the weights are trained for."""
 _TILE_PIXELS = 4_200
-"""Their arrays stay in the cache. Where surroundings repeat, tiles are 16 times as large."""
-_EFFORT = 20
-"""Encoding a pixel takes as long as a pass over at least so many values."""
+"""The arrays of so many pixels stay in the cache. Repeating windows allow 16 times as many."""
+_WORK_PER_PIXEL = 20
+"""Encoding a pixel takes at least as long as a pass over so many values."""
 
 
-class LiftedElements(LearnedElements):
-    """One for each pixel. One more row and column of pixels answer for the top and right edges."""
+class LiftedElements(CondensedElements):
+    """One element for each pixel, and one class for each element.
+
+    The network answers for a pixel's south and west edges. So each tile of rows is encoded with one
+    more row and column of pixels, which answer for its top and right edges.
+
+    Args:
+        network: The weights.
+        tick: Is called after each tile, to report progress.
+        layout, grid: What the elements are made from, and the grid of the pixels.
+    """
+
+    uses_dirichlet_sides = True
 
     def __init__(self, network: Stored, tick: Tick, layout: Layout, grid: Grid) -> None:
         super().__init__(layout, grid)
@@ -51,92 +59,93 @@ class LiftedElements(LearnedElements):
         ny, nx = grid.cells
         self._tick = tick
         folded, self._basis = _specialise(network, layout.setting)
-        self._A = _around(layout.A[max(rows.start - 2, 0) : rows.stop + 3], rows, ny)
+        self._A = _with_margin(layout.A[max(rows.start - 2, 0) : rows.stop + 3], rows, ny)
 
         count = len(rows) * nx + 1
         classes = np.arange(1, count, dtype=np.uint32).reshape(grid.local_cells)
         tables = [np.zeros(shape, np.float32) for shape in ((count, 6), (count, 4), count)]
         conductance, self.weights, self.bubble = tables
-        self._diffusion = CellMatrices(grid, classes, conductance)
-        self._conductivity = np.append(0, layout.A[rows.start : rows.stop])
-        # A source raises a pixel's mean by the first with its edges held, and by the second if not.
-        held = np.trapezoid(np.trapezoid(self._basis[..., 0])) / math.prod(layout.r)
-        bubbles = held, (1 - 1 / math.prod(layout.r)) / 12
+        self.diffusion = CellMatrices(grid, classes, conductance)
+        self.conductivity = np.append(0, layout.A[rows.start : rows.stop])
+        # What a unit source adds to a pixel's mean, with its edges held and with its edges free.
+        held_bubble = np.trapezoid(np.trapezoid(self._basis[..., 0])) / math.prod(layout.r)
+        bubbles = held_bubble, (1 - 1 / math.prod(layout.r)) / 12
 
-        repeats = np.count_nonzero(self._A[:, 1:] != self._A[:, :-1]) < 0.15 * self._A.size
-        encoder = _each_class_once if repeats else _each
-        height = max(8, _TILE_PIXELS * (16 if repeats else 1) // nx)
+        windows_repeat = np.count_nonzero(self._A[:, 1:] != self._A[:, :-1]) < 0.15 * self._A.size
+        encoder = _encode_distinct if windows_repeat else _encode_all
+        height = max(8, _TILE_PIXELS * (16 if windows_repeat else 1) // nx)
         bottom, top, left, right = layout.dirichlet
 
-        def encode_tile(tile: range) -> tuple[int, int, Single]:
-            start, stop = tile.start, tile.stop
-            first = rows.start + start
+        def encode_tile(tile: range) -> tuple[range, Single]:
+            """Fill the tables for some rows. Return the rows, and the weights of their edges."""
+            first = rows.start + tile.start
+            # The line of nodes in the tile on which each Dirichlet side lies, or -1 if it is none.
             lines = np.where([left, right, bottom, top], [0, nx, -first, ny - first], -1)
-            links, weights, edges = encoder(folded, *features(self._A[start : stop + 5], lines))
-            own = self._A[start + 1 : stop + 3, 1:-2]
-            own_tables = tuple(part[1 + start * nx :] for part in tables)
-            _tabulate(links, weights, bubbles, own, own_tables)
+            inputs = features(self._A[tile.start : tile.stop + 5], lines)
+            links, weights, edges = encoder(folded, *inputs)
+            A = self._A[tile.start + 1 : tile.stop + 3, 1:-2]
+            _tabulate(links, weights, bubbles, A, tuple(t[1 + tile.start * nx :] for t in tables))
             tick()
-            return start, stop, np.ascontiguousarray(edges)
+            return tile, np.ascontiguousarray(edges)
 
-        runs = threads.split_rows(range(len(rows)), _EFFORT * nx)
-        tiles = [run[k : k + height] for run in runs for k in range(0, len(run), height)]
-        self._tiles = threads.map_tasks(encode_tile, tiles)
+        runs = threads.split_rows(range(len(rows)), _WORK_PER_PIXEL * nx)
+        self._tiles = threads.map_tasks(
+            encode_tile, [t for run in runs for t in tiles(run, height)]
+        )
 
     def close(self) -> None:
-        super().close()
         self._tiles.clear()
 
-    def fit(self, layout: Layout) -> bool:
-        return layout == self.layout
-
-    def doubt(self) -> str:
+    def doubt(self) -> Diagnostic | None:
         rx, ry, aspect = setting = self.layout.setting
-        found = {
+        values_and_limits = {
             "a contrast": (self.layout.A.contrast, 1e8),
             "cells a pixel": (max(rx, ry), 32),
             "a pixel aspect": (max(aspect, 1 / aspect), ASPECT),
             "a cell aspect": (max(setting.cell_aspect, 1 / setting.cell_aspect), ASPECT),
             "a ratio of cells a pixel along x and y": (max(rx / ry, ry / rx), 2),
         }
-        reasons = " and for ".join(
+        exceeded = " and for ".join(
             f"{name} up to {limit:g}, not {value:.3g}"
-            for name, (value, limit) in found.items()
+            for name, (value, limit) in values_and_limits.items()
             if value > 1.001 * limit
         )
-        return reasons and f"the lifted weights were trained for {reasons}"
+        if not exceeded:
+            return None
+        return Diagnostic(TrainingRangeWarning, f"the lifted weights were trained for {exceeded}")
 
-    def decode(
-        self, samples: SampledProblem, operator: Operator, load: Load, u: Array
-    ) -> tuple[NodalField, Mask | None]:
+    def decode(self, samples: SampledProblem, operator: Operator, load: Load, u: Array) -> Decoded:
         grid = self.grid
         rows = grid.rows
         ny = grid.cells[0]
         ry = self.layout.r[0]
         source = grid.strips.around(self.net_source(operator, load, u), 2, 3, of_nodes=False)
-        source = _around(source, rows, ny)
-        u = _around(grid.strips.around(u[grid.inner], 2, 3, of_nodes=True), rows, ny, of_nodes=True)
+        source = _with_margin(source, rows, ny)
+        u = grid.strips.around(u[grid.inner], 2, 3, of_nodes=True)
+        u = _with_margin(u, rows, ny, of_nodes=True)
         scale = unit(np.abs(u).max() or np.abs(source).max())
         bottom, top, left, right = self.layout.dirichlet
         bottom &= rows.start == 0
         top &= rows.stop == ny
-        # Beyond a Dirichlet side u goes on with its slope.
-        for odd, lines in ((left, u.T), (right, u.T[-2::-1]), (bottom, u), (top, u[-2::-1])):
-            if odd:
+        # Beyond a Dirichlet side, u continues with its slope instead of being mirrored.
+        for is_fixed, lines in ((left, u.T), (right, u.T[-2::-1]), (bottom, u), (top, u[-2::-1])):
+            if is_fixed:
                 lines[0] = 2 * lines[1] - lines[0]
         out = samples.grid.field()
 
-        def paint_tile(tile: tuple[int, int, Single]) -> None:
-            start, stop, edges = tile
-            block = u[start : stop + 4], source[start : stop + 5], self._A[start : stop + 5]
-            south, west = bent = amplitudes(edges, *block, scale)
-            # A Dirichlet edge is straight, until it gets its own values.
+        def paint_tile(encoded: tuple[range, Single]) -> None:
+            tile, edges = encoded
+            pixels = slice(tile.start, tile.stop + 5)
+            block = u[tile.start : tile.stop + 4], source[pixels], self._A[pixels]
+            is_last = tile.stop == len(rows)
+            south, west = bends = amplitudes(edges, *block, scale)
+            # An edge on a Dirichlet side stays straight, until `prescribe` gives it its values.
             west[:, :, 0] *= not left
             west[:, :, -1] *= not right
-            south[:, 0] *= not (bottom and start == 0)
-            south[:, -1] *= not (top and stop == len(rows))
-            last = stop * ry + (stop == len(rows))
-            paint(*block, bent, scale, self._basis, out[1 + start * ry : 1 + last, 1:-1])
+            south[:, 0] *= not (bottom and tile.start == 0)
+            south[:, -1] *= not (top and is_last)
+            nodes = out[1 + tile.start * ry : 1 + tile.stop * ry + is_last, 1:-1]
+            paint(*block, bends, scale, self._basis, nodes)
             self._tick()
 
         threads.map_tasks(paint_tile, self._tiles)
@@ -145,15 +154,20 @@ class LiftedElements(LearnedElements):
 
 
 @functools.lru_cache(maxsize=16)
-def _specialise(network: Stored, setting: Setting) -> tuple[Folded, Array]:
-    """Return the folded network, and the basis that `paint` takes."""
+def _specialise(network: Stored, setting: Setting) -> tuple[lifted.Folded, Array]:
+    """Fold the division of a pixel into the network's weights, and compute the basis in a pixel.
+
+    Returns:
+        The folded network, and the basis `[y, x, function]` on a pixel's reference nodes. The first
+        function is the bubble. The others extend each edge profile from each of the four edges.
+    """
     rx, ry, _ = setting
-    most = len(network.weights["profile.1.bias"])
-    folded = fold(network.weights, setting)
-    count = min(most, max(rx, ry) - 1)
-    profiles = [edge_profiles(network.weights, s) for s in (setting, setting.transposed())]
-    if count < most:
-        # An edge has fewer inner nodes than profiles, so the head may as well answer for the nodes.
+    profile_count = len(network.weights["profile.1.bias"])
+    folded = lifted.fold(network.weights, setting)
+    count = min(profile_count, max(rx, ry) - 1)
+    profiles = [lifted.edge_profiles(network.weights, s) for s in (setting, setting.transposed())]
+    if count < profile_count:
+        # An edge has fewer inner nodes than profiles, so the network answers for the nodes instead.
         folded = folded.recombined([p @ beside(p, np.eye(p.shape[1], count)) for p in profiles])
         along_x, along_y = (np.eye(count, r - 1) for r in (rx, ry))
     else:
@@ -167,44 +181,58 @@ def _specialise(network: Stored, setting: Setting) -> tuple[Folded, Array]:
 
 
 @functools.lru_cache(maxsize=32)
-def _mirror(n: int, of_nodes: bool) -> np.ndarray:
+def _mirrored_indices(count: int, of_nodes: bool) -> np.ndarray:
+    """Index the nodes or the pixels along an axis, with the margins of `_with_margin`."""
     if of_nodes:
-        return np.pad(np.arange(n), (1, 2), "reflect")
-    return np.pad(np.arange(n), (2, 3), "symmetric")
+        return np.pad(np.arange(count), (1, 2), "reflect")
+    return np.pad(np.arange(count), (2, 3), "symmetric")
 
 
-def _around(part: Array, rows: range, total: int, of_nodes: bool = False) -> Array:
-    """Take from a halo the pixels with two before and three after, or nodes with one and two.
+def _with_margin(halo: Array, rows: range, total: int, of_nodes: bool = False) -> Array:
+    """Return this rank's values `[y, x]` with the margin that the network reads.
 
-    Beyond the image's `total` rows they are mirrored.
+    Along each axis, pixels get two more before and three after, and nodes get one and two. Beyond
+    the sides of the image they are mirrored.
+
+    Args:
+        halo: This rank's rows, with up to two rows before and three after from its neighbours.
+        rows, total: This rank's rows of pixels, and the number of rows in the image.
+        of_nodes: Whether the values belong to nodes.
     """
-    y = _mirror(total + of_nodes, of_nodes)[rows.start : rows.stop + 5 - of_nodes]
-    return part[y - max(rows.start - 2, 0)].take(_mirror(part.shape[1], of_nodes), 1)
+    y = _mirrored_indices(total + of_nodes, of_nodes)[rows.start : rows.stop + 5 - of_nodes]
+    return halo[y - max(rows.start - 2, 0)].take(_mirrored_indices(halo.shape[1], of_nodes), 1)
 
 
-def _each(folded: Folded, nodes: Single, pixels: Single) -> list[Single]:
+def _encode_all(folded: lifted.Folded, nodes: Single, pixels: Single) -> list[Single]:
+    """Run the network on the features `[feature, y, x]` of a tile's nodes and pixels.
+
+    Returns:
+        The conductances, the load weights and the weights of the edges, each as `[..., y, x]`.
+    """
     like = folded.to_pairs
-    return list(map(to_numpy, encode(folded, beside(like, nodes), beside(like, pixels))))
+    return list(map(to_numpy, lifted.encode(folded, beside(like, nodes), beside(like, pixels))))
 
 
-def _each_class_once(folded: Folded, nodes: Single, pixels: Single) -> list[Single]:
+def _encode_distinct(folded: lifted.Folded, nodes: Single, pixels: Single) -> list[Single]:
+    """Do as `_encode_all` does, but run the network once for each distinct node and pixel."""
     like = folded.to_pairs
-    of_nodes = nodes.reshape(len(nodes), -1)
-    first, classes = distinct(of_nodes)
-    hidden = to_numpy(at_nodes(folded.layers, beside(like, of_nodes.take(first, 1))))
-    corners = np.reshape(at_corners(classes.reshape(nodes.shape[1:])), (4, -1))
-    of_pixels = pixels.reshape(len(pixels), -1)
-    first, classes = distinct(corners, of_pixels)
-    around = [beside(like, hidden.take(corner, 1)) for corner in corners[:, first]]
-    found = map(to_numpy, at_pixels(folded, around, beside(like, of_pixels.take(first, 1))))
+    node_inputs = nodes.reshape(len(nodes), -1)
+    firsts, classes = distinct(node_inputs)
+    hidden = to_numpy(lifted.at_nodes(folded.layers, beside(like, node_inputs.take(firsts, 1))))
+    corners = np.reshape(lifted.at_corners(classes.reshape(nodes.shape[1:])), (4, -1))
+    pixel_inputs = pixels.reshape(len(pixels), -1)
+    firsts, classes = distinct(corners, pixel_inputs)
+    around = [beside(like, hidden.take(corner, 1)) for corner in corners[:, firsts]]
+    outputs = lifted.at_pixels(folded, around, beside(like, pixel_inputs.take(firsts, 1)))
     return [
-        _spread(part.reshape(-1, len(first)), classes).reshape(*part.shape[:-1], *pixels.shape[1:])
-        for part in found
+        _spread(part.reshape(-1, len(firsts)), classes).reshape(*part.shape[:-1], *pixels.shape[1:])
+        for part in map(to_numpy, outputs)
     ]
 
 
 @jit
 def _spread(by_class: Single, classes: Index) -> Single:
+    """Return `by_class[:, classes]`, without NumPy's conversion and checks of the indices."""
     out = np.empty((len(by_class), len(classes)), np.float32)
     for k in range(len(out)):
         source = by_class[k]
@@ -216,17 +244,21 @@ def _spread(by_class: Single, classes: Index) -> Single:
 
 @jit
 def _tabulate(links: Single, weights: Single, bubbles: tuple, A: Array, tables: tuple) -> None:
-    """Fill the tables' rows. A has one more pixel on every side."""
-    of_links, of_weights, of_bubbles = tables
+    """Fill a tile's rows of the tables of conductances, load weights and bubbles.
+
+    `links[pair, y, x]` and `weights[corner, y, x]` are for A = 1. `A[y, x]` has a margin of one.
+    """
+    link_table, weight_table, bubble_table = tables
     held, free = bubbles
     for j in range(A.shape[0] - 2):
         for i in range(A.shape[1] - 2):
             row = j * (A.shape[1] - 2) + i
             a = A[j + 1, i + 1]
+            # The better a neighbour conducts, the more firmly it holds the edge between the two.
             along_x = 1 / (a + A[j + 1, i]) + 1 / (a + A[j + 1, i + 2])
             along_y = 1 / (a + A[j, i + 1]) + 1 / (a + A[j + 2, i + 1])
-            of_bubbles[row] = held / a + (free - held) * (along_x + along_y) / 2
+            bubble_table[row] = held / a + (free - held) * (along_x + along_y) / 2
             for pair in range(6):
-                of_links[row, pair] = links[pair, j, i] * a
+                link_table[row, pair] = links[pair, j, i] * a
             for corner in range(4):
-                of_weights[row, corner] = weights[corner, j, i]
+                weight_table[row, corner] = weights[corner, j, i]

@@ -1,4 +1,4 @@
-"""A problem on the cells of a grid: its operator and its load."""
+"""Turns a sampled problem into a linear system on some elements: an operator and a load."""
 
 import functools
 import itertools
@@ -12,137 +12,145 @@ from ..grid.null_space import NullSpace
 from ..linalg.cell_matrices import CellMatrices
 from ..linalg.pixel_solver import System
 from ..runtime.arrays import Array, Mask
-from . import integrals
-from .base import Elements, Load
+from .base import Load
+from .geometry import CellGeometry
+from .integrals import add_on_sides, on_faces
 from .samples import SampledProblem
-
-__all__ = ["Operator", "discretise"]
 
 
 class Operator:
-    """All that a solver's set-up depends on. Nothing is assembled until it is asked for.
+    """The left-hand side of a problem, which is all that the set-up of a solver depends on.
+
+    Nothing is assembled until it is asked for. The first access to a property may be collective.
 
     Attributes:
-        reaction, transfer: The terms of c, and of each side's h.
-        on_outline: `[piece, corner]`: the integrals of h, if there is an outline.
-        active: `[*cells]`: which take part, if not all that conduct.
-        null_space: Of the active clusters that are held nowhere, if there are such.
+        geometry, elements, grid: The cells, their elements, and the grid of the unknowns.
+        dirichlet: The nodes at which u is prescribed.
+        reaction: The terms of c.
+        transfer: For each side of the box, the terms of the Robin coefficient h.
+        on_outline: `[piece, corner]`: the integrals of h, or None if there is no outline.
+        active: `[*cells]`: the cells that take part in the solve, or None if all conductors do.
+        null_space: The active clusters on which nothing fixes the level of u, if there are any.
     """
 
-    def __init__(self, samples: SampledProblem, elements: Elements) -> None:
-        self.elements = elements
-        self.grid = elements.grid
+    def __init__(self, samples: SampledProblem, geometry: CellGeometry) -> None:
+        self.geometry = geometry
+        self.elements = geometry.elements
+        self.grid = geometry.grid
         self.dirichlet = samples.dirichlet_nodes(self.grid)
         self.reaction = samples.reaction
         self.transfer = samples.transfer
-        self.on_outline: Array | None = samples.cut_terms and samples.cut_terms.transfer
+        self.on_outline = None if samples.cut_terms is None else samples.cut_terms.transfer
         self.active: Mask | None = None
         self.null_space: NullSpace | None = None
 
     @property
     def is_singular(self) -> bool:
+        """Whether the matrix has a null space."""
         return self.grid.periodic or self.null_space is not None
 
     @functools.cached_property
     def diffusion(self) -> CellMatrices:
-        """The elements' matrices, on the active cells."""
+        """The elements' matrices, with the inactive cells moved to class 0."""
         whole = self.elements.diffusion
         return whole if self.active is None else whole._replace(classes=whole.classes * self.active)
 
     @functools.cached_property
     def links(self) -> CellMatrices:
-        """The same, as an outline cuts them. Their classes are not the elements'."""
-        cut = self.elements.cut
+        """`diffusion` as the outline cuts it. Its classes do not index the elements' tables."""
+        cut = self.geometry.cut
         return self.diffusion if cut is None else cut.applied(self.diffusion)
 
     def conductivity(self) -> Array:
-        """Return A on the active cells, and 0 on the others."""
+        """Return `[*cells]`: A on the active cells, and 0 on the others."""
         return self.elements.conductivity[self.diffusion.classes]
 
     @functools.cached_property
     def uptake(self) -> Array | None:
-        """`[*cells]`: each cell's integral of c."""
-        uptake = self.elements.integrals(self.reaction)
-        return uptake if uptake is None or self.elements.cut is None else uptake.clip(min=0)
+        """`[*cells]`: the integral of c over each cell, or None if there is no reaction."""
+        uptake = self.geometry.integrals(self.reaction)
+        if uptake is None or self.geometry.cut is None:
+            return uptake
+        return uptake.clip(min=0)  # A cut cell reaches outside the domain, where c may be negative.
 
     @functools.cached_property
     def robin(self) -> Array | None:
-        """A field of each node's part of h."""
-        if self.elements.cut is not None and self.on_outline is not None:
-            is_any = self.grid.comm.allreduce(self.on_outline.any())
-            return self.elements.cut.at_nodes(self.on_outline) if is_any else None
+        """The lumped Robin term as a field of diagonal entries, or None if h is zero."""
+        if self.geometry.cut is not None and self.on_outline is not None:
+            on_any_rank = self.grid.comm.allreduce(self.on_outline.any())
+            return self.geometry.cut.at_nodes(self.on_outline) if on_any_rank else None
         if not any(self.transfer):
             return None
-        A = self.elements.layout.A
-        return integrals.add_on_sides(self.transfer, self.grid, A, self.grid.field())
+        return add_on_sides(self.transfer, self.grid, self.elements.layout.A, self.grid.field())
 
-    def system(self) -> System:
-        """Assemble the operator. Collective."""
-        elements = self.elements
-        A = elements.layout.A
-        matrices, sink = elements.matrices(self)
-        return System(
-            matrices,
-            self.dirichlet,
-            elements.layout.lengths,
-            math.inf if elements.is_graded or elements.cut else A.contrast * A.turning,
-            sink,
-            self.is_singular,
-            is_anisotropic=elements.is_graded,
-            proxy=functools.partial(elements.proxy, self),
-            may_be_thinned=elements.may_be_thinned and self.uptake is None,
-        )
+    def system_of(self, matrices: CellMatrices, sink: Array | None) -> System:
+        """Describe for a solver the matrix made of these cell matrices and the diagonal `sink`."""
+        layout = self.elements.layout
+        is_graded = self.geometry.graded is not None
+        # Thin parts and slivers of cut cells give the links a contrast that the image lacks.
+        is_irregular = is_graded or self.geometry.cut is not None
+        contrast = math.inf if is_irregular else layout.A.contrast * layout.A.turning
+        system = System(matrices, self.dirichlet, layout.lengths, contrast, sink, self.is_singular)
+        return system._replace(is_anisotropic=is_graded)
 
     def equals(self, other: "Operator") -> bool:
-        """Compare this rank's parts, value by value."""
+        """Tell whether two operators have the same elements and the same values on this rank."""
         ours = self._contents()
         theirs = other._contents()
-        alike = self.elements is other.elements and len(ours) == len(theirs)
-        return alike and all(map(np.array_equal, ours, theirs))
+        is_alike = self.elements is other.elements and len(ours) == len(theirs)
+        return is_alike and all(map(np.array_equal, ours, theirs))
 
     def _contents(self) -> list:
-        contents: list = [
-            *self.dirichlet.on_sides,
-            self.dirichlet.inside,
-            self.active,
-            self.on_outline,
-        ]
-        contents += [self.is_singular, [len(terms) for terms in self.transfer]]
-        for term in itertools.chain(self.reaction, *self.transfer):
-            contents += term.contents
-        return contents
+        """List the arrays and numbers that define the operator, apart from its elements."""
+        contents = [*self.dirichlet.on_sides, self.dirichlet.inside, self.active, self.on_outline]
+        terms = itertools.chain(self.reaction, *self.transfer)
+        of_terms = [part for term in terms for part in term.contents]
+        return [*contents, self.is_singular, list(map(len, self.transfer)), *of_terms]
 
 
-def discretise(samples: SampledProblem, elements: Elements) -> tuple[Operator, Load]:
-    """Put a problem on some elements. A source that has no steady state is refused. Collective."""
-    operator = Operator(samples, elements)
-    porous = samples.has_voids
-    through = samples.through
+def discretise(samples: SampledProblem, geometry: CellGeometry) -> tuple[Operator, Load]:
+    """Build the operator and the load of a problem. Collective.
+
+    Args:
+        samples: The problem, as `geometry.restate` returns it.
+        geometry: The cells, with their elements.
+
+    Raises:
+        ValueError: If the sources in a floating cluster have no steady state.
+    """
+    operator = Operator(samples, geometry)
+    axis = samples.through
     excess = None
-    if porous and operator.grid.periodic:
-        operator.active = elements.clusters.spread(elements.clusters.wraps.any(1))
-    elif porous and through is not None:
-        spanning = elements.clusters.touch(2 * through) & elements.clusters.touch(2 * through + 1)
-        operator.active = elements.clusters.spread(spanning)
-    elif porous or not (samples.is_held or operator.grid.periodic):
-        excess = _balance(samples, operator)
-    if through is not None and not operator.grid.periodic:
-        elements.keep_matrices_only()
-    return operator, elements.load(samples, operator, excess)
+    if geometry.grid.periodic:
+        if samples.has_voids:  # Only a cluster that wraps around the box can carry a flow.
+            operator.active = geometry.clusters.spread(geometry.clusters.wraps.any(1))
+    elif axis is not None:
+        if samples.has_voids:
+            spanning = geometry.clusters.touch(2 * axis) & geometry.clusters.touch(2 * axis + 1)
+            operator.active = geometry.clusters.spread(spanning)
+        geometry.forget_clusters()
+    elif samples.has_voids or not samples.is_held:
+        excess = _balance_floating_clusters(samples, operator)
+    return operator, geometry.elements.load(samples, operator, excess)
 
 
-def _balance(samples: SampledProblem, operator: Operator) -> Array | None:
-    """Find the floating clusters, and leave out the idle ones. Return their load's excess."""
-    clusters = operator.elements.clusters
-    held = clusters.total(_held_cells(operator)) > 0
-    null_space = NullSpace.of(clusters, held, operator.elements.volumes())
-    load = _cell_loads(samples, operator.elements)
+def _balance_floating_clusters(samples: SampledProblem, operator: Operator) -> Array | None:
+    """Set the operator's null space, and deactivate the floating clusters that nothing drives.
+
+    Returns:
+        `[*cells]`: what to subtract from the load so that it sums to zero over each floating
+        cluster, or None if no such cluster stays active.
+    """
+    clusters = operator.geometry.clusters
+    is_held = clusters.total(_held_cells(operator)) > 0
+    null_space = NullSpace.of(clusters, is_held, operator.geometry.volumes())
+    load = _cell_loads(samples, operator.geometry)
     null_space.check(load)
     if samples.has_voids:
-        idle = null_space.floating & (clusters.total(np.abs(load)) == 0) & (not samples.drive)
-        idle[0] = True
-        null_space.floating[idle] = False
-        operator.active = clusters.spread(~idle)
+        is_idle = null_space.floating & (clusters.total(np.abs(load)) == 0) & (not samples.drive)
+        is_idle[0] = True  # Cluster 0 is that of the cells that do not conduct.
+        null_space.floating[is_idle] = False
+        operator.active = clusters.spread(~is_idle)
     if not null_space.floating.any():
         return None
     operator.null_space = null_space
@@ -152,25 +160,25 @@ def _balance(samples: SampledProblem, operator: Operator) -> Array | None:
 def _held_cells(operator: Operator) -> Mask:
     """Mark the cells that have a reaction, or a corner with a Dirichlet or Robin condition."""
     grid = operator.grid
-    holding = operator.dirichlet.field(grid)
+    held_nodes = operator.dirichlet.field(grid)
     if operator.robin is not None:
-        holding |= operator.robin > 0
-        grid.exchange(holding)
+        held_nodes |= operator.robin > 0
+        grid.exchange(held_nodes)
     held = np.zeros(grid.local_cells, bool) if operator.uptake is None else operator.uptake > 0
     for corner in corners(grid.dim):
-        held |= holding[grid.at(corner)]
+        held |= held_nodes[grid.at(corner)]
     return held
 
 
-def _cell_loads(samples: SampledProblem, elements: Elements) -> Array:
-    """Add up what the source and the inflows bring each cell."""
-    grid = elements.grid
-    load = elements.sources(samples)
+def _cell_loads(samples: SampledProblem, geometry: CellGeometry) -> Array:
+    """Return `[*cells]`: the flow that the sources and the boundary data q bring into each cell."""
+    grid = geometry.grid
+    load = geometry.sources(samples)
     if load is None:
         load = np.zeros(grid.local_cells)
-    if elements.cut is not None:
-        load += elements.cut.in_cells(samples.cut_terms.inflow.sum(1))
+    if geometry.cut and samples.cut_terms:
+        load += geometry.cut.in_cells(samples.cut_terms.inflow.sum(1))
     for side, terms in enumerate(samples.inflow):
         if terms and grid.touches(side):
-            load[edge(side)] += integrals.on_faces(terms, side, grid, samples.A).mean(-1)
+            load[edge(side)] += on_faces(terms, side, grid, samples.A).mean(-1)
     return load

@@ -1,4 +1,4 @@
-"""Q1's own elements, with every term integrated exactly. Their grid is the reference grid."""
+"""Standard Q1 elements, which are bilinear or trilinear. Their grid is the reference grid."""
 
 import functools
 import math
@@ -7,212 +7,195 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..grid.cell import conductances, corners, pairs
+from ..grid.grid import Grid
 from ..grid.nodal import NodalField
 from ..linalg.cell_matrices import CellMatrices
+from ..linalg.pixel_solver import System
 from ..linalg.reference import Mass
 from ..media.image import Components
-from ..runtime.arrays import Array, Mask, strides
+from ..runtime.arrays import Array, strides
 from ..runtime.parallel import raise_collectively
-from .base import Elements, Load
-from .integrals import add_on_sides, by_cell, hats, means, on_faces
+from .base import Decoded, Elements, Layout, Load
+from .corner_flows import Inflows, corner_values, repeated
+from .inflows import complete_inflows
+from .integrals import add_on_sides, by_cell, hats, hats_at, mass_times, means, on_faces
 from .operator import Operator
 from .q1_tensors import on_pixels, within_cells
 from .samples import SampledProblem
 
-__all__ = ["Q1Elements"]
-
-_LONG = 2.0
-"""Beyond this aspect, multigrid does not cope with Q1's negative links."""
+_LONGEST_ASPECT = 2.0
+"""In cells of a larger aspect ratio, multigrid does not cope with Q1's negative conductances."""
 
 
 class Q1Elements(Elements):
-    """Where A is a scalar on each pixel, cells with the same value have one class."""
+    """Q1 elements, with every term integrated exactly. The tables are computed on first use.
+
+    If A is a scalar on each pixel, the cells with the same value form one class. With tensors each
+    pixel is a class, and with a coefficient that varies within pixels each cell is.
+    """
+
+    def __init__(self, layout: Layout, grid: Grid) -> None:
+        self.layout = layout
+        self.grid = grid
+        self._is_scalar = layout.within is None and not layout.A.has_tensors
+        self._pixel_rows = grid.merged_to(layout.A.shape).rows
 
     @functools.cached_property
-    def conductivity(self) -> Array:
-        if self._is_plain:
-            return np.union1d(self._pixels(), [0])
-        return np.append(0, self.layout.A.around(self._distinct, self._distinct_rows, 0))
+    def conductivity(self) -> Array:  # type: ignore[override]
+        if self._is_scalar:
+            return np.union1d(self._values(), [0])
+        return np.append(0, self._values())
 
     @functools.cached_property
-    def diffusion(self) -> CellMatrices:
-        if not self._is_plain:
-            return self._matrices(self._tensors[0])
-        classes = np.searchsorted(self.conductivity, self._pixels()).astype(np.uint32)
-        for axis, count in enumerate(self.layout.split):
-            classes = np.repeat(classes, count, axis)
-        table = np.outer(self.conductivity, conductances(self.layout.lengths))
+    def anisotropy(self) -> Components:  # type: ignore[override]
+        return self.layout.A.anisotropy if self.layout.within is None else self._tensors[1]
+
+    @functools.cached_property
+    def diffusion(self) -> CellMatrices:  # type: ignore[override]
+        if self._is_scalar:
+            table = np.outer(self.conductivity, conductances(self.layout.lengths))
+            classes = np.searchsorted(self.conductivity, self._values()).astype(np.uint32)
+        else:
+            table, _ = self._tensors
+            conducts = self._values() > 0
+            classes = np.arange(1, len(table), dtype=np.uint32).reshape(conducts.shape) * conducts
+        if self.layout.within is None:
+            classes = repeated(classes, self.layout.split)
         return CellMatrices(self.grid, classes, table)
 
-    def proxy(self, operator: Operator) -> CellMatrices | None:
-        """Lump the diagonal onto the edges. In long cells, Q1's links nearly cancel each other."""
-        lengths = self.layout.lengths
-        if self._is_plain and max(lengths) <= _LONG * min(lengths):
-            return None
-        dim = self.grid.dim
-        first, second = pairs(dim).T
-        table = np.zeros((len(self.conductivity), len(first)), np.float32)
-        for axis, size in enumerate(self.layout.sizes):
-            entry = self.layout.A.stretch[axis]
-            if not self._is_plain:
-                entry = np.append(0, self._tensors[1][axis, axis])
-            links = self.conductivity * entry / size**2 / 2 ** (dim - 1)
-            table[:, first ^ second == 2 ** (dim - 1 - axis)] = links[:, None]
-        return operator.diffusion._replace(conductance=table)
-
-    def anisotropy(self, axis: int, other: int) -> Array:
-        if self.layout.within is None:
-            return super().anisotropy(axis, other)
-        return self._tensors[1].get((min(axis, other), max(axis, other)), np.zeros(()))
-
-    def matrices(self, operator: Operator) -> tuple[CellMatrices, Array | None]:
-        mass = self.mass(operator)
-        if mass is None:
-            return operator.diffusion, None
-        cells = np.flatnonzero(mass.links.classes * (operator.diffusion.classes > 0))
-        links = mass.links.conductance[mass.links.classes.ravel()[cells]]
-        return operator.diffusion.plus(cells, links), mass.sink
+    def matrices(self, operator: Operator) -> System:
+        matrices = operator.diffusion
+        sink = None
+        if (mass := self.mass(operator)) is not None:
+            cells = np.flatnonzero(mass.links.classes * (matrices.classes > 0))
+            links = mass.links.conductance[mass.links.classes.ravel()[cells]]
+            matrices = matrices.plus(cells, links)
+            sink = mass.sink
+        return operator.system_of(matrices, sink)._replace(proxy=lambda: self._lumped(operator))
 
     def mass(self, operator: Operator) -> Mass | None:
-        """Assemble c and h, if there are any."""
+        """Assemble the consistent mass matrices of c and h, or return None if both are zero.
+
+        The result holds the row sums as a field, and the off-diagonal entries as conductances.
+        """
         if not operator.reaction and not any(operator.transfer):
             return None
         grid = self.grid
         dim = grid.dim
-        A = self.layout.A
-        sink = grid.field()
         if (c := means(operator.reaction, grid, 2)) is None:
+            sink = grid.field()
             absent = np.zeros(grid.local_cells, np.uint32)
             links = CellMatrices(grid, absent, np.zeros((1, len(pairs(dim)))))
         else:
-            c = self._scaled(c, operator)
-            sink = self._assembled(c @ hats(dim))
-            links = CellMatrices.of(grid, _links(c, dim).T)
+            c = self._weighted(c, operator)
+            sink = grid.assemble(np.moveaxis(c @ hats(dim), -1, 0))
+            links = CellMatrices.of(grid, _mass_links(c, dim).T)
         for side, terms in enumerate(operator.transfer):
             if terms and grid.touches(side):
                 axis, end = divmod(side, 2)
-                h = on_faces(terms, side, grid, A)
-                on_side = (corners(dim)[pairs(dim), axis] == end).all(1)
-                added = np.zeros((h[..., 0].size, len(on_side)))
-                added[:, on_side] = _links(h, dim - 1)
-                at = np.indices(h.shape[:-1]).reshape(dim - 1, -1)
-                at = np.insert(at, axis, end * (grid.local_cells[axis] - 1), 0)
-                links = links.plus(strides(grid.local_cells) @ at, added)
-        return Mass(add_on_sides(operator.transfer, grid, A, sink), links)
+                h = on_faces(terms, side, grid, self.layout.A)
+                is_on_side = (corners(dim)[pairs(dim), axis] == end).all(1)
+                face_links = np.zeros((h[..., 0].size, len(is_on_side)))
+                face_links[:, is_on_side] = _mass_links(h, dim - 1)
+                faces = np.indices(h.shape[:-1]).reshape(dim - 1, -1)
+                cells = np.insert(faces, axis, end * (grid.local_cells[axis] - 1), 0)
+                links = links.plus(strides(grid.local_cells) @ cells, face_links)
+        return Mass(add_on_sides(operator.transfer, grid, self.layout.A, sink), links)
 
     def load(self, samples: SampledProblem, operator: Operator, excess: Array | None) -> Load:
         grid = self.grid
         b = grid.field()
-        if operator.active is None:  # This way takes no array of Gauss values.
+        if operator.active is None:  # The terms of f then add their load without Gauss values.
             for term in samples.source:
                 if term.level != 0:
                     term.add_load(grid, b)
             grid.fold(b)
             if grid.unit != 1:
                 b *= grid.unit
-        for part in self._loads(samples, operator, excess, operator.active is not None):
-            b += self._assembled(part)
+        for part in self._cell_loads(samples, operator, excess, with_f=operator.active is not None):
+            b += grid.assemble(np.moveaxis(part, -1, 0))
         return Load(add_on_sides(samples.inflow, grid, samples.A, b), excess=excess)
 
-    def inflows(
-        self, samples: SampledProblem, operator: Operator, load: Load, u: Array
-    ) -> tuple[Array, Array]:
+    def inflows(self, samples: SampledProblem, operator: Operator, load: Load, u: Array) -> Inflows:
         grid = self.grid
         b = np.zeros((*grid.local_cells, 2**grid.dim))
-        for part in self._loads(samples, operator, load.excess, with_source=True):
+        for part in self._cell_loads(samples, operator, load.excess, with_f=True):
             b += part
         if (c := means(operator.reaction, grid, 2)) is not None:
-            at_corners = np.stack([u[grid.at(corner)] for corner in corners(grid.dim)], -1)
-            b -= _mass_times(self._scaled(c, operator), at_corners, grid.dim)
-        return operator.diffusion.inflows(u) - b, b.sum(-1)
+            b -= mass_times(self._weighted(c, operator), corner_values(grid, u))
+        source = b.sum(-1)
+        at_corners = np.subtract(operator.diffusion.inflows(u), b, out=b)
+        return complete_inflows(samples, operator, load, u, at_corners, source, lumps_robin=False)
 
-    def robin_loss(self, h: Array, u: Array) -> Array:
-        return _mass_times(h, u, self.grid.dim - 1)
-
-    def decode(
-        self, samples: SampledProblem, operator: Operator, load: Load, u: Array
-    ) -> tuple[NodalField, Mask | None]:
+    def decode(self, samples: SampledProblem, operator: Operator, load: Load, u: Array) -> Decoded:
         defined = None if operator.active is None else self.grid.assemble(operator.active) > 0
         samples.prescribe(u, self.grid, defined)
         return NodalField(self.grid, u), defined
 
-    def _loads(
-        self, samples: SampledProblem, operator: Operator, excess: Array | None, with_source: bool
+    def _values(self) -> Array:
+        """Return A on this rank's pixels, or on its cells if A varies within pixels."""
+        if self.layout.within is None:
+            return self.layout.A[self._pixel_rows.start : self._pixel_rows.stop]
+        return self.layout.A.around(self.layout.split, self.grid.rows, 0)
+
+    @functools.cached_property
+    def _tensors(self) -> tuple[Array, Components]:
+        """The conductances `[class, pair]`, and the classes' mean tensors divided by their A."""
+        with raise_collectively(self.grid.comm):
+            if self.layout.within is None:
+                return on_pixels(self.layout, self._values(), self._pixel_rows)
+            return within_cells(self.layout, self._values(), self.grid.rows)
+
+    def _lumped(self, operator: Operator) -> CellMatrices | None:
+        """Return matrices with positive links along the edges only, to build multigrid on.
+
+        In long cells and with tensors, Q1's positive and negative links nearly cancel each other.
+        In other cells multigrid works on the true matrices, and this returns None.
+        """
+        lengths = self.layout.lengths
+        if self._is_scalar and max(lengths) <= _LONGEST_ASPECT * min(lengths):
+            return None
+        dim = self.grid.dim
+        first, second = pairs(dim).T
+        table = np.zeros((len(self.conductivity), len(first)), np.float32)
+        for axis, size in enumerate(self.layout.sizes):
+            entry = self.layout.A.stretch[axis]
+            if not self._is_scalar:
+                entry = np.append(0, self._tensors[1][axis, axis])
+            links = self.conductivity * entry / size**2 / 2 ** (dim - 1)
+            table[:, first ^ second == 2 ** (dim - 1 - axis)] = links[:, None]
+        return operator.diffusion._replace(conductance=table)
+
+    def _cell_loads(
+        self, samples: SampledProblem, operator: Operator, excess: Array | None, with_f: bool
     ) -> Iterator[Array]:
-        """Yield the parts of the cells' loads, each as `[*cells, corner]`."""
+        """Yield `[*cells, corner]` for each of f, G, the point sources and the excess."""
         grid = self.grid
         bits = corners(grid.dim)
-        table = hats(grid.dim)
-        if with_source and (f := means(samples.source, grid, 2)) is not None:
-            yield self._scaled(f, operator) @ table
+        basis = hats(grid.dim)
+        if with_f and (f := means(samples.source, grid, 2)) is not None:
+            yield self._weighted(f, operator) @ basis
         for axis, terms in enumerate(samples.drive):
             if (G := means(terms, grid, 2)) is not None:
-                # Along its own axis, a hat's slope is its mean over both points, times 2 or -2.
-                flipped = table[np.arange(len(bits)) ^ 2 ** (grid.dim - 1 - axis)]
-                slopes = (table + flipped) * (2 * bits[:, axis] - 1) * grid.cells[axis]
-                yield self._scaled(G, operator) @ slopes
+                # A hat's slope along an axis is plus or minus its sum over both Gauss points.
+                mirrored = basis[np.arange(len(bits)) ^ 2 ** (grid.dim - 1 - axis)]
+                slopes = (basis + mirrored) * (2 * bits[:, axis] - 1) * grid.cells[axis]
+                yield self._weighted(G, operator) @ slopes
         if samples.points is not None:
-            cells, t, rates = samples.points.in_cells(grid, samples.A)
-            at_points = np.where(bits, t[:, None], 1 - t[:, None]).prod(-1)
+            cells, places, rates = samples.points.in_cells(grid, samples.A)
             part = np.zeros((*grid.local_cells, len(bits)))
-            np.add.at(part, cells, at_points * rates[:, None] * grid.unit)
+            np.add.at(part, cells, hats_at(places) * rates[:, None] * grid.unit)
             yield part
         if excess is not None:
             yield -excess[..., None] / len(bits)
 
-    @property
-    def _is_plain(self) -> bool:
-        return self.layout.within is None and not self.layout.A.has_tensors
-
-    @property
-    def _distinct(self) -> tuple[int, ...]:
-        """The classes in a pixel, along each axis, where each pixel has its own."""
-        return (1,) * self.grid.dim if self.layout.within is None else self.layout.split
-
-    @property
-    def _distinct_rows(self) -> range:
-        rows = self.grid.rows
-        step = self.layout.split[0] // self._distinct[0]
-        return range(rows.start // step, rows.stop // step)
-
-    @functools.cached_property
-    def _tensors(self) -> tuple[Array, Components]:
-        """The classes' conductances, and their mean tensors over A."""
-        layout = self.layout
-        A = layout.A.around(self._distinct, self._distinct_rows, 0)
-        with raise_collectively(self.grid.comm):
-            if layout.within is None:
-                return on_pixels(layout, A, self._distinct_rows)
-            return within_cells(layout, A, self.grid.rows)
-
-    def _matrices(self, table: Array) -> CellMatrices:
-        shape = np.floor_divide(
-            np.multiply(self.grid.local_cells, self._distinct), self.layout.split
-        )
-        classes = np.arange(1, len(table), dtype=np.uint32) * (self.conductivity[1:] > 0)
-        classes = classes.reshape(shape)
-        for axis, count in enumerate(np.floor_divide(self.layout.split, self._distinct)):
-            classes = np.repeat(classes, count, axis)
-        return CellMatrices(self.grid, classes, table)
-
-    def _pixels(self) -> Array:
-        count = self.layout.split[0]
-        return self.layout.A[self.grid.rows.start // count : self.grid.rows.stop // count]
-
-    def _scaled(self, values: Array, operator: Operator) -> Array:
-        """Sort Gauss values by cell, times the cell's volume."""
-        return by_cell(values * (self.grid.unit / math.prod(self.grid.cells)), operator.active)
-
-    def _assembled(self, at_corners: Array) -> Array:
-        return self.grid.assemble(np.moveaxis(at_corners, -1, 0))
+    def _weighted(self, values: Array, operator: Operator) -> Array:
+        """Return Gauss values as `[*cells, Gauss point]`, times the volume of each active cell."""
+        values = by_cell(values * (self.grid.unit / math.prod(self.grid.cells)))
+        return values if operator.active is None else values * operator.active[..., None]
 
 
-def _mass_times(weight: Array, u: Array, dim: int) -> Array:
-    """Integrate `weight[..., Gauss point]` times `u[..., corner]` against each corner's hat."""
-    return weight * (u @ (2**dim * hats(dim)).T) @ hats(dim)
-
-
-def _links(values: Array, dim: int) -> Array:
-    """Integrate `[cell, pair]`: minus the mass matrix's entries, for cells of volume 1."""
+def _mass_links(weight: Array, dim: int) -> Array:
+    """Return `[cell, pair]`: minus the mass matrices' entries, for `weight[..., Gauss point]`."""
     first, second = hats(dim).T[pairs(dim).T]
-    return values.reshape(-1, 2**dim) @ (-(2**dim) * first * second).T
+    return weight.reshape(-1, 2**dim) @ (-(2**dim) * first * second).T

@@ -1,4 +1,10 @@
-"""The elements for the samples or the means of a medium with smooth interfaces."""
+"""The elements for a medium with smooth interfaces, of which the image holds samples or means.
+
+There are three kinds of pixel. Where the interface near a pixel is *curved*, the network predicts
+the element. A grey pixel that straddles a *flat* interface has a closed form. Each pixel of these
+two kinds is a class of its own. All other pixels are *plain*: they have the element of a uniform
+medium, and those with the same A form one class.
+"""
 
 import functools
 import math
@@ -18,191 +24,186 @@ from ..networks.smooth import elements
 from ..networks.smooth.network import WINDOW
 from ..networks.window import Window, real_corners, turned_pairs
 from ..runtime import threads
-from ..runtime.arrays import Array, Index, Mask, Single
-from ..runtime.compilation import jit
+from ..runtime.arrays import Array, Index, Single
+from ..runtime.diagnostics import Diagnostic, TrainingRangeWarning
 from ..runtime.parallel import sum_over_ranks
 from .base import Layout
 from .classes import ElementClasses, window_keys
-from .own_corners import CornerElements
+from .interiors import WindowElements
+from .tiles import tiles, turned_back
 
-__all__ = ["SmoothElements"]
+_TRAINED_ASPECT = 4
+"""The largest ratio of a pixel's longest side to its shortest that the networks are trained for."""
+_SCATTER_FACTOR = 3
+_BIAS_FACTOR = {("samples", 2): 0.9, ("means", 2): 0.9, ("samples", 3): 0.39, ("means", 3): 0.9}
+"""The factors on the two terms of `resolution_error`.
 
-_TILE = 1024
-"""Windows that are encoded at once, which keeps all their arrays in the processor's cache."""
-_ASPECT = 4
-"""The longest side of a pixel over the shortest that the networks are trained for."""
-_SCATTER = 3
-_BIAS = {("samples", 2): 0.9, ("means", 2): 0.9, ("samples", 3): 0.39, ("means", 3): 0.9}
-"""The factors on the cells' doubts where they cancel, and on their mean to the power 1.5.
-
-With them, `training.smooth.evaluate --validation` finds nine errors in ten covered.
+With them, `training.smooth.evaluate --validation` finds nine errors in ten within the estimate.
 """
-_LEAST_DOUBT = 1e-3
+_LEAST_ERROR = 1e-3
 
 
-class SmoothElements(CornerElements):
-    """A pixel at an interface is a class of its own. The others have plain elements, by their A."""
+class SmoothElements(WindowElements):
+    """One element for each pixel, whose conductances are all positive.
+
+    Args:
+        network: The weights for this kind of pixel and this dimension.
+        tick: Is called after each block of rows, to report progress.
+        layout, grid: What the elements are made from, and the grid of the pixels.
+    """
 
     error = 0.003
-    _is_lumped = True
+    lumps_reaction = True
 
     def __init__(self, network: Stored, tick: Tick, layout: Layout, grid: Grid) -> None:
         super().__init__(layout, grid)
         A = layout.A
-        self._shown = A if A.phases is None else Image(A.phases.shares)
-        self._reach = WINDOW[A.pixels, grid.dim].reach
+        # The network sees the samples of A, or each pixel's share of the better phase.
+        self._input = A if A.phases is None else Image(A.phases.shares)
         runs = list(blocks(grid.rows, 4 * math.prod(grid.cells[1:])))
         classes = np.empty(grid.local_cells, np.uint32)
         varied = np.empty(grid.local_cells, np.uint8)
         conducts = joined(A, grid) if A.porosity < 1 else np.broadcast_to(True, grid.local_cells)
 
+        def local(run: range) -> slice:
+            return slice(run.start - grid.rows.start, run.stop - grid.rows.start)
+
         def survey(run: range) -> tuple[Array, NDArray]:
-            own = self._own(run)
-            varied[own] = self._special(run)
+            """Find the pixels at interfaces. Return A on the others, and the hashes of that."""
+            varied[local(run)] = self._interface_axes(run)
             plain = A[run.start : run.stop]
             # Solid that joins two conductors carries a flow only in the conservative flux.
-            plain = np.where(plain, plain, conducts[own] * elements.OPEN * A.smallest)
-            plain *= varied[own] == 0
+            plain = np.where(plain, plain, conducts[local(run)] * elements.OPEN * A.smallest)
+            plain *= varied[local(run)] == 0
             return plain, window_keys(plain, 0)
+
+        def encode(run: range, first_class: int) -> None:
+            self._encode(network, run, varied[local(run)], classes[local(run)], first_class)
+            tick()
 
         by_value = ElementClasses()
         values = [np.zeros(1)]
-        for start in range(0, len(runs), threads.count()):
-            some = runs[start : start + threads.count()]
-            for run, (plain, keys) in zip(some, threads.map_tasks(survey, some), strict=True):
-                values.append(plain.take(by_value.sort(keys, plain, 0, classes[self._own(run)])))
-        counts = [int(np.count_nonzero(varied[self._own(run)])) for run in runs]
+        for batch in tiles(runs, threads.count()):
+            for run, (plain, keys) in zip(batch, threads.map_tasks(survey, batch), strict=True):
+                new_cells = by_value.classify_windows(keys, plain, 0, classes[local(run)])
+                values.append(plain.take(new_cells))
+        counts = [int(np.count_nonzero(varied[local(run)])) for run in runs]
         self._allocate(np.concatenate(values), sum(counts))
-
-        def encode(run: range, first: int) -> None:
-            own = self._own(run)
-            self._encode(network, run, varied[own], classes[own], first)
-            tick()
-
         threads.map_tasks(encode, runs, by_value.count + np.cumsum([0, *counts])[:-1])
-        self._diffusion = CellMatrices(grid, classes, self._links)
-
-    def conducting(self) -> Array | Mask:
-        rows = self.grid.rows
-        present = self.diffusion.classes > 0
-        return self.layout.A.conducting()[rows.start : rows.stop] * present
+        self.diffusion = CellMatrices(grid, classes, self._links)
 
     def resolution_error(self, matrices: CellMatrices, u: Array) -> float:
-        energies = matrices.energies(u)
-        doubts = energies * self._doubt
-        own = np.array([energies.sum(), doubts.sum(), doubts @ doubts])
-        whole, total, squares = sum_over_ranks(self.grid.comm, own)
-        if not whole > 0:
-            return 0.0
-        scatter = _SCATTER * math.sqrt(squares) / whole
-        bias = _BIAS[self.layout.A.pixels, self.grid.dim] * (total / whole) ** 1.5
-        return math.hypot(scatter, bias, _LEAST_DOUBT)
+        """Estimate the relative error in a solution's energy that is due to the scan's resolution.
 
-    def doubt(self) -> str:
+        The network gives each pixel a relative uncertainty, which is weighted here by the pixel's
+        share of the energy. Independent errors add up as the root of the sum of the squares. A
+        systematic error grows as the sum to the power 1.5. Collective.
+
+        Args:
+            matrices: The elements' matrices on the active cells.
+            u: The unknowns, as a current field.
+        """
+        energies = matrices.energies(u)
+        errors = energies * self._uncertainty
+        local_sums = np.array([energies.sum(), errors.sum(), errors @ errors])
+        energy, total, squares = sum_over_ranks(self.grid.comm, local_sums)
+        if not energy > 0:
+            return 0.0
+        scatter = _SCATTER_FACTOR * math.sqrt(squares) / energy
+        bias = _BIAS_FACTOR[self.layout.A.pixels, self.grid.dim] * (total / energy) ** 1.5
+        return math.hypot(scatter, bias, _LEAST_ERROR)
+
+    def doubt(self) -> Diagnostic | None:
         aspect = max(self.layout.lengths) / min(self.layout.lengths)
-        if aspect <= 1.05 * _ASPECT:
-            return ""
-        return (
+        if aspect <= 1.05 * _TRAINED_ASPECT:
+            return None
+        return Diagnostic(
+            TrainingRangeWarning,
             f"the pixels are {aspect:.2g} times as long as wide, or the anisotropy makes them so, "
-            f"but pixels='{self.layout.A.pixels}' is trained up to {_ASPECT}: use pixels='blocks'"
+            f"but pixels='{self.layout.A.pixels}' is trained up to {_TRAINED_ASPECT}: "
+            "use pixels='blocks'",
         )
 
-    def close(self) -> None:
-        super().close()
-        vars(self).pop("_rows", None)
-
     @functools.cached_property
-    def _rows(self) -> Single:
-        A = self._conductivity.clip(min=1e-30).astype(np.float32)[:, None]
+    def _unit_elements(self) -> Single:  # type: ignore[override]
+        A = self.conductivity.clip(min=1e-30).astype(np.float32)[:, None]
         no_resistors = np.zeros_like(self.weights)
         return np.hstack([self._links / A, self.weights, self.bubble[:, None] * A, no_resistors])
 
-    def _own(self, run: range) -> slice:
-        return slice(run.start - self.grid.rows.start, run.stop - self.grid.rows.start)
-
-    def _around(self, image: Image, run: range, reach: int) -> NDArray:
+    def _block(self, image: Image, run: range, reach: int) -> NDArray:
+        """Take some rows of an image as float32, with a margin of `reach` pixels."""
         return image.around(self.layout.split, run, reach, self.grid.periodic, np.float32)
 
-    def _special(self, run: range) -> NDArray[np.uint8]:
-        """Tell along which axes each pixel's surroundings vary, or 0 if its element is plain."""
-        block = self._around(self._shown, run, 1)
+    def _interface_axes(self, run: range) -> NDArray[np.uint8]:
+        """Set, for each pixel of some rows, a bit for each axis along which its neighbours vary.
+
+        A plain pixel gets 0.
+        """
+        block = self._block(self._input, run, 1)
         varied = elements.variations(block, 1)
-        is_special = elements.is_curved(varied)
+        at_interface = elements.is_curved(varied)
         if self.layout.A.phases is not None:
             shares = block[self.grid.inner]
-            is_special |= (shares > 0) & (shares < 1)
-        return varied * (is_special & (self.layout.A.values[run.start : run.stop] > 0))
+            at_interface |= (shares > 0) & (shares < 1)
+        return varied * (at_interface & (self.layout.A.values[run.start : run.stop] > 0))
 
-    def _allocate(self, plain_values: Array, special: int) -> None:
-        """Make the tables by class, and fill in the plain elements."""
-        count = len(plain_values) + special
+    def _allocate(self, plain_values: Array, interface_pixels: int) -> None:
+        """Make the tables by class, and fill in the plain classes, which come first."""
+        self.conductivity = np.pad(plain_values, (0, interface_pixels))
+        count = len(self.conductivity)
         uniform = elements.plain(self.layout.lengths)
         self._links = np.zeros((count, len(uniform.links)), np.float32)
         self.weights = np.zeros((count, len(uniform.weights)), np.float32)
         self.bubble = np.zeros(count, np.float32)
-        self._doubt = np.zeros(count, np.float32)
-        self._conductivity = np.zeros(count)
-        self._conductivity[: len(plain_values)] = plain_values
+        self._uncertainty = np.zeros(count, np.float32)
         self._freedom = np.ones(count, np.float32)
-        rows = np.arange(1, len(plain_values))
-        self._store(rows, elements.Element(*(part.repeat(len(rows), 1) for part in uniform)))
+        self._store(np.arange(1, len(plain_values)), uniform)
 
     def _encode(
-        self, network: Stored, run: range, varied: NDArray[np.uint8], classes: Index, first: int
+        self, network: Stored, run: range, varied: NDArray, classes: Index, first_class: int
     ) -> None:
-        """Give the special pixels of some rows the classes from `first` on."""
-        A, _, _, lengths = self.layout[:4]
+        """Number the interface pixels of some rows from `first_class` on, and fill their tables."""
+        A = self.layout.A
+        lengths = self.layout.lengths
+        reach = WINDOW[A.pixels, A.ndim].reach
         cells = np.flatnonzero(varied)
-        rows = first + np.arange(len(cells))
+        rows = first_class + np.arange(len(cells))
         classes.ravel()[cells] = rows
-        at = np.flatnonzero(np.pad(varied, self._reach))
-        along = varied.take(cells)
-        block = self._around(self._shown, run, self._reach)
-        values = block if A.phases is None else self._around(A, run, self._reach)
-        self._conductivity[rows] = A[run.start : run.stop].take(cells)
+        in_block = np.flatnonzero(np.pad(varied, reach))
+        axes = varied.take(cells)
+        block = self._block(self._input, run, reach)
+        values = block if A.phases is None else self._block(A, run, reach)
+        self.conductivity[rows] = A[run.start : run.stop].take(cells)
         cross = Window(A.ndim, 1, 1)
-        self._freedom[rows] = freedom(cross.gather(values, at)[cross.faces], values.take(at))
+        neighbours = cross.gather(values, in_block)[cross.faces]
+        self._freedom[rows] = freedom(neighbours, values.take(in_block))
 
         if A.phases is not None:
-            for axis in range(self.grid.dim):
-                some = np.flatnonzero(along == 1 << axis)
-                layered = elements.straddling(block, at[some], axis, lengths, A.phases)
-                self._store(rows[some], layered)
-        curved = np.flatnonzero(elements.is_curved(along))
+            for axis in range(A.ndim):
+                flat = np.flatnonzero(axes == 1 << axis)
+                layered = elements.straddling(block, in_block[flat], axis, lengths, A.phases)
+                self._store(rows[flat], layered)
         image = elements.prepared(block, A.phases)
-        for start in range(0, len(curved), _TILE):
-            some = curved[start : start + _TILE]
-            seen = elements.see(image, at[some], lengths, A.phases)
-            found = elements.learned(network.weights, seen, lengths)
-            found = elements.Element(*map(to_numpy, found))
-            self._store(
-                rows[some],
-                elements.beside_solid(found, seen) if A.has_part_solids else found,
-                seen.turn,
-            )
+        for curved in tiles(np.flatnonzero(elements.is_curved(axes))):
+            seen = elements.see(image, in_block[curved], lengths, A.phases)
+            element = elements.learned(network.weights, seen, lengths)
+            element = elements.Element(*map(to_numpy, element))
+            if A.has_part_solids:
+                element = elements.beside_solid(element, seen)
+            self._store(rows[curved], element, seen.turn)
 
-    def _store(self, rows: NDArray, element: elements.Element, turn: Index | None = None) -> None:
-        """Write elements for A = 1 into the tables, each turned back and scaled by its A."""
-        dim = self.grid.dim
-        pairs = turned_pairs(dim)
-        corners = real_corners(dim).argsort(1)
-        if turn is None:
-            turn = np.zeros(len(rows), np.uint32)
-            pairs = np.sort(pairs)
-            corners = np.sort(corners)
-        A = self._conductivity[rows]
-        links, weights = (np.ascontiguousarray(part, np.float32) for part in element[:2])
-        _turn_back(links, pairs, turn, A, rows, self._links)
-        _turn_back(weights, corners, turn, np.ones(len(rows)), rows, self.weights)
+    def _store(self, rows: NDArray, element: elements.Element, turns: Index | None = None) -> None:
+        """Write elements for A = 1 into some rows of the tables, scaled by A and turned back."""
+        A = self.conductivity[rows]
+        links = element.links.T.astype(np.float32, copy=False)
+        weights = element.weights.T
+        if turns is None:
+            links = links * A[:, None].astype(np.float32)
+        else:
+            pixels = np.arange(len(rows), dtype=np.uint32)
+            links = turned_back(links, turned_pairs(self.grid.dim), pixels, turns, A)
+            weights = turned_back(weights, real_corners(self.grid.dim).argsort(1), pixels, turns)
+        self._links[rows] = links
+        self.weights[rows] = weights
         self.bubble[rows] = element.bubble[0] / A.clip(min=1e-30)
-        self._doubt[rows] = element.doubt[0]
-
-
-@jit
-def _turn_back(
-    turned: Single, columns: NDArray, turn: Index, factor: Array, rows: NDArray, out: Single
-) -> None:
-    for i, row in enumerate(rows):
-        scale = np.float32(factor[i])
-        for k in range(out.shape[1]):
-            out[row, k] = turned[columns[turn[i], k], i] * scale
+        self._uncertainty[rows] = element.doubt[0]

@@ -6,6 +6,7 @@ import pytest
 from nhcsr_fenics.grid.cell import corners
 from nhcsr_fenics.grid.piecewise import Piecewise
 from nhcsr_fenics.grid.points import Points
+from nhcsr_fenics.runtime.diagnostics import TrainingRangeWarning
 from tests.support.small_elements import discretised, falling_sides
 
 SHAPES = {2: (6, 6), 3: (3, 3, 3)}
@@ -132,7 +133,8 @@ def test_networks_doubt_pixels_that_are_longer_than_they_were_trained_for(family
     values = random_medium(2, 7)
     assert not discretised(family, values, falling_sides(2, 0)).elements.doubt()
     doubt = discretised(family, values, falling_sides(2, 0), size=(1.0, 6.0)).elements.doubt()
-    assert "trained" in doubt
+    assert doubt.kind is TrainingRangeWarning
+    assert "trained" in doubt.message
 
 
 def test_gated_elements_give_a_checkerboard_its_geometric_mean():

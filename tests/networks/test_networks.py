@@ -257,7 +257,7 @@ def test_repeated_surroundings_get_what_each_would_get_alone():
     folded = lifted.fold(checkpoint.load("lifted").weights, Setting(4, 4, 1.0))
     inputs = features(rock(40) / 100, np.array([0, -1, -1, 36]))
     for once, each in zip(
-        tiles._each_class_once(folded, *inputs), tiles._each(folded, *inputs), strict=True
+        tiles._encode_distinct(folded, *inputs), tiles._encode_all(folded, *inputs), strict=True
     ):
         np.testing.assert_allclose(once, each, atol=1e-5)
 
@@ -301,7 +301,7 @@ def test_pixels_are_of_one_kind_just_where_their_windows_are_equal():
     found = np.empty((300, 200), np.uint32)
     for first in (0, 150):
         block = A[first : first + 152]
-        kinds.sort(window_keys(block, 1), block, 1, found[first : first + 150])
+        kinds.classify_windows(window_keys(block, 1), block, 1, found[first : first + 150])
     windows = np.lib.stride_tricks.sliding_window_view(A, (3, 3)).reshape(-1, 9)
     codes = windows @ 3 ** np.arange(9) * (windows[:, 4] > 0)
     assert len(set(zip(codes, found.ravel(), strict=True))) == len(set(codes)) == kinds.count

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from nhcsr_fenics.core.problem import Problem
+from nhcsr_fenics.core.sampling import sample
 from nhcsr_fenics.elements.base import Layout
 from nhcsr_fenics.elements.gated import GatedElements
+from nhcsr_fenics.elements.geometry import CellGeometry
 from nhcsr_fenics.elements.graded import GradedElements
-from nhcsr_fenics.elements.inflows import inflows_of
 from nhcsr_fenics.elements.lifted import LiftedElements
 from nhcsr_fenics.elements.operator import discretise
 from nhcsr_fenics.elements.q1 import Q1Elements
-from nhcsr_fenics.elements.samples import SampledProblem
 from nhcsr_fenics.elements.smooth import SmoothElements
 from nhcsr_fenics.grid.boundary import Side, Trace
 from nhcsr_fenics.grid.box import Box, edge
@@ -49,12 +49,12 @@ class Discretised(NamedTuple):
 
     def coordinates(self):
         """Return the positions `[axis, *nodes]` of the unknowns."""
-        lines = [self.elements.positions(axis) for axis in range(self.grid.dim)]
+        lines = [self.operator.geometry.positions(axis) for axis in range(self.grid.dim)]
         return np.array(np.meshgrid(*lines, indexing="ij"))
 
     def matrix(self):
         """Assemble the operator densely, from the conductances between each cell's corners."""
-        system = self.operator.system()
+        system = self.elements.matrices(self.operator)
         grid = self.grid
         numbers = np.arange(grid.nodes).reshape(grid.shape)
         matrix = np.zeros((grid.nodes, grid.nodes))
@@ -85,7 +85,7 @@ class Discretised(NamedTuple):
         return values @ self.matrix() @ values / self.grid.unit
 
     def inflows(self, u):
-        return inflows_of(self.restated, self.operator, self.load, u)
+        return self.elements.inflows(self.restated, self.operator, self.load, u)
 
     def decode(self, u):
         """Return u on the nodes of the reference grid."""
@@ -117,11 +117,11 @@ def discretised(family, values, sides, r=2, anisotropy=None, size=None, **terms)
     box = Box((0.0,) * dim, size or (1.0,) * dim, values.shape)
     grid = Grid.even(MPI.COMM_SELF, values.shape)
     reference = grid if family == "q1" else grid.divided((r,) * dim)
-    samples = SampledProblem(Problem(A, box, sides, **terms), reference)
+    samples = sample(Problem(A, box, sides, **terms), reference)
     elements = _constructor(family, dim)(Layout.of(samples, (1,) * dim), grid)
-    elements.confine(box.size)
-    restated = elements.seen(samples)
-    return Discretised(samples, restated, *discretise(restated, elements))
+    geometry = CellGeometry(elements, box.size)
+    restated = geometry.restate(samples)
+    return Discretised(samples, restated, *discretise(restated, geometry))
 
 
 def _constructor(family, dim):

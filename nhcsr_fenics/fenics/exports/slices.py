@@ -144,7 +144,7 @@ def _unsolved(u: fem.Function) -> tuple[Grid, Mask] | None:
     operator = origin and getattr(origin.source, "operator", None)
     if origin is None or operator is None or operator.active is None:
         return None
-    is_active = operator.elements.averaged(operator.active.astype(float)) > 0
+    is_active = operator.geometry.averaged(operator.active.astype(float)) > 0
     return origin.source.grid, ~is_active & (origin.source.inside() > 0)
 
 

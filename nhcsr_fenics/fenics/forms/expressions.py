@@ -15,8 +15,8 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
 
-from ...core.errors import UnsupportedTerm
 from ...grid.fields import formula
+from ...runtime.errors import UnsupportedTerm
 
 
 class Leaf(NamedTuple):

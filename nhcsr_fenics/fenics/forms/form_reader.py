@@ -7,10 +7,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ...core.errors import UnsupportedTerm
 from ...core.problem import Problem
 from ...media.image import Image
 from ...runtime.diagnostics import AmbiguousInputWarning, warn
+from ...runtime.errors import UnsupportedTerm
 from ...runtime.parallel import check_same_on_ranks, raise_collectively
 from ..functions.nodal_values import dof_values
 from ..functions.origins import match

@@ -16,7 +16,6 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ...core.errors import UnsupportedTerm
 from ...core.intake import shared_image
 from ...grid.box import OUTLINE, Box
 from ...grid.fields import Analytic, CellField, Field, Formula, Interpolant, Iterate, Product
@@ -29,6 +28,7 @@ from ...media.scan import Scan
 from ...runtime import checks
 from ...runtime.arrays import Array
 from ...runtime.diagnostics import AmbiguousInputWarning, warn
+from ...runtime.errors import UnsupportedTerm
 from ...runtime.parallel import check_same_on_ranks, fingerprint, raise_collectively
 from ..functions.coefficient import Picture
 from ..functions.origins import made_from, match

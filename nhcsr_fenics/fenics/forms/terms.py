@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import ufl
 from ufl import classes as nodes
 
-from ...core.errors import UnsupportedTerm
+from ...runtime.errors import UnsupportedTerm
 from .expressions import Expr, leaf_of, leaves, lowered, translated
 from .regions import Region, region_of
 

@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.core.errors import UnsupportedTerm
+from nhcsr_fenics.runtime.errors import UnsupportedTerm
 from tests.support import stated
 from tests.support.plain import random_medium, rock, smooth_field
 from tests.support.stated import SUPPORTED, Script, box, errors, gathered, heat_step, solved

@@ -8,7 +8,7 @@ import ufl
 from ufl import dx, grad, inner
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.core.errors import UnsupportedTerm
+from nhcsr_fenics.runtime.errors import UnsupportedTerm
 from tests.support.media_forms import RESIDUALS, flow, newton, quadratic, radiating, steep
 from tests.support.plain import FLOW, distance, random_medium, rock
 from tests.support.stated import discharge, errors, gathered, total
