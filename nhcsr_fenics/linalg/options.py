@@ -22,7 +22,7 @@ def has_option(prefix: str, *names: str) -> bool:
         return False
     from . import petsc
 
-    return any(name.startswith(names) for name in petsc.option_names(prefix))
+    return any(name.startswith(names) for name in petsc.PETSc.Options(prefix).getAll())
 
 
 def run_cg(

@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, cast
 
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from ..runtime.arrays import Array
 from ..runtime.interrupts import is_pending, uninterrupted
@@ -24,11 +24,6 @@ _PACKAGES = {"mumps": "cholesky", "mkl_cpardiso": "cholesky", "superlu_dist": "l
 _FACTORISATIONS = ("cholesky", "lu", "redundant")
 _SMALL_MATRIX = 40_000
 """Up to this many rows on one rank, PETSc's own factorisation is used and no package's."""
-
-
-def option_names(prefix: str) -> list[str]:
-    """List the options that are set under a prefix, without that prefix."""
-    return list(PETSc.Options(prefix).getAll())
 
 
 @contextlib.contextmanager
@@ -135,7 +130,7 @@ def solve(ksp: PETSc.KSP, b: Array, what: str) -> Array:
     return x
 
 
-def direct_solver(comm: MPI.Comm, rows: scipy.sparse.csr_array, prefix: str) -> PETSc.KSP:
+def direct_solver(comm: MPI.Comm, rows: csr_array, prefix: str) -> PETSc.KSP:
     """Return a solver that factorises a matrix. The caller must destroy it. Collective.
 
     Args:
@@ -163,11 +158,7 @@ class KrylovSolver:
     """
 
     def __init__(
-        self,
-        operator: Preconditioned,
-        size: int,
-        prefix: str,
-        rows: scipy.sparse.csr_array | None = None,
+        self, operator: Preconditioned, size: int, prefix: str, rows: csr_array | None = None
     ) -> None:
         comm = cast(HostVectors, operator.vectors).comm
         shell = _Shell(operator)
@@ -230,7 +221,7 @@ class _Shell(NamedTuple):
         self.operator.precondition(x.array_r, y.array_w)
 
 
-def _assembled(comm: MPI.Comm, rows: scipy.sparse.csr_array) -> PETSc.Mat:
+def _assembled(comm: MPI.Comm, rows: csr_array) -> PETSc.Mat:
     """Return PETSc's copy of a matrix, of which each rank gives its rows. Collective."""
     size, unknowns = rows.shape
     if comm.allreduce(max(unknowns, rows.nnz), MPI.MAX) > np.iinfo(PETSc.IntType).max:

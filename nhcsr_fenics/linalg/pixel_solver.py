@@ -1,12 +1,9 @@
 """The solve on the pixel grid, and the choice of its preconditioner."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from ..grid.grid import DirichletNodes
 from ..runtime import threads
 from ..runtime.arrays import Array, Index
 from ..runtime.compilation import jit
@@ -15,7 +12,7 @@ from .aggregation.cell_product import CellProduct
 from .aggregation.graph_solver import GraphSolver
 from .aggregation.linking import link
 from .aggregation.thinning import thinned
-from .cell_matrices import CellMatrices
+from .cell_matrices import System
 from .geometric.grid_solver import GridSolver
 from .krylov import Convergence, Descent, Goal, Restart, Target, Tick, silent
 from .options import has_option, is_petsc_in_play
@@ -29,33 +26,6 @@ _MIN_THINNED_NODES = 100_000
 """On fewer nodes, thinning the links gains nothing."""
 _PROXY_RTOL_FACTOR = 0.1
 """A proxy is stiffer than the operator and makes errors seem smaller, so it needs a lower rtol."""
-
-
-class System(NamedTuple):
-    """A matrix on a grid, and what the choice of a solver needs to know about it.
-
-    Attributes:
-        matrices: The element matrices of this rank's cells.
-        dirichlet: The nodes at which u is prescribed.
-        lengths: The size of a cell along each array axis.
-        contrast: The largest conductivity over the smallest.
-        sink: A field that is added to the diagonal, for lumped reaction and Robin terms.
-        singular: Whether some part of the grid has neither a Dirichlet node nor a sink.
-        is_anisotropic: Whether the strong links change their direction from cell to cell.
-        proxy: Returns other matrices to build the aggregation multigrid on, if `matrices` do not
-            suit it.
-        may_be_thinned: Whether the links along the cells' edges carry most of the flow.
-    """
-
-    matrices: CellMatrices
-    dirichlet: DirichletNodes
-    lengths: tuple[float, ...]
-    contrast: float
-    sink: Array | None = None
-    singular: bool = False
-    is_anisotropic: bool = False
-    proxy: Callable[[], CellMatrices | None] = lambda: None
-    may_be_thinned: bool = False
 
 
 class PixelSolver:
@@ -93,9 +63,7 @@ class PixelSolver:
             proxy = system.proxy()
         is_direct &= proxy is None
         if is_geometric and not is_direct:
-            self.solver = GridSolver(
-                matrices, system.dirichlet, system.sink, system.lengths, system.contrast, prefix
-            )
+            self.solver = GridSolver(system, prefix)
             return
         lengths = None if system.is_anisotropic else system.lengths
         if proxy is not None:

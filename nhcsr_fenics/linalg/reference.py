@@ -1,7 +1,13 @@
-"""The 2D reference problem, Q1 with r cells a pixel: smoothing, CG, and error estimates."""
+"""The 2D reference problem: Q1 elements on a grid that has r cells a pixel along each axis.
+
+A network's field is a good guess for that problem. This module smooths such a guess, estimates its
+error, and improves it by CG. The preconditioner is a V-cycle that halves the cells within each
+pixel, and then solves on the pixel grid.
+"""
 
 import functools
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,83 +16,92 @@ from ..grid.cell import Setting, conductances
 from ..grid.grid import DirichletNodes, Grid
 from ..runtime.arrays import Array
 from . import krylov
-from .cell_matrices import CellMatrices
+from .cell_matrices import CellMatrices, System
 from .geometric.coarsening import halved, linear_transfer
 from .geometric.grid_operator import Solver
 from .geometric.grid_solver import GridSolver
-from .geometric.multigrid import Cycle, chebyshev, coarse_dirichlet
+from .geometric.multigrid import chebyshev, coarse_dirichlet, v_cycle
 from .geometric.q1_operator import Q1Operator
 from .krylov import ASSUMED_EIGENVALUE, Descent, Goal, Restart, Target, Tick, silent
-from .pixel_solver import PixelSolver, System
+from .pixel_solver import PixelSolver
 
-__all__ = ["Mass", "Reference"]
-
-_SWEEPS = chebyshev(3, 0.2)
-_CYCLE_SWEEPS = chebyshev(2, 0.4)
+_SMOOTHING_WEIGHTS = chebyshev(3, 0.2)
+_CYCLE_WEIGHTS = chebyshev(2, 0.4)
 _ROUGH_TOL = 2e-2
-"""The energy error that a few steps of steepest descent aim at."""
+"""The relative energy error that refinement aims at if the user has given no `tol`."""
+_PIXEL_RTOL = 1e-4
+"""A solve on the pixel grid that is this accurate can serve within CG's preconditioner."""
 
 
 class Mass(NamedTuple):
-    """The matrix of reaction and Robin terms: its row sums as a field, and the rest as links."""
+    """The matrix of the reaction and Robin terms.
+
+    Attributes:
+        sink: Its row sums as a field, which is the lumped matrix.
+        links: The rest, whose rows add up to zero.
+    """
 
     sink: Array
     links: CellMatrices
 
 
+@dataclass(eq=False)
 class Reference:
-    """The reference operator of one medium on this rank's strip. Every method is collective.
+    """The reference operator of one medium, on this rank's strip. Every method is collective.
 
-    Smoothing and the preconditioner lump the mass. CG and its residuals do not. Errors are relative
-    to u + `offset`, where that is given.
+    Smoothing and the preconditioner lump the mass matrix. CG and its residuals do not.
 
-    Args:
-        pixels: Their grid.
-        A: The whole image `[y, x]`.
-        setting: How the mesh divides a pixel.
-        dirichlet: The reference mesh's.
-        mass: The terms in u itself.
-        singular: Whether nothing holds u.
+    Attributes:
+        pixels: The grid of the pixels.
+        A: `[y, x]`: the whole image.
+        setting: How the reference grid divides a pixel.
+        dirichlet: The Dirichlet nodes of the reference grid.
+        mass: The reaction and Robin terms, if there are any.
+        singular: Whether nothing fixes the level of u.
         reused: Whether many problems will be solved.
+        level: The operator on the reference grid, with the lumped mass.
     """
 
-    def __init__(
-        self,
-        pixels: Grid,
-        A: Array,
-        setting: Setting,
-        dirichlet: DirichletNodes,
-        mass: Mass | None = None,
-        singular: bool = False,
-        reused: bool = False,
-    ) -> None:
-        self._pixels = pixels
-        self._A = A
-        self._setting = setting
-        self._mass = mass
-        self._singular = singular
-        self._reused = reused
-        self.level = Q1Operator(pixels, A, setting, dirichlet)
-        self.level.sink = mass and mass.sink
-        self._bottom: PixelSolver | None = None
+    pixels: Grid
+    A: Array
+    setting: Setting
+    dirichlet: DirichletNodes
+    mass: Mass | None = None
+    singular: bool = False
+    reused: bool = False
+
+    def __post_init__(self) -> None:
+        self.level = Q1Operator(self.pixels, self.A, self.setting, self.dirichlet)
+        self.level.sink = self.mass and self.mass.sink
+        self._pixel_solver: PixelSolver | None = None
 
     def smooth(self, u: Array, b: Array) -> None:
-        """Run three Jacobi sweeps in place."""
-        self.level.smooth(u, b, _SWEEPS)
+        """Run three Jacobi sweeps for K u = b, in place."""
+        self.level.smooth(u, b, _SMOOTHING_WEIGHTS)
 
     def local_error(self, u: Array, b: Array, offset: Array | None) -> float:
-        """Estimate the relative energy of the error within pixels, from one pass."""
+        """Estimate the relative energy error that lies within pixels, from one residual.
+
+        Args:
+            u: The field to judge.
+            b: The load.
+            offset: If it is given, the error is relative to u + offset.
+        """
         rough = self.level.roughness(u, b)
-        energy = self.level.energy(u if offset is None else u + offset)
-        return max(self._setting.split) * math.sqrt(rough / max(energy, rough)) if rough else 0.0
+        energy = self.level.energy(_whole(u, offset))
+        return max(self.setting.split) * math.sqrt(rough / max(energy, rough)) if rough else 0.0
 
     def error(self, u: Array, b: Array, offset: Array | None = None) -> float:
-        """Estimate u's relative energy error from below, by what a few CG steps remove."""
+        """Estimate the relative energy error from below, by what a few steps of CG remove.
+
+        Args:
+            u, b, offset: As for `local_error`.
+        """
         step = self.level.field()
         residual = self._residual(u, b, self.level.field())
         self._run_cg(residual, step, krylov.reduction_by(0.05), silent)
         error = self._energy(step)
-        step += u if offset is None else u + offset
+        step += _whole(u, offset)
         return math.sqrt(error / max(self._energy(step), error)) if error else 0.0
 
     def refine(
@@ -97,13 +112,19 @@ class Reference:
         tick: Tick = silent,
         offset: Array | None = None,
     ) -> None:
-        """Improve u in place to a relative energy error of `tol`, or by default of 2%."""
+        """Improve a field in place, or raise RuntimeError if rounding prevents that.
+
+        Args:
+            u, b, offset: As for `local_error`.
+            tol: The bound on the relative energy error. With None, about 2% is enough.
+            tick: Is called at each iteration of CG.
+        """
         if tol is None and self._descend(u, b, offset):
             return
         bound = tol or _ROUGH_TOL / 2
 
         def restart() -> Restart:
-            energy = self._norm(u, offset, bound) ** 2
+            energy = self._energy_scale(u, offset, bound)
             residual = self._residual(u, b, self.level.field())
             run = functools.partial(self._run_cg, residual, u, tick=tick)
             # The guess stands for the solution. If the guess is zero, the step does.
@@ -112,15 +133,16 @@ class Reference:
         krylov.solve(restart, Goal(1.0, bound), relative_to_guess=True)
 
     def close(self) -> None:
-        if self._bottom is not None:
-            self._bottom.close()
+        """Free the solver of the pixel grid now."""
+        if self._pixel_solver is not None:
+            self._pixel_solver.close()
 
     def _descend(self, u: Array, b: Array, offset: Array | None) -> bool:
         """Take up to three steps of steepest descent, and tell whether they reach `_ROUGH_TOL`.
 
         So few steps cost less than CG, which needs more fields and a cycle to check its result.
         """
-        limit = (_ROUGH_TOL * self._norm(u, offset, _ROUGH_TOL)) ** 2 * ASSUMED_EIGENVALUE
+        limit = _ROUGH_TOL**2 * ASSUMED_EIGENVALUE * self._energy_scale(u, offset, _ROUGH_TOL)
         cycle = self._preconditioner(_ROUGH_TOL)
         residual = self.level.field()
         for _ in range(3):
@@ -137,60 +159,66 @@ class Reference:
         return False
 
     def _residual(self, u: Array, b: Array, out: Array) -> Array:
+        """Write b - K u into `out`, with the full mass matrix, and return `out`."""
         self.level.residual(u, b, out)
-        if self._mass is not None:
-            self._mass.links.subtract_flows(u, out)
+        if self.mass is not None:
+            self.mass.links.subtract_flows(u, out)
             out.ravel()[self.level.fixed] = 0
         return out
 
     def _energy(self, u: Array) -> float:
-        """Compute u . K u of the whole equation."""
+        """Return u . K u, with the full mass matrix."""
         total = self.level.energy(u)
-        if self._mass is not None:
-            lumped = np.vdot(self._mass.sink[1:-1] * u[1:-1], u[1:-1])
-            total += self.level.comm.allreduce(lumped) + self._mass.links.form(u, u)
+        if self.mass is not None:
+            lumped = np.vdot(self.mass.sink[1:-1] * u[1:-1], u[1:-1])
+            total += self.level.comm.allreduce(lumped) + self.mass.links.form(u, u)
         return total
 
-    def _norm(self, u: Array, offset: Array | None, tol: float) -> float:
-        """Take the gradient's norm, unless rounding hides it: u's level must not hide an error."""
-        whole = u if offset is None else u + offset
-        energy = self.level.energy(whole)
-        if self._mass is not None and (tol < 1e-3 or self._is_at_rest(whole, energy)):
-            energy = max(energy, min(1e-12 / tol, 1) ** 2 * self._energy(whole))
-        return math.sqrt(energy)
+    def _energy_scale(self, u: Array, offset: Array | None, tol: float) -> float:
+        """Return the energy to which an error of `tol` is relative.
 
-    def _is_at_rest(self, u: Array, energy: float) -> bool:
-        return energy <= 1e-18 * self.level.comm.allreduce(np.vdot(u[1:-1], u[1:-1]))
+        That is the energy of the gradient alone, so that a constant added to u hides no error. But
+        rounding can hide the gradient, so the mass term sets a floor that float64 can reach.
+        """
+        whole = _whole(u, offset)
+        energy = self.level.energy(whole)
+        if self.mass is not None and (tol < 1e-3 or self._is_constant(whole, energy)):
+            energy = max(energy, min(krylov.FLOAT64_ROUNDING / tol, 1) ** 2 * self._energy(whole))
+        return energy
+
+    def _is_constant(self, u: Array, gradient_energy: float) -> bool:
+        return gradient_energy <= 1e-18 * self.level.comm.allreduce(np.vdot(u[1:-1], u[1:-1]))
 
     def _run_cg(self, residual: Array, u: Array, target: Target, tick: Tick) -> Descent:
         """Run one pass of CG on a residual, and add its steps to u."""
-        cycle = self._preconditioner(1e-4)
+        cycle = self._preconditioner(_PIXEL_RTOL)
         return self.level.run_cg("nhcsr_fine_", self._residual, cycle, residual, u, target, tick)
 
     def _preconditioner(self, rtol: float) -> Solver:
-        """Return multigrid that stops at the pixels and solves there, so that no contrast slows it.
+        """Return a V-cycle that solves on the pixel grid to `rtol`, so that no contrast slows it.
 
-        It uses Q1 and not the learned operator: its verdict must not depend on the network.
+        It uses Q1 there and not the learned elements, since it has to judge the network's field.
         """
-        levels, transfers, bottom = self._hierarchy
-        if not isinstance(bottom.solver, GridSolver):
-            rtol = 1e-4  # Aggregation multigrid is not linear, so a rough solve is no fit step.
-        solver: Solver = functools.partial(bottom, rtol=rtol)
+        levels, transfers, pixel_solver = self._hierarchy
+        if not isinstance(pixel_solver.solver, GridSolver):
+            rtol = _PIXEL_RTOL  # Aggregation is not linear, so a rough solve makes a poor step.
+        solver: Solver = functools.partial(pixel_solver, rtol=rtol)
         for k in reversed(range(len(transfers))):
-            solver = Cycle(levels[k], transfers[k], levels[k + 1], solver, _CYCLE_SWEEPS)
+            solver = v_cycle(levels[k], transfers[k], levels[k + 1], solver, _CYCLE_WEIGHTS)
         return solver
 
     @functools.cached_property
     def _hierarchy(self) -> tuple[list[Q1Operator], list, PixelSolver]:
-        pixels = self._pixels
-        setting = self._setting
+        """The levels from fine to coarse, the transfers between them, and the last one's solver."""
+        pixels = self.pixels
+        setting = self.setting
         levels = [self.level]
         transfers = []
         while (coarser := halved(setting)) != setting:
             fine = levels[-1]
             grid = pixels.divided(coarser.split)
             lines = [np.arange(n + 1) * m / n for n, m in zip(grid.cells, fine.cells, strict=True)]
-            level = Q1Operator(pixels, self._A, coarser, coarse_dirichlet(fine, grid, lines))
+            level = Q1Operator(pixels, self.A, coarser, coarse_dirichlet(fine, grid, lines))
             transfers.append(linear_transfer(fine, setting, coarser))
             if fine.sink is not None:
                 level.sink = transfers[-1].restrict(fine.sink, level, level.field())
@@ -198,9 +226,13 @@ class Reference:
             setting = coarser
         last = levels[-1]
         lengths = setting.cell_lengths
-        a = np.kron(self._A[pixels.rows.start : pixels.rows.stop], np.ones(setting.split))
-        matrices = CellMatrices.of(last, conductances(lengths)[:, None, None] * a)
-        contrast = self._A.max() / self._A.min()
-        system = System(matrices, last.dirichlet, lengths, contrast, last.sink, self._singular)
-        self._bottom = PixelSolver(system, reused=self._reused, prefix="nhcsr_fine_pixel_")
-        return levels, transfers, self._bottom
+        on_cells = np.kron(self.A[pixels.rows.start : pixels.rows.stop], np.ones(setting.split))
+        matrices = CellMatrices.of(last, conductances(lengths)[:, None, None] * on_cells)
+        contrast = self.A.max() / self.A.min()
+        system = System(matrices, last.dirichlet, lengths, contrast, last.sink, self.singular)
+        self._pixel_solver = PixelSolver(system, reused=self.reused, prefix="nhcsr_fine_pixel_")
+        return levels, transfers, self._pixel_solver
+
+
+def _whole(u: Array, offset: Array | None) -> Array:
+    return u if offset is None else u + offset

@@ -5,8 +5,6 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["Array", "Index", "Mask", "Single", "along", "lines", "strides", "unit"]
-
 Array = NDArray[np.float64]
 Single = NDArray[np.float32]
 Index = NDArray[np.uint32]
@@ -14,20 +12,26 @@ Mask = NDArray[np.bool_]
 
 
 def along(values: NDArray, axis: int, dim: int) -> NDArray:
-    """Shape a row of values to broadcast along one axis of an array."""
+    """Reshape a vector so that it broadcasts along one axis of an array.
+
+    Args:
+        values: The vector.
+        axis: The axis of the array along which the values vary.
+        dim: The number of the array's axes.
+    """
     return values.reshape(-1, *[1] * (dim - 1 - axis))
 
 
 def strides(shape: tuple[int, ...]) -> NDArray[np.int64]:
-    """Return the steps along each axis of a flat array in C order."""
+    """Return `[axis]`: how far the flat index of an array in C order moves along each axis."""
     return np.cumprod([1, *shape[:0:-1]])[::-1]
 
 
 def lines(shape: tuple[int, ...]) -> NDArray[np.int64]:
-    """Return `[array axis, line]`: where each line along x of an array starts."""
+    """Return `[axis, line]`: the index at which each of an array's lines along x starts."""
     return np.indices((*shape[:-1], 1)).reshape(len(shape), -1)
 
 
 def unit(largest: float) -> float:
-    """Find a power of two that brings values up to `largest` into float32's range."""
+    """Return a power of two just above `largest`. Dividing by it scales without any rounding."""
     return 2.0 ** math.frexp(largest)[1]

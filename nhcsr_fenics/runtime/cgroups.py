@@ -9,11 +9,9 @@ from pathlib import Path
 
 def memory_limit(root: Path) -> float:
     """Return the limit in bytes, or infinity. `root` is the root of the file system."""
-    limits = [math.inf]
-    for folder in _folders(root, "memory"):
-        for name in ("memory.max", "memory.limit_in_bytes"):
-            limits += _numbers(folder / name)
-    return min(limits)
+    names = "memory.max", "memory.limit_in_bytes"
+    files = [folder / name for folder in _folders(root, "memory") for name in names]
+    return min((limit for file in files for limit in _numbers(file)), default=math.inf)
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Checks of the user's plain arguments: numbers and arrays."""
+"""Checks of the user's numbers and arrays. Each returns the value, or raises a clear error."""
 
 import math
 import numbers
@@ -8,14 +8,6 @@ from numpy.typing import ArrayLike
 
 from .arrays import Array
 
-__all__ = [
-    "by_axis",
-    "positive",
-    "real_array",
-    "resolution",
-    "tolerance",
-]
-
 
 def real_array(values: ArrayLike, name: str) -> Array:
     """Return a finite float64 copy of `values`, in C order."""
@@ -23,8 +15,8 @@ def real_array(values: ArrayLike, name: str) -> Array:
         raise ValueError(f"{name} has masked values: fill them first")
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
-        found = "complex" if array.dtype.kind == "c" else f"{type(values).__name__} ({array.dtype})"
-        raise TypeError(f"{name} must hold real numbers, not {found}")
+        kind = "complex" if array.dtype.kind == "c" else f"{type(values).__name__} ({array.dtype})"
+        raise TypeError(f"{name} must hold real numbers, not {kind}")
     array = np.array(array, np.float64, order="C")
     if not np.isfinite(array).all():
         first = np.argwhere(~np.isfinite(array))[0].tolist()
@@ -33,7 +25,7 @@ def real_array(values: ArrayLike, name: str) -> Array:
 
 
 def positive(value: object, name: str) -> float:
-    """Check a finite number above zero."""
+    """Return a finite number above zero as a float."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
     if not 0 < float(value) < math.inf:
@@ -42,19 +34,26 @@ def positive(value: object, name: str) -> float:
 
 
 def by_axis(value: object, dim: int, name: str) -> tuple[float, ...]:
-    """Take one positive number for each of x, y and z, or one for all, into array order."""
+    """Return one positive number for each axis, in array order.
+
+    Args:
+        value: One number for all axes, or a sequence in the user's order x, y, z.
+        dim: The number of axes.
+        name: The name of the argument, for the message of an error.
+    """
     values = list(value) if isinstance(value, tuple | list | np.ndarray) else [value] * dim
     if len(values) != dim:
         raise ValueError(f"{name} must be one number, or {dim} for {'xyz'[:dim]}, not {value}")
-    return tuple(positive(each, name) for each in values)[::-1]
+    return tuple(positive(number, name) for number in values)[::-1]
 
 
 def tolerance(tol: object) -> float | None:
+    """Check the argument `tol`, which is a positive number or None."""
     return None if tol is None else positive(tol, "tol")
 
 
 def resolution(r: object) -> float:
-    """Check the cells a pixel: a whole number, or infinity for the exact solution."""
+    """Check `r`, the cells a pixel: a whole number, or infinity for the exact solution."""
     if isinstance(r, numbers.Real) and r == math.inf:
         return math.inf
     if (whole := positive(r, "r")) % 1:

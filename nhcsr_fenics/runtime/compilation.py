@@ -9,55 +9,58 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
-__all__ = ["jit", "jit_sum"]
-
-_MANY = 6
-"""So many kernels to compile mean a wait that needs explaining."""
+_ANNOUNCED_MISS = 6
+"""Once this many kernels were not in the cache, the wait is long enough to need explaining."""
 
 
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    # No reassociation: stencils are written in differences, which must stay differences.
+    """Compile a kernel with Numba on its first call. It releases the GIL, and checks no indices.
+
+    Its sums are not reordered: stencils are written in differences, which must stay differences.
+    """
     return _compile(function, {"contract"})
 
 
 def jit_sum(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a sum that may be taken in any order, which lets it be vectorised."""
+    """Compile like `jit`, but let sums be taken in any order, so that they are vectorised."""
     return _compile(function, {"contract", "reassoc"})
 
 
 class _KernelCache(FunctionCache):
-    """A damaged, full or read-only cache costs time, and must not stop a run or a rank."""
+    """Numba's cache on disk, changed so that a damaged, full or read-only one only costs time."""
 
     misses = 0
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            # Numba would first load all that compiling needs, which is a tenth of a short script.
+            # Numba's own method first loads all that compiling needs, which takes a tenth of a
+            # short script's time.
             rtsys.initialize(context)
-            found = self._load_overload(signature, context)
+            kernel = self._load_overload(signature, context)
         except Exception:
-            found = None
+            kernel = None
             with contextlib.suppress(OSError):
                 self.flush()
-        if found is None:
+        if kernel is None:
             _KernelCache.misses += 1
+            # Only rank 0 speaks. Importing MPI here would start it.
             mpi = sys.modules.get("mpi4py.MPI")
-            if _KernelCache.misses == _MANY and not (mpi and mpi.COMM_WORLD.rank):
+            if _KernelCache.misses == _ANNOUNCED_MISS and not (mpi and mpi.COMM_WORLD.rank):
                 print(
                     "nhcsr-fenics: compiling its kernels, which takes some seconds on first use",
                     file=sys.stderr,
                     flush=True,
                 )
-        return found
+        return kernel
 
     def save_overload(self, *arguments: Any) -> None:
         with contextlib.suppress(Exception):
             super().save_overload(*arguments)
 
 
-def _compile(function: Callable[..., Any], liberties: set[str]) -> Callable[..., Any]:
+def _compile(function: Callable[..., Any], fastmath: set[str]) -> Callable[..., Any]:
     options: dict[str, Any] = {
-        "fastmath": liberties,
+        "fastmath": fastmath,
         "error_model": "numpy",
         "no_cfunc_wrapper": True,
         "nogil": True,

@@ -6,16 +6,6 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
-__all__ = [
-    "AmbiguousInputWarning",
-    "Diagnostic",
-    "IgnoredInputWarning",
-    "IllPosedWarning",
-    "ResolutionWarning",
-    "TrainingRangeWarning",
-    "warn",
-]
-
 
 class AmbiguousInputWarning(UserWarning):
     """The input can be read in more than one way, and the message says which way was taken."""

@@ -55,4 +55,5 @@ class Comm:
 
 
 Intracomm = Comm
-COMM_WORLD = COMM_SELF = Comm()
+COMM_WORLD: Comm = Comm()
+COMM_SELF = COMM_WORLD

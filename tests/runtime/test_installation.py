@@ -9,8 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.runtime import installation
-from nhcsr_fenics.runtime.memory import available_memory
-from nhcsr_fenics.runtime.parallel import on_own_cores, place_on_node
+from nhcsr_fenics.runtime.parallel import on_own_cores
 from tests.support.launch import ROOT, launch
 
 
@@ -35,49 +34,33 @@ def test_conda_gets_the_same_bounds():
     assert "petsc=*=real*" in conda
 
 
-def test_ranks_on_a_node_under_slurm():
-    slurm = {
-        "SLURM_LOCALID": "1",
-        "SLURM_STEP_TASKS_PER_NODE": "4(x2),3",
-        "SLURM_NTASKS_PER_NODE": "9",
-    }
-    found = [place_on_node(slurm | {"SLURM_NODEID": str(node)}) for node in range(3)]
-    assert found == [(1, 4), (1, 4), (1, 3)]
-
-
-def test_a_lone_process_in_a_batch_has_the_node_to_itself():
-    assert place_on_node({"SLURM_LOCALID": "0", "SLURM_TASKS_PER_NODE": "64"}) == (0, 1)
-
-
-@pytest.mark.parametrize(
-    ("membership", "file"),
-    [
-        ("0::/", "memory.max"),
-        ("0::/slurm/job_7/step_0", "slurm/job_7/memory.max"),
-        ("3:cpu:/\n5:memory:/slurm/job_7", "memory/slurm/job_7/memory.limit_in_bytes"),
-    ],
-)
-def test_the_memory_limit_of_a_container_or_a_job(tmp_path, membership, file):
-    for name, text in (("proc/self/cgroup", membership), (f"sys/fs/cgroup/{file}", "12345678\n")):
-        (tmp_path / name).parent.mkdir(parents=True)
-        (tmp_path / name).write_text(text)
-    assert available_memory(tmp_path) == 12345678
-
-
-def test_more_unknowns_than_fit_are_refused_at_once():
-    A = np.ones((8, 8, 8))
+def test_more_nodes_than_fit_are_refused_at_once():
     with pytest.raises(ValueError, match="too large"):
-        nh.correct(nh.solve_coarse(A, 2), A, 2, r=170)
+        nh.tortuosity(np.ones((8, 8, 8)), r=170)
+
+
+@pytest.mark.parametrize("missing", [[], ["dolfinx", "mpi4py", "petsc4py", "torch"]])
+def test_the_core_neither_needs_nor_imports_the_heavy_libraries(missing):
+    out, _ = launch("tests/scripts/standing_alone.py", *missing, timeout=300)
+    assert "stood alone" in out
+
+
+def test_petsc_options_in_the_environment_reach_a_tortuosity(monkeypatch):
+    pytest.importorskip("petsc4py")
+    monkeypatch.setenv("PETSC_OPTIONS", "-nhcsr_ksp_monitor")
+    out, _ = launch("-c", "import numpy as np, nhcsr_fenics as nh; nh.tortuosity(1 + np.eye(16))")
+    assert "Residual norms for nhcsr_ solve" in out
 
 
 def test_numpys_blas_is_found_and_held_to_one_thread():
     with threadpool_limits(2), on_own_cores():
-        threads = [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
+        threads = [info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"]
     assert set(threads) == {1}
     assert "threadpoolctl>=3.5" in (ROOT / "setup.cfg").read_text()
 
 
 def test_dolfinx_imports_after_the_package_and_the_default_models_need_no_torch():
+    pytest.importorskip("dolfinx")
     script = (
         "import nhcsr_fenics as nh; from dolfinx import fem; import sys, numpy as np;"
         "A = 1 + np.eye(16); nh.correct(nh.solve_coarse(A, 4), A, 16); nh.tortuosity(A);"

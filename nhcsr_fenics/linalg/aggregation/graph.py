@@ -1,15 +1,21 @@
-"""A symmetric operator as links between unknowns, in any dimension and over any ranks.
+"""A symmetric operator as weighted links between unknowns, in any dimension and on any ranks.
 
-(K u)[i] = sink[i] u[i] + the sum over i's links of weight x (u[i] - u[j]). No diagonal is formed
-by subtraction, so a conducting island keeps its weak hold on its surroundings at any contrast.
+    (K u)[i] = sink[i] u[i] + the sum over i's links (i, j) of weight * (u[i] - u[j])
+
+Products are taken in these differences, and no diagonal is formed by subtraction. So rounding
+cannot lose the weak links from a conducting island to its surroundings, at any contrast.
+
+A rank's unknowns are cut into *parts*, one for each thread. The links that leave a part, for
+another part or another rank, make up the *rim*.
 """
 
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.typing import NDArray
 
 from ...runtime import threads
@@ -17,19 +23,30 @@ from ...runtime.arrays import Array, Index, Single
 from ...runtime.compilation import jit
 from ...runtime.mpi import MPI
 
-__all__ = ["Graph", "Links", "Rim", "compress"]
-
 
 class Links(NamedTuple):
-    """The links within a part, each once, in the compressed row of its later unknown."""
+    """The links within a part, as the strict lower triangle of a matrix in compressed rows.
+
+    Unknown i has the links `starts[i]:starts[i + 1]`, whose `columns` are earlier unknowns.
+    """
 
     starts: Index
     columns: Index
     weights: Single
 
+    def rows(self) -> NDArray[np.int64]:
+        """Return `[link]`: the later unknown of each link."""
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
 
 class Rim(NamedTuple):
-    """The links to other parts: our unknown, the other's global number, and the weight."""
+    """The links that leave a rank's parts. Each link is listed from both of its ends.
+
+    Attributes:
+        rows: `[link]`: the unknown at the near end, in the rank's numbering.
+        others: `[link]`: the unknown at the far end, in the global numbering.
+        weights: `[link]`.
+    """
 
     rows: NDArray[np.int64]
     others: NDArray[np.int64]
@@ -39,39 +56,41 @@ class Rim(NamedTuple):
 NO_RIM = Rim(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 
+@dataclass(eq=False)
 class Graph:
-    """Unknowns are numbered rank after rank. All methods but `each` are collective.
+    """A rank's share of an operator. Unknowns are numbered globally, one rank after another.
 
-    Args:
+    Making one is collective, and so is every method that reads values across the rim.
+
+    Attributes:
         comm: The ranks.
-        parts: This rank's unknowns in runs, one for each thread. Each counts its own from 0.
-        rim, sink: This rank's.
-        places: Each unknown's position on a grid, 21 bits an axis, which guides the coarsening.
-            With None, the links alone do.
+        parts: The links within each of this rank's parts. Each part counts its unknowns from 0.
+        rim: The links that leave those parts.
+        sink: `[unknown]`.
+        places: `[unknown]`: the position on a grid, in 21 bits for each axis, which guides the
+            coarsening. With None, the links alone do.
+        size: The number of this rank's unknowns.
+        runs: The slice of those that each part holds.
+        offsets: `[rank + 1]`: the global number of each rank's first unknown, and then the total.
     """
 
-    def __init__(
-        self,
-        comm: MPI.Intracomm,
-        parts: Sequence[Links],
-        rim: Rim,
-        sink: Array,
-        places: NDArray | None,
-    ) -> None:
-        self.comm = comm
-        self.parts = parts
-        self.firsts = np.cumsum([0, *(len(links.starts) - 1 for links in parts)])
-        self.runs = [slice(*pair) for pair in itertools.pairwise(self.firsts.tolist())]
-        self.has_rim = comm.size > 1 or len(parts) > 1
-        self.rim = rim
-        self.sink = sink
-        self.places = places
-        self.size = len(sink)
+    comm: MPI.Intracomm
+    parts: Sequence[Links]
+    rim: Rim
+    sink: Array
+    places: NDArray | None
+
+    def __post_init__(self) -> None:
+        comm = self.comm
+        ends = itertools.accumulate((len(links.starts) - 1 for links in self.parts), initial=0)
+        self.runs = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self.has_rim = comm.size > 1 or len(self.parts) > 1
+        self.size = len(self.sink)
         self.offsets = np.cumsum([0, *comm.allgather(self.size)])
         if comm.size > 1:
             # Ghosts are the other ranks' unknowns that the rim reaches. Each rank learns which of
             # its unknowns the others need.
-            ghosts, self._ghost_of_link = np.unique(rim.others, return_inverse=True)
+            ghosts, self._ghost_of_link = np.unique(self.rim.others, return_inverse=True)
             by_owner = np.split(ghosts, np.searchsorted(ghosts, self.offsets[1:-1]))
             requests = comm.alltoall(by_owner)
             self._requested = np.concatenate(requests) - self.offsets[comm.rank]
@@ -79,16 +98,15 @@ class Graph:
             self._receive_counts = [len(request) for request in by_owner]
             self._ghosts = np.zeros(len(ghosts))
 
-    def each(self, kernel: Callable[..., Any], *vectors: NDArray) -> list:
-        """Run a kernel on each part's links, and on its run of some vectors."""
+    def map_parts(self, kernel: Callable[..., Any], *vectors: NDArray) -> list:
+        """Call `kernel(links, *slices)` on each part's links and its slices of some vectors."""
         if len(self.parts) == 1:
             return [kernel(self.parts[0], *vectors)]
-        return threads.map_tasks(
-            kernel, self.parts, *([x[run] for run in self.runs] for x in vectors)
-        )
+        slices = ([vector[run] for run in self.runs] for vector in vectors)
+        return threads.map_tasks(kernel, self.parts, *slices)
 
-    def beyond(self, u: Array) -> Array:
-        """Fetch u at the far end of each link of the rim."""
+    def across_rim(self, u: Array) -> Array:
+        """Return `[link]`: u at the far end of each link of the rim."""
         if self.comm.size == 1:
             return u[self.rim.others]
         outgoing = u[self._requested], self._send_counts
@@ -96,52 +114,55 @@ class Graph:
         return self._ghosts[self._ghost_of_link]
 
     def apply(self, u: Array, out: Array) -> None:
-        """Write K u."""
-        self.each(_apply, self.sink, u, out)
+        """Write K u into `out`."""
+        self.map_parts(_apply, self.sink, u, out)
         if self.has_rim:
             rows, _, weights = self.rim
-            np.add.at(out, rows, weights * (u[rows] - self.beyond(u)))
+            np.add.at(out, rows, weights * (u[rows] - self.across_rim(u)))
 
     def diagonal(self) -> Array:
+        """Return this rank's part of the diagonal of K."""
         diagonal = np.empty(self.size)
-        self.each(_diagonal, self.sink, diagonal)
+        self.map_parts(_diagonal, self.sink, diagonal)
         np.add.at(diagonal, self.rim.rows, self.rim.weights)
         return diagonal
 
     def gathered(self) -> "Graph":
-        """Copy the whole graph to each rank alone."""
+        """Return a copy of the whole graph on this rank alone. Collective."""
         rows, columns, weights = self._triples()
         once = columns < rows
-        mine = rows[once], columns[once], weights[once], self.sink
-        *triples, sink = map(np.concatenate, zip(*self.comm.allgather(mine), strict=True))
+        local = rows[once], columns[once], weights[once], self.sink
+        *triples, sink = map(np.concatenate, zip(*self.comm.allgather(local), strict=True))
         places = None if self.places is None else np.concatenate(self.comm.allgather(self.places))
         return Graph(MPI.COMM_SELF, [compress(len(sink), *triples)], NO_RIM, sink, places)
 
-    def assemble(self) -> scipy.sparse.csr_array:
+    def assemble(self) -> "scipy.sparse.csr_array":
+        """Return this rank's rows of K, with global column numbers."""
         rows, columns, weights = self._triples()
-        own = np.s_[: len(rows) - len(self.rim.rows)]
+        inner = np.s_[: len(rows) - len(self.rim.rows)]  # Only these links need their transposes.
         first = self.offsets[self.comm.rank]
         diagonal = first + np.arange(self.size)
-        values = np.concatenate([-weights, -weights[own], self.diagonal()])
-        at = np.concatenate([rows, columns[own], diagonal]) - first
-        at = at, np.concatenate([columns, rows[own], diagonal])
-        return scipy.sparse.csr_array((values, at), (self.size, self.offsets[-1]))
+        values = np.concatenate([-weights, -weights[inner], self.diagonal()])
+        i = np.concatenate([rows, columns[inner], diagonal]) - first
+        j = np.concatenate([columns, rows[inner], diagonal])
+        return scipy.sparse.csr_array((values, (i, j)), (self.size, self.offsets[-1]))
 
     def _triples(self) -> tuple[NDArray, ...]:
-        """List the links and then the rim, by global numbers."""
+        """Return the global rows, the global columns and the weights of all links, the rim last."""
         first = self.offsets[self.comm.rank]
-        found: list[tuple[Any, ...]] = []
-        for (starts, columns, weights), start in zip(self.parts, first + self.firsts, strict=False):
-            rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-            found.append((rows + start, columns + start, weights))
-        found.append((self.rim.rows + first, self.rim.others, self.rim.weights))
-        return tuple(map(np.concatenate, zip(*found, strict=True)))
+        triples: list[tuple[Any, ...]] = []
+        for links, run in zip(self.parts, self.runs, strict=True):
+            start = first + run.start
+            triples.append((links.rows() + start, links.columns + start, links.weights))
+        triples.append((self.rim.rows + first, self.rim.others, self.rim.weights))
+        return tuple(map(np.concatenate, zip(*triples, strict=True)))
 
 
 def compress(size: int, *triples: NDArray) -> Links:
-    """Make links of rows, lower columns and weights, in any order. Those of one pair add up.
+    """Make the links of `size` unknowns from rows, smaller columns and weights, in any order.
 
-    SciPy's conversion sorts each row too, and takes nearly twice as long.
+    The weights of one pair of unknowns add up. SciPy's conversion is not used, since it also sorts
+    each row, and takes nearly twice as long.
     """
     rows, columns, weights = triples
     pairs = (part.astype(np.uint32, copy=False) for part in (rows, columns))
@@ -150,34 +171,35 @@ def compress(size: int, *triples: NDArray) -> Links:
 
 @jit
 def _compress(rows: Index, columns: Index, weights: Single, size: int) -> tuple[NDArray, ...]:
+    """Sort the links by rows with a counting sort, and then merge the duplicates in each row."""
     starts = np.zeros(size + 2, np.uint32)
     for row in rows:
         starts[row + 2] += 1
     for row in range(size):
         starts[row + 2] += starts[row + 1]
-    to_columns, to_weights = np.empty_like(columns), np.empty_like(weights)
+    new_columns, new_weights = np.empty_like(columns), np.empty_like(weights)
     for k, row in enumerate(rows):
-        to_columns[starts[row + 1]] = columns[k]
-        to_weights[starts[row + 1]] = weights[k]
+        new_columns[starts[row + 1]] = columns[k]
+        new_weights[starts[row + 1]] = weights[k]
         starts[row + 1] += 1
-    seen = np.full(size, -1)
+    slot = np.full(size, -1)  # Where the latest link to each column was stored.
     kept = 0
     begin = 0
     for row in range(size):
         first = kept
         end = starts[row + 1]
         for k in range(begin, end):
-            column = to_columns[k]
-            if seen[column] >= first:
-                to_weights[seen[column]] += to_weights[k]
+            column = new_columns[k]
+            if slot[column] >= first:
+                new_weights[slot[column]] += new_weights[k]
             else:
-                seen[column] = kept
-                to_columns[kept] = column
-                to_weights[kept] = to_weights[k]
+                slot[column] = kept
+                new_columns[kept] = column
+                new_weights[kept] = new_weights[k]
                 kept += 1
         begin = end
         starts[row + 1] = kept
-    return starts[:-1], to_columns[:kept].copy(), to_weights[:kept].copy()
+    return starts[:-1], new_columns[:kept].copy(), new_weights[:kept].copy()
 
 
 @jit

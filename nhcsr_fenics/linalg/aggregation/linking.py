@@ -1,4 +1,9 @@
-"""From the cells' conductances to the graph of the nodes that are unknown."""
+"""Assemble the cells' conductances into the graph of the unknowns.
+
+The link between two nodes sums one *term* for each cell that holds both. Most nodes take a fast
+path, which sums only their links to earlier nodes, a batch of nodes at a time. The irregular nodes,
+beside a Dirichlet node or the rim, sum all their links and look at each neighbour.
+"""
 
 import functools
 
@@ -11,69 +16,74 @@ from ...runtime import threads
 from ...runtime.arrays import Array, Index, Mask, Single, strides
 from ...runtime.compilation import jit
 from ..cell_matrices import CellMatrices
+from . import numbering
 from .graph import Graph, Links, Rim
-from .numbering import ABSENT, FIXED, GHOSTS, beside_others, mark_ghosts, numbered, place
-
-__all__ = ["link"]
+from .numbering import ABSENT, FIXED, GHOSTS
 
 _BATCH = 72
-"""Nodes whose links are summed side by side, which hides the wait for their cells' rows."""
+"""The links of so many nodes are summed side by side, which hides the wait for the table's rows."""
 
 
 def link(
-    matrices: CellMatrices,
-    fixed: NDArray[np.int64],
-    sink: Array | None,
-    lengths: tuple[float, ...] | None,
+    matrices: CellMatrices, fixed: NDArray, sink: Array | None, lengths: tuple[float, ...] | None
 ) -> tuple[Graph, Index]:
-    """Return the graph of the nodes that touch a cell and are not fixed, and those. Collective.
+    """Build the graph of the nodes that touch a cell and are not fixed. Collective.
 
     Args:
-        matrices: The cells'.
-        fixed: The owned Dirichlet nodes, as flat indices into a field.
-        sink: A field to add to the diagonal.
-        lengths: A cell's, along each axis. None where they do not tell the strong links.
+        matrices: The element matrices.
+        fixed: The owned Dirichlet nodes, as flat indices into a field. Links to them become sinks.
+        sink: A field that is added to the diagonal.
+        lengths: The size of a cell along each axis, or None if that does not tell which links are
+            strong. The graph then gets no places.
+
+    Returns:
+        The graph, and its unknowns as flat indices into a field.
     """
     grid = matrices.grid
     cells = _with_margins(matrices)
-    number, nodes, runs = numbered(grid, cells[0], fixed)
+    number, nodes, runs = numbering.numbered(grid, cells[0], fixed)
     first = sum(grid.comm.allgather(len(nodes))[: grid.comm.rank])
-    ghosts = mark_ghosts(grid, number, first)
+    ghosts = numbering.mark_ghosts(grid, number, first)
     apart = strides(grid.padded)
-    steps, terms, along_edges = _stencil(grid.dim)
-    stencil = (grid.corner_offsets, steps @ apart, terms, along_edges)
-    beside = beside_others(grid, fixed, stencil[1], [nodes[run.start] for run in runs[1:]])
-    own_sink = np.zeros(len(nodes)) if sink is None else sink.ravel()[nodes]
+    directions, terms, edge_terms = _stencil(grid.dim)
+    steps = directions @ apart
+    stencil = grid.corner_offsets, steps, terms, edge_terms
+    firsts = [nodes[run.start] for run in runs[1:]]
+    is_irregular = numbering.irregular_nodes(grid, fixed, steps, firsts)
+    sinks = np.zeros(len(nodes)) if sink is None else sink.ravel()[nodes]
     places = None if lengths is None else np.empty(len(nodes), np.int64)
 
     def of_part(run: slice) -> tuple[Links, Rim]:
-        own = nodes[run]
-        # Room for every link costs nothing where it is never touched.
-        room = len(own) * len(steps) // 2 + 1
-        starts = np.zeros(len(own) + 1, np.uint32)
+        size = run.stop - run.start
+        # Room for every link costs no memory where its pages are never touched.
+        room = size * len(steps) // 2 + 1
+        starts = np.zeros(size + 1, np.uint32)
         columns = np.empty(room, np.uint32)
         values = np.empty(room, np.float32)
-        unknowns = own, run.start, number.ravel(), beside, own_sink[run]
+        unknowns = nodes[run], run.start, number.ravel(), is_irregular, sinks[run]
         rows, others, weights = _links(cells, stencil, unknowns, Links(starts, columns, values))
         is_ghost = others < 0
         others[is_ghost] = ghosts[GHOSTS - others[is_ghost]] - first
         if places is not None and lengths is not None:
-            # Long cells are joined along their short sides first.
+            # Stretching the places makes long cells join along their short sides first.
             stretch = 2 ** np.rint(np.log2(np.divide(lengths, min(lengths))))
-            place(own, apart, stretch.astype(np.int64), places[run])
+            numbering.write_places(nodes[run], apart, stretch.astype(np.int64), places[run])
         links = Links(starts, columns[: starts[-1]], values[: starts[-1]])
         return links, Rim(rows + run.start, others + first, weights)
 
     parts, rims = zip(*threads.map_tasks(of_part, runs), strict=True)
     rim = Rim(*map(np.concatenate, zip(*rims, strict=True)))
-    return Graph(grid.comm, parts, rim, own_sink, places), nodes
+    return Graph(grid.comm, parts, rim, sinks, places), nodes
 
 
 def _with_margins(matrices: CellMatrices) -> tuple[Index, Single, Single, Mask]:
-    """Lay the classes out as a flat field, at each cell's first node, with those below and behind.
+    """Arrange the cells so that every owned node finds all the cells around it. Collective.
 
-    Also return the conductances; those of the cells below, whose classes count on from ours; and
-    which of our classes have links that are no edges.
+    Returns:
+        A flat field with each cell's class at the cell's first node, whose margins hold the cells
+        of the rank below and the periodic copies. The table `[class, pair]` in float32. The table
+        of the cells below, whose classes count on from the end of the first table. And `[class]`:
+        whether a class is *full*, which means that it has links that are not along edges.
     """
     grid = matrices.grid
     conductance = np.ascontiguousarray(matrices.conductance, np.float32)
@@ -98,9 +108,12 @@ def _with_margins(matrices: CellMatrices) -> tuple[Index, Single, Single, Mask]:
 
 @functools.cache
 def _stencil(dim: int) -> tuple[NDArray[np.int64], NDArray[np.uint8], NDArray[np.uint8]]:
-    """List the steps to a node's neighbours, and each term of its links: corner, pair and step.
+    """List a node's neighbours, and the terms that make up its links to them.
 
-    In both, the first half leads to earlier nodes. Last come the terms of that half that are edges.
+    Returns:
+        `[step, axis]`: the direction of each neighbour. `[term, 3]`: for each term, the corner that
+        the node is in the cell, the pair of corners, and the step. In both arrays, the first half
+        leads to earlier nodes. Last come those terms of the first half that lie along edges.
     """
     steps = np.delete(np.array(list(np.ndindex((3,) * dim))) - 1, 3**dim // 2, 0)
     terms = [
@@ -114,74 +127,90 @@ def _stencil(dim: int) -> tuple[NDArray[np.int64], NDArray[np.uint8], NDArray[np
 
 @jit
 def _has_any(columns: NDArray, table: Single, out: Mask) -> None:
+    """Tell for each row of a table whether it has a value other than zero in some columns."""
     for row in range(len(table)):
-        found = False
+        has_value = False
         for column in columns:
-            found |= table[row, np.uint64(column)] != 0
-        out[row] = found
+            has_value |= table[row, np.uint64(column)] != 0
+        out[row] = has_value
 
 
 @jit
 def _links(cells: tuple, stencil: tuple, unknowns: tuple, links: Links) -> tuple[NDArray, ...]:
-    """Fill in one part's links. Return its rim, whose far ends are this rank's numbers or marks."""
-    nodes, first, number, is_beside, sink = unknowns
+    """Fill in one part's links, and add its links to Dirichlet nodes to its sinks.
+
+    Args:
+        cells: From `_with_margins`.
+        stencil: The flat offsets of a cell's corners and of a node's neighbours, and the two lists
+            of terms from `_stencil`.
+        unknowns: The part's nodes, the number of its first, the flat fields of numbers and of
+            irregular nodes, and the part's sinks.
+        links: Has room for every link.
+
+    Returns:
+        The part's rim, in which a far end is a number on this rank or the mark of a ghost.
+    """
+    nodes, first, number, is_irregular, sink = unknowns
     starts, columns, weights = links
     steps = stencil[1]
     edges = np.unique(stencil[3][:, 2])
-    every = np.arange(len(steps) // 2).astype(np.uint8)
+    all_earlier = np.arange(len(steps) // 2).astype(np.uint8)
     count = np.uint64(0)
-    beyond = 0
+    rim_size = 0
     room = 0
     for node in nodes:
-        room += len(steps) * is_beside[node]
+        room += len(steps) * is_irregular[node]
     rim = np.empty((2, room), np.int64)
     rim_weights = np.empty(room)
     earlier = np.empty((len(steps) // 2, _BATCH), np.float32)
     around = np.empty((len(stencil[0]), _BATCH), np.uint32)
     is_full = np.empty(_BATCH, np.bool_)
-    sum_over_ranks = np.empty(len(steps), np.float32)
+    all_weights = np.empty(len(steps), np.float32)
     for start in range(0, len(nodes), _BATCH):
         batch = nodes[start : start + _BATCH]
         is_thin = _sum_earlier(cells, stencil, batch, around, is_full, earlier)
-        taken = edges if is_thin else every
-        for at, node in enumerate(batch):
-            i = start + at
-            if is_beside[node] or (is_thin and is_full[at]):
-                _sum_all(cells, stencil, node, sum_over_ranks)
-                for k, weight in enumerate(sum_over_ranks):
+        taken = edges if is_thin else all_earlier
+        for lane, node in enumerate(batch):
+            i = start + lane
+            if is_irregular[node] or (is_thin and is_full[lane]):
+                _sum_all(cells, stencil, node, all_weights)
+                for k, weight in enumerate(all_weights):
                     j = number[node + steps[k]] if weight else ABSENT
                     if 0 <= j - first < len(nodes):
                         columns[count] = j - first
                         weights[count] = weight
-                        count += np.uint64(j - first < i)
+                        count += np.uint64(j - first < i)  # Else the next link overwrites it.
                     elif j == FIXED:
                         sink[i] += weight
                     elif j != ABSENT:
-                        rim[0, beyond] = i
-                        rim[1, beyond] = j
-                        rim_weights[beyond] = weight
-                        beyond += 1
+                        rim[0, rim_size] = i
+                        rim[1, rim_size] = j
+                        rim_weights[rim_size] = weight
+                        rim_size += 1
             else:
                 # The later neighbours will make their own links to this node.
                 for step in taken:
-                    weight = earlier[step, np.uint64(at)]
+                    weight = earlier[step, np.uint64(lane)]
                     columns[count] = number[np.uint64(node + steps[step])] - first
                     weights[count] = weight
                     count += np.uint64(weight != 0)
             starts[i + 1] = count
-    return rim[0, :beyond].copy(), rim[1, :beyond].copy(), rim_weights[:beyond].copy()
+    return rim[0, :rim_size].copy(), rim[1, :rim_size].copy(), rim_weights[:rim_size].copy()
 
 
 @jit
 def _sum_earlier(
     cells: tuple, stencil: tuple, nodes: Index, around: Index, is_full: Mask, out: Single
 ) -> bool:
-    """Write `[step, node]`: the weights towards earlier nodes, from this rank's cells.
+    """Write `out[step, node]`: a batch's weights towards earlier nodes, from this rank's cells.
+
+    It also fills in `around[corner, node]`, the classes of the cells around each node, and
+    `is_full[node]`, whether any of those is full.
 
     Returns:
-        Whether it took the edges alone, as only the few nodes that it marks have more links.
+        Whether it has summed only the links along edges, because few nodes touch a full cell.
     """
-    classes, conductance, _, has_more = cells
+    classes, conductance, _, is_full_class = cells
     offsets, _, terms, along_edges = stencil
     for node in nodes:
         row = classes[min(node + len(nodes), len(classes) - 1)]
@@ -192,7 +221,7 @@ def _sum_earlier(
             row = classes[np.uint64(nodes[i] - offset)]
             row = row if row < len(conductance) else np.uint32(0)
             around[corner, i] = row
-            is_full[i] |= has_more[row]
+            is_full[i] |= is_full_class[row]
     is_thin = 5 * int(np.count_nonzero(is_full)) < len(nodes)
     terms = along_edges if is_thin else terms[: len(terms) // 2]
     out[:] = 0
@@ -205,7 +234,7 @@ def _sum_earlier(
 
 @jit
 def _sum_all(cells: tuple, stencil: tuple, node: int, out: Single) -> None:
-    """Write one node's weights along all steps."""
+    """Write `out[step]`: one node's weights towards all its neighbours, from any rank's cells."""
     classes, conductance, below, _ = cells
     offsets, _, terms, _ = stencil
     out[:] = 0

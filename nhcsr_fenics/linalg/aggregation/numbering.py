@@ -1,4 +1,4 @@
-"""Number the nodes of a grid that are unknown, and cut them into parts."""
+"""Number the nodes of a grid that are unknowns, and find those whose links need special care."""
 
 import itertools
 
@@ -10,48 +10,58 @@ from ...runtime import threads
 from ...runtime.arrays import Index, Mask, lines, strides
 from ...runtime.compilation import jit
 
-__all__ = [
-    "ABSENT",
-    "FIXED",
-    "GHOSTS",
-    "beside_others",
-    "count_off",
-    "mark_ghosts",
-    "numbered",
-    "place",
-]
-
 ABSENT, FIXED, GHOSTS = -1, -2, -3
-"""Marks of nodes that are not this rank's unknowns. Other ranks' count down from the last."""
+"""The marks of nodes that are not this rank's unknowns: nodes that touch no cell, Dirichlet nodes,
+and other ranks' unknowns. The k-th of those ghosts has the mark GHOSTS - k."""
 
 
 def numbered(grid: Grid, classes: Index, fixed: NDArray) -> tuple[NDArray, Index, list[slice]]:
-    """Number the unknowns in a field, list them, and cut them into parts between rows of nodes."""
+    """Number this rank's unknowns, and cut them between layers of nodes into one part a thread.
+
+    Args:
+        grid: The nodes.
+        classes: A flat field with each cell's class at the cell's first node.
+        fixed: The owned Dirichlet nodes, as flat indices into a field.
+
+    Returns:
+        A field of each node's number or mark, the unknowns as flat indices into a field, and each
+        part's slice of the unknowns.
+    """
     number = np.empty(grid.padded, np.int32)
     threads.map_rows(lambda part: part.fill(ABSENT), number)
     number.ravel()[fixed] = FIXED
-    apart = strides(grid.padded)
-    starts = grid.line_starts if grid.periodic else apart @ (lines(grid.shape) + 1)
-    count = grid.shape[-1] - grid.periodic
+    layer_size = number[0].size
+    starts = grid.line_starts if grid.periodic else strides(grid.padded) @ (lines(grid.shape) + 1)
+    length = grid.shape[-1] - grid.periodic
 
     def unknowns(run: range) -> Index:
-        found = np.empty(len(run) * count, np.uint32)
-        own = starts[run.start : run.stop]
-        return _unknowns(classes, own, count, grid.corner_offsets, number.ravel(), found)
+        room = np.empty(len(run) * length, np.uint32)
+        of_run = starts[run.start : run.stop]
+        return _unknowns(classes, of_run, length, grid.corner_offsets, number.ravel(), room)
 
-    nodes = np.concatenate(
-        threads.map_tasks(unknowns, threads.split_rows(range(len(starts)), count))
-    )
-    even = threads.split_rows(range(len(nodes)))
-    threads.map_tasks(lambda run: count_off(nodes, run.start, run.stop, number.ravel()), even)
-    rows = [nodes[run.start] // apart[0] for run in even[1:]]
-    cuts = np.searchsorted(nodes, (np.array(rows) * apart[0]).astype(np.uint32)).tolist()
+    runs_of_lines = threads.split_rows(range(len(starts)), length)
+    nodes = np.concatenate(threads.map_tasks(unknowns, runs_of_lines))
+    write_numbers(nodes, number.ravel())
+    layers = [nodes[run.start] // layer_size for run in threads.split_rows(range(len(nodes)))[1:]]
+    cuts = np.searchsorted(nodes, np.array(layers, np.uint32) * layer_size).tolist()
     ends = [0, *sorted(set(cuts) - {0}), len(nodes)]
     return number, nodes, [slice(*pair) for pair in itertools.pairwise(ends)]
 
 
+def write_numbers(nodes: Index, number: NDArray) -> None:
+    """Write 0, 1, 2, ... at some nodes of the flat field `number`."""
+    runs = threads.split_rows(range(len(nodes)))
+    threads.map_tasks(lambda run: _count_off(nodes, run.start, run.stop, number), runs)
+
+
 def mark_ghosts(grid: Grid, number: NDArray[np.int32], first: int) -> NDArray[np.int64]:
-    """Fill the margins of `number`, and return the global number of each ghost's mark."""
+    """Mark the neighbours' unknowns in the ghost rows, and return their global numbers. Collective.
+
+    Args:
+        grid: The nodes.
+        number: The field from `numbered`, whose margins are filled in.
+        first: The global number of this rank's first unknown.
+    """
     grid.exchange(number)
     if not grid.strips.neighbours:
         return np.zeros(0, np.int64)
@@ -65,10 +75,18 @@ def mark_ghosts(grid: Grid, number: NDArray[np.int32], first: int) -> NDArray[np
     return ghosts
 
 
-def beside_others(grid: Grid, fixed: NDArray, steps: NDArray, firsts: list[int]) -> Mask:
-    """Mark the nodes beside one that is fixed, another part's or a periodic copy, in a field."""
+def irregular_nodes(grid: Grid, fixed: NDArray, steps: NDArray, firsts: list[int]) -> Mask:
+    """Mark, in a flat field, the nodes beside a Dirichlet node, another part or a periodic copy.
+
+    Args:
+        grid: The nodes.
+        fixed: The owned Dirichlet nodes, as flat indices into a field.
+        steps: The offsets from a node to its neighbours.
+        firsts: The first node of every part but the first.
+    """
     near = np.zeros(grid.padded, bool)
-    _mark_around(fixed, steps, near.ravel())
+    for step in steps:
+        near.ravel()[fixed + step] = True
     for row in np.array(firsts, int) // near[0].size:
         near[row - 1 : row + 1] = True
     if grid.periodic or grid.strips.neighbours:
@@ -79,16 +97,10 @@ def beside_others(grid: Grid, fixed: NDArray, steps: NDArray, firsts: list[int])
 
 
 @jit
-def _mark_around(nodes: NDArray, steps: NDArray, near: Mask) -> None:
-    for node in nodes:
-        for step in steps:
-            near[node + step] = True
-
-
-@jit
 def _unknowns(
     classes: Index, starts: NDArray, count: int, offsets: NDArray, number: NDArray, out: Index
 ) -> Index:
+    """List the nodes that touch a cell and are not fixed, on lines of `count` nodes along x."""
     touched = np.empty(count, np.uint32)
     size = np.uint64(0)
     for start in starts:
@@ -105,15 +117,21 @@ def _unknowns(
 
 
 @jit
-def count_off(nodes: Index, start: int, stop: int, number: NDArray) -> None:
-    """Write the numbers of some of the nodes into a flat field."""
+def _count_off(nodes: Index, start: int, stop: int, number: NDArray) -> None:
     for i in range(start, stop):
         number[nodes[i]] = i
 
 
 @jit
-def place(nodes: Index, apart: NDArray, stretch: NDArray, out: NDArray) -> None:
-    """Write the `places` of a `Graph`."""
+def write_places(nodes: Index, apart: NDArray, stretch: NDArray, out: NDArray) -> None:
+    """Pack the coordinates of some nodes into the `places` of a `Graph`.
+
+    Args:
+        nodes: Rising flat indices into a field.
+        apart: `[axis]`: the strides of that field.
+        stretch: `[axis]`: the factor on each coordinate.
+        out: `[node]`: receives the places.
+    """
     start = end = line = 0
     for i in range(len(nodes)):
         node = np.int64(nodes[i])
@@ -122,6 +140,6 @@ def place(nodes: Index, apart: NDArray, stretch: NDArray, out: NDArray) -> None:
             end = start + apart[-2]
             line = 0
             for axis in range(len(apart) - 1):
-                at, rest = divmod(rest, apart[axis])
-                line = (line + (at - 1) * stretch[axis]) << 21
+                coordinate, rest = divmod(rest, apart[axis])
+                line = (line + (coordinate - 1) * stretch[axis]) << 21
         out[i] = line + (node - start - 1) * stretch[-1]

@@ -1,4 +1,10 @@
-"""Coarser levels for multigrid: within pixels by halving r, and across them by merging cells."""
+"""Coarser levels for the geometric multigrid.
+
+Within a pixel A is constant, so `halved` halves the cells a pixel, and bilinear interpolation is
+enough. Across pixels A jumps, so `merged` joins pairs of cells with an operator-dependent
+interpolation. Long cells are coarsened only along their short side (semi-coarsening). A cell's
+`aspect` is its width over its height.
+"""
 
 import functools
 
@@ -14,24 +20,28 @@ from .grid_operator import GridOperator
 from .multigrid import Transfer, coarse_dirichlet
 from .nine_point import NinePoint
 
-__all__ = ["halved", "linear_transfer", "merged"]
 
-
-def _axes(aspect: float) -> tuple[bool, bool]:
-    """Tell whether to coarsen along x and y. Smoothing reaches only along the short side."""
+def _axes_to_coarsen(aspect: float) -> tuple[bool, bool]:
+    """Tell whether to coarsen along x and along y. Smoothing acts only along the short side."""
     return aspect < 1.5, aspect > 1 / 1.5
 
 
 def halved(setting: Setting) -> Setting:
-    """Return the next coarser division of a pixel, or the same if there is none."""
-    along_x, along_y = _axes(setting.cell_aspect)
+    """Return the next coarser division of a pixel, or the same one if there is none."""
+    along_x, along_y = _axes_to_coarsen(setting.cell_aspect)
     rx = (setting.rx + 1) // 2 if along_x else setting.rx
     ry = (setting.ry + 1) // 2 if along_y else setting.ry
     return Setting(rx, ry, setting.aspect)
 
 
 def linear_transfer(level: GridOperator, fine: Setting, coarse: Setting) -> Transfer:
-    """Interpolate bilinearly to `level` between two divisions of the pixels, nested or not."""
+    """Return the bilinear interpolation between two divisions of the pixels, nested or not.
+
+    Args:
+        level: The fine level.
+        fine: How that level divides a pixel.
+        coarse: How the coarse level does.
+    """
     rows, columns = level.shape
     y = np.arange(rows) * coarse.ry / fine.ry
     x = np.arange(columns) * coarse.rx / fine.rx
@@ -42,19 +52,28 @@ def linear_transfer(level: GridOperator, fine: Setting, coarse: Setting) -> Tran
 def merged(
     level: NinePoint, conductance: Array, aspect: float
 ) -> tuple[NinePoint, Array, float, Transfer] | None:
-    """Merge pairs of cells: the new level, its conductances and aspect, and the way back.
+    """Merge pairs of cells along one or both axes. Collective.
 
-    A node that goes follows its two neighbours by how well it is connected to each, so that the
-    coarse space can bend where A jumps. The new operator is the Galerkin one.
+    A node that is dropped follows its two neighbours in proportion to its conductance to each, so
+    that the coarse space can bend where A jumps. The coarse operator is the Galerkin product.
+
+    Args:
+        level: The fine level.
+        conductance: `[pair, y, x]` on this rank's cells of that level.
+        aspect: The aspect of those cells.
+
+    Returns:
+        The coarse level, its conductances, its aspect and the interpolation from it. None if there
+        are no cells to merge.
     """
     strips = level.strips
     ny, nx = level.cells
     can_x, can_y = nx > 1, ny > np.count_nonzero(strips.counts)
-    want_x, want_y = _axes(aspect)
+    want_x, want_y = _axes_to_coarsen(aspect)
     along_x, along_y = can_x and (want_x or not can_y), can_y and (want_y or not can_x)
     if not (along_x or along_y):
         return None
-    strips, x, y, below, left = _kept(strips, nx, along_x, along_y)
+    strips, x, y, below, left = _kept_nodes(strips, nx, along_x, along_y)
     up = right = np.zeros((1, nx + 1), level.dtype)
     if along_y:
         conductance, up = _merge(conductance, False, level)
@@ -72,10 +91,15 @@ def merged(
 
 
 @functools.lru_cache(maxsize=64)
-def _kept(
+def _kept_nodes(
     fine: Strips, nx: int, along_x: bool, along_y: bool
 ) -> tuple[Strips, NDArray, NDArray, NDArray, NDArray]:
-    """Return the new strips, the columns and rows that stay, and a `Transfer`'s own."""
+    """Choose the nodes of the coarse level.
+
+    Returns:
+        The coarse strips, the fine columns and rows that are kept, and the `rows` and `columns` of
+        the `Transfer`.
+    """
     x = np.arange(nx + 1)
     y = np.arange(fine.total + 1)
     strips = fine
@@ -90,10 +114,15 @@ def _kept(
 
 
 def _merge(conductance: Array, along_x: bool, level: GridOperator) -> tuple[Array, Array]:
-    """Return the new conductances, and each node's weight of the next one along the axis."""
+    """Merge pairs of cells along one axis.
+
+    Returns:
+        The coarse conductances `[pair, y, x]`, and `[y, x]`: the weight that each fine node gives
+        to the next node along that axis.
+    """
     _, ny, nx = conductance.shape
     crossing = np.zeros((ny + 1, 2, nx + 1))
-    _crossing(conductance, along_x, crossing)
+    _add_crossing(conductance, along_x, crossing)
     if along_x and level.strips.neighbours:
         # The strip's first and last rows of nodes have cells on other ranks too.
         others = np.zeros((2, 2, nx + 1))
@@ -107,21 +136,21 @@ def _merge(conductance: Array, along_x: bool, level: GridOperator) -> tuple[Arra
 
 
 @jit
-def _cell(conductance: Array, turned: bool, j: int, i: int) -> tuple[float, ...]:
-    """Return a cell's six conductances. `turned` swaps x and y, so all merges are along y."""
+def _cell(conductance: Array, transposed: bool, j: int, i: int) -> tuple[float, ...]:
+    """Return a cell's six conductances. `transposed` swaps x and y, so all merges are along y."""
     c = conductance
-    if turned:
+    if transposed:
         return c[2, j, i], c[3, j, i], c[0, j, i], c[1, j, i], c[4, j, i], c[5, j, i]
     return c[0, j, i], c[1, j, i], c[2, j, i], c[3, j, i], c[4, j, i], c[5, j, i]
 
 
 @jit
-def _crossing(conductance: Array, turned: bool, out: Array) -> None:
-    """Add to `[y, 2, x]` each node's conductance to the row of nodes before it and after it."""
-    dj, di = np.uint64(not turned), np.uint64(turned)
+def _add_crossing(conductance: Array, transposed: bool, out: Array) -> None:
+    """Add to `out[y, 2, x]` each node's conductance to the rows of nodes before and after it."""
+    dj, di = np.uint64(not transposed), np.uint64(transposed)
     for j in range(np.uint64(conductance.shape[1])):
         for i in range(np.uint64(conductance.shape[2])):
-            _, _, west, east, rising, falling = _cell(conductance, turned, j, i)
+            _, _, west, east, rising, falling = _cell(conductance, transposed, j, i)
             out[j, 1, i] += west + rising
             out[j + di, 1, i + dj] += east + falling
             out[j + dj, 0, i + di] += west + falling
@@ -130,11 +159,15 @@ def _crossing(conductance: Array, turned: bool, out: Array) -> None:
 
 @jit
 def _galerkin(
-    conductance: Array, turned: bool, crossing: Array, weights: Array, out: Array
+    conductance: Array, transposed: bool, crossing: Array, weights: Array, out: Array
 ) -> None:
-    """Fill the weights, and the conductances of merged pairs. An odd last cell stays as it is."""
+    """Fill in the interpolation's weights, and the conductances of the merged pairs of cells.
+
+    The names are those of a merge along y, where those that end in 2 belong to the upper cell. An
+    odd last cell stays as it is.
+    """
     _, ny, nx = conductance.shape
-    dj, di = int(not turned), int(turned)
+    dj, di = int(not transposed), int(transposed)
     for j in range(dj, ny + 1 - dj, 1 + dj):
         for i in range(di, nx + 1 - di, 1 + di):
             before, after = max(crossing[j, 0, i], 1e-300), max(crossing[j, 1, i], 1e-300)
@@ -146,11 +179,12 @@ def _galerkin(
                 for pair in range(6):
                     out[pair, row, column] = conductance[pair, j, i]
                 continue
-            south, top, west, east, rising, falling = _cell(conductance, turned, j, i)
+            south, top, west, east, rising, falling = _cell(conductance, transposed, j, i)
             bottom, north, west2, east2, rising2, falling2 = _cell(
-                conductance, turned, j + dj, i + di
+                conductance, transposed, j + dj, i + di
             )
-            # The middle nodes take a and b of the top corners, and c and d of the bottom ones.
+            # The left and right middle nodes take the weights a and b from the top corners, and
+            # c and d from the bottom corners.
             a, b = np.float64(weights[j + dj, i + di]), np.float64(weights[j + 1, i + 1])
             c = 1 - a
             d = 1 - b

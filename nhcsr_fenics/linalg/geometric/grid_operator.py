@@ -13,14 +13,20 @@ from ..krylov import Descent, Preconditioned, Target, Tick
 from ..options import run_cg
 from ..vectors import HostVectors
 
-__all__ = ["GridOperator", "Solver"]
-
 Solver = Callable[[Array], Array]
-"""From a load to its solution, both zero at Dirichlet nodes. A later call may overwrite it."""
+"""A function from a load to its approximate solution. Both are fields that are zero at Dirichlet
+nodes. The function's next call may overwrite the solution."""
 
 
 class GridOperator(Grid, abc.ABC):
-    """An operator K: u -> sink x u + the sum over pairs of nodes of conductance x difference.
+    """A grid with an operator on it. Methods that take fields are collective.
+
+    (K u)[i] = sink[i] u[i] + the sum over i's neighbours j of conductance[i, j] (u[i] - u[j]).
+
+    Args:
+        grid: This rank's part of the nodes.
+        dirichlet: The nodes at which u is prescribed.
+        dtype: The type of its fields.
 
     Attributes:
         fixed: The owned Dirichlet nodes, as rising flat indices into a field.
@@ -34,14 +40,27 @@ class GridOperator(Grid, abc.ABC):
 
     @abc.abstractmethod
     def residual(self, u: Array, b: Array, out: Array) -> Array:
-        """Write b - K u on the owned rows of `out`, with zeros at Dirichlet nodes."""
+        """Compute b - K u, with zeros at the Dirichlet nodes, and return `out`.
+
+        Args:
+            u: A field, whose ghost rows are first brought up to date.
+            b: The load.
+            out: The field whose owned rows receive the result.
+        """
 
     def smooth(self, u: Array, b: Array, weights: Array, zero: bool = False) -> None:
-        """Run one damped Jacobi sweep in place for each weight. With `zero`, u starts from zero.
+        """Run sweeps of damped Jacobi, u += weight * (b - K u) / D, in place.
 
-        A sweep divides by the sum of absolute conductances and half the sink, which
-        keeps the spectrum in [0, 2].
+        D is the sum of a node's absolute conductances and half its sink, which keeps the spectrum
+        of K / D within [0, 2].
+
+        Args:
+            u: The field to improve.
+            b: The load.
+            weights: `[sweep]`: the damping factors.
+            zero: Whether to start from zero, whatever u holds.
         """
+        # Between ranks, each sweep needs an exchange. Otherwise all sweeps can run in one call.
         for k, group in enumerate(weights[:, None] if self.strips.neighbours else [weights]):
             if k or not zero:
                 self.exchange(u)
@@ -87,4 +106,4 @@ class GridOperator(Grid, abc.ABC):
 
     @abc.abstractmethod
     def _sweep(self, u: Array, b: Array, weights: Array, zero: bool) -> Array:
-        """Run sweeps with no exchange between them. Return the field that holds the result."""
+        """Run sweeps with no exchange between them, and return the field that holds the result."""

@@ -1,4 +1,4 @@
-"""An operator with any conductances between the corners of each cell."""
+"""The nine-point operator of a 2D grid, with any conductances between each cell's corners."""
 
 import numpy as np
 import scipy.linalg
@@ -10,18 +10,22 @@ from ...runtime.arrays import Array
 from ...runtime.compilation import jit
 from .grid_operator import GridOperator, Solver
 
-__all__ = ["NinePoint"]
-
 _EAST, _NORTH_WEST, _NORTH, _NORTH_EAST = range(4)
-"""The four neighbours whose links a node keeps."""
+"""A node stores its links to these four neighbours. The other four store their links to it."""
 _EDGES = (_EAST, 0, 0), (_EAST, 1, 0), (_NORTH, 0, 0), (_NORTH, 0, 1)
-_PLACES = (*_EDGES, (_NORTH_EAST, 0, 0), (_NORTH_WEST, 0, 1))
+_LINK_OF_PAIR = (*_EDGES, (_NORTH_EAST, 0, 0), (_NORTH_WEST, 0, 1))
+"""For each pair of a cell's corners: its direction, and y and x of the corner that stores it."""
 
 
 class NinePoint(GridOperator):
-    """The operator of conductances `[pair, y, x]` on this rank's cells, and a field of sinks.
+    """An operator that stores its links as four fields, one for each direction.
 
-    Links are laid out as fields, so that a sweep is one loop over memory however short the rows.
+    A sweep is then one loop over memory, however short the rows are.
+
+    Args:
+        grid, dirichlet, dtype: As for `GridOperator`.
+        conductance: `[pair, y, x]` on this rank's cells.
+        sink: A field that is added to the diagonal.
     """
 
     def __init__(
@@ -37,17 +41,20 @@ class NinePoint(GridOperator):
         self._spare = self.field()
         self._inverse = self.field()
         self._links = links = np.zeros((4, *self._spare.shape), dtype)
-        _link(conductance, links)
+        for values, (direction, y, x) in zip(conductance, _LINK_OF_PAIR, strict=True):
+            links[direction][grid.at(np.array([y, x]))] += values
         if grid.strips.neighbours:
             received = np.zeros_like(links[:, :2])
             self.pass_up(links[:, -2:].copy(), received)
             links[:, :2] += received
-        self.sink = sink = None if sink is None else sink.astype(dtype)
-        # One over the sum of a node's absolute conductances; zero where it is not an unknown.
-        sizes = np.abs(links).reshape(4, -1)
+        self.sink = None if sink is None else sink.astype(dtype)
         width = self.padded[1]
-        self._steps = 1, width - 1, width, width + 1
-        total = sizes.sum(0) if sink is None else sizes.sum(0) + sink.ravel() / 2
+        self._steps = 1, width - 1, width, width + 1  # To the four neighbours, in a flat field.
+        # `_inverse` is 1 / D for the Jacobi sweeps, and is zero at nodes that are not unknowns.
+        sizes = np.abs(links).reshape(4, -1)
+        total = sizes.sum(0)
+        if self.sink is not None:
+            total += self.sink.ravel() / 2
         for size, step in zip(sizes, self._steps, strict=True):
             total[step:] += size[:-step]
         total[self.fixed] = np.inf
@@ -59,7 +66,7 @@ class NinePoint(GridOperator):
         return out
 
     def _sweep(self, u: Array, b: Array, weights: Array, zero: bool) -> Array:
-        """Sweep to a spare field and back, so `smooth` needs an even number of weights."""
+        """Sweep into a spare field and back. So `smooth` needs an even number of weights."""
         for k, weight in enumerate(weights.tolist()):
             if zero and not k:
                 np.multiply(self._inverse, b, out=self._spare)
@@ -70,14 +77,17 @@ class NinePoint(GridOperator):
         return u
 
     def _pass(self, u: Array, b: Array, weight: float, out: Array) -> None:
-        given = self._links, self.sink, self._inverse, u, b, weight
-        if len(self._runs) == 1:  # Most levels are so small that each call counts.
-            _sweep(*given, (0, self.shape[0]), out)
+        """Write one Jacobi sweep into `out`, or the residual if the weight is 0."""
+        fields = self._links, self._inverse, u, b, out
+        if len(self._runs) == 1:  # Most levels are so small that the cost of each call counts.
+            _sweep_rows(fields, self.sink, weight, 0, self.shape[0])
         else:
-            threads.map_tasks(lambda rows: _sweep(*given, (rows.start, rows.stop), out), self._runs)
+            threads.map_tasks(
+                lambda run: _sweep_rows(fields, self.sink, weight, run.start, run.stop), self._runs
+            )
 
     def factorised(self) -> Solver:
-        """Factorise a small grid on one rank, by banded Cholesky."""
+        """Return an exact solver, by banded Cholesky, for a small grid that lies on one rank."""
         width = self.padded[1]
         free = self._inverse.ravel() > 0
         band = np.zeros((width + 2, len(free)))
@@ -98,29 +108,16 @@ class NinePoint(GridOperator):
 
 
 @jit
-def _link(conductance: Array, links: Array) -> None:
-    for j in range(conductance.shape[1]):
-        for pair, (neighbour, up, right) in enumerate(_PLACES):
-            source, target = conductance[pair, j], links[neighbour, j + 1 + up, 1 + right :]
-            for i in range(len(source)):
-                target[i] += source[i]
+def _sweep_rows(fields: tuple, sink: Array | None, weight: float, first_row: int, end: int) -> None:
+    """Write a Jacobi sweep, or the residual for weight 0, between two owned rows.
 
-
-@jit
-def _sweep(
-    links: Array,
-    sink: Array | None,
-    inverse: Array,
-    u: Array,
-    b: Array,
-    weight: float,
-    rows: tuple[int, int],
-    out: Array,
-) -> None:
-    """Write a Jacobi sweep, or the residual for weight 0, from one owned row to another."""
+    All arrays are sliced so that one index serves them all, which lets the loop be vectorised. The
+    names of the compass points hold the conductances to the neighbours in those directions.
+    """
+    links, inverse, u, b, out = fields
     flat = links.reshape(4, -1)
     width = u.shape[1]
-    start = rows[0] * width
+    start = first_row * width
     first = start + width + 1
     sw = flat[_NORTH_EAST, start:]
     s = flat[_NORTH, start + 1 :]
@@ -129,17 +126,15 @@ def _sweep(
     e, nw, n, ne = flat[0, first:], flat[1, first:], flat[2, first:], flat[3, first:]
     factor = u.dtype.type(weight)
     zero = u.dtype.type(0)
-    below, row, above = (
-        u.ravel()[start:],
-        u.ravel()[start + width :],
-        u.ravel()[start + 2 * width :],
-    )
-    owned = slice(first, (rows[1] + 1) * width - 1)
+    below = u.ravel()[start:]
+    row = below[width:]
+    above = row[width:]
+    owned = slice(first, (end + 1) * width - 1)
     scale = inverse.ravel()[owned]
     load = b.ravel()[owned]
     target = out.ravel()[owned]
     if sink is not None:
-        held = sink.ravel()[owned]
+        sinks = sink.ravel()[owned]
     for i in range(len(target)):
         here = row[i + 1]
         r = load[i] + w[i] * (row[i] - here) + e[i] * (row[i + 2] - here)
@@ -147,7 +142,7 @@ def _sweep(
         r += se[i] * (below[i + 2] - here) + nw[i] * (above[i] - here)
         r += n[i] * (above[i + 1] - here) + ne[i] * (above[i + 2] - here)
         if sink is not None:
-            r -= held[i] * here
+            r -= sinks[i] * here
         if weight:
             target[i] = here + factor * scale[i] * r
         else:

@@ -1,4 +1,7 @@
-"""Q1's operator with A constant on each cell. It keeps only A, so suits the finest grids."""
+"""The operator of Q1 elements on a grid that divides each pixel of an image.
+
+It stores only A and computes each stencil when it is needed, so it suits the finest grids.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,14 +16,21 @@ from ...runtime.arrays import Array
 from ...runtime.compilation import jit
 from .grid_operator import GridOperator
 
-__all__ = ["Q1Operator"]
-
 
 class Q1Operator(GridOperator):
-    """The operator of an image `A[y, x]` whose pixels a setting divides.
+    """The operator of an image whose pixels are all divided alike.
 
-    A field may be set as `sink`. A load may have just three owned rows, of which the middle one
-    stands for all between the strip's first and last.
+    A load that is the same in all inner rows may be given with just three owned rows: the strip's
+    first, one that stands for all the inner rows, and the strip's last.
+
+    Args:
+        pixels: The grid of the pixels.
+        A: `[y, x]`: the whole image.
+        setting: How this grid divides a pixel.
+        dirichlet: The nodes of this grid at which u is prescribed.
+
+    Attributes:
+        sink: A field that is added to the diagonal. The caller may set it.
     """
 
     def __init__(self, pixels: Grid, A: Array, setting: Setting, dirichlet: DirichletNodes) -> None:
@@ -28,20 +38,25 @@ class Q1Operator(GridOperator):
         padded = np.zeros((len(pixels.rows) + 2, self.cells[1] + 2))
         padded[1:-1, 1:-1] = np.repeat(A[pixels.rows.start : pixels.rows.stop], setting.rx, 1)
         self.pass_up(padded[-2], padded[0])
-        # A with one row for each row of pixels; the rows of cells in one; a cell's conductances
-        # for A = 1 along x, along y and diagonally; and the rows of nodes.
+        # The kernels get, as `cells`: A as `[pixel y, cell x]` with a margin; the rows of cells in
+        # a pixel; a cell's conductances for A = 1 along x, along y and diagonally; and the number
+        # of owned rows of nodes.
         element = tuple(conductances(setting.cell_lengths)[::2].tolist())
         self._cells = padded, setting.ry, element, self.shape[0]
         self.sink: Array | None = None
 
     def residual(self, u: Array, b: Array, out: Array) -> Array:
         self.exchange(u)
-        self._each(_residual, self.sink, u, b, out)
+        self._map_runs(_residual, self.sink, u, b, out)
         out.ravel()[self.fixed] = 0
         return out
 
     def _sweep(self, u: Array, b: Array, weights: Array, zero: bool) -> Array:
-        """Sweep each run of rows on its own. That spoils the seams, which are redone on copies."""
+        """Let each thread run all sweeps on its run of rows, without waiting for the others.
+
+        Each sweep then spoils one more row on either side of a seam between two runs. So the rows
+        around each seam are also swept on a copy, whose middle replaces the spoilt rows.
+        """
         if zero:
             threads.map_rows(lambda rows: rows.fill(0), u)
         spoilt = len(weights)
@@ -59,36 +74,36 @@ class Q1Operator(GridOperator):
         return u
 
     def energy(self, u: Array) -> float:
-        """Compute u . K u, over Dirichlet nodes too, and without the sink."""
+        """Return u . K u without the sink. The Dirichlet nodes contribute too."""
         self.exchange(u)
-        return self.comm.allreduce(sum(self._each(_energy, u)))
+        return self.comm.allreduce(sum(self._map_runs(_energy, u)))
 
     def roughness(self, u: Array, b: Array) -> float:
-        """Sum the squared residuals, each over its diagonal: the energy of the rough error."""
+        """Return the sum of residual² / diagonal, which is the energy of the oscillatory error."""
         self.exchange(u)
-        return self.comm.allreduce(sum(self._each(_roughness, self.sink, self.fixed, u, b)))
+        return self.comm.allreduce(sum(self._map_runs(_roughness, self.sink, self.fixed, u, b)))
 
     def _runs(self) -> list[range]:
+        """Cut the owned rows of nodes into one run for each thread."""
         return threads.split_rows(range(self.shape[0]), self.shape[1] / 2)
 
-    def _each(self, kernel: Callable[..., Any], *arguments: Any) -> list:
-        """Run a kernel on each thread's rows of nodes."""
-        runs = self._runs()
+    def _map_runs(self, kernel: Callable[..., Any], *arguments: Any) -> list:
+        """Call `kernel(cells, start, stop, *arguments)` on each thread's run of rows."""
         return threads.map_tasks(
-            lambda run: kernel(self._cells, run.start, run.stop, *arguments), runs
+            lambda run: kernel(self._cells, run.start, run.stop, *arguments), self._runs()
         )
 
 
 @jit
-def _beside(cells: tuple, j: int) -> tuple[Array, Array]:
-    """Return A in the cells below and above a row of nodes."""
+def _a_around(cells: tuple, j: int) -> tuple[Array, Array]:
+    """Return A in the row of cells below, and in the one above, the owned row j of nodes."""
     A, repeat, _, _ = cells
     return A[(j - 1) // repeat + 1], A[j // repeat + 1]
 
 
 @jit
 def _stencil(down: Array, up: Array, element: tuple, i: int) -> tuple[float, ...]:
-    """Return a node's conductances to its neighbours, row by row from the south-west."""
+    """Return the conductances of node i to its eight neighbours, by rows from the south-west."""
     x, y, diagonal = element
     below = diagonal * down[i], y * (down[i] + down[i + 1]), diagonal * down[i + 1]
     above = diagonal * up[i], y * (up[i] + up[i + 1]), diagonal * up[i + 1]
@@ -96,30 +111,34 @@ def _stencil(down: Array, up: Array, element: tuple, i: int) -> tuple[float, ...
 
 
 @jit
-def _row(
+def _sweep_row(
     cells: tuple, sink: Array | None, u: Array, b: Array, j: int, weight: float, out: Array
 ) -> None:
-    """Write one row of a Jacobi sweep, or of the residual for weight 0. u starts below it."""
+    """Write the owned row j of a Jacobi sweep, or of the residual for weight 0, into `out[x]`.
+
+    `u` starts one row below that row, while `sink` and `b` are whole fields.
+    """
     element = cells[2]
-    down, up = _beside(cells, j)
+    down, up = _a_around(cells, j)
     below, row, above = u[0], u[1], u[2]
-    right = b[len(b) - 2 if j == cells[3] - 1 else min(j + 1, len(b) - 3)]
+    load = b[len(b) - 2 if j == cells[3] - 1 else min(j + 1, len(b) - 3)]
     # Each of the four cells at a node gives it one conductance of each kind.
+    # So D is `size` times the sum of their A, plus half the sink.
     size = abs(element[0]) + abs(element[1]) + abs(element[2])
     factor = weight / size
     half = 0.5 / size
     if sink is not None:
-        held = sink[j + 1]
+        sinks = sink[j + 1]
     for i in range(u.shape[1] - 2):
         sw, s, se, w, e, nw, n, ne = _stencil(down, up, element, i)
         here = row[i + 1]
-        r = right[i + 1] + w * (row[i] - here) + e * (row[i + 2] - here)
+        r = load[i + 1] + w * (row[i] - here) + e * (row[i + 2] - here)
         r += sw * (below[i] - here) + s * (below[i + 1] - here) + se * (below[i + 2] - here)
         r += nw * (above[i] - here) + n * (above[i + 1] - here) + ne * (above[i + 2] - here)
         around = (down[i] + down[i + 1]) + (up[i] + up[i + 1])
         if sink is not None:
-            r -= held[i + 1] * here
-            around += held[i + 1] * half
+            r -= sinks[i + 1] * here
+            around += sinks[i + 1] * half
         if weight:
             r = here + factor * r / around
         out[i + 1] = r
@@ -130,16 +149,17 @@ def _residual(
     cells: tuple, start: int, stop: int, sink: Array | None, u: Array, b: Array, out: Array
 ) -> None:
     for j in range(start, stop):
-        _row(cells, sink, u[j:], b, j, 0.0, out[j + 1])
+        _sweep_row(cells, sink, u[j:], b, j, 0.0, out[j + 1])
 
 
 @jit
 def _sweeps(
     cells: tuple, start: int, sink: Array | None, fixed: NDArray, u: Array, b: Array, weights: Array
 ) -> None:
-    """Run all sweeps in one pass over memory: each follows two rows behind the one before.
+    """Run all sweeps in one pass over memory: each sweep follows two rows behind the one before.
 
-    u has the rows from `start` on, with their margins.
+    `u` holds the owned rows from `start` on, with their margins. `new[sweep, 2, x]` buffers each
+    sweep's two latest rows, and `restored[sweep]` counts the Dirichlet nodes that it has put back.
     """
     rows = len(u) - 2
     width = u.shape[1]
@@ -149,12 +169,12 @@ def _sweeps(
         for k, weight in enumerate(weights):
             j = front - 2 * k
             if 0 <= j < rows:
-                _row(cells, sink, u[j:], b, start + j, weight, new[k, j % 2])
+                _sweep_row(cells, sink, u[j:], b, start + j, weight, new[k, j % 2])
                 while restored[k] < len(fixed) and fixed[restored[k]] < (start + j + 2) * width:
                     i = fixed[restored[k]] % width
                     new[k, j % 2, i] = u[j + 1, i]
                     restored[k] += 1
-            # A row is replaced once the next has read its old values.
+            # A row is replaced once the next row has read its old values.
             if 0 < j <= rows:
                 source = new[k, (j - 1) % 2]
                 target = u[j]
@@ -166,16 +186,17 @@ def _sweeps(
 def _roughness(
     cells: tuple, start: int, stop: int, sink: Array | None, fixed: NDArray, u: Array, b: Array
 ) -> float:
+    """Sum residual² / diagonal over the unknowns in some owned rows."""
     width = u.shape[1]
     row = np.zeros(width)
     totals = np.zeros(width - 2)
-    seen = np.searchsorted(fixed, (start + 1) * width)
+    next_fixed = np.searchsorted(fixed, (start + 1) * width)
     for j in range(start, stop):
-        _row(cells, sink, u[j:], b, j, 0.0, row)
-        while seen < len(fixed) and fixed[seen] < (j + 2) * width:
-            row[fixed[seen] - (j + 1) * width] = 0
-            seen += 1
-        down, up = _beside(cells, j)
+        _sweep_row(cells, sink, u[j:], b, j, 0.0, row)
+        while next_fixed < len(fixed) and fixed[next_fixed] < (j + 2) * width:
+            row[fixed[next_fixed] - (j + 1) * width] = 0
+            next_fixed += 1
+        down, up = _a_around(cells, j)
         for i in range(width - 2):
             totals[i] += row[i + 1] ** 2 / ((down[i] + down[i + 1]) + (up[i] + up[i + 1]))
     return totals.sum() / sum(cells[2])
@@ -183,9 +204,10 @@ def _roughness(
 
 @jit
 def _energy(cells: tuple, start: int, stop: int, u: Array) -> float:
+    """Sum conductance * difference² over the links that lead east or north from some rows."""
     totals = np.zeros(u.shape[1] - 2)
     for j in range(start, stop):
-        down, up = _beside(cells, j)
+        down, up = _a_around(cells, j)
         row = u[j + 1]
         above = u[j + 2]
         for i in range(len(totals)):
