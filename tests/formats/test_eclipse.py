@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import nhcsr_fenics as nh
-from tests.support.placed import V, assert_scan, lines
+from tests.support.placed import V, assert_scan, lines, optional
+
+opm = optional("opm.io.parser")
 
 GRID = "SPECGRID\n 5 4 3 1 F /\n"
 LAYERS = "DX\n 60*100 /\nDY\n 60*50 /\nDZ\n 20*20 20*30 20*50 /\nTOPS\n 20*8325 /\n"
@@ -51,6 +53,14 @@ def changed(at, values):
         ("BOX\n 1 5 1 4 1 1 /\nMULTIPLY\n 'PERMX' 1D1 /\n/\n", changed(0, 10 * V[0])),
         ("COPY\n PERMX PERMY /\n/\nMULTIPLY\n PERMY 2 /\n/\nCOPY\n PERMY PERMX /\n/\n", 2 * V),
         ("MULTZ\n 60*1 /\nRPTGRID\n DX PERMX=1 /\nMAXVALUE\n PORO 0.3 /\n/\n", V),
+        ("MULTIPLY  edits\n PERMX 2 /\n/\n", 2 * V),
+        ("ACTNUM  active cells\n 20*0.0 40*1 /\n", changed(0, 0)),
+        ("PORO 20*0 40*0.2 /\n", changed(0, 0)),
+        ("MULTPV\n 40*1 20*0 /\n", changed(2, 0)),
+        ("EDIT\nEQUALS\n PORV 0 2 2 /\n/\n", changed(np.s_[..., 1], 0)),
+        ("EDIT\nMULTIPLY\n PORV 0 2 2 /\n/\n", changed(np.s_[..., 1], 0)),
+        ("COPYBOX\n PERMX 1 5 1 4 1 1 1 5 1 4 3 3 /\n/\n", changed(2, V[0])),
+        ("PYINPUT\nPERMX = 3\nPYEND\nPROPS\nPVTW\n a table that OPM cannot parse /\n", V),
         ("SKIP\nPERMX\n 60*1 /\nENDSKIP\nEND\nPERMX\n 60*2 /\n", V),
         (
             "PERMX -- it's shale / sand\n 30*0 30*50 / the end",
@@ -66,14 +76,11 @@ def test_keywords_are_applied_in_order(deck, edits, expected):
 @pytest.mark.parametrize(
     ("edits", "name"),
     [
-        ("MULTIREG\n 'PERMX' 0.01 2 M /\n/\n", "MULTIREG"),
-        ("MAXVALUE\n PERMX 100 /\n/\n", "MAXVALUE"),
-        ("OPERATE\n ACTNUM 6* MULTX PORO 2 /\n/\n", "OPERATE"),
+        ("IMPORT\n 'more.bin' /\n", "IMPORT"),
         ("MULTZ\n 20*0 40*1 /\n", "MULTZ"),
         ("EQUALS\n MULTX- 0 2 2 /\n/\n", "MULTX-"),
         ("FAULTS\n F1 2 2 1 4 1 3 X /\n/\nMULTFLT\n F1 0 /\n/\n", "MULTFLT"),
         ("NTG\n 60*0.5 /\n", "NTG"),
-        ("PORO\n 0 59*0.2 /\n", "PORO"),
         ("EDIT\nMULTIPLY\n TRANZ 0 /\n/\n", "TRANZ"),
         ("CARFIN\n LGR 1 1 1 1 1 1 2 2 2 /\nPERMX\n 8*1 /\nENDFIN\n", "CARFIN"),
     ],
@@ -82,6 +89,70 @@ def test_what_is_not_applied_is_named(deck, edits, name):
     with pytest.warns(UserWarning, match=f"'{name}'.*not applied"):
         found = nh.read_coefficient(deck(GRID + PERMX + edits), key="PERMX", volume=True)
     np.testing.assert_array_equal(found, V)
+
+
+REGIONS = keyword("FLUXNUM", V % 2 + 1) + keyword("MULTNUM", V % 3 + 1) + keyword("OPERNUM", V % 4)
+FORMULAS = [
+    "ABS",
+    "ADDX",
+    "COPY",
+    "INV",
+    "LOG10",
+    "LOGE",
+    "MAXLIM",
+    "MINLIM",
+    "MULTA",
+    "MULTIPLY",
+    "MULTP",
+    "MULTX",
+    "POLY",
+    "SLOG",
+]
+
+
+@pytest.mark.parametrize(
+    ("options", "edits"),
+    [
+        ("", "MULTIREG\n NTG 3 2 /\n NTG 5 1 M /\n/\nADDREG\n NTG 7 3 O /\n/\n"),
+        ("GRIDOPTS\n NO 3 /\n", "EQUALREG\n NTG 9 2 /\n/\nCOPYREG\n PORO NTG 1 F /\n/\n"),
+        ("", "MAXVALUE\n NTG 20000 /\n/\nMINVALUE\n NTG 9000 2 3 /\n/\n"),
+        ("", "OPERATER\n NTG 2 MULTA PORO 3 4 /\n/\n"),
+        *(("", f"OPERATE\n NTG 2 4 1 2 2 3 {name} PORO 2.5 0.5 /\n/\n") for name in FORMULAS),
+    ],
+)
+def test_edits_agree_with_opms_own(deck, options, edits):
+    """The edits act on arrays without a unit, since OPM applies them in SI units."""
+    arrays = keyword("NTG", V) + keyword("PORO", 2 + V % 7) + REGIONS
+    path = deck(f"RUNSPEC\nDIMENS\n 5 4 3 /\n{options}GRID\n{LAYERS}{arrays}{edits}", "A.DATA")
+    state = optional("opm.io.ecl_state").EclipseState(opm.Parser().parse(str(path)))
+    expected = state.field_props().get_double_array("NTG").reshape(V.shape)
+    assert (expected != V).any()
+    np.testing.assert_allclose(nh.read_scan(path, key="NTG", volume=True), expected[::-1])
+
+
+def test_the_top_layer_gives_the_defaults(deck):
+    path = deck(f"{GRID}PERMX\n{lines(V[0])} 20* 7 19* /\n")
+    expected = V[[0, 0, 0]]
+    expected[2, 0, 0] = 7
+    np.testing.assert_array_equal(nh.read_coefficient(path, volume=True), expected)
+
+
+def test_rock_without_pores_conducts_heat(deck):
+    path = deck(GRID + "PORO\n 60*0 /\n" + keyword("THCONR", V))
+    np.testing.assert_array_equal(nh.read_coefficient(path, key="THCONR", volume=True), V)
+
+
+def test_regions_after_the_tables_can_be_the_phases(deck):
+    path = deck(f"{GRID}{PERMX}PROPS\nPVTW\n 1 2 3 4 5 /\nREGIONS\n{keyword('SATNUM', V % 2 + 1)}")
+    A = nh.read_coefficient(path, key="SATNUM", phases={1: 5, 2: 7}, volume=True)
+    np.testing.assert_array_equal(A, 5 + 2 * (V % 2))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_an_included_file_from_windows(deck, encoding):
+    deck("", "Perm.inc").write_text(f"{PERMX}-- Größe\n", encoding, newline="\r\n")
+    path = deck(f"{GRID}INCLUDE  the rock\n-- 'old.inc' /\n 'PERM.INC' /\n")
+    np.testing.assert_array_equal(nh.read_coefficient(path, volume=True), V)
 
 
 def test_inactive_cells_need_no_phase(deck):
@@ -156,9 +227,11 @@ def test_a_grid_that_is_no_product_of_axes_is_refused(deck, geometry):
         ("INCLUDE\n 'huge.inc' /\n", "too large"),
         ("PERMX\n 59*1 /\n", "59 values of PERMX"),
         ("PERMX\n 9999999999999*1 /\n", "too large"),
-        ("PERMX\n 59*1 1* /\n", "defaults"),
+        ("PERMX\n 1* 59*1 /\n", "defaults"),
         ("PERMX\n 59*1 l /\n", "'l' where a number belongs, in PERMX"),
         ("PERMX\n 60*1\nPORO\n 60*1 /\n", "PERMX does not end with a slash"),
+        (PERMX + "MULTIREG\n PERMX 2 1 /\n/\n", "regions of FLUXNUM"),
+        (PERMX + "EQUALS\n PERMX /\n/\n", "no value"),
         (PERMX + "EQUALS\n PERMX 1 1 6 /\n/\n", "cell 1 to 6"),
         (PERMX + "EQUALS\n PORO 1 /\nMULTZ\n 60*0 /\n/\n", "EQUALS does not end"),
     ],

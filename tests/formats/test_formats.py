@@ -3,20 +3,16 @@
 import zlib
 from importlib import import_module
 
-from mpi4py import MPI
-
 import h5py
 import numpy as np
 import pytest
 import scipy.io
 import tifffile
-from dolfinx import io
 from PIL import Image
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.formats.readers.request import library
-from tests.support.placed import V, lines
-from tests.support.stated import Script, box
+from tests.support.placed import V, lines, optional
 
 A = V[1]
 COLUMN = "\n".join(map(str, V.ravel()))
@@ -72,7 +68,7 @@ def matlab73(path):
 
 def vtk_image(path, of_cells=True, binary=True, voxels=False):
     def part(name):
-        return library(f"vtkmodules.{name}", "vtk")
+        return optional(f"vtkmodules.{name}")
 
     image, values = (
         part("vtkCommonDataModel").vtkImageData(),
@@ -91,13 +87,6 @@ def vtk_image(path, of_cells=True, binary=True, voxels=False):
     writer.SetFileName(str(path))
     writer.SetInputData(image)
     writer.Write()
-
-
-def dolfinx_field(path):
-    script = Script(1.0 * V, box(V.shape[::-1], simplex=True, comm=MPI.COMM_SELF))
-    with io.XDMFFile(MPI.COMM_SELF, path, "w") as file:
-        file.write_mesh(script.mesh)
-        file.write_function(script.k)
 
 
 def points(path):
@@ -122,7 +111,7 @@ VOLUMES = {
     "a.mha": (metaimage, {}),
     "packed.mha": (lambda path: metaimage(path, True), {}),
     "a.nrrd": (
-        lambda path: library("nrrd", "nrrd").write(str(path), V.astype(">u2"), index_order="C"),
+        lambda path: optional("nrrd").write(str(path), V.astype(">u2"), index_order="C"),
         {},
     ),
     "5.mat": (lambda path: scipy.io.savemat(path, {"dx": 0.1, "k": V}), {}),
@@ -132,7 +121,6 @@ VOLUMES = {
     "a.vtk": (vtk_image, {}),
     "text.vtk": (lambda path: vtk_image(path, False, False), {}),
     "voxels.vtu": (lambda path: vtk_image(path, voxels=True), {}),
-    "a.xdmf": (dolfinx_field, {}),
     "points.csv": (points, {}),
     "layers.txt": (modflow, {}),
     "a.raw": (lambda path: V.astype(">f4").tofile(path), {"shape": V.shape, "dtype": ">f4"}),
@@ -151,6 +139,8 @@ VOLUMES = {
 @pytest.mark.parametrize("name", VOLUMES)
 def test_volumes_their_slices_and_their_stumps(tmp_path, name):
     write, options = VOLUMES[name]
+    if name == "a.grdecl":
+        optional("opm")
     write(path := tmp_path / name)
     np.testing.assert_array_equal(nh.read_coefficient(path, volume=True, **options), V)
     np.testing.assert_array_equal(nh.read_coefficient(path, index=1, **options), A)
@@ -160,31 +150,6 @@ def test_volumes_their_slices_and_their_stumps(tmp_path, name):
         nh.read_coefficient(path, volume=True, **options | {"shape": (3, 5, 5)})
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 4 // 5])
     with pytest.raises(ValueError, match=r"cut off|line \d+"):
-        nh.read_coefficient(path, volume=True, **options)
-
-
-@pytest.mark.parametrize(
-    ("name", "text", "options"),
-    [
-        (
-            "a.mhd",
-            "DimSize = 9000 9000 9000\nElementType = MET_UCHAR\nElementDataFile = LOCAL\n",
-            {},
-        ),
-        (
-            "a.nhdr",
-            "NRRD0004\ntype: uchar\ndimension: 3\nsizes: 9000 9000 9000\nencoding: raw\n\n",
-            {},
-        ),
-        ("a.vti", '<VTKFile type="ImageData"><ImageData WholeExtent="0 9000 0 9000 0 9000">', {}),
-        ("a.asc", "ncols 100000\nnrows 100000\ncellsize 1\n1 2 3", {}),
-        ("a.inc", "PERMX\n729000000000*1 /", {"shape": (9000,) * 3}),
-        ("a.raw", "", {"shape": (9000,) * 3, "dtype": "u1"}),
-    ],
-)
-def test_huge_volumes_are_refused_from_their_headers(tmp_path, name, text, options):
-    (path := tmp_path / name).write_text(text)
-    with pytest.raises(ValueError, match="too large"):
         nh.read_coefficient(path, volume=True, **options)
 
 

@@ -3,19 +3,26 @@
 import subprocess
 import sys
 
-import h5netcdf
 import h5py
 import meshio
 import numpy as np
 import pytest
 import scipy.io
-import SimpleITK
 import tifffile
 from PIL import Image
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.formats.readers.request import library
-from tests.support.placed import CORNER, SIZE, TURNS, V, assert_placed, assert_scan, lines, stored
+from tests.support.placed import (
+    CORNER,
+    SIZE,
+    TURNS,
+    V,
+    assert_placed,
+    assert_scan,
+    lines,
+    optional,
+    stored,
+)
 
 PICTURES = V[:, ::-1].astype("u2")
 FACES = [CORNER[k] + SIZE[k] * np.arange(V.shape[2 - k] + 1) for k in range(3)]
@@ -24,15 +31,18 @@ TILT = np.array([[0.8, 0.6, 0], [-0.6, 0.8, 0], [0, 0, 1]])
 
 
 def vtk(name):
-    return library(f"vtkmodules.{name}", "vtk")
+    return optional(f"vtkmodules.{name}")
 
 
 def write_itk(path, values, spacing, first, turn, compressed=False):
-    image = SimpleITK.GetImageFromArray(values.astype("i2"))
+    itk = optional("SimpleITK")
+    if path.suffix == ".nrrd":
+        optional("nrrd")
+    image = itk.GetImageFromArray(values.astype("i2"))
     image.SetSpacing(list(spacing))
     image.SetOrigin(list(first))
     image.SetDirection(turn.T.ravel().tolist())
-    SimpleITK.WriteImage(image, path, compressed)
+    itk.WriteImage(image, path, compressed)
 
 
 def write_vtk(path, grid, values, of_cells=True):
@@ -107,9 +117,41 @@ def test_a_metaimage_must_fit_its_data(tmp_path):
         nh.read_scan(path, volume=True)
 
 
+@pytest.mark.parametrize(
+    ("entries", "header_size"),
+    [
+        ("HeaderSize = 256\n", 256),
+        ("BinaryDataByteOrderMSB = False\nElementByteOrderMSB = True\n", 0),
+        ("ElementByteOrderMSB = False\nBinaryDataByteOrderMSB = True\n", 0),
+    ],
+)
+def test_a_metaimages_header_means_what_it_does_to_itk(tmp_path, entries, header_size):
+    itk = optional("SimpleITK")
+    header = "ObjectType = Image\nNDims = 2\nDimSize = 5 4\nElementType = MET_USHORT\n"
+    header += f"{entries}ElementDataFile = LOCAL\n"
+    path = tmp_path / "a.mha"
+    path.write_bytes(header.encode().ljust(header_size, b"\0") + V[0].astype("<u2").tobytes())
+    np.testing.assert_array_equal(nh.read_scan(path), itk.GetArrayFromImage(itk.ReadImage(path)))
+
+
+def test_nrrds_lengths_are_converted_to_the_unit_of_x(tmp_path):
+    units = ["um", "mm", "nm"]
+    in_units = np.array([1, 1e-3, 1e3])
+    by_axis = {"spacings": in_units * SIZE, "axis mins": in_units * CORNER, "units": units}
+    in_space = {
+        "space dimension": 3,
+        "space directions": np.diag(in_units * SIZE),
+        "space origin": in_units * [centres[0] for centres in CENTRES],
+        "space units": units,
+    }
+    for header in (by_axis, in_space):
+        optional("nrrd").write(str(path := tmp_path / "a.nrrd"), V, header, index_order="C")
+        assert_placed(path)
+
+
 def test_nrrds_spacings(tmp_path):
     header = {"spacings": SIZE, "axis mins": CORNER}
-    library("nrrd", "nrrd").write(str(path := tmp_path / "a.nrrd"), V, header, index_order="C")
+    optional("nrrd").write(str(path := tmp_path / "a.nrrd"), V, header, index_order="C")
     assert_placed(path)
 
 
@@ -231,6 +273,29 @@ def test_imagej_and_ome(tmp_path):
         assert_scan(nh.read_scan(path, volume=True, key="dry"), V + 1, None, None)
 
 
+def test_frames_in_time_are_no_volume(tmp_path):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, PICTURES, ome=True, photometric="minisblack", metadata={"axes": "TYX"})
+    with pytest.raises(ValueError, match=r"in time.*index="):
+        nh.read_scan(path, volume=True)
+    np.testing.assert_array_equal(nh.read_scan(path, index=1), V[1])
+    metadata = {"axes": "TYX", "unit": "um"}
+    tifffile.imwrite(path, PICTURES, imagej=True, resolution=(5, 5), metadata=metadata)
+    with pytest.warns(UserWarning, match="in time"), pytest.warns(UserWarning, match="some axes"):
+        assert_scan(nh.read_scan(path, volume=True), V, None, None)
+
+
+@pytest.mark.parametrize(("unit", "sizes"), [("inch", None), ("um", (0.01, 0.01, 1))])
+def test_an_imagej_stack_without_a_spacing(tmp_path, unit, sizes):
+    path = tmp_path / "a.tif"
+    metadata = {"axes": "ZYX", "unit": unit}
+    tifffile.imwrite(path, PICTURES, imagej=True, resolution=(100, 100), metadata=metadata)
+    with pytest.warns(UserWarning, match="pixel_size="):
+        assert_scan(nh.read_scan(path, volume=True), V, sizes, None)
+    assert_scan(nh.read_scan(path, volume=True, pixel_size=2), V, (2, 2, 2), None)
+    assert_scan(nh.read_scan(path, index=0), V[0], (0.01, 0.01), None)
+
+
 def test_a_resolution_for_print_counts_only_if_it_is_unequal(tmp_path):
     for name in ("a.png", "a.tif"):
         Image.fromarray(PICTURES[0]).save(tmp_path / name, dpi=(72, 72))
@@ -305,30 +370,15 @@ def test_a_geotiffs_scale_mask_and_tilt(tmp_path):
         nh.read_coefficient(path)
 
 
-def test_netcdf(tmp_path):
-    with h5netcdf.File(path := tmp_path / "a.nc", "w") as file:
-        file.dimensions = {"x": 5, "y": 4, "depth": 3, "ends": 2}
-        for name, centres in (("x", CENTRES[0]), ("y", CENTRES[1][::-1]), ("depth", [10, 35, 75])):
-            file.create_variable(name, (name,), data=centres)
-        file.create_variable("layers", ("depth", "ends"), data=[[0, 20], [20, 50], [50, 100]])
-        file["depth"].attrs["bounds"] = "layers"
-        packed = V[::-1, ::-1].T
-        file.create_variable("k", ("x", "y", "depth"), data=packed, fillvalue=V[0, 0, 0])
-        file["k"].attrs.update({"scale_factor": 0.25, "add_offset": 0.1})
-    with pytest.raises(ValueError, match="nodata"):
-        nh.read_scan(path, volume=True)
-    present = V[0, 0, 0] != V
-    scan = nh.read_scan(path, volume=True, mask=present)
-    expected = np.where(present, V / 4 + 0.1, V)
-    assert_scan(scan, expected, (*SIZE[:2], [50, 30, 20]), (*CORNER[:2], -100))
-
-
-def test_netcdfs_default_fill_value(tmp_path):
-    with h5netcdf.File(path := tmp_path / "a.nc", "w") as file:
-        file.dimensions = {"y": 1, "x": 2}
-        file.create_variable("k", ("y", "x"), data=np.int16([[7, -32767]]))
-    with pytest.raises(ValueError, match="nodata"):
-        nh.read_coefficient(path, threshold=5, phases=(1, 2))
+def test_plain_hdf5_with_coordinates_and_packed_values(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file["k"] = 2 * V.T - 6
+        file["k"].attrs.update({"scale_factor": 0.5, "add_offset": 3, "_FillValue": -99})
+        for axis, name in enumerate("xyz"):
+            file[name] = CENTRES[axis]
+            file[name].make_scale()
+            file["k"].dims[axis].attach_scale(file[name])
+    assert_placed(path, V.T)
 
 
 def test_hdf5s_links_sizes_and_unwritten_values(tmp_path):

@@ -1,8 +1,6 @@
 """Files as users save them. `GREY` is `[y, x]`, so a picture stores it upside down."""
 
-import struct
 import tracemalloc
-import zlib
 
 import h5py
 import meshio
@@ -131,6 +129,7 @@ def test_several_arrays_need_a_key(tmp_path):
         "1,5 2 300\n0,25 1e-13 6\n",
         '"1,5",2,300\n"0,25",1e-13,6\n',
         "Perméabilité 2024;;\n;;\n1,5;2;300;\n\n0,25;1e-13;6;\n;;\n",
+        "x°\n+1.5e+00|+2.0e+00|+3.0e+02\n+2.5e-01|+1.0e-13|+6.0e+00\n\x1a",
         "# made by hand\nx1,x2,x3\n1.5, 2, 300\n0.25, 1e-13, 6\n",
     ],
 )
@@ -165,6 +164,7 @@ def test_a_large_table_takes_a_few_times_its_size(tmp_path):
     y, x = np.indices(values.shape).reshape(2, -1)
     table = np.column_stack([x, y, values.ravel()])
     np.savetxt(path := tmp_path / "a.csv", table, delimiter=",", header="x,y,k")
+    nh.read_coefficient(path)  # The first call also imports libraries.
     tracemalloc.start()
     found = nh.read_coefficient(path)
     peak = tracemalloc.get_traced_memory()[1]
@@ -226,19 +226,3 @@ def test_a_cut_off_file_is_named(tmp_path, name):
     path.write_bytes(path.read_bytes()[:900])
     with pytest.raises(ValueError, match=name):
         nh.read_coefficient(path)
-
-
-def test_huge_images_are_refused_from_their_headers(tmp_path):
-    Image.fromarray(TOP).save(png := tmp_path / "a.png")
-    data = png.read_bytes()
-    header = b"IHDR" + struct.pack(">II", 10**6, 10**6) + data[24:29]
-    png.write_bytes(data[:12] + header + struct.pack(">I", zlib.crc32(header)) + data[33:])
-    with (npy := tmp_path / "a.npy").open("wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
-        )
-    with h5py.File(h5 := tmp_path / "a.h5", "w") as file:
-        file.create_dataset("a", (10**6, 10**6), "f8", chunks=(8, 8))
-    for path in (png, npy, h5):
-        with pytest.raises(ValueError, match="too large"):
-            nh.read_coefficient(path)

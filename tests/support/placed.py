@@ -1,11 +1,17 @@
-"""One sample for the readers' tests: `V` is `[z, y, x]`, with pixels of `SIZE` from `CORNER`."""
+"""One sample for the readers' tests, and checks that a file of it is placed correctly.
 
+`V` has the values, `[z, y, x]`. `SIZE` is the size of a pixel and `CORNER` the lowest corner, both
+in the order x, y, z.
+"""
+
+import importlib.util
 import itertools
 
 import numpy as np
 import pytest
 
 import nhcsr_fenics as nh
+from nhcsr_fenics.formats.readers.request import library
 
 V = np.random.default_rng(0).integers(1, 30_000, (3, 4, 5))
 SIZE = (0.5, 0.75, 2.0)
@@ -15,11 +21,11 @@ TURNS = [
     for order in itertools.permutations(range(3))
     for signs in itertools.product((1, -1), repeat=3)
 ]
-"""`[stored axis from the fastest, coordinate]`: all 48 ways to store a box."""
+"""All 48 ways to store a box. Each is a matrix `[stored axis from the fastest, coordinate]`."""
 
 
 def stored(turn):
-    """Return the values in that order, the steps' lengths, and the first pixel's centre."""
+    """Return `V` as a file with this turn stores it, its spacings, and its first pixel's centre."""
     counts = (np.abs(turn) @ V.shape[::-1]).astype(int)
     index = np.moveaxis(np.indices(counts[::-1]), 0, -1)[..., ::-1] @ turn
     index = (index - index.min((0, 1, 2))).astype(int)
@@ -28,17 +34,18 @@ def stored(turn):
 
 
 def assert_scan(scan, values=V, pixel_size=SIZE, origin=CORNER):
+    """Check a scan's values, pixel sizes and origin, of which the last two may be None."""
     np.testing.assert_allclose(scan.values, values, rtol=1e-6)
     assert scan.values.shape == np.shape(values)
-    for found, expected in ((scan.pixel_size, pixel_size), (scan.origin, origin)):
-        assert (found is None) == (expected is None)
-        for one, other in zip(found or (), expected or (), strict=True):
+    for actual, expected in ((scan.pixel_size, pixel_size), (scan.origin, origin)):
+        assert (actual is None) == (expected is None)
+        for one, other in zip(actual or (), expected or (), strict=True):
             assert np.shape(one) == np.shape(other)
             np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-12)
 
 
 def assert_placed(path, values=V, origin=CORNER, **options):
-    """Check the volume, a slice of it, and that an array keeps the stored `values` and warns."""
+    """Check a file as a volume and as one slice, and that an array has `values` and a warning."""
     assert_scan(nh.read_scan(path, volume=True, **options), origin=origin)
     assert_scan(nh.read_scan(path, index=2, **options), V[2], SIZE[:2], origin and origin[:2])
     with pytest.warns(UserWarning, match="read_scan"):
@@ -46,4 +53,12 @@ def assert_placed(path, values=V, origin=CORNER, **options):
 
 
 def lines(values, separator=" "):
+    """Write each row of values as a line of text."""
     return "".join(separator.join(map(str, row)) + "\n" for row in values)
+
+
+def optional(name):
+    """Import an optional library in the way that the readers do, or skip the test without it."""
+    if importlib.util.find_spec(name.partition(".")[0]) is None:
+        pytest.skip(f"{name} is not installed", allow_module_level=True)
+    return library(name, "dev")

@@ -1,6 +1,8 @@
-"""Readers of coefficient files. Each gives the slices that a `Request` asks for, as `[z, y, x]`.
+"""The readers of coefficient files, and the choice among them.
 
-Libraries are imported as needed, as together they take seconds.
+A reader is a function of a path and a `Request`. It returns the slices that the request asks for,
+as `[z, y, x]`, and notes in the request what else the file says, such as where the pixels lie.
+Readers import their libraries when they are called, because all of those together take seconds.
 """
 
 from pathlib import Path
@@ -10,37 +12,39 @@ from numpy.typing import NDArray
 from . import arrays, hdf5, headed, meshes, pictures, text_grids, tiff, vtk, xdmf
 from .request import Request
 
-__all__ = ["Request", "read"]
-
 _BY_SUFFIX = {
-    ".npz": arrays.npz,
-    ".mat": arrays.matlab,
-    **dict.fromkeys((".raw", ".bin", ".vol"), arrays.raw),
-    **dict.fromkeys((".mhd", ".mha"), headed.metaimage),
-    **dict.fromkeys(text_grids.SUFFIXES, text_grids.read),
+    ".npz": arrays.read_npz,
+    ".mat": arrays.read_matlab,
+    **dict.fromkeys((".mhd", ".mha"), headed.read_metaimage),
     **dict.fromkeys((".xdmf", ".xmf"), xdmf.read),
     **dict.fromkeys((".vtk", ".vti", ".vtr", ".vts", ".vtu"), vtk.read),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".vtkhdf"), vtk.read_hdf),
+    **dict.fromkeys((".med", ".h5m", ".hmf", ".cgns"), meshes.read),
 }
-_BY_START = {
+_BY_SIGNATURE = {
     **dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), tiff.read),
-    **dict.fromkeys((b"\x89PNG", b"BM", b"GIF8", b"\xff\xd8"), pictures.picture),
-    b"\x93NUMPY": arrays.npy,
-    b"NRRD": headed.nrrd,
+    **dict.fromkeys((b"\x89PNG", b"BM", b"GIF8", b"\xff\xd8"), pictures.read),
+    b"\x93NUMPY": arrays.read_npy,
+    b"NRRD": headed.read_nrrd,
+    hdf5.SIGNATURE: vtk.read_hdf,
 }
 
 
 def read(path: Path, request: Request) -> NDArray:
+    """Read a file or a folder. The first bytes decide the format, and otherwise the suffix does."""
     if path.is_dir():
-        return pictures.folder(path, request, read)
-    with path.open("rb") as file:
-        start = file.read(8)
+        return pictures.read_folder(path, request, read)
     suffix = path.suffix.lower()
-    named = _BY_SUFFIX.get(suffix)
-    if named in (arrays.raw, text_grids.read):  # These can start with anything.
-        return (arrays.raw if request.options["dtype"] is not None else named)(path, request)
-    if hdf5.is_hdf5(path) or suffix in (".h5", ".hdf5", ".hdf", ".vtkhdf"):
-        named = vtk.read_hdf if suffix not in meshes.IN_HDF5 else None
-    known = next((reader for magic, reader in _BY_START.items() if start.startswith(magic)), named)
-    return (known or (arrays.raw if request.options["dtype"] is not None else meshes.other))(
-        path, request
-    )
+    has_dtype = request.options["dtype"] is not None
+    # Raw bytes and text can start with anything, so a signature in them means nothing.
+    if suffix in (".raw", ".bin", ".vol") or (suffix in text_grids.SUFFIXES and has_dtype):
+        return arrays.read_raw(path, request)
+    if suffix in text_grids.SUFFIXES:
+        return text_grids.read(path, request)
+    with path.open("rb") as file:
+        first_bytes = file.read(8)
+    for signature, reader in _BY_SIGNATURE.items():
+        # Some of meshio's formats are HDF5 files too.
+        if first_bytes.startswith(signature) and _BY_SUFFIX.get(suffix) is not meshes.read:
+            return reader(path, request)
+    return _BY_SUFFIX.get(suffix, arrays.read_raw if has_dtype else meshes.read)(path, request)

@@ -1,4 +1,4 @@
-"""Plain arrays: NumPy, MATLAB and raw bytes. They keep their stored order."""
+"""Read plain arrays from NumPy's and MATLAB's files and from raw bytes, in their stored order."""
 
 import io
 import math
@@ -11,124 +11,135 @@ from numpy.typing import NDArray
 
 from . import hdf5
 from .axis import Axis
-from .layout import Layout
-from .request import CUT_OFF, Request, check_size, doubt_vector
-
-__all__ = ["from_stream", "matlab", "npy", "npz", "raw"]
+from .file_grid import FileGrid
+from .request import CUT_OFF, Request, check_count, check_size, warn_if_row
 
 
 def from_stream(
     file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype, size: int, request: Request
 ) -> NDArray:
-    """Read an array in C order from a stream that still has `size` bytes."""
-    chosen = request.slices(shape, dtype)
-    each = math.prod(shape[-2:]) * dtype.itemsize
+    """Read the needed slices of an array that is stored in C order, as `[z, y, x]`.
+
+    Args:
+        file: A stream at the array's first byte.
+        shape, dtype: Those of the stored array.
+        size: The number of bytes that are left in the stream.
+        request: Decides which slices are needed.
+    """
+    needed = request.slices(shape, dtype)
+    slice_bytes = math.prod(shape[-2:]) * dtype.itemsize
     if size < math.prod(shape) * dtype.itemsize:
         raise ValueError(CUT_OFF)
-    file.seek(chosen.start * each, io.SEEK_CUR)
-    out = np.empty((len(chosen), *shape[-2:]), dtype)
-    for plane in out:
-        if len(data := file.read(each)) < each:
+    file.seek(needed.start * slice_bytes, io.SEEK_CUR)
+    values = np.empty((len(needed), *shape[-2:]), dtype)
+    for plane in values:
+        if len(data := file.read(slice_bytes)) < slice_bytes:
             raise ValueError(CUT_OFF)
         plane[...] = np.frombuffer(data, dtype).reshape(plane.shape)
-    return out
+    return values
 
 
-def raw(path: Path, request: Request) -> NDArray:
+def read_raw(path: Path, request: Request) -> NDArray:
+    """Read bytes without a header. They need `shape=`, and `dtype=` unless each is one value."""
     shape = request.shape()
     size = path.stat().st_size
-    if (dtype := request.option("dtype")) is None and size != math.prod(shape):
+    if request.option("dtype") is None and size != math.prod(shape):
         raise ValueError(
             f"its {size} bytes are not one for each value of shape={shape}: pass dtype=, as "
             "'uint16' or '>f4'"
         )
-    dtype = np.dtype(dtype or np.uint8)
+    dtype = np.dtype(request.option("dtype") or np.uint8)
     request.slices(shape, dtype)
-    if size != (needed := math.prod(shape) * dtype.itemsize):
-        cause = f"{CUT_OFF}, or " * (size < needed)
-        raise ValueError(f"{cause}shape={shape} of {dtype} does not fit its {size} bytes")
+    message = f"shape={shape} of {dtype} does not fit its {size} bytes"
+    check_count(size, math.prod(shape) * dtype.itemsize, message)
     with path.open("rb") as file:
         return from_stream(file, shape, dtype, size, request)
 
 
-def npy(path: Path, request: Request) -> NDArray:
+def read_npy(path: Path, request: Request) -> NDArray:
+    """Read a file of `numpy.save`."""
     with path.open("rb") as file:
-        return _npy(file, path.stat().st_size, request)
+        return _from_npy_stream(file, path.stat().st_size, request)
 
 
-def npz(path: Path, request: Request) -> NDArray:
+def read_npz(path: Path, request: Request) -> NDArray:
+    """Read one array from a file of `numpy.savez`."""
     with zipfile.ZipFile(path) as archive:
         name = request.choose(name.removesuffix(".npy") for name in archive.namelist()) + ".npy"
         with archive.open(name) as member:
-            return _npy(member, archive.getinfo(name).file_size, request)
+            return _from_npy_stream(member, archive.getinfo(name).file_size, request)
 
 
-def _npy(file: IO[bytes], size: int, request: Request) -> NDArray:
-    old = np.lib.format.read_magic(file) == (1, 0)
-    header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-    shape, fortran, dtype = header(file)
+def _from_npy_stream(file: IO[bytes], size: int, request: Request) -> NDArray:
+    """Read only the needed slices. `numpy.load` would allocate whatever the header claims."""
+    read_header = np.lib.format.read_array_header_2_0
+    if np.lib.format.read_magic(file) == (1, 0):
+        read_header = np.lib.format.read_array_header_1_0
+    shape, fortran_order, dtype = read_header(file)
     if dtype.hasobject:
         raise ValueError("it holds pickled objects, which are never loaded")
     if request.is_vector(shape):
-        shape = request.shape(math.prod(shape))
-        fortran = False
-    if not fortran:
+        return from_stream(
+            file, request.shape(math.prod(shape)), dtype, size - file.tell(), request
+        )
+    if not fortran_order:
         return from_stream(file, shape, dtype, size - file.tell(), request)
-    chosen = request.slices(shape, dtype)
-    column = math.prod(shape[:-1]) * dtype.itemsize
-    if size - file.tell() < column * shape[-1]:
+    needed = request.slices(shape, dtype)
+    plane_bytes = math.prod(shape[:-1]) * dtype.itemsize
+    if size - file.tell() < plane_bytes * shape[-1]:
         raise ValueError(CUT_OFF)
-    # Each slice is spread over the file, which holds one x after another.
-    runs = (
-        np.frombuffer(file.read(column), dtype).reshape(shape[-2], -1) for _ in range(shape[-1])
-    )
-    return np.array([run[:, chosen.start : chosen.stop].copy() for run in runs]).T
+    # In Fortran order the file holds a plane `[y, z]` for each x, and every slice crosses them all.
+    planes = (np.frombuffer(file.read(plane_bytes), dtype) for _ in range(shape[-1]))
+    strips = [
+        plane.reshape(shape[-2], -1)[:, needed.start : needed.stop].copy() for plane in planes
+    ]
+    return np.array(strips).T
 
 
-def matlab(path: Path, request: Request) -> NDArray:
-    """Read a matrix as MATLAB shows it. Version 7.3 is HDF5, with the axes reversed."""
+def read_matlab(path: Path, request: Request) -> NDArray:
+    """Read a variable with its axes in the order in which MATLAB indexes them."""
     import h5py
     import scipy.io
 
     if not h5py.is_hdf5(path):
-        found = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path)}
-        name = _variable(found, request)
-        check_size(found[name][0])
-        values = scipy.io.loadmat(path, variable_names=[name])[name]
-        return _shown(values, path, request)
-    with hdf5.opened(path) as file:
-        found = {
-            name: (values.shape, np.bytes_(values.attrs.get("MATLAB_class", "double")).decode())
+        variables = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path)}
+        name = _choose_variable(variables, request)
+        check_size(variables[name][0])
+        return _matlab_slices(scipy.io.loadmat(path, variable_names=[name])[name], path, request)
+    # A file of version 7.3 is HDF5, and has the axes in reverse order.
+    with hdf5.open_file(path) as file:
+        variables = {
+            name: (values.shape, hdf5.text_attribute(values, "MATLAB_class") or "double")
             for name, values in file.items()
             if getattr(values, "ndim", 0) >= 2
         }
-        values = file[_variable(found, request)]
+        values = file[_choose_variable(variables, request)]
         if values.ndim == 3 and not request.upright:
-            chosen = request.slices(values.shape[::-1], values.dtype)
-            return values[..., chosen.start : chosen.stop].T
+            needed = request.slices(values.shape[::-1], values.dtype)
+            return values[..., needed.start : needed.stop].T
         check_size(values.shape, values.dtype)
-        return _shown(values[()].T, path, request)
+        return _matlab_slices(values[()].T, path, request)
 
 
-def _variable(found: dict[str, tuple[tuple[int, ...], str]], request: Request) -> str:
-    """Choose among MATLAB's variables, by their shapes and classes."""
-    numbers = [
-        name
-        for name, (_, kind) in found.items()
+def _choose_variable(variables: dict[str, tuple[tuple[int, ...], str]], request: Request) -> str:
+    """Choose a numeric variable, given the shape and the MATLAB class of each."""
+    shapes = {
+        name: shape
+        for name, (shape, kind) in variables.items()
         if kind in ("double", "single", "logical") or "int" in kind
-    ]
-    # Sizes and spacings are often saved beside the image.
-    images = [name for name in numbers if sorted(found[name][0])[-2] > 1]
-    lists = [name for name in numbers if math.prod(found[name][0]) > 3]
+    }
     if request.options["key"]:
-        return request.choose(numbers)
-    return request.choose(images or lists or numbers)
+        return request.choose(shapes)
+    # Sizes and spacings are often saved beside the image, and must not make `key=` necessary.
+    images = [name for name, shape in shapes.items() if sorted(shape)[-2] > 1]
+    long_vectors = [name for name, shape in shapes.items() if math.prod(shape) > 3]
+    return request.choose(images or long_vectors or shapes)
 
 
-def _shown(values: NDArray, path: Path, request: Request) -> NDArray:
-    """Take the slices of an array as MATLAB indexes it, whose pages are z."""
+def _matlab_slices(values: NDArray, path: Path, request: Request) -> NDArray:
+    """Take the needed slices of `values[row, column, page]`, whose axes are y, x and z."""
     if values.ndim == 3:
-        request.layout = Layout.of([Axis(1), Axis(0), Axis(2)], customary=True)
+        request.grid = FileGrid.of([Axis(1), Axis(0), Axis(2)], customary=True)
     elif request.options["shape"] is None:
-        doubt_vector(values.shape, path)
+        warn_if_row(values.shape, path)
     return request.part(values)

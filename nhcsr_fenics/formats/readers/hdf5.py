@@ -1,4 +1,8 @@
-"""HDF5, and NetCDF 4 within it: packed values, fill values and coordinates."""
+"""Read HDF5 files, and NetCDF 4 files, which are HDF5 files that follow the CF conventions.
+
+h5py finds the array and its coordinates in both. The numbers of a NetCDF file are then read by
+netCDF4, which applies the conventions for packed, unsigned, missing and invalid values.
+"""
 
 import errno
 import re
@@ -9,25 +13,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import points
-from .axis import Axis
-from .layout import Layout
-from .request import Request, check_size
+from .axis import Axis, unit_ratio
+from .file_grid import FileGrid
+from .request import MAX_BYTES, Request, check_limit, check_size, library
 
-__all__ = ["is_hdf5", "opened", "read"]
-
-_UNWRITTEN = {
-    **dict.fromkeys(("f4", "f8"), 9.969209968386869e36),
-    **{"i2": 1 - 2**15, "i4": 1 - 2**31, "u2": 2**16 - 1, "u4": 2**32 - 1},
-}
-"""What NetCDF leaves where nothing was written, with no attribute to say so."""
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_NETCDF_FLOAT_FILL = 9.969209968386869e36
+"""What NetCDF leaves where no value was written. It survives a conversion to plain HDF5."""
 
 
-def is_hdf5(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(8) == b"\x89HDF\r\n\x1a\n"
-
-
-def opened(path: Path) -> Any:
+def open_file(path: Path) -> Any:
+    """Open an `h5py.File` for reading, and explain the failure if a writer holds its lock."""
     import h5py
 
     try:
@@ -41,65 +37,104 @@ def opened(path: Path) -> Any:
         raise
 
 
+def text_attribute(item: Any, name: str) -> str:
+    """Return an attribute of a group or data set as a string, which is empty if it is absent."""
+    value = np.ravel(item.attrs.get(name, ""))[0]
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
 def read(file: Any, request: Request) -> NDArray:
+    """Read the needed slices of one array from an open `h5py.File`."""
+    array = _choose_array(file, request)
+    # HDF5 decompresses a whole chunk in order to read any part of it.
+    chunk_bytes = array.dtype.itemsize * np.prod(array.chunks or 1)
+    check_limit(chunk_bytes, MAX_BYTES, "bytes in a chunk")
+    path = Path(file.filename).resolve()
+    if "_NCProperties" in file.attrs or path.suffix.lower() in (".nc", ".nc4"):
+        with library("netCDF4", "netcdf").Dataset(path) as dataset:
+            request.grid = _grid(array, dataset, request)
+            if {"scale_factor", "add_offset"} & array.attrs.keys() and request.option("stored"):
+                dataset[array.name].set_auto_scale(False)
+            masked = request.part(dataset[array.name])
+        return request.mark_missing(np.asarray(masked), np.ma.getmaskarray(masked))
+    request.grid = _grid(array, file, request)
+    marks = [array.attrs.get(name, ()) for name in ("_FillValue", "missing_value")]
+    scale = float(np.ravel(array.attrs.get("scale_factor", 1))[0])
+    offset = float(np.ravel(array.attrs.get("add_offset", 0))[0])
+    if array.dtype.kind == "f":
+        marks.append(_NETCDF_FLOAT_FILL)
+    return request.unpack(request.part(array), scale, offset, np.hstack(marks))
+
+
+def _choose_array(file: Any, request: Request) -> Any:
+    """Return the data set that `key=` names, or else the only image in the file."""
     names: list[str] = []
     file.visit(names.append)
     key = str(request.options["key"]).lstrip("/")
-    # Links and an array's second names are not visited.
+    # `visit` skips soft links, external links, and all but one name of a data set.
     if request.options["key"] is not None and key not in names and key in file:
         if file.get(key) is None:
             raise ValueError(f"its link '{key}' leads to an array or a file that is missing")
         names.append(key)
-    bounds = {_text(file[name].attrs.get("bounds", "")) for name in names}
+    bounds = {text_attribute(file[name], "bounds") for name in names}
     arrays = [name for name in names if getattr(file[name], "ndim", 0) and name not in bounds]
     images = [name for name in arrays if file[name].ndim > 1 or name == key]
-    array = file[request.choose(images or arrays)]
-    if not request.is_vector(array.shape):
-        check_size(array.shape, array.dtype, whole=False)
-        request.layout = _layout(array)
-    attributes = array.attrs
-    marks = [attributes.get(name, ()) for name in ("_FillValue", "missing_value")]
-    has_default = "_NCProperties" in file.attrs and "_FillValue" not in attributes
-    if has_default or array.dtype.kind == "f":
-        marks.append(_UNWRITTEN.get(array.dtype.str[1:], ()))
-    scale = np.ravel(attributes.get("scale_factor", 1))[0]
-    offset = np.ravel(attributes.get("add_offset", 0))[0]
-    return request.unpack(request.part(array), float(scale), float(offset), np.hstack(marks))
+    return file[request.choose(images or arrays)]
 
 
-def _text(attribute: Any) -> str:
-    return attribute.decode() if isinstance(attribute, bytes) else str(attribute)
+def _grid(array: Any, source: Any, request: Request) -> FileGrid:
+    """Describe the grid by Fiji's pixel sizes, or by the coordinates attached to the array's axes.
 
-
-def _layout(array: Any) -> Layout:
-    """Take Fiji's sizes, or the coordinates that are attached to the array's axes."""
+    `source` is the h5py file or the netCDF4 data set from which to read the coordinates' values.
+    """
+    if request.is_vector(array.shape):
+        return FileGrid()
+    check_size(array.shape, array.dtype, whole=False)
     if "element_size_um" in array.attrs:
-        return Layout.of_sizes(array.attrs["element_size_um"][::-1][: array.ndim].tolist())
+        return FileGrid.of_sizes(array.attrs["element_size_um"][::-1][: array.ndim].tolist())
     if not all(len(scales) for scales in array.dims):
-        return Layout()
-    scales = [each[0] for each in array.dims]
-    named = [points.direction(scale.name.rpartition("/")[2]) for scale in scales]
-    if len(set(named) - {None}) < len(named) - named.count(None):
-        return Layout()
-    spare = [k for k in range(3) if k not in named][: named.count(None)]
+        return FileGrid()
+    coordinates = [scales[0] for scales in array.dims]
+    directions = [_direction(coordinate, request.volume) for coordinate in coordinates]
+    named = [along for along in directions if along is not None]
+    if len(set(named)) < len(named):
+        return FileGrid()
+    base_unit = text_attribute(coordinates[directions.index(min(named, default=None))], "units")
+    # Axes with no known name take the directions that are left over, in the usual order.
+    spare = [along for along in range(3) if along not in named][: directions.count(None)]
     axes = [
-        Axis(spare.pop()) if along is None else _axis(along, scale)
-        for scale, along in zip(scales, named, strict=True)
+        Axis(spare.pop()) if along is None else _axis(along, coordinate, source, base_unit)
+        for coordinate, along in zip(coordinates, directions, strict=True)
     ]
-    return Layout.of(axes)
+    return FileGrid.of(axes)
 
 
-def _axis(along: int, scale: Any) -> Axis:
-    """Describe an axis by its pixels' centres, or by their bounds where it names those."""
-    # NetCDF keeps a dimension that has no coordinates as an empty scale.
-    is_empty = "not a netCDF variable" in _text(scale.attrs.get("NAME", ""))
-    if is_empty or scale.dtype.kind not in "iuf":
+def _direction(coordinate: Any, is_volume: bool) -> int | None:
+    """Return the physical axis of a coordinate, by its CF attributes or else by its name."""
+    name = text_attribute(coordinate, "axis") or coordinate.name.rpartition("/")[2]
+    if is_volume and name.lower() in ("t", "time") and len(coordinate) > 1:
+        raise ValueError("its slices follow one another in time, so it is no volume: pass index=")
+    return 2 if "positive" in coordinate.attrs else points.direction(name)
+
+
+def _axis(along: int, coordinate: Any, source: Any, base_unit: str) -> Axis:
+    """Describe an axis in `base_unit`, by its pixels' bounds if it has any, or by their centres."""
+    # NetCDF stores a dimension without coordinates as an empty data set with this name.
+    is_empty = "not a netCDF variable" in text_attribute(coordinate, "NAME")
+    if is_empty or coordinate.dtype.kind not in "iuf":
         return Axis(along)
-    is_down = _text(scale.attrs.get("positive", "")) == "down" or scale.name.endswith("depth")
-    sign = -1.0 if is_down else 1.0
-    if "bounds" not in scale.attrs or _text(scale.attrs["bounds"]) not in scale.parent:
-        return Axis.of_centres(along, sign * scale[()])
-    ends = np.sort(scale.parent[_text(scale.attrs["bounds"])], axis=1)
-    if scale[0] > scale[-1]:
+    check_limit(coordinate.size, MAX_BYTES // 8, "coordinates")
+    positive = text_attribute(coordinate, "positive").lower()
+    is_depth = positive == "down" or (not positive and coordinate.name.lower().endswith("depth"))
+    sign = -1.0 if is_depth else 1.0
+    ratio = unit_ratio(text_attribute(coordinate, "units"), base_unit)
+    centres = np.asarray(source[coordinate.name][:], float)
+    if not ratio:  # The lengths cannot be compared with those along x.
+        return Axis(along, falling=bool(sign * centres[0] > sign * centres[-1]))
+    bounds = coordinate.parent.get(text_attribute(coordinate, "bounds") or "/")
+    if getattr(bounds, "shape", None) != (len(centres), 2):
+        return Axis.of_centres(along, sign * ratio * centres)
+    ends = np.sort(np.asarray(source[bounds.name][:], float), axis=1)
+    if centres[0] > centres[-1]:
         ends = ends[:, ::-1]
-    return Axis.of_faces(along, sign * np.append(ends[:, 0], ends[-1, 1]))
+    return Axis.of_faces(along, sign * ratio * np.append(ends[:, 0], ends[-1, 1]))

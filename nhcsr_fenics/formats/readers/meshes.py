@@ -1,4 +1,4 @@
-"""Meshes with explicit cells, whose data are placed by their coordinates."""
+"""Arrange the cell data of an unstructured mesh into an image, by the cells' coordinates."""
 
 import contextlib
 import io
@@ -11,16 +11,14 @@ from numpy.typing import NDArray
 
 from ...runtime.arrays import Array
 from .axis import Axis
-from .layout import Layout
+from .file_grid import FileGrid
 from .request import CUT_OFF, Request, check_bytes
 
-__all__ = ["IN_HDF5", "other", "placed", "steady"]
-
-IN_HDF5 = (".med", ".h5m", ".hmf", ".cgns")
 _NO_GRID = "its field must be one number a cell on a regular grid that fills a rectangle or a box"
 
 
-def other(path: Path, request: Request) -> NDArray:
+def read(path: Path, request: Request) -> NDArray:
+    """Read a mesh in any format that meshio knows. Only cells of the highest dimension count."""
     import meshio
 
     if path.suffix.lower() not in meshio.extension_to_filetypes:
@@ -29,65 +27,69 @@ def other(path: Path, request: Request) -> NDArray:
             "and dtype="
         )
     check_bytes(path)
-    # meshio prints and exits on a file that it cannot parse.
+    # meshio prints and exits if it cannot parse a file. It also reserves what a header claims.
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         try:
             mesh = meshio.read(path)
-        except SystemExit:
-            raise ValueError(f"{CUT_OFF}, or meshio cannot parse it") from None
-    name = request.choose(mesh.cell_data)
-    top = max(block.dim for block in mesh.cells)
-    blocks = [k for k, block in enumerate(mesh.cells) if block.dim == top]
+        except (SystemExit, MemoryError):
+            raise ValueError(f"{CUT_OFF} or too large, or meshio cannot parse it") from None
+    field = mesh.cell_data[request.choose(mesh.cell_data)]
+    dim = max(block.dim for block in mesh.cells)
+    blocks = [k for k, block in enumerate(mesh.cells) if block.dim == dim]
     cells = np.concatenate([mesh.cells[k].data for k in blocks])
-    return placed(
-        mesh.points, cells, np.concatenate([mesh.cell_data[name][k] for k in blocks]), request
-    )
+    return to_slices(mesh.points, cells, np.concatenate([field[k] for k in blocks]), request)
 
 
-def placed(points: NDArray, cells: NDArray, values: NDArray, request: Request) -> NDArray:
-    """Place one value a cell, of boxes or their simplices. A flat mesh loses its third axis."""
+def to_slices(points: NDArray, cells: NDArray, values: NDArray, request: Request) -> NDArray:
+    """Return the needed slices of a field on boxes, or on the simplices into which they are cut.
+
+    Args:
+        points: The vertices, `[point, coordinate]`. A flat mesh loses its constant coordinate.
+        cells: The numbers of each cell's vertices, `[cell, corner]`.
+        values: One value for each cell.
+        request: Decides which slices are needed, and receives the grid.
+    """
     extent = np.ptp(points, axis=0)
     coordinates = points.T[extent > 1e-6 * extent.max()][::-1]
     values = values.reshape(len(cells), -1)
     dim = len(coordinates)
     if dim < 2 or cells.shape[1] not in (dim + 1, 2**dim):
         raise ValueError("it must hold a grid of rectangles, boxes or simplices along the axes")
-    faces, at = zip(*(_intervals(along, cells) for along in coordinates), strict=True)
-    shape = tuple(len(each) - 1 for each in faces)
-    each = math.factorial(dim) if cells.shape[1] == dim + 1 else 1
-    if values.shape[1] != 1 or len(cells) != each * math.prod(shape):
+    faces, indices = zip(*(_intervals(line, cells) for line in coordinates), strict=True)
+    shape = tuple(len(line) - 1 for line in faces)
+    cells_per_pixel = math.factorial(dim) if cells.shape[1] == dim + 1 else 1
+    if values.shape[1] != 1 or len(cells) != cells_per_pixel * math.prod(shape):
         raise ValueError(_NO_GRID)
-    index = np.ravel_multi_index(at, shape)
-    if (np.bincount(index) != each).any():
+    pixel = np.ravel_multi_index(indices, shape)
+    if (np.bincount(pixel) != cells_per_pixel).any():
         raise ValueError(_NO_GRID)
     image = np.empty(math.prod(shape), values.dtype)
-    image[index] = values[:, 0]
-    if not np.array_equal(image[index], values[:, 0], equal_nan=True):
+    image[pixel] = values[:, 0]
+    if not np.array_equal(image[pixel], values[:, 0], equal_nan=True):
         raise ValueError("its field differs between the triangles or tetrahedra of a pixel")
-    request.layout = Layout.of([Axis.of_faces(dim - 1 - k, faces[k]) for k in range(dim)])
+    request.grid = FileGrid.of([Axis.of_faces(dim - 1 - k, faces[k]) for k in range(dim)])
     return request.part(image.reshape(shape))
 
 
-def steady(steps: Sequence[NDArray]) -> NDArray:
-    """Return a field's values, if they are the same at every time step."""
+def constant_in_time(steps: Sequence[NDArray]) -> NDArray:
+    """Return a field's values at the first time step, and refuse it if they change later."""
     if not all(np.array_equal(steps[0], steps[k], equal_nan=True) for k in range(1, len(steps))):
         raise ValueError(f"its field changes over {len(steps)} time steps: save one of them alone")
     return steps[0]
 
 
-def _intervals(along: NDArray, cells: NDArray) -> tuple[Array, NDArray]:
-    """Return the grid's faces along one coordinate, and between which of them each cell lies."""
-    corners = along[cells]
+def _intervals(coordinate: NDArray, cells: NDArray) -> tuple[Array, NDArray]:
+    """Return the grid's faces along one coordinate, and the interval in which each cell lies."""
+    corners = coordinate[cells]
     lows = corners.min(1)
     highs = corners.max(1)
-    slack = 0.04 * (highs - lows).min()
+    # Rounding scatters the vertices of one face, so nearby coordinates are grouped into clusters.
+    tolerance = 0.04 * (highs - lows).min()
     levels = np.unique(corners).astype(float)
-    starts = np.flatnonzero(np.diff(levels, prepend=-np.inf) > slack)
-    counts = np.diff(starts, append=len(levels))
-    spread = levels[starts + counts - 1] - levels[starts]
-    at = np.searchsorted(levels[starts], lows, "right") - 1
-    beyond = np.searchsorted(levels[starts], highs, "right") - 1
-    if (spread > slack).any() or (beyond != at + 1).any():
+    cluster_lows = levels[np.diff(levels, prepend=-np.inf) > tolerance]
+    spread = levels[np.diff(levels, append=np.inf) > tolerance] - cluster_lows
+    low_face = np.searchsorted(cluster_lows, lows, "right") - 1
+    high_face = np.searchsorted(cluster_lows, highs, "right") - 1
+    if (spread > tolerance).any() or (high_face != low_face + 1).any():
         raise ValueError(_NO_GRID)
-    faces = levels[starts] + spread / 2
-    return faces, at
+    return cluster_lows + spread / 2, low_face

@@ -1,4 +1,4 @@
-"""From a file's values to A: by phases, between two, by thresholds, or as they are."""
+"""Map a file's values to A: by a table of phases, by thresholds, linearly, or not at all."""
 
 from collections.abc import Mapping, Sequence
 
@@ -10,17 +10,16 @@ from ...runtime.arrays import Mask
 from ...runtime.diagnostics import AmbiguousInputWarning, warn
 from .request import Request
 
-__all__ = ["Phases", "Threshold", "mapped"]
-
 Phases = Mapping[float, float] | Sequence[float]
 Threshold = float | Sequence[float]
 
-_MARKS = (-99, -999, -999.25, -999.99, -9999, -99999, -999999, -9966699)
-"""What programs write for a missing value, often without saying so."""
-_HUGE = 1e20
+_CUSTOMARY_NODATA = (-99, -999, -999.25, -999.99, -9999, -99999, -999999, -9966699)
+"""Numbers that programs write for a missing value, often without declaring them."""
+_HUGE_NODATA = 1e20
+"""Numbers from this size on, such as 1e30, are used in the same way."""
 
 
-def mapped(
+def to_coefficient(
     values: NDArray,
     phases: Phases | None,
     threshold: Threshold | None,
@@ -28,35 +27,44 @@ def mapped(
     request: Request,
     inside: Mask | None,
 ) -> NDArray:
-    """Turn the file's values into A. Only those of active pixels `inside` the sample matter."""
-    inactive = None if request.inactive is None else request.finish(request.inactive)
-    if inactive is not None:
-        inside = ~inactive if inside is None else inside & ~inactive
-    counted = values if inside is None else values[inside]
-    if not counted.size:
+    """Map the values to A, which has their shape.
+
+    Args:
+        values: The file's values, `[y, x]` or `[z, y, x]`.
+        phases, threshold: See `read_coefficient`.
+        is_grey: Whether each value is the mean over a pixel of a mixture of two phases.
+        request: Holds the file's nodata values and its inactive cells.
+        inside: The pixels of the sample, or None for all. Only its active pixels are checked.
+    """
+    if request.inactive is not None:
+        active = ~request.finish(request.inactive)
+        inside = active if inside is None else inside & active
+    sample = values if inside is None else values[inside]
+    if not sample.size:
         raise ValueError("none of its cells is active")
-    named = phases if isinstance(phases, Mapping) and threshold is None and not is_grey else ()
-    _refuse_nodata(counted, request.nodata, list(named))
+    is_table = isinstance(phases, Mapping) and threshold is None and not is_grey
+    _refuse_nodata(sample, request.nodata, list(phases or ()) if is_table else [])
     if is_grey and (phases is not None or threshold is not None):
-        A = _between(values, counted, phases, threshold)
+        A = _by_interpolation(values, sample, phases, threshold)
     elif threshold is not None:
-        A = _by_threshold(values, counted, threshold, phases)
+        A = _by_threshold(values, sample, threshold, phases)
     elif phases is not None:
-        A = _by_value(values, inside, phases)
+        A = _by_table(values, inside, phases)
     else:
-        _refuse_labels(counted, request.holds_A)
+        _refuse_labels(sample, request.holds_A)
         A = np.require(values, np.result_type(values, np.float32), ["C", "W"])
-    if not named:
-        _doubt_marks(counted)
-    if inactive is not None:
-        A[inactive] = 0
+    if not is_table:
+        _warn_of_undeclared_nodata(sample)
+    if request.inactive is not None:
+        A[~active] = 0
     return A
 
 
-def _refuse_nodata(values: NDArray, nodata: Sequence[float], named: Sequence[float]) -> None:
+def _refuse_nodata(values: NDArray, nodata: Sequence[float], named_greys: Sequence[float]) -> None:
+    """Refuse missing pixels, unless their value is among those that `phases=` names."""
     for mark in nodata:
-        missing = np.count_nonzero(_is(values, mark))
-        if missing and not any(_is(np.array(mark, values.dtype), grey) for grey in named):
+        missing = np.count_nonzero(_equals(values, mark))
+        if missing and not any(_equals(np.array(mark, values.dtype), grey) for grey in named_greys):
             raise ValueError(
                 f"{missing} pixels are marked as nodata by the value {mark:.9g}: fill them, give "
                 "that value an A in phases={value: A, ...}, or leave them out with the mask of "
@@ -65,7 +73,7 @@ def _refuse_nodata(values: NDArray, nodata: Sequence[float], named: Sequence[flo
 
 
 def _refuse_labels(values: NDArray, holds_A: bool) -> None:
-    """Refuse negative values, and whole numbers with zeros, which are hardly ever A."""
+    """Refuse negative values, and whole numbers with zeros among them, which are hardly ever A."""
     lowest = values.min()
     may_be_labels = lowest == 0 and not holds_A
     if lowest < 0 or (may_be_labels and (values.dtype.kind != "f" or not (values % 1).any())):
@@ -75,55 +83,51 @@ def _refuse_labels(values: NDArray, holds_A: bool) -> None:
         )
 
 
-def _doubt_marks(values: NDArray) -> None:
-    """Warn of a customary mark for missing values that lies far from all others."""
-    for end in {float(values.min()), float(values.max())}:
-        is_huge = _HUGE <= abs(end) < np.inf
-        if not is_huge and not np.isclose(end, _MARKS, 1e-7).any():
+def _warn_of_undeclared_nodata(values: NDArray) -> None:
+    """Warn if the least or the largest value is a customary nodata value, far from all others."""
+    for extreme in {float(values.min()), float(values.max())}:
+        is_huge = _HUGE_NODATA <= abs(extreme) < np.inf
+        if not is_huge and not np.isclose(extreme, _CUSTOMARY_NODATA, 1e-7).any():
             continue
-        marked = values == end
-        others = values[~marked] / end
-        if others.size and others.max() < (1e-10 if is_huge else 0.5):
+        marked = values == extreme
+        ratios = values[~marked] / extreme
+        if ratios.size and ratios.max() < (1e-10 if is_huge else 0.5):
             warn(
                 AmbiguousInputWarning,
-                f"{marked.sum()} pixels hold {end:.9g}, which often stands for nodata, and is "
+                f"{marked.sum()} pixels hold {extreme:.9g}, which often stands for nodata but is "
                 "taken for a value here: fill them, or leave them out with the mask of `read_scan`",
             )
 
 
-def _is(values: NDArray, grey: float) -> NDArray[np.bool_]:
-    if values.dtype == bool and grey == 255:  # White in a 1-bit picture, as viewers show it.
+def _equals(values: NDArray, grey: float) -> Mask:
+    """Compare values with one grey value. NaN equals NaN."""
+    if values.dtype == bool and grey == 255:  # Viewers show the white of a 1-bit picture as 255.
         return values
     with np.errstate(over="ignore"):
         return np.isnan(values) if np.isnan(grey) else values == grey
 
 
-def _levels(phases: Sequence[float], names: Sequence[object]) -> NDArray:
-    """Return the phases' values, in float32 if that holds them."""
-    found = np.array(
-        [
-            value and checks.positive(value, f"phases[{name}]")
-            for name, value in zip(names, phases, strict=True)
-        ],
-        float,
-    )
-    return (
-        found.astype(np.float32)
-        if found.max() < 1e38 and (found.astype(np.float32) == found).all()
-        else found
-    )
+def _phase_values(phases: Mapping[float, float]) -> NDArray:
+    """Check the phases' values of A and return them, as float32 if that holds them exactly."""
+    checked = [A and checks.positive(A, f"phases[{name}]") for name, A in phases.items()]
+    doubles = np.array(checked, float)
+    if doubles.max() < 1e38 and (doubles.astype(np.float32) == doubles).all():
+        return doubles.astype(np.float32)
+    return doubles
 
 
 def _describe(values: NDArray) -> str:
-    found = np.unique(values)
-    if len(found) <= 8:
-        return "the values " + ", ".join(f"{value:g}" for value in found)
-    return f"{len(found)} values from {found[0]:g} to {found[-1]:g}"
+    """List or summarise the distinct values, for a message."""
+    distinct = np.unique(values)
+    if len(distinct) <= 8:
+        return "the values " + ", ".join(f"{value:g}" for value in distinct)
+    return f"{len(distinct)} values from {distinct[0]:g} to {distinct[-1]:g}"
 
 
 def _by_threshold(
-    values: NDArray, counted: NDArray, threshold: Threshold, phases: Phases | None
+    values: NDArray, sample: NDArray, threshold: Threshold, phases: Phases | None
 ) -> NDArray:
+    """Give each range between thresholds one A. `sample` has the values that must be valid."""
     limits = np.atleast_1d(checks.real_array(threshold, "threshold"))
     if isinstance(phases, Mapping):
         phases = [phases[grey] for grey in sorted(phases)]
@@ -132,57 +136,57 @@ def _by_threshold(
             f"threshold= must ascend, and needs phases= with {len(limits) + 1} values of A "
             "from dark to bright, as in threshold=128, phases=(100.0, 1.0)"
         )
-    if values.dtype.kind == "f" and not np.isfinite(counted).all():
-        checks.real_array(counted, "the image")
-    if np.digitize(counted.min(), limits) == np.digitize(counted.max(), limits):
-        warn(
-            AmbiguousInputWarning,
-            f"threshold={threshold} leaves one phase: the image holds {_describe(counted)}",
-        )
-    levels = _levels(phases, range(len(phases)))
-    A = np.full(values.shape, levels[0])
-    for limit, level in zip(limits, levels[1:], strict=True):
-        A[values >= limit] = level
+    if values.dtype.kind == "f" and not np.isfinite(sample).all():
+        checks.real_array(sample, "the image")
+    if np.digitize(sample.min(), limits) == np.digitize(sample.max(), limits):
+        message = f"threshold={threshold} leaves one phase: the image holds {_describe(sample)}"
+        warn(AmbiguousInputWarning, message)
+    darkest, *brighter = _phase_values(dict(enumerate(phases)))
+    A = np.full(values.shape, darkest)
+    for limit, phase_value in zip(limits, brighter, strict=True):
+        A[values >= limit] = phase_value
     return A
 
 
-def _between(
-    values: NDArray, counted: NDArray, phases: Phases | None, threshold: Threshold | None
+def _by_interpolation(
+    values: NDArray, sample: NDArray, phases: Phases | None, threshold: Threshold | None
 ) -> NDArray:
-    """Map grey values linearly between those of two phases, and clip the rest."""
+    """Interpolate A linearly between the grey values of two pure phases, and clip beyond them."""
     if threshold is not None or not isinstance(phases, Mapping) or len(phases) != 2:
         raise ValueError(
             "pixels='means' needs the grey values of two pure phases, as in "
             "phases={40: 1.0, 200: 0.0}, and no threshold="
         )
     dark, bright = checks.real_array(sorted(phases), "each grey value in phases").tolist()
-    checks.real_array([counted.min(), counted.max()], "the image")
-    if counted.min() > dark or counted.max() < bright:
+    checks.real_array([sample.min(), sample.max()], "the image")
+    if sample.min() > dark or sample.max() < bright:
         warn(
             AmbiguousInputWarning,
-            f"the image holds {_describe(counted)}, so not both pure phases at {dark:g} and "
+            f"the image holds {_describe(sample)}, so not both pure phases at {dark:g} and "
             f"{bright:g}. Its least and its largest A are taken for the phases instead",
         )
-    low, high = _levels([phases[grey] for grey in sorted(phases)], sorted(phases))
-    share = values.astype(np.result_type(low, values, np.float32))
-    share -= dark
-    share /= bright - dark
-    share.clip(0, 1, out=share)
-    return low * (1 - share) + high * share
+    dark_A, bright_A = _phase_values(dict(sorted(phases.items())))
+    bright_fraction = values.astype(np.result_type(dark_A, values, np.float32))
+    bright_fraction -= dark
+    bright_fraction /= bright - dark
+    bright_fraction.clip(0, 1, out=bright_fraction)
+    return dark_A * (1 - bright_fraction) + bright_A * bright_fraction
 
 
-def _by_value(values: NDArray, inside: Mask | None, phases: Phases) -> NDArray:
+def _by_table(values: NDArray, inside: Mask | None, phases: Phases) -> NDArray:
+    """Look up the A of each grey value. Every pixel `inside` the sample must have an entry."""
     if not isinstance(phases, Mapping):
         raise ValueError("phases= must be {value: A, ...}, or come with threshold=")
-    levels = _levels(list(phases.values()), list(phases))
-    A = np.zeros(values.shape, levels.dtype)
-    done = np.zeros(values.shape, bool) if inside is None else ~inside
-    for grey, level in zip(phases, levels, strict=True):
-        A[chosen := _is(values, grey)] = level
-        done |= chosen
-    if not done.all():
+    phase_values = _phase_values(phases)
+    A = np.zeros(values.shape, phase_values.dtype)
+    is_mapped = np.zeros(values.shape, bool) if inside is None else ~inside
+    for grey, phase_value in zip(phases, phase_values, strict=True):
+        in_phase = _equals(values, grey)
+        A[in_phase] = phase_value
+        is_mapped |= in_phase
+    if not is_mapped.all():
         raise ValueError(
-            f"phases= leaves out {_describe(values[~done])}, on {(~done).sum()} pixels: "
+            f"phases= leaves out {_describe(values[~is_mapped])}, on {(~is_mapped).sum()} pixels: "
             "add them, or pass threshold= for a grey scan"
         )
     return A

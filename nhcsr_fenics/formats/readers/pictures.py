@@ -1,4 +1,4 @@
-"""Pictures, stacks of them and folders of slices. Their first row is the top."""
+"""Read pictures with Pillow, and folders of slices. Pictures store the top row first."""
 
 import contextlib
 import math
@@ -11,114 +11,116 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...runtime.diagnostics import AmbiguousInputWarning, warn
-from .layout import Layout
+from .file_grid import FileGrid
 from .request import Request
 
-__all__ = ["folder", "from_palette", "grey", "picture", "printed", "stacked"]
-
 _SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".gif", ".jpg", ".jpeg")
-_ORIENTATION = 274
+_ORIENTATION_TAG = 274
+"""The EXIF tag that tells a viewer how to turn a picture. Values above 4 swap x and y."""
 
 
-def picture(path: Path, request: Request) -> NDArray:
+def read(path: Path, request: Request) -> NDArray:
+    """Read the needed frames of a picture as a viewer shows them, with row 0 at the bottom."""
     from PIL import Image, ImageOps
 
-    def frame(number: int) -> NDArray:
+    def read_frame(number: int) -> NDArray:
         image.seek(number)
-        if (
-            image.format == "PNG"
-            and image.tile
-            and re.match("(RGB|LA).*16", str(image.tile[0].args))
-        ):
-            import imagecodecs  # Pillow would cut these to 8 bits.
+        is_png = image.format == "PNG" and image.tile
+        if is_png and re.match("(RGB|LA).*16", str(image.tile[0].args)):
+            import imagecodecs  # Pillow would cut these 16-bit channels to 8 bits.
 
-            return grey(imagecodecs.png_decode(path.read_bytes()))
+            return to_grey(imagecodecs.png_decode(path.read_bytes()))
         shown: Any = ImageOps.exif_transpose(image)
         values = np.asarray(shown)
-        if shown.mode == "P" and not request.option("stored"):
+        if shown.mode == "P" and not wants_stored:
             return from_palette(values, np.reshape(shown.getpalette(), (-1, 3)))
         if shown.mode == "1":
             return values.view(np.uint8) > 0
-        return grey(values) if values.ndim == 3 else values
+        return to_grey(values) if values.ndim == 3 else values
 
-    request.option("stored")
-    # Our own limit on the size stands in for Pillow's lower one.
+    wants_stored = request.option("stored")
     with contextlib.ExitStack() as stack:
+        # Our own limit on the size replaces Pillow's lower one.
         stack.callback(setattr, Image, "MAX_IMAGE_PIXELS", Image.MAX_IMAGE_PIXELS)
         Image.MAX_IMAGE_PIXELS = None
         image: Any = stack.enter_context(Image.open(path))
+        shape = getattr(image, "n_frames", 1), image.height, image.width
+        needed = request.slices(shape, np.uint16)
+        values = stacked(map(read_frame, needed), len(needed))
         resolution = image.info.get("dpi", image.info.get("aspect", (0, 0)))
-        request.layout = printed(*resolution)
-        chosen = request.slices(
-            (getattr(image, "n_frames", 1), image.height, image.width), np.uint16
-        )
-        values = stacked(map(frame, chosen), len(chosen))
-        if image.getexif().get(_ORIENTATION, 1) > 4:
-            request.layout = printed(*resolution[::-1])
+        if image.getexif().get(_ORIENTATION_TAG, 1) > 4:
+            resolution = resolution[::-1]
+        request.grid = print_grid(*resolution)
         return values[:, ::-1]
 
 
-def printed(across: float, down: float) -> Layout:
-    """Take a resolution for print, which says something of the sample only if it is unequal."""
-    if across > 0 and down > 0 and not math.isclose(across, down, rel_tol=0.01):
-        return Layout.of_sizes([1 / across, 1 / down])
-    return Layout()
+def print_grid(x_resolution: float, y_resolution: float) -> FileGrid:
+    """Describe pixels by a resolution for printing, such as dots per inch.
+
+    Such a resolution says something about the sample only if it differs between x and y.
+    """
+    is_square = math.isclose(x_resolution, y_resolution, rel_tol=0.01)
+    if x_resolution > 0 and y_resolution > 0 and not is_square:
+        return FileGrid.of_sizes([1 / x_resolution, 1 / y_resolution])
+    return FileGrid()
 
 
-def folder(path: Path, request: Request, read: Callable[[Path, Request], NDArray]) -> NDArray:
-    """Return the pictures in a folder, in the order of the numbers in their names."""
-    names = [
-        file for file in path.iterdir() if file.suffix.lower() in _SUFFIXES and file.name[0] != "."
-    ]
-    if not names:
+def read_folder(path: Path, request: Request, read: Callable[[Path, Request], NDArray]) -> NDArray:
+    """Read the pictures in a folder as slices, in the order of the numbers in their names.
+
+    Args:
+        path: The folder.
+        request: Decides which slices are needed, and receives the grid of the first slice.
+        read: The reader for one file of any format.
+    """
+    files = [file for file in path.glob("[!.]*") if file.suffix.lower() in _SUFFIXES]
+    if not files:
         raise ValueError("it is a folder with no pictures")
-    parts = {file: re.split(r"(\d+)", file.stem.lower()) for file in names}
-    if len({(*split[::2], file.suffix.lower().rstrip("f")) for file, split in parts.items()}) > 1:
+    # Stripping the "f" makes ".tif" and ".tiff" the same suffix.
+    if len({re.sub(r"\d+", "0", file.name.lower().rstrip("f")) for file in files}) > 1:
         raise ValueError(
             "the names of its pictures differ in more than a number, so their order is unknown: "
             "keep only the slices in the folder"
         )
-    names.sort(key=lambda file: [int(number) for number in parts[file][1::2]])
-    numbers = np.array([parts[file][1::2] for file in names], float).reshape(len(names), -1)
-    if len(np.unique(np.diff(numbers, axis=0), axis=0)) > 1:
-        warn(
-            AmbiguousInputWarning,
-            f"the slices in '{path}' are not numbered evenly: some may be missing",
-        )
+    numbers = {file: list(map(int, re.findall(r"\d+", file.stem))) for file in files}
+    files.sort(key=numbers.__getitem__)
+    steps = np.diff(np.array(sorted(numbers.values()), float), axis=0)
+    if (steps != steps[:1]).any():
+        message = f"the slices in '{path}' are not numbered evenly: some may be missing"
+        warn(AmbiguousInputWarning, message)
     options = dict.fromkeys(request.options) | {"stored": request.option("stored")}
 
-    def one(number: int) -> NDArray:
-        each = Request(options, volume=False)
-        values = read(names[number], each)[0]
-        request.nodata = tuple(np.unique([*request.nodata, *each.nodata]).tolist())
-        if not number:
-            request.layout = each.layout
+    def read_slice(number: int) -> NDArray:
+        slice_request = Request(options, volume=False)
+        values = read(files[number], slice_request)[0]
+        request.nodata = tuple(np.unique([*request.nodata, *slice_request.nodata]).tolist())
+        if number == 0:
+            request.grid = slice_request.grid
         return values
 
-    first = one(0)
-    chosen = request.slices((len(names), *first.shape), first.dtype)
-    return stacked((one(k) if k else first for k in chosen), len(chosen))
+    first = read_slice(0)
+    needed = request.slices((len(files), *first.shape), first.dtype)
+    return stacked((read_slice(number) if number else first for number in needed), len(needed))
 
 
 def stacked(slices: Iterable[NDArray], count: int) -> NDArray:
-    for k, values in enumerate(slices):
-        if not k:
-            out = np.empty((count, *values.shape), values.dtype)
-        if (
-            values.shape != out.shape[1:]
-            or not np.can_cast(values.dtype, out.dtype)
-            or (values.dtype == bool) != (out.dtype == bool)
-        ):
+    """Gather `count` slices `[y, x]` into `[z, y, x]`, without holding them twice."""
+    for number, values in enumerate(slices):
+        if number == 0:
+            stack = np.empty((count, *values.shape), values.dtype)
+        # True would be cast to 1, whereas the white of the other slices is 255 or more.
+        mixes_bits = (values.dtype == bool) != (stack.dtype == bool)
+        if values.shape != stack.shape[1:] or mixes_bits or not np.can_cast(values, stack.dtype):
             raise ValueError(
-                f"its slice {k} is {values.shape} of {values.dtype}, but the first is "
-                f"{out.shape[1:]} of {out.dtype}"
+                f"its slice {number} is {values.shape} of {values.dtype}, but the first is "
+                f"{stack.shape[1:]} of {stack.dtype}"
             )
-        out[k] = values
-    return out
+        stack[number] = values
+    return stack
 
 
-def grey(channels: NDArray) -> NDArray:
-    """Return the grey values of `[y, x, channel]`, where a second or fourth channel is opacity."""
+def to_grey(channels: NDArray) -> NDArray:
+    """Return the grey values of `[y, x, channel]`. The last of two or four channels is opacity."""
     if channels.shape[2] in (2, 4):
         opacity = channels[..., -1]
         channels = channels[..., :-1]
@@ -133,6 +135,9 @@ def grey(channels: NDArray) -> NDArray:
 
 
 def from_palette(indices: NDArray, palette: NDArray) -> NDArray:
-    """Return what a grey palette shows. A coloured one marks labels, which are the indices."""
-    used = palette[np.unique(indices)]
-    return indices if (used != used[:, :1]).any() else palette[indices, 0]
+    """Return the grey values that a palette `[index, channel]` gives to the indices.
+
+    A palette with colours marks labels, so then the indices themselves are returned.
+    """
+    used_colours = palette[np.unique(indices)]
+    return indices if (used_colours != used_colours[:, :1]).any() else palette[indices, 0]

@@ -1,86 +1,95 @@
-"""What ImageJ, OME and GeoTIFF add to a TIFF: pixel sizes, a place, and a scale for values."""
+"""Read what ImageJ, OME and GeoTIFF add to a TIFF: pixel sizes, a position, and a calibration."""
 
 import xml.etree.ElementTree as ET
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .layout import Layout
-from .pictures import printed
+from .axis import unit_ratio
+from .file_grid import FileGrid
+from .pictures import print_grid
 from .request import Request
 
-__all__ = ["calibration", "nodata", "on_map", "sizes"]
-
-_METRES = {
-    **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "microns"), 1e-6),
-    **{"pm": 1e-12, "å": 1e-10, "nm": 1e-9, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "inch": 0.0254},
-}
-_RASTER_TYPE = 1025
-_PIXEL_IS_POINT = 2
+_PIXEL_IS_POINT = (1025, 2)
+"""The GeoTIFF key GTRasterTypeGeoKey, and its value if positions refer to the pixels' centres."""
 
 
-def sizes(file: Any, number: int, page: Any) -> Layout:
-    """Return the sizes of a microscope's pixels, in the unit of x, for the series `number`."""
-    across = _resolution(page, "XResolution")
-    down = _resolution(page, "YResolution")
+def microscope_grid(file: Any, series_number: int, page: Any) -> FileGrid:
+    """Describe the pixels by OME's or ImageJ's sizes in the unit of x, or else by their resolution.
+
+    Args:
+        file: The open `TiffFile`.
+        series_number: Which of the file's images is read.
+        page: The first page of that image.
+    """
+    resolution = [_resolution(page, "XResolution"), _resolution(page, "YResolution")]
     imagej = file.imagej_metadata or {}
-    is_calibrated = imagej.get("unit", "pixel") not in ("pixel", "pixels")
-    units: list[Any]
+    has_unit = imagej.get("unit", "pixel") not in ("pixel", "pixels")
+    # ImageJ calls a mere resolution for printing, such as 100 dpi, a calibration in inches.
+    is_for_print = imagej.get("unit") in ("inch", "inches") and "spacing" not in imagej
+    lengths = []
+    doubt = None
     if file.is_ome:
-        pixels = ET.fromstring(file.ome_metadata).findall("{*}Image/{*}Pixels")[number]
+        pixels = ET.fromstring(file.ome_metadata).findall("{*}Image/{*}Pixels")[series_number]
         lengths = [float(pixels.get(f"PhysicalSize{axis}", 0)) for axis in "XYZ"]
-        units = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "XYZ"]
-    elif imagej and (is_calibrated or "spacing" in imagej or (across, down) != (1, 1)):
-        # ImageJ leaves out a stack's spacing if it is one unit.
-        depth = abs(imagej.get("spacing", float(is_calibrated and imagej.get("images", 1) > 1)))
-        lengths = [1 / across, 1 / down, depth]
+        units: list[Any] = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "XYZ"]
+    elif imagej and (has_unit or "spacing" in imagej or resolution != [1, 1]):
+        # ImageJ leaves out the spacing of slices if it is one unit, which is also its default.
+        has_default_spacing = has_unit and imagej.get("slices", 1) > 1 and not is_for_print
+        spacing = abs(imagej.get("spacing", float(has_default_spacing)))
+        lengths = [1 / resolution[0], 1 / resolution[1], spacing]
         units = [imagej.get(name, imagej.get("unit")) for name in ("unit", "yunit", "zunit")]
-    else:
-        lengths = []
-    is_swapped = page.tags.valueof("Orientation", 1) > 4
+        if has_default_spacing and "spacing" not in imagej and abs(resolution[0] - 1) > 0.01:
+            doubt = f"gives no spacing along z, so ImageJ's default of 1 {units[2]} is taken"
+    x, y = (1, 0) if page.tags.valueof("Orientation", 1) > 4 else (0, 1)
     if not any(lengths):
-        return printed(down, across) if is_swapped else printed(across, down)
-    x, y, z = (
-        length and length * _ratio(unit, units[0])
-        for length, unit in zip(lengths, units, strict=True)
-    )
-    return Layout.of_sizes([y, x, z] if is_swapped else [x, y, z])
+        return print_grid(resolution[x], resolution[y])
+    sizes = [lengths[axis] * unit_ratio(units[axis], units[0]) for axis in (x, y, 2)]
+    return replace(FileGrid.of_sizes(sizes), depth_doubt=doubt)
 
 
-def on_map(page: Any) -> Layout | None:
-    """Return where a GeoTIFF's stored rows and columns lie. None for another TIFF."""
+def map_grid(page: Any) -> FileGrid | None:
+    """Describe where a GeoTIFF's stored rows and columns lie. Returns None for any other TIFF."""
     matrix = page.tags.valueof("ModelTransformationTag")
     scale = page.tags.valueof("ModelPixelScaleTag")
-    tie = page.tags.valueof("ModelTiepointTag")
+    tie_point = page.tags.valueof("ModelTiepointTag")
+    # `steps` has the vectors to the next row and to the next column, `[array axis, coordinate]`.
+    steps = np.zeros((2, 2))
+    start = None
     if matrix is not None:
         matrix = np.reshape(matrix, (4, 4))
         steps = matrix[:2, 1::-1].T
-        corner = matrix[:2, 3]
+        start = matrix[:2, 3]
     elif scale is not None:
         steps = np.array([[0, -scale[1]], [scale[0], 0]])
-        corner = None
-        if tie is not None:
-            column, row, _, x, y = np.ravel(tie)[:5]
-            corner = np.array([x, y]) - np.array([row, column]) @ steps
-    else:
-        return None
+        if tie_point is not None:
+            column, row, _, x, y = np.ravel(tie_point)[:5]
+            start = np.array([x, y]) - np.array([row, column]) @ steps
     if not np.linalg.det(steps):
         return None
-    keys = np.reshape(page.tags.valueof("GeoKeyDirectoryTag", ()), (-1, 4))
-    is_point = any(key == _RASTER_TYPE and value == _PIXEL_IS_POINT for key, _, _, value in keys)
-    first = corner if corner is None or is_point else corner + steps.sum(0) / 2
-    layout = Layout.of_steps(steps, (page.imagelength, page.imagewidth), first)
-    if layout.oblique:
+    geo_keys = np.reshape(page.tags.valueof("GeoKeyDirectoryTag", ()), (-1, 4))
+    if start is not None and _PIXEL_IS_POINT not in [(key, value) for key, *_, value in geo_keys]:
+        start = start + steps.sum(0) / 2  # From the first pixel's corner to its centre.
+    grid = FileGrid.of_steps(steps, (page.imagelength, page.imagewidth), start)
+    if grid.oblique:
         raise ValueError(
             "its rows are oblique on the map, turned by no right angle: resample it with north "
             "up, as `gdalwarp` does"
         )
-    return layout
+    return grid
 
 
 def calibration(file: Any, page: Any, request: Request) -> tuple[float, float]:
-    """Return the scale and the offset that turn the stored numbers into the file's values."""
+    """Return the scale and the offset, from ImageJ or GDAL, that turn stored numbers into values.
+
+    Args:
+        file: The open `TiffFile`.
+        page: The first page of the image.
+        request: Says whether the user wants the stored numbers, for which any calibration will do.
+    """
     imagej = file.imagej_metadata or {}
+    # ImageJ's "cf" is the kind of curve. Kind 0 is the straight line c0 + c1 * stored.
     if "cf" in imagej and not request.option("stored"):
         if imagej["cf"] != 0:
             raise ValueError(
@@ -88,7 +97,7 @@ def calibration(file: Any, page: Any, request: Request) -> tuple[float, float]:
                 "32-bit there, or pass stored=True for the stored numbers"
             )
         scale = imagej.get("c1", 1)
-        # ImageJ makes signed numbers unsigned before it calibrates them.
+        # ImageJ makes signed 16-bit numbers unsigned before it calibrates them.
         shift = 2**15 if page.dtype.kind == "i" and page.dtype.itemsize == 2 else 0
         return scale, imagej.get("c0", 0) + scale * shift
     items = ET.fromstring(page.tags.valueof("GDAL_METADATA") or "<none/>")
@@ -96,20 +105,7 @@ def calibration(file: Any, page: Any, request: Request) -> tuple[float, float]:
     return float(roles.get("scale") or 1), float(roles.get("offset") or 0)
 
 
-def nodata(page: Any) -> list[float]:
-    mark = page.tags.valueof("GDAL_NODATA")
-    return [] if mark is None else [float(mark)]
-
-
 def _resolution(page: Any, tag: str) -> float:
+    """Return the pixels per unit of length, which TIFF stores as a fraction."""
     pixels, length = page.tags.valueof(tag, (1, 1))
     return pixels / length if pixels and length else 1.0
-
-
-def _ratio(unit: str | None, base: str | None) -> float:
-    if unit == base:
-        return 1.0
-    try:
-        return _METRES[str(unit).lower()] / _METRES[str(base).lower()]
-    except KeyError:
-        return 0.0  # The length counts as not given.

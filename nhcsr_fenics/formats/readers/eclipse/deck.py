@@ -1,204 +1,129 @@
-"""The keywords of a deck, in order, with its included files in their places."""
+"""Parse the text of a deck into keywords, with the parser of the Open Porous Media project (OPM).
 
+The text has no comments and no INCLUDE, and every keyword in it follows a newline.
+"""
+
+import json
 import re
-from collections.abc import Iterator
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .. import text
-from ..request import CUT_OFF, MAX_BYTES, named_file
+import numpy as np
 
-__all__ = ["BY_REGION", "EDITS", "Keyword", "has_keywords", "is_deck", "keywords", "records"]
+from ....runtime.arrays import Array
+from ....runtime.memory import available_memory
+from .. import fortran
+from ..request import CUT_OFF, library
 
-EDITS = ("ADD", "COPY", "EQUALS", "MULTIPLY")
-BY_REGION = (
-    *("ADDREG", "COPYBOX", "COPYREG", "EQUALREG", "MULTIREG"),
-    *("MAXVALUE", "MINVALUE", "OPERATE", "OPERATER"),
-)
-_LISTS = (
-    *EDITS,
-    *BY_REGION,
-    *("AQUCON", "AQUNUM", "EDITNNC", "EDITNNCR", "FAULTS", "MULTFLT", "MULTREGT", "NNC", "PATHS"),
-)
-"""Keywords with any number of records, of which the last is empty."""
-_WORDED = (
-    *("CARFIN", "FILEUNIT", "GDFILE", "GDORIENT", "GRIDUNIT", "IMPORT", "MAPUNITS", "RADFIN"),
-    *("REFINE", "RPTGRID", "RPTGRIDL", "RPTPROPS", "RPTREGS", "RPTRST", "RPTSOL"),
-)
-"""Keywords with one record, whose words must not pass for keywords."""
-_MAX_INCLUDES = 10_000
-_MAX_DEPTH = 100
-
-_COMMENT = re.compile(r"""('[^'\n]*'|"[^"\n]*")|--.*""")
-_INCLUDE = re.compile(r"""\s*(?:'([^'\n]*)'|"([^"\n]*)"|(\S*[^\s/]))\s*/.*""")
-_CONTROL = re.compile(
-    r"\n[ \t]*(?:(INCLUDE|PATHS)(?!\S)|(END|ENDINC|SCHEDULE|SUMMARY|SKIP|SKIP100)[ \t=]*(?=\n))",
-    re.IGNORECASE,
-)
-_WORD = re.compile(r"\s*([A-Za-z][\w+-]*)(?:[ \t]+[-=]{3,}.*)?")
-_NEXT_KEYWORD = re.compile(r"\n[ \t]*[A-Za-z][\w-]+[ \t]*(?=\n)")
-_RECORD = re.compile(r"""((?:'[^'\n]*'|"[^"\n]*"|[^/])*+)/.*""")
-_ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|([^\s,]+)""")
-_OPENING = re.compile(r"^[ \t]*(?:[A-Za-z]\w*[ \t]*$|[A-Z][A-Z_]{2,7}\b)", re.MULTILINE)
+_NUMBERS = r"[-+.\d][-+.,*\deEdDFT \t]*(?=[/\n])"
+"""Matches numbers up to the end of a line or a record. F and T are for the flag in SPECGRID."""
+_DATA_ON_KEYWORD_LINE = re.compile(rf"(\n[ \t]*[A-Za-z][\w-]*)[ \t]+(?={_NUMBERS})")
+_KEYWORD_WITH_NUMBERS = re.compile(rf"\n[ \t]*([A-Za-z][\w-]*)[^\n/]*\n\s*{_NUMBERS}")
+_USED_ARRAY = re.compile(r"PERM[XYZ]|POR[OV]|NTG|D[XYZ]|TOPS|MULT([XYZ]-?|PV)|(ACT|MULT|FLUX)NUM")
+_DEFAULTED = -1e300
+"""OPM is told to put this number where an array leaves a value to its default, as `3*` does."""
+_LARGE_LISTS = ("AQUCON", "EDITNNC", "EDITNNCR", "FAULTS", "NNC")
+"""Keywords that may have millions of records, of which none is needed."""
 
 
 class Keyword(NamedTuple):
+    """One keyword of a deck, with its data.
+
+    Attributes:
+        name: The keyword in upper case.
+        values: The numbers of an array in one flat list, with NaN for defaults. None for a keyword
+            that is not an array.
+        records: For other keywords, the items of each record, with None for defaults.
+    """
+
     name: str
-    data: str
-    is_whole: bool = True
+    values: Array | None
+    records: list[list[Any]]
 
 
-def is_deck(content: str) -> bool:
-    """Tell a deck by its looks, for a file whose ending does not say."""
-    if "/" not in content:
+def dimensions(content: str) -> tuple[int, ...] | None:
+    """Return (nz, ny, nx) from SPECGRID or else DIMENS, or None if the deck has neither."""
+    for name in ("SPECGRID", "DIMENS"):
+        if record := re.search(rf"(?i)\n[ \t]*{name}\b[^/]*/", content):
+            counts = parse(f"{record[0]}\n", cell_count=1, key="")[0].records[0][:3]
+            if None in counts:
+                raise ValueError(f"its {name} must give three whole numbers, not {counts}")
+            return tuple(counts[::-1])
+    return None
+
+
+def parse(content: str, cell_count: int, key: str) -> list[Keyword]:
+    """Return the keywords of the main grid in their order, without those of local grids.
+
+    Args:
+        content: The text of the deck.
+        cell_count: The number of cells, which limits how many values the repeats may give.
+        key: The array that the user asks for, in upper case, or an empty string.
+    """
+    # The tables from PROPS on can fail to parse, so they are left out unless `key` is among them.
+    grid_part = re.split(r"(?i)\n[ \t]*PROPS\b", content, maxsplit=1)[0] + "\n"
+    if re.search(rf"(?i)\b{re.escape(key)}\b", grid_part):
+        content = grid_part
+    # OPM expands every repeat at once. No deck has more than a hundred arrays over its cells.
+    fortran.check_repeats(content, min(max(100 * cell_count, 2**22), available_memory() / 24))
+    # OPM would skip the numbers on a keyword's own line, and would open the files of IMPORT.
+    content = _DATA_ON_KEYWORD_LINE.sub(r"\1\n", content)
+    content, import_count = re.subn(r"(?i)\n[ \t]*IMPORT\b", "\n", content)
+    keywords = [Keyword("IMPORT", None, [])] * import_count
+    in_local_grid = False
+    for keyword in _parse_with_opm(content, key):
+        if not in_local_grid:
+            keywords.append(_converted(keyword))
+        if keyword.name in ("CARFIN", "RADFIN", "REFINE", "ENDFIN"):
+            in_local_grid = keyword.name != "ENDFIN"
+    return keywords
+
+
+def _parse_with_opm(content: str, key: str) -> Any:
+    """Return OPM's `Deck`. Stray text is skipped, but a malformed record is an error."""
+    opm = library("opm.io.parser", "eclipse")
+    library("opm.io.deck", "eclipse")  # It gives the deck's items their `value` and `defaulted`.
+    parser = opm.Parser()
+    # OPM skips arrays that it does not know, such as FACIES, and returns 0 for a defaulted value.
+    for name in set(map(str.upper, _KEYWORD_WITH_NUMBERS.findall(content))):
+        if name == key or _USED_ARRAY.fullmatch(name) or not _is_known(parser, name):
+            data = {"value_type": "DOUBLE", "default": _DEFAULTED}
+            parser.add_keyword(json.dumps({"name": name, "sections": [], "data": data}))
+    actions = [("PARSE_*", opm.action.ignore), ("PARSE_EXTRA_DATA", opm.action.throw)]
+    try:
+        return parser.parse_string(content, opm.ParseContext(actions))
+    except RuntimeError as error:
+        # OPM's first line ends in the keyword. Its line numbers are those of the joined text.
+        lines = str(error).strip().splitlines()
+        name = lines[0].split()[-1]
+        typo = rf"it holds \1 where a number belongs, in {name}"
+        reason = re.sub(r"Malformed [^']*('.*')", typo, lines[-1][:200]).rstrip(".")
+        raise ValueError(
+            f"{reason}. Maybe {CUT_OFF}, or {name} does not end with a slash"
+        ) from None
+
+
+def _is_known(parser: Any, name: str) -> bool:
+    try:
+        return parser[name] is not None
+    except ValueError:
         return False
-    if re.search(r"\n[ \t]*(RUNSPEC|SPECGRID|DIMENS)[ \t]*(\n|--)", f"\n{content[:100_000]}"):
-        return True
-    bare = _bare(content)
-    ending = r"(/|\s/[ \t]+[A-Za-z][^\n]*)(\s+(END\w*|ECHO))*$"
-    return bool(re.search(ending, bare.rstrip()[-200:])) and has_keywords(bare)
 
 
-def has_keywords(content: str) -> bool:
-    return bool(_OPENING.search(content))
+def _converted(keyword: Any) -> Keyword:
+    """Copy one of OPM's keywords into plain arrays and lists."""
+    if len(keyword) != 1 or keyword[0][0].name() != "data" or keyword[0][0].is_string():
+        records = () if keyword.name in _LARGE_LISTS else keyword
+        items = [[_item_value(item) for item in record] for record in records]
+        return Keyword(keyword.name, None, items)
+    if keyword[0][0].is_int():
+        return Keyword(keyword.name, keyword.get_int_array().astype(float), [])
+    values = keyword.get_raw_array()
+    values[values < _DEFAULTED / 2] = np.nan
+    return Keyword(keyword.name, values, [])
 
 
-def keywords(content: str, path: Path) -> Iterator[Keyword]:
-    """Yield the keywords that stand before the deck's SUMMARY or SCHEDULE."""
-    deck = _Includes(path).joined(content)
-    at = 0
-    while at < len(deck):
-        word = _WORD.match(deck, at)
-        if word is None:  # A further record of a keyword that is of no interest.
-            at = _line_end(deck, _data_end(deck, at))
-            continue
-        name = word[1].upper()
-        at = word.end()
-        if name == "TITLE":
-            at = _line_end(deck, _line_end(deck, at) + 1)
-        elif name in _LISTS:
-            end = _list_end(deck, at, name)
-            yield Keyword(name, deck[at:end])
-            at = end
-        elif name in _WORDED and (record := _RECORD.match(deck, at)):
-            yield Keyword(name, "")
-            at = record.end()
-        elif _WORD.match(deck, at):
-            yield Keyword(name, "")
-        else:
-            end = _data_end(deck, at)
-            is_whole = deck.startswith("/", end)
-            yield Keyword(name, deck[at:end].strip(), is_whole)
-            at = _line_end(deck, end)
-
-
-def records(data: str) -> Iterator[list[str | None]]:
-    """Yield the items of each record, with None for those that are left to their defaults."""
-    at = 0
-    while (record := _RECORD.match(data, at)) and record[1].strip():
-        items: list[str | None] = []
-        for item in _ITEM.findall(record[1]):
-            repeat = re.fullmatch(r"(\d{0,2})\*(.*)", item[2])
-            if repeat:
-                items += [repeat[2] or None] * int(repeat[1] or 1)
-            else:
-                items.append("".join(item).strip())
-        yield items
-        at = record.end()
-
-
-class _Includes:
-    """Puts included files in their places, as far as the deck describes the medium."""
-
-    def __init__(self, root: Path) -> None:
-        self._open = [root.resolve()]
-        self._folder = root.parent
-        self._aliases: dict[str, str] = {}
-        self._parts: list[str] = []
-        self._count = 0
-        self._size = 0
-
-    def joined(self, content: str) -> str:
-        self._add(content)
-        return "".join(self._parts)
-
-    def _add(self, content: str) -> bool:
-        """Add one file's text, and tell whether the deck goes on after it."""
-        content = f"\n{_bare(content)}\n"
-        start = at = 0
-        while control := _CONTROL.search(content, at):
-            name = (control[1] or control[2]).upper()
-            at = control.end()
-            if name == "PATHS":
-                pairs = records(content[at : _list_end(content, at, name)])
-                self._aliases |= {str(pair[0]): str(pair[-1]) for pair in pairs}
-                continue
-            self._parts.append(content[start : control.start() + 1])
-            if name.startswith("SKIP"):
-                end = content.find("ENDSKIP", at)
-                at = len(content) if end < 0 else _line_end(content, end)
-            elif name != "INCLUDE":
-                return name == "ENDINC"
-            elif (entry := _INCLUDE.match(content, at)) is None:
-                raise ValueError(f"{CUT_OFF}, or its INCLUDE lacks a file's name and a slash")
-            elif self._include(entry[1] or entry[2] or entry[3] or ""):
-                at = entry.end()
-            else:
-                return False
-            start = at
-        self._parts.append(content[start:])
-        return True
-
-    def _include(self, name: str) -> bool:
-        name = re.sub(r"\$(\w+)", lambda alias: self._aliases.get(alias[1], alias[0]), name.strip())
-        including = self._open[-1]
-        path = named_file(name, f"INCLUDE in '{including.name}'", self._folder, including.parent)
-        if path.resolve() in self._open:
-            chain = " -> ".join(each.name for each in [*self._open, path])
-            raise ValueError(f"its INCLUDE is circular, {chain}: remove one of them")
-        self._count += 1
-        self._size += path.stat().st_size
-        if self._count > _MAX_INCLUDES or self._size > MAX_BYTES or len(self._open) > _MAX_DEPTH:
-            raise ValueError(
-                f"it is too large with all that it includes: the limits are {MAX_BYTES} bytes, "
-                f"{_MAX_INCLUDES} INCLUDEs, and {_MAX_DEPTH} within one another"
-            )
-        self._open.append(path.resolve())
-        goes_on = self._add(text.load(path))
-        self._open.pop()
-        return goes_on
-
-
-def _bare(content: str) -> str:
-    """Remove the comments. Only lines that have one are searched for quotes."""
-    parts = []
-    at = 0
-    while (mark := content.find("--", at)) >= 0:
-        start = content.rfind("\n", 0, mark) + 1
-        end = _line_end(content, mark)
-        parts += [content[at:start], _COMMENT.sub(r"\1", content[start:end])]
-        at = end
-    return "".join([*parts, content[at:]])
-
-
-def _line_end(deck: str, at: int) -> int:
-    end = deck.find("\n", at)
-    return len(deck) if end < 0 else end
-
-
-def _data_end(deck: str, at: int) -> int:
-    """Find the slash after a keyword's data, or the next keyword if that slash is missing."""
-    slash = deck.find("/", at)
-    end = len(deck) if slash < 0 else slash
-    following = _NEXT_KEYWORD.search(deck, at, end)
-    return following.start() if following else end
-
-
-def _list_end(deck: str, at: int, name: str) -> int:
-    while record := _RECORD.match(deck, at):
-        at = record.end()
-        if not record[1].strip():
-            return at
-        if _NEXT_KEYWORD.match(deck, at):
-            break
-    raise ValueError(f"{CUT_OFF}, or its {name} does not end with a slash on a line of its own")
+def _item_value(item: Any) -> Any:
+    """Return a record's item as a number or an upper-case word, or None if it is defaulted."""
+    if not len(item) or item.defaulted:
+        return None
+    return item.value.strip().upper() if item.is_string() else item.value

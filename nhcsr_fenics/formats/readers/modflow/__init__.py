@@ -1,85 +1,85 @@
-"""MODFLOW's arrays, packages and models. The top layer comes first, and rows are flipped."""
+"""Read MODFLOW's models, packages and lone arrays.
 
+MODFLOW's arrays are `[layer, row, column]`, with the top layer and the northern row first. The
+rows are flipped last of all. `blocks` parses single arrays, and `model` finds a model's files.
+`classic` reads the packages of MODFLOW-2005 and its relatives, and `version6` those of MODFLOW 6.
+"""
+
+import re
 from pathlib import Path
 
 from numpy.typing import NDArray
 
-from ....runtime.diagnostics import AmbiguousInputWarning, IgnoredInputWarning, warn
+from ....runtime.diagnostics import IgnoredInputWarning, warn
 from ..axis import Axis
-from ..layout import Layout
+from ..file_grid import FileGrid
 from ..request import Request
-from .blocks import Block, by_lines, fitted, has_controls
-from .model import Grid, Model
-from .packages import Arrays, Package, is_version_6
-
-__all__ = ["SUFFIXES", "has_controls", "read", "read_bare"]
+from . import classic, version6
+from .blocks import Block, lone_layers, split_blocks, without_comments
+from .blocks import has_control_lines as has_control_lines
+from .model import FlowArray, Model, package_text
 
 SUFFIXES = (".lpf", ".nam", ".npf", ".upw")
-_CONDUCTIVITIES = ("hk", "hy", "k", "k22", "k33", "kh", "kv", "kx", "ky", "kz", "tran", "vk", "vka")
-_LAYERS = Layout.of([Axis(2, falling=True), Axis(1), Axis(0)], customary=True)
+_CONDUCTIVITIES = {"hk", "hy", "k", "k22", "k33", "kh", "kv", "kx", "ky", "kz", "tran", "vk", "vka"}
+_ARRAY_NAMES = _CONDUCTIVITIES | {
+    *("hani", "vani", "vkcb", "ss", "sy", "wetdry", "vcont", "sf1", "sf2"),
+    *("delr", "delc", "botm", "ibound", "strt", "prsity", "porosity"),
+}
+_TOP_LAYER_FIRST = FileGrid.of([Axis(2, falling=True), Axis(1), Axis(0)], customary=True)
 
 
 def read(content: str, path: Path, request: Request) -> NDArray:
+    """Read the needed slices of one array, with the top layer and the southern row first.
+
+    Args:
+        content: The text of the file.
+        path: A name file, a flow package, or a file with arrays.
+        request: Chooses the array and the slices, and receives the grid and the inactive cells.
+    """
+    content = without_comments(content)
+    is_package = path.suffix.lower() in SUFFIXES
+    model = None
     if path.suffix.lower() == ".nam":
-        model, package = Model.load(path).flow()
+        model, path = Model.load(path).flow_package()
+        content = package_text(path)
+    if re.search(r"(?i)begin[ \t]+griddata", content):
+        array = version6.read(content, path, model or Model.around(path), request)
+    elif is_package and classic.layer_count(content):
+        array = classic.read(content, path, model or Model.around(path), request)
     else:
-        is_package = path.suffix.lower() in SUFFIXES or is_version_6(content)
-        model = Model.around(path) if is_package else Model({}, {}, (path.parent,))
-        package = Package(content, path, model.folders, model.units)
-    grid = model.grid()
-    name, blocks, changes = _chosen(package, grid, request)
-    values = _without_grid(blocks, path, request) if grid is None else fitted(blocks, grid.shape)
-    request.layout = _LAYERS if grid is None else grid.layout
-    request.holds_A = name in _CONDUCTIVITIES
-    if grid is not None:
-        changes += grid.changes
-        if not grid.active.all():
-            request.inactive = request.part(~grid.active[:, ::-1])
-    if changes:
-        warn(
-            IgnoredInputWarning,
-            f"{changes} of '{path}' change the medium or the meaning of its arrays, and are not "
-            f"applied: A is {name} as it is stored",
-        )
-    return request.part(values[:, ::-1])
+        array = _read_lone(content, path, request)
+    request.grid = array.grid or _TOP_LAYER_FIRST
+    request.holds_A = array.name in (*_CONDUCTIVITIES, "hani")
+    if array.active is not None and not array.active.all():
+        request.inactive = request.part(~array.active[:, ::-1])
+    if ignored := [name for name, is_present in array.ignored.items() if is_present]:
+        message = f"{ignored} of '{path}' change the medium, and are not applied"
+        warn(IgnoredInputWarning, f"{message}: A is {array.name} without them")
+    return request.part(array.values[:, ::-1])
 
 
-def read_bare(content: str, path: Path, request: Request) -> NDArray:
-    """Read an external array, which has no control line."""
-    request.layout = _LAYERS
-    return request.part(_without_grid([Block(content)], path, request)[:, ::-1])
+def _read_lone(content: str, path: Path, request: Request) -> FlowArray:
+    """Read arrays that belong to no model. Remarks on their control lines may name them."""
+    blocks = split_blocks(content, (path.parent,))[1] or [Block(content)]
+    names = [_name_in(block.remark) for block in blocks]
+    period = len(set(names))
+    take_turns = 1 < period < len(names) and names == names[:period] * (len(names) // period)
+    known = set(names) & _ARRAY_NAMES
+    # Other remarks, such as "sand" and "clay", only describe the layers of one array.
+    if take_turns or (known and len(set(names) - {""}) > 1):
+        names = [name or "unnamed" for name in names]
+    else:
+        names = ["".join(known)] * len(blocks)
+    name = names[0] and request.choose(set(names), any_case=True)
+    layers = [block for block, called in zip(blocks, names, strict=True) if called == name]
+    return FlowArray(name, lone_layers(layers, path, request), {})
 
 
-def _without_grid(blocks: list[Block], path: Path, request: Request) -> NDArray:
-    if request.options["shape"] is None:
-        return by_lines(blocks, path)
-    return fitted(blocks, request.shape(), is_known=False)
-
-
-def _chosen(
-    package: Package, grid: Grid | None, request: Request
-) -> tuple[str, list[Block], list[str]]:
-    """Return the name and the blocks of the array, and the settings that are not applied to it."""
-    if is_version_6(package.content):
-        arrays, layered = package.grid_data()
-        name = request.choose(_likely(arrays, request), any_case=True)
-        if name not in layered and grid is None and request.options["shape"] is None:
-            warn(
-                AmbiguousInputWarning,
-                f"'{package.path}' has no DIS file beside it, so {name} is taken for one layer: "
-                "pass shape=(nz, ny, nx)",
-            )
-        changes = [each.upper() for each in arrays if each.startswith("angle")]
-        ratios = package.settings("options").keys() & {f"{name}overk"}
-        return name, arrays[name], changes + [each.upper() for each in ratios]
-    beds = [] if grid is None else grid.beds
-    arrays, changes = package.by_place(beds) or (package.by_remarks(), [])
-    if not any(arrays.values()):
-        raise ValueError("it holds no array")
-    name = "" if "" in arrays else request.choose(arrays, any_case=True)
-    return name, arrays[name], [each for each in changes if each != "LAYVKA" or name == "vka"]
-
-
-def _likely(arrays: Arrays, request: Request) -> list[str]:
-    """Leave out the cells' types, which every NPF has, unless they are asked for."""
-    return [name for name in arrays if name != "icelltype" or request.options["key"] is not None]
+def _name_in(remark: str) -> str:
+    """Return an array's name from a remark such as "HK layer 2", without the layer's number."""
+    words = re.findall(r"(?<![\d.])[a-z][a-z\d]*", remark.lower())
+    stems = [word.rstrip("0123456789") for word in words]
+    known = [
+        name for pair in zip(words, stems, strict=True) for name in pair if name in _ARRAY_NAMES
+    ]
+    return known[0] if known else " ".join(stem for stem in stems if not stem.startswith("layer"))

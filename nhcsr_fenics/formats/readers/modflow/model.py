@@ -1,38 +1,36 @@
-"""The model around a MODFLOW file: its other packages, its grid and its inactive cells."""
+"""The files of a MODFLOW model, and what all versions of MODFLOW say of its grid."""
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from pathlib import Path
-
-import numpy as np
+from typing import NamedTuple
 
 from ....runtime.arrays import Array, Mask
-from .. import fortran, text
+from .. import text
 from ..axis import Axis
-from ..layout import Layout
-from ..request import CUT_OFF, check_size, named_file
-from .blocks import Block, fitted
-from .packages import Package, is_version_6
+from ..file_grid import FileGrid
+from ..request import named_file
+from .blocks import without_comments
 
-__all__ = ["Grid", "Model"]
-
-_FLOW = ("npf6", "lpf", "upw")
+_FLOW_PACKAGES = ("npf6", "lpf", "upw")
 
 
-@dataclass
-class Grid:
-    """What a model says of its cells, `[layer, row, column]`, with the northern row first.
+class FlowArray(NamedTuple):
+    """One array of a flow package, with what the model says of its cells.
 
     Attributes:
-        beds: Whether each layer has a confining bed below it.
-        changes: What alters the medium and is not applied.
+        name: The array's name in lower case, or an empty string.
+        values: Its values, `[layer, row, column]`.
+        ignored: Whether the model has each of the features that an image of A cannot hold.
+        grid: The grid after the rows have been flipped, or None without a model.
+        active: The cells that take part in the flow, `[layer, row, column]`, or None for all.
     """
 
-    shape: tuple[int, ...]
-    layout: Layout
-    active: Mask
-    beds: list[float] = field(default_factory=list)
-    changes: list[str] = field(default_factory=list)
+    name: str
+    values: Array
+    ignored: dict[str, bool]
+    grid: FileGrid | None = None
+    active: Mask | None = None
 
 
 @dataclass
@@ -40,8 +38,10 @@ class Model:
     """The entries of a name file.
 
     Attributes:
-        files: The name of each kind of package, in lower case.
-        folders: Where names are looked for. MODFLOW 6 starts from its simulation's.
+        files: The file name for each type of package, with the types in lower case.
+        units: The file name for each Fortran unit. MODFLOW 6 has no units.
+        folders: The folders from which file names may start. In MODFLOW 6 they start from the
+            simulation's folder, which may be the parent of the model's.
     """
 
     files: dict[str, str]
@@ -50,131 +50,80 @@ class Model:
 
     @classmethod
     def load(cls, path: Path) -> "Model":
+        """Read the name file of a model, or that of a MODFLOW 6 simulation."""
         model = cls({}, {}, (path.parent, path.resolve().parent.parent))
-        for line in text.load(path).splitlines():
-            words = [word.strip("'\"") for word in re.findall(r"""'.*?'|".*?"|\S+""", line)]
-            if len(words) < 2:
-                continue
-            kind = words[0].lower()
-            name = words[1]
-            if len(words) > 2 and name.isdigit():  # Before version 6, a unit stands between.
-                name = words[2]
-                model.units[int(words[1])] = name
-            if kind == "gwf6" and kind in model.files:
+        entry = r"""(?m)^[ \t]*(\w\S*)[ \t]+(?:(\d+)[ \t]+)?('.*?'|".*?"|\S+)"""
+        for kind, unit, name in re.findall(entry, text.load(path)):
+            if kind.lower() == "gwf6" and "gwf6" in model.files:
                 raise ValueError("it has several flow models: read the name file of one")
-            model.files.setdefault(kind, name)
+            model.files.setdefault(kind.lower(), name.strip("'\""))
+            model.units[int(unit or -1)] = name.strip("'\"")
         return model
 
     @classmethod
-    def around(cls, path: Path) -> "Model":
-        """Find the name file that lists a package, or else the packages that share its name."""
-        folder = path.resolve().parent
-        folders = (folder, folder.parent)
-        names = [name for each in folders for name in sorted(each.glob("*.[nN][aA][mM]"))]
-        for name in sorted(names, key=lambda name: name.stem != path.stem):
-            is_likely = name.is_file() and path.name.lower() in text.load(name).lower()
-            if is_likely and (model := cls.load(name)).lists(path):
+    def around(cls, package: Path) -> "Model":
+        """Find the name file that lists a flow package, or else the files that share its stem."""
+        folders = (package.resolve().parent, package.resolve().parent.parent)
+        name_files = [file for folder in folders for file in sorted(folder.glob("*.[nN][aA][mM]"))]
+        for file in sorted(name_files, key=lambda file: file.stem != package.stem):
+            is_likely = file.is_file() and package.name.lower() in text.load(file).lower()
+            if is_likely and (model := cls.load(file))._lists(package):
                 return model
-        kinds = {"dis": ".dis", "bas6": ".bas"}
-        alike = {
-            each.suffix.lower(): each.name for each in folder.iterdir() if each.stem == path.stem
-        }
-        files = {kind: alike[suffix] for kind, suffix in kinds.items() if suffix in alike}
-        return cls(files, {}, folders)
+        siblings = [file for file in folders[0].iterdir() if file.stem == package.stem]
+        kinds = {".dis": "dis", ".bas": "bas6"}
+        return cls(
+            {kinds.get(file.suffix.lower(), ""): file.name for file in siblings}, {}, folders
+        )
 
-    def lists(self, path: Path) -> bool:
-        names = [name.replace("\\", "/") for kind, name in self.files.items() if kind in _FLOW]
-        listed = {
-            str((folder / name).resolve()).lower() for folder in self.folders for name in names
-        }
-        return str(path.resolve()).lower() in listed
+    def _lists(self, package: Path) -> bool:
+        names = [self.files.get(kind, "").replace("\\", "/") for kind in _FLOW_PACKAGES]
+        paths = [(folder / name).resolve() for folder in self.folders for name in names]
+        return str(package.resolve()).lower() in (str(path).lower() for path in paths)
 
-    def package(self, *kinds: str) -> Package | None:
-        for kind in kinds:
-            if kind in self.files:
-                path = named_file(self.files[kind], "its name file", *self.folders)
-                return Package(text.load(path), path, self.folders, self.units)
-        return None
-
-    def flow(self) -> tuple["Model", Package]:
-        """Return the package with the conductivities, and its model if this is a simulation."""
-        model = self
-        if "gwf6" in self.files:
-            inner = Model.load(named_file(self.files["gwf6"], "its name file", *self.folders))
-            model = replace(inner, folders=(self.folders[0], inner.folders[0]))
-        package = model.package(*_FLOW)
-        if package is None:
-            raise ValueError("it lists no NPF, LPF or UPW package, which would hold A")
-        return model, package
-
-    def grid(self) -> Grid | None:
+    def path(self, *kinds: str) -> Path | None:
+        """Return the file of the first of these types of package that the model has."""
         if {"disv6", "disu6", "disu"} & self.files.keys():
             raise ValueError("its cells are no regular grid of rows and columns: resample it")
-        package = self.package("dis6", "dis")
-        if package is None:
-            return None
-        if is_version_6(package.content):
-            grid = _version_6(package)
-        else:
-            grid = _classic(package, self.package("bas6"))
-        if "hfb6" in self.files:
-            grid.changes.append("HFB")
-        return grid
+        names = (self.files[kind] for kind in kinds if kind in self.files)
+        return next((named_file(name, "its name file", *self.folders) for name in names), None)
+
+    def flow_package(self) -> tuple["Model", Path]:
+        """Return the flow model, which is this one unless this is a simulation, and its package."""
+        model = self
+        if name_file := self.path("gwf6"):
+            model = Model.load(name_file)
+            model.folders = (self.folders[0], name_file.parent)
+        if package := model.path(*_FLOW_PACKAGES):
+            return model, package
+        raise ValueError("it lists no NPF, LPF or UPW package, which would hold A")
 
 
-def _version_6(package: Package) -> Grid:
-    sizes = package.settings("dimensions")
-    shape = tuple(int(sizes[name]) for name in ("nlay", "nrow", "ncol"))
-    check_size(shape)
-    arrays, _ = package.grid_data()
-    domain = np.ones(shape)
-    if "idomain" in arrays:
-        domain = fitted(arrays["idomain"], shape)
-    options = package.settings("options")
-    x, y, angle = (
-        fortran.numbers(options.get(name, "0"))[0] for name in ("xorigin", "yorigin", "angrot")
-    )
-    bottoms = fitted(arrays["botm"], shape)
-    lines = [arrays[name][0] for name in ("delr", "delc", "top")]
-    layout = _layout(lines, bottoms, domain > 0, (x, y), angle)
-    changes = ["IDOMAIN of -1"] if (domain < 0).any() else []
-    return Grid(shape, layout, domain > 0, changes=changes)
+def package_text(path: Path) -> str:
+    """Load a file of a model without its comments and empty lines."""
+    return without_comments(text.load(path))
 
 
-def _classic(package: Package, basic: Package | None) -> Grid:
-    head, blocks = package.blocks()
-    first, _, rest = head.strip().partition("\n")
-    shape = tuple(int(count) for count in first.replace(",", " ").split()[:3])
-    check_size(shape)
-    layers = shape[0]
-    beds = [float(flag) for flag in re.findall(r"\d+", rest)[: layers - 1]]
-    if len(blocks) < 3 + layers:
-        raise ValueError(f"{CUT_OFF}: '{package.path.name}' lacks some of its layers' bottoms")
-    active = np.ones(shape, bool)
-    if basic is not None:
-        active = fitted(basic.blocks()[1][:layers], shape) != 0
-    bottoms = fitted(blocks[3 : 3 + layers], shape)
-    layout = _layout(blocks[:3], bottoms, active, (0.0, 0.0), 0.0)
-    if any(beds):  # They lie between the layers, and have no cells.
-        layout = replace(layout, axes=(Axis(2, falling=True, bent=True), *layout.axes[1:]))
-    return Grid(shape, layout, active, beds)
+def model_grid(
+    delr: Array, delc: Array, surfaces: Array, active: Mask, placement: tuple = (0.0, 0.0, 0.0)
+) -> FileGrid:
+    """Describe a model's grid after its rows have been flipped.
 
-
-def _layout(
-    lines: list[Block], bottoms: Array, active: Mask, corner: tuple[float, float], angle: float
-) -> Layout:
-    """Describe the array with its rows flipped, from DELR, DELC, TOP and a turn about `corner`."""
-    _, rows, columns = bottoms.shape
-    along_rows, along_columns, top = lines
+    Args:
+        delr, delc: The widths of the columns from the west, and of the rows from the north.
+        surfaces: The heights of the top and of each layer's bottom, `[surface, row, column]`.
+        active: The cells that must lie in flat layers, `[layer, row, column]`.
+        placement: The x and y of the south-western corner, and the anticlockwise rotation about
+            that corner in degrees.
+    """
+    *corner, angle = placement
     is_oblique = abs(angle - 90 * round(angle / 90)) > 0.05
-    quarters = 0 if is_oblique else round(angle / 90) % 4
-    along_x = along_rows.values((columns,))
-    along_y = along_columns.values((rows,))[::-1]
+    quarter_turns = 0 if is_oblique else round(angle / 90) % 4
     axes = []
-    for k, widths in enumerate([along_x, along_y]):
-        # Quarter turns lead from x to y, to -x and to -y.
-        is_back, along = divmod((k + quarters) % 4, 2)
-        axes.append(Axis.of_widths(along, -widths if is_back else widths, corner[along]))
-    tops = np.concatenate([top.values((1, rows, columns)), bottoms[:-1]])
-    z = Axis.of_layers(tops, bottoms, active)
-    return Layout((z, *axes[::-1]), is_oblique, customary=not quarters)
+    for k, widths in enumerate([delr, delc[::-1]]):
+        # Successive quarter turns take x to y, to -x and to -y.
+        half_turns, along = divmod((k + quarter_turns) % 4, 2)
+        axes.append(Axis.of_widths(along, (-1) ** half_turns * widths, corner[along]))
+    z = Axis(2, falling=True, bent=True)  # Confining beds have surfaces, but no cells.
+    if len(surfaces) == len(active) + 1:
+        z = Axis.of_layers(surfaces[:-1], surfaces[1:], active)
+    return FileGrid((z, *axes[::-1]), is_oblique, customary=not quarter_turns)
