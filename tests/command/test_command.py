@@ -165,6 +165,7 @@ def test_three_phases_are_found_in_floats(command):
 
 
 def test_a_tensor_on_graded_layers(command, tmp_path):
+    pytest.importorskip("opm")
     (tmp_path / "a.grdecl").write_text(GRADED_DECK)
     found = command("a.grdecl --volume --tensor PERMX,PERMY,PERMZ --json")
     assert np.diagonal(found["conductivity"]) == pytest.approx([5, 2, 2], rel=1e-4)
