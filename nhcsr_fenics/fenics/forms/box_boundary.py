@@ -5,6 +5,7 @@ values that each DirichletBC prescribes, with NaN at the nodes that it leaves fr
 entry for each condition: the field that `replace=` gives for its values, or None.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from ...grid.fields import CellField, Field
 from ...runtime.arrays import Array, Mask
 from ...runtime.diagnostics import AmbiguousInputWarning
 from ..functions.nodal_values import NodalValues
-from .regions import Region, side_indicator
+from .regions import side_indicator
 from .snapshot import Warn
 
 
@@ -27,12 +28,15 @@ class BoxBoundary:
         nodal: The coarse space.
         u: u_h on the lattice.
         conditions, finer: The Dirichlet conditions.
+
+    Attributes:
+        indicator: Given a region and a side, returns their `side_indicator`.
     """
 
     outline = None
 
     def __init__(self, nodal: NodalValues, u: Array, conditions: Array, finer: list[Field | None]):
-        self._nodal = nodal
+        self.indicator = functools.partial(side_indicator, nodal)
         self._sides = _dirichlet_sides(nodal, u, conditions, finer)
         self._other_fields = {
             "inside": inner_conditions(nodal, conditions, finer),
@@ -40,20 +44,17 @@ class BoxBoundary:
             "coarse": nodal.at_vertices(u),
         }
 
-    def indicator(self, region: Region | None, side: int) -> list[Field] | None:
-        """Return the factors that restrict a side to a region, or None if they do not meet."""
-        return side_indicator(self._nodal, region, side)
-
     def problem_fields(self, terms_on: Callable[[int], tuple[list, list]]) -> dict[str, Any]:
         """Return the keyword arguments of `Problem` that describe the boundary.
 
         Args:
             terms_on: Gives the terms of h and of q in (A grad u) . n + h u = q, for a side.
         """
-        sides = []
-        for number, side in enumerate(self._sides):
-            transfer, inflow = ((), ()) if side.trace.whole else terms_on(number)
-            sides.append(Side(side.trace, side.conditions, inflow=inflow, transfer=transfer))
+        sides = list(self._sides)
+        for number, side in enumerate(sides):
+            if not side.trace.whole:
+                transfer, inflow = terms_on(number)
+                sides[number] = Side(side.trace, side.conditions, inflow, transfer)
         return self._other_fields | {"sides": sides}
 
 

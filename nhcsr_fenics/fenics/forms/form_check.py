@@ -26,7 +26,7 @@ _ONE_CELL_MISFIT_RTOL = 1e-5
 """The same as the first for a residual within one cell, which no iterative solver would leave."""
 
 
-def assembled_load(L: ufl.Form, nodal: DofValues) -> Array:
+def assembled_load(L: ufl.Form | None, nodal: DofValues) -> Array:
     """Assemble a linear form into an array over all coarse nodes. Collective."""
     return _summed_on_nodes(nodal, _local_load(L, nodal))[0]
 
@@ -36,6 +36,9 @@ class FormCheck:
 
     Call `assemble` first, and then `check`. The matrix is assembled again only if a Constant or
     a Function in the form has changed.
+
+    Attributes:
+        sign: -1 if the user has negated the whole equation, as the last matrix shows, and else 1.
     """
 
     def __init__(self, form: ufl.Form, nodal: DofValues) -> None:
@@ -43,11 +46,6 @@ class FormCheck:
         self._nodal = nodal
         self._assembled_data: list[bytes] = []
         self._is_residual = len(form.arguments()) == 1
-
-    @property
-    def sign(self) -> float:
-        """-1 if the user has negated the whole equation, as the last matrix shows, and else 1."""
-        return -1.0 if self._diagonal.max() <= 0 else 1.0
 
     def assemble(self, L: ufl.Form | None, u_h: fem.Function) -> Array:
         """Assemble the matrix K, and return the load b of K u_h = b over the coarse nodes.
@@ -57,7 +55,7 @@ class FormCheck:
         nodal = self._nodal
         if not self._is_residual:
             self._assemble_matrix(self._form)
-            return assembled_load(L if isinstance(L, ufl.Form) else ufl.Form([]), nodal)
+            return assembled_load(L, nodal)
         key = "nhcsr_jacobian", u_h.count()
         if key not in self._form._cache:
             self._form._cache[key] = ufl.derivative(self._form, u_h)
@@ -142,6 +140,7 @@ class FormCheck:
             self._diagonal, self._row_sums = _summed_on_nodes(
                 nodal, K.diagonal(), K @ np.ones(size)
             )
+            self.sign = -1.0 if self._diagonal.max() <= 0 else 1.0
             self._K = K
             self._assembled_data = data
 
@@ -159,10 +158,10 @@ def _compiled(form: ufl.Form, nodal: DofValues) -> fem.Form:
     return form._cache["nhcsr_compiled"]
 
 
-def _local_load(L: ufl.Form, nodal: DofValues) -> Array:
+def _local_load(L: ufl.Form | None, nodal: DofValues) -> Array:
     """Assemble a linear form over this rank's cells, as `[local dof]` with the ghosts last."""
     load = np.zeros(len(nodal.of_dof), nodal.x.dtype)
-    if L.integrals():
+    if isinstance(L, ufl.Form) and L.integrals():  # A zero load may also be the number 0.
         fem.assemble_vector(load, _compiled(L, nodal))  # type: ignore[arg-type]
     return load
 

@@ -83,10 +83,8 @@ class FormReader:
         check_same_on_ranks(nodal.comm, **{"a Constant or replace": (str(factors), len(replaced))})
 
         # Warnings wait until all terms are known to be supported.
-        pending: list[tuple[type[UserWarning], str]] = []
-        snapshot = Snapshot(
-            nodal.comm, self._A, box, replaced, lambda *doubt: pending.append(doubt)
-        )
+        held: list[tuple[type[UserWarning], str]] = []
+        snapshot = Snapshot(nodal.comm, self._A, box, replaced, lambda *doubt: held.append(doubt))
         # The medium is read before u_h is checked. If the medium is invalid, u_h is no solution
         # either, and the medium's error is the one that names the cause.
         in_medium = [k for k in functions_in(parts) if k is not u_h]
@@ -113,7 +111,7 @@ class FormReader:
             magnitude=magnitude,
             sign=self._form_check.sign,
         ).build()
-        for kind, message in pending:
+        for kind, message in held:
             warn(kind, message)
         has_mass = bool(equation.reactions) or any(not term.test for term in equation.left)
         try:
@@ -123,8 +121,8 @@ class FormReader:
                 raise
             # u_h may have been solved with the point sources, or without them.
             self._form_check.check(load + nodal.point_load(wells), u, conditions, has_mass)
-        accounted_for = set(map(identity, [*replaced, *call.initial_states, u_h]))
-        self._warn_of_old_time_levels(equation, u_h, accounted_for, wells is not None)
+        if has_mass:
+            self._warn_of_old_states(equation, call, replaced)
         return problem
 
     def _equation(self, call: CallArguments) -> Equation:
@@ -183,27 +181,27 @@ class FormReader:
                 )
         return replaced
 
-    def _warn_of_old_time_levels(
-        self, equation: Equation, u_h: fem.Function, accounted_for: set[int], has_wells: bool
-    ) -> None:
+    def _warn_of_old_states(self, equation: Equation, call: CallArguments, replaced: dict) -> None:
         """Warn of a coarse Function w in a source c w v, if the equation has the mass term c u v.
 
         Such a w is the last step of a time loop, with all the error of the coarse mesh. A uniform
         w has no such error, unless it is uniform only because u_h was solved without the wells.
         """
         nodal = self._nodal
+        u_h = call.u_h
+        accounted_for = set(map(identity, [*replaced, *call.initial_states, u_h]))
         masses = [term for term in equation.left if not (term.test or term.on_boundary)]
         storage = [{*term.fields, u_h} for term in masses]
         storage += [set(term.fields) for group in equation.reactions for term in group]
         sources = [term for term in equation.right if not (term.test or term.on_boundary)]
-        for term in sources if storage else ():
+        for term in sources:
             for w in functions_in([term]):
                 if identity(w) in accounted_for or not nodal.is_ours(w.ufl_function_space()):
                     continue
                 if {ufl.replace(field, {w: u_h}) for field in term.fields} not in storage:
                     continue
                 values = nodal.values(w).ravel()[nodal.dof_nodes]
-                if (has_wells or np.ptp(values)) and match(w) is None:
+                if (call.point_sources or np.ptp(values)) and match(w) is None:
                     return warn(
                         AmbiguousInputWarning,
                         f"the Function '{w.name}' in the form looks like an old time level, and "

@@ -90,7 +90,14 @@ class ProblemBuilder:
         )
 
         def products(terms: list[Term], unit: float, name: str, side: int | None) -> list[Product]:
-            """Read those of the terms that lie on one side or, for None, in the volume."""
+            """Read those of the terms that lie in one place.
+
+            Args:
+                terms: Some terms of one kind.
+                unit: The factor that takes such a term to the unit box.
+                name: What messages call their form, unless it is a residual.
+                side: The number of a side, or None for the volume.
+            """
             name = name if snapshot.unknown is None else "F"
             if side not in (None, OUTLINE):
                 unit /= box.size[side // 2]
@@ -179,9 +186,6 @@ class ProblemBuilder:
     def _multiples_of_stand_in(self) -> dict[Any, tuple[Any, float]]:
         """Map a Function in the load G . grad v to `(k, s)` if it is s times the stand-in k."""
         k, scale = self.stand_in
-        multiples = {}
-        for other in functions_in(term for term in self.equation.right if term.test):
-            is_candidate = k is not None and other not in self.snapshot.replace
-            if is_candidate and (multiple := multiple_of(other, self.snapshot.A)):
-                multiples[other] = k, multiple / scale
-        return multiples
+        functions = functions_in(term for term in self.equation.right if term.test)
+        candidates = [w for w in functions if k is not None and w not in self.snapshot.replace]
+        return {w: (k, s / scale) for w in candidates if (s := multiple_of(w, self.snapshot.A))}

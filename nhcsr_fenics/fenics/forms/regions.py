@@ -85,13 +85,8 @@ def side_indicator(nodal: NodalValues, region: Region | None, side: int) -> list
     facets = region.entities
     # Two regions can be alike on one rank, so the cache key holds every rank's part.
     key = side, tuple(nodal.comm.allgather(hashlib.blake2b(facets.tobytes()).digest()))
-    if key not in nodal.known:
-        nodal.known[key] = _indicator_of_facets(nodal, facets, side)
-    return nodal.known[key]
-
-
-def _indicator_of_facets(nodal: NodalValues, facets: NDArray, side: int) -> list[Field] | None:
-    """Compute `side_indicator`. Its field is 1 in the cells that have such a facet on the side."""
+    if key in nodal.known:
+        return nodal.known[key]
     cells = nodal.cells
     axis, end = divmod(side, 2)
     kind = cells.mesh.basix_cell()
@@ -101,11 +96,11 @@ def _indicator_of_facets(nodal: NodalValues, facets: NDArray, side: int) -> list
     on_side = np.abs(heights - end * cells.box.cells[axis]) < 1e-6
     chosen = on_side & np.isin(facet_numbers(cells.mesh.topology)[: cells.owned], facets)
     chosen_count, side_count = cells.comm.allreduce(np.array([chosen.sum(), on_side.sum()]))
-    if not chosen_count:
-        return None
-    if chosen_count == side_count:
-        return []
-    return [cells.field(_constants(nodal), 1.0 * chosen.any(1)[:, None], on_side.any(1))]
+    factors: list[Field] | None = [] if chosen_count else None
+    if 0 < chosen_count < side_count:
+        # The field is 1 in the cells that have a chosen facet on the side.
+        factors = [cells.field(_constants(nodal), 1.0 * chosen.any(1)[:, None], on_side.any(1))]
+    return nodal.known.setdefault(key, factors)
 
 
 def _cells_in(nodal: DofValues, region: Region | None) -> Mask:

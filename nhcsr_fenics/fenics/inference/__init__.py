@@ -7,5 +7,5 @@ Start with `inferring_reader.py`. It takes these steps:
 1. `assemblies.py` lists the usual ways to put A into K, and `coarse_loads.py` computes K u_h.
 2. `assembly_search.py` picks the way under which K u_h looks like the load of a source, and
    `source_recovery.py` turns that load into a function.
-3. `sides.py` finds the condition on each side, by the rules in `side_evidence.py`.
+3. `sides.py` finds the condition on each side.
 """

@@ -33,8 +33,7 @@ from ..functions.origins import function_data
 from .assemblies import Assemblies, rule_points
 from .assembly_search import FEWEST_CELLS, SOLVER_NOISE, Fit, find_assembly
 from .coarse_loads import Assembly, CoarseLoad, CoarseLoads, interior
-from .side_evidence import is_affine
-from .sides import inferred_sides
+from .sides import inferred_sides, is_affine
 from .source_recovery import looks_like_reaction
 
 _PASS_FORMS = "Pass the forms that u_h was solved with as a= and L=, with bcs="
@@ -68,7 +67,8 @@ class InferringReader:
         self._bcs = bcs
         self._fine_box = self._nodal.box._replace(cells=fine_cells)
         self._assemblies = self._assemblies_of(A)
-        self._load_of_wells: Array | None = None
+        # u_h may have been solved without the call's wells, or with their load.
+        self._well_loads: list[Array | float] = [0.0]
 
     @functools.cached_property
     def _is_layered(self) -> list[bool]:
@@ -97,7 +97,7 @@ class InferringReader:
 
         unit = nodal.box.length**2 / self._A.largest / magnitude
         wells = read_points(nodal.cells, self._A, arguments.point_sources, unit)
-        self._load_of_wells = wells and self._loads.of_lattice(nodal.point_load(wells))
+        self._well_loads[1:] = [self._loads.of_lattice(nodal.point_load(wells))] if wells else []
         has_stated_sides = dirichlet is not None or function_data(u_h).is_fixed_on_all_sides
         if wells is not None and not has_stated_sides and not np.ptp(u):
             doubts.append("u_h is constant, so does not show on which sides the wells' flow leaves")
@@ -197,9 +197,9 @@ class InferringReader:
         return Assemblies(self._nodal.cells, self._nodal.degree, A.relative(FLOOR))
 
     def _best_fit(self, assemblies: Assemblies, u: Array, expected: Array | None) -> Fit | None:
-        """Search the assemblies. u_h may have been solved with the wells or without them."""
+        """Search the assemblies, both with the load of any wells and without it."""
         fits = []
-        for wells in (0.0,) if self._load_of_wells is None else (0.0, self._load_of_wells):
+        for wells in self._well_loads:
 
             def load_under(assembly: Assembly, wells: Array | float = wells) -> CoarseLoad:
                 load = self._loads.of_solution(assembly, u, self._area)
