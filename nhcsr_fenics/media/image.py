@@ -1,4 +1,4 @@
-"""An image of any real type and dimension, read as float64 one block at a time."""
+"""The conductivity as the solvers see it: an array of any real type, read as float64 in blocks."""
 
 import dataclasses
 import functools
@@ -11,19 +11,17 @@ from numpy.typing import NDArray
 
 from ..runtime.arrays import Array
 
-__all__ = ["Components", "Image", "Phases", "blocks"]
-
 Components = dict[tuple[int, int], Array]
-"""A tensor's entries by their array axes. Each is a number or an array, and a missing one is 0."""
+"""A tensor's entries, keyed by pairs of array axes. Each is a number or an array. Others are 0."""
 
 FLOOR = 1e-10
-"""What a zero stands for on a coarse mesh, as a part of the largest A. 0 would be singular."""
-_BLOCK = 2**20
+"""The fraction of the largest A that replaces a zero where 0 would make a matrix singular."""
+_BLOCK_SIZE = 2**20
 
 
 def blocks(rows: range, row_size: int) -> Iterator[range]:
-    """Cut the rows into runs of about a million values."""
-    step = max(1, _BLOCK // max(row_size, 1))
+    """Cut rows of `row_size` values each into blocks of about a million values, to bound memory."""
+    step = max(1, _BLOCK_SIZE // max(row_size, 1))
     return (range(start, min(start + step, rows.stop)) for start in rows[::step])
 
 
@@ -31,8 +29,8 @@ class Phases(NamedTuple):
     """The two phases of a grey scan.
 
     Attributes:
-        shares: The part of each pixel that the better one fills.
-        worse: The other's A, over that of the better one.
+        shares: The fraction of each pixel that the better conductor fills, `[*pixels]`.
+        worse: The conductivity of the other phase, divided by that of the better one.
         is_restored: Whether the shares were estimated from a blurred or noisy scan.
     """
 
@@ -105,7 +103,7 @@ class Image:
         return (self.values[rows.start : rows.stop] for rows in runs)
 
     def described(self, **attributes: Any) -> "Image":
-        """Return the same values with another `anisotropy`, `pixels` or `phases`."""
+        """Return an image of the same values with another `anisotropy`, `pixels` or `phases`."""
         return dataclasses.replace(self, known_statistics=self.statistics, **attributes)
 
     @functools.cached_property
@@ -119,14 +117,14 @@ class Image:
         for part in self._conductivity_parts():
             high = part.max()
             count = int(np.count_nonzero(part))
-            low = part.min() if count == part.size else np.where(part, part, high).min()
+            without_zeros = part if count == part.size else np.where(part, part, high)
             largest = max(largest, float(high))
-            smallest = min(smallest, float(low) or math.inf)
+            smallest = min(smallest, float(without_zeros.min()) or math.inf)
             conducting += count
         return Statistics(largest, smallest, conducting / self.size)
 
     def _conductivity_parts(self) -> Iterator[NDArray]:
-        """Yield the conductivities in blocks of rows, in the stored type where that serves."""
+        """Yield the conductivities in blocks of rows, unconverted if there is no transform."""
         return self.parts() if self.transform is None else map(self.of, self.parts())
 
     @property
@@ -148,26 +146,31 @@ class Image:
 
     @property
     def contrast(self) -> float:
+        """The largest value divided by the smallest, which is infinite if there is a zero."""
         return self.largest / self.smallest if self.porosity == 1 else math.inf
 
     @property
     def is_uniform(self) -> bool:
+        """Whether all pixels have the same conductivity, which may be a tensor."""
         return self.contrast == 1 and not any(entry.ndim for entry in self.anisotropy.values())
 
     @property
     def has_tensors(self) -> bool:
-        """Whether it is more than a scalar image whose axes are stretched."""
+        """Whether the anisotropy varies or has off-diagonal entries, so no `stretch` removes it."""
         return any(i != j or entry.ndim for (i, j), entry in self.anisotropy.items())
 
     @functools.cached_property
     def stretch(self) -> Array:
-        """The anisotropy's typical diagonal, which acts as the inverse squares of lengths do."""
+        """The geometric mean of each diagonal entry of the anisotropy, `[axis]`.
+
+        A constant factor s along an axis has the same effect as dividing its lengths by sqrt(s).
+        """
         diagonal = [self.anisotropy.get((i, i), 1.0) for i in range(self.ndim)]
         return np.exp([np.log(entry).mean() for entry in diagonal])
 
     @functools.cached_property
     def turning(self) -> float:
-        """About the largest ratio of a tensor's eigenvalues, once the stretch is taken out."""
+        """An estimate of the tensors' largest condition number, once `stretch` is divided out."""
         if not self.has_tensors:
             return 1.0
         diagonal = [self.anisotropy[i, i] / self.stretch[i] for i in range(self.ndim)]
@@ -179,32 +182,34 @@ class Image:
         return float(np.max(ratio))
 
     def along(self, axis: int, other: int | None = None) -> "Image":
-        """Return the image of one entry of the tensor: on its diagonal, or with another axis."""
+        """Return the scalar image of the tensor's entry `[axis, other]`, or `[axis, axis]`."""
         i, j = sorted((axis, axis if other is None else other))
         entry = self.anisotropy.get((i, j), np.asarray(float(i == j)))
         if entry.ndim:
             return Image(self[...] * entry)
-        return self if not self.anisotropy and i == j else self.mapped(lambda a: entry * a)
+        if not self.anisotropy and i == j:
+            return self
+        return self.mapped(lambda a: entry * a)
 
     def entry(self, component: tuple[int, ...]) -> "Image":
-        """Do as `along` for a component in the user's order, x first. With none, stay as it is."""
+        """Return `along` for a component in the user's order, x first. For (), return the image."""
         return self.along(*(self.ndim - 1 - k for k in component)) if component else self
 
     def entries(self) -> list[tuple["Image", set[tuple[int, int]]]]:
-        """List the images of the tensor's distinct entries, each with its places in it."""
+        """List the images of the tensor's distinct entries, each with the indices that have it."""
         if not self.anisotropy:
             return [(self, {(i, i) for i in range(self.ndim)})]
         return [(self.along(*at), {at, at[::-1]}) for at in self.anisotropy]
 
     def mean(self) -> float:
+        """Return the arithmetic mean of the pixels' values."""
         parts = self._conductivity_parts()
         return sum(float(part.sum(dtype=np.float64)) for part in parts) / self.size
 
     def equals(self, other: "Image") -> bool:
-        """Compare the pixels of two images that have no more than fits in memory twice."""
-        if (self.shape, self.pixels) != (other.shape, other.pixels):
-            return False
-        if self.anisotropy.keys() != other.anisotropy.keys():
+        """Compare two images. Unless they share an array, both must fit in memory as float64."""
+        same_layout = self.shape == other.shape and self.pixels == other.pixels
+        if not same_layout or self.anisotropy.keys() != other.anisotropy.keys():
             return False
         alike = all(np.array_equal(x, other.anisotropy[at]) for at, x in self.anisotropy.items())
         if self.values is other.values:
@@ -212,12 +217,12 @@ class Image:
         return alike and np.array_equal(self[...], other[...])
 
     def mapped(self, function: Callable[[Array], Array]) -> "Image":
-        """Return the scalar image of `function(pixel)`."""
+        """Return the scalar image of `function(pixel)`, which is evaluated when it is read."""
         first = self.transform
         return Image(self.values, function if first is None else lambda a: function(first(a)))
 
     def relative(self, floor: float = 0.0) -> "Image":
-        """Divide by the largest value, with `floor` for a zero."""
+        """Divide by the largest value, and replace each zero by `floor`."""
         largest = self.largest
         if floor and self.porosity < 1:
             floored = self.mapped(lambda a: np.where(a > 0, a / largest, floor))
@@ -229,23 +234,27 @@ class Image:
         return self._scaled(lambda a: factor * a)
 
     def _scaled(self, scale: Callable[[Any], Any]) -> "Image":
+        """Apply a positive scaling, which keeps all attributes and needs no new statistics pass."""
         statistics = Statistics(scale(self.largest), scale(self.smallest), self.porosity)
         transform = self.mapped(scale).transform
         return dataclasses.replace(self, transform=transform, known_statistics=statistics)
 
     @property
     def has_part_solids(self) -> bool:
-        """Whether some pixels are solid in part, as a grey scan's are beside a zero phase."""
+        """Whether pixels can be partly solid, as in a grey scan whose worse phase is zero."""
         return self.phases is not None and not self.phases.worse
 
     def conducting(self) -> "Image":
-        """Return the part of each pixel in which A is not zero."""
+        """Return the image of the fraction of each pixel in which A is not zero."""
         if self.phases is not None and self.has_part_solids:
             return Image(self.phases.shares)
         return self.mapped(np.sign)
 
     def where_conducting(self) -> "Image":
-        """Return A's mean over that part. It must not have been multiplied by another field."""
+        """Return the image of A's mean over the conducting fraction of each pixel.
+
+        A must not have been multiplied by another field.
+        """
         if not self.has_part_solids:
             return self
         better = self.largest / float(self.conducting().values.max())
@@ -255,15 +264,13 @@ class Image:
         """Tell whether the image is constant along an array axis."""
         if any(entry.ndim and np.ptp(entry, axis).any() for entry in self.anisotropy.values()):
             return False
-        first = self.values[:1]
-        probe = self.values[
-            tuple(slice(None) if k == axis else slice(None, None, 7) for k in range(self.ndim))
-        ]
-        if (probe != probe.take([0], axis)).any():
+        # Every seventh line along the axis is tried first, which rules out most images quickly.
+        lines = np.moveaxis(self.values, axis, -1)[(slice(None, None, 7),) * (self.ndim - 1)]
+        if (lines != lines[..., :1]).any():
             return False
-        return all(
-            bool((part == (part.take([0], axis) if axis else first)).all()) for part in self.parts()
-        )
+        if axis == 0:
+            return all((part == self.values[:1]).all() for part in self.parts())
+        return all((part == part.take([0], axis)).all() for part in self.parts())
 
     def around(
         self,
@@ -273,18 +280,22 @@ class Image:
         wrap: bool = False,
         dtype: type = np.float64,
     ) -> NDArray:
-        """Take some rows of the image with each pixel split, and `reach` more on every side.
+        """Take some rows of the image with its pixels split into cells, and a halo around them.
 
-        Beyond its ends the image is mirrored, or repeated.
+        Args:
+            split: The number of cells that each pixel becomes along each axis.
+            rows: The rows of those cells to take.
+            reach: The width of the halo on every side, in cells.
+            wrap: Whether the image repeats beyond its ends. Otherwise it is mirrored there.
+            dtype: The type of the result.
         """
         mode: Any = "wrap" if wrap else "symmetric"
-        first, *others = (
-            np.pad(np.arange(n * k) // k, reach, mode)
-            for n, k in zip(self.shape, split, strict=True)
-        )
+        by_axis = zip(self.shape, split, strict=True)
+        first, *others = (np.pad(np.arange(n * k) // k, reach, mode) for n, k in by_axis)
         part = self.values[first[rows.start : rows.stop + 2 * reach]]
         for axis, index in enumerate(others, 1):
-            part = part.take(index, axis) if reach or split[axis] > 1 else part
+            if reach or split[axis] > 1:
+                part = part.take(index, axis)
         if self.transform is not None:
             part = self.of(part)
         return part.astype(dtype, copy=False)

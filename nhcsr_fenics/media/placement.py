@@ -1,4 +1,8 @@
-"""From a `Scan` to the equal pixels that cover a box."""
+"""From a `Scan`, whose pixels may be unequal, to equal pixels that fill a box.
+
+A *plane* is a border between two layers of pixels. The equal pixels are called *cells* here, to
+tell them from the scan's. A number of cells *nests* if each plane that matters is a cell's face.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,27 +10,25 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, Mask
 from ..runtime.budget import CELL_BUDGET
 from ..runtime.diagnostics import ResolutionWarning, warn
 from .scan import Scan
 
-__all__ = ["masked", "on_box", "planes"]
-
 _SLACK = 1e-3
-"""How far apart, in pixels, two planes may be that count as one."""
-_ENOUGH = {2: 400, 3: 64}
-"""With so many cells along an axis, moving a plane to the nearest does little harm."""
-_TRIED = 1000
-"""So many counts of cells are tried in a row along an axis."""
-_CLOSE = 0.01
-"""A change of a layer's thickness that is accepted to save cells."""
-_NOTICED = 0.02
-"""One that is worth a warning."""
+"""Two planes count as one if they are closer than this, in pixel widths."""
+_ENOUGH_CELLS = {2: 400, 3: 64}
+"""With this many cells along an axis, moving a plane to the nearest face does little harm."""
+_COUNTS_TRIED = 1000
+"""How many consecutive numbers of cells are tried along an axis."""
+_ACCEPTED_CHANGE = 0.01
+"""The relative change of a layer's thickness that is accepted in order to save cells."""
+_WARNED_CHANGE = 0.02
+"""The relative change of a layer's thickness above which the user is warned."""
 
 
 def masked(scan: Scan) -> NDArray:
-    """Return the values, with 0 outside the sample."""
+    """Return the scan's values, with 0 outside the sample."""
     inside = scan.inside()
     if inside is None:
         return scan.values
@@ -35,95 +37,121 @@ def masked(scan: Scan) -> NDArray:
 
 
 def planes(scan: Scan) -> list[Array]:
-    """Place the planes between the pixels of a scan that has sizes, by array axis."""
+    """Return the positions of the planes along each array axis, for a scan with `pixel_size`."""
     assert scan.pixel_size is not None
     origin = scan.origin or (0.0,) * len(scan.pixel_size)
-    each = zip(origin[::-1], scan.pixel_size[::-1], scan.values.shape, strict=False)
-    return [low + _offsets(size, count) for low, size, count in each]
+    by_axis = zip(origin[::-1], scan.pixel_size[::-1], scan.values.shape, strict=False)
+    return [low + _offsets(size, count) for low, size, count in by_axis]
 
 
 def on_box(scan: Scan, low: Sequence[float], high: Sequence[float]) -> NDArray:
-    """Cut out the part between two corners in array order, splitting pixels to make them equal."""
+    """Cut a box out of a scan, and split its pixels where that is needed to make them equal.
+
+    Args:
+        scan: The scan. Without a `pixel_size` it fills the box, and is only masked.
+        low: The box's lowest corner, in array order.
+        high: Its highest corner.
+
+    Raises:
+        ValueError: If the box sticks out of the scan.
+    """
     values = masked(scan)
-    if scan.pixel_size is None or len(scan.pixel_size) != len(low):
+    dim = len(low)
+    if scan.pixel_size is None or len(scan.pixel_size) != dim:
         return values
     lines = planes(scan)
     spans = []
+    scaled = []  # The planes of the pixels that the box touches. The box runs from 0 to 1.
     for x, start, stop in zip(lines, low, high, strict=True):
         slack = _SLACK * np.diff(x).min()
         if start < x[0] - slack or stop > x[-1] + slack:
-            ours = tuple(tuple(float(f"{x[end]:.12g}") for x in lines[::-1]) for end in (0, -1))
+            extent = tuple(tuple(float(f"{x[end]:.12g}") for x in lines[::-1]) for end in (0, -1))
             raise ValueError(
                 f"the mesh spans {tuple(low[::-1]), tuple(high[::-1])}, and sticks out of the "
-                f"scan, which spans {ours}: check its pixel_size and origin, and the mesh's units"
+                f"scan, which spans {extent}: check its pixel_size and origin, and the mesh's units"
             )
         first = np.searchsorted(x, start + slack, "right").clip(1, len(x) - 1) - 1
-        spans.append(slice(first, max(np.searchsorted(x, stop - slack), first + 1)))
+        last = max(np.searchsorted(x, stop - slack), first + 1)
+        spans.append(slice(first, last))
+        scaled.append((x[first : last + 1] - start) / (stop - start))
     values = values[tuple(spans)]
 
-    # The planes in the part, on a scale from 0 to 1 along each axis.
-    each = zip(lines, spans, low, high, strict=True)
-    uncut = [(x[s.start : s.stop + 1] - a) / (b - a) for x, s, a, b in each]
-    lines = [x.clip(0, 1) for x in uncut]
-    is_equal = [np.abs(x * (len(x) - 1) - np.arange(len(x))).max() <= _SLACK for x in lines]
-    room = max(CELL_BUDGET / math.prod(values.shape[: len(low)]), 1)
-    factor = room ** (1 / max(is_equal.count(False), 1))
-    for axis in np.flatnonzero(np.logical_not(is_equal)).tolist():
-        most = int(values.shape[axis] * factor)
-        name = "xyz"[len(low) - 1 - axis]
+    # The axes whose pixels are unequal share the budget: each may grow by the same factor.
+    unequal = [axis for axis in range(dim) if not _is_regular(scaled[axis].clip(0, 1))]
+    room = max(CELL_BUDGET / math.prod(values.shape[:dim]), 1)
+    for axis in unequal:
+        x = scaled[axis]
         if scan.pixels == "blocks":
-            count = _division(uncut[axis], _changes(values, axis), most, _ENOUGH[len(low)], name)
-        else:  # A split pixel would look like a block, so each moves by up to half its width.
-            count = max(1, round(1 / np.diff(uncut[axis])[0]))
+            most = int(values.shape[axis] * room ** (1 / len(unequal)))
+            name = "xyz"[dim - 1 - axis]
+            count = _cell_count(x, _changes(values, axis), most, _ENOUGH_CELLS[dim], name)
+        else:  # A split sample would look like a block, so each moves by up to half its width.
+            count = max(1, round(1 / np.diff(x)[0]))
         middles = (np.arange(count) + 0.5) / count
-        values = values.take(np.searchsorted(lines[axis], middles) - 1, axis)
+        values = values.take(np.searchsorted(x.clip(0, 1), middles) - 1, axis)
     return values
 
 
 def _offsets(size: float | Array, count: int) -> Array:
+    """Return the planes' distances from the first, for one pixel size or a row of widths."""
     if isinstance(size, np.ndarray):
         return np.append(0, np.cumsum(size))
     return np.linspace(0, size * count, count + 1)
 
 
-def _changes(values: NDArray, axis: int) -> NDArray[np.bool_]:
-    """Mark the planes across an axis at which any value changes, and the two ends."""
+def _is_regular(x: Array) -> bool:
+    """Tell whether planes from 0 to 1 are equally spaced."""
+    return np.abs(x * (len(x) - 1) - np.arange(len(x))).max() <= _SLACK
+
+
+def _changes(values: NDArray, axis: int) -> Mask:
+    """Mark the planes along an axis across which any value changes, and the two outermost."""
     layers = np.moveaxis(values, axis, 0)
     changes = (layers[1:] != layers[:-1]).any(tuple(range(1, values.ndim)))
     return np.pad(changes, 1, constant_values=True)
 
 
-def _division(x: Array, changes: NDArray[np.bool_], most: int, enough: int, name: str) -> int:
-    """Count equal cells from 0 to 1 that nest with the planes, or else come near enough to them.
+def _cell_count(x: Array, changes: Mask, most: int, enough: int, name: str) -> int:
+    """Choose how many equal cells from 0 to 1 stand for the pixels along one axis.
+
+    The first choice is a small number that nests. Failing that, the number is one that changes the
+    layers' thicknesses little, and there is a warning if none does.
 
     Args:
-        x: The pixels' planes. The outermost may lie beyond 0 and 1.
+        x: The pixels' planes. The outermost two may lie beyond 0 and 1.
+        changes: Marks the planes that matter, which bound the layers.
+        most: The most cells that the budget allows.
+        enough: The number of cells from which on nesting is not worth many more.
+        name: The axis's name, for the warning.
     """
     widths = np.diff(x)
-    planes = x[changes].clip(0, 1)
-    thickness = np.diff(planes)
-    # Little may be left of a pixel that the box cuts, so its change is measured by all of it.
+    borders = x[changes].clip(0, 1)
+    thickness = np.diff(borders)
+    # The box may leave only a sliver of an outer pixel, so its full width measures its change.
     scale = thickness.copy()
     scale[0] = max(scale[0], min(widths[0], 1))
     scale[-1] = max(scale[-1], min(widths[-1], 1))
 
     def change(count: int) -> float:
-        return (np.abs(np.diff(np.rint(planes * count)) / count - thickness) / scale).max()
+        """Return the largest relative change of a layer's thickness with that many cells."""
+        return (np.abs(np.diff(np.rint(borders * count)) / count - thickness) / scale).max()
 
-    in_a_row = range(len(widths), min(most, len(widths) + _TRIED) + 1)
-    for count in in_a_row:
-        nests = np.abs(planes * count - np.rint(planes * count)).max() <= _SLACK
-        if nests and count <= 2 * max(enough, len(widths)) and change(count) < _CLOSE:
+    consecutive = range(len(widths), min(most, len(widths) + _COUNTS_TRIED) + 1)
+    for count in consecutive:
+        nests = np.abs(borders * count - np.rint(borders * count)).max() <= _SLACK
+        if nests and count <= 2 * max(enough, len(widths)) and change(count) < _ACCEPTED_CHANGE:
             return count
     if np.ptp(widths) <= _SLACK * widths.min():
-        # A whole number of cells in each keeps equal pixels equal.
+        # The pixels are equal, and only cut by the box. They stay equal if each gets a whole
+        # number of cells.
         parts = min(math.ceil(enough * widths[0] - _SLACK), math.floor(most * widths[0]))
         return min(max(round(max(parts, 1) / widths[0]), 1), most)
 
-    by_thinnest = np.rint(np.arange(1, 2 / _CLOSE) / scale.min()).clip(len(widths), most)
-    counts = sorted({*in_a_row, *by_thinnest.astype(int).tolist()})
-    count = min(counts, key=lambda count: max(change(count), _CLOSE))
-    if change(count) > _NOTICED:
+    # Also try the numbers that give the thinnest layer 1, 2, 3, ... cells.
+    by_thinnest = np.rint(np.arange(1, 2 / _ACCEPTED_CHANGE) / scale.min()).clip(len(widths), most)
+    counts = sorted({*consecutive, *by_thinnest.astype(int).tolist()})
+    count = min(counts, key=lambda count: max(change(count), _ACCEPTED_CHANGE))
+    if change(count) > _WARNED_CHANGE:
         warn(
             ResolutionWarning,
             f"the scan's unequal pixels along {name} are laid onto {count} equal ones, which "

@@ -1,4 +1,4 @@
-"""An image with what an array cannot say: its pixels' sizes, its place and the sample's outline."""
+"""`Scan`: an image with its pixels' sizes, its place in space and the outline of the sample."""
 
 import math
 from typing import Any
@@ -12,28 +12,28 @@ from . import tensors
 from .image import blocks
 from .validation import MAX_VOXELS
 
-__all__ = ["Scan", "meaning", "pixel_sizes", "sample"]
-
 Sizes = tuple[float | Array, ...]
+"""For each of x, y and z: the one size of all pixels, or the width of every layer of them."""
 
 
 class Scan:
-    """An image of A that knows where its pixels lie. It is accepted wherever A is.
+    """An image of the conductivity A that knows where its pixels lie. It is accepted wherever A is.
 
-    The arguments are its attributes, and `np.asarray(scan)` is `scan.values`.
+    Each argument becomes an attribute of the same name, and `np.asarray(scan)` is `scan.values`.
 
     Args:
-        values: `[y, x]` or `[z, y, x]`. A tensor is `[y, x, 2, 2]` or `[z, y, x, 3, 3]`, with
-            components in the order x, y, z. An array is not copied.
-        pixel_size: One number, or an entry for each of x, y and z: a number, or the widths of a
-            graded axis from its low end. With None the image spans the mesh's bounding box.
+        values: The conductivities, `[y, x]` or `[z, y, x]`. Tensors are `[y, x, 2, 2]` or
+            `[z, y, x, 3, 3]`, with components in the order x, y, z. An array is not copied.
+        pixel_size: One number for all axes, or one entry for each of x, y and z. An entry is a
+            number, or the widths of all pixels along that axis from its low end. With None, the
+            image spans the mesh's bounding box.
         origin: The lowest corner, as one number or one for each of x, y and z. None stands for 0.
-        mask: A boolean array over the pixels that is true in the sample, or "cylinder", which is
-            inscribed and lies along z. Outside it A counts as 0, whatever the values.
-        pixels: What a value means. With "blocks", A is constant on its pixel. The other two stand
-            for a material with smooth interfaces. "samples" is A at the pixel's centre, as after
-            segmenting. "means" is the mean of A over it, as in a grey scan, for the two phases
-            that the least and the largest value are.
+        mask: A boolean array over the pixels that is true in the sample, or "cylinder" for the
+            inscribed cylinder along z. Outside the sample A counts as 0, whatever the values are.
+        pixels: What a value means. With "blocks", A is constant on each pixel. The other two
+            choices describe a material with smooth interfaces. With "samples", a value is A at the
+            pixel's centre, as in a segmented scan. With "means", it is the mean of A over the
+            pixel, as in a grey scan, and the least and the largest value are the two phases.
 
     Raises:
         ValueError, TypeError: If an argument does not fit the values, or a value in the sample is
@@ -49,8 +49,8 @@ class Scan:
         mask: ArrayLike | str | None = None,
         pixels: str = "blocks",
     ) -> None:
-        self.values = _array(values)
-        shape = _pixels(self.values.shape)
+        self.values = _checked_array(values)
+        shape = _pixel_shape(self.values.shape)
         self.pixel_size = pixel_sizes(pixel_size, shape)
         self.origin = _origin(origin, len(shape))
         if self.origin is not None and self.pixel_size is None:
@@ -58,13 +58,15 @@ class Scan:
         inside = sample(mask, shape, self.pixel_size)
         self.mask = mask if isinstance(mask, str) else inside
         self.pixels = meaning(pixels)
-        if pixels != "blocks":
-            _check_smooth(self)
+        if pixels != "blocks" and self.values.ndim > 3:
+            raise ValueError(f"pixels='{pixels}' needs a number in each pixel, and not a tensor")
+        if pixels != "blocks" and any(np.ndim(size) for size in self.pixel_size or ()):
+            raise ValueError(f"pixels='{pixels}' needs pixels of one size along each axis")
         _check_values(self.values, inside)
 
     def inside(self) -> Mask | None:
-        """Return which pixels are in the sample, `[y, x]` or `[z, y, x]`, or None with no mask."""
-        return sample(self.mask, _pixels(self.values.shape), self.pixel_size)
+        """Mark the sample's pixels, `[y, x]` or `[z, y, x]`. Return None if there is no mask."""
+        return sample(self.mask, _pixel_shape(self.values.shape), self.pixel_size)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
         return np.array(self.values, dtype, copy=copy)
@@ -79,7 +81,7 @@ class Scan:
 
 
 def meaning(pixels: object) -> str:
-    """Check `pixels=`."""
+    """Check the argument `pixels=`, and return it."""
     if not isinstance(pixels, str) or pixels not in ("blocks", "samples", "means"):
         raise ValueError(f"pixels must be 'blocks', 'samples' or 'means', not {pixels!r}")
     return pixels
@@ -104,7 +106,13 @@ def pixel_sizes(given: Any, shape: tuple[int, ...]) -> Sizes | None:
 def sample(
     mask: ArrayLike | str | None, shape: tuple[int, ...], sizes: Sizes | None
 ) -> Mask | None:
-    """Check `mask=`, and return which pixels of that shape are in the sample."""
+    """Check the argument `mask=`, and mark the pixels in the sample. None stays None.
+
+    Args:
+        mask: A boolean array, "cylinder" or None.
+        shape: The shape of the pixels, in array order.
+        sizes: The pixels' sizes, in whose units a cylinder is round. None stands for cubes.
+    """
     if mask is None:
         return None
     if isinstance(mask, str):
@@ -123,14 +131,8 @@ def sample(
     return inside
 
 
-def _check_smooth(scan: Scan) -> None:
-    if scan.values.ndim > 3:
-        raise ValueError(f"pixels='{scan.pixels}' needs a number in each pixel, and not a tensor")
-    if any(np.ndim(size) for size in scan.pixel_size or ()):
-        raise ValueError(f"pixels='{scan.pixels}' needs pixels of one size along each axis")
-
-
-def _array(values: ArrayLike) -> NDArray:
+def _checked_array(values: ArrayLike) -> NDArray:
+    """Check the type and the shape of `values=`, and return it as an array without copying."""
     if isinstance(values, Scan):
         raise TypeError("values is a Scan already: pass its `.values`, and what else should stay")
     if np.ma.is_masked(values):
@@ -141,13 +143,13 @@ def _array(values: ArrayLike) -> NDArray:
             f"values must hold real numbers, not {type(values).__name__} ({array.dtype}). "
             "`read_scan` reads a file"
         )
-    if math.prod(_pixels(array.shape)) > MAX_VOXELS:
+    if math.prod(_pixel_shape(array.shape)) > MAX_VOXELS:
         raise ValueError(f"A of shape {array.shape} is too large: the limit is 2048^3 voxels")
     return array
 
 
-def _pixels(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Return a shape without a tensor's components."""
+def _pixel_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Check the shape of `values=`, and return it without the axes of a tensor's components."""
     for dim in (2, 3):
         if len(shape) >= dim and shape[dim:] in ((), (dim, dim)) and all(shape):
             return shape[:dim]
@@ -158,7 +160,7 @@ def _pixels(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _widths(entry: Any, count: int, axis: str) -> float | Array:
-    """Check one axis of `pixel_size`. Equal widths become one number."""
+    """Check the entry of `pixel_size=` for an axis of `count` pixels. Equal widths become one."""
     name = f"pixel_size along {axis}"
     if not np.ndim(entry):
         return checks.positive(entry, name)
@@ -173,6 +175,7 @@ def _widths(entry: Any, count: int, axis: str) -> float | Array:
 
 
 def _origin(given: ArrayLike | None, dim: int) -> tuple[float, ...] | None:
+    """Check `origin=`, and return a number for each of x, y and z."""
     if given is None:
         return None
     corner = checks.real_array(given, "origin")
@@ -182,7 +185,7 @@ def _origin(given: ArrayLike | None, dim: int) -> tuple[float, ...] | None:
 
 
 def _cylinder(shape: tuple[int, ...], sizes: Sizes) -> Mask:
-    """Mark the pixels whose centres lie in the largest circle about the middle of a slice."""
+    """Mark the pixels whose centres lie in the largest circle around the middle of each slice."""
     offsets = []
     radius = math.inf
     for size, count in zip(sizes[:2], shape[::-1], strict=False):
@@ -208,7 +211,11 @@ def _check_values(values: NDArray, inside: Mask | None) -> None:
             part[~inside[rows.start : rows.stop]] = 0
         _require(np.isfinite(part), "finite", part, rows)
         if values.ndim > 3:
-            _check_tensors(part.astype(float), rows)
+            part = part.astype(float)
+            entries = {(i, j): part[..., i, j] for i, j in np.ndindex(part.shape[-2:])}
+            for cause, where in tensors.faults(entries):
+                quality = "symmetric" if cause == "not symmetric" else "positive semidefinite"
+                _require(~where, quality, part, rows)
         else:
             _require(part >= 0, "positive or zero", part, rows)
         conducts = conducts or bool(part.any())
@@ -216,14 +223,8 @@ def _check_values(values: NDArray, inside: Mask | None) -> None:
         raise ValueError("A must be positive somewhere in the sample, but is zero everywhere")
 
 
-def _check_tensors(part: Array, rows: range) -> None:
-    entries = {(i, j): part[..., i, j] for i, j in np.ndindex(part.shape[-2:])}
-    for cause, where in tensors.faults(entries):
-        quality = "symmetric" if cause == "not symmetric" else "positive semidefinite"
-        _require(~np.broadcast_to(where, part.shape[:-2]), quality, part, rows)
-
-
 def _require(good: Mask, quality: str, part: NDArray, rows: range) -> None:
+    """Raise an error that names the first value, in these rows of A, that lacks a quality."""
     if not good.all():
         first = [int(k) for k in np.unravel_index(good.argmin(), good.shape)]
         value = part[tuple(first)].tolist()

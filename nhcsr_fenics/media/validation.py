@@ -1,27 +1,40 @@
-"""From the user's array to a checked `Image`."""
+"""The checks that turn a user's array into an `Image`."""
 
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..runtime.arrays import Array
 from ..runtime.checks import real_array
 from . import tensors
 from .image import Image
 
-__all__ = ["MAX_VOXELS", "checked_image"]
-
 MAX_VOXELS = 2**33
+"""The most pixels that an image may have, which is 2048^3."""
 
 
 def checked_image(values: ArrayLike, name: str = "A") -> Image:
-    """Check a coefficient. A 2D one is copied, and a volume is left where and as it is."""
-    volume = isinstance(values, np.ndarray) and values.ndim == 3 and values.dtype.kind in "biuf"
-    in_place = volume and not np.ma.is_masked(values)
+    """Check a coefficient. A 2D array is copied, and a volume is neither copied nor converted.
+
+    Args:
+        values: Scalars `[y, x]` or `[z, y, x]`, or tensors `[y, x, 2, 2]` or `[z, y, x, 3, 3]`
+            whose components are in the order x, y, z.
+        name: What error messages call the array.
+    """
+    is_volume = isinstance(values, np.ndarray) and values.ndim == 3 and values.dtype.kind in "biuf"
+    in_place = is_volume and not np.ma.is_masked(values)
     array = np.asarray(values) if in_place else real_array(values, name)
     if array.ndim in (4, 5) and array.shape[-2:] == (array.ndim - 2,) * 2 and array.size:
-        return _conducting(_tensor_image(array, name), name)
+        A = _tensor_image(array, name)
+    else:
+        A = _scalar_image(array, name)
+    if not A.largest:
+        raise ValueError(f"{name} must be positive somewhere, but is zero everywhere")
+    return A
+
+
+def _scalar_image(array: NDArray, name: str) -> Image:
     if array.ndim not in (2, 3) or not array.size:
         raise ValueError(
             f"{name} must be a 2D or 3D array of pixels, or of tensors as [y, x, 2, 2] or "
@@ -30,16 +43,18 @@ def checked_image(values: ArrayLike, name: str = "A") -> Image:
     if array.size > MAX_VOXELS:
         raise ValueError(f"{name} of shape {array.shape} is too large: the limit is 2048^3 voxels")
     A = Image(array)
-    before = 0
-    for part in A.parts() if array.dtype.kind in "if" else ():
+    if array.dtype.kind in "bu":  # Booleans and unsigned integers cannot be invalid.
+        return A
+    rows_before = 0
+    for part in A.parts():
         if not 0 <= part.min() <= part.max() < math.inf:
             first = np.argwhere(~((part >= 0) & np.isfinite(part)))[0]
             value = part[tuple(first)]
-            first[0] = first[0] + before
-            kind = "positive or zero" if np.isfinite(value) else "finite"
-            raise ValueError(f"{name} must be {kind}, but holds {value:g} at {first.tolist()}")
-        before += len(part)
-    return _conducting(A, name)
+            first[0] += rows_before
+            quality = "positive or zero" if np.isfinite(value) else "finite"
+            raise ValueError(f"{name} must be {quality}, but holds {value:g} at {first.tolist()}")
+        rows_before += len(part)
+    return A
 
 
 def _tensor_image(array: Array, name: str) -> Image:
@@ -52,9 +67,3 @@ def _tensor_image(array: Array, name: str) -> Image:
             f"{cause}: {array[pixel].tolist()}"
         )
     return tensors.image_of(entries)
-
-
-def _conducting(A: Image, name: str) -> Image:
-    if not A.largest:
-        raise ValueError(f"{name} must be positive somewhere, but is zero everywhere")
-    return A
