@@ -56,6 +56,7 @@ def changed(at, values):
         ("MULTIPLY  edits\n PERMX 2 /\n/\n", 2 * V),
         ("ACTNUM  active cells\n 20*0.0 40*1 /\n", changed(0, 0)),
         ("PORO 20*0 40*0.2 /\n", changed(0, 0)),
+        ('MULTIPLY\n "PERMX" 2/\n/\nSATNUM\n 60*1.0 /\n', 2 * V),
         ("MULTPV\n 40*1 20*0 /\n", changed(2, 0)),
         ("EDIT\nEQUALS\n PORV 0 2 2 /\n/\n", changed(np.s_[..., 1], 0)),
         ("EDIT\nMULTIPLY\n PORV 0 2 2 /\n/\n", changed(np.s_[..., 1], 0)),
@@ -128,6 +129,12 @@ def test_edits_agree_with_opms_own(deck, options, edits):
     expected = state.field_props().get_double_array("NTG").reshape(V.shape)
     assert (expected != V).any()
     np.testing.assert_allclose(nh.read_scan(path, key="NTG", volume=True), expected[::-1])
+
+
+def test_the_only_property_of_an_export_needs_no_key(deck):
+    header = "Summary of the rock\nMAPUNITS\n METRES /\nMAPAXES\n 0 9 0 0 9 0 /\nPINCH\n /\n"
+    path = deck(f"{header}{GRID}COORDSYS\n 1 3 /\n{keyword('Facies_1', V)}ECHO\n")
+    np.testing.assert_array_equal(nh.read_coefficient(path, volume=True), V)
 
 
 def test_the_top_layer_gives_the_defaults(deck):

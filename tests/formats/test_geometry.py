@@ -385,6 +385,7 @@ def test_hdf5s_links_sizes_and_unwritten_values(tmp_path):
     with h5py.File(path := tmp_path / "a.h5", "w") as file:
         file["raw/k"] = V
         file["raw/k"].attrs["element_size_um"] = SIZE[::-1]
+        file["raw/k"].attrs["bounds"] = np.zeros(0)
         file["latest"] = h5py.SoftLink("/raw/k")
         file["lost"] = h5py.SoftLink("/nothing")
         file["unwritten"] = np.float32([[1, 9.969209968386869e36]])

@@ -39,7 +39,7 @@ def open_file(path: Path) -> Any:
 
 def text_attribute(item: Any, name: str) -> str:
     """Return an attribute of a group or data set as a string, which is empty if it is absent."""
-    value = np.ravel(item.attrs.get(name, ""))[0]
+    value = next(np.ravel(item.attrs.get(name, "")).flat, "")
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 

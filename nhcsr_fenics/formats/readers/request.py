@@ -91,7 +91,7 @@ class Request:
         given = self.option("shape")
         if given is None:
             raise ValueError(
-                f"it does not give the layout of {count or 'all'} values: pass shape=(ny, nx) or "
+                f"it does not give the layout of {count or 'its'} values: pass shape=(ny, nx) or "
                 "(nz, ny, nx)"
             )
         if np.ndim(given) != 1 or any(checks.positive(n, "shape") % 1 for n in given):

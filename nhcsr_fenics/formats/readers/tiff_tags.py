@@ -36,7 +36,8 @@ def microscope_grid(file: Any, series_number: int, page: Any) -> FileGrid:
         units: list[Any] = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "XYZ"]
     elif imagej and (has_unit or "spacing" in imagej or resolution != [1, 1]):
         # ImageJ leaves out the spacing of slices if it is one unit, which is also its default.
-        has_default_spacing = has_unit and imagej.get("slices", 1) > 1 and not is_for_print
+        is_stack = imagej.get("images", 1) > imagej.get("frames", 1)
+        has_default_spacing = has_unit and is_stack and not is_for_print
         spacing = abs(imagej.get("spacing", float(has_default_spacing)))
         lengths = [1 / resolution[0], 1 / resolution[1], spacing]
         units = [imagej.get(name, imagej.get("unit")) for name in ("unit", "yunit", "zunit")]

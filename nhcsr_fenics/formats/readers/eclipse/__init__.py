@@ -30,7 +30,7 @@ _CONNECTIONS = (
     *("MINPORV", "MINPV", "MINPVV", "RADFIN", "TRANX", "TRANY", "TRANZ"),
 )
 """These change the cells or their connections in ways that an image of A does not hold."""
-_NEVER_A = (*geometry.KEYWORDS, *_FACTORS, *_CONNECTIONS, "ACTNUM", "MULTPV")
+_NEVER_A = (*geometry.KEYWORDS, *_FACTORS, *_CONNECTIONS, "ACTNUM", "MAPAXES", "MULTPV")
 
 
 def is_deck(content: str) -> bool:

@@ -18,7 +18,8 @@ _NUMBERS = r"[-+.\d][-+.,*\deEdDFT \t]*(?=[/\n])"
 """Matches numbers up to the end of a line or a record. F and T are for the flag in SPECGRID."""
 _DATA_ON_KEYWORD_LINE = re.compile(rf"(\n[ \t]*[A-Za-z][\w-]*)[ \t]+(?={_NUMBERS})")
 _KEYWORD_WITH_NUMBERS = re.compile(rf"\n[ \t]*([A-Za-z][\w-]*)[^\n/]*\n\s*{_NUMBERS}")
-_USED_ARRAY = re.compile(r"PERM[XYZ]|POR[OV]|NTG|D[XYZ]|TOPS|MULT([XYZ]-?|PV)|(ACT|MULT|FLUX)NUM")
+_USED_ARRAY = re.compile(r"PERM[XYZ]|POR[OV]|NTG|D[XYZ]|TOPS|MULT([XYZ]-?|PV)|(?!AQU)\w+NUM")
+"""Matches the arrays that are read as real numbers with defaults, whatever OPM says of them."""
 _DEFAULTED = -1e300
 """OPM is told to put this number where an array leaves a value to its default, as `3*` does."""
 _LARGE_LISTS = ("AQUCON", "EDITNNC", "EDITNNCR", "FAULTS", "NNC")
@@ -126,4 +127,4 @@ def _item_value(item: Any) -> Any:
     """Return a record's item as a number or an upper-case word, or None if it is defaulted."""
     if not len(item) or item.defaulted:
         return None
-    return item.value.strip().upper() if item.is_string() else item.value
+    return item.value.strip(' "').upper() if item.is_string() else item.value

@@ -20,7 +20,10 @@ _NOT_DATA = re.compile(
     r"(?i)\n[ \t]*(?:TITLE\b.*\n.*|(?:SKIP|SKIP100|PYINPUT)\s(?s:.*?)(?:ENDSKIP|PYEND|\Z))"
 )
 """Matches the title, skipped lines, and Python code, which some builds of OPM would run."""
-_CONTROL = re.compile(r"(?i)\n[ \t]*(INCLUDE|PATHS|END|ENDINC|SCHEDULE|SUMMARY)(?![^\s=])")
+_CONTROL = re.compile(
+    r"(?i)\n[ \t]*(?!(?-i:End|Summary|Schedule) +\w)"  # These would start a sentence.
+    r"(INCLUDE|PATHS|END|ENDINC|SCHEDULE|SUMMARY)(?![^\s=])"
+)
 _FILE_NAME = re.compile(r"""(?:[^'"/\n]*\n)??\s*(?:'([^'\n]*)'|"([^"\n]*)"|(\S*[^\s/]))\s*/.*""")
 _ALIAS = re.compile(r"""['"]?(\w+)['"]?\s+['"]?([^'"\n]*?)['"]?\s*/(?!\S)""")
 
