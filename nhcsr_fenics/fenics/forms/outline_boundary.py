@@ -5,6 +5,7 @@ of the mesh that is curved, or a quadrilateral, or carries quadratic values, is 
 facets of the outline.
 """
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -93,7 +94,8 @@ class _MeshOutline:
     def __init__(self, dofs: DofValues, fixed: Mask) -> None:
         cells = dofs.cells
         assert isinstance(cells, GeneralView)
-        self._dofs = dofs
+        # `dofs` caches this object, so a strong reference would keep a dropped mesh alive.
+        self._dofs = weakref.proxy(dofs)
         # `nodes` is [cell, facet, dof of the facet], and `spans` is [condition, cell, facet].
         nodes = dofs.cell_nodes[:, np.array(dofs.element.entity_closure_dofs[-2])]
         is_exterior = exterior(cells.mesh)
