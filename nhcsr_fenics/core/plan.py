@@ -61,6 +61,13 @@ class Plan:
         """The number of cells along each axis."""
         return _times(self.A.shape, self.split)
 
+    @property
+    def parts(self) -> tuple[int, ...]:
+        """The cells along each axis, once graded elements have cut flat ones at the least."""
+        if self.family is not Family.GRADED:
+            return self.cells
+        return _times(self.cells, fewest_parts(_pixel_lengths(self.A, self.options) / self.split))
+
     def grid(self, split: tuple[int, ...]) -> Grid:
         """Return this rank's part of the grid that splits each pixel so."""
         return Grid.even(self.options.comm, self.A.shape, self.options.periodic).divided(split)
@@ -159,11 +166,13 @@ def _split_for_boundary(plan: Plan, problem: Problem) -> Plan:
         factor = requirements.nested_regions(problem, cells, least)
     else:
         needs = requirements.outline_features(problem.outline, plan.A, plan.cells)
-        factor = max(need.granted(plan.cells) for need in needs)
-        cells = _times(plan.cells, factor)
-        while requirements.thin_walls(problem.outline, cells).granted(cells) > 1:
+        # The outline cuts the parts of graded cells, so those are what the budget counts.
+        factor = max(need.granted(plan.parts) for need in needs)
+        while True:
+            need = requirements.thin_walls(problem.outline, _times(plan.cells, factor))
+            if need.granted(_times(plan.parts, factor)) == 1:
+                break
             factor *= 2
-            cells = _times(cells, 2)
     split = _times(plan.split, factor)
     return dataclasses.replace(plan, split=split, reference=_times(plan.reference, factor))
 
@@ -194,9 +203,7 @@ def _fitting(plan: Plan) -> Plan:
     """Return the plan, or refuse it if it does not fit the memory or the solver's indices."""
     A = plan.A
     comm = plan.options.comm
-    cells = np.array(plan.cells, float)
-    if plan.family is Family.GRADED:
-        cells *= fewest_parts(_pixel_lengths(A, plan.options) / plan.split)
+    cells = np.array(plan.parts, float)
     # A few more nodes than pixels touch a conductor.
     active = min(1, 1.3 * A.porosity)
     cause = f"an image of {'x'.join(map(str, A.shape[::-1]))} pixels at this resolution"
