@@ -160,6 +160,8 @@ def _multiply(
     span, lines, conductance, starts, offsets = cells
     values = registers(np.float64)
     flows = registers(np.float64)
+    if by_corner is not None:
+        out, slopes, coordinates = by_corner
     total = 0.0
     for line in range(*span):
         for i, row in enumerate(lines[line]):
@@ -170,7 +172,6 @@ def _multiply(
             for a in range(len(offsets)):
                 values[a] = u[first + offsets[a]]
             if by_corner is not None:
-                out, slopes, coordinates = by_corner
                 cell = line * lines.shape[1] + i
                 for a in range(len(offsets)):
                     values[a] -= u[first]

@@ -123,7 +123,7 @@ class PixelSolver:
         updated = grid.field() if grid.periodic else u
 
         def work_of_load() -> float:
-            if load is None:
+            if load is None or not start_energy:
                 return 0.0
             return grid.comm.allreduce(float(np.vdot(updated[1:-1], load[1:-1])))
 

@@ -192,7 +192,11 @@ class Reference:
     def _run_cg(self, residual: Array, u: Array, target: Target, tick: Tick) -> Descent:
         """Run one pass of CG on a residual, and add its steps to u."""
         cycle = self._preconditioner(_PIXEL_RTOL)
-        return self.level.run_cg("nhcsr_fine_", self._residual, cycle, residual, u, target, tick)
+
+        def apply(b: Array, out: Array) -> None:
+            out[:] = cycle(b)[1:-1]
+
+        return self.level.run_cg("nhcsr_fine_", self._residual, apply, residual, u, target, tick)
 
     def _preconditioner(self, rtol: float) -> Solver:
         """Return a V-cycle that solves on the pixel grid to `rtol`, so that no contrast slows it.

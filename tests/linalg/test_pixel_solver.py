@@ -132,7 +132,7 @@ def islands(shape, contrast):
     return System(elements, DirichletNodes(tuple(walls)), sides, contrast), guess
 
 
-def refined_direct_solve(system, guess):
+def refined_direct_solve(system, guess, source=0.0):
     """SciPy's LU of the gathered matrix, refined with residuals that are taken in differences."""
     grid, _, table = system.matrices
     kind = np.concatenate(grid.comm.allgather(system.matrices.classes))
@@ -146,7 +146,8 @@ def refined_direct_solve(system, guess):
     K = differences.T @ scipy.sparse.diags_array(weights) @ differences
     lu = scipy.sparse.linalg.splu(K.tocsr()[free][:, free].tocsc())
     for _ in range(20):
-        u.ravel()[free] -= lu.solve((differences.T @ (weights * (differences @ u.ravel())))[free])
+        flows = differences.T @ (weights * (differences @ u.ravel()))
+        u.ravel()[free] += lu.solve((source - flows)[free])
     grid.exchange(exact := grid.field(u[grid.strips.nodes]))
     return exact
 
@@ -178,6 +179,21 @@ def test_the_flux_in_conducting_islands_does_not_feel_the_guess(contrast):
     expected = system.matrices.inflows(refined_direct_solve(system, u))
     PixelSolver(system, reused=False, prefix="test_").solve(u, None, Goal(1e-6))
     assert np.abs(system.matrices.inflows(u) - expected).max() < 1e-3 * np.abs(expected).max()
+
+
+@pytest.mark.parametrize("contrast", [1e2, 3.6e8, 1e12])
+@pytest.mark.parametrize("slope", [0, 1])
+@pytest.mark.parametrize("reused", [False, True])
+def test_the_reported_error_with_a_source(reused, slope, contrast):
+    system, u = islands((60, 70), contrast)
+    grid, form, source = system.matrices.grid, system.matrices.form, 1e-3 / contrast
+    u *= slope
+    exact = refined_direct_solve(system, u, source)
+    solver = PixelSolver(system, reused=reused, prefix="test_")
+    reported = solver.solve(u, grid.field(np.full(grid.shape, source)), Goal(1e-6)).error
+    solver.close()
+    true = np.sqrt(form(u - exact, u - exact) / form(exact, exact))
+    assert true <= 2 * reported + 1e-14 * np.sqrt(contrast) < 3e-5
 
 
 def test_a_constant_solution_has_a_small_error():

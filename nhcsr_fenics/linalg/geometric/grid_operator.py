@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from ...grid.grid import DirichletNodes, Grid
 from ...runtime.arrays import Array
-from ..krylov import Descent, Preconditioned, Target, Tick
+from ..krylov import Apply, Descent, Preconditioned, Target, Tick
 from ..options import run_cg
 from ..vectors import HostVectors
 
@@ -70,7 +70,7 @@ class GridOperator(Grid, abc.ABC):
         self,
         prefix: str,
         residual_of: Callable[[Array, Array, Array], Array],
-        preconditioner: Solver,
+        precondition: Apply,
         residual: Array,
         u: Array,
         target: Target,
@@ -84,7 +84,7 @@ class GridOperator(Grid, abc.ABC):
         Args:
             prefix: The prefix of the PETSc options that apply.
             residual_of: Defines the operator. It is `self.residual`, or a function like it.
-            preconditioner: Approximates the inverse of the operator.
+            precondition: Applies M to a field, and writes the owned rows of the result.
             residual: The right side as a field, which is overwritten.
             u: The field to which the solution is added. Its ghost rows are left as they are.
             target, tick: As for `krylov.conjugate_gradients`.
@@ -96,11 +96,11 @@ class GridOperator(Grid, abc.ABC):
             np.negative(x, out=negated.ravel())
             residual_of(negated, zero, out.reshape(u.shape))
 
-        def precondition(b: Array, out: Array) -> None:
-            out.reshape(u.shape)[1:-1] = preconditioner(b.reshape(u.shape))[1:-1]
+        def precondition_flat(b: Array, out: Array) -> None:
+            precondition(b.reshape(u.shape), out.reshape(u.shape)[1:-1])
 
         vectors = HostVectors(self.comm)
-        operator = Preconditioned(multiply, precondition, vectors)
+        operator = Preconditioned(multiply, precondition_flat, vectors)
         add = functools.partial(vectors.add, u.ravel())
         return run_cg(prefix, operator, residual.ravel(), add, target, tick)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...grid.grid import Grid
 from ...runtime.arrays import Array, unit
+from ...runtime.compilation import jit
 from ...runtime.mpi import MPI
 from ...runtime.parallel import solve_on_each_rank
 from ..cell_matrices import System
@@ -53,11 +54,10 @@ class GridSolver:
         # The cycle may be in float32, so it gets the residual scaled into that range.
         scale = unit(level.comm.allreduce(np.abs(residual).max(), MPI.MAX))
         scaled = np.zeros(level.padded, self._cycle_dtype)
-        result = level.field()
 
-        def precondition(b: Array) -> Array:
-            np.multiply(b, 1 / scale, out=scaled)
-            return np.multiply(self._cycle(scaled), scale, out=result, dtype=np.float64)
+        def precondition(b: Array, out: Array) -> None:
+            _scale(b.ravel(), 1 / scale, scaled.ravel())
+            _scale(self._cycle(scaled)[1:-1].ravel(), scale, out.ravel())
 
         return level.run_cg(self._prefix, level.residual, precondition, residual, u, target, tick)
 
@@ -95,3 +95,10 @@ class GridSolver:
             return u
 
         return solve_strip
+
+
+@jit
+def _scale(values: Array, factor: float, out: Array) -> None:
+    """Write factor * values. Where the types differ, NumPy would need a second pass."""
+    for i in range(len(out)):
+        out[i] = factor * values[i]
