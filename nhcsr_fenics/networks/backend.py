@@ -1,7 +1,8 @@
-"""The few operations that the networks are written in, so that NumPy and torch run one definition.
+"""The few operations that the networks are written in, so that NumPy and torch can share them.
 
-Importing torch takes longer than a whole script, and the default models need it only for a GPU or
-for training. Arrays are `[channel, ...]`.
+Importing torch takes longer than a whole script does, and the default models need it only on a GPU
+or for training. So each function here looks at its argument to choose the library. The channels
+are along the first axis, as in `[channel, ...]`.
 """
 
 import math
@@ -15,54 +16,73 @@ import numpy as np
 from ..runtime.arrays import Single
 from ..runtime.compilation import jit
 
-__all__ = ["Weights", "beside", "dense", "library", "to_numpy"]
-
 Weights = Mapping[str, Any]
-"""A network's parameters by name, as arrays or as tensors."""
+"""A network's parameters by name, as NumPy arrays or as torch tensors."""
 
 
 def library(like: Any) -> ModuleType:
+    """Return the module `numpy` for an array, and `torch` for a tensor."""
     return np if isinstance(like, np.ndarray) else sys.modules["torch"]
 
 
 def beside(like: Any, values: Any) -> Any:
-    """Give values the type and the device of `like`."""
+    """Convert values to the library, the type and the device of `like`."""
     return library(like).asarray(np.asarray(values), dtype=like.dtype, device=like.device)
 
 
 def to_numpy(values: Any) -> Single:
+    """Return an array as it is, or a tensor as an array on the CPU."""
     return values if isinstance(values, np.ndarray) else values.detach().cpu().numpy()
 
 
+def layer(weights: Weights, name: str) -> tuple[Any, Any]:
+    """Return the weight matrix and the bias of the linear layer that has this name."""
+    return weights[f"{name}.weight"], weights[f"{name}.bias"]
+
+
 def dense(weight: Any, bias: Any, x: Any, silu: bool = False, skip: bool = False) -> Any:
-    """Compute weight x + bias over the first axis; then, if asked, apply SiLU and add x."""
+    """Apply a linear layer, y = weight x + bias, along the first axis.
+
+    Args:
+        weight: `[output, input]`.
+        bias: `[output]`.
+        x: `[input, ...]`.
+        silu: Whether to apply the activation SiLU(y) = y / (1 + exp(-y)).
+        skip: Whether to add x after the activation, as a residual connection. It needs `silu`.
+    """
     flat = x.reshape(len(x), math.prod(x.shape[1:]))
     if isinstance(x, np.ndarray):
-        _activate(y := weight @ flat, bias, silu, flat if skip else flat[:0])
+        y = weight @ flat
+        _activate(y, bias, silu, flat if skip else flat[:0])
     else:
-        torch = library(x)
-        y = torch.addmm(bias[:, None], weight, flat)
-        y = torch.nn.functional.silu(y) if silu else y
-        y = y + flat if skip else y
+        y = library(x).addmm(bias[:, None], weight, flat)
+        if silu:
+            y = library(x).nn.functional.silu(y)
+        if skip:
+            y = y + flat
     return y.reshape(len(y), *x.shape[1:])
 
 
 @jit
 def _activate(y: Single, bias: Single, silu: bool, skip: Single) -> None:
-    one, two = np.float32(1), np.float32(2)
+    """Finish `dense` in place on `y[output, item]`. `skip` is empty if nothing is to be added."""
+    one = np.float32(1)
+    two = np.float32(2)
     for k in range(len(y)):
-        row, shift = y[k], bias[k]
+        row = y[k]
+        shift = bias[k]
         if not silu:
             for i in range(len(row)):
                 row[i] += shift
             continue
         for i in range(len(row)):
-            # exp(-z) is the 32nd power of a short series, which vectorises where exp would not.
+            # A call of exp would not vectorise. So exp(-z / 32) is taken from its Taylor series,
+            # and is squared five times. At first e is the exponential minus 1, to keep its digits.
             z = row[i] + shift
             t = min(max(z, np.float32(-20)), np.float32(20)) * np.float32(-1 / 32)
             e = np.float32(1 / 24) + t * (np.float32(1 / 120) + t * np.float32(1 / 720))
             e = t + t * t * (np.float32(0.5) + t * (np.float32(1 / 6) + t * e))
-            e = e * (e + two)  # Less 1 so far, which keeps the digits.
+            e = e * (e + two)
             e = e * (e + two) + one
             e *= e
             e *= e

@@ -1,4 +1,4 @@
-"""Checkpoints: safetensors files that carry their network's name, arguments and format version."""
+"""Checkpoints: safetensors files whose metadata name the network, its arguments and the format."""
 
 import functools
 import json
@@ -18,21 +18,28 @@ from .gated import network as gated
 from .lifted import network as lifted
 from .smooth import network as smooth
 
-__all__ = ["Stored", "load", "save", "write"]
-
 FORMAT_VERSION = 1
 _LAYERS: dict[str, Callable[..., dict[str, tuple[int, int]]]] = {
     "lifted": lifted.layers,
     "gated": gated.layers,
     "smooth": smooth.layers,
 }
+"""For each kind of network, the function that gives its layers' sizes from its configuration."""
 _SHIPPED = ["lifted", "paper"]
 _SHIPPED += [f"{name}{dim}d" for name in ("gated", *smooth.ROLES) for dim in (2, 3)]
 
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """A checkpoint. Its weights are NumPy's arrays on the CPU, and torch's tensors elsewhere."""
+    """A checkpoint that has been loaded. It is cached and shared, so do not change its weights.
+
+    Attributes:
+        kind: "lifted", "gated", "smooth" or "paper".
+        config: The arguments that the network was built with.
+        weights: NumPy arrays if the device is the CPU, and torch tensors otherwise.
+        path: The file that it came from.
+        device: The name of the device that holds the weights.
+    """
 
     kind: str
     config: dict[str, Any]
@@ -41,13 +48,13 @@ class Stored:
     device: str
 
     def doubled(self) -> "Stored":
-        """Copy it into float64, on the CPU."""
-        weights = {name: to_numpy(each).astype(np.float64) for name, each in self.weights.items()}
+        """Return a copy in float64, on the CPU."""
+        weights = {name: to_numpy(x).astype(np.float64) for name, x in self.weights.items()}
         return replace(self, weights=weights, device="cpu")
 
 
 def save(path: str | os.PathLike[str], network: Any, **notes: str) -> None:
-    """Write a torch module's checkpoint, with `notes` among its metadata."""
+    """Write the checkpoint of a torch module that has a `kind` and a `config`, with some notes."""
     metadata = {
         "format": "nhcsr-fenics",
         "version": str(FORMAT_VERSION),
@@ -60,7 +67,13 @@ def save(path: str | os.PathLike[str], network: Any, **notes: str) -> None:
 def write(
     path: str | os.PathLike[str], tensors: Mapping[str, Any], metadata: dict[str, str]
 ) -> None:
-    """Write a safetensors file in one step, so that an interrupted run leaves the earlier whole."""
+    """Write a safetensors file atomically, so that an interrupted run leaves the old file whole.
+
+    Args:
+        path: The file.
+        tensors: Arrays or tensors by name. If any value is not finite, nothing is written.
+        metadata: The text to store with them.
+    """
     arrays = {name: np.array(to_numpy(tensor), order="C") for name, tensor in tensors.items()}
     if wrong := [name for name, values in arrays.items() if not np.isfinite(values).all()]:
         raise FloatingPointError(f"'{wrong[0]}' is not finite, so '{path}' is left as it was")
@@ -70,13 +83,11 @@ def write(
 
 
 def load(model: str | os.PathLike[str], device: str = "cpu") -> Stored:
-    """Load the shipped checkpoint of that name, or the one in that file."""
+    """Load the shipped checkpoint of that name, or the checkpoint in that file, onto a device."""
     if not isinstance(model, str | os.PathLike):
         raise TypeError(f"model must be 'lifted', 'paper' or a path, not {type(model).__name__}")
     if isinstance(model, str) and model in _SHIPPED:
-        return _read(
-            Path(__file__).with_name("weights") / f"{model}.safetensors", None, str(device)
-        )
+        return _read(Path(__file__).parent / "weights" / f"{model}.safetensors", None, str(device))
     path = Path(model)
     if not path.is_file():
         raise FileNotFoundError(
@@ -88,6 +99,7 @@ def load(model: str | os.PathLike[str], device: str = "cpu") -> Stored:
 
 @functools.lru_cache(maxsize=12)
 def _read(path: Path, _stamp: tuple[int, int] | None, device: str) -> Stored:
+    """Read and check a file. The stamp is part of the cache's key, so a changed file is reread."""
     try:
         with safetensors.safe_open(path, "np") as file:
             metadata = file.metadata() or {}
@@ -110,18 +122,14 @@ def _read(path: Path, _stamp: tuple[int, int] | None, device: str) -> Stored:
     try:
         kind = metadata["network"]
         config = json.loads(metadata["config"])
-        if kind != "paper":
+        if kind != "paper":  # torch checks that network's shapes when it is built.
             sizes = _LAYERS[kind](**config).items()
-            shapes: dict[str, tuple[int, ...]] = {
-                f"{name}.weight": (m, n) for name, (n, m) in sizes
-            }
-            shapes |= {f"{name}.bias": (m,) for name, (_, m) in sizes}
+            shapes: dict[str, tuple] = {f"{name}.weight": size[::-1] for name, size in sizes}
+            shapes |= {f"{name}.bias": (outputs,) for name, (_, outputs) in sizes}
             if shapes != {name: values.shape for name, values in weights.items()}:
                 raise ValueError("its weights have other shapes")
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"checkpoint '{path}' does not fit its configuration: {error}") from error
     if device != "cpu":
-        weights = {
-            name: torch().as_tensor(values, device=device) for name, values in weights.items()
-        }
+        weights = {name: torch().as_tensor(x, device=device) for name, x in weights.items()}
     return Stored(kind, config, weights, path, device)

@@ -1,4 +1,4 @@
-"""Where a network runs, and with how many digits."""
+"""The choice of the device that a network runs on, and torch's settings while it runs."""
 
 import contextlib
 import functools
@@ -12,66 +12,88 @@ from ..runtime import installation, threads
 if TYPE_CHECKING:
     from torch import device as TorchDevice
 
-__all__ = ["Device", "choose", "inference", "torch"]
-
 Device: TypeAlias = "str | TorchDevice | None"
+"""What a user may pass as `device=`. None leaves the choice to the package."""
 
 
 @functools.cache
 def torch() -> Any:
-    """Import the module when it is first needed."""
-    installation.load_apart("torch")
-    return importlib.import_module("torch")
+    """Import torch when it is first needed, or raise an ImportError that says how to install it."""
+    try:
+        installation.load_apart("torch")
+        return importlib.import_module("torch")
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            "model='paper' and GPUs need torch: `pip install 'nhcsr-fenics[torch]'`"
+        ) from error
 
 
 @functools.cache
 def _may_have_gpu() -> bool:
-    """Tell whether a driver shows one, which spares the import of torch where none does."""
+    """Tell whether a driver shows a GPU. Where none does, torch need not be imported to ask."""
     return any(map(glob.glob, ("/dev/nvidia[0-9]*", "/dev/kfd", "/dev/dxg")))
 
 
 def choose(device: Device, index_on_node: int) -> str:
-    """Take the device asked for, else a GPU, else the CPU. Ranks take the GPUs in turn."""
+    """Return the name of a device that works. The ranks of a machine take its GPUs in turn.
+
+    Args:
+        device: The device that the user asks for. With None, a GPU is taken if one works, and
+            otherwise the CPU.
+        index_on_node: This rank's index among the ranks on its machine.
+
+    Raises:
+        ImportError: If a device other than the CPU is asked for, and torch is not installed.
+        ValueError: If the device that is asked for cannot be used.
+    """
     if device is None:
-        if _may_have_gpu() and torch().cuda.is_available():
-            with contextlib.suppress(ValueError):  # It may be full, or torch may lack its kernels.
+        # torch may be missing or lack the GPU's kernels, or the GPU may be full.
+        with contextlib.suppress(ImportError, ValueError):
+            if _may_have_gpu() and torch().cuda.is_available():
                 return choose("cuda", index_on_node)
-        return "cpu"
-    if str(device) == "cpu":
+    if device is None or str(device) == "cpu":
         return "cpu"
     try:
         if str(device) == "cuda":
             device = f"cuda:{index_on_node % max(torch().cuda.device_count(), 1)}"
         probe = torch().ones(2, 2, dtype=torch().float32, device=device)
-        found = (probe @ probe).device
+        working = (probe @ probe).device
     except (RuntimeError, AssertionError, TypeError) as error:
         raise ValueError(f"device {device!r} cannot be used: {error}") from error
-    return "cpu" if found.type == "cpu" else str(found)
+    return "cpu" if working.type == "cpu" else str(working)
 
 
 @contextlib.contextmanager
 def inference(device: str, with_torch: bool) -> Iterator[None]:
-    """Run torch on this call's threads in full float32, then restore the user's settings."""
+    """Run torch in full float32 on this call's share of threads, and restore its settings after.
+
+    Args:
+        device: The name of the device.
+        with_torch: Whether the network uses torch even on the CPU. If not, nothing is done there.
+    """
     with contextlib.ExitStack() as stack:
         if with_torch or device != "cpu":
-            _settle_torch(stack, device.partition(":")[0])
-            stack.enter_context(threads.using(1))  # Those settings hold for this thread alone.
+            _configure_torch(stack, device.partition(":")[0])
+            # Some of torch's settings hold for this thread alone, so no other may run the network.
+            stack.enter_context(threads.using(1))
         yield
 
 
-def _settle_torch(stack: contextlib.ExitStack, kind: str) -> None:
+def _configure_torch(stack: contextlib.ExitStack, device_type: str) -> None:
+    """Change torch's settings for `inference`, and put their restoration on the stack."""
     module = torch()
-    if (own := module.get_num_threads()) > threads.count():
+    if (user_threads := module.get_num_threads()) > threads.count():
         module.set_num_threads(threads.count())
-        stack.callback(module.set_num_threads, own)
-    # The older allow_tf32 flags raise once a user has touched these.
+        stack.callback(module.set_num_threads, user_threads)
+    # The older `allow_tf32` flags are of no use: they raise once a user has set `fp32_precision`.
+    # A precision that an operation inherits reads like one that was set on it. The parents come
+    # first here, so that an inherited one is never written, and is still inherited afterwards.
     backends = module.backends
-    # An inherited setting reads like an own one. With parents first, none of those is written.
     ops = backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv
-    for each in (backends, backends.cudnn, *ops):
-        if (before := each.fp32_precision) not in ("ieee", "none"):
-            each.fp32_precision = "ieee"
-            stack.callback(setattr, each, "fp32_precision", before)
-    if module.is_autocast_enabled(kind):
-        stack.enter_context(module.autocast(kind, enabled=False))
+    for scope in (backends, backends.cudnn, *ops):
+        if (before := scope.fp32_precision) not in ("ieee", "none"):
+            scope.fp32_precision = "ieee"
+            stack.callback(setattr, scope, "fp32_precision", before)
+    if module.is_autocast_enabled(device_type):
+        stack.enter_context(module.autocast(device_type, enabled=False))
     stack.enter_context(module.inference_mode())

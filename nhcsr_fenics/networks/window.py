@@ -1,7 +1,10 @@
-"""A pixel's surroundings, mirrored and turned so that its better neighbours lie to one side.
+"""The window of pixels that a network sees around one pixel, brought into a standard orientation.
 
-A network then has one case to learn for every 8, or 48 in 3D. Arrays run over many pixels along
-their last axis.
+A *turn* is a symmetry of the square or the cube: it mirrors axes and permutes them. Each window is
+turned so that its better conductors lie to one fixed side. A network then has to learn only one
+case in every 8, or in every 48 in 3D. Its outputs are turned back afterwards.
+
+A *place* is a position within the window. Arrays run over many pixels along their last axis.
 """
 
 import functools
@@ -15,15 +18,18 @@ from ..grid.cell import corners, pairs
 from ..runtime.arrays import Index, Single, strides
 from ..runtime.compilation import jit
 
-__all__ = ["Window", "real_corners", "turned_pairs"]
-
 
 class Window:
-    """The places within `reach` of a pixel along each axis, and within `radius`, in C order.
+    """The places around a pixel, in C order. The pixel itself is the middle one.
+
+    Args:
+        dim: The dimension.
+        reach: The most steps from the pixel along each axis.
+        radius: The largest Euclidean distance from the pixel.
 
     Attributes:
-        steps: `[place, axis]`. The pixel itself is in the middle.
-        faces: The places that share a face with it.
+        steps: The offset of each place from the pixel, `[place, axis]`.
+        faces: The places that share a face with the pixel.
     """
 
     def __init__(self, dim: int, reach: int, radius: float = math.inf) -> None:
@@ -31,46 +37,57 @@ class Window:
         self.reach = reach
         self.steps = steps[np.linalg.norm(steps, axis=1) <= radius]
         self.faces = np.flatnonzero(np.abs(self.steps).sum(1) == 1)
-        apart = strides((2 * reach + 1,) * dim)
-        turned = (self.steps @ _matrices(dim)).swapaxes(0, 1)
-        self._places = np.searchsorted(self.steps @ apart, turned @ apart)
-        # These weigh a window's ratios to the side where its conductors lie.
+        # `[place, turn]`: the place in the image that each place of a turned window shows.
+        flat = strides((2 * reach + 1,) * dim)
+        turned = (self.steps @ _turn_matrices(dim)).swapaxes(0, 1)
+        self._sources = np.searchsorted(self.steps @ flat, turned @ flat)
+        # `[axis, place]`: the weights of a first moment, in which near places count most.
         levers = self.steps.T * np.square(self.steps).sum(1).clip(min=1) ** -2.3
         self._levers = levers.astype(np.float32)
 
     def gather(self, image: Single, at: NDArray[np.int64]) -> Single:
-        """Return `[place, pixel]` around flat indices, at least `reach` from the image's ends."""
+        """Return the windows `[place, pixel]` around some flat indices of an image, not turned.
+
+        The pixels must be at least `reach` away from the image's ends.
+        """
         near = np.empty((len(self.steps), len(at)), image.dtype)
         offsets = self.steps @ strides(image.shape)
         _gather(image.ravel(), at, offsets[:, None], np.zeros(len(at), np.uint32), near)
         return near
 
     def turned(self, near: Single, lengths: tuple[float, ...]) -> tuple[Index, Single]:
-        """Return each pixel's turn, and its turned window.
+        """Choose each window's turn, and return the turns `[pixel]` and the turned windows.
 
         Args:
-            near: `[place, pixel]`: positive values that rise with A.
-            lengths: A pixel's size along each array axis, with product 1.
+            near: The windows `[place, pixel]`, of positive values that rise with A.
+            lengths: A pixel's size along each array axis, with the product 1.
         """
         count = near.shape[1]
-        turn = self._chosen(near, lengths)
+        turn = self._chosen_turns(near, lengths)
         turned = np.empty_like(near)
-        _gather(near.ravel(), np.arange(count), self._places * count, turn, turned)
+        _gather(near.ravel(), np.arange(count), self._sources * count, turn, turned)
         return turn, turned
 
     def turns(
         self, image: Single, at: NDArray[np.int64], lengths: tuple[float, ...]
     ) -> tuple[Index, Single]:
-        """Do both `gather` and `turned`, which is faster for a wide window."""
+        """Do both `gather` and `turned`, in a way that is faster for a wide window.
+
+        Args:
+            image: Positive values that rise with A.
+            at: The pixels, as flat indices that are at least `reach` away from the image's ends.
+            lengths: A pixel's size along each array axis, with the product 1.
+        """
         near = self.gather(image, at)
-        turn = self._chosen(near, lengths)
+        turn = self._chosen_turns(near, lengths)
         offsets = self.steps @ strides(image.shape)
-        _gather(image.ravel(), at, offsets[self._places], turn, near)
+        _gather(image.ravel(), at, offsets[self._sources], turn, near)
         return turn, near
 
-    def _chosen(self, near: Single, lengths: tuple[float, ...]) -> Index:
+    def _chosen_turns(self, near: Single, lengths: tuple[float, ...]) -> Index:
         turn = np.zeros(near.shape[1], np.uint32)
-        # In float64, rounding must not decide between two turns: the answer is to be smooth in A.
+        # In float64 the answer is meant to be smooth in A, so rounding must not decide between two
+        # turns. Moments that are this close count as equal.
         tie = 1e-4 * (near.dtype == np.float64)
         _choose_turns(self._levers, near, max(lengths) < 1.000001 * min(lengths), tie, turn)
         return turn
@@ -78,61 +95,71 @@ class Window:
 
 @functools.cache
 def real_corners(dim: int) -> NDArray[np.int64]:
-    """Return `[turn, corner]`: which corner in the image each one of the turned pixel is."""
-    return ((2 * corners(dim) - 1) @ _matrices(dim) > 0) @ strides((2,) * dim)
+    """Return `[turn, corner]`: the corner in the image that each corner of a turned pixel is."""
+    return ((2 * corners(dim) - 1) @ _turn_matrices(dim) > 0) @ strides((2,) * dim)
 
 
 @functools.cache
 def turned_pairs(dim: int) -> NDArray[np.int64]:
-    """Return `[turn, pair]`: which pair of the turned pixel each one in the image is."""
+    """Return `[turn, pair]`: the pair of turned corners that each pair in the image is."""
     first, second = pairs(dim).T
     turned = real_corners(dim).argsort(1)
-    number = np.zeros((2**dim, 2**dim), int)
-    number[first, second] = number[second, first] = np.arange(len(first))
-    return number[turned[:, first], turned[:, second]]
+    pair_of = np.zeros((2**dim, 2**dim), int)
+    pair_of[first, second] = pair_of[second, first] = np.arange(len(first))
+    return pair_of[turned[:, first], turned[:, second]]
 
 
-def _matrices(dim: int) -> NDArray[np.int64]:
-    """Return each turn's. Its low bits mirror the axes, and the high ones swap pairs of them."""
-    axes = list(itertools.combinations(range(dim), 2))
+def _turn_matrices(dim: int) -> NDArray[np.int64]:
+    """Return the signed permutation matrix of each turn, `[turn, axis, axis]`.
+
+    The low `dim` bits of a turn's number mirror the axes. Each higher bit belongs to a pair of
+    axes, and says that the second has the larger moment. The axes are sorted by those contests.
+    """
+    contests = list(itertools.combinations(range(dim), 2))
     matrices = []
-    for turn in range(2 ** (dim + len(axes))):
-        losses = [a if turn >> dim + k & 1 else b for k, (a, b) in enumerate(axes)]
-        order = np.argsort(np.bincount(losses, minlength=dim), stable=True)
+    for turn in range(2 ** (dim + len(contests))):
+        losers = [a if turn >> dim + k & 1 else b for k, (a, b) in enumerate(contests)]
+        order = np.argsort(np.bincount(losers, minlength=dim), stable=True)
         matrices.append(np.diag(1 - 2 * (turn >> np.arange(dim) & 1))[order])
     return np.array(matrices)
 
 
 @jit
-def _gather(root: Single, at: NDArray, offsets: NDArray, turn: Index, near: Single) -> None:
+def _gather(values: Single, at: NDArray, offsets: NDArray, turn: Index, near: Single) -> None:
+    """Set `near[place, i] = values[at[i] + offsets[place, turn[i]]]`."""
     for k in range(len(near)):
         offset, target = offsets[k], near[k]
         for i in range(len(at)):
-            target[i] = root[np.uint64(at[i] + offset[turn[i]])]
+            target[i] = values[np.uint64(at[i] + offset[turn[i]])]
 
 
 @jit
 def _choose_turns(levers: Single, near: Single, cubic: bool, tie: float, turn: Index) -> None:
-    """Mirror the moments to be positive, and put the larger first if the axes are alike."""
+    """Add to `turn` the bits that make each window's first moments positive, and sort them.
+
+    The moments are those of the contrast with the middle pixel. They are sorted, the largest
+    first, only if the pixels are `cubic`, since the axes cannot be swapped otherwise.
+    """
     dim = len(levers)
-    own = near[len(near) // 2]
-    ratio = np.empty(len(turn), np.float32)
+    centre = near[len(near) // 2]
+    contrast = np.empty(len(turn), np.float32)
     moments = np.zeros((dim, len(turn)), np.float32)
     bit = dim
     for k in range(len(near)):
         other = near[k]
         for i in range(len(turn)):
-            ratio[i] = (other[i] - own[i]) / (other[i] + own[i])
+            contrast[i] = (other[i] - centre[i]) / (other[i] + centre[i])
         for axis in range(dim):
             moment, lever = moments[axis], levers[axis, k]
             for i in range(len(turn)):
-                moment[i] += lever * ratio[i]
+                moment[i] += lever * contrast[i]
     for axis in range(dim):
         moment = moments[axis]
         for i in range(len(turn)):
             turn[i] += (moment[i] < -tie) << axis
-    for a in range(dim if cubic else 0):
-        for b in range(a + 1, dim):
-            for i in range(len(turn)):
-                turn[i] += (abs(moments[a, i]) < abs(moments[b, i]) - tie) << bit
-            bit += 1
+    if cubic:
+        for a in range(dim):
+            for b in range(a + 1, dim):
+                for i in range(len(turn)):
+                    turn[i] += (abs(moments[a, i]) < abs(moments[b, i]) - tie) << bit
+                bit += 1

@@ -23,7 +23,7 @@ def test_training_builds_the_elements_that_the_package_does(dim):
         rng.choice([1, 1, 0.1, 1e-6], (2**dim, 40)),
         relative_lengths(rng.uniform(1, 1.5, dim)),
     )
-    seen = features.Seen(None, rng.random(40, np.float32), gates)
+    seen = features.GatedInputs(None, rng.random(40, np.float32), gates)
     turn = rng.integers(len(real_corners(dim)), size=40)
     K, share, bubble, resistor = task.elements(torch.tensor(y), seen, turn, sides)
     expected = np.column_stack([-K[:, *pairs(dim).T], share, bubble, resistor])

@@ -28,7 +28,7 @@ _LOSS = {
 
 
 def elements(
-    y: Tensor, seen: features.Seen, turn: NDArray, sides: tuple[float, ...]
+    y: Tensor, seen: features.GatedInputs, turn: NDArray, sides: tuple[float, ...]
 ) -> tuple[Tensor, ...]:
     """K `[pixel, corner, corner]`, shares, bubble and resistors, as the package's `elements`."""
     parts = seen.fade, seen.gates, real_corners(len(sides))[turn]

@@ -1,41 +1,53 @@
-"""Faces of voxels that the gates would close, though they conduct.
+"""Faces of voxels that the gates would close, although they conduct.
 
-A gate closes a corner to all that meet there. Where other conductors touch all four corners of a
-face, as in a bundle of strands one voxel wide, no node is left to carry its flux. In 2D that cannot
-happen, nor in a voxel that is split.
+A gate closes a corner to all voxels that meet there. Where other conductors touch all four corners
+of a face, as in a bundle of strands that are one voxel wide, no node is left to carry the face's
+flux. Such a face is *choked*. This cannot happen in 2D, nor in a voxel that is split.
 """
 
 import numpy as np
 
-from ...grid.cell import corners
+from ...grid.cell import face_corners
 from ...media.image import Image
 from ...runtime.arrays import Array, Single
 from . import features
 
-__all__ = ["choked_part", "reopen"]
-
 _SAMPLES = 4096
-_FACES = np.array([np.flatnonzero(bits == end) for bits in corners(3).T for end in (0, 1)])
-_OWN = 13
+"""The number of cells that `choked_part` draws."""
+_FACES = np.array([face_corners(3, side) for side in range(6)])
+"""The corners of each face of a voxel, `[face, 4]`."""
+_CENTRE = 13
+"""The voxel's own place in its 3 x 3 x 3 window."""
 _BEYOND = [4, 22, 10, 16, 12, 14]
-"""Places in a window: the voxel, and its neighbour across each face."""
+"""The place of its neighbour across each face."""
 
 
 def reopen(near: Single, gates: Array) -> None:
-    """Open the faces that are shut altogether, or what lies behind them would have no outlet."""
-    shut = (gates[_FACES].max(1) <= features.SHUT) & (near[_BEYOND] > features.SHUT * near[_OWN])
-    face, voxel = np.nonzero(shut)
+    """Open the gates of each conducting face whose four gates are all shut, in place.
+
+    What lies behind such a face might otherwise have no outlet.
+
+    Args:
+        near: The windows of square roots of A, `[place, voxel]`.
+        gates: `[corner, voxel]`.
+    """
+    conducts = near[_BEYOND] > features.SHUT * near[_CENTRE]
+    face, voxel = np.nonzero(conducts & (gates[_FACES].max(1) <= features.SHUT))
     gates[_FACES[face].T, voxel] = 1
 
 
 def choked_part(A: Image, split: tuple[int, ...]) -> float:
-    """Estimate the part of a volume's total A that lies in cells with a choked face."""
+    """Estimate the fraction of a volume's total A that lies in cells with a choked face.
+
+    Args:
+        A: The volume.
+        split: The number of cells that each voxel is split into along each axis.
+    """
     cells = np.multiply(A.shape, split)[:, None, None]
     at = np.random.default_rng(0).integers(cells, size=(3, 1, _SAMPLES))
     at = at[..., A[tuple(at[:, 0] // np.reshape(split, (3, 1)))] > 0]
-    at = (at + np.indices((3, 3, 3)).reshape(3, -1, 1) - 1).clip(0, cells - 1)
+    at = (at + features.WINDOW[3].steps.T[..., None]).clip(0, cells - 1)  # `[axis, place, cell]`
     values = A[tuple(at // np.reshape(split, (3, 1, 1)))] / A.largest
-    near = features.roots(values)
-    widest = features.features(near, (1.0,) * 3).gates[_FACES].max(1)
-    choked = (widest < 0.3 * np.minimum(values[_BEYOND] / values[_OWN], 1)).any(0)
-    return float(values[_OWN] @ choked / max(values[_OWN].sum(), 1e-300))
+    widest = features.features(features.roots(values), (1.0,) * 3).gates[_FACES].max(1)
+    choked = (widest < 0.3 * np.minimum(values[_BEYOND] / values[_CENTRE], 1)).any(0)
+    return float(values[_CENTRE] @ choked / max(values[_CENTRE].sum(), 1e-300))

@@ -1,8 +1,16 @@
-"""From the network's outputs to each pixel's element, with a resistor before each corner.
+"""From the network's outputs to each pixel's element, which has a resistor before each corner.
 
-    K = (I + K0 D)^-1 K0,    K0 = (modes L) (modes L)^T,    D = diag((1 / gate - 1) exp(theta))
+The network gives a lower triangular matrix L and a number theta for each corner. They make the
+inner element K0, the resistances D, and the element K of both in series:
 
-`training/gated/task.py` does the same with gradients. Arrays run over pixels along their last axis.
+    K0 = (modes L) (modes L)^T,    D = diag((1 / gate - 1) exp(theta)),    K = (I + K0 D)^-1 K0
+
+So K is symmetric and positive semidefinite, and its rows add up to zero, whatever the outputs are.
+The network also gives the *load weights*, which share a pixel's source between its corners, and the
+*bubble*, by which a unit source raises the pixel's mean while the corners are held.
+
+`training/gated/task.py` does the same with gradients. Arrays run over pixels along their last axis,
+except for the finished elements.
 """
 
 import functools
@@ -14,30 +22,45 @@ from ...grid.cell import corners, pairs
 from ...runtime.arrays import Array, Single
 from ...runtime.compilation import jit
 from ..window import real_corners, turned_pairs
-from .features import Seen
-
-__all__ = ["BUBBLE", "elements", "extruded", "modes", "outputs", "real_columns"]
+from .features import GatedInputs
 
 BUBBLE = 1 / 12
-"""In a uniform medium, a pixel's mean exceeds its corners' by this times f / A."""
+"""In a uniform medium, a pixel's mean of u exceeds that of its corners by this times f / A."""
 
 
 def outputs(dim: int) -> list[int]:
-    """Count the outputs: log diag L, theta, log weights, log bubble, and L's lower part."""
+    """Count the network's outputs of each kind.
+
+    They are, in this order: the logarithms of L's diagonal, theta, the logarithms of the load
+    weights, the logarithm of the bubble, and the entries below L's diagonal.
+    """
     n = 2**dim
     return [n - 1, n, n, 1, (n - 1) * (n - 2) // 2]
 
 
 @functools.lru_cache(maxsize=16)
 def modes(lengths: tuple[float, ...]) -> Array:
-    """Return `[corner, mode]`: a root of the element that has links along its edges only."""
+    """Return `[corner, mode]`, such that modes modes^T is the element of a uniform medium.
+
+    That *plain* element has links along its edges only. The modes are its eigenvectors but the
+    constant one, which are Walsh functions, times the square roots of their eigenvalues.
+    """
     bits = corners(len(lengths))
     energies = bits[1:] @ (4 / np.square(lengths))
     return (-1.0) ** (bits @ bits[1:].T) * np.sqrt(energies) / len(bits)
 
 
-def elements(y: Single, seen: Seen, lengths: tuple[float, ...]) -> Single:
-    """Compute `[pixel, ...]` for A = 1: conductances, load weights, bubble and resistors."""
+def elements(y: Single, seen: GatedInputs, lengths: tuple[float, ...]) -> Single:
+    """Build the elements of turned pixels, for A = 1.
+
+    Args:
+        y: The network's outputs, `[output, pixel]`. They are overwritten.
+        seen: The inputs that they came from, with their gates.
+        lengths: A pixel's size along each axis, with the product 1.
+
+    Returns:
+        `[pixel, column]`: the conductances, the load weights, the bubble and the resistances.
+    """
     n = len(seen.gates)
     ends = pairs(len(lengths))
     y *= seen.fade
@@ -48,9 +71,15 @@ def elements(y: Single, seen: Seen, lengths: tuple[float, ...]) -> Single:
 
 
 def extruded(rows: Single, axis: int, length: float) -> Single:
-    """Make 3D elements exact along an axis, of that length, on which the medium is constant.
+    """Make 3D elements exact along an axis on which the medium is constant.
 
-    Each becomes two copies of its section's, joined by links that share A as the load weights do.
+    Each becomes two copies of the element of its cross-section. The links that join the copies
+    share the pixel's conductance along the axis as the load weights share its source.
+
+    Args:
+        rows: The elements, `[pixel, column]` as from `elements`.
+        axis: The array axis.
+        length: A pixel's size along that axis, if its volume is 1.
     """
     first, second = pairs(3).T
     bit = 4 >> axis
@@ -70,7 +99,7 @@ def extruded(rows: Single, axis: int, length: float) -> Single:
 
 @functools.cache
 def real_columns(dim: int) -> NDArray[np.uint8]:
-    """Return `[turn, column]`: where each of a pixel's numbers stands in its turned element."""
+    """Return `[turn, column]`: the column of a turned element for each column in the image."""
     n = 2**dim
     links = len(pairs(dim))
     turned = real_corners(dim).argsort(1)
@@ -81,25 +110,30 @@ def real_columns(dim: int) -> NDArray[np.uint8]:
 
 @jit
 def _add_product(target: Array, factor: float, a: NDArray, b: NDArray) -> None:
+    """Compute target += factor * a * b, without a temporary array."""
     for i in range(len(target)):
         target[i] += factor * a[i] * b[i]
 
 
 @jit
 def _elements(y: Single, gates: Array, modes: Array, ends: NDArray, out: Single) -> None:
+    """Do the work of `elements`. All innermost loops run over the pixels, so that they vectorise.
+
+    The first 3 n rows of y, for n corners, have been exponentiated. `ends` are the corners' pairs.
+    """
     n, m = modes.shape
     size = y.shape[1]
-    first = len(ends)
-    root = np.zeros((n, m, size))
-    held = np.zeros((n, size))
+    links = len(ends)
+    root = np.zeros((n, m, size))  # It starts as modes L, so that K0 = root root^T.
+    shift = np.zeros((n, size))
     lower = np.zeros((m, m, size))
     resistor = np.empty((n, size))
     weight = np.empty((n, size))
-    link = np.zeros(size)
+    work = np.zeros(size)
     for a in range(n):
         for i in range(size):
             resistor[a, i] = (1 / gates[a, i] - 1) * y[m + a, i]
-            link[i] += y[m + n + a, i]
+            work[i] += y[m + n + a, i]
         for p in range(m):
             for q in range(p + 1):
                 entry = y[p if p == q else 3 * n + p * (p - 1) // 2 + q]
@@ -108,16 +142,18 @@ def _elements(y: Single, gates: Array, modes: Array, ends: NDArray, out: Single)
                     target[i] += modes[a, p] * entry[i]
     for a in range(n):
         for i in range(size):
-            weight[a, i] = y[m + n + a, i] / link[i]
+            weight[a, i] = y[m + n + a, i] / work[i]
 
-    # With C C^T = I + root^T D root, K is the Gram matrix of the rows of root C^-T.
+    # By the push-through identity, K = root (I + root^T D root)^-1 root^T. `lower` gets the matrix
+    # in brackets, and then its Cholesky factor C with the diagonal inverted. `root` becomes
+    # root C^-T, so that K is the Gram matrix of its rows.
     for p in range(m):
         lower[p, p] = 1
         for a in range(n):
             for i in range(size):
-                link[i] = resistor[a, i] * root[a, p, i]
+                work[i] = resistor[a, i] * root[a, p, i]
             for q in range(p + 1):
-                _add_product(lower[p, q], 1.0, link, root[a, q])
+                _add_product(lower[p, q], 1.0, work, root[a, q])
     for p in range(m):
         for q in range(p + 1):
             target, pivot = lower[p, q], lower[q, q]
@@ -136,22 +172,23 @@ def _elements(y: Single, gates: Array, modes: Array, ends: NDArray, out: Single)
             for i in range(size):
                 target[i] *= pivot[i]
 
+    # The resistors also move the load between the corners: the weights w become w - K D w.
     for pair, (a, b) in enumerate(ends):
-        link[:] = 0
+        work[:] = 0
         for p in range(m):
-            _add_product(link, -1.0, root[a, p], root[b, p])
+            _add_product(work, -1.0, root[a, p], root[b, p])
         for i in range(size):
-            moved = link[i] * (resistor[a, i] * weight[a, i] - resistor[b, i] * weight[b, i])
-            held[a, i] += moved
-            held[b, i] -= moved
+            moved = work[i] * (resistor[a, i] * weight[a, i] - resistor[b, i] * weight[b, i])
+            shift[a, i] += moved
+            shift[b, i] -= moved
         for i in range(size):
-            # Rounding must not fill in the links that a plain element lacks.
-            out[i, pair] = link[i] if abs(link[i]) > 1e-15 else 0
+            # Rounding must not fill in the links that the plain element lacks.
+            out[i, pair] = work[i] if abs(work[i]) > 1e-15 else 0
     for i in range(size):
-        extra = BUBBLE * y[3 * n - 1, i]
+        bubble = BUBBLE * y[3 * n - 1, i]
         for a in range(n):
-            load_weight = weight[a, i] - held[a, i]
-            out[i, first + a] = load_weight
-            out[i, first + n + 1 + a] = resistor[a, i]
-            extra += load_weight * resistor[a, i] * weight[a, i]
-        out[i, first + n] = extra
+            load_weight = weight[a, i] - shift[a, i]
+            out[i, links + a] = load_weight
+            out[i, links + n + 1 + a] = resistor[a, i]
+            bubble += load_weight * resistor[a, i] * weight[a, i]
+        out[i, links + n] = bubble

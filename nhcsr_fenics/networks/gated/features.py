@@ -1,5 +1,6 @@
-"""What `gated` sees of a pixel's surroundings, and the gates of its corners.
+"""The inputs of `gated`, and the gates of each pixel's corners.
 
+All of them are computed from turned windows `near[place, pixel]` that hold the square root of A.
 Arrays run over many pixels along their last axis.
 """
 
@@ -10,28 +11,29 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ...grid.cell import corners
 from ...runtime.arrays import Array, Single
 from ...runtime.compilation import jit
 from ..window import Window
-
-__all__ = ["REACH", "SHUT", "WINDOW", "Seen", "count", "features", "roots"]
 
 REACH = {2: 2, 3: 1}
 """How many pixels the network sees to each side, by dimension."""
 WINDOW = {dim: Window(dim, reach) for dim, reach in REACH.items()}
 _ZERO = np.float32(1e-18)
+"""The root that stands for A = 0, so that ratios and logarithms stay finite."""
 SHUT = 1e-6
-"""The gate between pixels that only touch. It is not 0, so that no matrix is singular."""
+"""The gate of a pixel that only touches another. It is not 0, so that no matrix is singular."""
 
 
-class Seen(NamedTuple):
-    """Some pixels, each as it was turned.
+class GatedInputs(NamedTuple):
+    """What the elements of some turned pixels are computed from.
 
     Attributes:
-        inputs: `[feature, pixel]`.
-        fade: The factor on the outputs. It is 0 where the window is uniform or layered: plain
-            elements are exact there, and any learned asymmetry would be a flux across the layers.
-        gates: `[corner, pixel]`.
+        inputs: The network's inputs, `[feature, pixel]`.
+        fade: The factor on the network's outputs, `[pixel]`. It is 0 where the window is uniform or
+            layered. The plain element is exact there, and any asymmetry that the network has
+            learned would cause a flux across the layers.
+        gates: How open each corner is, from `SHUT` to 1, `[corner, pixel]`.
     """
 
     inputs: Single
@@ -40,40 +42,53 @@ class Seen(NamedTuple):
 
 
 def count(dim: int) -> int:
-    """Count the features."""
+    """Count the features.
+
+    In their order, there are two for each neighbour, two for each corner, one for each square of
+    four pixels that holds the middle one, and one for the pixel's size along each axis.
+    """
     return 2 * ((2 * REACH[dim] + 1) ** dim - 1 + 2**dim + dim * (dim - 1)) + dim
 
 
-def features(near: Single, lengths: tuple[float, ...]) -> Seen:
-    """Return what the network sees of turned windows."""
+def features(near: Single, lengths: tuple[float, ...]) -> GatedInputs:
+    """Compute the features of turned windows, for pixels whose `lengths` have the product 1."""
     dim = len(lengths)
     size = near.shape[1]
-    seen = 2 * len(near) - 2
-    blocks, squares, steps = _tables(dim)
+    blocks, squares, steps = _place_tables(dim)
     out = np.empty((count(dim), size), near.dtype)
+    log_gates, gate_gaps, twists = np.split(out[2 * len(near) - 2 :], [2**dim, 2 * 2**dim])
     fade = np.empty(size, near.dtype)
     gates = np.empty((2**dim, size))
-    _ratios(near, np.log(near), out)
+    _contrasts(near, np.log(near), out)
     _fade(near, steps, fade)
-    _gates(near, blocks, gates, out[seen:])
-    _twists(near, squares, out[seen + 2 * len(gates) :])
-    np.log(gates, out=out[seen : seen + len(gates)], dtype=near.dtype)
-    out[seen : seen + len(gates)] /= 6
+    _gates(near, blocks, gates, gate_gaps)
+    _twists(near, squares, twists)
+    np.log(gates, out=log_gates, dtype=near.dtype)
+    log_gates /= 6
     out[-dim:] = 4 * np.log(lengths)[:, None]
-    return Seen(out, fade, gates)
+    return GatedInputs(out, fade, gates)
 
 
 def roots(A: Array, dtype: DTypeLike = np.float32) -> Single:
-    """Make the image for a `Window`. A singular exponent goes with the root of the contrast."""
+    """Return the image that the windows are taken from, which is the square root of A.
+
+    The exponent of a corner singularity depends on the square root of the contrast.
+    """
     return np.sqrt(A).astype(dtype).clip(min=_ZERO)
 
 
 @functools.cache
-def _tables(dim: int) -> tuple[NDArray[np.int64], ...]:
-    """List places in a window: around each corner and edge, and neighbours along each axis."""
+def _place_tables(dim: int) -> tuple[NDArray[np.int64], ...]:
+    """List the groups of places in a window that the features compare.
+
+    Returns:
+        `[corner, 2^dim]`: the pixels around each corner of the middle pixel, which comes first.
+        `[square, 4]`: the pixels around each of its corners in 2D, or edges in 3D, in a cycle.
+        `[axis, 2, pair]`: all pairs of pixels that are adjacent along each axis.
+    """
     reach = REACH[dim]
     places = np.arange((2 * reach + 1) ** dim).reshape((2 * reach + 1,) * dim)
-    bits = np.array(list(np.ndindex((2,) * dim)))
+    bits = corners(dim)
     blocks = np.array([places[tuple((reach + bits * (2 * corner - 1)).T)] for corner in bits])
     squares = {
         tuple(block[[0, 1 << a, 1 << a | 1 << b, 1 << b]])
@@ -85,22 +100,29 @@ def _tables(dim: int) -> tuple[NDArray[np.int64], ...]:
 
 
 @jit
-def _ratios(near: Single, logs: Single, out: Single) -> None:
-    """Compare each neighbour with the pixel itself, by roots and by logarithms."""
-    centre = len(near) // 2
-    own, own_log = near[centre], logs[centre]
+def _contrasts(near: Single, logs: Single, out: Single) -> None:
+    """Write two measures in [-1, 1] of each neighbour's contrast with the middle pixel.
+
+    The first saturates at a moderate contrast. The second is logarithmic, and resolves high ones.
+    """
+    middle = len(near) // 2
+    centre, centre_log = near[middle], logs[middle]
     for k in range(len(near) - 1):
-        other, log = near[k + (k >= centre)], logs[k + (k >= centre)]
+        other, log = near[k + (k >= middle)], logs[k + (k >= middle)]
         first, second = out[2 * k], out[2 * k + 1]
-        for i in range(len(own)):
-            first[i] = (other[i] - own[i]) / (other[i] + own[i])
-        for i in range(len(own)):
-            step = log[i] - own_log[i] if other[i] > _ZERO else np.float32(-1e6)
+        for i in range(len(centre)):
+            first[i] = (other[i] - centre[i]) / (other[i] + centre[i])
+        for i in range(len(centre)):
+            step = log[i] - centre_log[i] if other[i] > _ZERO else np.float32(-1e6)
             second[i] = step / (abs(step) + np.float32(3))
 
 
 @jit
 def _fade(near: Single, steps: NDArray, fade: Single) -> None:
+    """Write the fade from the second largest of a window's variations along the axes.
+
+    That variation is 0 exactly if the window varies along one axis at most.
+    """
     varied = np.zeros((3, len(fade)), near.dtype)
     for axis in range(len(steps)):
         total = varied[axis]
@@ -115,43 +137,48 @@ def _fade(near: Single, steps: NDArray, fade: Single) -> None:
 
 
 @jit
-def _gates(near: Single, blocks: NDArray, gates: Array, out: Single) -> None:
-    """Measure how well a pixel reaches all others at a corner, by the best path through faces."""
-    corners, size = gates.shape
-    reach = np.empty((corners, size), near.dtype)
+def _gates(near: Single, blocks: NDArray, gates: Array, gaps: Single) -> None:
+    """Write each corner's gate, and 1 - gate into `gaps`.
+
+    This is a widest path problem among the pixels around the corner. A path leads through faces,
+    and is as wide as its worst pixel. The gate is the least, over those pixels, of the widest path
+    from the middle pixel, relative to the worse of the path's two ends.
+    """
+    n, size = gates.shape
+    widest = np.empty((n, size), near.dtype)
     least = np.empty(size, near.dtype)
     for corner, block in enumerate(blocks):
-        own = near[block[0]]
-        reach[:] = 0
+        centre = near[block[0]]
+        widest[:] = 0
         for i in range(size):
-            reach[0, i] = own[i]
+            widest[0, i] = centre[i]
             least[i] = 1
-        # Paths turn back towards the pixel at most twice.
-        for _ in range(2 if corners == 4 else 3):
-            for k in range(1, corners):
-                target, worst = reach[k], near[block[k]]
-                x, y, z = reach[k ^ 1], reach[k ^ 2], reach[k ^ (corners // 2)]
+        # A path turns back towards the middle pixel at most twice, so these sweeps find all.
+        for _ in range(2 if n == 4 else 3):
+            for k in range(1, n):
+                target, other = widest[k], near[block[k]]
+                x, y, z = widest[k ^ 1], widest[k ^ 2], widest[k ^ (n // 2)]
                 for i in range(size):
-                    target[i] = min(worst[i], max(x[i], y[i], z[i]))
-        for k in range(3, corners):
-            best, other = reach[k], near[block[k]]
+                    target[i] = min(other[i], max(x[i], y[i], z[i]))
+        for k in range(3, n):
+            path, other = widest[k], near[block[k]]
             for i in range(size):
-                least[i] = min(least[i], best[i] / min(own[i], other[i]))
+                least[i] = min(least[i], path[i] / min(centre[i], other[i]))
         for i in range(size):
             gates[corner, i] = max(least[i], SHUT)
-            out[corners + corner, i] = 1 - least[i]
+            gaps[corner, i] = 1 - least[i]
 
 
 @jit
 def _twists(near: Single, squares: NDArray, out: Single) -> None:
-    """Write cos(pi lambda / 2) with its sign, for the singular exponent lambda of four pixels."""
+    """Write a signed cos(pi lambda / 2) for each square of four pixels.
+
+    Near the point where they meet, the solution behaves as distance^lambda. The sign says which of
+    the two diagonals conducts better.
+    """
     for k, square in enumerate(squares):
-        first, second, third, fourth = (
-            near[square[0]],
-            near[square[1]],
-            near[square[2]],
-            near[square[3]],
-        )
+        first, second = near[square[0]], near[square[1]]
+        third, fourth = near[square[2]], near[square[3]]
         target = out[k]
         for i in range(len(target)):
             a, b = np.float64(first[i]) ** 2, np.float64(second[i]) ** 2

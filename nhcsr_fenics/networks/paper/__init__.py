@@ -1,5 +1,5 @@
-"""NH-CSR as published."""
+"""`paper`, which is NH-CSR as it was published. Importing this package needs torch."""
 
-from ...runtime import installation
+from ..device import torch as _import_torch
 
-installation.load_apart("torch")
+_import_torch()

@@ -1,7 +1,7 @@
-"""The published network's image encoders. Both map `[batch, channel, y, x]` to the same.
+"""The published network's image encoders. Each maps `[batch, channel, y, x]` to features.
 
-Linear layers get contiguous input. On other input torch takes a batched product, which crashes if
-the user imported torch after `dolfinx.fem.petsc` (see `compat`).
+Linear layers always get contiguous input. On any other input torch takes a batched product, which
+crashes if the user imported torch after `dolfinx.fem.petsc`. See `installation.load_apart`.
 """
 
 import math
@@ -10,10 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-__all__ = ["RDN", "WINDOW", "Conv", "Swin"]
-
 WINDOW = 8
-"""The side of Swin's windows. Tiles start at its multiples."""
+"""The side of Swin's attention windows, in pixels. Tiles of an image start at its multiples."""
 
 
 class Conv(nn.Linear):
@@ -37,9 +35,10 @@ class Conv(nn.Linear):
 
 
 class _First(nn.Linear):
-    """A 3x3 convolution that is parametrised to learn the slopes of channel 0 quickly.
+    """The first 3 x 3 convolution, which is parametrised to learn the slopes of channel 0 quickly.
 
-    That channel is smooth, so its differences are tiny, yet the correction is linear in them.
+    That channel is the coarse solution. It is smooth, so its differences are tiny, yet the
+    correction is linear in them. So the part of its kernel that has mean zero is amplified.
     """
 
     def __init__(self, inputs: int, outputs: int) -> None:
@@ -55,6 +54,8 @@ class _First(nn.Linear):
 
 
 class _DenseBlock(nn.Module):
+    """A residual dense block, in which each convolution sees the outputs of all earlier ones."""
+
     def __init__(self, width: int, layers: int, growth: int, dilation: int) -> None:
         super().__init__()
         self.layers = nn.ModuleList(
@@ -74,7 +75,9 @@ class _DenseBlock(nn.Module):
 
 
 class RDN(nn.Module):
-    """A residual dense network without its upsampler.
+    """A residual dense network (Zhang et al. 2018) without its upsampler.
+
+    `inputs` is the number of input channels. `PaperNetwork` describes the other arguments.
 
     Attributes:
         reach: How many pixels away an input can affect an output.
@@ -101,7 +104,7 @@ class RDN(nn.Module):
 
 
 class _SwinLayer(nn.Module):
-    """Attention within windows, on `[batch, y, x, channel]`."""
+    """A transformer layer on `[batch, y, x, channel]`, with attention within shifted windows."""
 
     def __init__(self, width: int, shift: int) -> None:
         super().__init__()
@@ -120,12 +123,14 @@ class _SwinLayer(nn.Module):
         rows, columns = (math.ceil((n + shift) / WINDOW) for n in (ny, nx))
 
         def windows(image: Tensor) -> Tensor:
-            # Padding that is masked out equals the published cyclic shift with its mask.
+            """Cut an image into `[window, pixel, channel]`."""
+            # Padding that is masked out does the same as the published cyclic shift and its mask.
             pads = 0, 0, shift, columns * WINDOW - nx - shift, shift, rows * WINDOW - ny - shift
             tiled = F.pad(image, pads).view(batch, rows, WINDOW, columns, WINDOW, -1)
             return tiled.transpose(2, 3).reshape(-1, WINDOW**2, image.shape[-1])
 
         q, k, v = windows(self.qkv(x)).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        # The logits get a learned bias for each relative position, and the padding is masked out.
         index = torch.arange(WINDOW**2, device=x.device)
         j, i = (at[:, None] - at + WINDOW - 1 for at in (index // WINDOW, index % WINDOW))
         outside = 1 - windows(torch.ones_like(x[..., :1]))
@@ -138,7 +143,13 @@ class _SwinLayer(nn.Module):
 
 
 class Swin(nn.Module):
-    """SwinIR's feature extractor: residual groups of shifted-window attention."""
+    """The feature extractor of SwinIR (Liang et al. 2021): groups of shifted-window attention.
+
+    `inputs` is the number of input channels. `PaperNetwork` describes the other arguments.
+
+    Attributes:
+        reach: How many pixels away an input can affect an output.
+    """
 
     def __init__(self, inputs: int, width: int, blocks: int, layers: int) -> None:
         super().__init__()

@@ -1,7 +1,7 @@
-"""Encodings of local coordinates: the choices in the paper's ablation.
+"""The encodings of local coordinates that the paper's ablation study compares.
 
-Each maps offsets `[..., input]` to `[..., size]`. Some also read the local features, or the
-output mesh's cell size in the offsets' units.
+Each module maps offsets `[..., input]` to `[..., size]`. It is also given the local features, and
+the size of the output mesh's cells in the units of the offsets. Only some of them read those.
 """
 
 import math
@@ -11,11 +11,9 @@ from torch import Tensor, nn
 
 from ..gabor import gabor
 
-__all__ = ["Gabor", "make_encoding"]
-
 
 class Gabor(nn.Module):
-    """Two linear layers, each followed by `gabor`."""
+    """Two linear layers, each followed by the `gabor` activation with the inverse width s."""
 
     def __init__(self, inputs: int, size: int, s: float = 1.0) -> None:
         super().__init__()
@@ -30,6 +28,8 @@ class Gabor(nn.Module):
 
 
 class _Offsets(nn.Module):
+    """No encoding: the offsets as they are."""
+
     size = 2
 
     def forward(self, offset: Tensor, *_: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ class _Offsets(nn.Module):
 
 
 class _Integrated(nn.Module):
-    """Fixed octaves of sines and cosines, averaged over an output cell."""
+    """Integrated positional encoding: octaves of sines and cosines, averaged over a cell."""
 
     def __init__(self, size: int) -> None:
         super().__init__()
@@ -51,7 +51,10 @@ class _Integrated(nn.Module):
 
 
 class _Texture(nn.Module):
-    """LTE: amplitudes and frequencies from the features, and phases from the cell size."""
+    """The local texture estimator (LTE; Lee and Jin 2022), which is a sum of sinusoids.
+
+    Their amplitudes and frequencies come from the features, and their phases from the cell size.
+    """
 
     def __init__(self, size: int, width: int) -> None:
         super().__init__()
@@ -67,7 +70,13 @@ class _Texture(nn.Module):
 
 
 def make_encoding(name: str, size: int, width: int) -> Gabor | _Offsets | _Integrated | _Texture:
-    """Make an encoding of 2D offsets, beside features of `width` channels."""
+    """Make an encoding of 2D offsets.
+
+    Args:
+        name: "gabor", "sinusoid", "plain", "ipe" or "lte".
+        size: The number of outputs. "plain" always has two.
+        width: The channels of the local features.
+    """
     match name:
         case "gabor":
             return Gabor(2, size)

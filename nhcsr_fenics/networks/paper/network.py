@@ -15,28 +15,36 @@ from torch.nn import functional as F
 from .encoders import RDN, Swin
 from .encodings import make_encoding
 
-__all__ = ["PaperNetwork", "blend", "mlp", "neighbours", "network_inputs", "sample_nodes"]
-
 
 def mlp(*sizes: int) -> nn.Sequential:
+    """Make linear layers between these numbers of channels, with a ReLU between each two."""
     layers = [module for pair in pairwise(sizes) for module in (nn.Linear(*pair), nn.ReLU())]
     return nn.Sequential(*layers[:-1])
 
 
 def sample_nodes(nodes: Tensor, at: Tensor, mode: str = "bilinear") -> Tensor:
-    """Sample nodal values `[batch, y, x]` at `[batch, ..., 2]` in the unit square."""
+    """Interpolate nodal values at points, and return `[batch, ...]`.
+
+    Args:
+        nodes: The values on the nodes of a regular grid, `[batch, y, x]`.
+        at: The points as (x, y) in the unit square, `[batch, ..., 2]`.
+        mode: "bilinear" or "bicubic".
+    """
     box = (2 * at - 1).to(nodes.dtype).reshape(len(at), 1, -1, 2)
-    return F.grid_sample(nodes[:, None], box, mode, "border", align_corners=True).view(
-        at.shape[:-1]
-    )
+    values = F.grid_sample(nodes[:, None], box, mode, "border", align_corners=True)
+    return values.view(at.shape[:-1])
 
 
 def network_inputs(nodes: Tensor, A: Tensor) -> Tensor:
     """Interpolate the coarse values bicubically to the pixel centres, and stack them with A.
 
     Args:
-        nodes: `[batch, y, x]`, divided by their largest.
-        A: `[batch, y, x]`. Its range from 1/100 of the largest up is mapped to [-1, 1].
+        nodes: The coarse solution's values `[batch, y, x]`, divided by their largest.
+        A: `[batch, y, x]`. The range from 1/100 of its largest value up to that value is mapped
+            logarithmically to [-1, 1].
+
+    Returns:
+        `[batch, 2, y, x]`.
     """
     y, x = ((torch.arange(n, device=A.device, dtype=nodes.dtype) + 0.5) / n for n in A.shape[1:])
     centres = torch.stack(torch.meshgrid(x, y, indexing="xy"), -1).expand(len(A), -1, -1, -1)
@@ -45,15 +53,21 @@ def network_inputs(nodes: Tensor, A: Tensor) -> Tensor:
 
 
 def blend(values: Tensor, offsets: Tensor) -> Tensor:
-    """Interpolate bilinearly between what `neighbours` found, to `[batch, query, channel]`."""
+    """Interpolate the two results of `neighbours` bilinearly, to `[batch, query, channel]`."""
     return (values * (1 - offsets.abs()).relu().prod(-1, keepdim=True)).sum(2)
 
 
 def neighbours(features: Tensor, at: Tensor, side: int) -> tuple[Tensor, Tensor]:
-    """Take the features of the `side` x `side` nearest pixels, and their centres' offsets.
+    """Gather the features of the pixels around each query point.
+
+    Args:
+        features: `[batch, channel, y, x]`. Beyond the image, the outermost pixels repeat.
+        at: The positions of the queries.
+        side: The number of pixels to take along each axis.
 
     Returns:
-        `[batch, query, neighbour, channel]` and `[batch, query, neighbour, 2]`.
+        The features `[batch, query, neighbour, channel]`, and the offsets of the pixels' centres
+        from the query, `[batch, query, neighbour, 2]`.
     """
     batch, channels, ny, nx = features.shape
     steps = torch.arange(side, device=at.device)
@@ -65,7 +79,11 @@ def neighbours(features: Tensor, at: Tensor, side: int) -> tuple[Tensor, Tensor]
 
 
 class _Implicit(nn.Module):
-    """One implicit image function: local attention, biased by the encoded offsets, then an MLP."""
+    """An implicit image function, which decodes a map of features at any position.
+
+    A query attends to the 3 x 3 pixels around it, with a bias from their encoded offsets, and an
+    MLP follows. The map is first made `upscale` times finer.
+    """
 
     def __init__(self, width: int, hidden: int, encoding: str, upscale: int) -> None:
         super().__init__()
@@ -79,19 +97,26 @@ class _Implicit(nn.Module):
         self.mlp = mlp(2 * width + self.encoding.size + 1, hidden, hidden)
 
     def prepare(self, z: Tensor) -> Tensor:
-        """Shuffle the pixels, with channels kept last in memory."""
-        parts = self.expand(z.permute(0, 2, 3, 1).contiguous()).unflatten(
-            3, (self.upscale, self.upscale, -1)
-        )
+        """Refine `z[batch, channel, y, x]` by a pixel shuffle. The channels stay last in memory."""
+        expanded = self.expand(z.permute(0, 2, 3, 1).contiguous())
+        parts = expanded.unflatten(3, (self.upscale, self.upscale, -1))
         return parts.transpose(2, 3).flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)
 
     def forward(self, z: Tensor, at: Tensor, cell: Tensor) -> Tensor:
+        """Decode a prepared map to `[batch, query, hidden]`.
+
+        Args:
+            z: The result of `prepare`.
+            at: The positions of the queries.
+            cell: The size of an output cell in pixels, `[batch, query, 1]`.
+        """
         at = at * self.upscale
         cell = cell * self.upscale
         local, offsets = neighbours(z, at, 3)
         encoded = self.encoding(offsets, local, cell[:, :, None])
         query = self.query(blend(local, offsets))
-        # The maps to K and V are linear, so they are applied once a query, not once a neighbour.
+        # The maps to keys and values are linear, so each is applied once for a query, and not once
+        # for each of its neighbours.
         logits = (local * (query @ self.key.weight)[:, :, None]).sum(-1, keepdim=True)
         attention = (logits / math.sqrt(query.shape[-1]) + self.bias(encoded)).softmax(2)
         mixed = self.value((attention * local).sum(2))
@@ -99,20 +124,19 @@ class _Implicit(nn.Module):
 
 
 class _Multiscale(nn.Module):
-    """The coarse and the fine implicit function, summed, then an MLP."""
+    """The decoder: an MLP on the sum of a coarse implicit function and, optionally, a fine one."""
 
     def __init__(self, width: int, hidden: int, encoding: str, multiscale: bool) -> None:
         super().__init__()
-        self.scales: Any = nn.ModuleList(
-            _Implicit(width, hidden, encoding, k) for k in (1, 2)[: 1 + multiscale]
-        )
+        upscales = range(1, 2 + multiscale)
+        self.scales: Any = nn.ModuleList(_Implicit(width, hidden, encoding, k) for k in upscales)
         self.mlp = mlp(hidden, hidden, 1)
 
     def prepare(self, z: Tensor) -> list[Tensor]:
         return [scale.prepare(z) for scale in self.scales]
 
     def forward(self, maps: list[Tensor], at: Tensor, cell: Tensor) -> Tensor:
-        parts = [scale(own, at, cell) for scale, own in zip(self.scales, maps, strict=True)]
+        parts = [scale(z, at, cell) for scale, z in zip(self.scales, maps, strict=True)]
         return self.mlp(sum(parts[1:], parts[0]))
 
 
@@ -121,12 +145,12 @@ class PaperNetwork(nn.Module):
 
     Args:
         encoder: "rdn" or "swin".
-        width: Channels of the features.
-        blocks: The encoder's residual blocks.
-        layers: Layers in each block.
-        growth: Channels that each of RDN's layers adds.
+        width: The channels of the features.
+        blocks: The number of the encoder's residual blocks.
+        layers: The number of layers in each block.
+        growth: The channels that each of RDN's layers adds.
         dilation: The factor by which RDN's dilation grows from layer to layer in a block. It lets
-            a small encoder see as far as the published one, which has 1.
+            a small encoder see as far as the published one, whose factor is 1.
         hidden: The width of the MLPs.
         encoding: "gabor", "sinusoid", "plain", "ipe" or "lte".
         multiscale: Whether there is a fine implicit function beside the coarse one.
@@ -161,10 +185,17 @@ class PaperNetwork(nn.Module):
         self.decoder: Any = _Multiscale(width, hidden, encoding, multiscale)
 
     def encode(self, inputs: Tensor) -> Any:
-        """Return feature maps for `forward`, from `network_inputs` or a part of them."""
+        """Return the feature maps for `forward`, from `network_inputs` or some rows of them."""
         stacked = inputs[:, : self.inputs].contiguous(memory_format=torch.channels_last)
         return self.decoder.prepare(self.encoder(stacked))
 
     def forward(self, maps: Any, at: Tensor, r: float, coarse: Tensor) -> Tensor:
-        """Return the field `[batch, query]` for r cells a pixel, given the coarse one there."""
+        """Return the corrected solution at some points, `[batch, query]`.
+
+        Args:
+            maps: The result of `encode`.
+            at: The positions of the queries.
+            r: The number of the output mesh's cells across a pixel.
+            coarse: The coarse solution at the queries, `[batch, query]`.
+        """
         return coarse + self.decoder(maps, at, torch.full_like(at[..., :1], 1 / r).float())[..., 0]

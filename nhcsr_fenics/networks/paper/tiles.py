@@ -1,4 +1,4 @@
-"""Run `paper` on a strip of pixel rows, in tiles and chunks of bounded memory. NumPy in and out."""
+"""The `paper` network on NumPy arrays, run in tiles and chunks so that its memory is bounded."""
 
 import functools
 import math
@@ -12,15 +12,15 @@ from ..checkpoint import Stored
 from .encoders import WINDOW
 from .network import PaperNetwork, network_inputs, sample_nodes
 
-__all__ = ["built", "predict", "unlike_training"]
-
 _TILE_PIXELS = 65_536
+"""About how many pixels the encoder takes at once."""
 _CHUNK = 2048
+"""How many queries the decoder takes at once."""
 
 
 @functools.lru_cache(maxsize=4)
 def built(stored: Stored) -> PaperNetwork:
-    """Build the network of a checkpoint. It is shared: do not train it."""
+    """Build the network of a checkpoint. It is cached and shared, so do not train it."""
     try:
         # Building a network draws random numbers, which must not come out of the user's stream.
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
@@ -34,7 +34,13 @@ def built(stored: Stored) -> PaperNetwork:
 
 
 def unlike_training(A: Array, cells: tuple[int, ...], aspect: float) -> list[str]:
-    """List how a medium on these coarse cells differs from those that the weights know."""
+    """List, as phrases for a warning, how a problem differs from those that the weights know.
+
+    Args:
+        A: The conductivity, `[y, x]`.
+        cells: The numbers of cells of the coarse mesh.
+        aspect: A pixel's width divided by its height.
+    """
     low = A.min()
     high = A.max()
     rows, columns = per_cell = np.divide(A.shape, cells)
@@ -46,7 +52,7 @@ def unlike_training(A: Array, cells: tuple[int, ...], aspect: float) -> list[str
         f"a pixel aspect of {aspect:.3g}, not 1": not math.isclose(aspect, 1, rel_tol=0.01),
         f"{A.shape[1]}x{A.shape[0]} pixels, not 64 to 256 a side": not sized,
     }
-    return [text for text, found in differs.items() if found]
+    return [text for text, applies in differs.items() if applies]
 
 
 def predict(
@@ -58,16 +64,27 @@ def predict(
     out: Array,
     tick: Callable[[], None] = lambda: None,
 ) -> None:
-    """Fill `out[y, x]` on some rows of pixels, each divided by r, from u_h's vertices `[y, x]`."""
+    """Compute the corrected solution on the reference nodes of some rows of pixels.
+
+    Args:
+        network: The network.
+        nodes: The coarse solution at all vertices of its mesh, `[y, x]`.
+        A: The whole image, `[y, x]`.
+        rows: The rows of pixels.
+        r: The number of reference cells across a pixel, along y and x.
+        out: Receives the values on the nodes of those rows, `[y, x]`.
+        tick: Is called after each chunk of queries.
+    """
     ry, rx = r
     ny, nx = A.shape
     device = next(network.parameters()).device
     peak = nodes.flat[np.abs(nodes).argmax()]
+    # Positions need float64, which Apple's GPUs lack.
     widest = torch.float32 if device.type == "mps" else torch.float64
     coarse = torch.as_tensor(nodes / (peak or 1), dtype=widest, device=device)[None]
     inputs = network_inputs(coarse, coarse.new_tensor(A)[None])
     size = coarse.new_tensor([nx, ny])
-    # With this much around it, a tile gets the features that the whole image would give.
+    # With this halo, a tile gets the features that the whole image would give.
     halo = network.encoder.reach + 4
     height = max(32, _TILE_PIXELS // nx)
     for start in range(rows.start, rows.stop, height):
@@ -77,7 +94,8 @@ def predict(
         target = out[(start - rows.start) * ry : (stop - rows.start) * ry + 1].flat
         for begin in range(0, len(target), _CHUNK):
             index = torch.arange(begin, min(begin + _CHUNK, len(target)), device=device)
-            j, i = index // (nx * rx + 1) + start * ry, index % (nx * rx + 1)
+            j = index // (nx * rx + 1) + start * ry
+            i = index % (nx * rx + 1)
             at = torch.stack([i.to(widest) / rx, j.to(widest) / ry], -1)[None]
             in_tile = at - size.new_tensor([0, first])
             values = network(maps, in_tile, math.sqrt(rx * ry), sample_nodes(coarse, at / size))

@@ -1,7 +1,8 @@
-"""The element of a pixel beside a smooth interface: a positive link between each two corners.
+"""The element of a pixel near a smooth interface, with a positive link between any two corners.
 
-Links of one sign keep u within its bounds, and suit multigrid. Arrays run over pixels along their
-last axis, each as its `Window` has turned it, and hold the elements for A = 1.
+Positive links give a discrete maximum principle, and suit multigrid. The elements are for A = 1,
+and for pixels that their `Window` has turned. Arrays run over pixels along their last axis.
+`lengths` are a pixel's sizes along the array axes, and have the product 1.
 """
 
 import functools
@@ -21,34 +22,21 @@ from ..gated.features import roots
 from ..gated.network import respond
 from .network import WINDOW, outputs
 
-__all__ = [
-    "OPEN",
-    "Element",
-    "Seen",
-    "beside_solid",
-    "is_curved",
-    "learned",
-    "plain",
-    "prepared",
-    "see",
-    "straddling",
-    "variations",
-]
-
 OPEN = 1e-6
-"""The least part of its conductance that a link keeps, so that no matrix is singular."""
+"""The least fraction of its conductance that a link keeps, so that no matrix is singular."""
 _DIAGONAL = 0.02
-"""A link across a face or the cell starts training at this part of an edge's."""
+"""Before training, a diagonal link has this conductance, divided by its squared length."""
 
 
 class Element(NamedTuple):
-    """Arrays, or in training tensors.
+    """The elements of some pixels, as NumPy arrays or, in training, as torch tensors.
 
     Attributes:
-        links: `[pair, pixel]`.
-        weights: `[corner, pixel]`: the load weights.
-        bubble: `[1, pixel]`.
-        doubt: `[1, pixel]`: the relative error that the pixels leave open in what it conducts.
+        links: The conductances between the corners, `[pair, pixel]`.
+        weights: The shares of a pixel's source that its corners get, `[corner, pixel]`.
+        bubble: How far a unit source raises a pixel's mean above its corners, `[1, pixel]`.
+        doubt: The relative error of a pixel's conductance that the scan's resolution leaves open,
+            `[1, pixel]`.
     """
 
     links: Any
@@ -57,12 +45,13 @@ class Element(NamedTuple):
     doubt: Any
 
 
-class Seen(NamedTuple):
-    """Some pixels, each as it was turned.
+class SmoothInputs(NamedTuple):
+    """What the elements of some turned pixels are computed from.
 
     Attributes:
-        inputs: `[feature, pixel]`.
-        fade: The factor on the outputs. It falls to 0 with the contrast.
+        inputs: The network's inputs, `[feature, pixel]`.
+        fade: The factor on the network's outputs, `[pixel]`. It falls to 0 with the contrast.
+        turn: The turn of each pixel, `[pixel]`.
     """
 
     inputs: Single
@@ -71,48 +60,66 @@ class Seen(NamedTuple):
 
 
 def variations(block: NDArray, reach: int) -> NDArray[np.uint8]:
-    """Set bit `axis` where the 3^d pixels around one vary along it, less `reach` on every side."""
+    """Find the axes along which the 3 x 3 (x 3) pixels around each pixel vary.
+
+    Args:
+        block: Some pixels with a halo.
+        reach: The width of that halo, which is at least 1.
+
+    Returns:
+        For each pixel without the halo, a number whose bit `axis` is set if they vary along it.
+    """
     block = block[(slice(reach - 1, 1 - reach or None),) * block.ndim]
-    found = np.zeros(np.subtract(block.shape, 2), np.uint8)
+    bits = np.zeros(np.subtract(block.shape, 2), np.uint8)
     for axis in range(block.ndim):
         varies = _shifted(block, axis, 0, 1) != _shifted(block, axis, 1, 1)
         for other in range(block.ndim):
             spare = 1 if other == axis else 2
             parts = [_shifted(varies, other, k, spare) for k in range(spare + 1)]
             varies = functools.reduce(np.logical_or, parts)
-        found |= varies.view(np.uint8) << axis
-    return found
+        bits |= varies.view(np.uint8) << axis
+    return bits
 
 
 def is_curved(varied: NDArray[np.uint8]) -> Mask:
-    """Mark the pixels whose surroundings are not layers. The others' elements have closed forms."""
+    """Mark the pixels that have `variations` along several axes, and so need the network.
+
+    The surroundings of the others are layers, and their elements have closed forms.
+    """
     return varied & (varied - np.uint8(1)) > 0
 
 
 def prepared(block: Array, phases: Phases | None) -> Single:
-    """Make the image for `see`, from A or for means from the shares."""
+    """Make the positive image that `see` takes: from A, or if there are phases, from the shares."""
     return roots(block) if phases is None else block.astype(np.float32) + np.float32(1)
 
 
 def see(
     image: Single, at: NDArray[np.int64], lengths: tuple[float, ...], phases: Phases | None
-) -> Seen:
-    """Return what the network sees of the pixels at some flat indices."""
+) -> SmoothInputs:
+    """Compute the network's inputs for some pixels.
+
+    Args:
+        image: The result of `prepared`.
+        at: The pixels, as flat indices that leave room for the window.
+        lengths: A pixel's sizes.
+        phases: The two phases if the pixels are means, and None if they are samples.
+    """
     window = WINDOW["samples" if phases is None else "means", image.ndim]
     turn, near = window.turns(image, at, lengths)
-    others = list(np.log(lengths) * 2)
+    constants = list(np.log(lengths) * 2)
     if phases is not None:
-        others += [3 * phases.worse**0.5, np.log(phases.worse + 1e-5) / 4, phases.is_restored, 0]
-    inputs = np.empty((len(near) + len(others), len(at)), np.float32)
-    inputs[len(near) :] = np.reshape(others, (-1, 1))
+        constants += [3 * phases.worse**0.5, np.log(phases.worse + 1e-5) / 4, phases.is_restored, 0]
+    inputs = np.empty((len(near) + len(constants), len(at)), np.float32)
+    inputs[len(near) :] = np.reshape(constants, (-1, 1))
     if phases is None:
-        contrast = _ratios(near, inputs)
+        contrast = _contrasts(near, inputs)
     else:
         inputs[: len(near)] = 2 * near - 3
-        own = near[len(near) // 2] - 1
-        inputs[-1] = np.log((own + 1e-3) / (1.001 - own)) / 4
+        share = near[len(near) // 2] - 1
+        inputs[-1] = np.log((share + 1e-3) / (1.001 - share)) / 4  # The logit resolves the ends.
         contrast = np.full(len(at), 1 - phases.worse, np.float32)
-    return Seen(inputs, contrast / (contrast + np.float32(0.1)), turn)
+    return SmoothInputs(inputs, contrast / (contrast + np.float32(0.1)), turn)
 
 
 def plain(lengths: tuple[float, ...]) -> Element:
@@ -124,24 +131,30 @@ def plain(lengths: tuple[float, ...]) -> Element:
     return Element(*(np.array(part, np.float32)[:, None] for part in parts))
 
 
-def learned(weights: Weights, seen: Seen, lengths: tuple[float, ...]) -> Element:
-    """Run the network, with NumPy or with torch."""
+def learned(weights: Weights, seen: SmoothInputs, lengths: tuple[float, ...]) -> Element:
+    """Run the network. Its outputs are the logarithms of factors on the `plain` element.
+
+    Args:
+        weights: The network's weights. The result has their library and their device.
+        seen: The result of `see`.
+        lengths: A pixel's sizes.
+    """
     like = weights["layers.0.bias"]
     xp = library(like)
     fade = beside(like, seen.fade)
     factors = xp.exp((respond(weights, beside(like, seen.inputs)) * fade).clip(-14, 8))
     ends = np.cumsum([0, *outputs(len(lengths))]).tolist()
     links, loads, bubble, doubt = (factors[a:b] for a, b in itertools.pairwise(ends))
-    edges, diagonals = (beside(like, part) for part in _starts(lengths))
+    edges, diagonals = (beside(like, part) for part in _initial_links(lengths))
     links = links * (edges + diagonals * fade**2)
     return Element(links, loads / loads.sum(0), BUBBLE * bubble, 0.3 * doubt * fade)
 
 
-def beside_solid(element: Element, seen: Seen) -> Element:
-    """Fit learned elements for sources beside a zero phase, which training has none of.
+def beside_solid(element: Element, seen: SmoothInputs) -> Element:
+    """Limit the load weights and the bubble of learned elements in a scan with a zero phase.
 
-    A corner that lies in the solid gets no more of a source than its links, and the other pixels
-    around it, can carry away.
+    Training has no sources beside such a phase. A corner that lies in the solid must get no more of
+    a source than its links, and the other pixels around it, can carry away.
     """
     dim = len(element.weights).bit_length() - 1
     steps = WINDOW["means", dim].steps
@@ -150,8 +163,8 @@ def beside_solid(element: Element, seen: Seen) -> Element:
     shares = (seen.inputs[: len(steps)] + 1) / 2
     weights = element.weights
     for which, values in (is_end, element.links), (is_around, shares**2 + 1e-6):
-        held = which.astype(np.float32) @ values
-        weights = np.minimum(weights, 3 * held / held.sum(0))
+        capacity = which.astype(np.float32) @ values
+        weights = np.minimum(weights, 3 * capacity / capacity.sum(0))
     bubble = np.minimum(element.bubble, np.float32(BUBBLE))
     return element._replace(weights=weights / weights.sum(0), bubble=bubble)
 
@@ -159,9 +172,17 @@ def beside_solid(element: Element, seen: Seen) -> Element:
 def straddling(
     block: Array, at: NDArray[np.int64], axis: int, lengths: tuple[float, ...], phases: Phases
 ) -> Element:
-    """Return the elements, not turned, of grey pixels that hold a plane interface across an axis.
+    """Return the elements, not turned, of grey pixels that hold a plane interface.
 
-    Across it the phases are in series. Along it they are in parallel, on the better one's side.
+    Across the interface the phases are in series. Along it they are in parallel, and the links on
+    the better phase's side carry most of the flow.
+
+    Args:
+        block: The shares of some pixels, with a halo.
+        at: The grey pixels, as flat indices into the block.
+        axis: The axis that is normal to the interface.
+        lengths: A pixel's sizes.
+        phases: The two phases.
     """
     dim = len(lengths)
     worse = phases.worse
@@ -175,7 +196,7 @@ def straddling(
     is_across = _steps(dim)[:, axis, None] != 0
     uniform = plain(lengths)
     links = uniform.links * np.where(is_across, in_series, lateral[pairs(dim)[:, 0]])
-    # The worse phase has sources only if it conducts, and its own node then takes a part of them.
+    # The worse phase has sources only if it conducts. The corners on its side then take a part.
     far = (1 - share) ** 2 / (1 - share + worse * share) + share * in_series if worse else OPEN
     weights = uniform.weights * np.where(on_better_side, 2 - far, far)
     ones = np.ones((1, len(at)))
@@ -183,31 +204,32 @@ def straddling(
 
 
 def _steps(dim: int) -> NDArray[np.int64]:
-    """Return `[pair, axis]`: from the first corner of each pair to the second."""
+    """Return the step from the first corner of each pair to the second, `[pair, axis]`."""
     return np.diff(corners(dim)[pairs(dim)], axis=1)[:, 0]
 
 
 @functools.lru_cache(maxsize=8)
-def _starts(lengths: tuple[float, ...]) -> tuple[Single, Array]:
+def _initial_links(lengths: tuple[float, ...]) -> tuple[Single, Array]:
+    """Return the links `[pair, 1]` that the network scales: the edges', and the diagonals'."""
     edges = plain(lengths).links
     squares = np.square(_steps(len(lengths)) * lengths).sum(1, keepdims=True)
     return edges, (edges == 0) * _DIAGONAL / squares
 
 
 def _shifted(values: NDArray, axis: int, start: int, spare: int) -> NDArray:
-    """Take all but `spare` layers across an axis, from `start` on."""
+    """Take all but `spare` of an array's layers along an axis, from layer `start` on."""
     return values[(slice(None),) * axis + (slice(start, start - spare or None),)]
 
 
 @jit
-def _ratios(near: Single, out: Single) -> Single:
-    """Compare each neighbour with the pixel itself. Return the largest contrast."""
-    own = near[len(near) // 2]
-    largest = np.zeros(len(own), np.float32)
+def _contrasts(near: Single, out: Single) -> Single:
+    """Write each place's contrast with the middle pixel, and return each window's largest."""
+    centre = near[len(near) // 2]
+    largest = np.zeros(len(centre), np.float32)
     for k in range(len(near)):
         other, target = near[k], out[k]
-        for i in range(len(own)):
-            target[i] = (other[i] - own[i]) / (other[i] + own[i])
-        for i in range(len(own)):
+        for i in range(len(centre)):
+            target[i] = (other[i] - centre[i]) / (other[i] + centre[i])
+        for i in range(len(centre)):
             largest[i] = max(largest[i], abs(target[i]))
     return largest

@@ -1,4 +1,4 @@
-"""From a blurred and noisy grey scan of two phases, to the share of one in each pixel."""
+"""The restoration of a blurred and noisy grey scan of two phases to each pixel's true share."""
 
 import numpy as np
 import scipy
@@ -8,15 +8,17 @@ from ..backend import Weights, beside, to_numpy
 from ..gated.network import respond
 from .network import WINDOW
 
-__all__ = ["restored", "without_specks"]
-
 _TILE = 1024
+"""The number of pixels that the network takes at once."""
 _SNAP = 0.03
-"""A share this near to 0 or 1 is taken for it, so that no noise is left to conduct in a solid."""
+"""A share this close to 0 or 1 is rounded to it, so that no noise is left to conduct in a solid."""
 
 
 def restored(weights: Weights, block: Array | Single) -> Single:
-    """Restore the shares in a block, less the window's reach on every side."""
+    """Restore a block of measured shares. The network predicts the correction to each.
+
+    The block has a halo as wide as the window's reach, and the result has none.
+    """
     window = WINDOW["restorer", block.ndim]
     inner = (slice(window.reach, -window.reach),) * block.ndim
     places = np.arange(block.size).reshape(block.shape)[inner]
@@ -33,7 +35,7 @@ def restored(weights: Weights, block: Array | Single) -> Single:
 
 
 def without_specks(shares: Single) -> None:
-    """Clear the islands of the better phase that fill half of no pixel, which noise leaves."""
+    """Clear, in place, the specks of noise: islands in which no share reaches one half."""
     islands, count = scipy.ndimage.label(shares)
     is_kept = np.zeros(count + 1, bool)
     is_kept[islands[shares >= 0.5]] = True
