@@ -1,7 +1,5 @@
 """Samples the data of a `Problem` on a grid, and checks their signs."""
 
-import dataclasses
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,7 +11,7 @@ from ..grid.fields import Product
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
 from ..grid.piecewise import Piecewise
-from ..grid.sampling import Sampler
+from ..grid.sampling import Datum, Sampler
 from ..media.image import Image
 from ..runtime.arrays import Array
 from ..runtime.errors import UnsupportedTerm
@@ -33,16 +31,17 @@ def sample(problem: Problem, grid: Grid) -> SampledProblem:
         term = sampler.nodal(field, name)
         potential = (potential or NodalField(grid, grid.field())).plus(factor, term)
 
+    pixels = Grid.even(grid.comm, problem.A.shape, grid.periodic)
     sides = list(enumerate(problem.sides))
     stated = problem.outline
     samples = SampledProblem(
         A=problem.A,
         box=problem.box,
         grid=grid,
-        pixels=Grid.even(grid.comm, problem.A.shape, grid.periodic),
+        pixels=pixels,
         within=None if problem.medium is None else problem.medium.within(grid),
         source=list(map(sampler.datum, problem.source)),
-        reaction=list(map(sampler.datum, problem.reaction)),
+        reaction=_checked_reaction(problem, sampler, pixels.rows),
         drive=[list(map(sampler.datum, terms)) for terms in problem.drive],
         points=problem.points,
         potential=potential,
@@ -56,7 +55,9 @@ def sample(problem: Problem, grid: Grid) -> SampledProblem:
         outline=None if stated is None else stated.shape,
         on_outline=None if stated is None else _on_outline(stated, sampler, potential),
     )
-    return _with_checked_signs(samples)
+    for terms in filter(None, samples.transfer):
+        _checked_maximum(grid, sum(np.asarray(term.values) for term in terms), "Robin coefficient")
+    return samples
 
 
 def sampler_for(problem: Problem, grid: Grid) -> Sampler:
@@ -105,25 +106,24 @@ def _on_outline(data: OutlineConditions, sampler: Sampler, known: NodalField | N
     )
 
 
-def _with_checked_signs(samples: SampledProblem) -> SampledProblem:
-    """Refuse a negative c or h, which makes the problem indefinite. Drop a c that is zero."""
-    shape = samples.A.shape
-    rows = samples.pixels.rows
-    if samples.reaction:
-        c = sum(term.projected(shape, 1, rows) for term in samples.reaction)
-        if samples.outline is not None:  # Outside the domain, c may have any sign.
-            is_inside = samples.outline.coverage(shape)[rows.start : rows.stop] == 1
-            c = np.where(is_inside, c, np.maximum(c, 0))
-        if not _checked_maximum(samples.grid, c, "reaction, as in the Helmholtz equation"):
-            samples = dataclasses.replace(samples, reaction=[])
-    for terms in filter(None, samples.transfer):
-        h = sum(np.asarray(term.values) for term in terms)
-        _checked_maximum(samples.grid, h, "Robin coefficient")
-    return samples
+def _checked_reaction(problem: Problem, sampler: Sampler, rows: range) -> list[Datum]:
+    """Sample the terms of c, and check their sum on this rank's rows of pixels.
+
+    The result is empty if the sum is zero everywhere.
+    """
+    terms = list(map(sampler.datum, problem.reaction))
+    if not terms:
+        return []
+    c = sum(term.projected(problem.A.shape, 1, rows) for term in terms)
+    if problem.outline is not None:  # Outside the domain, c may have any sign.
+        is_inside = problem.outline.shape.coverage(problem.A.shape)[rows.start : rows.stop] == 1
+        c = np.where(is_inside, c, np.maximum(c, 0))
+    largest = _checked_maximum(sampler.grid, c, "reaction, as in the Helmholtz equation")
+    return terms if largest else []
 
 
 def _checked_maximum(grid: Grid, values: Array | float, name: str) -> float:
-    """Return the largest value on any rank. Raise on all ranks if a value is negative."""
+    """Return the largest value on any rank. A negative value is refused on all ranks."""
     low = grid.comm.allreduce(np.min(values, initial=0), MPI.MIN)
     high = grid.comm.allreduce(np.max(values, initial=0), MPI.MAX)
     if low < -1e-9 * high:

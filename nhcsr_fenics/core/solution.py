@@ -167,9 +167,8 @@ class Solution:
         fluxes = slopes * along(-conductivity / box.size, 0, slopes.ndim)
         if geometry.elements.anisotropy:
             axes = range(grid.dim)
-            fluxes = np.array(
-                [sum(geometry.anisotropy(i, j) * fluxes[j] for j in axes) for i in axes]
-            )
+            by_axis = [sum(geometry.anisotropy(i, j) * fluxes[j] for j in axes) for i in axes]
+            fluxes = np.array(by_axis)
         A = geometry.averaged(self.operator.conductivity())
         fluxes *= A
         for axis, terms in enumerate(self.samples.drive):

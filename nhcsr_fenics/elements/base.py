@@ -18,6 +18,8 @@ on the unit square or cube. These words have one meaning throughout the folder:
 `[*cells]` stands for the axes of an array over this rank's cells: `[y, x]` or `[z, y, x]`.
 """
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -66,7 +68,7 @@ class Layout(NamedTuple):
     outline: Outline | None = None
 
     @classmethod
-    def of(cls, samples: SampledProblem, split: tuple[int, ...]) -> "Layout":
+    def of(cls, samples: SampledProblem, split: tuple[int, ...]) -> Layout:
         """Describe the elements for a problem whose pixels are each split into `split` cells."""
         cells = np.multiply(samples.A.shape, split)
         r = tuple((samples.grid.cells // cells).tolist())
@@ -130,10 +132,10 @@ class Elements(Protocol):
     error: float = 0.0
     uses_dirichlet_sides: bool = False
 
-    def matrices(self, operator: "Operator") -> System:
+    def matrices(self, operator: Operator) -> System:
         """Add the terms in c and h to the diffusion, and return the system for a solver."""
 
-    def load(self, samples: SampledProblem, operator: "Operator", excess: Array | None) -> Load:
+    def load(self, samples: SampledProblem, operator: Operator, excess: Array | None) -> Load:
         """Integrate f, G and q.
 
         Args:
@@ -142,9 +144,7 @@ class Elements(Protocol):
             excess: `[*cells]`: what to subtract from each cell's integral of f, if anything.
         """
 
-    def inflows(
-        self, samples: SampledProblem, operator: "Operator", load: Load, u: Array
-    ) -> Inflows:
+    def inflows(self, samples: SampledProblem, operator: Operator, load: Load, u: Array) -> Inflows:
         """Evaluate each element's residual K u - b, which is the flow into it at its corners.
 
         Args:
@@ -153,9 +153,7 @@ class Elements(Protocol):
             u: The unknowns, as a current field.
         """
 
-    def decode(
-        self, samples: SampledProblem, operator: "Operator", load: Load, u: Array
-    ) -> Decoded:
+    def decode(self, samples: SampledProblem, operator: Operator, load: Load, u: Array) -> Decoded:
         """Reconstruct the solution inside the cells, on the nodes of the reference grid.
 
         Args:

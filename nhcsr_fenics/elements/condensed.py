@@ -8,8 +8,6 @@ are load weights w for the corners and a number beta, the *bubble*. With S the n
 where F and C are the cell's integrals of f and c. Corner a receives the load w_a S.
 """
 
-from typing import cast
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -73,9 +71,8 @@ class CondensedElements(Elements):
         load = Load(None, source, self._slopes(samples, operator))
         b = self._to_corners(operator, self.net_source(operator, load, None))
         if load.slopes is not None:
-            b -= grid.assemble(
-                np.moveaxis(operator.links.inflows(grid.field(), load.slopes), -1, 0)
-            )
+            driven = operator.links.inflows(grid.field(), load.slopes)
+            b -= grid.assemble(np.moveaxis(driven, -1, 0))
         if cut and samples.cut_terms:
             b += cut.load(samples.cut_terms, operator.links, load.slopes)
         return load._replace(nodal=add_on_sides(samples.inflow, grid, samples.A, b))
@@ -113,19 +110,20 @@ class CondensedElements(Elements):
 
     def _condensed(self, operator: Operator, values: Array) -> Array:
         """Divide `values[*cells]` by 1 + C beta."""
-        return values / (1 + self.bubble[operator.diffusion.classes] * cast(Array, operator.uptake))
+        assert operator.uptake is not None
+        return values / (1 + operator.uptake * self.bubble[operator.diffusion.classes])
 
     def _slopes(self, samples: SampledProblem, operator: Operator) -> Array | None:
         """Return `Load.slopes`, for G and for the point sources."""
         if not samples.drive and samples.points is None:
             return None
         grid = self.grid
-        cut = operator.geometry.cut
         moments = np.zeros((grid.dim, *grid.local_cells))
         for axis, terms in enumerate(samples.drive):
             if (G := operator.geometry.integrals(terms)) is not None:
-                inside = 1 if cut is None else cut.fractions.clip(min=1e-300)
-                moments[axis] = G * grid.cells[axis] / inside
+                moments[axis] = G * grid.cells[axis]
+        if (cut := operator.geometry.cut) is not None:  # The cut matrices have the fractions too.
+            moments /= cut.fractions.clip(min=1e-300)
         if samples.points is not None:
             # A point is a source spread over its cell, plus the dipole that moves it off centre.
             cells, places, rates = samples.points.in_cells(grid, samples.A)

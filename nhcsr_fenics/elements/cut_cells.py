@@ -91,6 +91,8 @@ class CutCells:
         self._outline = outline
         self._grid = grid
         self._size = size
+        # `[pair, corner]`: 1 at each link's first corner, and -1 at its second.
+        self._incidence = np.subtract(*np.eye(2**grid.dim)[pairs(grid.dim).T])
         self._lines = lines = [lines[0][grid.rows.start : grid.rows.stop + 1], *lines[1:]]
         pieces, cells = outline.cut_by(lines)
         fractions = outline.fractions(lines, pieces, cells)
@@ -225,7 +227,7 @@ class CutCells:
         first, second = pairs(self._grid.dim).T
         nodes = self._nodes(self._held)
         values = u.ravel()[nodes]
-        falls = (values[:, first] - values[:, second] + terms.offsets) / self._shares
+        falls = (values @ self._incidence.T + terms.offsets) / self._shares
         is_first_inside = self._depths[:, first] > 0
         beyond = np.where(is_first_inside, nodes[:, second], nodes[:, first])
         guesses = np.where(is_first_inside, values[:, first] - falls, values[:, second] + falls)
@@ -315,8 +317,7 @@ class CutCells:
         kinds of facet cut, that part is estimated from the mean share of the cell's edges.
         """
         ends = self._depths[:, pairs(self._grid.dim)]
-        first, second = pairs(self._grid.dim).T
-        is_edge = np.bitwise_count(first ^ second) == 1
+        is_edge = np.count_nonzero(self._incidence @ corners(self._grid.dim), axis=1) == 1
         is_inside = (ends.max(-1) > 0) | (ends.min(-1) == 0)
         held_fraction = (self._shares * is_inside)[:, is_edge].mean(1).clip(min=_LEAST_FRACTION)
         is_mixed = self.in_cells(self._is_free).ravel()[self._held] > 0
@@ -340,9 +341,7 @@ class CutCells:
         thickness = (np.abs(normals) * cell_sizes).max(1)
         # The energy of a unit slope along the normal gives the conductivity in that direction, and
         # with it the Biot number: h times the cell's thickness, over that conductivity.
-        first, second = pairs(self._grid.dim).T
-        conductance = _conductances(diffusion, self._cells)
-        energy = (conductance * (depths[:, first] - depths[:, second]) ** 2).sum(1)
+        energy = (_conductances(diffusion, self._cells) * (depths @ self._incidence.T) ** 2).sum(1)
         volumes = (cell_sizes / self._size).prod(1) * self._grid.unit
         biot = transfer * thickness * volumes / (self._areas * energy).clip(min=1e-300)
         inside = (depths / thickness[:, None]).clip(min=0)
@@ -362,8 +361,8 @@ class CutCells:
         pieces = np.flatnonzero(is_chosen)
         values = np.zeros(len(is_chosen))
         if len(pieces):
-            for term in terms:
-                values[pieces] += term(self._onto_facets(self._centres[pieces], pieces))
+            centres = self._onto_facets(self._centres[pieces], pieces)
+            values[pieces] = sum(term(centres) for term in terms)
         return values * self._areas
 
     def _dirichlet_corners(self, data: OnOutline) -> tuple[NDArray, Array]:
@@ -399,14 +398,11 @@ class CutCells:
     ) -> Array:
         """Return `[held cell, corner]`: the flows that the offsets drive along shortened links."""
         dim = self._grid.dim
-        first, second = pairs(dim).T
         offsets = terms.offsets
         if slopes is not None:  # G drives a link only along its share inside.
-            steps = corners(dim)[second] - corners(dim)[first]
-            rises = slopes.reshape(dim, -1)[:, self._held].T @ steps.T
-            offsets = offsets - (1 - self._shares) * rises
-        incidence = np.eye(2**dim)[first] - np.eye(2**dim)[second]
-        return (_conductances(links, self._held).clip(min=0) * offsets) @ incidence
+            falls = slopes.reshape(dim, -1)[:, self._held].T @ (self._incidence @ corners(dim)).T
+            offsets = offsets + (1 - self._shares) * falls
+        return (_conductances(links, self._held).clip(min=0) * offsets) @ self._incidence
 
 
 def _conductances(matrices: CellMatrices, cells: NDArray) -> Array:

@@ -120,9 +120,8 @@ class GatedElements(WindowElements):
         del keys
         if not new_classes:
             return [], [], []
-        values, turns, turned, keys = zip(
-            *threads.map_tasks(self._turned, new_classes), strict=True
-        )
+        by_tile = threads.map_tasks(self._turned, new_classes)
+        values, turns, turned, keys = zip(*by_tile, strict=True)
         unseen, shape = zip(*map(shapes.classify_keys, keys), strict=True)
         new_shapes = np.concatenate(threads.map_tasks(np.take, turned, unseen, [1] * len(keys)), 1)
         encoded = threads.map_tasks(self._encoded, tiles(new_shapes.T))

@@ -15,7 +15,6 @@ from ..grid.grid import Grid
 from ..grid.interpolation import between
 from ..grid.nodal import CellMeans, NodalField
 from ..linalg.cell_matrices import CellMatrices
-from ..media.image import Image
 from ..runtime.arrays import Array, Single
 from ..runtime.diagnostics import Diagnostic, ResolutionWarning
 from .base import Decoded, Layout, Load
@@ -57,9 +56,9 @@ class GradedElements(CondensedElements):
     @functools.cached_property
     def weights(self) -> Single:  # type: ignore[override]
         table = np.zeros((len(self.conductivity), 2**self.grid.dim), np.float32)
-        uppers = list(map(self.graded.upper_shares, range(self.grid.dim)))
-        for k, corner in enumerate(corners(self.grid.dim)):
-            shares = (t if is_high else 1 - t for t, is_high in zip(uppers, corner, strict=True))
+        # For each axis, the shares of a part that belong to its lower node and to its upper node.
+        by_axis = [(1 - t, t) for t in map(self.graded.upper_shares, range(self.grid.dim))]
+        for k, shares in enumerate(itertools.product(*by_axis)):
             table[1:, k] = math.prod(shares, start=np.ones(())).ravel()
         return table
 
@@ -135,9 +134,8 @@ class GradedElements(CondensedElements):
         block = self.layout.split, self.graded.equal_grid.rows, 1, self.grid.periodic
         A = self.layout.A.around(*block)
         K = np.zeros((dim, dim, *A.shape))
-        identity = {(i, i): np.ones(()) for i in range(dim)}
-        for axes, entry in (identity | self.anisotropy).items():
-            K[axes] = A * (Image(entry).around(*block) if np.ndim(entry) else entry)
+        for i, j in itertools.combinations_with_replacement(range(dim), 2):
+            K[i, j] = self.layout.A.along(i, j).around(*block)
         for i, j in itertools.combinations(range(dim), 2):
             geometric_mean = np.sqrt(np.maximum(K[i, i] * K[j, j] - K[i, j] ** 2, 0))
             K[j, i] = at_edges(geometric_mean, (i, j))

@@ -1,7 +1,6 @@
 """A grid whose equal cells are each cut into the same unequal parts."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -25,9 +24,7 @@ class GradedCells:
             stretch each axis so that all parts are equal.
     """
 
-    def __init__(
-        self, equal_grid: Grid, gradings: Sequence[Grading], sizes: Sequence[float]
-    ) -> None:
+    def __init__(self, equal_grid: Grid, gradings: list[Grading], sizes: tuple[float, ...]) -> None:
         self.equal_grid = equal_grid
         self.gradings = gradings
         self.counts = tuple(grading.parts for grading in gradings)

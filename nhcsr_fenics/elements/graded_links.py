@@ -69,7 +69,9 @@ def _narrowing_offsets(part: Sequence[int], counts: Sequence[int], shape: tuple)
     shifts = bits * strides(shape)
     offsets = np.full((len(bits), dim, dim), (dim * dim + 1) * size)
     for i, j in itertools.combinations_with_replacement(range(dim), 2):
-        axes, layer = (list(range(dim)), dim * dim) if i == j else ([i, j], j * dim + i)
+        axes, layer = [i, j], j * dim + i
+        if i == j:
+            axes, layer = list(range(dim)), dim * dim
         is_singular = on_cell_face[:, axes].all(1)
         offset = layer * size + shifts[is_singular][:, axes].sum(1)
         offsets[is_singular, i, j] = offsets[is_singular, j, i] = offset

@@ -9,7 +9,6 @@ import itertools
 
 import numpy as np
 
-from ..grid.cell import corners
 from ..grid.grid import Grid
 from ..grid.nodal import CellMeans, NodalField
 from ..linalg.pixel_solver import System
@@ -51,6 +50,7 @@ class WindowElements(CondensedElements):
     def decode(self, samples: SampledProblem, operator: Operator, load: Load, u: Array) -> Decoded:
         fine = samples.grid
         r = self.layout.r
+        lengths = self.layout.lengths
         classes = operator.diffusion.classes
         values = fine.field()
         weight = fine.field()
@@ -64,11 +64,9 @@ class WindowElements(CondensedElements):
                 rows = slice(block.start, block.stop)
                 slopes = None if load.slopes is None else load.slopes[:, rows]
                 state = nodes[block.start : block.stop + 1], source[rows], slopes
-                behind_resistors, means[:, rows] = decoder.own_values(
-                    classes[rows], tables, self.layout.lengths, *state
-                )
+                inner, means[:, rows] = decoder.own_values(classes[rows], tables, lengths, *state)
                 fields = values[block.start * r[0] :], weight[block.start * r[0] :]
-                decoder.paint(classes[rows], self.conductivity, behind_resistors, r, *fields)
+                decoder.paint(classes[rows], self.conductivity, inner, r, *fields)
 
         def fill_interiors(run: range) -> None:
             rows = slice(run.start, run.stop)
@@ -103,17 +101,13 @@ def _twist_error(grid: Grid, source: Array, A: Array) -> Array:
     source = with_margins(grid, source)
     A = with_margins(grid, A)
     surplus = np.zeros(A.shape)
-    for first, second in itertools.combinations(range(grid.dim), 2):
-        stencil = []
-        for steps in corners(2):
-            index = [slice(None)] * grid.dim
-            index[first], index[second] = (slice(k, k - 1 or None) for k in steps)
-            stencil.append(((-1) ** steps.sum(), tuple(index)))
-        twist = sum(sign * source[at] for sign, at in stencil)
-        around = np.array([A[at] for _, at in stencil])
-        twist = np.divide(twist, around.mean(0), out=np.zeros(around[0].shape), where=around.all(0))
-        for sign, at in stencil:
-            surplus[at] += sign * twist
+    for i, j in itertools.combinations(range(grid.dim), 2):
+        twist = np.diff(np.diff(source, axis=i), axis=j)
+        windows = np.lib.stride_tricks.sliding_window_view(A, (2, 2), (i, j))
+        around = np.array([windows[..., y, x] for y, x in np.ndindex(2, 2)])
+        twist = np.divide(twist, around.mean(0), out=np.zeros(twist.shape), where=around.all(0))
+        # The transposed difference gives each node's twist back to its four cells.
+        surplus += np.diff(np.diff(twist, 1, i, prepend=0, append=0), 1, j, prepend=0, append=0)
     return _TWIST_FACTOR * surplus[grid.inner]
 
 

@@ -89,9 +89,8 @@ class LiftedElements(CondensedElements):
             return tile, np.ascontiguousarray(edges)
 
         runs = threads.split_rows(range(len(rows)), _WORK_PER_PIXEL * nx)
-        self._tiles = threads.map_tasks(
-            encode_tile, [t for run in runs for t in tiles(run, height)]
-        )
+        row_tiles = [tile for run in runs for tile in tiles(run, height)]
+        self._tiles = threads.map_tasks(encode_tile, row_tiles)
 
     def close(self) -> None:
         self._tiles.clear()

@@ -59,3 +59,11 @@ def test_dirichlet_edges_between_the_grid_lines_pass_the_patch_test(family):
     is_inside = (x > 0.02) & (x < 0.88)
     u = case.solve()[case.grid.inner]
     np.testing.assert_allclose(u[is_inside], 3 * x[is_inside], atol=1e-4)
+
+
+@pytest.mark.parametrize("family", ["gated", "graded"])
+def test_no_flow_crosses_a_polygon_in_which_G_is_the_gradient_of_u(family):
+    vertices = np.array([[0.0, 0.07], [0.0, 0.84], [1.0, 0.84], [1.0, 0.07]])
+    drive = [[], [Piecewise.constant(3.0, 2)]]
+    case = on_polygon(family, vertices, [False, True, False, True], lambda y, x: 3 * x, drive=drive)
+    np.testing.assert_allclose(case.inflows(case.solve()).at_corners, 0, atol=1e-6)
