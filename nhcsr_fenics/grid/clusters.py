@@ -70,8 +70,8 @@ class Clusters:
 
     def touch(self, side: int) -> Mask:
         """Mark the clusters that have a cell on a side of the box. Collective."""
-        no_cells = (slice(0),)
-        touching = self.total(1.0, edge(side) if self.grid.touches(side) else no_cells) > 0
+        where = edge(side) if self.grid.touches(side) else (slice(0),)
+        touching = self.total(1.0, where) > 0
         touching[0] = False
         return touching
 
@@ -110,7 +110,8 @@ class Clusters:
         meet(below, global_labels[self._labels[0]], -1 if grid.rows.start else 0)
         if grid.periodic:
             for axis in range(1, grid.dim):
-                meet(*(global_labels[self._labels.take(end, axis)] for end in (-1, 0)), axis)
+                layers = np.moveaxis(self._labels, axis, 0)
+                meet(global_labels[layers[-1]], global_labels[layers[0]], axis)
         return np.concatenate(contacts)
 
 

@@ -116,7 +116,7 @@ class VariableCoefficient(NamedTuple):
             count = 2
         points, weights = gauss(count if varies else 1)
         places = list(itertools.product(points, repeat=len(shape)))
-        shares = list(map(math.prod, itertools.product(weights, repeat=len(shape))))
+        shares = [math.prod(factors) for factors in itertools.product(weights, repeat=len(shape))]
 
         means = {at: np.zeros(pixels.local_cells) for at in reduced._entries()}
         gap = 0.0

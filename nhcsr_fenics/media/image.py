@@ -183,7 +183,9 @@ class Image:
 
     def along(self, axis: int, other: int | None = None) -> "Image":
         """Return the scalar image of the tensor's entry `[axis, other]`, or `[axis, axis]`."""
-        i, j = sorted((axis, axis if other is None else other))
+        if other is None:
+            other = axis
+        i, j = sorted((axis, other))
         entry = self.anisotropy.get((i, j), np.asarray(float(i == j)))
         if entry.ndim:
             return Image(self[...] * entry)

@@ -136,6 +136,13 @@ class _Multiscale(nn.Module):
         return [scale.prepare(z) for scale in self.scales]
 
     def forward(self, maps: list[Tensor], at: Tensor, cell: Tensor) -> Tensor:
+        """Return the correction, `[batch, query, 1]`.
+
+        Args:
+            maps: The result of `prepare`.
+            at: The positions of the queries.
+            cell: The size of an output cell in pixels, `[batch, query, 1]`.
+        """
         parts = [scale(z, at, cell) for scale, z in zip(self.scales, maps, strict=True)]
         return self.mlp(sum(parts[1:], parts[0]))
 

@@ -91,7 +91,9 @@ def is_curved(varied: NDArray[np.uint8]) -> Mask:
 
 def prepared(block: Array, phases: Phases | None) -> Single:
     """Make the positive image that `see` takes: from A, or if there are phases, from the shares."""
-    return roots(block) if phases is None else block.astype(np.float32) + np.float32(1)
+    if phases is None:
+        return roots(block)
+    return block.astype(np.float32) + np.float32(1)
 
 
 def see(
@@ -197,7 +199,9 @@ def straddling(
     uniform = plain(lengths)
     links = uniform.links * np.where(is_across, in_series, lateral[pairs(dim)[:, 0]])
     # The worse phase has sources only if it conducts. The corners on its side then take a part.
-    far = (1 - share) ** 2 / (1 - share + worse * share) + share * in_series if worse else OPEN
+    far: Any = OPEN
+    if worse:
+        far = (1 - share) ** 2 / (1 - share + worse * share) + share * in_series
     weights = uniform.weights * np.where(on_better_side, 2 - far, far)
     ones = np.ones((1, len(at)))
     return Element(links, weights, BUBBLE * ones, 0 * ones)
