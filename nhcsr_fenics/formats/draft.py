@@ -10,8 +10,9 @@ reach the disk in an order in which nothing ever points to something that is not
    knows the new half of a split node before the old half gives up its entries.
 4. All else, in HDF5's order. That includes the data sets' shapes, which reveal the new chunks.
 
-This order is safe for changes that only lengthen chunked data sets and overwrite values. The
-signatures below are those of the "HDF5 File Format Specification", for version 1 B-trees.
+This order is safe for changes that only lengthen chunked data sets and overwrite values, provided
+that the system completes each single write. The signatures below are those of the "HDF5 File Format
+Specification", for version 1 B-trees.
 """
 
 import io

@@ -28,10 +28,10 @@ def free_name(path: Path, step: str = "", may_replace: bool = True) -> Path:
         may_replace: Whether a file of this export may be in the way. A file of the user's or of
             another export always takes its name.
     """
-    claimed = _claimed_by_others(path) if may_replace else set()
     numbers = itertools.chain([""], (f"_{k}" for k in itertools.count(2)))
     names = (path.with_name(f"{_stem(path)}{step}{number}.h5") for number in numbers)
     if may_replace:
+        claimed = _claimed_by_others(path)
         return next(name for name in names if name not in claimed and is_replaceable(name))
     return next(name for name in names if not os.path.lexists(name))
 

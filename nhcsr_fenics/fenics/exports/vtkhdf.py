@@ -81,7 +81,7 @@ class VtkhdfWriter:
         arrays = self._mesh_arrays() | self._field_arrays("series", medium)
         # Time steps came with version 2 of VTKHDF.
         attributes = self._grid_attributes() | {"Version": (2, 0)}
-        groups = {"/": {"series_id": self._series_id}, "VTKHDF": attributes}
+        groups: dict[str, dict] = {"/": {"series_id": self._series_id}, "VTKHDF": attributes}
         with files.staged(self.comm, self._path) as (temporary,):
             files.write_hdf5(self.comm, temporary, arrays, groups)
             self._add_to(temporary, time, fields)
