@@ -9,6 +9,7 @@ reach the disk in an order in which nothing ever points to something that is not
 3. The nodes of the B-trees that index a data set's chunks, parents before children. A parent thus
    knows the new half of a split node before the old half gives up its entries.
 4. All else, in HDF5's order. That includes the data sets' shapes, which reveal the new chunks.
+5. In a single write, the very last change and the shape of one data set that must agree with it.
 
 This order is safe for changes that only lengthen chunked data sets and overwrite values, provided
 that the system completes each single write. The signatures below are those of the "HDF5 File Format
@@ -31,10 +32,18 @@ _CHUNK_TREE_SIGNATURE = b"TREE\x01"
 
 
 class Draft:
-    """Changes to an HDF5 file, which its readers see only after `commit`."""
+    """Changes to an HDF5 file, which its readers see only after `commit`.
 
-    def __init__(self, path: Path) -> None:
+    Args:
+        path: The file.
+        final_data_set: A data set whose shape must change at the same moment as the last thing
+            that the draft changes. The two should lie near each other in the file.
+    """
+
+    def __init__(self, path: Path, final_data_set: str) -> None:
         self._path = path
+        self._final_data_set = final_data_set
+        self._final_header = -1  # The offset of the metadata that hold that data set's shape.
         self._overwrites: dict[int, bytes] = {}
 
     def prepare(self, change: Callable[[h5py.File], list[int]]) -> list[int]:
@@ -49,7 +58,9 @@ class Draft:
                 # A flush truncates the draft to the end that the superblock records. The file
                 # itself is longer if an earlier writer was killed.
                 file.flush()
-                return overlay.size, change(file)
+                end_and_result = overlay.size, change(file)
+                self._final_header = h5py.h5o.get_info(file[self._final_data_set].id).addr
+                return end_and_result
 
         with _Overlay(self._path) as overlay:
             old_end, result = _away_from_signals(change_draft)
@@ -67,11 +78,21 @@ class Draft:
 
     def commit(self) -> None:
         """Overwrite the file's metadata with the draft's."""
+        *earlier, last = sorted(self._overwrites.items(), key=_turn)
+        final = [write for write in earlier if write[0] == self._final_header] + [last]
         with self._path.open("r+b") as file:
-            for offset, data in sorted(self._overwrites.items(), key=_turn):
-                file.seek(offset)
-                file.write(data)
-                file.flush()
+            for offset, data in earlier:
+                if offset != self._final_header:
+                    file.seek(offset)
+                    file.write(data)
+                    file.flush()
+            # One write covers the final changes, and repeats whatever lies between them.
+            start = file.seek(min(offset for offset, _ in final))
+            span = bytearray(file.read(max(offset + len(data) for offset, data in final) - start))
+            for offset, data in final:
+                span[offset - start : offset - start + len(data)] = data
+            file.seek(start)
+            file.write(span)
 
 
 def _turn(write: tuple[int, bytes]) -> tuple[int, int]:

@@ -128,7 +128,8 @@ class VtkhdfWriter:
     def _add_to(self, path: Path, time: float, fields: list[SampledField]) -> None:
         """Write a step's values beyond the end of a file, and only then change its metadata."""
         arrays = self._field_arrays("series", fields)
-        draft = Draft(path)
+        # VTK's reader overruns its memory if the file has more times than NSteps says.
+        draft = Draft(path, "VTKHDF/Steps/Values")
         starts = on_rank_zero(self.comm, draft.prepare, lambda file: _add_step(file, time, arrays))
         files.write_in_turn(self.comm, path, arrays, starts)
         on_rank_zero(self.comm, draft.commit)
@@ -265,6 +266,7 @@ def _publish_step(file: h5py.File, step: int, time: float) -> None:
             links[name] = field
 
     steps = root.require_group("Steps")
+    steps.attrs.modify("NSteps", step)  # In a new file, this puts the count next to the times.
     for name, value in entries.items():
         if name not in steps:
             steps.create_dataset(name, (0,), type(value), chunks=(256,), maxshape=(None,))

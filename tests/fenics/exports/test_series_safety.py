@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 
 from mpi4py import MPI
 
+import h5py
 import meshio
 import numpy as np
 import pytest
@@ -29,10 +30,11 @@ SYSTEM_WRITES = os.replace, os.unlink, os.link, os.write, os.pwrite
 
 
 def contents(folder):
+    """Read a folder's files. Of a hidden temporary one, it matters only that it is there."""
     files = {}
     for path in folder.iterdir():
         with suppress(FileNotFoundError):  # Another process has just renamed it.
-            files[path.name] = path.read_bytes()
+            files[path.name] = path.name.startswith(".") or path.read_bytes()
     return files
 
 
@@ -87,6 +89,10 @@ def times_in(path):
 
 def check_survivor(path, domain, earlier, new):
     """The earlier steps are whole, the new one is whole or missing, and the series goes on."""
+    if path.suffix == ".vtkhdf":
+        # VTK's reader copies all the times into a buffer for NSteps of them, without a check.
+        with h5py.File(path, locking=False) as file:
+            assert len(file["VTKHDF/Steps/Values"]) == file["VTKHDF/Steps"].attrs["NSteps"]
     if len(earlier) > 1:
         times = times_in(path)
         assert times in (earlier, [*earlier, new])
@@ -136,7 +142,7 @@ def test_a_series_survives_a_kill_between_any_two_writes(tmp_path, suffix, kind,
         ):
             break
         check_survivor(path, domain, earlier, 500)
-    assert change >= 5 and times_in(path) == [*earlier, 500]
+    assert change >= 3 and times_in(path) == [*earlier, 500]
     if count > 2:
         assert path.read_bytes().count(b"TREE") > whole.read_bytes().count(b"TREE")
 
@@ -179,7 +185,7 @@ def test_a_series_that_is_killed_as_it_starts_leaves_the_old_one_or_the_new(tmp_
         )
         if is_old:
             check_steps(path, A, [1, 2])
-    assert change >= 5
+    assert change >= 3
 
 
 @parallel
