@@ -44,6 +44,8 @@ Value = float | Callable[[Array], ArrayLike]
 
 _MAX_FACTORISED_3D = 10_000
 """In 3D, a factorisation of more unknowns takes longer than multigrid."""
+_NODE_BYTES = {2: 1400, 3: 1800}
+"""By dimension, the peak memory for each node, with the matrix and its factor or multigrid."""
 _GAMG_OPTIONS = {
     # Aggregating along strong links only keeps the iterations few among pores, with no smoothing.
     "pc_gamg_threshold": 0.05,
@@ -62,7 +64,7 @@ def solve_coarse(
     *,
     f: Data = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
-    size: float | Sequence[float] = 1.0,
+    size: float | Sequence[float] | None = None,
     dirichlet: Value | Mapping[str, Value] = 0.0,
 ) -> fem.Function:
     """Solve -div(A grad u) = f with Q1 elements, integrating A exactly. Collective.
@@ -73,8 +75,9 @@ def solve_coarse(
         cells: The number of cells along every side, or (nx, ny) or (nx, ny, nz).
         f: A number, a function of `x[3, point]`, a Function, or an array shaped as A.
         comm: The ranks to solve on.
-        size: The lengths of the rectangle or box, whose lowest corner is the origin. A `Scan` with
-            a pixel size gives the box instead.
+        size: The lengths of the rectangle or box, whose lowest corner is the origin. By default
+            the pixels are square and the longest side is 1. A `Scan` with a pixel size gives the
+            box instead.
         dirichlet: The value of u on the whole boundary, as a number or a function of `x[3, point]`.
             Or such values by side, as in `{"left": 1, "right": 0}`, and then the other sides have
             no flux. The sides are left and right (x), bottom and top (y), and front and back (z).
@@ -86,12 +89,14 @@ def solve_coarse(
         counts = checks.by_axis(cells, image.ndim, "cells")
         if any(n % 1 for n in counts):
             raise ValueError(f"cells must be whole numbers, not {cells}")
-        check_size(comm, counts, f"cells={cells}")
-        lengths = checks.by_axis(size, image.ndim, "size")
+        check_size(comm, counts, f"cells={cells}", _NODE_BYTES[image.ndim])
+        lengths = tuple(n / max(image.shape) for n in image.shape)
+        if size is not None:
+            lengths = checks.by_axis(size, image.ndim, "size")
         box = Box((0.0,) * image.ndim, lengths, tuple(map(int, counts)))
         is_placed = isinstance(A, Scan) and A.pixel_size is not None
         if isinstance(A, Scan) and is_placed:
-            if lengths != (1.0,) * image.ndim:
+            if size is not None and lengths != (1.0,) * image.ndim:
                 raise ValueError("the Scan has its own pixel_size, so leave size= out")
             low, high = (tuple(float(x[end]) for x in planes(A)) for end in (0, -1))
             box = box._replace(low=low, high=high)

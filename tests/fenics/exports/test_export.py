@@ -215,7 +215,7 @@ def test_paraview_reads_files_and_plays_a_series(folder):
         nh.write_xdmf(folder / name, u, nh.flux(u, A), A=A)
     write_series(folder / "series.xdmf")
     B = np.arange(1.0, 25).reshape(2, 3, 4)
-    v = fem.Function(nh.solve_coarse(B, (4, 3, 2)).function_space, name="u")
+    v = fem.Function(nh.solve_coarse(B, (4, 3, 2), size=1.0).function_space, name="u")
     v.interpolate(lambda x: x[2])
     for name in ("volume.xdmf", "volume.vtkhdf"):
         nh.write_xdmf(folder / name, v, nh.flux(v, B), A=B)

@@ -40,7 +40,7 @@ def test_solid_and_sealed_pores_are_masked(dim):
     undefined = plane == 0
     undefined[4, 7] = True
     A = plane if dim == 2 else np.tile(plane, (4, 1, 1))
-    u_h = nh.solve_coarse(A, 4, f=0.0, dirichlet={"left": 1.0, "right": 0.0})
+    u_h = nh.solve_coarse(A, 4, f=0.0, size=1.0, dirichlet={"left": 1.0, "right": 0.0})
     u = nh.correct(u_h, A, 4, r=1)
     figures = nh.plot(u_h, u, A=A), nh.plot(u)
     if WORLD.rank == 0:

@@ -1,4 +1,4 @@
-"""The adapter and the fine mesh, on any number of ranks."""
+"""Reading the coarse mesh and building the fine one, on any number of ranks."""
 
 from mpi4py import MPI
 
@@ -148,8 +148,8 @@ def test_our_mesh_is_an_ordinary_one(cells, folder):
 
 
 def test_a_mesh_that_the_user_moved_is_not_handed_out_again():
-    nh.solve_coarse(A, 7).function_space.mesh.geometry.x[:] *= 2
-    assert integral(1.0, nh.solve_coarse(A, 7).function_space.mesh) == pytest.approx(1)
+    nh.solve_coarse(A, 7, size=1.0).function_space.mesh.geometry.x[:] *= 2
+    assert integral(1.0, nh.solve_coarse(A, 7, size=1.0).function_space.mesh) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("image", [A, np.stack([A[:8, :8]] * 7)], ids=["2D", "3D"])
