@@ -5,13 +5,16 @@ import math
 
 import numpy as np
 import pytest
+import scipy.spatial
 
 from nhcsr_fenics.core.families import Family
 from nhcsr_fenics.core.options import Options
 from nhcsr_fenics.core.plan import make_plan, plan_for_medium
 from nhcsr_fenics.core.problem import Problem
-from nhcsr_fenics.grid.boundary import Side, Trace
+from nhcsr_fenics.grid.boundary import OutlineConditions, Side, Trace
 from nhcsr_fenics.grid.box import Box
+from nhcsr_fenics.grid.outline import Outline
+from nhcsr_fenics.grid.simplices import area_vectors
 from nhcsr_fenics.media.image import Image
 from nhcsr_fenics.runtime.budget import CELL_BUDGET
 from nhcsr_fenics.runtime.mpi import MPI
@@ -70,6 +73,24 @@ def test_a_narrow_gap_between_patches_gets_cells_or_is_reported():
     assert resolved.cells[1] >= 256 and not resolved.unmet
     (unmet,) = make_plan(problem(4097), chosen).unmet
     assert "Dirichlet patch" in unmet.reason
+
+
+def test_the_parts_of_flat_cells_count_against_the_budget_of_an_outline():
+    # A layer that is 5 km wide and 20 m thick dips by 100 m, so its edges are sharp wedges.
+    corners = np.indices((2, 2, 2)).reshape(3, -1).T @ [[1 / 6, 0, 0], [0, 1, 0], [5 / 6, 0, 1]]
+    facets = corners[scipy.spatial.ConvexHull(corners).simplices]
+    is_inward = (area_vectors(facets) * (facets[:, 0] - 0.5)).sum(1) < 0
+    facets[is_inward] = facets[is_inward, ::-1]
+    is_held = (facets[..., 2] == 0).all(1)
+    nowhere = np.zeros_like(is_held)
+    outline = Outline(facets, is_held, nowhere, np.zeros((0, 3)))
+    conditions = OutlineConditions(outline, (), (), None, np.zeros(0), nowhere)
+    chosen = options((2, 16, 16), math.inf, (120.0, 5000.0, 5000.0))
+    closed = Side(Trace(np.zeros((2, 2)), np.zeros((2, 2), bool)))
+    A = Image(RANDOM.values[:8].reshape(8, 8, 8))
+    plan = make_plan(Problem(A, chosen.result, [closed] * 6, outline=conditions), chosen)
+    assert plan.family is Family.GRADED
+    assert 9 * math.prod(plan.cells) <= CELL_BUDGET  # Each cell is cut into 3 x 3 parts or more.
 
 
 def test_a_plan_that_cannot_fit_is_refused_before_anything_is_made():

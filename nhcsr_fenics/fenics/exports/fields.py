@@ -18,10 +18,10 @@ from ...media.image import Image
 from ...runtime import threads
 from ...runtime.compilation import jit
 from ...runtime.parallel import check_same_on_ranks, package_comm, raise_collectively
-from ..functions.coefficient import project
-from ..meshes.cells import basis_at, bounds, cells_of
+from ..meshes.cells import bounds, cells_of
 from ..meshes.requirements import check_dimension, check_mesh, coordinate_element, owned_values
 from ..meshes.spaces import dofs_at_nodes, new_function, space_on, up_to_date
+from ..meshes.tessellation import basis_at
 from ..results.output import frame_of
 
 
@@ -121,7 +121,7 @@ def sample_medium(mesh: dolfinx.mesh.Mesh, A: ArrayLike | None) -> list[SampledF
     value_shape = np.shape(A)[image.ndim :]
     means = np.empty((view.owned, *value_shape))
     for component in np.ndindex(value_shape):
-        means[:, *component] = project(view, image.entry(component), 0)[: view.owned, 0]
+        means[:, *component] = view.project(image.entry(component), 0)[: view.owned, 0]
     return [SampledField("A", "Cell", _padded_to_3d(means))]
 
 

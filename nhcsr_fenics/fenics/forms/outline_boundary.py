@@ -19,8 +19,7 @@ from ...grid.outline import Outline
 from ...runtime.arrays import Array, Mask
 from ..functions.dof_values import DofValues
 from ..meshes.any_cells import GeneralView, exterior, facet_numbers
-from ..meshes.cells import basis_at
-from ..meshes.tessellation import facet_simplices, is_simplex
+from ..meshes.tessellation import basis_at, facet_simplices, is_simplex
 from .regions import Region
 
 
@@ -118,7 +117,7 @@ class _MeshOutline:
         is_mirrored = cells.is_mirrored(self._cell)[:, None, None, None]
         points = np.where(is_mirrored, reference[self._facet, :, ::-1], reference[self._facet])
         self._simplices_a_facet = reference.shape[1]
-        self._basis = self._gathered(_basis_at(dofs, points))
+        self._basis = self._gathered(basis_at(dofs.element, points))
         self._nodes = self._by_simplex(dofs.cell_nodes[self._cell])
         self.condition = self._by_simplex(condition[chosen])
 
@@ -192,13 +191,6 @@ def _last_condition(holds: Mask) -> NDArray[np.int64]:
     """Find the last condition that is true in `holds[condition, ...]`, or -1 where none is."""
     numbers = np.arange(len(holds)).reshape(-1, *[1] * (holds.ndim - 1))
     return np.where(holds, numbers, -1).max(0, initial=-1)
-
-
-def _basis_at(dofs: DofValues, points: Array) -> Array:
-    """Evaluate the basis functions at `points[..., axis]`, as `[..., dof]`."""
-    # One more point is added, since a rank may have none.
-    flat = np.vstack([points.reshape(-1, dofs.box.dim), np.zeros(dofs.box.dim)])
-    return basis_at(dofs.element, flat)[:-1].reshape(*points.shape[:-1], dofs.element.dim)
 
 
 def _facets_of(points: Axes) -> NDArray[np.int64]:

@@ -20,8 +20,8 @@ from ...media.image import FLOOR, Image
 from ...runtime.arrays import Array
 from ..functions.coefficient import Picture, cell_means
 from ..functions.origins import match
-from ..meshes.cells import basis_at, quadrature
 from ..meshes.spaces import component_index, up_to_date
+from ..meshes.tessellation import basis_at, quadrature
 from ..meshes.view import MeshView
 
 

@@ -10,7 +10,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ...core.intake import shared_image
-from ...grid.piecewise import Piecewise, Readable
+from ...grid.piecewise import Piecewise
 from ...media.image import FLOOR, Image
 from ...runtime.arrays import Array
 from ...runtime.parallel import fingerprint, on_own_cores
@@ -90,7 +90,3 @@ def cell_means(cells: MeshView, A: Image) -> Iterator[Array]:
     if cells.per_brick > 1:
         for forth, back in transforms:
             yield back(Piecewise(A.mapped(forth)).projected(cells.box.cells))[tuple(cells.bricks.T)]
-
-
-def project(cells: MeshView, A: Readable, order: int) -> Array:
-    return cells.project(A, order)

@@ -113,11 +113,8 @@ class DofValues:
         # The cells that meet at a point share its rate.
         counts = sum_over_ranks(self.comm, np.bincount(number, minlength=len(points.x)))
         load = np.zeros(self.shape)
-        if len(number):
-            rates = (points.rates[number] / counts[number])[:, None]
-            np.add.at(
-                load.ravel(), self.cell_nodes[cell], rates * basis_at(self.element, reference)
-            )
+        rates = (points.rates[number] / counts[number])[:, None]
+        np.add.at(load.ravel(), self.cell_nodes[cell], rates * basis_at(self.element, reference))
         return sum_over_ranks(self.comm, load)
 
     def probes(self, u: Array) -> Probes | None:

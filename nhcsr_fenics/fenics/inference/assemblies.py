@@ -9,8 +9,9 @@ from ...grid.cell import corners
 from ...media.image import Image
 from ...runtime.arrays import Array
 from ...runtime.parallel import sum_over_ranks
-from ..functions.coefficient import cell_means, project
-from ..meshes.cells import BoxView, quadrature
+from ..functions.coefficient import cell_means
+from ..meshes.cells import BoxView
+from ..meshes.tessellation import quadrature
 from .coarse_loads import Assembly
 
 
@@ -105,7 +106,7 @@ def _of_scalars(
     """Yield the exact assembly, then those by cell means, by midpoints and by Gauss points."""
     # For Q2, order 4 is exact, and order 2 is what `nh.coefficient` gives by default.
     for order in (4, 2) if (cells.per_brick, degree) == (1, 2) else (2,):
-        yield Assembly(project(cells, A, order), 2 * order)
+        yield Assembly(cells.project(A, order), 2 * order)
 
     rule = 2 * degree
     for mean in itertools.islice(cell_means(cells, A), 1 if only_linear else None):

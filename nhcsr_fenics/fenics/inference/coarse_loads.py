@@ -17,8 +17,9 @@ from ...media.image import Components
 from ...runtime.arrays import Array, strides
 from ...runtime.parallel import sum_over_ranks
 from ..functions.nodal_values import NodalValues, dof_values
-from ..meshes.cells import basis_at, locate, quadrature
+from ..meshes.cells import locate
 from ..meshes.data import space_data
+from ..meshes.tessellation import basis_at, quadrature
 
 
 def interior(values: NDArray) -> NDArray:

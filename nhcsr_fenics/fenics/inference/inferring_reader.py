@@ -28,7 +28,6 @@ from ..forms.expressions import Expr
 from ..forms.form_check import assembled_load
 from ..forms.snapshot import Data, Snapshot, call
 from ..forms.stand_in import misoriented
-from ..functions.coefficient import project
 from ..functions.origins import function_data
 from .assemblies import Assemblies, rule_points
 from .assembly_search import FEWEST_CELLS, SOLVER_NOISE, Fit, find_assembly
@@ -80,7 +79,7 @@ class InferringReader:
         """The load of f = 1, which acts only where A conducts."""
         if self._A.porosity == 1:
             return self._loads.area
-        conducting = project(self._nodal.cells, self._A.conducting(), 2)
+        conducting = self._nodal.cells.project(self._A.conducting(), 2)
         return self._loads.of_source(Assembly(conducting, 4))
 
     def read(self, arguments: CallArguments) -> Problem:
@@ -234,7 +233,7 @@ class InferringReader:
             yield self._loads.of_source(Assembly(unit * values, 6))
         else:
             assert isinstance(samples, Piecewise) and not isinstance(samples.values, Rows)
-            yield self._loads.of_source(Assembly(project(nodal.cells, samples.values, 2), 4))
+            yield self._loads.of_source(Assembly(nodal.cells.project(samples.values, 2), 4))
 
     def _load_of_recovered_source(
         self, fit: Fit, u: Array, load_of_f: Array | None, doubts: list[str]

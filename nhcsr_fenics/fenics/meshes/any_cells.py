@@ -40,6 +40,7 @@ class GeneralView(MeshView):
     Attributes:
         kind: The type of the reference cell.
         nodes: `[cell, node, axis]`: the nodes of each cell's geometry, in the unit box.
+        cube_count: The number of squares or cubes that the cells of all ranks would make up.
         is_curved: Whether the geometry has a degree above 1.
     """
 
@@ -54,6 +55,7 @@ class GeneralView(MeshView):
         self.kind = mesh.basix_cell()
         self.owned = mesh.topology.index_map(box.dim).size_local
         self._total = mesh.topology.index_map(box.dim).size_global
+        self.cube_count = self._total / (math.factorial(box.dim) if is_simplex(self.kind) else 1)
         x = (mesh.geometry.x[:, box.dim - 1 :: -1] - box.low) / box.size
         self.nodes = x[mesh.geometry.dofmaps[0]]
         self.bricks = np.zeros((len(self.nodes), box.dim), np.int64)
@@ -77,10 +79,12 @@ class GeneralView(MeshView):
     def refined_counts(self, alpha: float) -> Array:
         dim = self.box.dim
         volume = self.comm.allreduce(self.volumes()[: self.owned].sum())
-        bricks = self._total / (math.factorial(dim) if is_simplex(self.kind) else 1)
         # A slender domain must not ask for a grid that lies mostly outside it.
-        density = (bricks / max(volume, 0.1)) ** (1 / dim)
-        return 2.0 ** halvings(alpha) * density * self.box.size / self.box.length
+        density = (self.cube_count / max(volume, 0.1)) ** (1 / dim)
+        cubes = density * self.box.size / self.box.length
+        # Flat cells would ask for far more cubes along their long sides than they resolve there.
+        resolved = self.comm.allreduce((1 / np.ptp(self.nodes[: self.owned], axis=1)).sum(0))
+        return 2.0 ** halvings(alpha) * np.minimum(cubes, 2 * resolved / self._total)
 
     def in_box(self, points: Array, cells: Any = slice(None)) -> Array:
         """Map the same reference points `[..., axis]` into some cells, as `[cell, ..., axis]`."""
@@ -90,11 +94,7 @@ class GeneralView(MeshView):
 
     def mapped(self, points: Array, cells: NDArray) -> Array:
         """Map reference points `[cell, ..., axis]`, which differ by cell, into some cells."""
-        # Basix cannot tabulate at no points, so one more is added and then dropped.
-        flat = np.vstack([points.reshape(-1, self.box.dim), np.zeros(self.box.dim)])
-        shape = len(cells), math.prod(points.shape[1:-1]), self._geometry.dim
-        basis = basis_at(self._geometry, flat)[:-1].reshape(shape)
-        return (basis @ self.nodes[cells]).reshape(points.shape)
+        return np.einsum("c...n,cnx->c...x", basis_at(self._geometry, points), self.nodes[cells])
 
     def volumes(self) -> Array:
         points, weights = quadrature(self.kind, 0 if self._is_affine else 2)
@@ -297,6 +297,3 @@ def _determinants(matrices: Array) -> Array:
     if third:
         return (np.cross(first, second) * third[0]).sum(-1)
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
-
-
-AnyCells = GeneralView

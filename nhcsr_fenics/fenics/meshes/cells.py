@@ -307,6 +307,3 @@ def _irregular(cause: str) -> ValueError:
         f"the mesh is no axis-aligned rectangle or box in equal cells: {cause}. On such a mesh, "
         "pass the forms that u_h was solved with as a= and L=, with bcs="
     )
-
-
-Cells = BoxView

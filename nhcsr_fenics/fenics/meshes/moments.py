@@ -122,27 +122,36 @@ def _weights(
 def _integrate(
     pieces: Array, simplex: NDArray, areas: Array, frame: tuple, rule: tuple, sums: Array
 ) -> None:
-    """Add the integrals of monomials over `pieces[piece, vertex, axis]` to their pixels' `sums`."""
+    """Add the integrals of monomials over `pieces[piece, vertex, axis]` to their pixels' `sums`.
+
+    The pieces are triangles in 3D. In 2D they are segments, and the factor `dim - 2` then removes
+    the second edge and the third axis.
+    """
     corners, scale, reach, exponents = frame
     points, weights = rule
     dim = len(reach)
-    powers = np.ones((dim, exponents.max() + 1))
-    for i, piece in enumerate(pieces):
+    powers = np.ones((dim, exponents.max() + 1, len(weights)))
+    for i in range(len(pieces)):
         pixel = 0
         for axis in range(dim):
-            pixel = pixel * reach[axis] + min(int(piece[:, axis].mean()), reach[axis] - 1)
-        for q, weight in enumerate(weights):
-            for axis in range(dim):
-                x = piece[0, axis] - corners[simplex[i], axis]
-                for vertex in range(1, dim):
-                    x += points[q, vertex - 1] * (piece[vertex, axis] - piece[0, axis])
+            first = pieces[i, 0, axis]
+            edge = pieces[i, 1, axis] - first
+            other_edge = pieces[i, dim - 1, axis] - first
+            inner_point = first + (edge + other_edge) / 3
+            pixel = pixel * reach[axis] + min(int(inner_point), reach[axis] - 1)
+            for q in range(len(weights)):
+                x = first + points[q, 0] * edge + (dim - 2) * points[q, dim - 2] * other_edge
+                x = (x - corners[simplex[i], axis]) / scale[axis] - 0.5
                 for power in range(1, powers.shape[1]):
-                    powers[axis, power] = powers[axis, power - 1] * (x / scale[axis] - 0.5)
-            for monomial in range(len(exponents)):
-                term = weight * areas[i]
-                for axis in range(dim):
-                    term *= powers[axis, exponents[monomial, axis]]
-                sums[simplex[i], pixel, monomial] += term
+                    powers[axis, power, q] = powers[axis, power - 1, q] * x
+        for monomial in range(len(exponents)):
+            a = np.uint32(exponents[monomial, 0])
+            b = np.uint32(exponents[monomial, 1])
+            c = np.uint32(exponents[monomial, dim - 1] * (dim - 2))
+            total = 0.0
+            for q in range(len(weights)):
+                total += weights[q] * powers[0, a, q] * powers[1, b, q] * powers[dim - 1, c, q]
+            sums[simplex[i], pixel, monomial] += areas[i] * total
 
 
 @jit

@@ -25,8 +25,12 @@ def quadrature(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
 
 
 def basis_at(element: basix.finite_element.FiniteElement, points: Array) -> Array:
-    """Evaluate a scalar element's basis functions at reference points, as `[point, dof]`."""
-    return element.tabulate(0, points.astype(element.dtype))[0, :, :, 0]
+    """Evaluate a scalar element's basis at reference points `[..., axis]`, as `[..., dof]`."""
+    shape = *points.shape[:-1], element.dim
+    if not points.size:  # Basix cannot tabulate at no points, which a rank may have.
+        return np.zeros(shape)
+    flat = points.reshape(-1, points.shape[-1]).astype(element.dtype)
+    return element.tabulate(0, flat).reshape(shape)
 
 
 @functools.cache

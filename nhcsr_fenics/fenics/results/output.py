@@ -24,6 +24,14 @@ from ..meshes.requirements import check_ranks, check_scalar
 from ..meshes.spaces import from_rows, grid_space, in_dof_order, moved_dofs, new_function
 from ..meshes.view import MeshView
 
+_REFINED_NODE_BYTES = {
+    "quadrilateral": 500,
+    "triangle": 900,
+    "hexahedron": 750,
+    "tetrahedron": 2500,
+}
+"""By cell type, the peak memory for each node of a general mesh while it is refined."""
+
 
 def frame_of(mesh: dolfinx.mesh.Mesh) -> Box | None:
     """Return the box that the image spanned when a `SpaceOutput` last took this mesh. Collective.
@@ -148,9 +156,18 @@ class ResultMesh:
         """Return the writer into the user's space V, or else build the mesh and write into that."""
         cells = self._cells
         if isinstance(cells, GeneralView):
-            V = V or refined_space(cells, 2 ** halvings(self._alpha))
+            V = V or self._refined_space(cells)
             # Curved cells bulge beyond their nodes, and two meshes of one shape differ a little.
             return SpaceOutput(V, self.box, cells.comm, slack=0.02)
         if V is None:
             return GridOutput(cells.comm, self.box)
         return SpaceOutput(V, self.box, cells.comm, slack=1e-4)
+
+    def _refined_space(self, cells: GeneralView) -> fem.FunctionSpace:
+        """Refine a general mesh, unless the refined mesh would not fit the memory."""
+        parts = 2 ** halvings(self._alpha)
+        counts = [parts * cells.cube_count ** (1 / self.box.dim)] * self.box.dim
+        node_bytes = _REFINED_NODE_BYTES[cells.kind.name]
+        with raise_collectively(cells.comm):
+            check_size(cells.comm, counts, f"alpha={self._alpha:g}", node_bytes)
+        return refined_space(cells, parts)
