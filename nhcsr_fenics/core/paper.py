@@ -1,7 +1,5 @@
 """NH-CSR as published (Liu, Maier and Rupp, arXiv 2411.07576): a fine field straight from u_h."""
 
-import functools
-
 import numpy as np
 
 from ..elements.samples import SampledProblem
@@ -12,9 +10,6 @@ from ..runtime.diagnostics import Diagnostic, TrainingRangeWarning
 from ..runtime.parallel import raise_collectively
 from ..runtime.timers import StageTimer
 from .plan import Plan
-
-_module_of = functools.lru_cache(maxsize=1)(built)
-"""Builds the torch module of a checkpoint, once for many calls."""
 
 
 def predict_field(samples: SampledProblem, plan: Plan, stages: StageTimer) -> Array:
@@ -29,7 +24,7 @@ def predict_field(samples: SampledProblem, plan: Plan, stages: StageTimer) -> Ar
     grid = samples.grid
     u = grid.field()
     with stages("decode"), raise_collectively(grid.comm):
-        module = _module_of(plan.network)
+        module = built(plan.network)
         rows = samples.pixels.rows
         with inference(plan.network.device, with_torch=True):
             A = samples.A[...]

@@ -6,7 +6,6 @@ share lies strictly between 0 and 1, and *pure* otherwise.
 
 import numpy as np
 
-from ..networks.window import Window
 from ..runtime.arrays import Single
 
 _SAMPLES = 20_000
@@ -33,7 +32,7 @@ class Greys:
     def __init__(self, shares: Single) -> None:
         shape = np.reshape(shares.shape, (-1, 1))
         at = np.random.default_rng(0).integers(shape, size=(shares.ndim, _SAMPLES))
-        steps = Window(shares.ndim, 1).steps[..., None]
+        steps = np.array(list(np.ndindex((3,) * shares.ndim)))[..., None] - 1
         # The neighbourhoods are `[place, sample]`, with the pixel itself in the middle place.
         self._near = np.array([shares[tuple((at + step).clip(0, shape - 1))] for step in steps])
         self._shares = self._near[len(steps) // 2]
