@@ -131,9 +131,10 @@ def inferred_sides(
         is_free[layer] &= ~fixed
         for term in inflow:
             unexplained[layer] -= term.load(side_cells)
-        bending_load = _interpolation_error(trace)[vertices] * load.stiffness[layer]
-        if np.ptp(values) and load.size(bending_load, layer) > _UNRESOLVED_RTOL:
-            unresolved.append(name)
+        if np.ptp(values):
+            bending_load = _interpolation_error(trace)[vertices] * load.stiffness[layer]
+            if load.size(bending_load, layer) > _UNRESOLVED_RTOL:
+                unresolved.append(name)
     if unresolved:
         where = " and ".join(unresolved)
         doubts.append(f"the coarse mesh may not resolve the boundary values on the {where}")
