@@ -147,7 +147,7 @@ def scheme_on_cells(plan: Plan, stages: StageTimer) -> Scheme:
     def make_elements(layout: Layout, grid: Grid) -> Elements:
         network = plan.network
         if plan.family is Family.GRADED:
-            return GradedElements(layout, grid)
+            return GradedElements(*plan.gradings, layout, grid)
         # With one reference cell in a pixel, there is nothing left for `lifted` to learn.
         if network is None or (plan.family is Family.LIFTED and max(plan.reference) == 1):
             return Q1Elements(layout, grid)

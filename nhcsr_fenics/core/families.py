@@ -6,11 +6,11 @@ Nothing here communicates.
 import enum
 import math
 
-from ..elements.grading_rules import needs_grading
 from ..elements.lifted import ASPECT
 from ..media.image import Image
 from ..networks import checkpoint
 from ..runtime.arrays import Array
+from .grading_rules import needs_grading
 from .options import Options
 
 

@@ -9,22 +9,24 @@ import math
 
 import numpy as np
 
-from ..elements.grading_rules import fewest_parts, least_split
+from ..grid.cell import relative_lengths
 from ..grid.grid import Grid
 from ..linalg.krylov import MAX_UNKNOWNS
 from ..media.image import Image
 from ..networks.checkpoint import Stored
 from ..runtime.arrays import Array
+from ..runtime.budget import CELL_BUDGET, CHEAP_CELLS
 from ..runtime.parallel import check_size, raise_collectively
 from . import requirements
 from .families import Family, choose_family, wants_exact
+from .grading_rules import Gradings, choose_gradings, fewest_parts, least_split
 from .options import Options
 from .problem import Problem
-from .requirements import AFFORDABLE_CELLS, CHEAP_CELLS, TARGET_ERROR, Requirement
+from .requirements import TARGET_ERROR, Requirement
 
 _NEGLIGIBLE_SPREAD = 4e-4
 """Up to this spread, the pixels' means are within 2% in energy of a fine solve's coefficient."""
-_SPREAD_GOALS = (1e-3, CHEAP_CELLS), (5e-3, 2_200_000)
+_SPREAD_GOALS = (1e-3, CHEAP_CELLS), (5e-3, CELL_BUDGET)
 """The exact solution takes finer pixels down to each spread, for as long as they are so few."""
 _FEW_PHASES = 4
 
@@ -68,6 +70,12 @@ class Plan:
             return self.cells
         return _times(self.cells, fewest_parts(_pixel_lengths(self.A, self.options) / self.split))
 
+    @property
+    def gradings(self) -> Gradings:
+        """How graded elements cut each cell. Choosing that takes a pass over the image."""
+        lengths = relative_lengths(_pixel_lengths(self.A, self.options) / self.split)
+        return choose_gradings(self.A, self.split, lengths)
+
     def grid(self, split: tuple[int, ...]) -> Grid:
         """Return this rank's part of the grid that splits each pixel so."""
         return Grid.even(self.options.comm, self.A.shape, self.options.periodic).divided(split)
@@ -90,7 +98,7 @@ class Plan:
         """
         if error <= TARGET_ERROR:
             return None
-        halvings = math.floor(math.log(AFFORDABLE_CELLS / math.prod(self.cells), 2**self.A.ndim))
+        halvings = math.floor(math.log(CELL_BUDGET / math.prod(self.cells), 2**self.A.ndim))
         # A halving leaves a quarter of the error at best.
         if halvings < 1 or TARGET_ERROR * 4**halvings < error < math.inf:
             return None

@@ -17,6 +17,7 @@ from ..grid.grid import Grid
 from ..media.image import Image
 from ..networks.gated.choking import choked_part
 from ..runtime.arrays import Array
+from ..runtime.budget import CELL_BUDGET, CHEAP_CELLS
 from ..runtime.mpi import MPI
 from .dirichlet_regions import distortion, end_error
 from .problem import Problem
@@ -24,8 +25,6 @@ from .sampling import sampler_for
 
 TARGET_ERROR = 0.01
 """The relative error of a rate that the rules aim at."""
-AFFORDABLE_CELLS = 5_000_000
-CHEAP_CELLS = 300_000
 
 _GATED_ASPECT = 1.5
 """The longest side of a cell over its shortest that the gated elements are trained for."""
@@ -97,7 +96,7 @@ def patch_ends(problem: Problem, cells: tuple[int, ...]) -> Iterator[Requirement
 
 def nested_regions(problem: Problem, cells: tuple[int, ...], least: int) -> int:
     """Find the smallest split from `least` on whose nodes lie where the Dirichlet regions end."""
-    for split in range(least, largest_split(cells, AFFORDABLE_CELLS) + 1):
+    for split in range(least, largest_split(cells, CELL_BUDGET) + 1):
         if distortion(problem, tuple(split * n for n in cells)) <= TARGET_ERROR:
             return split
     return least
@@ -116,7 +115,7 @@ def outline_features(
     outline = conditions.shape
     if not A.is_uniform or A.has_tensors:
         shortfall = _FEWEST_CUT_CELLS[A.ndim] / math.prod(cells)
-        yield Requirement(shortfall ** (1 / A.ndim) * (1 - 1e-9), budget=AFFORDABLE_CELLS)
+        yield Requirement(shortfall ** (1 / A.ndim) * (1 - 1e-9), budget=CELL_BUDGET)
     if outline.has_singular_ends:
         yield Requirement(math.inf)
     narrowest = outline.narrowest(cells, conditions.is_open)
@@ -125,7 +124,7 @@ def outline_features(
         4 / narrowest,
         f"a well or patch is only {narrowest:.2g} cells across, of those that we can afford, "
         "so its rate or its u may be far off: enlarge it, or pass its rate as point_sources=",
-        AFFORDABLE_CELLS,
+        CELL_BUDGET,
     )
 
 
@@ -135,7 +134,7 @@ def thin_walls(conditions: OutlineConditions, cells: tuple[int, ...]) -> Require
         1 + (conditions.shape.thin(cells) > _THIN_EXTENT),
         "the mesh has a gap or a wall that is thinner than the cells that we can afford, so "
         "flow may pass the gap: widen it, or draw it into the image as zeros",
-        AFFORDABLE_CELLS,
+        CELL_BUDGET,
     )
 
 

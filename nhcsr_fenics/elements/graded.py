@@ -1,7 +1,7 @@
 """The elements of the exact solution for tensors and for flat cells, which need no network.
 
 Each cell is cut into *parts* that shrink towards its faces, where the solution bends most, and each
-part is an element. `graded_links` computes its matrix, and `grading_rules` chooses the parts.
+part is an element. `graded_links` computes its matrix.
 """
 
 import functools
@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from ..grid.cell import corners, pairs
+from ..grid.grading import Grading
 from ..grid.grid import Grid
 from ..grid.interpolation import between
 from ..grid.nodal import CellMeans, NodalField
@@ -21,7 +22,6 @@ from .base import Decoded, Layout, Load
 from .condensed import CondensedElements
 from .graded_cells import GradedCells
 from .graded_links import tabulate
-from .grading_rules import choose_gradings
 from .operator import Operator
 from .samples import SampledProblem
 from .singular_corners import at_edges, at_points
@@ -34,14 +34,16 @@ class GradedElements(CondensedElements):
     """One element for each part, and one class for each element. The parts have no bubble.
 
     Args:
+        gradings: How each cell is cut along each axis.
+        error: The relative error of a conductivity that is expected with them.
         layout: What the elements are made from.
         grid: The grid of the equal cells. The attribute `grid` is that of their parts.
     """
 
     graded: GradedCells
 
-    def __init__(self, layout: Layout, grid: Grid) -> None:
-        gradings, self.error = choose_gradings(layout.A, layout.split, layout.lengths)
+    def __init__(self, gradings: list[Grading], error: float, layout: Layout, grid: Grid) -> None:
+        self.error = error
         self.graded = GradedCells(grid, gradings, layout.sizes)
         super().__init__(layout, self.graded.grid)
         A = self.graded.on_parts(layout.A.around(layout.split, grid.rows, 0))

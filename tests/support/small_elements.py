@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nhcsr_fenics.core.grading_rules import choose_gradings
 from nhcsr_fenics.core.problem import Problem
 from nhcsr_fenics.core.sampling import sample
 from nhcsr_fenics.elements.base import Layout
@@ -126,6 +127,10 @@ def discretised(family, values, sides, r=2, anisotropy=None, size=None, **terms)
 
 def _constructor(family, dim):
     if family not in _WITH_NETWORK:
-        return {"q1": Q1Elements, "graded": GradedElements}[family]
+        return {"q1": Q1Elements, "graded": graded_elements}[family]
     constructor, name = _WITH_NETWORK[family]
     return functools.partial(constructor, checkpoint.load(name.format(dim)), lambda: None)
+
+
+def graded_elements(layout, grid):
+    return GradedElements(*choose_gradings(layout.A, layout.split, layout.lengths), layout, grid)

@@ -12,13 +12,12 @@ import numpy as np
 from ..grid.grading import Grading
 from ..media.image import Image
 from ..runtime.arrays import Array
+from ..runtime.budget import CELL_BUDGET, CHEAP_CELLS
 
 _MOST_CUBES = 9
 """A long pixel is split into squares or cubes for `gated`, if that takes at most so many."""
-_CHEAP_PARTS = 150_000
-"""So many parts cost so little that they are used whether or not they are needed."""
-_MOST_PARTS = {2: 4_300_000, 3: 12_000_000}
-"""By dimension, the number of parts beyond which a finer grading is not chosen."""
+_CHEAP_PARTS = CHEAP_CELLS // 2
+"""So many parts are used even if they are not needed. A part costs about twice as much as a cell."""
 _FEWEST_CELLS = {2: 32, 3: 8}
 """Small images are first split into so many cells along each axis, on which fluxes are given."""
 _FLAT_ASPECT = 4.0
@@ -67,7 +66,7 @@ def choose_gradings(A: Image, split: tuple[int, ...], lengths: tuple[float, ...]
     parts = [math.prod(grading.parts for grading in gradings) for gradings in levels]
     needed = int(roughness > 1.7) + int(roughness > 3.5 or A.porosity < 1)
     cheap = [k for k, n in enumerate(parts) if n <= 14 or n * cells <= _CHEAP_PARTS]
-    affordable = [k for k, n in enumerate(parts) if n * cells <= _MOST_PARTS[A.ndim]]
+    affordable = [k for k, n in enumerate(parts) if n * cells <= CELL_BUDGET]
     level = min(max([needed, *cheap]), max(affordable, default=0))
     is_too_coarse = needed == 2 and level < 2
     return levels[level], 0.1 if is_too_coarse else 0.01
@@ -90,7 +89,7 @@ def _for_tensors(A: Image, cells: int, split: int, aspects: Array) -> Gradings:
     """Grade nearly cubic cells. With n parts along a pixel, the error is 0.2 twist / n^1.5."""
     twist = _twist(A)
     needed = math.ceil((0.2 * twist / _TARGET_ERROR[A.ndim]) ** (2 / 3) / split)
-    budgets = _CHEAP_PARTS, _MOST_PARTS[A.ndim]
+    budgets = _CHEAP_PARTS, CELL_BUDGET
     cheap, most = (int((parts / cells / aspects.prod()) ** (1 / A.ndim)) for parts in budgets)
     count = max(min(max(needed, cheap, 2), most), 1)
     counts = np.rint(count * aspects).astype(int)
