@@ -11,7 +11,7 @@ import nhcsr_fenics as nh
 from ..core.options import Options
 from ..core.plan import plan_for_medium
 from ..core.specimen import read_specimen
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, quotient
 from ..runtime.mpi import MPI
 from ..runtime.parallel import package_comm
 from .medium import Medium
@@ -74,7 +74,7 @@ def properties(medium: Medium, tol: float | None, device: str | None) -> dict[st
 def _over_diagonal(values: list[float], K: Array) -> list[float]:
     """Return values[j] / K[j, j], which is infinite along an axis that does not conduct."""
     pairs = zip(values, K.diagonal().tolist(), strict=True)
-    return [value / K_jj if K_jj else math.inf for value, K_jj in pairs]
+    return [quotient(value, K_jj, at_zero=math.inf) for value, K_jj in pairs]
 
 
 def _error_estimate(medium: Medium, K: Array, **options: Any) -> dict[str, Any]:

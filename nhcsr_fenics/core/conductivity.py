@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..media.scan import Scan
 from ..networks.device import Device
 from ..runtime import checks
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, quotient
 from ..runtime.interrupts import defer_interrupts
 from ..runtime.mpi import MPI
 from ..runtime.parallel import check_same_on_ranks, on_own_cores, package_comm, raise_collectively
@@ -96,7 +96,7 @@ def tortuosity(
                 "on that axis: take another, or crop the scan to a box inside the sample"
             )
         conductivity = flows.conductivity(array_axis)
-    return flows.specimen.means[array_axis] / conductivity if conductivity else math.inf
+    return quotient(flows.specimen.means[array_axis], conductivity, at_zero=math.inf)
 
 
 @on_own_cores()
@@ -145,10 +145,9 @@ def _flows(
     with raise_collectively(comm):
         r = checks.resolution(r)
         tol = checks.tolerance(tol)
-    check_same_on_ranks(comm, r=r, tol=tol, periodic=bool(periodic))
+    periodic = bool(periodic)
+    check_same_on_ranks(comm, r=r, tol=tol, periodic=periodic)
     precise = tol is not None and tol <= _FLOAT32_RESOLUTION
-    options = Options(
-        comm, specimen.box, r, periodic=bool(periodic), precise=precise, tol=Tolerance(tol)
-    )
+    options = Options(comm, specimen.box, r, periodic=periodic, precise=precise, tol=Tolerance(tol))
     with contextlib.closing(Cache(expects_reuse=False)) as cache, defer_interrupts(comm):
         yield Flows(specimen, options.with_model("lifted", device), cache)

@@ -217,7 +217,7 @@ def _flow_through(
     rates = _nodal_rates(inflows)
     carried = grid.comm.allreduce(np.abs(rates[nodes[grid.inner]]).sum())
     if carried > allowed * _turnover(solution, inflows, rates):
-        place = "a point" if grid.dim == 2 else "a point or a line"
+        place = {2: "a point", 3: "a point or a line"}[grid.dim]
         yield Diagnostic(
             IllPosedWarning,
             f"a Dirichlet condition on {place} carries a flow; solid may have left no more of a "

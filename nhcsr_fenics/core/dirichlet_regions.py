@@ -58,7 +58,9 @@ def _intervals(regions: list[Region], cells: tuple[int, ...]) -> Iterator[tuple[
         The axis's cells, the gaps between the regions, and the regions' own extents. The last two
         are arrays `[interval, end]`.
     """
-    for axis, count in enumerate(cells if regions else ()):
+    if not regions:
+        return
+    for axis, count in enumerate(cells):
         parts = [np.array([[0.0, 0], [1, 1]])]
         for axes, nodes in regions:
             if axis in axes:

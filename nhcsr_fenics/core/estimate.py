@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from ..grid.interpolation import resampled
+from ..runtime.arrays import relative_norm
 from ..runtime.parallel import sum_over_ranks
 from .cell_solve import solve_on_cells
 from .discretisation import Cache
@@ -56,7 +57,7 @@ def _change_by_halving(answer: Answer) -> float:
     change = resampled(finer.values, finer.grid, grid) / magnitude - u
     where = True if solution.defined is None else solution.defined[grid.inner]
     squares = [np.sum(values**2, where=where) for values in (change, u)]
-    return _relative_norm(*sum_over_ranks(grid.comm, squares))
+    return relative_norm(*sum_over_ranks(grid.comm, squares))
 
 
 def _solver_error(plan: Plan, problem: Problem, cache: Cache) -> float:
@@ -69,10 +70,4 @@ def _solver_error(plan: Plan, problem: Problem, cache: Cache) -> float:
     u = solve_on_cells(samples, plan, cache, Tolerance(), solution).unknowns
     change -= u
     links = solution.operator.links
-    return _relative_norm(links.form(change, change), links.form(u, u))
-
-
-def _relative_norm(error_squared: float, size_squared: float) -> float:
-    if error_squared <= 0:
-        return 0.0
-    return math.sqrt(error_squared / max(size_squared, error_squared))
+    return relative_norm(links.form(change, change), links.form(u, u))

@@ -67,7 +67,8 @@ def solve_fine(
         from . import paper  # It imports torch, which takes seconds.
 
         u = paper.predict_field(samples, plan, cache.stages)
-        diagnostics = paper.diagnose(samples) if bound is None else []
+        if bound is None:
+            diagnostics = paper.diagnose(samples)
     else:
         on_pixels = _lifted_solution(samples, plan, cache)
         u = on_pixels.field.values
@@ -177,6 +178,5 @@ def _reference_solver(operator: Operator, is_reused: bool) -> Reference:
     setting = Setting(rx, ry, aspect=width * rx / (height * ry))
     pixels = Grid.even(operator.grid.comm, A.shape)
     mass = elements.mass(operator)
-    return Reference(
-        pixels, A[...], setting, operator.dirichlet, mass, operator.is_singular, is_reused
-    )
+    dirichlet = operator.dirichlet
+    return Reference(pixels, A[...], setting, dirichlet, mass, operator.is_singular, is_reused)

@@ -34,9 +34,10 @@ def shared_image(comm: MPI.Intracomm, values: ArrayLike, box: Box | None = None)
         box: The part of a `Scan` to take. With None, all its pixels are taken, whatever their size.
     """
     with raise_collectively(comm):
-        A = checked_image(_pixels_in(values, box) if isinstance(values, Scan) else values)
         if isinstance(values, Scan):
-            A = A.described(pixels=values.pixels)
+            A = checked_image(_pixels_in(values, box)).described(pixels=values.pixels)
+        else:
+            A = checked_image(values)
     check_same_on_ranks(comm, A=A)
     if isinstance(values, Scan) and A.pixels == "means":
         return _two_phase_image(comm, values, A, box)

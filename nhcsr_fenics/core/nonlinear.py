@@ -43,11 +43,12 @@ def solve_nonlinear(problem: Problem, options: Options, cache: Cache) -> Answer:
     if problem.frozen_at is None:
         return answer
     bound = options.tol.bound
-    goal = _DEFAULT_CHANGE if bound is None else min(bound / 4, _DEFAULT_CHANGE)
+    goal = _DEFAULT_CHANGE
+    if bound is not None:
+        goal = min(goal, bound / 4)
     by_slopes = bound is not None
-    options = options.with_tolerance(
-        dataclasses.replace(options.tol, warm_start_rtol=_WARM_START_RTOL)
-    )
+    tol = dataclasses.replace(options.tol, warm_start_rtol=_WARM_START_RTOL)
+    options = options.with_tolerance(tol)
     mixer = _Anderson()
     state = _copied(answer.solution.field)
     changes: list[float] = []
@@ -55,8 +56,9 @@ def solve_nonlinear(problem: Problem, options: Options, cache: Cache) -> Answer:
         try:
             answer = solve(_frozen_at(state, answer.problem), options, cache, answer.solution)
         except ValueError as error:
-            if mixer.has_mixed:  # A mixture can leave the range in which the terms are defined.
-                state = mixer.last_result
+            # A mixture of several results can leave the range in which the terms are defined.
+            if len(mixer.results) > 1:
+                state = mixer.results[-1]
                 mixer = _Anderson()
                 continue
             if not changes and "finite" not in str(error):
@@ -96,23 +98,15 @@ class _Anderson:
     """Mixes the last results with the weights that make the mixture of their changes smallest."""
 
     def __init__(self) -> None:
-        self._results: list[NodalField] = []
+        self.results: list[NodalField] = []
         self._changes: list[Array] = []
         self._gram = np.zeros((0, 0))
-
-    @property
-    def has_mixed(self) -> bool:
-        return len(self._results) > 1
-
-    @property
-    def last_result(self) -> NodalField:
-        return self._results[-1]
 
     def mixed(self, state: NodalField, result: NodalField) -> NodalField:
         """Record that a step from `state` gave `result`, and return the next state."""
         grid = result.grid
         change = (result.values - state.values)[grid.inner].ravel()
-        self._results = [*self._results[1 - _DEPTH :], _copied(result)]
+        self.results = [*self.results[1 - _DEPTH :], _copied(result)]
         self._changes = [*self._changes[1 - _DEPTH :], change]
         gram = np.pad(self._gram[1 - _DEPTH :, 1 - _DEPTH :], (0, 1))
         products = [earlier @ change for earlier in self._changes]
@@ -121,7 +115,7 @@ class _Anderson:
         sizes = np.sqrt(gram.diagonal()).clip(min=1e-150)
         regularised = gram / np.outer(sizes, sizes) + 1e-8 * np.eye(len(sizes))
         weights = np.linalg.solve(regularised, sizes.min() / sizes) / sizes
-        return _combined(weights / weights.sum(), self._results)
+        return _combined(weights / weights.sum(), self.results)
 
 
 def _layout(field: NodalField) -> tuple:

@@ -45,8 +45,10 @@ def diagnose(samples: SampledProblem) -> list[Diagnostic]:
         reasons.append("boundary values other than u = 0")
     if samples.reaction or samples.drive or samples.potential or samples.inside:
         reasons.append("other terms than -div(A grad u) = f")
+    if not reasons:
+        return []
     message = (
         f"the paper weights were not trained for {'; '.join(reasons)}. The result may be "
         "far off: use model='lifted', or pass tol=."
     )
-    return [Diagnostic(TrainingRangeWarning, message)] if reasons else []
+    return [Diagnostic(TrainingRangeWarning, message)]

@@ -48,7 +48,7 @@ def sample(problem: Problem, grid: Grid) -> SampledProblem:
         traces=[side.sampled(k, sampler, potential) for k, side in sides],
         inflow=[_on_side(sampler, k, side.inflow) for k, side in sides],
         transfer=[_on_side(sampler, k, side.transfer) for k, side in sides],
-        inside=_inner_dirichlet_nodes(problem, sampler, potential) if problem.inside else None,
+        inside=_inner_dirichlet_nodes(problem, sampler, potential),
         mean=problem.mean,
         coarse=problem.coarse,
         through=problem.through,
@@ -81,6 +81,8 @@ def _inner_dirichlet_nodes(
     problem: Problem, sampler: Sampler, potential: NodalField | None
 ) -> tuple[NDArray, Array] | None:
     """Find the Dirichlet nodes away from the sides, as `SampledProblem.inside` holds them."""
+    if not problem.inside:
+        return None
     grid = sampler.grid
     u = np.full(grid.padded, np.nan)
     for condition in problem.inside:

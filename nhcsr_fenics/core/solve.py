@@ -101,9 +101,9 @@ def _reaction_error(solution: Solution, coarser: Solution | None) -> float:
     coarser solution it is 0 if a cheap indicator is small, and otherwise infinite.
     """
     indicator = unresolved(solution)
-    if coarser is None:
-        return math.inf if indicator > 2 * TARGET_ERROR else 0.0
-    if indicator <= TARGET_ERROR:
+    if coarser is None and indicator > 2 * TARGET_ERROR:
+        return math.inf
+    if coarser is None or indicator <= TARGET_ERROR:
         return 0.0
     net_source = reacting(solution)
     change = np.abs(net_source - reacting(coarser)).sum()

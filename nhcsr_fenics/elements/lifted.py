@@ -72,8 +72,12 @@ class LiftedElements(CondensedElements):
         bubbles = held_bubble, (1 - 1 / math.prod(layout.r)) / 12
 
         windows_repeat = np.count_nonzero(self._A[:, 1:] != self._A[:, :-1]) < 0.15 * self._A.size
-        encoder = _encode_distinct if windows_repeat else _encode_all
-        height = max(8, _TILE_PIXELS * (16 if windows_repeat else 1) // nx)
+        encoder = _encode_all
+        tile_pixels = _TILE_PIXELS
+        if windows_repeat:
+            encoder = _encode_distinct
+            tile_pixels *= 16
+        height = max(8, tile_pixels // nx)
         bottom, top, left, right = layout.dirichlet
 
         def encode_tile(tile: range) -> tuple[range, Single]:

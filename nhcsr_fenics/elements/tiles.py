@@ -38,7 +38,8 @@ def turned_back(
         factors: `[element]`: what each element is multiplied by, if anything.
     """
     out = np.empty((len(rows), columns.shape[1]), table.dtype)
-    factors = np.ones(len(out)) if factors is None else factors
+    if factors is None:
+        factors = np.ones(len(out))
     kernel = functools.partial(_gather, np.ascontiguousarray(table), columns)
     threads.map_rows(kernel, out, rows, turns, factors)
     return out

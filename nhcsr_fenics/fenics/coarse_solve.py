@@ -23,17 +23,9 @@ from ..linalg.petsc import configure_cg, defaults, factorise, solve
 from ..media.image import FLOOR, Image
 from ..media.placement import planes
 from ..media.scan import Scan
-from ..runtime import checks
+from ..runtime import checks, parallel
 from ..runtime.arrays import Array, Mask, unit
 from ..runtime.interrupts import defer_interrupts
-from ..runtime.parallel import (
-    check_same_on_ranks,
-    check_size,
-    on_own_cores,
-    package_comm,
-    raise_collectively,
-    sum_over_ranks,
-)
 from .forms.snapshot import Data, Snapshot, call
 from .functions.origins import attach, function_data
 from .meshes.cells import locate
@@ -57,7 +49,7 @@ _GAMG_OPTIONS = {
 }
 
 
-@on_own_cores()
+@parallel.on_own_cores()
 def solve_coarse(
     A: ArrayLike,
     cells: int | Sequence[int],
@@ -82,14 +74,14 @@ def solve_coarse(
             Or such values by side, as in `{"left": 1, "right": 0}`, and then the other sides have
             no flux. The sides are left and right (x), bottom and top (y), and front and back (z).
     """
-    comm = package_comm(comm)
+    comm = parallel.package_comm(comm)
     image = shared_image(comm, A)
     sides = named_sides(image.ndim)
-    with raise_collectively(comm):
+    with parallel.raise_collectively(comm):
         counts = checks.by_axis(cells, image.ndim, "cells")
         if any(n % 1 for n in counts):
             raise ValueError(f"cells must be whole numbers, not {cells}")
-        check_size(comm, counts, f"cells={cells}", _NODE_BYTES[image.ndim])
+        parallel.check_size(comm, counts, f"cells={cells}", _NODE_BYTES[image.ndim])
         lengths = tuple(n / max(image.shape) for n in image.shape)
         if size is not None:
             lengths = checks.by_axis(size, image.ndim, "size")
@@ -106,7 +98,7 @@ def solve_coarse(
             raise ValueError(
                 f"dirichlet must name some of the sides {tuple(sides)}, not {list(dirichlet)}"
             )
-    check_same_on_ranks(comm, **{"cells or size": box, "dirichlet": sorted(dirichlet)})
+    parallel.check_same_on_ranks(comm, **{"cells or size": box, "dirichlet": sorted(dirichlet)})
 
     if is_placed:
         image = shared_image(comm, A, box)
@@ -120,7 +112,7 @@ def solve_coarse(
 
     V = grid_space(comm, box)
     u_h = new_function(V, "u_h")
-    with raise_collectively(comm):
+    with parallel.raise_collectively(comm):
         fixed = _set_dirichlet(u_h, box, dirichlet)
     load = coarse_load(source, image, pixels, box.cells)[Grid.even(comm, box.cells).strips.nodes]
     b = from_rows(V, load * box.size.prod() / image.largest, "b")
@@ -165,7 +157,7 @@ def coarse_load(source: Datum, A: Image, pixels: Grid, cells: tuple[int, ...]) -
         values *= conducting.around(halves, pixels.divided(halves).rows, 0)
         source = Piecewise.of_rows(pixels, values, 2)
     load = source.load(cells)
-    return sum_over_ranks(pixels.comm, load) if isinstance(source.values, Rows) else load
+    return parallel.sum_over_ranks(pixels.comm, load) if isinstance(source.values, Rows) else load
 
 
 def _set_dirichlet(u_h: fem.Function, box: Box, dirichlet: Mapping[str, Value]) -> Mask:

@@ -116,9 +116,8 @@ class History:
             values = self._owned(u_h).copy()
             is_uniform = not np.ptp(self._nodal.values(u_h).ravel()[self._nodal.dof_nodes])
             unrelated = {key for key, w in coarse.items() if self._equals(w, values)}
-            self._steps.append(
-                _Step(values, None if is_uniform else solution, functions, unrelated)
-            )
+            fine_state = None if is_uniform else solution
+            self._steps.append(_Step(values, fine_state, functions, unrelated))
 
     def _candidates(self, call: CallArguments) -> Functions:
         """Find the Functions in the bcs and the forms that can hold a copy of a u_h."""

@@ -73,7 +73,8 @@ def read_coefficient(
         components = _read_components(Path(path), key, options, volume, upright=False)
         values, request = components[0]
         request.grid.check_fits_array(values.shape, str(path))
-        return Scan(Unmapped(components, None, None).mapped(phases, threshold, None)).values
+        A = Unmapped(components, None, None).mapped(phases, threshold, None, "blocks")
+        return Scan(A).values
 
 
 def read_scan(
@@ -169,11 +170,7 @@ class Unmapped(NamedTuple):
         return self.components[0][0]
 
     def mapped(
-        self,
-        phases: Phases | None,
-        threshold: Threshold | None,
-        inside: Mask | None,
-        pixels: str = "blocks",
+        self, phases: Phases | None, threshold: Threshold | None, inside: Mask | None, pixels: str
     ) -> NDArray:
         """Map the values to A, which is `[y, x]` or `[z, y, x]`, with two more axes for a tensor.
 

@@ -158,8 +158,10 @@ def _cut(facets: Array, first: int, planes: Array, out: tuple) -> tuple[int, int
             for axis in range(dim):
                 a = b = 0  # The lowest and the highest vertex along the axis.
                 for k in range(1, corners):
-                    a = k if stack[top, k, axis] < stack[top, a, axis] else a
-                    b = k if stack[top, k, axis] > stack[top, b, axis] else b
+                    if stack[top, k, axis] < stack[top, a, axis]:
+                        a = k
+                    if stack[top, k, axis] > stack[top, b, axis]:
+                        b = k
                 low = np.searchsorted(planes[axis], stack[top, a, axis] + _ON_PLANE)
                 if low == planes.shape[1] or planes[axis, low] >= stack[top, b, axis] - _ON_PLANE:
                     continue

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..media import tensors
 from ..media.image import FLOOR, Components, Image, blocks
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, quotient
 from ..runtime.mpi import MPI
 from ..runtime.parallel import raise_collectively, sum_over_ranks
 from .box import Axes, Box, Scattered
@@ -171,7 +171,7 @@ class VariableCoefficient(NamedTuple):
                 excess = (1 - k / means[at][cells]).clip(0, 1)
                 totals += [np.nansum(weights * k * excess**2), np.nansum(weights * k)]
         missed, whole = sum_over_ranks(pixels.comm, totals)
-        return float(missed / whole) if whole > 0 else 0.0
+        return quotient(float(missed), float(whole), at_zero=0.0)
 
     def _factorised(self) -> tuple[Components | None, "VariableCoefficient"]:
         """Split the coefficient into a constant tensor times a scalar field, where possible.

@@ -88,8 +88,9 @@ def configure_cg(ksp: PETSc.KSP, prefix: str, rtol: float, flexible: bool = Fals
         rtol: The factor by which to reduce that norm.
         flexible: Whether to take flexible CG, for a preconditioner that is not linear.
     """
-    ksp.setType("fcg" if flexible else "cg")
+    ksp.setType("cg")
     if flexible:
+        ksp.setType("fcg")
         # One earlier direction is enough, and each costs two vectors. petsc4py has no setter.
         options = {"ksp_fcg_mmax": 1, "ksp_fcg_nprealloc": 1, "ksp_fcg_truncation_type": "standard"}
         ksp.setOptionsPrefix("nhcsr_defaults_")

@@ -65,10 +65,11 @@ class PixelSolver:
         if is_geometric and not is_direct:
             self.solver = GridSolver(system, prefix)
             return
-        lengths = None if system.is_anisotropic else system.lengths
+        lengths = None
+        if proxy is None and not system.is_anisotropic:
+            lengths = system.lengths
         if proxy is not None:
             self._rtol_factor = _PROXY_RTOL_FACTOR
-            lengths = None
         elif system.may_be_thinned and grid.nodes > _MIN_THINNED_NODES:
             proxy = thinned(matrices)
         graph, self._nodes = link(proxy or matrices, self.fixed, system.sink, lengths)

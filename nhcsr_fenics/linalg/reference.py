@@ -6,7 +6,6 @@ pixel, and then solves on the pixel grid.
 """
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ import numpy as np
 
 from ..grid.cell import Setting, conductances
 from ..grid.grid import DirichletNodes, Grid
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, relative_norm
 from . import krylov
 from .cell_matrices import CellMatrices, System
 from .geometric.coarsening import halved, linear_transfer
@@ -89,7 +88,7 @@ class Reference:
         """
         rough = self.level.roughness(u, b)
         energy = self.level.energy(_whole(u, offset))
-        return max(self.setting.split) * math.sqrt(rough / max(energy, rough)) if rough else 0.0
+        return max(self.setting.split) * relative_norm(rough, energy)
 
     def error(self, u: Array, b: Array, offset: Array | None = None) -> float:
         """Estimate the relative energy error from below, by what a few steps of CG remove.
@@ -102,7 +101,7 @@ class Reference:
         self._run_cg(residual, step, krylov.reduction_by(0.05), silent)
         error = self._energy(step)
         step += _whole(u, offset)
-        return math.sqrt(error / max(self._energy(step), error)) if error else 0.0
+        return relative_norm(error, self._energy(step))
 
     def refine(
         self,

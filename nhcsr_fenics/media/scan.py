@@ -94,13 +94,14 @@ def pixel_sizes(given: Any, shape: tuple[int, ...]) -> Sizes | None:
     if isinstance(given, np.ndarray):
         given = given.tolist()
     names = "xyz"[: len(shape)]
-    entries = given if isinstance(given, tuple | list) else [given] * len(shape)
-    if len(entries) != len(shape):
+    if not isinstance(given, tuple | list):
+        given = [given] * len(shape)
+    if len(given) != len(shape):
         raise ValueError(
             f"pixel_size must be one number, or one entry for each of {', '.join(names)}, but has "
-            f"{len(entries)}"
+            f"{len(given)}"
         )
-    return tuple(map(_widths, entries, shape[::-1], names))
+    return tuple(map(_widths, given, shape[::-1], names))
 
 
 def sample(

@@ -35,3 +35,15 @@ def lines(shape: tuple[int, ...]) -> NDArray[np.int64]:
 def unit(largest: float) -> float:
     """Return a power of two just above `largest`. Dividing by it scales without any rounding."""
     return 2.0 ** math.frexp(largest)[1]
+
+
+def quotient(numerator: float, denominator: float, at_zero: float) -> float:
+    """Divide two numbers, or return `at_zero` if the denominator is zero."""
+    return numerator / denominator if denominator else at_zero
+
+
+def relative_norm(error_squared: float, size_squared: float) -> float:
+    """Return an error's norm over a solution's, from their squares. It lies between 0 and 1."""
+    if error_squared <= 0:
+        return 0.0
+    return math.sqrt(error_squared / max(size_squared, error_squared))

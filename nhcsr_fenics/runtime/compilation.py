@@ -9,6 +9,7 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
+_ANNOUNCEMENT = "nhcsr-fenics: compiling its kernels, which takes some seconds on first use"
 _ANNOUNCED_MISS = 6
 """Once this many kernels were not in the cache, the wait is long enough to need explaining."""
 
@@ -46,11 +47,7 @@ class _KernelCache(FunctionCache):
             # Only rank 0 speaks. Importing MPI here would start it.
             mpi = sys.modules.get("mpi4py.MPI")
             if _KernelCache.misses == _ANNOUNCED_MISS and not (mpi and mpi.COMM_WORLD.rank):
-                print(
-                    "nhcsr-fenics: compiling its kernels, which takes some seconds on first use",
-                    file=sys.stderr,
-                    flush=True,
-                )
+                print(_ANNOUNCEMENT, file=sys.stderr, flush=True)
         return kernel
 
     def save_overload(self, *arguments: Any) -> None:

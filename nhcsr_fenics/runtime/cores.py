@@ -74,9 +74,11 @@ def _is_unbound() -> bool:
     The launcher is the nearest ancestor that is not itself a part of a rank, as a shell script is.
     """
     marks = [name for name in _LAUNCHERS if name in os.environ]
+    if not marks:
+        return False
     process = psutil.Process()
     with contextlib.suppress(psutil.Error):
-        for ancestor in process.parents() if marks else ():
+        for ancestor in process.parents():
             if marks[0] not in ancestor.environ():
                 return _affinity(ancestor) == _affinity(process)
     return False

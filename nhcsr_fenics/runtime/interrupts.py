@@ -51,11 +51,8 @@ def defer_interrupts(comm: MPI.Comm) -> Iterator[None]:
     handlers = {}
     if threading.current_thread() is threading.main_thread():
         handlers = {number: signal.getsignal(number) for number in _SIGNALS}
-    wrappers = {
-        number: functools.partial(_run_handler, handler)
-        for number, handler in handlers.items()
-        if callable(handler)
-    }
+    in_python = {number: handler for number, handler in handlers.items() if callable(handler)}
+    wrappers = {number: functools.partial(_run_handler, in_python[number]) for number in in_python}
     try:
         _state.comm = comm
         for number, wrapper in wrappers.items():

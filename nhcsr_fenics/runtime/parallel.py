@@ -76,7 +76,9 @@ def raise_collectively(comm: MPI.Comm) -> Iterator[None]:
     except Exception as error:
         comm.allgather(picklable(error))
         raise
-    for rank, other in enumerate(comm.allgather(None) if comm.size > 1 else ()):
+    if comm.size == 1:
+        return
+    for rank, other in enumerate(comm.allgather(None)):
         if other is not None:
             other.add_note(f"Raised on rank {rank}.")
             raise other
@@ -105,11 +107,10 @@ def check_same_on_ranks(comm: MPI.Comm, **arguments: object) -> None:
     """Raise ValueError unless every rank was given the same arguments. Collective."""
     if comm.size == 1:
         return
-    summaries = {
-        name: fingerprint(value) if isinstance(value, np.ndarray | InParts) else value
-        for name, value in arguments.items()
-    }
-    first, *others = comm.allgather(summaries)
+    for name, value in arguments.items():
+        if isinstance(value, np.ndarray | InParts):
+            arguments[name] = fingerprint(value)
+    first, *others = comm.allgather(arguments)
     for rank, other in enumerate(others, 1):
         for name in first:
             if other[name] != first[name]:

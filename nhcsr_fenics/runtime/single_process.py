@@ -42,9 +42,6 @@ class Comm:
         if destination != PROC_NULL:
             receive[...] = send
 
-    def Barrier(self) -> None:
-        """Wait for no one."""
-
     def Dup(self) -> "Comm":
         return self
 

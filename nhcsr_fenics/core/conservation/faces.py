@@ -62,8 +62,9 @@ def face_flows(inflows: Inflows) -> Faces:
 
     for side, (inflow, transfer) in inflows.on_sides.items():
         axis, end = divmod(side, 2)
-        face = layer(grid, axis, -1 if end else 1)
-        flow[axis][face] += (1 - 2 * end) * inflow
+        inward = 1 - 2 * end
+        face = layer(grid, axis, inward)
+        flow[axis][face] += inward * inflow
         # A Robin side can absorb the imbalance of the cells beside it, so it joins the ground.
         beyond = layer(grid, axis, -end)
         conductance[axis][face] += transfer * ~ground[beyond]

@@ -69,13 +69,9 @@ def mesh_of(u: fem.Function) -> dolfinx.mesh.Mesh:
     V = u.function_space
     element = u.ufl_element()
     check_mesh(V.mesh)
-    if (
-        V.value_shape not in ((), (2,), (3,), (2, 2), (3, 3))
-        or V.component()
-        or element.is_mixed
-        or element.is_symmetric
-        or element.family_name not in ("P", "RT")
-    ):
+    has_known_shape = V.value_shape in ((), (2,), (3,), (2, 2), (3, 3))
+    is_composite = V.component() or element.is_mixed or element.is_symmetric
+    if not has_known_shape or is_composite or element.family_name not in ("P", "RT"):
         raise ValueError(
             f"'{u.name}' must be a scalar or vector Lagrange Function, or a tensor one without "
             f"symmetry=, not {element}"

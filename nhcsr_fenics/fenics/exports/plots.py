@@ -86,7 +86,8 @@ def plot(
                 raise ValueError("all Functions must live on the same ranks")
             if mesh_of(v).topology.dim != mesh.topology.dim:
                 raise ValueError("2D and 3D Functions need a picture each")
-        titles = [v.name for v in functions] if titles is None else titles
+        if titles is None:
+            titles = [v.name for v in functions]
         if len(titles) != len(functions):
             raise ValueError(f"{len(functions)} Functions need as many titles, not {len(titles)}")
     check_same_on_ranks(comm, **{"the number of fields": (len(functions), A is None, path is None)})
@@ -125,9 +126,8 @@ def draw(
         extent: The coordinates of the left, right, bottom and top edges.
         banded: As for `plot`.
     """
-    _draw_panel(
-        ax, Slice(np.ma.asarray(values), extent, "xy"), title, _colours(banded), Normalize()
-    )
+    shown = Slice(np.ma.asarray(values), extent, "xy")
+    _draw_panel(ax, shown, title, _colours(banded), Normalize())
 
 
 def _plotted(u: fem.Function, title: str, slices: list[Slice]) -> PlottedField:
@@ -194,8 +194,9 @@ def _label_axis(axis: Axis, name: str, low: float, high: float) -> None:
     power = 0
     if not 0.1 <= length < 1e4:
         power = 3 * math.floor(math.log10(length) / 3 + 1e-9)
+        name = rf"{name} ($\times 10^{{{power}}}$)"
     unit = 10.0**power
-    axis.set_label_text(rf"{name} ($\times 10^{{{power}}}$)" if power else name)
+    axis.set_label_text(name)
     axis.set_major_formatter(lambda x, _: f"{round(x / unit, 9) + 0.0:.12g}")
     # Far from the origin the ticks have many digits, so fewer of them fit.
     is_far = max(abs(low), abs(high)) >= 1e4 * unit

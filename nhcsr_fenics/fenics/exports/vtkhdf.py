@@ -28,13 +28,8 @@ from .ordering import Ordering, array_order, check_medium, stored_order
 
 _GROUPS = {"Node": "PointData", "Cell": "CellData"}
 _MAX_CHUNK_BYTES = 2**32 - 1
-_SAME_MESH = {
-    "NumberOfParts": 1,
-    "PartOffsets": 0,
-    "PointOffsets": 0,
-    "CellOffsets": 0,
-    "ConnectivityIdOffsets": 0,
-}
+_MESH_OFFSETS = ("PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets")
+_SAME_MESH = {"NumberOfParts": 1} | dict.fromkeys(_MESH_OFFSETS, 0)
 """The entries by which a step of an unstructured series reuses the mesh of the first step."""
 
 
@@ -248,7 +243,9 @@ def _publish_step(file: h5py.File, step: int, time: float) -> None:
     """Enter a step under `/VTKHDF`, where readers look for it."""
     root = file["VTKHDF"]
     is_image = "WholeExtent" in root.attrs
-    entries: dict[str, float] = {"Values": time} | ({} if is_image else _SAME_MESH)
+    entries: dict[str, float] = {"Values": time}
+    if not is_image:
+        entries |= _SAME_MESH
     for field in _series_fields(file):
         group, name = field.name.split("/")[2:]
         entries[f"{group}Offsets/{name}"] = step * field.chunks[0] if field.chunks else 0

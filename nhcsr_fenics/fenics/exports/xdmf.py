@@ -174,7 +174,7 @@ class XdmfWriter:
         for element, (name, array) in zip(elements, arrays.items(), strict=True):
             dimensions = " ".join(map(str, array.shape))
             item = ET.SubElement(element, "DataItem", Dimensions=dimensions, Format="HDF")
-            item.set("DataType", "Int" if name == "topology" else "Float")
+            item.set("DataType", {"i": "Int", "f": "Float"}[array.part.dtype.kind])
             item.set("Precision", str(array.part.itemsize))
             item.text = f"{final.name}:/{name}"
         return elements

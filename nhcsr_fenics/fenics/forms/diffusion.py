@@ -106,8 +106,9 @@ def split_off_potential(
     for position, term in enumerate(terms):
         if not term.test:
             continue
-        factor = term.factor * np.prod([multiples[f][1] for f in term.fields if f in multiples])
-        fields = [multiples[f][0] if f in multiples else f for f in term.fields]
+        as_multiples = [multiples.get(field, (field, 1.0)) for field in term.fields]
+        factor = term.factor * np.prod([scale for _, scale in as_multiples])
+        fields = [field for field, _ in as_multiples]
         readings = [(x, 0, fields)]
         for k, leaf in enumerate(map(leaf_of, fields)):
             if leaf and _is_derivative_of_continuous_scalar(leaf):

@@ -190,8 +190,10 @@ class MediumReader:
         if A is None or A.anisotropy:
             return None
         if outline is not None and self._inside_outline is None:
-            shares = {} if A.phases is None else {"shares": A.phases.shares}
-            filled = outline.filled({"A": A.values} | shares)
+            images = {"A": A.values}
+            if A.phases is not None:
+                images["shares"] = A.phases.shares
+            filled = outline.filled(images)
             phases = A.phases and A.phases._replace(shares=filled["shares"])
             image = Image(filled["A"], pixels=A.pixels, phases=phases)
             if not image.largest:

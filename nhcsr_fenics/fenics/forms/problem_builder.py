@@ -98,7 +98,8 @@ class ProblemBuilder:
                 name: What messages call their form, unless it is a residual.
                 side: The number of a side, or None for the volume.
             """
-            name = name if snapshot.unknown is None else "F"
+            if snapshot.unknown is not None:
+                name = "F"
             if side not in (None, OUTLINE):
                 unit /= box.size[side // 2]
             return [
@@ -122,6 +123,7 @@ class ProblemBuilder:
         for axis, length in enumerate(box.size):
             terms = [term for term in loads if term.test == (box.dim - 1 - axis,)]
             drive.append(products(terms, load_unit / length, "L", None))
+        known_part = [snapshot.product(s / self.magnitude, [p], "L") for p, s in potential.items()]
         wells = self.wells
         on_bricks = nodal.cells.per_brick == 1
         return Problem(
@@ -130,9 +132,7 @@ class ProblemBuilder:
             source=source,
             reaction=reaction,
             drive=drive if any(drive) else (),
-            potential=[
-                snapshot.product(s / self.magnitude, [p], "L") for p, s in potential.items()
-            ],
+            potential=known_part,
             points=wells and wells._replace(rates=wells.rates * unit / box.size.prod()),
             conductivity=abs(conductivity),
             magnitude=self.magnitude,

@@ -105,8 +105,9 @@ def side_indicator(nodal: NodalValues, region: Region | None, side: int) -> list
 
 def _cells_in(nodal: DofValues, region: Region | None) -> Mask:
     """Mark the cells that this rank owns in a region."""
-    owned = np.arange(nodal.cells.owned)
-    return np.isin(owned, owned if region is None else region.entities)
+    if region is None:
+        return np.ones(nodal.cells.owned, bool)
+    return np.isin(np.arange(nodal.cells.owned), region.entities)
 
 
 def _constants(nodal: DofValues) -> basix.finite_element.FiniteElement:

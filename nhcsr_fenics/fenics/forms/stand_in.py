@@ -39,6 +39,8 @@ def identity(wrapper: object) -> int:
 
 def misoriented(A: Image) -> Iterator[tuple[str, Image]]:
     """Yield the transposes and flips of A, each after the NumPy expression that makes it."""
+    if A.anisotropy:  # Turning tensors would also mix their components, which is not tried.
+        return
     straight = tuple(range(A.ndim))
     for order in itertools.permutations(straight):
         base = {straight: "A", straight[::-1]: "A.T"}.get(order, f"A.transpose{order}")

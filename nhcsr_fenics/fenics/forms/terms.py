@@ -114,9 +114,8 @@ def _terms(form: ufl.Form, name: str, rank: int) -> Iterator[Term]:
                     f"{name} is nonlinear in its trial or test function, or has a term that lacks "
                     "one: that is not supported"
                 )
-            yield Term(
-                next(iter(trials), None), tests[0], tuple(constants), tuple(fields), *measure
-            )
+            trial = next(iter(trials), None)
+            yield Term(trial, tests[0], tuple(constants), tuple(fields), *measure)
 
 
 def _contains(expression: Expr, kinds: Any) -> bool:

@@ -105,12 +105,15 @@ def _of_scalars(
 ) -> Iterator[Assembly]:
     """Yield the exact assembly, then those by cell means, by midpoints and by Gauss points."""
     # For Q2, order 4 is exact, and order 2 is what `nh.coefficient` gives by default.
-    for order in (4, 2) if (cells.per_brick, degree) == (1, 2) else (2,):
-        yield Assembly(cells.project(A, order), 2 * order)
+    if (cells.per_brick, degree) == (1, 2):
+        yield Assembly(cells.project(A, order=4), rule=8)
+    yield Assembly(cells.project(A, order=2), rule=4)
 
     rule = 2 * degree
-    for mean in itertools.islice(cell_means(cells, A), 1 if only_linear else None):
+    for mean in cell_means(cells, A):
         yield Assembly(mean[:, None], rule)
+        if only_linear:  # Only the first mean, the arithmetic one, is linear in A.
+            break
 
     # A midpoint on a pixel's edge falls to the side that the user's formula for the pixel's index
     # rounds to. So the common formulas are repeated here, operation by operation.

@@ -105,7 +105,9 @@ def find_assembly(
 
     def implausibility(fit: Fit) -> float:
         # On a smooth medium no candidate has spikes, and then the smoothest load decides.
-        spiky = fit.noise() if expected is None else min(fit.noise(), fit.gap(expected))
+        spiky = fit.noise()
+        if expected is not None:
+            spiky = min(spiky, fit.gap(expected))
         return spiky + 0.02 * fit.load.size(roughness(fit.load) * interior(fit.load.area))
 
     best = min(fits, key=implausibility)

@@ -96,7 +96,9 @@ class InferringReader:
 
         unit = nodal.box.length**2 / self._A.largest / magnitude
         wells = read_points(nodal.cells, self._A, arguments.point_sources, unit)
-        self._well_loads[1:] = [self._loads.of_lattice(nodal.point_load(wells))] if wells else []
+        self._well_loads = [0.0]
+        if wells:
+            self._well_loads.append(self._loads.of_lattice(nodal.point_load(wells)))
         has_stated_sides = dirichlet is not None or function_data(u_h).is_fixed_on_all_sides
         if wells is not None and not has_stated_sides and not np.ptp(u):
             doubts.append("u_h is constant, so does not show on which sides the wells' flow leaves")
@@ -271,7 +273,7 @@ class InferringReader:
         if min(counts) < FEWEST_CELLS:
             cells = "x".join(map(str, counts[::-1]))
             return f"a mesh of {cells} cells is too coarse to read the problem from u_h"
-        for name, other in () if self._A.anisotropy else misoriented(self._A):
+        for name, other in misoriented(self._A):
             fit = self._best_fit(self._assemblies_of(other), u, expected)
             # On a few vertices, a wrong A can look like a smooth source by chance.
             if fit and (fit.noise() if fit.load.averages.size > 30 else fit.misfit) < SOLVER_NOISE:

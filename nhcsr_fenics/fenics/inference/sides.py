@@ -15,7 +15,7 @@ from ...grid.boundary import Side, Trace
 from ...grid.box import edge, named_sides, on_side
 from ...grid.piecewise import Piecewise
 from ...media.image import Image
-from ...runtime.arrays import Array, Mask
+from ...runtime.arrays import Array, Mask, quotient
 from ..functions.nodal_values import NodalValues
 from .assembly_search import SOLVER_NOISE, Fit
 from .coarse_loads import interior
@@ -253,7 +253,7 @@ def _is_constant(flux: Array) -> bool:
 def _roughness(values: Array) -> float:
     """Divide the median fourth difference by the mean deviation. A few jumps do not count."""
     deviation = np.abs(values - values.mean()).mean()
-    return float(np.median(differences(values, 4)) / deviation) if deviation else 0.0
+    return quotient(float(np.median(differences(values, 4))), deviation, at_zero=0.0)
 
 
 def _is_round(value: float, zero: float = 0) -> bool:

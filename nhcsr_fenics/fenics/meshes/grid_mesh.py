@@ -87,15 +87,14 @@ def grid_mesh(comm: MPI.Intracomm, box: Box) -> dolfinx.mesh.Mesh:
     rises = np.outer(heights, np.eye(dim)[-1])
     threads.map_rows(lambda *rows: _fill_rows(*rows, in_row[:, :dim].copy()), x, rises)
 
-    name = "quadrilateral" if dim == 2 else "hexahedron"
+    name = {2: "quadrilateral", 3: "hexahedron"}[dim]
     kind = dolfinx.mesh.CellType[name]
     adjacency = cpp.graph.AdjacencyList_int32(vertices)
     topology = cpp.mesh.Topology(kind, node_map, cell_map, adjacency, cell_indices)
     domain = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(dim,), dtype=np.float64))
     cmap = fem.coordinate_element(kind, 1, int(basix.LagrangeVariant.gll_warped))
-    geometry = dolfinx.mesh.create_geometry(
-        node_map, vertices, cmap, x.reshape(-1, dim), node_indices
-    )
+    x = x.reshape(-1, dim)
+    geometry = dolfinx.mesh.create_geometry(node_map, vertices, cmap, x, node_indices)
     del x, vertices, cell_indices, node_indices  # The next step copies, and sets the memory's peak.
     mesh = dolfinx.mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), domain)
     mesh_data(mesh).row_order = order

@@ -102,7 +102,7 @@ def _weights(
     k = exponents[:, -1] + 1
     integrands = np.stack([exponents, exponents])
     integrands[..., -1] = k, 0 * k
-    kind = basix.CellType.triangle if dim == 3 else basix.CellType.interval
+    kind = {2: basix.CellType.interval, 3: basix.CellType.triangle}[dim]
     rule = basix.make_quadrature(kind, int(k.max()))
     sums = np.zeros((len(facets), np.prod(reach), 2 * len(k)))
     frame = corners, scale, np.array(reach), integrands.reshape(-1, dim)

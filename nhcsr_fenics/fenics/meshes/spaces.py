@@ -59,9 +59,8 @@ def grid_space(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
         V = _living_spaces[key] = fem.functionspace(mesh, ("Lagrange", 1))
         dofs = dofs_at_nodes(V)[: mesh.geometry.index_map().size_local]
         nodes = np.flatnonzero(dofs != np.arange(len(dofs), dtype=dofs.dtype))
-        mesh_data(mesh).grid_dofs = GridDofs(
-            box, V._cpp_object, _sample(mesh), (nodes, dofs[nodes])
-        )
+        moved = nodes, dofs[nodes]
+        mesh_data(mesh).grid_dofs = GridDofs(box, V._cpp_object, _sample(mesh), moved)
     _recent_spaces[key] = V
     _recent_spaces.move_to_end(key)
     if len(_recent_spaces) > 4:
@@ -151,7 +150,7 @@ def space_on(
     spaces = mesh_data(mesh).spaces
     key = family, degree, shape
     if key not in spaces:
-        V = fem.functionspace(mesh, key if shape else (family, degree))
+        V = fem.functionspace(mesh, key)
         spaces[key] = V.ufl_element(), V._cpp_object, _zeros(V) if mesh.comm.size > 1 else None
     element, cpp_space, zeros = spaces[key]
     V = fem.FunctionSpace(mesh, element, cpp_space)

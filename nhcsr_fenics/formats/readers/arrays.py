@@ -78,11 +78,9 @@ def _from_npy_stream(file: IO[bytes], size: int, request: Request) -> NDArray:
     shape, fortran_order, dtype = read_header(file)
     if dtype.hasobject:
         raise ValueError("it holds pickled objects, which are never loaded")
-    if request.is_vector(shape):
-        return from_stream(
-            file, request.shape(math.prod(shape)), dtype, size - file.tell(), request
-        )
-    if not fortran_order:
+    if is_vector := request.is_vector(shape):
+        shape = request.shape(math.prod(shape))
+    if is_vector or not fortran_order:
         return from_stream(file, shape, dtype, size - file.tell(), request)
     needed = request.slices(shape, dtype)
     plane_bytes = math.prod(shape[:-1]) * dtype.itemsize
@@ -90,9 +88,8 @@ def _from_npy_stream(file: IO[bytes], size: int, request: Request) -> NDArray:
         raise ValueError(CUT_OFF)
     # In Fortran order the file holds a plane `[y, z]` for each x, and every slice crosses them all.
     planes = (np.frombuffer(file.read(plane_bytes), dtype) for _ in range(shape[-1]))
-    strips = [
-        plane.reshape(shape[-2], -1)[:, needed.start : needed.stop].copy() for plane in planes
-    ]
+    wanted = slice(needed.start, needed.stop)
+    strips = [plane.reshape(shape[-2], -1)[:, wanted].copy() for plane in planes]
     return np.array(strips).T
 
 

@@ -53,10 +53,10 @@ class FileGrid:
         A size of 0 stands for one that is not known.
         """
         lows = origin or [None] * len(sizes)
-        axes = [
-            Axis(along, float(size), low) if 0 < size < np.inf else Axis(along)
-            for along, (size, low) in enumerate(zip(sizes, lows, strict=True))
-        ]
+        axes = [Axis(along) for along in range(len(sizes))]
+        for along, size in enumerate(sizes):
+            if 0 < size < np.inf:
+                axes[along] = Axis(along, float(size), lows[along])
         return cls.of(axes[::-1])
 
     @classmethod

@@ -90,8 +90,10 @@ def _metaimage_grid(header: dict[str, str], shape: tuple[int, ...]) -> FileGrid:
     """Describe the grid by the header's entries, which are in the order x, y, z."""
 
     def numbers(*synonyms: str) -> Array | None:
-        entry = next((header[name] for name in synonyms if header.get(name)), None)
-        return None if entry is None else np.array(entry.replace(",", ".").split(), float)
+        for name in synonyms:
+            if entry := header.get(name):
+                return np.array(entry.replace(",", ".").split(), float)
+        return None
 
     dim = len(shape)
     spacing = numbers("elementspacing", "elementsize")
@@ -162,6 +164,6 @@ def _nrrd_grid(header: dict[str, Any], shape: tuple[int, ...]) -> FileGrid:
     intervals = np.maximum(np.subtract(shape[::-1], on_nodes), 1)
     spacing = ratios * np.array(header.get("spacings", (ends - starts) / intervals), float)
     centre = ratios * starts + np.where(on_nodes, 0, spacing / 2)
-    return FileGrid.of_steps(
-        np.diag(spacing)[::-1], shape, None if np.isnan(sum(centre)) else centre
-    )
+    if np.isnan(centre).any():
+        return FileGrid.of_steps(np.diag(spacing)[::-1], shape)
+    return FileGrid.of_steps(np.diag(spacing)[::-1], shape, centre)

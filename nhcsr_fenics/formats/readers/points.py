@@ -70,7 +70,9 @@ def to_image(names: Sequence[str], read_columns: _ColumnReader, request: Request
         axis = Axis.of_centres(_DIRECTIONS.get(word, 2), sign * centres)
         if axis.bent and (word in _INDEX_NAMES or not request.upright):
             raise ValueError(f"its points must lie on a regular grid, but {name} has unequal steps")
-        axes.append(replace(axis, widths=None, low=None) if word in _INDEX_NAMES else axis)
+        if word in _INDEX_NAMES:
+            axis = replace(axis, widths=None, low=None)
+        axes.append(axis)
     shape = tuple(map(len, levels))
     if math.prod(shape) != len(values) or np.bincount(flat_index).max() > 1:
         raise ValueError(

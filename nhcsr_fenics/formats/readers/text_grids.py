@@ -111,7 +111,9 @@ def _gslib_grid(title: str, second_line: str, row_count: int) -> tuple[list[floa
         return list(map(float, product.groups())), FileGrid()
     triples = re.findall(r"(?<![\d.])(?=(\d+)[ ,]+(\d+)[ ,]+(\d+))", title)
     fitting = [triple for triple in triples if math.prod(map(int, triple)) == row_count]
-    return (list(map(float, fitting[0])) if len(fitting) == 1 else []), FileGrid()
+    if len(fitting) == 1:
+        return list(map(float, fitting[0])), FileGrid()
+    return [], FileGrid()
 
 
 def _table(content: str, path: Path, request: Request) -> Array:

@@ -193,7 +193,9 @@ def _as_shown(values: NDArray, page: Any, request: Request) -> NDArray:
     wants_stored = request.option("stored")
     if page.photometric == 3 and not wants_stored:
         palette = page.colormap.T
-        values = from_palette(values, palette >> 8 if palette.max() > 255 else palette)
+        if palette.max() > 255:
+            palette = palette >> 8
+        values = from_palette(values, palette)
     elif values.ndim == 3:
         if page.photometric in (0, 1) and not set(page.extrasamples) & {1, 2}:
             raise ValueError(f"it has {page.samplesperpixel} channels: save one of them alone")

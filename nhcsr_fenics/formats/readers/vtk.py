@@ -36,8 +36,10 @@ def read(path: Path, request: Request) -> NDArray:
     for count in re.findall(r'(?m)(?:NumberOf(?:Points|Cells)="|^POINTS )\s*(\d+)', header):
         check_limit(int(count), MAX_PIXELS, "points or cells")
     # meshio needs no extra. On VTK's pixel and voxel cells it raises one of these two errors.
-    has_vtk = importlib.util.find_spec("vtkmodules") is not None
-    with contextlib.suppress(KeyError, ValueError if has_vtk else KeyError):
+    left_to_vtk: list[type[Exception]] = [KeyError]
+    if importlib.util.find_spec("vtkmodules"):
+        left_to_vtk.append(ValueError)
+    with contextlib.suppress(*left_to_vtk):
         return meshes.read(path, request)
     return _from_data_set(_load(path), request)
 

@@ -73,7 +73,8 @@ def list_edits(keywords: list[Keyword], shape: tuple[int, ...]) -> Iterator[Edit
     default_regions = "F"
     for name, values, records in keywords:
         if name in (*_SECTIONS, "ENDBOX"):
-            section = section if name == "ENDBOX" else name
+            if name != "ENDBOX":
+                section = name
             box = whole
         elif name == "BOX":
             box = _box(records[0], shape)

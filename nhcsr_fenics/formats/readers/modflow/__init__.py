@@ -79,7 +79,7 @@ def _name_in(remark: str) -> str:
     """Return an array's name from a remark such as "HK layer 2", without the layer's number."""
     words = re.findall(r"(?<![\d.])[a-z][a-z\d]*", remark.lower())
     stems = [word.rstrip("0123456789") for word in words]
-    known = [
-        name for pair in zip(words, stems, strict=True) for name in pair if name in _ARRAY_NAMES
-    ]
-    return known[0] if known else " ".join(stem for stem in stems if not stem.startswith("layer"))
+    for pair in zip(words, stems, strict=True):
+        if known := [name for name in pair if name in _ARRAY_NAMES]:
+            return known[0]
+    return " ".join(stem for stem in stems if not stem.startswith("layer"))

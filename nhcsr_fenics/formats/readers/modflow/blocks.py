@@ -192,11 +192,8 @@ def lone_shape(blocks: list[Block], path: Path, request: Request) -> tuple[int, 
     # A row that runs over several lines ends in a short line.
     lines_per_row = 1 + next((k for k, length in enumerate(lengths) if length < lengths[0]), 0)
     row_count = len(lengths) // lines_per_row
-    if (
-        not lengths
-        or lengths != lengths[:lines_per_row] * row_count
-        or row_count == 1 < lines_per_row
-    ):
+    rows_are_alike = lengths == lengths[:lines_per_row] * row_count
+    if not lengths or not rows_are_alike or row_count == 1 < lines_per_row:
         raise ValueError(
             f"{CUT_OFF}, or its lines do not show its rows: pass shape=(ny, nx) or (nz, ny, nx)"
         )

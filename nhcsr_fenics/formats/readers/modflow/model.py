@@ -71,9 +71,8 @@ class Model:
                 return model
         siblings = [file for file in folders[0].iterdir() if file.stem == package.stem]
         kinds = {".dis": "dis", ".bas": "bas6"}
-        return cls(
-            {kinds.get(file.suffix.lower(), ""): file.name for file in siblings}, {}, folders
-        )
+        files = {kinds.get(file.suffix.lower(), ""): file.name for file in siblings}
+        return cls(files, {}, folders)
 
     def _lists(self, package: Path) -> bool:
         names = [self.files.get(kind, "").replace("\\", "/") for kind in _FLOW_PACKAGES]
