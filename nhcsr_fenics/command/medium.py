@@ -11,7 +11,7 @@ from ..core.intake import shared_image
 from ..formats.read import Unmapped, naming
 from ..media.scan import Scan, pixel_sizes, sample
 from ..runtime import checks
-from ..runtime.arrays import Array, Mask
+from ..runtime.arrays import Array, Mask, selected
 from ..runtime.mpi import MPI
 from ..runtime.parallel import package_comm
 
@@ -105,8 +105,7 @@ def read_medium(args: argparse.Namespace) -> Medium:
 
     threshold = args.threshold
     if threshold == "auto":
-        greys = file.values if in_sample is None else file.values[in_sample]
-        threshold = _otsu_thresholds(greys, args.phases)
+        threshold = _otsu_thresholds(selected(file.values, in_sample), args.phases)
     with naming(args.image):
         A = np.ascontiguousarray(file.mapped(args.phases, threshold, in_sample, args.pixels)[crop])
         if mask is not None:

@@ -122,7 +122,9 @@ def _beyond_networks(A: Image, varies: bool) -> str:
     """Name the property of a medium that no network can take, or return an empty string."""
     if A.has_tensors:
         return "tensors"
-    return "a coefficient that varies within pixels" if varies else ""
+    if varies:
+        return "a coefficient that varies within pixels"
+    return ""
 
 
 def _beyond_fine_networks(A: Image, options: Options) -> str:
@@ -133,4 +135,6 @@ def _beyond_fine_networks(A: Image, options: Options) -> str:
         return "volumes"
     if A.porosity < 1:
         return "zeros in A"
-    return "periodic media" if options.periodic else ""
+    if options.periodic:
+        return "periodic media"
+    return ""

@@ -14,7 +14,7 @@ from ..networks import checkpoint
 from ..networks.smooth.network import WINDOW
 from ..networks.smooth.restoration import restored, without_specks
 from ..runtime import threads
-from ..runtime.arrays import Single
+from ..runtime.arrays import Single, selected
 from ..runtime.diagnostics import AmbiguousInputWarning, warn
 from ..runtime.mpi import MPI
 from ..runtime.parallel import check_same_on_ranks, fingerprint, on_own_cores, raise_collectively
@@ -51,7 +51,7 @@ def _pixels_in(scan: Scan, box: Box | None) -> NDArray:
 def _two_phase_image(comm: MPI.Intracomm, scan: Scan, A: Image, box: Box | None) -> Image:
     """Find the share of the better conductor in each pixel of a grey scan, and restore it."""
     inside = scan.inside()
-    counted = scan.values if inside is None else scan.values[inside]
+    counted = selected(scan.values, inside)
     worse = float(counted.min())
     better = float(counted.max())
     check_same_on_ranks(comm, **{"the scan": (worse, better)})

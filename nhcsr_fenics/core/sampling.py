@@ -1,5 +1,7 @@
 """Samples the data of a `Problem` on a grid, and checks their signs."""
 
+import dataclasses
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -33,7 +35,6 @@ def sample(problem: Problem, grid: Grid) -> SampledProblem:
 
     pixels = Grid.even(grid.comm, problem.A.shape, grid.periodic)
     sides = list(enumerate(problem.sides))
-    stated = problem.outline
     samples = SampledProblem(
         A=problem.A,
         box=problem.box,
@@ -52,9 +53,10 @@ def sample(problem: Problem, grid: Grid) -> SampledProblem:
         mean=problem.mean,
         coarse=problem.coarse,
         through=problem.through,
-        outline=None if stated is None else stated.shape,
-        on_outline=None if stated is None else _on_outline(stated, sampler, potential),
     )
+    if problem.outline is not None:
+        on_outline = _on_outline(problem.outline, sampler, potential)
+        samples = dataclasses.replace(samples, outline=problem.outline.shape, on_outline=on_outline)
     for terms in filter(None, samples.transfer):
         _checked_maximum(grid, sum(np.asarray(term.values) for term in terms), "Robin coefficient")
     return samples

@@ -83,9 +83,8 @@ class GatedElements(WindowElements):
     @functools.cached_property
     def bubble(self) -> Single:  # type: ignore[override]
         column = self._link_count + 2**self.grid.dim
-        return self._by_class(slice(column, column + 1), 1 / self.conductivity.clip(min=1e-30))[
-            :, 0
-        ]
+        resistivity = 1 / self.conductivity.clip(min=1e-30)
+        return self._by_class(slice(column, column + 1), resistivity)[:, 0]
 
     @functools.cached_property
     def _unit_elements(self) -> Single:  # type: ignore[override]

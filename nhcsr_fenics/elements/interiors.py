@@ -77,12 +77,14 @@ class WindowElements(CondensedElements):
             self.grid.each_run(paint_faces)
         is_painted = fine.fold(weight) > 0
         np.divide(fine.fold(values), weight, out=values, where=is_painted)
-        defined = None if operator.active is None else is_painted
-        if operator.active is not None and min(r) > 1:
-            is_painted[fine.covered] |= _interior_nodes(operator.active, r)
-        filler = samples.prescribe(values, fine, defined)
-        if operator.active is not None:
-            means[0][~operator.active] = filler
+        defined = None
+        if operator.active is None:
+            samples.prescribe(values, fine)
+        else:
+            defined = is_painted
+            if min(r) > 1:
+                defined[fine.covered] |= _interior_nodes(operator.active, r)
+            means[0][~operator.active] = samples.prescribe(values, fine, defined)
         if operator.uptake is None and load.source is not None and not samples.is_uniform:
             means[0] -= _twist_error(self.grid, load.source, self.conductivity[classes])
         if min(r) > 1:

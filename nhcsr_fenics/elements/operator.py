@@ -53,7 +53,9 @@ class Operator:
     def diffusion(self) -> CellMatrices:
         """The elements' matrices, with the inactive cells moved to class 0."""
         whole = self.elements.diffusion
-        return whole if self.active is None else whole._replace(classes=whole.classes * self.active)
+        if self.active is None:
+            return whole
+        return whole._replace(classes=whole.classes * self.active)
 
     @functools.cached_property
     def links(self) -> CellMatrices:
@@ -78,7 +80,9 @@ class Operator:
         """The lumped Robin term as a field of diagonal entries, or None if h is zero."""
         if self.geometry.cut is not None and self.on_outline is not None:
             on_any_rank = self.grid.comm.allreduce(self.on_outline.any())
-            return self.geometry.cut.at_nodes(self.on_outline) if on_any_rank else None
+            if not on_any_rank:
+                return None
+            return self.geometry.cut.at_nodes(self.on_outline)
         if not any(self.transfer):
             return None
         return add_on_sides(self.transfer, self.grid, self.elements.layout.A, self.grid.field())
@@ -164,7 +168,9 @@ def _held_cells(operator: Operator) -> Mask:
     if operator.robin is not None:
         held_nodes |= operator.robin > 0
         grid.exchange(held_nodes)
-    held = np.zeros(grid.local_cells, bool) if operator.uptake is None else operator.uptake > 0
+    held = np.zeros(grid.local_cells, bool)
+    if operator.uptake is not None:
+        held |= operator.uptake > 0
     for corner in corners(grid.dim):
         held |= held_nodes[grid.at(corner)]
     return held

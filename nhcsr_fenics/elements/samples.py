@@ -17,7 +17,7 @@ from ..grid.sampling import Datum
 from ..grid.variable_coefficient import Within
 from ..media.image import Image
 from ..runtime import threads
-from ..runtime.arrays import Array, Mask, along
+from ..runtime.arrays import Array, Mask, along, quotient
 from ..runtime.compilation import jit
 from .cut_cells import CutTerms, OnOutline
 
@@ -68,8 +68,8 @@ class SampledProblem:
     mean: float
     coarse: Array | None
     through: int | None
-    outline: Outline | None
-    on_outline: OnOutline | None
+    outline: Outline | None = None
+    on_outline: OnOutline | None = None
     cut_terms: CutTerms | None = None
 
     @property
@@ -135,7 +135,7 @@ class SampledProblem:
         """
         sides = list(zip(self.dirichlet_nodes(grid).on_sides, self._side_values(grid), strict=True))
         prescribed = np.concatenate([values[mask] for mask, values in sides])
-        filler = float(prescribed.mean()) if len(prescribed) else self.mean
+        filler = quotient(float(prescribed.sum()), len(prescribed), at_zero=self.mean)
         if defined is not None:
             u[grid.inner][~defined[grid.inner]] = filler
         for side, (mask, values) in enumerate(sides):

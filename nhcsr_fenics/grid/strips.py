@@ -41,8 +41,11 @@ class Strips:
         self.rows = range(self.start, self.stop)
         self.nodes = slice(self.start, self.start + self.owned)
         ranks_with_rows = np.count_nonzero(counts)
-        self.below = rank - 1 if 0 < rank < ranks_with_rows else MPI.PROC_NULL
-        self.above = rank + 1 if rank + 1 < ranks_with_rows else MPI.PROC_NULL
+        self.below = self.above = MPI.PROC_NULL
+        if 0 < rank < ranks_with_rows:
+            self.below = rank - 1
+        if rank + 1 < ranks_with_rows:
+            self.above = rank + 1
         both = [(self.above, -2, -1), (self.below, 1, 0)]
         if rank % 2:
             both.reverse()

@@ -114,7 +114,9 @@ class VariableCoefficient(NamedTuple):
         count = int(np.clip(wanted, 2, _MOST_POINTS[len(shape)]))
         if rough or self.follows_u:
             count = 2
-        points, weights = gauss(count if varies else 1)
+        if not varies:
+            count = 1
+        points, weights = gauss(count)
         places = list(itertools.product(points, repeat=len(shape)))
         shares = [math.prod(factors) for factors in itertools.product(weights, repeat=len(shape))]
 

@@ -62,7 +62,7 @@ class Image:
 
     Attributes:
         values: The stored array, of any real type.
-        transform: Maps stored values to the conductivity, or None if they are the conductivity.
+        transform: Maps stored values to the conductivity. The default leaves them as they are.
         anisotropy: The upper triangle of a tensor that multiplies each pixel's value, or an empty
             dict for a scalar image. The product of the tensor's diagonal is 1.
         pixels: What a value means: "blocks", "samples" or "means", as in a `Scan`.
@@ -71,7 +71,7 @@ class Image:
     """
 
     values: NDArray
-    transform: Callable[[Array], Array] | None = None
+    transform: Callable[[Array], Array] = np.asarray
     anisotropy: Components = dataclasses.field(default_factory=dict)
     pixels: str = "blocks"
     phases: Phases | None = None
@@ -94,8 +94,7 @@ class Image:
 
     def of(self, stored: NDArray) -> Array:
         """Return the conductivities that some stored values stand for."""
-        part = np.asarray(stored, np.float64)
-        return part if self.transform is None else self.transform(part)
+        return self.transform(np.asarray(stored, np.float64))
 
     def parts(self) -> Iterator[NDArray]:
         """Yield the stored array in blocks of rows."""
@@ -125,7 +124,7 @@ class Image:
 
     def _conductivity_parts(self) -> Iterator[NDArray]:
         """Yield the conductivities in blocks of rows, unconverted if there is no transform."""
-        return self.parts() if self.transform is None else map(self.of, self.parts())
+        return self.parts() if self.transform is np.asarray else map(self.of, self.parts())
 
     @property
     def largest(self) -> float:
@@ -221,7 +220,7 @@ class Image:
     def mapped(self, function: Callable[[Array], Array]) -> "Image":
         """Return the scalar image of `function(pixel)`, which is evaluated when it is read."""
         first = self.transform
-        return Image(self.values, function if first is None else lambda a: function(first(a)))
+        return Image(self.values, lambda a: function(first(a)))
 
     def relative(self, floor: float = 0.0) -> "Image":
         """Divide by the largest value, and replace each zero by `floor`."""
@@ -298,6 +297,6 @@ class Image:
         for axis, index in enumerate(others, 1):
             if reach or split[axis] > 1:
                 part = part.take(index, axis)
-        if self.transform is not None:
+        if self.transform is not np.asarray:
             part = self.of(part)
         return part.astype(dtype, copy=False)

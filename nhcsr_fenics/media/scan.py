@@ -215,7 +215,7 @@ def _check_values(values: NDArray, inside: Mask | None) -> None:
             part = part.astype(float)
             entries = {(i, j): part[..., i, j] for i, j in np.ndindex(part.shape[-2:])}
             for cause, where in tensors.faults(entries):
-                quality = "symmetric" if cause == "not symmetric" else "positive semidefinite"
+                quality = {"not symmetric": "symmetric"}.get(cause, "positive semidefinite")
                 _require(~where, quality, part, rows)
         else:
             _require(part >= 0, "positive or zero", part, rows)

@@ -32,6 +32,11 @@ def lines(shape: tuple[int, ...]) -> NDArray[np.int64]:
     return np.indices((*shape[:-1], 1)).reshape(len(shape), -1)
 
 
+def selected(values: NDArray, mask: Mask | None) -> NDArray:
+    """Return the values where a mask is true. With no mask, return the array itself."""
+    return values if mask is None else values[mask]
+
+
 def unit(largest: float) -> float:
     """Return a power of two just above `largest`. Dividing by it scales without any rounding."""
     return 2.0 ** math.frexp(largest)[1]

@@ -9,6 +9,7 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "nogil": True}
 _ANNOUNCEMENT = "nhcsr-fenics: compiling its kernels, which takes some seconds on first use"
 _ANNOUNCED_MISS = 6
 """Once this many kernels were not in the cache, the wait is long enough to need explaining."""
@@ -56,13 +57,7 @@ class _KernelCache(FunctionCache):
 
 
 def _compile(function: Callable[..., Any], fastmath: set[str]) -> Callable[..., Any]:
-    options: dict[str, Any] = {
-        "fastmath": fastmath,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-        "nogil": True,
-    }
-    compiled: Any = numba.njit(function, **options)
+    compiled: Any = numba.njit(function, fastmath=fastmath, **_OPTIONS)
     with contextlib.suppress(RuntimeError, OSError):  # No folder to cache in is writable.
         compiled._cache = _KernelCache(function)
     return compiled

@@ -1,7 +1,7 @@
 """Find the cell of a mesh behind each point of a picture, without gathering cells or values.
 
 A picture shows a 2D mesh whole, and of a volume the middle slice across one array axis. Throughout
-this module, `across` is that axis, or None in 2D.
+this module, `across` is a tuple that holds that axis, and is empty in 2D.
 """
 
 import math
@@ -21,6 +21,8 @@ from ..meshes.cells import BoxView
 from ..meshes.tessellation import sub_simplices
 from ..meshes.view import MeshView
 
+Across = tuple[int, ...]
+
 _MAX_GRID_POINTS = 1024
 """A grid with more cells along an axis is sampled at this many points."""
 _SEARCH_POINTS = 512
@@ -35,11 +37,11 @@ class Raster:
     """The points of a picture, with the cells of this rank that they show. Collective.
 
     Attributes:
-        across: The array axis that a volume is cut across, or None in 2D.
+        across: The one array axis that a volume is cut across, or no axis in 2D.
         outside: `[up, right]`: whether each point lies in no cell of any rank.
     """
 
-    def __init__(self, view: MeshView, across: int | None) -> None:
+    def __init__(self, view: MeshView, across: Across) -> None:
         self.across = across
         self._comm = view.comm
         if isinstance(view, BoxView):
@@ -47,7 +49,7 @@ class Raster:
         else:
             assert isinstance(view, GeneralView)
             shape, self._points, self._cells = _pairs_by_search(view, across)
-        self._shape = [n for axis, n in enumerate(shape) if axis != across]
+        self._shape = [n for axis, n in enumerate(shape) if axis not in across]
         self._cell_counts = self._sum_at_points(np.ones(len(self._points)))
         self.outside = self._cell_counts == 0
 
@@ -69,19 +71,19 @@ def nearest_cells(cell_count: int, point_count: int) -> NDArray:
     return (2 * np.arange(point_count) + 1) * cell_count // (2 * point_count)
 
 
-def shown_cells(shape: Sequence[int], across: int | None) -> list[NDArray]:
+def shown_cells(shape: Sequence[int], across: Across) -> list[NDArray]:
     """Return for each axis the indices of the cells that a picture of a whole grid shows."""
-    counts = [1 if axis == across else min(n, _MAX_GRID_POINTS) for axis, n in enumerate(shape)]
+    counts = [1 if axis in across else min(n, _MAX_GRID_POINTS) for axis, n in enumerate(shape)]
     return list(map(nearest_cells, shape, counts))
 
 
-def search_points(dim: int, across: int | None) -> list[Array]:
+def search_points(dim: int, across: Across) -> list[Array]:
     """Return for each axis the positions in [0, 1] of a picture's points, if it follows no grid."""
     spread = (np.arange(_SEARCH_POINTS) + 0.5) / _SEARCH_POINTS
-    return [np.array([_MIDDLE]) if axis == across else spread for axis in range(dim)]
+    return [np.array([_MIDDLE]) if axis in across else spread for axis in range(dim)]
 
 
-def _pairs_on_grid(view: BoxView, across: int | None) -> tuple[list[int], NDArray, NDArray]:
+def _pairs_on_grid(view: BoxView, across: Across) -> tuple[list[int], NDArray, NDArray]:
     """Pair the points of a picture with the owned cells of a box that they show.
 
     Returns:
@@ -95,15 +97,15 @@ def _pairs_on_grid(view: BoxView, across: int | None) -> tuple[list[int], NDArra
     return shape, np.asarray(np.ravel_multi_index(points, shape)), cells
 
 
-def _pairs_by_search(view: GeneralView, across: int | None) -> tuple[list[int], NDArray, NDArray]:
+def _pairs_by_search(view: GeneralView, across: Across) -> tuple[list[int], NDArray, NDArray]:
     """Do as `_pairs_on_grid` for any mesh. A point goes to the nearest rank's cell. Collective."""
     dim = view.box.dim
     axes = search_points(dim, across)
     points = as_points(axes).reshape(-1, dim)
     cells = np.arange(view.owned)
-    if across is not None:
+    for axis in across:
         # Keep the cells that reach the slice. A curved cell can bulge beyond its nodes.
-        heights = view.nodes[: view.owned, :, across] - _MIDDLE
+        heights = view.nodes[: view.owned, :, axis] - _MIDDLE
         reach = _TOLERANCE + view.is_curved * np.ptp(heights, axis=1) / 2
         cells = cells[(heights.min(1) < reach) & (heights.max(1) > -reach)]
 

@@ -1,8 +1,9 @@
 """Cut small images out of a Function or of A: the whole plane, or a volume's three middle slices.
 
-As in `raster`, `across` is the array axis that a volume is cut across, or None in 2D.
+As in `raster`, `across` holds the array axis that a volume is cut across, and is empty in 2D.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from ...runtime.parallel import sum_over_ranks
 from ..functions.origins import match
 from ..meshes.cells import cells_of
 from .fields import image_box, medium_on, sample
-from .raster import Raster, nearest_cells, search_points, shown_cells
+from .raster import Across, Raster, nearest_cells, search_points, shown_cells
 
 
 class Slice(NamedTuple):
@@ -54,7 +55,7 @@ class Slicer:
         self.A = None if A is None else _mean_of_diagonal(medium_on(mesh, A))
         self._box = view.box
         self._image_box = image_box(mesh)._replace(cells=view.box.cells)
-        cuts = [None] if view.box.dim == 2 else range(3)
+        cuts = itertools.combinations(range(view.box.dim), view.box.dim - 2)
         self._rasters = [Raster(view, across) for across in cuts]
 
     def medium(self) -> list[Slice]:
@@ -85,7 +86,7 @@ class Slicer:
             slices.append(self._masked(raster, raster.image(values), masks))
         return slices
 
-    def _shown_indices(self, shape: Sequence[int], across: int | None) -> list[NDArray]:
+    def _shown_indices(self, shape: Sequence[int], across: Across) -> list[NDArray]:
         """Return for each axis the cells that a slice shows, of a grid on the image's box."""
         box = self._box
         frame = self._image_box
@@ -97,19 +98,19 @@ class Slicer:
             indices.append((in_frame * shape[axis]).astype(int).clip(0, shape[axis] - 1))
         return indices
 
-    def _medium_plane(self, across: int | None) -> Array:
+    def _medium_plane(self, across: Across) -> Array:
         """Return A on a slice, as `[up, right]`."""
         assert self.A is not None
-        return _plane(self.A[np.ix_(*self._shown_indices(self.A.shape, across))], across)
+        return self.A[np.ix_(*self._shown_indices(self.A.shape, across))].squeeze(across)
 
-    def _mask_plane(self, grid: Grid, mask: Mask, across: int | None) -> Mask:
+    def _mask_plane(self, grid: Grid, mask: Mask, across: Across) -> Mask:
         """Slice a mask on a grid's cells, of which each rank has some rows. Collective."""
         indices = self._shown_indices(grid.cells, across)
         rows, *others = indices
         is_ours = (rows >= grid.rows.start) & (rows < grid.rows.stop)
         shown = np.zeros(list(map(len, indices)))
         shown[is_ours] = mask[np.ix_(rows[is_ours] - grid.rows.start, *others)]
-        return _plane(sum_over_ranks(grid.comm, shown), across) > 0
+        return sum_over_ranks(grid.comm, shown).squeeze(across) > 0
 
     def _masked(self, raster: Raster, values: Array, masks: list[Mask]) -> Slice:
         """Mask an image, at the finest resolution of it and its masks, to keep pores' shapes."""
@@ -119,9 +120,9 @@ class Slicer:
         masked = np.ma.masked_array(_resampled(values, shape), np.any(masks, axis=0))
 
         box = self._box
-        up, right = (axis for axis in range(box.dim) if axis != raster.across)
+        up, right = (axis for axis in range(box.dim) if axis not in raster.across)
         names = "zyx"[-box.dim :]
-        cut = "" if raster.across is None else names[raster.across]
+        cut = "".join(names[axis] for axis in raster.across)
         extent = box.low[right], box.high[right], box.low[up], box.high[up]
         return Slice(masked, extent, names[right] + names[up] + cut, outside=masks[0])
 
@@ -146,11 +147,6 @@ def _unsolved(u: fem.Function) -> tuple[Grid, Mask] | None:
         return None
     is_active = operator.geometry.averaged(operator.active.astype(float)) > 0
     return origin.source.grid, ~is_active & (origin.source.inside() > 0)
-
-
-def _plane(values: NDArray, across: int | None) -> NDArray:
-    """Drop the axis of length 1 that a volume has been cut across."""
-    return values if across is None else values.squeeze(across)
 
 
 def _resampled(image: NDArray, shape: Sequence[int]) -> NDArray:

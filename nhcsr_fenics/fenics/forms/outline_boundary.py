@@ -16,7 +16,7 @@ from ...grid.boundary import OutlineConditions, Side, Trace
 from ...grid.box import OUTLINE, Axes, Scattered
 from ...grid.fields import Analytic, Field, formula
 from ...grid.outline import Outline
-from ...runtime.arrays import Array, Mask
+from ...runtime.arrays import Array, Mask, quotient
 from ..functions.dof_values import DofValues
 from ..meshes.any_cells import GeneralView, exterior, facet_numbers
 from ..meshes.tessellation import basis_at, facet_simplices, is_simplex
@@ -47,7 +47,7 @@ class OutlineBoundary:
                 self._values = formula(np.where, [where, data, self._values])
         self._at_pins = conditions[mesh.pin_condition, mesh.pin_nodes]
         fixed, prescribed = dofs.prescribed(conditions)
-        self._mean = float(prescribed[fixed].mean()) if fixed.any() else dofs.mean(u)
+        self._mean = quotient(float(prescribed[fixed].sum()), int(fixed.sum()), dofs.mean(u))
         corners = (2,) * (dofs.box.dim - 1)
         closed = Side(Trace(np.full(corners, self._mean), np.zeros(corners, bool)))
         self._box_sides = [closed] * (2 * dofs.box.dim)

@@ -96,8 +96,10 @@ def side_indicator(nodal: NodalValues, region: Region | None, side: int) -> list
     on_side = np.abs(heights - end * cells.box.cells[axis]) < 1e-6
     chosen = on_side & np.isin(facet_numbers(cells.mesh.topology)[: cells.owned], facets)
     chosen_count, side_count = cells.comm.allreduce(np.array([chosen.sum(), on_side.sum()]))
-    factors: list[Field] | None = [] if chosen_count else None
-    if 0 < chosen_count < side_count:
+    factors: list[Field] | None = []
+    if not chosen_count:
+        factors = None
+    elif chosen_count < side_count:
         # The field is 1 in the cells that have a chosen facet on the side.
         factors = [cells.field(_constants(nodal), 1.0 * chosen.any(1)[:, None], on_side.any(1))]
     return nodal.known.setdefault(key, factors)

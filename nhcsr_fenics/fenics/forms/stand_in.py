@@ -57,7 +57,9 @@ def misoriented(A: Image) -> Iterator[tuple[str, Image]]:
 def image_behind(k: fem.Function) -> Image | None:
     """Return the image that `nh.coefficient` made k from, if it did. Collective."""
     origin = match(k)
-    return origin.source.image if origin and isinstance(origin.source, Picture) else None
+    if origin and isinstance(origin.source, Picture):
+        return origin.source.image
+    return None
 
 
 def multiple_of(k: fem.Function, A: Image) -> float | None:

@@ -74,7 +74,7 @@ def terms_of(form: ufl.Form, name: str) -> list[Term]:
 
     The list is cached on the form, so a time loop takes each form apart only once.
     """
-    rank = 2 if name == "a" else 1
+    rank = {"a": 2, "L": 1, "F": 1}[name]
     if not isinstance(form, ufl.Form):
         raise TypeError(
             f"{name} must be a UFL form, not {type(form).__name__}. Pass the UFL forms that you "

@@ -142,7 +142,9 @@ def _fitted(comm: MPI.Comm, origin: Any, values: NDArray) -> Match | None:
     if comm.allreduce(np.array_equal(old, values), MPI.LAND):
         return Match(origin.source)
     # The smallest and the largest old value fix a line, on which all other values must then lie.
-    extremes = [(old[k], values[k]) for k in (old.argmin(), old.argmax())] if len(old) else []
+    extremes = []
+    if len(old):
+        extremes = [(old[k], values[k]) for k in (old.argmin(), old.argmax())]
     pairs = np.concatenate(comm.allgather(np.reshape(extremes, (-1, 2))))
     low, at_low = pairs[pairs[:, 0].argmin()]
     high, at_high = pairs[pairs[:, 0].argmax()]

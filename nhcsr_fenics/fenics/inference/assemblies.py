@@ -28,7 +28,10 @@ class Assemblies:
         self._cells = cells
         self._degree = degree
         self._A = A
-        self._start = (_of_tensors if A.anisotropy else _of_scalars)(cells, degree, A)
+        if A.anisotropy:
+            self._start = _of_tensors(cells, degree, A)
+        else:
+            self._start = _of_scalars(cells, degree, A)
 
     def __iter__(self) -> Iterator[Assembly]:
         # `_start` is never advanced, so `tee` keeps all candidates that have been made.

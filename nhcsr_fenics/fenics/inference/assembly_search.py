@@ -118,4 +118,6 @@ def find_assembly(
             best = min(best, fit, key=implausibility)
     # The user's quadrature of a rough f may differ from ours.
     is_near_f = expected is not None and best.gap(expected) < 10 * _LARGEST_SPIKES
-    return best if is_near_f or best.noise() < _LARGEST_SPIKES else None
+    if is_near_f or best.noise() < _LARGEST_SPIKES:
+        return best
+    return None

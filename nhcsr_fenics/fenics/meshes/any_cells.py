@@ -77,10 +77,9 @@ class GeneralView(MeshView):
         return False
 
     def refined_counts(self, alpha: float) -> Array:
-        dim = self.box.dim
         volume = self.comm.allreduce(self.volumes()[: self.owned].sum())
         # A slender domain must not ask for a grid that lies mostly outside it.
-        density = (self.cube_count / max(volume, 0.1)) ** (1 / dim)
+        density = (self.cube_count / max(volume, 0.1)) ** (1 / self.box.dim)
         cubes = density * self.box.size / self.box.length
         # Flat cells would ask for far more cubes along their long sides than they resolve there.
         resolved = self.comm.allreduce((1 / np.ptp(self.nodes[: self.owned], axis=1)).sum(0))

@@ -189,7 +189,7 @@ def component_index(u: fem.Function, component: tuple[int, ...]) -> int:
     """Return the place of a vector's or tensor's component among u's values at one node."""
     if u.ufl_element().is_symmetric:  # Such an element stores the lower triangle, row by row.
         return max(component) * (max(component) + 1) // 2 + min(component)
-    return int(np.ravel_multi_index(component, u.ufl_shape)) if component else 0
+    return int(np.ravel_multi_index(component, u.ufl_shape))
 
 
 def up_to_date(u: fem.Function) -> NDArray:

@@ -88,6 +88,11 @@ class Axis:
         return cls.of_widths(along, np.full(len(centres), step), centres[0] - step / 2)
 
     @classmethod
+    def of_points(cls, along: int, points: ArrayLike, are_centres: bool) -> "Axis":
+        """Describe an axis by the coordinates of either its cells' centres or their faces."""
+        return cls.of_centres(along, points) if are_centres else cls.of_faces(along, points)
+
+    @classmethod
     def of_cells(cls, along: int, widths: Array, active: Mask) -> "Axis":
         """Describe a rising axis of a grid in which every cell has its own width.
 

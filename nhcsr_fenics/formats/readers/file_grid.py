@@ -94,13 +94,12 @@ class FileGrid:
         lines = [np.moveaxis(points, k, -2)[(0,) * (dim - 1)].astype(float) for k in range(dim)]
         spans = np.array([line[-1] - line[0] for line in lines])
         directions = _directions(spans)
-        describe = Axis.of_centres if are_centres else Axis.of_faces
         axes = []
         for k, (line, span) in enumerate(zip(lines, spans, strict=True)):
             tangent = span / np.linalg.norm(span)
-            axis = describe(k, line @ tangent)
+            axis = Axis.of_points(k, line @ tangent, are_centres)
             if directions is not None:
-                axis = describe(directions[k], line[:, directions[k]])
+                axis = Axis.of_points(directions[k], line[:, directions[k]], are_centres)
             # In a tensor-product grid, all parallel lines take the same straight steps.
             straight_steps = np.diff(line @ tangent)[:, None] * tangent
             deviations = np.diff(np.moveaxis(points, k, -2), axis=-2) - straight_steps

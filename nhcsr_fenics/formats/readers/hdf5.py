@@ -102,10 +102,12 @@ def _grid(array: Any, source: Any, request: Request) -> FileGrid:
     base_unit = text_attribute(coordinates[directions.index(min(named, default=None))], "units")
     # Axes with no known name take the directions that are left over, in the usual order.
     spare = [along for along in range(3) if along not in named][: directions.count(None)]
-    axes = [
-        Axis(spare.pop()) if along is None else _axis(along, coordinate, source, base_unit)
-        for coordinate, along in zip(coordinates, directions, strict=True)
-    ]
+    axes = []
+    for coordinate, along in zip(coordinates, directions, strict=True):
+        if along is None:
+            axes.append(Axis(spare.pop()))
+        else:
+            axes.append(_axis(along, coordinate, source, base_unit))
     return FileGrid.of(axes)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...runtime import checks
-from ...runtime.arrays import Mask
+from ...runtime.arrays import Mask, selected
 from ...runtime.diagnostics import AmbiguousInputWarning, warn
 from .request import Request
 
@@ -39,7 +39,7 @@ def to_coefficient(
     if request.inactive is not None:
         active = ~request.finish(request.inactive)
         inside = active if inside is None else inside & active
-    sample = values if inside is None else values[inside]
+    sample = selected(values, inside)
     if not sample.size:
         raise ValueError("none of its cells is active")
     is_table = isinstance(phases, Mapping) and threshold is None and not is_grey

@@ -140,4 +140,6 @@ def from_palette(indices: NDArray, palette: NDArray) -> NDArray:
     A palette with colours marks labels, so then the indices themselves are returned.
     """
     used_colours = palette[np.unique(indices)]
-    return indices if (used_colours != used_colours[:, :1]).any() else palette[indices, 0]
+    if (used_colours != used_colours[:, :1]).any():
+        return indices
+    return palette[indices, 0]

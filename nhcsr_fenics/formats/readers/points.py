@@ -34,8 +34,10 @@ def coordinate_columns(names: Sequence[str]) -> list[int]:
     """Return the columns whose names stand for x, y and z, or none if there are fewer than two."""
     directions = [direction(name) for name in names]
     columns = [directions.index(along) for along in range(3) if along in directions]
+    if len(columns) < 2:
+        return []
     # One column must be left for the values. So in a table of only x, y and z, z is the value.
-    return columns[: max(sum(map(bool, names)) - 1, 2)] if len(columns) > 1 else []
+    return columns[: max(sum(map(bool, names)) - 1, 2)]
 
 
 def are_grid_points(table: Array) -> bool:

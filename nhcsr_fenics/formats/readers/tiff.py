@@ -119,7 +119,9 @@ def _slice_count(file: Any, series: Any, pages: list[Any]) -> int | None:
         count = series.size // first.size
         data_end += (count - 1) * first.nbytes
     promised = (file.imagej_metadata or {}).get("images", 0)
-    return count if count >= promised and data_end <= last.parent.filehandle.size else None
+    if count >= promised and data_end <= last.parent.filehandle.size:
+        return count
+    return None
 
 
 def _slices(

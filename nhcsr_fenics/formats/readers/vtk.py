@@ -113,8 +113,8 @@ def _from_data_set(data_set: Any, request: Request) -> NDArray:
         request.grid = _image_grid(*position, direction, on_cells)
     elif data_set.IsA("vtkRectilinearGrid"):
         lines = data_set.GetZCoordinates(), data_set.GetYCoordinates(), data_set.GetXCoordinates()
-        describe = Axis.of_faces if on_cells else Axis.of_centres
-        request.grid = FileGrid.of([describe(2 - axis, to_numpy(lines[axis])) for axis in axes])
+        described = [Axis.of_points(2 - k, to_numpy(lines[k]), not on_cells) for k in axes]
+        request.grid = FileGrid.of(described)
     else:
         points = to_numpy(data_set.GetPoints().GetData()).reshape(*np.take(counts, axes), 3)
         request.grid = FileGrid.of_points(points, are_centres=not on_cells)

@@ -139,7 +139,7 @@ def _structured_grid(
         return shape, FileGrid.of_steps(np.diag(spacing)[axes, ::-1], shape, first_centre[::-1])
     if _type(geometry).startswith("vx"):
         lines = arrays[:dim][::-1]
-        describe = Axis.of_faces if on_cells else Axis.of_centres
-        return shape, FileGrid.of([describe(dim - 1 - axis, lines[axis].ravel()) for axis in axes])
+        described = [Axis.of_points(dim - 1 - k, lines[k].ravel(), not on_cells) for k in axes]
+        return shape, FileGrid.of(described)
     points = _points(geometry, arrays).reshape(*np.take(point_counts, axes), -1)
     return shape, FileGrid.of_points(points, are_centres=not on_cells)

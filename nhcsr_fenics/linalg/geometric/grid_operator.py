@@ -61,7 +61,10 @@ class GridOperator(Grid, abc.ABC):
             zero: Whether to start from zero, whatever u holds.
         """
         # Between ranks, each sweep needs an exchange. Otherwise all sweeps can run in one call.
-        for k, group in enumerate(weights[:, None] if self.strips.neighbours else [weights]):
+        groups = weights[None]
+        if self.strips.neighbours:
+            groups = weights[:, None]
+        for k, group in enumerate(groups):
             if k or not zero:
                 self.exchange(u)
             u = self._sweep(u, b, group, zero and not k)

@@ -70,7 +70,9 @@ class GridSolver:
             solver = self._multigrid(coarse, conductance, aspect)
             depth = round(math.log(self._operator.nodes / level.nodes, 4) - 0.1)
             return v_cycle(level, transfer, coarse, solver, _WEIGHTS_BY_DEPTH[min(depth, 2)])
-        return self._replicated(level, conductance, aspect) if is_parallel else level.factorised()
+        if is_parallel:
+            return self._replicated(level, conductance, aspect)
+        return level.factorised()
 
     def _replicated(self, level: NinePoint, conductance: Array, aspect: float) -> Solver:
         """Return a solver in which every rank runs the V-cycle on its copy of the whole level."""

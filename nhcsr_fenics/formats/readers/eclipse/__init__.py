@@ -68,7 +68,10 @@ def read(content: str, path: Path, request: Request) -> NDArray:
     modifiers = evaluate(edits, {"ACTNUM", *_PORE_ARRAYS, *_FACTORS}, cells, default=1.0)
     active = np.ones(cells, bool)
     # Heat is also conducted by rock without pores.
-    for modifier in ("ACTNUM",) if name.startswith("THC") else ("ACTNUM", *_PORE_ARRAYS):
+    deactivating = ["ACTNUM"]
+    if not name.startswith("THC"):
+        deactivating += _PORE_ARRAYS
+    for modifier in deactivating:
         if modifier != name:
             active &= modifiers.get(modifier, 1) != 0
     conducts = active & (arrays[name] != 0)

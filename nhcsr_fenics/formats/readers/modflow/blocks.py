@@ -217,7 +217,9 @@ def _parse_lines(lines: Iterable[str], form: str, shape: tuple[int, ...]) -> lis
     A line is read by the format, or as free fields if it does not follow the format.
     """
     fixed = _FIXED_FORMAT.fullmatch(form)
-    sizes = fixed.groupdict("0") if fixed else dict.fromkeys(_FIXED_FORMAT.groupindex, "0")
+    sizes = dict.fromkeys(_FIXED_FORMAT.groupindex, "0")
+    if fixed:
+        sizes = fixed.groupdict("0")
     width = int(sizes["gap"]) + int(sizes["width"])
     decimals = 0 if sizes["kind"] in "Ii" else int(sizes["decimals"])
     remaining = math.prod(shape) if shape else sys.maxsize

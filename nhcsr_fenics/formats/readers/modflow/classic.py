@@ -89,8 +89,10 @@ def read(content: str, path: Path, model: Model, request: Request) -> FlowArray:
     if bas_path := model.path("bas6"):
         # FloPy's own reader of BAS does not know cross-sections, whose IBOUND is [layer, column].
         bas = _open(bas_path)
-        is_section = "XSECTION" in bas.readline().upper()
-        for part in [active[:, 0]] if is_section else active:
+        parts = list(active)
+        if "XSECTION" in bas.readline().upper():
+            parts = [active[:, 0]]
+        for part in parts:
             part[...] = load_array(bas, flopy_model, part.shape, np.int32, "ibound").array
     # Going through decimal digits turns the float32 of 0.1 back into 0.1.
     delr, delc = (widths.array.astype(str).astype(float) for widths in (dis.delr, dis.delc))
