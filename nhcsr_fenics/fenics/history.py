@@ -123,7 +123,7 @@ class History:
         """Find the Functions in the bcs and the forms that can hold a copy of a u_h."""
         in_bcs = [getattr(bc, "g", None) for bc in self._bcs]
         # A later entry wins, so the user's own object is kept wherever we have it.
-        in_use = [*in_bcs, *coefficients_of(self._form, call.L)]
+        in_use: list[Any] = [*in_bcs, *coefficients_of(self._form, call.L)]
         in_use += [w for given in call.replace if isinstance(given, Mapping) for w in given]
         excluded = _replaced_keys(self._replace) | {identity(call.u_h)}
         chosen = {

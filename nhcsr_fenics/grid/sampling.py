@@ -55,9 +55,7 @@ class Sampler:
         factor, fields, name = term
         if not fields:
             return Piecewise.constant(checks.real_array(factor, name).item(), self.grid.dim)
-        first = fields[0]
-        if isinstance(fields[0], CellField):
-            first = fields[0].whole
+        first = fields[0].whole if isinstance(fields[0], CellField) else fields[0]
         if len(fields) == 1 and isinstance(first, Piecewise):
             return first.scaled(factor)
 

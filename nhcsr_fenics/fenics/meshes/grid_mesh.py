@@ -83,7 +83,7 @@ def grid_mesh(comm: MPI.Intracomm, box: Box) -> dolfinx.mesh.Mesh:
     vertices = vertices.reshape(-1, 2**dim)
 
     heights, in_row = order.positions()
-    x = np.empty((len(heights), len(in_row), dim))
+    x: Array = np.empty((len(heights), len(in_row), dim))
     rises = np.outer(heights, np.eye(dim)[-1])
     threads.map_rows(lambda *rows: _fill_rows(*rows, in_row[:, :dim].copy()), x, rises)
 

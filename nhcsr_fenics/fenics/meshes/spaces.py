@@ -150,7 +150,7 @@ def space_on(
     spaces = mesh_data(mesh).spaces
     key = family, degree, shape
     if key not in spaces:
-        V = fem.functionspace(mesh, key)
+        V = fem.functionspace(mesh, key if shape else (family, degree))
         spaces[key] = V.ufl_element(), V._cpp_object, _zeros(V) if mesh.comm.size > 1 else None
     element, cpp_space, zeros = spaces[key]
     V = fem.FunctionSpace(mesh, element, cpp_space)
