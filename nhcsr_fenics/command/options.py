@@ -27,7 +27,9 @@ def _numbers(text: str) -> list[float]:
 def _by_axis(text: str) -> list[float] | float:
     """Parse one number for all axes, or a number for each of x, y and z."""
     values = _numbers(text)
-    return values[0] if len(values) == 1 else values
+    if len(values) == 1:
+        return values[0]
+    return values
 
 
 def _phases(text: str) -> dict[float, float] | list[float]:
@@ -44,7 +46,9 @@ def _phases(text: str) -> dict[float, float] | list[float]:
 
 def _threshold(text: str) -> list[float] | str:
     """Parse grey values, or the word "auto"."""
-    return text if text == "auto" else _numbers(text)
+    if text == "auto":
+        return text
+    return _numbers(text)
 
 
 def _crop(text: str) -> list[slice]:

@@ -114,7 +114,9 @@ def _field_lines(field: dict[str, Any], seconds: float) -> list[str]:
 
 
 def _percent(fraction: float) -> str:
-    return "unknown" if math.isnan(fraction) else f"{100 * fraction:.2g}%"
+    if math.isnan(fraction):
+        return "unknown"
+    return f"{100 * fraction:.2g}%"
 
 
 def _size(counts: Any) -> str:

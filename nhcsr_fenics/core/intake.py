@@ -45,7 +45,9 @@ def shared_image(comm: MPI.Intracomm, values: ArrayLike, box: Box | None = None)
 
 
 def _pixels_in(scan: Scan, box: Box | None) -> NDArray:
-    return masked(scan) if box is None else on_box(scan, box.low, box.high)
+    if box is None:
+        return masked(scan)
+    return on_box(scan, box.low, box.high)
 
 
 def _two_phase_image(comm: MPI.Intracomm, scan: Scan, A: Image, box: Box | None) -> Image:

@@ -153,7 +153,9 @@ def _distance(state: NodalField, result: NodalField, by_slopes: bool) -> float:
         squares = [np.sum(np.square(change)), np.sum(np.square(u - total / count))]
     moved, size = sum_over_ranks(grid.comm, squares)
     rounding = count * (1e-9 * largest) ** 2
-    return math.sqrt(moved / (size + rounding)) if moved else 0.0
+    if not moved:
+        return 0.0
+    return math.sqrt(moved / (size + rounding))
 
 
 def _roughness(grid: Grid, values: Array) -> float:

@@ -53,7 +53,9 @@ def unresolved(solution: Solution) -> float:
         # that hardly changes u needs no finer cells.
         scale += np.vdot(c, np.abs(u - stored / capacity))
     error, scale = grid.comm.allreduce(np.array([errors @ net[reacts], scale]))
-    return error / scale if error > 1e-6 * gross_uptake else 0.0
+    if error > 1e-6 * gross_uptake:
+        return error / scale
+    return 0.0
 
 
 def _net_source(solution: Solution) -> Array:

@@ -92,7 +92,9 @@ def _inner_dirichlet_nodes(
     if potential is not None:
         u -= potential.values
     nodes, values = inner_values(grid, u)
-    return (nodes, values) if grid.comm.allreduce(len(nodes)) else None
+    if not grid.comm.allreduce(len(nodes)):
+        return None
+    return (nodes, values)
 
 
 def _on_outline(data: OutlineConditions, sampler: Sampler, known: NodalField | None) -> OnOutline:
@@ -100,7 +102,9 @@ def _on_outline(data: OutlineConditions, sampler: Sampler, known: NodalField | N
     dirichlet = sampler.at_points(Product(1.0, [data.values], "replace"))
 
     def potential(points: Axes) -> Array | float:
-        return 0.0 if known is None or not len(points[0]) else known.at(points)
+        if known is None or not len(points[0]):
+            return 0.0
+        return known.at(points)
 
     return OnOutline(
         list(map(sampler.at_points, data.inflow)),
@@ -123,7 +127,9 @@ def _checked_reaction(problem: Problem, sampler: Sampler, rows: range) -> list[D
         is_inside = problem.outline.shape.coverage(problem.A.shape)[rows.start : rows.stop] == 1
         c = np.where(is_inside, c, np.maximum(c, 0))
     largest = _checked_maximum(sampler.grid, c, "reaction, as in the Helmholtz equation")
-    return terms if largest else []
+    if not largest:
+        return []
+    return terms
 
 
 def _checked_maximum(grid: Grid, values: Array | float, name: str) -> float:

@@ -85,7 +85,9 @@ class CellGeometry:
     def volumes(self) -> Array | float:
         """Return `[*cells]` or a number: each cell's volume within the domain."""
         volumes = 1.0 if self.graded is None else self.graded.volumes()
-        return volumes if self.cut is None else volumes * self.cut.fractions
+        if self.cut is None:
+            return volumes
+        return volumes * self.cut.fractions
 
     def conducting(self) -> Array | Mask:
         """Return `[*cells]`: the fraction of each cell in which A is not zero."""

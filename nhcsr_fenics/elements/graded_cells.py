@@ -33,7 +33,9 @@ class GradedCells:
 
     def on_parts(self, values: Array) -> Array:
         """Give each part the value of its cell, from `values[*cells]`. A number stays a number."""
-        return repeated(values, self.counts) if values.ndim else values
+        if not values.ndim:
+            return values
+        return repeated(values, self.counts)
 
     def tiled(self, axis: int, values: Array) -> Array:
         """Repeat one cell's `values[part]` along an axis, so that they broadcast to `[*parts]`."""

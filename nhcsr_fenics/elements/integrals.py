@@ -55,7 +55,9 @@ def means(terms: Sequence[Datum], grid: Grid, k: int = 1) -> Array | None:
         k: The number of values along each axis of a cell: 1 for means, and 2 for Gauss values.
     """
     projected = [term.projected(grid.cells, k, grid.rows) for term in terms if term.level != 0]
-    return functools.reduce(np.add, projected) if projected else None
+    if not projected:
+        return None
+    return functools.reduce(np.add, projected)
 
 
 def on_faces(terms: Sequence[Piecewise], side: int, grid: Grid, A: Image) -> Array:
@@ -70,7 +72,9 @@ def on_faces(terms: Sequence[Piecewise], side: int, grid: Grid, A: Image) -> Arr
     datum = _on_conductors(terms, side, grid, A)
     values = by_cell(np.asarray(datum.values)) * grid.unit / math.prod(datum.cells)
     # The first two sides lie across the rows, so one rank has all of their faces.
-    return values[grid.rows.start : grid.rows.stop] if side > 1 else values
+    if side > 1:
+        return values[grid.rows.start : grid.rows.stop]
+    return values
 
 
 def add_on_sides(sums: Sequence[Sequence[Piecewise]], grid: Grid, A: Image, b: Array) -> Array:

@@ -61,7 +61,9 @@ class Operator:
     def links(self) -> CellMatrices:
         """`diffusion` as the outline cuts it. Its classes do not index the elements' tables."""
         cut = self.geometry.cut
-        return self.diffusion if cut is None else cut.applied(self.diffusion)
+        if cut is None:
+            return self.diffusion
+        return cut.applied(self.diffusion)
 
     def conductivity(self) -> Array:
         """Return `[*cells]`: A on the active cells, and 0 on the others."""

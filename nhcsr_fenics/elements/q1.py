@@ -48,7 +48,9 @@ class Q1Elements(Elements):
 
     @functools.cached_property
     def anisotropy(self) -> Components:  # type: ignore[override]
-        return self.layout.A.anisotropy if self.layout.within is None else self._tensors[1]
+        if self.layout.within is None:
+            return self.layout.A.anisotropy
+        return self._tensors[1]
 
     @functools.cached_property
     def diffusion(self) -> CellMatrices:  # type: ignore[override]
@@ -192,7 +194,9 @@ class Q1Elements(Elements):
     def _weighted(self, values: Array, operator: Operator) -> Array:
         """Return Gauss values as `[*cells, Gauss point]`, times the volume of each active cell."""
         values = by_cell(values * (self.grid.unit / math.prod(self.grid.cells)))
-        return values if operator.active is None else values * operator.active[..., None]
+        if operator.active is None:
+            return values
+        return values * operator.active[..., None]
 
 
 def _mass_links(weight: Array, dim: int) -> Array:

@@ -75,7 +75,9 @@ class SampledProblem:
     @property
     def offset(self) -> Array | None:
         """The values of the potential, as a field."""
-        return None if self.potential is None else self.potential.values
+        if self.potential is None:
+            return None
+        return self.potential.values
 
     @property
     def is_held(self) -> bool:

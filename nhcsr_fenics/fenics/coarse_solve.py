@@ -157,7 +157,9 @@ def coarse_load(source: Datum, A: Image, pixels: Grid, cells: tuple[int, ...]) -
         values *= conducting.around(halves, pixels.divided(halves).rows, 0)
         source = Piecewise.of_rows(pixels, values, 2)
     load = source.load(cells)
-    return parallel.sum_over_ranks(pixels.comm, load) if isinstance(source.values, Rows) else load
+    if isinstance(source.values, Rows):
+        return parallel.sum_over_ranks(pixels.comm, load)
+    return load
 
 
 def _set_dirichlet(u_h: fem.Function, box: Box, dirichlet: Mapping[str, Value]) -> Mask:

@@ -51,7 +51,9 @@ def on_axis(axes: Axes, axis: int, values: NDArray) -> NDArray:
         axis: The array axis of the coordinate.
         values: One value for each entry of `axes[axis]`.
     """
-    return values if isinstance(axes, Scattered) else along(values, axis, len(axes))
+    if isinstance(axes, Scattered):
+        return values
+    return along(values, axis, len(axes))
 
 
 def as_points(axes: Axes) -> Array:

@@ -65,7 +65,9 @@ class CellField(NamedTuple):
     @property
     def whole(self) -> Piecewise | None:
         """The field as one `Piecewise` if the cells are whole bricks, and otherwise None."""
-        return self.parts[0] if self.simplices == [()] else None
+        if self.simplices == [()]:
+            return self.parts[0]
+        return None
 
     def derivative(self, axis: int, length: float) -> "CellField":
         """Differentiate within each cell, along an axis on which the domain has that length."""

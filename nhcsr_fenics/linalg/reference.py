@@ -238,4 +238,6 @@ class Reference:
 
 
 def _whole(u: Array, offset: Array | None) -> Array:
-    return u if offset is None else u + offset
+    if offset is None:
+        return u
+    return u + offset

@@ -146,7 +146,9 @@ class Image:
     @property
     def contrast(self) -> float:
         """The largest value divided by the smallest, which is infinite if there is a zero."""
-        return self.largest / self.smallest if self.porosity == 1 else math.inf
+        if self.porosity == 1:
+            return self.largest / self.smallest
+        return math.inf
 
     @property
     def is_uniform(self) -> bool:
@@ -194,7 +196,9 @@ class Image:
 
     def entry(self, component: tuple[int, ...]) -> "Image":
         """Return `along` for a component in the user's order, x first. For (), return the image."""
-        return self.along(*(self.ndim - 1 - k for k in component)) if component else self
+        if not component:
+            return self
+        return self.along(*(self.ndim - 1 - k for k in component))
 
     def entries(self) -> list[tuple["Image", set[tuple[int, int]]]]:
         """List the images of the tensor's distinct entries, each with the indices that have it."""

@@ -172,7 +172,9 @@ def _widths(entry: Any, count: int, axis: str) -> float | Array:
             "entries are in the order x, y, z"
         )
     smallest = checks.positive(widths.min(), name)
-    return smallest if smallest == widths.max() else widths
+    if smallest == widths.max():
+        return smallest
+    return widths
 
 
 def _origin(given: ArrayLike | None, dim: int) -> tuple[float, ...] | None:

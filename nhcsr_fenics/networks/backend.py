@@ -32,7 +32,9 @@ def beside(like: Any, values: Any) -> Any:
 
 def to_numpy(values: Any) -> Single:
     """Return an array as it is, or a tensor as an array on the CPU."""
-    return values if isinstance(values, np.ndarray) else values.detach().cpu().numpy()
+    if isinstance(values, np.ndarray):
+        return values
+    return values.detach().cpu().numpy()
 
 
 def layer(weights: Weights, name: str) -> tuple[Any, Any]:

@@ -60,7 +60,9 @@ def choose(device: Device, index_on_node: int) -> str:
         working = (probe @ probe).device
     except (RuntimeError, AssertionError, TypeError) as error:
         raise ValueError(f"device {device!r} cannot be used: {error}") from error
-    return "cpu" if working.type == "cpu" else str(working)
+    if working.type == "cpu":
+        return "cpu"
+    return str(working)
 
 
 @contextlib.contextmanager

@@ -49,7 +49,9 @@ def by_axis(value: object, dim: int, name: str) -> tuple[float, ...]:
 
 def tolerance(tol: object) -> float | None:
     """Check the argument `tol`, which is a positive number or None."""
-    return None if tol is None else positive(tol, "tol")
+    if tol is None:
+        return None
+    return positive(tol, "tol")
 
 
 def resolution(r: object) -> float:

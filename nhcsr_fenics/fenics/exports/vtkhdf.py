@@ -198,7 +198,9 @@ class VtkhdfWriter:
 
 def _complete_steps(file: h5py.File) -> int:
     """Count the complete steps. The data sets may be longer, if a writer has been killed."""
-    return int(file["VTKHDF/Steps"].attrs["NSteps"]) if "VTKHDF/Steps" in file else 0
+    if "VTKHDF/Steps" not in file:
+        return 0
+    return int(file["VTKHDF/Steps"].attrs["NSteps"])
 
 
 def _series_fields(file: h5py.File) -> list[h5py.Dataset]:

@@ -92,7 +92,9 @@ def leaves(expression: Expr) -> list[Leaf]:
         UnsupportedTerm: If the expression has an operator that NumPy cannot evaluate.
     """
     if leaf := leaf_of(expression):
-        return [] if isinstance(leaf.terminal, nodes.ConstantValue) else [leaf]
+        if isinstance(leaf.terminal, nodes.ConstantValue):
+            return []
+        return [leaf]
     _numpy_operator(expression)
     return [leaf for operand in expression.ufl_operands for leaf in leaves(operand)]
 

@@ -75,7 +75,9 @@ def multiple_of(k: fem.Function, A: Image) -> float | None:
     alike = all(np.allclose(theirs, ratio * ours.astype(float), 1e-6, 0) for theirs, ours in pairs)
     for axes, entry in A.anisotropy.items():
         alike = alike and np.allclose(image.anisotropy[axes], entry, 1e-5, 1e-9)
-    return origin.factor * ratio if alike else None
+    if not alike:
+        return None
+    return origin.factor * ratio
 
 
 def scale_of(k: fem.Function, cells: MeshView, A: Image) -> tuple[float, str]:
@@ -218,7 +220,9 @@ def _scale_of_usual_picture(
         fits = [np.abs(k / scale - option) <= 1e-4 * option + stands_for_zero for option in options]
         if not cells.comm.allreduce(np.any(fits, 0).all(), MPI.LAND):
             return None
-        return 1.0 if abs(scale - 1) < 1e-5 else scale
+        if abs(scale - 1) < 1e-5:
+            return 1.0
+        return scale
 
     for mean in cell_means(cells, image):
         if scale := common_ratio(means, [mean]):

@@ -106,7 +106,9 @@ def attach(
 def made_from(u: fem.Function) -> Match | None:
     """Return the recorded origin of u, whether or not u's values still match it."""
     origin = function_data(u).origin
-    return None if origin is None else Match(origin.source)
+    if origin is None:
+        return None
+    return Match(origin.source)
 
 
 def match(u: fem.Function, or_twin: bool = True) -> Match | None:
@@ -133,7 +135,9 @@ def match(u: fem.Function, or_twin: bool = True) -> Match | None:
         if np.array_equal(other.values[::97], values[::97]) and np.array_equal(other.values, values)
     }
     twins.intersection_update(*mesh.comm.allgather(twins))
-    return Match(living[max(twins)].source) if twins else None
+    if not twins:
+        return None
+    return Match(living[max(twins)].source)
 
 
 def _fitted(comm: MPI.Comm, origin: Any, values: NDArray) -> Match | None:

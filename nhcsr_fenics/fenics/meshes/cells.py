@@ -130,7 +130,9 @@ class BoxView(MeshView):
     def exact_order(self, shape: tuple[int, ...], degree: int) -> int:
         if self.refines(shape):
             return 0
-        return 2 * degree if self.per_brick == 1 else 2
+        if self.per_brick == 1:
+            return 2 * degree
+        return 2
 
     def project(self, image: Readable, order: int) -> Array:
         if self.per_brick > 1:

@@ -57,7 +57,9 @@ def row_order_of(mesh: dolfinx.mesh.Mesh) -> RowOrder | None:
     x = mesh.geometry.x.reshape(len(heights), *in_row.shape)
     axis = order.box.dim - 1
     in_place = all(threads.map_rows(lambda *rows: _is_in_place(*rows, in_row, axis), x, heights))
-    return order if mesh.comm.allreduce(in_place, MPI.LAND) else None
+    if mesh.comm.allreduce(in_place, MPI.LAND):
+        return order
+    return None
 
 
 def grid_mesh(comm: MPI.Intracomm, box: Box) -> dolfinx.mesh.Mesh:

@@ -74,7 +74,9 @@ def box_of(V: fem.FunctionSpace) -> Box | None:
     if grid is None or V._cpp_object.element != grid.space.element or V.component():
         return None
     is_same = V.dofmap.bs == 1 and _sample(V.mesh) == grid.sample
-    return grid.box if V.mesh.comm.allreduce(is_same, MPI.LAND) else None
+    if V.mesh.comm.allreduce(is_same, MPI.LAND):
+        return grid.box
+    return None
 
 
 def moved_dofs(V: fem.FunctionSpace) -> tuple[NDArray, NDArray]:

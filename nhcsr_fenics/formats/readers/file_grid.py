@@ -142,7 +142,9 @@ class FileGrid:
             doubt = f"gives its pixels' size along some axes only, {sizes}, so none is taken"
         if doubt:
             warn(AmbiguousInputWarning, f"'{file_name}' {doubt}: pass pixel_size= for all axes")
-        return tuple(sizes.values()) if len(sizes) == dim else None
+        if len(sizes) != dim:
+            return None
+        return tuple(sizes.values())
 
     def check_fits_array(self, shape: tuple[int, ...], file_name: str) -> None:
         """Refuse a grid that a plain array cannot represent, and warn of what an array loses."""

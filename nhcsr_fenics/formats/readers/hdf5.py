@@ -40,7 +40,9 @@ def open_file(path: Path) -> Any:
 def text_attribute(item: Any, name: str) -> str:
     """Return an attribute of a group or data set as a string, which is empty if it is absent."""
     value = next(np.ravel(item.attrs.get(name, "")).flat, "")
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return str(value)
 
 
 def read(file: Any, request: Request) -> NDArray:
@@ -116,7 +118,9 @@ def _direction(coordinate: Any, is_volume: bool) -> int | None:
     name = text_attribute(coordinate, "axis") or coordinate.name.rpartition("/")[2]
     if is_volume and name.lower() in ("t", "time") and len(coordinate) > 1:
         raise ValueError("its slices follow one another in time, so it is no volume: pass index=")
-    return 2 if "positive" in coordinate.attrs else points.direction(name)
+    if "positive" in coordinate.attrs:
+        return 2
+    return points.direction(name)
 
 
 def _axis(along: int, coordinate: Any, source: Any, base_unit: str) -> Axis:

@@ -104,7 +104,9 @@ def _equals(values: NDArray, grey: float) -> Mask:
     if values.dtype == bool and grey == 255:  # Viewers show the white of a 1-bit picture as 255.
         return values
     with np.errstate(over="ignore"):
-        return np.isnan(values) if np.isnan(grey) else values == grey
+        if np.isnan(grey):
+            return np.isnan(values)
+        return values == grey
 
 
 def _phase_values(phases: Mapping[float, float]) -> NDArray:

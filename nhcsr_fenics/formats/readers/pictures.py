@@ -36,7 +36,9 @@ def read(path: Path, request: Request) -> NDArray:
             return from_palette(values, np.reshape(shown.getpalette(), (-1, 3)))
         if shown.mode == "1":
             return values.view(np.uint8) > 0
-        return to_grey(values) if values.ndim == 3 else values
+        if values.ndim == 3:
+            return to_grey(values)
+        return values
 
     wants_stored = request.option("stored")
     with contextlib.ExitStack() as stack:

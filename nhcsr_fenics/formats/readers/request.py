@@ -162,7 +162,9 @@ class Request:
         """Turn a reader's slices `[z, y, x]` into the image or volume that the user asked for."""
         if self.upright:
             values = self.grid.turned(values)[self._slices_after_turn]
-        return values if self.volume else values[0]
+        if self.volume:
+            return values
+        return values[0]
 
     def unpack(self, values: NDArray, scale: float, offset: float, nodata: Any) -> NDArray:
         """Return `scale * values + offset`, unless the user asks for the stored numbers.

@@ -178,7 +178,9 @@ def _delimiter(lines: list[str], decimal: str | None) -> str | None:
             return mark
     # If blanks alone separate two numbers, then commas are decimal marks.
     has_commas = "," in sample and decimal != "," and not re.search(r"\d +[+-]?\d", sample)
-    return "," if has_commas or '",' in lines[0] else None
+    if has_commas or '",' in lines[0]:
+        return ","
+    return None
 
 
 def _fields(line: str, delimiter: str | None) -> list[str]:

@@ -142,7 +142,9 @@ def _table(content: str, path: Path, request: Request) -> Array:
         _refuse_numbering(values.T, "column")
         warn_if_row(values.shape, path)
     # MODFLOW's external arrays have the top row first, also if a spreadsheet saved them.
-    return values[..., ::-1, :] if path.suffix.lower() == ".ref" else values
+    if path.suffix.lower() == ".ref":
+        return values[..., ::-1, :]
+    return values
 
 
 def _refuse_numbering(lines: Array, kind: str) -> None:

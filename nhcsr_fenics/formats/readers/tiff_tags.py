@@ -109,4 +109,6 @@ def calibration(file: Any, page: Any, request: Request) -> tuple[float, float]:
 def _resolution(page: Any, tag: str) -> float:
     """Return the pixels per unit of length, which TIFF stores as a fraction."""
     pixels, length = page.tags.valueof(tag, (1, 1))
-    return pixels / length if pixels and length else 1.0
+    if pixels and length:
+        return pixels / length
+    return 1.0

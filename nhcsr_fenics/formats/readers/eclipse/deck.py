@@ -127,4 +127,6 @@ def _item_value(item: Any) -> Any:
     """Return a record's item as a number or an upper-case word, or None if it is defaulted."""
     if not len(item) or item.defaulted:
         return None
-    return item.value.strip(' "').upper() if item.is_string() else item.value
+    if item.is_string():
+        return item.value.strip(' "').upper()
+    return item.value
