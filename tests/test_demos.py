@@ -102,4 +102,4 @@ def test_the_manuals_snippets(tmp_path):
 
 def test_the_api_page_has_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in nh.__all__ if f"`{name}(" not in page] == []
+    assert [name for name in nh.__all__ if not re.search(f"`{name}[(`]", page)] == []

@@ -17,7 +17,7 @@ from ..runtime.budget import CELL_BUDGET, CHEAP_CELLS
 _MOST_CUBES = 9
 """A long pixel is split into squares or cubes for `gated`, if that takes at most so many."""
 _CHEAP_PARTS = CHEAP_CELLS // 2
-"""So many parts are used even if they are not needed. A part costs about twice as much as a cell."""
+"""So many parts are used even if they are not needed. A part costs about as much as two cells."""
 _FEWEST_CELLS = {2: 32, 3: 8}
 """Small images are first split into so many cells along each axis, on which fluxes are given."""
 _FLAT_ASPECT = 4.0

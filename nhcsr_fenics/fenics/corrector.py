@@ -33,8 +33,6 @@ from .meshes.requirements import check_dimension, check_space, owned_values
 from .readers import ReaderCache
 from .results.output import ResultMesh
 
-__all__ = ["Corrector", "correct"]
-
 Replace = Mapping[fem.Function, Data]
 
 

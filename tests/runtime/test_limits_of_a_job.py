@@ -92,7 +92,7 @@ def test_unbound_ranks_divide_their_launchers_cores_on_a_larger_machine(monkeypa
     monkeypatch.setenv("PRTE_MCA_hwloc_default_binding_policy", "none")
     script = (
         "import os; os.cpu_count = lambda: 4096; from nhcsr_fenics.runtime import cores;"
-        "cores.cpu_quota = lambda: 4096; print(cores.wanted_threads(2), end=' ')"
+        "cores.cpu_quota = lambda: 4096; os.write(1, b'%d ' % cores.wanted_threads(2))"
     )
     out, _ = launch("-c", script, ranks=2)
     assert out.split() == [str(max(1, len(cores._affinity(psutil.Process())) // 2))] * 2

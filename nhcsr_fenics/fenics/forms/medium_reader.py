@@ -222,7 +222,8 @@ class MediumReader:
 def _doubt_of_other_image(k: fem.Function, A: Image) -> str:
     """Return a warning's text if k is the `nh.coefficient` of another image of A's shape."""
     image = image_behind(k)
-    if image is None or image.shape != A.shape or multiple_of(k, A) is not None:
+    # New values for two phases are a shift of the old ones, so a shifted k may well be A's.
+    if image is None or image.shape != A.shape or multiple_of(k, A) or not multiple_of(k, image):
         return ""
     return (
         f"the Function '{k.name}' in a= was made from another image than A, and A is what "
