@@ -10,6 +10,7 @@ These need DOLFINx too:
 
     correct, Corrector                      Turn a coarse solution into a fine one.
     coefficient, solve_coarse               Put A into a form, or make a coarse solution.
+    upscale                                 Give each cell a tensor, for a better plain solve.
     flux, cell_means                        Derive fields from a result.
     write_xdmf, TimeSeries, plot            Write files for ParaView, and pictures.
 """

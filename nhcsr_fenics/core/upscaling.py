@@ -1,0 +1,290 @@
+"""The flows through an image, and the conductivity tensor that fits them best on a cell.
+
+Flow j has the potential F_j, which rises along axis j between two opposite sides while the other
+sides are closed, and the divergence-free flux q_j = A grad F_j. A finite element sees of them only
+the gradients G of the interpolants of F, and the projections Q of q onto its polynomials. If each
+cell had a tensor with K G = Q, those interpolants would solve the discrete problem exactly. So
+would, nearly, any field that is locally a combination of the flows, which is what the solutions of
+other problems in the same medium are (Owhadi and Zhang, Metric-based upscaling, 2007).
+
+In general no symmetric K fulfils K G = Q. We take the one that minimises the error in the
+constitutive relation, the cell's mean of |K^(1/2) G - K^(-1/2) Q|^2 (Kohn and Vogelius, 1987). It
+is positive definite by construction, and solves
+
+    K mean(G G^T) K = mean(Q Q^T).
+
+Vectors and tensors are in array order here. A is divided by its largest value, and points are
+given in the unit box, while gradients are taken in lengths that are divided by `Box.length`.
+"""
+
+import contextlib
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from ..grid.boundary import Side, Trace
+from ..grid.box import Box, edge
+from ..media.image import FLOOR, Image
+from ..runtime.arrays import Array, Single
+from ..runtime.budget import CELL_BUDGET
+from ..runtime.compilation import jit
+from ..runtime.mpi import MPI
+from .diagnose import diagnose
+from .discretisation import Cache
+from .options import Options, Tolerance
+from .plan import Plan, make_plan
+from .problem import Problem
+from .solution import Solution
+from .solve import solve_with
+
+_RTOL = 1e-7
+_FLOATING_LEVEL = -1.0
+"""The potential of the clusters that touch neither end of a flow. All others lie from 0 to 1."""
+_LEAST_ENERGY = 1e-3
+"""The energy of a flow that no cluster carries, as a fraction of the smallest conductivity."""
+_PRIOR_WEIGHT = 1e-6
+"""The weight of A's means in a cell's fit, as a fraction of the flows' energy in that cell."""
+_NOISE = 1e-10
+"""An energy density below this fraction of a flow's mean may be the solver's error."""
+_ROUNDING = 1e-13
+
+
+class CellSamples(NamedTuple):
+    """What the sample points of some cells show of the medium.
+
+    Attributes:
+        fluxes: `[cell, point, axis, flow]`: the fluxes q.
+        arithmetic: `[cell]`: the mean of A.
+        harmonic: `[cell]`: the harmonic mean of A over the cell's conducting part, times that part.
+            Unlike the plain harmonic mean, it is not zero in a pore beside a solid.
+        has_solid: `[cell]`: whether A is zero at any point.
+    """
+
+    fluxes: Array
+    arithmetic: Array
+    harmonic: Array
+    has_solid: NDArray[np.bool_]
+
+
+def plan_flows(comm: MPI.Intracomm, A: Image, box: Box, wanted_cells: float) -> Plan:
+    """Plan the flows on the finest halving of the pixels that has at most so many cells.
+
+    Args:
+        comm: The ranks.
+        A: The image, divided by its largest value.
+        box: Where the image lies.
+        wanted_cells: The limit for halving. The cells that the medium itself needs are always kept.
+    """
+    box = box._replace(cells=A.shape)
+    options = Options(comm, box, math.inf, tol=Tolerance(rtol=_RTOL)).with_model("lifted", None)
+    plan = make_plan(_flow_problem(A, box, 0), options)
+    limit = min(wanted_cells, CELL_BUDGET)
+    while plan.family.is_exact and 2**A.ndim * math.prod(plan.cells) <= limit:
+        plan = plan.halved()
+    return dataclasses.replace(plan, reference=plan.split)
+
+
+class ImageFlows:
+    """The flows along all axes, each with a mean energy density of 1. Every rank holds all of them.
+
+    Making them is collective, and no method communicates.
+
+    Args:
+        plan: From `plan_flows`.
+
+    Attributes:
+        plan: The same plan.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        A = plan.A
+        box = plan.options.result
+        nodes = np.add(plan.cells, 1)
+        self._potentials = np.zeros((*nodes, A.ndim))  # [*nodes, flow]
+        # [*nodes, axis, flow]: the flux through the face across that axis that starts at the node.
+        self._fluxes = np.zeros((*nodes, A.ndim, A.ndim), np.float32)
+        with contextlib.closing(Cache(expects_reuse=False)) as cache:
+            for flow in range(A.ndim):
+                problem = _flow_problem(A, box, flow)
+                solution, _ = solve_with(plan, problem, cache)
+                for diagnostic in diagnose(plan, problem, solution, 0.0):
+                    diagnostic.warn()
+                self._store(flow, solution)
+        plan.options.comm.Allreduce(MPI.IN_PLACE, self._potentials)
+        plan.options.comm.Allreduce(MPI.IN_PLACE, self._fluxes)
+        for potential in np.moveaxis(self._potentials, -1, 0):
+            _extend(potential)
+        self._conductivity = A.around(plan.split, range(plan.cells[0]), 0, dtype=np.float32)
+
+    def potentials_at(self, points: Array) -> Array:
+        """Evaluate the potentials at `[cell, point, axis]`, as `[cell, point, flow]`."""
+        return _interpolate(self._potentials, points)
+
+    def sample(self, points: Array) -> CellSamples:
+        """Evaluate the fluxes and A at `[cell, point, axis]`, which cover each cell evenly."""
+        return CellSamples(*_sample(self._fluxes, self._conductivity, points))
+
+    def anisotropy_at(self, points: Array) -> Array:
+        """Return the tensor that multiplies A at `[point, axis]`, as `[point, axis, axis]`."""
+        A = self.plan.A
+        pixels = (points * A.shape).astype(int).clip(0, np.subtract(A.shape, 1))
+        tensors = np.tile(np.eye(A.ndim), (len(points), 1, 1))
+        for (i, j), entry in A.anisotropy.items():
+            tensors[:, i, j] = tensors[:, j, i] = np.broadcast_to(entry, A.shape)[*pixels.T]
+        return tensors
+
+    def _store(self, flow: int, solution: Solution) -> None:
+        """Write this rank's rows of one flow, with NaN where the potential means nothing."""
+        box = self.plan.options.result
+        grid = solution.field.grid
+        rows = slice(grid.rows.start, grid.rows.start + grid.shape[0])
+        _, face_fluxes = solution.face_fluxes(solution.inflows())
+        # The energy of a flow is its discharge times its drop of 1, and the box has the volume 1.
+        flux_sum = face_fluxes[flow][tuple(map(slice, grid.local_cells))].sum()
+        energy = -grid.comm.allreduce(flux_sum) / math.prod(grid.cells)
+        energy *= box.length**2 / box.size[flow]
+        least = _LEAST_ENERGY * self.plan.A.smallest * (box.length / box.size[flow]) ** 2
+        scale = max(energy, least) ** -0.5
+
+        potential = solution.field.values[grid.inner]
+        is_known = potential > _FLOATING_LEVEL / 2
+        if solution.defined is not None:
+            is_known &= solution.defined[grid.inner]
+        self._potentials[rows, ..., flow] = np.where(is_known, scale * potential, np.nan)
+        for axis, flux in enumerate(face_fluxes):
+            owned = flux[: grid.shape[0]]
+            faces = tuple(map(slice, owned.shape))
+            self._fluxes[rows][*faces, axis, flow] = -scale * box.length * owned
+
+
+def fit_tensors(G: Array, Q: Array, samples: CellSamples, anisotropy: Array, share: float) -> Array:
+    """Find the symmetric positive definite tensors `[cell, axis, axis]` for which K G is nearest Q.
+
+    Along a direction in which no flow has a gradient or a flux, as in a dead end, the fit says
+    nothing. There a small regularisation gives the geometric mean of A's two means.
+
+    A misfit adds to the energy of the interpolants, G . K G, beyond the true energy G . Q. The
+    discrete solution sheds part of that excess again, and the more so the more unknowns each cell
+    has. The part that would remain is taken off here, by scaling K.
+
+    Args:
+        G: `[cell, axis, column]`: the gradients of all flows at all quadrature points, each times
+            the square root of its weight. The weights add up to 1.
+        Q: The projected fluxes, in the same form.
+        samples: The means of A.
+        anisotropy: `[cell, axis, axis]`: the image's own anisotropy.
+        share: The fraction of the excess to take off.
+    """
+    energy = np.abs(np.einsum("cak,cak->c", G, Q)) + _NOISE
+    weight = _PRIOR_WEIGHT * energy + _NOISE
+    M = G @ G.mT + (weight / samples.arithmetic)[:, None, None] * np.linalg.inv(anisotropy)
+    N = Q @ Q.mT + (weight * samples.harmonic)[:, None, None] * anisotropy
+    # With M = L L^T, the solution of K M K = N is L^-T (L^T N L)^(1/2) L^-1.
+    L = np.linalg.cholesky(_definite(M))
+    squares, axes = np.linalg.eigh(L.mT @ N @ L)
+    roots = np.sqrt(squares.clip(min=_ROUNDING * squares[:, -1:]))
+    axes = np.linalg.solve(L.mT, axes)
+    K = (axes * roots[:, None]) @ axes.mT
+    fitted_energy = np.einsum("cak,cak->c", G, K @ G) + _NOISE
+    K = (K + K.mT) * ((energy / fitted_energy) ** share / 2)[:, None, None]
+    return _definite(K, FLOOR * samples.has_solid)
+
+
+def _definite(matrices: Array, floor: Array | float = 0.0) -> Array:
+    """Add a floor to the diagonals of semidefinite matrices, and what outweighs their rounding."""
+    diagonals = np.einsum("caa->ca", matrices)
+    diagonals += _ROUNDING * diagonals + np.reshape(floor, (-1, 1))
+    return matrices
+
+
+def _flow_problem(A: Image, box: Box, axis: int) -> Problem:
+    """State that u rises from 0 to 1 along an axis, while the other sides are closed."""
+    rising = np.indices((3,) * A.ndim)[axis] / 2
+    sides = []
+    for side in range(2 * A.ndim):
+        values = rising[edge(side)]
+        sides.append(Side(Trace(values, np.full(values.shape, side // 2 == axis))))
+    return Problem(A, box, sides, mean=_FLOATING_LEVEL)
+
+
+def _extend(potential: Array) -> None:
+    """Give each NaN the nearest known value, which suits a wall that no flux crosses."""
+    is_missing = np.isnan(potential)
+    if is_missing.all():
+        potential[...] = 0
+    elif is_missing.any():
+        nearest = scipy.ndimage.distance_transform_edt(
+            is_missing, return_distances=False, return_indices=True
+        )
+        potential[is_missing] = potential[*nearest[:, is_missing]]
+
+
+@jit
+def _locate(x: float, cells: int) -> tuple[int, float]:
+    """Find the cell at a coordinate from 0 to 1, and the position from 0 to 1 within that cell."""
+    index = min(max(int(x * cells), 0), cells - 1)
+    return index, x * cells - index
+
+
+@jit
+def _interpolate(potentials: Array, points: Array) -> Array:
+    """Interpolate `[*nodes, flow]` multilinearly at `[cell, point, axis]`."""
+    dim = potentials.ndim - 1
+    by_node = potentials.reshape(-1, dim)
+    values = np.zeros(points.shape)
+    for cell, point in np.ndindex(points.shape[:2]):
+        for corner in range(2**dim):
+            node = 0
+            weight = 1.0
+            for axis in range(dim):
+                index, within = _locate(points[cell, point, axis], potentials.shape[axis] - 1)
+                is_high = corner >> axis & 1
+                node = node * potentials.shape[axis] + index + is_high
+                weight *= within if is_high else 1 - within
+            for flow in range(dim):
+                values[cell, point, flow] += weight * by_node[node, flow]
+    return values
+
+
+@jit
+def _sample(fluxes: Single, conductivity: Single, points: Array) -> tuple:
+    """Compute the fields of `CellSamples`. The fluxes are Raviart-Thomas fields of lowest order."""
+    dim = conductivity.ndim
+    cells, count, _ = points.shape
+    by_node = fluxes.reshape(-1, dim, dim)
+    by_pixel = conductivity.ravel()
+    values = np.empty((cells, count, dim, dim))
+    arithmetic = np.empty(cells)
+    harmonic = np.empty(cells)
+    has_solid = np.empty(cells, np.bool_)
+    within = np.empty(dim)
+    for cell in range(cells):
+        total = 0.0
+        resistance = 0.0
+        conducting = 0
+        for point in range(count):
+            node = pixel = 0
+            for axis in range(dim):
+                index, within[axis] = _locate(points[cell, point, axis], conductivity.shape[axis])
+                node = node * fluxes.shape[axis] + index
+                pixel = pixel * conductivity.shape[axis] + index
+            step = 1
+            for axis in range(dim - 1, -1, -1):
+                for flow in range(dim):
+                    low = by_node[node, axis, flow]
+                    rise = by_node[node + step, axis, flow] - low
+                    values[cell, point, axis, flow] = low + within[axis] * rise
+                step *= fluxes.shape[axis]
+            if by_pixel[pixel] > 0:
+                total += by_pixel[pixel]
+                resistance += 1 / by_pixel[pixel]
+                conducting += 1
+        has_solid[cell] = conducting < count
+        arithmetic[cell] = total / count if conducting else FLOOR
+        harmonic[cell] = conducting**2 / (count * resistance) if conducting else FLOOR
+    return values, arithmetic, harmonic, has_solid
