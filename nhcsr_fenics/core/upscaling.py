@@ -24,7 +24,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from numpy.typing import NDArray
 
 from ..grid.boundary import Side, Trace
 from ..grid.box import Box, edge
@@ -50,6 +49,8 @@ _PRIOR_WEIGHT = 1e-6
 """The weight of A's means in a cell's fit, as a fraction of the flows' energy in that cell."""
 _NOISE = 1e-10
 """An energy density below this fraction of a flow's mean may be the solver's error."""
+_IDLE = 0.03
+"""The variation of Q fades out where that of G is below this fraction of it, in the mean square."""
 _ROUNDING = 1e-13
 
 
@@ -61,13 +62,11 @@ class CellSamples(NamedTuple):
         arithmetic: `[cell]`: the mean of A.
         harmonic: `[cell]`: the harmonic mean of A over the cell's conducting part, times that part.
             Unlike the plain harmonic mean, it is not zero in a pore beside a solid.
-        has_solid: `[cell]`: whether A is zero at any point.
     """
 
     fluxes: Array
     arithmetic: Array
     harmonic: Array
-    has_solid: NDArray[np.bool_]
 
 
 def plan_flows(comm: MPI.Intracomm, A: Image, box: Box, wanted_cells: float) -> Plan:
@@ -162,24 +161,31 @@ class ImageFlows:
             self._fluxes[rows][*faces, axis, flow] = -scale * box.length * owned
 
 
-def fit_tensors(G: Array, Q: Array, samples: CellSamples, anisotropy: Array, share: float) -> Array:
+def fit_tensors(
+    G: Array, Q: Array, weights: Array, samples: CellSamples, anisotropy: Array, share: float
+) -> Array:
     """Find the symmetric positive definite tensors `[cell, axis, axis]` for which K G is nearest Q.
 
     Along a direction in which no flow has a gradient or a flux, as in a dead end, the fit says
     nothing. There a small regularisation gives the geometric mean of A's two means.
 
-    A misfit adds to the energy of the interpolants, G . K G, beyond the true energy G . Q. The
+    A misfit raises the energy of the interpolants, G . K G, above the true energy G . Q. The
     discrete solution sheds part of that excess again, and the more so the more unknowns each cell
     has. The part that would remain is taken off here, by scaling K.
 
     Args:
-        G: `[cell, axis, column]`: the gradients of all flows at all quadrature points, each times
-            the square root of its weight. The weights add up to 1.
+        G: `[cell, point, axis, flow]`: the gradients of the interpolants at quadrature points.
         Q: The projected fluxes, in the same form.
+        weights: `[point]`: the quadrature weights, which add up to 1.
         samples: The means of A.
         anisotropy: `[cell, axis, axis]`: the image's own anisotropy.
         share: The fraction of the excess to take off.
     """
+    if len(weights) > 1:
+        Q = _without_idle_variation(G, Q, weights)
+    # The flows at all points become the columns of one matrix, whose products give the means.
+    roots = np.sqrt(weights)[:, None, None]
+    G, Q = ((v * roots).swapaxes(1, 2).reshape(*anisotropy.shape[:2], -1) for v in (G, Q))
     energy = np.abs(np.einsum("cak,cak->c", G, Q)) + _NOISE
     weight = _PRIOR_WEIGHT * energy + _NOISE
     M = G @ G.mT + (weight / samples.arithmetic)[:, None, None] * np.linalg.inv(anisotropy)
@@ -187,19 +193,36 @@ def fit_tensors(G: Array, Q: Array, samples: CellSamples, anisotropy: Array, sha
     # With M = L L^T, the solution of K M K = N is L^-T (L^T N L)^(1/2) L^-1.
     L = np.linalg.cholesky(_definite(M))
     squares, axes = np.linalg.eigh(L.mT @ N @ L)
-    roots = np.sqrt(squares.clip(min=_ROUNDING * squares[:, -1:]))
+    values = np.sqrt(squares.clip(min=_ROUNDING * squares[:, -1:]))
     axes = np.linalg.solve(L.mT, axes)
-    K = (axes * roots[:, None]) @ axes.mT
+    K = (axes * values[:, None]) @ axes.mT
     fitted_energy = np.einsum("cak,cak->c", G, K @ G) + _NOISE
     K = (K + K.mT) * ((energy / fitted_energy) ** share / 2)[:, None, None]
-    return _definite(K, FLOOR * samples.has_solid)
+    return _definite(K)
 
 
-def _definite(matrices: Array, floor: Array | float = 0.0) -> Array:
-    """Add a floor to the diagonals of semidefinite matrices, and what outweighs their rounding."""
-    diagonals = np.einsum("caa->ca", matrices)
-    diagonals += _ROUNDING * diagonals + np.reshape(floor, (-1, 1))
-    return matrices
+def _without_idle_variation(G: Array, Q: Array, weights: Array) -> Array:
+    """Fade out the variation of Q within the cells where G hardly varies.
+
+    That variation does no work on the interpolants. The flux along a laminate is an example, and
+    with the variation left in, the fit would miss the laminate's conductivities.
+    """
+
+    def split(v: Array) -> tuple[Array, Array]:
+        """Return the variation about the cell's mean, and its fraction of the mean square."""
+        variation = v - np.einsum("p,cpaf->caf", weights, v)[:, None]
+        part, whole = (np.einsum("cpaf,cpaf->cp", w, w) @ weights for w in (variation, v))
+        return variation, part / (whole + _NOISE**2)
+
+    _, gradient_fraction = split(G)
+    variation, flux_fraction = split(Q)
+    kept = gradient_fraction / (gradient_fraction + _IDLE * flux_fraction + _NOISE**2)
+    return Q - variation * (1 - np.sqrt(kept))[:, None, None, None]
+
+
+def _definite(matrices: Array) -> Array:
+    """Raise the diagonals of semidefinite matrices by enough to outweigh their rounding errors."""
+    return matrices * (1 + _ROUNDING * np.eye(matrices.shape[-1]))
 
 
 def _flow_problem(A: Image, box: Box, axis: int) -> Problem:
@@ -261,7 +284,6 @@ def _sample(fluxes: Single, conductivity: Single, points: Array) -> tuple:
     values = np.empty((cells, count, dim, dim))
     arithmetic = np.empty(cells)
     harmonic = np.empty(cells)
-    has_solid = np.empty(cells, np.bool_)
     within = np.empty(dim)
     for cell in range(cells):
         total = 0.0
@@ -284,7 +306,6 @@ def _sample(fluxes: Single, conductivity: Single, points: Array) -> tuple:
                 total += by_pixel[pixel]
                 resistance += 1 / by_pixel[pixel]
                 conducting += 1
-        has_solid[cell] = conducting < count
         arithmetic[cell] = total / count if conducting else FLOOR
         harmonic[cell] = conducting**2 / (count * resistance) if conducting else FLOOR
-    return values, arithmetic, harmonic, has_solid
+    return values, arithmetic, harmonic

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 from ...core.intake import shared_image
 from ...core.upscaling import ImageFlows, fit_tensors, plan_flows
 from ...grid.box import Box
-from ...media.image import Image
+from ...media.image import FLOOR, Image
 from ...runtime import threads
 from ...runtime.arrays import Array
 from ...runtime.interrupts import defer_interrupts
@@ -43,8 +43,13 @@ _MOST_SAMPLES = {2: 256, 3: 48}
 """The most sample points along an edge."""
 _BATCH = 50_000
 """The sample points that one task handles at once."""
-_EXCESS_SHARE = {"triangle": 0.4, "quadrilateral": 0.5, "tetrahedron": 0.5, "hexahedron": 0.75}
-"""The `share` of `fit_tensors` for elements of degree 1, as measured on generated media."""
+_EXCESS_SHARE = {
+    "triangle": (0.4, 0.0),
+    "quadrilateral": (0.45, 0.0),
+    "tetrahedron": (0.5, 0.25),
+    "hexahedron": (0.7, 0.35),
+}
+"""The `share` of `fit_tensors` for degree 1 and for higher degrees, chosen on generated media."""
 
 
 @on_own_cores()
@@ -147,8 +152,9 @@ class Upscaler:
                 threads.map_tasks(lambda batch: fit(*batch), batches)
             except np.linalg.LinAlgError:
                 raise ValueError("the mesh has a cell with no area or volume") from None
-        K *= A.largest
-        return K
+        if A.porosity < 1:
+            K += FLOOR * np.eye(box.dim)
+        return A.largest * K
 
     def _flows_on(self, wanted_cells: float) -> ImageFlows:
         plan = plan_flows(self._comm, self._A.relative(), self._box, wanted_cells)
@@ -175,13 +181,13 @@ class _Element:
         self._dim = mesh.topology.dim
         self._is_simplex = len(basix.geometry(cell)) == self._dim + 1
         self.per_brick = math.factorial(self._dim) if self._is_simplex else 1
-        self._share = _EXCESS_SHARE[cell.name] if degree == 1 else 0.0
+        self._share = _EXCESS_SHARE[cell.name][degree > 1]
         lagrange = functools.partial(basix.create_element, basix.ElementFamily.P, cell)
         self._shape = lagrange(geometry.degree, basix.LagrangeVariant(geometry.variant))
         self._element = lagrange(degree, basix.LagrangeVariant.gll_warped)
 
         points, weights = basix.make_quadrature(cell, 2 * (degree - self._is_simplex))
-        self._root_weights = np.sqrt(weights / np.sum(weights))[:, None, None]
+        self._weights = weights / np.sum(weights)
         self._slopes = _slopes(self._element, points)
         self._shape_slopes = _slopes(self._shape, points)
         self._to_dofs = self._shape.tabulate(0, self._element.points)[0, ..., 0]
@@ -234,9 +240,8 @@ class _Element:
         projected = projection @ samples.fluxes.reshape(cells, -1, dim * dim)
         projected = projected.reshape(*jacobians.shape, dim)
         Q = jacobians.mT @ (inverses.mT[..., None, :] @ projected)[..., 0, :]
-
-        G, Q = ((v * self._root_weights).swapaxes(1, 2).reshape(cells, dim, -1) for v in (G, Q))
-        return fit_tensors(G, Q, samples, flows.anisotropy_at(nodes.mean(1)), self._share)
+        anisotropy = flows.anisotropy_at(nodes.mean(1))
+        return fit_tensors(G, Q, self._weights, samples, anisotropy, self._share)
 
     def _make_sampling(self, counts: tuple[int, ...]) -> tuple[Array, Array]:
         """Cut the reference cell into equal parts, and tabulate what their centroids need.
