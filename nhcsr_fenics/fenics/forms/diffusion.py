@@ -75,6 +75,26 @@ def diffusion_parts(
     return list(parts.values())
 
 
+def with_scalar_for(k: Expr, parts: list[DiffusionPart]) -> list[DiffusionPart]:
+    """Restate the parts of K for a matrix-valued Function k that stands for a scalar image.
+
+    The entries of k off the diagonal are then zero. Those on the diagonal are all replaced by k
+    itself, which is read as that image.
+    """
+    merged: dict[Hashable, DiffusionPart] = {}
+    for part in parts:
+        matrix = part.matrix
+        fields = list(part.fields)
+        for position, leaf in enumerate(map(leaf_of, fields)):
+            if leaf and leaf.terminal is k and not leaf.derivatives:
+                matrix = matrix * (leaf.component[0] == leaf.component[1])
+                fields[position] = k
+        if matrix.any():
+            empty = DiffusionPart(np.zeros_like(matrix), tuple(fields), part.region)
+            merged.setdefault(_product_key(fields, part.region), empty).matrix[...] += matrix
+    return list(merged.values())
+
+
 def split_off_potential(
     terms: list[Term],
     parts: list[DiffusionPart],

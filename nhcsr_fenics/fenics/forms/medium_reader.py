@@ -26,7 +26,7 @@ from ...runtime.diagnostics import AmbiguousInputWarning, IgnoredInputWarning
 from ...runtime.parallel import fingerprint
 from ..functions.dof_values import DofValues
 from ..functions.origins import match
-from .diffusion import DiffusionPart
+from .diffusion import DiffusionPart, with_scalar_for
 from .regions import cell_indicator
 from .snapshot import Snapshot, Warn
 from .stand_in import StandIn, identity, image_behind, multiple_of, scale_of
@@ -136,9 +136,11 @@ class MediumReader:
             varies within pixels, and else None. That largest value, times `sign`.
         """
         nodal = self._nodal
+        A = self._scalar_image(outline)
+        if A is not None and stand_in.function is not None and stand_in.function.ufl_shape:
+            parts = with_scalar_for(stand_in.function, parts)
         matrices = [sign * part.matrix[::-1, ::-1] for part in parts]
         medium = None
-        A = self._scalar_image(outline)
         pixels = _constant_times_image(A, parts, matrices[0], stand_in)
         if pixels is None:
             follows_u = snapshot.unknown is not None

@@ -23,7 +23,7 @@ from .origins import attach
 
 
 class Picture(NamedTuple):
-    """The origin of a Function from `coefficient`.
+    """The origin of a Function from `coefficient` or `upscale`.
 
     Attributes:
         image: The image that the Function was made from.
