@@ -86,6 +86,13 @@ def test_unsaturated(tmp_path):
     assert corrected == pytest.approx(fine, rel=0.01) and coarse > 1.3 * fine
 
 
+def test_coupled(tmp_path):
+    out, _ = demo("coupled", tmp_path)
+    for quantity in "current", "mean temperature":
+        means, upscaled, fine = numbers(quantity, out)
+        assert upscaled == pytest.approx(fine, rel=0.06) and abs(means / fine - 1) > 0.2
+
+
 def test_the_manuals_snippets(tmp_path):
     """All pages' Python blocks, in order, make one program."""
     pages = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
