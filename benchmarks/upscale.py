@@ -52,7 +52,7 @@ def compare(A, pixels, shape, references, degree=1, norm=upscaled.nodal_error):
     columns = [[100 * (upscaled.discharge(K, degree) / conductivity - 1) for K in both]]
     if field is not None:
         columns.insert(0, [100 * norm(upscaled.solved(K, degree), field) for K in both])
-    return [f"{means:.0f} / **{ours:.1f}**" for means, ours in columns]
+    return [f"{means:.0f} / **{ours:z.1f}**" for means, ours in columns]
 
 
 def references(A, split):
@@ -79,8 +79,9 @@ def fine():
         exact = references(A, 32)
         for kind, degree in ("triangles", 1), ("jittered triangles", 1), ("triangles", 2):
             errors = [compare(A, h, MESHES[kind], exact, degree, upscaled.l2_error) for h in sizes]
-            rows.append([name, f"{kind}, degree {degree}", *map(", ".join, errors)])
-    print(markdown(["Medium", "Elements", *(f"h = {h:g}" for h in sizes)], rows))
+            for what, row in zip(("L2", "discharge"), zip(*errors, strict=True), strict=True):
+                rows.append([name, f"{kind}, degree {degree}", what, *row])
+    print(markdown(["Medium", "Elements", "Error", *(f"h = {h:g}" for h in sizes)], rows))
 
 
 def volumes():

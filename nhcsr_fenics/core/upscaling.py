@@ -24,9 +24,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from ..grid.boundary import Side, Trace
-from ..grid.box import Box, edge
+from ..grid.box import SLACK, Box, edge
 from ..media.image import FLOOR, Image
 from ..runtime.arrays import Array, Single
 from ..runtime.budget import CELL_BUDGET
@@ -45,6 +46,8 @@ _FLOATING_LEVEL = -1.0
 """The potential of the clusters that touch neither end of a flow. All others lie from 0 to 1."""
 _LEAST_ENERGY = 1e-3
 """The energy of a flow that no cluster carries, as a fraction of the smallest conductivity."""
+_SLIVER = 1e-3
+"""The fraction of a cell that is taken to conduct, if only its bounding box is known to do so."""
 _PRIOR_WEIGHT = 1e-6
 """The weight of A's means in a cell's fit, as a fraction of the flows' energy in that cell."""
 _NOISE = 1e-10
@@ -124,9 +127,26 @@ class ImageFlows:
         """Evaluate the potentials at `[cell, point, axis]`, as `[cell, point, flow]`."""
         return _interpolate(self._potentials, points)
 
-    def sample(self, points: Array) -> CellSamples:
-        """Evaluate the fluxes and A at `[cell, point, axis]`, which cover each cell evenly."""
-        return CellSamples(*_sample(self._fluxes, self._conductivity, points))
+    def sample(self, points: Array, nodes: Array) -> CellSamples:
+        """Evaluate the fluxes and A within some cells.
+
+        Args:
+            points: `[cell, point, axis]`: points that cover each cell evenly.
+            nodes: `[cell, node, axis]`: points on each cell's boundary, with its vertices.
+        """
+        samples = CellSamples(*_sample(self._fluxes, self._conductivity, points))
+        # The points may have missed a sliver of a pore. If its cell counted as solid, a source in
+        # the sliver would have no way out.
+        solid = np.flatnonzero(samples.arithmetic == 0)
+        corners = nodes[solid] * self.plan.cells
+        last = np.subtract(self.plan.cells, 1)
+        low = (corners.min(1) + SLACK).astype(int).clip(0, last)
+        high = (corners.max(1) - SLACK).astype(int).clip(low, last)
+        nearby = tuple(_best_conductors(self._conductivity, low, high).T)
+        conductivity = _SLIVER * self._conductivity[nearby].astype(float)
+        samples.arithmetic[solid] = samples.harmonic[solid] = conductivity.clip(min=FLOOR)
+        samples.fluxes[solid] += _SLIVER * self._fluxes[nearby][:, None]
+        return samples
 
     def anisotropy_at(self, points: Array) -> Array:
         """Return the tensor that multiplies A at `[point, axis]`, as `[point, axis, axis]`."""
@@ -179,7 +199,7 @@ def fit_tensors(
         weights: `[point]`: the quadrature weights, which add up to 1.
         samples: The means of A.
         anisotropy: `[cell, axis, axis]`: the image's own anisotropy.
-        share: The fraction of the excess to take off.
+        share: The fraction of the excess to take off. It is negative if more than all is shed.
     """
     if len(weights) > 1:
         Q = _without_idle_variation(G, Q, weights)
@@ -306,6 +326,28 @@ def _sample(fluxes: Single, conductivity: Single, points: Array) -> tuple:
                 total += by_pixel[pixel]
                 resistance += 1 / by_pixel[pixel]
                 conducting += 1
-        arithmetic[cell] = total / count if conducting else FLOOR
-        harmonic[cell] = conducting**2 / (count * resistance) if conducting else FLOOR
+        arithmetic[cell] = total / count
+        harmonic[cell] = conducting**2 / (count * resistance) if conducting else 0.0
     return values, arithmetic, harmonic
+
+
+@jit
+def _best_conductors(conductivity: Single, low: NDArray, high: NDArray) -> NDArray:
+    """Locate the largest conductivity in boxes of inclusive corners. Indices are `[box, axis]`."""
+    best = low.copy()
+    index = np.empty(conductivity.ndim, np.int64)
+    by_pixel = conductivity.ravel()
+    for box in range(len(low)):
+        sizes = high[box] - low[box] + 1
+        largest = 0.0
+        for number in range(sizes.prod()):
+            pixel = 0
+            rest = number
+            for axis in range(conductivity.ndim):
+                index[axis] = low[box, axis] + rest % sizes[axis]
+                rest //= sizes[axis]
+                pixel = pixel * conductivity.shape[axis] + index[axis]
+            if by_pixel[pixel] > largest:
+                largest = by_pixel[pixel]
+                best[box] = index
+    return best

@@ -44,7 +44,7 @@ _MOST_SAMPLES = {2: 256, 3: 48}
 _BATCH = 50_000
 """The sample points that one task handles at once."""
 _EXCESS_SHARE = {
-    "triangle": (0.4, 0.0),
+    "triangle": (0.4, -0.05),
     "quadrilateral": (0.45, 0.0),
     "tetrahedron": (0.5, 0.25),
     "hexahedron": (0.7, 0.35),
@@ -236,7 +236,7 @@ class _Element:
 
         # The flux along each reference axis is projected onto the element's derivatives along it.
         to_samples, projection = self._sampling(counts)
-        samples = flows.sample(to_samples @ nodes)
+        samples = flows.sample(to_samples @ nodes, nodes)
         projected = projection @ samples.fluxes.reshape(cells, -1, dim * dim)
         projected = projected.reshape(*jacobians.shape, dim)
         Q = jacobians.mT @ (inverses.mT[..., None, :] @ projected)[..., 0, :]

@@ -114,12 +114,14 @@ def test_tensors_against_a_plain_fine_solve(simplex):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("simplex", [False, True])
-def test_a_solid_wall_does_not_leak(simplex):
+@pytest.mark.parametrize("pixels, jitter", [(4, False), (1, True)])
+def test_a_solid_wall_does_not_leak(simplex, pixels, jitter):
     A = np.ones((32, 32))
     A[:, 13] = 0
-    K = nh.upscale(cells_of(A, 4, simplex), A)
+    K = nh.upscale(cells_of(A, pixels, simplex, jitter), A)
     assert discharge(K, axis=0) < 2e-3
-    assert discharge(K, axis=1) == pytest.approx(31 / 32, rel=0.01)
+    # Cells that the wall cuts at random also close off up to their own width along it.
+    assert discharge(K, axis=1) == pytest.approx(31 / 32, abs=0.01 + jitter * pixels / 32)
 
 
 @pytest.mark.parametrize("simplex", [False, True])
