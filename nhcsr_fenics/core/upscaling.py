@@ -178,7 +178,7 @@ class ImageFlows:
         for axis, flux in enumerate(face_fluxes):
             owned = flux[: grid.shape[0]]
             faces = tuple(map(slice, owned.shape))
-            self._fluxes[rows][*faces, axis, flow] = -scale * box.length * owned
+            self._fluxes[rows, ..., axis, flow][faces] = -scale * box.length * owned
 
 
 def fit_tensors(

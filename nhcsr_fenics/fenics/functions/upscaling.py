@@ -30,7 +30,7 @@ from ...runtime.parallel import (
     raise_collectively,
 )
 from ..meshes.cells import bounds
-from ..meshes.requirements import check_dimension
+from ..meshes.requirements import check_dimension, coordinate_element
 from ..meshes.spaces import new_function, space_on
 from .coefficient import Picture
 from .origins import attach
@@ -94,7 +94,7 @@ def upscale(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fem.Fu
     with defer_interrupts(comm):
         tensors = Upscaler(comm, image, box).tensors(mesh, int(degree))
 
-    size = mesh.ufl_domain().ufl_coordinate_element().reference_value_size
+    size = coordinate_element(mesh).reference_value_size
     V = space_on(mesh, "DG", 0, (size, size))
     K = new_function(V, "K")
     values = K.x.array.reshape(-1, size, size)

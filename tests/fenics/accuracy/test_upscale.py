@@ -12,6 +12,10 @@ from dolfinx.fem.petsc import LinearProblem
 from scipy import ndimage
 
 import nhcsr_fenics as nh
+from nhcsr_fenics.core.intake import shared_image
+from nhcsr_fenics.fenics.functions.upscaling import Upscaler
+from nhcsr_fenics.grid.box import Box
+from nhcsr_fenics.runtime.parallel import package_comm
 from tests.support import shapes
 from tests.support.plain import DIRECT, random_medium, rock, smooth_field
 from tests.support.stated import box, gathered, total
@@ -239,3 +243,16 @@ def test_bad_input():
     ]:
         with pytest.raises(error, match=message):
             nh.upscale(*arguments, **options)
+
+
+@pytest.mark.parallel
+def test_cells_with_nodes_of_their_own_in_a_larger_box():
+    """Two cells of a mesh get the same tensors by themselves, also where a rank has none."""
+    A = rock(16)
+    whole = box((4, 4), simplex=True, comm=MPI.COMM_SELF)
+    corners = whole.geometry.x[whole.geometry.dofmaps[0][10:12], :2]
+    apart = shapes.from_arrays(corners.reshape(-1, 2), np.arange(6).reshape(2, 3), "triangle")
+    comm = package_comm(apart.comm)
+    K = Upscaler(comm, shared_image(comm, A), Box((0, 0), (1, 1), (1, 1))).tensors(apart)
+    expected = matrices(nh.upscale(whole, A))[10:12][apart.topology.original_cell_index]
+    assert np.allclose(K, expected, 0, 1e-3)
