@@ -13,6 +13,7 @@ import numpy as np
 from ..grid.grid import Grid
 from ..grid.nodal import CellMeans, NodalField
 from ..runtime.arrays import Array
+from ..runtime.errors import UnsupportedTerm
 from ..runtime.parallel import sum_over_ranks
 from .discretisation import Cache
 from .options import Options
@@ -37,7 +38,7 @@ def solve_nonlinear(problem: Problem, options: Options, cache: Cache) -> Answer:
         cache: Keeps the set-up from step to step.
 
     Raises:
-        RuntimeError: If the iteration does not converge.
+        UnsupportedTerm: If the iteration does not converge, so that Newton's method is needed.
     """
     answer = solve(problem, options, cache)
     if problem.frozen_at is None:
@@ -52,20 +53,22 @@ def solve_nonlinear(problem: Problem, options: Options, cache: Cache) -> Answer:
     mixer = _Anderson()
     state = _copied(answer.solution.field)
     changes: list[float] = []
+    abandoned: list[tuple[int, ...]] = []
     for _ in range(_MOST_STEPS):
         try:
             answer = solve(_frozen_at(state, answer.problem), options, cache, answer.solution)
-        except ValueError as error:
+        except (ValueError, RuntimeError) as error:
             # A mixture of several results can leave the range in which the terms are defined.
             if len(mixer.results) > 1:
                 state = mixer.results[-1]
                 mixer = _Anderson()
                 continue
-            if not changes and "finite" not in str(error):
-                raise ValueError(f"{error}, for the u of the fine medium") from None
-            raise RuntimeError(f"{_report(changes, goal)} Then {error}") from None
+            raise UnsupportedTerm(f"Picard's iteration on F= met an error: {error}") from None
         result = answer.solution.field
         if _layout(result) != _layout(state):
+            if abandoned.count(result.grid.cells) > 1:  # The plans go round in a circle.
+                break
+            abandoned.append(state.grid.cells)
             mixer = _Anderson()
             state = _copied(result)
             continue
@@ -76,12 +79,7 @@ def solve_nonlinear(problem: Problem, options: Options, cache: Cache) -> Answer:
             return answer
         if not changes[-1] < 1e3 * changes[0]:
             break
-    raise RuntimeError(f"{_report(changes, goal)} Take a shorter time step, or a milder form")
-
-
-def _report(changes: list[float], goal: float) -> str:
-    listed = ", ".join(f"{change:.1e}" for change in changes) or "too much to go on"
-    return f"the iteration on F= did not converge to {goal:.1e}. Its steps changed u by {listed}."
+    raise UnsupportedTerm("Picard's iteration on F= does not converge")
 
 
 def _frozen_at(state: NodalField, last: Problem) -> Problem:

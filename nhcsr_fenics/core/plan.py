@@ -18,6 +18,7 @@ from ..runtime.arrays import Array
 from ..runtime.budget import CELL_BUDGET, CHEAP_CELLS
 from ..runtime.parallel import check_size, raise_collectively
 from . import requirements
+from .comparison import check_grid_sees
 from .families import Family, choose_family, wants_exact
 from .grading_rules import Gradings, choose_gradings, fewest_parts, least_split
 from .options import Options
@@ -110,6 +111,7 @@ def make_plan(problem: Problem, options: Options) -> Plan:
 
     Raises:
         ValueError: If the options do not suit the medium, or the plan does not fit in memory.
+        UnsupportedTerm: If no grid that is affordable sees what the user's mesh resolves.
     """
     A = problem.A
     spread = problem.spread
@@ -121,11 +123,12 @@ def make_plan(problem: Problem, options: Options) -> Plan:
         integrates_pixels = is_wanted or A.has_tensors
     plan = plan_for_medium(A, options, integrates_pixels)
     plan = dataclasses.replace(plan, spread=0.0 if integrates_pixels else spread)
-    problem = plan.restated(problem)
+    restated = plan.restated(problem)
     if plan.family.is_exact:
-        plan = _split_for_data(_split_for_boundary(plan, problem), problem)
+        plan = _split_for_data(_split_for_boundary(plan, restated), restated)
     if plan.family.is_exact or plan.family is Family.SMOOTH:
-        plan = dataclasses.replace(plan, unmet=_unmet(plan, problem))
+        plan = dataclasses.replace(plan, unmet=_unmet(plan, restated))
+        check_grid_sees(problem, plan.grid(plan.split), plan.grid(plan.reference), spread)
     return plan
 
 
@@ -160,7 +163,9 @@ def _finer_pixels(problem: Problem, options: Options) -> tuple[Image, float]:
     assert problem.medium is not None
     A = problem.A
     spread = problem.spread
-    while any(spread > goal and A.size * 2**A.ndim <= budget for goal, budget in _SPREAD_GOALS):
+    # The user's own mesh follows a jump of the conductivity better than many more pixels would.
+    goals = _SPREAD_GOALS if problem.outline is None else _SPREAD_GOALS[:1]
+    while any(spread > goal and A.size * 2**A.ndim <= budget for goal, budget in goals):
         A, sampled_spread = problem.medium.on_pixels(options.comm, _times(A.shape, 2), rough=True)
         spread = max(sampled_spread, spread / 4)  # A jump may have fallen between the samples.
     return A, spread
@@ -176,11 +181,6 @@ def _split_for_boundary(plan: Plan, problem: Problem) -> Plan:
         needs = requirements.outline_features(problem.outline, plan.A, plan.cells)
         # The outline cuts the parts of graded cells, so those are what the budget counts.
         factor = max(need.granted(plan.parts) for need in needs)
-        while True:
-            need = requirements.thin_walls(problem.outline, _times(plan.cells, factor))
-            if need.granted(_times(plan.parts, factor)) == 1:
-                break
-            factor *= 2
     split = _times(plan.split, factor)
     return dataclasses.replace(plan, split=split, reference=_times(plan.reference, factor))
 
@@ -200,10 +200,7 @@ def _split_for_data(plan: Plan, problem: Problem) -> Plan:
 
 def _unmet(plan: Plan, problem: Problem) -> tuple[Requirement, ...]:
     """List the requirements that the plan's cells leave unmet, where that harms the answer."""
-    needs = list(requirements.patch_ends(problem, plan.cells))
-    if problem.outline is not None:
-        needs.append(requirements.thin_walls(problem.outline, plan.cells))
-        needs.extend(requirements.outline_features(problem.outline, plan.A, plan.cells))
+    needs = requirements.patch_ends(problem, plan.cells)
     return tuple(need for need in needs if need.reason and need.cells > 1)
 
 

@@ -12,6 +12,7 @@ most 1. All data are the densities that are to be integrated over that unit box 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ..grid.boundary import InnerCondition, OutlineConditions, Side
 from ..grid.box import Box
@@ -55,6 +56,7 @@ class Problem:
         medium: The conductivity as a function of position, if it varies within pixels.
         spread: How much it varies there: the mean fraction by which its arithmetic mean over a
             pixel exceeds its harmonic mean.
+        probes: Returns points in every cell of the user's mesh, which may be finer than any grid.
         frozen_at: For a nonlinear problem, the function that takes a field u and returns the linear
             problem whose coefficients are evaluated at that u.
     """
@@ -77,4 +79,5 @@ class Problem:
     outline: OutlineConditions | None = None
     medium: VariableCoefficient | None = None
     spread: float = 0.0
+    probes: Callable[[], Any] | None = None
     frozen_at: "Callable[[NodalField], Problem] | None" = None

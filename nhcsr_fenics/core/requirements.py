@@ -25,6 +25,8 @@ from .sampling import sampler_for
 
 TARGET_ERROR = 0.01
 """The relative error of a rate that the rules aim at."""
+FEWEST_ACROSS = 12
+"""The cells across a well or an electrode that resolve it. Twice as many are taken, if cheap."""
 
 _GATED_ASPECT = 1.5
 """The longest side of a cell over its shortest that the gated elements are trained for."""
@@ -34,8 +36,6 @@ _FEWEST_CUT_CELLS = {2: 256**2, 3: 40**3}
 """An outline that may cut through the corners of the medium takes at least this many cells."""
 _CHOKED_FRACTION = 0.02
 """A volume is split if more of its conductors are choked. Random voxels have up to 0.014."""
-_THIN_EXTENT = 0.1
-"""The length or area of thin gaps and walls, in the unit box, that sharp corners can explain."""
 
 
 @dataclass(frozen=True)
@@ -118,24 +118,7 @@ def outline_features(
         yield Requirement(shortfall ** (1 / A.ndim) * (1 - 1e-9), budget=CELL_BUDGET)
     if outline.has_singular_ends:
         yield Requirement(math.inf)
-    narrowest = outline.narrowest(cells, conditions.is_open)
-    yield Requirement(24 / narrowest)
-    yield Requirement(
-        4 / narrowest,
-        f"a well or patch is only {narrowest:.2g} cells across, of those that we can afford, "
-        "so its rate or its u may be far off: enlarge it, or pass its rate as point_sources=",
-        CELL_BUDGET,
-    )
-
-
-def thin_walls(conditions: OutlineConditions, cells: tuple[int, ...]) -> Requirement:
-    """Ask for cells of half the size, if the outline has a gap or a wall that these miss."""
-    return Requirement(
-        1 + (conditions.shape.thin(cells) > _THIN_EXTENT),
-        "the mesh has a gap or a wall that is thinner than the cells that we can afford, so "
-        "flow may pass the gap: widen it, or draw it into the image as zeros",
-        CELL_BUDGET,
-    )
+    yield Requirement(2 * FEWEST_ACROSS / outline.narrowest(cells, conditions.is_open))
 
 
 def reaction_layers(problem: Problem, grid: Grid) -> Requirement:

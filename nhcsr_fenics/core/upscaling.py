@@ -65,11 +65,13 @@ class CellSamples(NamedTuple):
         arithmetic: `[cell]`: the mean of A.
         harmonic: `[cell]`: the harmonic mean of A over the cell's conducting part, times that part.
             Unlike the plain harmonic mean, it is not zero in a pore beside a solid.
+        extent: `[cell]`: the cell's largest extent along an axis, in cells of the flows.
     """
 
     fluxes: Array
     arithmetic: Array
     harmonic: Array
+    extent: Array
 
 
 def plan_flows(comm: MPI.Intracomm, A: Image, box: Box, wanted_cells: float) -> Plan:
@@ -134,7 +136,8 @@ class ImageFlows:
             points: `[cell, point, axis]`: points that cover each cell evenly.
             nodes: `[cell, node, axis]`: points on each cell's boundary, with its vertices.
         """
-        samples = CellSamples(*_sample(self._fluxes, self._conductivity, points))
+        extent = (np.ptp(nodes, axis=1) * self.plan.cells).max(1)
+        samples = CellSamples(*_sample(self._fluxes, self._conductivity, points), extent)
         # The points may have missed a sliver of a pore. If its cell counted as solid, a source in
         # the sliver would have no way out.
         solid = np.flatnonzero(samples.arithmetic == 0)
@@ -187,7 +190,8 @@ def fit_tensors(
     """Find the symmetric positive definite tensors `[cell, axis, axis]` for which K G is nearest Q.
 
     Along a direction in which no flow has a gradient or a flux, as in a dead end, the fit says
-    nothing. There a small regularisation gives the geometric mean of A's two means.
+    nothing. There a small regularisation gives the geometric mean of A's two means. It grows in a
+    cell that is smaller than those of the flows, which resolves A itself better than they do.
 
     A misfit raises the energy of the interpolants, G . K G, above the true energy G . Q. The
     discrete solution sheds part of that excess again, and the more so the more unknowns each cell
@@ -207,7 +211,8 @@ def fit_tensors(
     roots = np.sqrt(weights)[:, None, None]
     G, Q = ((v * roots).swapaxes(1, 2).reshape(*anisotropy.shape[:2], -1) for v in (G, Q))
     energy = np.abs(np.einsum("cak,cak->c", G, Q)) + _NOISE
-    weight = _PRIOR_WEIGHT * energy + _NOISE
+    smallness = np.maximum(1 / samples.extent - 1, 0) / 3
+    weight = (_PRIOR_WEIGHT + smallness**2) * energy + _NOISE
     M = G @ G.mT + (weight / samples.arithmetic)[:, None, None] * np.linalg.inv(anisotropy)
     N = Q @ Q.mT + (weight * samples.harmonic)[:, None, None] * anisotropy
     # With M = L L^T, the solution of K M K = N is L^-T (L^T N L)^(1/2) L^-1.

@@ -1,38 +1,33 @@
-"""The way of every correction: read a `Problem`, solve it by a `Method`, write the `Solution`."""
+"""The way of every correction: read the problem, solve it, and write the result."""
 
-from collections.abc import Mapping, Sequence
-from typing import Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self, TypeVar
 
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..core.discretisation import Cache
-from ..core.estimate import estimate_error
 from ..core.intake import shared_image
-from ..core.nonlinear import solve_nonlinear
-from ..core.options import Model, Options, Tolerance
-from ..core.plan import plan_for_medium
-from ..core.problem import Problem
+from ..core.options import Model, Options
 from ..core.solution import Solution
-from ..media.image import Image
 from ..networks.device import Device
 from ..runtime import checks
+from ..runtime.errors import UnsupportedTerm
 from ..runtime.interrupts import defer_interrupts
 from ..runtime.parallel import check_same_on_ranks, on_own_cores, raise_collectively
 from ..runtime.timers import StageTimer
-from .forms.arguments import CallArguments, PointSources
-from .forms.form_reader import FormReader
+from .forms.arguments import CallArguments, PointSources, check_form
 from .forms.snapshot import Data
 from .functions.nodal_values import dof_values
 from .functions.origins import attach
 from .history import History
-from .inference.inferring_reader import InferringReader
 from .meshes.data import mesh_data
 from .meshes.requirements import check_dimension, check_space, owned_values
-from .readers import ReaderCache
-from .results.output import ResultMesh
+from .on_mesh.solution import MeshSolution
+from .results.output import GridOutput, ResultMesh, SpaceOutput
+from .solvers import OnGrid, OnMesh, Setup
 
+Outcome = TypeVar("Outcome")
 Replace = Mapping[fem.Function, Data]
 
 
@@ -54,13 +49,14 @@ def correct(
     point_sources: PointSources | None = None,
     F: ufl.Form | None = None,
 ) -> fem.Function:
-    """Correct a coarse solution of -div(A grad u - G) + c u = f into a fine one. Collective.
+    """Correct a coarse solution of -div(A grad u) = f, or of any scalar form. Collective.
 
     The result approximates the *reference* at the fine nodes: the Q1 solution with r cells a pixel
     or, for r = math.inf, the exact solution.
 
     Args:
-        u_h: The coarse solution: degree 1 or 2. Any mesh but a box in equal cells needs the forms.
+        u_h: The coarse solution, in a continuous Lagrange space. Any mesh but a box in equal
+            cells needs the forms, and so does a degree above 2.
         A: Pixels `[y, x]` or `[z, y, x]` that span its bounding box, row 0 at the bottom, or a
             `Scan`. They may be 0, or tensors as `[y, x, 2, 2]` or `[z, y, x, 3, 3]`. None if the
             forms and `replace` give the whole medium: the pixels are then the finest image's, or
@@ -86,8 +82,9 @@ def correct(
         F: In place of `a` and `L`, a residual in u_h, which may be nonlinear.
 
     Returns:
-        A new Function of degree 1 on the fine mesh, or one in V. It owns its solution, from which
-        `flux`, `cell_means` and `replace=` take theirs.
+        A new Function on the fine mesh, or one in V. It has degree 1 if the pixel grid can solve
+        the problem, and else u_h's degree. It owns its solution, from which `flux`, `cell_means`
+        and `replace=` take theirs.
 
     Raises:
         TypeError, ValueError: On every rank, for bad input, a term that is not supported, or a u_h
@@ -113,9 +110,6 @@ class Corrector:
         L, replace: For the calls that pass none. A call's `replace` adds to this one.
 
     The other arguments are those of `correct`.
-
-    Attributes:
-        V: The space of the results.
     """
 
     _reused = True
@@ -143,6 +137,7 @@ class Corrector:
         self._replace = replace
         check_same_on_ranks(comm, A=A is None)
         image = None if A is None else shared_image(comm, A, nodal.box)
+        form, name = (a, "a") if F is None else (F, "F")
         with raise_collectively(comm):
             if image is not None:
                 check_dimension(V_h.mesh, image.ndim)
@@ -150,34 +145,41 @@ class Corrector:
                 raise TypeError("pass the forms as a= and L=, or as a residual F=, but not both")
             if image is None and a is None and F is None:
                 raise TypeError("A may be None only with the forms, as a= and L= or as F=")
+            if form is not None:
+                check_form(form, name, nodal)
             alpha = checks.positive(alpha, "alpha")
             r = None if r is None else checks.resolution(r)
         check_same_on_ranks(
             comm, alpha=alpha, r=r, a=a is None, F=F is None, bcs=bcs is None, V=V is None
         )
-        target = ResultMesh(nodal.cells, alpha)
-        fine = target.box
-        r = target.resolution(r)
-
-        def reader(image: Image | None) -> InferringReader | FormReader:
-            if F is not None:
-                return FormReader(V_h, image, bcs, F, "F", fine.cells)
-            if a is not None:
-                return FormReader(V_h, image, bcs, a, "a", fine.cells)
-            assert image is not None
-            return InferringReader(V_h, image, bcs, fine.cells)
-
+        self._result_mesh = ResultMesh(nodal.cells, alpha)
+        r = self._result_mesh.resolution(r)
+        options = Options(comm, self._result_mesh.box, r).with_model(model, device)
+        self._setup = Setup(V_h, image, alpha, bcs, form, name, options, self._reused)
         self._stages = StageTimer(shown=False)
-        self._options = Options(comm, fine, r).with_model(model, device)
-        self._cache = Cache(expects_reuse=self._reused)
-        if image is not None and self._reused:
-            plan_for_medium(image, self._options)  # This refuses bad options before the first call.
-        self._readers = ReaderCache(comm, image, nodal.box, reader)
-        form = a if F is None else F
+        self._solver: OnGrid | OnMesh
+        try:
+            self._solver = OnGrid(self._setup)
+        except UnsupportedTerm as error:
+            self._solver = self._mesh_solver(error)
         self._history = History(V_h, form if self._reused else None, bcs, replace)
-        with self._stages("mesh"):
-            self._output = target.output(V)
-        self.V = self._output.V
+        self._output: GridOutput | SpaceOutput | None = None
+        self._V = V
+        if V is not None:
+            self._output = self._result_mesh.output(V)
+
+    @property
+    @on_own_cores()
+    def V(self) -> fem.FunctionSpace:
+        """The space of the results. It is made when it is first needed, and then stays."""
+        if self._V is None:
+            with self._stages("mesh"):
+                if isinstance(self._solver, OnMesh):
+                    self._V = self._solver.result_space()
+                else:
+                    self._output = self._result_mesh.output(None)
+                    self._V = self._output.V
+        return self._V
 
     @on_own_cores()
     def __call__(
@@ -199,13 +201,14 @@ class Corrector:
         """
         with raise_collectively(self._comm):
             tol = checks.tolerance(tol)
-            if out is not None:
-                check_space(out, self.V, "out")
         check_same_on_ranks(self._comm, tol=tol, out=out is None)
+        if out is not None:
+            V = self.V
+            with raise_collectively(self._comm):
+                check_space(out, V, "out")
         with defer_interrupts(self._comm):
-            problem = self._read(u_h, f, L, replace, point_sources, A)
-            options = self._options.with_tolerance(Tolerance(tol))
-            solution = solve_nonlinear(problem, options, self._cache).warned()
+            call = self._arguments(u_h, f, L, replace, point_sources, A)
+            solution = self._by_either(lambda solver: solver.solve(call, A, tol))
             self._history.remember(solution)
             return self._write(solution, out)
 
@@ -222,17 +225,21 @@ class Corrector:
     ) -> float:
         """Estimate the relative error of a call with these arguments, with no reference solve.
 
-        For a finite r it is in the equation's energy norm. For r = math.inf it is the change in L2
-        when every pixel is split in two along each axis.
+        On the pixel grid, for a finite r it is in the equation's energy norm, and for
+        r = math.inf it is the change in L2 when every pixel is split in two along each axis. On
+        your own mesh it is the change in L2 between the last two refinements.
+
+        Args:
+            u_h, f, L, replace, point_sources, A: As in a call.
         """
         with defer_interrupts(self._comm):
-            problem = self._read(u_h, f, L, replace, point_sources, A)
-            return estimate_error(problem, self._options, self._cache)
+            call = self._arguments(u_h, f, L, replace, point_sources, A)
+            return self._by_either(lambda solver: solver.estimate_error(call, A))
 
     @on_own_cores()
     def close(self) -> None:
         """Free the solvers and their memory now, on all ranks. A later call sets them up again."""
-        self._cache.close()
+        self._solver.close()
 
     def __enter__(self) -> Self:
         return self
@@ -240,7 +247,7 @@ class Corrector:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _read(
+    def _arguments(
         self,
         u_h: fem.Function,
         f: Data | None,
@@ -248,22 +255,48 @@ class Corrector:
         replace: Replace | None,
         point_sources: PointSources | None,
         A: ArrayLike | None,
-    ) -> Problem:
+    ) -> CallArguments:
         check_same_on_ranks(self._comm, f=f is None, L=L is None, A=A is None)
         call = CallArguments(
             u_h, f, self._L if L is None else L, [self._replace, replace], point_sources
         )
-        call = self._history.recall(call, self._write)
-        with self._stages("read"):
-            return self._readers.of(A).read(call)
+        return self._history.recall(call, self._write)
 
-    def _write(self, solution: Solution, out: fem.Function | None = None) -> fem.Function:
+    def _by_either(self, work: Callable[[OnGrid | OnMesh], Outcome]) -> Outcome:
+        """Work on the pixel grid, or from now on on the user's mesh if the grid cannot do it."""
+        try:
+            return work(self._solver)
+        except UnsupportedTerm as error:
+            if isinstance(self._solver, OnMesh):
+                raise
+            self._solver.close()
+            self._solver = self._mesh_solver(error)
+        return work(self._solver)
+
+    def _mesh_solver(self, error: UnsupportedTerm) -> OnMesh:
+        """Make the solver on the user's mesh, which needs the forms and takes no other model."""
+        if self._setup.form is None:
+            raise error
+        if self._setup.options.network is not None:
+            raise ValueError(f"{error}, for model='{self._setup.options.model}': leave it out")
+        return OnMesh(self._setup)
+
+    def _write(
+        self, solution: Solution | MeshSolution, out: fem.Function | None = None
+    ) -> fem.Function:
+        V = self.V
+        remake = None
         with self._stages("write"):
-            u = self._output.write(solution)
+            if isinstance(solution, MeshSolution):
+                u = solution.interpolate(V)
+            else:
+                assert self._output is not None
+                u = self._output.write(solution)
+                remake = self._output.remake(solution)
+                mesh_data(V.mesh).resolution = solution.resolution
             if out is not None:
                 out.x.array[:] = u.x.array
-            mesh_data(self.V.mesh).resolution = solution.resolution
-            return attach(u if out is None else out, solution, self._output.remake(solution))
+            return attach(u if out is None else out, solution, remake)
 
 
 class _Once(Corrector):

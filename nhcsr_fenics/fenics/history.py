@@ -13,7 +13,6 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..core.solution import Solution
 from .forms.arguments import CallArguments
 from .forms.stand_in import identity
 from .forms.terms import coefficients_of
@@ -36,7 +35,7 @@ class _Step(NamedTuple):
     """
 
     values: NDArray
-    solution: Solution | None
+    solution: Any
     functions: Functions
     unrelated: set[int]
 
@@ -100,7 +99,7 @@ class History:
         self._last_call = call.u_h, functions, free, in_use
         return call._replace(replace=[results, *call.replace], initial_states=initial_states)
 
-    def remember(self, solution: Solution) -> None:
+    def remember(self, solution: Any) -> None:
         """Keep the solution of the call that was last passed to `recall`, and drop stale ones."""
         if self._form is None:
             return

@@ -1,6 +1,7 @@
 """The readers of a `Corrector`: one for its own A, and one for the last A that a call passed."""
 
 from collections.abc import Callable
+from typing import Generic, TypeVar
 
 from mpi4py import MPI
 
@@ -10,13 +11,11 @@ from ..core.intake import shared_image
 from ..grid.box import Box
 from ..media.image import Image
 from ..runtime.parallel import fingerprint
-from .forms.form_reader import FormReader
-from .inference.inferring_reader import InferringReader
 
-Reader = InferringReader | FormReader
+Reader = TypeVar("Reader")
 
 
-class ReaderCache:
+class ReaderCache(Generic[Reader]):
     """Keeps readers, each of which caches what it has found out about one medium. Collective.
 
     Args:

@@ -12,7 +12,7 @@ from ..runtime.arrays import Array, Mask
 from .cell import corners
 from .clusters import Clusters
 
-_ALLOWED_IMBALANCE = 0.02
+ALLOWED_IMBALANCE = 0.02
 """Quadrature can make a cluster's net load differ from 0 by this fraction of its absolute load."""
 
 
@@ -52,7 +52,7 @@ class NullSpace(NamedTuple):
         clusters = self.clusters
         net = clusters.total(load)
         gross = clusters.total(np.abs(load))
-        unbalanced = self.floating & (np.abs(net) > _ALLOWED_IMBALANCE * gross)
+        unbalanced = self.floating & (np.abs(net) > ALLOWED_IMBALANCE * gross)
         if not unbalanced.any():
             return
         if clusters.count == 2 and not clusters.total(1.0)[0]:  # The whole domain conducts.

@@ -155,25 +155,31 @@ class VariableCoefficient(NamedTuple):
         return functools.partial(self._sampled, self._bound_terms(grid, grid), grid.cells)
 
     def _missed_dissipation(self, terms: list, pixels: Grid, means: Components) -> float:
-        """Find the fraction of u_h's dissipation that lies where the means conduct far too well.
+        """Find the share of u_h's dissipation that lies where the means are far off.
 
-        For a wall that falls between the samples this is nearly 1, however small its volume is.
-        The call is collective.
+        For a wall or a foil that falls between the samples this is nearly 1, however thin it is.
+        A perfect one dissipates nothing, though it steers the flow. So on a graded mesh, a thin
+        cell also counts by its volume times its contrast with the mean. The call is collective.
         """
         if not any(term.finer for term in terms) or (all_probes := self.probes()) is None:
             return 0.0
-        probes, cells = all_probes.within(pixels)
+        probes = all_probes.within(pixels)
+        cells = probes.cells_in(pixels.cells)
         points = Scattered(probes.x)
-        totals = np.zeros(2)
+        totals = np.zeros(3)
+        is_thin = probes.are_thin(pixels.cells) & (self.outline is not None)
+        thin_volumes = is_thin * probes.volumes / all_probes.volumes.sum()
         with raise_collectively(pixels.comm), np.errstate(all="ignore"):
             values = [_times(term.factor, term.on_cells + term.finer, points) for term in terms]
             for axis, weights in enumerate(probes.weights.T):
                 at = (axis, axis) if (axis, axis) in means else (0, 0)
                 k = self._entry(values, at)
-                excess = (1 - k / means[at][cells]).clip(0, 1)
-                totals += [np.nansum(weights * k * excess**2), np.nansum(weights * k)]
-        missed, whole = sum_over_ranks(pixels.comm, totals)
-        return quotient(float(missed), float(whole), at_zero=0.0)
+                ratio = k / means[at][cells]
+                excess = 1 - np.minimum(ratio, 1 / ratio)
+                contrasts = thin_volumes * (ratio + 1 / ratio - 2)
+                totals += np.nansum([weights * k * excess**2, weights * k, contrasts], 1)
+        missed, whole, steered = sum_over_ranks(pixels.comm, totals)
+        return max(quotient(float(missed), float(whole), at_zero=0.0), min(float(steered), 1))
 
     def _factorised(self) -> tuple[Components | None, "VariableCoefficient"]:
         """Split the coefficient into a constant tensor times a scalar field, where possible.

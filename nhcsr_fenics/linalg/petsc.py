@@ -79,6 +79,28 @@ def factorise(ksp: PETSc.KSP, prefix: str, wanted: Iterable[str] = _PACKAGES) ->
         factor.destroy()
 
 
+def factorise_any(ksp: PETSc.KSP, prefix: str, is_symmetric: bool) -> None:
+    """Make a solver factorise a matrix that may be indefinite, or not symmetric. Collective.
+
+    Args:
+        ksp: The solver, whose operators are set.
+        prefix: The options under it overrule this choice.
+        is_symmetric: Whether the matrix is symmetric, which halves the work.
+    """
+    ksp.setType("preonly")
+    ksp.pc.setType("lu")
+    packages = [name for name in _PACKAGES if PETSc.Sys.hasExternalPackage(name)]
+    if packages:
+        ksp.pc.setType(_PACKAGES[packages[0]] if is_symmetric else "lu")
+        ksp.pc.setFactorSolverType(packages[0])
+    elif ksp.comm.size > 1:
+        ksp.pc.setType("redundant")
+    ksp.setOptionsPrefix(prefix)
+    with defaults(prefix, {"mat_mumps_icntl_7": 2, "mat_mumps_icntl_14": 100}):
+        ksp.setFromOptions()
+        ksp.setUp()
+
+
 def configure_cg(ksp: PETSc.KSP, prefix: str, rtol: float, flexible: bool = False) -> None:
     """Make a solver run CG that stops on sqrt(r . M r), which stands for the error's energy norm.
 
@@ -140,7 +162,7 @@ def direct_solver(comm: MPI.Comm, rows: csr_array, prefix: str) -> PETSc.KSP:
         prefix: The prefix of the options that apply.
     """
     ksp = PETSc.KSP().create(comm)
-    matrix = _assembled(comm, rows)
+    matrix = assembled(comm, rows)
     ksp.setOperators(matrix)
     matrix.destroy()
     factorise(ksp, prefix)
@@ -166,7 +188,7 @@ class KrylovSolver:
         matrices = [PETSc.Mat().createPython([(size, PETSc.DECIDE)] * 2, shell, comm).setUp()]
         self._ksp = PETSc.KSP().create(comm)
         if rows is not None:
-            matrices.append(_assembled(comm, rows))
+            matrices.append(assembled(comm, rows))
         self._ksp.setOperators(*matrices)
         for matrix in matrices:
             matrix.destroy()
@@ -222,7 +244,7 @@ class _Shell(NamedTuple):
         self.operator.precondition(x.array_r, y.array_w)
 
 
-def _assembled(comm: MPI.Comm, rows: csr_array) -> PETSc.Mat:
+def assembled(comm: MPI.Comm, rows: csr_array) -> PETSc.Mat:
     """Return PETSc's copy of a matrix, of which each rank gives its rows. Collective."""
     size, unknowns = rows.shape
     if comm.allreduce(max(unknowns, rows.nnz), MPI.MAX) > np.iinfo(PETSc.IntType).max:

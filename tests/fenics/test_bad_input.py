@@ -144,7 +144,7 @@ def curved():
         (lambda: mesh.create_unit_interval(WORLD, 4), ("Lagrange", 1), "1D"),
         (curved, ("Lagrange", 1), "curved"),
         (square, ("Lagrange", 1, (2,)), "vector"),
-        (square, ("Lagrange", 3), "degree 1 or 2"),
+        (square, ("Lagrange", 3), "needs the forms"),
         (square, ("DG", 1), "continuous"),
         (lambda: square(lambda x, y: (x + 0.3 * y, y)), ("Lagrange", 1), "rectangle"),
         (lambda: square(lambda x, y: (x + y, y - x)), ("Lagrange", 1), "rectangle"),

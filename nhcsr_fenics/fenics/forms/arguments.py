@@ -12,8 +12,11 @@ from ...media.image import Image
 from ...runtime import checks
 from ...runtime.arrays import Array
 from ...runtime.parallel import check_same_on_ranks, raise_collectively
+from ..functions.dof_values import DofValues
 from ..meshes.view import MeshView
 from .snapshot import Data
+from .stand_in import identity
+from .terms import coefficients_of
 
 PointSources = Mapping[Sequence[float], float]
 
@@ -34,6 +37,87 @@ class CallArguments(NamedTuple):
     replace: Sequence[Any]
     point_sources: PointSources | None
     initial_states: Sequence[fem.Function] = ()
+
+
+def check_form(form: ufl.Form, name: str, nodal: DofValues) -> None:
+    """Raise unless an argument is a UFL form of the right rank in u_h's space.
+
+    Args:
+        form: The argument.
+        name: Its name: "a", "L" or "F".
+        nodal: The coarse space.
+    """
+    rank = 2 if name == "a" else 1
+    if not isinstance(form, ufl.Form):
+        raise TypeError(
+            f"{name} must be a UFL form, not {type(form).__name__}. Pass the UFL forms that you "
+            "gave to fem.form or LinearProblem: problem.a and problem.L are already compiled"
+        )
+    if form.integrals() and len(form.arguments()) != rank:
+        raise ValueError(
+            f"{name} must have a test function and {'a' if rank == 2 else 'no'} trial "
+            "function. Split a linear form with ufl.system, and pass a nonlinear one as F="
+        )
+    if not all(nodal.is_ours(v.ufl_function_space()) for v in form.arguments()):
+        raise ValueError(f"the trial and test functions of {name}= must be those of u_h's space")
+
+
+def checked_load(form: ufl.Form, call: CallArguments, nodal: DofValues) -> ufl.Form | None:
+    """Check that a call completes the equation. Return its linear form, unless that is zero.
+
+    Args:
+        form: The bilinear form or the residual.
+        call: The call's arguments.
+        nodal: The coarse space.
+    """
+    L = call.L
+    holds_u_h = identity(call.u_h) in map(identity, coefficients_of(form, L))
+    if len(form.arguments()) == 1:
+        if L is not None or call.f is not None:
+            raise TypeError("F= holds the whole equation, so takes no L= and no f=")
+        if not holds_u_h:
+            raise ValueError("F= must be a residual in u_h: pass the Function that it holds")
+        return None
+    if L is None or call.f is not None:
+        raise TypeError("with a=, pass the linear form that u_h was solved with as L=, and no f=")
+    if holds_u_h:
+        raise ValueError(
+            "the forms hold u_h itself, so are nonlinear: pass their residual as F=. In a "
+            "time step, keep the old solution in a Function of its own"
+        )
+    if isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, int | float) and not L):
+        return None
+    check_form(L, "L", nodal)
+    return L
+
+
+def merged_replace(
+    form: ufl.Form, bcs: Sequence[Any], call: CallArguments
+) -> dict[fem.Function, Any]:
+    """Merge the call's `replace=` dicts, and check that they name only Functions in use.
+
+    Args:
+        form: The bilinear form or the residual.
+        bcs: The Dirichlet conditions.
+        call: The call's arguments.
+    """
+    replaced: dict[fem.Function, Any] = {}
+    for data in filter(None, call.replace):
+        if not isinstance(data, Mapping) or not all(isinstance(w, fem.Function) for w in data):
+            raise TypeError(
+                "replace must be a dict whose keys are Functions. Constants are read as they are"
+            )
+        replaced |= data
+    in_forms = coefficients_of(form, call.L)
+    in_use = set(map(identity, [*in_forms, *(bc.g for bc in bcs)]))
+    for function in replaced:
+        if function is call.u_h and len(form.arguments()) == 1:
+            raise ValueError("replace= names u_h, which is the unknown of F=")
+        if identity(function) not in in_use:
+            raise ValueError(
+                f"replace= names '{function.name}', which is in neither the forms nor bcs="
+            )
+    return replaced
 
 
 def magnitude_of(u: Array) -> float:
@@ -58,6 +142,7 @@ def read_points(
             times a volume, so it is also divided by the volume of the box.
     """
     box = cells.box
+    plane = max(cells.comm.allgather(cells.mesh.geometry.x[:1, 2].max(initial=-np.inf)))
     with raise_collectively(cells.comm):
         sources = sources or {}
         if not isinstance(sources, Mapping):
@@ -66,8 +151,8 @@ def read_points(
         if any(np.shape(place) not in ((box.dim,), (3,)) for place in places):
             raise ValueError(f"point_sources must have points with {box.dim} coordinates as keys")
         x = checks.real_array([place[: box.dim][::-1] for place in places], "point_sources")
-        if box.dim == 2 and any(any(place[2:]) for place in places):
-            raise ValueError("point_sources has a point with z other than 0, in a 2D domain")
+        if box.dim == 2 and any(z != plane for at in places for z in at[2:]):
+            raise ValueError("point_sources has a point with z other than that of the 2D domain")
         values = [getattr(rate, "value", rate) for rate in sources.values()]
         rates = checks.real_array(values, "point_sources")
         if rates.ndim != 1:

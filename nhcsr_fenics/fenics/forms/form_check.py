@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ...grid.points import Points
 from ...runtime.arrays import Array
 from ...runtime.diagnostics import IgnoredInputWarning, warn
 from ...runtime.parallel import sum_over_ranks
@@ -63,14 +64,28 @@ class FormCheck:
         forces = self._K @ nodal.values(u_h).ravel()[nodal.of_dof]
         return _summed_on_nodes(nodal, forces - _local_load(self._form, nodal))[0]
 
-    def check(self, load: Array, u: Array, conditions: Array, has_mass: bool) -> None:
+    def check_with_wells(
+        self, load: Array, u: Array, conditions: Array, wells: Points | None
+    ) -> None:
+        """Do as `check`, for a u_h that may have been solved with the point sources or without.
+
+        Args:
+            load, u, conditions: As in `check`.
+            wells: The point sources, if there are any.
+        """
+        try:
+            self.check(load, u, conditions)
+        except ValueError:
+            if wells is None:
+                raise
+            self.check(load + self._nodal.point_load(wells), u, conditions)
+
+    def check(self, load: Array, u: Array, conditions: Array) -> None:
         """Raise a ValueError that names the likely cause, unless K u = load.
 
         Args:
             load, u: Arrays over the coarse nodes.
             conditions: `[condition, *nodes]`: the Dirichlet values, and NaN at free nodes.
-            has_mass: Whether the form has a reaction or a Robin term. Without such a term and
-                without Dirichlet nodes, the constants are the null space of K.
         """
         nodal = self._nodal
         fixed, prescribed = nodal.prescribed(conditions)
@@ -88,6 +103,7 @@ class FormCheck:
         varying = u - at_dofs.mean()
         (forces,) = _summed_on_nodes(nodal, self._K @ varying.ravel()[nodal.of_dof])
         residual = (forces + self._row_sums * (u - varying) - load) * ~fixed
+        has_mass = (np.abs(self._row_sums) > 100 * np.finfo(nodal.x.dtype).eps * diagonal).any()
         if not (has_mass or fixed.any()):
             # A solver removes the part of the load that lies in the null space.
             residual -= residual.sum() / len(nodal.dof_nodes) * (diagonal > 0)

@@ -138,6 +138,7 @@ class ProblemBuilder:
             magnitude=self.magnitude,
             quadrature=inexact_quadrature(self.equation.left, nodal.degree, on_bricks),
             medium=medium,
+            probes=self._probes,
             spread=spread,
             **boundary,
         )

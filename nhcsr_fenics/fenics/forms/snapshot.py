@@ -17,6 +17,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ...core.intake import shared_image
+from ...core.solution import Solution
 from ...grid.box import OUTLINE, Box
 from ...grid.fields import Analytic, CellField, Field, Formula, Interpolant, Iterate, Product
 from ...grid.grid import Grid
@@ -74,6 +75,48 @@ def call(
         )
     by_component = values.reshape(size, values.size // size)
     return np.broadcast_to(by_component, (size, count)).reshape(size, *shape)
+
+
+def read_array(comm: MPI.Comm, data: Any, shape: tuple[int, ...], dim: int, name: str) -> Array:
+    """Check a number or an image for each component, and return it as `[*shape, *pixels]`.
+
+    Args:
+        comm: The ranks, which must all pass the same.
+        data: The user's value.
+        shape: The value shape of the Function that it stands for.
+        dim: The dimension of the domain.
+        name: What error messages call the data.
+    """
+    with raise_collectively(comm):
+        values = checks.real_array(data, name)
+        if len(shape) == 2 and values.shape[dim:] == shape != values.shape[:2]:
+            # An image of tensors has its components last, as A does.
+            values = np.moveaxis(values, (-2, -1), (0, 1))
+        fits = values.shape[: len(shape)] == shape and values.ndim - len(shape) in (0, dim)
+        if not fits or not values.size:
+            raise ValueError(
+                f"{name} must be a number or a {dim}D image for each component, not an "
+                f"array of shape {values.shape}"
+            )
+    check_same_on_ranks(comm, **{name: values})
+    return values
+
+
+def checked_picture(comm: MPI.Comm, picture: Picture, u: fem.Function, name: str) -> Image:
+    """Return the image behind an `nh.coefficient`, unless its array has changed since.
+
+    Args:
+        comm: The ranks.
+        picture: The origin of the Function.
+        u: The Function.
+        name: What error messages call the data that hold it.
+    """
+    if comm.allreduce(fingerprint(picture.image) != picture.fingerprint):
+        raise ValueError(
+            f"the array that '{u.name}' in {name} was made from has changed since: pass "
+            "nh.coefficient a copy"
+        )
+    return picture.image
 
 
 @dataclasses.dataclass
@@ -241,18 +284,7 @@ class Snapshot:
             size = math.prod(shape)
             index = np.arange(size).reshape(shape)[component]
             return Analytic(lambda axes: call(data, box.coordinates(axes), name, size)[index])
-        with raise_collectively(self.comm):
-            values = checks.real_array(data, name)
-            if len(shape) == 2 and values.shape[box.dim :] == shape != values.shape[:2]:
-                # An image of tensors has its components last, as A does.
-                values = np.moveaxis(values, (-2, -1), (0, 1))
-            fits = values.shape[: len(shape)] == shape and values.ndim - len(shape) in (0, box.dim)
-            if not fits or not values.size:
-                raise ValueError(
-                    f"{name} must be a number or a {box.dim}D image for each component, not an "
-                    f"array of shape {values.shape}"
-                )
-        check_same_on_ranks(self.comm, **{name: values})
+        values = read_array(self.comm, data, shape, box.dim, name)
         return Piecewise(np.array(values[component], ndmin=box.dim, copy=None))
 
     def _read_function(self, u: fem.Function, component: tuple[int, ...], name: str) -> Field:
@@ -290,16 +322,13 @@ class Snapshot:
         if origin is None:
             return None
         source, factor, shift = origin
-        if not isinstance(source, Picture):
+        if isinstance(source, Solution):
             self._check_same_place(source.samples.box, name)
             return source.field.scaled(factor, shift)
+        if not isinstance(source, Picture):
+            raise UnsupportedTerm(f"{name} is a result that was solved on its own mesh")
         self._check_same_place(bounds(u.function_space.mesh), name)
-        if self.comm.allreduce(fingerprint(source.image) != source.fingerprint):
-            raise ValueError(
-                f"the array that '{u.name}' in {name} was made from has changed since: pass "
-                "nh.coefficient a copy"
-            )
-        image = self._without_solid(source.image)
+        image = self._without_solid(checked_picture(self.comm, source, u, name))
         return Piecewise(image.entry(component).mapped(lambda a: factor * a + shift))
 
     def _warn_of_lost_origin(self, u: fem.Function, name: str) -> None:

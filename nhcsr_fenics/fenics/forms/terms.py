@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import ufl
 from ufl import classes as nodes
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...runtime.errors import UnsupportedTerm
 from .expressions import Expr, leaf_of, leaves, lowered, translated
@@ -74,20 +75,19 @@ def terms_of(form: ufl.Form, name: str) -> list[Term]:
 
     The list is cached on the form, so a time loop takes each form apart only once.
     """
-    rank = {"a": 2, "L": 1, "F": 1}[name]
-    if not isinstance(form, ufl.Form):
-        raise TypeError(
-            f"{name} must be a UFL form, not {type(form).__name__}. Pass the UFL forms that you "
-            "gave to fem.form or LinearProblem: problem.a and problem.L are already compiled"
-        )
-    if form.integrals() and len(form.arguments()) != rank:
-        raise ValueError(
-            f"{name} must have a test function and {'a' if rank == 2 else 'no'} trial "
-            "function. Split a linear form with ufl.system, and pass a nonlinear one as F="
-        )
     if "nhcsr_terms" not in form._cache:
-        form._cache["nhcsr_terms"] = list(_terms(form, name, rank))
+        form._cache["nhcsr_terms"] = list(_terms(form, name, len(form.arguments())))
     return form._cache["nhcsr_terms"]
+
+
+def cell_products(form: ufl.Form) -> list[list[Expr]]:
+    """Multiply out any form's cell integrals. The factors of each term are cached on the form."""
+    if "nhcsr_products" not in form._cache:
+        integrands = [lowered(integral.integrand()) for integral in form.integrals_by_type("cell")]
+        form._cache["nhcsr_products"] = [
+            term for x in integrands for term in products(x, "the form")
+        ]
+    return form._cache["nhcsr_products"]
 
 
 def _terms(form: ufl.Form, name: str, rank: int) -> Iterator[Term]:
@@ -97,7 +97,7 @@ def _terms(form: ufl.Form, name: str, rank: int) -> Iterator[Term]:
         if kind not in ("cell", "exterior_facet"):
             raise unsupported(name, _UNSUPPORTED_MEASURES.get(kind, kind))
         measure = kind != "cell", region_of(integral, form), integral.metadata()
-        for factors in _products(lowered(integral.integrand()), name):
+        for factors in products(lowered(integral.integrand()), name):
             tests: list[tuple[int, ...]] = []
             trials: list[tuple[int, ...]] = []
             constants = []
@@ -120,10 +120,10 @@ def _terms(form: ufl.Form, name: str, rank: int) -> Iterator[Term]:
 
 def _contains(expression: Expr, kinds: Any) -> bool:
     """Tell whether an expression reads a terminal of one of these classes."""
-    return any(isinstance(leaf.terminal, kinds) for leaf in leaves(expression))
+    return any(isinstance(terminal, kinds) for terminal in traverse_unique_terminals(expression))
 
 
-def _products(expression: Expr, name: str) -> list[list[Expr]]:
+def products(expression: Expr, name: str) -> list[list[Expr]]:
     """Multiply an expression out into a sum of products, and return the factors of each product.
 
     A sum is opened only if that sets a trial function, a test function or a Function apart. So
@@ -133,12 +133,12 @@ def _products(expression: Expr, name: str) -> list[list[Expr]]:
         return []
     operands = expression.ufl_operands
     if isinstance(expression, nodes.Product):
-        first, second = (_products(operand, name) for operand in operands)
+        first, second = (products(operand, name) for operand in operands)
         return [left + right for left in first for right in second]
     if isinstance(expression, nodes.Sum) and _contains(expression, ufl.Argument | ufl.Coefficient):
-        return [product for operand in operands for product in _products(operand, name)]
+        return [product for operand in operands for product in products(operand, name)]
     if isinstance(expression, nodes.Division) and not _contains(operands[1], ufl.Argument):
-        return [[*product, 1 / operands[1]] for product in _products(operands[0], name)]
+        return [[*product, 1 / operands[1]] for product in products(operands[0], name)]
     if leaf_of(expression) is not None or not _contains(expression, ufl.Argument):
         return [[expression]]
     if isinstance(expression, nodes.Conditional) and not _contains(operands[0], ufl.Argument):
@@ -147,6 +147,7 @@ def _products(expression: Expr, name: str) -> list[list[Expr]]:
         return [
             [*product, ufl.conditional(condition, 1.0 - number, 1.0 * number)]
             for number, branch in enumerate(branches)
-            for product in _products(branch, name)
+            for product in products(branch, name)
         ]
-    raise ValueError(f"{name} is nonlinear in its trial or test function, which is not supported")
+    what = type(expression).__name__
+    raise ValueError(f"{name} is nonlinear in its trial or test function, as it has them in {what}")

@@ -51,13 +51,13 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
         mesh: Any mesh in 2D or 3D. An array spans the mesh's bounding box.
         A: Pixels `[y, x]` or `[z, y, x]`, with row 0 at the bottom. Tensors, as `[y, x, 2, 2]` or
             `[z, y, x, 3, 3]`, give a Function whose values are matrices.
-        degree: The degree of your elements, 1 or 2.
+        degree: The degree of your elements, from 1 to 3.
     """
     cells = cells_of(mesh)
     image = shared_image(cells.comm, A, cells.box)
     check_dimension(mesh, image.ndim)
-    if degree not in (1, 2):
-        raise ValueError(f"degree must be 1 or 2, not {degree!r}")
+    if degree not in (1, 2, 3):
+        raise ValueError(f"degree must be 1, 2 or 3, not {degree!r}")
     floor = FLOOR * image.largest
     filled = image.mapped(lambda a: np.where(a > 0, a, floor))
     filled = dataclasses.replace(filled, anisotropy=image.anisotropy)

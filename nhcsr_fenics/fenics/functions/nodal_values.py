@@ -50,14 +50,13 @@ def dof_values(V: fem.FunctionSpace) -> DofValues:
     """
     check_scalar(V, "u_h's space")
     element = V.element.basix_element
-    if element.discontinuous or element.degree not in (1, 2):
-        raise ValueError(
-            f"u_h must have continuous elements of degree 1 or 2, not {V.ufl_element()}"
-        )
+    if element.discontinuous:
+        raise ValueError(f"u_h must have continuous elements, not {V.ufl_element()}")
     data = space_data(V)
     if data.dofs is None or V.mesh.comm.allreduce(
         not np.array_equal(data.dofs.x, V.mesh.geometry.x)
     ):
         cells = cells_of(V.mesh)
-        data.dofs = NodalValues(V, cells) if cells.is_box else DofValues(V, cells)
+        is_lattice = cells.is_box and element.degree <= 2
+        data.dofs = NodalValues(V, cells) if is_lattice else DofValues(V, cells)
     return data.dofs

@@ -220,8 +220,12 @@ class GeneralView(MeshView):
             points = np.diff(np.sort(points), prepend=0)
         with_ghosts = np.pad(values, ((0, len(self.nodes) - self.owned), (0, 0)))
         squares = np.square(self._mean_gradients(element, with_ghosts)).T
-        weights = self.densities(points)[..., None] * squares[:, None]
-        return Probes(*(self._gathered(x).reshape(-1, dim) for x in (self.in_box(points), weights)))
+        volumes = self.densities(points)
+        gradients = element.degree * np.linalg.inv(self._jacobians(points[:1]))
+        fastest = np.square(gradients).sum(2, keepdims=True).argmax(-1)
+        steepest = np.take_along_axis(gradients, fastest[..., None], -1)[..., 0].repeat(count, 1)
+        arrays = self.in_box(points), volumes[..., None] * squares[:, None], volumes, steepest
+        return Probes(*(self._gathered(x).reshape(-1, *x.shape[2:]) for x in arrays))
 
     def _gathered(self, by_cell: NDArray) -> NDArray:
         """Join all ranks' arrays over their owned cells, in the cells' global order. Collective."""

@@ -79,3 +79,10 @@ def mesh_data(mesh: dolfinx.mesh.Mesh) -> MeshData:
 def space_data(V: fem.FunctionSpace) -> SpaceData:
     """Return the record of a function space."""
     return record_of(V, SpaceData)
+
+
+def parents_of(mesh: dolfinx.mesh.Mesh) -> "Parents":
+    """Return how a mesh from `refined_mesh` lies in the user's mesh."""
+    parents = mesh_data(mesh).parents
+    assert parents is not None
+    return parents

@@ -1,37 +1,91 @@
-"""Uniform refinement of any mesh in one step, with the new nodes following its curved cells."""
+"""DOLFINx's mesh of a `Subdivision`, and the ways between the two and the user's mesh."""
 
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx import mesh as meshes
 from numpy.typing import NDArray
 
 from ...runtime.arrays import Array
 from .any_cells import GeneralView, facet_numbers
 from .data import mesh_data
-from .spaces import global_indices, kept
-from .tessellation import basis_at, is_simplex, sub_cells
+from .keys import Directory
+from .requirements import coordinate_element
+from .seams import seams
+from .spaces import kept
+from .subdivision import Indices, Subdivision, coordinates, lattice
+from .tessellation import hats_at, is_simplex, sub_cells
+
+
+class Routes:
+    """Moves values between the pieces of a `Subdivision` and the cells of its mesh. Collective.
+
+    A piece stays on the rank that owns its parent, while DOLFINx deals the cells out evenly.
+
+    Args:
+        comm: The ranks.
+        count: The number of this rank's pieces.
+        topology: The mesh's topology, whose original cell indices number all ranks' pieces.
+    """
+
+    def __init__(self, comm: MPI.Comm, count: int, topology: meshes.Topology) -> None:
+        self._comm = comm
+        self._count = count
+        numbers = topology.original_cell_index
+        offsets = np.cumsum([0, *comm.allgather(count)])
+        self._order = np.argsort(numbers)
+        self._asked_splits = np.searchsorted(numbers[self._order], offsets[1:-1])
+        self._owned = topology.index_map(topology.dim).size_local
+        self._wanted = [rows - offsets[comm.rank] for rows in self._sent(numbers)]
+
+    def to_cells(self, by_piece: NDArray) -> NDArray:
+        """Return the rows of an array over the pieces for this rank's cells, with the ghosts."""
+        rows = np.concatenate(self._exchanged([by_piece[wanted] for wanted in self._wanted]))
+        by_cell = np.empty_like(rows)
+        by_cell[self._order] = rows
+        return by_cell
+
+    def to_pieces(self, by_cell: NDArray) -> NDArray:
+        """Do the reverse, from the rows of the cells that each rank owns."""
+        by_piece = np.empty((self._count, *by_cell.shape[1:]), by_cell.dtype)
+        are_owned = self._sent(np.arange(len(by_cell)) < self._owned)
+        for wanted, rows, is_owned in zip(
+            self._wanted, self._sent(by_cell), are_owned, strict=True
+        ):
+            by_piece[wanted[is_owned]] = rows[is_owned]
+        return by_piece
+
+    def _sent(self, by_cell: NDArray) -> list[NDArray]:
+        return self._exchanged(np.split(by_cell[self._order], self._asked_splits))
+
+    def _exchanged(self, messages: list[NDArray]) -> list[NDArray]:
+        return messages if self._comm.size == 1 else self._comm.alltoall(messages)
 
 
 class Parents(NamedTuple):
-    """How the cells of a refined mesh, the children, lie in those of the coarse mesh.
-
-    A child's original cell index is its parent's global index times the number of children in a
-    parent, plus its place among them.
+    """How a refined mesh lies in the user's mesh. It refers to neither of the two Python objects.
 
     Attributes:
-        topology: The coarse mesh's topology, as its C++ object.
-        facets: `[child, facet]`: the parent's facet on which a child's facet lies, or -1.
-        folded: The number of curved parents whose straight children overlap, on all ranks.
+        topology: The user's topology, as its C++ object.
+        parts: The number of parts of each of its edges, in the lattice.
+        routes: The ways between the pieces and the refined mesh's cells.
+        cells: The parent of each piece.
+        facets: `[piece, facet]`: the parent's facet on which a piece's facet lies, or -1. The rows
+            repeat if they are the same in every parent.
+        folded: The number of curved parents whose straight pieces overlap, on all ranks.
     """
 
     topology: Any
-    facets: NDArray[np.int64]
+    parts: int
+    routes: Routes
+    cells: Indices
+    facets: Indices
     folded: int
 
     def tags(self, mesh: meshes.Mesh, tags: meshes.MeshTags) -> meshes.MeshTags:
@@ -41,101 +95,118 @@ class Parents(NamedTuple):
             raise TypeError("expected the MeshTags of cells or of facets")
         if tags._cpp_object.topology is not self.topology:
             raise ValueError("the tags must be on u_h's mesh")
-        owned = self.topology.index_map(dim).size_local
-        entities = np.arange(owned)[:, None] if tags.dim == dim else facet_numbers(self.topology)
         # For each coarse entity, the table holds whether it is tagged, and then its tag.
-        size = len(global_indices(self.topology.index_map(tags.dim)))
-        table = np.zeros((size, 2), tags.values.dtype)
+        vector = la.vector(self.topology.index_map(tags.dim), 2)
+        table = vector.array.reshape(-1, 2)
         table[tags.indices] = np.column_stack([np.ones_like(tags.values), tags.values])
-        by_parent = np.concatenate(mesh.comm.allgather(table[entities[:owned]]))
-
-        parent, child = np.divmod(mesh.topology.original_cell_index, len(self.facets))
+        vector.scatter_forward()
         if tags.dim == dim:
-            numbers = np.arange(len(parent), dtype=np.int32)[:, None]
-            inherited = by_parent[parent]
+            inherited = self.routes.to_cells(table[self.cells])
+            numbers = np.arange(len(inherited), dtype=np.int32)
         else:
+            facets = np.resize(self.facets, (len(self.cells), self.facets.shape[1]))
+            inherited = table[facet_numbers(self.topology)[self.cells[:, None], facets]]
+            inherited[facets < 0] = 0
+            inherited = self.routes.to_cells(inherited)
             numbers = facet_numbers(mesh.topology)
-            inherited = by_parent[parent[:, None], self.facets[child]]
-            inherited[self.facets[child] < 0] = 0
         is_tagged = inherited[..., 0] != 0
         indices, first = np.unique(numbers[is_tagged], return_index=True)
-        carried = meshes.meshtags(mesh, tags.dim, indices, inherited[is_tagged, 1][first])
+        values = inherited[is_tagged, 1][first].astype(tags.values.dtype)
+        carried = meshes.meshtags(mesh, tags.dim, indices, values)
         carried.name = tags.name
         return carried
 
 
-def refined_space(cells: GeneralView, n: int) -> fem.FunctionSpace:
-    """Return the space of degree 1 on a mesh whose edges are cut into n parts. Collective.
+def refined_space(cells: GeneralView, parts: int, degree: int = 1) -> fem.FunctionSpace:
+    """Return the Lagrange space on the mesh of the results, which is the user's on a lattice.
 
-    The coarse mesh keeps the last such space, for as long as none of its nodes moves.
+    Its cells are straight for degree 1. The user's mesh keeps the last such mesh, for as long as
+    none of its nodes moves. Collective.
+
+    Args:
+        cells: The user's mesh.
+        parts: The number of parts of each edge.
+        degree: The degree of the space.
     """
-    key = n, cells.nodes.tobytes()
-    return kept(cells.mesh, "refined", key, lambda: fem.functionspace(_refined(cells, n), ("P", 1)))
+
+    def make() -> fem.FunctionSpace:
+        pieces = lattice(cells, parts, cut_open=seams(cells.mesh).is_periodic)
+        geometry = 1 + (cells.is_curved and degree > 1)
+        shape = (cells.box.dim,)
+        dtype = cells.mesh.geometry.x.dtype
+        mesh = refined_mesh(
+            pieces, basix.ufl.element("P", cells.kind, geometry, shape=shape, dtype=dtype)
+        )
+        return fem.functionspace(mesh, ("P", degree))
+
+    return kept(cells.mesh, "refined", (parts, degree, cells.nodes.tobytes()), make)
 
 
-def _refined(cells: GeneralView, n: int) -> meshes.Mesh:
-    """Cut each cell into straight cells, with n to an edge, and record `Parents`. Collective."""
-    coarse = cells.mesh
-    dim = cells.box.dim
-    children = sub_cells(cells.kind, n)
-    lattice, child_nodes = np.unique(children.reshape(-1, dim), axis=0, return_inverse=True)
-    child_nodes = child_nodes.reshape(len(children), -1)
-    hats = basis_at(basix.create_element(basix.ElementFamily.P, cells.kind, 1), lattice / n)
-    vertex_count = hats.shape[1]
+def refined_mesh(pieces: Subdivision, element: Any, joined: bool = False) -> meshes.Mesh:
+    """Make the mesh of a subdivision, and record its `Parents`. Collective.
 
-    # All cells around a new node agree on its weights of the coarse vertices. So the weighted sum
-    # of random 64-bit codes of those vertices is a key that identifies the node on every rank.
-    vertices = coarse.topology.connectivity(dim, 0).array.reshape(-1, vertex_count)[: cells.owned]
-    vertex_map = coarse.topology.index_map(0)
-    codes = np.random.default_rng(0).integers(2**63, size=vertex_map.size_global, dtype=np.uint64)
-    keys = codes[global_indices(vertex_map)[vertices]] @ np.rint(hats * n**dim).astype(np.uint64).T
-    x = cells.box.low + cells.in_box(lattice / n, slice(cells.owned)) * cells.box.size
-    nodes, points = _numbered(cells.comm, keys.ravel(), x.reshape(-1, dim)[:, ::-1])
+    Args:
+        pieces: The subdivision.
+        element: The UFL element of its geometry, of degree 1 or 2.
+        joined: Whether the subdivision joins the sides of a periodic mesh. Each cell then gets
+            nodes of its own, since a joined vertex has more than one place.
+    """
+    coarse = pieces.coarse
+    comm = coarse.comm
+    is_curved = element.degree > 1
+    reference = np.asarray(element.basix_element.points, float)
+    keys, x, cells = pieces.keys, pieces.x, pieces.cells
+    if is_curved:
+        weights = np.rint(hats_at(pieces.kind, reference) * 8).astype(np.uint64)
+        keys = (keys[cells] @ weights.T).ravel()
+        x = coordinates(coarse, *pieces.in_parents(reference))
+        cells = np.arange(len(keys)).reshape(-1, len(reference))
+    if element.reference_value_size > x.shape[1]:
+        height = max(comm.allgather(coarse.mesh.geometry.x[:, 2].max(initial=-np.inf)))
+        x = np.column_stack([x, np.full(len(x), height)])
 
-    folded = 0
-    if cells.is_curved and is_simplex(cells.kind):
-        folded = cells.comm.allreduce(_count_folded(x[:, child_nodes], children))
-
-    topology = nodes.reshape(keys.shape)[:, child_nodes.ravel()].reshape(-1, vertex_count)
-    dtype = coarse.geometry.x.dtype
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cells.kind, 1, shape=(dim,), dtype=dtype))
+    directory = Directory(comm, keys)
     partitioner = None
-    if cells.comm.size > 1:
+    if comm.size > 1:
         ghosts = meshes.GhostMode.shared_facet
         partitioner = meshes.create_cell_partitioner(ghosts, 2)  # type: ignore[call-arg]
-    mesh = meshes.create_mesh(cells.comm, topology, domain, points.astype(dtype), partitioner)
+    points = directory.by_number(x).astype(element.dtype)
+    mesh = meshes.create_mesh(
+        comm, directory.numbers[cells], ufl.Mesh(element), points, partitioner
+    )
+    routes = Routes(comm, len(cells), mesh.topology)
+    if joined:
+        mesh = _with_separate_nodes(mesh, routes.to_cells(x[cells]))
 
-    # A node lies on a facet if that facet's vertices have all its weight.
-    facets = np.array(basix.topology(cells.kind)[-2])
-    is_on_facet = hats[:, facets].sum(-1) > 1 - 1e-9
-    lies_on = is_on_facet[child_nodes[:, facets]].all(2)
-    parent_facets = np.where(lies_on.any(-1), lies_on.argmax(-1), -1)
-    mesh_data(mesh).parents = Parents(coarse.topology._cpp_object, parent_facets, folded)
+    lattice_pieces = sub_cells(coarse.kind, pieces.parts)
+    vertices = pieces.points[pieces.cells] if pieces.rounds else lattice_pieces / pieces.parts
+    facets = pieces.facets_on(coarse.kind, vertices)
+    folded = 0
+    if coarse.is_curved and not is_curved and is_simplex(coarse.kind):
+        folded = comm.allreduce(_count_folded(pieces.x[pieces.cells], lattice_pieces))
+    topology = coarse.mesh.topology._cpp_object
+    mesh_data(mesh).parents = Parents(
+        topology, pieces.parts, routes, pieces.cell_parents, facets, folded
+    )
     return mesh
 
 
-def _count_folded(x: Array, children: NDArray) -> int:
-    """Count the cells whose simplices `x[cell, child, vertex, axis]` differ in orientation."""
-    signs = np.linalg.det(x[:, :, 1:] - x[:, :, :1])
-    signs *= np.linalg.det(children[:, 1:] - children[:, :1])
+def _with_separate_nodes(mesh: meshes.Mesh, x: Array) -> meshes.Mesh:
+    """Return a mesh with the same topology, and with the nodes `x[cell, node, axis]`."""
+    numbers = np.arange(x.shape[0] * x.shape[1])
+    geometry = meshes.create_geometry(
+        dolfinx.common.IndexMap(mesh.comm, len(numbers)),
+        numbers.astype(np.int32).reshape(x.shape[:2]),
+        mesh.geometry.cmaps[0],
+        x.reshape(-1, x.shape[2]),
+        numbers,
+    )
+    joined = type(mesh._cpp_object)(mesh.comm, mesh.topology._cpp_object, geometry._cpp_object)
+    return meshes.Mesh(joined, ufl.Mesh(coordinate_element(mesh)))
+
+
+def _count_folded(x: Array, pieces: NDArray) -> int:
+    """Count the parents whose simplices `x[piece, vertex, axis]` differ in orientation."""
+    signs = np.linalg.det(x[:, 1:] - x[:, :1]).reshape(-1, len(pieces))
+    signs *= np.linalg.det(pieces[:, 1:] - pieces[:, :1])
     return int(np.count_nonzero((signs > 0).any(1) & (signs < 0).any(1)))
-
-
-def _numbered(comm: MPI.Comm, keys: NDArray, x: Array) -> tuple[NDArray[np.int64], Array]:
-    """Number the distinct keys of all ranks, which belong to the points `x`. Collective.
-
-    Returns:
-        The global number of each key, and the points of the numbers that this rank gave out.
-    """
-    distinct, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    if comm.size == 1:
-        return inverse, x[first]
-    # The keys are spread evenly over all 64-bit values, and each rank numbers one range of them.
-    limits = np.arange(1, comm.size, dtype=np.uint64) * (2**64 // comm.size)
-    splits = np.searchsorted(distinct, limits)
-    asked = comm.alltoall(np.split(distinct, splits))
-    points = np.concatenate(comm.alltoall(np.split(x[first], splits)))
-    _, first, answers = np.unique(np.concatenate(asked), return_index=True, return_inverse=True)
-    answers += comm.exscan(len(first)) or 0
-    numbers = comm.alltoall(np.split(answers, np.cumsum(list(map(len, asked)))[:-1]))
-    return np.concatenate(numbers)[inverse], points[first]

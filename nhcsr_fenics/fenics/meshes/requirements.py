@@ -9,20 +9,30 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+_COUPLED = "For coupled unknowns, put nh.upscale(mesh, A) into your own form"
+
 
 def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
-    """Raise unless this is a mesh of 2D cells in the plane, or of 3D cells in space."""
+    """Raise unless a mesh has 2D cells in a plane z = constant, or 3D cells. Collective."""
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise TypeError(f"expected a dolfinx.mesh.Mesh, not {type(mesh).__name__}")
     # geometry.dim is not used, since DOLFINx's uniform_refine sets it to 3 for a plane mesh.
     space = coordinate_element(mesh).reference_value_size
-    if (mesh.topology.dim, space) not in ((2, 2), (3, 3)):
+    dim = mesh.topology.dim
+    if dim < 2 or (space > dim and not _is_level(mesh)):
         raise ValueError(
-            "only meshes that fill 2D or 3D are supported, and no lines or manifolds, but this one "
-            f"has {mesh.topology.dim}D cells in {space}D space"
+            "only meshes that fill 3D or a plane z = constant are supported, and no lines or "
+            f"manifolds, but this one has {dim}D cells in {space}D space"
         )
     if mesh.topology.cell_name() in ("prism", "pyramid"):
         raise ValueError("prisms and pyramids are not supported: use hexahedra or tetrahedra")
+
+
+def _is_level(mesh: dolfinx.mesh.Mesh) -> bool:
+    x = mesh.geometry.x
+    ends = np.array(mesh.comm.allgather([x.max(0, initial=-np.inf), -x.min(0, initial=np.inf)]))
+    extents = ends.max(0).sum(0)
+    return bool(extents[2] <= 1e-9 * extents.max())
 
 
 def coordinate_element(mesh: Any) -> Any:
@@ -38,10 +48,13 @@ def check_scalar(V: fem.FunctionSpace, name: str) -> None:
     element = V.ufl_element()
     if element.is_mixed or V.component():
         raise ValueError(
-            f"{name} is a mixed space or part of a larger one: collapse() one scalar part"
+            f"{name} is a mixed space or part of a larger one: collapse() one scalar part. "
+            f"{_COUPLED}"
         )
     if V.value_shape:
-        raise ValueError(f"{name} must be scalar, but is vector-valued with shape {V.value_shape}")
+        raise ValueError(
+            f"{name} must be scalar, but is vector-valued with shape {V.value_shape}. {_COUPLED}"
+        )
     if element.is_quadrature or element.family_name != "P" or not V.element.interpolation_ident:
         raise ValueError(f"{name} must have Lagrange elements, not {element}")
 

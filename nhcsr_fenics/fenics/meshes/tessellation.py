@@ -84,3 +84,10 @@ def facet_simplices(cell: basix.CellType, n: int) -> Array:
         simplices[is_inward] = simplices[is_inward, ::-1]
         by_facet.append(simplices)
     return np.array(by_facet)
+
+
+def hats_at(cell: basix.CellType, points: Array) -> Array:
+    """Evaluate the weights of a cell's vertices at reference points, as `[point, vertex]`."""
+    if is_simplex(cell):
+        return np.column_stack([1 - points.sum(1), points])
+    return np.where(basix.geometry(cell), points[:, None], 1 - points[:, None]).prod(-1)

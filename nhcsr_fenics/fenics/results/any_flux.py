@@ -49,13 +49,36 @@ class GridFlux(NamedTuple):
     inflows: Array | None
 
 
-def balanced_flux(cells: GeneralView, flux: GridFlux) -> fem.Function:
-    """Return a flux as a lowest-order Raviart-Thomas Function on the cells' mesh. Collective."""
-    owned = slice(cells.owned)
+class CellFlows(NamedTuple):
+    """A flux that is nearly in balance, on a rank's cells of a mesh with the ghosts.
+
+    Attributes:
+        outflows: `[cell, facet]`: the flow out of each cell, on which two neighbours may differ.
+        sources: The integral of the source over each cell.
+        conductivity: The conductivity of each cell.
+        is_stated: `[cell, facet]`: the facets whose flow is final.
+    """
+
+    outflows: Array
+    sources: Array
+    conductivity: Array
+    is_stated: Mask
+
+
+def cell_flows(cells: GeneralView, flux: GridFlux) -> CellFlows:
+    """Integrate a flux on a grid over the cells and facets of a mesh. Collective."""
     outflows = _outflows(cells, flux)
     is_stated, stated = _stated_outflows(cells, flux)
     outflows[is_stated] = stated
     source, A = cells.means(flux.source, flux.A)
+    return CellFlows(outflows, source * cells.volumes() * cells.box.size.prod(), A, is_stated)
+
+
+def balanced_flux(cells: GeneralView, flows: CellFlows) -> fem.Function:
+    """Return a flux as a lowest-order Raviart-Thomas Function on the cells' mesh. Collective."""
+    owned = slice(cells.owned)
+    outflows, sources, A, is_stated = flows
+    A = A / (max(cells.comm.allgather(A.max(initial=0))) or 1)
     volumes = cells.volumes() * cells.box.size.prod()
 
     V = space_on(cells.mesh, "RT", 1)
@@ -78,16 +101,18 @@ def balanced_flux(cells: GeneralView, flux: GridFlux) -> fem.Function:
         return up_to_date(total)
 
     sides = sum_at_dofs(np.ones(dofs.shape))
-    q.x.array[:] = sum_at_dofs(outflows[owned] / per_dof) / sides.clip(min=1)
-
     # As in finite volumes, a facet's resistance is that of its two cells' halves in series.
-    halves = (volumes / A.clip(min=_SOLID_CONDUCTIVITY))[owned, None]
-    resistance = sum_at_dofs(halves * (per_dof / _areas(cells, owned)) ** 2)
+    areas = np.linalg.norm(facet_area_vectors(cells, owned), axis=-1)
+    halves = (volumes / A.clip(min=_SOLID_CONDUCTIVITY))[owned, None] * (per_dof / areas) ** 2
+    resistance = sum_at_dofs(halves)
+    # Of two cells' flows, that of the larger resistance is the less changed by an error of u.
+    weighted = sum_at_dofs(halves * outflows[owned] / per_dof)
+    np.divide(weighted, resistance, out=q.x.array, where=resistance > 0)
     resistance[sides == 1] *= _BOUNDARY_RESISTANCE
     is_free = sum_at_dofs(is_stated[owned].astype(float)) == 0
     conductance = np.divide(is_free, resistance, out=np.zeros(len(sides)), where=resistance > 0)
     excess = np.zeros(cells.owned)
-    excess[rows] = (source * volumes)[owned] - (per_dof * q.x.array[dofs]).sum(1)
+    excess[rows] = sources[owned] - (per_dof * q.x.array[dofs]).sum(1)
     _restore_balance(q, divergence[: cells.owned], conductance, excess)
     return q
 
@@ -108,12 +133,12 @@ def _outflows(cells: GeneralView, flux: GridFlux) -> Array:
     return totals
 
 
-def _areas(cells: GeneralView, which: Any) -> Array:
-    """Return the areas `[cell, facet]` of some cells, in the user's units."""
+def facet_area_vectors(cells: GeneralView, which: Any) -> Array:
+    """Return each facet's outward normal times its area, as `[cell, facet, array axis]`."""
     dim = cells.box.dim
     facets = cells.facets(1, which) * cells.box.size
     vectors = area_vectors(facets.reshape(-1, dim, dim)).reshape(*facets.shape[:3], dim)
-    return np.linalg.norm(vectors.sum(2), axis=-1)
+    return vectors.sum(2)
 
 
 def _stated_outflows(cells: GeneralView, flux: GridFlux) -> tuple[Mask, Array]:
@@ -129,7 +154,8 @@ def _stated_outflows(cells: GeneralView, flux: GridFlux) -> tuple[Mask, Array]:
     is_near = distance < 0.3 * np.linalg.norm(np.ptp(corners, axis=(1, 2)), axis=1)
     chosen = is_near & ~flux.outline.is_held[nearest]
     is_stated[cell[chosen], facet[chosen]] = True
-    return is_stated, -(flux.inflows[nearest] * _areas(cells, cell)[outer])[chosen]
+    areas = np.linalg.norm(facet_area_vectors(cells, cell)[outer], axis=-1)
+    return is_stated, -(flux.inflows[nearest] * areas)[chosen]
 
 
 def _restore_balance(q: fem.Function, rows: Any, conductance: Array, excess: Array) -> None:

@@ -23,7 +23,8 @@ from ..meshes.requirements import check_dimension, check_scalar, owned_values
 from ..meshes.spaces import new_function, space_on, up_to_date
 from ..meshes.tessellation import basis_at, quadrature
 from ..meshes.view import MeshView
-from .any_flux import balanced_flux
+from ..on_mesh.solution import MeshSolution
+from .any_flux import balanced_flux, cell_flows
 from .output import frame_of
 from .raviart_thomas import raviart_thomas
 from .transfer import grid_flux, in_domain, on_cells, placed
@@ -39,7 +40,7 @@ def flux(
     behind the result. That is more accurate than the gradient of the result's nodal values.
 
     Args:
-        u: A scalar Function of degree 1 or 2.
+        u: A scalar Lagrange Function.
         A: Pixels `[y, x]` or `[z, y, x]`, with row 0 at the bottom, for the flux -A grad u. A
             result needs no A. It then gives the flux G - k grad u of its own problem, where k is
             everything that multiplies the gradients in the form `a`.
@@ -58,6 +59,10 @@ def flux(
         return _gradient_flux(u, A)
 
     solution, factor, _ = _required_solution(u)
+    if isinstance(solution, MeshSolution):
+        with defer_interrupts(comm):
+            q = solution.conservative_flux(mesh) if conservative else solution.mean_flux(mesh)
+        return _named(q, "flux", factor)
     cells = placed(mesh, solution)
     with defer_interrupts(comm):
         if not conservative:
@@ -75,7 +80,7 @@ def flux(
                 "cells",
             )
         view = GeneralView(mesh, cells.box)
-        q = balanced_flux(view, grid_flux(view, solution, inflows, grid, fluxes))
+        q = balanced_flux(view, cell_flows(view, grid_flux(view, solution, inflows, grid, fluxes)))
     q.x.array[:] *= factor
     return q
 
@@ -90,10 +95,13 @@ def cell_means(u: fem.Function) -> fem.Function:
     """
     mesh = _checked_mesh(u)
     origin = _optional_solution(u)
+    if origin is not None and isinstance(origin.source, MeshSolution):
+        means = origin.source.cell_means(mesh, origin.factor, origin.shift)
+        return _named(means, f"{u.name}_mean")
     cells = placed(mesh, origin and origin.source)
     needs_solution = origin is not None and _needs_solution(cells, *origin.source.resolution)
     if not needs_solution:
-        points, weights = quadrature(mesh.basix_cell(), 2)
+        points, weights = quadrature(mesh.basix_cell(), max(2, u.ufl_element().degree))
         weights = weights * cells.densities(points)
         basis = basis_at(u.function_space.element.basix_element, points)
         local = up_to_date(u)[u.function_space.dofmap.list]
@@ -114,18 +122,26 @@ def cell_means(u: fem.Function) -> fem.Function:
     return means
 
 
+def _named(u: fem.Function, name: str, factor: float = 1.0) -> fem.Function:
+    u.name = name
+    u.x.array[:] *= factor
+    return u
+
+
 def _checked_mesh(u: fem.Function) -> dolfinx.mesh.Mesh:
-    """Return u's mesh, or raise unless u is a real scalar Function of a supported degree."""
+    """Return u's mesh, or raise unless u is a real scalar Function."""
     owned_values(u, "u")
     check_scalar(u.function_space, "u's space")
-    if (degree := u.function_space.element.basix_element.degree) > 2 and not made_from(u):
-        raise ValueError(f"u must have degree 1 or 2, not {degree}")
     return u.function_space.mesh
 
 
 def _if_solution(origin: Match | None) -> Match | None:
     """Return an origin only if its source is a `Solution`."""
-    return origin if origin is not None and isinstance(origin.source, Solution) else None
+    return (
+        origin
+        if origin is not None and isinstance(origin.source, Solution | MeshSolution)
+        else None
+    )
 
 
 def _required_solution(u: fem.Function) -> Match:
@@ -151,7 +167,7 @@ def _optional_solution(u: fem.Function) -> Match | None:
         resolution = mesh_data(mesh).resolution
         cause = "u is on the mesh of a result, but is not one"
     elif former := _if_solution(made_from(u)):
-        resolution = former.source.resolution
+        resolution = getattr(former.source, "resolution", None)
         cause = "u is a result whose values have been changed, other than by a factor and a shift"
     if resolution is not None and _needs_solution(placed(mesh), *resolution):
         warn(
@@ -171,6 +187,10 @@ def _gradient_flux(u: fem.Function, given: ArrayLike) -> fem.Function:
     """Return the cell means of -A grad u for a given A, from u's solution if that is needed."""
     V = u.function_space
     origin = _optional_solution(u)
+    if origin is not None and isinstance(origin.source, MeshSolution):
+        A = shared_image(package_comm(V.mesh.comm), given, origin.source.coarse.box)
+        check_dimension(V.mesh, A.ndim)
+        return _named(origin.source.gradient_flux(V.mesh, A), "flux", origin.factor)
     cells = placed(V.mesh)
     if origin is not None and frame_of(V.mesh) is not None:
         cells = placed(V.mesh, origin.source)
@@ -191,8 +211,8 @@ def _gradient_flux(u: fem.Function, given: ArrayLike) -> fem.Function:
 
 def _dg0_flux(mesh: dolfinx.mesh.Mesh, by_axis: list[Array], factor: float = 1.0) -> fem.Function:
     """Make the DG0 flux, with components x, y, z, from `factor` times `[array axis][cell]`."""
-    q = new_function(space_on(mesh, "DG", 0, (len(by_axis),)), "flux")
-    components = q.x.array.reshape(-1, len(by_axis))
+    q = new_function(space_on(mesh, "DG", 0, (mesh.geometry.dim,)), "flux")
+    components = q.x.array.reshape(-1, mesh.geometry.dim)
     dofs = q.function_space.dofmap.list[:, 0]
     for k, values in enumerate(by_axis[::-1]):
         threads.map_rows(functools.partial(_put, components, k, factor), dofs, values)

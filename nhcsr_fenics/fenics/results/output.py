@@ -62,11 +62,52 @@ class GridOutput:
         return functools.partial(in_dof_order, moved_dofs(self.V), field.values[field.grid.inner])
 
 
+class GridPoints:
+    """Evaluates solutions at points that any rank may have. Collective.
+
+    Each rank sends its points to the ranks that have them on the solution's grid. It does so once
+    for a grid, and afterwards only receives the values.
+
+    Args:
+        x: This rank's points in the user's coordinates, as `[point, axis]` with x first.
+        box: The box of the problem.
+    """
+
+    def __init__(self, x: Array, box: Box) -> None:
+        self._points = ((x[:, box.dim - 1 :: -1] - box.low) / box.size).clip(0, 1)
+        self._partition: tuple | None = None
+
+    def values(self, solution: Solution) -> Array:
+        """Return a solution's value at each of this rank's points."""
+        grid = solution.field.grid
+        if self._partition != (partition := (grid.cells, tuple(grid.strips.counts))):
+            self._send_points(grid)
+            self._partition = partition
+        answers = solution.at(self._queries)
+        received, values = np.empty((2, len(self._order)))
+        grid.comm.Alltoallv((answers, self._received), (received, self._sent))
+        values[self._order] = received
+        return values
+
+    def _send_points(self, grid: Grid) -> None:
+        """Send each point to the rank that has it on a grid, and keep the points that arrive."""
+        comm = grid.comm
+        x = self._points * grid.cells
+        # A point that is within rounding of a plane of the grid is put on that plane.
+        x = np.where(np.abs(x - np.rint(x)) < SLACK, np.rint(x), x)
+        rows = np.minimum(x[:, 0].astype(int), grid.cells[0] - 1)
+        owners = np.searchsorted(grid.strips.offsets, rows, "right") - 1
+        self._order = np.argsort(owners, kind="stable")
+        self._sent = np.bincount(owners, minlength=comm.size)
+        self._received = np.array(comm.alltoall(self._sent))
+        self._queries = np.empty((self._received.sum(), grid.dim))
+        x = np.ascontiguousarray(x[self._order])
+        comm.Alltoallv((x, grid.dim * self._sent), (self._queries, grid.dim * self._received))
+        self._queries /= grid.cells
+
+
 class SpaceOutput:
     """Writes solutions into any Lagrange space, however its mesh is partitioned. Collective.
-
-    Each rank sends the points of its dofs to the ranks that have them on the solution's grid. It
-    does so once for a grid, and afterwards only receives the values.
 
     Args:
         V: The space.
@@ -84,42 +125,20 @@ class SpaceOutput:
         mesh_data(V.mesh).frame = box
         mesh_data(V.mesh).frame_bounds = window
         self.V = V
-        points = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, box.dim - 1 :: -1]
-        self._points = ((points - box.low) / box.size).clip(0, 1)
-        self._partition: tuple | None = None
+        self._points = GridPoints(
+            V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local], box
+        )
 
     def write(self, solution: Solution) -> fem.Function:
         """Interpolate a solution into a new Function."""
-        grid = solution.field.grid
-        if self._partition != (partition := (grid.cells, tuple(grid.strips.counts))):
-            self._send_points(grid)
-            self._partition = partition
-        answers = solution.at(self._queries)
-        values = np.empty(len(self._order))
-        grid.comm.Alltoallv((answers, self._received), (values, self._sent))
+        values = self._points.values(solution)
         u = new_function(self.V, "u")
-        u.x.array[self._order] = values
+        u.x.array[: len(values)] = values
         u.x.scatter_forward()
         return u
 
     def remake(self, solution: Solution) -> None:
         """Return no `remake` for `attach`, since the values of `write` need communication."""
-
-    def _send_points(self, grid: Grid) -> None:
-        """Send each point to the rank that has it on a grid, and keep the points that arrive."""
-        comm = grid.comm
-        x = self._points * grid.cells
-        # A point that is within rounding of a plane of the grid is put on that plane.
-        x = np.where(np.abs(x - np.rint(x)) < SLACK, np.rint(x), x)
-        rows = np.minimum(x[:, 0].astype(int), grid.cells[0] - 1)
-        owners = np.searchsorted(grid.strips.offsets, rows, "right") - 1
-        self._order = np.argsort(owners, kind="stable")
-        self._sent = np.bincount(owners, minlength=comm.size)
-        self._received = np.array(comm.alltoall(self._sent))
-        self._queries = np.empty((self._received.sum(), grid.dim))
-        x = np.ascontiguousarray(x[self._order])
-        comm.Alltoallv((x, grid.dim * self._sent), (self._queries, grid.dim * self._received))
-        self._queries /= grid.cells
 
 
 class ResultMesh:

@@ -217,7 +217,7 @@ def test_a_small_well_with_a_rate_or_a_skin(h):
         assert largest(u.x.array) == pytest.approx(resistance, rel=0.01)
 
 
-def test_a_thin_material_is_resolved_or_warned_of():
+def test_a_thin_material_is_resolved():
     def rate(width):
         domain = mesh.create_unit_square(MPI.COMM_WORLD, 3, 3)
         planes = [0, 0.4131, 0.4131 + width, 1]
@@ -229,18 +229,17 @@ def test_a_thin_material_is_resolved_or_warned_of():
         return outflow(nh.correct(problem.solve(), None, 2, **problem.forms), problem.outlet)
 
     assert rate(0.25) == pytest.approx(1e-4 / 0.25, rel=0.01)
-    with pytest.warns(UserWarning, match="thin wall"):
-        rate(2e-4)
+    assert rate(2e-4) == pytest.approx(1 / 3, rel=0.01)
 
 
-def test_the_axis_of_a_radial_model_is_warned_of():
+def test_the_axis_of_a_radial_model_is_resolved():
     domain = mesh.create_unit_square(MPI.COMM_WORLD, 30, 2, mesh.CellType.quadrilateral)
     domain.geometry.x[:, 0] = 1e-5 ** domain.geometry.x[:, 0]
     problem = Problem(domain, ufl.SpatialCoordinate(domain)[0])
     problem.fix(1.0, near(0, 1e-5))
     problem.fix(0.0, near(0, 1))
-    with pytest.warns(UserWarning, match="beside an axis"):
-        nh.correct(problem.solve(), None, 1, **problem.forms)
+    u = nh.correct(problem.solve(), None, 1, **problem.forms)
+    assert outflow(u, problem.outlet) == pytest.approx(1 / np.log(1e5), rel=0.005)
 
 
 @pytest.mark.parallel
@@ -359,7 +358,7 @@ def test_conditions_inside_and_none_at_all():
 
 
 @pytest.mark.parametrize("width", [0.004, 1e-5])
-def test_a_thin_gap_is_resolved_or_warned_of(width):
+def test_a_thin_gap_is_resolved(width):
     slit = [
         (0, 0),
         (0.5, 0),
@@ -372,10 +371,6 @@ def test_a_thin_gap_is_resolved_or_warned_of(width):
     ]
     uniform = np.ones((16, 16))
     problem = stated(polygon(slit, h=0.05), shapes.across, uniform)
-    if width < 1e-3:
-        with pytest.warns(UserWarning, match="gap or a wall"):
-            nh.correct(problem.solve(), uniform, 1, **problem.forms)
-        return
     finer = shapes.refined(problem.mesh, 2)
     fine = Problem(finer, 1.0, 2)
     shapes.across(fine)

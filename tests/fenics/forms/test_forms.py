@@ -9,7 +9,6 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.runtime.errors import UnsupportedTerm
 from tests.support import stated
 from tests.support.plain import random_medium, rock, smooth_field
 from tests.support.stated import SUPPORTED, Script, box, errors, gathered, heat_step, solved
@@ -154,39 +153,39 @@ def test_f_as_an_expression_is_read_on_the_fine_grid(dtype):
         )
 
 
-def of_another_mesh(s):
-    return Script(ROCK, box((8, 8))).k
-
-
 def of_edge_elements(s):
-    return s.function(fem.functionspace(s.mesh, ("RTCF", 1)))
+    w = fem.Function(fem.functionspace(s.mesh, ("RTCF", 1)))
+    w.interpolate(lambda x: [x[0], 2 * x[1]])
+    return w
 
 
-UNSUPPORTED = {
-    "advection": ("a", lambda s: inner(s.constant([1.0, 0.0]), grad(s.u)) * s.v * dx),
-    "dS": ("a", lambda s: ufl.jump(s.u) * ufl.jump(s.v) * ufl.dS),
-    "Nitsche": ("a", lambda s: inner(grad(s.u), ufl.FacetNormal(s.mesh)) * s.v * ufl.ds),
-    "CellAvg": ("a", lambda s: ufl.cell_avg(s.u) * s.v * dx),
-    "u_h's mesh": ("a", lambda s: of_another_mesh(s) * s.u * s.v * dx(s.mesh)),
-    "gradient of u or v on the boundary": ("L", lambda s: s.v.dx(0) * ufl.ds),
-    "gradient of A": ("L", lambda s: (nh.coefficient(s.mesh, ROCK) * s.v).dx(0) * dx),
-    "CellDiameter": ("L", lambda s: ufl.CellDiameter(s.mesh) * s.v * dx),
-    "only Lagrange": ("L", lambda s: inner(of_edge_elements(s), grad(s.v)) * dx),
+def upwind(s):
+    return ufl.CellDiameter(s.mesh) * s.v.dx(0)
+
+
+BEYOND_THE_GRID = {
+    "advection": ("a", lambda s: inner(s.constant([30.0, 0.0]), grad(s.u)) * s.v * dx),
+    "stabilisation": ("a", lambda s: 300 * s.u.dx(0) * upwind(s) * dx),
+    "a negative reaction": ("a", lambda s: s.constant(-25.0) * s.u * s.v * dx),
+    "a gradient on the boundary": ("L", lambda s: s.v.dx(0) * s.x[1] * ufl.ds),
+    "edge elements": ("L", lambda s: inner(of_edge_elements(s), grad(s.v)) * dx),
 }
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("words", UNSUPPORTED)
-def test_other_terms_are_refused_by_name_and_before_any_warning(words):
-    script, u_h = solved(stated.reaction, ROCK, (8, 8))
-    # This has the cell means of A, but another image. With supported terms it gives a warning.
-    means = np.kron(ROCK.reshape(8, 4, 8, 4).mean((1, 3)), np.ones((4, 4)))
-    script.a = ufl.replace(script.a, {script.k: nh.coefficient(script.mesh, means)})
-    with pytest.warns(UserWarning, match="another image"):
-        nh.correct(u_h, ROCK, 16, **script.forms)
-    name, term = UNSUPPORTED[words]
-    with pytest.raises(UnsupportedTerm, match=words):
-        nh.correct(u_h, ROCK, 16, **script.forms | {name: script.forms[name] + term(script)})
+@pytest.mark.parametrize("words", BEYOND_THE_GRID)
+def test_other_terms_give_the_plain_fine_solve(words):
+    name, term = BEYOND_THE_GRID[words]
+
+    def problem(s):
+        s.L = s.constant(1.0) * s.v * dx
+        s.fix(0.0)
+        setattr(s, name, getattr(s, name) + term(s))
+
+    script, u_h = solved(problem, ROCK, (8, 8))
+    u = nh.correct(u_h, ROCK, 8, **script.forms)
+    fine = solved(problem, ROCK, (64, 64))[1]
+    assert max(errors(gathered(u), gathered(fine), ROCK)) < 1e-6
 
 
 @pytest.mark.parallel
@@ -233,17 +232,12 @@ def test_problems_with_no_solution_or_no_limit():
         s.L = s.constant(1.0) * s.v * dx
         return "floating"
 
-    def helmholtz(s):
-        stated.reaction(s)
-        s.a.constants()[0].value = -3.0
-
     def with_nan(s):
         stated.pixel_wells(s)
         s.replace = dict.fromkeys(s.replace, lambda x: np.where(x[1] > 0.9, np.nan, 1))
 
     for problem, words in (
         (unbalanced, "no steady state"),
-        (helmholtz, "negative reaction"),
         (with_nan, "finite"),
     ):
         script, u_h = solved(problem, ROCK, (8, 8))
@@ -251,6 +245,5 @@ def test_problems_with_no_solution_or_no_limit():
             u_h.x.array[:] = 0
             script.L = script.image(np.zeros((32, 32))) * script.v * dx
             script.replace = dict.fromkeys(script.replace, 1.0)
-        with pytest.raises(ValueError, match=words) as caught:
+        with pytest.raises(ValueError, match=words):
             nh.correct(u_h, ROCK, 16, **script.forms)
-        assert (caught.type is UnsupportedTerm) == (problem is helmholtz)

@@ -8,7 +8,6 @@ import ufl
 from ufl import dx, grad, inner
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.runtime.errors import UnsupportedTerm
 from tests.support.media_forms import RESIDUALS, flow, newton, quadratic, radiating, steep
 from tests.support.plain import FLOW, distance, random_medium, rock
 from tests.support.stated import discharge, errors, gathered, total
@@ -121,8 +120,7 @@ def test_what_is_refused():
     script, F, u_h = newton(quadratic, A, (8, 8))
     v = script.v
     for change, error, words in (
-        ({"F": F + u_h * u_h.dx(0) * v * dx}, UnsupportedTerm, "advection"),
-        ({"F": F + u_h * v.dx(0) * dx}, UnsupportedTerm, "advection"),
+        ({"F": F + 90 * u_h * v.dx(0) * dx}, ValueError, "does not satisfy F="),
         ({"F": F - 9 * v * dx}, ValueError, "does not satisfy F="),
         ({"F": script.a}, ValueError, "no trial"),
         ({"a": script.a}, TypeError, "not both"),

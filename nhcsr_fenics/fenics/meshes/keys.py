@@ -1,0 +1,64 @@
+"""Identify the nodes and edges of a refined mesh by 64-bit keys, on which all ranks agree.
+
+Two cells that share a node compute the same key for it, without knowing of each other. The keys
+are as good as random, so among 10^7 nodes two collide once in 400,000 meshes.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+Keys = NDArray[np.uint64]
+
+
+def scrambled(keys: Keys) -> Keys:
+    """Mix the bits of some keys, so that sums of the results are unrelated to sums of the keys."""
+    for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
+        keys = (keys ^ (keys >> np.uint64(31))) * np.uint64(factor)
+    return keys ^ (keys >> np.uint64(29))
+
+
+class Directory:
+    """Brings together the copies that the ranks have of each key. Collective.
+
+    The keys are spread evenly over all 64-bit values, and each rank looks after one range of them.
+
+    Args:
+        comm: The ranks.
+        keys: This rank's keys, in which any may come more than once.
+
+    Attributes:
+        numbers: For each of `keys`, its place among the sorted, distinct keys of all ranks.
+    """
+
+    def __init__(self, comm: MPI.Comm, keys: Keys) -> None:
+        self._comm = comm
+        distinct, self._first, self._inverse = np.unique(keys, True, True)
+        limits = np.array([rank * 2**64 // comm.size for rank in range(1, comm.size)], np.uint64)
+        self._sent_splits = np.searchsorted(distinct, limits)
+        arrived = comm.alltoall(np.split(distinct, self._sent_splits))
+        self._arrived_splits = np.cumsum(list(map(len, arrived)))[:-1]
+        _, self._chosen, self._places = np.unique(np.concatenate(arrived), True, True)
+        self.numbers = self._answered(self._places + (comm.exscan(len(self._chosen)) or 0))
+
+    def by_number(self, values: NDArray) -> NDArray:
+        """Take a value for each key, and return those of the numbers that this rank looks after."""
+        return self._arrived(values[self._first])[self._chosen]
+
+    def maximum(self, values: NDArray) -> NDArray:
+        """Replace each key's value, which must not be negative, by its largest copy."""
+        local = np.zeros(len(self._first), values.dtype)
+        np.maximum.at(local, self._inverse, values)
+        if self._comm.size == 1:
+            return local[self._inverse]
+        largest = np.zeros(len(self._chosen), values.dtype)
+        np.maximum.at(largest, self._places, self._arrived(local))
+        return self._answered(largest[self._places])
+
+    def _arrived(self, by_distinct_key: NDArray) -> NDArray:
+        return np.concatenate(self._comm.alltoall(np.split(by_distinct_key, self._sent_splits)))
+
+    def _answered(self, by_arrival: NDArray) -> NDArray:
+        answers = self._comm.alltoall(np.split(by_arrival, self._arrived_splits))
+        return np.concatenate(answers)[self._inverse]

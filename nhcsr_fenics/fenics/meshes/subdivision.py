@@ -1,0 +1,342 @@
+"""A conforming division of a mesh's cells, described in their reference coordinates.
+
+The cells of the user's mesh are the *parents*. Each is first cut on a regular lattice, and the
+pieces can then be refined locally by bisecting their edges (Rivara, Int. J. Numer. Methods Eng. 20,
+1984). DOLFINx's own refinement takes only straight simplices. Reference coordinates also serve for
+quadrilaterals, hexahedra, curved cells and periodic meshes, and they say exactly where a point of
+one division lies in another.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from numpy.typing import NDArray
+
+from ...runtime.arrays import Array, Mask
+from ...runtime.compilation import jit
+from .any_cells import GeneralView
+from .keys import Directory, Keys, scrambled
+from .spaces import global_indices
+from .tessellation import hats_at, is_simplex, sub_cells
+
+Indices = NDArray[np.int64]
+_SIMPLEX = {2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Subdivision:
+    """The pieces of the parents that this rank owns. Methods that refine are collective.
+
+    Attributes:
+        coarse: The user's mesh.
+        parts: The number of parts into which the lattice cuts each edge of a parent.
+        kind: The type of the pieces.
+        keys, parents, points: For each node: its key, its parent, and its reference coordinates
+            `[node, axis]` there. A node on a facet has a copy in each parent, with the same key.
+        cells: `[piece, vertex]`: the nodes of each piece.
+        rounds: For each round of cutting since the lattice, where each earlier piece's children
+            start among the round's `cells`, and those `cells`.
+    """
+
+    coarse: GeneralView
+    parts: int
+    kind: basix.CellType
+    keys: Keys
+    parents: Indices
+    points: Array
+    cells: Indices
+    rounds: tuple[tuple[Indices, Indices], ...] = ()
+
+    @functools.cached_property
+    def total(self) -> int:
+        """The number of pieces on all ranks. Collective."""
+        return self.coarse.comm.allreduce(len(self.cells))
+
+    @property
+    def cell_parents(self) -> Indices:
+        return self.parents[self.cells[:, 0]]
+
+    @property
+    def edges(self) -> Indices:
+        """`[edge, end]`: the two vertices of each edge of a piece."""
+        return np.array(basix.topology(self.kind)[1])
+
+    @functools.cached_property
+    def x(self) -> Array:
+        """The user's coordinates of each node, as `[node, axis]` in the order x, y, z."""
+        return coordinates(self.coarse, self.parents, self.points)
+
+    def in_parents(self, points: Array, cells: Any = slice(None)) -> tuple[Indices, Array]:
+        """Place reference points in some pieces. Return flat parents and coordinates."""
+        placed = hats_at(self.kind, points) @ self.points[self.cells[cells]]
+        return self.cell_parents[cells].repeat(len(points)), placed.reshape(-1, points.shape[1])
+
+    def locate(self, parents: Indices, points: Array) -> tuple[Indices, Array]:
+        """Find the piece that holds each point of a parent, and the point's coordinates in it."""
+        kind = self.coarse.kind
+        lattice = sub_cells(kind, self.parts)
+        cubes = _cube_of(kind, points, self.parts)
+        if not is_simplex(kind):
+            cells = parents * len(lattice) + cubes
+            reference = points * self.parts - lattice[cubes, 0]
+            rounds = self.rounds
+        else:
+            # The simplices of the lattice are listed cube by cube, so they are one more round.
+            cubes_of_pieces = _cube_of(kind, lattice.mean(1) / self.parts, self.parts)
+            used, firsts = np.unique(cubes_of_pieces, return_index=True)
+            cells = parents * len(used) + np.searchsorted(used, cubes)
+            starts = np.add.outer(np.arange(self.coarse.owned) * len(lattice), firsts)
+            starts = np.append(starts, self.coarse.owned * len(lattice))
+            reference = np.empty_like(points)
+            rounds = ((starts, _lattice_cells(self.coarse, self.parts)), *self.rounds)
+        for starts, children in rounds:
+            _descend(self.points, starts, children, points, cells, reference)
+        return cells, reference
+
+    def holding(self, other: "Subdivision") -> Indices:
+        """Find the piece that holds the centre of each piece of another subdivision."""
+        return self.locate(other.cell_parents, other.points[other.cells].mean(1))[0]
+
+    def in_pieces(self, cells: Indices, points: Array) -> Array:
+        """Express `[piece, point, axis]` of the parents in the coordinates of some pieces."""
+        vertices = self.points[self.cells]
+        neighbours = np.flatnonzero(np.sum(basix.geometry(self.kind), 1) == 1)
+        inverses = np.linalg.inv(vertices[:, neighbours] - vertices[:, :1])
+        return (points - vertices[cells, :1]) @ inverses[cells]
+
+    def facets_on(self, kind: basix.CellType, vertices: Array) -> Indices:
+        """Find the facet of an enclosing cell on which each `[piece, facet]` lies, or -1.
+
+        Args:
+            kind: The type of the enclosing cells.
+            vertices: `[piece, vertex, axis]` in the reference coordinates of the enclosing cell.
+        """
+        hats = hats_at(kind, vertices.reshape(-1, vertices.shape[-1]))
+        outer_facets = np.array(basix.topology(kind)[-2])
+        is_on = hats[:, outer_facets].sum(-1) > 1 - 1e-10
+        is_on = is_on.reshape(*vertices.shape[:2], len(outer_facets))
+        lies_on = is_on[:, np.array(basix.topology(self.kind)[-2])].all(2)
+        return np.where(lies_on.any(-1), lies_on.argmax(-1), -1)
+
+    def refined(self, marked: Mask) -> "Subdivision":
+        """Halve the marked `[piece, edge]`, and as many others as keep the division conforming.
+
+        Where many pieces of a lattice are marked, the lattice is doubled. That keeps the pieces'
+        shapes, and spares quadrilaterals and hexahedra the split into simplices.
+        """
+        touched = self.coarse.comm.allreduce(np.count_nonzero(marked.any(1)))
+        simplices = 1 if is_simplex(self.kind) else math.factorial(self.points.shape[1])
+        if not self.rounds and 2 * simplices * touched >= self.total:
+            return lattice(self.coarse, 2 * self.parts)
+        if is_simplex(self.kind):
+            return self._bisected(marked)
+        split = self._in_simplices()
+        whole_pieces = marked.any(1).repeat(simplices)[:, None]
+        return split._bisected(whole_pieces.repeat(len(split.edges), 1))
+
+    def halved(self) -> "Subdivision":
+        """Halve every edge."""
+        return self.refined(np.ones((len(self.cells), len(self.edges)), bool))
+
+    def _in_simplices(self) -> "Subdivision":
+        """Split each piece at its vertex of the least key, which its neighbours do alike."""
+        dim = self.points.shape[1]
+        cells = _pulled(self.keys, self.cells.reshape(-1, *[2] * dim), dim).reshape(-1, dim + 1)
+        starts = np.arange(len(self.cells) + 1) * math.factorial(dim)
+        return dataclasses.replace(self, kind=_SIMPLEX[dim], cells=cells, rounds=((starts, cells),))
+
+    def _bisected(self, marked: Mask) -> "Subdivision":
+        """Cut the marked edges of simplices, longest first.
+
+        How a facet is cut then depends only on its own edges, so its two cells agree.
+        """
+        comm = self.coarse.comm
+        ends = self.cells[:, self.edges]
+        midpoint_keys = scrambled(self.keys[ends].sum(-1, dtype=np.uint64))
+        directory = Directory(comm, midpoint_keys.ravel())
+        lengths = np.linalg.norm(self.x[ends[..., 0]] - self.x[ends[..., 1]], axis=-1)
+        lengths = directory.maximum(lengths.ravel().astype(np.float32)).reshape(marked.shape)
+        # The bits of a positive float rise with it, and those of the key break ties.
+        priority = lengths.view(np.int32).astype(np.int64) << 32 | midpoint_keys.astype(np.uint32)
+
+        # Marking the longest edge of every piece that is cut keeps the angles from degenerating.
+        is_longest = priority == priority.max(1, keepdims=True, initial=0)
+        while True:
+            wanted = marked | (is_longest & marked.any(1, keepdims=True))
+            wanted = directory.maximum(wanted.ravel().view(np.uint8)).reshape(marked.shape) > 0
+            if not comm.allreduce((wanted != marked).any(), MPI.LOR):
+                break
+            marked = wanted
+
+        pairs = np.sort(ends[marked])
+        _, first, inverse = np.unique(pairs @ [len(self.keys), 1], True, True)
+        midpoints = np.zeros(marked.shape, np.int64)
+        midpoints[marked] = len(self.keys) + inverse
+        starts, cells = _cut(self.cells, self.edges, priority * marked, midpoints)
+        return dataclasses.replace(
+            self,
+            keys=np.concatenate([self.keys, midpoint_keys[marked][first]]),
+            parents=np.concatenate([self.parents, self.parents[pairs[first, 0]]]),
+            points=np.concatenate([self.points, self.points[pairs[first]].mean(1)]),
+            cells=cells,
+            rounds=(*self.rounds, (starts, cells)),
+        )
+
+
+def lattice(coarse: GeneralView, parts: int, cut_open: bool = False) -> Subdivision:
+    """Cut each cell into cells of its own type. Collective.
+
+    Args:
+        coarse: The user's mesh.
+        parts: The number of parts of each edge.
+        cut_open: Whether to keep apart the sides that a periodic mesh joins.
+    """
+    points, _ = _lattice_nodes(coarse.kind, parts)
+    # All cells around a node agree on its weights of their vertices, and so on this weighted sum.
+    weights = np.rint(hats_at(coarse.kind, points) * parts**coarse.box.dim).astype(np.uint64)
+    keys = _vertex_keys(coarse, cut_open) @ weights.T
+    parents = np.arange(coarse.owned).repeat(len(points))
+    points = np.tile(points, (coarse.owned, 1))
+    cells = _lattice_cells(coarse, parts)
+    return Subdivision(coarse, parts, coarse.kind, keys.ravel(), parents, points, cells)
+
+
+def coordinates(coarse: GeneralView, parents: Indices, points: Array) -> Array:
+    """Map reference points to the user's coordinates, as `[point, axis]` in the order x, y, z.
+
+    Args:
+        coarse: The user's mesh.
+        parents: The cell of each point.
+        points: `[point, reference axis]`.
+    """
+    return (coarse.box.low + coarse.mapped(points, parents) * coarse.box.size)[:, ::-1]
+
+
+@functools.cache
+def _lattice_nodes(kind: basix.CellType, parts: int) -> tuple[Array, Indices]:
+    """Return one parent's nodes `[node, reference axis]`, and its pieces `[piece, vertex]`."""
+    pieces = sub_cells(kind, parts)
+    nodes, cells = np.unique(pieces.reshape(-1, pieces.shape[-1]), axis=0, return_inverse=True)
+    return nodes / parts, cells.reshape(pieces.shape[:2])
+
+
+def _lattice_cells(coarse: GeneralView, parts: int) -> Indices:
+    nodes, cells = _lattice_nodes(coarse.kind, parts)
+    return np.add.outer(np.arange(coarse.owned) * len(nodes), cells).reshape(-1, cells.shape[1])
+
+
+def _vertex_keys(coarse: GeneralView, cut_open: bool) -> Keys:
+    """Give each `[owned cell, vertex]` a key that does not depend on the mesh's partition.
+
+    The key mixes the coordinates of all cells around the vertex. So two vertices that lie in one
+    place, but are not joined, have different keys.
+    """
+    mesh = coarse.mesh
+    count = len(basix.geometry(coarse.kind))
+    x = mesh.geometry.x[mesh.geometry.dofmaps[0][: coarse.owned, :count]].astype(float)
+    places = scrambled(scrambled(x.view(np.uint64)) @ np.array([1, 3, 7], np.uint64))
+    index_map = mesh.topology.index_map(0)
+    vertices = mesh.topology.connectivity(coarse.box.dim, 0).array.reshape(-1, count)
+    numbers = global_indices(index_map)[vertices[: coarse.owned]]
+    keys = np.zeros(index_map.size_global, np.uint64)
+    np.add.at(keys, numbers, scrambled(places + scrambled(places.sum(1, np.uint64, None, True))))
+    coarse.comm.Allreduce(MPI.IN_PLACE, keys)
+    return scrambled(keys[numbers] + places) if cut_open else keys[numbers]
+
+
+def _cube_of(kind: basix.CellType, points: Array, parts: int) -> Indices:
+    """Number the small cube of the lattice that holds each point, as `sub_cells` orders them."""
+    points = points.clip(min=0)
+    if is_simplex(kind):  # This undoes the shear of `sub_simplices`.
+        points = np.cumsum(points[:, ::-1], 1)[:, ::-1]
+    index = (points * parts).astype(np.int64).clip(0, parts - 1)
+    return np.ravel_multi_index(tuple(index.T), (parts,) * points.shape[1])
+
+
+def _pulled(keys: Keys, boxes: Indices, dim: int) -> Indices:
+    """Triangulate `[box, 2, 2, ...]` as `[box, simplex, vertex]`, by the pulling triangulation.
+
+    The vertex of the least key is joined to the triangulations of the facets that do not hold it.
+    """
+    if dim == 1:
+        return boxes[:, None]
+    flat = boxes.reshape(len(boxes), 2**dim)
+    least = keys[flat].argmin(1)
+    rows = np.arange(len(boxes))
+    bases = [
+        _pulled(keys, np.moveaxis(boxes, 1 + axis, 1)[rows, 1 - end], dim - 1)
+        for axis, end in enumerate(np.unravel_index(least, [2] * dim))
+    ]
+    base = np.concatenate(bases, 1)
+    apex = np.broadcast_to(flat[rows, least, None, None], (*base.shape[:2], 1))
+    return np.concatenate([apex, base], 2)
+
+
+def _cut(cells: Indices, edges: Indices, priority: Indices, midpoints: Indices) -> tuple:
+    """Cut simplices at their edges whose `priority[cell, edge]` is not 0, from the highest down.
+
+    Returns:
+        Where each cell's pieces start, and the pieces.
+    """
+    count = len(cells)
+    origins = np.arange(count)
+    finished = []
+    while len(cells):
+        is_whole = ~priority.any(1)
+        finished.append((origins[is_whole], cells[is_whole]))
+        origins, cells, priority = origins[~is_whole], cells[~is_whole], priority[~is_whole]
+        edge = priority.argmax(1)
+        # Each half has the midpoint in place of one end, and loses the edges that met that end.
+        replaced = edges[edge].ravel()
+        new_nodes = midpoints[origins, edge].repeat(2)
+        origins, cells, priority = (array.repeat(2, 0) for array in (origins, cells, priority))
+        cells[np.arange(len(cells)), replaced] = new_nodes
+        priority[(edges == replaced[:, None, None]).any(-1)] = 0
+    origins, cells = map(np.concatenate, zip((origins, cells), *finished, strict=True))
+    order = np.argsort(origins, kind="stable")
+    return np.searchsorted(origins[order], np.arange(count + 1)), cells[order]
+
+
+@jit
+def _descend(
+    nodes: Array, starts: Indices, children: Indices, points: Array, cells: Indices, out: Array
+) -> None:
+    """Move each point from its cell to the child that it lies deepest in, with its coordinates."""
+    dim = nodes.shape[1]
+    edges = np.eye(3)
+    offset = np.zeros(3)
+    weights = np.zeros(3)
+    for p in range(len(points)):
+        best = -np.inf
+        for child in range(starts[cells[p]], starts[cells[p] + 1]):
+            origin = nodes[children[child, 0]]
+            for i in range(dim):
+                offset[i] = points[p, i] - origin[i]
+                for k in range(dim):
+                    edges[k, i] = nodes[children[child, k + 1], i] - origin[i]
+            volume = _determinant(edges[0], edges[1], edges[2])
+            for k in range(3):  # This is Cramer's rule.
+                weights[k] = _determinant(offset, edges[(k + 1) % 3], edges[(k + 2) % 3]) / volume
+            depth = 1 - weights[0] - weights[1] - weights[2]
+            for k in range(dim):
+                depth = min(depth, weights[k])
+            if depth > best:
+                best = depth
+                cells[p] = child
+                for k in range(dim):
+                    out[p, k] = weights[k]
+
+
+@jit
+def _determinant(a: Array, b: Array, c: Array) -> float:
+    return (
+        a[0] * (b[1] * c[2] - b[2] * c[1])
+        + a[1] * (b[2] * c[0] - b[0] * c[2])
+        + a[2] * (b[0] * c[1] - b[1] * c[0])
+    )
