@@ -74,6 +74,12 @@ def test_uncertainty(tmp_path):
     assert along_x == pytest.approx(along_y, rel=0.15) and 1.49 < along_x < 100 ** (1 / 3)
 
 
+def test_plume(tmp_path):
+    coarse, corrected, fine = numbers("stored solute", demo("plume", tmp_path)[0])
+    assert corrected == pytest.approx(fine, rel=0.02) and abs(coarse / fine - 1) > 0.1
+    assert set(meshio.read(tmp_path / "out" / "plume.xdmf").point_data) == {"solute"}
+
+
 def test_well(tmp_path):
     coarse, corrected, fine = numbers("rate", demo("well", tmp_path)[0])
     # A fine solve's rate is too high, and falls to the exact one.
