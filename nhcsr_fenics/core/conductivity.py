@@ -16,11 +16,8 @@ from ..runtime.mpi import MPI
 from ..runtime.parallel import check_same_on_ranks, on_own_cores, package_comm, raise_collectively
 from .discretisation import Cache
 from .flows import Flows
-from .options import Options, Tolerance
+from .options import Options
 from .specimen import read_specimen
-
-_FLOAT32_RESOLUTION = 1e-6
-"""The relative change of a conductivity that a network in float32 still resolves."""
 
 
 @on_own_cores()
@@ -147,7 +144,6 @@ def _flows(
         tol = checks.tolerance(tol)
     periodic = bool(periodic)
     check_same_on_ranks(comm, r=r, tol=tol, periodic=periodic)
-    precise = tol is not None and tol <= _FLOAT32_RESOLUTION
-    options = Options(comm, specimen.box, r, periodic=periodic, precise=precise, tol=Tolerance(tol))
+    options = Options(comm, specimen.box, r, periodic=periodic).with_bound(tol)
     with contextlib.closing(Cache(expects_reuse=False)) as cache, defer_interrupts(comm):
         yield Flows(specimen, options.with_model("lifted", device), cache)

@@ -20,6 +20,7 @@ from ..runtime.diagnostics import (
 from ..runtime.parallel import sum_over_ranks
 from .dirichlet_regions import distortion
 from .families import Family
+from .indicators import CellErrors
 from .plan import Plan
 from .problem import Problem
 from .reactions import unresolved
@@ -34,7 +35,7 @@ FindInflows = Callable[[], Inflows]
 
 
 def diagnose(
-    plan: Plan, problem: Problem, solution: Solution, reaction_error: float
+    plan: Plan, problem: Problem, solution: Solution, reaction_error: float, of_cells: CellErrors
 ) -> list[Diagnostic]:
     """List the reasons to doubt a solution.
 
@@ -43,9 +44,12 @@ def diagnose(
         problem: The problem that was solved.
         solution: Its solution.
         reaction_error: The relative error that the cells leave in the uptake of a reaction.
+        of_cells: The errors that they leave in the field and in the flux.
     """
     inflows = functools.cache(solution.inflows)
     checks = [_too_few_cells(plan, problem, reaction_error), _conditions_on_solid(solution)]
+    if reaction_error <= TARGET_ERROR:
+        checks.append(_too_ragged(of_cells))
     if plan.family.is_exact or plan.family is Family.SMOOTH:
         checks += [_limits_of_elements(plan, solution), _point_conditions(solution, inflows)]
     else:
@@ -79,6 +83,18 @@ def _too_few_cells(plan: Plan, problem: Problem, reaction_error: float) -> Itera
             "wall or beside an axis. They take its means, so a rate may be "
             f"{plan.spread:.0%} too high, or more: give it as an image, or a smaller domain",
             plan.spread,
+        )
+
+
+def _too_ragged(errors: CellErrors) -> Iterator[Diagnostic]:
+    """Report the errors that remain where the budget has stopped the splitting of the cells."""
+    if not errors.are_small:
+        yield Diagnostic(
+            ResolutionWarning,
+            "the medium is too ragged for the cells that we can afford, so u may be "
+            f"{errors.field:.0%} off, and single pixels' fluxes {errors.flux:.0%}: check a smaller "
+            "crop, which gets more cells",
+            max(errors),
         )
 
 

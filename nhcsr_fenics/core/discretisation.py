@@ -147,7 +147,8 @@ def scheme_on_cells(plan: Plan, stages: StageTimer) -> Scheme:
     def make_elements(layout: Layout, grid: Grid) -> Elements:
         network = plan.network
         if plan.family is Family.GRADED:
-            return GradedElements(*plan.gradings, layout, grid)
+            dtype = "float64" if plan.options.precise else "float32"
+            return GradedElements(*plan.gradings, layout, grid, dtype)
         # With one reference cell in a pixel, there is nothing left for `lifted` to learn.
         if network is None or (plan.family is Family.LIFTED and max(plan.reference) == 1):
             return Q1Elements(layout, grid)
@@ -164,4 +165,5 @@ def _pixel_solver(operator: Operator, is_reused: bool) -> PixelSolver:
 
 
 def _identity(plan: Plan) -> tuple:
-    return plan.A, plan.family, plan.split, plan.reference, plan.integrates_pixels
+    is_precise = plan.options.precise and plan.family.is_exact
+    return plan.A, plan.family, plan.split, plan.reference, plan.integrates_pixels, is_precise

@@ -11,6 +11,8 @@ from ..runtime.parallel import check_same_on_ranks, place_on_node, raise_collect
 
 Model = str | os.PathLike[str]
 """The name of a shipped model, or the path of a checkpoint."""
+_FLOAT32_RESOLUTION = 1e-6
+"""The relative change of an answer that a network in float32 still resolves."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Options:
         network: The checkpoint that `model=` names, or None to choose among the shipped ones.
         device: The name of the device that networks run on.
         periodic: Whether the image repeats without end.
-        precise: Whether networks run in float64, which makes the answer smooth in A.
+        precise: Whether the elements of the exact solution are in float64, and smooth in A.
         tol: The accuracy of the linear solves.
     """
 
@@ -65,6 +67,11 @@ class Options:
                 network = checkpoint.load(model, chosen_device)
         check_same_on_ranks(self.comm, model=network and (network.kind, network.config))
         return replace(self, model=model, network=network, device=chosen_device)
+
+    def with_bound(self, tol: float | None) -> "Options":
+        """Take the user's `tol`. One that float32 cannot resolve makes the networks precise."""
+        precise = tol is not None and tol <= _FLOAT32_RESOLUTION
+        return replace(self, tol=Tolerance(tol), precise=precise)
 
     def with_tolerance(self, tol: Tolerance) -> "Options":
         return replace(self, tol=tol)

@@ -13,6 +13,7 @@ from .cell_solve import decode, solve_on_cells
 from .diagnose import diagnose
 from .discretisation import Cache
 from .fine_solve import solve_fine
+from .indicators import cell_errors
 from .options import Options
 from .plan import Plan, make_plan
 from .problem import Problem
@@ -55,9 +56,10 @@ def solve(
     while True:
         solution, diagnostics = solve_with(plan, problem, cache, guess)
         error = _reaction_error(solution, coarser) if plan.family.is_exact else 0.0
-        finer = plan.refined(error)
+        of_cells = cell_errors(solution)
+        finer = plan.refined(error if of_cells.are_small else math.inf)
         if finer is None:
-            diagnostics += diagnose(plan, problem, solution, error)
+            diagnostics += diagnose(plan, problem, solution, error, of_cells)
             return Answer(problem, plan, solution, diagnostics)
         plan = finer
         coarser = solution

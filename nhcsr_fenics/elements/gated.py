@@ -38,6 +38,8 @@ from .tiles import WINDOWS_PER_TILE, tiles, turned_back
 
 _FAINT_CONTRAST = 1.3
 """Below this contrast of the whole image, the gates and the network's outputs fade out."""
+_ROUNDING = 0.02
+"""For a smooth answer, the features' kinks are rounded between values that differ by this part."""
 
 
 class GatedElements(WindowElements):
@@ -151,9 +153,21 @@ class GatedElements(WindowElements):
 
     def _encoded(self, tile: Single) -> Single:
         """Run the network on turned windows `[shape, place]`. Return their elements for A = 1."""
-        weights = self._network.weights
         windows = np.ascontiguousarray(tile.T)
-        seen = features.features(windows, self.layout.lengths)
+        if self._dtype != np.float64:
+            return self._elements_of(windows)
+        # Weights in float64 ask for an answer that is smooth in A.
+        dim = self.grid.dim
+        blend = np.zeros((len(tile), real_columns(dim).shape[1]))
+        for turn, shapes, share, near in features.WINDOW[dim].blends(windows, self.layout.lengths):
+            rows = self._elements_of(near, _ROUNDING)
+            blend[shapes] += share[:, None] * rows[:, real_columns(dim)[turn]]
+        return blend
+
+    def _elements_of(self, windows: Single, rounding: float | None = None) -> Single:
+        """Return `[shape, column]` for turned windows `[place, shape]`. See `features`."""
+        weights = self._network.weights
+        seen = features.features(windows, self.layout.lengths, rounding)
         outputs = respond(weights, beside(weights["layers.0.bias"], seen.inputs))
         if (strength := (math.log(self.layout.A.contrast) / math.log(_FAINT_CONTRAST)) ** 2) < 1:
             # Plain elements are right to first order in the contrast, and the gates are not.

@@ -9,6 +9,7 @@ import itertools
 import math
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..grid.cell import corners, pairs
 from ..grid.grading import Grading
@@ -38,18 +39,21 @@ class GradedElements(CondensedElements):
         error: The relative error of a conductivity that is expected with them.
         layout: What the elements are made from.
         grid: The grid of the equal cells. The attribute `grid` is that of their parts.
+        dtype: The precision of the matrices.
     """
 
     graded: GradedCells
 
-    def __init__(self, gradings: list[Grading], error: float, layout: Layout, grid: Grid) -> None:
+    def __init__(
+        self, gradings: list[Grading], error: float, layout: Layout, grid: Grid, dtype: DTypeLike
+    ) -> None:
         self.error = error
         self.graded = GradedCells(grid, gradings, layout.sizes)
         super().__init__(layout, self.graded.grid)
         A = self.graded.on_parts(layout.A.around(layout.split, grid.rows, 0))
         self.conductivity = np.append(0, A)
         classes = np.arange(1, A.size + 1, dtype=np.uint32).reshape(A.shape) * (A > 0)
-        table = np.zeros((A.size + 1, len(pairs(grid.dim))), np.float32)
+        table = np.zeros((A.size + 1, len(pairs(grid.dim))), dtype)
         if grid.rows:
             tabulate(*self._tensors_and_narrowings(), self.graded, table[1:])
         self.diffusion = CellMatrices(self.grid, classes, table)

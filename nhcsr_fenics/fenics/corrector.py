@@ -11,7 +11,7 @@ from ..core.discretisation import Cache
 from ..core.estimate import estimate_error
 from ..core.intake import shared_image
 from ..core.nonlinear import solve_nonlinear
-from ..core.options import Model, Options, Tolerance
+from ..core.options import Model, Options
 from ..core.plan import plan_for_medium
 from ..core.problem import Problem
 from ..core.solution import Solution
@@ -204,7 +204,7 @@ class Corrector:
         check_same_on_ranks(self._comm, tol=tol, out=out is None)
         with defer_interrupts(self._comm):
             problem = self._read(u_h, f, L, replace, point_sources, A)
-            options = self._options.with_tolerance(Tolerance(tol))
+            options = self._options.with_bound(tol)
             solution = solve_nonlinear(problem, options, self._cache).warned()
             self._history.remember(solution)
             return self._write(solution, out)

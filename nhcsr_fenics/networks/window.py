@@ -10,13 +10,17 @@ A *place* is a position within the window. Arrays run over many pixels along the
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..grid.cell import corners, pairs
-from ..runtime.arrays import Index, Single, strides
+from ..runtime.arrays import Array, Index, Single, strides
 from ..runtime.compilation import jit
+
+_TIE_WIDTH = 0.1
+"""Two turns are blended where their moments differ by less than this part of a typical moment."""
 
 
 class Window:
@@ -84,13 +88,46 @@ class Window:
         _gather(image.ravel(), at, offsets[self._sources], turn, near)
         return turn, near
 
+    def blends(
+        self, near: Array, lengths: tuple[float, ...]
+    ) -> Iterator[tuple[int, NDArray[np.int64], Array, Array]]:
+        """Share each window among all turns that nearly tie for it, by weights that are smooth.
+
+        A network is not exactly symmetric, so its answer jumps where the chosen turn changes. The
+        weighted mean of its answers for these turns does not.
+
+        Args:
+            near, lengths: As for `turned`.
+
+        Yields:
+            A turn, the pixels that have a share in it, their shares, and their turned windows.
+        """
+        matrices = _turn_matrices(len(lengths))
+        turns = np.arange(2 ** len(lengths))
+        if _is_cubic(lengths):
+            turns = np.unique(matrices, axis=0, return_index=True)[1]
+        centre = near[len(near) // 2]
+        contrast = (near - centre) / (near + centre)
+        width = _TIE_WIDTH * np.sqrt(np.square(self._levers).sum(0) @ np.square(contrast))
+        # `[turn, axis, pixel]`. In the standard orientation, no margin is negative.
+        margins = matrices[turns] @ (self._levers @ contrast)
+        if _is_cubic(lengths):
+            margins[:, :-1] -= margins[:, 1:].copy()
+        t = (margins / width.clip(min=1e-300)).clip(-1, 1)
+        shares = (2 + t * (3 - t * t)).prod(1)
+        shares /= shares.sum(0)
+        for turn, share in zip(turns, shares, strict=True):
+            if len(pixels := np.flatnonzero(share)):
+                yield turn, pixels, share[pixels], near[self._sources[:, turn, None], pixels]
+
     def _chosen_turns(self, near: Single, lengths: tuple[float, ...]) -> Index:
         turn = np.zeros(near.shape[1], np.uint32)
-        # In float64 the answer is meant to be smooth in A, so rounding must not decide between two
-        # turns. Moments that are this close count as equal.
-        tie = 1e-4 * (near.dtype == np.float64)
-        _choose_turns(self._levers, near, max(lengths) < 1.000001 * min(lengths), tie, turn)
+        _choose_turns(self._levers, near, _is_cubic(lengths), turn)
         return turn
+
+
+def _is_cubic(lengths: tuple[float, ...]) -> bool:
+    return max(lengths) < 1.000001 * min(lengths)
 
 
 @functools.cache
@@ -134,7 +171,7 @@ def _gather(values: Single, at: NDArray, offsets: NDArray, turn: Index, near: Si
 
 
 @jit
-def _choose_turns(levers: Single, near: Single, cubic: bool, tie: float, turn: Index) -> None:
+def _choose_turns(levers: Single, near: Single, cubic: bool, turn: Index) -> None:
     """Add to `turn` the bits that make each window's first moments positive, and sort them.
 
     The moments are those of the contrast with the middle pixel. They are sorted, the largest
@@ -156,10 +193,10 @@ def _choose_turns(levers: Single, near: Single, cubic: bool, tie: float, turn: I
     for axis in range(dim):
         moment = moments[axis]
         for i in range(len(turn)):
-            turn[i] += (moment[i] < -tie) << axis
+            turn[i] += (moment[i] < 0) << axis
     if cubic:
         for a in range(dim):
             for b in range(a + 1, dim):
                 for i in range(len(turn)):
-                    turn[i] += (abs(moments[a, i]) < abs(moments[b, i]) - tie) << bit
+                    turn[i] += (abs(moments[a, i]) < abs(moments[b, i])) << bit
                 bit += 1

@@ -50,8 +50,18 @@ def count(dim: int) -> int:
     return 2 * ((2 * REACH[dim] + 1) ** dim - 1 + 2**dim + dim * (dim - 1)) + dim
 
 
-def features(near: Single, lengths: tuple[float, ...]) -> GatedInputs:
-    """Compute the features of turned windows, for pixels whose `lengths` have the product 1."""
+def features(
+    near: Single, lengths: tuple[float, ...], rounding: float | None = None
+) -> GatedInputs:
+    """Compute the features of turned windows.
+
+    Args:
+        near: The windows, `[place, pixel]`.
+        lengths: A pixel's size along each axis, with the product 1.
+        rounding: The fade and the gates have kinks where two values are equal, which in a segmented
+            image is everywhere. If this is given, the kinks are rounded off over that relative
+            difference. Equal values, and values that differ by more, give the same as before.
+    """
     dim = len(lengths)
     size = near.shape[1]
     blocks, squares, steps = _place_tables(dim)
@@ -60,8 +70,8 @@ def features(near: Single, lengths: tuple[float, ...]) -> GatedInputs:
     fade = np.empty(size, near.dtype)
     gates = np.empty((2**dim, size))
     _contrasts(near, np.log(near), out)
-    _fade(near, steps, fade)
-    _gates(near, blocks, gates, gate_gaps)
+    _fade(near, steps, rounding, fade)
+    _gates(near, blocks, rounding, gates, gate_gaps)
     _twists(near, squares, twists)
     np.log(gates, out=log_gates, dtype=near.dtype)
     log_gates /= 6
@@ -118,7 +128,36 @@ def _contrasts(near: Single, logs: Single, out: Single) -> None:
 
 
 @jit
-def _fade(near: Single, steps: NDArray, fade: Single) -> None:
+def _fillet(a: float, b: float, width: float) -> float:
+    """Return what, added to min(a, b), makes it differentiable. It is 0 if a equals b."""
+    gap = abs(a - b)
+    return gap * (1 - gap / width) ** 2 / 2 if gap < width else 0.0
+
+
+@jit
+def _min(a: float, b: float, rounding: float | None) -> float:
+    if rounding is None:
+        return min(a, b)
+    return min(a, b) + _fillet(a, b, rounding * (a + b))
+
+
+@jit
+def _max(a: float, b: float, rounding: float | None) -> float:
+    if rounding is None:
+        return max(a, b)
+    return max(a, b) - _fillet(a, b, rounding * (a + b))
+
+
+@jit
+def _flattened(x: float, rounding: float | None) -> float:
+    """Return x, which should not be negative, with the slope 0 at 0."""
+    if rounding is None:
+        return x
+    return max(x - 2 * _fillet(x, 0.0, rounding), 0.0)
+
+
+@jit
+def _fade(near: Single, steps: NDArray, rounding: float | None, fade: Single) -> None:
     """Write the fade from the second largest of a window's variations along the axes.
 
     That variation is 0 exactly if the window varies along one axis at most.
@@ -129,15 +168,15 @@ def _fade(near: Single, steps: NDArray, fade: Single) -> None:
         for k in range(steps.shape[2]):
             a, b = near[steps[axis, 0, k]], near[steps[axis, 1, k]]
             for i in range(len(fade)):
-                total[i] += abs(a[i] - b[i]) / (a[i] + b[i])
+                total[i] += _flattened(abs(a[i] - b[i]) / (a[i] + b[i]), rounding)
     for i in range(len(fade)):
         a, b, c = varied[0, i], varied[1, i], varied[2, i]
-        second = max(min(a, b), min(max(a, b), c))
+        second = _max(_min(a, b, rounding), _min(_max(a, b, rounding), c, rounding), rounding)
         fade[i] = second / (second + np.float32(0.25))
 
 
 @jit
-def _gates(near: Single, blocks: NDArray, gates: Array, gaps: Single) -> None:
+def _gates(near: Single, blocks: NDArray, rounding: float | None, gates: Array, gaps: Single) -> None:
     """Write each corner's gate, and 1 - gate into `gaps`.
 
     This is a widest path problem among the pixels around the corner. A path leads through faces,
@@ -159,12 +198,15 @@ def _gates(near: Single, blocks: NDArray, gates: Array, gaps: Single) -> None:
                 target, other = widest[k], near[block[k]]
                 x, y, z = widest[k ^ 1], widest[k ^ 2], widest[k ^ (n // 2)]
                 for i in range(size):
-                    target[i] = min(other[i], max(x[i], y[i], z[i]))
+                    best = _max(_max(x[i], y[i], rounding), z[i], rounding)
+                    target[i] = _min(other[i], best, rounding)
         for k in range(3, n):
             path, other = widest[k], near[block[k]]
             for i in range(size):
-                least[i] = min(least[i], path[i] / min(centre[i], other[i]))
+                least[i] = _min(least[i], path[i] / _min(centre[i], other[i], rounding), rounding)
         for i in range(size):
+            if rounding is not None:
+                least[i] = 1 - _flattened(1 - least[i], rounding)
             gates[corner, i] = max(least[i], SHUT)
             gaps[corner, i] = 1 - least[i]
 

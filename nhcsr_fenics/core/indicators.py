@@ -1,0 +1,148 @@
+"""Error indicators for the gated elements, which tell from a solution whether to split its cells.
+
+A gated element has one unknown on each corner, and its network supplies all that happens between
+the corners. The network's error is a fairly constant fraction of that part, so each indicator
+measures the part in the solution at hand. The fractions are fits to solves on finer cells, for
+random, layered, fibrous and scanned media. One pass over the cells gives both indicators.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..elements.gated import GatedElements
+from ..grid.cell import corners
+from ..grid.cell_flows import cell_flows, registers
+from ..runtime.arrays import Array, relative_norm
+from ..runtime.compilation import jit
+from ..runtime.mpi import MPI
+from ..runtime.parallel import sum_over_ranks
+from .solution import Solution
+
+_FIELD_TARGET = 0.025
+_FLUX_TARGET = 0.095
+_ERROR_OF_BUBBLE = 0.4
+"""The error of u, as a fraction of what the cells' own sources add to their means."""
+_ERROR_OF_HOURGLASS = 0.55
+"""The error of whole voxels' fluxes, as a fraction of the flow in their hourglass mode."""
+
+
+class CellErrors(NamedTuple):
+    """The estimated relative errors in L2 that finer cells would remove.
+
+    Attributes:
+        field: The error of u.
+        flux: The error of the pixels' mean fluxes.
+    """
+
+    field: float = 0.0
+    flux: float = 0.0
+
+    @property
+    def are_small(self) -> bool:
+        return self.field <= _FIELD_TARGET and self.flux <= _FLUX_TARGET
+
+
+def cell_errors(solution: Solution) -> CellErrors:
+    """Estimate the errors of a decoded solution. They are 0 for other elements than the gated."""
+    elements = solution.operator.elements
+    if not isinstance(elements, GatedElements) or solution.samples.through is not None:
+        return CellErrors()
+    return CellErrors(_field_error(solution, elements), _flux_error(solution))
+
+
+def _field_error(solution: Solution, elements: GatedElements) -> float:
+    """Compare what each cell's own source adds to its mean of u with the size of u.
+
+    That part is large where a source lies in a poor conductor that is only a cell or two wide.
+    """
+    operator = solution.operator
+    grid = operator.grid
+    if solution.load.source is None and operator.uptake is None:
+        return 0.0
+    classes = operator.diffusion.classes
+    bubbles = elements.bubble[classes] * elements.net_source(
+        operator, solution.load, solution.unknowns
+    )
+    if (points := solution.samples.points) is not None:  # No split resolves an infinite u.
+        bubbles[points.in_cells(grid, solution.samples.A)[0]] = 0
+    is_counted = _uncut_classes(solution) > 0
+    bubbles = bubbles[is_counted]
+    _, magnitude = solution.units
+    u = solution.field.mean_on(grid)[is_counted] / magnitude
+    # A constant that is added to u, as in kelvins, must not hide the error. But the solver's noise
+    # in a field that is all but constant must not count as one.
+    lowest = grid.comm.allreduce(u.min(initial=np.inf), MPI.MIN)
+    highest = grid.comm.allreduce(u.max(initial=-np.inf), MPI.MAX)
+    u -= 0.999 * np.clip(0, lowest, highest)
+    squares = sum_over_ranks(grid.comm, [bubbles @ bubbles, u @ u])
+    return _ERROR_OF_BUBBLE * relative_norm(*squares)
+
+
+def _flux_error(solution: Solution) -> float:
+    """Compare the flows that alternate between a cell's corners with those that pass through it.
+
+    A smooth field has none of that *hourglass* mode. It is large where the flow turns around edges
+    within the cell. In 2D the network sees further, and the fluxes are accurate on any medium.
+    Beside a point source the flux has no finite norm.
+    """
+    operator = solution.operator
+    grid = operator.grid
+    if grid.dim == 2 or solution.samples.points is not None:
+        return 0.0
+    matrices = operator.diffusion._replace(classes=_uncut_classes(solution))
+    slopes = solution.load.slopes
+    slopes = np.zeros((0, 0)) if slopes is None else slopes.reshape(3, -1)
+    signs = 2.0 * corners(3).T - 1
+    by_run = matrices.each_run(_squared_modes, solution.unknowns.ravel(), slopes, signs)
+    squares = sum_over_ranks(grid.comm, list(sum(by_run, np.zeros(2))))
+    # The errors of the cells in one voxel mostly cancel in its mean.
+    return _ERROR_OF_HOURGLASS * relative_norm(*squares) / min(operator.elements.layout.split) ** 2
+
+
+def _uncut_classes(solution: Solution) -> Array:
+    """Return each cell's class, with 0 for the cells that an outline cuts."""
+    classes = solution.operator.diffusion.classes
+    cut = solution.operator.geometry.cut
+    return classes if cut is None else classes * ~cut.is_cut
+
+
+@jit
+def _squared_modes(cells: tuple, u: Array, slopes: Array, signs: Array) -> Array:
+    """Sum the squares of the cells' flows in the hourglass mode, and in the three linear modes.
+
+    The second sum has a floor, below which a field at rest has only noise.
+
+    Args:
+        cells: As `CellMatrices.each_run` passes them.
+        u: A flat field.
+        slopes: `[axis, cell]`: the rises of u at which nothing flows. It is empty if they are 0.
+        signs: `[axis, corner]`: -1 at the lower corners, and 1 at the upper ones.
+    """
+    span, lines, conductance, starts, offsets = cells
+    values = registers(np.float64)
+    flows = registers(np.float64)
+    alternating = passing = 0.0
+    for line in range(*span):
+        for i, row in enumerate(lines[line]):
+            if not row:
+                continue
+            first = np.uint64(starts[line] + i)
+            noise = 1e-10 * abs(u[first])
+            for a in range(8):
+                values[a] = u[first + offsets[a]]
+            for axis in range(len(slopes)):
+                rise = slopes[axis, line * lines.shape[1] + i]
+                noise += 1e-3 * abs(rise)
+                for a in range(8):
+                    values[a] -= signs[axis, a] * rise / 2
+            cell_flows(conductance, row, offsets, values, flows)
+            z = y = x = hourglass = 0.0
+            for a in range(8):
+                z += signs[0, a] * flows[a]
+                y += signs[1, a] * flows[a]
+                x += signs[2, a] * flows[a]
+                hourglass += signs[0, a] * signs[1, a] * signs[2, a] * flows[a]
+            alternating += hourglass**2
+            passing += z * z + y * y + x * x + (noise * conductance[row, 0]) ** 2
+    return np.array([alternating, passing])
