@@ -88,13 +88,13 @@ def _too_few_cells(plan: Plan, problem: Problem, reaction_error: float) -> Itera
 
 def _too_ragged(errors: CellErrors) -> Iterator[Diagnostic]:
     """Report the errors that remain where the budget has stopped the splitting of the cells."""
-    if not errors.are_small:
+    if not errors.are_acceptable:
         yield Diagnostic(
             ResolutionWarning,
             "the medium is too ragged for the cells that we can afford, so u may be "
             f"{errors.field:.0%} off, and single pixels' fluxes {errors.flux:.0%}: check a smaller "
             "crop, which gets more cells",
-            max(errors),
+            max(errors.field, errors.flux),
         )
 
 

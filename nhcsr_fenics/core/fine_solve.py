@@ -11,6 +11,7 @@ import numpy as np
 
 from ..elements import integrals
 from ..elements.base import Load
+from ..elements.lifted import LiftedElements
 from ..elements.operator import Operator
 from ..elements.q1 import Q1Elements
 from ..elements.samples import SampledProblem
@@ -35,8 +36,10 @@ _UNTRAINED_TOL = 1e-2
 """The energy error that CG continues to, for a medium beyond the network's training."""
 _LOCAL_ERROR = 0.008
 """The relative energy of the error within pixels that may be left."""
-_LOCAL_ERROR_OF_A_STEP = 0.013
-"""The same for a time step, in which less of that error shows in L2."""
+_ROUGH_TOL = 0.02
+"""The energy error to continue to, where the network's field may not be enough."""
+_ROUGH_TOL_OF_A_STEP = 0.004
+"""The same for a time step, whose errors add up over the steps that follow."""
 _WEAK_REACTION = 0.1
 """Up to this c h^2 / A on pixels of side h, the solve on the pixels is within 0.3% in L2."""
 _STRONG_REACTION_TOL = 1e-3
@@ -73,7 +76,7 @@ def solve_fine(
         on_pixels = _lifted_solution(samples, plan, cache)
         u = on_pixels.field.values
         if bound is None:
-            bound, diagnostics = _needed_tolerance(on_pixels)
+            bound = _needed_tolerance(on_pixels)
 
     (operator, reference), load, _ = cache.get(samples, _fine_scheme(plan))
     assert load.nodal is not None
@@ -84,7 +87,11 @@ def solve_fine(
             can_stand = _can_stand(samples, reference, u, load.nodal)
     if bound is not None or not can_stand:
         with cache.stages("refine"):
-            reference.refine(u, load.nodal, bound, cache.stages.tick, samples.offset)
+            may_be_a_step = samples.reaction and not samples.is_uniform
+            rough_tol = _ROUGH_TOL_OF_A_STEP if may_be_a_step else _ROUGH_TOL
+            if bound is not None or not reference.descend(u, load.nodal, rough_tol, samples.offset):
+                bound = bound or rough_tol / 2
+                reference.refine(u, load.nodal, bound, cache.stages.tick, samples.offset)
         on_pixels = None
     grid.exchange(u)
     field = NodalField(grid, u)
@@ -114,18 +121,18 @@ def _lifted_solution(samples: SampledProblem, plan: Plan, cache: Cache) -> Solut
     return solution
 
 
-def _needed_tolerance(on_pixels: Solution) -> tuple[float | None, list[Diagnostic]]:
+def _needed_tolerance(on_pixels: Solution) -> float | None:
     """Choose an error for CG to continue to, if the user has not and the network is not enough."""
     operator = on_pixels.operator
-    if doubt := operator.elements.doubt():
-        message = f"{doubt.message}. CG continues to an energy error of 1%; tol= sets another."
-        return _UNTRAINED_TOL, [Diagnostic(doubt.kind, message)]
+    bounds = []
+    if isinstance(operator.elements, LiftedElements) and not operator.elements.is_trained:
+        bounds.append(_UNTRAINED_TOL)
     if operator.uptake is not None:
         # A rate holds c times the error of u, so a strong reaction needs a more accurate u.
         strength = operator.grid.comm.allreduce(operator.uptake.max(initial=0), MPI.MAX)
         if strength > 1:
-            return max(_STRONG_REACTION_TOL / math.sqrt(strength), 1e-7), []
-    return None, []
+            bounds.append(max(_STRONG_REACTION_TOL / math.sqrt(strength), 1e-7))
+    return min(bounds, default=None)
 
 
 def _is_like_training(samples: SampledProblem) -> bool:
@@ -138,9 +145,8 @@ def _can_stand(samples: SampledProblem, reference: Reference, u: Array, b: Array
         return False
     if not samples.reaction and samples.is_uniform:
         return True
-    if any(isinstance(term, Weighted) for term in samples.source):
-        # The elements see u's mean over a pixel and not its slope, as a time step's load does too.
-        return reference.local_error(u, b, samples.offset) < _LOCAL_ERROR_OF_A_STEP
+    if samples.reaction and any(isinstance(term, Weighted) for term in samples.source):
+        return False  # This is a time step. The network would make the same error in every one.
     pixels = samples.pixels
     if (c := integrals.means(samples.reaction, pixels)) is not None:
         ratio = np.max(c / samples.A[pixels.rows.start : pixels.rows.stop], initial=0)

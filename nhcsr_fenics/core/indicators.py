@@ -3,7 +3,7 @@
 A gated element has one unknown on each corner, and its network supplies all that happens between
 the corners. The network's error is a fairly constant fraction of that part, so each indicator
 measures the part in the solution at hand. The fractions are fits to solves on finer cells, for
-random, layered, fibrous and scanned media. One pass over the cells gives both indicators.
+random, layered, fibrous and scanned media.
 """
 
 from typing import NamedTuple
@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..elements.gated import GatedElements
-from ..grid.cell import corners
+from ..grid.box import edge
+from ..grid.cell import corners, face_corners
 from ..grid.cell_flows import cell_flows, registers
 from ..runtime.arrays import Array, relative_norm
+from ..runtime.budget import CELL_BUDGET, CHEAP_CELLS
 from ..runtime.compilation import jit
 from ..runtime.mpi import MPI
 from ..runtime.parallel import sum_over_ranks
@@ -21,26 +23,39 @@ from .solution import Solution
 
 _FIELD_TARGET = 0.025
 _FLUX_TARGET = 0.095
+_RATE_TARGET = 0.015
 _ERROR_OF_BUBBLE = 0.4
 """The error of u, as a fraction of what the cells' own sources add to their means."""
 _ERROR_OF_HOURGLASS = 0.55
 """The error of whole voxels' fluxes, as a fraction of the flow in their hourglass mode."""
+_ERROR_OF_PATCH_ENDS = 0.47
+"""The error of a rate, as a fraction of the energy in the cells just beyond a patch's ends."""
 
 
 class CellErrors(NamedTuple):
-    """The estimated relative errors in L2 that finer cells would remove.
+    """The estimated relative errors that finer cells would remove.
 
     Attributes:
-        field: The error of u.
-        flux: The error of the pixels' mean fluxes.
+        field: The error of u, in L2.
+        flux: The error of the pixels' mean fluxes, in L2.
+        rate: The error of the rate through a Dirichlet patch.
     """
 
     field: float = 0.0
     flux: float = 0.0
+    rate: float = 0.0
 
     @property
-    def are_small(self) -> bool:
+    def are_acceptable(self) -> bool:
+        """Whether the answer can stand. The plan has a rule that keeps the rate acceptable."""
         return self.field <= _FIELD_TARGET and self.flux <= _FLUX_TARGET
+
+    @property
+    def budget(self) -> int:
+        """The most cells that it is worth spending on these errors."""
+        if not self.are_acceptable:
+            return CELL_BUDGET
+        return CHEAP_CELLS if self.rate > _RATE_TARGET else 0
 
 
 def cell_errors(solution: Solution) -> CellErrors:
@@ -48,7 +63,9 @@ def cell_errors(solution: Solution) -> CellErrors:
     elements = solution.operator.elements
     if not isinstance(elements, GatedElements) or solution.samples.through is not None:
         return CellErrors()
-    return CellErrors(_field_error(solution, elements), _flux_error(solution))
+    return CellErrors(
+        _field_error(solution, elements), _flux_error(solution), _rate_error(solution)
+    )
 
 
 def _field_error(solution: Solution, elements: GatedElements) -> float:
@@ -98,6 +115,28 @@ def _flux_error(solution: Solution) -> float:
     squares = sum_over_ranks(grid.comm, list(sum(by_run, np.zeros(2))))
     # The errors of the cells in one voxel mostly cancel in its mean.
     return _ERROR_OF_HOURGLASS * relative_norm(*squares) / min(operator.elements.layout.split) ** 2
+
+
+def _rate_error(solution: Solution) -> float:
+    """Compare the energy in the cells just beyond the ends of Dirichlet patches with all of it.
+
+    The solution is singular at those ends, and the more so if a good conductor lies near one.
+    """
+    operator = solution.operator
+    grid = operator.grid
+    patchy = [side for side, trace in enumerate(solution.samples.traces) if trace.patchy]
+    if not patchy:
+        return 0.0
+    fixed = operator.dirichlet.field(grid)
+    at_an_end = np.zeros(grid.local_cells, bool)
+    for side in filter(grid.touches, patchy):
+        on_face = corners(grid.dim)[face_corners(grid.dim, side)]
+        held = np.array([fixed[grid.at(corner)][edge(side)] for corner in on_face])
+        at_an_end[edge(side)] |= held.any(0) & ~held.all(0)
+    u = solution.unknowns
+    matrices = operator.diffusion
+    at_ends = matrices._replace(classes=matrices.classes * at_an_end).form(u, u)
+    return _ERROR_OF_PATCH_ENDS * relative_norm(at_ends, matrices.form(u, u)) ** 2
 
 
 def _uncut_classes(solution: Solution) -> Array:

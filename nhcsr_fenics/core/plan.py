@@ -18,6 +18,7 @@ from ..runtime.arrays import Array
 from ..runtime.budget import CELL_BUDGET, CHEAP_CELLS
 from ..runtime.parallel import check_size, raise_collectively
 from . import requirements
+from .dirichlet_regions import distortion
 from .families import Family, choose_family, wants_exact
 from .grading_rules import Gradings, choose_gradings, fewest_parts, least_split
 from .options import Options
@@ -91,14 +92,15 @@ class Plan:
         finer = dataclasses.replace(self, split=split, reference=_nested(self.reference, split))
         return _fitting(finer)
 
-    def refined(self, error: float) -> "Plan | None":
+    def refined(self, error: float, budget: int = CELL_BUDGET) -> "Plan | None":
         """Return a finer plan for a solution with this relative error, or None to stop.
 
-        An infinite error stands for one that is too large, but has not been measured yet.
+        An infinite error stands for one that is too large, but has not been measured yet. The
+        finer plan has at most `budget` cells.
         """
-        if error <= TARGET_ERROR:
+        if error <= TARGET_ERROR or not budget:
             return None
-        halvings = math.floor(math.log(CELL_BUDGET / math.prod(self.cells), 2**self.A.ndim))
+        halvings = math.floor(math.log(budget / math.prod(self.cells), 2**self.A.ndim))
         # A halving leaves a quarter of the error at best.
         if halvings < 1 or TARGET_ERROR * 4**halvings < error < math.inf:
             return None
@@ -124,6 +126,8 @@ def make_plan(problem: Problem, options: Options) -> Plan:
     problem = plan.restated(problem)
     if plan.family.is_exact:
         plan = _split_for_data(_split_for_boundary(plan, problem), problem)
+    elif options.r is None and plan.family in (Family.LIFTED, Family.Q1):
+        plan = _nested_fine_solve(plan, problem)
     if plan.family.is_exact or plan.family is Family.SMOOTH:
         plan = dataclasses.replace(plan, unmet=_unmet(plan, problem))
     return plan
@@ -169,7 +173,7 @@ def _finer_pixels(problem: Problem, options: Options) -> tuple[Image, float]:
 def _split_for_boundary(plan: Plan, problem: Problem) -> Plan:
     """Divide both the cells and the reference grid, so that they resolve the boundary."""
     if problem.outline is None:
-        cells = _times(plan.A.shape, plan.reference)
+        cells = _times(plan.cells, _spare_split(plan))
         least = max(need.granted(cells) for need in requirements.patch_ends(problem, cells))
         factor = requirements.nested_regions(problem, cells, least)
     else:
@@ -187,7 +191,7 @@ def _split_for_boundary(plan: Plan, problem: Problem) -> Plan:
 
 def _split_for_data(plan: Plan, problem: Problem) -> Plan:
     """Take more cells where the solution bends within one, up to those of the reference grid."""
-    most = math.gcd(*np.floor_divide(plan.reference, plan.split).tolist())
+    most = _spare_split(plan)
     has_patches = bool(problem.inside) or any(side.trace.patchy for side in problem.sides)
     needed = 1.0
     if has_patches or problem.points is not None:
@@ -196,6 +200,21 @@ def _split_for_data(plan: Plan, problem: Problem) -> Plan:
         needed = min(requirements.reaction_layers(problem, plan.grid(plan.split)).cells, most)
     factor = next(k for k in range(1, most + 1) if most % k == 0 and k >= needed)
     return dataclasses.replace(plan, split=_times(plan.split, factor))
+
+
+def _spare_split(plan: Plan) -> int:
+    """Return the largest equal split of the cells that the reference grid still refines."""
+    return math.gcd(*np.floor_divide(plan.reference, plan.split).tolist())
+
+
+def _nested_fine_solve(plan: Plan, problem: Problem) -> Plan:
+    """Multiply the default r, if the Dirichlet regions would end far from the fine nodes."""
+    cells = _times(plan.A.shape, plan.reference)
+    if distortion(problem, cells) <= 3 * TARGET_ERROR:
+        return plan
+    reference = _times(plan.reference, requirements.nested_regions(problem, cells, 1))
+    split = reference if plan.family is Family.Q1 else plan.split
+    return _fitting(dataclasses.replace(plan, split=split, reference=reference))
 
 
 def _unmet(plan: Plan, problem: Problem) -> tuple[Requirement, ...]:

@@ -91,6 +91,7 @@ def patch_ends(problem: Problem, cells: tuple[int, ...]) -> Iterator[Requirement
         "a Dirichlet patch, or the gap between two, is only a few cells wide. The exact solution "
         f"is singular at its ends, so a rate may be {error:.0%} too high: take a larger alpha, "
         "or for smooth interfaces a finer scan",
+        CELL_BUDGET,
     )
 
 

@@ -35,6 +35,7 @@ from ..grid.piecewise import Piecewise
 from ..runtime.arrays import Array, Mask, along
 from ..runtime.parallel import raise_collectively
 from .conservation.balance import balanced_flows
+from .conservation.moments import with_loops
 
 
 @dataclass(eq=False)
@@ -206,19 +207,26 @@ class Solution:
             inflows: The result of `self.inflows()`.
 
         Returns:
-            The grid of the cells, and for each axis an array over this rank's faces across that
-            axis, in the user's units.
+            The grid of the cells, or of their halves, and for each axis an array over this rank's
+            faces across that axis, in the user's units.
         """
         grid = inflows.grid
-        cell_length = self.samples.box.length / np.prod(grid.cells) ** (1 / grid.dim)
-        sizes = relative_lengths(self.samples.box.size / grid.cells)
-        fluxes = []
+        flows = []
         for axis, flow in enumerate(balanced_flows(inflows)):
             faces = list(grid.inner)
-            faces[axis] = slice(1, 1 + grid.shape[axis])
-            area = cell_length / sizes[axis]
-            fluxes.append(flow[tuple(faces)] * (np.prod(self.units) / area))
-        if (graded := self.operator.geometry.graded) is None:
+            faces[axis] = slice(1, 2 + grid.local_cells[axis])
+            flows.append(flow[tuple(faces)])
+        graded = self.operator.geometry.graded
+        if graded is None and self.samples.outline is None:
+            grid, flows = with_loops(inflows, flows)
+        flows[0] = flows[0][: grid.shape[0]]  # A face between two ranks belongs to the upper one.
+        # A flow is scaled as if the elements' cells had the volume 1.
+        cell_length = self.samples.box.length / np.prod(grid.cells) ** (1 / grid.dim)
+        cell_length /= (grid.cells[0] / inflows.grid.cells[0]) ** (grid.dim - 2)
+        sizes = relative_lengths(self.samples.box.size / grid.cells)
+        scales = np.prod(self.units) * np.array(sizes) / cell_length
+        fluxes = [flow * scale for flow, scale in zip(flows, scales, strict=True)]
+        if graded is None:
             return grid, fluxes
         return self.grid, [_on_equal_faces(f, axis, graded.counts) for axis, f in enumerate(fluxes)]
 

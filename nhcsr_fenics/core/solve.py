@@ -57,7 +57,7 @@ def solve(
         solution, diagnostics = solve_with(plan, problem, cache, guess)
         error = _reaction_error(solution, coarser) if plan.family.is_exact else 0.0
         of_cells = cell_errors(solution)
-        finer = plan.refined(error if of_cells.are_small else math.inf)
+        finer = plan.refined(error) or plan.refined(math.inf, of_cells.budget)
         if finer is None:
             diagnostics += diagnose(plan, problem, solution, error, of_cells)
             return Answer(problem, plan, solution, diagnostics)

@@ -23,7 +23,6 @@ from ..networks.lifted.features import features
 from ..runtime import threads
 from ..runtime.arrays import Array, Index, Single, unit
 from ..runtime.compilation import jit
-from ..runtime.diagnostics import Diagnostic, TrainingRangeWarning
 from .base import Decoded, Layout, Load
 from .classes import distinct
 from .condensed import CondensedElements
@@ -99,23 +98,18 @@ class LiftedElements(CondensedElements):
     def close(self) -> None:
         self._tiles.clear()
 
-    def doubt(self) -> Diagnostic | None:
+    @property
+    def is_trained(self) -> bool:
+        """Whether the contrast and the shapes of pixels and cells lie within the training's."""
         rx, ry, aspect = setting = self.layout.setting
-        values_and_limits = {
-            "a contrast": (self.layout.A.contrast, 1e8),
-            "cells a pixel": (max(rx, ry), 32),
-            "a pixel aspect": (max(aspect, 1 / aspect), ASPECT),
-            "a cell aspect": (max(setting.cell_aspect, 1 / setting.cell_aspect), ASPECT),
-            "a ratio of cells a pixel along x and y": (max(rx / ry, ry / rx), 2),
-        }
-        exceeded = " and for ".join(
-            f"{name} up to {limit:g}, not {value:.3g}"
-            for name, (value, limit) in values_and_limits.items()
-            if value > 1.001 * limit
-        )
-        if not exceeded:
-            return None
-        return Diagnostic(TrainingRangeWarning, f"the lifted weights were trained for {exceeded}")
+        values_and_limits = [
+            (self.layout.A.contrast, 1e8),
+            (max(rx, ry), 32),
+            (max(aspect, 1 / aspect), ASPECT),
+            (max(setting.cell_aspect, 1 / setting.cell_aspect), ASPECT),
+            (max(rx / ry, ry / rx), 2),
+        ]
+        return all(value <= 1.001 * limit for value, limit in values_and_limits)
 
     def decode(self, samples: SampledProblem, operator: Operator, load: Load, u: Array) -> Decoded:
         grid = self.grid

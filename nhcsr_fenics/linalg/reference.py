@@ -26,8 +26,8 @@ from .pixel_solver import PixelSolver
 
 _SMOOTHING_WEIGHTS = chebyshev(3, 0.2)
 _CYCLE_WEIGHTS = chebyshev(2, 0.4)
-_ROUGH_TOL = 2e-2
-"""The relative energy error that refinement aims at if the user has given no `tol`."""
+_DESCENT_RTOL = 2e-2
+"""A solve on the pixel grid that is this accurate can serve for a step of steepest descent."""
 _PIXEL_RTOL = 1e-4
 """A solve on the pixel grid that is this accurate can serve within CG's preconditioner."""
 
@@ -107,7 +107,7 @@ class Reference:
         self,
         u: Array,
         b: Array,
-        tol: float | None,
+        tol: float,
         tick: Tick = silent,
         offset: Array | None = None,
     ) -> None:
@@ -115,34 +115,34 @@ class Reference:
 
         Args:
             u, b, offset: As for `local_error`.
-            tol: The bound on the relative energy error. With None, about 2% is enough.
+            tol: The bound on the relative energy error.
             tick: Is called at each iteration of CG.
         """
-        if tol is None and self._descend(u, b, offset):
-            return
-        bound = tol or _ROUGH_TOL / 2
 
         def restart() -> Restart:
-            energy = self._energy_scale(u, offset, bound)
+            energy = self._energy_scale(u, offset, tol)
             residual = self._residual(u, b, self.level.field())
             run = functools.partial(self._run_cg, residual, u, tick=tick)
             # The guess stands for the solution. If the guess is zero, the step does.
             return Restart(run, lambda step_energy: energy or step_energy)
 
-        krylov.solve(restart, Goal(1.0, bound), relative_to_guess=True)
+        krylov.solve(restart, Goal(1.0, tol), relative_to_guess=True)
 
     def close(self) -> None:
         """Free the solver of the pixel grid now."""
         if self._pixel_solver is not None:
             self._pixel_solver.close()
 
-    def _descend(self, u: Array, b: Array, offset: Array | None) -> bool:
-        """Take up to three steps of steepest descent, and tell whether they reach `_ROUGH_TOL`.
+    def descend(self, u: Array, b: Array, tol: float, offset: Array | None) -> bool:
+        """Take up to three steps of steepest descent, and tell whether they reach about `tol`.
 
         So few steps cost less than CG, which needs more fields and a cycle to check its result.
+
+        Args:
+            u, b, tol, offset: As for `refine`.
         """
-        limit = _ROUGH_TOL**2 * ASSUMED_EIGENVALUE * self._energy_scale(u, offset, _ROUGH_TOL)
-        cycle = self._preconditioner(_ROUGH_TOL)
+        limit = tol**2 * ASSUMED_EIGENVALUE * self._energy_scale(u, offset, tol)
+        cycle = self._preconditioner(_DESCENT_RTOL)
         residual = self.level.field()
         for _ in range(3):
             step = cycle(self._residual(u, b, residual))[1:-1]

@@ -133,4 +133,5 @@ def _constructor(family, dim):
 
 
 def graded_elements(layout, grid):
-    return GradedElements(*choose_gradings(layout.A, layout.split, layout.lengths), layout, grid)
+    gradings = choose_gradings(layout.A, layout.split, layout.lengths)
+    return GradedElements(*gradings, layout, grid, np.float32)

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.runtime.arrays import Array
+from nhcsr_fenics.runtime.budget import CELL_BUDGET
 
 from .. import finite_volumes as volumes
 from .. import media, metrics, testing_media
@@ -36,9 +37,13 @@ class Exact(NamedTuple):
 
 
 def reference(A: Array, cells: tuple[int, ...]) -> Exact:
-    """From that many square cells a pixel, by array axis, and from twice as many."""
+    """Extrapolate from `cells` square cells a pixel, by array axis, and from twice as many.
+
+    A small volume takes twice as many again, since a source in a poor voxel needs them.
+    """
     shape, found = tuple(np.multiply(A.shape, cells).tolist()), []
-    for k in (1, 2):
+    is_small_volume = A.ndim == 3 and math.prod(shape) * 4**3 <= CELL_BUDGET
+    for k in (2, 4) if is_small_volume else (1, 2):
         fine = volumes.refined(A, tuple(k * n for n in cells))
         flow, around = (
             volumes.Volumes(fine, (A.ndim - 1,)).flow(),
@@ -73,13 +78,6 @@ def on_grid(u: fem.Function) -> Array:
     return values
 
 
-def midpoints(u: fem.Function) -> Array:
-    values = on_grid(u)
-    for _ in range(values.ndim):
-        values = np.moveaxis(values[:-1] + values[1:], 0, -1) / 2
-    return values
-
-
 def distance(found: Array, exact: Array, where: NDArray | bool = True) -> float:
     return math.sqrt(np.sum((found - exact) ** 2, where=where) / np.sum(exact**2, where=where))
 
@@ -87,7 +85,7 @@ def distance(found: Array, exact: Array, where: NDArray | bool = True) -> float:
 def measure(
     A: Array, cells: tuple[int, ...], exact: Exact, model: str = "lifted"
 ) -> dict[str, float]:
-    """Our relative errors, and the estimates of the two fields'."""
+    """Measure the errors of `cell_means` and `flux` with default settings, and the estimates."""
     fine = np.multiply(A.shape, cells)
     step = math.gcd(*fine.tolist(), 4 * cells[0])
     solve = functools.partial(
@@ -104,8 +102,10 @@ def measure(
     flux = volumes.coarsened(np.moveaxis(on_grid(nh.flux(u, A)), -1, 0)[::-1], A.shape)
     return {
         "conductivity": flux[-1].mean() * fine[-1] / fine[0] / exact.conductivity - 1,
-        "flow": distance(midpoints(u), exact.flow, exact.live),
-        "source": distance(midpoints(v), exact.source, volumes.refined(mask, cells) > 0),
+        "flow": distance(on_grid(nh.cell_means(u)), exact.flow, exact.live),
+        "source": distance(
+            on_grid(nh.cell_means(v)), exact.source, volumes.refined(mask, cells) > 0
+        ),
         "flux": distance(flux, exact.flux),
         "estimate of flow": corrector.estimate_error(flow),
         "estimate of source": corrector.estimate_error(source, mask),

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ...elements.corner_flows import Inflows, shifted, with_margins
+from ...elements.corner_flows import Inflows, layer, shifted, with_margins
+from ...grid.box import edge
 from ...grid.clusters import Clusters
 from ...grid.grid import Grid
 from ...grid.null_space import NullSpace
@@ -19,6 +20,7 @@ from ...runtime.arrays import Array, Mask, strides
 from ...runtime.compilation import jit
 from ...runtime.mpi import MPI
 from .faces import Faces, face_flows
+from .ground import outlets_of_lines
 
 _NEGLIGIBLE_EXCESS = 2e-5
 """An excess below this fraction of the flows, both in the 2-norm, may leave by any path."""
@@ -45,16 +47,26 @@ def balanced_flows(inflows: Inflows) -> Array:
         _add_finite_volume_flows(grid, faces, free, excess)
         excess = _excess(grid, faces, source)
     _drain(grid, faces, free, np.pad(inflows.A, 1), np.pad(excess, 1))
+    for side, is_outlet in outlets_of_lines(inflows, faces.thin):
+        axis, end = divmod(side, 2)
+        net = _net_source(grid, faces, source)[edge(side)]
+        faces.flow[axis][layer(grid, axis, 1 - 2 * end)] += (2 * end - 1) * net * is_outlet
     return faces.flow
 
 
 def _excess(grid: Grid, faces: Faces, source: Array) -> Array:
-    """Compute each cell's source minus its net outflow, `[*cells]`. The ground has no excess."""
+    """Compute each cell's excess, `[*cells]`. The ground has none."""
+    excess = _net_source(grid, faces, source)
+    excess[faces.ground[grid.inner]] = 0
+    return excess
+
+
+def _net_source(grid: Grid, faces: Faces, source: Array) -> Array:
+    """Compute each cell's source minus its net outflow, `[*cells]`."""
     excess = source.copy()
     for axis, flow in enumerate(faces.flow):
         excess += flow[grid.inner]
         excess -= flow[shifted(grid, axis, 1)]
-    excess[faces.ground[grid.inner]] = 0
     return excess
 
 

@@ -24,11 +24,13 @@ class Faces(NamedTuple):
         flow: An array of faces: the flows towards the higher cell.
         conductance: An array of faces: the two-point conductances between the cells' centres.
         ground: A padded mask of the cells that absorb or supply any flow, also beyond the sides.
+        thin: `[*cells]`: the cells that are ground because they touch a Dirichlet line or point.
     """
 
     flow: Array
     conductance: Array
     ground: Mask
+    thin: Mask
 
 
 def face_flows(inflows: Inflows) -> Faces:
@@ -69,9 +71,10 @@ def face_flows(inflows: Inflows) -> Faces:
         beyond = layer(grid, axis, -end)
         conductance[axis][face] += transfer * ~ground[beyond]
         ground[beyond] |= transfer > 0
-    ground[grid.inner] |= beside_thin_nodes(inflows, ground)
+    thin = beside_thin_nodes(inflows, ground)
+    ground[grid.inner] |= thin
     grid.exchange_cells(ground)
-    return Faces(flow, conductance, ground)
+    return Faces(flow, conductance, ground, thin)
 
 
 def _conductances(inflows: Inflows, A: Array, ground: Mask) -> Array:

@@ -4,9 +4,11 @@ A Dirichlet condition absorbs or supplies whatever flow it must, so these cells 
 The ground can include the padding beyond a side of the box.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from ...elements.corner_flows import Inflows, layer, shifted
+from ...elements.corner_flows import Inflows, layer, shifted, with_margins
 from ...grid.box import edge
 from ...grid.cell import corners, face_corners
 from ...runtime.arrays import Array, Mask
@@ -66,6 +68,32 @@ def _cells_at_ungrounded_nodes(inflows: Inflows, ground: Mask) -> Mask:
 def beside_thin_nodes(inflows: Inflows, ground: Mask) -> Mask:
     """Mark the conducting cells at Dirichlet lines and points, whose rates are sources in them."""
     return _cells_at_ungrounded_nodes(inflows, ground)[inflows.grid.inner] & (inflows.A > 0)
+
+
+def outlets_of_lines(inflows: Inflows, is_thin: Mask) -> Iterator[tuple[int, Mask]]:
+    """Find where solid has left only a line or a point of a Dirichlet patch. Collective.
+
+    The rate of such a line is no source. It passes through the side, in the cells beside the line.
+
+    Args:
+        inflows: The solution and its inflows.
+        is_thin: The result of `beside_thin_nodes`.
+
+    Yields:
+        A side, and a mask of this rank's faces on it that take such a rate.
+    """
+    grid = inflows.grid
+    if not grid.comm.allreduce(is_thin.any()):
+        return
+    fixed = [inflows.fixed[grid.at(corner)] for corner in corners(grid.dim)]
+    for side in range(2 * grid.dim):
+        in_patch = np.zeros(grid.local_cells, bool)
+        if grid.touches(side):
+            on_face = [fixed[k][edge(side)] for k in face_corners(grid.dim, side)]
+            in_patch[edge(side)] = np.logical_and.reduce(on_face) & (inflows.A[edge(side)] == 0)
+        is_near = _any_around(_any_around(with_margins(grid, in_patch)))
+        if grid.touches(side):
+            yield side, (is_near & is_thin)[edge(side)]
 
 
 def add_tilt_loads(inflows: Inflows, ground: Mask, at_corners: Array) -> None:

@@ -176,7 +176,9 @@ def _fade(near: Single, steps: NDArray, rounding: float | None, fade: Single) ->
 
 
 @jit
-def _gates(near: Single, blocks: NDArray, rounding: float | None, gates: Array, gaps: Single) -> None:
+def _gates(
+    near: Single, blocks: NDArray, rounding: float | None, gates: Array, gaps: Single
+) -> None:
     """Write each corner's gate, and 1 - gate into `gaps`.
 
     This is a widest path problem among the pixels around the corner. A path leads through faces,
