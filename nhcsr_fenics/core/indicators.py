@@ -112,9 +112,12 @@ def _flux_error(solution: Solution) -> float:
     slopes = np.zeros((0, 0)) if slopes is None else slopes.reshape(3, -1)
     signs = 2.0 * corners(3).T - 1
     by_run = matrices.each_run(_squared_modes, solution.unknowns.ravel(), slopes, signs)
-    squares = sum_over_ranks(grid.comm, list(sum(by_run, np.zeros(2))))
+    alternating, passing, energy, noise = sum_over_ranks(grid.comm, sum(by_run, np.zeros(4)))
+    if energy <= noise:  # The field is at rest.
+        return 0.0
     # The errors of the cells in one voxel mostly cancel in its mean.
-    return _ERROR_OF_HOURGLASS * relative_norm(*squares) / min(operator.elements.layout.split) ** 2
+    cancelling = min(operator.elements.layout.split) ** 2
+    return _ERROR_OF_HOURGLASS * relative_norm(alternating, passing) / cancelling
 
 
 def _rate_error(solution: Solution) -> float:
@@ -150,7 +153,7 @@ def _uncut_classes(solution: Solution) -> Array:
 def _squared_modes(cells: tuple, u: Array, slopes: Array, signs: Array) -> Array:
     """Sum the squares of the cells' flows in the hourglass mode, and in the three linear modes.
 
-    The second sum has a floor, below which a field at rest has only noise.
+    Two more sums follow: the energy, and the energy that the solver's noise may have.
 
     Args:
         cells: As `CellMatrices.each_run` passes them.
@@ -161,18 +164,18 @@ def _squared_modes(cells: tuple, u: Array, slopes: Array, signs: Array) -> Array
     span, lines, conductance, starts, offsets = cells
     values = registers(np.float64)
     flows = registers(np.float64)
-    alternating = passing = 0.0
+    alternating = passing = energy = noise = 0.0
     for line in range(*span):
         for i, row in enumerate(lines[line]):
             if not row:
                 continue
             first = np.uint64(starts[line] + i)
-            noise = 1e-10 * abs(u[first])
+            blur = 1e-7 * abs(u[first])
             for a in range(8):
-                values[a] = u[first + offsets[a]]
+                values[a] = u[first + offsets[a]] - u[first]
             for axis in range(len(slopes)):
                 rise = slopes[axis, line * lines.shape[1] + i]
-                noise += 1e-3 * abs(rise)
+                blur += 1e-4 * abs(rise)
                 for a in range(8):
                     values[a] -= signs[axis, a] * rise / 2
             cell_flows(conductance, row, offsets, values, flows)
@@ -182,6 +185,8 @@ def _squared_modes(cells: tuple, u: Array, slopes: Array, signs: Array) -> Array
                 y += signs[1, a] * flows[a]
                 x += signs[2, a] * flows[a]
                 hourglass += signs[0, a] * signs[1, a] * signs[2, a] * flows[a]
+                energy += values[a] * flows[a]
+            noise += blur**2 * abs(conductance[row, 0])
             alternating += hourglass**2
-            passing += z * z + y * y + x * x + (noise * conductance[row, 0]) ** 2
-    return np.array([alternating, passing])
+            passing += z * z + y * y + x * x
+    return np.array([alternating, passing, energy, noise])

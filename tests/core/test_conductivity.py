@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.ndimage
 
 import nhcsr_fenics as nh
 
@@ -45,3 +46,31 @@ def test_a_constant_tensor_is_its_own_effective_conductivity():
     tensor = np.array([[3.0, 1.0], [1.0, 2.0]])
     K = nh.effective_conductivity(np.broadcast_to(tensor, (8, 8, 2, 2)), periodic=True)
     np.testing.assert_allclose(K, tensor, rtol=1e-4)
+
+
+def blobs(shape):
+    noise = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), 2)
+    return np.where(noise > 0, 100.0, 1.0)
+
+
+def central_difference(A, step, **options):
+    """The derivative of the log of the tortuosity, along white noise in the log of A."""
+    noise = np.random.default_rng(1).normal(size=A.shape)
+    ends = [nh.tortuosity(A * np.exp(h * noise), tol=1e-8, **options) for h in (step, -step)]
+    return math.log(ends[0] / ends[1]) / (2 * step)
+
+
+@pytest.mark.parametrize("pixel_size", [1.0, (1.0, 1.2), (1.0, 100.0)])
+def test_differences_do_not_depend_on_their_step(pixel_size):
+    A = blobs((64, 64))
+    slopes = [central_difference(A, 10.0**-k, pixel_size=pixel_size) for k in range(3, 8)]
+    np.testing.assert_allclose(slopes, slopes[2], rtol=0.01)
+    if pixel_size == 1.0:
+        assert slopes[2] == pytest.approx(central_difference(A, 1e-4, r=8), rel=0.05)
+
+
+def test_a_precise_answer_has_the_symmetries_of_the_cube():
+    A = blobs((24, 24, 24))
+    turned = nh.tortuosity(A[::-1].transpose(2, 0, 1), "z", tol=1e-8)
+    assert nh.tortuosity(A, "x", tol=1e-8) == pytest.approx(turned, rel=1e-9)
+    assert nh.tortuosity(A, "x") == pytest.approx(turned, rel=1e-3)

@@ -128,11 +128,17 @@ def test_a_flow_through_a_sample_leaves_out_the_clusters_that_do_not_span_it(fam
     assert case.energy(case.solve()) == pytest.approx(1 / 3, rel=1e-4)
 
 
-@pytest.mark.parametrize("family", ["lifted", "smooth"])
-def test_networks_doubt_pixels_that_are_longer_than_they_were_trained_for(family):
+def test_lifted_elements_know_pixels_that_are_longer_than_they_were_trained_for():
     values = random_medium(2, 7)
-    assert not discretised(family, values, falling_sides(2, 0)).elements.doubt()
-    doubt = discretised(family, values, falling_sides(2, 0), size=(1.0, 6.0)).elements.doubt()
+    for size, is_trained in (((1.0, 1.0), True), ((1.0, 6.0), False)):
+        case = discretised("lifted", values, falling_sides(2, 0), size=size)
+        assert case.elements.is_trained == is_trained
+
+
+def test_smooth_elements_doubt_pixels_that_are_longer_than_they_were_trained_for():
+    values = random_medium(2, 7)
+    assert not discretised("smooth", values, falling_sides(2, 0)).elements.doubt()
+    doubt = discretised("smooth", values, falling_sides(2, 0), size=(1.0, 6.0)).elements.doubt()
     assert doubt.kind is TrainingRangeWarning
     assert "trained" in doubt.message
 

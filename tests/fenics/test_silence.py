@@ -47,12 +47,45 @@ def test_drawn_forms_and_what_is_derived_from_their_results(seed):
 
 @pytest.mark.parametrize(
     ("seed", "expected"),
-    [(20096, "right"), (20178, "warned"), (20369, "warned"), (40192, "warned"), (50036, "warned")],
+    [(20096, "right"), (20178, "warned"), (20369, "warned"), (50036, "warned")],
 )
 def test_electrodes_one_cell_apart_or_touching_the_pores_in_a_point(seed, expected):
     outcome, label = drawn_forms.outcome(seed)
     assert outcome.verdict == expected
     assert_right_apart_from_the_doubt(outcome, label)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(50209, id="gravity along a Dirichlet side"),
+        pytest.param(20382, id="the same with r=1"),
+        pytest.param(40253, id="the same in 3D"),
+        pytest.param(40421, id="values that vary along the sides"),
+        pytest.param(40272, id="a patch that ends beside a good conductor"),
+        pytest.param(50006, id="a narrow gap in 3D"),
+    ],
+)
+def test_hard_cases_at_dirichlet_sides(seed):
+    outcome, label = drawn_forms.outcome(seed)
+    assert outcome.verdict == "right", (label, outcome)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("seed", [40192, 50135])
+def test_the_rate_of_a_line_that_solid_leaves_of_an_electrode_passes_the_side(seed):
+    outcome, label = drawn_forms.outcome(seed)
+    assert outcome.verdict == "warned" and outcome.worst < 1, (label, outcome)
+
+
+def test_a_point_in_solid_holds_nothing():
+    """The plain solve has a floor under A, through which only a trace leaks."""
+    drawn = drawn_forms.draw(50036)
+    u, *_, (message,) = drawn_forms.corrected(drawn)
+    assert "hold nothing" in message and not u.x.array.any()
+    fine, reference = drawn_forms.plain_solve(drawn)
+    assert stated.total(fine.image(1.0 * (drawn.A > 0)) * abs(reference) * dx) < 1e-8
 
 
 def test_a_small_point_load_that_the_forms_lack():

@@ -206,12 +206,24 @@ def test_finite_differences_with_a_tol(shape):
         assert slope == pytest.approx(0.5 / math.sqrt(7), rel=0.1)
 
 
-def test_beyond_the_training_a_tortuosity_is_as_close_as_its_warning_says():
+def test_beyond_the_training_a_tortuosity_is_right_and_gives_no_warning():
     A = random_medium(16)
-    with pytest.warns(UserWarning, match="1%"):
-        found = nh.tortuosity(A, r=40)
+    found = nh.tortuosity(A, r=40)
     assert found == nh.tortuosity(A, r=40, tol=0.01)
     assert found == pytest.approx(nh.tortuosity(A, r=40, tol=1e-5), rel=1e-4)
+
+
+def test_the_exponential_of_an_image_beyond_the_trained_contrast():
+    logs = smooth_field(32)
+    A = np.exp(math.log(3.6e8) * (logs - logs.min()) / np.ptp(logs))
+
+    def source(s):
+        s.L = s.v * dx
+        s.fix(0.0)
+
+    script, u_h = solved(source, A, (8, 8))
+    u = nh.correct(u_h, A, 16, **script.forms)
+    assert distance(gathered(u), gathered(solved(source, A, (128, 128))[1])) < 0.005
 
 
 @pytest.mark.parallel

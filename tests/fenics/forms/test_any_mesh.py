@@ -441,3 +441,19 @@ def test_what_is_refused():
     )
     with pytest.raises(ValueError, match="manifolds"):
         nh.coefficient(sheet, SMOOTH)
+
+
+def test_differences_of_heads_with_respect_to_a_constant():
+    domain = polygon(DISC)
+    is_sand = nh.coefficient(domain, ROCK > 1)
+    problem = Problem(domain, 1.0)
+    sand = problem.constant(20.0)
+    problem.a = (3 + sand * is_sand) * inner(grad(problem.u), grad(problem.v)) * dx
+    shapes.with_a_source(problem)
+
+    def heads(value):
+        sand.value = value
+        return nh.correct(problem.solve(), None, 2, tol=1e-8, **problem.forms).x.array
+
+    slopes = (heads(20.01) - heads(19.99)) / 0.02
+    assert distance((heads(20 + 1.8e-8) - heads(20.0)) / 1.8e-8, slopes) < 0.1

@@ -142,7 +142,10 @@ def test_lines_that_lie_within_pixels():
             assert total(u * dx) == pytest.approx(0.5625, abs=1e-3)
         assert corrector.estimate_error(u_h) < 1e-3
     with pytest.warns(UserWarning, match="ends within a cell.*6%"):
-        nh.correct(u_h, A, 8.5, **script.forms)
+        nh.correct(u_h, A, 8.5, r=1, **script.forms)
+    by_default = nh.correct(u_h, A, 8.5, **script.forms)
+    assert 8 * total(nh.flux(by_default)[0] * dx) == pytest.approx(8, rel=1e-3)
+    assert total(by_default * dx) == pytest.approx(0.5625, abs=1e-3)
 
 
 def test_a_gap_within_one_condition_is_in_doubt():

@@ -12,7 +12,7 @@ from ufl import dx
 import nhcsr_fenics as nh
 from nhcsr_fenics.fenics.functions.origins import match
 from tests.support import stated
-from tests.support.plain import rock
+from tests.support.plain import random_medium, rock
 from tests.support.stated import Script, box, errors, gathered, solved
 
 A = rock(32)
@@ -193,3 +193,24 @@ def test_only_the_solutions_that_can_be_needed_are_kept(problem, kept):
     corrector.close()
     gc.collect()
     assert sum(solution() is not None for solution in solutions) == kept
+
+
+@pytest.mark.parametrize(("speed", "steps", "bar"), [(0.0, 10, 0.005), (20.0, 25, 0.02)])
+def test_errors_do_not_pile_up_over_the_steps(speed, steps, bar):
+    """A bump decays, so that the error of every step stays as large beside it."""
+    medium = random_medium(48)
+    coarse, fine = (Script(medium, box((n, n))) for n in (12, 192))
+    for s in (coarse, fine):
+        s.old = s.interpolated(lambda x, y: np.sin(np.pi * x) * np.sin(np.pi * y))
+        s.a += 1e3 * s.u * s.v * dx
+        s.L = 1e3 * s.old * s.v * dx
+        if speed:
+            s.L -= ufl.dot(s.constant([speed, speed / 2]), ufl.grad(s.old)) * s.v * dx
+        s.fix(0.0)
+    corrector = nh.Corrector(coarse.V, medium, 16, a=coarse.a, L=coarse.L, bcs=coarse.bcs)
+    for step in range(steps):
+        u_h = coarse.solve()
+        u = corrector(u_h, replace=None if step else {coarse.old: coarse.replace[coarse.old]})
+        coarse.old.x.array[:] = u_h.x.array
+        fine.old.x.array[:] = fine.solve().x.array
+    assert errors(gathered(u), gathered(fine.old), medium)[0] < bar
