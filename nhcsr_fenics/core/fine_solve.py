@@ -36,6 +36,8 @@ _UNTRAINED_TOL = 1e-2
 """The energy error that CG continues to, for a medium beyond the network's training."""
 _LOCAL_ERROR = 0.008
 """The relative energy of the error within pixels that may be left."""
+_SQUARE_ASPECT = 1.25
+"""On pixels that are longer than this, that error is checked even for the simplest problem."""
 _ROUGH_TOL = 0.02
 """The energy error to continue to, where the network's field may not be enough."""
 _ROUGH_TOL_OF_A_STEP = 0.004
@@ -143,7 +145,8 @@ def _can_stand(samples: SampledProblem, reference: Reference, u: Array, b: Array
     """Tell whether the smoothed field of the network is accurate enough with no CG."""
     if not _is_like_training(samples):
         return False
-    if not samples.reaction and samples.is_uniform:
+    aspect = reference.setting.aspect
+    if not samples.reaction and samples.is_uniform and max(aspect, 1 / aspect) <= _SQUARE_ASPECT:
         return True
     if samples.reaction and any(isinstance(term, Weighted) for term in samples.source):
         return False  # This is a time step. The network would make the same error in every one.

@@ -14,7 +14,7 @@ from ..elements.gated import GatedElements
 from ..grid.box import edge
 from ..grid.cell import corners, face_corners
 from ..grid.cell_flows import cell_flows, registers
-from ..runtime.arrays import Array, relative_norm
+from ..runtime.arrays import Array, Mask, relative_norm
 from ..runtime.budget import CELL_BUDGET, CHEAP_CELLS
 from ..runtime.compilation import jit
 from ..runtime.mpi import MPI
@@ -64,7 +64,7 @@ def cell_errors(solution: Solution) -> CellErrors:
     if not isinstance(elements, GatedElements) or solution.samples.through is not None:
         return CellErrors()
     return CellErrors(
-        _field_error(solution, elements), _flux_error(solution), _rate_error(solution)
+        _field_error(solution, elements), _flux_error(solution, elements), _rate_error(solution)
     )
 
 
@@ -78,9 +78,8 @@ def _field_error(solution: Solution, elements: GatedElements) -> float:
     if solution.load.source is None and operator.uptake is None:
         return 0.0
     classes = operator.diffusion.classes
-    bubbles = elements.bubble[classes] * elements.net_source(
-        operator, solution.load, solution.unknowns
-    )
+    source = elements.net_source(operator, solution.load, solution.unknowns)
+    bubbles = (elements.bubble * elements.has_interface)[classes] * source
     if (points := solution.samples.points) is not None:  # No split resolves an infinite u.
         bubbles[points.in_cells(grid, solution.samples.A)[0]] = 0
     is_counted = _uncut_classes(solution) > 0
@@ -96,7 +95,7 @@ def _field_error(solution: Solution, elements: GatedElements) -> float:
     return _ERROR_OF_BUBBLE * relative_norm(*squares)
 
 
-def _flux_error(solution: Solution) -> float:
+def _flux_error(solution: Solution, elements: GatedElements) -> float:
     """Compare the flows that alternate between a cell's corners with those that pass through it.
 
     A smooth field has none of that *hourglass* mode. It is large where the flow turns around edges
@@ -111,12 +110,15 @@ def _flux_error(solution: Solution) -> float:
     slopes = solution.load.slopes
     slopes = np.zeros((0, 0)) if slopes is None else slopes.reshape(3, -1)
     signs = 2.0 * corners(3).T - 1
-    by_run = matrices.each_run(_squared_modes, solution.unknowns.ravel(), slopes, signs)
+    known = solution.samples.offset
+    level = 0.0 if known is None else grid.comm.allreduce(float(np.abs(known).max()), MPI.MAX)
+    u = solution.unknowns.ravel()
+    by_run = matrices.each_run(_squared_modes, elements.has_interface, u, level, slopes, signs)
     alternating, passing, energy, noise = sum_over_ranks(grid.comm, sum(by_run, np.zeros(4)))
     if energy <= noise:  # The field is at rest.
         return 0.0
     # The errors of the cells in one voxel mostly cancel in its mean.
-    cancelling = min(operator.elements.layout.split) ** 2
+    cancelling = min(elements.layout.split) ** 2
     return _ERROR_OF_HOURGLASS * relative_norm(alternating, passing) / cancelling
 
 
@@ -150,14 +152,18 @@ def _uncut_classes(solution: Solution) -> Array:
 
 
 @jit
-def _squared_modes(cells: tuple, u: Array, slopes: Array, signs: Array) -> Array:
+def _squared_modes(
+    cells: tuple, has_interface: Mask, u: Array, level: float, slopes: Array, signs: Array
+) -> Array:
     """Sum the squares of the cells' flows in the hourglass mode, and in the three linear modes.
 
     Two more sums follow: the energy, and the energy that the solver's noise may have.
 
     Args:
         cells: As `CellMatrices.each_run` passes them.
+        has_interface: `[class]`: the cells whose hourglass mode counts.
         u: A flat field.
+        level: The size of the known part of the solution, which u leaves out.
         slopes: `[axis, cell]`: the rises of u at which nothing flows. It is empty if they are 0.
         signs: `[axis, corner]`: -1 at the lower corners, and 1 at the upper ones.
     """
@@ -170,7 +176,7 @@ def _squared_modes(cells: tuple, u: Array, slopes: Array, signs: Array) -> Array
             if not row:
                 continue
             first = np.uint64(starts[line] + i)
-            blur = 1e-7 * abs(u[first])
+            blur = 1e-7 * (abs(u[first]) + level)
             for a in range(8):
                 values[a] = u[first + offsets[a]] - u[first]
             for axis in range(len(slopes)):
@@ -187,6 +193,6 @@ def _squared_modes(cells: tuple, u: Array, slopes: Array, signs: Array) -> Array
                 hourglass += signs[0, a] * signs[1, a] * signs[2, a] * flows[a]
                 energy += values[a] * flows[a]
             noise += blur**2 * abs(conductance[row, 0])
-            alternating += hourglass**2
+            alternating += has_interface[row] * hourglass**2
             passing += z * z + y * y + x * x
     return np.array([alternating, passing, energy, noise])

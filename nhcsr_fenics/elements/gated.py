@@ -28,7 +28,7 @@ from ..networks.gated.choking import reopen
 from ..networks.gated.elements import elements, extruded, real_columns
 from ..networks.gated.network import respond
 from ..runtime import threads
-from ..runtime.arrays import Array, Index, Single
+from ..runtime.arrays import Array, Index, Mask, Single
 from .base import Layout, Load
 from .classes import ElementClasses, column_keys, window_keys
 from .interiors import WindowElements
@@ -87,6 +87,11 @@ class GatedElements(WindowElements):
         column = self._link_count + 2**self.grid.dim
         resistivity = 1 / self.conductivity.clip(min=1e-30)
         return self._by_class(slice(column, column + 1), resistivity)[:, 0]
+
+    @functools.cached_property
+    def has_interface(self) -> Mask:
+        """`[class]`: whether A changes across a face. Elsewhere the network has little to add."""
+        return self._freedom != 1
 
     @functools.cached_property
     def _unit_elements(self) -> Single:  # type: ignore[override]

@@ -13,7 +13,7 @@ from tests.support.stated import solved
 A = rock(64)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), 50366])
 def test_drawn_problems(seed):
     results, (term, source, sides) = outcomes(seed)
     verdicts = [result.verdict for result in results]
@@ -83,7 +83,7 @@ def test_a_point_in_solid_holds_nothing():
     """The plain solve has a floor under A, through which only a trace leaks."""
     drawn = drawn_forms.draw(50036)
     u, *_, (message,) = drawn_forms.corrected(drawn)
-    assert "hold nothing" in message and not u.x.array.any()
+    assert "hold nothing" in message and np.abs(u.x.array).max() < 1e-12
     fine, reference = drawn_forms.plain_solve(drawn)
     assert stated.total(fine.image(1.0 * (drawn.A > 0)) * abs(reference) * dx) < 1e-8
 

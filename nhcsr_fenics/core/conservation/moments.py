@@ -10,13 +10,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...elements.corner_flows import Inflows, repeated
+from ...elements.corner_flows import Inflows, repeated, shifted
 from ...grid.box import edge
-from ...grid.cell import corners, face_corners
+from ...grid.cell import corners
 from ...grid.grid import Grid
 from ...runtime.arrays import Array
 from ...runtime.budget import CELL_BUDGET
 from ...runtime.parallel import sum_over_ranks
+from .ground import dirichlet_cells
 
 _NEGLIGIBLE_LOSS = 0.02
 """The volume integral of a flux may lose this fraction of the integral of its magnitude."""
@@ -54,12 +55,12 @@ def _losses(inflows: Inflows, flows: list[Array]) -> Iterator[tuple[int, int, Ar
     """
     grid = inflows.grid
     bits = corners(grid.dim)
+    ground = dirichlet_cells(inflows)
     is_done = np.zeros((grid.dim, *grid.local_cells), bool)
     for side in filter(grid.touches, range(2 * grid.dim)):
         normal, end = divmod(side, 2)
         layer = (slice(None),) * normal + (slice(-1, None) if end else slice(1),)
-        on_face = [inflows.fixed[grid.at(bits[k])][layer] for k in face_corners(grid.dim, side)]
-        is_held = np.logical_and.reduce(on_face) & (inflows.A[layer] > 0)
+        is_held = ground[shifted(grid, normal, 2 * end - 1)][layer]
         for axis in sorted(set(range(grid.dim)) - {normal}):
             loss = inflows.at_corners[layer] @ (0.5 - bits[:, axis])
             for other, (entering, _) in inflows.on_sides.items():
