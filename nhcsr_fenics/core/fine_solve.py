@@ -40,8 +40,6 @@ _SQUARE_ASPECT = 1.25
 """On pixels that are longer than this, that error is checked even for the simplest problem."""
 _ROUGH_TOL = 0.02
 """The energy error to continue to, where the network's field may not be enough."""
-_ROUGH_TOL_OF_A_STEP = 0.004
-"""The same for a time step, whose errors add up over the steps that follow."""
 _WEAK_REACTION = 0.1
 """Up to this c h^2 / A on pixels of side h, the solve on the pixels is within 0.3% in L2."""
 _STRONG_REACTION_TOL = 1e-3
@@ -89,8 +87,7 @@ def solve_fine(
             can_stand = _can_stand(samples, reference, u, load.nodal)
     if bound is not None or not can_stand:
         with cache.stages("refine"):
-            may_be_a_step = samples.reaction and not samples.is_uniform
-            rough_tol = _ROUGH_TOL_OF_A_STEP if may_be_a_step else _ROUGH_TOL
+            rough_tol = _rough_tolerance(samples)
             if bound is not None or not reference.descend(u, load.nodal, rough_tol, samples.offset):
                 bound = bound or rough_tol / 2
                 reference.refine(u, load.nodal, bound, cache.stages.tick, samples.offset)
@@ -135,6 +132,17 @@ def _needed_tolerance(on_pixels: Solution) -> float | None:
         if strength > 1:
             bounds.append(max(_STRONG_REACTION_TOL / math.sqrt(strength), 1e-7))
     return min(bounds, default=None)
+
+
+def _rough_tolerance(samples: SampledProblem) -> float:
+    """Choose the energy error to continue to, where the network's field cannot stand.
+
+    The energy hides an error in a poor conductor by the root of the contrast. Such errors outlast a
+    time step and add up, so a step goes up to ten times further, from a contrast of 100 to 10,000.
+    """
+    if not samples.reaction or samples.is_uniform:
+        return _ROUGH_TOL
+    return _ROUGH_TOL / min(max(math.sqrt(samples.A.contrast / 100), 1), 10)
 
 
 def _is_like_training(samples: SampledProblem) -> bool:

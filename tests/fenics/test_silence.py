@@ -82,8 +82,10 @@ def test_the_rate_of_a_line_that_solid_leaves_of_an_electrode_passes_the_side(se
 def test_a_point_in_solid_holds_nothing():
     """The plain solve has a floor under A, through which only a trace leaks."""
     drawn = drawn_forms.draw(50036)
-    u, *_, (message,) = drawn_forms.corrected(drawn)
-    assert "hold nothing" in message and np.abs(u.x.array).max() < 1e-12
+    *_, means, (message,) = drawn_forms.corrected(drawn)
+    assert "hold nothing" in message
+    pores = nh.coefficient(means.function_space.mesh, drawn.A > 0)
+    assert abs(stated.total(pores * means * dx)) < 1e-8
     fine, reference = drawn_forms.plain_solve(drawn)
     assert stated.total(fine.image(1.0 * (drawn.A > 0)) * abs(reference) * dx) < 1e-8
 

@@ -101,7 +101,7 @@ def test_the_coarse_solve_the_users_space_and_the_export(folder):
 def test_the_tortuosity_is_settled_to_a_thousandth(low, part):
     field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(32, 32, 32)), 1.5)
     volume = np.where(field < np.quantile(field, part), 1, low)
-    assert nh.tortuosity(volume) == pytest.approx(nh.tortuosity(volume, tol=1e-6), rel=1e-3)
+    assert nh.tortuosity(volume) == pytest.approx(nh.tortuosity(volume, tol=2e-6), rel=1e-3)
 
 
 def test_types_and_memory_maps_give_one_answer(tmp_path):

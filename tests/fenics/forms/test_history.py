@@ -195,15 +195,18 @@ def test_only_the_solutions_that_can_be_needed_are_kept(problem, kept):
     assert sum(solution() is not None for solution in solutions) == kept
 
 
-@pytest.mark.parametrize(("speed", "steps", "bar"), [(0.0, 10, 0.005), (20.0, 25, 0.02)])
-def test_errors_do_not_pile_up_over_the_steps(speed, steps, bar):
+@pytest.mark.parametrize(
+    ("contrast", "rate", "speed", "steps", "bar"),
+    [(100, 1e2, 0.0, 10, 0.005), (100, 1e3, 20.0, 25, 0.02), (1e4, 1e4, 50.0, 25, 0.02)],
+)
+def test_errors_do_not_pile_up_over_the_steps(contrast, rate, speed, steps, bar):
     """A bump decays, so that the error of every step stays as large beside it."""
-    medium = random_medium(48)
-    coarse, fine = (Script(medium, box((n, n))) for n in (12, 192))
+    medium = random_medium(32, contrast=contrast) * 100 / contrast
+    coarse, fine = (Script(medium, box((n, n))) for n in (8, 128))
     for s in (coarse, fine):
         s.old = s.interpolated(lambda x, y: np.sin(np.pi * x) * np.sin(np.pi * y))
-        s.a += 1e3 * s.u * s.v * dx
-        s.L = 1e3 * s.old * s.v * dx
+        s.a += s.constant(rate) * s.u * s.v * dx
+        s.L = s.constant(rate) * s.old * s.v * dx
         if speed:
             s.L -= ufl.dot(s.constant([speed, speed / 2]), ufl.grad(s.old)) * s.v * dx
         s.fix(0.0)
