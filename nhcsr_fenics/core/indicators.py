@@ -14,7 +14,7 @@ from ..elements.gated import GatedElements
 from ..grid.box import edge
 from ..grid.cell import corners, face_corners
 from ..grid.cell_flows import cell_flows, registers
-from ..runtime.arrays import Array, Mask, relative_norm
+from ..runtime.arrays import Array, Index, Mask, relative_norm
 from ..runtime.budget import CELL_BUDGET, CHEAP_CELLS
 from ..runtime.compilation import jit
 from ..runtime.mpi import MPI
@@ -55,7 +55,9 @@ class CellErrors(NamedTuple):
         """The most cells that it is worth spending on these errors."""
         if not self.are_acceptable:
             return CELL_BUDGET
-        return CHEAP_CELLS if self.rate > _RATE_TARGET else 0
+        if self.rate > _RATE_TARGET:
+            return CHEAP_CELLS
+        return 0
 
 
 def cell_errors(solution: Solution) -> CellErrors:
@@ -107,11 +109,13 @@ def _flux_error(solution: Solution, elements: GatedElements) -> float:
     if grid.dim == 2 or solution.samples.points is not None:
         return 0.0
     matrices = operator.diffusion._replace(classes=_uncut_classes(solution))
-    slopes = solution.load.slopes
-    slopes = np.zeros((0, 0)) if slopes is None else slopes.reshape(3, -1)
+    slopes = np.zeros((0, 0))
+    if solution.load.slopes is not None:
+        slopes = solution.load.slopes.reshape(3, -1)
     signs = 2.0 * corners(3).T - 1
-    known = solution.samples.offset
-    level = 0.0 if known is None else grid.comm.allreduce(float(np.abs(known).max()), MPI.MAX)
+    level = 0.0
+    if (known := solution.samples.offset) is not None:
+        level = grid.comm.allreduce(float(np.abs(known).max()), MPI.MAX)
     u = solution.unknowns.ravel()
     by_run = matrices.each_run(_squared_modes, elements.has_interface, u, level, slopes, signs)
     alternating, passing, energy, noise = sum_over_ranks(grid.comm, sum(by_run, np.zeros(4)))
@@ -144,11 +148,12 @@ def _rate_error(solution: Solution) -> float:
     return _ERROR_OF_PATCH_ENDS * relative_norm(at_ends, matrices.form(u, u)) ** 2
 
 
-def _uncut_classes(solution: Solution) -> Array:
+def _uncut_classes(solution: Solution) -> Index:
     """Return each cell's class, with 0 for the cells that an outline cuts."""
     classes = solution.operator.diffusion.classes
-    cut = solution.operator.geometry.cut
-    return classes if cut is None else classes * ~cut.is_cut
+    if (cut := solution.operator.geometry.cut) is None:
+        return classes
+    return classes * ~cut.is_cut
 
 
 @jit

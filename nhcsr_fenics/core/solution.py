@@ -200,11 +200,12 @@ class Solution:
         is_cut = self._on_equal_cells(cut.is_cut.astype(float)) > 0
         return is_cut, unit * source, unit * cut.by_facet(inflows.on_outline) / areas
 
-    def face_fluxes(self, inflows: Inflows) -> tuple[Grid, list[Array]]:
+    def face_fluxes(self, inflows: Inflows, may_halve: bool = False) -> tuple[Grid, list[Array]]:
         """Compute flux densities through the cells' faces that balance in every cell.
 
         Args:
             inflows: The result of `self.inflows()`.
+            may_halve: Whether the cells may be halved, to hold the flow along a Dirichlet side.
 
         Returns:
             The grid of the cells, or of their halves, and for each axis an array over this rank's
@@ -217,7 +218,7 @@ class Solution:
             faces[axis] = slice(1, 2 + grid.local_cells[axis])
             flows.append(flow[tuple(faces)])
         graded = self.operator.geometry.graded
-        if graded is None and self.samples.outline is None:
+        if may_halve and graded is None and self.samples.outline is None:
             grid, flows = with_loops(inflows, flows)
         flows[0] = flows[0][: grid.shape[0]]  # A face between two ranks belongs to the upper one.
         # A flow is scaled as if the elements' cells had the volume 1.

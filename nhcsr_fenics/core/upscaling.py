@@ -35,6 +35,7 @@ from ..runtime.compilation import jit
 from ..runtime.mpi import MPI
 from .diagnose import diagnose
 from .discretisation import Cache
+from .indicators import CellErrors
 from .options import Options, Tolerance
 from .plan import Plan, make_plan
 from .problem import Problem
@@ -114,7 +115,7 @@ class ImageFlows:
             for flow in range(A.ndim):
                 problem = _flow_problem(A, box, flow)
                 solution, _ = solve_with(plan, problem, cache)
-                for diagnostic in diagnose(plan, problem, solution, 0.0):
+                for diagnostic in diagnose(plan, problem, solution, 0.0, CellErrors()):
                     diagnostic.warn()
                 self._store(flow, solution)
         plan.options.comm.Allreduce(MPI.IN_PLACE, self._potentials)

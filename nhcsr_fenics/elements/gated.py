@@ -163,7 +163,7 @@ class GatedElements(WindowElements):
             return self._elements_of(windows)
         # Weights in float64 ask for an answer that is smooth in A.
         dim = self.grid.dim
-        blend = np.zeros((len(tile), real_columns(dim).shape[1]))
+        blend = np.zeros((len(tile), real_columns(dim).shape[1]), self._dtype)
         for turn, shapes, share, near in features.WINDOW[dim].blends(windows, self.layout.lengths):
             rows = self._elements_of(near, _ROUNDING)
             blend[shapes] += share[:, None] * rows[:, real_columns(dim)[turn]]

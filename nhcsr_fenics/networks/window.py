@@ -89,8 +89,8 @@ class Window:
         return turn, near
 
     def blends(
-        self, near: Array, lengths: tuple[float, ...]
-    ) -> Iterator[tuple[int, NDArray[np.int64], Array, Array]]:
+        self, near: NDArray, lengths: tuple[float, ...]
+    ) -> Iterator[tuple[int, NDArray[np.int64], Array, NDArray]]:
         """Share each window among all turns that nearly tie for it, by weights that are smooth.
 
         A network is not exactly symmetric, so its answer jumps where the chosen turn changes. The

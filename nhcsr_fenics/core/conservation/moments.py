@@ -59,7 +59,7 @@ def _losses(inflows: Inflows, flows: list[Array]) -> Iterator[tuple[int, int, Ar
     is_done = np.zeros((grid.dim, *grid.local_cells), bool)
     for side in filter(grid.touches, range(2 * grid.dim)):
         normal, end = divmod(side, 2)
-        layer = (slice(None),) * normal + (slice(-1, None) if end else slice(1),)
+        layer = _layers(side, 1)
         is_held = ground[shifted(grid, normal, 2 * end - 1)][layer]
         for axis in sorted(set(range(grid.dim)) - {normal}):
             loss = inflows.at_corners[layer] @ (0.5 - bits[:, axis])
@@ -70,6 +70,12 @@ def _losses(inflows: Inflows, flows: list[Array]) -> Iterator[tuple[int, int, Ar
             loss -= _midpoints(flows[axis][layer], axis)
             yield side, axis, loss * (is_held & ~is_done[axis][layer])
             is_done[axis][layer] |= is_held
+
+
+def _layers(side: int, count: int) -> tuple[slice, ...]:
+    """Index the layers of an array that are nearest to a side."""
+    axis, end = divmod(side, 2)
+    return (slice(None),) * axis + (slice(-count, None) if end else slice(count),)
 
 
 def _midpoints(values: Array, axis: int) -> Array:
@@ -90,11 +96,11 @@ def _add_loops(flows: list[Array], side: int, axis: int, loss: Array) -> None:
         side, axis, loss: An item of `_losses`.
     """
     normal, end = divmod(side, 2)
-    counts = [1 if k in (normal, axis) else 2 for k in range(loss.ndim)]
+    counts = [2] * loss.ndim
+    counts[normal] = counts[axis] = 1
     peaks = repeated(loss, counts) * 2 / np.prod(counts)
     peaks = np.insert(peaks, np.arange(peaks.shape[axis] + 1), 0, axis)
-    profile = [0, -0.5, -1] if end else [1, 0.5, 0]
+    profile = np.array([1, 0.5, 0]) - end
     stream = np.concatenate([share * peaks for share in profile], normal)
-    before = (slice(None),) * normal
-    flows[axis][*before, slice(-2, None) if end else slice(2)] -= np.diff(stream, axis=normal)
-    flows[normal][*before, slice(-3, None) if end else slice(3)] += np.diff(stream, axis=axis)
+    flows[axis][_layers(side, 2)] -= np.diff(stream, axis=normal)
+    flows[normal][_layers(side, 3)] += np.diff(stream, axis=axis)

@@ -64,7 +64,7 @@ def flux(
             _, fluxes = solution.mean_fluxes()
             return _dg0_flux(mesh, in_domain(cells, solution, fluxes), factor)
         inflows = solution.inflows()
-        grid, fluxes = solution.face_fluxes(inflows)
+        grid, fluxes = solution.face_fluxes(inflows, may_halve=True)
         if cells.is_box and solution.samples.outline is None:
             return raviart_thomas(mesh, grid, [factor * part for part in fluxes])
         if (parents := mesh_data(mesh).parents) and parents.folded:

@@ -131,7 +131,9 @@ def _contrasts(near: Single, logs: Single, out: Single) -> None:
 def _fillet(a: float, b: float, width: float) -> float:
     """Return what, added to min(a, b), makes it differentiable. It is 0 if a equals b."""
     gap = abs(a - b)
-    return gap * (1 - gap / width) ** 2 / 2 if gap < width else 0.0
+    if gap >= width:
+        return 0.0
+    return gap * (1 - gap / width) ** 2 / 2
 
 
 @jit
