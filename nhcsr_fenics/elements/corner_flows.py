@@ -33,6 +33,7 @@ class Inflows(NamedTuple):
         stiff: `[*cells]`: the cells in which u is held as by a Dirichlet condition, because the
             reaction is very strong or a Dirichlet part of the outline cuts them.
         u: The unknowns, as a current field.
+        whole: The same plus the problem's potential, which is the u that the user has prescribed.
         drive: For each axis along which G is not zero, `[*cells]`: A times the rise of u across
             the cell at which A grad u equals G.
         on_outline: `[piece]`: the flow that enters through each of this rank's pieces of the
@@ -48,6 +49,7 @@ class Inflows(NamedTuple):
     fixed: Mask
     stiff: Mask
     u: Array
+    whole: Array
     drive: dict[int, Array]
     on_outline: Array | None
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..grid.box import edge
 from ..grid.cell import corners, face_corners
+from ..grid.interpolation import resampled
 from ..runtime.arrays import Array
 from .base import Load
 from .corner_flows import Inflows
@@ -77,4 +78,10 @@ def complete_inflows(
         stiff |= cut.is_held & (A > 0)
         A = A * cut.fractions
     fixed = operator.dirichlet.field(grid)
-    return Inflows(grid, stiffness, A, source, at_corners, on_sides, fixed, stiff, u, drive, pieces)
+    whole = u
+    if (potential := samples.potential) is not None:
+        whole = u + grid.field(resampled(potential.values, potential.grid, grid))
+        grid.exchange(whole)
+    return Inflows(
+        grid, stiffness, A, source, at_corners, on_sides, fixed, stiff, u, whole, drive, pieces
+    )

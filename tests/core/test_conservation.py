@@ -60,6 +60,7 @@ def flows(A, source, noise=0.0):
         fixed=fixed,
         stiff=np.zeros(grid.local_cells, bool),
         u=field,
+        whole=field,
         drive={},
         on_outline=None,
     )

@@ -130,3 +130,9 @@ def test_wells_in_a_u_h_at_rest_need_their_sides():
     u_h = nh.solve_coarse(A, 8, f=0.0, dirichlet={"left": 0.0})
     with pytest.warns(UserWarning, match="does not show on which sides.*bcs="):
         nh.correct(u_h, A, 8, f=0.0, point_sources={(0.6, 0.4): 1.0})
+
+
+@pytest.mark.parallel
+def test_the_rate_across_one_cell_between_two_conditions_under_gravity():
+    outcome, label = drawn_forms.outcome(70299)
+    assert outcome.verdict == "right" and outcome.misfits["discharge"] < 1e-3, (label, outcome)

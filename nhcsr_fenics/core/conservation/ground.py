@@ -23,7 +23,7 @@ def dirichlet_cells(inflows: Inflows) -> Mask:
     grid = inflows.grid
     conducting = inflows.A > 0
     fixed = [inflows.fixed[grid.at(corner)] for corner in corners(grid.dim)]
-    values = [inflows.u[grid.at(corner)] for corner in corners(grid.dim)]
+    values = [inflows.whole[grid.at(corner)] for corner in corners(grid.dim)]
     ground = np.pad(np.logical_and.reduce([conducting, *fixed]), 1)
     varying = np.zeros_like(ground)
     inside = ground[grid.inner]
