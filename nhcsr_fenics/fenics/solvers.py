@@ -18,7 +18,7 @@ from ..core.discretisation import Cache
 from ..core.estimate import estimate_error
 from ..core.families import wants_exact
 from ..core.nonlinear import solve_nonlinear
-from ..core.options import Options, Tolerance
+from ..core.options import Options
 from ..core.plan import plan_for_medium
 from ..core.problem import Problem
 from ..core.solution import Solution
@@ -91,7 +91,7 @@ class OnGrid:
             tol: The user's tolerance.
         """
         problem = self._read(call, A)
-        options = self._options.with_tolerance(Tolerance(tol))
+        options = self._options.with_bound(tol)
         return solve_nonlinear(problem, options, self._cache).warned()
 
     def estimate_error(self, call: CallArguments, A: ArrayLike | None) -> float:
