@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..core.intake import shared_image
 from ..formats.read import Unmapped, naming
+from ..formats.readers.phases import pure_phases
 from ..media.scan import Scan, pixel_sizes, sample
 from ..runtime import checks
 from ..runtime.arrays import Array, Mask, selected
@@ -110,7 +111,14 @@ def read_medium(args: argparse.Namespace) -> Medium:
         A = np.ascontiguousarray(file.mapped(args.phases, threshold, in_sample, args.pixels)[crop])
         if mask is not None:
             A[~mask] = 0
-        scan = Scan(A, pixel_size=sizes, origin=origin, mask=mask, pixels=args.pixels)
+        scan = Scan(
+            A,
+            pixel_size=sizes,
+            origin=origin,
+            mask=mask,
+            pixels=args.pixels,
+            phases=pure_phases(args.phases, args.pixels),
+        )
     return Medium(scan, sized_by, crop, threshold)
 
 

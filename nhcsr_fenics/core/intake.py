@@ -14,7 +14,7 @@ from ..networks import checkpoint
 from ..networks.smooth.network import WINDOW
 from ..networks.smooth.restoration import restored, without_specks
 from ..runtime import threads
-from ..runtime.arrays import Single, selected
+from ..runtime.arrays import Single
 from ..runtime.diagnostics import AmbiguousInputWarning, warn
 from ..runtime.mpi import MPI
 from ..runtime.parallel import check_same_on_ranks, fingerprint, on_own_cores, raise_collectively
@@ -33,14 +33,20 @@ def shared_image(comm: MPI.Intracomm, values: ArrayLike, box: Box | None = None)
         values: An array or a `Scan`. A grey scan is freed of its blur and noise.
         box: The part of a `Scan` to take. With None, all its pixels are taken, whatever their size.
     """
+    phases = None
     with raise_collectively(comm):
-        if isinstance(values, Scan):
-            A = checked_image(_pixels_in(values, box)).described(pixels=values.pixels)
-        else:
+        if not isinstance(values, Scan):
             A = checked_image(values)
+        elif (phases := values.phases) is None:
+            A = checked_image(_pixels_in(values, box)).described(pixels=values.pixels)
+        elif phases[0] == phases[1]:
+            A = checked_image(_pixels_in(values, box)).described(pixels="samples")
+        else:  # The noise of a grey scan may be negative, so only its restored values are checked.
+            A = Image(_pixels_in(values, box), pixels="means")
     check_same_on_ranks(comm, A=A)
-    if isinstance(values, Scan) and A.pixels == "means":
-        return _two_phase_image(comm, values, A, box)
+    if isinstance(values, Scan) and phases is not None and A.pixels == "means":
+        check_same_on_ranks(comm, **{"the scan": phases})
+        return _two_phase_image(comm, values, A, phases, box)
     return A
 
 
@@ -50,15 +56,18 @@ def _pixels_in(scan: Scan, box: Box | None) -> NDArray:
     return on_box(scan, box.low, box.high)
 
 
-def _two_phase_image(comm: MPI.Intracomm, scan: Scan, A: Image, box: Box | None) -> Image:
-    """Find the share of the better conductor in each pixel of a grey scan, and restore it."""
+def _two_phase_image(
+    comm: MPI.Intracomm, scan: Scan, A: Image, pure: tuple[float, float], box: Box | None
+) -> Image:
+    """Find the share of the better conductor in each pixel of a grey scan, and restore it.
+
+    Args:
+        comm, scan, box: As in `shared_image`.
+        A: The scan's values in the box, with their noise.
+        pure: The conductivities of the worse and the better phase.
+    """
+    worse, better = pure
     inside = scan.inside()
-    counted = selected(scan.values, inside)
-    worse = float(counted.min())
-    better = float(counted.max())
-    check_same_on_ranks(comm, **{"the scan": (worse, better)})
-    if worse == better:
-        return A.described(pixels="samples")
     shares = np.empty(A.shape, np.float32)
     for rows in blocks(range(len(shares)), shares[0].size):
         run = slice(rows.start, rows.stop)

@@ -19,7 +19,7 @@ from ..runtime.arrays import Mask
 from ..runtime.diagnostics import AmbiguousInputWarning, IgnoredInputWarning, warn
 from ..runtime.memory import available_memory
 from . import readers
-from .readers.phases import Phases, Threshold, to_coefficient
+from .readers.phases import Phases, Threshold, pure_phases, to_coefficient
 
 _Component = tuple[NDArray, readers.Request]
 """The values that one key names, and the request in which the reader noted what it learnt."""
@@ -106,8 +106,8 @@ def read_scan(
         mask: The pixels of the turned array that belong to the sample; see `Scan`. The other
             pixels need no phase, and may be marked as nodata.
         pixels: What the values mean; see `Scan`. For "means", `phases` names the grey values of
-            the two pure phases. Grey values between those are mapped linearly, and the rest are
-            clipped.
+            the two pure phases, which the scan keeps. All grey values are mapped linearly, so noise
+            may carry A beyond the phases.
         index: The slice to take, along z of the turned array.
         phases, threshold, key, decimal, volume, shape, dtype, stored: See `read_coefficient`.
 
@@ -121,7 +121,14 @@ def read_scan(
         file = Unmapped.read(Path(path), key, options, volume, pixel_size)
         inside = sample(mask, file.values.shape, file.pixel_size)
         A = file.mapped(phases, threshold, inside, pixels)
-        return Scan(A, pixel_size=file.pixel_size, origin=file.origin, mask=mask, pixels=pixels)
+        return Scan(
+            A,
+            pixel_size=file.pixel_size,
+            origin=file.origin,
+            mask=mask,
+            pixels=pixels,
+            phases=pure_phases(phases, pixels),
+        )
 
 
 class Unmapped(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ..runtime import checks
-from ..runtime.arrays import Array, Mask
+from ..runtime.arrays import Array, Mask, selected
 from . import tensors
 from .image import blocks
 from .validation import MAX_VOXELS
@@ -20,6 +20,7 @@ class Scan:
     """An image of the conductivity A that knows where its pixels lie. It is accepted wherever A is.
 
     Each argument becomes an attribute of the same name, and `np.asarray(scan)` is `scan.values`.
+    A slice such as `scan[10:60, :, 20:]` is a `Scan` of those pixels, in their place.
 
     Args:
         values: The conductivities, `[y, x]` or `[z, y, x]`. Tensors are `[y, x, 2, 2]` or
@@ -33,12 +34,17 @@ class Scan:
         pixels: What a value means. With "blocks", A is constant on each pixel. The other two
             choices describe a material with smooth interfaces. With "samples", a value is A at the
             pixel's centre, as in a segmented scan. With "means", it is the mean of A over the
-            pixel, as in a grey scan, and the least and the largest value are the two phases.
+            pixel, as in a grey scan of two phases.
+        phases: For "means", the conductivities of the worse and the better conductor. Noise may
+            carry the values beyond them, even below 0, and blur may keep the values from reaching
+            them. None stands for the least and the largest value in the sample.
 
     Raises:
         ValueError, TypeError: If an argument does not fit the values, or a value in the sample is
             negative or not finite.
     """
+
+    _phases: tuple[float, float] | None = None
 
     def __init__(
         self,
@@ -48,6 +54,7 @@ class Scan:
         origin: ArrayLike | None = None,
         mask: ArrayLike | str | None = None,
         pixels: str = "blocks",
+        phases: tuple[float, float] | None = None,
     ) -> None:
         self.values = _checked_array(values)
         shape = _pixel_shape(self.values.shape)
@@ -62,7 +69,44 @@ class Scan:
             raise ValueError(f"pixels='{pixels}' needs a number in each pixel, and not a tensor")
         if pixels != "blocks" and any(np.ndim(size) for size in self.pixel_size or ()):
             raise ValueError(f"pixels='{pixels}' needs pixels of one size along each axis")
-        _check_values(self.values, inside)
+        if phases is not None:
+            self._phases = _checked_phases(phases, pixels)
+        _check_values(self.values, inside, allows_negative=phases is not None)
+
+    @property
+    def phases(self) -> tuple[float, float] | None:
+        """The conductivities of a grey scan's worse and better phase. Other scans have None."""
+        if self._phases is not None or self.pixels != "means":
+            return self._phases
+        counted = selected(self.values, self.inside())
+        return float(counted.min()), float(counted.max())
+
+    def __getitem__(self, key: Any) -> "Scan":
+        """Crop by ranges in array order. One whole number takes a 2D section of a volume."""
+        shape = _pixel_shape(self.values.shape)
+        picks = _picks(key, shape)
+        index = tuple(slice(k.start, k.stop) if isinstance(k, range) else k for k in picks)
+        # These are the ranges along the remaining axes, by their number in the order x, y, z.
+        ranges = {axis: k for axis, k in enumerate(picks[::-1]) if isinstance(k, range)}
+        values = self.values[index]
+        if self.values.ndim > len(shape) > len(ranges):
+            values = values[..., list(ranges), :][..., list(ranges)]
+        sizes = origin = None
+        if self.pixel_size is not None:
+            widths = list(map(np.broadcast_to, self.pixel_size, shape[::-1]))
+            corner = self.origin or (0.0,) * len(shape)
+            sizes = [widths[axis][k.start : k.stop] for axis, k in ranges.items()]
+            origin = [
+                corner[axis] + math.fsum(widths[axis][: k.start]) for axis, k in ranges.items()
+            ]
+        inside = self.inside()
+        mask = None if inside is None else inside[index]
+        phases = self.phases
+        if phases is not None and phases[0] == phases[1]:
+            phases = None
+        return Scan(
+            values, pixel_size=sizes, origin=origin, mask=mask, pixels=self.pixels, phases=phases
+        )
 
     def inside(self) -> Mask | None:
         """Mark the sample's pixels, `[y, x]` or `[z, y, x]`. Return None if there is no mask."""
@@ -73,10 +117,11 @@ class Scan:
 
     def __repr__(self) -> str:
         mask = "<array>" if isinstance(self.mask, np.ndarray) else repr(self.mask)
+        phases = f", phases={self._phases}" if self._phases else ""
         return (
             f"Scan(<{self.values.dtype} of shape {self.values.shape}>, "
             f"pixel_size={self.pixel_size}, origin={self.origin}, mask={mask}, "
-            f"pixels={self.pixels!r})"
+            f"pixels={self.pixels!r}{phases})"
         )
 
 
@@ -130,6 +175,47 @@ def sample(
     if not inside.any():
         raise ValueError("mask must be true in the sample, but is false everywhere")
     return inside
+
+
+def _checked_phases(phases: Any, pixels: str) -> tuple[float, float]:
+    if pixels != "means":
+        raise ValueError(f"phases= is for a grey scan with pixels='means', not '{pixels}'")
+    pair = checks.real_array(phases, "phases")
+    if pair.shape != (2,) or not 0 <= pair[0] < pair[1]:
+        raise ValueError(
+            f"phases must be two conductivities with 0 <= worse < better, not {phases}"
+        )
+    return float(pair[0]), float(pair[1])
+
+
+def _picks(key: Any, shape: tuple[int, ...]) -> list[range | int]:
+    """Check the index of a `Scan`, and return the pixels that it picks along each array axis."""
+    entries = list(key) if isinstance(key, tuple) else [key]
+    gap = next((k for k, entry in enumerate(entries) if entry is ...), len(entries))
+    before, after = entries[:gap], entries[gap + 1 :]
+    entries = before + [slice(None)] * (len(shape) - len(before) - len(after)) + after
+    are_plain = all(type(k) in (slice, int) or isinstance(k, np.integer) for k in entries)
+    if len(entries) != len(shape) or not are_plain:
+        raise IndexError(
+            f"a Scan takes a range for each of its {len(shape)} axes of pixels, as in "
+            "scan[10:60, 20:]: index its `.values` in any other way, or pass mask= to a new Scan"
+        )
+    try:
+        picks = [range(count)[entry] for count, entry in zip(shape, entries, strict=True)]
+    except IndexError:
+        raise IndexError(f"the index {key} lies outside the scan's {shape} pixels") from None
+    ranges = [pick for pick in picks if isinstance(pick, range)]
+    if any(pick.step != 1 for pick in ranges):
+        raise IndexError(
+            "a Scan's slice takes no step, as the pixels would leave their places: make a new Scan "
+            "of its `.values`, with the new pixel_size"
+        )
+    if len(ranges) < 2 or not all(ranges):
+        raise IndexError(
+            f"the index {key} leaves no 2D or 3D part of the scan's {shape} pixels: single values "
+            "are in its `.values`"
+        )
+    return picks
 
 
 def _checked_array(values: ArrayLike) -> NDArray:
@@ -204,8 +290,13 @@ def _cylinder(shape: tuple[int, ...], sizes: Sizes) -> Mask:
     return np.broadcast_to(disc, shape)
 
 
-def _check_values(values: NDArray, inside: Mask | None) -> None:
-    """Raise unless the sample conducts somewhere, and all its values can be conductivities."""
+def _check_values(values: NDArray, inside: Mask | None, allows_negative: bool) -> None:
+    """Raise unless the sample conducts somewhere, and all its values can be conductivities.
+
+    Args:
+        values, inside: The scan's values, and the pixels in the sample, or None for all.
+        allows_negative: Whether noise may have carried values below 0.
+    """
     conducts = False
     for rows in blocks(range(len(values)), values[0].size):
         part = values[rows.start : rows.stop]
@@ -219,7 +310,7 @@ def _check_values(values: NDArray, inside: Mask | None) -> None:
             for cause, where in tensors.faults(entries):
                 quality = {"not symmetric": "symmetric"}.get(cause, "positive semidefinite")
                 _require(~where, quality, part, rows)
-        else:
+        elif not allows_negative:
             _require(part >= 0, "positive or zero", part, rows)
         conducts = conducts or bool(part.any())
     if not conducts:

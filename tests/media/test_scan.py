@@ -85,3 +85,49 @@ def test_a_name_for_each_axis_gives_a_tensor(tmp_path):
     np.save(path := tmp_path / "a.npy", V)
     with pytest.raises(ValueError, match="no named arrays"):
         nh.read_scan(path, key=("a", "b", "c"), volume=True)
+
+
+def test_a_slice_keeps_the_sizes_the_place_and_the_mask():
+    values = np.random.default_rng(0).uniform(1, 2, (4, 9, 9))
+    whole = nh.Scan(values, pixel_size=(2, 2, [1, 2, 3, 4]), origin=(10, 20, 30), mask="cylinder")
+    part = whole[1:-1, :5, -4:]
+    assert np.shares_memory(part.values, values)
+    assert np.array_equal(part.values, values[1:3, :5, 5:])
+    assert np.array_equal(part.inside(), whole.inside()[1:3, :5, 5:])
+    assert (part.origin, part.pixel_size[2].tolist()) == ((20, 20, 31), [2, 3])
+    assert whole[..., 2:][:, 1:].origin == whole[:, 1:, ..., 2:].origin == (14, 22, 30)
+    section = whole[:, -5]
+    assert (section.origin, section.pixel_size[1].tolist()) == ((10, 30), [1, 2, 3, 4])
+    tensors = nh.Scan(values[..., None, None] * np.diag([1, 2, 3]))
+    assert tensors[..., 1:3].values.shape == (4, 9, 2, 3, 3)
+    assert np.array_equal(tensors[:, 0].values, values[:, 0, :, None, None] * np.diag([1, 3]))
+
+
+def test_a_grey_scan_and_its_slices_keep_the_two_phases():
+    values = np.tile([0.0, 0.25, 0.5, 1.0], (3, 1))
+    assert nh.Scan(values, pixels="means")[:, 1:3].phases == (0, 1)
+    noisy = nh.Scan(values - 0.1, pixels="means", phases=(0, 2))[1:]
+    assert (noisy.pixels, noisy.phases, nh.Scan(values).phases) == ("means", (0, 2), None)
+    for phases in (1, 0), (-1, 1), (0, 1, 2):
+        with pytest.raises(ValueError, match="worse < better"):
+            nh.Scan(values, pixels="means", phases=phases)
+    with pytest.raises(ValueError, match="for a grey scan"):
+        nh.Scan(values, phases=(0, 1))
+
+
+@pytest.mark.parametrize(
+    ("key", "cause"),
+    [
+        (np.s_[::2], "no step"),
+        (np.s_[:, ::-1], "no step"),
+        (np.s_[2:2], "no 2D or 3D part"),
+        (np.s_[0, 0], "no 2D or 3D part"),
+        (np.s_[4], "lies outside"),
+        (np.s_[:, :, :, :], "a range for each"),
+        (np.s_[None], "a range for each"),
+        (np.ones((4, 4, 4), bool), "a range for each"),
+    ],
+)
+def test_an_index_with_no_meaning_is_refused(key, cause):
+    with pytest.raises(IndexError, match=cause):
+        nh.Scan(np.ones((4, 4, 4)))[key]

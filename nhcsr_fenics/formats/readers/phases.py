@@ -60,6 +60,14 @@ def to_coefficient(
     return A
 
 
+def pure_phases(phases: Phases | None, pixels: str) -> tuple[float, float] | None:
+    """Return a `Scan`'s `phases=` for the `phases=` and `pixels=` with which A was mapped."""
+    if pixels != "means" or not isinstance(phases, Mapping):
+        return None
+    worse, better = sorted(_phase_values(phases).tolist())
+    return (worse, better) if worse < better else None
+
+
 def _refuse_nodata(values: NDArray, nodata: Sequence[float], named_greys: Sequence[float]) -> None:
     """Refuse missing pixels, unless their value is among those that `phases=` names."""
     for mark in nodata:
@@ -153,7 +161,10 @@ def _by_threshold(
 def _by_interpolation(
     values: NDArray, sample: NDArray, phases: Phases | None, threshold: Threshold | None
 ) -> NDArray:
-    """Interpolate A linearly between the grey values of two pure phases, and clip beyond them."""
+    """Interpolate A linearly between the grey values of two pure phases, and beyond them.
+
+    Clipping would shift the mean of a noisy phase towards the other phase.
+    """
     if threshold is not None or not isinstance(phases, Mapping) or len(phases) != 2:
         raise ValueError(
             "pixels='means' needs the grey values of two pure phases, as in "
@@ -161,17 +172,10 @@ def _by_interpolation(
         )
     dark, bright = checks.real_array(sorted(phases), "each grey value in phases").tolist()
     checks.real_array([sample.min(), sample.max()], "the image")
-    if sample.min() > dark or sample.max() < bright:
-        warn(
-            AmbiguousInputWarning,
-            f"the image holds {_describe(sample)}, so not both pure phases at {dark:g} and "
-            f"{bright:g}. Its least and its largest A are taken for the phases instead",
-        )
     dark_A, bright_A = _phase_values(dict(sorted(phases.items())))
     bright_fraction = values.astype(np.result_type(dark_A, values, np.float32))
     bright_fraction -= dark
     bright_fraction /= bright - dark
-    bright_fraction.clip(0, 1, out=bright_fraction)
     return dark_A * (1 - bright_fraction) + bright_A * bright_fraction
 
 

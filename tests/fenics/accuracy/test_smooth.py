@@ -324,9 +324,8 @@ def test_grey_values_are_mapped_between_two_phases(tmp_path):
     read = functools.partial(nh.read_scan, tmp_path / "grey.npy", pixels="means")
     scan = read(phases={40: 1.0, 200: 0.0})
     assert scan.pixels == "means"
-    assert scan.values.tolist() == [[1, 1, 0.75], [0.25, 0, 0]]
-    with pytest.warns(UserWarning, match="not both pure phases"):
-        read(phases={40: 1.0, 300: 0.0})
+    assert scan.values.tolist() == [[1.25, 1, 0.75], [0.25, 0, -55 / 160]]
+    assert scan.phases == read(phases={40: 1.0, 300: 0.0}).phases == (0, 1)
     for options in {"phases": {0: 1, 9: 2, 99: 3}}, {"phases": (1, 0), "threshold": 99}:
         with pytest.raises(ValueError, match="two pure phases"):
             read(**options)
