@@ -4,6 +4,7 @@ These need only NumPy's ecosystem:
 
     read_coefficient, read_scan, Scan       Read an image of the conductivity A from a file.
     effective_conductivity, tortuosity      Compute the properties of a whole sample.
+    flow                                    Solve a flow through it, as arrays, a picture or a file.
     resolution_error                        Estimate what a scan's resolution leaves open in them.
 
 These need DOLFINx too:

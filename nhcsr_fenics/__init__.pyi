@@ -1,3 +1,4 @@
+from .analysis.flow import flow as flow
 from .core.conductivity import effective_conductivity as effective_conductivity
 from .core.conductivity import resolution_error as resolution_error
 from .core.conductivity import tortuosity as tortuosity

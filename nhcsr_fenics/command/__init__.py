@@ -1,8 +1,8 @@
 """The `nhcsr-fenics` command, which takes a scan to its conductivity and to a field for ParaView.
 
 `options` defines the flags, and `run` lists the steps: `medium` reads the sample, `properties`
-computes its numbers, `field` solves for a field, and `report` formats the results. Only `field`
-needs DOLFINx.
+and `uncertainty` compute its numbers, `field` solves for a field, and `report` formats the results.
+Only `corrected_field` needs DOLFINx.
 """
 
 import contextlib

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy
 
+from ..core.specimen import warn_unless_prism
 from ..media.image import Image
 from ..runtime.diagnostics import IllPosedWarning, warn
 from .medium import Medium
@@ -14,23 +15,31 @@ class Connectivity:
     Attributes:
         is_prism: For "x", "y" and "z", whether the mask has one cross-section all along that axis.
         spans: For "x", "y" and "z", whether a cluster touches the sides at both ends of that axis.
+        spanning_fractions: Along x, y and z, the part of the pores' volume in such clusters.
         has_sealed_pores: Whether some cluster touches no side of the image.
     """
 
     def __init__(self, medium: Medium) -> None:
         # Blocks conduct only through shared faces. A smooth material can also pass a corner.
         neighbourhood = None if medium.scan.pixels == "blocks" else np.ones((3,) * medium.dim)
-        labels, cluster_count = scipy.ndimage.label(medium.conducting_fraction(), neighbourhood)
+        conducting = medium.conducting_fraction()
+        labels, cluster_count = scipy.ndimage.label(conducting, neighbourhood)
+        volumes = np.zeros(cluster_count + 1)
+        for layer, shares, pixels in zip(labels, conducting, medium.volumes(), strict=True):
+            np.add.at(volumes, layer.ravel(), (shares * pixels).ravel())
         inside = medium.scan.inside()
 
         self.is_prism: dict[str, bool] = {}
         self.spans: dict[str, bool] = {}
+        self.spanning_fractions: list[float] = []
         open_clusters = set()
         for name, axis in zip("xyz", reversed(range(medium.dim)), strict=False):
             at_low_end = set(np.unique(labels.take(0, axis))) - {0}
             at_high_end = set(np.unique(labels.take(-1, axis))) - {0}
             self.is_prism[name] = inside is None or Image(inside).layered(axis)
             self.spans[name] = bool(at_low_end & at_high_end)
+            spanning = volumes[list(at_low_end & at_high_end)].sum()
+            self.spanning_fractions.append(float(spanning / volumes.sum()))
             open_clusters |= at_low_end | at_high_end
         self.has_sealed_pores = len(open_clusters) < cluster_count
 
@@ -40,12 +49,7 @@ class Connectivity:
 
     def warn_if_unsuited(self, flow_axis: str) -> None:
         """Warn if a flow along the axis "x", "y" or "z" says little about the material."""
-        if not self.is_prism[flow_axis]:
-            warn(
-                IllPosedWarning,
-                f"the mask changes along {flow_axis}, so u is fixed only where the sample touches "
-                "the image's sides, and the discharge gives no conductivity",
-            )
+        warn_unless_prism(self.is_prism[flow_axis], flow_axis)
         if not self.spans[flow_axis]:
             message = f"no conducting path spans the sample along {flow_axis}, so nothing flows"
             warn(IllPosedWarning, message)

@@ -1,30 +1,27 @@
 """Solve for the field that -o, --picture or --flow asks for, and write its files.
 
-This is the only module of the command that needs DOLFINx, so `run` imports it only when needed.
+An exact flow is solved on the pixels. Any other field is a corrected coarse solution, which needs
+DOLFINx. Only the flags and the image decide between the two, and never what is installed.
 """
 
 import argparse
 import math
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import nhcsr_fenics as nh
 
-from ..fenics.box_sides import conditions_on_sides, discharge
-from ..fenics.exports.writers import format_of
-from ..fenics.inference.assembly_search import FEWEST_CELLS
-from ..grid.box import named_sides
+from ..runtime.diagnostics import IgnoredInputWarning, warn
 from .medium import Medium
-
-_PIXELS_PER_COARSE_CELL = 4
-_DEFAULT_ALPHA = {2: 16, 3: 4}
-"""The fine cells along each side of a coarse cell, by the dimension."""
 
 
 def check_outputs(args: argparse.Namespace) -> None:
-    """Refuse an output whose format is unknown, or that would overwrite an input."""
-    if args.output:
-        format_of(args.output)
+    """Refuse an output that cannot be written, or that would overwrite an input."""
+    if _asks_for_mesh(args):
+        corrected_field = _import_corrected_field()
+        if args.output:
+            corrected_field.format_of(args.output)
     outputs = {path.resolve() for path in (args.output, args.picture) if path}
     for path in (args.image, args.mask):
         if path and Path(path).resolve() in outputs:
@@ -32,7 +29,7 @@ def check_outputs(args: argparse.Namespace) -> None:
 
 
 def solve_field(medium: Medium, flow_axis: str | None, args: argparse.Namespace) -> dict[str, Any]:
-    """Solve -div(A grad u) = f on a coarse mesh, correct u, and write the files. Collective.
+    """Solve -div(A grad u) = f, and write the files. Collective.
 
     Args:
         medium: The sample.
@@ -43,48 +40,49 @@ def solve_field(medium: Medium, flow_axis: str | None, args: argparse.Namespace)
     Returns:
         The description of the field, which is the entry "field" of the JSON.
     """
-    sides = list(named_sides(medium.dim))
-    if flow_axis is None:
-        problem = "f = 1, and u = 0 on the boundary"
-        f = 1.0
-        dirichlet = dict.fromkeys(sides, 0.0)
-    else:
+    problem = "f = 1, and u = 0 on the boundary"
+    if flow_axis:
         problem = f"u falls from 1 to 0 along {flow_axis}, with f = 0 and closed sides"
-        f = 0.0
-        component = "xyz".index(flow_axis)
-        dirichlet = {sides[2 * component]: 1.0, sides[2 * component + 1]: 0.0}
+    is_exact = args.exact or args.pixels != "blocks" or medium.dim == 3 or not medium.along(0).all()
+    if flow_axis and is_exact and not _asks_for_mesh(args):
+        summary = _flow_on_pixels(medium, flow_axis, args)
+    else:
+        if args.section:
+            warn(IgnoredInputWarning, "--section shapes only the picture of a flow on the pixels")
+        summary = _import_corrected_field().solve(medium, flow_axis, is_exact, args)
+    files = [str(path) for path in (args.output, args.picture) if path]
+    return {"problem": problem, **summary, "files": files}
 
-    A = medium.scan
-    default_cells = [max(FEWEST_CELLS, n // _PIXELS_PER_COARSE_CELL) for n in medium.shape[::-1]]
-    u_h = nh.solve_coarse(A, args.cells or default_cells, f=f, dirichlet=dirichlet)
 
-    is_smooth = args.pixels != "blocks"
-    is_exact = args.exact or is_smooth or medium.dim == 3 or not medium.along(0).all()
-    alpha = _DEFAULT_ALPHA[medium.dim] if args.alpha is None else args.alpha
-    bcs = conditions_on_sides(u_h, dirichlet)
-    options = {"r": math.inf if is_exact else None, "model": args.model, "device": args.device}
-    with nh.Corrector(u_h.function_space, A, alpha, bcs=bcs, **options) as corrector:
-        u = corrector(u_h, f, args.tol)
-        flux = nh.flux(u)
-        if args.output:
-            nh.write_xdmf(args.output, u, flux, A=A)
-        if args.picture:
-            nh.plot(u_h, u, A=A, titles=["coarse", "corrected"], path=args.picture)
-
-        coarse, fine = (v.function_space.dofmap.index_map.size_global for v in (u_h, u))
-        summary: dict[str, Any] = {"problem": problem, "nodes": {"coarse": coarse, "fine": fine}}
-        if flow_axis:
-            summary["discharge"] = discharge(flux, component)
-
-        norm = "energy error against the fine solve"
-        if is_smooth:
-            norm = "error of the material's dissipation"
-        elif is_exact:
-            norm = "L2 error against the exact solution"
-        # Blocks in 3D get no estimate, since it would take eight times as long as the solve.
-        if args.tol and not is_exact:
-            summary["error_estimate"] = {"of": norm, "at_most": args.tol}
-        elif medium.dim == 2 or is_smooth:
-            summary["error_estimate"] = {"of": norm, "about": corrector.estimate_error(u_h, f)}
-    summary["files"] = [str(path) for path in (args.output, args.picture) if path]
+def _flow_on_pixels(medium: Medium, axis: str, args: argparse.Namespace) -> dict[str, Any]:
+    flow = nh.flow(medium.scan, axis, tol=args.tol, device=args.device)
+    if args.output:
+        flow.save(args.output)
+    if args.picture:
+        flow.plot(args.picture, section=args.section)
+    nodes = math.prod(n + 1 for n in medium.shape)
+    summary = {"nodes": {"coarse": nodes, "fine": nodes}, "discharge": flow.discharge}
+    if args.pixels != "blocks":
+        norm = "error of the material's dissipation"
+        summary["error_estimate"] = {"of": norm, "about": flow.estimate_error()}
+    elif medium.dim == 2:
+        norm = "error of the discharge against the exact solution"
+        summary["error_estimate"] = {"of": norm, "about": flow.estimate_error()}
     return summary
+
+
+def _asks_for_mesh(args: argparse.Namespace) -> bool:
+    """Tell whether a flag names a mesh, a model for its correction, or a format that needs one."""
+    is_image = args.output is None or args.output.suffix.lower() == ".vtkhdf"
+    return not is_image or (args.cells, args.alpha, args.model) != (None, None, "lifted")
+
+
+def _import_corrected_field() -> ModuleType:
+    try:
+        from . import corrected_field
+    except ImportError as error:
+        raise ImportError(
+            "this field needs DOLFINx. An exact flow does not: pass --exact, --flow and "
+            f"-o NAME.vtkhdf, with no --cells, --alpha or --model. {error}"
+        ) from error
+    return corrected_field

@@ -1,10 +1,13 @@
 """Turn the command's flags into a `Scan`: read the image, crop it, mask it and segment it."""
 
 import argparse
+import math
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from ..core.intake import shared_image
@@ -17,6 +20,8 @@ from ..runtime.mpi import MPI
 from ..runtime.parallel import package_comm
 
 _READER_OPTIONS = ("index", "decimal", "shape", "dtype", "stored")
+_PEAK_SAMPLES = 2**22
+"""The most pixels that go into the histogram of a grey scan."""
 _MAX_OTSU_PHASES = 5
 """The cost of Otsu's search is the number of bins to the power of the number of thresholds."""
 
@@ -30,12 +35,16 @@ class Medium(NamedTuple):
             no size is known, so that the pixels are square and the longest side has length 1.
         crop: The part of the file's pixels that the scan holds.
         threshold: The grey values that divide the phases, if the image was segmented by them.
+        phases: The values of A as in --phases, with any grey values that "auto" has found.
+        remapped: Makes the scan again, from other phases and thresholds.
     """
 
     scan: Scan
     sized_by: str | None
     crop: tuple[slice, ...]
     threshold: list[float] | None
+    phases: Any
+    remapped: Callable[[Any, list[float] | None], Scan]
 
     @property
     def dim(self) -> int:
@@ -51,6 +60,12 @@ class Medium(NamedTuple):
         """For each axis, the widths of all pixels along it."""
         assert self.scan.pixel_size is not None
         return list(map(np.broadcast_to, self.scan.pixel_size[::-1], self.shape))
+
+    def volumes(self) -> Iterator[Array]:
+        """Yield the pixels' volumes over the largest one's, layer by layer to bound the memory."""
+        thicknesses, *in_layer = (widths / widths.max() for widths in self.widths)
+        areas = math.prod(np.ix_(*in_layer), start=np.ones(()))
+        return (thickness * areas for thickness in thicknesses)
 
     def conducting_fraction(self) -> NDArray:
         """Return the part of each pixel in which A is not zero, `[y, x]` or `[z, y, x]`."""
@@ -104,22 +119,22 @@ def read_medium(args: argparse.Namespace) -> Medium:
         in_sample = np.zeros(file.values.shape, bool)
         in_sample[crop] = True if mask is None else mask
 
+    def mapped(phases: Any, threshold: list[float] | None) -> Scan:
+        with naming(args.image):
+            A = np.ascontiguousarray(file.mapped(phases, threshold, in_sample, args.pixels)[crop])
+            if mask is not None:
+                A[~mask] = 0
+            meaning = {"pixels": args.pixels, "phases": pure_phases(phases, args.pixels)}
+            return Scan(A, pixel_size=sizes, origin=origin, mask=mask, **meaning)
+
+    phases = args.phases
     threshold = args.threshold
-    if threshold == "auto":
-        threshold = _otsu_thresholds(selected(file.values, in_sample), args.phases)
-    with naming(args.image):
-        A = np.ascontiguousarray(file.mapped(args.phases, threshold, in_sample, args.pixels)[crop])
-        if mask is not None:
-            A[~mask] = 0
-        scan = Scan(
-            A,
-            pixel_size=sizes,
-            origin=origin,
-            mask=mask,
-            pixels=args.pixels,
-            phases=pure_phases(args.phases, args.pixels),
-        )
-    return Medium(scan, sized_by, crop, threshold)
+    if threshold == "auto" and args.pixels == "means":
+        phases = _phases_at_peaks(selected(file.values, in_sample), phases)
+        threshold = None
+    elif threshold == "auto":
+        threshold = _otsu_thresholds(selected(file.values, in_sample), phases)
+    return Medium(mapped(phases, threshold), sized_by, crop, threshold, phases, mapped)
 
 
 def _crop_slices(ranges: list[slice] | None, shape: tuple[int, ...]) -> tuple[slice, ...]:
@@ -163,6 +178,33 @@ def _read_mask(args: argparse.Namespace, image_shape: tuple[int, ...]) -> Mask:
         actual, expected = ("x".join(map(str, n[::-1])) for n in (values.shape, image_shape))
         raise ValueError(f"--mask has {actual} pixels, but the image has {expected}")
     return values > 0
+
+
+def _phases_at_peaks(greys: NDArray, phases: Any) -> dict[float, float]:
+    """Give a dark and a bright A to the two most prominent peaks of the grey values' histogram."""
+    if not isinstance(phases, list) or len(phases) != 2:
+        raise ValueError(
+            "--threshold auto with --pixels means needs the dark and the bright phase's A, as in "
+            "--phases 1,0"
+        )
+    if greys.size > _PEAK_SAMPLES:
+        greys = greys.flat[np.random.default_rng(0).integers(greys.size, size=_PEAK_SAMPLES)]
+    greys = checks.real_array(greys, "the image")
+    low, high = np.quantile(greys, [1e-4, 1 - 1e-4])
+    width = (high - low) / 50 or 1.0  # The histogram is smoothed over this many grey values.
+    counts, edges = np.histogram(greys, 560, (low - 3 * width, high + 3 * width))
+    # The noise in the square root of a count is the same for small and for large counts.
+    heights = np.sqrt(scipy.ndimage.gaussian_filter1d(counts.astype(float), 10, mode="constant"))
+    peaks, measures = scipy.signal.find_peaks(heights, prominence=0.5)
+    if len(peaks) < 2:
+        raise ValueError(
+            "--threshold auto finds no two peaks in the histogram: name the grey values of the "
+            "pure phases, as in --phases 40=1,200=0"
+        )
+    tops = np.sort(edges[peaks[np.argsort(measures["prominences"])[-2:]]])
+    # The median near a peak is exact for a phase without noise, whose peak is a single value.
+    pure = [float(np.median(greys[np.abs(greys - top) <= 2 * width])) for top in tops]
+    return dict(zip(pure, phases, strict=True))
 
 
 def _otsu_thresholds(greys: NDArray, phases: Any) -> list[float]:

@@ -22,7 +22,7 @@ _PHRASES = {
 _WORD_START = r"(?<![\w/'-])"
 """Matches where the text before is not part of a name or a path."""
 _FLAG_NAMES = "phases|threshold|key|index|decimal|shape|dtype|stored|tol|alpha|cells|model|device"
-_WITH_FLAG = re.compile(f"{_WORD_START}({_FLAG_NAMES}|size)=")
+_WITH_FLAG = re.compile(f"{_WORD_START}({_FLAG_NAMES}|size|section)=")
 _DESCRIPTIONS = {
     "a": "the equation",
     "L": "the load",

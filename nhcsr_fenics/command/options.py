@@ -59,13 +59,20 @@ def _crop(text: str) -> list[slice]:
     return [slice(int(start or 0), int(stop) if stop else None) for start, stop in ranges]
 
 
+def _section(text: str) -> str | tuple[str, int]:
+    """Parse an axis, which may come with the index of a layer."""
+    if not re.fullmatch(r"[xyz](=\d+)?", text):
+        raise ArgumentTypeError(f"expected an axis, or one with a layer as in z=40, not '{text}'")
+    return (text[0], int(text[2:])) if "=" in text else text
+
+
 def make_parser() -> argparse.ArgumentParser:
     """Define all flags, with the texts that --help prints."""
     parser = _OneLineErrorParser(
         prog="nhcsr-fenics",
         description="Solve -div(A grad u) = f through an image: a coarse solve, corrected to a "
         "fine mesh. Writes u, its flux and A for ParaView, and gives the image's conductivity. "
-        "Runs alone or under mpirun. --conductivity and --json work without DOLFINx.",
+        "Runs alone or under mpirun. The numbers and an exact flow work without DOLFINx.",
         epilog="example: nhcsr-fenics scan.png --phases 0=100,255=1 --alpha 16 -o out.xdmf",
     )
 
@@ -78,7 +85,8 @@ def make_parser() -> argparse.ArgumentParser:
         type=Path,
         help="an .xdmf or .vtkhdf file; default: out.xdmf, or none with --conductivity or --json",
     )
-    add("--picture", type=Path, help="also draw A, the coarse and the corrected field to this file")
+    add("--picture", type=Path, help="also draw A and the field to this file")
+    add("--section", type=_section, metavar="AXIS[=LAYER]", help="the slice in a flow's picture")
 
     add = parser.add_argument_group("reading the image").add_argument
     add(
@@ -89,7 +97,8 @@ def make_parser() -> argparse.ArgumentParser:
     add(
         "--threshold",
         type=_threshold,
-        help="grey values that divide the ranges, or auto for Otsu's method",
+        help="grey values that divide the ranges, or auto: Otsu's method, or with --pixels means "
+        "the histogram's peaks",
     )
     add(
         "--pixels",
@@ -142,6 +151,12 @@ def make_parser() -> argparse.ArgumentParser:
         help="print the exact conductivity, tortuosity and formation factor",
     )
     add("--json", action="store_true", help="print them as JSON, with what is needed to cite them")
+    add(
+        "--subvolumes", type=int, metavar="N", help="also their spread over N parts along each axis"
+    )
+    add(
+        "--vary-threshold", type=float, metavar="GREYS", help="also their change with the threshold"
+    )
     add(
         "--flow",
         choices=list("xyz"),

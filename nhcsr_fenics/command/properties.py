@@ -1,5 +1,6 @@
 """A sample's effective conductivity, the numbers that follow from it, and their error."""
 
+import argparse
 import math
 from typing import Any
 
@@ -8,13 +9,13 @@ from numpy.typing import NDArray
 
 import nhcsr_fenics as nh
 
-from ..core.options import Options
-from ..core.plan import plan_for_medium
-from ..core.specimen import read_specimen
+from ..core.halving import change_by_halving
 from ..runtime.arrays import Array, quotient
 from ..runtime.mpi import MPI
 from ..runtime.parallel import package_comm
+from .connectivity import Connectivity
 from .medium import Medium
+from .uncertainty import over_subvolumes, with_threshold
 
 DEFINITIONS = {
     "conductivity": "K[i][j] is the mean flux along axis i in the sample, under a unit mean "
@@ -30,34 +31,36 @@ DEFINITIONS = {
     "It is null where K[j][j] of the sample or the region is zero or null",
     "resolution_error": "The relative error that the scan's resolution leaves open in K[j][j] of "
     "the material, in nine cases of ten. It says nothing of a wrong threshold or wrong phases",
+    "principal_values": "The eigenvalues of (K + K^T) / 2, from the largest down. The closed sides "
+    "make them less unequal than the material's where its axes are oblique to the sample's",
+    "principal_axes": "The unit eigenvector of each principal value",
+    "phase_fractions": "The part of the sample's volume that each entry of phases takes",
+    "spanning_fraction": "Entry j is the part of the pores' volume that lies in clusters which "
+    "touch both ends of the sample along j",
+    "subvolumes": "The sample is cut into so many parts along every axis. conductivity lists the "
+    "diagonal of K for each, with x running fastest. relative_spread is their sample standard "
+    "deviation over their mean. Parts whose entry is null do not count",
+    "threshold_change": "The relative change of K[j][j] when all thresholds, or the grey values "
+    "of a grey scan's two phases, are lower or higher by so many grey values",
 }
 """What each number means. The JSON includes these texts."""
 
-_MAX_ESTIMATE_CELLS = 2**20
-"""The most cells that the error estimate solves on. A larger sample is cropped."""
-_MIN_CROP_SIDE = 8
-"""The estimate stops shrinking its crop at this many pixels a side."""
 
+def properties(medium: Medium, args: argparse.Namespace) -> dict[str, Any]:
+    """Compute the numbers that `DEFINITIONS` describes, by name. The call is collective.
 
-def properties(medium: Medium, tol: float | None, device: str | None) -> dict[str, Any]:
-    """Compute the numbers that `DEFINITIONS` describes. The call is collective.
-
-    Args:
-        medium: The sample.
-        tol: The solver's tolerance, as in `effective_conductivity`.
-        device: Where the networks run, as in `effective_conductivity`.
-
-    Returns:
-        The numbers by name. Lists are along x, y and z.
+    Lists are along x, y and z.
     """
-    K = nh.effective_conductivity(medium.scan, tol=tol, device=device)
-    results: dict[str, Any] = {"conductivity": K.tolist()}
+    options = {"tol": args.tol, "device": args.device}
+    K = nh.effective_conductivity(medium.scan, **options)
+    results: dict[str, Any] = {"conductivity": K.tolist()} | _principal(K)
 
     inside = medium.scan.inside()
     volume = _integral(np.broadcast_to(True, medium.shape) if inside is None else inside, medium)
     conducting = medium.conducting_fraction()
     if conducting.min() < 1:
         results["porosity"] = _integral(conducting, medium) / volume
+        results["spanning_fraction"] = Connectivity(medium).spanning_fractions
 
     A_by_axis = [medium.along(axis) for axis in reversed(range(medium.dim))]
     means = [_integral(A, medium) / volume for A in A_by_axis]
@@ -65,9 +68,15 @@ def properties(medium: Medium, tol: float | None, device: str | None) -> dict[st
     results["formation_factor"] = _over_diagonal([float(A.max()) for A in A_by_axis], K)
 
     if medium.scan.pixels == "blocks":
-        results["error_estimate"] = _error_estimate(medium, K, tol=tol, device=device)
+        results["error_estimate"] = _error_estimate(medium, K, **options)
     else:
-        results["resolution_error"] = nh.resolution_error(medium.scan, device=device).tolist()
+        results["resolution_error"] = nh.resolution_error(medium.scan, device=args.device).tolist()
+    if medium.phases and medium.scan.values.ndim == medium.dim:
+        results["phase_fractions"] = _phase_fractions(medium, means[0], volume)
+    if args.subvolumes is not None:
+        results["subvolumes"] = over_subvolumes(medium, args.subvolumes, **options)
+    if args.vary_threshold is not None:
+        results["threshold_change"] = with_threshold(medium, K, args.vary_threshold, **options)
     return results
 
 
@@ -77,64 +86,53 @@ def _over_diagonal(values: list[float], K: Array) -> list[float]:
     return [quotient(value, K_jj, at_zero=math.inf) for value, K_jj in pairs]
 
 
-def _error_estimate(medium: Medium, K: Array, **options: Any) -> dict[str, Any]:
-    """Measure the relative change of K's diagonal when the solver's cells are halved.
+def _principal(K: Array) -> dict[str, Any]:
+    """Return the eigenvalues of K's symmetric part from the largest down, and its eigenvectors."""
+    if np.isnan(K).any():
+        return {"principal_values": None, "principal_axes": None}
+    values, vectors = np.linalg.eigh((K + K.T) / 2)
+    axes = [v * np.sign(v[np.abs(v).argmax()]) + 0.0 for v in vectors.T[::-1]]
+    return {"principal_values": values[::-1].tolist(), "principal_axes": np.array(axes).tolist()}
 
-    If the halved cells would be too many, both conductivities are those of a central crop.
+
+def _phase_fractions(medium: Medium, mean_A: float, volume: float) -> list[float]:
+    """Return the part of the sample's volume that each phase takes, from dark to bright.
+
+    Args:
+        medium: The sample, which must have phases.
+        mean_A: Its mean conductivity, from which a grey scan's two fractions follow.
+        volume: Its volume, as `_integral` measures it.
     """
-    children = 2**medium.dim  # The cells that halving makes of one.
-    side = max(medium.shape)
-    while math.prod(min(n, side) for n in medium.shape) * children > _MAX_ESTIMATE_CELLS:
-        side -= 1
-    # The solver may split the pixels itself, and the crop must then shrink further.
-    while True:
-        indices = [np.arange(n)[max(n - side, 0) // 2 :][:side] for n in medium.shape]
-        conducts = medium.scan.values[np.ix_(*indices)].any()
-        split = _own_split(_subdivided(medium, indices, 1)) if conducts else [1]
-        cells = math.prod(map(len, indices)) * math.prod(split) * children
-        if cells <= _MAX_ESTIMATE_CELLS or side <= _MIN_CROP_SIDE:
-            break
-        side = side * 7 // 8
-    is_whole = side == max(medium.shape)
-    parts = 2 * min(split)
+    phases = medium.phases
+    if medium.scan.pixels == "means":
+        dark, bright = (phases[grey] for grey in sorted(phases))
+        share = quotient(mean_A - dark, bright - dark, at_zero=math.nan)
+        return [1 - share, share]
+    # Two phases may have the same A, so the image is mapped again, to the phases' numbers.
+    numbers = range(1, len(phases) + 1)
+    numbered = (
+        dict(zip(sorted(phases), numbers, strict=True)) if isinstance(phases, dict) else numbers
+    )
+    labels = medium.remapped(numbered, medium.threshold).values
+    return [_integral(labels == number, medium) / volume for number in numbers]
 
-    change = np.full(medium.dim, np.nan)
-    if conducts:
-        coarse = K
-        if not is_whole:
-            coarse = nh.effective_conductivity(_subdivided(medium, indices, 1), **options)
-        fine = nh.effective_conductivity(_subdivided(medium, indices, parts), **options)
-        spans = (K.diagonal() > 0) & (coarse.diagonal() > 0)
-        np.divide((fine - coarse).diagonal(), coarse.diagonal(), out=change, where=spans)
+
+def _error_estimate(medium: Medium, K: Array, **options: Any) -> dict[str, Any]:
+    """Measure the relative change of K's diagonal when the solver's cells are halved."""
+
+    def diagonal(scan: "nh.Scan") -> Array:
+        return nh.effective_conductivity(scan, **options).diagonal()
+
+    halving = change_by_halving(package_comm(MPI.COMM_WORLD), medium.scan, K.diagonal(), diagonal)
     return {
-        "relative_change": change.tolist(),
-        "region": "whole sample" if is_whole else "central crop",
-        "pixels": list(map(len, indices[::-1])),
-        "parts": parts,
+        "relative_change": halving.change.tolist(),
+        "region": "whole sample" if halving.shape == medium.shape else "central crop",
+        "pixels": list(halving.shape[::-1]),
+        "parts": halving.parts,
     }
 
 
-def _own_split(scan: "nh.Scan") -> list[int]:
-    """Count the cells that the solver itself cuts a pixel into. A split by no more does nothing."""
-    comm = package_comm(MPI.COMM_WORLD)
-    specimen = read_specimen(comm, scan, 1.0)
-    return list(plan_for_medium(specimen.A, Options(comm, specimen.box, math.inf)).split)
-
-
-def _subdivided(medium: Medium, indices: list[NDArray], parts: int) -> "nh.Scan":
-    """Take the pixels with the given indices along each axis, and cut each into equal parts."""
-    indices = [along_axis.repeat(parts) for along_axis in indices]
-    sizes = [widths[i] / parts for widths, i in zip(medium.widths, indices, strict=True)]
-    inside = medium.scan.inside()
-    mask = None if inside is None else inside[np.ix_(*indices)]
-    return nh.Scan(medium.scan.values[np.ix_(*indices)], pixel_size=sizes[::-1], mask=mask)
-
-
 def _integral(values: NDArray, medium: Medium) -> float:
-    """Integrate `values[y, x]` or `[z, y, x]`, in units of the largest pixel's volume.
-
-    The sum goes layer by layer, so that no copy of a whole volume is made.
-    """
-    thicknesses, *in_layer = (widths / widths.max() for widths in medium.widths)
-    areas = math.prod(np.ix_(*in_layer))
-    return float(thicknesses @ [(layer * areas).sum() for layer in values])
+    """Integrate `values[y, x]` or `[z, y, x]`, in units of the largest pixel's volume."""
+    layers = zip(values, medium.volumes(), strict=True)
+    return math.fsum((layer * volumes).sum() for layer, volumes in layers)

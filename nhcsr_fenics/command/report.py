@@ -14,6 +14,8 @@ import nhcsr_fenics as nh
 from .medium import Medium
 from .properties import DEFINITIONS
 
+_PRINTED = ["conductivity", "principal_values", "principal_axes", "phase_fractions", "porosity"]
+_PRINTED += ["spanning_fraction", "tortuosity", "formation_factor"]
 _RECORDED_OPTIONS = ("key", "index", "decimal", "volume", "shape", "dtype", "stored", "tol")
 
 
@@ -33,16 +35,25 @@ def as_lines(medium: Medium, results: dict[str, Any], seconds: float) -> str:
         lines.append(f"pixel size: {' x '.join(map(_range, medium.widths[::-1]))}")
     if medium.threshold is not None:
         lines.append(f"threshold: {_rounded(medium.threshold)}")
-    for name in ("conductivity", "porosity", "tortuosity", "formation_factor"):
-        if name in results:
+    elif medium.scan.pixels == "means" and medium.phases:
+        lines.append(f"grey values of the phases: {_rounded(sorted(medium.phases))}")
+    for name in _PRINTED:
+        if results.get(name) is not None:
             lines.append(f"{name.replace('_', ' ')}: {_rounded(results[name])}")
     if estimate := results.get("error_estimate"):
-        changes = ", ".join(map(_percent, estimate["relative_change"]))
+        changes = _percents(estimate["relative_change"])
         region = f"{estimate['region']} of {_size(estimate['pixels'])}"
-        lines.append(f"change on cells half as wide, in the {region}: [{changes}]")
+        lines.append(f"change on cells half as wide, in the {region}: {changes}")
     if "resolution_error" in results:
-        errors = ", ".join(map(_percent, results["resolution_error"]))
-        lines.append(f"left open by the resolution, in nine cases of ten: [{errors}]")
+        errors = _percents(results["resolution_error"])
+        lines.append(f"left open by the resolution, in nine cases of ten: {errors}")
+    if parts := results.get("subvolumes"):
+        spread = _percents(parts["relative_spread"])
+        lines.append(f"spread over {len(parts['conductivity'])} subvolumes: {spread}")
+    if shifts := results.get("threshold_change"):
+        for way in ("lower", "higher"):
+            changes = _percents(shifts[way])
+            lines.append(f"change with the threshold {shifts['by']:g} {way}: {changes}")
     if "field" in results:
         lines += _field_lines(results["field"], seconds)
     return "\n".join(lines)
@@ -75,11 +86,13 @@ def as_json(
         "pixels_are": args.pixels,
         "crop": [[part.start, part.stop] for part in medium.crop[::-1]],
         "mask": args.mask,
-        "phases": _phase_records(args.phases, medium.threshold),
-        "threshold_from": "Otsu" if args.threshold == "auto" else args.threshold and "--threshold",
+        "phases": _phase_records(medium.phases, medium.threshold),
+        "threshold_from": args.threshold and "--threshold",
         "definitions": {name: text for name, text in DEFINITIONS.items() if name in results},
         "warnings": warnings,
     }
+    if args.threshold == "auto":
+        record["threshold_from"] = "peaks" if args.pixels == "means" else "Otsu"
     if args.mask not in (None, "cylinder"):
         record["mask"] = {"path": args.mask, "sha256": _file_checksum(Path(args.mask))}
     # Python writes NaN and Infinity, which are not JSON. Reading the text back makes them None.
@@ -116,7 +129,12 @@ def _field_lines(field: dict[str, Any], seconds: float) -> list[str]:
 def _percent(fraction: float) -> str:
     if math.isnan(fraction):
         return "unknown"
-    return f"{100 * fraction:.2g}%"
+    rounded = float(f"{100 * fraction:.2g}")
+    return f"{rounded:g}%"
+
+
+def _percents(fractions: list[float]) -> str:
+    return f"[{', '.join(map(_percent, fractions))}]"
 
 
 def _size(counts: Any) -> str:

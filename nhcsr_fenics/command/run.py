@@ -5,9 +5,11 @@ import time
 from pathlib import Path
 from typing import Any
 
+from ..runtime import checks
 from ..runtime.diagnostics import IgnoredInputWarning, warn
 from ..runtime.mpi import MPI
 from ..runtime.parallel import raise_collectively
+from . import field
 from .connectivity import Connectivity
 from .medium import read_medium
 from .properties import properties
@@ -27,18 +29,21 @@ def run(args: argparse.Namespace, warnings_shown: list[str]) -> str:
     start = time.perf_counter()
     comm = MPI.COMM_WORLD
     wants_numbers = args.conductivity or args.json
+    wants_numbers |= args.subvolumes is not None or args.vary_threshold is not None
     if args.output is None and not wants_numbers:
         args.output = Path("out.xdmf")
     wants_field = args.output or args.picture or args.flow
     with raise_collectively(comm):
         if wants_field:
-            # Without DOLFINx this import fails, and its error says how to install DOLFINx.
-            from . import field
-
             field.check_outputs(args)
         medium = read_medium(args)
         if args.flow == "z" and medium.dim == 2:
             raise ValueError("--flow z needs a volume, but the image is 2D: pass --volume")
+        has_threshold = medium.threshold is not None or (args.pixels == "means" and args.phases)
+        if args.vary_threshold is not None:
+            checks.positive(args.vary_threshold, "--vary-threshold")
+            if not has_threshold:
+                raise ValueError("--vary-threshold needs --threshold, or a grey scan's --phases")
 
     flow_axis = args.flow
     if wants_field:
@@ -54,12 +59,13 @@ def run(args: argparse.Namespace, warnings_shown: list[str]) -> str:
         warn(IgnoredInputWarning, message)
 
     results: dict[str, Any] = {}
-    if wants_numbers:
-        results = properties(medium, tol=args.tol, device=args.device)
     if wants_field:
+        # The field comes first, so that a missing DOLFINx shows before anything is solved.
         results["field"] = field.solve_field(medium, flow_axis, args)
         if flow_axis and not connectivity.spans[flow_axis]:
             results["field"]["discharge"] = 0.0
+    if wants_numbers:
+        results = properties(medium, args) | results
 
     with raise_collectively(comm):
         if comm.rank > 0:

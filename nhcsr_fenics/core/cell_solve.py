@@ -38,7 +38,7 @@ def solve_on_cells(
             rtol = tol.warm_start_rtol
             seen.prescribe(u, grid)  # The guess had another medium, and so other solid pixels.
             grid.exchange(u)
-        is_energy_only = samples.through is not None
+        is_energy_only = samples.through is not None and not samples.wants_means
         if is_energy_only and tol.bound is None:
             rtol = max(rtol, _HIDDEN_FRACTION * min(operator.elements.error, 0.01))
         goal = Goal(rtol, tol.bound, is_energy_only)

@@ -53,7 +53,7 @@ def effective_conductivity(
         comm: The ranks to compute on.
         device: As in `correct`.
     """
-    with _flows(A, r, periodic, pixel_size, tol, comm, device) as flows:
+    with open_flows(A, r, periodic, pixel_size, tol, comm, device) as flows:
         by_array_axis = flows.periodic_tensor() if periodic else flows.tensor()
     by_array_axis[:, np.logical_not(flows.specimen.is_prism)] = np.nan
     return by_array_axis[::-1, ::-1] / flows.specimen.fraction
@@ -83,13 +83,8 @@ def tortuosity(
     Returns:
         The tortuosity factor, which is infinite if no conducting path spans the sample.
     """
-    with _flows(A, r, periodic, pixel_size, tol, comm, device) as flows:
-        names = list("xyz"[: flows.specimen.A.ndim])
-        with raise_collectively(package_comm(comm)):
-            if not isinstance(axis, str) or axis not in names:
-                raise ValueError(f"axis must be one of {names}, not {axis!r}")
-        check_same_on_ranks(package_comm(comm), axis=axis)
-        array_axis = names[::-1].index(axis)
+    with open_flows(A, r, periodic, pixel_size, tol, comm, device) as flows:
+        array_axis = checked_axis(flows, axis)
         if not flows.specimen.is_prism[array_axis]:
             raise ValueError(
                 f"the mask changes along {axis}, so the sample has no section to give a tortuosity "
@@ -117,7 +112,7 @@ def resolution_error(
         The relative errors along x, y and z that hold in about nine cases of ten. They are NaN
         where the conductivity is, or is zero.
     """
-    with _flows(scan, math.inf, periodic, 1.0, None, comm, device) as flows:
+    with open_flows(scan, math.inf, periodic, 1.0, None, comm, device) as flows:
         if flows.specimen.A.pixels == "blocks":
             raise ValueError(
                 "resolution_error needs a Scan with pixels='samples' or 'means', as blocks say "
@@ -129,8 +124,18 @@ def resolution_error(
     return np.where(errors > 0, errors, np.nan)[::-1]
 
 
+def checked_axis(flows: Flows, axis: object) -> int:
+    """Check the argument `axis` on all ranks, and return the array axis that it names."""
+    names = list("xyz"[: flows.specimen.A.ndim])
+    with raise_collectively(flows.comm):
+        if not isinstance(axis, str) or axis not in names:
+            raise ValueError(f"axis must be one of {names}, not {axis!r}")
+    check_same_on_ranks(flows.comm, axis=axis)
+    return names[::-1].index(axis)
+
+
 @contextlib.contextmanager
-def _flows(
+def open_flows(
     A: ArrayLike,
     r: float,
     periodic: bool,
@@ -139,7 +144,11 @@ def _flows(
     comm: MPI.Comm,
     device: Device,
 ) -> Iterator[Flows]:
-    """Check the arguments that the three functions share, and free the solvers afterwards."""
+    """Check the arguments that all flows share, and free the solvers afterwards.
+
+    Args:
+        A, r, periodic, pixel_size, tol, comm, device: As in `effective_conductivity`.
+    """
     comm = package_comm(comm)
     specimen = read_specimen(comm, A, pixel_size)
     with raise_collectively(comm):

@@ -91,8 +91,8 @@ def _limits_of_elements(plan: Plan, solution: Solution) -> Iterator[Diagnostic]:
         yield Diagnostic(
             ResolutionWarning,
             "the flow passes features that are too thin for the scan to decide, so the "
-            f"conductivity may be off by {min(error, 1):.0%}{' or more' * (error > 1)}: take a "
-            "finer or a larger scan",
+            # The text has no changing number, so that Python shows it once in a time loop.
+            f"conductivity may be off by {_UNDECIDED:.0%} or more: take a finer or a larger scan",
             error,
         )
     if is_smooth and (error := unresolved(solution)) > 3 * TARGET_ERROR:

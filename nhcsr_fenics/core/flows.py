@@ -6,12 +6,15 @@ square of the field's error. So a rough solve serves there, and only the other e
 """
 
 import contextlib
+import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..grid.boundary import Side, Trace
 from ..grid.box import edge
+from ..grid.strips import Strips
 from ..runtime.arrays import Array, Mask, along
 from .discretisation import Cache
 from .options import Options, Tolerance
@@ -23,11 +26,30 @@ from .specimen import Specimen
 _ENERGY_RTOL = 1e-2
 """The energy error of a flow that serves only for its energy, which is then right to about 1e-4."""
 _PERIODIC_RTOL = 1e-4
+_FIELD_RTOL = 1e-4
+"""The energy error of a flow whose values on the pixels are wanted."""
 _FLUX_RTOL = 1e-5
 """The energy error of a flow whose mean flux across its own direction is wanted too."""
 _HARMLESS_GAIN = 5
 _HARMLESS_GAIN_PER_ERROR = 3000
 """A flow is solved further if its gain exceeds both 5 and this times the elements' own error."""
+
+
+class PixelFlow(NamedTuple):
+    """A flow under a drop of 1 in u, on this rank's pixels. `Flow` describes the arrays.
+
+    Attributes:
+        conductivity: The conductivity along the flow, per volume of the box.
+        resolution_error: The relative error that a smooth scan's resolution leaves in it.
+        strips: The rows of pixels that each rank has.
+        u, flux: The pixels' means, `[*pixels]` and `[*pixels, component]`.
+    """
+
+    conductivity: float
+    resolution_error: float
+    strips: Strips
+    u: Array
+    flux: Array
 
 
 class Flows:
@@ -41,6 +63,7 @@ class Flows:
 
     def __init__(self, specimen: Specimen, options: Options, cache: Cache) -> None:
         self.specimen = specimen
+        self.comm = options.comm
         self._options = options
         self._cache = cache
         self._A = specimen.A.relative()
@@ -49,10 +72,41 @@ class Flows:
 
     def conductivity(self, axis: int) -> float:
         """Compute the conductivity along one axis."""
-        flow = self._solve(axis, self._tolerance(_ENERGY_RTOL))
-        if self._options.periodic and self._A.porosity < 1 and not _wraps(flow)[axis]:
-            return 0.0
-        return float(flow.energy(flow.unknowns) * self._units[axis, axis])
+        return self._conductivity_of(self._solve(axis, self._tolerance(_ENERGY_RTOL)), axis)
+
+    def on_pixels(self, axis: int) -> PixelFlow:
+        """Solve along one axis, and average u and its flux over each pixel.
+
+        A cell's flux is its term of the integral of A grad u . grad v_j, so the pixels' fluxes add
+        up to the conductivity, with elements of any family.
+        """
+        problem = dataclasses.replace(self._problem(axis), wants_means=True)
+        options = self._options.with_tolerance(self._tolerance(_FIELD_RTOL))
+        flow = solve(problem, options, self._cache).warned()
+        conductivity = self._conductivity_of(flow, axis)
+        u = _cell_means(flow, axis)
+        self._cache.close()  # The flux takes the solver's place in memory.
+
+        grid = flow.operator.grid
+        pixels = flow.samples.pixels
+        flux = flow.operator.diffusion.moments(flow.unknowns)
+        scales = -self._units[:, axis] / (grid.unit * self.specimen.box.size[axis])
+        for j in range(grid.dim):
+            # These are the true widths of the cells and of their pixels, in the unit box.
+            widths = np.diff(self._positions(flow, j)).reshape(pixels.cells[j], -1)
+            if j == 0:
+                widths = widths[pixels.rows.start : pixels.rows.stop]
+            pixel_widths = widths.sum(1, keepdims=True)
+            # A pixel's flux is the sum of its cells' terms, divided by the pixel's volume.
+            factors = np.ones((*widths.shape, grid.dim)) / pixel_widths[..., None]
+            factors[..., -1 - j] *= widths * scales[j] * bool(conductivity)
+            flux = _summed(
+                flux, j, factors.reshape(*widths.shape, *[1] * (grid.dim - 1 - j), grid.dim)
+            )
+            u = _summed(
+                u, j, (widths / pixel_widths).reshape(*widths.shape, *[1] * (grid.dim - 1 - j))
+            )
+        return PixelFlow(conductivity, flow.resolution_error(), pixels.strips, u, flux)
 
     def resolution_error(self, axis: int) -> float:
         """Estimate the relative error that the scan's resolution leaves in that conductivity."""
@@ -106,6 +160,11 @@ class Flows:
                 K[j, k] = K[k, j] = flows[j].energy(flows[k].unknowns) * self._units[j, k]
         return K
 
+    def _conductivity_of(self, flow: Solution, axis: int) -> float:
+        if self._options.periodic and self._A.porosity < 1 and not _wraps(flow)[axis]:
+            return 0.0
+        return float(flow.energy(flow.unknowns) * self._units[axis, axis])
+
     def _tolerance(self, rtol: float) -> Tolerance:
         bound = self._options.tol.bound
         return Tolerance(bound, min(bound or 1, rtol))
@@ -127,12 +186,46 @@ class Flows:
     def _falling(self, flow: Solution, axis: int) -> Array:
         """Make a field on a flow's nodes that falls by 1 along an axis, linearly in true length."""
         grid = flow.operator.grid
+        first = 0 if axis else grid.rows.start
+        local = np.pad(self._positions(flow, axis), 1)[first : first + grid.padded[axis]]
+        return grid.field() - along(local, axis, grid.dim)
+
+    def _positions(self, flow: Solution, axis: int) -> Array:
+        """Return where a flow's nodes truly lie along an axis, from 0 to 1."""
         planes = self.specimen.planes[axis]
         positions = flow.operator.geometry.positions(axis)
-        positions = np.interp(positions, np.linspace(0, 1, len(planes)), planes)
-        first = 0 if axis else grid.rows.start
-        local = np.pad(positions, 1)[first : first + grid.padded[axis]]
-        return grid.field() - along(local, axis, grid.dim)
+        return np.interp(positions, np.linspace(0, 1, len(planes)), planes)
+
+
+def _cell_means(flow: Solution, axis: int) -> Array:
+    """Return `[*cells]`: the means of u for a flow along an axis, and NaN where it has none."""
+    operator = flow.operator
+    u = operator.elements.cell_means(operator, flow.unknowns)
+    if operator.active is None:
+        return u
+    # The solve has left out the clusters that do not span. One that reaches an end has its value.
+    clusters = operator.geometry.clusters
+    levels = np.full(clusters.count, np.nan)
+    if not operator.grid.periodic:
+        levels[clusters.touch(2 * axis)] = 1
+        levels[clusters.touch(2 * axis + 1)] = 0
+    np.copyto(u, clusters.spread(levels), where=~operator.active)
+    u[operator.geometry.conducting() == 0] = np.nan
+    return u
+
+
+def _summed(values: Array, axis: int, factors: Array) -> Array:
+    """Sum the cells of each pixel along one axis. `values` is overwritten.
+
+    Args:
+        values: An array over the cells.
+        axis: One of its axes.
+        factors: `[pixel, cell of the pixel, ...]`: the weights, which broadcast to the later axes.
+    """
+    shape = values.shape
+    by_pixel = values.reshape(*shape[:axis], *factors.shape[:2], *shape[axis + 1 :])
+    by_pixel *= factors
+    return values if factors.shape[1] == 1 else by_pixel.sum(axis + 1)
 
 
 def _wraps(flow: Solution) -> Mask:

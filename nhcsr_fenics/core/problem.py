@@ -47,6 +47,7 @@ class Problem:
         coarse: The values of u_h at the corners of the box's cells.
         through: For a flow through a whole sample, the axis that it follows. Only the energy of
             such a flow is wanted, so no field is decoded and dead-end clusters are left out.
+        wants_means: Whether the cells' means of such a flow are wanted besides its energy.
         conductivity: The user's conductivity where A is 1.
         magnitude: The number that u and its data were divided by, to keep their squares in range.
         quadrature: Names an inexact quadrature rule in the user's forms, or is empty.
@@ -71,6 +72,7 @@ class Problem:
     mean: float = 0.0
     coarse: Array | None = None
     through: int | None = None
+    wants_means: bool = False
     conductivity: float = 1.0
     magnitude: float = 1.0
     quadrature: str = ""

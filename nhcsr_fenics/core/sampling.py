@@ -53,6 +53,7 @@ def sample(problem: Problem, grid: Grid) -> SampledProblem:
         mean=problem.mean,
         coarse=problem.coarse,
         through=problem.through,
+        wants_means=problem.wants_means,
     )
     if problem.outline is not None:
         on_outline = _on_outline(problem.outline, sampler, potential)

@@ -1,5 +1,6 @@
 """A whole sample as the effective conductivity needs it: on equal pixels, in a box of its own."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..media.image import Image
 from ..media.scan import Scan
 from ..runtime import checks
 from ..runtime.arrays import Array, along
+from ..runtime.diagnostics import AmbiguousInputWarning, IllPosedWarning, warn
 from ..runtime.mpi import MPI
 from ..runtime.parallel import check_same_on_ranks, raise_collectively
 from .intake import shared_image
@@ -37,6 +39,24 @@ class Specimen:
     fraction: float
     is_prism: list[bool]
 
+    def porosity(self) -> float:
+        """Return the fraction of the sample's volume in which A is not zero."""
+        conducting = self.A.conducting()
+        thicknesses, *in_layer = map(np.diff, self.planes)
+        areas = math.prod(np.ix_(*in_layer))
+        by_layer = [np.vdot(conducting[k], areas) for k in range(len(thicknesses))]
+        return min(float(thicknesses @ by_layer) / self.fraction, 1.0)
+
+
+def warn_unless_prism(is_prism: bool, axis: str) -> None:
+    """Warn of a flow along the axis "x", "y" or "z" if the mask changes along that axis."""
+    if not is_prism:
+        warn(
+            IllPosedWarning,
+            f"the mask changes along {axis}, so u is fixed only where the sample touches the "
+            "image's sides, and the discharge gives no conductivity",
+        )
+
 
 def read_specimen(comm: MPI.Intracomm, A: Any, pixel_size: Any) -> Specimen:
     """Check the user's medium, and lay it onto equal pixels.
@@ -48,6 +68,14 @@ def read_specimen(comm: MPI.Intracomm, A: Any, pixel_size: Any) -> Specimen:
     """
     image = shared_image(comm, A)
     dim = image.ndim
+    has_many_phases = image.porosity < 1 and image.smallest < image.largest
+    if has_many_phases and image.pixels != "means" and _is_whole_with_zeros(np.asarray(A), dim):
+        warn(
+            AmbiguousInputWarning,
+            f"A holds whole numbers from 0 to {image.largest:g}, which look like labels or grey "
+            "values but are taken for conductivities: map them to A first, as in `labels == 85`, "
+            "or pass them as floats if they are A",
+        )
     with raise_collectively(comm):
         widths = _pixel_widths(A, image.shape, pixel_size)
     check_same_on_ranks(comm, pixel_size=np.concatenate(widths))
@@ -73,6 +101,10 @@ def read_specimen(comm: MPI.Intracomm, A: Any, pixel_size: Any) -> Specimen:
     else:
         means = [image.mean()] * dim
     return Specimen(image, box, planes, means, fraction, is_prism)
+
+
+def _is_whole_with_zeros(values: np.ndarray, dim: int) -> bool:
+    return values.ndim == dim and values.dtype.kind in "iu" and not values.all()
 
 
 def _pixel_widths(A: Any, shape: tuple[int, ...], pixel_size: Any) -> list[Array]:

@@ -24,7 +24,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
-from ..grid.cell import Setting, relative_lengths
+from ..grid.cell import Setting, corners, relative_lengths
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
 from ..grid.outline import Outline
@@ -161,6 +161,11 @@ class Elements(Protocol):
             operator, load: The problem's linear system.
             u: The unknowns, as a current field.
         """
+
+    def cell_means(self, operator: Operator, u: Array) -> Array:
+        """Return `[*cells]`: the means of a current field u, in a problem with no source."""
+        total = sum(u[self.grid.at(corner)] for corner in corners(self.grid.dim))
+        return np.divide(total, 2**self.grid.dim)
 
     def doubt(self) -> Diagnostic | None:
         """Say how the layout lies outside the range that the elements were made for, if it does."""

@@ -90,6 +90,9 @@ class CondensedElements(Elements):
             at_corners += c[..., None] * self.weights[classes] * above_mean
         return complete_inflows(samples, operator, load, u, at_corners, source, lumps_robin=True)
 
+    def cell_means(self, operator: Operator, u: Array) -> Array:
+        return self._weighted_means(operator, u)
+
     def net_source(self, operator: Operator, load: Load, u: Array | None) -> Array:
         """Return `[*cells]`: S, the integral of f - c u over each cell.
 

@@ -94,6 +94,8 @@ class GatedElements(WindowElements):
         if samples.through is not None and not self.grid.periodic:
             # Only energies will be asked for, which need no table but the conductances. Freeing
             # the others before the solver is set up lets the largest volumes fit.
+            if samples.wants_means:
+                self.weights = self.weights  # This fills the cached property while it can be.
             for name in ("_shapes", "_freedom"):
                 vars(self).pop(name, None)
         return super().load(samples, operator, excess)

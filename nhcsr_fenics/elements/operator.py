@@ -134,7 +134,8 @@ def discretise(samples: SampledProblem, geometry: CellGeometry) -> tuple[Operato
         if samples.has_voids:
             spanning = geometry.clusters.touch(2 * axis) & geometry.clusters.touch(2 * axis + 1)
             operator.active = geometry.clusters.spread(spanning)
-        geometry.forget_clusters()
+        if not samples.wants_means:
+            geometry.forget_clusters()
     elif samples.has_voids or not samples.is_held:
         excess = _balance_floating_clusters(samples, operator)
     return operator, geometry.elements.load(samples, operator, excess)

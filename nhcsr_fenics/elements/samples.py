@@ -49,6 +49,7 @@ class SampledProblem:
         through: The axis of a flow through the sample, of which only the energy is wanted.
         outline, on_outline: The boundary and its data, or None if the domain is the whole box.
         cut_terms: The data on the outline, once `CellGeometry.restate` has put them on the cells.
+        wants_means: Whether the cells' means of a flow `through` the sample are wanted too.
     """
 
     A: Image
@@ -71,6 +72,7 @@ class SampledProblem:
     outline: Outline | None = None
     on_outline: OnOutline | None = None
     cut_terms: CutTerms | None = None
+    wants_means: bool = False
 
     @property
     def offset(self) -> Array | None:

@@ -76,6 +76,13 @@ class CellMatrices(NamedTuple):
         self.each_run(_multiply, u.ravel(), None, None, None, by_corner)
         return out
 
+    def moments(self, u: Array) -> Array:
+        """Return `[*cells, component]`: each cell's v . K u, for v rising by 1 along x, y and z."""
+        dim = self.grid.dim
+        out = np.zeros((*self.classes.shape, dim))
+        self.each_run(_moments, u.ravel(), corners(dim)[:, ::-1] - 0.5, out.reshape(-1, dim))
+        return out
+
     def plus(self, cells: NDArray[np.int64], conductance: Array) -> "CellMatrices":
         """Return a copy with `conductance[cell, pair]` added on distinct flat indices of cells."""
         return self.replaced(cells, self.conductance[self.classes.ravel()[cells]] + conductance)
@@ -139,6 +146,23 @@ class System(NamedTuple):
     is_anisotropic: bool = False
     proxy: Callable[[], CellMatrices | None] = lambda: None
     may_be_thinned: bool = False
+
+
+@jit
+def _moments(cells: tuple, u: Array, levers: Array, out: Array) -> None:
+    """Add each cell's K u, weighted by `levers[corner, component]`, to `out[cell, component]`."""
+    span, lines, conductance, starts, offsets = cells
+    values = registers(np.float64)
+    flows = registers(np.float64)
+    for line in range(*span):
+        for i, row in enumerate(lines[line]):
+            if row:
+                for a in range(len(offsets)):
+                    values[a] = u[np.uint64(starts[line] + i) + offsets[a]]
+                cell_flows(conductance, row, offsets, values, flows)
+                for k in range(out.shape[1]):
+                    for a in range(len(offsets)):
+                        out[line * lines.shape[1] + i, k] += levers[a, k] * flows[a]
 
 
 @jit

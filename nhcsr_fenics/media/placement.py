@@ -92,6 +92,21 @@ def on_box(scan: Scan, low: Sequence[float], high: Sequence[float]) -> NDArray:
     return values
 
 
+def equal_cells(lines: list[Array]) -> list[NDArray]:
+    """List for each axis the pixel that each equal cell lies in, from the result of `planes`."""
+    scaled = [(x - x[0]) / np.ptp(x) for x in lines]
+    cells = [np.arange(len(x) - 1) for x in lines]
+    unequal = [axis for axis, x in enumerate(scaled) if not _is_regular(x)]
+    room = max(CELL_BUDGET / math.prod(map(len, cells)), 1)
+    for axis in unequal:
+        x = scaled[axis]
+        most = int(len(cells[axis]) * room ** (1 / len(unequal)))
+        name = "xyz"[len(lines) - 1 - axis]
+        count = _cell_count(x, np.ones(len(x), bool), most, _ENOUGH_CELLS[len(lines)], name)
+        cells[axis] = np.searchsorted(x, (np.arange(count) + 0.5) / count) - 1
+    return cells
+
+
 def _offsets(size: float | Array, count: int) -> Array:
     """Return the planes' distances from the first, for one pixel size or a row of widths."""
     if isinstance(size, np.ndarray):

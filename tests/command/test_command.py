@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.command.messages import in_flags
@@ -37,17 +38,66 @@ def test_the_numbers_need_no_optional_library(command, tmp_path):
     np.testing.assert_allclose(json.loads(out)["conductivity"], np.diag([5, 1.8]), atol=1e-3)
 
 
-@pytest.mark.parametrize("flags", ["", "--json --flow x", "--conductivity --picture u.png"])
-def test_a_field_without_dolfinx_is_refused_before_the_image_is_read(tmp_path, flags):
+@pytest.mark.parametrize("flags", ["", "--json --flow x --alpha 4", "--exact --picture u.png"])
+def test_a_mesh_without_dolfinx_is_refused_before_the_image_is_read(tmp_path, flags):
     arguments = "-c", entry_without(OPTIONAL), "missing.png", *flags.split()
     out, errors = launch(*arguments, cwd=tmp_path, status=1)
     (line,) = errors.splitlines()
     assert out == "" and "conda install" in line and "[dolfinx]" in line
 
 
+def test_only_an_exact_flow_works_without_dolfinx(command, tmp_path):
+    flags = "scan.png --phases 0=9,255=1 --flow y -o u.vtkhdf --picture u.png"
+    arguments = "-c", entry_without(OPTIONAL), *flags.split()
+    _, errors = launch(*arguments, cwd=tmp_path, status=1)
+    assert "needs DOLFINx" in errors and "--exact" in errors
+    out, _ = launch(*arguments, "--exact", cwd=tmp_path, timeout=600)
+    assert "discharge: 2.4\n" in out and (tmp_path / "u.png").exists()
+    flux = pytest.importorskip("pyvista").read(tmp_path / "u.vtkhdf").cell_data["flux"]
+    np.testing.assert_allclose(flux - [0, 2.4, 0], 0, atol=2e-3)
+
+
+def test_the_spread_the_thresholds_effect_and_the_fractions_of_layers(command):
+    np.save("a.npy", np.array([10, 10, 10, 95, 105, 105, 200, 200])[:, None].repeat(8, 1))
+    flags = "a.npy --threshold 100 --phases 1,5 --subvolumes 2 --vary-threshold 10"
+    report = command(f"{flags} --json")
+    assert report["phase_fractions"] == [0.5, 0.5]
+    assert report["principal_values"] == pytest.approx([3, 5 / 3], rel=1e-3)
+    np.testing.assert_allclose(report["principal_axes"], np.eye(2), atol=1e-3)
+    spread = np.std([1, 1, 5, 5], ddof=1) / 3
+    assert report["subvolumes"]["relative_spread"] == pytest.approx([spread] * 2, rel=1e-3)
+    change = report["threshold_change"]
+    assert (change["lower"][0], change["higher"][0]) == pytest.approx((1 / 6, -1 / 3), rel=1e-3)
+    assert "spread over 4 subvolumes: [77%, 77%]" in command(flags)
+
+
+def test_the_spanning_pores_and_phases_of_one_conductivity(command):
+    labels = np.zeros((8, 8), np.uint8)
+    labels[0], labels[2, :4], labels[7] = 1, 1, 2
+    np.save("a.npy", labels)
+    report = command("a.npy --phases 0=0,1=1,2=0 --json --subvolumes 2")
+    assert report["spanning_fraction"] == pytest.approx([2 / 3, 0])
+    assert report["phase_fractions"] == [44 / 64, 12 / 64, 8 / 64]
+    assert report["subvolumes"]["mean"] == pytest.approx([3 / 16, 0], abs=1e-3)
+
+
+def test_a_grey_scans_phases_are_found_at_the_peaks(command):
+    in_disc = np.hypot(*(np.indices((128, 128)) - 63.5)) < 25
+    grey = ndimage.gaussian_filter(np.where(in_disc, 200.0, 40), 1)
+    np.save("a.npy", grey + np.random.default_rng(0).normal(0, 8, grey.shape))
+    report = command("a.npy --pixels means --threshold auto --phases 1,0 --vary-threshold 4 --json")
+    assert [phase["grey"] for phase in report["phases"]] == pytest.approx([40, 200], abs=2)
+    assert report["phase_fractions"][1] == pytest.approx(in_disc.mean(), abs=0.003)
+    assert report["threshold_change"]["lower"][0] < 0 < report["threshold_change"]["higher"][0]
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
+        ("scan.png --phases 0=9,255=1 --vary-threshold 3", "needs --threshold"),
+        ("scan.png --phases 0=9,255=1 --subvolumes 1", "from 2 to 48"),
+        ("scan.png --phases 1,0 --pixels means --threshold auto --crop :,:9", "no two peaks"),
+        ("scan.png --phases 0=9,255=0 --picture u.png --section z=3", "--section is for a volume"),
         ("missing.png", "no file"),
         ("scan.png", "--phases GREY=A"),
         ("scan.png --phases 0=9,255=1 --crop 0:65,:", "64 pixels along x"),

@@ -5,13 +5,13 @@ As in `raster`, `across` holds the array axis that a volume is cut across, and i
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import dolfinx
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
+from ...formats.panels import Slice
 from ...grid.grid import Grid
 from ...media.image import Image
 from ...runtime.arrays import Array, Mask
@@ -20,27 +20,6 @@ from ..functions.origins import match
 from ..meshes.cells import cells_of
 from .fields import image_box, medium_on, sample
 from .raster import Across, Raster, nearest_cells, search_points, shown_cells
-
-
-class Slice(NamedTuple):
-    """One panel's image.
-
-    Attributes:
-        values: `[up, right]`, masked where there is no mesh or no solution.
-        extent: The coordinates of the left, right, bottom and top edges.
-        axes: The names of the axes to the right and up, and of any axis that the slice cuts across.
-        outside: `[up, right]`: where there is no mesh.
-    """
-
-    values: np.ma.MaskedArray
-    extent: tuple[float, float, float, float]
-    axes: str
-    outside: Mask = np.zeros((1, 1), bool)
-
-    @property
-    def has_solid(self) -> bool:
-        """Whether any point inside the mesh is masked."""
-        return bool((np.ma.getmaskarray(self.values) & ~self.outside).any())
 
 
 class Slicer:

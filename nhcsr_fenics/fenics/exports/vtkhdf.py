@@ -17,7 +17,7 @@ import dolfinx
 import h5py
 import numpy as np
 
-from ...formats import files
+from ...formats import files, vtk_image
 from ...formats.draft import Draft
 from ...formats.files import SharedArray, on_rank_zero
 from ...grid.box import Box
@@ -133,14 +133,7 @@ class VtkhdfWriter:
         """Describe the grid, as the attributes of `/VTKHDF`. They are along x, y and z."""
         if self._box is None:
             return {"Type": np.bytes_("UnstructuredGrid")}
-        to_3d = 0, 3 - self._box.dim
-        return {
-            "Type": np.bytes_("ImageData"),
-            "WholeExtent": np.outer(np.pad(self._box.cells[::-1], to_3d), [0, 1]).ravel(),
-            "Origin": np.pad(self._box.low[::-1], to_3d),
-            "Spacing": np.pad(self._box.spacing[::-1], to_3d, constant_values=1),
-            "Direction": np.eye(3).ravel(),
-        }
+        return vtk_image.attributes(self._box)
 
     def _mesh_arrays(self) -> dict[str, SharedArray]:
         """List the data sets of the points and cells by their paths. An image has none."""

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from ...formats import xdmf_files
 from ...formats.files import on_rank_zero
+from ...formats.lock import sole_writer
 from ...runtime import checks
 from ...runtime.interrupts import defer_interrupts, uninterrupted
 from ...runtime.parallel import check_same_on_ranks, on_own_cores, package_comm, raise_collectively
 from .fields import SampledField, mesh_of, sample_fields, sample_medium
-from .lock import sole_writer
 from .vtkhdf import VtkhdfWriter
 from .xdmf import XdmfWriter
 

@@ -158,9 +158,7 @@ class FileGrid:
             )
         losses = []
         sizes = [float(line.mean()) for line in widths]
-        # By default an array stands for the unit square or cube, so that box loses nothing.
-        is_unit = len(sizes) == len(shape) and np.allclose(np.multiply(sizes, shape[::-1]), 1)
-        if sizes and max(sizes) > 1.01 * min(sizes) and not is_unit:
+        if sizes and max(sizes) > 1.01 * min(sizes):
             losses.append(f"pixels of {' x '.join(f'{size:g}' for size in sizes)}")
         if self.oblique:
             losses.append("oblique axes")

@@ -6,10 +6,9 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from mpi4py import MPI
-
-from ...formats.files import hidden_beside, on_rank_zero
-from ...runtime.parallel import check_same_on_ranks
+from ..runtime.mpi import MPI
+from ..runtime.parallel import check_same_on_ranks
+from .files import hidden_beside, on_rank_zero
 
 
 @contextlib.contextmanager
