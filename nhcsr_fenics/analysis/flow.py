@@ -206,7 +206,7 @@ def flow(
 
     def solve_again(part: Scan) -> Array:
         with opened(part, pixel_size=1.0) as flows:
-            return np.array([flows.conductivity(array_axis) / flows.specimen.fraction])
+            return np.array([flows.on_pixels(array_axis).conductivity / flows.specimen.fraction])
 
     scan = copy.copy(A) if isinstance(A, Scan) else Scan(A)
     if scan.pixel_size is None:

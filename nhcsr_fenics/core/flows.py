@@ -15,7 +15,7 @@ import numpy as np
 from ..grid.boundary import Side, Trace
 from ..grid.box import edge
 from ..grid.strips import Strips
-from ..runtime.arrays import Array, Mask, along
+from ..runtime.arrays import Array, Mask, along, quotient
 from .discretisation import Cache
 from .options import Options, Tolerance
 from .problem import Problem
@@ -84,6 +84,14 @@ class Flows:
         options = self._options.with_tolerance(self._tolerance(_FIELD_RTOL))
         flow = solve(problem, options, self._cache).warned()
         conductivity = self._conductivity_of(flow, axis)
+        # As in `tensor`, the flux sees u's error in good conductors that carry little flow.
+        gain = math.sqrt(quotient(self.specimen.means[axis], conductivity, at_zero=0.0))
+        if gain > _HARMLESS_GAIN:
+            bound = min(max(_FIELD_RTOL / gain, 1e-10), options.tol.bound or 1)
+            options = options.with_tolerance(Tolerance(bound, _FIELD_RTOL))
+            with contextlib.suppress(RuntimeError):  # Rounding may end the solve earlier.
+                flow = solve(problem, options, self._cache, flow).solution
+            conductivity = self._conductivity_of(flow, axis)
         u = _cell_means(flow, axis)
         self._cache.close()  # The flux takes the solver's place in memory.
 
@@ -100,12 +108,9 @@ class Flows:
             # A pixel's flux is the sum of its cells' terms, divided by the pixel's volume.
             factors = np.ones((*widths.shape, grid.dim)) / pixel_widths[..., None]
             factors[..., -1 - j] *= widths * scales[j] * bool(conductivity)
-            flux = _summed(
-                flux, j, factors.reshape(*widths.shape, *[1] * (grid.dim - 1 - j), grid.dim)
-            )
-            u = _summed(
-                u, j, (widths / pixel_widths).reshape(*widths.shape, *[1] * (grid.dim - 1 - j))
-            )
+            shape = (*widths.shape, *[1] * (grid.dim - 1 - j))
+            flux = _summed(flux, j, factors.reshape(*shape, grid.dim))
+            u = _summed(u, j, (widths / pixel_widths).reshape(shape))
         return PixelFlow(conductivity, flow.resolution_error(), pixels.strips, u, flux)
 
     def resolution_error(self, axis: int) -> float:

@@ -94,19 +94,20 @@ def figure(
     if section is not None:
         across, layer = section
         index = (slice(None),) * across + (layer,)
-        middle = np.flatnonzero(view.cells[across] >= layer)[0] + 0.5
-        middle += max(np.count_nonzero(view.cells[across] == layer) - 1, 0) / 2
+        # This is the middle of the equal cells that show the layer.
+        middle = np.searchsorted(view.cells[across], [layer, layer + 1]).mean()
         position = view.box.low[across] + middle * view.box.spacing[across]
-        place = f" at {'zyx'[across]} = {position:.6g} {view.unit}".rstrip()
+        place = f" at {'zyx'[across]} = {position:.5g} {view.unit}".rstrip()
     inside = None if view.inside is None else view.inside[index]
     medium = np.where(A[index] > 0, A[index], np.nan)
     flux = np.where(np.isnan(u[index]), np.nan, speed[index])
     flux_scale: Normalize = LogNorm(_FAINTEST, np.nanmax(flux, initial=10), clip=True)
     if np.nanmin(flux, initial=1) > 10 * _FAINTEST:
         flux_scale = Normalize(0, np.nanmax(flux, initial=1))
+    potential_scale = Normalize(np.nanmin(u[index], initial=0), np.nanmax(u[index], initial=1))
     quantities = [
         (medium, "Conductivity", "YlOrBr", medium_scale(A), "A"),
-        (u[index], "Potential", "viridis", Normalize(), "u"),
+        (u[index], "Potential", "viridis", potential_scale, "u"),
         (flux, "Flux", "inferno", flux_scale, _FLUX_LABEL),
     ]
     rows: list[list[Panel]] = [[]]
