@@ -45,6 +45,12 @@ class Flow:
             solid pixels, and in pores that reach neither the inlet nor the outlet.
         flux: `[y, x, 2]` or `[z, y, x, 3]`: the mean of -A grad u over each whole pixel, with
             components in the order x, y, z.
+
+    Args:
+        scan: The sample, with pixel sizes.
+        axis: The direction of the flow.
+        specimen, solved: The sample as the solver saw it, and the solution.
+        solve_again: Computes the conductivity of another scan in the same way, as an array of one.
     """
 
     def __init__(
@@ -210,6 +216,6 @@ def flow(
 
     scan = copy.copy(A) if isinstance(A, Scan) else Scan(A)
     if scan.pixel_size is None:
+        scan.mask = scan.inside()  # The sizes must not change the cylinder that was solved on.
         scan.pixel_size = tuple(specimen.box.spacing[::-1].tolist())
-        scan.mask = A.inside() if isinstance(A, Scan) else None
     return Flow(scan, axis, specimen, solved, solve_again)

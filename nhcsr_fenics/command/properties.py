@@ -110,9 +110,9 @@ def _phase_fractions(medium: Medium, mean_A: float, volume: float) -> list[float
         return [1 - share, share]
     # Two phases may have the same A, so the image is mapped again, to the phases' numbers.
     numbers = range(1, len(phases) + 1)
-    numbered = (
-        dict(zip(sorted(phases), numbers, strict=True)) if isinstance(phases, dict) else numbers
-    )
+    numbered: Any = numbers
+    if isinstance(phases, dict):
+        numbered = dict(zip(sorted(phases), numbers, strict=True))
     labels = medium.remapped(numbered, medium.threshold).values
     return [_integral(labels == number, medium) / volume for number in numbers]
 

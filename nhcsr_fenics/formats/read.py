@@ -106,8 +106,8 @@ def read_scan(
         mask: The pixels of the turned array that belong to the sample; see `Scan`. The other
             pixels need no phase, and may be marked as nodata.
         pixels: What the values mean; see `Scan`. For "means", `phases` names the grey values of
-            the two pure phases, which the scan keeps. All grey values are mapped linearly, so noise
-            may carry A beyond the phases.
+            the two pure phases, which the scan keeps. Grey values between those are mapped
+            linearly, and the rest are clipped.
         index: The slice to take, along z of the turned array.
         phases, threshold, key, decimal, volume, shape, dtype, stored: See `read_coefficient`.
 

@@ -42,6 +42,9 @@ class Comm:
         if destination != PROC_NULL:
             receive[...] = send
 
+    def barrier(self) -> None:
+        """Wait for the other processes, of which there are none."""
+
     def Dup(self) -> "Comm":
         return self
 

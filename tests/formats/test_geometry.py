@@ -471,3 +471,15 @@ def test_tables_of_centres_and_of_indices(tmp_path):
     assert_scan(nh.read_scan(path, volume=True), V, None, None)
     path.write_text("i,j,k,phi\n" + lines(np.column_stack([i, j, V.ravel(), i + 1])[:20], ","))
     assert_scan(nh.read_scan(path, key="k"), V[0], None, None)
+
+
+def test_an_array_is_said_to_lose_oblong_pixels_that_fill_the_unit_square(tmp_path):
+    tifffile.imwrite(
+        tmp_path / "a.tif",
+        np.ones((2, 4), "f4"),
+        imagej=True,
+        resolution=(4, 2),
+        metadata={"unit": "mm"},
+    )
+    with pytest.warns(nh.IgnoredInputWarning, match=r"pixels of 0\.25 x 0\.5"):
+        nh.read_coefficient(tmp_path / "a.tif")

@@ -161,9 +161,9 @@ def _by_threshold(
 def _by_interpolation(
     values: NDArray, sample: NDArray, phases: Phases | None, threshold: Threshold | None
 ) -> NDArray:
-    """Interpolate A linearly between the grey values of two pure phases, and beyond them.
+    """Interpolate A linearly between the grey values of two pure phases, and clip beyond them.
 
-    Clipping would shift the mean of a noisy phase towards the other phase.
+    The clipping biases no solve, as the restoring network is trained on scans that are clipped so.
     """
     if threshold is not None or not isinstance(phases, Mapping) or len(phases) != 2:
         raise ValueError(
@@ -176,6 +176,7 @@ def _by_interpolation(
     bright_fraction = values.astype(np.result_type(dark_A, values, np.float32))
     bright_fraction -= dark
     bright_fraction /= bright - dark
+    bright_fraction.clip(0, 1, out=bright_fraction)
     return dark_A * (1 - bright_fraction) + bright_A * bright_fraction
 
 

@@ -9,7 +9,8 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
 from scipy import ndimage
 from ufl import dot, dx, grad
 
@@ -288,6 +289,25 @@ def test_the_estimate_covers_the_error_and_falls_with_the_pixels():
     assert (np.array(estimates)[:, 1] < np.array(estimates)[:, 0]).all()
 
 
+def test_a_time_loop_repeats_no_warning_with_another_number():
+    """Python shows a warning once for each text, so all steps must give the same texts."""
+    A = np.where(np.random.default_rng(0).random((24, 24)) < 0.5, 1.0, 1e-3)
+    scan = nh.Scan(A, pixels="samples")
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, 6, 6, mesh.CellType.quadrilateral)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    w, v, old = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    old.interpolate(lambda x: np.cos(np.pi * x[0]))
+    a = w * v * dx + 1e-4 * nh.coefficient(domain, scan) * dot(grad(w), grad(v)) * dx
+    coarse = LinearProblem(a, old * v * dx, petsc_options_prefix="loop_")
+    with pytest.warns(nh.ResolutionWarning) as caught:
+        for _ in range(5):
+            u_h = coarse.solve()
+            nh.correct(u_h, scan, 4, a=a, L=old * v * dx)
+            old.x.array[:] = u_h.x.array
+    texts = [str(warning.message) for warning in caught]
+    assert all(texts.count(text) == 5 for text in texts)
+
+
 def test_features_of_one_pixel_are_warned_of():
     A = 1.0 * (np.random.default_rng(0).random((24, 24, 24)) < 0.3)
     with pytest.warns(UserWarning, match="too thin for the scan"):
@@ -324,7 +344,7 @@ def test_grey_values_are_mapped_between_two_phases(tmp_path):
     read = functools.partial(nh.read_scan, tmp_path / "grey.npy", pixels="means")
     scan = read(phases={40: 1.0, 200: 0.0})
     assert scan.pixels == "means"
-    assert scan.values.tolist() == [[1.25, 1, 0.75], [0.25, 0, -55 / 160]]
+    assert scan.values.tolist() == [[1, 1, 0.75], [0.25, 0, 0]]
     assert scan.phases == read(phases={40: 1.0, 300: 0.0}).phases == (0, 1)
     for options in {"phases": {0: 1, 9: 2, 99: 3}}, {"phases": (1, 0), "threshold": 99}:
         with pytest.raises(ValueError, match="two pure phases"):
