@@ -246,11 +246,12 @@ def test_structured_xdmf(tmp_path, topology, geometry, arrays, center):
     assert_placed(path)
 
 
-def test_a_mesh_on_the_unit_square_loses_nothing(tmp_path):
+def test_an_array_loses_oblong_pixels_also_on_the_unit_square(tmp_path):
     points = [(x, y, 0) for y in (0, 1) for x in (0, 0.5, 1)]
     cells = [("quad", [[0, 1, 4, 3], [1, 2, 5, 4]])]
     meshio.Mesh(points, cells, cell_data={"k": [[3.0, 4.0]]}).write(path := tmp_path / "a.vtu")
-    assert nh.read_coefficient(path).tolist() == [[3, 4]]
+    with pytest.warns(nh.IgnoredInputWarning, match=r"pixels of 0\.5 x 1"):
+        assert nh.read_coefficient(path).tolist() == [[3, 4]]
 
 
 def test_imagej_and_ome(tmp_path):
@@ -471,15 +472,3 @@ def test_tables_of_centres_and_of_indices(tmp_path):
     assert_scan(nh.read_scan(path, volume=True), V, None, None)
     path.write_text("i,j,k,phi\n" + lines(np.column_stack([i, j, V.ravel(), i + 1])[:20], ","))
     assert_scan(nh.read_scan(path, key="k"), V[0], None, None)
-
-
-def test_an_array_is_said_to_lose_oblong_pixels_that_fill_the_unit_square(tmp_path):
-    tifffile.imwrite(
-        tmp_path / "a.tif",
-        np.ones((2, 4), "f4"),
-        imagej=True,
-        resolution=(4, 2),
-        metadata={"unit": "mm"},
-    )
-    with pytest.warns(nh.IgnoredInputWarning, match=r"pixels of 0\.25 x 0\.5"):
-        nh.read_coefficient(tmp_path / "a.tif")

@@ -302,7 +302,7 @@ def test_a_time_loop_repeats_no_warning_with_another_number():
     with pytest.warns(nh.ResolutionWarning) as caught:
         for _ in range(5):
             u_h = coarse.solve()
-            nh.correct(u_h, scan, 4, a=a, L=old * v * dx)
+            nh.correct(u_h, scan, 4, a=a, L=old * v * dx, replace={old: old})
             old.x.array[:] = u_h.x.array
     texts = [str(warning.message) for warning in caught]
     assert all(texts.count(text) == 5 for text in texts)
