@@ -33,8 +33,10 @@ def test_a_field_that_dolfinx_wrote(tmp_path):
     with io.XDMFFile(MPI.COMM_SELF, path := tmp_path / "a.xdmf", "w") as file:
         file.write_mesh(script.mesh)
         file.write_function(script.k)
-    np.testing.assert_array_equal(nh.read_coefficient(path, volume=True), V)
-    np.testing.assert_array_equal(nh.read_coefficient(path, index=1), V[1])
+    with pytest.warns(nh.IgnoredInputWarning, match="pixels of"):
+        np.testing.assert_array_equal(nh.read_coefficient(path, volume=True), V)
+    with pytest.warns(nh.IgnoredInputWarning, match="pixels of"):
+        np.testing.assert_array_equal(nh.read_coefficient(path, index=1), V[1])
     with pytest.raises(ValueError, match="index="):
         nh.read_coefficient(path)
     with pytest.raises(ValueError, match="shape"):
