@@ -74,6 +74,7 @@ def test_exports_open_and_can_be_replaced(tmp_path):
     assert len(meshio.read(tmp_path / "export.xdmf").points) == 16
 
 
+@pytest.mark.filterwarnings("ignore:.*has pixels of")  # They are oblong, which an array loses.
 def test_exports_of_volumes_open_and_can_be_replaced(tmp_path):
     shutil.copytree(SECOND, tmp_path, dirs_exist_ok=True)
     values = np.arange(1.0, 13)
