@@ -138,7 +138,8 @@ class ImageFlows:
             nodes: `[cell, node, axis]`: points on each cell's boundary, with its vertices.
         """
         extent = (np.ptp(nodes, axis=1) * self.plan.cells).max(1)
-        samples = CellSamples(*_sample(self._fluxes, self._conductivity, points), extent)
+        fluxes, arithmetic, harmonic = _sample(self._fluxes, self._conductivity, points)
+        samples = CellSamples(fluxes, arithmetic, harmonic, extent)
         # The points may have missed a sliver of a pore. If its cell counted as solid, a source in
         # the sliver would have no way out.
         solid = np.flatnonzero(samples.arithmetic == 0)

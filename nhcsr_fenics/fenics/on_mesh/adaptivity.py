@@ -159,7 +159,7 @@ def _varies(table: np.ndarray, vertices: Array) -> Mask:
         (-1) ** sum(corner) * table[tuple(np.where(corner, low, high).T)]
         for corner in itertools.product((0, 1), repeat=table.ndim)
     )
-    return count > 0
+    return np.greater(count, 0)
 
 
 def _bulk(comm: MPI.Comm, indicators: Array) -> Mask:

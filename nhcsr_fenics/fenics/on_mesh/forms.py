@@ -120,7 +120,7 @@ class Forms:
     @staticmethod
     def key(equation: Equation, inputs: Mapping[Slot, Input], level: Level) -> Hashable:
         """Identify all that the constructor depends on."""
-        kinds = [
+        kinds: list[Any] = [
             (data.family, data.degree) if isinstance(data, Pointwise) else type(data)
             for data in inputs.values()
         ]

@@ -124,7 +124,7 @@ def evaluator(data: Input, coarse: GeneralView) -> Evaluate:
         if isinstance(data, np.ndarray):
             return np.tile(data.ravel(), (len(parents), 1))
         pixels = data.pixels_at(list(coordinates(coarse, parents, points).T[::-1]))
-        return data.values.reshape(-1, *data.shape)[:, *pixels].T
+        return np.moveaxis(data.values.reshape(-1, *data.shape), 0, -1)[pixels]
 
     return evaluate
 
@@ -236,7 +236,7 @@ def _expression(expression: Any, coarse: GeneralView) -> Evaluate:
                 raise UnsupportedTerm(f"a Dirichlet value in replace= cannot hold {leaf.terminal}")
             data = read_input(leaf.terminal, leaf.terminal, coarse)
             values = evaluator(data, coarse)(parents, points)
-            return values.reshape(len(parents), *leaf.terminal.ufl_shape)[:, *leaf.component]
+            return values.T.reshape(*leaf.terminal.ufl_shape, len(parents))[leaf.component]
 
         return np.broadcast_to(translated(lowered(expression), read), len(parents))[:, None]
 

@@ -124,7 +124,7 @@ def from_cells(V: fem.FunctionSpace, by_cell: NDArray) -> fem.Function:
 def assembled(form: fem.Form, V: fem.FunctionSpace) -> fem.Function:
     """Assemble a linear form into a Function of its test space V."""
     vector = new_function(V, "load")
-    fem.assemble_vector(vector.x.array, form)
+    fem.assemble_vector(vector.x.array, form)  # type: ignore[arg-type]
     vector.x.scatter_reverse(la.InsertMode.add)
     vector.x.scatter_forward()
     return vector

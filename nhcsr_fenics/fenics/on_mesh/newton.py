@@ -5,6 +5,7 @@ for Unconstrained Optimization and Nonlinear Equations", section 6.3, with plain
 """
 
 import math
+from typing import Any
 
 from mpi4py import MPI
 
@@ -49,7 +50,8 @@ class Jacobian:
         V = system.level.V
         self._comm = comm = system.level.comm
         form = system.form("jacobian", V, V)
-        data = [is_free, fem.pack_constants(form), *fem.pack_coefficients(form).values()]
+        coefficients: Any = fem.pack_coefficients(form)
+        data = [is_free, np.asarray(fem.pack_constants(form)), *coefficients.values()]
         key = system.forms.jacobian.signature(), rtol, [fingerprint(values) for values in data]
         if not comm.allreduce(key != self._key):
             return

@@ -22,8 +22,8 @@ from ..functions.dof_values import DofValues
 from ..meshes.any_cells import GeneralView
 from ..meshes.spaces import space_on
 from .conditions import coarse_condition
-from .forms import Equation
-from .inputs import evaluator, read_input, values_at
+from .forms import Equation, Slot
+from .inputs import Input, evaluator, read_input, values_at
 from .level import from_cells
 from .system import MeshProblem
 
@@ -78,7 +78,7 @@ class MeshReader:
             if isinstance(data, Expr) and not isinstance(data, fem.Function)
         }
         equation = Equation(forms, unknown, expressions)
-        inputs = {}
+        inputs: dict[Slot, Input] = {}
         for w, replaces in equation.slots():
             if isinstance(w, fem.Constant):
                 inputs[w, replaces] = np.array(w.value, float)

@@ -116,11 +116,11 @@ class MeshSolution:
             for values in (flows.sources, self.sums.conductivity, level.volumes)
         )
         routes = parents_of(target).routes
-        on_cells = [routes.to_cells(x) for x in (outflows, sources, conductances / volumes)]
+        outflows, sources, means = map(routes.to_cells, (outflows, sources, conductances / volumes))
         cells = GeneralView(target, self.coarse.box)
-        is_stated = np.zeros(on_cells[0].shape, bool)
+        is_stated = np.zeros(outflows.shape, bool)
         is_stated[: cells.owned] = exterior(target)
-        return balanced_flux(cells, CellFlows(*on_cells, is_stated))
+        return balanced_flux(cells, CellFlows(outflows, sources, means, is_stated))
 
     def integrals(self, expression: Any) -> Array:
         """Integrate a UFL expression on the level's mesh over each piece."""

@@ -1,5 +1,6 @@
 """One call's problem, and its discrete equations on a level."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -134,7 +135,7 @@ class System:
             K: tensor_image(entries, images) for K, (entries, _) in forms.tensors.items()
         }
         of_unknown = [K for K, (_, is_diffusion) in forms.tensors.items() if is_diffusion]
-        is_void = np.all([is_solid(coefficients[K]) for K in of_unknown] or [False], 0)
+        is_void = np.all([is_solid(coefficients[K]) for K in of_unknown] or [np.array(False)], 0)
         for function, (expression, where_conducting) in forms.means.items():
             components = [
                 expression[at] if at else expression for at in np.ndindex(function.ufl_shape)
@@ -154,7 +155,7 @@ class System:
             box = coefficients[of_unknown[0]].box
             self.connected = self.conducting.copy()
             for part, is_pore in (self.conducting, ~is_void), (self.connected, unsealed(~is_void)):
-                pores = media.means(level, PlacedImage(1.0 * is_pore, box))
+                pores = media.means(level, PlacedImage(is_pore.astype(float), box))
                 part.x.array[:] = np.where(is_open, 1, pores.x.array)
         for K, image in coefficients.items():
             self._functions[K] = media.tensors(level, image, A)
@@ -166,7 +167,7 @@ class System:
         entities: dict[Any, list] = {kind: [] for kind in fem.IntegralType}
         for number, (name, tags, values) in enumerate(self.forms.regions):
             kind = getattr(fem.IntegralType, name)
-            carried = level.kept(("tags", id(tags)), lambda tags=tags: self._carried(tags))[1]
+            carried = level.kept(("tags", id(tags)), functools.partial(self._carried, tags))[1]
             chosen = carried.indices[np.isin(carried.values, values)]
             if name == "exterior_facet":
                 chosen = np.intersect1d(chosen, mesh.exterior_facet_indices(topology))
