@@ -227,7 +227,8 @@ class Corrector:
 
         On the pixel grid, for a finite r it is in the equation's energy norm, and for
         r = math.inf it is the change in L2 when every pixel is split in two along each axis. On
-        your own mesh it is the change in L2 between the last two refinements.
+        your own mesh it is the change in L2 between the last two refinements, or what the
+        result's mesh loses of the solution if that is more.
 
         Args:
             u_h, f, L, replace, point_sources, A: As in a call.
@@ -278,7 +279,7 @@ class Corrector:
         if self._setup.form is None:
             raise error
         if self._setup.options.network is not None:
-            raise ValueError(f"{error}, for model='{self._setup.options.model}': leave it out")
+            raise ValueError(f"{error}. Only the default model can solve that: leave model= out")
         return OnMesh(self._setup)
 
     def _write(

@@ -97,7 +97,7 @@ class Box(NamedTuple):
     @property
     def extent(self) -> str:
         """The lowest and the highest corner as text for a message, in the order x, y, z."""
-        return str((self.low[::-1], self.high[::-1]))
+        return str(tuple(tuple(map(float, corner[::-1])) for corner in (self.low, self.high)))
 
     def covers_same(self, other: "Box") -> bool:
         """Tell whether another box has the same corners, to within `SLACK`."""

@@ -245,7 +245,7 @@ def _vertex_keys(coarse: GeneralView, cut_open: bool) -> Keys:
     vertices = mesh.topology.connectivity(coarse.box.dim, 0).array.reshape(-1, count)
     numbers = global_indices(index_map)[vertices[: coarse.owned]]
     keys = np.zeros(index_map.size_global, np.uint64)
-    of_cells = scrambled(places.sum(1, keepdims=True))
+    of_cells = scrambled(places.sum(1, keepdims=True, dtype=np.uint64))
     np.add.at(keys, numbers, scrambled(np.add(places, of_cells)))
     coarse.comm.Allreduce(MPI.IN_PLACE, keys)
     return scrambled(keys[numbers] + places) if cut_open else keys[numbers]

@@ -17,6 +17,7 @@ from ...runtime.mpi import MPI
 from ...runtime.parallel import sum_over_ranks
 from ..meshes.subdivision import Subdivision
 from .inputs import PlacedImage
+from .level import Evaluate
 from .solution import MeshSolution
 
 FIELD_CHANGE = {2: 0.01, 3: 0.03}
@@ -65,11 +66,17 @@ class Progress:
         return miss <= 1 or is_stuck or len(self._dissipations) > _MOST_CYCLES
 
 
-def measure_change(coarser: MeshSolution, finer: MeshSolution) -> Change:
-    """Compare the solutions on two levels."""
+def measure_change(finer: MeshSolution, coarser: Evaluate, dissipations: Array) -> Change:
+    """Compare a solution with a coarser one.
+
+    Args:
+        finer: The solution.
+        coarser: Evaluates the coarser one.
+        dissipations: The coarser one's dissipation in each of its own pieces.
+    """
     level = finer.level
     u = finer.system.u
-    error = level.interpolated(level.V, coarser.evaluate)
+    error = level.interpolated(level.V, coarser)
     error.x.array[:] -= u.x.array
     # Both are shifted and scaled, so that their squares lose no digits and stay in range.
     ends = level.comm.allgather([u.x.array.min(initial=np.inf), u.x.array.max(initial=-np.inf)])
@@ -87,7 +94,7 @@ def measure_change(coarser: MeshSolution, finer: MeshSolution) -> Change:
 
     comm = level.comm
     energy, own_energy, _, squares, total, total_squares = sum_over_ranks(comm, weights @ integrals)
-    sums = [weights @ level.volumes, coarser.sums.dissipation.sum(), finer.sums.dissipation.sum()]
+    sums = [weights @ level.volumes, dissipations.sum(), finer.sums.dissipation.sum()]
     volume, before, after = sum_over_ranks(comm, sums)
     variance = max(total_squares - total**2 / volume, 1e-4 * volume * (high - low < scale), squares)
     field = math.sqrt(quotient(squares, variance, at_zero=0.0))

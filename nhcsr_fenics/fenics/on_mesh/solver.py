@@ -64,6 +64,8 @@ class MeshSolver:
             tol: The relative error that the linear or nonlinear solver may leave.
         """
         rtol = min(tol or 1, 1e-6)
+        if rtol < np.finfo(float).eps:
+            raise RuntimeError(f"tol={tol} cannot be reached, as it is below the rounding error")
         self._levels = self._levels or [self._level(pieces) for pieces in self._first(problem)]
         coarser = self._solve_on(self._levels[0], problem, problem.coarse_solution, rtol)
         if self._fine_parts is not None:
@@ -72,7 +74,7 @@ class MeshSolver:
         progress = Progress(dim)
         while True:
             finer = self._solve_on(self._levels[1], problem, coarser.evaluate, rtol)
-            change = measure_change(coarser, finer)
+            change = measure_change(finer, coarser.evaluate, coarser.sums.dissipation)
             finer.error = change.field
             if progress.is_over(change, finer.level.pieces.total):
                 break
@@ -94,12 +96,19 @@ class MeshSolver:
         return finer
 
     def estimate_error(self, problem: MeshProblem) -> float:
-        """Return the change in L2 between the last two levels, or in one more fine solve."""
+        """Estimate the relative error in L2 of a problem's result.
+
+        For a fine solve it is the change in one more step. Otherwise it is the change between the
+        last two levels, or what the result's coarser mesh loses if that is more.
+        """
         solution = self.solve(problem, None)
-        if self._fine_parts is None:
-            return solution.error
-        again = self._solve_on(solution.level, problem, solution.evaluate, 1e-8)
-        return measure_change(solution, again).field
+        dissipations = solution.sums.dissipation
+        if self._fine_parts is not None:
+            again = self._solve_on(solution.level, problem, solution.evaluate, 1e-8)
+            return measure_change(again, solution.evaluate, dissipations).field
+        level = self._level(lattice(self._coarse, self._result_parts))
+        result = level.evaluator(level.interpolated(level.V, solution.evaluate))
+        return max(solution.error, measure_change(solution, result, dissipations).field)
 
     def close(self) -> None:
         """Free the solvers and the levels. A result keeps its own level."""

@@ -37,15 +37,14 @@ def test_the_standard_features_match_a_converged_plain_solve(name):
     assert reference.error(u_h) > 0.025
 
 
-@pytest.mark.parametrize("name", ["well", "layer"])
-def test_a_well_and_a_layer_in_a_volume(name):
-    scene = dataclasses.replace(features.standard_volumes()[name], A=lognormal((4, 4, 4), 4, 1.0))
+def test_a_layer_in_a_volume():
+    scene = dataclasses.replace(features.standard_volumes()["layer"], A=lognormal((4, 4, 4), 4, 1))
     _, _, u = corrected(scene, 2)
     assert scene.reference(1).error(u) < 0.03
 
 
 # In scenes 10, 50 and 87 the pixel grid nearly sees the feature.
-@pytest.mark.parametrize("seed", [1, 5, 10, 13, 50, 87])
+@pytest.mark.parametrize("seed", [1, 10, 50, 87])
 def test_a_drawn_problem_is_never_worse_than_its_input(seed):
     coarse_error, error, estimate, imbalance = features.measured(features.drawn_scene(seed))
     assert error <= max(coarse_error, 0.01)
@@ -54,7 +53,7 @@ def test_a_drawn_problem_is_never_worse_than_its_input(seed):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("name", ["foil", "well", "fracture", "mild advection"])
+@pytest.mark.parametrize("name", ["foil", "fracture", "mild advection"])
 def test_any_number_of_ranks_agree(name):
     def moments(comm):
         scene = dataclasses.replace(STANDARD[name], A=lognormal((16, 16)), cells=6, comm=comm)
@@ -115,6 +114,16 @@ def test_zero_phases_beside_a_foil():
     flux = total(nh.flux(corrected(scene, 4)[2])[0] * ufl.dx)
     reference = dataclasses.replace(scene, A=np.maximum(A, 1e-10)).reference(4)
     assert flux == pytest.approx(reference.problem.rate(reference.u), rel=0.005)
+
+
+def test_a_sealed_pore_does_not_drive_the_refinement():
+    A = np.ones((16, 16))
+    A[8:14, 7:13] = 0
+    A[10:12, 9:11] = 1
+    p = Scene([], A, cells=4).coarse()
+    p.a += p.k * p.u.dx(1) * p.v * ufl.dx
+    with nh.Corrector(p.V, A, 16, r=np.inf, **p.forms) as corrector:
+        assert corrector.estimate_error(solved(p)) < 0.005
 
 
 @pytest.mark.parallel

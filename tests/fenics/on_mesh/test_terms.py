@@ -80,12 +80,36 @@ def test_degree_three():
 
 
 @pytest.mark.parallel
-def test_a_plane_mesh_with_three_coordinates():
+@pytest.mark.parametrize("stand_in", [nh.coefficient, nh.upscale])
+def test_a_plane_mesh_with_three_coordinates(stand_in):
     flat = unit_square(3, MPI.COMM_SELF)
     x = flat.geometry.x + np.array([0, 0, 2.5])
-    p = layered(from_arrays(x, flat.geometry.dofmaps[0], "triangle"))
+    domain = from_arrays(x, flat.geometry.dofmaps[0], "triangle")
+    p = Problem(domain, stand_in(domain, LAYERS))
     across(p)
-    assert distance(nh.correct(solved(p), LAYERS, 8, **p.forms), through_layers) < 0.005
+    u_h = solved(p)
+    u = nh.correct(u_h, LAYERS, 8, **p.forms, point_sources={(0.5, 0.5, 2.5): 0.0})
+    assert distance(u, through_layers) < 0.005
+    assert nh.flux(u_h, LAYERS).ufl_shape == (3,)
+
+
+@pytest.mark.parallel
+def test_loads_that_do_not_balance_are_refused():
+    p = layered(unit_square(2), 3)
+    with pytest.raises(ValueError, match="no steady state"):
+        nh.correct(fem.Function(p.V), LAYERS, 4, **p.forms, point_sources={(0.3, 0.3): 1.0})
+
+
+def test_the_estimate_includes_what_the_results_mesh_loses():
+    p = Problem(unit_square(4), 0.01)
+    p.a += dot(p.constant([1, 0]), grad(p.u)) * p.v * dx
+    across(p)
+    with nh.Corrector(p.V, None, 2, r=np.inf, **p.forms) as corrector:
+        u = corrector(u_h := solved(p))
+        estimate = corrector.estimate_error(u_h)
+    exact = 1 - ufl.exp(100 * (ufl.SpatialCoordinate(u.function_space.mesh)[0] - 1))
+    error = np.sqrt(total((u - exact) ** 2 * dx(degree=20)))
+    assert estimate > error > 0.1
 
 
 @pytest.mark.parallel
