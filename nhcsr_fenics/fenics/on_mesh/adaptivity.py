@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 
 from ...runtime.arrays import Array, Mask, quotient
+from ...runtime.budget import CHEAP_CELLS
 from ...runtime.mpi import MPI
 from ...runtime.parallel import sum_over_ranks
 from ..meshes.subdivision import Subdivision
@@ -22,8 +23,10 @@ from .solution import MeshSolution
 
 FIELD_CHANGE = {2: 0.01, 3: 0.03}
 """By dimension, the relative change in L2 between two levels at which the finer one stands."""
+TOLERATED = 3
+"""A change of up to so many times that needs no warning, if refining cannot reduce it."""
 _DISSIPATION_CHANGE = {2: 0.005, 3: 0.02}
-"""The same for the dissipation. At a crack's tip, as much again is left after the last level."""
+"""The goal for the change of the dissipation. At a crack's tip, as much again is left."""
 _MOST_CYCLES = 30
 _BULK = 0.85
 """The share of the estimated error that lies in the cells which are refined."""
@@ -62,7 +65,9 @@ class Progress:
         if miss < 0.7 * self._best_miss:
             self._best_miss = miss
             self._cells_at_best = cells
-        is_stuck = cells > 2**self._dim * self._cells_at_best
+        # Coarse levels often stall before they resolve a layer, and a large change is worth more.
+        is_stuck = cells > max(2**self._dim * self._cells_at_best, CHEAP_CELLS / 3)
+        is_stuck &= change.field <= TOLERATED * FIELD_CHANGE[self._dim]
         return miss <= 1 or is_stuck or len(self._dissipations) > _MOST_CYCLES
 
 

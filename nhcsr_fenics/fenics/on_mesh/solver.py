@@ -15,7 +15,7 @@ from ...runtime.timers import StageTimer
 from ..meshes.any_cells import GeneralView
 from ..meshes.subdivision import Subdivision, lattice
 from ..meshes.tessellation import is_simplex
-from .adaptivity import FIELD_CHANGE, Progress, measure_change, refined_pair, resolving
+from .adaptivity import FIELD_CHANGE, TOLERATED, Progress, measure_change, refined_pair, resolving
 from .forms import Forms
 from .images import Media
 from .inputs import PlacedImage
@@ -87,7 +87,7 @@ class MeshSolver:
             coarser = finer
             if not is_same:
                 coarser = self._solve_on(self._levels[0], problem, finer.evaluate, rtol)
-        if finer.error > 3 * FIELD_CHANGE[dim]:
+        if finer.error > TOLERATED * FIELD_CHANGE[dim]:
             warn(
                 ResolutionWarning,
                 f"the solution still changes by {finer.error:.0%} on the finest mesh that we can "
