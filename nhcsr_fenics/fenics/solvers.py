@@ -164,4 +164,6 @@ def _parts(setup: Setup) -> tuple[int, int | None]:
         return parts, None
     r = options.r or np.ceil(np.divide(options.result.cells, A.shape))
     fine_parts = max(parts, math.ceil(np.max(np.divide(A.shape, cells.box.cells) * r) - 1e-9))
-    return (fine_parts if fine_parts % parts else parts), fine_parts
+    if fine_parts % parts:
+        return fine_parts, fine_parts
+    return parts, fine_parts

@@ -65,7 +65,9 @@ class Routes:
         return self._exchanged(np.split(by_cell[self._order], self._asked_splits))
 
     def _exchanged(self, messages: list[NDArray]) -> list[NDArray]:
-        return messages if self._comm.size == 1 else self._comm.alltoall(messages)
+        if self._comm.size == 1:  # This spares pickling the arrays.
+            return messages
+        return self._comm.alltoall(messages)
 
 
 class Parents(NamedTuple):

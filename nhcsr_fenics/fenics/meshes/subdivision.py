@@ -248,7 +248,9 @@ def _vertex_keys(coarse: GeneralView, cut_open: bool) -> Keys:
     of_cells = scrambled(places.sum(1, keepdims=True, dtype=np.uint64))
     np.add.at(keys, numbers, scrambled(np.add(places, of_cells)))
     coarse.comm.Allreduce(MPI.IN_PLACE, keys)
-    return scrambled(keys[numbers] + places) if cut_open else keys[numbers]
+    if cut_open:
+        return scrambled(keys[numbers] + places)
+    return keys[numbers]
 
 
 def _cube_of(kind: basix.CellType, points: Array, parts: int) -> Indices:

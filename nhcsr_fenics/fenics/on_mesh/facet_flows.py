@@ -19,7 +19,7 @@ from ..meshes.spaces import space_on
 from ..results.any_flux import facet_area_vectors
 from .forms import CellSums
 from .level import Level, assembled
-from .system import System
+from .system import LevelSystem
 
 
 class FacetFlows(NamedTuple):
@@ -29,7 +29,7 @@ class FacetFlows(NamedTuple):
     sources: Array
 
 
-def facet_flows(system: System, sums: CellSums, sign: float) -> FacetFlows:
+def facet_flows(system: LevelSystem, sums: CellSums, sign: float) -> FacetFlows:
     """Find the flows of a solved system.
 
     Args:
@@ -78,7 +78,7 @@ def _at_pieces(level: Level, at_dofs: np.ndarray) -> np.ndarray:
     return level.routes.to_pieces(at_dofs[level.V.dofmap.list])
 
 
-def _stated_densities(system: System) -> Array:
+def _stated_densities(system: LevelSystem) -> Array:
     """Return the mean outflow density that the terms on ds state, as `[piece, facet]`."""
     level = system.level
     V = space_on(level.mesh, "RT", 1)

@@ -23,7 +23,7 @@ Slot = tuple[Any, bool]
 """A Function or a Constant of the user's, and whether `replace=` applies to it in this place."""
 
 
-class Equation(NamedTuple):
+class UserEquation(NamedTuple):
     """The residual of the user's problem, as the user wrote it.
 
     Attributes:
@@ -86,7 +86,7 @@ class Forms:
             in these forms is its place in the list.
     """
 
-    def __init__(self, equation: Equation, inputs: Mapping[Slot, Input], level: Level) -> None:
+    def __init__(self, equation: UserEquation, inputs: Mapping[Slot, Input], level: Level) -> None:
         self._equation = equation  # This keeps alive the forms whose ids are in the `key`.
         self._domain = ufl.Mesh(coordinate_element(level.mesh))
         self._comm = level.comm
@@ -118,7 +118,7 @@ class Forms:
                 self._facets.append((lowered(substitutes.with_means(integrand)), measure))
 
     @staticmethod
-    def key(equation: Equation, inputs: Mapping[Slot, Input], level: Level) -> Hashable:
+    def key(equation: UserEquation, inputs: Mapping[Slot, Input], level: Level) -> Hashable:
         """Identify all that the constructor depends on."""
         kinds: list[Any] = [
             (data.family, data.degree) if isinstance(data, Pointwise) else type(data)
@@ -228,7 +228,7 @@ class Forms:
         mapping = {}
         for w in traverse_unique_terminals(expression := expand_derivatives(expression)):
             if isinstance(w, ufl.Argument):
-                mapping[w] = self.u if w.number() else self._v
+                mapping[w] = (self._v, self.u)[w.number()]
             elif isinstance(w, ufl.classes.GeometricQuantity):
                 mapping[w] = type(w)(self._domain)
             elif w is self._equation.unknown and replaces:

@@ -87,8 +87,10 @@ def on_common_pixels(expressions: list[Expr], images: Mapping[Expr, PlacedImage]
     centres = _centres(finest.box, finest.shape)
 
     def read(leaf: Leaf) -> Array | float:
+        if leaf.derivatives:  # An image is constant on each pixel, as in a plain fine solve.
+            return 0.0
         image = images[leaf.terminal]
-        return 0.0 if leaf.derivatives else image.values[*leaf.component, *image.pixels_at(centres)]
+        return image.values[*leaf.component, *image.pixels_at(centres)]
 
     values = [np.broadcast_to(translated(lowered(x), read), finest.shape) for x in expressions]
     if not np.isfinite(values).all():
@@ -130,4 +132,6 @@ def _meaning(image: Image, A: Image | None) -> Image:
     if A is None or A.pixels == "blocks" or A.shape != image.shape:
         return image
     is_multiple = np.allclose(image.relative()[...], A.relative()[...], 1e-6, 0)
-    return image.described(pixels=A.pixels, phases=A.phases) if is_multiple else image
+    if not is_multiple:
+        return image
+    return image.described(pixels=A.pixels, phases=A.phases)

@@ -112,7 +112,9 @@ def read_input(w: Any, data: Any, coarse: GeneralView) -> Input:
         is_continuous = element.family.name == "P" and not element.discontinuous
         return Pointwise(evaluate, "P" if is_continuous else "DG", element.degree)
     values = read_array(coarse.comm, data, shape, coarse.box.dim, name)
-    return values if values.shape == shape else PlacedImage(values, coarse.box)
+    if values.shape == shape:
+        return values
+    return PlacedImage(values, coarse.box)
 
 
 def evaluator(data: Input, coarse: GeneralView) -> Evaluate:

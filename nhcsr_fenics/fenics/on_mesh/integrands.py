@@ -106,15 +106,18 @@ def sorted_integrand(integrand: Expr, u: Expr, substitutes: Substitutes) -> Cell
             coefficient *= ufl.grad(leaf.terminal)[*leaf.component, column]
         # Gravity is K(u) times a known vector. Any other flux that holds u carries it along.
         law = _counted(term.others, u)
-        (result.diffusive if of_unknown or not law or law in laws else result.advective)[row] += (
-            coefficient
-        )
+        if of_unknown or not law or law in laws:
+            result.diffusive[row] += coefficient
+        else:
+            result.advective[row] += coefficient
 
     groups: dict[Hashable, list[_Product]] = collections.defaultdict(list)
     for term in terms:
         directions = _leaf(term.test).derivatives
-        slope = None if term.slope is None else _leaf(term.slope)
-        column = None if slope is None else slope.derivatives[0]
+        slope = column = None
+        if term.slope is not None:
+            slope = _leaf(term.slope)
+            column = slope.derivatives[0]
         factor = math.prod(term.constants, start=ufl.as_ufl(1.0))
         image = math.prod(term.images, start=ufl.as_ufl(1.0))
         is_in_plane = len(directions) == 1 and max(directions[0], column or 0) < dim

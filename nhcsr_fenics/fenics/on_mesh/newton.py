@@ -18,7 +18,7 @@ from ...linalg import petsc
 from ...runtime.arrays import Array, Mask
 from ...runtime.parallel import fingerprint, sum_over_ranks
 from ..meshes.spaces import global_indices
-from .system import System
+from .system import LevelSystem
 
 _PREFIX = "nhcsr_mesh_"
 _MOST_FACTORISED = {2: math.inf, 3: 20_000}
@@ -39,7 +39,7 @@ class Jacobian:
         self._ksp: PETSc.KSP | None = None
         self._key: object = None
 
-    def update(self, system: System, is_free: Mask, rtol: float) -> None:
+    def update(self, system: LevelSystem, is_free: Mask, rtol: float) -> None:
         """Follow the system's present data and unknown.
 
         Args:
@@ -122,7 +122,7 @@ class Jacobian:
             ksp.setUp()
 
 
-def solve_system(system: System, jacobian: Jacobian, rtol: float) -> None:
+def solve_system(system: LevelSystem, jacobian: Jacobian, rtol: float) -> None:
     """Turn the system's u from a guess into its solution.
 
     Args:
@@ -171,7 +171,7 @@ def solve_system(system: System, jacobian: Jacobian, rtol: float) -> None:
     )
 
 
-def _residual(system: System, is_free: Mask) -> tuple[Array, float]:
+def _residual(system: LevelSystem, is_free: Mask) -> tuple[Array, float]:
     """Return the residual at the owned dofs, with zeros at the Dirichlet dofs, and its norm."""
     residual = np.where(is_free, system.residual(), 0)[: system.u.x.index_map.size_local]
     norms = system.level.comm.allgather(scipy.linalg.norm(residual, check_finite=False))

@@ -22,7 +22,7 @@ from ..functions.dof_values import DofValues
 from ..meshes.any_cells import GeneralView
 from ..meshes.spaces import space_on
 from .conditions import coarse_condition
-from .forms import Equation, Slot
+from .forms import Slot, UserEquation
 from .inputs import Input, evaluator, read_input, values_at
 from .level import from_cells
 from .system import MeshProblem
@@ -52,7 +52,7 @@ class MeshReader:
         self._nodal = nodal
         self._coarse = coarse
         self._A = A
-        self._bcs = [] if bcs is None else bcs
+        self._bcs = bcs or []
         self._form = form
         self._name = name
         self._medium = MediumReader(nodal, A, nodal.box.cells)
@@ -71,20 +71,21 @@ class MeshReader:
         unknown = call.u_h if self._name == "F" else None
         self._find_stand_in(unknown, replaced)
 
-        forms = ((1.0, self._form),) if L is None else ((1.0, self._form), (-1.0, L))
+        forms = tuple((sign, form) for sign, form in ((1, self._form), (-1, L)) if form is not None)
         expressions = {
             w: data
             for w, data in replaced.items()
             if isinstance(data, Expr) and not isinstance(data, fem.Function)
         }
-        equation = Equation(forms, unknown, expressions)
+        equation = UserEquation(forms, unknown, expressions)
         inputs: dict[Slot, Input] = {}
         for w, replaces in equation.slots():
             if isinstance(w, fem.Constant):
                 inputs[w, replaces] = np.array(w.value, float)
+            elif replaces:
+                inputs[w, replaces] = read_input(w, replaced.get(w, w), coarse)
             else:
-                data = replaced.get(w, w) if replaces else w
-                inputs[w, replaces] = read_input(w, data, coarse)
+                inputs[w, replaces] = read_input(w, w, coarse)
         constants = [data.tolist() for data in inputs.values() if isinstance(data, np.ndarray)]
         check_same_on_ranks(nodal.comm, **{"a Constant or replace": str(constants)})
 
@@ -112,7 +113,7 @@ class MeshReader:
 
     def _check(self, u_h: fem.Function, u: Any, L: Any, conditions: Any, wells: Any) -> None:
         """Check u_h against the forms, with a copy on its mesh of each Function on another one."""
-        forms = [self._form] if L is None else [self._form, L]
+        forms = [form for form in (self._form, L) if form is not None]
         copies = {w: self._copy(w) for f in forms for w in f.coefficients() if self._is_foreign(w)}
         check = self._form_check
         if copies:
@@ -141,6 +142,6 @@ def _in_diffusion(form: ufl.Form, unknown: fem.Function | None) -> list[fem.Func
     functions = []
     for factors in cell_products(form):
         slopes = {leaf.terminal for leaf in map(leaf_of, factors) if leaf and leaf.derivatives}
-        if slopes >= {*form.arguments(), *([] if unknown is None else [unknown])}:
+        if slopes >= {*form.arguments(), unknown} - {None}:
             functions += [w for factor in factors for w in extract_coefficients(factor)]
     return [w for w in dict.fromkeys(functions) if w is not unknown]

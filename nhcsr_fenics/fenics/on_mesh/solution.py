@@ -1,6 +1,7 @@
 """A solution on a refined mesh, and what users take from it on the coarser mesh of the result."""
 
 import functools
+import math
 from typing import Any
 
 import basix
@@ -21,7 +22,7 @@ from .facet_flows import facet_flows
 from .forms import CellSums
 from .inputs import placed_image, values_at
 from .level import assembled, from_cells, interpolated
-from .system import System
+from .system import LevelSystem
 
 
 class MeshSolution:
@@ -36,7 +37,7 @@ class MeshSolution:
         error: The estimated relative error in L2.
     """
 
-    def __init__(self, system: System, result_parts: int) -> None:
+    def __init__(self, system: LevelSystem, result_parts: int) -> None:
         self.system = system
         self.level = system.level
         self.coarse = system.level.pieces.coarse
@@ -51,7 +52,7 @@ class MeshSolution:
     @functools.cached_property
     def sign(self) -> float:
         """-1 if the user has negated the whole equation, and else 1."""
-        return -1.0 if self.level.comm.allreduce(self._raw_sums.conductivity.sum()) < 0 else 1.0
+        return math.copysign(1, self.level.comm.allreduce(self._raw_sums.conductivity.sum()))
 
     @functools.cached_property
     def sums(self) -> CellSums:

@@ -22,7 +22,7 @@ from .inputs import PlacedImage
 from .level import Evaluate, Level
 from .newton import Jacobian, solve_system
 from .solution import MeshSolution
-from .system import MeshProblem, System
+from .system import LevelSystem, MeshProblem
 
 _PIXEL_WIDTH = 1.5
 """Where an image varies, edges are halved until they span no more than this many pixels."""
@@ -83,10 +83,10 @@ class MeshSolver:
                 break
             self._close_solvers()
             is_same = not pair[0].rounds and pair[0].parts == finer.level.pieces.parts
-            self._levels = [finer.level if is_same else self._level(pair[0]), self._level(pair[1])]
             coarser = finer
             if not is_same:
-                coarser = self._solve_on(self._levels[0], problem, finer.evaluate, rtol)
+                coarser = self._solve_on(self._level(pair[0]), problem, finer.evaluate, rtol)
+            self._levels = [coarser.level, self._level(pair[1])]
         if finer.error > TOLERATED * FIELD_CHANGE[dim]:
             warn(
                 ResolutionWarning,
@@ -151,7 +151,7 @@ class MeshSolver:
         """Solve on one level. If nothing fixes the level of u, it keeps the guess's mean."""
         level.begin_solve()
         with self._stages("set up"):
-            system = System(problem, self._forms_for(problem, level), level, self._media)
+            system = LevelSystem(problem, self._forms_for(problem, level), level, self._media)
             start = level.interpolated(level.V, guess)
             system.u.x.array[:] = start.x.array
         jacobian = self._jacobians.setdefault(level, Jacobian())
@@ -194,7 +194,7 @@ class MeshSolver:
                 )
 
 
-def _check_balance(system: System) -> None:
+def _check_balance(system: LevelSystem) -> None:
     """Refuse a solved system whose loads do not add up, although nothing fixes its level."""
     u = system.u.x
     owned = slice(u.index_map.size_local)

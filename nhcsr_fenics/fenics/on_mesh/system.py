@@ -16,7 +16,7 @@ from ..meshes.data import parents_of
 from ..meshes.spaces import new_function, space_on
 from ..meshes.tessellation import quadrature
 from .conditions import Condition, point_loads, prescribed
-from .forms import CellSums, Equation, Forms, Slot
+from .forms import CellSums, Forms, Slot, UserEquation
 from .images import Media, is_solid, on_common_pixels, tensor_image, unsealed
 from .inputs import Input, PlacedImage, Pointwise
 from .level import Evaluate, Level, assembled
@@ -36,7 +36,7 @@ class MeshProblem(NamedTuple):
         size: The largest magnitude of u_h.
     """
 
-    equation: Equation
+    equation: UserEquation
     inputs: Mapping[Slot, Input]
     conditions: list[Condition]
     wells: Points | None
@@ -46,7 +46,7 @@ class MeshProblem(NamedTuple):
     size: float
 
 
-class System:
+class LevelSystem:
     """The equations F(u) = 0 of a problem on one level. It owns copies of all their data.
 
     Args:
@@ -125,7 +125,9 @@ class System:
             means = np.average(values.reshape(-1, len(points), *shape), 1, weights)
             return level.cellwise(level.routes.to_cells(means))
 
-        return make() if data.key is None else level.kept(data.key, make)
+        if data.key is None:
+            return make()
+        return level.kept(data.key, make)
 
     def _place_images(self, images: dict[Expr, PlacedImage], media: Media, A: Image | None) -> None:
         """Make the Functions that stand for images, and find which part of each cell conducts."""

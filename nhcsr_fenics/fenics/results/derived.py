@@ -61,8 +61,9 @@ def flux(
     solution, factor, _ = _required_solution(u)
     if isinstance(solution, MeshSolution):
         with defer_interrupts(comm):
-            q = solution.conservative_flux(mesh) if conservative else solution.mean_flux(mesh)
-        return _named(q, "flux", factor)
+            if conservative:
+                return _named(solution.conservative_flux(mesh), "flux", factor)
+            return _named(solution.mean_flux(mesh), "flux", factor)
     cells = placed(mesh, solution)
     with defer_interrupts(comm):
         if not conservative:
@@ -137,11 +138,9 @@ def _checked_mesh(u: fem.Function) -> dolfinx.mesh.Mesh:
 
 def _if_solution(origin: Match | None) -> Match | None:
     """Return an origin only if its source is a `Solution`."""
-    return (
-        origin
-        if origin is not None and isinstance(origin.source, Solution | MeshSolution)
-        else None
-    )
+    if origin is not None and isinstance(origin.source, Solution | MeshSolution):
+        return origin
+    return None
 
 
 def _required_solution(u: fem.Function) -> Match:
