@@ -16,7 +16,7 @@ from ufl import dx
 
 import nhcsr_fenics as nh
 from tests.support.drawn import Outcome
-from tests.support.plain import distance, resampled, smooth_field
+from tests.support.plain import resampled, smooth_field
 from tests.support.stated import NAMES, by_cell, discharge, gathered, largest, solved, total
 
 TERMS = ("source", "image", "reaction", "step", "Robin", "inflow", "gravity", "drive")
@@ -155,14 +155,17 @@ def misfits(drawn, u, flux, conservative, means):
     conducts = resampled(1.0 * np.pad(A > 0, 1, "edge"), np.add(A.shape, 1)) > 0.999
     inside = resampled(1.0 * conducts, values.shape) > 0.999
     expected = resampled(gathered(reference), values.shape)
-    ratios["field"] = distance(values[inside], expected[inside]) / bar
+    # Where u is exactly zero, the plain solve holds what leaks through its floor under A.
+    floor = 1e-6
+    size = np.linalg.norm(expected[inside]) + floor
+    ratios["field"] = np.linalg.norm((values - expected)[inside]) / size / bar
 
     pores = fine.image(1.0 * (A > 0))
     mass = total(nh.coefficient(domain, A > 0) * means * dx) - total(pores * reference * dx)
-    ratios["mass"] = abs(mass) / total(pores * abs(reference) * dx(degree=2)) / bar
+    ratios["mass"] = abs(mass) / (total(pores * abs(reference) * dx(degree=2)) + floor) / bar
 
     q = ufl.as_vector(fine.G) - fine.k * ufl.grad(reference)
-    scale = total(ufl.sqrt(ufl.inner(q, q)) * dx(degree=2)) + 1e-6
+    scale = total(ufl.sqrt(ufl.inner(q, q)) * dx(degree=2)) + floor
     integral = np.array([total(q[k] * dx) for k in range(dim)])
     fluxes = [("flux", flux, bar)]
     # A Raviart-Thomas flux spreads over a cell what enters at the end of a Dirichlet region.
