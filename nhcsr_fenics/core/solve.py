@@ -13,7 +13,7 @@ from .cell_solve import decode, solve_on_cells
 from .diagnose import diagnose
 from .discretisation import Cache
 from .fine_solve import solve_fine
-from .indicators import cell_errors
+from .indicators import CellErrors, cell_errors
 from .options import Options
 from .plan import Plan, make_plan
 from .problem import Problem
@@ -56,7 +56,8 @@ def solve(
     while True:
         solution, diagnostics = solve_with(plan, problem, cache, guess)
         error = _reaction_error(solution, coarser) if plan.family.is_exact else 0.0
-        of_cells = cell_errors(solution)
+        # The indicators are calibrated on the shipped weights, and say nothing of other ones.
+        of_cells = cell_errors(solution) if options.network is None else CellErrors()
         finer = plan.refined(error) or plan.refined(math.inf, of_cells.budget)
         if finer is None:
             diagnostics += diagnose(plan, problem, solution, error, of_cells)
