@@ -95,7 +95,8 @@ def read_specimen(comm: MPI.Intracomm, A: Any, pixel_size: Any) -> Specimen:
         entries = {place: image.along(*place)[...] * volumes for place in places}
         means = [float(entries[axis, axis].mean()) for axis in range(dim)]
         entries = {(i, j): k / (stretches[i] * stretches[j]) for (i, j), k in entries.items()}
-        image = tensors.image_of(entries)
+        # The stretches can make one entry far smaller than any floor, and it still carries a flow.
+        image = tensors.image_of(entries, weakest=np.finfo(float).eps ** 2)
     elif image.anisotropy:
         means = [image.along(axis).mean() for axis in range(dim)]
     else:

@@ -88,7 +88,7 @@ def plan_flows(comm: MPI.Intracomm, A: Image, box: Box, wanted_cells: float) -> 
     options = Options(comm, box, math.inf, tol=Tolerance(rtol=_RTOL)).with_model("lifted", None)
     plan = make_plan(_flow_problem(A, box, 0), options)
     limit = min(wanted_cells, CELL_BUDGET)
-    while plan.family.is_exact and 2**A.ndim * math.prod(plan.cells) <= limit:
+    while plan.family.is_exact and 2**A.ndim * math.prod(plan.parts) <= limit:
         plan = plan.halved()
     return dataclasses.replace(plan, reference=plan.split)
 

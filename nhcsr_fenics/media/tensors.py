@@ -51,18 +51,19 @@ def faults(entries: Components) -> list[tuple[str, Mask]]:
     return tests
 
 
-def image_of(entries: Components, size: Image | None = None) -> Image:
+def image_of(entries: Components, size: Image | None = None, weakest: float = _WEAKEST) -> Image:
     """Make an image of valid tensors, whose values are the geometric means of their diagonals.
 
     Args:
         entries: The tensors' entries `[*pixels]`, or numbers if `size` is given.
         size: A scalar image that multiplies a constant tensor.
+        weakest: A diagonal entry counts as at least this fraction of its tensor's largest.
     """
     axes = sorted({i for i, _ in entries})
     largest = functools.reduce(np.maximum, [entries[i, i] for i in axes])
     conducts = largest > 0
     unit = np.where(conducts, largest, 1)
-    diagonal = [np.maximum(entries[i, i] / unit, _WEAKEST) for i in axes]
+    diagonal = [np.maximum(entries[i, i] / unit, weakest) for i in axes]
     mean = functools.reduce(np.multiply, diagonal) ** (1 / len(axes))
 
     anisotropy = {(i, i): _collapsed(diagonal[i] / mean, conducts) for i in axes}

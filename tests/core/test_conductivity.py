@@ -74,3 +74,10 @@ def test_a_precise_answer_has_the_symmetries_of_the_cube():
     turned = nh.tortuosity(A[::-1].transpose(2, 0, 1), "z", tol=1e-8)
     assert nh.tortuosity(A, "x", tol=1e-8) == pytest.approx(turned, rel=1e-9)
     assert nh.tortuosity(A, "x") == pytest.approx(turned, rel=1e-3)
+
+
+def test_layers_of_steeply_graded_pixels_conduct_in_parallel():
+    widths = np.geomspace(1, 1e6, 8)
+    row = np.array([100.0] * 3 + [1.0] * 5)
+    K = nh.effective_conductivity(nh.Scan(np.tile(row, (8, 1)), pixel_size=(widths, widths)))
+    assert K[1, 1] == pytest.approx(widths @ row / widths.sum(), rel=1e-3)

@@ -52,8 +52,16 @@ class Progress:
     def __init__(self, dim: int) -> None:
         self._dim = dim
         self._dissipations = [math.inf]
+        self._last_field = math.inf
+        self._stalls: list[bool] = []
         self._best_miss = math.inf
         self._cells_at_best = 0
+
+    def stalls_first(self, change: Change) -> bool:
+        """Tell whether this is the first change that is too large and no smaller than the last."""
+        self._stalls.append(change.field > max(self._last_field, FIELD_CHANGE[self._dim]))
+        self._last_field = change.field
+        return self._stalls[-1] and sum(self._stalls) == 1
 
     def is_over(self, change: Change, cells: int) -> bool:
         """Tell whether the change on so many cells is small enough, or has stopped falling."""

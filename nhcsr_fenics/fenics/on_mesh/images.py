@@ -34,6 +34,11 @@ class Media:
         self._upscales = upscales
         self._upscalers: dict[Hashable, Upscaler] = {}
 
+    @property
+    def is_upscaling(self) -> bool:
+        """Whether any image has been given upscaled tensors."""
+        return bool(self._upscalers)
+
     def means(self, level: Level, image: PlacedImage) -> fem.Function:
         """Average an image over each cell."""
 

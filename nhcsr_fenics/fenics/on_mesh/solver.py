@@ -15,7 +15,15 @@ from ...runtime.timers import StageTimer
 from ..meshes.any_cells import GeneralView
 from ..meshes.subdivision import Subdivision, lattice
 from ..meshes.tessellation import is_simplex
-from .adaptivity import FIELD_CHANGE, TOLERATED, Progress, measure_change, refined_pair, resolving
+from .adaptivity import (
+    FIELD_CHANGE,
+    TOLERATED,
+    Change,
+    Progress,
+    measure_change,
+    refined_pair,
+    resolving,
+)
 from .forms import Forms
 from .images import Media
 from .inputs import PlacedImage
@@ -29,6 +37,7 @@ _PIXEL_WIDTH = 1.5
 _ENTRY_BUDGET = 2 * CELL_BUDGET
 """The most entries that the element matrices of a level may have, unless the result has more."""
 _BYTES_AN_ENTRY = 300
+_RTOL = 1e-6
 _GLL = basix.LagrangeVariant.gll_warped
 
 
@@ -63,7 +72,7 @@ class MeshSolver:
             problem: The problem.
             tol: The relative error that the linear or nonlinear solver may leave.
         """
-        rtol = min(tol or 1, 1e-6)
+        rtol = min(tol or 1, _RTOL)
         if rtol < np.finfo(float).eps:
             raise RuntimeError(f"tol={tol} cannot be reached, as it is below the rounding error")
         self._levels = self._levels or [self._level(pieces) for pieces in self._first(problem)]
@@ -72,10 +81,16 @@ class MeshSolver:
             return coarser
         dim = self._coarse.box.dim
         progress = Progress(dim)
+        best = None
         while True:
             finer = self._solve_on(self._levels[1], problem, coarser.evaluate, rtol)
             change = measure_change(finer, coarser.evaluate, coarser.sums.dissipation)
+            if progress.stalls_first(change) and self._media.is_upscaling:
+                coarser, finer, change = self._with_better_media(coarser, finer, change, problem)
             finer.error = change.field
+            # Finer is better, unless the change has grown: simplices cut from flat cells can lock.
+            if best is None or finer.error < max(1.5 * best.error, FIELD_CHANGE[dim]):
+                best = finer
             if progress.is_over(change, finer.level.pieces.total):
                 break
             pair = refined_pair(coarser.level.pieces, finer.level.pieces, change.indicators)
@@ -87,13 +102,13 @@ class MeshSolver:
             if not is_same:
                 coarser = self._solve_on(self._level(pair[0]), problem, finer.evaluate, rtol)
             self._levels = [coarser.level, self._level(pair[1])]
-        if finer.error > TOLERATED * FIELD_CHANGE[dim]:
+        if best.error > TOLERATED * FIELD_CHANGE[dim]:
             warn(
                 ResolutionWarning,
-                f"the solution still changes by {finer.error:.0%} on the finest mesh that we can "
+                f"the solution still changes by {best.error:.0%} on the finest mesh that we can "
                 "afford, and may be as far off: take a smaller domain, or grade your mesh further",
             )
-        return finer
+        return best
 
     def estimate_error(self, problem: MeshProblem) -> float:
         """Estimate the relative error in L2 of a problem's result.
@@ -114,6 +129,30 @@ class MeshSolver:
         """Free the solvers and the levels. A result keeps its own level."""
         self._close_solvers()
         self._levels = []
+
+    def _with_better_media(
+        self, coarser: MeshSolution, finer: MeshSolution, change: Change, problem: MeshProblem
+    ) -> tuple[MeshSolution, MeshSolution, Change]:
+        """Try the images' plain means on two levels, and keep them if the levels then agree better.
+
+        The flows through a whole image can say little about a thin layer that crosses it aslant.
+
+        Args:
+            coarser, finer: The solutions with upscaled tensors.
+            change: How those differ.
+            problem: The problem.
+        """
+        upscaled = self._media
+        self._media = Media(self._coarse.comm, upscales=False)
+        first, second = (
+            self._solve_on(solution.level, problem, solution.evaluate, _RTOL)
+            for solution in (coarser, finer)
+        )
+        plain_change = measure_change(second, first.evaluate, first.sums.dissipation)
+        if plain_change.field < change.field / 2:
+            return first, second, plain_change
+        self._media = upscaled
+        return coarser, finer, change
 
     def _close_solvers(self) -> None:
         while self._jacobians:

@@ -25,6 +25,7 @@ MAX_PIXELS = 2**28
 """The most pixels in an image or a slice, and the most numbers in an array of a mesh."""
 MAX_BYTES = 2**31
 """The largest size of a file that can only be read whole, such as a text or a mesh."""
+_MODEL_CELL_BYTES = 160
 _MAX_SLICES = 2**22
 _MAX_NODATA_VALUES = 8
 """Missing pixels with more distinct values than this are all set to NaN."""
@@ -217,19 +218,29 @@ def check_size(shape: tuple[int, ...], dtype: DTypeLike = np.float64, whole: boo
     if whole:
         # There must be room for the values, one copy of them, and A as float32.
         limit = min(MAX_VOXELS, available_memory() // (2 * np.dtype(dtype).itemsize + 4))
-        check_limit(math.prod(shape), limit, "voxels in this machine's memory")
+        check_limit(math.prod(shape), limit, "voxels", " with this memory")
 
 
-def check_limit(count: int, limit: float, items: str) -> None:
+def check_model_size(shape: tuple[int, ...]) -> None:
+    """Refuse a simulator's grid that is too large. Its geometry and flags are read beside A."""
+    limit = available_memory() // _MODEL_CELL_BYTES
+    check_limit(math.prod(shape), limit, "cells", " with this memory")
+    check_size(shape)
+
+
+def check_limit(count: int, limit: float, items: str, basis: str = "") -> None:
     """Refuse a file that has, or claims to have, too many of something.
 
     Args:
         count: How many the file has.
         limit: How many it may have.
         items: What is counted, in the plural.
+        basis: Words that say what the limit depends on.
     """
     if count > limit:
-        raise ValueError(f"it is too large: the limit is {limit:.0f} {items}, and it has {count}")
+        raise ValueError(
+            f"it is too large: the limit{basis} is {limit:.0f} {items}, and it has {count}"
+        )
 
 
 def check_bytes(path: Path) -> None:

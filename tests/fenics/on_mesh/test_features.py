@@ -7,12 +7,13 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import nhcsr_fenics as nh
 from tests.support import features
 from tests.support.features import Feature, Scene, lognormal, solved, square
-from tests.support.shapes import near
+from tests.support.plain import rock
+from tests.support.shapes import Problem, moved, near
 from tests.support.stated import total
 
 STANDARD = features.standard_scenes()
@@ -153,3 +154,20 @@ def test_a_time_loop_carries_the_fine_state():
     reference.u = steps(reference.problem, lambda p: lambda u: u)[1]
     u_h, u = steps(scene.coarse(), lambda p: nh.Corrector(p.V, scene.A, 4, **p.forms))
     assert reference.error(u) < 0.01 < reference.error(u_h)
+
+
+def test_a_flat_layer_that_dips_through_the_image():
+    A = rock((8, 8, 8))
+
+    def stated(cells):
+        domain = mesh.create_unit_cube(MPI.COMM_WORLD, *cells, mesh.CellType.hexahedron)
+        moved(domain, lambda x: (x + np.outer(x[:, 0], [0, 0, 5])) * (5000, 5000, 20))
+        p = Problem(domain, nh.coefficient(domain, A))
+        p.L = p.constant(1.0) * p.v * ufl.dx
+        p.fix(0.0, near(0, 0))
+        return p
+
+    p = stated((4, 4, 2))
+    u = nh.correct(solved(p), A, 4, **p.forms)
+    fine = solved(stated((64, 32, 8)))
+    assert total(u * ufl.dx) == pytest.approx(total(fine * ufl.dx), rel=0.04)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....runtime.diagnostics import IgnoredInputWarning, warn
-from ..request import Request, check_size
+from ..request import Request, check_model_size
 from . import deck, geometry
 from .edits import Edit, evaluate, list_edits
 from .includes import join_includes, without_comments
@@ -57,7 +57,7 @@ def read(content: str, path: Path, request: Request) -> NDArray:
     shape = deck.dimensions(content)
     if shape is None or request.options["shape"] is not None:
         shape = request.shape()
-    check_size(shape)
+    check_model_size(shape)
     cells = (1, *shape)[-3:]
     key = str(request.options["key"] or "").upper()
     keywords = deck.parse(content, int(np.prod(cells)), key)

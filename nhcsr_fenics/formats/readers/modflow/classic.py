@@ -18,7 +18,7 @@ import numpy as np
 
 from ....runtime.arrays import Array
 from .. import fortran
-from ..request import CUT_OFF, Request, check_size, library, named_file
+from ..request import CUT_OFF, Request, check_model_size, library, named_file
 from .blocks import lone_shape, split_blocks
 from .model import FlowArray, Model, model_grid, package_text
 
@@ -68,7 +68,7 @@ def read(content: str, path: Path, model: Model, request: Request) -> FlowArray:
     else:
         blocks = split_blocks(content, model.folders)[1]
         shape = (layer_count(content), *lone_shape(blocks, path, request)[-2:])
-    check_size(shape)
+    check_model_size(shape)
     if {"vk", "vani"} <= set(re.findall(r"(?m)^\s*\S+\s+(vk|vani)\s", content.lower())):
         raise ValueError("it has both VK and VANI parameters: write them out as plain arrays")
     flopy = library("flopy", "modflow")

@@ -12,7 +12,7 @@ import numpy as np
 
 from ....runtime.diagnostics import AmbiguousInputWarning, warn
 from .. import fortran
-from ..request import CUT_OFF, Request, check_size, named_file
+from ..request import CUT_OFF, Request, check_model_size, named_file
 from .blocks import Block, lone_layers, model_layers, split_blocks
 from .model import FlowArray, Model, model_grid, package_text
 
@@ -47,7 +47,7 @@ def read(content: str, path: Path, model: Model, request: Request) -> FlowArray:
     dis = package_text(dis_path)
     settings = _settings(dis, "dimensions", model) | _settings(dis, "options", model)
     _, rows, columns = shape = tuple(int(settings[size]) for size in ("nlay", "nrow", "ncol"))
-    check_size(shape)
+    check_model_size(shape)
     cells = _arrays(dis, model)
     domain = model_layers(cells.get("idomain", [Block("", is_constant=True)]), shape)
     top = cells["top"][0].values((1, rows, columns))
