@@ -33,7 +33,7 @@ TERMS = (
     "inside",
     "factor",
 )
-UNSUPPORTED = ("advection", "point source")
+UNSUPPORTED = ("point source",)
 
 
 class Outcome(NamedTuple):
@@ -158,6 +158,8 @@ def outcomes(seed):
             except ValueError as error:
                 results.append(Outcome("refused", {}, str(error)))
                 continue
+        if drawn[0] == "advection" and "a" in arguments:  # This is solved on the user's own cells.
+            exact = gathered(solved(build, A, (128, 128), **options)[1])
         messages = [str(warning.message) for warning in caught]
         assert len(messages) <= 1 and all("a= and L=" in message for message in messages)
         misfits = dict(zip(("L2", "energy"), errors(gathered(u), exact, A) / BAR, strict=True))
