@@ -20,6 +20,7 @@ from . import data, loop
 from .gated import task as gated
 from .lifted import task as lifted
 from .paper import task as paper
+from .smooth import denoising
 from .smooth import task as smooth
 
 _TASKS: dict[str, Callable[..., loop.Task]] = {
@@ -30,6 +31,9 @@ _TASKS: dict[str, Callable[..., loop.Task]] = {
     "gated3d": functools.partial(gated.task, dim=3, width=128),
     "smooth2d": functools.partial(smooth.task, dim=2),
     "smooth3d": functools.partial(smooth.task, dim=3),
+    "thin3d": functools.partial(smooth.task, dim=3),
+    "shares2d": functools.partial(denoising.task, dim=2),
+    "shares3d": functools.partial(denoising.task, dim=3),
 }
 
 

@@ -99,9 +99,15 @@ def rotation(rng: Generator, dim: int) -> Array:
     return special_ortho_group.rvs(dim, random_state=rng)
 
 
-def _waves(rng: Generator, dim: int, lengths: Array) -> Shape:
-    """Sum one wave for each correlation length, to a Gaussian field of variance 1."""
-    k = rng.normal(size=(dim, len(lengths))) / lengths
+def _waves(rng: Generator, dim: int, lengths: Array, is_narrow: bool = False) -> Shape:
+    """Sum one wave for each correlation length, to a Gaussian field of variance 1.
+
+    In a narrow band, each wave's number is exactly the inverse of its length.
+    """
+    k = rng.normal(size=(dim, len(lengths)))
+    if is_narrow:
+        k /= np.linalg.norm(k, axis=0)
+    k /= lengths
     weights = np.exp(2j * np.pi * rng.random(len(lengths))) * lengths / np.linalg.norm(lengths)
 
     def level(axes: Axes) -> Level:
@@ -181,6 +187,22 @@ def packing(rng: Generator, dim: int, side: float, size: float) -> Shape:
     return union([(at - 2 * radius, grown, ball(grown)) for at in points % period])
 
 
+def spinodal(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make a maze of one width, as a mixture that separates does (Cahn 1965)."""
+    lengths = 0.4 * size * np.exp(rng.normal(size=40) * rng.uniform(0, 0.25))
+    field = _waves(rng, dim, lengths, is_narrow=True)
+    cut = norm.ppf(rng.uniform(0.4, 0.8) - 0.25 * (dim == 2))
+    return lambda x: field(x) - float(cut)
+
+
+def struts(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make a tangle of curved struts, along which `dim - 1` Gaussian fields are all near zero."""
+    lengths = np.full(20, size * rng.uniform(0.55, 1.1))
+    fields = [_waves(rng, dim, lengths, is_narrow=True) for _ in range(dim - 1)]
+    radius = rng.uniform(0.6, 1.1) * (dim - 1) / 2
+    return lambda x: radius - np.sqrt(squared([field(x) for field in fields]))
+
+
 FAMILIES: dict[Family, float] = {
     blobs: 0.22,
     rough: 0.18,
@@ -190,6 +212,15 @@ FAMILIES: dict[Family, float] = {
     bricks: 0.11,
     packing: 0.14,
 }
+THIN_FAMILIES: dict[Family, float] = {
+    spinodal: 0.25,
+    struts: 0.15,
+    rough: 0.25,
+    blobs: 0.1,
+    spheres: 0.15,
+    fibres: 0.1,
+}
+"""The families of `thin_material`, with their shares."""
 
 
 def shape(rng: Generator, dim: int, side: float) -> Shape:
@@ -211,3 +242,13 @@ def material(rng: Generator, dim: int, side: float) -> Material:
         return Material([first], [worse, 1.0])
     values = rng.permutation([worse, 10 ** rng.uniform(-2.5, -0.2), 1.0])
     return Material([first, shape(rng, dim, side)], values.tolist())
+
+
+def thin_material(rng: Generator, dim: int, side: float) -> Material:
+    """Draw a `material`, or as often one whose flow rests on necks a few pixels across."""
+    if rng.random() < 0.5:
+        return material(rng, dim, side)
+    family = list(THIN_FAMILIES)[rng.choice(len(THIN_FAMILIES), p=list(THIN_FAMILIES.values()))]
+    level = family(rng, dim, side, 2.8 * 3 ** rng.random())
+    sign = -1.0 if family is spheres else 1.0
+    return Material([lambda x: sign * level(x)], [float(rng.choice([0, 0, 0.01])), 1.0])

@@ -32,6 +32,10 @@ def layers(dim: int, role: str, width: int, depth: int) -> dict[str, tuple[int, 
         width: The channels of each hidden layer.
         depth: The number of hidden layers.
     """
+    if role == "denoiser":
+        inputs = [3**dim, *[3**dim * width] * (depth - 1)]
+        shapes = [*((count, width) for count in inputs), (width, 1)]
+        return {f"layers.{k}": shape for k, shape in enumerate(shapes)}
     extra_inputs = {"samples": dim, "means": dim + 4, "restorer": 0}[role]
     last = 1 if role == "restorer" else sum(outputs(dim))
     sizes = [len(WINDOW[role, dim].steps) + extra_inputs, *[width] * depth, last]
