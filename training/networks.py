@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from nhcsr_fenics.networks.backend import Weights, layer
 from nhcsr_fenics.networks.gated import network as gated
 from nhcsr_fenics.networks.lifted import network as lifted
 from nhcsr_fenics.networks.smooth import network as smooth
@@ -62,3 +63,21 @@ class SmoothNetwork(_Layers):
     def __init__(self, dim: int, role: str, width: int, depth: int) -> None:
         super().__init__(smooth.layers(dim, role, width, depth), [f"layers.{depth}"])
         self.config: dict[str, Any] = {"dim": dim, "role": role, "width": width, "depth": depth}
+
+    @torch.no_grad()
+    def grow_from(self, weights: Weights) -> None:
+        """Take the weights of a network that is no wider and no deeper, and respond as it does.
+
+        Further channels start with no effect on the old ones, and further layers add nothing.
+        """
+        last = len(weights) // 2 - 1
+        for k, linear in enumerate(self.layers):
+            is_last = k == len(self.layers) - 1
+            if k >= last and not is_last:
+                linear.weight.zero_()
+                linear.bias.zero_()
+                continue
+            weight, bias = map(torch.tensor, layer(weights, f"layers.{min(k, last)}"))
+            linear.weight[: len(weight)] = 0
+            linear.weight[: len(weight), : weight.shape[1]] = weight
+            linear.bias[: len(bias)] = bias

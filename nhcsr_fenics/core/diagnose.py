@@ -87,7 +87,14 @@ def _limits_of_elements(plan: Plan, solution: Solution) -> Iterator[Diagnostic]:
     is_smooth = plan.family is Family.SMOOTH
     if doubt := solution.operator.elements.doubt():
         yield doubt
-    if is_smooth and (error := solution.resolution_error()) > _UNDECIDED:
+    if is_smooth and solution.rests_on_contacts:
+        yield Diagnostic(
+            ResolutionWarning,
+            "the whole flow rests on pixels that only touch, at an edge or a corner. What lies "
+            "between them is too thin for the scan to decide, and may be a wall that seals the "
+            "sample: take a finer scan, or pixels='blocks', in which they do not conduct",
+        )
+    elif is_smooth and (error := solution.resolution_error()) > _UNDECIDED:
         yield Diagnostic(
             ResolutionWarning,
             "the flow passes features that are too thin for the scan to decide, so the "

@@ -4,15 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..grid.box import Box
-from ..grid.grid import Grid
 from ..media.greys import Greys
 from ..media.image import Image, Phases, blocks
 from ..media.placement import masked, on_box
 from ..media.scan import Scan
 from ..media.validation import checked_image
 from ..networks import checkpoint
-from ..networks.smooth.network import WINDOW
-from ..networks.smooth.restoration import restored, without_specks
+from ..networks.smooth import restoration
 from ..runtime import threads
 from ..runtime.arrays import Single
 from ..runtime.diagnostics import AmbiguousInputWarning, warn
@@ -95,23 +93,24 @@ def _two_phase_image(
 
 
 def _restored(comm: MPI.Intracomm, shares: Single) -> Single:
-    """Remove blur and noise with a network. Each rank restores its rows, and all get the whole."""
+    """Remove blur and noise with a network. Each rank restores some tiles, and all get the whole."""
     key = fingerprint(shares)
     if comm.allreduce(key not in _last_restored):
         _last_restored.clear()
-        dim = shares.ndim
-        grid = Grid.even(comm, shares.shape)
-        weights = checkpoint.load(f"restorer{dim}d").weights
-        reach = WINDOW["restorer", dim].reach
-        whole = np.empty_like(shares)
+        weights = checkpoint.load(f"denoiser{shares.ndim}d").weights
+        halo = restoration.reach(weights)
+        mirrored = [np.pad(np.arange(count), halo, "symmetric") for count in shares.shape]
+        whole = np.zeros_like(shares)
 
-        def restore(rows: range) -> None:
-            block = Image(shares).around((1,) * dim, rows, reach, dtype=np.float32)
-            whole[rows.start : rows.stop] = restored(weights, block)
+        def restore(tile: tuple[slice, ...]) -> None:
+            by_axis = zip(mirrored, tile, strict=True)
+            around = [index[run.start : run.stop + 2 * halo] for index, run in by_axis]
+            whole[tile] = restoration.restored(weights, shares[np.ix_(*around)])
 
         with on_own_cores():
-            threads.map_tasks(restore, blocks(grid.rows, 8 * shares[0].size))
-        comm.Allgatherv(MPI.IN_PLACE, (whole, grid.strips.counts * shares[0].size))
-        without_specks(whole)
+            threads.map_tasks(restore, restoration.tiles(shares.shape)[comm.rank :: comm.size])
+        for rows in blocks(range(len(whole)), whole[0].size):
+            comm.Allreduce(MPI.IN_PLACE, whole[rows.start : rows.stop])
+        restoration.without_specks(whole)
         _last_restored[key] = whole
     return _last_restored[key]

@@ -16,6 +16,7 @@ The problem was solved in scaled form: -div(A grad u - G) + c u = f with A at mo
 box. The docstrings say which results are converted back to the user's units.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,13 +29,18 @@ from ..elements.samples import SampledProblem
 from ..elements.smooth import SmoothElements
 from ..grid.box import Scattered
 from ..grid.cell import relative_lengths
+from ..grid.clusters import Clusters
 from ..grid.grading import cellwise
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
 from ..grid.piecewise import Piecewise
+from ..networks.smooth.elements import OPEN
 from ..runtime.arrays import Array, Mask, along
 from ..runtime.parallel import raise_collectively
 from .conservation.balance import balanced_flows
+
+_AT_REST = 1e-9
+"""Below this scaled energy, nothing flows."""
 
 
 @dataclass(eq=False)
@@ -93,7 +99,35 @@ class Solution:
         elements = self.operator.elements
         if not isinstance(elements, SmoothElements):
             return 0.0
-        return elements.resolution_error(self.operator.diffusion, self.unknowns)
+        error = elements.resolution_error(self.operator.diffusion, self.unknowns)
+        return max(error, float(self.rests_on_contacts))
+
+    @functools.cached_property
+    def rests_on_contacts(self) -> bool:
+        """Whether a flow through a scan has no path but between pixels that only touch.
+
+        Those may as well lie on the two sides of a thin wall. A pixel counts as a part of a wall if
+        a layer of such pixels would let only a tenth of the flow pass.
+        """
+        operator = self.operator
+        grid = operator.grid
+        axis = self.samples.through
+        held = [side for side, trace in enumerate(self.samples.traces) if trace.fixed.any()]
+        if len(held) == 2 and held[0] // 2 == held[1] // 2 and self.load.nodal is None:
+            axis = held[0] // 2
+        if axis is None or operator.uptake is not None:
+            return False
+        box = self.samples.box
+        conductivity = self.energy(self.unknowns) * (box.size[axis] / box.length) ** 2
+        wall = conductivity / grid.cells[axis] / 10
+        A = self.samples.A
+        if conductivity < _AT_REST or (A.porosity == 1 and wall < A.smallest):
+            return False
+        is_open = operator.elements.conductivity > max(wall, 2 * OPEN * A.smallest)
+        clusters = Clusters(grid, is_open[operator.diffusion.classes])
+        if grid.periodic:
+            return not clusters.wraps[:, axis].any()
+        return not (clusters.touch(2 * axis) & clusters.touch(2 * axis + 1)).any()
 
     def conductivity(self) -> Array:
         """Return the scaled A on the cells of the operator's grid, with 0 outside the domain."""

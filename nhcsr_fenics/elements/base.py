@@ -96,12 +96,15 @@ class Load(NamedTuple):
         slopes: `[axis, *cells]`: the rise of u across each cell at which A grad u equals G.
         excess: `[*cells]`: what was subtracted from the source so that it sums to zero over each
             floating cluster, which is a connected conductor on which nothing fixes the level of u.
+        tilts: `[*cells, corner]`: what the source has at each corner, less its mean. It is given
+            only where the mass is `Mass.NODAL`.
     """
 
     nodal: Array | None
     source: Array | None = None
     slopes: Array | None = None
     excess: Array | None = None
+    tilts: Array | None = None
 
 
 class Elements(Protocol):
@@ -121,6 +124,7 @@ class Elements(Protocol):
         graded: How `grid` cuts the layout's cells into unequal parts, or None if it does not.
         error: The typical relative error of an effective conductivity, or 0 if it is not known.
         uses_dirichlet_sides: Whether `diffusion` depends on `layout.dirichlet`.
+        is_monotone: Whether no conductance is negative, so that u can obey a maximum principle.
     """
 
     layout: Layout
@@ -131,6 +135,7 @@ class Elements(Protocol):
     graded: GradedCells | None = None
     error: float = 0.0
     uses_dirichlet_sides: bool = False
+    is_monotone: bool = False
 
     def matrices(self, operator: Operator) -> System:
         """Add the terms in c and h to the diffusion, and return the system for a solver."""

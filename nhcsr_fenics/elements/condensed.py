@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 from ..grid.cell import corners, pairs
 from ..grid.grid import Grid
+from ..grid.nodal import Weighted
+from ..grid.piecewise import Piecewise
 from ..linalg.pixel_solver import System
 from ..runtime.arrays import Array, Single, along
 from ..runtime.compilation import jit
@@ -20,7 +22,7 @@ from .base import Elements, Layout, Load
 from .corner_flows import Inflows, corner_values
 from .inflows import complete_inflows
 from .integrals import add_on_sides
-from .operator import Operator
+from .operator import Mass, Operator
 from .samples import SampledProblem
 
 
@@ -30,13 +32,10 @@ class CondensedElements(Elements):
     Attributes:
         weights: `[class, corner]`: the load weights w, which sum to 1.
         bubble: `[class]`: beta, which is what a unit source adds to the cell's mean of u.
-        lumps_reaction: Whether the reaction's matrix is lumped onto its diagonal. That keeps u
-            within its bounds, provided that no conductance is negative.
     """
 
     weights: Single
     bubble: Single
-    lumps_reaction = False
 
     def __init__(self, layout: Layout, grid: Grid) -> None:
         self.layout = layout
@@ -50,7 +49,7 @@ class CondensedElements(Elements):
         sink = self._to_corners(operator, c)
         if operator.robin is not None:
             sink += operator.robin
-        if self.lumps_reaction:
+        if operator.mass is not Mass.MEANS:
             return operator.system_of(operator.links, sink)
         # The reaction's matrix is c w w^T. Its row sums are in the sink, and the rest are links.
         classes = operator.diffusion.classes
@@ -70,6 +69,10 @@ class CondensedElements(Elements):
             return Load(None)
         load = Load(None, source, self._slopes(samples, operator))
         b = self._to_corners(operator, self.net_source(operator, load, None))
+        if operator.mass is Mass.NODAL:
+            load = load._replace(tilts=self._tilts(samples, operator))
+            by_corner = self.weights[operator.diffusion.classes] * load.tilts
+            b += grid.assemble(np.moveaxis(by_corner, -1, 0))
         if load.slopes is not None:
             driven = operator.links.inflows(grid.field(), load.slopes)
             b -= grid.assemble(np.moveaxis(driven, -1, 0))
@@ -83,11 +86,13 @@ class CondensedElements(Elements):
         source = self.net_source(operator, load, u)
         if source.any():
             at_corners -= self.weights[classes] * source[..., None]
-        if self.lumps_reaction and operator.uptake is not None:
+        if operator.mass is not Mass.MEANS and operator.uptake is not None:
             # The net source has the reaction at the cell's mean, but it acts at each corner.
             c = self._condensed(operator, operator.uptake)
             above_mean = corner_values(self.grid, u) - self._weighted_means(operator, u)[..., None]
             at_corners += c[..., None] * self.weights[classes] * above_mean
+        if load.tilts is not None:
+            at_corners -= self.weights[classes] * load.tilts
         return complete_inflows(samples, operator, load, u, at_corners, source, lumps_robin=True)
 
     def cell_means(self, operator: Operator, u: Array) -> Array:
@@ -114,7 +119,33 @@ class CondensedElements(Elements):
     def _condensed(self, operator: Operator, values: Array) -> Array:
         """Divide `values[*cells]` by 1 + C beta."""
         assert operator.uptake is not None
-        return values / (1 + operator.uptake * self.bubble[operator.diffusion.classes])
+        bubble = np.where(operator.without_interior, 0, self.bubble[operator.diffusion.classes])
+        return values / (1 + operator.uptake * bubble)
+
+    def _tilts(self, samples: SampledProblem, operator: Operator) -> Array:
+        """Return `Load.tilts`, from the sources that are Q1 functions.
+
+        If a function's mean over a cell is not that of its corners, as at a front in an initial
+        state, the tilt is reduced until the corners stay within their range.
+        """
+        grid = self.grid
+        weights = self.weights[operator.diffusion.classes].astype(float)
+        tilts = np.zeros(weights.shape)
+        for term in samples.source:
+            if not isinstance(term, Weighted):
+                continue
+            fine = term.field.grid
+            steps = tuple(slice(None, None, r) for r in np.floor_divide(fine.cells, grid.cells))
+            nodes = grid.field()
+            nodes[grid.covered] = term.field.values[fine.covered][steps]
+            u = corner_values(grid, nodes)
+            u -= term.field.mean_on(grid)[..., None]
+            offset = (weights * u).sum(-1) / weights.sum(-1).clip(min=0.5)
+            end = np.where(offset > 0, u.min(-1), u.max(-1))
+            kept = np.divide(end, end - offset, out=np.zeros(end.shape), where=end != offset)
+            scale = operator.geometry.integrals([Piecewise.of_rows(grid, term.weight)])
+            tilts += (scale * kept.clip(0, 1))[..., None] * (u - offset[..., None])
+        return tilts * np.expand_dims(operator.without_interior, -1)
 
     def _slopes(self, samples: SampledProblem, operator: Operator) -> Array | None:
         """Return `Load.slopes`, for G and for the point sources."""

@@ -56,7 +56,7 @@ class WindowElements(CondensedElements):
         weight = fine.field()
         # `[1 + axis, *cells]`: each cell's mean of u, and then its mean rise along each axis.
         means = np.zeros((1 + fine.dim, *classes.shape))
-        source = self.net_source(operator, load, u)
+        source = np.where(operator.without_interior, 0, self.net_source(operator, load, u))
         nodes = u[self.grid.covered]
 
         def paint_faces(run: range) -> None:

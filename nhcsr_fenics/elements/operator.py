@@ -1,5 +1,6 @@
 """Turns a sampled problem into a linear system on some elements: an operator and a load."""
 
+import enum
 import functools
 import itertools
 import math
@@ -8,14 +9,45 @@ import numpy as np
 
 from ..grid.box import edge
 from ..grid.cell import corners
+from ..grid.nodal import Weighted
 from ..grid.null_space import NullSpace
+from ..grid.piecewise import Piecewise
 from ..linalg.cell_matrices import CellMatrices
 from ..linalg.pixel_solver import System
 from ..runtime.arrays import Array, Mask
 from .base import Load
+from .corner_flows import corner_values
 from .geometry import CellGeometry
 from .integrals import add_on_sides, on_faces
 from .samples import SampledProblem
+
+_FAR_BETTER = 4
+"""The ratio of the mean A around a node to a cell's A from which the cell is a poor conductor."""
+
+
+class Mass(enum.Enum):
+    """How condensed elements integrate c u.
+
+    A time step has c u on the left, and c times the old state on the right. Both must be integrated
+    by one rule, or every step would smooth the state, however short it is.
+    """
+
+    MEANS = enum.auto()
+    """Through each cell's mean of u, as any source is. u may overshoot within a thin layer."""
+    LUMPED = enum.auto()
+    """At the corners, which keeps u within its bounds. The sources are constant on each pixel."""
+    NODAL = enum.auto()
+    """The same, where a source is a Q1 function. That is then taken at the corners too."""
+
+
+def _mass(samples: SampledProblem, is_monotone: bool) -> Mass:
+    if not (is_monotone and samples.reaction):
+        return Mass.MEANS
+    if any(isinstance(term, Weighted) for term in samples.source):
+        return Mass.NODAL
+    if all(isinstance(term, Piecewise) and term.k == 1 for term in samples.source):
+        return Mass.LUMPED
+    return Mass.MEANS
 
 
 class Operator:
@@ -27,6 +59,7 @@ class Operator:
         geometry, elements, grid: The cells, their elements, and the grid of the unknowns.
         dirichlet: The nodes at which u is prescribed.
         reaction: The terms of c.
+        mass: How the reaction is integrated.
         transfer: For each side of the box, the terms of the Robin coefficient h.
         on_outline: `[piece, corner]`: the integrals of h, or None if there is no outline.
         active: `[*cells]`: the cells that take part in the solve, or None if all conductors do.
@@ -39,6 +72,7 @@ class Operator:
         self.grid = geometry.grid
         self.dirichlet = samples.dirichlet_nodes(self.grid)
         self.reaction = samples.reaction
+        self.mass = _mass(samples, self.elements.is_monotone)
         self.transfer = samples.transfer
         self.on_outline = None if samples.cut_terms is None else samples.cut_terms.transfer
         self.active: Mask | None = None
@@ -78,6 +112,23 @@ class Operator:
         return uptake.clip(min=0)  # A cut cell reaches outside the domain, where c may be negative.
 
     @functools.cached_property
+    def without_interior(self) -> Mask | bool:
+        """`[*cells]` or False: the cells that store all of u at their corners, with no bubble.
+
+        A cell beside a far better conductor keeps its interior, which would otherwise follow that
+        conductor at once. A cell that is partly solid is no such case.
+        """
+        if self.mass is not Mass.NODAL or self.uptake is None:
+            return False
+        if self.elements.layout.A.has_part_solids:
+            return self.uptake > 0
+        A = self.conductivity()
+        at_nodes = self.grid.assemble(A)
+        self.grid.exchange(at_nodes)
+        best = corner_values(self.grid, at_nodes).max(-1) / 2**self.grid.dim
+        return (self.uptake > 0) & (best < _FAR_BETTER * A)
+
+    @functools.cached_property
     def robin(self) -> Array | None:
         """The lumped Robin term as a field of diagonal entries, or None if h is zero."""
         if self.geometry.cut is not None and self.on_outline is not None:
@@ -111,7 +162,8 @@ class Operator:
         contents = [*self.dirichlet.on_sides, self.dirichlet.inside, self.active, self.on_outline]
         terms = itertools.chain(self.reaction, *self.transfer)
         of_terms = [part for term in terms for part in term.contents]
-        return [*contents, self.is_singular, list(map(len, self.transfer)), *of_terms]
+        contents += [self.is_singular, self.mass.value, list(map(len, self.transfer))]
+        return contents + of_terms
 
 
 def discretise(samples: SampledProblem, geometry: CellGeometry) -> tuple[Operator, Load]:

@@ -53,7 +53,7 @@ class SmoothElements(WindowElements):
     """
 
     error = 0.003
-    lumps_reaction = True
+    is_monotone = True
 
     def __init__(self, network: Stored, tick: Tick, layout: Layout, grid: Grid) -> None:
         super().__init__(layout, grid)
@@ -191,6 +191,17 @@ class SmoothElements(WindowElements):
             if A.has_part_solids:
                 element = elements.beside_solid(element, seen)
             self._store(rows[curved], element, seen.turn)
+        in_window = elements.variations(block, reach, reach).take(cells)
+        for axis in range(A.ndim):
+            self._extrude(rows[elements.is_curved(axes) & (in_window >> axis & 1 == 0)], axis)
+
+    def _extrude(self, rows: NDArray, axis: int) -> None:
+        """Make the elements in some rows of the tables exact along an axis."""
+        A = self.conductivity[rows]
+        stored = elements.Element(self._links[rows].T / A, self.weights[rows].T, None, None)
+        exact = elements.extruded(stored, axis, self.layout.lengths)
+        self._links[rows] = (exact.links * A).T
+        self.weights[rows] = exact.weights.T
 
     def _store(self, rows: NDArray, element: elements.Element, turns: Index | None = None) -> None:
         """Write elements for A = 1 into some rows of the tables, scaled by A and turned back."""

@@ -12,6 +12,8 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
+from nhcsr_fenics.networks import checkpoint
+from nhcsr_fenics.networks.smooth import restoration
 from nhcsr_fenics.runtime.arrays import Single
 
 from .. import loop
@@ -71,13 +73,15 @@ def degraded(rng: Generator, shares: Single) -> Single:
     blur = rng.choice([0, rng.uniform(0.3, 1.6), rng.uniform(0.9, 1.55)], p=[0.1, 0.55, 0.35])
     level = rng.choice([0, rng.uniform(0, 0.11), rng.uniform(0.05, 0.11)], p=[0.1, 0.55, 0.35])
     grain = rng.choice([0, rng.uniform(0.4, 1.5), rng.uniform(0.7, 1.1)], p=[0.35, 0.4, 0.25])
-    noise = ndimage.gaussian_filter(rng.standard_normal(shares.shape, np.float32), grain * stretch[0])
+    noise = ndimage.gaussian_filter(
+        rng.standard_normal(shares.shape, np.float32), grain * stretch[0]
+    )
     grey = ndimage.gaussian_filter(shares, blur * stretch[1]) + level * noise / noise.std()
     return grey.clip(0, 1).astype(np.float32)
 
 
 def restored(network: SmoothNetwork, grey: Tensor, bfloat16: bool = False) -> Tensor:
-    """Do what the package's `convolved` does, faster, on `grey[patch, *pixels]` with a halo."""
+    """Do what the package's `restored` does, unrounded, on `grey[patch, *pixels]` with a halo."""
     dim = grey.ndim - 1
     convolve = {2: functional.conv2d, 3: functional.conv3d}[dim]
     layout = {2: torch.channels_last, 3: torch.channels_last_3d}[dim]
@@ -90,6 +94,21 @@ def restored(network: SmoothNetwork, grey: Tensor, bfloat16: bool = False) -> Te
             x = y + functional.pad(x, [-1] * 2 * dim) if k else y
     inner = (..., *[slice(len(hidden), -len(hidden))] * dim)
     return grey[inner] + last(x.movedim(1, -1).float())[..., 0]
+
+
+def loaded(path: str) -> SmoothNetwork:
+    stored = checkpoint.load(path)
+    network = SmoothNetwork(**stored.config)
+    network.grow_from(stored.weights)
+    return network.requires_grad_(False)
+
+
+def rescanned(network: SmoothNetwork, rng: Generator, shares: Single, spare: int) -> Single:
+    """Degrade shares, and restore all but `spare` layers on each side, as the package would."""
+    grey = np.pad(degraded(rng, shares), network.config["depth"] - spare, "symmetric")
+    shares = restoration.snapped(restored(network, torch.tensor(grey[None]))[0].numpy())
+    restoration.without_specks(shares)
+    return shares
 
 
 def _loss(network: SmoothNetwork, bfloat16: bool, rng: Generator, batch: Group) -> Tensor:

@@ -1,4 +1,6 @@
-"""What a scanner makes of a medium's shares, and training the network that undoes it."""
+"""The "restorer": a small MLP against blur and white noise, for the first stage of the "means"."""
+
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -6,6 +8,7 @@ from numpy.random import Generator
 from scipy import ndimage
 from torch import Tensor
 
+from nhcsr_fenics.networks import checkpoint
 from nhcsr_fenics.networks.gated.network import respond
 from nhcsr_fenics.networks.smooth.network import WINDOW
 from nhcsr_fenics.runtime.arrays import Single
@@ -27,6 +30,22 @@ def degraded(rng: Generator, shares: Single) -> Single:
         noise = ndimage.gaussian_filter(noise, rng.uniform(0.3, 0.8))
     grey = ndimage.gaussian_filter(shares, blur) + level * noise / noise.std()
     return grey.clip(0, 1).astype(np.float32)
+
+
+def restored(rng: Generator, shares: Single, spare: int) -> Single:
+    """Degrade shares, and restore all but `spare` layers on each side with the restorer here."""
+    weights = checkpoint.load(
+        Path(__file__).with_name(f"restorer{shares.ndim}d.safetensors")
+    ).weights
+    window = WINDOW["restorer", shares.ndim]
+    grey = np.pad(degraded(rng, shares), window.reach - spare, "symmetric")
+    inner = (slice(window.reach, -window.reach),) * grey.ndim
+    places = np.arange(grey.size).reshape(grey.shape)[inner]
+    near = window.gather(2 * grey - 1, places.ravel())
+    shares = respond(weights, near)[0] + (near[len(near) // 2] + 1) / 2
+    shares[shares < 0.03] = 0
+    shares[shares > 0.97] = 1
+    return shares.reshape(places.shape)
 
 
 def restoration_loss(network: SmoothNetwork, rng: Generator, batch: Group) -> Tensor:

@@ -1,6 +1,7 @@
 """Training the elements for smooth interfaces, through the solve on a patch's pixels."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch import Tensor
 from nhcsr_fenics.grid.cell import corners, pairs, relative_lengths
 from nhcsr_fenics.media.image import Phases
 from nhcsr_fenics.networks import checkpoint
-from nhcsr_fenics.networks.smooth import elements, restoration
+from nhcsr_fenics.networks.smooth import elements
 from nhcsr_fenics.networks.smooth.network import WINDOW
 from nhcsr_fenics.networks.window import real_corners, turned_pairs
 
@@ -20,7 +21,7 @@ from .. import loop
 from ..data import Group
 from ..gated.task import Lift, corner_nodes
 from ..networks import SmoothNetwork
-from . import scans
+from . import denoising, scans
 from .patches import MARGIN, SIDE
 
 _SOLID = 1e-8
@@ -44,7 +45,21 @@ class Patch(NamedTuple):
     source: NDArray
 
 
-def scanned(rng: Generator, sample: Group, view: int, role: str) -> Patch:
+class Scanner(NamedTuple):
+    """How the "means" get their blurred and noisy scans.
+
+    Attributes:
+        restored: Degrades shares, and restores all but some layers on each side.
+        share: The part of the patches that go through it.
+    """
+
+    restored: Callable[[Generator, NDArray, int], NDArray] = scans.restored
+    share: float = 0.3
+
+
+def scanned(
+    rng: Generator, sample: Group, view: int, role: str, scanner: Scanner = Scanner()
+) -> Patch:
     """Make one view of a sample into a scan. Some end where the patch does, as images do."""
     block = sample[f"{'samples' if role == 'samples' else 'shares'}{view}"]
     dim = block.ndim
@@ -59,8 +74,12 @@ def scanned(rng: Generator, sample: Group, view: int, role: str) -> Patch:
     ends_here = rng.random() < 0.25
     phases = None
     if role == "means":
-        is_restored = rng.random() < 0.3
-        block = _restored(rng, block) if is_restored else _rounded(rng, block)
+        is_restored = rng.random() < scanner.share
+        if is_restored:
+            spare = MARGIN - WINDOW["means", dim].reach
+            block = np.pad(scanner.restored(rng, block, spare), spare)
+        else:
+            block = _rounded(rng, block)
         phases = Phases(block, float(sample["A"][0]), is_restored)
     if ends_here:
         block = np.pad(block[inner], MARGIN, "symmetric")
@@ -69,14 +88,6 @@ def scanned(rng: Generator, sample: Group, view: int, role: str) -> Patch:
     fields = (turned(sample[f"{name}{view}"]) for name in ("flow", "source"))
     lengths = relative_lengths(1 / np.array(A.shape))
     return Patch(block, phases, A, lengths, int(order.argmax()), signs[-1], flux, *fields)
-
-
-def _restored(rng: Generator, shares: NDArray) -> NDArray:
-    weights = checkpoint.load(f"restorer{shares.ndim}d").weights
-    reach = WINDOW["restorer", shares.ndim].reach
-    spare = MARGIN - WINDOW["means", shares.ndim].reach
-    grey = np.pad(scans.degraded(rng, shares), reach - spare, "symmetric")
-    return np.pad(restoration.restored(weights, grey), spare)
 
 
 def _rounded(rng: Generator, shares: NDArray) -> NDArray:
@@ -173,13 +184,14 @@ def errors(network: SmoothNetwork, patch: Patch) -> Tensor:
     return torch.stack([whole**2, local, flow, source, doubt * (found.detach() / scale + 0.02)])
 
 
-def elements_loss(network: SmoothNetwork, rng: Generator, batch: Group) -> Tensor:
+def elements_loss(network: SmoothNetwork, scanner: Scanner, rng: Generator, batch: Group) -> Tensor:
     """Put each of the errors under its own logarithm, and fit the doubt to the conductivity's."""
     role = network.config["role"]
     view = rng.choice(3, p=[0.35, 0.35, 0.3])
     losses = [0 * network.weights["layers.0.bias"].sum()]
     for k in np.flatnonzero((batch["phases"] == 2) | (role == "samples")):
-        patch = scanned(rng, {name: values[k] for name, values in batch.items()}, view, role)
+        sample = {name: values[k] for name, values in batch.items()}
+        patch = scanned(rng, sample, view, role, scanner)
         *squares, doubt = errors(network, patch)
         is_restored = patch.phases is not None and patch.phases.is_restored
         scales = np.multiply(_SCALES[role], 3 if is_restored else 1).tolist()
@@ -191,13 +203,33 @@ def elements_loss(network: SmoothNetwork, rng: Generator, batch: Group) -> Tenso
 
 
 def task(
-    device: str, dim: int, role: str = "samples", width: int = 64, depth: int = 3
+    device: str,
+    dim: int,
+    role: str = "samples",
+    width: int = 64,
+    depth: int = 3,
+    start: str | None = None,
+    denoiser: str | None = None,
+    rate: float = 4e-3,
 ) -> loop.Task:
-    """The network for "samples", for "means", or the "restorer" that the second relies on."""
-    network = SmoothNetwork(dim, role, width, depth).to(device)
-    loss = functools.partial(
-        scans.restoration_loss if role == "restorer" else elements_loss, network
-    )
+    """The network for "samples", for "means", or the "restorer" that the second starts with.
+
+    Args:
+        device, dim, role, width, depth: Where to train, and the network's arguments.
+        start: A checkpoint to go on from. It may be narrower and shallower.
+        denoiser: A checkpoint that restores half of the scans of "means", in the restorer's place.
+        rate: The largest learning rate.
+    """
+    network = SmoothNetwork(dim, role, width, depth)
+    if start is not None:
+        network.grow_from(checkpoint.load(start).weights)
+    network.to(device)
+    scanner = Scanner()
+    if denoiser is not None:
+        scanner = Scanner(functools.partial(denoising.rescanned, denoising.loaded(denoiser)), 0.5)
+    loss = functools.partial(elements_loss, network, scanner)
+    if role == "restorer":
+        loss = functools.partial(scans.restoration_loss, network)
     matrices: list[Tensor] = [p for p in network.layers[:-1].parameters() if p.ndim == 2]
     return loop.Task(
         network,
@@ -205,7 +237,7 @@ def task(
         error=lambda group: loss(
             np.random.default_rng(int(1e6 * group["flow0"].mean())), group
         ).item(),
-        optimisers=loop.muon_and_adam(network, matrices, 4e-3),
+        optimisers=loop.muon_and_adam(network, matrices, rate),
         schedule=loop.warm_linear,
         steps=20_000,
         batch=4,

@@ -59,22 +59,23 @@ class SmoothInputs(NamedTuple):
     turn: Index
 
 
-def variations(block: NDArray, reach: int) -> NDArray[np.uint8]:
-    """Find the axes along which the 3 x 3 (x 3) pixels around each pixel vary.
+def variations(block: NDArray, reach: int, radius: int = 1) -> NDArray[np.uint8]:
+    """Find the axes along which the box of pixels around each pixel varies.
 
     Args:
         block: Some pixels with a halo.
-        reach: The width of that halo, which is at least 1.
+        reach: The width of that halo, which is at least `radius`.
+        radius: How far the box reaches from the pixel. With 1 it has 3 x 3 (x 3) pixels.
 
     Returns:
         For each pixel without the halo, a number whose bit `axis` is set if they vary along it.
     """
-    block = block[(slice(reach - 1, 1 - reach or None),) * block.ndim]
-    bits = np.zeros(np.subtract(block.shape, 2), np.uint8)
+    block = block[(slice(reach - radius, radius - reach or None),) * block.ndim]
+    bits = np.zeros(np.subtract(block.shape, 2 * radius), np.uint8)
     for axis in range(block.ndim):
         varies = _shifted(block, axis, 0, 1) != _shifted(block, axis, 1, 1)
         for other in range(block.ndim):
-            spare = 1 if other == axis else 2
+            spare = 2 * radius - (other == axis)
             parts = [_shifted(varies, other, k, spare) for k in range(spare + 1)]
             varies = functools.reduce(np.logical_or, parts)
         bits |= varies.view(np.uint8) << axis
@@ -169,6 +170,26 @@ def beside_solid(element: Element, seen: SmoothInputs) -> Element:
         weights = np.minimum(weights, 3 * capacity / capacity.sum(0))
     bubble = np.minimum(element.bubble, np.float32(BUBBLE))
     return element._replace(weights=weights / weights.sum(0), bubble=bubble)
+
+
+def extruded(element: Element, axis: int, lengths: tuple[float, ...]) -> Element:
+    """Make elements exact along an axis on which the medium does not vary. They are not turned.
+
+    Such an element is a section's element times a line. Each link is split into its part within the
+    section and its part along the axis. The latter are scaled to conduct as the pixel's A does.
+    """
+    dim = len(lengths)
+    ends = corners(dim)[pairs(dim)]
+    steps = np.abs(_steps(dim))
+    is_axial = (steps[:, axis] == 1) & (steps.sum(1) == 1)
+    # `[pair, 2]`: the corner of the section that each end of a link lies over.
+    columns = np.sort(np.delete(ends, axis, -1) @ 2 ** np.arange(dim - 1), 1)
+    to_section = (columns[:, None] == columns).all(-1) & (steps[:, axis, None] == 0)
+    to_axis = (columns[:, None, :1] == columns).sum(-1) * steps[:, axis] * is_axial[:, None]
+    axial = to_axis @ element.links
+    links = to_section @ element.links / 2 + axial / axial.sum(0) / lengths[axis] ** 2
+    mirrored = np.arange(2**dim) ^ 1 << dim - 1 - axis
+    return element._replace(links=links, weights=(element.weights + element.weights[mirrored]) / 2)
 
 
 def straddling(

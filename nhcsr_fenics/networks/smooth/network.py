@@ -1,12 +1,19 @@
-"""The sizes of the networks for smooth interfaces. Each is an MLP like `gated`, on a window."""
+"""The sizes of the networks for smooth interfaces.
+
+Each is an MLP like `gated`, on a window. Only the denoiser's layers are convolutions, which
+`restoration` describes.
+"""
 
 from itertools import pairwise
 
 from ...grid.cell import pairs
 from ..window import Window
 
-ROLES = ("samples", "means", "restorer")
-"""The first two give the elements for that kind of pixel. The third restores grey scans."""
+ROLES = ("samples", "means", "denoiser")
+"""The shipped networks. Two give the elements for that kind of pixel, and one restores grey scans.
+
+A "restorer" is a smaller network for the same job, which only the first stage of training uses.
+"""
 WINDOW = {
     ("samples", 2): Window(2, 3, 3.7),
     ("means", 2): Window(2, 2),
@@ -28,7 +35,7 @@ def layers(dim: int, role: str, width: int, depth: int) -> dict[str, tuple[int, 
 
     Args:
         dim: The dimension of the images.
-        role: One of `ROLES`.
+        role: One of `ROLES`, or "restorer".
         width: The channels of each hidden layer.
         depth: The number of hidden layers.
     """
