@@ -21,7 +21,7 @@ from ..networks.backend import to_numpy
 from ..networks.checkpoint import Stored
 from ..networks.gated.decoder import freedom
 from ..networks.smooth import elements
-from ..networks.smooth.network import WINDOW
+from ..networks.smooth.network import window_of
 from ..networks.window import Window, real_corners, turned_pairs
 from ..runtime import threads
 from ..runtime.arrays import Array, Index, Single
@@ -165,7 +165,8 @@ class SmoothElements(WindowElements):
         """Number the interface pixels of some rows from `first_class` on, and fill their tables."""
         A = self.layout.A
         lengths = self.layout.lengths
-        reach = WINDOW[A.pixels, A.ndim].reach
+        window = window_of(network.config)
+        reach = window.reach
         cells = np.flatnonzero(varied)
         rows = first_class + np.arange(len(cells))
         classes.ravel()[cells] = rows
@@ -185,11 +186,11 @@ class SmoothElements(WindowElements):
                 self._store(rows[flat], layered)
         image = elements.prepared(block, A.phases)
         for curved in tiles(np.flatnonzero(elements.is_curved(axes))):
-            seen = elements.see(image, in_block[curved], lengths, A.phases)
+            seen = elements.see(window, image, in_block[curved], lengths, A.phases)
             element = elements.learned(network.weights, seen, lengths)
             element = elements.Element(*map(to_numpy, element))
             if A.has_part_solids:
-                element = elements.beside_solid(element, seen)
+                element = elements.beside_solid(element, seen, window)
             self._store(rows[curved], element, seen.turn)
         in_window = elements.variations(block, reach, reach).take(cells)
         for axis in range(A.ndim):

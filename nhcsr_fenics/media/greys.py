@@ -16,6 +16,8 @@ _STRAY_FRACTION = {2: 0.1, 3: 0.03}
 """In a sharp scan, at most this fraction of the grey pixels has no interface near, by dimension."""
 _PURE_FRACTION = 0.002
 """A blurred scan that was clipped at its phases has at least this fraction near each of them."""
+_PEAK_FRACTION = 5e-4
+"""In a noisy scan, more than this fraction of pixels lie above or below all their neighbours."""
 _WORSE_PER_GREY = 0.05
 """A sharp scan has at least this many pixels of the pure worse phase for each grey pixel."""
 
@@ -47,8 +49,11 @@ class Greys:
         blurred = np.count_nonzero((near.min(0) > 0) & (near.max(0) < 1))
         return bool(stray <= _STRAY_FRACTION[self._dim] * count and blurred <= 0.1 * count)
 
-    def doubt(self) -> str:
-        """Check that the scan can be the pixel means of its least and its largest value.
+    def doubt(self, are_phases_named: bool) -> str:
+        """Check that the scan can be the pixel means of its two phases.
+
+        Args:
+            are_phases_named: Whether the user gave them. Else they are the least and largest value.
 
         Returns:
             A warning's text that says why it may not be, or "" if nothing speaks against it.
@@ -56,24 +61,40 @@ class Greys:
         is_middling = np.abs(self._near.mean(0) - 0.5) < 0.42
         if np.mean(is_middling & (np.ptp(self._near, axis=0) < _INTERFACE_RANGE / 2)) > 0.1:
             return (
-                "pixels='means' is for two phases, but wide regions lie between the least and the "
-                "largest value: clip a noisy scan at its pure phases, as read_scan's phases= does, "
-                "or segment one of more phases and pass pixels='samples'"
+                "pixels='means' is for two phases, but wide regions lie between them: name the "
+                "phases of a noisy scan in phases=, or segment one of more phases and pass "
+                "pixels='samples'"
             )
         if not self._is_grey.any() and self._has_corners():
             return "no pixel is grey, so this is a segmented scan: pass pixels='samples'"
-        shares = self._shares
         if self.is_sharp():
-            is_clipped = np.mean(shares == 0) >= _WORSE_PER_GREY * np.mean(self._is_grey)
-        else:
-            is_clipped = min(np.mean(shares < 0.02), np.mean(shares > 0.98)) >= _PURE_FRACTION
-        if is_clipped:
+            if np.mean(self._shares == 0) >= _WORSE_PER_GREY * np.mean(self._is_grey):
+                return ""
+            return (
+                "hardly any pixel of this grey scan is filled by the worse conductor, so thin "
+                "walls may conduct far too well: take a finer scan"
+            )
+        if are_phases_named or (
+            self._shows_phase(self._near) and self._shows_phase(1 - self._near)
+        ):
             return ""
         return (
             "pixels='means' takes the least and the largest value for the two phases, but hardly "
-            "any pixel has them, so thin walls may conduct far too well: take a finer scan, or "
-            "clip a noisy scan at its pure phases, as read_scan's phases= does"
+            "any pixel has them. Blur keeps a thin crack from reaching its phase, and noise goes "
+            "beyond it: name the two in phases=, or clip a noisy scan at them"
         )
+
+    def _shows_phase(self, near: Single) -> bool:
+        """Tell whether the share 0 of a blurred scan is a phase, and not just its deepest dip.
+
+        It is if there is a plateau at 0, or noise that was clipped there, which leaves small peaks.
+        """
+        ordered = np.sort(near, 0)
+        middle = near[len(near) // 2]
+        is_peak = (middle > ordered[-2]) | ((middle > 0) & (middle < ordered[1]))
+        if is_peak.mean() > _PEAK_FRACTION:
+            return bool(np.mean(middle < 0.02) >= _PURE_FRACTION)
+        return bool(np.mean(ordered[-1] < 0.01) >= _PURE_FRACTION)
 
     def _has_corners(self) -> bool:
         """Tell whether the scan varies along more than one axis, and so is not just layers."""

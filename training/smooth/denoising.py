@@ -99,14 +99,16 @@ def restored(network: SmoothNetwork, grey: Tensor, bfloat16: bool = False) -> Te
 def loaded(path: str) -> SmoothNetwork:
     stored = checkpoint.load(path)
     network = SmoothNetwork(**stored.config)
-    network.grow_from(stored.weights)
+    network.grow_from(stored)
     return network.requires_grad_(False)
 
 
 def rescanned(network: SmoothNetwork, rng: Generator, shares: Single, spare: int) -> Single:
     """Degrade shares, and restore all but `spare` layers on each side, as the package would."""
     grey = np.pad(degraded(rng, shares), network.config["depth"] - spare, "symmetric")
-    shares = restoration.snapped(restored(network, torch.tensor(grey[None]))[0].numpy())
+    shares = restoration.snapped(
+        restored(network, torch.tensor(grey[None]), bfloat16=True)[0].numpy()
+    )
     restoration.without_specks(shares)
     return shares
 

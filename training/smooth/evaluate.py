@@ -7,7 +7,6 @@ python -m training.smooth.evaluate 3 --validation  new media of its own families
 import argparse
 import itertools
 import json
-import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,15 +23,47 @@ from . import media, reference, testing_media
 
 SIDE = {2: 96, 3: 24}
 SIZES = (3.0, 4.5, 6.0, 8.0)
+SCANNERS = {
+    f"{blur}, {level:.0%}, {grain}": (blur, level, grain)
+    for blur, level, grain in [
+        (0.5, 0.1, 0),
+        (1, 0.05, 1),
+        (1, 0.1, 0),
+        (1, 0.1, 1),
+        (1.5, 0.02, 0),
+        (1.5, 0.1, 0),
+        (1.5, 0.1, 1),
+    ]
+}
+"""The arguments of `degraded` with which the wide media are scanned too."""
 _PARTS = {2: 6, 3: 3}
+"""The reference's coarser cells in a pixel. Validation takes one fewer."""
 _KEPT = Path("data/smooth_references.json")
 
 
 class Case(NamedTuple):
+    """A medium with its conductivity, and whether its necks and gaps are 3 pixels wide or more."""
+
     family: str
     size: float
     material: media.Material
     exact: float
+    is_wide: bool
+
+
+def degraded(means: Array, blur: float, level: float, grain: float, seed: int = 0) -> nh.Scan:
+    """Blur the means of two phases, and add noise.
+
+    Args:
+        means: Their least and their largest value are the phases.
+        blur, grain: The standard deviations in pixels of the filters on the means and the noise.
+        level: The standard deviation of the noise, as a part of the contrast.
+        seed: Of the noise.
+    """
+    worse, better = float(means.min()), float(means.max())
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=means.shape), grain)
+    grey = ndimage.gaussian_filter(means, blur) + level * (better - worse) * noise / noise.std()
+    return nh.Scan(grey, pixels="means", phases=(worse, better))
 
 
 def scans(material: media.Material, pixels: tuple[int, ...]) -> dict[str, nh.Scan]:
@@ -53,21 +84,29 @@ def scans(material: media.Material, pixels: tuple[int, ...]) -> dict[str, nh.Sca
 
 def cases(dim: int, validation: bool) -> Iterator[Case]:
     """Yield media that conduct, with their references. Those are kept for the next run."""
-    families = list(media.FAMILIES) if validation else testing_media.FAMILIES
+    families = testing_media.FAMILIES
+    if validation:
+        families = [*media.FAMILIES, media.spinodal, media.struts]
     kept = json.loads(_KEPT.read_text()) if _KEPT.exists() else {}
-    for (number, family), size, worse in itertools.product(enumerate(families), SIZES, (0, 0.01)):
-        rng = np.random.default_rng([2 + validation, number, int(size), int(100 * worse)])
-        shape = family(rng, dim, SIDE[dim], size)
-        values = rng.permutation([worse, 1]).tolist() if validation else [worse, 1]
-        material = media.Material([shape], values)
-        key = f"{family.__name__} {dim} {size} {worse}"
-        if key not in kept:
-            _, flux = reference.extrapolated(material, (SIDE[dim],) * dim, _PARTS[dim])
-            kept[key] = flux[-1].mean()
-            _KEPT.parent.mkdir(exist_ok=True)
-            _KEPT.write_text(json.dumps(kept))
-        if kept[key] > 0.01:
-            yield Case(family.__name__, size, material, kept[key])
+    for number, family in enumerate(families):
+        wide_from = testing_media.WIDE_FROM.get(family, 6.0)
+        sizes = sorted({*SIZES, max(wide_from, SIZES[-1])})
+        for size, worse in itertools.product(sizes, (0, 0.01)):
+            rng = np.random.default_rng([2 + validation, number, int(size), int(100 * worse)])
+            shape = family(rng, dim, SIDE[dim], size)
+            values = [worse, 1]
+            if validation and family in media.FAMILIES:
+                values = rng.permutation(values).tolist()
+            material = media.Material([shape], values)
+            key = f"{family.__name__} {dim} {size} {worse}"
+            if key not in kept:
+                parts = _PARTS[dim] - validation
+                _, flux = reference.extrapolated(material, (SIDE[dim],) * dim, parts)
+                kept[key] = flux[-1].mean()
+                _KEPT.parent.mkdir(exist_ok=True)
+                _KEPT.write_text(json.dumps(kept))
+            if kept[key] > 0.01:
+                yield Case(family.__name__, size, material, kept[key], size >= wide_from)
 
 
 def voxel_volumes(A: Array) -> float:
@@ -79,15 +118,65 @@ def voxel_volumes(A: Array) -> float:
 
 def errors(case: Case, dim: int) -> dict[str, float]:
     """Find the relative error of each way, and for ours the estimate too."""
-    found = {}
-    for name, scan in scans(case.material, (SIDE[dim],) * dim).items():
-        found[name] = nh.effective_conductivity(scan)[0, 0] / case.exact - 1
-        found[f"{name} estimate"] = nh.resolution_error(scan)[0]
-        found[f"{name} as blocks"] = (
-            scan.values.mean() / nh.tortuosity(scan.values) / case.exact - 1
-        )
-        found[f"{name} by volumes"] = voxel_volumes(scan.values) / case.exact - 1
-    return found
+    by_name = scans(case.material, (SIDE[dim],) * dim)
+    if case.is_wide:
+        for seed, (name, setting) in enumerate(SCANNERS.items()):
+            by_name[name] = degraded(by_name["means"].values, *setting, seed)
+    K = {}
+    estimates = {}
+    for name, scan in by_name.items():
+        K[name] = _along_x(scan)
+        estimates[f"{name} estimate"] = nh.resolution_error(scan)[0]
+        if name in SCANNERS:
+            worse, better = sorted(case.material.values)
+            segmented = np.where(scan.values > (worse + better) / 2, better, worse)
+            K[f"{name} thresholded"] = _along_x(nh.Scan(segmented, pixels="samples"))
+            K[f"{name} as blocks"] = _along_x(segmented)
+        else:
+            K[f"{name} as blocks"] = _along_x(scan.values)
+    K["samples by volumes"] = voxel_volumes(by_name["samples"].values)
+    return {name: value / case.exact - 1 for name, value in K.items()} | estimates
+
+
+def _along_x(A: Array | nh.Scan) -> float:
+    return nh.effective_conductivity(A, tol=1e-3)[0, 0]
+
+
+def _span(values: list[float]) -> str:
+    return f"{100 * min(values):+.1f} to {100 * max(values):+.1f}"
+
+
+def _coverage(rows: list[dict[str, float]], names: list[str]) -> str:
+    """Describe the errors of some ways, and how the estimates compare with them."""
+    pairs = [(row[name], row[f"{name} estimate"]) for row in rows for name in names]
+    error, estimate = np.abs(pairs).T
+    return (
+        f"median {100 * np.median(error):.2f}, largest {100 * error.max():.1f}. The estimate "
+        f"covers {np.sum(estimate >= error)} of {len(error)}, and is "
+        f"{np.nanmedian(estimate / error):.1f} times the error at the median"
+    )
+
+
+def report(results: list[tuple[Case, dict[str, float]]]) -> None:
+    """Print the tables of docs/materials.md."""
+    kinds = ["samples", "means", "noisy"]
+    ways = ["samples by volumes", *(way for kind in kinds for way in (f"{kind} as blocks", kind))]
+    print(f"| Family | {' | '.join(ways)} |")
+    for family, group in itertools.groupby(results, lambda result: result[0].family):
+        rows = [row for case, row in group if case.size in SIZES]
+        print(f"| {family} | {' | '.join(_span([row[way] for row in rows]) for way in ways)} |")
+    wide = [row for case, row in results if case.is_wide]
+    for kind in kinds:
+        print(f"{kind}: {_coverage([row for _, row in results], [kind])}")
+        print(f"{kind}, wide: {_coverage(wide, [kind])}")
+    print("| Blur, noise, grain | Threshold, as blocks | As samples | Means | Median | Beyond |")
+    for name in SCANNERS:
+        ways = [f"{name} as blocks", f"{name} thresholded", name]
+        blocks, _, ours = np.abs([[row[way] for row in wide] for way in ways])
+        spans = " | ".join(_span([row[way] for row in wide]) for way in ways)
+        beyond = np.sum(ours > np.maximum(blocks, 0.03))
+        print(f"| {name} | {spans} | {100 * np.median(ours):.1f} | {beyond} of {len(wide)} |")
+    print(f"All of those: {_coverage(wide, list(SCANNERS))}")
 
 
 def main() -> None:
@@ -96,19 +185,7 @@ def main() -> None:
     parser.add_argument("--validation", action="store_true")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    rows = [(case, errors(case, args.dim)) for case in cases(args.dim, args.validation)]
-    for name in ("samples", "means", "noisy"):
-        ways = [f"{name} by volumes", f"{name} as blocks", name]
-        print(f"\n| Family | {' | '.join(ways)} | at sizes {SIZES}, for 0 and 0.01 |")
-        for family, group in itertools.groupby(rows, lambda row: row[0].family):
-            table = 100 * np.array([[found[way] for way in ways] for _, found in group])
-            spans = [f"{low:+.1f} to {high:+.1f}" for low, high in np.sort(table, 0)[[0, -1]].T]
-            print(f"| {family} | {' | '.join(spans)} | {table[:, -1].round(1).tolist()} |")
-        ratios = np.array([found[f"{name} estimate"] / abs(found[name]) for _, found in rows])
-        covered = np.count_nonzero(ratios >= 1)
-        rms = 100 * math.sqrt(np.mean([found[name] ** 2 for _, found in rows]))
-        print(f"rms {rms:.2f}. The estimate covers {covered} of {len(rows)},", end=" ")
-        print(f"and is {np.nanmedian(ratios):.1f} times the error at the median")
+    report([(case, errors(case, args.dim)) for case in cases(args.dim, args.validation)])
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from nhcsr_fenics.grid.cell import corners, pairs, relative_lengths
 from nhcsr_fenics.media.image import Phases
 from nhcsr_fenics.networks import checkpoint
 from nhcsr_fenics.networks.smooth import elements
-from nhcsr_fenics.networks.smooth.network import WINDOW
+from nhcsr_fenics.networks.smooth.network import WINDOW, window_of
 from nhcsr_fenics.networks.window import real_corners, turned_pairs
 
 from .. import loop
@@ -57,8 +57,11 @@ class Scanner(NamedTuple):
     share: float = 0.3
 
 
+_FIRST_SCANNER = Scanner()
+
+
 def scanned(
-    rng: Generator, sample: Group, view: int, role: str, scanner: Scanner = Scanner()
+    rng: Generator, sample: Group, view: int, role: str, scanner: Scanner = _FIRST_SCANNER
 ) -> Patch:
     """Make one view of a sample into a scan. Some end where the patch does, as images do."""
     block = sample[f"{'samples' if role == 'samples' else 'shares'}{view}"]
@@ -114,7 +117,9 @@ def pixel_elements(network: SmoothNetwork, patch: Patch) -> elements.Element:
             for part, values in zip(parts, closed, strict=True):
                 part[:, at] = values
     at = np.flatnonzero(elements.is_curved(varied) & (A.ravel() > 0))
-    seen = elements.see(elements.prepared(block, phases), places[at], lengths, phases)
+    seen = elements.see(
+        window_of(network.config), elements.prepared(block, phases), places[at], lengths, phases
+    )
     found = elements.learned(network.weights, seen, lengths)
     found = found._replace(
         links=found.links.gather(0, tensor(turned_pairs(dim)[seen.turn].T)),
@@ -208,6 +213,7 @@ def task(
     role: str = "samples",
     width: int = 64,
     depth: int = 3,
+    radius: float | None = None,
     start: str | None = None,
     denoiser: str | None = None,
     rate: float = 4e-3,
@@ -215,16 +221,16 @@ def task(
     """The network for "samples", for "means", or the "restorer" that the second starts with.
 
     Args:
-        device, dim, role, width, depth: Where to train, and the network's arguments.
-        start: A checkpoint to go on from. It may be narrower and shallower.
+        device, dim, role, width, depth, radius: Where to train, and the network's arguments.
+        start: A checkpoint to go on from. It may be smaller in every way.
         denoiser: A checkpoint that restores half of the scans of "means", in the restorer's place.
         rate: The largest learning rate.
     """
-    network = SmoothNetwork(dim, role, width, depth)
+    network = SmoothNetwork(dim, role, width, depth, radius)
     if start is not None:
-        network.grow_from(checkpoint.load(start).weights)
+        network.grow_from(checkpoint.load(start))
     network.to(device)
-    scanner = Scanner()
+    scanner = _FIRST_SCANNER
     if denoiser is not None:
         scanner = Scanner(functools.partial(denoising.rescanned, denoising.loaded(denoiser)), 0.5)
     loss = functools.partial(elements_loss, network, scanner)

@@ -13,7 +13,7 @@ from nhcsr_fenics.runtime.arrays import Array
 
 from .media import Axes, Family, Level, Shape, ball, dot, rod, rotation, squared, union
 
-__all__ = ["FAMILIES", "lattice_cell"]
+__all__ = ["FAMILIES", "WIDE_FROM", "lattice_cell"]
 
 
 def gyroid(rng: Generator, dim: int, side: float, size: float) -> Shape:
@@ -96,3 +96,5 @@ def _outside(centre: float, radius: float, x: Axes) -> Level:
 
 
 FAMILIES: list[Family] = [gyroid, rings, foam, sintered, network]
+WIDE_FROM: dict[Family, float] = {gyroid: 3.0, rings: 6.0, foam: 8.0, sintered: 10.0, network: 11.0}
+"""The size from which a family's necks are at least 3 pixels across, and most of its gaps too."""
