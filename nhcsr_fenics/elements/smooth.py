@@ -40,6 +40,8 @@ _BIAS_FACTOR = {("samples", 2): 0.9, ("means", 2): 0.9, ("samples", 3): 0.39, ("
 
 With them, `training.smooth.evaluate --validation` finds nine errors in ten within the estimate.
 """
+_AREA_UNCERTAINTY = {"samples": 0.2, "means": 0.02}
+"""A pixel's uncertainty along an axis on which the medium is constant: that of its open area."""
 _LEAST_ERROR = 1e-3
 
 
@@ -105,6 +107,8 @@ class SmoothElements(WindowElements):
         """
         energies = matrices.energies(u)
         errors = energies * self._uncertainty
+        along = matrices._replace(conductance=self._exact_links).energies(u)
+        errors += along * (_AREA_UNCERTAINTY[self.layout.A.pixels] - self._uncertainty)
         local_sums = np.array([energies.sum(), errors.sum(), errors @ errors])
         energy, total, squares = sum_over_ranks(self.grid.comm, local_sums)
         if not energy > 0:
@@ -153,6 +157,7 @@ class SmoothElements(WindowElements):
         count = len(self.conductivity)
         uniform = elements.plain(self.layout.lengths)
         self._links = np.zeros((count, len(uniform.links)), np.float32)
+        self._exact_links = np.zeros(self._links.shape, np.float32)
         self.weights = np.zeros((count, len(uniform.weights)), np.float32)
         self.bubble = np.zeros(count, np.float32)
         self._uncertainty = np.zeros(count, np.float32)
@@ -203,6 +208,7 @@ class SmoothElements(WindowElements):
         exact = elements.extruded(stored, axis, self.layout.lengths)
         self._links[rows] = (exact.links * A).T
         self.weights[rows] = exact.weights.T
+        self._exact_links[rows] += self._links[rows] * elements.is_along(self.grid.dim, axis)
 
     def _store(self, rows: NDArray, element: elements.Element, turns: Index | None = None) -> None:
         """Write elements for A = 1 into some rows of the tables, scaled by A and turned back."""

@@ -61,10 +61,18 @@ class Sampler:
 
         on_pixels, finer = self.by_scale(fields)
         nodal = [field for field in finer if isinstance(field, NodalField)]
+        pixels = Grid.even(self.grid.comm, self._A.shape)
+        if self._A.pixels != "blocks" and len(nodal) == 1 and len(finer) > 1:
+            # The elements of a scan see only the pixels' means of a time step's capacity.
+            others = [field for field in on_pixels + finer if field is not nodal[0]]
+            values = Piecewise.of_rows(
+                self.grid, self.gauss_values(_product(factor, others), 2, name), 2
+            )
+            return Weighted(nodal[0], values.projected(pixels.cells, 1, pixels.rows))
         if len(finer) > 1 or (finer and not nodal):
+            finer = list(map(self._with_means, finer))
             values = self.gauss_values(_product(factor, on_pixels + finer), 2, name)
             return Piecewise.of_rows(self.grid, values, 2)
-        pixels = Grid.even(self.grid.comm, self._A.shape)
         pixel_sampler = Sampler(self._A, self._box, pixels)
         weight = pixel_sampler.gauss_values(_product(factor, on_pixels), 1, name)
         if nodal:
@@ -145,9 +153,15 @@ class Sampler:
                 self._iterates[id(field)] = _shifted_to_means(self.nodal(field.field))
             return self._iterates[id(field)]
         if isinstance(field, Formula):
-            operands = [self.bind(x) for x in field.operands]
+            operands = [self._with_means(self.bind(x)) for x in field.operands]
             return Analytic(lambda axes: formula(field.operator, _evaluated(operands, axes)))
         return field  # It is bound already, or is a number among a formula's operands.
+
+    def _with_means(self, field: Bound) -> Bound:
+        """Give a solution on a scan its pixels' means, which a time step must not lose."""
+        if self._A.pixels != "blocks" and isinstance(field, NodalField) and field.means:
+            return _shifted_to_means(field)
+        return field
 
     def _interpolated(self, field: Field, name: str) -> NodalField:
         grid = self.grid

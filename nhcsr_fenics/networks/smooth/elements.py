@@ -177,6 +177,11 @@ def beside_solid(element: Element, seen: SmoothInputs, window: Window) -> Elemen
     return element._replace(weights=weights / weights.sum(0), bubble=bubble)
 
 
+def is_along(dim: int, axis: int) -> Mask:
+    """Mark the pairs of corners that are a pixel's edges along an axis."""
+    return (np.abs(_steps(dim)) == np.eye(dim)[axis]).all(1)
+
+
 def extruded(element: Element, axis: int, lengths: tuple[float, ...]) -> Element:
     """Make elements exact along an axis on which the medium does not vary. They are not turned.
 
@@ -186,7 +191,7 @@ def extruded(element: Element, axis: int, lengths: tuple[float, ...]) -> Element
     dim = len(lengths)
     ends = corners(dim)[pairs(dim)]
     steps = np.abs(_steps(dim))
-    is_axial = (steps[:, axis] == 1) & (steps.sum(1) == 1)
+    is_axial = is_along(dim, axis)
     # `[pair, 2]`: the corner of the section that each end of a link lies over.
     columns = np.sort(np.delete(ends, axis, -1) @ 2 ** np.arange(dim - 1), 1)
     to_section = (columns[:, None] == columns).all(-1) & (steps[:, axis, None] == 0)

@@ -1,0 +1,75 @@
+"""What real scans hold: straight pores, thin walls, blur, and noise with a grain."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import nhcsr_fenics as nh
+
+
+def means_of(is_inside, side):
+    """Average a function of y and x over the pixels of a square, from 8 x 8 points in each."""
+    y, x = (np.indices((8 * side,) * 2) + 0.5) / 8
+    return is_inside(y, x).reshape(side, 8, side, 8).mean((1, 3))
+
+
+def scanned(shares, phases, blur, level=0.0, grain=0.0):
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shares.shape), grain)
+    grey = ndimage.gaussian_filter(shares, blur) + level * noise / noise.std()
+    worse, better = phases
+    return nh.Scan(worse + (better - worse) * grey, pixels="means", phases=phases)
+
+
+def along_x(scan):
+    return nh.effective_conductivity(scan)[0, 0]
+
+
+@pytest.mark.parametrize("width", [3, 5])
+@pytest.mark.parametrize("axis", range(3))
+@pytest.mark.parametrize(("pixels", "worse"), [("samples", 0), ("samples", 0.02), ("means", 0)])
+def test_straight_pores_have_no_tortuosity(width, axis, pixels, worse):
+    section = means_of(lambda y, x: np.hypot(y % 8 - 3.7, x % 8 - 4.1) < width / 2, 16)
+    if pixels == "samples":
+        section = section.round()
+    A = np.moveaxis(np.broadcast_to(worse + section, (9, 16, 16)), 0, axis)
+    scan = nh.Scan(A, pixel_size=(1, 1.5, 1), pixels=pixels)
+    assert nh.tortuosity(scan, "zyx"[axis]) == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("wall", [0, 1e-5])
+@pytest.mark.parametrize("normal", [(0.6, 1), (0.3, 0.5, 1)])
+def test_a_wall_that_pixels_touch_across_is_named(wall, normal):
+    offsets = np.indices((24,) * len(normal)) - 11.5
+    distance = np.abs(np.tensordot(normal, offsets, 1)) / np.linalg.norm(normal)
+    scan = nh.Scan(np.where(distance < 0.625, wall, 1), pixels="samples")
+    with pytest.warns(UserWarning, match="rests on pixels that only touch"):
+        nh.tortuosity(scan)
+    assert nh.resolution_error(scan)[0] >= 1
+    thick = nh.Scan(np.where(distance < 1.1, 0, 1), pixels="samples")
+    assert nh.tortuosity(thick) == math.inf
+
+
+@pytest.mark.parametrize(("width", "blur"), [(5, 1), (3, 1), (3.4, 1.5), (5, 1.5)])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_crack_whose_phase_no_pixel_reaches(width, blur, dim):
+    section = means_of(lambda y, x: np.abs(x - 20.5) > width / 2, 48)[:14]
+    scan = scanned(np.broadcast_to(section, (8, 14, 48)[-dim:]), (0.02, 1), blur)
+    assert scan.values.min() > 0.03
+    assert along_x(scan) == pytest.approx(48 / (48 - width + width / 0.02), rel=0.1)
+    crop = scan[..., 10:34]
+    assert along_x(crop) == pytest.approx(24 / (24 - width + width / 0.02), rel=0.1)
+    with pytest.warns(UserWarning, match="name the two in phases="):
+        along_x(nh.Scan(crop.values, pixels="means"))
+
+
+@pytest.mark.parametrize(("level", "bar"), [(0.05, 0.03), (0.1, 0.05)])
+@pytest.mark.parametrize("grain", [0, 1])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_fibre_in_noise_gives_maxwells_formula(level, bar, grain, dim):
+    section = means_of(lambda y, x: np.hypot(y - 16.2, x - 15.7) < 4, 32)
+    scan = scanned(np.broadcast_to(section, (32,) * dim), (1, 470), 1, level, grain)
+    polarised = section.mean() * 469 / 471
+    assert along_x(scan) == pytest.approx((1 + polarised) / (1 - polarised), rel=bar)
