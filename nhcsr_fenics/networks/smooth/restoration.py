@@ -14,7 +14,7 @@ _TILE = {2: 256, 3: 52}
 """The pixels a side that are restored at once, by dimension."""
 _CHUNK = 512
 """The number of pixels in one matrix product, whose operands then stay in the cache."""
-_SNAP = 0.03
+_SNAP = 0.05
 """A share this close to 0 or 1 is rounded to it, so that no noise is left to conduct in a solid."""
 _STEPS = 1024
 """Shares are rounded to this many steps, so that rounding errors leave equal pixels equal."""
@@ -60,11 +60,8 @@ def snapped(shares: Single) -> Single:
 
 
 def without_specks(shares: Single) -> None:
-    """Clear, in place, the specks of noise: islands in which no share reaches one half."""
-    islands, count = scipy.ndimage.label(shares)
-    is_kept = np.zeros(count + 1, bool)
-    is_kept[islands[shares >= 0.5]] = True
-    shares *= is_kept[islands]
+    """Clear, in place, the faint specks of noise: shares with no share of one half beside them."""
+    shares *= scipy.ndimage.maximum_filter(shares >= 0.5, 3)
 
 
 def _convolved(kernel: Single, bias: Single, x: Single) -> Single:
