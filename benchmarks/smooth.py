@@ -25,6 +25,7 @@ from training.metrics import markdown
 from training.smooth import evaluate, media, reference, testing_media
 
 VOLUMES = {"Berea": "berea3d.tif", "The electrode": "electrode3d.tif"}
+PLACES = [(0, 0, 0), (80, 80, 80), (160, 160, 160), (0, 160, 80), (160, 0, 80)]
 
 
 def pores(folder, name):
@@ -32,20 +33,23 @@ def pores(folder, name):
 
 
 def halved(folder):
-    """The change along x, y and z when only every second voxel is kept."""
+    """The change at each of the `PLACES` when only every second voxel is kept."""
     rows = []
     for name in VOLUMES:
-        for worse in (0, 0.01):
-            A = np.maximum(pores(folder, name)[:96, :96, :96], np.float32(worse))
-            row = [f"{name}, {worse}"]
-            for pixels in ("blocks", "samples"):
+        volume = pores(folder, name)
+        for pixels in ("blocks", "samples"):
+            changes = []
+            for z, y, x in PLACES:
+                A = volume[z : z + 96, y : y + 96, x : x + 96]
                 whole, half = (
-                    nh.effective_conductivity(nh.Scan(each, pixels=pixels)).diagonal()
-                    for each in (A, A[::2, ::2, ::2])
+                    nh.effective_conductivity(nh.Scan(part, pixels=pixels), tol=1e-2).diagonal()
+                    for part in (A, A[::2, ::2, ::2])
                 )
-                row.append(" / ".join(f"{100 * each:+.1f}" for each in half / whole - 1))
-            rows.append(row)
-    return markdown(["96³, and the solid's A", "Blocks, %", "Samples, %"], rows)
+                changes.append(100 * np.append(half / whole - 1, half.sum() / whole.sum() - 1))
+            *by_axis, of_trace = np.transpose(changes)
+            listed = ", ".join(f"{change:+.1f}" for change in of_trace)
+            rows.append([name, pixels, listed, f"{np.min(by_axis):+.1f} to {np.max(by_axis):+.1f}"])
+    return markdown(["Pores of", "pixels=", "The mean over the axes, %", "Single axes, %"], rows)
 
 
 def peak(run):

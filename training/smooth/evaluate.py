@@ -120,7 +120,7 @@ def errors(case: Case, dim: int) -> dict[str, float]:
     """Find the relative error of each way, and for ours the estimate too."""
     by_name = scans(case.material, (SIDE[dim],) * dim)
     if case.is_wide:
-        for seed, (name, setting) in enumerate(SCANNERS.items()):
+        for seed, (name, setting) in enumerate(SCANNERS.items(), int(1e6 * case.exact)):
             by_name[name] = degraded(by_name["means"].values, *setting, seed)
     K = {}
     estimates = {}
