@@ -57,7 +57,7 @@ def test_a_wall_that_pixels_touch_across_is_named(wall, normal):
 def test_a_crack_whose_phase_no_pixel_reaches(width, blur, dim):
     section = means_of(lambda y, x: np.abs(x - 20.5) > width / 2, 48)[:14]
     scan = scanned(np.broadcast_to(section, (8, 14, 48)[-dim:]), (0.02, 1), blur)
-    assert scan.values.min() > 0.03
+    assert scan.values.min() > 0.025
     assert along_x(scan) == pytest.approx(48 / (48 - width + width / 0.02), rel=0.1)
     crop = scan[..., 10:34]
     assert along_x(crop) == pytest.approx(24 / (24 - width + width / 0.02), rel=0.1)

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import safetensors.torch
+import torch
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.networks import checkpoint
+from nhcsr_fenics.networks.smooth import restoration
 from training import loop
-from training.smooth import media, patches, reference, task, testing_media
+from training.smooth import denoising, media, patches, reference, task, testing_media
 
 
 @pytest.fixture(scope="module")
@@ -45,3 +47,27 @@ def test_each_network_lowers_its_loss(group, role):
     job = task.task("cpu", 2, role, width=16)
     losses = [loop.advance(job, np.random.default_rng(0), group) for _ in range(40)]
     assert losses[-1] < 0.95 * losses[0]
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_training_restores_as_the_package_does(dim):
+    stored = checkpoint.load(f"denoiser{dim}d")
+    grey = np.random.default_rng(0).random((20, 23, 17)[:dim], np.float32)
+    by_torch = denoising.restored(denoising.loaded(stored.path), torch.tensor(grey[None]))[0]
+    by_numpy = restoration.restored(stored.weights, grey)
+    is_grey = (by_numpy > 0) & (by_numpy < 1)
+    assert by_numpy[is_grey] == pytest.approx(by_torch.numpy()[is_grey], abs=1e-3)
+
+
+def test_the_denoiser_lowers_its_loss():
+    shares = denoising.make_group(np.random.default_rng(1), 2, 3)
+    job = denoising.task("cpu", 2, width=8, depth=3)
+    losses = [loop.advance(job, np.random.default_rng(0), shares) for _ in range(40)]
+    assert losses[-1] < 0.95 * losses[0]
+
+
+def test_a_grown_network_starts_where_its_start_ended(group):
+    path = checkpoint.load("samples2d").path
+    start = task.task("cpu", 2, start=path)
+    grown = task.task("cpu", 2, width=80, radius=3.7, start=path)
+    assert grown.error(group) == pytest.approx(start.error(group), rel=1e-4)

@@ -222,7 +222,7 @@ def task(
 
     Args:
         device, dim, role, width, depth, radius: Where to train, and the network's arguments.
-        start: A checkpoint to go on from. It may be smaller in every way.
+        start: A checkpoint to go on from. It may be narrower, and see less.
         denoiser: A checkpoint that restores half of the scans of "means", in the restorer's place.
         rate: The largest learning rate.
     """
