@@ -97,7 +97,7 @@ class Load(NamedTuple):
         excess: `[*cells]`: what was subtracted from the source so that it sums to zero over each
             floating cluster, which is a connected conductor on which nothing fixes the level of u.
         tilts: `[*cells, corner]`: what the source has at each corner, less its mean. It is given
-            only where the mass is `Mass.NODAL`.
+            only where the mass is `MassRule.NODAL`.
     """
 
     nodal: Array | None

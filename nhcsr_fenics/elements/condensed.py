@@ -22,7 +22,7 @@ from .base import Elements, Layout, Load
 from .corner_flows import Inflows, corner_values
 from .inflows import complete_inflows
 from .integrals import add_on_sides
-from .operator import Mass, Operator
+from .operator import MassRule, Operator
 from .samples import SampledProblem
 
 
@@ -49,7 +49,7 @@ class CondensedElements(Elements):
         sink = self._to_corners(operator, c)
         if operator.robin is not None:
             sink += operator.robin
-        if operator.mass is not Mass.MEANS:
+        if operator.mass is not MassRule.MEANS:
             return operator.system_of(operator.links, sink)
         # The reaction's matrix is c w w^T. Its row sums are in the sink, and the rest are links.
         classes = operator.diffusion.classes
@@ -69,7 +69,7 @@ class CondensedElements(Elements):
             return Load(None)
         load = Load(None, source, self._slopes(samples, operator))
         b = self._to_corners(operator, self.net_source(operator, load, None))
-        if operator.mass is Mass.NODAL:
+        if operator.mass is MassRule.NODAL:
             load = load._replace(tilts=self._tilts(samples, operator))
             by_corner = self.weights[operator.diffusion.classes] * load.tilts
             b += grid.assemble(np.moveaxis(by_corner, -1, 0))
@@ -86,7 +86,7 @@ class CondensedElements(Elements):
         source = self.net_source(operator, load, u)
         if source.any():
             at_corners -= self.weights[classes] * source[..., None]
-        if operator.mass is not Mass.MEANS and operator.uptake is not None:
+        if operator.mass is not MassRule.MEANS and operator.uptake is not None:
             # The net source has the reaction at the cell's mean, but it acts at each corner.
             c = self._condensed(operator, operator.uptake)
             above_mean = corner_values(self.grid, u) - self._weighted_means(operator, u)[..., None]

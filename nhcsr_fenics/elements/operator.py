@@ -25,7 +25,7 @@ _FAR_BETTER = 4
 """The ratio of the mean A around a node to a cell's A from which the cell is a poor conductor."""
 
 
-class Mass(enum.Enum):
+class MassRule(enum.Enum):
     """How condensed elements integrate c u.
 
     A time step has c u on the left, and c times the old state on the right. Both must be integrated
@@ -40,14 +40,14 @@ class Mass(enum.Enum):
     """The same, where a source is a Q1 function. That is then taken at the corners too."""
 
 
-def _mass(samples: SampledProblem, is_monotone: bool) -> Mass:
+def _mass(samples: SampledProblem, is_monotone: bool) -> MassRule:
     if not (is_monotone and samples.reaction):
-        return Mass.MEANS
+        return MassRule.MEANS
     if any(isinstance(term, Weighted) for term in samples.source):
-        return Mass.NODAL
+        return MassRule.NODAL
     if all(isinstance(term, Piecewise) and term.k == 1 for term in samples.source):
-        return Mass.LUMPED
-    return Mass.MEANS
+        return MassRule.LUMPED
+    return MassRule.MEANS
 
 
 class Operator:
@@ -118,7 +118,7 @@ class Operator:
         A cell beside a far better conductor keeps its interior, which would otherwise follow that
         conductor at once. A cell that is partly solid is no such case.
         """
-        if self.mass is not Mass.NODAL or self.uptake is None:
+        if self.mass is not MassRule.NODAL or self.uptake is None:
             return False
         if self.elements.layout.A.has_part_solids:
             return self.uptake > 0
