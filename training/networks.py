@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from nhcsr_fenics.networks.backend import layer
-from nhcsr_fenics.networks.checkpoint import Stored
 from nhcsr_fenics.networks.gated import network as gated
 from nhcsr_fenics.networks.lifted import network as lifted
 from nhcsr_fenics.networks.smooth import network as smooth
@@ -61,27 +59,6 @@ class GatedNetwork(_Layers):
 class SmoothNetwork(_Layers):
     kind = "smooth"
 
-    def __init__(
-        self, dim: int, role: str, width: int, depth: int, radius: float | None = None
-    ) -> None:
-        super().__init__(smooth.layers(dim, role, width, depth, radius), [f"layers.{depth}"])
+    def __init__(self, dim: int, role: str, width: int, depth: int) -> None:
+        super().__init__(smooth.layers(dim, role, width, depth), [f"layers.{depth}"])
         self.config: dict[str, Any] = {"dim": dim, "role": role, "width": width, "depth": depth}
-        if radius is not None:
-            self.config["radius"] = radius
-
-    @torch.no_grad()
-    def grow_from(self, stored: Stored) -> None:
-        """Take the weights of a network of this depth that is no larger, and respond as it does.
-
-        Further channels and further places of the window start with no effect on the old channels.
-        """
-        for k, linear in enumerate(self.layers):
-            weight, bias = map(torch.tensor, layer(stored.weights, f"layers.{k}"))
-            inputs = list(range(weight.shape[1]))
-            if k == 0 and "radius" in self.config:
-                places = smooth.window_of(self.config).steps.tolist()
-                inputs = list(map(places.index, smooth.window_of(stored.config).steps.tolist()))
-                inputs += range(len(places), linear.in_features)
-            linear.weight[: len(weight)] = 0
-            linear.weight[: len(weight), inputs] = weight
-            linear.bias[: len(bias)] = bias

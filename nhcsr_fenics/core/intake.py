@@ -93,7 +93,7 @@ def _two_phase_image(
 
 
 def _restored(comm: MPI.Intracomm, shares: Single) -> Single:
-    """Remove blur and noise with a network. Each rank restores some tiles, and all get the whole."""
+    """Remove blur and noise with a network. Each rank does a part, and all get the whole."""
     key = fingerprint(shares)
     if comm.allreduce(key not in _last_restored):
         _last_restored.clear()

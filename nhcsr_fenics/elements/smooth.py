@@ -21,7 +21,7 @@ from ..networks.backend import to_numpy
 from ..networks.checkpoint import Stored
 from ..networks.gated.decoder import freedom
 from ..networks.smooth import elements
-from ..networks.smooth.network import window_of
+from ..networks.smooth.network import WINDOW
 from ..networks.window import Window, real_corners, turned_pairs
 from ..runtime import threads
 from ..runtime.arrays import Array, Index, Single
@@ -34,11 +34,17 @@ from .tiles import tiles, turned_back
 
 _TRAINED_ASPECT = 4
 """The largest ratio of a pixel's longest side to its shortest that the networks are trained for."""
-_SCATTER_FACTOR = 3
-_BIAS_FACTOR = {("samples", 2): 0.9, ("means", 2): 0.9, ("samples", 3): 0.39, ("means", 3): 0.9}
-"""The factors on the two terms of `resolution_error`.
+_CALIBRATION = {
+    ("samples", 2): (3, 0.9, 1.5),
+    ("means", 2): (3, 0.5, 1.5),
+    ("restored", 2): (3, 0.4, 1),
+    ("samples", 3): (3, 0.39, 1.5),
+    ("means", 3): (3, 0.55, 1.5),
+    ("restored", 3): (2, 0.28, 1),
+}
+"""The factors on the scatter and on the bias in `resolution_error`, and the bias's power.
 
-With them, `training.smooth.evaluate --validation` finds nine errors in ten within the estimate.
+They are fitted to `training.smooth.evaluate --validation`, to cover about nine errors in ten.
 """
 _AREA_UNCERTAINTY = {"samples": 0.2, "means": 0.02}
 """A pixel's uncertainty along an axis on which the medium is constant: that of its open area."""
@@ -99,7 +105,7 @@ class SmoothElements(WindowElements):
 
         The network gives each pixel a relative uncertainty, which is weighted here by the pixel's
         share of the energy. Independent errors add up as the root of the sum of the squares. A
-        systematic error grows as the sum to the power 1.5. Collective.
+        systematic error grows as a power of the sum. Collective.
 
         Args:
             matrices: The elements' matrices on the active cells.
@@ -113,8 +119,11 @@ class SmoothElements(WindowElements):
         energy, total, squares = sum_over_ranks(self.grid.comm, local_sums)
         if not energy > 0:
             return 0.0
-        scatter = _SCATTER_FACTOR * math.sqrt(squares) / energy
-        bias = _BIAS_FACTOR[self.layout.A.pixels, self.grid.dim] * (total / energy) ** 1.5
+        A = self.layout.A
+        kind = "restored" if A.phases is not None and A.phases.is_restored else A.pixels
+        scatter_factor, bias_factor, power = _CALIBRATION[kind, A.ndim]
+        scatter = scatter_factor * math.sqrt(squares) / energy
+        bias = bias_factor * (total / energy) ** power
         return math.hypot(scatter, bias, _LEAST_ERROR)
 
     def doubt(self) -> Diagnostic | None:
@@ -170,8 +179,7 @@ class SmoothElements(WindowElements):
         """Number the interface pixels of some rows from `first_class` on, and fill their tables."""
         A = self.layout.A
         lengths = self.layout.lengths
-        window = window_of(network.config)
-        reach = window.reach
+        reach = WINDOW[A.pixels, A.ndim].reach
         cells = np.flatnonzero(varied)
         rows = first_class + np.arange(len(cells))
         classes.ravel()[cells] = rows
@@ -191,11 +199,11 @@ class SmoothElements(WindowElements):
                 self._store(rows[flat], layered)
         image = elements.prepared(block, A.phases)
         for curved in tiles(np.flatnonzero(elements.is_curved(axes))):
-            seen = elements.see(window, image, in_block[curved], lengths, A.phases)
+            seen = elements.see(image, in_block[curved], lengths, A.phases)
             element = elements.learned(network.weights, seen, lengths)
             element = elements.Element(*map(to_numpy, element))
             if A.has_part_solids:
-                element = elements.beside_solid(element, seen, window)
+                element = elements.beside_solid(element, seen)
             self._store(rows[curved], element, seen.turn)
         in_window = elements.variations(block, reach, reach).take(cells)
         for axis in range(A.ndim):

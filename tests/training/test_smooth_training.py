@@ -66,8 +66,7 @@ def test_the_denoiser_lowers_its_loss():
     assert losses[-1] < 0.95 * losses[0]
 
 
-def test_a_grown_network_starts_where_its_start_ended(group):
-    path = checkpoint.load("samples2d").path
-    start = task.task("cpu", 2, start=path)
-    grown = task.task("cpu", 2, width=80, radius=3.7, start=path)
-    assert grown.error(group) == pytest.approx(start.error(group), rel=1e-4)
+def test_a_run_goes_on_from_its_start():
+    stored = checkpoint.load("samples2d")
+    for name, values in task.task("cpu", 2, start=stored.path).network.weights.items():
+        np.testing.assert_array_equal(values.detach(), stored.weights[name])

@@ -6,6 +6,7 @@ It needs no solves, so it has data of its own: the shares of wide patches, in st
 import functools
 
 import numpy as np
+import safetensors.torch
 import torch
 from numpy.random import Generator
 from scipy import ndimage
@@ -97,9 +98,8 @@ def restored(network: SmoothNetwork, grey: Tensor, bfloat16: bool = False) -> Te
 
 
 def loaded(path: str) -> SmoothNetwork:
-    stored = checkpoint.load(path)
-    network = SmoothNetwork(**stored.config)
-    network.grow_from(stored)
+    network = SmoothNetwork(**checkpoint.load(path).config)
+    network.load_state_dict(safetensors.torch.load_file(path))
     return network.requires_grad_(False)
 
 

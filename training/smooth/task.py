@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import safetensors.torch
 import torch
 from numpy.random import Generator
 from numpy.typing import NDArray
@@ -12,9 +13,8 @@ from torch import Tensor
 
 from nhcsr_fenics.grid.cell import corners, pairs, relative_lengths
 from nhcsr_fenics.media.image import Phases
-from nhcsr_fenics.networks import checkpoint
 from nhcsr_fenics.networks.smooth import elements
-from nhcsr_fenics.networks.smooth.network import WINDOW, window_of
+from nhcsr_fenics.networks.smooth.network import WINDOW
 from nhcsr_fenics.networks.window import real_corners, turned_pairs
 
 from .. import loop
@@ -117,9 +117,7 @@ def pixel_elements(network: SmoothNetwork, patch: Patch) -> elements.Element:
             for part, values in zip(parts, closed, strict=True):
                 part[:, at] = values
     at = np.flatnonzero(elements.is_curved(varied) & (A.ravel() > 0))
-    seen = elements.see(
-        window_of(network.config), elements.prepared(block, phases), places[at], lengths, phases
-    )
+    seen = elements.see(elements.prepared(block, phases), places[at], lengths, phases)
     found = elements.learned(network.weights, seen, lengths)
     found = found._replace(
         links=found.links.gather(0, tensor(turned_pairs(dim)[seen.turn].T)),
@@ -213,7 +211,6 @@ def task(
     role: str = "samples",
     width: int = 64,
     depth: int = 3,
-    radius: float | None = None,
     start: str | None = None,
     denoiser: str | None = None,
     rate: float = 4e-3,
@@ -221,15 +218,14 @@ def task(
     """The network for "samples", for "means", or the "restorer" that the second starts with.
 
     Args:
-        device, dim, role, width, depth, radius: Where to train, and the network's arguments.
-        start: A checkpoint to go on from. It may be narrower, and see less.
+        device, dim, role, width, depth: Where to train, and the network's arguments.
+        start: A checkpoint to go on from.
         denoiser: A checkpoint that restores half of the scans of "means", in the restorer's place.
         rate: The largest learning rate.
     """
-    network = SmoothNetwork(dim, role, width, depth, radius)
+    network = SmoothNetwork(dim, role, width, depth).to(device)
     if start is not None:
-        network.grow_from(checkpoint.load(start))
-    network.to(device)
+        network.load_state_dict(safetensors.torch.load_file(start))
     scanner = _FIRST_SCANNER
     if denoiser is not None:
         scanner = Scanner(functools.partial(denoising.rescanned, denoising.loaded(denoiser)), 0.5)

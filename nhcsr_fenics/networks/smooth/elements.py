@@ -20,8 +20,7 @@ from ..backend import Weights, beside, library
 from ..gated.elements import BUBBLE
 from ..gated.features import roots
 from ..gated.network import respond
-from ..window import Window
-from .network import outputs
+from .network import WINDOW, outputs
 
 OPEN = 1e-6
 """The least fraction of its conductance that a link keeps, so that no matrix is singular."""
@@ -99,21 +98,17 @@ def prepared(block: Array, phases: Phases | None) -> Single:
 
 
 def see(
-    window: Window,
-    image: Single,
-    at: NDArray[np.int64],
-    lengths: tuple[float, ...],
-    phases: Phases | None,
+    image: Single, at: NDArray[np.int64], lengths: tuple[float, ...], phases: Phases | None
 ) -> SmoothInputs:
     """Compute the network's inputs for some pixels.
 
     Args:
-        window: What the network sees.
         image: The result of `prepared`.
         at: The pixels, as flat indices that leave room for the window.
         lengths: A pixel's sizes.
         phases: The two phases if the pixels are means, and None if they are samples.
     """
+    window = WINDOW["samples" if phases is None else "means", image.ndim]
     turn, near = window.turns(image, at, lengths)
     constants = list(np.log(lengths) * 2)
     if phases is not None:
@@ -158,14 +153,14 @@ def learned(weights: Weights, seen: SmoothInputs, lengths: tuple[float, ...]) ->
     return Element(links, loads / loads.sum(0), BUBBLE * bubble, 0.3 * doubt * fade)
 
 
-def beside_solid(element: Element, seen: SmoothInputs, window: Window) -> Element:
+def beside_solid(element: Element, seen: SmoothInputs) -> Element:
     """Limit the load weights and the bubble of learned elements in a scan with a zero phase.
 
     Training has no sources beside such a phase. A corner that lies in the solid must get no more of
     a source than its links, and the other pixels around it, can carry away.
     """
     dim = len(element.weights).bit_length() - 1
-    steps = window.steps
+    steps = WINDOW["means", dim].steps
     is_end = (pairs(dim) == np.arange(2**dim)[:, None, None]).any(-1)
     is_around = ((steps == 0) | (steps == 2 * corners(dim)[:, None] - 1)).all(-1) & steps.any(1)
     shares = (seen.inputs[: len(steps)] + 1) / 2

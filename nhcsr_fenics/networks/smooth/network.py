@@ -1,12 +1,9 @@
 """The sizes of the networks for smooth interfaces.
 
-Each is an MLP like `gated`, on a window. Only the denoiser's layers are convolutions, which
-`restoration` describes.
+Each is an MLP like `gated`, on a window, but for the denoiser, which `restoration` describes.
 """
 
-import functools
 from itertools import pairwise
-from typing import Any
 
 from ...grid.cell import pairs
 from ..window import Window
@@ -27,27 +24,12 @@ WINDOW = {
 """What each network sees, by role and dimension."""
 
 
-@functools.cache
-def window(role: str, dim: int, radius: float | None = None) -> Window:
-    """Return what a network sees: the `WINDOW` of its role, unless it has a radius of its own."""
-    if radius is None:
-        return WINDOW[role, dim]
-    return Window(dim, int(radius), radius)
-
-
-def window_of(config: dict[str, Any]) -> Window:
-    """Return the `window` of the network that has this configuration."""
-    return window(config["role"], config["dim"], config.get("radius"))
-
-
 def outputs(dim: int) -> list[int]:
     """Count an element's outputs: the logarithms of its links, weights, bubble and doubt."""
     return [len(pairs(dim)), 2**dim, 1, 1]
 
 
-def layers(
-    dim: int, role: str, width: int, depth: int, radius: float | None = None
-) -> dict[str, tuple[int, int]]:
+def layers(dim: int, role: str, width: int, depth: int) -> dict[str, tuple[int, int]]:
     """Return the numbers of inputs and outputs of each linear layer, by its name.
 
     Args:
@@ -55,7 +37,6 @@ def layers(
         role: One of `ROLES`, or "restorer".
         width: The channels of each hidden layer.
         depth: The number of hidden layers.
-        radius: That of the `window`.
     """
     if role == "denoiser":
         inputs = [3**dim, *[3**dim * width] * (depth - 1)]
@@ -63,5 +44,5 @@ def layers(
         return {f"layers.{k}": shape for k, shape in enumerate(shapes)}
     extra_inputs = {"samples": dim, "means": dim + 4, "restorer": 0}[role]
     last = 1 if role == "restorer" else sum(outputs(dim))
-    sizes = [len(window(role, dim, radius).steps) + extra_inputs, *[width] * depth, last]
+    sizes = [len(WINDOW[role, dim].steps) + extra_inputs, *[width] * depth, last]
     return {f"layers.{k}": pair for k, pair in enumerate(pairwise(sizes))}
