@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from . import media
-from .smooth.media import thin_material
 
 Group = dict[str, NDArray]
 """Samples of one shape, along the first axis of each array."""
@@ -28,7 +27,6 @@ _MAKERS: dict[str, tuple[str, tuple]] = {
     "gated3d": ("gated.patches", (3,)),
     "smooth2d": ("smooth.patches", (2,)),
     "smooth3d": ("smooth.patches", (3,)),
-    "thin3d": ("smooth.patches", (3, 16, thin_material)),
     "shares2d": ("smooth.denoising", (2,)),
     "shares3d": ("smooth.denoising", (3,)),
 }

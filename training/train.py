@@ -31,7 +31,6 @@ _TASKS: dict[str, Callable[..., loop.Task]] = {
     "gated3d": functools.partial(gated.task, dim=3, width=128),
     "smooth2d": functools.partial(smooth.task, dim=2),
     "smooth3d": functools.partial(smooth.task, dim=3),
-    "thin3d": functools.partial(smooth.task, dim=3),
     "shares2d": functools.partial(denoising.task, dim=2),
     "shares3d": functools.partial(denoising.task, dim=3),
 }

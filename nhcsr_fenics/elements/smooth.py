@@ -35,12 +35,12 @@ from .tiles import tiles, turned_back
 _TRAINED_ASPECT = 4
 """The largest ratio of a pixel's longest side to its shortest that the networks are trained for."""
 _CALIBRATION = {
-    ("samples", 2): (3, 0.9, 1.5),
-    ("means", 2): (3, 0.5, 1.5),
+    ("samples", 2): (2, 0.75, 1.5),
+    ("means", 2): (3, 0.7, 1.5),
     ("restored", 2): (3, 0.4, 1),
     ("samples", 3): (3, 0.39, 1.5),
-    ("means", 3): (3, 0.55, 1.5),
-    ("restored", 3): (2, 0.28, 1),
+    ("means", 3): (3, 0.8, 1.5),
+    ("restored", 3): (3, 0.8, 1.5),
 }
 """The factors on the scatter and on the bias in `resolution_error`, and the bias's power.
 

@@ -62,8 +62,8 @@ class Greys:
         if np.mean(is_middling & (np.ptp(self._near, axis=0) < _INTERFACE_RANGE / 2)) > 0.1:
             return (
                 "pixels='means' is for two phases, but wide regions lie between them: name the "
-                "phases of a noisy scan in phases=, or segment one of more phases and pass "
-                "pixels='samples'"
+                "two in phases=, or clip a noisy scan at them, or segment one of more phases and "
+                "pass pixels='samples'"
             )
         if not self._is_grey.any() and self._has_corners():
             return "no pixel is grey, so this is a segmented scan: pass pixels='samples'"

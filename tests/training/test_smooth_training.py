@@ -53,7 +53,9 @@ def test_each_network_lowers_its_loss(group, role):
 def test_training_restores_as_the_package_does(dim):
     stored = checkpoint.load(f"denoiser{dim}d")
     grey = np.random.default_rng(0).random((20, 23, 17)[:dim], np.float32)
-    by_torch = denoising.restored(denoising.loaded(stored.path), torch.tensor(grey[None]))[0]
+    network = denoising.task("cpu", dim, stored.config["width"]).network
+    network.load_state_dict(safetensors.torch.load_file(stored.path))
+    by_torch = denoising.restored(network, torch.tensor(grey[None]))[0].detach()
     by_numpy = restoration.restored(stored.weights, grey)
     is_grey = (by_numpy > 0) & (by_numpy < 1)
     assert by_numpy[is_grey] == pytest.approx(by_torch.numpy()[is_grey], abs=1e-3)
@@ -64,9 +66,3 @@ def test_the_denoiser_lowers_its_loss():
     job = denoising.task("cpu", 2, width=8, depth=3)
     losses = [loop.advance(job, np.random.default_rng(0), shares) for _ in range(40)]
     assert losses[-1] < 0.95 * losses[0]
-
-
-def test_a_run_goes_on_from_its_start():
-    stored = checkpoint.load("samples2d")
-    for name, values in task.task("cpu", 2, start=stored.path).network.weights.items():
-        np.testing.assert_array_equal(values.detach(), stored.weights[name])

@@ -6,15 +6,12 @@ It needs no solves, so it has data of its own: the shares of wide patches, in st
 import functools
 
 import numpy as np
-import safetensors.torch
 import torch
 from numpy.random import Generator
 from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-from nhcsr_fenics.networks import checkpoint
-from nhcsr_fenics.networks.smooth import restoration
 from nhcsr_fenics.runtime.arrays import Single
 
 from .. import loop
@@ -95,22 +92,6 @@ def restored(network: SmoothNetwork, grey: Tensor, bfloat16: bool = False) -> Te
             x = y + functional.pad(x, [-1] * 2 * dim) if k else y
     inner = (..., *[slice(len(hidden), -len(hidden))] * dim)
     return grey[inner] + last(x.movedim(1, -1).float())[..., 0]
-
-
-def loaded(path: str) -> SmoothNetwork:
-    network = SmoothNetwork(**checkpoint.load(path).config)
-    network.load_state_dict(safetensors.torch.load_file(path))
-    return network.requires_grad_(False)
-
-
-def rescanned(network: SmoothNetwork, rng: Generator, shares: Single, spare: int) -> Single:
-    """Degrade shares, and restore all but `spare` layers on each side, as the package would."""
-    grey = np.pad(degraded(rng, shares), network.config["depth"] - spare, "symmetric")
-    shares = restoration.snapped(
-        restored(network, torch.tensor(grey[None]), bfloat16=True)[0].numpy()
-    )
-    restoration.without_specks(shares)
-    return shares
 
 
 def _loss(network: SmoothNetwork, bfloat16: bool, rng: Generator, batch: Group) -> Tensor:

@@ -212,15 +212,6 @@ FAMILIES: dict[Family, float] = {
     bricks: 0.11,
     packing: 0.14,
 }
-THIN_FAMILIES: dict[Family, float] = {
-    spinodal: 0.25,
-    struts: 0.15,
-    rough: 0.25,
-    blobs: 0.1,
-    spheres: 0.15,
-    fibres: 0.1,
-}
-"""The families of `thin_material`, with their shares."""
 
 
 def shape(rng: Generator, dim: int, side: float) -> Shape:
@@ -242,13 +233,3 @@ def material(rng: Generator, dim: int, side: float) -> Material:
         return Material([first], [worse, 1.0])
     values = rng.permutation([worse, 10 ** rng.uniform(-2.5, -0.2), 1.0])
     return Material([first, shape(rng, dim, side)], values.tolist())
-
-
-def thin_material(rng: Generator, dim: int, side: float) -> Material:
-    """Draw a `material`, or as often one whose flow rests on necks a few pixels across."""
-    if rng.random() < 0.5:
-        return material(rng, dim, side)
-    family = list(THIN_FAMILIES)[rng.choice(len(THIN_FAMILIES), p=list(THIN_FAMILIES.values()))]
-    level = family(rng, dim, side, 2.8 * 3 ** rng.random())
-    sign = -1.0 if family is spheres else 1.0
-    return Material([lambda x: sign * level(x)], [float(rng.choice([0, 0, 0.01])), 1.0])

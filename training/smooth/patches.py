@@ -1,7 +1,5 @@
 """Patches of smooth media with their solutions, each as three scans would see it."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.random import Generator
 
@@ -63,16 +61,14 @@ def _moved(shape: media.Shape) -> media.Shape:
     return lambda x: shape([each + MARGIN for each in x])
 
 
-def make_group(
-    rng: Generator, dim: int, size: int = 16, draw: Callable[..., media.Material] = media.material
-) -> Group:
+def make_group(rng: Generator, dim: int, size: int = 16) -> Group:
     """Draw a shape of long pixels, and patches that are mixed and that something flows through."""
     side = SIDE[dim]
     long = tuple(rng.permutation(_LONG[dim][rng.integers(len(_LONG[dim]))]).tolist())
     points = media.centres([side] * dim, [1.0] * dim, [MARGIN] * dim)
     patches: list[Group] = []
     while len(patches) < size:
-        material = draw(rng, dim, side + 2 * MARGIN)
+        material = media.material(rng, dim, side + 2 * MARGIN)
         if not 0.08 < np.mean(material.at(points) == 1) < 0.95:
             continue
         patch = views(material, [(side,) * dim, _COARSE[dim], long])

@@ -1,4 +1,4 @@
-"""The "restorer": a small MLP against blur and white noise, for the first stage of the "means"."""
+"""The "restorer": a small MLP against blur and white noise, whose output the "means" train on."""
 
 from pathlib import Path
 

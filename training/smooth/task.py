@@ -1,11 +1,9 @@
 """Training the elements for smooth interfaces, through the solve on a patch's pixels."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import safetensors.torch
 import torch
 from numpy.random import Generator
 from numpy.typing import NDArray
@@ -21,7 +19,7 @@ from .. import loop
 from ..data import Group
 from ..gated.task import Lift, corner_nodes
 from ..networks import SmoothNetwork
-from . import denoising, scans
+from . import scans
 from .patches import MARGIN, SIDE
 
 _SOLID = 1e-8
@@ -45,24 +43,7 @@ class Patch(NamedTuple):
     source: NDArray
 
 
-class Scanner(NamedTuple):
-    """How the "means" get their blurred and noisy scans.
-
-    Attributes:
-        restored: Degrades shares, and restores all but some layers on each side.
-        share: The part of the patches that go through it.
-    """
-
-    restored: Callable[[Generator, NDArray, int], NDArray] = scans.restored
-    share: float = 0.3
-
-
-_FIRST_SCANNER = Scanner()
-
-
-def scanned(
-    rng: Generator, sample: Group, view: int, role: str, scanner: Scanner = _FIRST_SCANNER
-) -> Patch:
+def scanned(rng: Generator, sample: Group, view: int, role: str) -> Patch:
     """Make one view of a sample into a scan. Some end where the patch does, as images do."""
     block = sample[f"{'samples' if role == 'samples' else 'shares'}{view}"]
     dim = block.ndim
@@ -77,12 +58,8 @@ def scanned(
     ends_here = rng.random() < 0.25
     phases = None
     if role == "means":
-        is_restored = rng.random() < scanner.share
-        if is_restored:
-            spare = MARGIN - WINDOW["means", dim].reach
-            block = np.pad(scanner.restored(rng, block, spare), spare)
-        else:
-            block = _rounded(rng, block)
+        is_restored = rng.random() < 0.3
+        block = _restored(rng, block) if is_restored else _rounded(rng, block)
         phases = Phases(block, float(sample["A"][0]), is_restored)
     if ends_here:
         block = np.pad(block[inner], MARGIN, "symmetric")
@@ -91,6 +68,11 @@ def scanned(
     fields = (turned(sample[f"{name}{view}"]) for name in ("flow", "source"))
     lengths = relative_lengths(1 / np.array(A.shape))
     return Patch(block, phases, A, lengths, int(order.argmax()), signs[-1], flux, *fields)
+
+
+def _restored(rng: Generator, shares: NDArray) -> NDArray:
+    spare = MARGIN - WINDOW["means", shares.ndim].reach
+    return np.pad(scans.restored(rng, shares, spare), spare)
 
 
 def _rounded(rng: Generator, shares: NDArray) -> NDArray:
@@ -187,14 +169,13 @@ def errors(network: SmoothNetwork, patch: Patch) -> Tensor:
     return torch.stack([whole**2, local, flow, source, doubt * (found.detach() / scale + 0.02)])
 
 
-def elements_loss(network: SmoothNetwork, scanner: Scanner, rng: Generator, batch: Group) -> Tensor:
+def elements_loss(network: SmoothNetwork, rng: Generator, batch: Group) -> Tensor:
     """Put each of the errors under its own logarithm, and fit the doubt to the conductivity's."""
     role = network.config["role"]
     view = rng.choice(3, p=[0.35, 0.35, 0.3])
     losses = [0 * network.weights["layers.0.bias"].sum()]
     for k in np.flatnonzero((batch["phases"] == 2) | (role == "samples")):
-        sample = {name: values[k] for name, values in batch.items()}
-        patch = scanned(rng, sample, view, role, scanner)
+        patch = scanned(rng, {name: values[k] for name, values in batch.items()}, view, role)
         *squares, doubt = errors(network, patch)
         is_restored = patch.phases is not None and patch.phases.is_restored
         scales = np.multiply(_SCALES[role], 3 if is_restored else 1).tolist()
@@ -206,32 +187,13 @@ def elements_loss(network: SmoothNetwork, scanner: Scanner, rng: Generator, batc
 
 
 def task(
-    device: str,
-    dim: int,
-    role: str = "samples",
-    width: int = 64,
-    depth: int = 3,
-    start: str | None = None,
-    denoiser: str | None = None,
-    rate: float = 4e-3,
+    device: str, dim: int, role: str = "samples", width: int = 64, depth: int = 3
 ) -> loop.Task:
-    """The network for "samples", for "means", or the "restorer" that the second starts with.
-
-    Args:
-        device, dim, role, width, depth: Where to train, and the network's arguments.
-        start: A checkpoint to go on from.
-        denoiser: A checkpoint that restores half of the scans of "means", in the restorer's place.
-        rate: The largest learning rate.
-    """
+    """The network for "samples", for "means", or the "restorer" that the second is trained with."""
     network = SmoothNetwork(dim, role, width, depth).to(device)
-    if start is not None:
-        network.load_state_dict(safetensors.torch.load_file(start))
-    scanner = _FIRST_SCANNER
-    if denoiser is not None:
-        scanner = Scanner(functools.partial(denoising.rescanned, denoising.loaded(denoiser)), 0.5)
-    loss = functools.partial(elements_loss, network, scanner)
-    if role == "restorer":
-        loss = functools.partial(scans.restoration_loss, network)
+    loss = functools.partial(
+        scans.restoration_loss if role == "restorer" else elements_loss, network
+    )
     matrices: list[Tensor] = [p for p in network.layers[:-1].parameters() if p.ndim == 2]
     return loop.Task(
         network,
@@ -239,7 +201,7 @@ def task(
         error=lambda group: loss(
             np.random.default_rng(int(1e6 * group["flow0"].mean())), group
         ).item(),
-        optimisers=loop.muon_and_adam(network, matrices, rate),
+        optimisers=loop.muon_and_adam(network, matrices, 4e-3),
         schedule=loop.warm_linear,
         steps=20_000,
         batch=4,

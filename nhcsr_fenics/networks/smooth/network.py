@@ -11,7 +11,7 @@ from ..window import Window
 ROLES = ("samples", "means", "denoiser")
 """The shipped networks. Two give the elements for that kind of pixel, and one restores grey scans.
 
-A "restorer" is a smaller network for the same job, which only the first stage of training uses.
+A "restorer" is a smaller network for the same job, which only the training of "means" uses.
 """
 WINDOW = {
     ("samples", 2): Window(2, 3, 3.7),

@@ -88,6 +88,23 @@ def test_families_that_training_never_saw(family, worse):
 
 
 @pytest.mark.parametrize("worse", [0, 0.01])
+def test_struts_of_three_voxels(worse):
+    medium = testing_media.gyroid, 3, 20, 3.0, worse
+    for kind, bar in ("samples", 0.05), ("means", 0.015):
+        assert along_x(drawn(*medium)[1][kind]) == pytest.approx(exact(*medium), rel=bar)
+
+
+@pytest.mark.parametrize(("blur", "level", "grain"), [(1, 0.05, 1), (1, 0.1, 1), (1.5, 0.05, 0)])
+@pytest.mark.parametrize("worse", [0, 0.01])
+def test_restoring_beats_a_threshold(blur, level, grain, worse):
+    medium = testing_media.gyroid, 3, 20, 6.0, worse
+    scan = evaluate.degraded(drawn(*medium)[1]["means"].values, blur, level, grain)
+    segmented = np.where(scan.values > (1 + worse) / 2, 1, worse)
+    ours, plain = (abs(along_x(A) / exact(*medium) - 1) for A in (scan, segmented))
+    assert ours < max(plain, 0.03)
+
+
+@pytest.mark.parametrize("worse", [0, 0.01])
 def test_thin_necks_are_right_or_within_the_estimate(worse):
     medium = testing_media.network, 3, 20, 6.0, worse
     for scan in drawn(*medium)[1].values():
