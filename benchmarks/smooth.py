@@ -8,6 +8,7 @@ The last part needs the extra `peers`, for TauFactor.
 import contextlib
 import statistics
 import sys
+import time
 import tracemalloc
 import warnings
 from pathlib import Path
@@ -16,7 +17,6 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 from scipy import ndimage
-from timing import timed
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import nhcsr_fenics as nh
@@ -52,6 +52,12 @@ def halved(folder):
     return markdown(["Pores of", "pixels=", "The mean over the axes, %", "Single axes, %"], rows)
 
 
+def timed(run):
+    start = time.process_time()
+    run()
+    return time.process_time() - start
+
+
 def peak(run):
     tracemalloc.start()
     run()
@@ -61,7 +67,7 @@ def peak(run):
 
 
 def cost(folder):
-    """Time and memory of a tortuosity, over those of the same values as blocks."""
+    """Processor time and memory of a tortuosity, over those of the same values as blocks."""
     rows = []
     for name in VOLUMES:
         whole = pores(folder, name)

@@ -113,8 +113,8 @@ class SmoothElements(WindowElements):
         """
         energies = matrices.energies(u)
         errors = energies * self._uncertainty
-        along = matrices._replace(conductance=self._exact_links).energies(u)
-        errors += along * (_AREA_UNCERTAINTY[self.layout.A.pixels] - self._uncertainty)
+        rows, along = self._axial_energies(matrices, u)
+        errors[rows] += along * (_AREA_UNCERTAINTY[self.layout.A.pixels] - self._uncertainty[rows])
         local_sums = np.array([energies.sum(), errors.sum(), errors @ errors])
         energy, total, squares = sum_over_ranks(self.grid.comm, local_sums)
         if not energy > 0:
@@ -143,6 +143,15 @@ class SmoothElements(WindowElements):
         no_resistors = np.zeros_like(self.weights)
         return np.hstack([self._links / A, self.weights, self.bubble[:, None] * A, no_resistors])
 
+    def _axial_energies(self, matrices: CellMatrices, u: Array) -> tuple[NDArray, Array]:
+        """Return the classes that are constant along an axis, and their energies along it."""
+        rows = np.flatnonzero(self._constant_axis >= 0)
+        is_along = np.array([elements.is_along(self.grid.dim, k) for k in range(self.grid.dim)])
+        links = np.pad(self._links[rows] * is_along[self._constant_axis[rows]], [(1, 0), (0, 0)])
+        renumbered = np.zeros(len(self._links), np.uint32)
+        renumbered[rows] = 1 + np.arange(len(rows))
+        return rows, CellMatrices(self.grid, renumbered[matrices.classes], links).energies(u)[1:]
+
     def _block(self, image: Image, run: range, reach: int) -> NDArray:
         """Take some rows of an image as float32, with a margin of `reach` pixels."""
         return image.around(self.layout.split, run, reach, self.grid.periodic, np.float32)
@@ -166,7 +175,7 @@ class SmoothElements(WindowElements):
         count = len(self.conductivity)
         uniform = elements.plain(self.layout.lengths)
         self._links = np.zeros((count, len(uniform.links)), np.float32)
-        self._exact_links = np.zeros(self._links.shape, np.float32)
+        self._constant_axis = np.full(count, -1, np.int8)
         self.weights = np.zeros((count, len(uniform.weights)), np.float32)
         self.bubble = np.zeros(count, np.float32)
         self._uncertainty = np.zeros(count, np.float32)
@@ -216,7 +225,7 @@ class SmoothElements(WindowElements):
         exact = elements.extruded(stored, axis, self.layout.lengths)
         self._links[rows] = (exact.links * A).T
         self.weights[rows] = exact.weights.T
-        self._exact_links[rows] += self._links[rows] * elements.is_along(self.grid.dim, axis)
+        self._constant_axis[rows] = axis
 
     def _store(self, rows: NDArray, element: elements.Element, turns: Index | None = None) -> None:
         """Write elements for A = 1 into some rows of the tables, scaled by A and turned back."""
