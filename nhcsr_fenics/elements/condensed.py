@@ -70,8 +70,9 @@ class CondensedElements(Elements):
         load = Load(None, source, self._slopes(samples, operator))
         b = self._to_corners(operator, self.net_source(operator, load, None))
         if operator.mass is MassRule.NODAL:
-            load = load._replace(tilts=self._tilts(samples, operator))
-            by_corner = self.weights[operator.diffusion.classes] * load.tilts
+            tilts = self._tilts(samples, operator)
+            load = load._replace(tilts=tilts)
+            by_corner = self.weights[operator.diffusion.classes] * tilts
             b += grid.assemble(np.moveaxis(by_corner, -1, 0))
         if load.slopes is not None:
             driven = operator.links.inflows(grid.field(), load.slopes)

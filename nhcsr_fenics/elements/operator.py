@@ -162,8 +162,8 @@ class Operator:
         contents = [*self.dirichlet.on_sides, self.dirichlet.inside, self.active, self.on_outline]
         terms = itertools.chain(self.reaction, *self.transfer)
         of_terms = [part for term in terms for part in term.contents]
-        contents += [self.is_singular, self.mass.value, list(map(len, self.transfer))]
-        return contents + of_terms
+        counts = list(map(len, self.transfer))
+        return [*contents, self.is_singular, self.mass.value, counts, *of_terms]
 
 
 def discretise(samples: SampledProblem, geometry: CellGeometry) -> tuple[Operator, Load]:

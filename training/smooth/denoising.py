@@ -8,6 +8,7 @@ import functools
 import numpy as np
 import torch
 from numpy.random import Generator
+from numpy.typing import NDArray
 from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
@@ -41,7 +42,7 @@ def _layers(rng: Generator, dim: int, side: float) -> media.Shape:
     return lambda x: functools.reduce(np.maximum, [level(x) for level in cracks])
 
 
-def _shares(rng: Generator, dim: int) -> Single:
+def _shares(rng: Generator, dim: int) -> NDArray:
     """Draw a medium. Some are constant along an axis, and some are mostly of one phase."""
     side = _SIDE[dim]
     if dim == 3 and rng.random() < 0.08:
@@ -90,7 +91,7 @@ def restored(network: SmoothNetwork, grey: Tensor, bfloat16: bool = False) -> Te
             kernel = layer.weight.view(len(layer.weight), *[3] * dim, -1).movedim(-1, 1)
             y = functional.silu(convolve(x, kernel, layer.bias).contiguous(memory_format=layout))
             x = y + functional.pad(x, [-1] * 2 * dim) if k else y
-    inner = (..., *[slice(len(hidden), -len(hidden))] * dim)
+    inner = (slice(None), *[slice(len(hidden), -len(hidden))] * dim)
     return grey[inner] + last(x.movedim(1, -1).float())[..., 0]
 
 
@@ -113,8 +114,8 @@ def _loss(network: SmoothNetwork, bfloat16: bool, rng: Generator, batch: Group) 
         scans.append(grey[tuple(slice(k, k + side + 2 * reach) for k in first)])
         wanted.append(shares[tuple(slice(k, k + side) for k in first)])
     device = next(network.parameters()).device
-    grey, exact = (torch.tensor(np.stack(x), device=device) for x in (scans, wanted))
-    error = restored(network, grey, bfloat16) - exact
+    scanned, exact = (torch.tensor(np.stack(x), device=device) for x in (scans, wanted))
+    error = restored(network, scanned, bfloat16) - exact
     error = torch.where(exact == 0, error.relu(), torch.where(exact == 1, -(-error).relu(), error))
     return torch.log1p(error.square().flatten(1).mean(1) / 2e-3).mean()
 
