@@ -27,6 +27,8 @@ _MAKERS: dict[str, tuple[str, tuple]] = {
     "gated3d": ("gated.patches", (3,)),
     "smooth2d": ("smooth.patches", (2,)),
     "smooth3d": ("smooth.patches", (3,)),
+    "shares2d": ("smooth.denoising", (2,)),
+    "shares3d": ("smooth.denoising", (3,)),
 }
 
 

@@ -34,12 +34,20 @@ from .tiles import tiles, turned_back
 
 _TRAINED_ASPECT = 4
 """The largest ratio of a pixel's longest side to its shortest that the networks are trained for."""
-_SCATTER_FACTOR = 3
-_BIAS_FACTOR = {("samples", 2): 0.9, ("means", 2): 0.9, ("samples", 3): 0.39, ("means", 3): 0.9}
-"""The factors on the two terms of `resolution_error`.
+_CALIBRATION = {
+    ("samples", 2): (2, 0.75, 1.5),
+    ("means", 2): (3, 0.7, 1.5),
+    ("restored", 2): (3, 0.4, 1),
+    ("samples", 3): (3, 0.39, 1.5),
+    ("means", 3): (3, 0.8, 1.5),
+    ("restored", 3): (3, 0.8, 1.5),
+}
+"""The factors on the scatter and on the bias in `resolution_error`, and the bias's power.
 
-With them, `training.smooth.evaluate --validation` finds nine errors in ten within the estimate.
+They are fitted to `training.smooth.evaluate --validation`, to cover about nine errors in ten.
 """
+_AREA_UNCERTAINTY = {"samples": 0.2, "means": 0.02}
+"""A pixel's uncertainty along an axis on which the medium is constant: that of its open area."""
 _LEAST_ERROR = 1e-3
 
 
@@ -53,7 +61,7 @@ class SmoothElements(WindowElements):
     """
 
     error = 0.003
-    lumps_reaction = True
+    is_monotone = True
 
     def __init__(self, network: Stored, tick: Tick, layout: Layout, grid: Grid) -> None:
         super().__init__(layout, grid)
@@ -97,7 +105,7 @@ class SmoothElements(WindowElements):
 
         The network gives each pixel a relative uncertainty, which is weighted here by the pixel's
         share of the energy. Independent errors add up as the root of the sum of the squares. A
-        systematic error grows as the sum to the power 1.5. Collective.
+        systematic error grows as a power of the sum. Collective.
 
         Args:
             matrices: The elements' matrices on the active cells.
@@ -105,12 +113,17 @@ class SmoothElements(WindowElements):
         """
         energies = matrices.energies(u)
         errors = energies * self._uncertainty
+        rows, along = self._axial_energies(matrices, u)
+        errors[rows] += along * (_AREA_UNCERTAINTY[self.layout.A.pixels] - self._uncertainty[rows])
         local_sums = np.array([energies.sum(), errors.sum(), errors @ errors])
         energy, total, squares = sum_over_ranks(self.grid.comm, local_sums)
         if not energy > 0:
             return 0.0
-        scatter = _SCATTER_FACTOR * math.sqrt(squares) / energy
-        bias = _BIAS_FACTOR[self.layout.A.pixels, self.grid.dim] * (total / energy) ** 1.5
+        A = self.layout.A
+        kind = "restored" if A.phases is not None and A.phases.is_restored else A.pixels
+        scatter_factor, bias_factor, power = _CALIBRATION[kind, A.ndim]
+        scatter = scatter_factor * math.sqrt(squares) / energy
+        bias = bias_factor * (total / energy) ** power
         return math.hypot(scatter, bias, _LEAST_ERROR)
 
     def doubt(self) -> Diagnostic | None:
@@ -129,6 +142,15 @@ class SmoothElements(WindowElements):
         A = self.conductivity.clip(min=1e-30).astype(np.float32)[:, None]
         no_resistors = np.zeros_like(self.weights)
         return np.hstack([self._links / A, self.weights, self.bubble[:, None] * A, no_resistors])
+
+    def _axial_energies(self, matrices: CellMatrices, u: Array) -> tuple[NDArray, Array]:
+        """Return the classes that are constant along an axis, and their energies along it."""
+        rows = np.flatnonzero(self._constant_axis >= 0)
+        is_along = np.array([elements.is_along(self.grid.dim, k) for k in range(self.grid.dim)])
+        links = np.pad(self._links[rows] * is_along[self._constant_axis[rows]], [(1, 0), (0, 0)])
+        renumbered = np.zeros(len(self._links), np.uint32)
+        renumbered[rows] = 1 + np.arange(len(rows))
+        return rows, CellMatrices(self.grid, renumbered[matrices.classes], links).energies(u)[1:]
 
     def _block(self, image: Image, run: range, reach: int) -> NDArray:
         """Take some rows of an image as float32, with a margin of `reach` pixels."""
@@ -153,6 +175,7 @@ class SmoothElements(WindowElements):
         count = len(self.conductivity)
         uniform = elements.plain(self.layout.lengths)
         self._links = np.zeros((count, len(uniform.links)), np.float32)
+        self._constant_axis = np.full(count, -1, np.int8)
         self.weights = np.zeros((count, len(uniform.weights)), np.float32)
         self.bubble = np.zeros(count, np.float32)
         self._uncertainty = np.zeros(count, np.float32)
@@ -191,6 +214,18 @@ class SmoothElements(WindowElements):
             if A.has_part_solids:
                 element = elements.beside_solid(element, seen)
             self._store(rows[curved], element, seen.turn)
+        in_window = elements.variations(block, reach, reach).take(cells)
+        for axis in range(A.ndim):
+            self._extrude(rows[elements.is_curved(axes) & (in_window >> axis & 1 == 0)], axis)
+
+    def _extrude(self, rows: NDArray, axis: int) -> None:
+        """Make the elements in some rows of the tables exact along an axis."""
+        A = self.conductivity[rows]
+        stored = elements.Element(self._links[rows].T / A, self.weights[rows].T, None, None)
+        exact = elements.extruded(stored, axis, self.layout.lengths)
+        self._links[rows] = (exact.links * A).T
+        self.weights[rows] = exact.weights.T
+        self._constant_axis[rows] = axis
 
     def _store(self, rows: NDArray, element: elements.Element, turns: Index | None = None) -> None:
         """Write elements for A = 1 into some rows of the tables, scaled by A and turned back."""

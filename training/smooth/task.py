@@ -11,8 +11,7 @@ from torch import Tensor
 
 from nhcsr_fenics.grid.cell import corners, pairs, relative_lengths
 from nhcsr_fenics.media.image import Phases
-from nhcsr_fenics.networks import checkpoint
-from nhcsr_fenics.networks.smooth import elements, restoration
+from nhcsr_fenics.networks.smooth import elements
 from nhcsr_fenics.networks.smooth.network import WINDOW
 from nhcsr_fenics.networks.window import real_corners, turned_pairs
 
@@ -72,11 +71,8 @@ def scanned(rng: Generator, sample: Group, view: int, role: str) -> Patch:
 
 
 def _restored(rng: Generator, shares: NDArray) -> NDArray:
-    weights = checkpoint.load(f"restorer{shares.ndim}d").weights
-    reach = WINDOW["restorer", shares.ndim].reach
     spare = MARGIN - WINDOW["means", shares.ndim].reach
-    grey = np.pad(scans.degraded(rng, shares), reach - spare, "symmetric")
-    return np.pad(restoration.restored(weights, grey), spare)
+    return np.pad(scans.restored(rng, shares, spare), spare)
 
 
 def _rounded(rng: Generator, shares: NDArray) -> NDArray:
@@ -193,7 +189,7 @@ def elements_loss(network: SmoothNetwork, rng: Generator, batch: Group) -> Tenso
 def task(
     device: str, dim: int, role: str = "samples", width: int = 64, depth: int = 3
 ) -> loop.Task:
-    """The network for "samples", for "means", or the "restorer" that the second relies on."""
+    """The network for "samples", for "means", or the "restorer" that the second is trained with."""
     network = SmoothNetwork(dim, role, width, depth).to(device)
     loss = functools.partial(
         scans.restoration_loss if role == "restorer" else elements_loss, network
