@@ -27,7 +27,7 @@ def standard() -> None:
         start = time.perf_counter()
         u = nh.correct(u_h, scene.A, alpha, **p.forms)
         seconds = time.perf_counter() - start
-        reference = scene.reference(parts=2)
+        reference = scene.reference(parts={2: 2, 3: 1}[scene.dim])
         errors = [f"{100 * reference.error(field):.2g}" for field in (u_h, u)]
         rows.append([name, *errors, f"{seconds:.2g}"])
     print(markdown(["Feature", "u_h, %", "`correct`, %", "Seconds"], rows))

@@ -65,10 +65,9 @@ class Sampler:
         if self._A.pixels != "blocks" and len(nodal) == 1 and len(finer) > 1:
             # The elements of a scan see only the pixels' means of a time step's capacity.
             others = [field for field in on_pixels + finer if field is not nodal[0]]
-            values = Piecewise.of_rows(
-                self.grid, self.gauss_values(_product(factor, others), 2, name), 2
-            )
-            return Weighted(nodal[0], values.projected(pixels.cells, 1, pixels.rows))
+            values = self.gauss_values(_product(factor, others), 2, name)
+            capacity = Piecewise.of_rows(self.grid, values, 2)
+            return Weighted(nodal[0], capacity.projected(pixels.cells, 1, pixels.rows))
         if len(finer) > 1 or (finer and not nodal):
             finer = list(map(self._with_means, finer))
             values = self.gauss_values(_product(factor, on_pixels + finer), 2, name)

@@ -107,7 +107,7 @@ def measure_change(finer: MeshSolution, coarser: Evaluate, dissipations: Array) 
 
     comm = level.comm
     energy, own_energy, _, squares, total, total_squares = sum_over_ranks(comm, weights @ integrals)
-    sums = [weights @ level.volumes, dissipations.sum(), finer.sums.dissipation.sum()]
+    sums = [part.sum() for part in (weights * level.volumes, dissipations, finer.sums.dissipation)]
     volume, before, after = sum_over_ranks(comm, sums)
     variance = max(total_squares - total**2 / volume, 1e-4 * volume * (high - low < scale), squares)
     field = math.sqrt(quotient(squares, variance, at_zero=0.0))

@@ -45,7 +45,7 @@ def restored(weights: Weights, block: Single) -> Single:
     for k in range(depth):
         y = _convolved(*layer(weights, f"layers.{k}"), x)
         if k:
-            y = y + x[(..., *[slice(1, -1)] * block.ndim)]
+            y += x[(slice(None),) + (slice(1, -1),) * block.ndim]
         x = y
     correction = dense(*layer(weights, f"layers.{depth}"), x)[0]
     return snapped(block[(slice(depth, -depth),) * block.ndim] + correction)
@@ -53,7 +53,8 @@ def restored(weights: Weights, block: Single) -> Single:
 
 def snapped(shares: Single) -> Single:
     """Round the shares that the network predicts, and make those near a pure phase pure."""
-    shares = np.rint(shares * _STEPS) / _STEPS
+    shares = np.rint(shares * _STEPS)
+    shares /= _STEPS
     shares[shares < _SNAP] = 0
     shares[shares > 1 - _SNAP] = 1
     return shares
@@ -81,4 +82,4 @@ def _convolved(kernel: Single, bias: Single, x: Single) -> Single:
         last = min(first + _CHUNK, count)
         near = np.concatenate([flat[:, first + offset : last + offset] for offset in offsets])
         y[:, first:last] = dense(kernel, bias, near, silu=True)
-    return y.reshape(-1, *shape)[(..., *[slice(-2)] * len(shape))]
+    return y.reshape(-1, *shape)[(slice(None),) + (slice(-2),) * len(shape)]
