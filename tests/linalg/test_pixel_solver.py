@@ -235,6 +235,6 @@ def test_a_factorisation_needs_no_particular_package(packages):
     elements = CellMatrices.of(grid, np.ones((6, *grid.local_cells)))
     graph, _ = link(elements, np.zeros(0, int), grid.field(np.full(grid.shape, 2.0)), (1.0, 1.0))
     ksp = petsc.PETSc.KSP().create(grid.comm)
-    ksp.setOperators(petsc._assembled(grid.comm, graph.assemble()))
+    ksp.setOperators(petsc.assembled(grid.comm, graph.assemble()))
     petsc.factorise(ksp, "test_", packages)
     np.testing.assert_allclose(petsc.solve(ksp, np.ones(graph.size), "the test"), 0.5)

@@ -48,7 +48,7 @@ class _First(nn.Linear):
         smooth, rest = self.weight.unflatten(1, (-1, 3, 3)).tensor_split([1], 1)
         smooth = smooth + 20 * (smooth - smooth.mean((2, 3), keepdim=True))
         # Half precision, which training may ask for, would round those differences away.
-        with torch.autocast(x.device.type, enabled=False):
+        with torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False):
             x = F.pad(x, (1, 1, 1, 1), "replicate").contiguous(memory_format=torch.channels_last)
             return F.conv2d(x, torch.cat([smooth, rest], 1), self.bias)
 
