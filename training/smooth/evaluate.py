@@ -165,9 +165,12 @@ def report(results: list[tuple[Case, dict[str, float]]]) -> None:
     for family, group in itertools.groupby(results, lambda result: result[0].family):
         rows = [row for case, row in group if case.size in SIZES]
         print(f"| {family} | {' | '.join(_span([row[way] for row in rows]) for way in ways)} |")
-    wide = [row for case, row in results if case.is_wide]
     for kind in kinds:
         print(f"{kind}: {_coverage([row for _, row in results], [kind])}")
+    wide = [row for case, row in results if case.is_wide]
+    if not wide:
+        return
+    for kind in kinds:
         print(f"{kind}, wide: {_coverage(wide, [kind])}")
     print("| Blur, noise, grain | Threshold, as blocks | As samples | Means | Median | Beyond |")
     for name in SCANNERS:
