@@ -33,7 +33,8 @@ def with_loops(inflows: Inflows, flows: list[Array]) -> tuple[Grid, list[Array]]
     grid = inflows.grid
     losses = list(_losses(inflows, flows))
     sums = np.zeros((2, grid.dim))
-    sums[1] = [np.abs(flow).sum() for flow in flows]
+    # A face between two ranks counts once, so that the decision is the same for any number of them.
+    sums[1] = [np.abs(flow[: grid.shape[0]]).sum() for flow in flows]
     for _, axis, loss in losses:
         sums[0, axis] += loss.sum()
     lost, magnitudes = sum_over_ranks(grid.comm, sums)
