@@ -6,35 +6,17 @@ are along the first axis, as in `[channel, ...]`.
 """
 
 import math
-import sys
 from collections.abc import Mapping
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from ..runtime.arrays import Single
 from ..runtime.compilation import jit
+from ..runtime.libraries import batch, beside, constant, library, to_numpy  # noqa: F401
 
 Weights = Mapping[str, Any]
 """A network's parameters by name, as NumPy arrays or as torch tensors."""
-
-
-def library(like: Any) -> ModuleType:
-    """Return the module `numpy` for an array, and `torch` for a tensor."""
-    return np if isinstance(like, np.ndarray) else sys.modules["torch"]
-
-
-def beside(like: Any, values: Any) -> Any:
-    """Convert values to the library, the type and the device of `like`."""
-    return library(like).asarray(np.asarray(values), dtype=like.dtype, device=like.device)
-
-
-def to_numpy(values: Any) -> Single:
-    """Return an array as it is, or a tensor as an array on the CPU."""
-    if isinstance(values, np.ndarray):
-        return values
-    return values.detach().cpu().numpy()
 
 
 def layer(weights: Weights, name: str) -> tuple[Any, Any]:

@@ -5,12 +5,14 @@ turned so that its better conductors lie to one fixed side. A network then has t
 case in every 8, or in every 48 in 3D. Its outputs are turned back afterwards.
 
 A *place* is a position within the window. Arrays run over many pixels along their last axis.
+They may be torch tensors, whose indices and turns are then int64.
 """
 
 import functools
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +20,7 @@ from numpy.typing import NDArray
 from ..grid.cell import corners, pairs
 from ..runtime.arrays import Array, Index, Single, strides
 from ..runtime.compilation import jit
+from ..runtime.libraries import constant, is_tensor, library
 
 _TIE_WIDTH = 0.1
 """Two turns are blended where their moments differ by less than this part of a typical moment."""
@@ -54,10 +57,8 @@ class Window:
 
         The pixels must be at least `reach` away from the image's ends.
         """
-        near = np.empty((len(self.steps), len(at)), image.dtype)
         offsets = self.steps @ strides(image.shape)
-        _gather(image.ravel(), at, offsets[:, None], np.zeros(len(at), np.uint32), near)
-        return near
+        return _gathered(image, at, offsets[:, None], None)
 
     def turned(self, near: Single, lengths: tuple[float, ...]) -> tuple[Index, Single]:
         """Choose each window's turn, and return the turns `[pixel]` and the turned windows.
@@ -68,9 +69,9 @@ class Window:
         """
         count = near.shape[1]
         turn = self._chosen_turns(near, lengths)
-        turned = np.empty_like(near)
-        _gather(near.ravel(), np.arange(count), self._sources * count, turn, turned)
-        return turn, turned
+        if is_tensor(near):
+            return turn, library(near).gather(near, 0, constant(near, self._sources)[:, turn])
+        return turn, _gathered(near, np.arange(count), self._sources * count, turn)
 
     def turns(
         self, image: Single, at: NDArray[np.int64], lengths: tuple[float, ...]
@@ -85,8 +86,7 @@ class Window:
         near = self.gather(image, at)
         turn = self._chosen_turns(near, lengths)
         offsets = self.steps @ strides(image.shape)
-        _gather(image.ravel(), at, offsets[self._sources], turn, near)
-        return turn, near
+        return turn, _gathered(image, at, offsets[self._sources], turn)
 
     def blends(
         self, near: NDArray, lengths: tuple[float, ...]
@@ -121,9 +121,34 @@ class Window:
                 yield turn, pixels, share[pixels], near[self._sources[:, turn, None], pixels]
 
     def _chosen_turns(self, near: Single, lengths: tuple[float, ...]) -> Index:
-        turn = np.zeros(near.shape[1], np.uint32)
-        _choose_turns(self._levers, near, _is_cubic(lengths), turn)
-        return turn
+        """Return each window's turn, as `_choose_turns` describes it."""
+        if not is_tensor(near):
+            turn = np.zeros(near.shape[1], np.uint32)
+            _choose_turns(self._levers, near, _is_cubic(lengths), turn)
+            return turn
+        values = library(near).detach(near)
+        centre = values[len(near) // 2]
+        contrast = (values - centre) / (values + centre)
+        moments = (constant(near, self._levers) @ contrast).float()
+        bits = moments < 0
+        if _is_cubic(lengths):
+            first, second = constant(near, np.triu_indices(len(lengths), 1))
+            bits = library(near).cat([bits, moments[first].abs() < moments[second].abs()])
+        return (bits * constant(near, 2 ** np.arange(len(bits))[:, None])).sum(0)
+
+
+def _gathered(image: Any, at: Any, offsets: NDArray[np.int64], turn: Any) -> Any:
+    """Return `[place, i]`: the flat image at `at[i] + offsets[place, turn[i]]`. None is turn 0."""
+    if is_tensor(image):
+        by_pixel = constant(image, offsets)
+        if turn is not None:
+            by_pixel = by_pixel[:, turn]
+        return image.take(at + by_pixel)
+    near = np.empty((len(offsets), len(at)), image.dtype)
+    if turn is None:
+        turn = np.zeros(len(at), np.uint32)
+    _gather(image.ravel(), at, offsets, turn, near)
+    return near
 
 
 def _is_cubic(lengths: tuple[float, ...]) -> bool:

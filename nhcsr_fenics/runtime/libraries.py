@@ -1,0 +1,67 @@
+"""What lets one piece of code run on NumPy arrays and on torch tensors.
+
+Importing torch takes longer than a whole script does. So nothing here imports it: each function
+looks at its argument, and a tensor exists only once torch has been imported.
+"""
+
+import functools
+import sys
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Tensor = Any
+"""A torch tensor, on any device."""
+
+
+def is_tensor(values: object) -> bool:
+    """Tell whether something is a torch tensor."""
+    return "torch" in sys.modules and isinstance(values, sys.modules["torch"].Tensor)
+
+
+def library(like: Any) -> Any:
+    """Return the module `torch` for a tensor, and `numpy` for anything else."""
+    return sys.modules["torch"] if is_tensor(like) else np
+
+
+def beside(like: Any, values: Any) -> Any:
+    """Convert values to the library, the type and the device of `like`."""
+    return library(like).asarray(np.asarray(values), dtype=like.dtype, device=like.device)
+
+
+def constant(like: Any, table: ArrayLike, dtype: Any = None) -> Any:
+    """Return a small table in the library and on the device of `like`. It must not be changed.
+
+    A copy to a GPU waits for that GPU, so each table is sent only once.
+
+    Args:
+        like: An array or a tensor.
+        table: Whole numbers and booleans keep their type. Floats take the type of `like`.
+        dtype: Another type to take, of the library of `like`.
+    """
+    table = np.asarray(table)
+    if dtype is None and table.dtype.kind == "f":
+        dtype = like.dtype
+    if not is_tensor(like):
+        return np.asarray(table, dtype)
+    return _on_device(table.tobytes(), table.shape, table.dtype, dtype, like.device)
+
+
+@functools.lru_cache(maxsize=256)
+def _on_device(data: bytes, shape: tuple, stored: np.dtype, dtype: Any, device: Any) -> Tensor:
+    torch = sys.modules["torch"]
+    with torch.inference_mode(False):  # The table may later take part in a gradient.
+        return torch.from_numpy(np.frombuffer(data, stored).reshape(shape).copy()).to(device, dtype)
+
+
+def batch(like: Tensor) -> int:
+    """Return how many pixels to work on at once: what a CPU's cache holds, or what fills a GPU."""
+    return 2**13 if like.device.type == "cpu" else 2**20
+
+
+def to_numpy(values: Any) -> NDArray:
+    """Return an array as it is, or a tensor as an array on the CPU."""
+    if not is_tensor(values):
+        return values
+    return values.detach().cpu().numpy()
