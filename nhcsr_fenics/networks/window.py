@@ -108,17 +108,21 @@ class Window:
             turns = np.unique(matrices, axis=0, return_index=True)[1]
         centre = near[len(near) // 2]
         contrast = (near - centre) / (near + centre)
-        width = _TIE_WIDTH * np.sqrt(np.square(self._levers).sum(0) @ np.square(contrast))
+        levers = constant(near, self._levers)
+        # The small term keeps the shares' derivatives bounded in a uniform window.
+        width = _TIE_WIDTH * ((levers**2).sum(0) @ contrast**2 + 1e-12) ** 0.5
         # `[turn, axis, pixel]`. In the standard orientation, no margin is negative.
-        margins = matrices[turns] @ (self._levers @ contrast)
+        to_margins = matrices[turns].astype(float)
         if _is_cubic(lengths):
-            margins[:, :-1] -= margins[:, 1:].copy()
-        t = (margins / width.clip(min=1e-300)).clip(-1, 1)
+            to_margins[:, :-1] -= to_margins[:, 1:].copy()
+        t = (constant(near, to_margins) @ (levers @ contrast) / width).clip(-1, 1)
         shares = (2 + t * (3 - t * t)).prod(1)
-        shares /= shares.sum(0)
+        shares = shares / shares.sum(0)
         for turn, share in zip(turns, shares, strict=True):
-            if len(pixels := np.flatnonzero(share)):
-                yield turn, pixels, share[pixels], near[self._sources[:, turn, None], pixels]
+            (pixels,) = library(near).where(share > 0)
+            if len(pixels):
+                sources = constant(near, self._sources[:, turn, None])
+                yield turn, pixels, share[pixels], near[sources, pixels]
 
     def _chosen_turns(self, near: Single, lengths: tuple[float, ...]) -> Index:
         """Return each window's turn, as `_choose_turns` describes it."""

@@ -1,4 +1,4 @@
-"""The twin with gradients of the exact solution's model."""
+"""The exact solution's model, and its training."""
 
 import math
 
@@ -7,29 +7,11 @@ import pytest
 import torch
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.grid.cell import pairs, relative_lengths
 from nhcsr_fenics.networks import checkpoint
-from nhcsr_fenics.networks.gated import elements, features
+from nhcsr_fenics.networks.gated import features
 from nhcsr_fenics.networks.window import real_corners
 from training.gated import patches, task
 from training.networks import GatedNetwork
-
-
-@pytest.mark.parametrize("dim", [2, 3])
-def test_training_builds_the_elements_that_the_package_does(dim):
-    rng = np.random.default_rng(dim)
-    y = rng.normal(0, 0.4, (sum(elements.outputs(dim)), 40)).astype(np.float32)
-    gates, sides = (
-        rng.choice([1, 1, 0.1, 1e-6], (2**dim, 40)),
-        relative_lengths(rng.uniform(1, 1.5, dim)),
-    )
-    seen = features.GatedInputs(None, rng.random(40, np.float32), gates)
-    turn = rng.integers(len(real_corners(dim)), size=40)
-    K, share, bubble, resistor = task.elements(torch.tensor(y), seen, turn, sides)
-    expected = np.column_stack([-K[:, *pairs(dim).T], share, bubble, resistor])
-    found = elements.elements(y, seen, sides)
-    found = np.take_along_axis(found, elements.real_columns(dim)[turn].astype(int), 1)
-    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-6)
 
 
 def test_gates_close_only_between_pixels_that_touch():

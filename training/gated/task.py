@@ -1,4 +1,4 @@
-"""Training `gated`: its elements and its lift with gradients, and the loss."""
+"""Training `gated`: its lift with gradients, and the loss."""
 
 import functools
 from typing import Any
@@ -11,10 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from nhcsr_fenics.grid.cell import corners, pairs
-from nhcsr_fenics.networks.gated import features
-from nhcsr_fenics.networks.gated.elements import BUBBLE, modes, outputs
-from nhcsr_fenics.networks.gated.network import respond
-from nhcsr_fenics.networks.window import real_corners
+from nhcsr_fenics.networks.gated import features, in_torch
+from nhcsr_fenics.networks.gated.elements import real_columns
 
 from .. import loop
 from ..data import Group
@@ -28,25 +26,23 @@ _LOSS = {
 
 
 def elements(
-    y: Tensor, seen: features.GatedInputs, turn: NDArray, sides: tuple[float, ...]
+    network: GatedNetwork, near: Tensor, turn: Tensor, sides: tuple[float, ...]
 ) -> tuple[Tensor, ...]:
-    """K `[pixel, corner, corner]`, shares, bubble and resistors, as the package's `elements`."""
-    parts = seen.fade, seen.gates, real_corners(len(sides))[turn]
-    fade, gates, real = (torch.as_tensor(part, device=y.device) for part in parts)
-    n, order = len(gates), real.argsort(1)
-    diagonal, theta, weight, bubble, below = (y * fade).T.double().split(outputs(len(sides)), 1)
-    factor = torch.diag_embed(diagonal.exp())
-    factor[(slice(None), *np.tril_indices(n - 1, -1))] = below
-    root = factor.new_tensor(modes(sides))[order] @ factor
-    resistor = ((1 / gates.T - 1) * theta.exp()).gather(1, order)
-    weight = weight.softmax(1).gather(1, order)
-    K = root @ root.mT
-    gated = (gates < 1).any(0).nonzero()[:, 0]
-    part = root[gated]
-    inner = torch.eye(n - 1, device=y.device) + part.mT @ (resistor[gated, :, None] * part)
-    K = K.index_copy(0, gated, part @ torch.linalg.solve(inner, part.mT))
-    share = weight - (K * (resistor * weight)[:, None]).sum(2)
-    return K, share, BUBBLE * bubble[:, 0].exp() + (share * resistor * weight).sum(1), resistor
+    """Return K `[pixel, corner, corner]`, the load weights, the bubble and the resistors.
+
+    Args:
+        network: The network.
+        near, turn: The turned windows and their turns. The result is turned back.
+        sides: A pixel's size along each axis.
+    """
+    n = 2 ** len(sides)
+    ends = pairs(len(sides))
+    turned = in_torch.unit_elements(network.weights, near, sides).double()
+    columns = turn.new_tensor(real_columns(len(sides)))[turn]
+    links, share, bubble, resistor = turned.gather(1, columns).split([len(ends), n, 1, n], 1)
+    incidence = links.new_tensor(np.subtract(*np.eye(n)[ends.T]))
+    K = links @ (incidence[:, :, None] * incidence[:, None]).flatten(1)
+    return K.view(-1, n, n), share, bubble[:, 0], resistor
 
 
 @functools.cache
@@ -128,9 +124,7 @@ def errors(network: GatedNetwork, rng: Generator, batch: Group) -> Tensor:
     at = np.flatnonzero(np.pad(batch["A"] > 0, [(0, 0), *[(reach, reach)] * dim]))
     roots = features.roots(padded.reshape(-1, *padded.shape[2:]))
     turn, near = features.WINDOW[dim].turns(roots, at, sides)
-    seen = features.features(near, sides)
-    y = respond(network.weights, tensor(seen.inputs))
-    K, share, bubble, resistor = elements(y, seen, turn, sides)
+    K, share, bubble, resistor = elements(network, tensor(near), tensor(turn).long(), sides)
 
     live, nodes, (a, b) = np.flatnonzero(batch["A"]), corner_nodes(tuple(shape)), pairs(dim).T
     patch, pixel = np.divmod(live, len(nodes))

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from nhcsr_fenics.grid.cell import PAIRS, Setting
-from nhcsr_fenics.networks.lifted.features import features
+from nhcsr_fenics.networks.lifted.in_torch import features
 from nhcsr_fenics.networks.lifted.network import edge_profiles, encode, fold
 
 from .. import loop, media
@@ -141,8 +141,7 @@ def errors(network: LiftedNetwork, batch: Group) -> tuple[Tensor, Tensor]:
     # One more row and column of pixels answer for the top and right edges.
     padded = np.pad(batch["A"], [(0, 0), (2, 3), (2, 3)], "symmetric")
     ny, nx = batch["A"].shape[1:]
-    blocks = map(features, padded, np.where(sides, [0, nx, 0, ny], -1))
-    nodes, pixels = (tensor(np.stack(part, 1)) for part in zip(*blocks, strict=True))
+    nodes, pixels = features(tensor(padded), np.where(sides, [0, nx, 0, ny], -1))
     A, encoding = tensor(padded), encode(fold(network.weights, setting), nodes, pixels)
 
     inner = A[:, None, 2:-3, 2:-3]

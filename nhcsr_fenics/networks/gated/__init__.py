@@ -5,5 +5,6 @@ between them. So each element is joined to each of its nodes through a resistor.
 between 0 and 1, says how open that joint is.
 
 `features` computes the gates and the network's inputs, `network` is the MLP, `elements` builds the
-element matrices from its outputs, and `decoder` reconstructs u inside the pixels.
+element matrices from its outputs, and `decoder` reconstructs u inside the pixels. `in_torch`
+has the features and the elements for tensors.
 """

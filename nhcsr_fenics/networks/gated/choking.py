@@ -14,11 +14,11 @@ from . import features
 
 _SAMPLES = 4096
 """The number of cells that `choked_part` draws."""
-_FACES = np.array([face_corners(3, side) for side in range(6)])
+FACES = np.array([face_corners(3, side) for side in range(6)])
 """The corners of each face of a voxel, `[face, 4]`."""
 _CENTRE = 13
 """The voxel's own place in its 3 x 3 x 3 window."""
-_BEYOND = [4, 22, 10, 16, 12, 14]
+BEYOND = np.array([4, 22, 10, 16, 12, 14])
 """The place of its neighbour across each face."""
 
 
@@ -31,9 +31,9 @@ def reopen(near: Single, gates: Array) -> None:
         near: The windows of square roots of A, `[place, voxel]`.
         gates: `[corner, voxel]`.
     """
-    conducts = near[_BEYOND] > features.SHUT * near[_CENTRE]
-    face, voxel = np.nonzero(conducts & (gates[_FACES].max(1) <= features.SHUT))
-    gates[_FACES[face].T, voxel] = 1
+    conducts = near[BEYOND] > features.SHUT * near[_CENTRE]
+    face, voxel = np.nonzero(conducts & (gates[FACES].max(1) <= features.SHUT))
+    gates[FACES[face].T, voxel] = 1
 
 
 def choked_part(A: Image, split: tuple[int, ...]) -> float:
@@ -48,6 +48,6 @@ def choked_part(A: Image, split: tuple[int, ...]) -> float:
     at = at[..., A[tuple(at[:, 0] // np.reshape(split, (3, 1)))] > 0]
     at = (at + features.WINDOW[3].steps.T[..., None]).clip(0, cells - 1)  # `[axis, place, cell]`
     values = A[tuple(at // np.reshape(split, (3, 1, 1)))] / A.largest
-    widest = features.features(features.roots(values), (1.0,) * 3).gates[_FACES].max(1)
-    choked = (widest < 0.3 * np.minimum(values[_BEYOND] / values[_CENTRE], 1)).any(0)
+    widest = features.features(features.roots(values), (1.0,) * 3).gates[FACES].max(1)
+    choked = (widest < 0.3 * np.minimum(values[BEYOND] / values[_CENTRE], 1)).any(0)
     return float(values[_CENTRE] @ choked / max(values[_CENTRE].sum(), 1e-300))

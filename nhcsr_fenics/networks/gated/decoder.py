@@ -26,13 +26,13 @@ from .elements import BUBBLE
 def freedom(beyond: NDArray, A: NDArray) -> Array:
     """Measure how far the values on a pixel's faces follow the pixel, and not its neighbours.
 
-    The measure is 1 in a uniform medium, and at least 0.2.
+    The measure is 1 in a uniform medium, and at least 0.2. The arguments may be tensors.
 
     Args:
         beyond: The conductivity across each face, `[face, pixel]`.
         A: The pixels' own conductivity, `[pixel]`.
     """
-    return np.maximum(np.mean(2 * A / (A + beyond), 0), 0.2)
+    return (2 * A / (A + beyond)).mean(0).clip(min=0.2)
 
 
 def own_values(

@@ -9,11 +9,11 @@ So K is symmetric and positive semidefinite, and its rows add up to zero, whatev
 The network also gives the *load weights*, which share a pixel's source between its corners, and the
 *bubble*, by which a unit source raises the pixel's mean while the corners are held.
 
-`training/gated/task.py` does the same with gradients. Arrays run over pixels along their last axis,
-except for the finished elements.
+Arrays run over pixels along their last axis, except for the finished elements.
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from ...grid.cell import corners, pairs
 from ...runtime.arrays import Array, Single
 from ...runtime.compilation import jit
+from ...runtime.libraries import constant, library
 from ..window import real_corners, turned_pairs
 from .features import GatedInputs
 
@@ -70,31 +71,31 @@ def elements(y: Single, seen: GatedInputs, lengths: tuple[float, ...]) -> Single
     return out
 
 
-def extruded(rows: Single, axis: int, length: float) -> Single:
+def extruded(rows: Any, axis: int, length: float) -> Any:
     """Make 3D elements exact along an axis on which the medium is constant.
 
     Each becomes two copies of the element of its cross-section. The links that join the copies
     share the pixel's conductance along the axis as the load weights share its source.
 
     Args:
-        rows: The elements, `[pixel, column]` as from `elements`.
+        rows: The elements, `[pixel, column]` as from `elements`. They may be a tensor.
         axis: The array axis.
         length: A pixel's size along that axis, if its volume is 1.
     """
     first, second = pairs(3).T
     bit = 4 >> axis
-    links, weights, bubble, resistors = np.split(rows, np.cumsum([len(first), 8, 1]), axis=1)
-    opposite = np.arange(8) ^ bit
+    links, weights, bubble, resistors = rows[:, :28], rows[:, 28:36], rows[:, 36:37], rows[:, 37:]
+    opposite = constant(rows, np.arange(8) ^ bit)
     weights = (weights + weights[:, opposite]).clip(min=0)
-    weights /= weights.sum(1, keepdims=True).clip(min=1e-30)
+    weights = weights / weights.sum(1)[:, None].clip(min=1e-30)
     columns = np.sort([first & ~bit, second & ~bit], 0)
     same_columns = (columns[:, :, None] == columns[:, None]).all(0)
     in_a_layer = (first ^ second) & bit == 0
-    links = links @ (same_columns * in_a_layer / 2)
-    along = first ^ second == bit
-    links[:, along] = 2 * weights[:, first[along]] / length**2
+    starts_along = (np.arange(8)[:, None] == first) & (first ^ second == bit)
+    links = links @ constant(rows, same_columns * in_a_layer / 2)
+    links = links + weights @ constant(rows, starts_along * 2 / length**2)
     resistors = (resistors + resistors[:, opposite]) / 2
-    return np.concatenate([links, weights, bubble, resistors], axis=1, dtype=rows.dtype)
+    return library(rows).concatenate([links, weights, bubble, resistors], 1)
 
 
 @functools.cache

@@ -6,20 +6,21 @@ Arrays run over many pixels along their last axis.
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from ...grid.cell import corners
 from ...runtime.arrays import Array, Single
 from ...runtime.compilation import jit
+from ...runtime.libraries import is_tensor
 from ..window import Window
 
 REACH = {2: 2, 3: 1}
 """How many pixels the network sees to each side, by dimension."""
 WINDOW = {dim: Window(dim, reach) for dim, reach in REACH.items()}
-_ZERO = np.float32(1e-18)
+ZERO = np.float32(1e-18)
 """The root that stands for A = 0, so that ratios and logarithms stay finite."""
 SHUT = 1e-6
 """The gate of a pixel that only touches another. It is not 0, so that no matrix is singular."""
@@ -36,9 +37,28 @@ class GatedInputs(NamedTuple):
         gates: How open each corner is, from `SHUT` to 1, `[corner, pixel]`.
     """
 
-    inputs: Single
-    fade: Single
-    gates: Array
+    inputs: Any
+    fade: Any
+    gates: Any
+
+
+class PlaceTables(NamedTuple):
+    """The groups of places in a window that the features compare.
+
+    A *square* is a cycle of four pixels around a corner in 2D, or around an edge in 3D. It starts
+    at the middle pixel.
+
+    Attributes:
+        squares: `[square, 4]`: all of them.
+        routes: `[3, square, corner]`: the last three pixels of the squares at each corner.
+        opposites: `[corner]`: the pixel that touches the middle one only in that corner.
+        steps: `[axis, 2, pair]`: all pairs of pixels that are adjacent along each axis.
+    """
+
+    squares: NDArray[np.int64]
+    routes: NDArray[np.int64]
+    opposites: NDArray[np.int64]
+    steps: NDArray[np.int64]
 
 
 def count(dim: int) -> int:
@@ -64,14 +84,14 @@ def features(
     """
     dim = len(lengths)
     size = near.shape[1]
-    blocks, squares, steps = _place_tables(dim)
+    squares, routes, opposites, steps = place_tables(dim)
     out = np.empty((count(dim), size), near.dtype)
     log_gates, gate_gaps, twists = np.split(out[2 * len(near) - 2 :], [2**dim, 2 * 2**dim])
     fade = np.empty(size, near.dtype)
     gates = np.empty((2**dim, size))
     _contrasts(near, np.log(near), out)
     _fade(near, steps, rounding, fade)
-    _gates(near, blocks, rounding, gates, gate_gaps)
+    _gates(near, routes, opposites, rounding, gates, gate_gaps)
     _twists(near, squares, twists)
     np.log(gates, out=log_gates, dtype=near.dtype)
     log_gates /= 6
@@ -79,34 +99,31 @@ def features(
     return GatedInputs(out, fade, gates)
 
 
-def roots(A: Array, dtype: DTypeLike = np.float32) -> Single:
+def roots(A: Any, dtype: Any = np.float32) -> Any:
     """Return the image that the windows are taken from, which is the square root of A.
 
-    The exponent of a corner singularity depends on the square root of the contrast.
+    The exponent of a corner singularity depends on the square root of the contrast. For a tensor,
+    `dtype` must be one of torch's. Its derivative is 0 where A is 0.
     """
-    return np.sqrt(A).astype(dtype).clip(min=_ZERO)
+    if is_tensor(A):
+        return A.clamp(min=float(ZERO) ** 2 / 4).sqrt().to(dtype).clamp(min=float(ZERO))
+    return np.sqrt(A).astype(dtype).clip(min=ZERO)
 
 
 @functools.cache
-def _place_tables(dim: int) -> tuple[NDArray[np.int64], ...]:
-    """List the groups of places in a window that the features compare.
-
-    Returns:
-        `[corner, 2^dim]`: the pixels around each corner of the middle pixel, which comes first.
-        `[square, 4]`: the pixels around each of its corners in 2D, or edges in 3D, in a cycle.
-        `[axis, 2, pair]`: all pairs of pixels that are adjacent along each axis.
-    """
+def place_tables(dim: int) -> PlaceTables:
+    """List the groups of places in a window that the features compare."""
     reach = REACH[dim]
     places = np.arange((2 * reach + 1) ** dim).reshape((2 * reach + 1,) * dim)
     bits = corners(dim)
     blocks = np.array([places[tuple((reach + bits * (2 * corner - 1)).T)] for corner in bits])
-    squares = {
-        tuple(block[[0, 1 << a, 1 << a | 1 << b, 1 << b]])
-        for block in blocks
-        for a, b in itertools.combinations(range(dim), 2)
-    }
+    cycles = [
+        [0, 1 << a, 1 << a | 1 << b, 1 << b] for a, b in itertools.combinations(range(dim), 2)
+    ]
+    by_corner = blocks[:, cycles]
+    squares = np.unique(by_corner.reshape(-1, 4), axis=0)
     steps = [[np.delete(places, end, axis).ravel() for end in (0, -1)] for axis in range(dim)]
-    return blocks, np.array(sorted(squares)), np.array(steps)
+    return PlaceTables(squares, by_corner.T[1:].copy(), blocks[:, -1].copy(), np.array(steps))
 
 
 @jit
@@ -123,7 +140,7 @@ def _contrasts(near: Single, logs: Single, out: Single) -> None:
         for i in range(len(centre)):
             first[i] = (other[i] - centre[i]) / (other[i] + centre[i])
         for i in range(len(centre)):
-            step = log[i] - centre_log[i] if other[i] > _ZERO else np.float32(-1e6)
+            step = log[i] - centre_log[i] if other[i] > ZERO else np.float32(-1e6)
             second[i] = step / (abs(step) + np.float32(3))
 
 
@@ -159,6 +176,14 @@ def _flattened(x: float, rounding: float | None) -> float:
 
 
 @jit
+def _capped(x: float, rounding: float | None) -> float:
+    """Return min(x, 1), with the slope 0 at 1."""
+    if rounding is None:
+        return min(x, 1.0)
+    return min(x + 2 * _fillet(x, 1.0, rounding), 1.0)
+
+
+@jit
 def _fade(near: Single, steps: NDArray, rounding: float | None, fade: Single) -> None:
     """Write the fade from the second largest of a window's variations along the axes.
 
@@ -179,40 +204,54 @@ def _fade(near: Single, steps: NDArray, rounding: float | None, fade: Single) ->
 
 @jit
 def _gates(
-    near: Single, blocks: NDArray, rounding: float | None, gates: Array, gaps: Single
+    near: Single,
+    routes: NDArray,
+    opposites: NDArray,
+    rounding: float | None,
+    gates: Array,
+    gaps: Single,
 ) -> None:
     """Write each corner's gate, and 1 - gate into `gaps`.
 
     This is a widest path problem among the pixels around the corner. A path leads through faces,
     and is as wide as its worst pixel. The gate is the least, over those pixels, of the widest path
-    from the middle pixel, relative to the worse of the path's two ends.
+    from the middle pixel, relative to the worse of the path's two ends. A pixel across an edge is
+    reached through one of the two beside it, or in 3D through the pixel opposite the corner.
     """
-    n, size = gates.shape
-    widest = np.empty((n, size), near.dtype)
+    size = gates.shape[1]
+    count = routes.shape[1]
+    centre = near[len(near) // 2]
+    widths = np.empty((count, size), near.dtype)
+    ends = np.empty((count, size), near.dtype)
     least = np.empty(size, near.dtype)
-    for corner, block in enumerate(blocks):
-        centre = near[block[0]]
-        widest[:] = 0
-        for i in range(size):
-            widest[0, i] = centre[i]
-            least[i] = 1
-        # A path turns back towards the middle pixel at most twice, so these sweeps find all.
-        for _ in range(2 if n == 4 else 3):
-            for k in range(1, n):
-                target, other = widest[k], near[block[k]]
-                x, y, z = widest[k ^ 1], widest[k ^ 2], widest[k ^ (n // 2)]
-                for i in range(size):
-                    best = _max(_max(x[i], y[i], rounding), z[i], rounding)
-                    target[i] = _min(other[i], best, rounding)
-        for k in range(3, n):
-            path, other = widest[k], near[block[k]]
+    for corner in range(len(gates)):
+        for k in range(count):
+            left, right = near[routes[0, k, corner]], near[routes[2, k, corner]]
+            across = near[routes[1, k, corner]]
             for i in range(size):
-                least[i] = _min(least[i], path[i] / _min(centre[i], other[i], rounding), rounding)
+                widths[k, i] = _max(left[i], right[i], rounding)
+            for i in range(size):
+                ends[k, i] = _min(centre[i], across[i], rounding)
+        if count == 1:
+            for i in range(size):
+                least[i] = widths[0, i] / ends[0, i]
+        else:
+            opposite = near[opposites[corner]]
+            for i in range(size):
+                a = _min(ends[0, i], widths[0, i], rounding)
+                b = _min(ends[1, i], widths[1, i], rounding)
+                c = _min(ends[2, i], widths[2, i], rounding)
+                to_opposite = _max(_max(a, b, rounding), c, rounding)
+                opposite_end = _min(centre[i], opposite[i], rounding)
+                detour = _min(opposite_end, to_opposite, rounding)
+                ratio = to_opposite / opposite_end
+                for k in range(3):
+                    ratio = _min(ratio, _max(widths[k, i], detour, rounding) / ends[k, i], rounding)
+                least[i] = ratio
         for i in range(size):
-            if rounding is not None:
-                least[i] = 1 - _flattened(1 - least[i], rounding)
-            gates[corner, i] = max(least[i], SHUT)
-            gaps[corner, i] = 1 - least[i]
+            gate = _capped(least[i], rounding)
+            gates[corner, i] = max(gate, SHUT)
+            gaps[corner, i] = 1 - gate
 
 
 @jit
