@@ -26,6 +26,7 @@ from .meshes.requirements import check_dimension, check_space, owned_values
 from .on_mesh.solution import MeshSolution
 from .results.output import GridOutput, ResultMesh, SpaceOutput
 from .solvers import OnGrid, OnMesh, Setup
+from .velocities import with_balanced_velocities
 
 Outcome = TypeVar("Outcome")
 Replace = Mapping[fem.Function, Data]
@@ -261,7 +262,7 @@ class Corrector:
         call = CallArguments(
             u_h, f, self._L if L is None else L, [self._replace, replace], point_sources
         )
-        return self._history.recall(call, self._write)
+        return with_balanced_velocities(self._setup.form, self._history.recall(call, self._write))
 
     def _by_either(self, work: Callable[[OnGrid | OnMesh], Outcome]) -> Outcome:
         """Work on the pixel grid, or from now on on the user's mesh if the grid cannot do it."""

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..core.intake import shared_image
 from ..grid.box import Box
 from ..media.image import Image
+from ..media.scan import Scan
 from ..runtime.parallel import fingerprint
 
 Reader = TypeVar("Reader")
@@ -42,7 +43,9 @@ class ReaderCache(Generic[Reader]):
         image = shared_image(self._comm, A, self._box)
         if self._shape is None:
             raise ValueError("this Corrector has no A to exchange: pass new images in replace=")
-        if image.shape != self._shape:
+        # How a Scan is laid onto equal pixels depends on its values, so its shape may change.
+        is_placed = isinstance(A, Scan) and A.pixel_size is not None
+        if image.shape != self._shape and not is_placed:
             raise ValueError(
                 f"A must have the shape {self._shape} that the Corrector was set up for, not "
                 f"{image.shape}. If that was a Scan's part under the mesh, pass a Scan again"

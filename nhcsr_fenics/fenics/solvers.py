@@ -36,6 +36,7 @@ from .meshes.seams import seams
 from .on_mesh.reader import MeshReader
 from .on_mesh.solution import MeshSolution
 from .on_mesh.solver import MeshSolver
+from .on_mesh.system import MeshProblem
 from .readers import ReaderCache
 
 
@@ -112,8 +113,9 @@ class OnMesh:
         nodal = dof_values(setup.V_h)
         self._degree = nodal.degree
         self._coarse = coarse = GeneralView(setup.V_h.mesh, nodal.box)
-        self._parts, fine_parts = _parts(setup)
-        self._solver = MeshSolver(coarse, nodal.degree, self._parts, fine_parts)
+        self._setup = setup
+        self._parts = _parts(setup)
+        self._solver = MeshSolver(coarse, nodal.degree, *self._parts)
         make_reader = functools.partial(
             MeshReader, nodal, coarse, setup.bcs, setup.form, setup.name
         )
@@ -121,7 +123,7 @@ class OnMesh:
 
     def result_space(self) -> fem.FunctionSpace:
         """Return the space of the user's degree on the user's mesh, refined by alpha."""
-        return refined_space(self._coarse, self._parts, self._degree)
+        return refined_space(self._coarse, _parts(self._setup)[0], self._degree)
 
     def solve(self, call: CallArguments, A: ArrayLike | None, tol: float | None) -> MeshSolution:
         """Solve one call's problem.
@@ -131,13 +133,25 @@ class OnMesh:
             A: The call's own medium, if it has one.
             tol: The user's tolerance.
         """
-        return self._solver.solve(self._readers.of(A).read(call), tol)
+        problem = self._read(call, A)
+        return self._solver.solve(problem, tol)
 
     def estimate_error(self, call: CallArguments, A: ArrayLike | None) -> float:
-        return self._solver.estimate_error(self._readers.of(A).read(call))
+        problem = self._read(call, A)
+        return self._solver.estimate_error(problem)
 
     def close(self) -> None:
         self._solver.close()
+
+    def _read(self, call: CallArguments, A: ArrayLike | None) -> MeshProblem:
+        """Read a call's problem, and change the solver if its medium needs another fine solve."""
+        problem = self._readers.of(A).read(call)
+        parts = _parts(self._setup._replace(A=problem.A))
+        if parts != self._parts:
+            self.close()
+            self._parts = parts
+            self._solver = MeshSolver(self._coarse, self._degree, *parts)
+        return problem
 
 
 def _grid_reader(setup: Setup, A: Image | None) -> InferringReader | FormReader:

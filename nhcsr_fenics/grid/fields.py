@@ -22,10 +22,13 @@ class Analytic(NamedTuple):
         at: Evaluates the function on a lattice or at scattered points.
         slope: Evaluates its derivative along an axis of the unit box. A function with kinks
             supplies this. For any other it is None, and finite differences are used.
+        constant_on: The simplices `[simplex, vertex, axis]` of a mesh, if the function is constant
+            on each of them.
     """
 
     at: Callable[[Axes], Any]
     slope: Callable[[Axes, int], Array] | None = None
+    constant_on: Array | None = None
 
     def derivative(self, axis: int, length: float) -> "Analytic":
         """Differentiate along an axis, on which the domain has that length in the user's units.
@@ -68,6 +71,17 @@ class CellField(NamedTuple):
         if self.simplices == [()]:
             return self.parts[0]
         return None
+
+    @property
+    def constant_on(self) -> Array | None:
+        """The simplices `[simplex, vertex, axis]` in the unit box, if the field has degree 0."""
+        if self.whole is not None or self.parts[0].k > 1:
+            return None
+        layers = zip(self.simplices, self.present, strict=True)
+        in_bricks = [
+            np.argwhere(present.values)[:, None] + vertices for vertices, present in layers
+        ]
+        return np.concatenate(in_bricks) / self.parts[0].cells
 
     def derivative(self, axis: int, length: float) -> "CellField":
         """Differentiate within each cell, along an axis on which the domain has that length."""

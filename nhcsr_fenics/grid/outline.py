@@ -116,7 +116,14 @@ class Outline:
         return cut, cut.cells(lines, inward[kept])
 
     def fractions(self, lines: Sequence[Array], cut: Pieces, cells: tuple[NDArray, ...]) -> Array:
-        """Measure the fraction of each cell that lies in the domain, as `[*cells]`.
+        """Measure the fraction of each cell that lies in the domain, from what `cut_by` gave."""
+        fractions = self.enclosed(lines, cut, cells, ~self.is_inner)
+        return np.where(fractions < 1e-7, 0, np.where(fractions > 1 - 1e-7, 1, fractions))
+
+    def enclosed(
+        self, lines: Sequence[Array], cut: Pieces, cells: tuple[NDArray, ...], jumps: NDArray
+    ) -> Array:
+        """Average over each cell a function that is constant between the facets, as `[*cells]`.
 
         By the divergence theorem along x, each piece adds the signed volume of its shadow, which
         it casts towards lower x: on a part of its own cell, and through all cells before that.
@@ -125,17 +132,17 @@ class Outline:
             lines: The grid's planes.
             cut: The pieces from `cut_by`.
             cells: Their cells, also from `cut_by`.
+            jumps: `[facet]`: how much the function falls across each facet, along its normal.
         """
         shape = tuple(len(x) - 1 for x in lines)
-        shadows = cut.share * (self.areas[:, -1] * ~self.is_inner)[cut.facet]
+        shadows = cut.share * (self.areas[:, -1] * jumps)[cut.facet]
         depths = (cut.centre[:, -1] - lines[-1][cells[-1]]) / np.diff(lines[-1])[cells[-1]]
         within, cast = np.zeros((2, *shape))
         np.add.at(within, cells, shadows * depths)
         np.add.at(cast, cells, shadows)
         from_beyond = np.cumsum(cast[..., ::-1], -1)[..., ::-1] - cast
         sections = math.prod(along(np.diff(x), k, len(lines)) for k, x in enumerate(lines[:-1]))
-        fractions = (within + from_beyond) / sections
-        return np.where(fractions < 1e-7, 0, np.where(fractions > 1 - 1e-7, 1, fractions))
+        return (within + from_beyond) / sections
 
     def coverage(self, shape: tuple[int, ...]) -> NDArray:
         """Return the `fractions` of all cells of a regular grid. The last result is cached."""

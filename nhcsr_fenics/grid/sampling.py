@@ -4,8 +4,10 @@ Some fields are spread over the ranks, or depend on the grid. *Binding* a field 
 communication once, and gives a field that the rank can then evaluate alone.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +15,11 @@ from ..media.image import Image, blocks
 from ..runtime import checks
 from ..runtime.arrays import Array
 from ..runtime.parallel import raise_collectively, sum_over_ranks
-from .box import Axes, Box
+from .box import Axes, Box, Scattered
 from .fields import Analytic, CellField, Field, Formula, Interpolant, Iterate, Product, formula
 from .grid import Grid
 from .interpolation import resampled
+from .jumps import means_at_jumps
 from .nodal import CellMeans, NodalField, Weighted
 from .piecewise import Piecewise, gauss_points
 
@@ -56,6 +59,9 @@ class Sampler:
         if not fields:
             return Piecewise.constant(checks.real_array(factor, name).item(), self.grid.dim)
         first = fields[0].whole if isinstance(fields[0], CellField) else fields[0]
+        if len(fields) > 1 or not isinstance(first, Piecewise):
+            fields = self._averaged(fields)
+            first = fields[0]
         if len(fields) == 1 and isinstance(first, Piecewise):
             return first.scaled(factor)
 
@@ -155,6 +161,49 @@ class Sampler:
             operands = [self._with_means(self.bind(x)) for x in field.operands]
             return Analytic(lambda axes: formula(field.operator, _evaluated(operands, axes)))
         return field  # It is bound already, or is a number among a formula's operands.
+
+    def _averaged(self, fields: Sequence[Field]) -> list[Field]:
+        """Put exact cell means in the place of the factors that are constant on a mesh's cells.
+
+        Gauss points would move the edges of a tagged region, and so change its integral.
+        """
+        grid = self.grid
+        meshes = [self._unnested_cells(field) for field in fields]
+        if (cells := next((mesh for mesh in meshes if mesh is not None), None)) is None:
+            return list(fields)
+        is_alike = [np.array_equal(mesh, cells) for mesh in meshes]
+        product = _product(1.0, list(map(self.bind, itertools.compress(fields, is_alike))))
+        others = [field for field, alike in zip(fields, is_alike, strict=True) if not alike]
+        if isinstance(cells, tuple):
+            values = product.at([(np.arange(n) + 0.5) / n for n in cells])
+        else:
+            values = product.at(Scattered(cells.mean(1)))
+        if not np.isfinite(values).all():  # The samples decide whether that is an error.
+            return list(fields)
+        if isinstance(cells, tuple):
+            means = Piecewise(values).projected(grid.cells, 1, grid.rows)
+        else:
+            means = self.gauss_values(product, 1, "")
+            np.place(means, *means_at_jumps(cells, values, grid))
+        return [Piecewise.of_rows(grid, means), *others]
+
+    def _unnested_cells(self, field: object) -> Any:
+        """Return the cells of a mesh on which a field is constant, unless the grid nests in them.
+
+        They are simplices `[simplex, vertex, axis]`, or the numbers of bricks along each axis.
+        """
+        if isinstance(field, Formula):
+            first, *others = (
+                self._unnested_cells(x) for x in field.operands if isinstance(x, Field)
+            )
+            return first if all(np.array_equal(first, other) for other in others) else None
+        if isinstance(field, CellField):
+            part = field.parts[0]
+            if part.k > 1 or not np.mod(self.grid.cells, part.cells).any():
+                return None
+            if field.whole is not None:
+                return part.cells
+        return getattr(field, "constant_on", None)
 
     def _with_means(self, field: Bound) -> Bound:
         """Give a solution on a scan its pixels' means, which a time step must not lose."""

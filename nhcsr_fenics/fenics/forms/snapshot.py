@@ -32,7 +32,7 @@ from ...runtime.diagnostics import AmbiguousInputWarning, warn
 from ...runtime.errors import UnsupportedTerm
 from ...runtime.parallel import check_same_on_ranks, fingerprint, raise_collectively
 from ..functions.coefficient import Picture
-from ..functions.origins import made_from, match
+from ..functions.origins import MeanFlux, made_from, match
 from ..meshes.cells import bounds, cells_of
 from ..meshes.requirements import check_mesh, check_ranks, owned_values
 from ..meshes.spaces import box_of, by_rows, component_index, up_to_date
@@ -319,7 +319,7 @@ class Snapshot:
     def _read_origin(self, u: fem.Function, component: tuple[int, ...], name: str) -> Field | None:
         """Read the solution behind a result, or the image behind an `nh.coefficient`."""
         origin = match(u)
-        if origin is None:
+        if origin is None or isinstance(origin.source, MeanFlux):
             return None
         source, factor, shift = origin
         if isinstance(source, Solution):

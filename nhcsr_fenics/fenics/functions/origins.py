@@ -71,6 +71,19 @@ class Function(fem.Function):
         return parents.tags(mesh, tags)
 
 
+@dataclass(eq=False)
+class MeanFlux:
+    """The origin of the cell means that `flux` returns for a result.
+
+    Attributes:
+        solution: The result's solution.
+        fluxes: Its own mean flux and its conservative flux, once a form has needed them.
+    """
+
+    solution: Any
+    fluxes: list[fem.Function] | None = None
+
+
 class Match(NamedTuple):
     """Says that a Function's values are `factor` times those that `source` gave, plus `shift`."""
 
@@ -86,7 +99,7 @@ def attach(
 
     Args:
         u: The Function.
-        source: A `Solution` or a `Picture`. None says that nothing lies behind u's own values.
+        source: A solution, a `Picture` or a `MeanFlux`. None says that nothing lies behind u.
         remake: Computes u's owned values again without communicating. It spares a copy of them.
     """
     if type(u) is fem.Function:

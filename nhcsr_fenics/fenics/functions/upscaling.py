@@ -32,6 +32,7 @@ from ...runtime.parallel import (
 from ..meshes.cells import bounds
 from ..meshes.requirements import check_dimension, coordinate_element
 from ..meshes.spaces import new_function, space_on
+from ..meshes.tessellation import cells_per_brick, is_simplex
 from .coefficient import Picture
 from .origins import attach
 
@@ -140,7 +141,7 @@ class Upscaler:
 
         element = _Element(mesh, degree)
         cell_count = mesh.topology.index_map(box.dim).size_global
-        flows = self._flows_on(_FLOW_CELLS * cell_count / element.per_brick)
+        flows = self._flows_on(_FLOW_CELLS * cell_count / cells_per_brick(mesh.basix_cell()))
         x = (mesh.geometry.x[:, box.dim - 1 :: -1] - np.array(box.low)) / box.size
 
         def fit(cells: NDArray, counts: tuple[int, ...]) -> None:
@@ -170,17 +171,13 @@ class _Element:
     Args:
         mesh: The mesh, which gives the cell's shape and the element of the geometry.
         degree: The degree of the element.
-
-    Attributes:
-        per_brick: The number of cells that fill a square or a cube.
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, degree: int) -> None:
         cell = mesh.basix_cell()
         geometry = mesh.geometry.cmaps[0]
         self._dim = mesh.topology.dim
-        self._is_simplex = len(basix.geometry(cell)) == self._dim + 1
-        self.per_brick = math.factorial(self._dim) if self._is_simplex else 1
+        self._is_simplex = is_simplex(cell)
         self._share = _EXCESS_SHARE[cell.name][degree > 1]
         lagrange = functools.partial(basix.create_element, basix.ElementFamily.P, cell)
         self._shape = lagrange(geometry.degree, basix.LagrangeVariant(geometry.variant))

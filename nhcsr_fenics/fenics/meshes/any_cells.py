@@ -20,7 +20,14 @@ from ...media.image import Image
 from ...runtime.arrays import Array, Mask
 from ...runtime.parallel import package_comm
 from .requirements import coordinate_element
-from .tessellation import basis_at, facet_simplices, is_simplex, quadrature, sub_simplices
+from .tessellation import (
+    basis_at,
+    cells_per_brick,
+    facet_simplices,
+    is_simplex,
+    quadrature,
+    sub_simplices,
+)
 from .view import MeshView
 
 _PROBE_COUNT = 20_000
@@ -55,7 +62,7 @@ class GeneralView(MeshView):
         self.kind = mesh.basix_cell()
         self.owned = mesh.topology.index_map(box.dim).size_local
         self._total = mesh.topology.index_map(box.dim).size_global
-        self.cube_count = self._total / (math.factorial(box.dim) if is_simplex(self.kind) else 1)
+        self.cube_count = self._total / cells_per_brick(self.kind)
         x = (mesh.geometry.x[:, box.dim - 1 :: -1] - box.low) / box.size
         self.nodes = x[mesh.geometry.dofmaps[0]]
         self.bricks = np.zeros((len(self.nodes), box.dim), np.int64)
@@ -209,7 +216,8 @@ class GeneralView(MeshView):
             along_axis = (np.linalg.inv(edges) @ (reference[:, 1:] - reference[:, :1]))[:, :, axis]
             return (along_axis[cell, part] * derivatives[:, 1:]).sum(1).reshape(shape)
 
-        return Analytic(functools.partial(evaluate, axis=None), evaluate)
+        constant_on = simplices.reshape(-1, *simplices.shape[2:]) if element.degree == 0 else None
+        return Analytic(functools.partial(evaluate, axis=None), evaluate, constant_on)
 
     def probes(self, element: FiniteElement, values: NDArray) -> Probes:
         dim = self.box.dim

@@ -3,7 +3,6 @@
 MPICH has only about 2,000 communicators, and every new mesh, space and parallel vector takes some.
 """
 
-import collections
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,12 +17,13 @@ from numpy.typing import NDArray
 from ...grid.box import Box
 from ...runtime import threads
 from ...runtime.compilation import jit
+from ...runtime.recent import Recent
 from .data import mesh_data, space_data
 from .grid_mesh import grid_mesh
 
 _living_spaces: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
 """The spaces of `grid_space` that anyone still holds, by communicator and box."""
-_recent_spaces: collections.OrderedDict[object, fem.FunctionSpace] = collections.OrderedDict()
+_recent_spaces: Recent[fem.FunctionSpace] = Recent()
 """The last four of them, which a loop of calls is likely to need again."""
 
 
@@ -62,9 +62,6 @@ def grid_space(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
         moved = nodes, dofs[nodes]
         mesh_data(mesh).grid_dofs = GridDofs(box, V._cpp_object, _sample(mesh), moved)
     _recent_spaces[key] = V
-    _recent_spaces.move_to_end(key)
-    if len(_recent_spaces) > 4:
-        _recent_spaces.popitem(last=False)
     return V
 
 

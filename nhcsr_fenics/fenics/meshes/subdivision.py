@@ -9,7 +9,6 @@ one division lies in another.
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 from mpi4py import MPI
@@ -23,7 +22,7 @@ from ...runtime.compilation import jit
 from .any_cells import GeneralView
 from .keys import Directory, Keys, scrambled
 from .spaces import global_indices
-from .tessellation import hats_at, is_simplex, sub_cells
+from .tessellation import cells_per_brick, hats_at, is_simplex, sub_cells
 
 Indices = NDArray[np.int64]
 _SIMPLEX = {2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
@@ -131,7 +130,7 @@ class Subdivision:
         shapes, and spares quadrilaterals and hexahedra the split into simplices.
         """
         touched = self.coarse.comm.allreduce(np.count_nonzero(marked.any(1)))
-        simplices = 1 if is_simplex(self.kind) else math.factorial(self.points.shape[1])
+        simplices = cells_per_brick(_SIMPLEX[self.points.shape[1]]) // cells_per_brick(self.kind)
         if not self.rounds and 2 * simplices * touched >= self.total:
             return lattice(self.coarse, 2 * self.parts)
         if is_simplex(self.kind):
@@ -148,7 +147,7 @@ class Subdivision:
         """Split each piece at its vertex of the least key, which its neighbours do alike."""
         dim = self.points.shape[1]
         cells = _pulled(self.keys, self.cells.reshape(-1, *[2] * dim), dim).reshape(-1, dim + 1)
-        starts = np.arange(len(self.cells) + 1) * math.factorial(dim)
+        starts = np.arange(len(self.cells) + 1) * cells_per_brick(_SIMPLEX[dim])
         return dataclasses.replace(self, kind=_SIMPLEX[dim], cells=cells, rounds=((starts, cells),))
 
     def _bisected(self, marked: Mask) -> "Subdivision":

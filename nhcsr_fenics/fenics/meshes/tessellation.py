@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import basix
 import numpy as np
@@ -15,6 +16,13 @@ from ...runtime.arrays import Array
 def is_simplex(cell: basix.CellType) -> bool:
     """Tell whether a reference cell is an interval, a triangle or a tetrahedron."""
     return cell.name in ("interval", "triangle", "tetrahedron")
+
+
+def cells_per_brick(cell: basix.CellType) -> int:
+    """Return how many cells of a type fill a square or a cube: d! simplices, or else one."""
+    if is_simplex(cell):
+        return math.factorial(basix.geometry(cell).shape[1])
+    return 1
 
 
 @functools.cache

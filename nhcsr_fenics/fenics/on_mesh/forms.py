@@ -242,6 +242,8 @@ class Forms:
     def _terminal(self, w: Any, data: Input) -> Expr:
         if isinstance(data, np.ndarray):
             return fem.Constant(self._domain, data.astype(float))
+        if isinstance(data, Pointwise) and data.family == "RT":
+            return self._function("RT", 1)
         if isinstance(data, Pointwise):
             return self._function(data.family, data.degree, w.ufl_shape)
         return self._function("DG", 0, w.ufl_shape)

@@ -1,7 +1,7 @@
 """Expressions of images on the cells of a level: as their means, or as upscaled tensors."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import scipy
@@ -13,6 +13,7 @@ from ...media.image import FLOOR, Components, Image
 from ...runtime.arrays import Array, Mask
 from ...runtime.mpi import MPI
 from ...runtime.parallel import fingerprint
+from ...runtime.recent import Recent
 from ..forms.expressions import Expr, Leaf, lowered, translated
 from ..functions.upscaling import Upscaler
 from ..meshes.any_cells import GeneralView
@@ -32,7 +33,7 @@ class Media:
     def __init__(self, comm: MPI.Intracomm, upscales: bool) -> None:
         self._comm = comm
         self._upscales = upscales
-        self._upscalers: dict[Hashable, Upscaler] = {}
+        self._upscalers: Recent[Upscaler] = Recent()
 
     @property
     def is_upscaling(self) -> bool:
@@ -71,8 +72,6 @@ class Media:
             entries: Components = {at: by_array_axis[at] for at in np.ndindex(relative.shape[:2])}
             if tensors.first_fault(entries) or not np.trace(relative).all(where=relative[0, 0] > 0):
                 return self.means(level, K)
-            if len(self._upscalers) > 3:
-                del self._upscalers[next(iter(self._upscalers))]
             self._upscalers[key] = Upscaler(
                 self._comm, _meaning(tensors.image_of(entries), A), K.box
             )

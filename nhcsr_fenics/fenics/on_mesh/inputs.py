@@ -21,7 +21,7 @@ from ..forms.expressions import Leaf, lowered, translated
 from ..forms.snapshot import call, checked_picture, read_array
 from ..forms.stand_in import identity
 from ..functions.coefficient import Picture
-from ..functions.origins import match
+from ..functions.origins import MeanFlux, match
 from ..meshes.any_cells import GeneralView
 from ..meshes.cells import bounds, cells_of
 from ..meshes.requirements import check_ranks
@@ -191,7 +191,8 @@ def _read_function(u: fem.Function, coarse: GeneralView, name: str) -> Input:
             return factor * GridPoints(x, source.samples.box).values(source)[:, None] + shift
 
         return Pointwise(of_grid, "P", 1, key)
-    if source is not None and identity(source.coarse.mesh) == identity(coarse.mesh):
+    is_on_mesh = source is not None and not isinstance(source, MeanFlux)
+    if is_on_mesh and identity(source.coarse.mesh) == identity(coarse.mesh):
         return Pointwise(
             lambda *at: factor * source.evaluate(*at) + shift, "P", element.degree, key
         )
@@ -199,6 +200,8 @@ def _read_function(u: fem.Function, coarse: GeneralView, name: str) -> Input:
     def of_other_mesh(parents: Indices, points: Array) -> Array:
         return values_at(u, coordinates(coarse, parents, points))
 
+    if u.ufl_element().pullback == ufl.contravariant_piola:  # A flux must stay in balance.
+        return Pointwise(of_other_mesh, "RT", 1, key)
     # A polynomial through samples of a discontinuous Function could overshoot, so means are taken.
     return Pointwise(of_other_mesh, family, element.degree * (family == "P"), key)
 

@@ -17,7 +17,7 @@ from ..meshes.requirements import coordinate_element
 from ..meshes.seams import seams
 from ..meshes.spaces import new_function, space_on
 from ..meshes.subdivision import Indices, Subdivision
-from ..meshes.tessellation import basis_at
+from ..meshes.tessellation import basis_at, facet_simplices
 
 Evaluate = Callable[[Indices, Array], Array]
 """Takes parents, and reference points `[point, axis]` in them. Returns `[point, component]`."""
@@ -71,6 +71,19 @@ class Level:
     def interpolated(self, V: fem.FunctionSpace, evaluate: Evaluate) -> fem.Function:
         """Interpolate a function of the parents' points into a Lagrange space on this mesh."""
         return interpolated(V, self.pieces, evaluate)
+
+    def with_same_flows(self, evaluate: Evaluate) -> fem.Function:
+        """Make the Raviart-Thomas Function that has a vector field's flow through each facet."""
+        dim = self.mesh.topology.dim
+        points = facet_simplices(self.pieces.kind, 8 // 2 ** (dim - 1)).mean(2)
+        values = evaluate(*self.pieces.in_parents(points.reshape(-1, dim)))
+        means = self.routes.to_cells(values.reshape(-1, *points.shape).mean(2))
+        q = new_function(space_on(self.mesh, "RT", 1), "q")
+        # DOLFINx asks for values cell by cell, at the same number of points on each facet.
+        count = len(q.function_space.element.interpolation_points) // len(points)
+        q.interpolate(lambda _: means.repeat(count, 1).reshape(-1, dim).T)
+        q.x.scatter_forward()
+        return q
 
     def cellwise(self, by_cell: Array) -> fem.Function:
         """Make a DG0 Function from `[cell, *value shape]`, with the ghost cells."""

@@ -1,7 +1,6 @@
 """The solve on the user's mesh: refine it, solve on two levels, and go on until they agree."""
 
 import math
-from collections.abc import Hashable
 
 import basix
 import numpy as np
@@ -11,10 +10,11 @@ from ...runtime.budget import CELL_BUDGET
 from ...runtime.diagnostics import ResolutionWarning, warn
 from ...runtime.memory import available_memory
 from ...runtime.parallel import place_on_node, raise_collectively, sum_over_ranks
+from ...runtime.recent import Recent
 from ...runtime.timers import StageTimer
 from ..meshes.any_cells import GeneralView
 from ..meshes.subdivision import Subdivision, lattice
-from ..meshes.tessellation import is_simplex
+from ..meshes.tessellation import cells_per_brick
 from .adaptivity import (
     FIELD_CHANGE,
     TOLERATED,
@@ -63,7 +63,8 @@ class MeshSolver:
         self._stages = StageTimer(shown=False)
         self._levels: list[Level] = []
         self._jacobians: dict[Level, Jacobian] = {}
-        self._forms: dict[Hashable, Forms] = {}
+        self._forms: Recent[Forms] = Recent()
+        self._last: MeshSolution | None = None
 
     def solve(self, problem: MeshProblem, tol: float | None) -> MeshSolution:
         """Solve a problem, on as many levels as its accuracy needs.
@@ -75,6 +76,11 @@ class MeshSolver:
         rtol = min(tol or 1, _RTOL)
         if rtol < np.finfo(float).eps:
             raise RuntimeError(f"tol={tol} cannot be reached, as it is below the rounding error")
+        self._last = None  # Its memory may be needed.
+        self._last = self._solve(problem, rtol)
+        return self._last
+
+    def _solve(self, problem: MeshProblem, rtol: float) -> MeshSolution:
         self._levels = self._levels or [self._level(pieces) for pieces in self._first(problem)]
         coarser = self._solve_on(self._levels[0], problem, problem.coarse_solution, rtol)
         if self._fine_parts is not None:
@@ -86,7 +92,9 @@ class MeshSolver:
             finer = self._solve_on(self._levels[1], problem, coarser.evaluate, rtol)
             change = measure_change(finer, coarser.evaluate, coarser.sums.dissipation)
             if progress.stalls_first(change) and self._media.is_upscaling:
-                coarser, finer, change = self._with_better_media(coarser, finer, change, problem)
+                coarser, finer, change = self._with_better_media(
+                    coarser, finer, change, problem, rtol
+                )
             finer.error = change.field
             # Finer is better, unless the change has grown: simplices cut from flat cells can lock.
             if best is None or finer.error < max(1.5 * best.error, FIELD_CHANGE[dim]):
@@ -116,7 +124,9 @@ class MeshSolver:
         For a fine solve it is the change in one more step. Otherwise it is the change between the
         last two levels, or what the result's coarser mesh loses if that is more.
         """
-        solution = self.solve(problem, None)
+        solution = self._last
+        if solution is None or not self._solves(solution, problem):
+            solution = self.solve(problem, None)
         dissipations = solution.sums.dissipation
         if self._fine_parts is not None:
             again = self._solve_on(solution.level, problem, solution.evaluate, 1e-8)
@@ -129,9 +139,25 @@ class MeshSolver:
         """Free the solvers and the levels. A result keeps its own level."""
         self._close_solvers()
         self._levels = []
+        self._last = None
+
+    def _solves(self, solution: MeshSolution, problem: MeshProblem) -> bool:
+        """Tell whether a problem has the Dirichlet values and the residual that a solution had."""
+        solved = solution.system
+        level = solution.level
+        system = LevelSystem(problem, self._forms_for(problem, level), level, solved.media)
+        system.u.x.array[:] = solved.u.x.array
+        is_same = np.array_equal(system.residual(), solved.residual())
+        is_same &= np.array_equal(system.dirichlet, solved.dirichlet, equal_nan=True)
+        return not level.comm.allreduce(not is_same)
 
     def _with_better_media(
-        self, coarser: MeshSolution, finer: MeshSolution, change: Change, problem: MeshProblem
+        self,
+        coarser: MeshSolution,
+        finer: MeshSolution,
+        change: Change,
+        problem: MeshProblem,
+        rtol: float,
     ) -> tuple[MeshSolution, MeshSolution, Change]:
         """Try the images' plain means on two levels, and keep them if the levels then agree better.
 
@@ -141,11 +167,12 @@ class MeshSolver:
             coarser, finer: The solutions with upscaled tensors.
             change: How those differ.
             problem: The problem.
+            rtol: The solver's relative accuracy.
         """
         upscaled = self._media
         self._media = Media(self._coarse.comm, upscales=False)
         first, second = (
-            self._solve_on(solution.level, problem, solution.evaluate, _RTOL)
+            self._solve_on(solution.level, problem, solution.evaluate, rtol)
             for solution in (coarser, finer)
         )
         plain_change = measure_change(second, first.evaluate, first.sums.dissipation)
@@ -169,9 +196,9 @@ class MeshSolver:
         images = [data for data in problem.inputs.values() if isinstance(data, PlacedImage)]
         # A large image gets cells of several pixels, for which its upscaled tensors still serve.
         width = _PIXEL_WIDTH * self._degree
-        simplices = math.factorial(dim) if is_simplex(coarse.kind) else 1
         for image in images:
-            cells = simplices * math.prod(image.shape * coarse.box.size / image.box.size)
+            pixels = math.prod(image.shape * coarse.box.size / image.box.size)
+            cells = cells_per_brick(coarse.kind) * pixels
             crowding = (self._entries(coarse.kind, cells) / _ENTRY_BUDGET) ** (1 / dim)
             width = max(width, 2 * crowding)
         coarser = resolving(lattice(coarse, max(parts // 2, 1)), images, 2 * width)
@@ -209,8 +236,6 @@ class MeshSolver:
         """Return the restated forms. The last few are kept, as a time loop may use several."""
         key = Forms.key(problem.equation, problem.inputs, level)
         if level.comm.allreduce(key not in self._forms):
-            if len(self._forms) > 3:
-                del self._forms[next(iter(self._forms))]
             self._forms[key] = Forms(problem.equation, problem.inputs, level)
         return self._forms[key]
 

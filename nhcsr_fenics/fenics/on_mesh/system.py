@@ -117,6 +117,8 @@ class LevelSystem:
         level = self.level
 
         def make() -> fem.Function:
+            if data.family == "RT":
+                return level.with_same_flows(data.evaluate)
             if data.degree > 0:
                 V = space_on(level.mesh, data.family, data.degree, shape)
                 return level.interpolated(V, data.evaluate)

@@ -15,8 +15,8 @@ from ...runtime.arrays import Array
 from ...runtime.compilation import jit
 from ...runtime.diagnostics import AmbiguousInputWarning, ResolutionWarning, warn
 from ...runtime.interrupts import defer_interrupts
-from ...runtime.parallel import check_same_on_ranks, on_own_cores, package_comm
-from ..functions.origins import Match, made_from, match
+from ...runtime.parallel import check_same_on_ranks, on_own_cores, package_comm, sum_over_ranks
+from ..functions.origins import Match, MeanFlux, attach, made_from, match
 from ..meshes.any_cells import GeneralView
 from ..meshes.data import mesh_data
 from ..meshes.requirements import check_dimension, check_scalar, owned_values
@@ -56,9 +56,43 @@ def flux(
     if A is not None:
         if conservative:
             raise TypeError("the conservative flux is that of a result's own problem: leave A out")
-        return _gradient_flux(u, A)
+        origin = _optional_solution(u)
+        q = _gradient_flux(u, origin, A)
+    else:
+        origin = _required_solution(u)
+        q = _own_flux(mesh, origin.source, conservative, origin.factor)
+    if conservative or origin is None:
+        return q
+    return attach(q, MeanFlux(origin.source))
 
-    solution, factor, _ = _required_solution(u)
+
+def conservative_twin(q: fem.Function) -> fem.Function | None:
+    """Return the conservative flux whose cell means `flux` gave as q, or else None. Collective."""
+    origin = match(q)
+    if origin is None or not isinstance(origin.source, MeanFlux):
+        return None
+    mesh = q.function_space.mesh
+    source = origin.source
+    source.fluxes = source.fluxes or [_own_flux(mesh, source.solution, c) for c in (False, True)]
+    means, conservative = source.fluxes
+    # q may have been scaled, or be the flux for another A, which need not balance at all.
+    pair = np.array([owned_values(means, "q"), owned_values(q, "q")])
+    (of_means, product), (_, of_q) = sum_over_ranks(mesh.comm, pair @ pair.T)
+    if not product**2 > (1 - 1e-4) * of_means * of_q:
+        return None
+    if product == of_means:
+        return conservative
+    return _named(conservative.copy(), q.name, product / of_means)
+
+
+def _own_flux(
+    mesh: dolfinx.mesh.Mesh,
+    solution: Solution | MeshSolution,
+    conservative: bool,
+    factor: float = 1,
+) -> fem.Function:
+    """Return a multiple of the flux of a solution's own problem, on a mesh."""
+    comm = package_comm(mesh.comm)
     if isinstance(solution, MeshSolution):
         with defer_interrupts(comm):
             if conservative:
@@ -182,10 +216,9 @@ def _needs_solution(cells: MeshView, counts: tuple[int, ...], is_exact: bool) ->
     return is_exact or not cells.refines(counts)
 
 
-def _gradient_flux(u: fem.Function, given: ArrayLike) -> fem.Function:
+def _gradient_flux(u: fem.Function, origin: Match | None, given: ArrayLike) -> fem.Function:
     """Return the cell means of -A grad u for a given A, from u's solution if that is needed."""
     V = u.function_space
-    origin = _optional_solution(u)
     if origin is not None and isinstance(origin.source, MeshSolution):
         A = shared_image(package_comm(V.mesh.comm), given, origin.source.coarse.box)
         check_dimension(V.mesh, A.ndim)

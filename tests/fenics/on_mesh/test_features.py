@@ -74,6 +74,25 @@ def test_all_of_a_narrow_source_leaves(width):
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize("kind", ["triangle", "quadrilateral", "tetrahedron"])
+@pytest.mark.parametrize("is_box", [False, True])
+def test_all_of_a_wide_tagged_source_leaves(kind, is_box):
+    dim = 3 if kind == "tetrahedron" else 2
+    lines = np.linspace(0, 1, 8) ** (1 if is_box else 1.1)
+    domain = features.product_mesh([lines] * dim, kind != "quadrilateral", MPI.COMM_WORLD)
+    A = lognormal((12,) * dim, sigma=0.5)
+    p = Problem(domain, nh.coefficient(domain, A))
+    tags = features.tags_of(domain, dim, [Feature((0, 0.1, 0)[:dim], (0.68, 0.83, 1)[:dim])])
+    dx = ufl.dx(domain, subdomain_data=tags)(1)
+    f = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    f.interpolate(lambda x: 1 + x[0])
+    p.L = f**2 * p.v * dx
+    p.fix(0.0, near(0, 0))
+    u = nh.correct(solved(p), A, 2, r=np.inf, **p.forms)
+    assert outflow(u) == pytest.approx(total(f**2 * dx), rel=1e-6)
+
+
+@pytest.mark.parallel
 def test_a_contact_resistance_is_in_series_with_the_layers_of_an_image():
     A = np.tile([1.0, 4.0, 2.0, 1.0], (4, 1))
     scene = Scene([Feature((0.3, 0), (0.3001, 1), k=1e-4)], A)

@@ -211,6 +211,55 @@ def test_transport_by_a_corrected_flux():
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize("given", ["flux", "flux of A", "expression"])
+def test_a_uniform_solute_stays_uniform_in_conservative_form(given):
+    A = lognormal((16, 16), 1)
+    domain = unit_square(4)
+    flow = Problem(domain, nh.coefficient(domain, A))
+    across(flow)
+    head_h = solved(flow)
+    head = nh.correct(head_h, A, 2, r=np.inf, **flow.forms)
+    p = Problem(domain, 0.05)
+    q = nh.flux(head_h, A)
+    p.a += -p.u * dot(q, grad(p.v)) * dx + dot(q, p.n) * p.u * p.v * p.ds(near(0, 1))
+    p.fix(1.0, near(0, 0))
+    fluxes = {"flux": nh.flux(head), "flux of A": nh.flux(head, 2 * A).copy()}
+    p.replace[q] = fluxes.get(given, nh.flux(head) / 0.5)
+    c = nh.correct(solved(p), None, 2, **p.forms)
+    assert distance(c, lambda x: 1 + 0 * x[0]) < 1e-6
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("velocity", [0, 3])
+def test_a_corrector_takes_another_scan_whose_pixels_the_mesh_cuts(velocity):
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, [(0.25, 0), (7.75, 8)], (3, 4))
+    uniform, layers = (nh.Scan(A, pixel_size=1.0) for A in (np.ones((8, 8)), LAYERS))
+    k = nh.coefficient(domain, layers)
+    p = Problem(domain, k)
+    if velocity:
+        p.a += velocity * p.u.dx(1) * p.v * dx
+    p.fix(1.0, near(0, 0.25))
+    p.fix(0.0, near(0, 7.75))
+    u = nh.Corrector(p.V, uniform, 2, **p.forms)(solved(p), A=layers)
+    resistances = np.append(0, np.cumsum(np.diff(np.arange(9).clip(0.25, 7.75)) / LAYERS[0]))
+    falls = 1 - resistances / resistances[-1]
+    assert distance(u, lambda x: np.interp(x[0], np.arange(9).clip(0.25, 7.75), falls)) < 0.01
+
+
+@pytest.mark.parallel
+def test_the_estimate_follows_data_that_change_after_a_call():
+    p = Problem(unit_square(4), 0.05)
+    velocity = p.constant([0.1, 0])
+    p.a += dot(velocity, grad(p.u)) * p.v * dx
+    across(p)
+    corrector, fresh = (nh.Corrector(p.V, None, 2, r=np.inf, **p.forms) for _ in range(2))
+    corrector(solved(p))
+    assert corrector.estimate_error(solved(p)) == pytest.approx(fresh.estimate_error(solved(p)))
+    velocity.value[0] = 2
+    assert corrector.estimate_error(solved(p)) > 0.1
+
+
+@pytest.mark.parallel
 def test_a_vector_space_is_refused_with_a_way_out():
     V = fem.functionspace(unit_square(2), ("Lagrange", 1, (2,)))
     with pytest.raises(ValueError, match="upscale"):
