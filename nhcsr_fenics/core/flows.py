@@ -178,9 +178,11 @@ class Flows:
         options = self._options.with_tolerance(tol)
         return solve(self._problem(axis), options, self._cache, guess).warned()
 
-    def _problem(self, axis: int) -> Problem:
-        """State that u falls from 1 to 0 along an axis."""
-        falling = 1 - np.indices((3,) * self._A.ndim)[axis] / 2
+    def _problem(self, axis: int, drops: Array | None = None) -> Problem:
+        """State that u falls from 1 to 0 along an axis, or by `drops[axis]` along each axis."""
+        if drops is None:
+            drops = np.eye(self._A.ndim)[axis]
+        falling = np.tensordot(drops, 1 - np.indices((3,) * self._A.ndim) / 2, 1)
         sides = []
         for side in range(2 * self._A.ndim):
             values = falling[edge(side)]

@@ -11,4 +11,5 @@ Start with `base`, which defines the `Elements` protocol and the words that this
 | `geometry` | The cells of any family, as a grading and the domain's outline shape them |
 | `samples` | The input: a problem's data, sampled on a grid |
 | `operator`, `inflows` | The output: the linear system, and each element's residual |
+| `gradients/` | The derivative of that residual by each pixel's conductivity |
 """

@@ -36,6 +36,7 @@ from ..runtime.arrays import Array, Mask
 from ..runtime.diagnostics import Diagnostic
 from .corner_flows import Inflows
 from .graded_cells import GradedCells
+from .gradients.residual import Vjp
 from .samples import SampledProblem
 
 if TYPE_CHECKING:
@@ -166,6 +167,14 @@ class Elements(Protocol):
             operator, load: The problem's linear system.
             u: The unknowns, as a current field.
         """
+
+    @property
+    def vjp(self) -> Vjp:
+        """What differentiates the residual by the image. It keeps no table of the elements alive.
+
+        It is the same object at each access, so that forms can be grouped by it.
+        """
+        raise NotImplementedError(f"{type(self).__name__} have no derivative")
 
     def cell_means(self, operator: Operator, u: Array) -> Array:
         """Return `[*cells]`: the means of a current field u, in a problem with no source."""

@@ -117,6 +117,16 @@ class CondensedElements(Elements):
             means -= np.einsum("...k,k...->...", centroids, load.slopes)
         return self._condensed(operator, source - operator.uptake * means)
 
+    def mean_rises(self, operator: Operator, load: Load, u: Array) -> Array:
+        """Return `[axis, *cells]`: the mean rise of u across each cell, less `load.slopes`.
+
+        By the divergence theorem, the mean flux is the first moment of the uncut element's inflows.
+        """
+        inflows = operator.diffusion.inflows(u, load.slopes)
+        source = self.net_source(operator, load, u)
+        inflows -= self.weights[operator.diffusion.classes] * source[..., None]
+        return self._rises(operator, np.moveaxis(inflows @ (corners(self.grid.dim) - 0.5), -1, 0))
+
     def _condensed(self, operator: Operator, values: Array) -> Array:
         """Divide `values[*cells]` by 1 + C beta."""
         assert operator.uptake is not None

@@ -58,12 +58,14 @@ class CutTerms(NamedTuple):
             the value at its crossing instead of the value at its outer node.
         fixed: The Dirichlet nodes that this rank owns, as flat indices into a field, and their
             values.
+        elasticities: `[piece, corner]` or 0: the derivative of log q and of log h by log A.
     """
 
     inflow: Array
     transfer: Array
     offsets: Array
     fixed: tuple[NDArray, Array]
+    elasticities: Array | float
 
 
 class CutCells:
@@ -126,11 +128,43 @@ class CutCells:
     def applied(self, matrices: CellMatrices) -> CellMatrices:
         """Return new matrices, with the cut cells scaled and the crossing links shortened."""
         cells = np.flatnonzero((self.is_cut | (self.fractions < 1)) & (matrices.classes > 0))
-        scaled = _conductances(matrices, cells) * self._free_fractions().ravel()[cells, None]
-        is_active = matrices.classes.ravel()[self._held] > 0
-        rows = np.searchsorted(cells, self._held[is_active])
-        scaled[rows] /= np.where(scaled[rows] > 0, self._shares[is_active], 1)
-        return matrices.replaced(cells, scaled)
+        return matrices.replaced(
+            cells, _conductances(matrices, cells) * self._factors(matrices, cells)
+        )
+
+    def factors_by_kind(self, matrices: CellMatrices) -> tuple[NDArray, Array]:
+        """Return each cell's kind `[*cells]`, and the factors `[kind, pair]` that `applied` takes.
+
+        Kind 0 is for whole cells and for those outside. Each cut cell is a kind of its own.
+        """
+        cells = self._cut_cells()
+        kinds = np.zeros(self.fractions.shape, np.int64)
+        kinds.ravel()[cells] = 1 + np.arange(len(cells))
+        return kinds, np.pad(self._factors(matrices, cells), [(1, 0), (0, 0)], constant_values=1)
+
+    def offsets_by_kind(
+        self, terms: CutTerms, matrices: CellMatrices, slopes: Array | None
+    ) -> Array:
+        """Return `[kind, pair]`: what `load` adds to the falls, with the same arguments."""
+        cells = self._cut_cells()
+        offsets = np.zeros((1 + len(cells), len(self._incidence)))
+        is_shortened = _conductances(matrices, self._held) > 0
+        offsets[1 + np.searchsorted(cells, self._held)] = (
+            self._offsets(terms, slopes) * is_shortened
+        )
+        return offsets
+
+    def robin_vjp(self, terms: CutTerms, u: Array, adjoint_terms: CutTerms, p: Array) -> Array:
+        """Return `[*cells]`: the derivative by log A of the Robin terms in p . (K u - b).
+
+        Args:
+            terms, u: A problem's boundary data, and its unknowns as a current field.
+            adjoint_terms, p: The same for the adjoint.
+        """
+        nodes = self._nodes(self._cells)
+        u, p = u.ravel()[nodes], p.ravel()[nodes]
+        form = (terms.transfer * u - terms.inflow) * p - adjoint_terms.inflow * u
+        return self.in_cells((terms.elasticities * form).sum(1))
 
     def terms(self, data: OnOutline, diffusion: CellMatrices) -> CutTerms:
         """Discretise the boundary data, for elements whose uncut matrices are `diffusion`."""
@@ -162,8 +196,9 @@ class CutCells:
         offsets = np.zeros(crosses.shape)
         at_nodes = prescribed.ravel()[self._nodes(self._held)[cell, outer]]
         offsets[crosses] = np.where(outer == second[pair], 1, -1) * (at_nodes - at_crossings)
-        weights = self._hats * self._robin_factors(transfer, diffusion)
-        return CutTerms(inflow[:, None] * weights, transfer[:, None] * weights, offsets, fixed)
+        factors, elasticities = self._robin_factors(transfer, diffusion)
+        inflow, transfer = (data[:, None] * self._hats * factors for data in (inflow, transfer))
+        return CutTerms(inflow, transfer, offsets, fixed, elasticities)
 
     def at_nodes(self, at_corners: Array) -> Array:
         """Sum `at_corners[piece, corner]` into a field."""
@@ -310,6 +345,17 @@ class CutCells:
         is_past &= (to_free < to_held) & (self._depths[rows] <= 0)
         self._depths[rows] = np.where(is_past, 1.0, self._depths[rows])
 
+    def _cut_cells(self) -> NDArray:
+        """List the flat indices of the cells that lie partly inside, or that the outline meets."""
+        return np.flatnonzero(self.is_cut | ((self.fractions < 1) & (self.fractions > 0)))
+
+    def _factors(self, matrices: CellMatrices, cells: NDArray) -> Array:
+        """Return `[cell, pair]`: the factors on the conductances of some sorted flat indices."""
+        shares = np.ones((len(cells), len(self._incidence)))
+        _, rows, held = np.intersect1d(cells, self._held, return_indices=True)
+        shares[rows] = np.where(_conductances(matrices, cells[rows]) > 0, self._shares[held], 1)
+        return self._free_fractions().ravel()[cells, None] / shares
+
     def _free_fractions(self) -> Array:
         """Return `[*cells]`: the fractions that the free facets alone would leave.
 
@@ -326,14 +372,15 @@ class CutCells:
         fractions.ravel()[self._held] = np.where(is_mixed, free_fraction, 1)
         return fractions
 
-    def _robin_factors(self, transfer: Array, diffusion: CellMatrices) -> Array | float:
+    def _robin_factors(self, transfer: Array, diffusion: CellMatrices) -> tuple:
         """Return `[piece, corner]`: factors on h and q for the medium between piece and corner.
 
         That medium is a resistance in series with 1 / h. Without the factors, a large h would hold
         all corners of its cell at the ambient value. They are exact for a plane across an axis.
+        Their logarithmic derivatives by the cell's A are returned too.
         """
         if not transfer.any():
-            return 1.0
+            return 1.0, 0.0
         normals = self._unit_normals(self._facets)
         to_piece = (self._centres[:, None] - self._corner_places(self._cells)) * self._size
         cell_sizes = to_piece[:, 0] - to_piece[:, -1]
@@ -346,7 +393,8 @@ class CutCells:
         biot = transfer * thickness * volumes / (self._areas * energy).clip(min=1e-300)
         inside = (depths / thickness[:, None]).clip(min=0)
         biot = biot[:, None] * (inside > 0)
-        return (1 + biot * (1 + inside)) / (1 + biot * inside) / (1 + biot)
+        whole, inner, outer = 1 + biot * (1 + inside), 1 + biot * inside, 1 + biot
+        return whole / inner / outer, 1 + 1 / whole - 1 / inner - 1 / outer
 
     def _onto_facets(self, points: Array, pieces: NDArray) -> Scattered:
         """Project each of `points[point, axis]` onto the plane of its piece, and a hair inside."""
@@ -397,12 +445,17 @@ class CutCells:
         self, terms: CutTerms, links: CellMatrices, slopes: Array | None
     ) -> Array:
         """Return `[held cell, corner]`: the flows that the offsets drive along shortened links."""
+        conductances = _conductances(links, self._held).clip(min=0)
+        return (conductances * self._offsets(terms, slopes)) @ self._incidence
+
+    def _offsets(self, terms: CutTerms, slopes: Array | None) -> Array:
+        """Return `[held cell, pair]`: the terms' offsets, and those that the slopes need."""
         dim = self._grid.dim
         offsets = terms.offsets
         if slopes is not None:  # G drives a link only along its share inside.
             falls = slopes.reshape(dim, -1)[:, self._held].T @ (self._incidence @ corners(dim)).T
             offsets = offsets + (1 - self._shares) * falls
-        return (_conductances(links, self._held).clip(min=0) * offsets) @ self._incidence
+        return offsets
 
 
 def _conductances(matrices: CellMatrices, cells: NDArray) -> Array:

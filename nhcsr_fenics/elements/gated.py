@@ -25,21 +25,18 @@ from ..networks.backend import beside, to_numpy
 from ..networks.checkpoint import Stored
 from ..networks.gated import decoder, features
 from ..networks.gated.choking import reopen
-from ..networks.gated.elements import elements, extruded, real_columns
+from ..networks.gated.elements import constant_axis, elements, extruded, real_columns
 from ..networks.gated.network import respond
 from ..runtime import threads
 from ..runtime.arrays import Array, Index, Mask, Single
 from .base import Layout, Load
 from .classes import ElementClasses, column_keys, window_keys
+from .gradients.gated import GatedVjp
+from .gradients.residual import Vjp
 from .interiors import WindowElements
 from .operator import Operator
 from .samples import SampledProblem
 from .tiles import WINDOWS_PER_TILE, tiles, turned_back
-
-_FAINT_CONTRAST = 1.3
-"""Below this contrast of the whole image, the gates and the network's outputs fade out."""
-_ROUNDING = 0.02
-"""For a smooth answer, the features' kinks are rounded between values that differ by this part."""
 
 
 class GatedElements(WindowElements):
@@ -72,9 +69,8 @@ class GatedElements(WindowElements):
         self.conductivity, self._freedom = values.T.copy()
         self._shapes: tuple[NDArray, ...] = by_shape, *labels.T.copy()
         del values, labels, by_shape
-        constant_axes = [axis for axis in range(3) if grid.dim == 3 and layout.A.layered(axis)]
-        if len(constant_axes) == 1:
-            self._extrude(constant_axes[0])
+        if (axis := constant_axis(layout.A)) is not None:
+            self._extrude(axis)
         conductance = self._by_class(slice(self._link_count), self.conductivity)
         self.diffusion = CellMatrices(grid, classes, conductance)
 
@@ -96,6 +92,10 @@ class GatedElements(WindowElements):
     @functools.cached_property
     def _unit_elements(self) -> Single:  # type: ignore[override]
         return self._by_class(slice(None))
+
+    @functools.cached_property
+    def vjp(self) -> Vjp:
+        return GatedVjp(self._network, self.layout, self.grid)
 
     def load(self, samples: SampledProblem, operator: Operator, excess: Array | None) -> Load:
         if samples.through is not None and not self.grid.periodic:
@@ -167,7 +167,7 @@ class GatedElements(WindowElements):
         dim = self.grid.dim
         blend = np.zeros((len(tile), real_columns(dim).shape[1]), self._dtype)
         for turn, shapes, share, near in features.WINDOW[dim].blends(windows, self.layout.lengths):
-            rows = self._elements_of(near, _ROUNDING)
+            rows = self._elements_of(near, features.ROUNDING)
             blend[shapes] += share[:, None] * rows[:, real_columns(dim)[turn]]
         return blend
 
@@ -176,8 +176,7 @@ class GatedElements(WindowElements):
         weights = self._network.weights
         seen = features.features(windows, self.layout.lengths, rounding)
         outputs = respond(weights, beside(weights["layers.0.bias"], seen.inputs))
-        if (strength := (math.log(self.layout.A.contrast) / math.log(_FAINT_CONTRAST)) ** 2) < 1:
-            # Plain elements are right to first order in the contrast, and the gates are not.
+        if (strength := features.strength(self.layout.A.contrast)) < 1:
             seen.fade[:] *= strength
             seen.gates[:] **= strength
         if self.grid.dim == 3:

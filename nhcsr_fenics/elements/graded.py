@@ -23,9 +23,11 @@ from .base import Decoded, Layout, Load
 from .condensed import CondensedElements
 from .graded_cells import GradedCells
 from .graded_links import tabulate
+from .gradients.graded import graded_vjp
+from .gradients.residual import Vjp
 from .operator import Operator
 from .samples import SampledProblem
-from .singular_corners import at_edges, at_points
+from .singular_corners import with_narrowings
 
 _ERROR_TO_REPORT = 0.03
 """From this expected error of a conductivity on, the elements report a doubt."""
@@ -67,6 +69,10 @@ class GradedElements(CondensedElements):
         for k, shares in enumerate(itertools.product(*by_axis)):
             table[1:, k] = math.prod(shares, start=np.ones(())).ravel()
         return table
+
+    @functools.cached_property
+    def vjp(self) -> Vjp:
+        return functools.partial(graded_vjp, self.layout, self.graded)
 
     def doubt(self) -> Diagnostic | None:
         if self.error <= _ERROR_TO_REPORT:
@@ -142,10 +148,4 @@ class GradedElements(CondensedElements):
         K = np.zeros((dim, dim, *A.shape))
         for i, j in itertools.combinations_with_replacement(range(dim), 2):
             K[i, j] = self.layout.A.along(i, j).around(*block)
-        for i, j in itertools.combinations(range(dim), 2):
-            geometric_mean = np.sqrt(np.maximum(K[i, i] * K[j, j] - K[i, j] ** 2, 0))
-            K[j, i] = at_edges(geometric_mean, (i, j))
-            if self.layout.A.has_tensors:
-                by_axis = at_edges(K[i, i], (i, j)) + at_edges(K[j, j], (i, j))
-                K[j, i] = np.maximum(K[j, i], by_axis / 2)
-        return K, at_points(A) if dim == 3 else np.zeros(A.shape)
+        return with_narrowings(K, A, self.layout.A.has_tensors)

@@ -31,7 +31,6 @@ def tabulate(K: Array, at_points: Array, graded: GradedCells, out: Single) -> No
         out: `[part, pair]`: zeros, which receive the conductances. The parts are in C order.
     """
     dim = len(K)
-    bits = corners(dim)
     part_strides = strides(graded.grid.local_cells)
     indices = np.indices(graded.equal_grid.local_cells).reshape(dim, -1)
     cells = strides(at_points.shape) @ (indices + 1)
@@ -42,14 +41,27 @@ def tabulate(K: Array, at_points: Array, graded: GradedCells, out: Single) -> No
     # cell's index. The zeros at its end serve the corners of parts that are not singular.
     narrowing = np.concatenate([K.ravel(), at_points.ravel(), np.zeros(at_points.size)])
     tensors = K.reshape(dim, dim, -1)
-    lengths = [graded.lengths(axis).ravel() for axis in range(dim)]
     for part in np.ndindex(*graded.counts):
-        sizes = np.array([lengths[axis][k] for axis, k in enumerate(part)])
-        upper = np.array([graded.gradings[axis].upper[k] for axis, k in enumerate(part)])
-        weights = np.where(bits, upper, 1 - upper).prod(1) * sizes.prod()
-        offsets = _narrowing_offsets(part, graded.counts, at_points.shape)
-        quadrature = weights, (1 - 2 * bits) / sizes, offsets, pair_of
+        quadrature = *quadrature_of(graded, part, at_points.shape), pair_of
         _add_links(tensors, narrowing, cells, first_rows + part_strides @ part, quadrature, out)
+
+
+def quadrature_of(graded: GradedCells, part: Sequence[int], shape: tuple) -> tuple[NDArray, ...]:
+    """Describe the quadrature at the corners of one part of a cell.
+
+    Args:
+        graded: The parts.
+        part, shape: As for `_narrowing_offsets`.
+
+    Returns:
+        The weights `[corner]`; the factors `[corner, axis]` that turn a difference along an edge
+        into a slope; and the `_narrowing_offsets`.
+    """
+    bits = corners(len(part))
+    sizes = np.array([graded.lengths(axis).flat[k] for axis, k in enumerate(part)])
+    upper = np.array([graded.gradings[axis].upper[k] for axis, k in enumerate(part)])
+    weights = np.where(bits, upper, 1 - upper).prod(1) * sizes.prod()
+    return weights, (1 - 2 * bits) / sizes, _narrowing_offsets(part, graded.counts, shape)
 
 
 def _narrowing_offsets(part: Sequence[int], counts: Sequence[int], shape: tuple) -> NDArray:
@@ -84,8 +96,7 @@ def _add_links(
 ) -> None:
     """Write the conductances of the same part of every cell into `out[rows]`.
 
-    `quadrature` holds the weights `[corner]`; the factors `[corner, axis]` that turn a difference
-    along an edge into a slope; the `_narrowing_offsets`; and each two corners' number as a pair.
+    `quadrature` holds the result of `quadrature_of`, and each two corners' number as a pair.
     """
     weights, slopes, offsets, pair_of = quadrature
     n, dim = slopes.shape

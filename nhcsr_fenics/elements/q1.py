@@ -17,6 +17,8 @@ from ..runtime.arrays import Array, strides
 from ..runtime.parallel import raise_collectively
 from .base import Decoded, Elements, Layout, Load
 from .corner_flows import Inflows, corner_values, repeated
+from .gradients.q1 import q1_vjp
+from .gradients.residual import Vjp
 from .inflows import complete_inflows
 from .integrals import add_on_sides, by_cell, hats, hats_at, mass_times, means, on_faces
 from .operator import Operator
@@ -64,6 +66,11 @@ class Q1Elements(Elements):
         if self.layout.within is None:
             classes = repeated(classes, self.layout.split)
         return CellMatrices(self.grid, classes, table)
+
+    @functools.cached_property
+    def vjp(self) -> Vjp:
+        layout, grid = self.layout, self.grid
+        return lambda *arguments: q1_vjp(layout, Q1Elements(layout, grid).diffusion, *arguments)
 
     def matrices(self, operator: Operator) -> System:
         matrices = operator.diffusion

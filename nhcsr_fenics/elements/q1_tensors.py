@@ -28,7 +28,7 @@ def on_pixels(layout: Layout, A: Array, rows: range) -> tuple[Array, Components]
     means = {}
     for axes, entry in layout.A.anisotropy.items():
         means[axes] = np.broadcast_to(entry, layout.A.shape)[rows.start : rows.stop]
-        table[1:] += np.outer(A * means[axes], _unit_links(layout.sizes, axes).sum(0))
+        table[1:] += np.outer(A * means[axes], unit_links(layout.sizes, axes).sum(0))
     return table, means
 
 
@@ -53,14 +53,14 @@ def within_cells(layout: Layout, A: Array, rows: range) -> tuple[Array, Componen
             if i == j:  # A pixel that conducts must do so in all its cells.
                 values = np.maximum(values, FLOOR * A[local, ..., None])
             values *= A[local, ..., None] > 0
-            by_cell[local] += values @ _unit_links(layout.sizes, (i, j))
+            by_cell[local] += values @ unit_links(layout.sizes, (i, j))
             mean = means.setdefault((i, j), np.zeros(A.shape))
             mean[local] = values @ np.full(2**dim, 0.5**dim) / A[local].clip(min=1e-300)
     return table, means
 
 
 @functools.lru_cache(maxsize=64)
-def _unit_links(sizes: tuple[float, ...], axes: tuple[int, int]) -> Array:
+def unit_links(sizes: tuple[float, ...], axes: tuple[int, int]) -> Array:
     """Return `[Gauss point, pair]`: each point's share of the conductances of a cell.
 
     The tensor is symmetric, with 1 in the entry for `axes` and 0 in the others.

@@ -294,13 +294,20 @@ class Image:
             wrap: Whether the image repeats beyond its ends. Otherwise it is mirrored there.
             dtype: The type of the result.
         """
-        mode: Any = "wrap" if wrap else "symmetric"
-        by_axis = zip(self.shape, split, strict=True)
-        first, *others = (np.pad(np.arange(n * k) // k, reach, mode) for n, k in by_axis)
-        part = self.values[first[rows.start : rows.stop + 2 * reach]]
+        first, *others = self.indices_around(split, rows, reach, wrap)
+        part = self.values[first]
         for axis, index in enumerate(others, 1):
             if reach or split[axis] > 1:
                 part = part.take(index, axis)
         if self.transform is not np.asarray:
             part = self.of(part)
         return part.astype(dtype, copy=False)
+
+    def indices_around(
+        self, split: tuple[int, ...], rows: range, reach: int, wrap: bool
+    ) -> list[NDArray]:
+        """List, for each axis, the pixel that each cell of `around` shows for these arguments."""
+        mode: Any = "wrap" if wrap else "symmetric"
+        by_axis = zip(self.shape, split, strict=True)
+        first, *others = (np.pad(np.arange(n * k) // k, reach, mode) for n, k in by_axis)
+        return [first[rows.start : rows.stop + 2 * reach], *others]

@@ -24,7 +24,8 @@ def torch() -> Any:
         return importlib.import_module("torch")
     except ModuleNotFoundError as error:
         raise ImportError(
-            "model='paper' and GPUs need torch: `pip install 'nhcsr-fenics[torch]'`"
+            "model='paper', GPUs and gradients of the exact solution need torch: "
+            "`pip install 'nhcsr-fenics[torch]'`"
         ) from error
 
 
@@ -78,6 +79,13 @@ def inference(device: str, with_torch: bool) -> Iterator[None]:
             _configure_torch(stack, device.partition(":")[0])
             # Some of torch's settings hold for this thread alone, so no other may run the network.
             stack.enter_context(threads.using(1))
+        yield
+
+
+@contextlib.contextmanager
+def differentiation(device: str) -> Iterator[None]:
+    """Run torch as `inference` does, but with a record of its operations for their derivatives."""
+    with inference(device, with_torch=True), torch().inference_mode(False), torch().enable_grad():
         yield
 
 

@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...grid.cell import corners, pairs
+from ...media.image import Image
 from ...runtime.arrays import Array, Single
 from ...runtime.compilation import jit
 from ...runtime.libraries import constant, library
@@ -51,6 +52,15 @@ def modes(lengths: tuple[float, ...]) -> Array:
     return (-1.0) ** (bits @ bits[1:].T) * np.sqrt(energies) / len(bits)
 
 
+@functools.lru_cache(maxsize=16)
+def plain_element(lengths: tuple[float, ...]) -> Array:
+    """Return `[column]`: the element of a uniform medium, as a row of `elements`."""
+    n = 2 ** len(lengths)
+    first, second = modes(lengths)[pairs(len(lengths)).T]
+    links = -(first * second).sum(1).round(14)
+    return np.concatenate([links, np.full(n, 1 / n), [BUBBLE], np.zeros(n)])
+
+
 def elements(y: Single, seen: GatedInputs, lengths: tuple[float, ...]) -> Single:
     """Build the elements of turned pixels, for A = 1.
 
@@ -69,6 +79,12 @@ def elements(y: Single, seen: GatedInputs, lengths: tuple[float, ...]) -> Single
     out = np.empty((y.shape[1], len(ends) + 2 * n + 1), y.dtype)
     _elements(y, seen.gates, modes(lengths), ends, out)
     return out
+
+
+def constant_axis(A: Image) -> int | None:
+    """Return the axis of a volume to be `extruded` along: the only one on which it is constant."""
+    axes = [axis for axis in range(3) if A.ndim == 3 and A.layered(axis)]
+    return axes[0] if len(axes) == 1 else None
 
 
 def extruded(rows: Any, axis: int, length: float) -> Any:

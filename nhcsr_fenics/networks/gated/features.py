@@ -6,6 +6,7 @@ Arrays run over many pixels along their last axis.
 
 import functools
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,9 @@ ZERO = np.float32(1e-18)
 """The root that stands for A = 0, so that ratios and logarithms stay finite."""
 SHUT = 1e-6
 """The gate of a pixel that only touches another. It is not 0, so that no matrix is singular."""
+ROUNDING = 0.02
+"""For a smooth answer, the features' kinks are rounded between values that differ by this part."""
+_FAINT_CONTRAST = 1.3
 
 
 class GatedInputs(NamedTuple):
@@ -97,6 +101,14 @@ def features(
     log_gates /= 6
     out[-dim:] = 4 * np.log(lengths)[:, None]
     return GatedInputs(out, fade, gates)
+
+
+def strength(contrast: float) -> float:
+    """Return a number below 1 for an image so faint that its gates and outputs should fade out.
+
+    Plain elements are right to first order in the contrast, and the gates are not.
+    """
+    return (math.log(contrast) / math.log(_FAINT_CONTRAST)) ** 2
 
 
 def roots(A: Any, dtype: Any = np.float32) -> Any:

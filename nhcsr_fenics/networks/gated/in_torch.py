@@ -17,9 +17,30 @@ from ...runtime.arrays import Array
 from ...runtime.libraries import constant
 from ..backend import Weights
 from .choking import BEYOND, FACES
-from .elements import BUBBLE, modes, outputs
-from .features import SHUT, ZERO, GatedInputs, place_tables
+from .elements import BUBBLE, modes, outputs, plain_element, real_columns
+from .features import ROUNDING, SHUT, WINDOW, ZERO, GatedInputs, place_tables
 from .network import respond
+
+
+def unturned_elements(
+    weights: Weights, near: Tensor, lengths: tuple[float, ...], strength: float
+) -> Tensor:
+    """Compute the elements of windows that are not turned, in the orientation of the image.
+
+    The arguments and the result are those of `unit_elements`. Windows in float64 ask for an answer
+    that is smooth in A, so turns that nearly tie are blended, and the features' kinks are rounded.
+    """
+    window = WINDOW[len(lengths)]
+    columns = constant(near, real_columns(len(lengths)).T.astype(np.int64))
+    if near.dtype != torch.float64:
+        turns, turned = window.turned(near, lengths)
+        table = unit_elements(weights, turned, lengths, strength).T
+        return table.gather(0, columns[:, turns]).T
+    blend = near.new_zeros(len(columns), near.shape[1])
+    for turn, pixels, share, turned in window.blends(near, lengths):
+        table = unit_elements(weights, turned, lengths, strength, ROUNDING).T
+        blend.index_add_(1, pixels, share * table[columns[:, turn]])
+    return blend.T
 
 
 def unit_elements(
@@ -112,7 +133,7 @@ def _link_tables(lengths: tuple[float, ...]) -> tuple[NDArray[np.int64], Array, 
     p, q = rows[ends]
     to_links = -first[:, p] * second[:, q] - (p != q) * first[:, q] * second[:, p]
     is_square = 1.0 * (ends < count).all(0)[:, None]
-    return ends, is_square, to_links, (to_links @ is_square).round(14)
+    return ends, is_square, to_links, plain_element(lengths)[: len(first), None]
 
 
 @functools.cache
