@@ -120,7 +120,9 @@ class Script:
     def upscale(self):
         if not self.is_ours:
             return self.steady()
-        return self.problem(self.diffusion(nh.upscale(self.domain, self.A)), self.v * ufl.dx).solve()
+        return self.problem(
+            self.diffusion(nh.upscale(self.domain, self.A)), self.v * ufl.dx
+        ).solve()
 
     def flow(self):
         """The plain script for a conductivity along x."""
@@ -158,7 +160,7 @@ def run(job, is_ours, image, cells, alpha):
         if job == "flow":
             return nh.flow(A, "x").conductivity
         if job == "tortuosity":
-            return nh.tortuosity(A == A.max())
+            return nh.tortuosity(A.max() == A)
         assert not main([image, "--flow", "x", "--alpha", str(alpha), "-o", "out.xdmf"])
         return None
     shape, _, name = job.rpartition(" ")

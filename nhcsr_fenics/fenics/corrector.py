@@ -166,6 +166,7 @@ class Corrector:
         self._history = History(V_h, form if self._reused else None, bcs, replace)
         self._output: GridOutput | SpaceOutput | None = None
         self._V = V
+        self._last_u_h: fem.Function | None = None
         if V is not None:
             self._output = self._result_mesh.output(V)
 
@@ -185,7 +186,7 @@ class Corrector:
     @on_own_cores()
     def __call__(
         self,
-        u_h: fem.Function,
+        u_h: fem.Function | None,
         f: Data | None = None,
         tol: float | None = None,
         *,
@@ -198,7 +199,8 @@ class Corrector:
         """Correct a coarse solution. The arguments are those of `correct`.
 
         `out`, a Function in `V`, is filled and returned in place of a new one. `A`, of the same
-        shape as the first, is the medium of this call.
+        shape as the first, is the medium of this call. With `a` and `L`, `u_h` may be None after
+        the first call. The forms are then solved with no check against a coarse solution.
         """
         with raise_collectively(self._comm):
             tol = checks.tolerance(tol)
@@ -210,13 +212,15 @@ class Corrector:
         with defer_interrupts(self._comm):
             call = self._arguments(u_h, f, L, replace, point_sources, A)
             solution = self._by_either(lambda solver: solver.solve(call, A, tol))
-            self._history.remember(solution)
+            if u_h is not None:
+                self._history.remember(solution)
+                self._last_u_h = u_h.copy() if self._reused else None
             return self._write(solution, out)
 
     @on_own_cores()
     def estimate_error(
         self,
-        u_h: fem.Function,
+        u_h: fem.Function | None,
         f: Data | None = None,
         *,
         L: ufl.Form | None = None,
@@ -251,18 +255,30 @@ class Corrector:
 
     def _arguments(
         self,
-        u_h: fem.Function,
+        u_h: fem.Function | None,
         f: Data | None,
         L: ufl.Form | None,
         replace: Replace | None,
         point_sources: PointSources | None,
         A: ArrayLike | None,
     ) -> CallArguments:
-        check_same_on_ranks(self._comm, f=f is None, L=L is None, A=A is None)
-        call = CallArguments(
-            u_h, f, self._L if L is None else L, [self._replace, replace], point_sources
-        )
+        check_same_on_ranks(self._comm, u_h=u_h is None, f=f is None, L=L is None, A=A is None)
+        guide = self._earlier_u_h() if u_h is None else u_h
+        L = self._L if L is None else L
+        has_u_h = u_h is not None
+        call = CallArguments(guide, f, L, [self._replace, replace], point_sources, (), has_u_h)
         return with_balanced_velocities(self._setup.form, self._history.recall(call, self._write))
+
+    def _earlier_u_h(self) -> fem.Function:
+        """Return the last u_h, to guide a call that has none, or raise if that cannot serve."""
+        setup = self._setup
+        if setup.form is None or setup.name != "a":
+            raise TypeError("u_h may be None only with linear forms, as a= and L=")
+        if setup.options.network is not None and setup.options.network.kind == "paper":
+            raise TypeError("u_h cannot be None with the paper's network, whose input it is")
+        if self._last_u_h is None:
+            raise TypeError("u_h cannot be None in the first call, which checks the forms by it")
+        return self._last_u_h
 
     def _by_either(self, work: Callable[[OnGrid | OnMesh], Outcome]) -> Outcome:
         """Work on the pixel grid, or from now on on the user's mesh if the grid cannot do it."""

@@ -29,6 +29,8 @@ class CallArguments(NamedTuple):
             name the same Function, the later one wins.
         initial_states: The Functions that hold the initial condition of a time loop. No finer
             state exists for them, so they get no warning as old time levels.
+        has_u_h: Whether u_h solves this call's problem. If not, it is that of an earlier call,
+            which only guides the solver and is not checked.
     """
 
     u_h: fem.Function
@@ -37,6 +39,7 @@ class CallArguments(NamedTuple):
     replace: Sequence[Any]
     point_sources: PointSources | None
     initial_states: Sequence[fem.Function] = ()
+    has_u_h: bool = True
 
 
 def check_form(form: ufl.Form, name: str, nodal: DofValues) -> None:

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from ...grid.points import Points
-from ...runtime.arrays import Array
+from ...runtime.arrays import Array, Mask
 from ...runtime.diagnostics import IgnoredInputWarning, warn
 from ...runtime.parallel import sum_over_ranks
 from ..functions.dof_values import DofValues
@@ -64,6 +64,14 @@ class FormCheck:
         forces = self._K @ nodal.values(u_h).ravel()[nodal.of_dof]
         return _summed_on_nodes(nodal, forces - _local_load(self._form, nodal))[0]
 
+    def check_level_is_fixed(self, conditions: Array) -> None:
+        """Raise a ValueError if only u_h can give the level of u, for a call that has no u_h."""
+        if not self._fixes_level(~np.isnan(conditions)):
+            raise ValueError(
+                "u_h cannot be None here: u is prescribed nowhere, and there is no reaction or "
+                "Robin term, so only u_h fixes the level of u"
+            )
+
     def check_with_wells(
         self, load: Array, u: Array, conditions: Array, wells: Points | None
     ) -> None:
@@ -103,8 +111,7 @@ class FormCheck:
         varying = u - at_dofs.mean()
         (forces,) = _summed_on_nodes(nodal, self._K @ varying.ravel()[nodal.of_dof])
         residual = (forces + self._row_sums * (u - varying) - load) * ~fixed
-        has_mass = (np.abs(self._row_sums) > 100 * np.finfo(nodal.x.dtype).eps * diagonal).any()
-        if not (has_mass or fixed.any()):
+        if not self._fixes_level(fixed):
             # A solver removes the part of the load that lies in the null space.
             residual -= residual.sum() / len(nodal.dof_nodes) * (diagonal > 0)
         residual[np.abs(residual) <= 30 * rounding * diagonal] = 0
@@ -127,6 +134,11 @@ class FormCheck:
                 f"{'F= lacks' if self._is_residual else 'a= and L= lack'}, and that the result "
                 "leaves out: pass it as point_sources=",
             )
+
+    def _fixes_level(self, fixed: Mask) -> bool:
+        """Tell whether there are Dirichlet nodes, or K has a term that acts on a constant."""
+        rounding = 100 * np.finfo(self._nodal.x.dtype).eps * np.abs(self._diagonal)
+        return bool(fixed.any() or (np.abs(self._row_sums) > rounding).any())
 
     def _likely_cause(self, squares: Array) -> str:
         """Guess the user's mistake from where the squares of the residual are large."""

@@ -93,7 +93,7 @@ class FormReader:
         conditions /= magnitude
         rate_unit = box.size.prod() / magnitude
         wells = read_points(nodal.cells, snapshot.A, call.point_sources, rate_unit)
-        load = self._form_check.assemble(call.L, u_h) / magnitude
+        load = self._form_check.assemble(call.L if call.has_u_h else None, u_h) / magnitude
         problem = ProblemBuilder(
             nodal=nodal,
             medium=self._medium,
@@ -111,7 +111,10 @@ class FormReader:
         ).build()
         for kind, message in held:
             warn(kind, message)
-        self._form_check.check_with_wells(load, u, conditions, wells)
+        if call.has_u_h:
+            self._form_check.check_with_wells(load, u, conditions, wells)
+        else:
+            self._form_check.check_level_is_fixed(conditions)
         warn_of_old_states(self._form, call, replaced, nodal)
         return problem
 

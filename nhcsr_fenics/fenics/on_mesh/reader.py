@@ -98,10 +98,10 @@ class MeshReader:
         medium = self._A or Image(np.ones((1,) * coarse.box.dim))
         wells = read_points(nodal.cells, medium, call.point_sources, coarse.box.size.prod())
 
-        self._check(call.u_h, u, L, conditions, wells)
+        self._check(call, u, L, conditions, wells)
         warn_of_old_states(self._form, call, replaced, nodal)
-        start = coarse_condition(nodal, u).evaluate
-        return MeshProblem(equation, inputs, stated, wells, self._A, nodal, start, np.abs(u).max())
+        guide = coarse_condition(nodal, u).evaluate, np.abs(u).max(), call.has_u_h
+        return MeshProblem(equation, inputs, stated, wells, self._A, nodal, *guide)
 
     def _find_stand_in(self, unknown: fem.Function | None, replaced: dict) -> None:
         """Map the Function that stands for A to A in `replaced`, unless it is on another mesh."""
@@ -111,7 +111,7 @@ class MeshReader:
             snapshot = Snapshot(self._nodal.comm, self._A, self._nodal.box, replaced)
             self._medium.find_stand_in(pictures or functions, snapshot)
 
-    def _check(self, u_h: fem.Function, u: Any, L: Any, conditions: Any, wells: Any) -> None:
+    def _check(self, call: CallArguments, u: Any, L: Any, conditions: Any, wells: Any) -> None:
         """Check u_h against the forms, with a copy on its mesh of each Function on another one."""
         forms = [form for form in (self._form, L) if form is not None]
         copies = {w: self._copy(w) for f in forms for w in f.coefficients() if self._is_foreign(w)}
@@ -119,7 +119,11 @@ class MeshReader:
         if copies:
             check = FormCheck(ufl.replace(self._form, copies), self._nodal)
             L = L and ufl.replace(L, copies)
-        check.check_with_wells(check.assemble(L, u_h), u, conditions, wells)
+        load = check.assemble(L, call.u_h)
+        if call.has_u_h:
+            check.check_with_wells(load, u, conditions, wells)
+        else:
+            check.check_level_is_fixed(conditions)
 
     def _is_foreign(self, w: fem.Function) -> bool:
         return identity(w.function_space.mesh) != identity(self._coarse.mesh)

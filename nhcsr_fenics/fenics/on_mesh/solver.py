@@ -76,6 +76,9 @@ class MeshSolver:
         rtol = min(tol or 1, _RTOL)
         if rtol < np.finfo(float).eps:
             raise RuntimeError(f"tol={tol} cannot be reached, as it is below the rounding error")
+        if self._last is not None and not problem.has_u_h:
+            sizes = self._coarse.comm.allgather(np.abs(self._last.system.u.x.array).max(initial=0))
+            problem = problem._replace(coarse_solution=self._last.evaluate, size=max(sizes))
         self._last = None  # Its memory may be needed.
         self._last = self._solve(problem, rtol)
         return self._last

@@ -34,6 +34,7 @@ class MeshProblem(NamedTuple):
         nodal: The coarse space.
         coarse_solution: Evaluates u_h.
         size: The largest magnitude of u_h.
+        has_u_h: Whether u_h is that of this problem, and not of an earlier one.
     """
 
     equation: UserEquation
@@ -44,6 +45,7 @@ class MeshProblem(NamedTuple):
     nodal: DofValues
     coarse_solution: Evaluate
     size: float
+    has_u_h: bool
 
 
 class LevelSystem:

@@ -217,3 +217,47 @@ def test_errors_do_not_pile_up_over_the_steps(contrast, rate, speed, steps, bar)
         coarse.old.x.array[:] = u_h.x.array
         fine.old.x.array[:] = fine.solve().x.array
     assert errors(gathered(u), gathered(fine.old), medium)[0] < bar
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("velocity", [0, 5], ids=["on the grid", "on the mesh"])
+def test_later_steps_need_no_u_h(velocity):
+    def problem(s):
+        multistep(s)
+        if velocity:
+            s.a += velocity * s.u.dx(0) * s.v * dx
+
+    coarse, fine, corrector = loops(problem)
+    state = corrector(coarse.solve())
+    exact = fine.solve()
+    for _ in range(4):
+        advance(fine, exact)
+        exact = fine.solve()
+        state = corrector(None, replace={coarse.old[0]: state})
+    assert stated.total(state**2 * dx) == pytest.approx(stated.total(exact**2 * dx), rel=1e-3)
+
+
+@pytest.mark.parametrize("r", [None, np.inf])
+@pytest.mark.parametrize("factor", [1e-8, 1e8])
+def test_a_call_without_u_h_may_be_far_from_the_last_one(factor, r):
+    s = Script(A, box((8, 8)))
+    source = s.constant(1.0)
+    s.L = source * s.v * dx
+    s.fix(0.0, "left")
+    corrector = nh.Corrector(s.V, A, 8, a=s.a, L=s.L, bcs=s.bcs, r=r)
+    first = gathered(corrector(s.solve()))
+    source.value = factor
+    assert gathered(corrector(None)) / factor == pytest.approx(first, abs=2e-3 * first.max())
+
+
+@pytest.mark.parallel
+def test_u_h_is_asked_for_where_it_is_needed():
+    s = Script(A, box((8, 8)))
+    corrector = nh.Corrector(s.V, A, 4, a=s.a, L=0)
+    with pytest.raises(TypeError, match="first call"):
+        corrector(None)
+    corrector(fem.Function(s.V))
+    with pytest.raises(ValueError, match="only u_h fixes the level"):
+        corrector(None)
+    with pytest.raises(TypeError, match="only with linear forms"):
+        nh.Corrector(s.V, A, 4)(None)
