@@ -3,10 +3,14 @@
 Positive links give a discrete maximum principle, and suit multigrid. The elements are for A = 1,
 and for pixels that their `Window` has turned. Arrays run over pixels along their last axis.
 `lengths` are a pixel's sizes along the array axes, and have the product 1.
+
+Every function takes NumPy arrays or torch tensors. The `worse` of some `Phases` is a number, or has
+one value for each pixel.
 """
 
 import functools
 import itertools
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +18,11 @@ from numpy.typing import NDArray
 
 from ...grid.cell import corners, pairs
 from ...media.image import Phases
-from ...runtime.arrays import Array, Index, Mask, Single
+from ...runtime.arrays import Array, Index, Mask, Single, strides
 from ...runtime.compilation import jit
-from ..backend import Weights, beside, library
+from ...runtime.libraries import constant, is_tensor, library
+from ..backend import Weights, beside
 from ..gated.elements import BUBBLE
-from ..gated.features import roots
 from ..gated.network import respond
 from .network import WINDOW, outputs
 
@@ -26,10 +30,12 @@ OPEN = 1e-6
 """The least fraction of its conductance that a link keeps, so that no matrix is singular."""
 _DIAGONAL = 0.02
 """Before training, a diagonal link has this conductance, divided by its squared length."""
+_ZERO = 1e-18
+"""Stands for the square root of A = 0, so that the contrast of two solids is defined."""
 
 
 class Element(NamedTuple):
-    """The elements of some pixels, as NumPy arrays or, in training, as torch tensors.
+    """The elements of some pixels, as NumPy arrays or as torch tensors.
 
     Attributes:
         links: The conductances between the corners, `[pair, pixel]`.
@@ -59,27 +65,29 @@ class SmoothInputs(NamedTuple):
     turn: Index
 
 
-def variations(block: NDArray, reach: int, radius: int = 1) -> NDArray[np.uint8]:
+def variations(block: Any, reach: int, radius: int = 1, first_axis: int = 0) -> Any:
     """Find the axes along which the box of pixels around each pixel varies.
 
     Args:
         block: Some pixels with a halo.
         reach: The width of that halo, which is at least `radius`.
         radius: How far the box reaches from the pixel. With 1 it has 3 x 3 (x 3) pixels.
+        first_axis: The number of leading axes that count blocks, and have no halo.
 
     Returns:
-        For each pixel without the halo, a number whose bit `axis` is set if they vary along it.
+        For each pixel without the halo, a uint8 whose bit `axis` is set if they vary along it.
     """
-    block = block[(slice(reach - radius, radius - reach or None),) * block.ndim]
-    bits = np.zeros(np.subtract(block.shape, 2 * radius), np.uint8)
-    for axis in range(block.ndim):
+    axes = range(first_axis, block.ndim)
+    block = block[(..., *[slice(reach - radius, radius - reach or None)] * len(axes))]
+    bits = []
+    for axis in axes:
         varies = _shifted(block, axis, 0, 1) != _shifted(block, axis, 1, 1)
-        for other in range(block.ndim):
+        for other in axes:
             spare = 2 * radius - (other == axis)
             parts = [_shifted(varies, other, k, spare) for k in range(spare + 1)]
-            varies = functools.reduce(np.logical_or, parts)
-        bits |= varies.view(np.uint8) << axis
-    return bits
+            varies = functools.reduce(operator.or_, parts)
+        bits.append(varies.view(library(block).uint8) << axis - first_axis)
+    return functools.reduce(operator.or_, bits)
 
 
 def is_curved(varied: NDArray[np.uint8]) -> Mask:
@@ -87,14 +95,14 @@ def is_curved(varied: NDArray[np.uint8]) -> Mask:
 
     The surroundings of the others are layers, and their elements have closed forms.
     """
-    return varied & (varied - np.uint8(1)) > 0
+    return varied & (varied - 1) > 0
 
 
-def prepared(block: Array, phases: Phases | None) -> Single:
+def prepared(block: Single, phases: Phases | None) -> Single:
     """Make the positive image that `see` takes: from A, or if there are phases, from the shares."""
     if phases is None:
-        return roots(block)
-    return block.astype(np.float32) + np.float32(1)
+        return library(block).sqrt(block).clip(min=_ZERO)
+    return block + 1
 
 
 def see(
@@ -110,21 +118,30 @@ def see(
     """
     window = WINDOW["samples" if phases is None else "means", image.ndim]
     turn, near = window.turns(image, at, lengths)
-    constants = list(np.log(lengths) * 2)
+    xp = library(near)
+    places = len(near)
+    features = places + len(lengths) + 4 * (phases is not None)
+    inputs = xp.empty((features, len(at)), dtype=near.dtype, device=near.device)
+    inputs[places : places + len(lengths)] = constant(near, 2 * np.log(lengths)[:, None])
+    centre = near[places // 2]
     if phases is not None:
-        constants += [3 * phases.worse**0.5, np.log(phases.worse + 1e-5) / 4, phases.is_restored, 0]
-    inputs = np.empty((len(near) + len(constants), len(at)), np.float32)
-    inputs[len(near) :] = np.reshape(constants, (-1, 1))
-    if phases is None:
-        contrast = _contrasts(near, inputs)
+        share = centre - 1
+        worse = phases.worse + xp.zeros_like(share)
+        inputs[:places] = 2 * near - 3
+        inputs[-4] = 3 * xp.sqrt(worse)
+        inputs[-3] = xp.log(worse + 1e-5) / 4
+        inputs[-2] = phases.is_restored
+        inputs[-1] = xp.log((share + 1e-3) / (1.001 - share)) / 4  # The logit resolves the ends.
+        contrast = 1 - worse
+    elif is_tensor(near):
+        inputs[:places] = (near - centre) / (near + centre)
+        contrast = xp.amax(abs(inputs[:places]), 0)
     else:
-        inputs[: len(near)] = 2 * near - 3
-        share = near[len(near) // 2] - 1
-        inputs[-1] = np.log((share + 1e-3) / (1.001 - share)) / 4  # The logit resolves the ends.
-        contrast = np.full(len(at), 1 - phases.worse, np.float32)
-    return SmoothInputs(inputs, contrast / (contrast + np.float32(0.1)), turn)
+        contrast = _contrasts(near, inputs)
+    return SmoothInputs(inputs, contrast / (contrast + 0.1), turn)
 
 
+@functools.lru_cache(maxsize=64)
 def plain(lengths: tuple[float, ...]) -> Element:
     """Return the element of a uniform medium, which has links along its edges only."""
     dim = len(lengths)
@@ -144,11 +161,13 @@ def learned(weights: Weights, seen: SmoothInputs, lengths: tuple[float, ...]) ->
     """
     like = weights["layers.0.bias"]
     xp = library(like)
-    fade = beside(like, seen.fade)
-    factors = xp.exp((respond(weights, beside(like, seen.inputs)) * fade).clip(-14, 8))
+    inputs, fade = seen.inputs, seen.fade
+    if not is_tensor(inputs):
+        inputs, fade = beside(like, inputs), beside(like, fade)
+    factors = xp.exp((respond(weights, inputs) * fade).clip(-14, 8))
     ends = np.cumsum([0, *outputs(len(lengths))]).tolist()
     links, loads, bubble, doubt = (factors[a:b] for a, b in itertools.pairwise(ends))
-    edges, diagonals = (beside(like, part) for part in _initial_links(lengths))
+    edges, diagonals = (constant(like, part) for part in _initial_links(lengths))
     links = links * (edges + diagonals * fade**2)
     return Element(links, loads / loads.sum(0), BUBBLE * bubble, 0.3 * doubt * fade)
 
@@ -166,9 +185,9 @@ def beside_solid(element: Element, seen: SmoothInputs) -> Element:
     shares = (seen.inputs[: len(steps)] + 1) / 2
     weights = element.weights
     for which, values in (is_end, element.links), (is_around, shares**2 + 1e-6):
-        capacity = which.astype(np.float32) @ values
-        weights = np.minimum(weights, 3 * capacity / capacity.sum(0))
-    bubble = np.minimum(element.bubble, np.float32(BUBBLE))
+        capacity = constant(values, which, values.dtype) @ values
+        weights = library(values).minimum(weights, 3 * capacity / capacity.sum(0))
+    bubble = element.bubble.clip(max=BUBBLE)
     return element._replace(weights=weights / weights.sum(0), bubble=bubble)
 
 
@@ -191,10 +210,14 @@ def extruded(element: Element, axis: int, lengths: tuple[float, ...]) -> Element
     columns = np.sort(np.delete(ends, axis, -1) @ 2 ** np.arange(dim - 1), 1)
     to_section = (columns[:, None] == columns).all(-1) & (steps[:, axis, None] == 0)
     to_axis = (columns[:, None, :1] == columns).sum(-1) * steps[:, axis] * is_axial[:, None]
-    axial = to_axis @ element.links
-    links = to_section @ element.links / 2 + axial / axial.sum(0) / lengths[axis] ** 2
-    mirrored = np.arange(2**dim) ^ 1 << dim - 1 - axis
-    return element._replace(links=links, weights=(element.weights + element.weights[mirrored]) / 2)
+    links = element.links
+    axial = constant(links, to_axis, links.dtype) @ links
+    in_section = constant(links, to_section, links.dtype) @ links
+    mirrored = constant(links, np.arange(2**dim) ^ 1 << dim - 1 - axis)
+    return element._replace(
+        links=in_section / 2 + axial / axial.sum(0) / lengths[axis] ** 2,
+        weights=(element.weights + element.weights[mirrored]) / 2,
+    )
 
 
 def straddling(
@@ -213,23 +236,24 @@ def straddling(
         phases: The two phases.
     """
     dim = len(lengths)
-    worse = phases.worse
-    step = block.strides[axis] // block.itemsize
+    xp = library(block)
+    step = int(strides(block.shape)[axis])
     share = block.take(at)
+    worse = phases.worse + xp.zeros_like(share)
     mean = worse + (1 - worse) * share
     in_series = (worse / (1 - share + worse * share) / mean).clip(min=OPEN)
     is_high = block.take(at + step) > block.take(at - step)
-    on_better_side = corners(dim)[:, axis, None] == is_high
-    lateral = np.where(on_better_side, 2 - in_series, in_series)
-    is_across = _steps(dim)[:, axis, None] != 0
-    uniform = plain(lengths)
-    links = uniform.links * np.where(is_across, in_series, lateral[pairs(dim)[:, 0]])
+    on_better_side = constant(block, corners(dim)[:, axis, None] == 1) == is_high
+    lateral = xp.where(on_better_side, 2 - in_series, in_series)
+    is_across = constant(block, _steps(dim)[:, axis, None] != 0)
+    first_ends = constant(block, pairs(dim)[:, 0])
+    uniform = Element(*(constant(block, part) for part in plain(lengths)))
+    links = uniform.links * xp.where(is_across, in_series, lateral[first_ends])
     # The worse phase has sources only if it conducts. The corners on its side then take a part.
-    far: Any = OPEN
-    if worse:
-        far = (1 - share) ** 2 / (1 - share + worse * share) + share * in_series
-    weights = uniform.weights * np.where(on_better_side, 2 - far, far)
-    ones = np.ones((1, len(at)))
+    far = (1 - share) ** 2 / (1 - share + worse * share) + share * in_series
+    far = xp.where(worse > 0, far, OPEN)
+    weights = uniform.weights * xp.where(on_better_side, 2 - far, far)
+    ones = xp.ones_like(share)[None]
     return Element(links, weights, BUBBLE * ones, 0 * ones)
 
 
@@ -238,7 +262,7 @@ def _steps(dim: int) -> NDArray[np.int64]:
     return np.diff(corners(dim)[pairs(dim)], axis=1)[:, 0]
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=64)
 def _initial_links(lengths: tuple[float, ...]) -> tuple[Single, Array]:
     """Return the links `[pair, 1]` that the network scales: the edges', and the diagonals'."""
     edges = plain(lengths).links
