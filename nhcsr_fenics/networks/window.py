@@ -70,7 +70,9 @@ class Window:
         count = near.shape[1]
         turn = self._chosen_turns(near, lengths)
         if is_tensor(near):
-            return turn, library(near).gather(near, 0, constant(near, self._sources)[:, turn])
+            xp = library(near)
+            sources = xp.gather(constant(near, self._sources), 1, turn[None].expand(len(near), -1))
+            return turn, xp.gather(near, 0, sources)
         return turn, _gathered(near, np.arange(count), self._sources * count, turn)
 
     def turns(

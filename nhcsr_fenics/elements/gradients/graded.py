@@ -6,7 +6,6 @@ The narrowing at a singular corner depends on all cells around it. So the conduc
 
 import functools
 import itertools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -53,7 +52,7 @@ def _on_block(
     for i, j in itertools.combinations_with_replacement(range(dim), 2):
         tensors[i, j] = np.where(A > 0, layout.A.along(i, j).around(*block), _SOLID * (i == j))
     K = torch.from_numpy(tensors).requires_grad_()
-    size = math.prod(K[i, i] for i in range(dim)) ** (1 / dim)
+    size = K.diagonal().prod(-1) ** (1 / dim)
     narrowed, at_points = with_narrowings(K, size, layout.A.has_tensors)
     flat = torch.cat([narrowed.flatten(), at_points.flatten(), 0 * at_points.flatten()])
 
@@ -79,7 +78,8 @@ def _on_block(
         by_links = sum(CellTerms.of(form, graded.grid, cells).by_links() for form in forms)
         sources = at + constant(K, of_entries[..., None, None]), at + offsets
         inputs = [flat.detach().take(source).requires_grad_() for source in sources]
-        by_inputs = torch.autograd.grad(_links(*inputs, weights, slopes), inputs, by_links)
+        links = _links(inputs[0], inputs[1], weights, slopes)
+        by_inputs = torch.autograd.grad(links, inputs, by_links)
         for source, by_input in zip(sources, by_inputs, strict=True):
             by_flat.index_add_(0, source.flatten(), by_input.flatten())
     (by_tensors,) = torch.autograd.grad(flat, K, by_flat)

@@ -12,16 +12,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...grid.cell import corners, pairs
 from ...grid.grid import Grid
-from ...runtime.arrays import Array, Mask, strides
+from ...runtime.arrays import Array, strides
 from ...runtime.libraries import Tensor, constant, library
 
 
 class Argument(NamedTuple):
-    """What the form needs of u or of p. Any part but the field is None if it is zero.
+    """The arrays or tensors that the form needs of u or of p. A part that is zero may be None.
 
     Attributes:
         field: The unknowns, as a current field.
@@ -30,10 +29,10 @@ class Argument(NamedTuple):
         offsets: `[kind of cut, pair]`: what a Dirichlet outline adds to the fall along each link.
     """
 
-    field: Array
-    source: Array | None = None
-    slopes: Array | None = None
-    offsets: Array | None = None
+    field: Any
+    source: Any = None
+    slopes: Any = None
+    offsets: Any = None
 
 
 class ResidualForm(NamedTuple):
@@ -49,10 +48,10 @@ class ResidualForm(NamedTuple):
 
     u: Argument
     p: Argument
-    active: Mask | None = None
+    active: Any = None
     weight: float = 1.0
-    cuts: NDArray[np.int64] | None = None
-    factors: Array | None = None
+    cuts: Any = None
+    factors: Any = None
 
     def converted(self, convert: Callable[[Any], Tensor]) -> "ResidualForm":
         """Return the form with tensors in place of its arrays."""
@@ -104,7 +103,7 @@ class CellTerms(NamedTuple):
                 slopes = argument.slopes.flatten(1)[:, cells]
                 values = values - constant(values, corners(grid.dim) - 0.5) @ slopes
             falls = values.index_select(0, first) - values.index_select(0, second)
-            if form.cuts is not None and form.factors is not None and argument.offsets is not None:
+            if form.cuts is not None:
                 kinds = form.cuts.take(cells)
                 falls = (falls + argument.offsets[kinds].T) * form.factors[kinds].T ** 0.5
             source = 0.0 if argument.source is None else argument.source.take(cells)

@@ -6,16 +6,19 @@ last axis, and keep the type of the windows.
 """
 
 import functools
+import math
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn import functional as F
 
 from ...grid.cell import pairs
 from ...runtime.arrays import Array
 from ...runtime.libraries import constant
-from ..backend import Weights
+from ..backend import Weights, layer
 from .choking import BEYOND, FACES
 from .elements import BUBBLE, modes, outputs, plain_element, real_columns
 from .features import ROUNDING, SHUT, WINDOW, ZERO, GatedInputs, place_tables
@@ -30,12 +33,12 @@ def unturned_elements(
     The arguments and the result are those of `unit_elements`. Windows in float64 ask for an answer
     that is smooth in A, so turns that nearly tie are blended, and the features' kinks are rounded.
     """
-    window = WINDOW[len(lengths)]
+    window: Any = WINDOW[len(lengths)]
     columns = constant(near, real_columns(len(lengths)).T.astype(np.int64))
     if near.dtype != torch.float64:
         turns, turned = window.turned(near, lengths)
         table = unit_elements(weights, turned, lengths, strength).T
-        return table.gather(0, columns[:, turns]).T
+        return table.gather(0, columns.gather(1, turns.expand(len(columns), -1))).T
     blend = near.new_zeros(len(columns), near.shape[1])
     for turn, pixels, share, turned in window.blends(near, lengths):
         table = unit_elements(weights, turned, lengths, strength, ROUNDING).T
@@ -68,7 +71,7 @@ def unit_elements(
         gates = gates**strength
     if len(lengths) == 3:
         gates = _reopened(near, gates)
-    return elements(respond(weights, inputs) * fade, gates, lengths)
+    return elements(_outputs(weights, inputs) * fade, gates, lengths)
 
 
 def features(
@@ -78,7 +81,7 @@ def features(
     places = place_tables(len(lengths))
     gates = _gates(near, places.routes, places.opposites, rounding)
     open_gates = gates.clamp(min=SHUT)
-    sizes = constant(near, 4 * np.log(lengths))[:, None].expand(-1, near.shape[1])
+    sizes = constant(near, 4 * np.log(lengths))[:, None].repeat(1, near.shape[1])
     twists = _twists(near, places.squares)
     inputs = torch.cat([_contrasts(near), open_gates.log() / 6, 1 - gates, twists, sizes])
     return GatedInputs(inputs, _fade(near, places.steps, rounding), open_gates)
@@ -103,6 +106,22 @@ def elements(y: Tensor, gates: Tensor, lengths: tuple[float, ...]) -> Tensor:
         table.index_copy_(0, constant(y, of_star), scaled)
         table.index_add_(0, constant(y, of_mesh), mesh)
     return torch.cat([table, resistors]).T
+
+
+def _outputs(weights: Weights, inputs: Tensor) -> Tensor:
+    """Do as `respond` does, in the way that is fastest for the derivative by the inputs on a CPU.
+
+    On AMD's processors torch's convolution is twice as fast as its matrix product. A dilation
+    changes nothing for a kernel of one pixel, but keeps torch from falling back on the product.
+    """
+    first, *hidden, last = (layer(weights, f"layers.{k}") for k in range(len(weights) // 2))
+    if not inputs.is_cpu or inputs.dtype != torch.float32 or first[0].requires_grad:
+        return respond(weights, inputs)
+    x = F.silu(F.linear(inputs.T, *first))[None, None].permute(0, 3, 1, 2)
+    for weight, bias in hidden:
+        x = F.silu(F.conv2d(x, weight[:, :, None, None], bias, dilation=2)).add_(x)
+    weight, bias = last
+    return torch.addmm(bias[:, None], weight, x.permute(0, 2, 3, 1).flatten(0, 2).T)
 
 
 def _rows(values: Tensor, indices: NDArray[np.int64]) -> Tensor:
@@ -162,8 +181,7 @@ def _contrasts(near: Tensor) -> Tensor:
     before, centre, after = near.split([middle, 1, middle])
     others = torch.cat([before, after])
     # The logarithm for a neighbour that does not conduct is taken as minus a million.
-    is_solid = others <= float(ZERO)
-    step = (others.log() - centre.log()).masked_fill(is_solid, -1e6)
+    step = torch.threshold(others.log(), math.log(ZERO) + 1e-5, -1e6) - centre.log()
     measures = (others - centre) / (others + centre), step / (step.abs() + 3)
     return torch.stack(measures, 1).flatten(0, 1)
 
@@ -175,15 +193,23 @@ def _fillet(a: Tensor, b: Tensor | float, width: Tensor | float) -> Tensor:
 
 
 def _min(a: Tensor, b: Tensor, rounding: float | None) -> Tensor:
-    if rounding is None:
-        return a.minimum(b)
-    return a.minimum(b) + _fillet(a, b, rounding * (a + b))
+    if rounding is not None:
+        return _min(a, b, None) + _fillet(a, b, rounding * (a + b))
+    return _chosen(a, b, a, b) if a.requires_grad else a.minimum(b)
 
 
 def _max(a: Tensor, b: Tensor, rounding: float | None) -> Tensor:
-    if rounding is None:
-        return a.maximum(b)
-    return a.maximum(b) - _fillet(a, b, rounding * (a + b))
+    if rounding is not None:
+        return _max(a, b, None) - _fillet(a, b, rounding * (a + b))
+    return _chosen(a, b, b, a) if a.requires_grad else a.maximum(b)
+
+
+def _chosen(a: Tensor, b: Tensor, if_less: Tensor, if_greater: Tensor) -> Tensor:
+    """Choose a value by whether a is less than b, and take the mean where they are equal.
+
+    On a CPU, its derivative is several times as fast as that of `minimum` or `where`.
+    """
+    return if_less.lerp(if_greater, (a.detach() - b.detach()).sign_().add_(1).mul_(0.5))
 
 
 def _fade(near: Tensor, steps: NDArray[np.int64], rounding: float | None) -> Tensor:
@@ -219,7 +245,7 @@ def _gates(
     if rounding is not None:
         least = least + 2 * _fillet(least, 1.0, rounding)
     # Unlike `clamp`, this has the slope 0 at exactly 1, where most gates of a segmented image are.
-    return torch.nn.functional.hardtanh(least, -1, 1)
+    return F.hardtanh(least, -1, 1)
 
 
 def _twists(near: Tensor, squares: NDArray[np.int64]) -> Tensor:
