@@ -138,7 +138,7 @@ class Window:
         moments = (constant(near, self._levers) @ contrast).float()
         bits = moments < 0
         if _is_cubic(lengths):
-            first, second = constant(near, np.triu_indices(len(lengths), 1))
+            first, second = constant(near, [*itertools.combinations(range(len(lengths)), 2)]).T
             bits = library(near).cat([bits, moments[first].abs() < moments[second].abs()])
         return (bits * constant(near, 2 ** np.arange(len(bits))[:, None])).sum(0)
 

@@ -24,6 +24,8 @@ from .elements import BUBBLE, modes, outputs, plain_element, real_columns
 from .features import ROUNDING, SHUT, WINDOW, ZERO, GatedInputs, place_tables
 from .network import respond
 
+_LOG_ZERO = math.log(ZERO) + 1e-5
+
 
 def unturned_elements(
     weights: Weights, near: Tensor, lengths: tuple[float, ...], strength: float
@@ -83,7 +85,8 @@ def features(
     open_gates = gates.clamp(min=SHUT)
     sizes = constant(near, 4 * np.log(lengths))[:, None].repeat(1, near.shape[1])
     twists = _twists(near, places.squares)
-    inputs = torch.cat([_contrasts(near), open_gates.log() / 6, 1 - gates, twists, sizes])
+    contrasts = _contrasts(near.log())
+    inputs = torch.cat([contrasts, open_gates.log() / 6, 1 - gates, twists, sizes])
     return GatedInputs(inputs, _fade(near, places.steps, rounding), open_gates)
 
 
@@ -126,7 +129,8 @@ def _outputs(weights: Weights, inputs: Tensor) -> Tensor:
 
 def _rows(values: Tensor, indices: NDArray[np.int64]) -> Tensor:
     """Return `values[indices]`, in the way whose derivative is fastest."""
-    return values.index_select(0, constant(values, indices.ravel())).unflatten(0, indices.shape)
+    rows = values.index_select(0, constant(values, indices.ravel()))
+    return rows if indices.ndim == 1 else rows.view(*indices.shape, values.shape[1])
 
 
 def _inner_links(factor: Tensor, lengths: tuple[float, ...]) -> Tensor:
@@ -175,14 +179,16 @@ def _stars(dim: int) -> list[tuple[NDArray[np.int64], ...]]:
     return stars
 
 
-def _contrasts(near: Tensor) -> Tensor:
-    """Return the two measures of each neighbour's contrast with the middle pixel, interleaved."""
-    middle = len(near) // 2
-    before, centre, after = near.split([middle, 1, middle])
-    others = torch.cat([before, after])
+def _contrasts(logs: Tensor) -> Tensor:
+    """Return the two measures of each neighbour's contrast with the middle pixel, interleaved.
+
+    The first, (a - b) / (a + b), is a sigmoid of the difference of the logarithms.
+    """
+    middle = len(logs) // 2
     # The logarithm for a neighbour that does not conduct is taken as minus a million.
-    step = torch.threshold(others.log(), math.log(ZERO) + 1e-5, -1e6) - centre.log()
-    measures = (others - centre) / (others + centre), step / (step.abs() + 3)
+    before, centre, after = torch.threshold(logs, _LOG_ZERO, -1e6).split([middle, 1, middle])
+    step = torch.cat([before, after]).sub_(centre)
+    measures = step.sigmoid().mul(2).sub_(1), step / step.abs().add_(3)
     return torch.stack(measures, 1).flatten(0, 1)
 
 
