@@ -24,6 +24,7 @@ from ..media.scan import Scan
 from ..media.validation import checked_image
 from ..networks.device import Device
 from ..runtime.arrays import Array, quotient
+from ..runtime.libraries import to_numpy
 from ..runtime.mpi import MPI
 from ..runtime.parallel import check_same_on_ranks, on_own_cores, raise_collectively
 
@@ -78,7 +79,7 @@ class Flow:
         self._fraction = specimen.fraction
         self._solve_again = solve_again
         self._comm = solved.strips.comm
-        self._A = specimen.A.along(array_axis)
+        self._A = specimen.A.on_host.along(array_axis)
         if any(np.ndim(size) for size in scan.pixel_size or ()):
             # The specimen's tensors include the stretch of unequal pixels, so A is the scan's.
             self._A = checked_image(placement.masked(scan)).along(array_axis)
@@ -214,7 +215,7 @@ def flow(
         with opened(part, pixel_size=1.0) as flows:
             return np.array([flows.on_pixels(array_axis).conductivity / flows.specimen.fraction])
 
-    scan = copy.copy(A) if isinstance(A, Scan) else Scan(A)
+    scan = copy.copy(A) if isinstance(A, Scan) else Scan(to_numpy(A))
     if scan.pixel_size is None:
         scan.mask = scan.inside()  # The sizes must not change the cylinder that was solved on.
         scan.pixel_size = tuple(specimen.box.spacing[::-1].tolist())

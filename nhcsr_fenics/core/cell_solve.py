@@ -1,8 +1,13 @@
 """The linear solve on the corners of a plan's cells, and the field that follows from it."""
 
+import numpy as np
+
+from ..elements.operator import Operator
 from ..elements.samples import SampledProblem
 from ..grid.nodal import NodalField
 from ..linalg.pixel_solver import Goal
+from ..runtime.arrays import Array
+from ..runtime.libraries import is_tensor
 from ..runtime.timers import StageTimer
 from .discretisation import Cache, scheme_on_cells
 from .options import Tolerance
@@ -30,7 +35,7 @@ def solve_on_cells(
     rtol = tol.rtol
     with cache.stages("solve"):
         if guess is None or not guess.lies_on(grid):
-            u = seen.first_guess(grid)
+            u = _first_guess(seen, operator)
         elif tol.warm_start_rtol is None:
             u = guess.unknowns
         else:
@@ -46,6 +51,21 @@ def solve_on_cells(
         if operator.null_space is not None:
             operator.null_space.level(u, samples.mean)
     return Solution(samples, seen, operator, load, u, NodalField(grid, u))
+
+
+def _first_guess(samples: SampledProblem, operator: Operator) -> Array:
+    """Return a smooth field that has the Dirichlet values, where the elements' tables are."""
+    grid = operator.grid
+    table = operator.elements.diffusion.conductance
+    if not is_tensor(table):
+        return samples.first_guess(grid)
+    # Tables stay on a device only for a flow through a sample, whose boundary values are linear.
+    low, high = np.reshape([trace.values.mean() for trace in samples.traces], (-1, 2)).T
+    centre = (low[0] + high[0]) / 2
+    u = grid.ramp(0, np.linspace(low[0], high[0], grid.cells[0] + 1), table)
+    for axis in range(1, grid.dim):
+        u += grid.ramp(axis, np.linspace(low[axis], high[axis], grid.cells[axis] + 1) - centre, u)
+    return u
 
 
 def decode(solution: Solution, stages: StageTimer) -> None:

@@ -13,7 +13,7 @@ from ..networks.device import Device
 from ..runtime import checks
 from ..runtime.arrays import Array, quotient
 from ..runtime.interrupts import defer_interrupts
-from ..runtime.libraries import Tensor, is_tensor, library, to_numpy
+from ..runtime.libraries import Tensor, is_tensor, library
 from ..runtime.mpi import MPI
 from ..runtime.parallel import check_same_on_ranks, on_own_cores, package_comm, raise_collectively
 from .discretisation import Cache
@@ -174,8 +174,6 @@ def open_flows(
         flows_type: The class of the result.
     """
     comm = package_comm(comm)
-    if is_tensor(A):
-        A = _values_of(A)
     specimen = read_specimen(comm, A, pixel_size)
     with raise_collectively(comm):
         r = checks.resolution(r)
@@ -187,13 +185,6 @@ def open_flows(
     options = Options(comm, specimen.box, r, periodic=periodic).with_bound(tol)
     with contextlib.closing(Cache(expects_reuse=False)) as cache, defer_interrupts(comm):
         yield flows_type(specimen, options.with_model("lifted", device), cache)
-
-
-def _values_of(A: Tensor) -> Array:
-    """Take a tensor's values to the CPU. NumPy has no bfloat16."""
-    if A.dtype == library(A).bfloat16:
-        A = A.float()
-    return to_numpy(A)
 
 
 def _flows_type(A: Any) -> type[Flows]:

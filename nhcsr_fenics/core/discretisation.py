@@ -1,6 +1,7 @@
 """The set-up of a linear solve, and the cache that keeps it from one problem to the next."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,13 +15,15 @@ from ..elements.q1 import Q1Elements
 from ..elements.samples import SampledProblem
 from ..elements.smooth import SmoothElements
 from ..grid.grid import Grid
+from ..linalg.device_solver import DeviceSolver
 from ..linalg.pixel_solver import PixelSolver
 from ..networks import device
+from ..networks.fallback import Fallback
 from ..runtime.mpi import MPI
 from ..runtime.parallel import raise_collectively
 from ..runtime.timers import StageTimer
 from .families import Family
-from .plan import Plan
+from .plan import PREFIX, Plan
 
 _LEARNED_ELEMENTS: dict[Family, Callable[..., Elements]] = {
     Family.LIFTED: LiftedElements,
@@ -70,6 +73,7 @@ class Cache:
         is_reused: Whether the present medium is worth a costlier set-up, such as a factorisation.
             That is so for the first medium and for any that comes twice in a row.
         stages: Times the stages of a solve, and shows the progress of a long one.
+        fallback: Finishes on the CPU if a GPU fails.
     """
 
     def __init__(self, expects_reuse: bool) -> None:
@@ -78,6 +82,7 @@ class Cache:
         self.stages = StageTimer(shown=False)
         self._plan: Plan | None = None
         self._kept: dict[object, Discretisation] = {}
+        self.fallback = Fallback(functools.partial(_close_all, self._kept))
 
     def begin(self, plan: Plan, is_resampled: bool) -> Plan:
         """Free what a new problem's plan cannot use, and return the plan to go on with.
@@ -137,15 +142,19 @@ class Cache:
 
     def close(self) -> None:
         """Free all discretisations now. A later solve sets them up again."""
-        while self._kept:
-            self._kept.popitem()[1].close()
+        _close_all(self._kept)
+
+
+def _close_all(kept: dict[object, Discretisation]) -> None:
+    while kept:
+        kept.popitem()[1].close()
 
 
 def scheme_on_cells(plan: Plan, stages: StageTimer) -> Scheme:
     """Return the scheme of a plan's own elements, with a solver for the corners of its cells."""
 
     def make_elements(layout: Layout, grid: Grid) -> Elements:
-        network = plan.network
+        network = plan.device_network or plan.network
         if plan.family is Family.GRADED:
             dtype = "float64" if plan.options.precise else "float32"
             return GradedElements(*plan.gradings, layout, grid, dtype)
@@ -154,14 +163,36 @@ def scheme_on_cells(plan: Plan, stages: StageTimer) -> Scheme:
             return Q1Elements(layout, grid)
         if plan.options.precise and plan.family is Family.GATED:
             network = network.doubled()
-        with device.inference(network.device, with_torch=False):
-            return _LEARNED_ELEMENTS[plan.family](network, stages.tick, layout, grid)
+        arguments = network, stages.tick, layout, grid
+        if plan.device_network is None:
+            return _LEARNED_ELEMENTS[plan.family](*arguments)
+        from ..elements import on_device  # It imports torch.
 
+        with device.inference(network.device):
+            if plan.family is Family.GATED:
+                return on_device.DeviceGatedElements(plan.stays_on_device, *arguments)
+            if plan.family is Family.SMOOTH:
+                return on_device.DeviceSmoothElements(plan.stays_on_device, *arguments)
+            return LiftedElements(*arguments)
+
+    if plan.solves_on_device:
+        return Scheme(plan.split, make_elements, _SolverOnDevice(plan.device_network))
     return Scheme(plan.split, make_elements, _pixel_solver)
 
 
 def _pixel_solver(operator: Operator, is_reused: bool) -> PixelSolver:
-    return PixelSolver(operator.elements.matrices(operator), reused=is_reused, prefix="nhcsr_")
+    return PixelSolver(operator.elements.matrices(operator), reused=is_reused, prefix=PREFIX)
+
+
+@dataclasses.dataclass(frozen=True)
+class _SolverOnDevice:
+    """Makes the solver on a network's device. Two for the same network are equal, as keys."""
+
+    network: Any
+
+    def __call__(self, operator: Operator, is_reused: bool) -> DeviceSolver:
+        like = self.network.weights["layers.0.bias"]
+        return DeviceSolver(operator.elements.matrices(operator), like, PREFIX)
 
 
 def _identity(plan: Plan) -> tuple:

@@ -70,11 +70,11 @@ def choose_family(
     if wants_exact(A, options):
         if needs_grading(A, lengths):
             return Family.GRADED, None
-        return Family.GATED, checkpoint.load(f"gated{A.ndim}d", options.device)
+        return Family.GATED, checkpoint.load(f"gated{A.ndim}d")
     is_untrained = _beyond_networks(A, varies) or _beyond_fine_networks(A, options)
     if is_untrained or _is_long(lengths) or _is_long(lengths / reference):
         return Family.Q1, None
-    return Family.LIFTED, checkpoint.load("lifted", options.device)
+    return Family.LIFTED, checkpoint.load("lifted")
 
 
 def _family_of(network: checkpoint.Stored, A: Image, options: Options, varies: bool) -> Family:
@@ -105,7 +105,7 @@ def _smooth_network(A: Image, options: Options) -> checkpoint.Stored:
             f"{pixels} takes a tensor only if it is diagonal, with the same ratios everywhere: "
             "use pixels='blocks'"
         )
-    network = options.network or checkpoint.load(f"{A.pixels}{A.ndim}d", options.device)
+    network = options.network or checkpoint.load(f"{A.pixels}{A.ndim}d")
     if (network.config.get("role"), network.config.get("dim")) != (A.pixels, A.ndim):
         raise ValueError(
             f"model='{options.model}' is not for {pixels} in {A.ndim}D: leave model= out"

@@ -7,15 +7,19 @@ square of the field's error. So a rough solve serves there, and only the other e
 
 import contextlib
 import dataclasses
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from ..grid.boundary import Side, Trace
 from ..grid.box import edge
 from ..grid.strips import Strips
-from ..runtime.arrays import Array, Mask, along, quotient
+from ..runtime.arrays import Array, Mask, quotient
+from ..runtime.errors import NotConverged
+from ..runtime.libraries import beside, library, to_numpy
 from .discretisation import Cache
 from .options import Options, Tolerance
 from .problem import Problem
@@ -33,6 +37,8 @@ _FLUX_RTOL = 1e-5
 _HARMLESS_GAIN = 5
 _HARMLESS_GAIN_PER_ERROR = 3000
 """A flow is solved further if its gain exceeds both 5 and this times the elements' own error."""
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 class PixelFlow(NamedTuple):
@@ -52,6 +58,16 @@ class PixelFlow(NamedTuple):
     flux: Array
 
 
+def _finishing_on_cpu(method: _Method) -> _Method:
+    """Repeat a whole method of `Flows` on the CPU if a GPU fails, since its fields were there."""
+
+    @functools.wraps(method)
+    def guarded(self: "Flows", *arguments: Any) -> Any:
+        return self._cache.fallback.run(lambda: method(self, *arguments))
+
+    return cast(_Method, guarded)
+
+
 class Flows:
     """The flows through one specimen. Tensors are in array order.
 
@@ -64,16 +80,18 @@ class Flows:
     def __init__(self, specimen: Specimen, options: Options, cache: Cache) -> None:
         self.specimen = specimen
         self.comm = options.comm
-        self._options = options
+        self._options = dataclasses.replace(options, may_stay_on_device=True)
         self._cache = cache
         self._A = specimen.A.relative()
         box = specimen.box
         self._units = specimen.A.largest * np.outer(box.size, box.size) / box.length**2
 
+    @_finishing_on_cpu
     def conductivity(self, axis: int) -> float:
         """Compute the conductivity along one axis."""
         return self._conductivity_of(self._solve(axis, self._tolerance(_ENERGY_RTOL)), axis)
 
+    @_finishing_on_cpu
     def on_pixels(self, axis: int) -> PixelFlow:
         """Solve along one axis, and average u and its flux over each pixel.
 
@@ -89,7 +107,7 @@ class Flows:
         if gain > _HARMLESS_GAIN:
             bound = min(max(_FIELD_RTOL / gain, 1e-10), options.tol.bound or 1)
             options = options.with_tolerance(Tolerance(bound, _FIELD_RTOL))
-            with contextlib.suppress(RuntimeError):  # Rounding may end the solve earlier.
+            with contextlib.suppress(NotConverged):  # Rounding may end the solve earlier.
                 flow = solve(problem, options, self._cache, flow).solution
             conductivity = self._conductivity_of(flow, axis)
         u = _cell_means(flow, axis)
@@ -111,13 +129,17 @@ class Flows:
             shape = (*widths.shape, *[1] * (grid.dim - 1 - j))
             flux = _summed(flux, j, factors.reshape(*shape, grid.dim))
             u = _summed(u, j, (widths / pixel_widths).reshape(shape))
-        return PixelFlow(conductivity, flow.resolution_error(), pixels.strips, u, flux)
+        u = to_numpy(u)
+        u[self._A.on_host.values[pixels.rows.start : pixels.rows.stop] == 0] = np.nan
+        return PixelFlow(conductivity, flow.resolution_error(), pixels.strips, u, to_numpy(flux))
 
+    @_finishing_on_cpu
     def resolution_error(self, axis: int) -> float:
         """Estimate the relative error that the scan's resolution leaves in that conductivity."""
         options = self._options.with_tolerance(Tolerance(rtol=_ENERGY_RTOL))
         return solve(self._problem(axis), options, self._cache).solution.resolution_error()
 
+    @_finishing_on_cpu
     def tensor(self) -> Array:
         """Compute the mean fluxes of the flows between two opposite sides, with the others closed.
 
@@ -139,7 +161,7 @@ class Flows:
             harmless[axis] = max(_HARMLESS_GAIN, _HARMLESS_GAIN_PER_ERROR * element_error)
             if gain(axis) > harmless[axis]:
                 bound = max(_FLUX_RTOL / gain(axis), 1e-10)
-                with contextlib.suppress(RuntimeError):  # Rounding may end the solve earlier.
+                with contextlib.suppress(NotConverged):  # Rounding may end the solve earlier.
                     self._solve(axis, Tolerance(bound, _FLUX_RTOL), guess=flow)
                 K[axis, axis] = flow.energy(flow.unknowns) * self._units[axis, axis]
             for other in set(range(self._A.ndim)) - {axis}:
@@ -154,6 +176,7 @@ class Flows:
                 fill_column(axis)
         return K + 0.0  # This turns -0.0 into 0.0.
 
+    @_finishing_on_cpu
     def periodic_tensor(self) -> Array:
         """Compute the symmetric tensor of periodic homogenisation."""
         dim = self._A.ndim
@@ -192,10 +215,7 @@ class Flows:
 
     def _falling(self, flow: Solution, axis: int) -> Array:
         """Make a field on a flow's nodes that falls by 1 along an axis, linearly in true length."""
-        grid = flow.operator.grid
-        first = 0 if axis else grid.rows.start
-        local = np.pad(self._positions(flow, axis), 1)[first : first + grid.padded[axis]]
-        return grid.field() - along(local, axis, grid.dim)
+        return flow.operator.grid.ramp(axis, -self._positions(flow, axis), flow.unknowns)
 
     def _positions(self, flow: Solution, axis: int) -> Array:
         """Return where a flow's nodes truly lie along an axis, from 0 to 1."""
@@ -216,9 +236,7 @@ def _cell_means(flow: Solution, axis: int) -> Array:
     if not operator.grid.periodic:
         levels[clusters.touch(2 * axis)] = 1
         levels[clusters.touch(2 * axis + 1)] = 0
-    np.copyto(u, clusters.spread(levels), where=~operator.active)
-    u[operator.geometry.conducting() == 0] = np.nan
-    return u
+    return library(u).where(operator.active, u, clusters.spread(levels))
 
 
 def _summed(values: Array, axis: int, factors: Array) -> Array:
@@ -231,7 +249,7 @@ def _summed(values: Array, axis: int, factors: Array) -> Array:
     """
     shape = values.shape
     by_pixel = values.reshape(*shape[:axis], *factors.shape[:2], *shape[axis + 1 :])
-    by_pixel *= factors
+    by_pixel *= beside(values, factors)
     return values if factors.shape[1] == 1 else by_pixel.sum(axis + 1)
 
 

@@ -23,18 +23,21 @@ _last_restored: dict[object, Single] = {}
 """The last restored scan by its fingerprint, as a script hands one scan to several functions."""
 
 
-def shared_image(comm: MPI.Intracomm, values: ArrayLike, box: Box | None = None) -> Image:
+def shared_image(
+    comm: MPI.Intracomm, values: ArrayLike, box: Box | None = None, may_stay: bool = False
+) -> Image:
     """Check the user's conductivity, and that every rank was given the same one.
 
     Args:
         comm: The ranks.
         values: An array or a `Scan`. A grey scan is freed of its blur and noise.
         box: The part of a `Scan` to take. With None, all its pixels are taken, whatever their size.
+        may_stay: Whether a torch tensor is left on its GPU.
     """
     phases = None
     with raise_collectively(comm):
         if not isinstance(values, Scan):
-            A = checked_image(values)
+            A = checked_image(values, may_stay=may_stay)
         elif (phases := values.phases) is None:
             A = checked_image(_pixels_in(values, box)).described(pixels=values.pixels)
         elif phases[0] == phases[1]:

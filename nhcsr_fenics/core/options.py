@@ -42,7 +42,8 @@ class Options:
             or None to choose by the medium.
         model: The user's `model=`, for messages.
         network: The checkpoint that `model=` names, or None to choose among the shipped ones.
-        device: The name of the device that networks run on.
+        device: The name of the user's device, or None to choose one by the size of the problem.
+        may_stay_on_device: Whether the caller can take a solution whose fields are on the device.
         periodic: Whether the image repeats without end.
         precise: Whether the elements of the exact solution are in float64, and smooth in A.
         tol: The accuracy of the linear solves.
@@ -53,18 +54,22 @@ class Options:
     r: float | None
     model: Model = "lifted"
     network: checkpoint.Stored | None = None
-    device: str = "cpu"
+    device: str | None = "cpu"
+    may_stay_on_device: bool = False
     periodic: bool = False
     precise: bool = False
     tol: Tolerance = Tolerance()
 
     def with_model(self, model: Model, device: Device) -> "Options":
-        """Choose this rank's device, and load the checkpoint that the user has named, if any."""
+        """Check this rank's device, and load the checkpoint that the user has named, if any."""
         network = None
+        chosen_device = None
+        is_named = self.comm.allreduce(device is not None)
         with raise_collectively(self.comm):
-            chosen_device = choose(device, place_on_node()[0])
+            if is_named:
+                chosen_device = choose(device, place_on_node()[0])
             if not (isinstance(model, str) and model == "lifted"):
-                network = checkpoint.load(model, chosen_device)
+                network = checkpoint.load(model)
         check_same_on_ranks(self.comm, model=network and (network.kind, network.config))
         return replace(self, model=model, network=network, device=chosen_device)
 

@@ -24,9 +24,10 @@ def predict_field(samples: SampledProblem, plan: Plan, stages: StageTimer) -> Ar
     grid = samples.grid
     u = grid.field()
     with stages("decode"), raise_collectively(grid.comm):
-        module = built(plan.network)
+        network = plan.device_network or plan.network
+        module = built(network)
         rows = samples.pixels.rows
-        with inference(plan.network.device, with_torch=True):
+        with inference(network.device):
             A = samples.A[...]
             predict(module, samples.coarse, A, rows, plan.reference, u[1:, 1:-1], stages.tick)
     samples.prescribe(u, grid)

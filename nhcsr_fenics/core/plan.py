@@ -12,6 +12,7 @@ import numpy as np
 from ..grid.cell import relative_lengths
 from ..grid.grid import Grid
 from ..linalg.krylov import MAX_UNKNOWNS
+from ..linalg.options import has_option
 from ..media.image import Image
 from ..networks.checkpoint import Stored
 from ..runtime.arrays import Array
@@ -19,6 +20,7 @@ from ..runtime.budget import CELL_BUDGET, CHEAP_CELLS
 from ..runtime.parallel import check_size, raise_collectively
 from . import requirements
 from .comparison import check_grid_sees
+from .devices import placed
 from .dirichlet_regions import distortion
 from .families import Family, choose_family, wants_exact
 from .grading_rules import Gradings, choose_gradings, fewest_parts, least_split
@@ -26,6 +28,8 @@ from .options import Options
 from .problem import Problem
 from .requirements import TARGET_ERROR, Requirement
 
+PREFIX = "nhcsr_"
+"""The prefix of the PETSc options for the solve on a plan's cells."""
 _NEGLIGIBLE_SPREAD = 4e-4
 """Up to this spread, the pixels' means are within 2% in energy of a fine solve's coefficient."""
 _SPREAD_GOALS = (1e-3, CHEAP_CELLS), (5e-3, CELL_BUDGET)
@@ -48,6 +52,7 @@ class Plan:
         integrates_pixels: Whether the elements integrate a conductivity that varies within pixels.
         spread: How much of that variation the plan leaves out, as in `Problem.spread`.
         unmet: The requirements that the budget could not meet.
+        device_network: The network on a torch device, or None if Numba's code runs.
     """
 
     options: Options
@@ -59,6 +64,24 @@ class Plan:
     integrates_pixels: bool = False
     spread: float = 0.0
     unmet: tuple[Requirement, ...] = ()
+    device_network: Stored | None = None
+
+    @property
+    def solves_on_device(self) -> bool:
+        """Whether the solver runs on the device too. Under MPI or PETSc's options it does not."""
+        if self.device_network is None or self.options.comm.size > 1:
+            return False
+        return not has_option(PREFIX, "ksp_", "pc_")
+
+    @property
+    def stays_on_device(self) -> bool:
+        """Whether the elements' tables and the fields are tensors on the device, too."""
+        is_windowed = self.family in (Family.GATED, Family.SMOOTH)
+        return is_windowed and self.options.may_stay_on_device and self.solves_on_device
+
+    def on_cpu(self) -> "Plan":
+        """Return the same plan for Numba's code."""
+        return _fitting(dataclasses.replace(self, A=self.A.on_host, device_network=None))
 
     @property
     def cells(self) -> tuple[int, ...]:
@@ -159,7 +182,21 @@ def plan_for_medium(A: Image, options: Options, integrates_pixels: bool = False)
     elif family is Family.Q1:
         split = tuple(map(int, reference))
     nested = _nested(tuple(map(int, reference)), split)
-    return _fitting(Plan(options, A, family, network, split, nested, integrates_pixels))
+    return _fitting(_placed(Plan(options, A, family, network, split, nested, integrates_pixels)))
+
+
+def _placed(plan: Plan) -> Plan:
+    """Decide where the plan's network runs, and bring the image to where it will be read."""
+    options = plan.options
+    # With one reference cell in a pixel, there is nothing left for `lifted` to learn.
+    is_idle = plan.family is Family.LIFTED and max(plan.reference) == 1
+    if plan.network is not None and not is_idle:
+        cells = plan.A.porosity * math.prod(plan.cells)
+        network = placed(plan.network, options.device, plan.A.values, cells, options.comm)
+        plan = dataclasses.replace(plan, device_network=network)
+    if plan.stays_on_device:
+        return plan
+    return dataclasses.replace(plan, A=plan.A.on_host)
 
 
 def _finer_pixels(problem: Problem, options: Options) -> tuple[Image, float]:
@@ -236,9 +273,11 @@ def _fitting(plan: Plan) -> Plan:
             f"{cause} has about {unknowns:.3g} unknowns, which is too large for the solver's "
             "indices"
         )
+    if plan.stays_on_device and np.prod(cells + 3) < 2**31:  # A device counts nodes in int32.
+        return plan
     node_bytes = 40 + {2: 150, 3: 230}[A.ndim] * active
     is_unsplit_volume = A.ndim == 3 and cells.prod() == A.size
-    if is_unsplit_volume and len(np.unique(A.values[::13, ::13, ::13])) <= _FEW_PHASES:
+    if is_unsplit_volume and len(np.unique(A[::13, ::13, ::13])) <= _FEW_PHASES:
         node_bytes = 25 + 125 * active  # Many voxels of a segmented scan share one element.
     with raise_collectively(comm):
         check_size(comm, cells, cause, node_bytes)

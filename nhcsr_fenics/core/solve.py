@@ -80,6 +80,18 @@ def solve_with(
     Returns:
         The solution in the user's units, and any doubts that arose on the way.
     """
+
+    def attempt() -> tuple[Solution, list[Diagnostic]]:
+        if plan.device_network is None or cache.fallback.may_use(plan.device_network):
+            return _solve_once(plan, problem, cache, guess)
+        return _solve_once(plan.on_cpu(), problem, cache, guess)
+
+    return cache.fallback.run(attempt)
+
+
+def _solve_once(
+    plan: Plan, problem: Problem, cache: Cache, guess: Solution | None
+) -> tuple[Solution, list[Diagnostic]]:
     with cache.stages("sample"):
         samples = sample(plan.restated(problem), plan.grid(plan.reference))
     if plan.family.starts_fine_solve:

@@ -13,6 +13,7 @@ from ..media.scan import Scan
 from ..runtime import checks
 from ..runtime.arrays import Array, along
 from ..runtime.diagnostics import AmbiguousInputWarning, IllPosedWarning, warn
+from ..runtime.libraries import is_tensor
 from ..runtime.mpi import MPI
 from ..runtime.parallel import check_same_on_ranks, raise_collectively
 from .intake import shared_image
@@ -41,7 +42,7 @@ class Specimen:
 
     def porosity(self) -> float:
         """Return the fraction of the sample's volume in which A is not zero."""
-        conducting = self.A.conducting()
+        conducting = self.A.on_host.conducting()
         thicknesses, *in_layer = map(np.diff, self.planes)
         areas = math.prod(np.ix_(*in_layer))
         by_layer = [np.vdot(conducting[k], areas) for k in range(len(thicknesses))]
@@ -66,10 +67,10 @@ def read_specimen(comm: MPI.Intracomm, A: Any, pixel_size: Any) -> Specimen:
         A: An array or a `Scan`.
         pixel_size: The user's `pixel_size=`.
     """
-    image = shared_image(comm, A)
+    image = shared_image(comm, A, may_stay=comm.size == 1)
     dim = image.ndim
     has_many_phases = image.porosity < 1 and image.smallest < image.largest
-    if has_many_phases and image.pixels != "means" and _is_whole_with_zeros(np.asarray(A), dim):
+    if has_many_phases and image.pixels != "means" and _is_whole_with_zeros(A, dim):
         warn(
             AmbiguousInputWarning,
             f"A holds whole numbers from 0 to {image.largest:g}, which look like labels or grey "
@@ -104,8 +105,13 @@ def read_specimen(comm: MPI.Intracomm, A: Any, pixel_size: Any) -> Specimen:
     return Specimen(image, box, planes, means, fraction, is_prism)
 
 
-def _is_whole_with_zeros(values: np.ndarray, dim: int) -> bool:
-    return values.ndim == dim and values.dtype.kind in "iu" and not values.all()
+def _is_whole_with_zeros(values: Any, dim: int) -> bool:
+    if is_tensor(values):
+        is_whole = not values.is_floating_point()
+    else:
+        values = np.asarray(values)
+        is_whole = values.dtype.kind in "iu"
+    return values.ndim == dim and is_whole and not values.all()
 
 
 def _pixel_widths(A: Any, shape: tuple[int, ...], pixel_size: Any) -> list[Array]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..runtime.arrays import Index, Mask, lines, strides
 from ..runtime.compilation import jit
 
-_MULTIPLIERS = np.random.default_rng(0).integers(2**63, size=(3, 5), dtype=np.uint64) * 2 + 1
+MULTIPLIERS = np.random.default_rng(0).integers(2**63, size=(3, 5), dtype=np.uint64) * 2 + 1
 """`[axis, place]`: odd random factors for the places of a window along each axis, x first."""
 _KEYS_PER_LINE = 256
 """A plain list of keys is looked up in lines of this length, as an image is in its own lines."""
@@ -82,7 +82,7 @@ def window_keys(block: NDArray, reach: int) -> NDArray:
     """
     keys = np.empty(block.size, np.uint64)
     _hash_values(block.ravel().view(f"u{block.itemsize}"), keys)
-    for stride, multipliers in zip(strides(block.shape)[::-1], _MULTIPLIERS, strict=False):
+    for stride, multipliers in zip(strides(block.shape)[::-1], MULTIPLIERS, strict=False):
         _hash_runs(keys, stride, multipliers[: 2 * reach + 1])
     return keys
 

@@ -18,10 +18,9 @@ from numpy.typing import NDArray
 
 from ..grid.cell import pairs
 from ..grid.grid import Grid
-from ..linalg.cell_matrices import CellMatrices
+from ..linalg.device_matrices import cell_matrices
 from ..linalg.krylov import Tick
 from ..media.image import Image, blocks
-from ..networks.backend import beside, to_numpy
 from ..networks.checkpoint import Stored
 from ..networks.gated import decoder, features
 from ..networks.gated.choking import reopen
@@ -53,26 +52,15 @@ class GatedElements(WindowElements):
     def __init__(self, network: Stored, tick: Tick, layout: Layout, grid: Grid) -> None:
         super().__init__(layout, grid)
         self._network = network
-        self._dtype = to_numpy(network.weights["layers.0.bias"]).dtype
+        self._dtype = network.weights["layers.0.bias"].dtype
         self._link_count = len(pairs(grid.dim))
-        classes = np.empty(grid.local_cells, np.uint32)
-        hash_tables = ElementClasses(), ElementClasses()
-        # By class: A and the freedom; the shape and the turn. By shape: the element for A = 1.
-        values = np.zeros((1, 2))
-        labels = np.zeros((1, 2), np.uint32)
-        by_shape = np.zeros((1, self._link_count + 2 * 2**grid.dim + 1), self._dtype)
-        for rows in blocks(grid.rows, math.prod(grid.cells[1:]) // threads.count()):
-            _append((values, labels, by_shape), self._classify(rows, classes, *hash_tables))
-            tick()
-        # Each array is freed before the next is made, which lowers the peak of memory.
-        del hash_tables
-        self.conductivity, self._freedom = values.T.copy()
-        self._shapes: tuple[NDArray, ...] = by_shape, *labels.T.copy()
-        del values, labels, by_shape
+        self._strength = features.strength(layout.A.contrast)
+        classes = self._tabulate(tick)
         if (axis := constant_axis(layout.A)) is not None:
-            self._extrude(axis)
+            # The elements are made exact along that axis, which depends on their orientation.
+            self._store_unturned(extruded(self._by_class(slice(None)), axis, layout.lengths[axis]))
         conductance = self._by_class(slice(self._link_count), self.conductivity)
-        self.diffusion = CellMatrices(grid, classes, conductance)
+        self.diffusion = cell_matrices(grid, classes, conductance)
 
     @functools.cached_property
     def weights(self) -> Single:  # type: ignore[override]
@@ -106,6 +94,23 @@ class GatedElements(WindowElements):
             for name in ("_shapes", "_freedom"):
                 vars(self).pop(name, None)
         return super().load(samples, operator, excess)
+
+    def _tabulate(self, tick: Tick) -> Index:
+        """Fill the tables by class and by shape, and return the classes `[*cells]`."""
+        grid = self.grid
+        classes = np.empty(grid.local_cells, np.uint32)
+        hash_tables = ElementClasses(), ElementClasses()
+        # By class: A and the freedom; the shape and the turn. By shape: the element for A = 1.
+        values = np.zeros((1, 2))
+        labels = np.zeros((1, 2), np.uint32)
+        by_shape = np.zeros((1, self._link_count + 2 * 2**grid.dim + 1), self._dtype)
+        for rows in blocks(grid.rows, math.prod(grid.cells[1:]) // threads.count()):
+            _append((values, labels, by_shape), self._classify(rows, classes, *hash_tables))
+            tick()
+        del hash_tables  # Freeing them before the copies are made lowers the peak of memory.
+        self.conductivity, self._freedom = values.T.copy()
+        self._shapes: tuple[NDArray, ...] = by_shape, *labels.T.copy()
+        return classes
 
     def _classify(
         self, rows: range, classes: Index, windows: ElementClasses, shapes: ElementClasses
@@ -173,23 +178,18 @@ class GatedElements(WindowElements):
 
     def _elements_of(self, windows: Single, rounding: float | None = None) -> Single:
         """Return `[shape, column]` for turned windows `[place, shape]`. See `features`."""
-        weights = self._network.weights
         seen = features.features(windows, self.layout.lengths, rounding)
-        outputs = respond(weights, beside(weights["layers.0.bias"], seen.inputs))
-        if (strength := features.strength(self.layout.A.contrast)) < 1:
-            seen.fade[:] *= strength
-            seen.gates[:] **= strength
+        outputs = respond(self._network.weights, seen.inputs)
+        if self._strength < 1:
+            seen.fade[:] *= self._strength
+            seen.gates[:] **= self._strength
         if self.grid.dim == 3:
             reopen(windows, seen.gates)
-        return elements(to_numpy(outputs), seen, self.layout.lengths)
+        return elements(outputs, seen, self.layout.lengths)
 
-    def _extrude(self, axis: int) -> None:
-        """Make the elements exact along an axis on which the image is constant.
-
-        The result depends on the orientation, so each class becomes an unturned shape of its own.
-        """
-        table = extruded(self._by_class(slice(None)), axis, self.layout.lengths[axis])
-        identity = (np.diff(real_columns(3).astype(int)) == 1).all(1).argmax()
+    def _store_unturned(self, table: Single) -> None:
+        """Make each class a shape of its own, from its element in the image's orientation."""
+        identity = (np.diff(real_columns(self.grid.dim).astype(int)) == 1).all(1).argmax()
         count = len(table)
         self._shapes = table, np.arange(count, dtype=np.uint32), np.full(count, identity, np.uint32)
 

@@ -9,13 +9,13 @@ import functools
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..grid.cell import Setting, extend
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField
 from ..linalg.cell_matrices import CellMatrices
 from ..linalg.krylov import Tick
-from ..networks.backend import beside, to_numpy
 from ..networks.checkpoint import Stored
 from ..networks.lifted import network as lifted
 from ..networks.lifted.decoder import amplitudes, paint
@@ -23,6 +23,7 @@ from ..networks.lifted.features import features
 from ..runtime import threads
 from ..runtime.arrays import Array, Index, Single, unit
 from ..runtime.compilation import jit
+from ..runtime.libraries import beside, is_tensor, slabs, to_device, to_numpy
 from .base import Decoded, Layout, Load
 from .classes import distinct
 from .condensed import CondensedElements
@@ -76,6 +77,7 @@ class LiftedElements(CondensedElements):
         if windows_repeat:
             encoder = _encode_distinct
             tile_pixels *= 16
+        like = folded.to_pairs
         height = max(8, tile_pixels // nx)
         bottom, top, left, right = layout.dirichlet
 
@@ -84,13 +86,19 @@ class LiftedElements(CondensedElements):
             first = rows.start + tile.start
             # The line of nodes in the tile on which each Dirichlet side lies, or -1 if it is none.
             lines = np.where([left, right, bottom, top], [0, nx, -first, ny - first], -1)
-            inputs = features(self._A[tile.start : tile.stop + 5], lines)
-            links, weights, edges = encoder(folded, *inputs)
+            block = self._A[tile.start : tile.stop + 5]
+            if is_tensor(like):
+                links, weights, edges = _encode_on_device(folded, block, lines)
+            else:
+                links, weights, edges = encoder(folded, *features(block, lines))
             A = self._A[tile.start + 1 : tile.stop + 3, 1:-2]
             _tabulate(links, weights, bubbles, A, tuple(t[1 + tile.start * nx :] for t in tables))
             tick()
             return tile, np.ascontiguousarray(edges)
 
+        if is_tensor(like):  # A device takes few, large tiles, and torch's settings one thread.
+            self._tiles = [encode_tile(range(len(rows))[slab]) for slab in slabs(len(rows), nx)]
+            return
         runs = threads.split_rows(range(len(rows)), _WORK_PER_PIXEL * nx)
         row_tiles = [tile for run in runs for tile in tiles(run, height)]
         self._tiles = threads.map_tasks(encode_tile, row_tiles)
@@ -206,24 +214,30 @@ def _encode_all(folded: lifted.Folded, nodes: Single, pixels: Single) -> list[Si
     Returns:
         The conductances, the load weights and the weights of the edges, each as `[..., y, x]`.
     """
-    like = folded.to_pairs
-    return list(map(to_numpy, lifted.encode(folded, beside(like, nodes), beside(like, pixels))))
+    return list(lifted.encode(folded, nodes, pixels))
+
+
+def _encode_on_device(folded: lifted.Folded, A: Array, lines: NDArray) -> list[Single]:
+    """Do as `_encode_all` does, with the features computed on the network's device too."""
+    from ..networks.lifted import in_torch  # It imports torch.
+
+    inputs = in_torch.features(to_device(folded.to_pairs, A), lines)
+    return list(map(to_numpy, lifted.encode(folded, *inputs)))
 
 
 def _encode_distinct(folded: lifted.Folded, nodes: Single, pixels: Single) -> list[Single]:
     """Do as `_encode_all` does, but run the network once for each distinct node and pixel."""
-    like = folded.to_pairs
     node_inputs = nodes.reshape(len(nodes), -1)
     firsts, classes = distinct(node_inputs)
-    hidden = to_numpy(lifted.at_nodes(folded.layers, beside(like, node_inputs.take(firsts, 1))))
+    hidden = lifted.at_nodes(folded.layers, node_inputs.take(firsts, 1))
     corners = np.reshape(lifted.at_corners(classes.reshape(nodes.shape[1:])), (4, -1))
     pixel_inputs = pixels.reshape(len(pixels), -1)
     firsts, classes = distinct(corners, pixel_inputs)
-    around = [beside(like, hidden.take(corner, 1)) for corner in corners[:, firsts]]
-    outputs = lifted.at_pixels(folded, around, beside(like, pixel_inputs.take(firsts, 1)))
+    around = [hidden.take(corner, 1) for corner in corners[:, firsts]]
+    outputs = lifted.at_pixels(folded, around, pixel_inputs.take(firsts, 1))
     return [
         _spread(part.reshape(-1, len(firsts)), classes).reshape(*part.shape[:-1], *pixels.shape[1:])
-        for part in map(to_numpy, outputs)
+        for part in outputs
     ]
 
 

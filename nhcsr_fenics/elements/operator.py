@@ -4,6 +4,7 @@ import enum
 import functools
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..grid.piecewise import Piecewise
 from ..linalg.cell_matrices import CellMatrices
 from ..linalg.pixel_solver import System
 from ..runtime.arrays import Array, Mask
+from ..runtime.libraries import is_tensor
 from .base import Load
 from .corner_flows import corner_values
 from .geometry import CellGeometry
@@ -155,7 +157,7 @@ class Operator:
         ours = self._contents()
         theirs = other._contents()
         is_alike = self.elements is other.elements and len(ours) == len(theirs)
-        return is_alike and all(map(np.array_equal, ours, theirs))
+        return is_alike and all(map(_are_equal, ours, theirs))
 
     def _contents(self) -> list:
         """List the arrays and numbers that define the operator, apart from its elements."""
@@ -164,6 +166,12 @@ class Operator:
         of_terms = [part for term in terms for part in term.contents]
         counts = list(map(len, self.transfer))
         return [*contents, self.is_singular, self.mass.value, counts, *of_terms]
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    if is_tensor(first):
+        return is_tensor(second) and first.equal(second)
+    return np.array_equal(first, second)
 
 
 def discretise(samples: SampledProblem, geometry: CellGeometry) -> tuple[Operator, Load]:

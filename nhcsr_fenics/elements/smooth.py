@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from ..grid.clusters import joined
 from ..grid.grid import Grid
 from ..linalg.cell_matrices import CellMatrices
+from ..linalg.device_matrices import cell_matrices
 from ..linalg.krylov import Tick
 from ..media.image import Image, blocks
-from ..networks.backend import to_numpy
 from ..networks.checkpoint import Stored
 from ..networks.gated.decoder import freedom
 from ..networks.smooth import elements
@@ -26,6 +26,7 @@ from ..networks.window import Window, real_corners, turned_pairs
 from ..runtime import threads
 from ..runtime.arrays import Array, Index, Single
 from ..runtime.diagnostics import Diagnostic, TrainingRangeWarning
+from ..runtime.libraries import constant, library, zeros
 from ..runtime.parallel import sum_over_ranks
 from .base import Layout
 from .classes import ElementClasses, window_keys
@@ -68,6 +69,13 @@ class SmoothElements(WindowElements):
         A = layout.A
         # The network sees the samples of A, or each pixel's share of the better phase.
         self._input = A if A.phases is None else Image(A.phases.shares)
+        classes = self._tabulate(network, tick)
+        self.diffusion = cell_matrices(grid, classes, self._links)
+
+    def _tabulate(self, network: Stored, tick: Tick) -> Index:
+        """Fill the tables by class, and return the classes `[*cells]`."""
+        grid = self.grid
+        A = self.layout.A
         runs = list(blocks(grid.rows, 4 * math.prod(grid.cells[1:])))
         classes = np.empty(grid.local_cells, np.uint32)
         varied = np.empty(grid.local_cells, np.uint8)
@@ -98,7 +106,7 @@ class SmoothElements(WindowElements):
         counts = [int(np.count_nonzero(varied[local(run)])) for run in runs]
         self._allocate(np.concatenate(values), sum(counts))
         threads.map_tasks(encode, runs, by_value.count + np.cumsum([0, *counts])[:-1])
-        self.diffusion = CellMatrices(grid, classes, self._links)
+        return classes
 
     def resolution_error(self, matrices: CellMatrices, u: Array) -> float:
         """Estimate the relative error in a solution's energy that is due to the scan's resolution.
@@ -115,7 +123,7 @@ class SmoothElements(WindowElements):
         errors = energies * self._uncertainty
         rows, along = self._axial_energies(matrices, u)
         errors[rows] += along * (_AREA_UNCERTAINTY[self.layout.A.pixels] - self._uncertainty[rows])
-        local_sums = np.array([energies.sum(), errors.sum(), errors @ errors])
+        local_sums = list(map(float, [energies.sum(), errors.sum(), errors @ errors]))
         energy, total, squares = sum_over_ranks(self.grid.comm, local_sums)
         if not energy > 0:
             return 0.0
@@ -145,12 +153,15 @@ class SmoothElements(WindowElements):
 
     def _axial_energies(self, matrices: CellMatrices, u: Array) -> tuple[NDArray, Array]:
         """Return the classes that are constant along an axis, and their energies along it."""
-        rows = np.flatnonzero(self._constant_axis >= 0)
-        is_along = np.array([elements.is_along(self.grid.dim, k) for k in range(self.grid.dim)])
-        links = np.pad(self._links[rows] * is_along[self._constant_axis[rows]], [(1, 0), (0, 0)])
-        renumbered = np.zeros(len(self._links), np.uint32)
-        renumbered[rows] = 1 + np.arange(len(rows))
-        return rows, CellMatrices(self.grid, renumbered[matrices.classes], links).energies(u)[1:]
+        xp = library(u)
+        (rows,) = xp.where(self._constant_axis >= 0)
+        is_along = [elements.is_along(self.grid.dim, k) for k in range(self.grid.dim)]
+        axes = xp.asarray(self._constant_axis[rows], dtype=xp.int32)
+        links = zeros(self._links, (1 + len(rows), self._links.shape[1]))
+        links[1:] = self._links[rows] * constant(u, is_along)[axes]
+        renumbered = zeros(matrices.classes, (len(self._links),))
+        renumbered[rows] = xp.ones_like(renumbered[rows]).cumsum(0, dtype=renumbered.dtype)
+        return rows, cell_matrices(self.grid, renumbered[matrices.classes], links).energies(u)[1:]
 
     def _block(self, image: Image, run: range, reach: int) -> NDArray:
         """Take some rows of an image as float32, with a margin of `reach` pixels."""
@@ -210,7 +221,6 @@ class SmoothElements(WindowElements):
         for curved in tiles(np.flatnonzero(elements.is_curved(axes))):
             seen = elements.see(image, in_block[curved], lengths, A.phases)
             element = elements.learned(network.weights, seen, lengths)
-            element = elements.Element(*map(to_numpy, element))
             if A.has_part_solids:
                 element = elements.beside_solid(element, seen)
             self._store(rows[curved], element, seen.turn)

@@ -5,6 +5,7 @@ Two cells are connected if they share a face. A connected component is called a 
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -14,8 +15,10 @@ from ..media.image import Image
 from ..runtime import threads
 from ..runtime.arrays import Array, Mask
 from ..runtime.compilation import jit
+from ..runtime.libraries import constant, is_tensor, library, to_device, to_numpy
 from ..runtime.parallel import sum_over_ranks
 from .box import edge
+from .components import labelled
 from .grid import Grid
 
 
@@ -30,7 +33,8 @@ class Clusters:
 
     Args:
         grid: The grid, which may be periodic.
-        conducting: Marks the conducting cells among this rank's, `[*cells]`.
+        conducting: Marks the conducting cells among this rank's, `[*cells]`. If this is a tensor,
+            the cells' labels stay on its device, and `total` cannot be used.
 
     Attributes:
         count: The number of clusters on all ranks, with cluster 0.
@@ -40,8 +44,12 @@ class Clusters:
 
     def __init__(self, grid: Grid, conducting: Mask) -> None:
         self.grid = grid
-        runs = threads.split_rows(range(len(conducting)), math.prod(conducting.shape[1:]))
-        self._labels, count = _label_runs(conducting, runs)
+        if is_tensor(conducting):
+            runs = []
+            self._labels, count = labelled(conducting)
+        else:
+            runs = threads.split_rows(range(len(conducting)), math.prod(conducting.shape[1:]))
+            self._labels, count = _label_runs(conducting, runs)
         offsets = np.cumsum([1, *grid.comm.allgather(count)])
         global_labels = np.append(0, offsets[grid.comm.rank] + np.arange(count))
         total = offsets[-1]
@@ -56,30 +64,30 @@ class Clusters:
             steps = (crossed_axis[:, None] == np.arange(grid.dim)).astype(np.int64)
             np.logical_or.at(self.wraps, merged[first], _windings(first, second, steps, total) != 0)
 
-    def total(self, values: NDArray | float, where: tuple = ()) -> Array:
-        """Sum values on the cells over each cluster, and return `[cluster]`. Collective.
-
-        Args:
-            values: A number, or an array over the selected cells.
-            where: An index that selects some of this rank's cells. The default is all of them.
-        """
-        labels = self._labels[where]
+    def total(self, values: NDArray | float) -> Array:
+        """Sum `values[*cells]` or a number over each cluster, and return `[cluster]`. Collective."""
+        labels = self._labels
         sums = np.zeros(len(self._cluster_of_label))
         _add_at(sums, labels.ravel(), np.broadcast_to(values, labels.shape).ravel())
         return sum_over_ranks(self.grid.comm, np.bincount(self._cluster_of_label, sums, self.count))
 
     def touch(self, side: int) -> Mask:
         """Mark the clusters that have a cell on a side of the box. Collective."""
-        where = edge(side) if self.grid.touches(side) else (slice(0),)
-        touching = self.total(1.0, where) > 0
-        touching[0] = False
-        return touching
+        labels = self._labels[edge(side) if self.grid.touches(side) else slice(0)].ravel()
+        if is_tensor(labels):
+            labels = to_numpy(labels.unique())
+        counts = np.bincount(self._cluster_of_label[labels], minlength=self.count)
+        counts[0] = 0
+        return sum_over_ranks(self.grid.comm, counts) > 0
 
     def spread(self, values: NDArray) -> NDArray:
         """Give each of this rank's cells its cluster's entry of `values[cluster]`."""
         by_label = values[self._cluster_of_label]
-        out = np.empty(self._labels.shape, values.dtype)
-        threads.map_rows(lambda a, b: _take(by_label, a.ravel(), b.ravel()), self._labels, out)
+        labels = self._labels
+        if is_tensor(labels):
+            return to_device(labels, by_label).index_select(0, labels.ravel()).view(labels.shape)
+        out = np.empty(labels.shape, values.dtype)
+        threads.map_rows(lambda a, b: _take(by_label, a.ravel(), b.ravel()), labels, out)
         return out
 
     def _contacts(self, global_labels: NDArray[np.int64], total: int, cuts: list[int]) -> NDArray:
@@ -103,15 +111,18 @@ class Clusters:
             codes = np.unique((before * total + after)[(before > 0) & (after > 0)])
             contacts.append(np.stack([*np.divmod(codes, total), np.full(len(codes), crossed)], 1))
 
+        def layer(axis: int, index: int) -> NDArray:
+            return global_labels[to_numpy(self._labels[(slice(None),) * axis + (index,)])]
+
         for row in cuts:
-            meet(global_labels[self._labels[row - 1]], global_labels[self._labels[row]], -1)
-        below = np.zeros(self._labels.shape[1:], np.int64)
-        grid.pass_up(global_labels[self._labels[-1]], below)
-        meet(below, global_labels[self._labels[0]], -1 if grid.rows.start else 0)
+            meet(layer(0, row - 1), layer(0, row), -1)
+        if grid.periodic or grid.comm.size > 1:
+            below = np.zeros(self._labels.shape[1:], np.int64)
+            grid.pass_up(layer(0, -1), below)
+            meet(below, layer(0, 0), -1 if grid.rows.start else 0)
         if grid.periodic:
             for axis in range(1, grid.dim):
-                layers = np.moveaxis(self._labels, axis, 0)
-                meet(global_labels[layers[-1]], global_labels[layers[0]], axis)
+                meet(layer(axis, -1), layer(axis, 0), axis)
         return np.concatenate(contacts)
 
 
@@ -160,14 +171,26 @@ def joined(A: Image, grid: Grid) -> Mask:
     conducting = A.values[grid.rows.start : grid.rows.stop] > 0
     if A.pixels == "blocks" or not grid.rows:
         return conducting
-    pattern = Image(A.values > 0).around((1,) * A.ndim, grid.rows, 1, grid.periodic, np.uint8)
-    for axis in range(A.ndim):  # Pack the pixels around each node into the bits of one number.
-        low, high = (np.delete(pattern, end, axis) for end in (-1, 0))
-        pattern = low | high << (1 << axis)
-    pinched = _is_pinched(A.ndim)[pattern]
-    for axis in range(A.ndim):  # Go back from the nodes to the pixels around them.
-        pinched = np.delete(pinched, -1, axis) | np.delete(pinched, 0, axis)
-    return pinched | conducting
+    around = Image(A.values > 0).around((1,) * A.ndim, grid.rows, 1, grid.periodic, np.bool_)
+    return bridged(around) | conducting
+
+
+def bridged(conducting: Any) -> Any:
+    """Mark the pixels around each node at which conductors only touch.
+
+    The mask is an array or a tensor with a margin of one pixel, and the result has no margin.
+    """
+    xp = library(conducting)
+    dim = conducting.ndim
+    halves = [[(slice(None),) * k + (run,) for run in (np.s_[:-1], np.s_[1:])] for k in range(dim)]
+    pattern = xp.asarray(conducting, dtype=xp.uint8)
+    # The pixels around each node are packed into the bits of one number.
+    for axis, (low, high) in enumerate(halves):
+        pattern = pattern[low] | pattern[high] << (1 << axis)
+    pinched = constant(pattern, _is_pinched(dim))[xp.asarray(pattern, dtype=xp.int32)]
+    for low, high in halves:  # This goes back from the nodes to the pixels around them.
+        pinched = pinched[low] | pinched[high]
+    return pinched
 
 
 @functools.cache

@@ -5,7 +5,8 @@ The grid is partitioned into strips of *rows*, which are the layers along the fi
 A *field* is an array `[y, x]` or `[z, y, x]` over the nodes that this rank owns, padded by one node
 on every side. The first and the last row of the padding are *ghost rows*: copies of the
 neighbouring ranks' nodes. A field is *current* once `Grid.exchange` has filled them. Unless the
-grid is periodic, the rest of the padding stays zero.
+grid is periodic, the rest of the padding stays zero. In one process, `exchange` and `fold` also
+take a field that is a torch tensor.
 """
 
 import functools
@@ -17,7 +18,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ..runtime import threads
-from ..runtime.arrays import Array, Mask, lines, strides
+from ..runtime.arrays import Array, Mask, along, lines, strides
+from ..runtime.libraries import constant, library
 from ..runtime.mpi import MPI
 from .cell import corners
 from .strips import Strips
@@ -102,6 +104,21 @@ class Grid:
             u[self.inner] = owned.reshape(self.shape)
         return u
 
+    def ramp(self, axis: int, values: Array, like: Any) -> Any:
+        """Make a current field that varies along one axis only.
+
+        Args:
+            axis: That axis.
+            values: The values at all of the whole grid's nodes along it.
+            like: An array, or a tensor on the device that the field is to be on.
+        """
+        xp = library(like)
+        first = 0 if axis else self.rows.start
+        local = np.pad(values, 1)[first : first + self.padded[axis]]
+        u = xp.empty(self.padded, dtype=xp.float64, device=like.device)
+        u[...] = constant(u, along(local, axis, self.dim))
+        return u
+
     def at(self, corner: NDArray[np.int64]) -> tuple[slice, ...]:
         """Return the index that takes one corner of each of this rank's cells from a field."""
         return tuple(slice(1 + k, 1 + k + n) for k, n in zip(corner, self.local_cells, strict=True))
@@ -159,13 +176,17 @@ class Grid:
 
     def pass_up(self, send: NDArray, receive: NDArray) -> None:
         """Send to the rank above, and receive from the rank below, where they exist. Collective."""
-        if self._above != MPI.PROC_NULL or self._below != MPI.PROC_NULL:
-            self.comm.Sendrecv(send, self._above, 0, receive, self._below, 0)
+        self._send_and_receive(send, self._above, receive, self._below)
 
     def pass_down(self, send: NDArray, receive: NDArray) -> None:
         """Send to the rank below, and receive from the rank above, where they exist. Collective."""
-        if self._above != MPI.PROC_NULL or self._below != MPI.PROC_NULL:
-            self.comm.Sendrecv(send, self._below, 0, receive, self._above, 0)
+        self._send_and_receive(send, self._below, receive, self._above)
+
+    def _send_and_receive(self, send: NDArray, target: int, receive: NDArray, source: int) -> None:
+        if target == self.comm.rank:  # On a periodic grid, a lone rank is its own neighbour.
+            receive[...] = send
+        elif target != MPI.PROC_NULL or source != MPI.PROC_NULL:
+            self.comm.Sendrecv(send, target, 0, receive, source, 0)
 
     def exchange(self, u: NDArray) -> None:
         """Update a field's ghost rows, and the repeated nodes of a periodic grid. Collective."""
@@ -174,7 +195,7 @@ class Grid:
                 self.comm.Sendrecv(u[owned_row], rank, 0, u[ghost_row], rank, 0)
             return
         for axis in range(1, self.dim):
-            layers = np.moveaxis(u, axis, 0)
+            layers = u.swapaxes(0, axis)
             layers[0] = layers[-3]
             layers[-2] = layers[1]
         self.exchange_cells(u)
@@ -196,7 +217,7 @@ class Grid:
             parts[0] = parts[-1] = 0
         if self.periodic:
             for axis in range(1, self.dim):
-                layers = np.moveaxis(parts, axis, 0)
+                layers = parts.swapaxes(0, axis)
                 layers[1] += layers[-2]
                 layers[-2] = 0
         return parts

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.errors import NotConverged
 from ..runtime.interrupts import is_pending, uninterrupted
 from .vectors import Vector, Vectors
 
@@ -56,7 +57,7 @@ class Goal(NamedTuple):
         rtol: The error to aim at, relative to the solution or to the error of the first guess,
             whichever is smaller. A good guess therefore gives a more accurate solution.
         bound: The user's `tol`, if any. It is relative to the solution, and is checked on the true
-            residual. A solve that cannot reach it raises RuntimeError.
+            residual. A solve that cannot reach it raises `NotConverged`.
         is_energy_only: Whether only the solution's energy is wanted, and not its field or flux.
     """
 
@@ -156,7 +157,7 @@ def conjugate_gradients(
             operator.multiply(direction, product)
             slope, curvature = vectors.dots(direction, residual, product)
             if not (curvature and math.isfinite(curvature)):
-                raise RuntimeError(f"CG did not converge: it broke down in iteration {len(norms)}")
+                raise NotConverged(f"CG did not converge: it broke down in iteration {len(norms)}")
             lengths.append(slope / curvature)
             add(lengths[-1], direction)
             step_energy += lengths[-1] * slope
@@ -169,7 +170,7 @@ def conjugate_gradients(
                     break
             vectors.add(residual, -lengths[-1], product)
         else:
-            raise RuntimeError(f"CG did not converge in {MAX_ITERATIONS} iterations")
+            raise NotConverged(f"CG did not converge in {MAX_ITERATIONS} iterations")
     eigenvalue = _smallest_ritz_value(norms, lengths)
     return Descent(norms[0], norms[-1], step_energy, len(lengths), eigenvalue)
 
@@ -207,7 +208,7 @@ def solve(
     """
     rule = _StoppingRule(goal, rounding, relative_to_guess)
     if not any(rule.run_pass(restart()) for _ in range(_MAX_PASSES)) and goal.bound is not None:
-        raise RuntimeError(
+        raise NotConverged(
             f"tol={goal.bound:g} was not reached: it is below what float64 resolves on this medium"
         )
     return rule.convergence

@@ -7,6 +7,7 @@ import numpy as np
 from ..runtime import threads
 from ..runtime.arrays import Array, Index
 from ..runtime.compilation import jit
+from ..runtime.libraries import zeros
 from . import krylov
 from .aggregation.cell_product import CellProduct
 from .aggregation.graph_solver import GraphSolver
@@ -121,12 +122,12 @@ class PixelSolver:
         residual = self._unknowns_of(residual)
         # The steps go straight into u, since another field would set the peak of memory. But a
         # periodic u jumps across the boundary, so only a separate step can be exchanged there.
-        updated = grid.field() if grid.periodic else u
+        updated = zeros(u) if grid.periodic else u
 
         def work_of_load() -> float:
             if load is None or not start_energy:
                 return 0.0
-            return grid.comm.allreduce(float(np.vdot(updated[1:-1], load[1:-1])))
+            return grid.comm.allreduce(float(updated[1:-1].ravel() @ load[1:-1].ravel()))
 
         start_work = work_of_load()
 
@@ -140,7 +141,7 @@ class PixelSolver:
             descent = self._run(residual, updated, target, tick)
             grid.exchange(updated)
             if updated is not u:
-                np.add(u, updated, out=u)
+                u[...] += updated
             return descent
 
         return Restart(run, energy)
@@ -148,14 +149,14 @@ class PixelSolver:
     def _residual(self, u: Array, load: Array | None) -> tuple[Array, float]:
         """Return the field load - K u, and the energy of u."""
         grid = self._grid
-        residual = grid.field() if load is None else load.copy()
+        residual = zeros(u) if load is None else 1.0 * load
         if not grid.comm.allreduce(bool(u.any())):
             return residual, 0.0
         energy = 0.0
         if self._system.sink is not None:
             uptake = self._system.sink * u
             residual -= uptake
-            energy = float(np.vdot(uptake[1:-1], u[1:-1]))
+            energy = float(uptake[1:-1].ravel() @ u[1:-1].ravel())
         energy += self._system.matrices.subtract_flows(u, residual)
         return residual, abs(grid.comm.allreduce(energy))
 

@@ -1,4 +1,4 @@
-"""The few vector operations that conjugate gradients need, and their implementation on the CPU."""
+"""The few vector operations that conjugate gradients need, for arrays and for tensors."""
 
 import functools
 from typing import Any, NamedTuple, Protocol
@@ -8,6 +8,7 @@ import numpy as np
 from ..runtime import threads
 from ..runtime.arrays import Array
 from ..runtime.compilation import jit_sum
+from ..runtime.libraries import Tensor, library
 from ..runtime.mpi import MPI
 from ..runtime.parallel import sum_over_ranks
 
@@ -47,6 +48,23 @@ class HostVectors(NamedTuple):
 
     def scale_and_add(self, y: Array, factor: float, x: Array) -> None:
         threads.map_rows(functools.partial(_scale_and_add, factor), x, y)
+
+
+class DeviceVectors:
+    """The `Vectors` of float64 torch tensors, in one process."""
+
+    def zeros_like(self, x: Tensor) -> Tensor:
+        return x.new_zeros(len(x))
+
+    def dots(self, x: Tensor, y: Tensor, z: Tensor) -> tuple[float, float]:
+        both = library(x).complex(x @ y, x @ z).item()  # As one number, they take only one wait.
+        return both.real, both.imag
+
+    def add(self, y: Tensor, factor: float, x: Tensor) -> None:
+        y.add_(x, alpha=factor)
+
+    def scale_and_add(self, y: Tensor, factor: float, x: Tensor) -> None:
+        library(x).add(x, y, alpha=factor, out=y)
 
 
 @jit_sum

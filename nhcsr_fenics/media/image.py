@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..runtime import threads
 from ..runtime.arrays import Array
+from ..runtime.libraries import constant, is_tensor, library, slabs, to_device, to_numpy
 
 Components = dict[tuple[int, int], Array]
 """A tensor's entries, keyed by pairs of array axes. Each is a number or an array. Others are 0."""
@@ -23,6 +25,10 @@ def blocks(rows: range, row_size: int) -> Iterator[range]:
     """Cut rows of `row_size` values each into blocks of about a million values, to bound memory."""
     step = max(1, _BLOCK_SIZE // max(row_size, 1))
     return (range(start, min(start + step, rows.stop)) for start in rows[::step])
+
+
+def _unchanged(values: Array) -> Array:
+    return values
 
 
 class Phases(NamedTuple):
@@ -61,7 +67,8 @@ class Image:
     Indexing an image returns that part of it as float64.
 
     Attributes:
-        values: The stored array, of any real type.
+        values: The stored array, of any real type. For a flow through a whole sample it may be a
+            torch tensor on a GPU. Only what such a flow needs works on that: see `on_host`.
         transform: Maps stored values to the conductivity. The default leaves them as they are.
         anisotropy: The upper triangle of a tensor that multiplies each pixel's value, or an empty
             dict for a scalar image. The product of the tensor's diagonal is 1.
@@ -71,7 +78,7 @@ class Image:
     """
 
     values: NDArray
-    transform: Callable[[Array], Array] = np.asarray
+    transform: Callable[[Array], Array] = _unchanged
     anisotropy: Components = dataclasses.field(default_factory=dict)
     pixels: str = "blocks"
     phases: Phases | None = None
@@ -79,7 +86,7 @@ class Image:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.values.shape
+        return tuple(self.values.shape)
 
     @property
     def ndim(self) -> int:
@@ -87,17 +94,29 @@ class Image:
 
     @property
     def size(self) -> int:
-        return self.values.size
+        return math.prod(self.shape)
 
     def __getitem__(self, key: Any) -> Array:
-        return self.of(self.values[key])
+        return self.of(to_numpy(self.values[key]))
 
-    def of(self, stored: NDArray) -> Array:
-        """Return the conductivities that some stored values stand for."""
-        return self.transform(np.asarray(stored, np.float64))
+    def of(self, stored: Any) -> Any:
+        """Return the conductivities that an array or a tensor of stored values stands for."""
+        xp = library(stored)
+        return self.transform(xp.asarray(stored, dtype=xp.float64))
+
+    @property
+    def on_host(self) -> "Image":
+        """The same image as a NumPy array. A tensor is copied from its device only once."""
+        return self._copy_on_host if is_tensor(self.values) else self
+
+    @functools.cached_property
+    def _copy_on_host(self) -> "Image":
+        return self.described(values=to_numpy(self.values))
 
     def parts(self) -> Iterator[NDArray]:
         """Yield the stored array in blocks of rows."""
+        if is_tensor(self.values):
+            return (self.values[slab] for slab in slabs(self.shape[0], self.size // self.shape[0]))
         runs = blocks(range(self.shape[0]), self.size // self.shape[0])
         return (self.values[rows.start : rows.stop] for rows in runs)
 
@@ -110,21 +129,27 @@ class Image:
         """The range of the values and the porosity, from one pass over the image."""
         if self.known_statistics is not None:
             return self.known_statistics
-        largest = 0.0
-        smallest = math.inf
-        conducting = 0
-        for part in self._conductivity_parts():
-            high = part.max()
-            count = int(np.count_nonzero(part))
-            without_zeros = part if count == part.size else np.where(part, part, high)
-            largest = max(largest, float(high))
-            smallest = min(smallest, float(without_zeros.min()) or math.inf)
-            conducting += count
-        return Statistics(largest, smallest, conducting / self.size)
 
-    def _conductivity_parts(self) -> Iterator[NDArray]:
-        """Yield the conductivities in blocks of rows, unconverted if there is no transform."""
-        return self.parts() if self.transform is np.asarray else map(self.of, self.parts())
+        def of_part(part: Any) -> tuple[float, float, int]:
+            xp = library(part)
+            high = part.max()
+            count = int(xp.count_nonzero(part))
+            if count < math.prod(part.shape):
+                part = xp.where(part > 0, part, high)
+            return float(high), float(part.min()) or math.inf, count
+
+        highs, lows, counts = zip(*self._map_parts(of_part), strict=True)
+        return Statistics(max(highs), min(lows), sum(counts) / self.size)
+
+    def _map_parts(self, function: Callable[[Any], Any]) -> list:
+        """Apply a function to each block of conductivities, in the stored type if possible."""
+
+        def apply(part: NDArray) -> Any:
+            return function(part if self.transform is _unchanged else self.of(part))
+
+        if is_tensor(self.values):
+            return list(map(apply, self.parts()))
+        return threads.map_tasks(apply, self.parts())
 
     @property
     def largest(self) -> float:
@@ -208,8 +233,8 @@ class Image:
 
     def mean(self) -> float:
         """Return the arithmetic mean of the pixels' values."""
-        parts = self._conductivity_parts()
-        return sum(float(part.sum(dtype=np.float64)) for part in parts) / self.size
+        float64 = library(self.values).float64
+        return sum(self._map_parts(lambda part: float(part.sum(dtype=float64)))) / self.size
 
     def equals(self, other: "Image") -> bool:
         """Compare two images. Unless they share an array, both must fit in memory as float64."""
@@ -270,12 +295,13 @@ class Image:
         if any(entry.ndim and np.ptp(entry, axis).any() for entry in self.anisotropy.values()):
             return False
         # Every seventh line along the axis is tried first, which rules out most images quickly.
-        lines = np.moveaxis(self.values, axis, -1)[(slice(None, None, 7),) * (self.ndim - 1)]
+        lines = self.values.swapaxes(axis, -1)[(slice(None, None, 7),) * (self.ndim - 1)]
         if (lines != lines[..., :1]).any():
             return False
         if axis == 0:
             return all((part == self.values[:1]).all() for part in self.parts())
-        return all((part == part.take([0], axis)).all() for part in self.parts())
+        first = (slice(None),) * axis + (slice(1),)
+        return all((part == part[first]).all() for part in self.parts())
 
     def around(
         self,
@@ -294,14 +320,32 @@ class Image:
             wrap: Whether the image repeats beyond its ends. Otherwise it is mirrored there.
             dtype: The type of the result.
         """
-        first, *others = self.indices_around(split, rows, reach, wrap)
-        part = self.values[first]
-        for axis, index in enumerate(others, 1):
-            if reach or split[axis] > 1:
-                part = part.take(index, axis)
-        if self.transform is not np.asarray:
+        part = self.stored_around(split, rows, reach, wrap)
+        if self.transform is not _unchanged:
             part = self.of(part)
         return part.astype(dtype, copy=False)
+
+    def stored_around(
+        self, split: tuple[int, ...], rows: range, reach: int, wrap: bool, like: Any = None
+    ) -> Any:
+        """Take the stored values as `around` takes the conductivities.
+
+        Args:
+            split, rows, reach, wrap: As for `around`.
+            like: A tensor, if the result is to be on its device. Each pixel is sent there once.
+        """
+        first, *others = self.indices_around(split, rows, reach, wrap)
+        if like is None:
+            part = self.values[first]
+            for axis, index in enumerate(others, 1):
+                if reach or split[axis] > 1:
+                    part = part.take(index, axis)
+            return part
+        needed, first = np.unique(first, return_inverse=True)
+        part = to_device(like, self.values if len(needed) == self.shape[0] else self.values[needed])
+        for axis, index in enumerate([first, *others]):
+            part = part.index_select(axis, constant(like, index))
+        return part
 
     def indices_around(
         self, split: tuple[int, ...], rows: range, reach: int, wrap: bool

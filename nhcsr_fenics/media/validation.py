@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..runtime.arrays import Array
 from ..runtime.checks import real_array
+from ..runtime.libraries import Tensor, is_tensor, library, to_numpy
 from . import tensors
 from .image import Image
 
@@ -14,14 +15,20 @@ MAX_VOXELS = 2**33
 """The most pixels that an image may have, which is 2048^3."""
 
 
-def checked_image(values: ArrayLike, name: str = "A") -> Image:
+def checked_image(values: ArrayLike, name: str = "A", may_stay: bool = False) -> Image:
     """Check a coefficient. A 2D array is copied, and a volume is neither copied nor converted.
 
     Args:
         values: Scalars `[y, x]` or `[z, y, x]`, or tensors `[y, x, 2, 2]` or `[z, y, x, 3, 3]`
             whose components are in the order x, y, z.
         name: What error messages call the array.
+        may_stay: Whether scalars in a torch tensor are left on their GPU.
     """
+    if is_tensor(values):
+        values = _from_torch(values)
+        if may_stay and _can_stay(values):
+            return Image(values)
+        values = to_numpy(values)
     is_volume = isinstance(values, np.ndarray) and values.ndim == 3 and values.dtype.kind in "biuf"
     in_place = is_volume and not np.ma.is_masked(values)
     array = np.asarray(values) if in_place else real_array(values, name)
@@ -32,6 +39,23 @@ def checked_image(values: ArrayLike, name: str = "A") -> Image:
     if not A.largest:
         raise ValueError(f"{name} must be positive somewhere, but is zero everywhere")
     return A
+
+
+def _from_torch(values: Tensor) -> Tensor:
+    """Detach a tensor, and give it a type that both NumPy and a GPU can compute in."""
+    torch = library(values)
+    if values.dtype in (torch.float16, torch.bfloat16):
+        return values.detach().float()
+    return values.detach()
+
+
+def _can_stay(values: Tensor) -> bool:
+    """Tell whether a tensor is a valid image on a GPU. The CPU names the fault of any other."""
+    torch = library(values)
+    is_usual = values.dtype in (torch.bool, torch.uint8, torch.float32, torch.float64)
+    if values.device.type in ("cpu", "mps") or values.ndim not in (2, 3) or not is_usual:
+        return False
+    return bool(0 < values.numel() <= MAX_VOXELS and values.min() >= 0 < values.max() < math.inf)
 
 
 def _scalar_image(array: NDArray, name: str) -> Image:

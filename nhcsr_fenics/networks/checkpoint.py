@@ -12,7 +12,8 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from .backend import Weights, to_numpy
+from ..runtime.libraries import is_tensor, library, to_numpy
+from .backend import Weights
 from .device import torch
 from .gated import network as gated
 from .lifted import network as lifted
@@ -36,21 +37,40 @@ class Stored:
     Attributes:
         kind: "lifted", "gated", "smooth" or "paper".
         config: The arguments that the network was built with.
-        weights: NumPy arrays if the device is the CPU, and torch tensors otherwise.
+        weights: NumPy arrays as they are loaded, and torch tensors once they are `on` a device.
         path: The file that it came from.
         device: The name of the device that holds the weights.
+        is_required: Whether the user has asked for that device, so that no other may stand in.
     """
 
     kind: str
     config: dict[str, Any]
     weights: Weights
     path: Path
-    device: str
+    device: str = "cpu"
+    is_required: bool = False
+
+    @property
+    def is_in_torch(self) -> bool:
+        """Whether the weights are tensors."""
+        return any(map(is_tensor, self.weights.values()))
 
     def doubled(self) -> "Stored":
-        """Return a copy in float64, on the CPU."""
-        weights = {name: to_numpy(x).astype(np.float64) for name, x in self.weights.items()}
-        return replace(self, weights=weights, device="cpu")
+        """Return a copy in float64."""
+        xp = library(self.weights["layers.0.bias"])
+        weights = {name: xp.asarray(x, dtype=xp.float64) for name, x in self.weights.items()}
+        return replace(self, weights=weights)
+
+    def on(self, device: str, is_required: bool = False) -> "Stored":
+        """Return a shared copy whose weights are tensors on a device, which may be the CPU."""
+        return _moved(self, device, is_required)
+
+
+@functools.lru_cache(maxsize=12)
+def _moved(network: Stored, device: str, is_required: bool) -> Stored:
+    with torch().inference_mode(False):  # The weights may later take part in a gradient.
+        weights = {name: torch().as_tensor(x, device=device) for name, x in network.weights.items()}
+    return replace(network, weights=weights, device=device, is_required=is_required)
 
 
 def save(path: str | os.PathLike[str], network: Any, **notes: str) -> None:
@@ -82,23 +102,23 @@ def write(
     partial.replace(path)
 
 
-def load(model: str | os.PathLike[str], device: str = "cpu") -> Stored:
-    """Load the shipped checkpoint of that name, or the checkpoint in that file, onto a device."""
+def load(model: str | os.PathLike[str]) -> Stored:
+    """Load the shipped checkpoint of that name, or the checkpoint in that file."""
     if not isinstance(model, str | os.PathLike):
         raise TypeError(f"model must be 'lifted', 'paper' or a path, not {type(model).__name__}")
     if isinstance(model, str) and model in _SHIPPED:
-        return _read(Path(__file__).parent / "weights" / f"{model}.safetensors", None, str(device))
+        return _read(Path(__file__).parent / "weights" / f"{model}.safetensors", None)
     path = Path(model)
     if not path.is_file():
         raise FileNotFoundError(
             f"no checkpoint at '{path}': model must be 'lifted', 'paper' or a checkpoint's path"
         )
     status = path.stat()
-    return _read(path.absolute(), (status.st_mtime_ns, status.st_size), str(device))
+    return _read(path.absolute(), (status.st_mtime_ns, status.st_size))
 
 
 @functools.lru_cache(maxsize=12)
-def _read(path: Path, _stamp: tuple[int, int] | None, device: str) -> Stored:
+def _read(path: Path, _stamp: tuple[int, int] | None) -> Stored:
     """Read and check a file. The stamp is part of the cache's key, so a changed file is reread."""
     try:
         with safetensors.safe_open(path, "np") as file:
@@ -130,6 +150,4 @@ def _read(path: Path, _stamp: tuple[int, int] | None, device: str) -> Stored:
                 raise ValueError("its weights have other shapes")
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"checkpoint '{path}' does not fit its configuration: {error}") from error
-    if device != "cpu":
-        weights = {name: torch().as_tensor(x, device=device) for name, x in weights.items()}
-    return Stored(kind, config, weights, path, device)
+    return Stored(kind, config, weights, path)

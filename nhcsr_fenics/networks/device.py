@@ -4,6 +4,7 @@ import contextlib
 import functools
 import glob
 import importlib
+import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -66,26 +67,26 @@ def choose(device: Device, index_on_node: int) -> str:
     return str(working)
 
 
+def is_started() -> bool:
+    """Tell whether this process has already paid for importing torch and for starting a GPU."""
+    return "torch" in sys.modules and torch().cuda.is_initialized()
+
+
 @contextlib.contextmanager
-def inference(device: str, with_torch: bool) -> Iterator[None]:
+def inference(device: str) -> Iterator[None]:
     """Run torch in full float32 on this call's share of threads, and restore its settings after.
 
-    Args:
-        device: The name of the device.
-        with_torch: Whether the network uses torch even on the CPU. If not, nothing is done there.
+    Some of the settings hold for the calling thread alone, so no other thread may run a network.
     """
     with contextlib.ExitStack() as stack:
-        if with_torch or device != "cpu":
-            _configure_torch(stack, device.partition(":")[0])
-            # Some of torch's settings hold for this thread alone, so no other may run the network.
-            stack.enter_context(threads.using(1))
+        _configure_torch(stack, device.partition(":")[0])
         yield
 
 
 @contextlib.contextmanager
 def differentiation(device: str) -> Iterator[None]:
     """Run torch as `inference` does, but with a record of its operations for their derivatives."""
-    with inference(device, with_torch=True), torch().inference_mode(False), torch().enable_grad():
+    with inference(device), torch().inference_mode(False), torch().enable_grad():
         yield
 
 
@@ -106,4 +107,4 @@ def _configure_torch(stack: contextlib.ExitStack, device_type: str) -> None:
             stack.callback(setattr, scope, "fp32_precision", before)
     if module.is_autocast_enabled(device_type):
         stack.enter_context(module.autocast(device_type, enabled=False))
-    stack.enter_context(module.inference_mode())
+    stack.enter_context(module.no_grad())

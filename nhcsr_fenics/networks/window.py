@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from ..grid.cell import corners, pairs
 from ..runtime.arrays import Array, Index, Single, strides
 from ..runtime.compilation import jit
-from ..runtime.libraries import constant, is_tensor, library
+from ..runtime.libraries import constant, is_tensor, library, zeros
 
 _TIE_WIDTH = 0.1
 """Two turns are blended where their moments differ by less than this part of a typical moment."""
@@ -126,7 +126,7 @@ class Window:
                 sources = constant(near, self._sources[:, turn, None])
                 yield turn, pixels, share[pixels], near[sources, pixels]
 
-    def _chosen_turns(self, near: Single, lengths: tuple[float, ...]) -> Index:
+    def _chosen_turns(self, near: Any, lengths: tuple[float, ...]) -> Any:
         """Return each window's turn, as `_choose_turns` describes it."""
         if not is_tensor(near):
             turn = np.zeros(near.shape[1], np.uint32)
@@ -134,8 +134,13 @@ class Window:
             return turn
         values = library(near).detach(near)
         centre = values[len(near) // 2]
-        contrast = (values - centre) / (values + centre)
-        moments = (constant(near, self._levers) @ contrast).float()
+        contrasts = ((values - centre) / (values + centre)).float().double()
+        # In a segmented image many moments tie, and rounding decides. So these sums are rounded as
+        # those of the compiled loop are, once after each term.
+        moments = zeros(values, (len(lengths), near.shape[1])).float()
+        levers = constant(contrasts, self._levers.T[..., None])
+        for lever, contrast in zip(levers, contrasts, strict=True):
+            moments.addcmul_(lever, contrast)
         bits = moments < 0
         if _is_cubic(lengths):
             first, second = constant(near, [*itertools.combinations(range(len(lengths)), 2)]).T

@@ -8,3 +8,7 @@ class UnsupportedTerm(ValueError):
     coefficient. DOLFINx can assemble all of these. Input that is wrong for any solver, such
     as NaN or a negative diffusion coefficient, raises a plain ValueError or TypeError instead.
     """
+
+
+class NotConverged(RuntimeError):
+    """Conjugate gradients have broken down, or cannot reach the accuracy that was asked for."""

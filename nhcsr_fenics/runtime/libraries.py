@@ -5,6 +5,7 @@ looks at its argument, and a tensor exists only once torch has been imported.
 """
 
 import functools
+import math
 import sys
 from typing import Any
 
@@ -55,9 +56,46 @@ def _on_device(data: bytes, shape: tuple, stored: np.dtype, dtype: Any, device: 
         return torch.from_numpy(np.frombuffer(data, stored).reshape(shape).copy()).to(device, dtype)
 
 
+def zeros(like: Any, shape: tuple[int, ...] | None = None) -> Any:
+    """Return zeros of the type of `like`, on its device, and by default in its shape.
+
+    Unlike `numpy.zeros_like`, this takes no memory for the pages that are never written.
+    """
+    return library(like).zeros(shape or like.shape, dtype=like.dtype, device=like.device)
+
+
 def batch(like: Tensor) -> int:
     """Return how many pixels to work on at once: what a CPU's cache holds, or what fills a GPU."""
-    return 2**13 if like.device.type == "cpu" else 2**20
+    return 2**13 if like.device.type == "cpu" else 2**18
+
+
+def slabs(count: int, item_size: int = 1) -> list[slice]:
+    """Cut so many items into runs for a device, whose work arrays then take little of its memory.
+
+    There are six runs, unless they would have under 8,192 or over two million pixels each.
+    """
+    pixels = min(max(count * item_size / 6, 2**13), 2**21)
+    step = math.ceil(pixels / item_size)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def counting(like: Tensor, count: int) -> Tensor:
+    """Return 0, 1, ..., count - 1 as int64, on the device of `like`."""
+    return like.new_ones(count, dtype=library(like).int64).cumsum(0) - 1
+
+
+def indices(mask: Tensor) -> Tensor:
+    """Return the flat indices at which a tensor is not zero. This waits for its device."""
+    return mask.ravel().nonzero()[:, 0]
+
+
+def to_device(like: Tensor, values: Any) -> Tensor:
+    """Return an array or a tensor on the device of `like`, in a type that torch can compute in."""
+    if not is_tensor(values):
+        signed = {"uint16": np.int32, "uint32": np.int64, "uint64": np.float64}
+        dtype = signed.get(values.dtype.name, values.dtype.newbyteorder("="))
+        values = library(like).from_numpy(np.require(values, np.dtype(dtype), ["C", "W"]))
+    return values.to(like.device)
 
 
 def to_numpy(values: Any) -> NDArray:

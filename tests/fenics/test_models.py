@@ -123,7 +123,7 @@ def test_the_users_precision_neither_matters_nor_changes(model):
     try:
         checkpoint._read.cache_clear()
         assert distance(corrected(model=model), expected) < 1e-6
-        with device.inference("cuda:0", with_torch=True):
+        with device.inference("cuda:0"):
             assert torch.backends.cudnn.conv.fp32_precision == "ieee"
         assert torch.backends.cudnn.conv.fp32_precision == "tf32"
         assert backend.matmul.fp32_precision == backend.conv.fp32_precision == "bf16"

@@ -75,10 +75,9 @@ from nhcsr_fenics.networks.smooth import restoration
 
 device._may_have_gpu = lambda: True
 assert device.choose(None, 0) == "cpu"
-with device.inference("cpu", with_torch=False):
-    inputs = np.zeros((features.count(2), 3), np.float32)
-    assert np.isfinite(network.respond(checkpoint.load("gated2d").weights, inputs)).all()
-    assert restoration.restored(checkpoint.load("denoiser2d").weights, np.ones((16, 16), "f")).all()
+inputs = np.zeros((features.count(2), 3), np.float32)
+assert np.isfinite(network.respond(checkpoint.load("gated2d").weights, inputs)).all()
+assert restoration.restored(checkpoint.load("denoiser2d").weights, np.ones((16, 16), "f")).all()
 with pytest.raises(ImportError, match=r"\\[torch\\]"):
     device.choose("cuda", 0)
 with pytest.raises(ImportError, match=r"\\[torch\\]"):

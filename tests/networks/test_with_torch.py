@@ -74,7 +74,7 @@ def test_no_tensor_is_made_on_the_cpu_when_the_network_is_elsewhere():
 
 
 def test_ranks_share_the_cores():
-    with threads.using(1), device.inference("cpu", with_torch=True):
+    with threads.using(1), device.inference("cpu"):
         assert torch.get_num_threads() == 1
 
 
@@ -82,7 +82,7 @@ def test_an_inherited_precision_is_still_inherited_after_a_call():
     products = torch.backends.mkldnn.matmul, torch.backends.cuda.matmul
     torch.backends.fp32_precision = "tf32"
     try:
-        with device.inference("cpu", with_torch=True):
+        with device.inference("cpu"):
             assert [each.fp32_precision for each in products] == ["ieee", "ieee"]
         assert [each.fp32_precision for each in products] == ["tf32", "tf32"]
         torch.backends.fp32_precision = "ieee"

@@ -16,10 +16,11 @@ from ...grid.cell import corners, pairs
 from ...grid.grid import Grid
 from ...networks import device
 from ...networks.checkpoint import Stored
+from ...networks.fallback import Fallback
 from ...networks.gated import features
 from ...networks.gated.elements import constant_axis, extruded, plain_element
 from ...runtime.arrays import strides
-from ...runtime.libraries import Tensor, batch, constant, library
+from ...runtime.libraries import Tensor, batch, constant, counting, library
 from ..base import Layout
 from .blocks import summed_over_blocks
 from .residual import CellTerms, ResidualForm
@@ -41,12 +42,16 @@ class GatedVjp:
         self._window = features.WINDOW[grid.dim]
 
     def __call__(self, forms: Sequence[ResidualForm], by_entries: bool) -> Any:
-        on_block = functools.partial(self._on_block, by_entries)
-        return summed_over_blocks(self._layout, self._grid, self._network.device, forms, on_block)
+        fallback = Fallback()
 
-    @functools.cached_property
-    def _weights(self) -> dict[str, Tensor]:
-        return {name: device.torch().as_tensor(x) for name, x in self._network.weights.items()}
+        def attempt() -> Any:
+            name = self._network.device if fallback.may_use(self._network) else "cpu"
+            as_tensor = functools.partial(device.torch().as_tensor, device=name)
+            self._weights = {key: as_tensor(x) for key, x in self._network.weights.items()}
+            on_block = functools.partial(self._on_block, by_entries)
+            return summed_over_blocks(self._layout, self._grid, name, forms, on_block)
+
+        return fallback.run(attempt)
 
     def _on_block(self, by_entries: bool, forms: list[ResidualForm], rows: range) -> Tensor:
         """Return `[channel, *cells with a margin]`: the derivatives for some rows of cells."""
@@ -54,11 +59,11 @@ class GatedVjp:
         grid = self._grid
         layout = self._layout
         reach = self._window.reach
-        block = layout.A.around(layout.split, rows, reach, grid.periodic)
-        A = torch.as_tensor(block, device=self._network.device).contiguous()
-        roots = features.roots(A, self._weights["layers.0.bias"].dtype)
+        like = self._weights["layers.0.bias"]
+        A = layout.A.of(layout.A.stored_around(layout.split, rows, reach, grid.periodic, like))
+        roots = features.roots(A, like.dtype)
         inner = (slice(reach, -reach),) * grid.dim
-        places = torch.arange(A.numel(), device=A.device).view(A.shape)[inner].flatten()
+        places = counting(A, A.numel()).view(A.shape)[inner].flatten()
         first_row = rows.start - grid.rows.start
         first_cell = first_row * math.prod(grid.cells[1:])
         takes_part = A[inner] > 0

@@ -11,11 +11,11 @@ from ...runtime.arrays import Array, Index, Single
 from ...runtime.compilation import jit
 from .graph import Graph, Links, Rim, compress
 
-_STRONG = 0.1
+STRONG = 0.1
 """A link is strong if it has this fraction of the largest weight at either of its ends."""
 _STRONG_FOR_PAIRS = 0.25
 """The same fraction, where aggregates are made of pairs."""
-_HELD_BY_SINK = 0.8
+HELD_BY_SINK = 0.8
 """Smoothing alone settles an unknown whose sink is this fraction of its diagonal. Such an unknown
 is called *held*, and is in no aggregate."""
 _PAIRING_RATIO = 6
@@ -40,11 +40,10 @@ def coarsened(graph: Graph, diagonal: Array, depth: int) -> tuple[Index, Graph]:
         `[unknown]`: each unknown's aggregate, or the number of aggregates if it is in none. And the
         graph of the aggregates, whose operator is the Galerkin product.
     """
-    held = graph.sink >= _HELD_BY_SINK * diagonal
+    held = graph.sink >= HELD_BY_SINK * diagonal
     strongest = _strongest(graph)
     if graph.places is not None:
-        within_block = (2 ** min(depth + 1, 21) - 1) * (1 + 2**21 + 2**42)
-        aggregates = functools.partial(_aggregates, block_bits=~within_block)
+        aggregates = functools.partial(_aggregates, block_bits=block_bits(depth))
         return _merged(graph, graph.map_parts(aggregates, graph.places, held, strongest))
     aggregate, coarse = _merged(graph, graph.map_parts(_pairs, held, strongest))
     for _ in range(2):
@@ -59,6 +58,11 @@ def coarsened(graph: Graph, diagonal: Array, depth: int) -> tuple[Index, Graph]:
         pair_of_pair, coarse = _merged(coarse, pairs)
         aggregate = np.append(pair_of_pair, np.uint32(coarse.size))[aggregate]
     return aggregate, coarse
+
+
+def block_bits(depth: int) -> int:
+    """Return the bits of a place that tell its block, on a level with so many above it."""
+    return ~((2 ** min(depth + 1, 21) - 1) * (1 + 2**21 + 2**42))
 
 
 def _strongest(graph: Graph) -> Single:
@@ -173,7 +177,7 @@ def _aggregates(
         for k in range(starts[i], starts[i + 1]):
             j = columns[k]
             near = (places[i] ^ places[j]) & block_bits == 0
-            strong = near and weights[k] >= _STRONG * max(strongest[i], strongest[j])
+            strong = near and weights[k] >= STRONG * max(strongest[i], strongest[j])
             if strong and parent[i] != parent[j] and not (held[i] or held[j]):
                 _join(parent, np.uint32(i), j)
                 alone[i] = alone[j] = False

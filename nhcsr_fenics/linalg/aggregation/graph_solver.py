@@ -8,12 +8,14 @@ from collections.abc import Callable
 import numpy as np
 
 from ...runtime.arrays import Array
+from ...runtime.libraries import is_tensor
 from ...runtime.parallel import solve_on_each_rank
 from ..krylov import FLOAT64_ROUNDING, Add, Apply, Descent, Preconditioned, Target, Tick, silent
 from ..options import has_option, run_cg
-from ..vectors import HostVectors
+from ..vectors import DeviceVectors, HostVectors, Vectors
+from . import gauss_seidel, jacobi
 from .graph import Graph
-from .k_cycle import multigrid
+from .k_cycle import Level, multigrid
 
 _FASTEST_RATE = 0.15
 """No iteration with this multigrid is trusted to leave less than this fraction of the error."""
@@ -23,7 +25,7 @@ class GraphSolver:
     """A solver for the operator of a graph. All its methods are collective.
 
     Args:
-        graph: The operator.
+        graph: The operator. One that is on a device takes none of the choices below.
         prefix: The prefix of the PETSc options that apply. If they have a `pc_type`, the matrix is
             assembled for that preconditioner.
         direct: Whether each rank factorises a copy of the matrix, which pays over many solves on a
@@ -38,12 +40,16 @@ class GraphSolver:
     """
 
     def __init__(
-        self, graph: Graph, prefix: str, direct: bool = False, multiply: Apply | None = None
+        self, graph: Level, prefix: str, direct: bool = False, multiply: Apply | None = None
     ) -> None:
         self._stack = contextlib.ExitStack()
         self.rounding = 2.0**-24 if multiply is None else FLOAT64_ROUNDING
         self.run: Callable[[Array, Add, Target, Tick], Descent]
-        vectors = HostVectors(graph.comm)
+        vectors: Vectors = HostVectors(graph.comm)
+        backend = gauss_seidel.BACKEND
+        if is_tensor(graph.sink):
+            vectors = DeviceVectors()
+            backend = jacobi.BACKEND
         if not graph.offsets[-1]:
             self.run = lambda *_: Descent(0.0, 0.0, 0.0, 0)
         elif has_option(prefix, "pc_type"):
@@ -55,7 +61,7 @@ class GraphSolver:
         elif direct:
             self._factorise(graph, prefix)
         else:
-            cycle = multigrid(graph)
+            cycle = multigrid(graph, backend)
             if multiply is not None:
                 graph.sink = np.zeros(0)  # The cycle does not need it, so this frees its memory.
             operator = Preconditioned(multiply or graph.apply, cycle, vectors, _FASTEST_RATE)

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ...runtime.libraries import constant
+from ...runtime.libraries import constant, counting
 
 
 def features(A: Tensor, lines: ArrayLike) -> tuple[Tensor, Tensor]:
@@ -26,7 +26,7 @@ def features(A: Tensor, lines: ArrayLike) -> tuple[Tensor, Tensor]:
     largest = torch.stack(_shifted(root[..., 1:-1, 1:-1], 2)).amax(0)
     contrasts = _contrasts(around_nodes, largest)
     left, right, bottom, top = constant(root, lines).movedim(-1, 0)[..., None, None]
-    y, x = (torch.arange(count, device=A.device) for count in largest.shape[-2:])
+    y, x = (counting(A, count) for count in largest.shape[-2:])
     # The marks fade where the medium is uniform, since that needs no correction.
     mark = (contrasts.abs().sum(0) / 4).tanh()
     on_sides = x == left, x == right, y[:, None] == bottom, y[:, None] == top

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from ...runtime.libraries import counting
+
 WINDOW = 8
 """The side of Swin's attention windows, in pixels. Tiles of an image start at its multiples."""
 
@@ -131,7 +133,7 @@ class _SwinLayer(nn.Module):
 
         q, k, v = windows(self.qkv(x)).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
         # The logits get a learned bias for each relative position, and the padding is masked out.
-        index = torch.arange(WINDOW**2, device=x.device)
+        index = counting(x, WINDOW**2)
         j, i = (at[:, None] - at + WINDOW - 1 for at in (index // WINDOW, index % WINDOW))
         outside = 1 - windows(torch.ones_like(x[..., :1]))
         mask = self.bias[:, j, i] - 1e4 * outside.mT[:, None]

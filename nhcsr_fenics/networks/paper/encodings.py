@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from ...runtime.libraries import counting
 from ..gabor import gabor
 
 
@@ -44,7 +45,7 @@ class _Integrated(nn.Module):
         self.size = size
 
     def forward(self, offset: Tensor, _: Tensor, cell: Tensor) -> Tensor:
-        frequencies = math.pi / 2 * 2 ** torch.arange(self.size // 4, device=offset.device)
+        frequencies = math.pi / 2 * 2 ** counting(offset, self.size // 4)
         angles = offset[..., None] * frequencies
         damping = torch.sinc(cell[..., None] * frequencies / (2 * math.pi))
         return torch.cat([angles.sin() * damping, angles.cos() * damping], -1).flatten(-2)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from ...runtime.libraries import counting
 from .encoders import RDN, Swin
 from .encodings import make_encoding
 
@@ -46,7 +47,7 @@ def network_inputs(nodes: Tensor, A: Tensor) -> Tensor:
     Returns:
         `[batch, 2, y, x]`.
     """
-    y, x = ((torch.arange(n, device=A.device, dtype=nodes.dtype) + 0.5) / n for n in A.shape[1:])
+    y, x = ((counting(A, n).to(nodes.dtype) + 0.5) / n for n in A.shape[1:])
     centres = torch.stack(torch.meshgrid(x, y, indexing="xy"), -1).expand(len(A), -1, -1, -1)
     phase = 1 + (A / A.amax((1, 2), keepdim=True)).log10()
     return torch.stack([sample_nodes(nodes, centres, "bicubic"), phase], 1).float()
@@ -70,9 +71,9 @@ def neighbours(features: Tensor, at: Tensor, side: int) -> tuple[Tensor, Tensor]
         from the query, `[batch, query, neighbour, 2]`.
     """
     batch, channels, ny, nx = features.shape
-    steps = torch.arange(side, device=at.device)
+    steps = counting(at, side)
     pixels = (at - (side - 1) / 2).floor().long()[:, :, None] + torch.cartesian_prod(steps, steps)
-    image = torch.arange(batch, device=at.device)[:, None, None]
+    image = counting(at, batch)[:, None, None]
     index = (image * ny + pixels[..., 1].clamp(0, ny - 1)) * nx + pixels[..., 0].clamp(0, nx - 1)
     values = features.permute(0, 2, 3, 1).reshape(-1, channels).index_select(0, index.flatten())
     return values.view(*index.shape, channels).float(), (pixels + 0.5 - at[:, :, None]).float()

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ...runtime.arrays import Array
+from ...runtime.libraries import counting
 from ..checkpoint import Stored
 from .encoders import WINDOW
 from .network import PaperNetwork, network_inputs, sample_nodes
@@ -15,7 +16,8 @@ from .network import PaperNetwork, network_inputs, sample_nodes
 _TILE_PIXELS = 65_536
 """About how many pixels the encoder takes at once."""
 _CHUNK = 2048
-"""How many queries the decoder takes at once."""
+_CHUNK_ON_GPU = 2**17
+"""How many queries the decoder takes at once: what a CPU's cache holds, or what fills a GPU."""
 
 
 @functools.lru_cache(maxsize=4)
@@ -87,17 +89,18 @@ def predict(
     # With this halo, a tile gets the features that the whole image would give.
     halo = network.encoder.reach + 4
     height = max(32, _TILE_PIXELS // nx)
+    chunk = _CHUNK if device.type == "cpu" else _CHUNK_ON_GPU
     for start in range(rows.start, rows.stop, height):
         stop = min(start + height, rows.stop)
         first = max(start - halo, 0) // WINDOW * WINDOW
         maps = network.encode(inputs[:, :, first : stop + halo])
         target = out[(start - rows.start) * ry : (stop - rows.start) * ry + 1].flat
-        for begin in range(0, len(target), _CHUNK):
-            index = torch.arange(begin, min(begin + _CHUNK, len(target)), device=device)
+        for begin in range(0, len(target), chunk):
+            index = begin + counting(coarse, min(chunk, len(target) - begin))
             j = index // (nx * rx + 1) + start * ry
             i = index % (nx * rx + 1)
             at = torch.stack([i.to(widest) / rx, j.to(widest) / ry], -1)[None]
             in_tile = at - size.new_tensor([0, first])
             values = network(maps, in_tile, math.sqrt(rx * ry), sample_nodes(coarse, at / size))
-            target[begin : begin + _CHUNK] = peak * values[0].cpu().numpy()
+            target[begin : begin + chunk] = peak * values[0].cpu().numpy()
             tick()

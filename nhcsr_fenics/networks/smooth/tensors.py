@@ -6,7 +6,7 @@ These are the elements that `SmoothElements` makes with NumPy and keeps by class
 import numpy as np
 
 from ...media.image import Phases
-from ...runtime.libraries import Tensor, constant, library
+from ...runtime.libraries import Tensor, constant, counting, library, to_numpy
 from ..backend import Weights
 from ..window import real_corners, turned_pairs
 from . import elements
@@ -40,7 +40,7 @@ def pixel_elements(
     patches = block.reshape(-1, *block.shape[-dim:])
     stacked = patches.flatten(0, 1)
     inner = (slice(None), *[slice(reach, -reach)] * dim)
-    in_block = torch.arange(block.numel(), device=block.device).view(patches.shape)[inner].ravel()
+    in_block = counting(block, block.numel()).view(patches.shape)[inner].ravel()
     worse = block.new_zeros(len(patches))
     if phases is not None:
         worse = worse + phases.worse
@@ -49,7 +49,7 @@ def pixel_elements(
     kinds = _kinds(patches, reach, worse, phases is not None).ravel()
     order = kinds.argsort(stable=True)
     all_kinds = constant(block, np.arange(2 * dim + 3, dtype=np.uint8))
-    starts = torch.searchsorted(kinds[order], all_kinds).tolist()
+    starts = to_numpy(torch.searchsorted(kinds[order], all_kinds)).tolist()
 
     def pixels_of(first_kind: int, end_kind: int) -> tuple[Tensor, Phases | None]:
         """Return the flat indices into the block of some kinds of pixel, and their phases."""
@@ -73,7 +73,7 @@ def pixel_elements(
         elif counts[axis + 1]:
             by_kind.append(elements.extruded(Element(*parts), axis, lengths))
     position = torch.empty_like(order)
-    position.scatter_(0, order, torch.arange(len(order), device=block.device))
+    position.scatter_(0, order, counting(order, len(order)))
     joined = (torch.cat(parts, 1) for parts in zip(*by_kind, strict=True))
     return Element(*(part.index_select(1, position) for part in joined))
 

@@ -1,0 +1,47 @@
+"""Whether a problem goes to a GPU."""
+
+import os
+
+from ..networks import device
+from ..networks.checkpoint import Stored
+from ..runtime.libraries import Tensor, is_tensor
+from ..runtime.mpi import MPI
+from ..runtime.parallel import place_on_node
+
+_CELLS_TO_START = 20_000_000
+"""A CPU solves so many conducting cells in the time that torch takes to load and to start a GPU."""
+_CELLS_TO_LAUNCH = 500_000
+"""The same for the fixed cost of a solve on a GPU that is in use already."""
+
+
+def placed(
+    network: Stored, wanted: str | None, values: Tensor, cells: float, comm: MPI.Comm
+) -> Stored | None:
+    """Put a network on the device that it should run on. None stands for Numba's code. Collective.
+
+    Args:
+        network: A network on the CPU.
+        wanted: The name of the user's device, or None to choose one.
+        values: The image. One that is on a GPU already stays there.
+        cells: The number of the problem's conducting cells.
+        comm: The ranks. With None for `wanted`, either all of them take a GPU or none does.
+    """
+    name = wanted or "cpu"
+    if wanted is None and is_tensor(values):
+        name = str(values.device)
+    elif wanted is None and (network.kind == "paper" or _repays_a_gpu(cells, comm)):
+        name = device.choose(None, place_on_node()[0])
+        if comm.allreduce(name == "cpu"):
+            name = "cpu"
+    if name.startswith("mps") and network.kind != "paper":  # Apple's GPUs have no float64.
+        name = "cpu"
+    if name == "cpu" and os.environ.get("NHCSR_BACKEND") != "torch":
+        return None
+    return network.on(name, is_required=wanted is not None)
+
+
+def _repays_a_gpu(cells: float, comm: MPI.Comm) -> bool:
+    """Tell whether a GPU would gain time. The answer is the same on all ranks."""
+    if comm.size == 1 and device.is_started():
+        return cells >= _CELLS_TO_LAUNCH
+    return cells >= _CELLS_TO_START * comm.size

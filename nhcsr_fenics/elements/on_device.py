@@ -1,0 +1,166 @@
+"""The gated and the smooth elements, made in torch on the device that holds the network's weights.
+
+The image is sent to the device once. For a flow through a sample, the tables then *stay* there, and
+so do the solver and the fields. Any other problem needs the tables for its load and for the field
+inside the cells, which are computed on the CPU, so they are copied back once.
+"""
+
+import math
+
+import numpy as np
+
+from ..grid.cell import corners
+from ..grid.clusters import bridged
+from ..grid.grid import Grid
+from ..linalg.krylov import Tick
+from ..media.image import Image
+from ..networks.checkpoint import Stored
+from ..networks.gated import features, in_torch
+from ..networks.gated.decoder import freedom
+from ..networks.gated.elements import real_columns
+from ..networks.smooth import elements as smooth
+from ..networks.smooth import tensors
+from ..runtime.libraries import Tensor, constant, indices, library, slabs, to_numpy
+from .base import Layout
+from .device_classes import classified, classified_windows
+from .gated import GatedElements
+from .interiors import WindowElements
+from .operator import Operator
+from .smooth import SmoothElements
+
+
+class _OnDevice(WindowElements):
+    """What both families share. Its arguments are theirs, after whether the tables stay."""
+
+    def __init__(
+        self, stays: bool, network: Stored, tick: Tick, layout: Layout, grid: Grid
+    ) -> None:
+        self._stays = stays
+        self._like = network.weights["layers.0.bias"]
+        super().__init__(network, tick, layout, grid)  # type: ignore[call-arg, arg-type]
+
+    def cell_means(self, operator: Operator, u: Tensor) -> Tensor:
+        if not self._stays:
+            return super().cell_means(operator, u)
+        classes = operator.diffusion.classes
+        first, *others = (u[self.grid.at(corner)] for corner in corners(self.grid.dim))
+        means = first.clone()
+        for corner, values in enumerate(others, 1):
+            means.addcmul_(self.weights[:, corner][classes], values - first)
+        return means
+
+    def _block_of(self, image: Image, reach: int) -> Tensor:
+        """Send an image's stored values on this rank's cells to the device, with a margin."""
+        grid = self.grid
+        return image.stored_around(self.layout.split, grid.rows, reach, grid.periodic, self._like)
+
+    def _delivered(self, table: Tensor) -> Tensor:
+        """Return a table where it will be used. On the CPU, classes are unsigned."""
+        if self._stays:
+            return table
+        if table.dtype == library(table).int32:
+            return to_numpy(table).view(np.uint32)
+        return to_numpy(table)
+
+
+class DeviceGatedElements(_OnDevice, GatedElements):
+    """`GatedElements` in which each class is a shape of its own, since a GPU has time to spare."""
+
+    def _tabulate(self, tick: Tick) -> Tensor:
+        like = self._like
+        weights = self._network.weights
+        dim = self.grid.dim
+        window = features.WINDOW[dim]
+        lengths = self.layout.lengths
+        block = self._block_of(self.layout.A, window.reach)
+        classes, centres = classified_windows(block, window.reach)
+        table = like.new_zeros((1 + len(centres), real_columns(dim).shape[1]))
+        values = like.new_zeros((2, 1 + len(centres)), dtype=library(like).float64)
+        for slab in slabs(len(centres)):
+            rows = slice(slab.start + 1, slab.stop + 1)
+            A = self.layout.A.of(window.gather(block, centres[slab]))
+            values[0, rows] = A[len(A) // 2]
+            values[1, rows] = freedom(A[constant(A, window.faces)], A[len(A) // 2])
+            near = features.roots(A, like.dtype)
+            del A
+            table[rows] = in_torch.unturned_elements(weights, near, lengths, self._strength)
+            tick()
+        self.conductivity, self._freedom = self._delivered(values)
+        self._store_unturned(self._delivered(table))
+        return self._delivered(classes)
+
+    def _by_class(self, columns: slice, factors: Tensor = None) -> Tensor:
+        if not self._stays:
+            return super()._by_class(columns, factors)
+        table: Tensor = self._shapes[0][:, columns]
+        if factors is None:
+            return table.contiguous()
+        return table * factors[:, None].to(table.dtype)
+
+
+class DeviceSmoothElements(_OnDevice, SmoothElements):
+    """`SmoothElements`, whose plain classes are shared only within a slab of rows."""
+
+    def _tabulate(self, network: Stored, tick: Tick) -> Tensor:
+        torch = library(self._like)
+        A = self.layout.A
+        reach = tensors.halo(A.ndim, A.phases)
+        stored = self._block_of(A, reach)
+        seen = stored if A.phases is None else self._block_of(self._input, reach)
+        classes = stored.new_zeros(self.grid.local_cells, dtype=torch.int32)
+        parts = []
+        count = 1
+        # A rank with no rows takes an empty slab, which gives its tables their shapes.
+        for slab in slabs(len(classes), math.prod(classes.shape[1:])) or [slice(0, 0)]:
+            rows = slice(slab.start, slab.stop + 2 * reach)
+            blocks = A.of(stored[rows]), self._input.of(seen[rows]).float()
+            cells, of_cells, tables = self._tables_of(network, *blocks, reach)
+            classes[slab].view(-1)[cells] = of_cells.int() + count
+            count += len(tables[0])
+            parts.append(tables)
+            tick()
+        names = "conductivity", "_links", "weights", "bubble", "_uncertainty", "_freedom"
+        for name, pieces in zip((*names, "_constant_axis"), zip(*parts, strict=True), strict=True):
+            of_class_0 = pieces[0].new_zeros((1, *pieces[0].shape[1:]))
+            setattr(self, name, self._delivered(torch.cat([of_class_0, *pieces])))
+        self._constant_axis -= 1
+        return self._delivered(classes)
+
+    def _tables_of(
+        self, network: Stored, A: Tensor, block: Tensor, reach: int
+    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """Classify a slab, from its conductivity and the network's input, both with a margin.
+
+        Returns:
+            The flat indices of the cells that conduct, their classes from 0 on, and the tables by
+            class in the order of `_tabulate`. The last holds 1 more than the constant axis.
+        """
+        torch = library(A)
+        image = self.layout.A
+        lengths = self.layout.lengths
+        element = tensors.pixel_elements(network.weights, block, lengths, image.phases)
+        is_plain = (element.links == constant(block, smooth.plain(lengths).links)).all(0)
+        near = A[(slice(reach - 1, 1 - reach or None),) * A.ndim]
+        inner = (slice(1, -1),) * A.ndim
+        # Solid that joins two conductors carries a flow only in the conservative flux.
+        bridges = bridged(near > 0).double() * (smooth.OPEN * image.smallest)
+        values = near[inner].where(near[inner] > 0, bridges).ravel()
+        cells = indices(values)
+        # Plain pixels share a class if they have the same A. Each other pixel gets its own key.
+        of_cells, examples = classified(values[cells].where(is_plain[cells], -cells))
+        examples = cells[examples]
+
+        shifted = [near.roll(step, axis) for axis in range(A.ndim) for step in (-1, 1)]
+        beyond = [neighbours[inner].take(examples) for neighbours in shifted]
+        values = values[examples]
+        links, weights, bubble, doubt = (part[:, examples].T for part in element)
+        constant_axis = torch.zeros_like(examples, dtype=torch.int8)
+        in_window = smooth.variations(block, reach, reach).take(examples)
+        is_curved = smooth.is_curved(smooth.variations(block, reach).take(examples))
+        for axis in range(A.ndim):
+            is_constant = is_curved & (in_window & 1 << axis == 0) & ~is_plain[examples]
+            constant_axis.masked_fill_(is_constant, 1 + axis)
+        free = freedom(torch.stack(beyond), values).float().masked_fill_(is_plain[examples], 1)
+        scale = values.float()
+        tables = [values, links * scale[:, None], weights, bubble[:, 0] / scale.clamp(min=1e-30)]
+        return cells, of_cells, [*tables, doubt[:, 0], free, constant_axis]
