@@ -13,6 +13,7 @@ These need DOLFINx too:
     coefficient, solve_coarse               Put A into a form, or make a coarse solution.
     upscale                                 Give each cell a tensor, for a better plain solve.
     flux, cell_means                        Derive fields from a result.
+    gradient                                Differentiate a functional of results.
     write_xdmf, TimeSeries, plot            Write files for ParaView, and pictures.
 """
 

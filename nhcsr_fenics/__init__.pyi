@@ -10,6 +10,7 @@ from .fenics.exports.writers import TimeSeries as TimeSeries
 from .fenics.exports.writers import write_xdmf as write_xdmf
 from .fenics.functions.coefficient import coefficient as coefficient
 from .fenics.functions.upscaling import upscale as upscale
+from .fenics.gradients.gradient import gradient as gradient
 from .fenics.results.derived import cell_means as cell_means
 from .fenics.results.derived import flux as flux
 from .formats.read import read_coefficient as read_coefficient

@@ -1,11 +1,13 @@
 """From the user's array or `Scan` to the image of A that all ranks work on."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..grid.box import Box
 from ..media.greys import Greys
-from ..media.image import Image, Phases, blocks
+from ..media.image import Given, Image, Phases, blocks
 from ..media.placement import masked, on_box
 from ..media.scan import Scan
 from ..media.validation import checked_image
@@ -36,24 +38,28 @@ def shared_image(
     """
     phases = None
     with raise_collectively(comm):
+        array, pixels = _pixels_in(values, box)
         if not isinstance(values, Scan):
-            A = checked_image(values, may_stay=may_stay)
+            A = checked_image(array, may_stay=may_stay)
         elif (phases := values.phases) is None:
-            A = checked_image(_pixels_in(values, box)).described(pixels=values.pixels)
+            A = checked_image(array).described(pixels=values.pixels)
         elif phases[0] == phases[1]:
-            A = checked_image(_pixels_in(values, box)).described(pixels="samples")
+            A = checked_image(array).described(pixels="samples")
         else:  # The noise of a grey scan may be negative, so only its restored values are checked.
-            A = Image(_pixels_in(values, box), pixels="means")
+            A = Image(array, pixels="means")
     check_same_on_ranks(comm, A=A)
     if isinstance(values, Scan) and phases is not None and A.pixels == "means":
         check_same_on_ranks(comm, **{"the scan": phases})
-        return _two_phase_image(comm, values, A, phases, box)
-    return A
+        A = _two_phase_image(comm, values, A, phases, box)
+    return A.described(given=Given.of(values)._replace(largest=A.largest, pixels=pixels))
 
 
-def _pixels_in(scan: Scan, box: Box | None) -> NDArray:
+def _pixels_in(scan: Any, box: Box | None) -> tuple[Any, list[NDArray] | None]:
+    """Return what `on_box` does, also for no box and for a plain array."""
+    if not isinstance(scan, Scan):
+        return scan, None
     if box is None:
-        return masked(scan)
+        return masked(scan), None
     return on_box(scan, box.low, box.high)
 
 
@@ -88,7 +94,7 @@ def _two_phase_image(
     values += worse
     if inside is not None:
         mask = Scan(inside, pixel_size=scan.pixel_size, origin=scan.origin, pixels="samples")
-        is_inside = _pixels_in(mask, box)
+        is_inside, _ = _pixels_in(mask, box)
         shares = shares * is_inside
         values *= is_inside
     phases = Phases(shares, worse / better, is_restored)

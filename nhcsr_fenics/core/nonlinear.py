@@ -50,7 +50,7 @@ def solve_nonlinear(problem: Problem, options: Options, cache: Cache) -> Answer:
     by_slopes = bound is not None
     tol = dataclasses.replace(options.tol, warm_start_rtol=_WARM_START_RTOL)
     options = options.with_tolerance(tol)
-    mixer = _Anderson()
+    mixer = Anderson()
     state = _copied(answer.solution.field)
     changes: list[float] = []
     abandoned: list[tuple[int, ...]] = []
@@ -61,7 +61,7 @@ def solve_nonlinear(problem: Problem, options: Options, cache: Cache) -> Answer:
             # A mixture of several results can leave the range in which the terms are defined.
             if len(mixer.results) > 1:
                 state = mixer.results[-1]
-                mixer = _Anderson()
+                mixer = Anderson()
                 continue
             raise UnsupportedTerm(f"Picard's iteration on F= met an error: {error}") from None
         result = answer.solution.field
@@ -69,13 +69,13 @@ def solve_nonlinear(problem: Problem, options: Options, cache: Cache) -> Answer:
             if abandoned.count(result.grid.cells) > 1:  # The plans go round in a circle.
                 break
             abandoned.append(state.grid.cells)
-            mixer = _Anderson()
+            mixer = Anderson()
             state = _copied(result)
             continue
-        changes.append(_distance(state, result, by_slopes))
+        changes.append(distance(state, result, by_slopes))
         state = mixer.mixed(state, result)
         # Where the steps shrink slowly, the mixture lies further off than the last step was long.
-        if max(changes[-1], _distance(state, result, by_slopes)) <= goal:
+        if max(changes[-1], distance(state, result, by_slopes)) <= goal:
             return answer
         if not changes[-1] < 1e3 * changes[0]:
             break
@@ -92,7 +92,7 @@ def _frozen_at(state: NodalField, last: Problem) -> Problem:
     return dataclasses.replace(problem, spread=max(problem.spread, last.spread))
 
 
-class _Anderson:
+class Anderson:
     """Mixes the last results with the weights that make the mixture of their changes smallest."""
 
     def __init__(self) -> None:
@@ -139,7 +139,7 @@ def _combined(weights: Array, fields: list[NodalField]) -> NodalField:
     return combined
 
 
-def _distance(state: NodalField, result: NodalField, by_slopes: bool) -> float:
+def distance(state: NodalField, result: NodalField, by_slopes: bool) -> float:
     """Measure a change relative to u's own variation: in L2, or between neighbouring nodes."""
     grid = result.grid
     u = result.values[grid.inner]

@@ -60,6 +60,7 @@ class Problem:
         probes: Returns points in every cell of the user's mesh, which may be finer than any grid.
         frozen_at: For a nonlinear problem, the function that takes a field u and returns the linear
             problem whose coefficients are evaluated at that u.
+        record: Takes the solution's field, and returns what a gradient needs to know of the call.
     """
 
     A: Image
@@ -83,3 +84,4 @@ class Problem:
     spread: float = 0.0
     probes: Callable[[], Any] | None = None
     frozen_at: "Callable[[NodalField], Problem] | None" = None
+    record: Callable[[NodalField], Any] | None = None

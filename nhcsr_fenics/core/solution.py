@@ -18,6 +18,7 @@ box. The docstrings say which results are converted back to the user's units.
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +62,7 @@ class Solution:
         solved: If the unknowns were only decoded and smoothed from a solution on the pixels, that
             solution. Its elements balance exactly, so conservative fluxes come from it.
         units: The user's conductivity where A is 1, and the user's u where the scaled u is 1.
+        tape: What a gradient needs to know of the call that gave the solution, if there was one.
     """
 
     samples: SampledProblem
@@ -72,6 +74,7 @@ class Solution:
     defined: Mask | None = None
     solved: "Solution | None" = None
     units: tuple[float, float] = (1.0, 1.0)
+    tape: Any = None
 
     @property
     def resolution(self) -> tuple[tuple[int, ...], bool]:

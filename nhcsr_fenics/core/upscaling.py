@@ -19,6 +19,8 @@ given in the unit box, while gradients are taken in lengths that are divided by 
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -35,6 +37,7 @@ from ..runtime.compilation import jit
 from ..runtime.mpi import MPI
 from .diagnose import diagnose
 from .discretisation import Cache
+from .gradients import residual_gradient
 from .indicators import CellErrors
 from .options import Options, Tolerance
 from .plan import Plan, make_plan
@@ -113,6 +116,7 @@ class ImageFlows:
         self._potentials = np.zeros((*nodes, A.ndim))  # [*nodes, flow]
         # [*nodes, axis, flow]: the flux through the face across that axis that starts at the node.
         self._fluxes = np.zeros((*nodes, A.ndim, A.ndim), np.float32)
+        self._scales = np.ones(A.ndim)
         with contextlib.closing(Cache(expects_reuse=False)) as cache:
             for flow in range(A.ndim):
                 problem = _flow_problem(A, box, flow)
@@ -125,6 +129,23 @@ class ImageFlows:
         for potential in np.moveaxis(self._potentials, -1, 0):
             _extend(potential)
         self._conductivity = A.around(plan.split, range(plan.cells[0]), 0, dtype=np.float32)
+
+    @functools.cached_property
+    def energy_gradients(self) -> Array:
+        """`[*pixels, pair, axis, axis]`: the integrals of grad F_a grad F_b, for the pairs a <= b.
+
+        They are derivatives of the elements by the pixel's tensor. The first access is collective.
+        """
+        plan = self.plan
+        axes = range(plan.A.ndim)
+        with contextlib.closing(Cache(expects_reuse=False)) as cache:
+            problems = (_flow_problem(plan.A, plan.options.result, flow) for flow in axes)
+            F = [solve_with(plan, problem, cache)[0] for problem in problems]
+        by_pair = [
+            self._scales[a] * self._scales[b] * residual_gradient([(F[a], F[b])], by_entries=True)
+            for a, b in itertools.combinations_with_replacement(axes, 2)
+        ]
+        return np.stack(by_pair, -3)
 
     def potentials_at(self, points: Array) -> Array:
         """Evaluate the potentials at `[cell, point, axis]`, as `[cell, point, flow]`."""
@@ -173,7 +194,7 @@ class ImageFlows:
         energy = -grid.comm.allreduce(flux_sum) / math.prod(grid.cells)
         energy *= box.length**2 / box.size[flow]
         least = _LEAST_ENERGY * self.plan.A.smallest * (box.length / box.size[flow]) ** 2
-        scale = max(energy, least) ** -0.5
+        scale = self._scales[flow] = max(energy, least) ** -0.5
 
         potential = solution.field.values[grid.inner]
         is_known = potential > _FLOATING_LEVEL / 2

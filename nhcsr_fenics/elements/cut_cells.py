@@ -243,6 +243,11 @@ class CutCells:
         np.subtract.at(by_cell, self._cells, entering)
         return entering.sum(1)
 
+    def free_pieces(self) -> tuple[Scattered, Array]:
+        """Return the centres and the areas of the pieces on which q and h act."""
+        pieces = np.flatnonzero(self._is_free & self._conducts)
+        return self._onto_facets(self._centres[pieces], pieces), self._areas[pieces]
+
     def lost(self, terms: Sequence) -> Array:
         """Integrate a sum's magnitude over this rank's free pieces in solid cells, and over all."""
         sizes = np.abs(self._integrals(terms, self._is_free))

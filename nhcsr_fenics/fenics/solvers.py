@@ -28,6 +28,8 @@ from ..runtime.timers import StageTimer
 from .forms.arguments import CallArguments
 from .forms.form_reader import FormReader
 from .functions.nodal_values import dof_values
+from .gradients.on_grid import GridTape
+from .gradients.on_mesh import MeshTape
 from .inference.inferring_reader import InferringReader
 from .meshes.any_cells import GeneralView, halvings
 from .meshes.refinement import refined_space
@@ -93,7 +95,9 @@ class OnGrid:
         """
         problem = self._read(call, A)
         options = self._options.with_bound(tol)
-        return solve_nonlinear(problem, options, self._cache).warned()
+        answer = solve_nonlinear(problem, options, self._cache)
+        answer.solution.tape = GridTape(answer)
+        return answer.warned()
 
     def estimate_error(self, call: CallArguments, A: ArrayLike | None) -> float:
         return estimate_error(self._read(call, A), self._options, self._cache)
@@ -134,7 +138,9 @@ class OnMesh:
             tol: The user's tolerance.
         """
         problem = self._read(call, A)
-        return self._solver.solve(problem, tol)
+        solution = self._solver.solve(problem, tol)
+        solution.tape = MeshTape(problem, solution)
+        return solution
 
     def estimate_error(self, call: CallArguments, A: ArrayLike | None) -> float:
         problem = self._read(call, A)

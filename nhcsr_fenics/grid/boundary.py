@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from ..runtime import checks
 from ..runtime.arrays import Array, Mask
@@ -100,12 +101,14 @@ class Side:
             data that replaces its values, or None. Where they overlap, the last one counts.
         inflow: The terms whose sum is q.
         transfer: The terms whose sum is h.
+        numbers: The place of each of the `conditions` in the user's list.
     """
 
     trace: Trace
     conditions: Sequence[tuple[Trace, Field | None]] = ()
     inflow: Sequence[Product | Piecewise] = ()
     transfer: Sequence[Product | Piecewise] = ()
+    numbers: Sequence[int] = ()
 
     def sampled(self, number: int, sampler: Sampler, potential: Field | None) -> Trace:
         """Return the trace of u minus a potential, as finely as a grid resolves it. Collective.
@@ -141,6 +144,8 @@ class OutlineConditions:
         values: u on the Dirichlet facets.
         at_pins: u at the single Dirichlet points, `[pin]`.
         is_open: Marks the facets that a term of q or h lies on, `[facet]`.
+        numbers, pin_numbers: For each facet and for each pin, the place in the user's list of the
+            Dirichlet condition that holds there, or -1.
     """
 
     shape: Outline
@@ -149,6 +154,8 @@ class OutlineConditions:
     values: Field
     at_pins: Array
     is_open: Mask
+    numbers: Sequence[int] | NDArray = ()
+    pin_numbers: Sequence[int] | NDArray = ()
 
 
 @dataclass
@@ -163,6 +170,7 @@ class InnerCondition:
         inside: A field that is zero where the condition holds only on the box's sides.
         values: The prescribed values.
         finer: Finer data that replaces `values`, or None.
+        number: The condition's place in the user's list.
     """
 
     nodes: Mask
@@ -170,6 +178,7 @@ class InnerCondition:
     inside: CellField
     values: CellField
     finer: Field | None
+    number: int
 
     def lay_over(self, sampler: Sampler, u: Array) -> None:
         """Write the values into u, which is over the owned nodes of a grid. Collective."""

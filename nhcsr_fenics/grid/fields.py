@@ -152,6 +152,15 @@ def formula(operator: Callable[..., Any], operands: Sequence[Any]) -> Any:
         return operator(*operands)
 
 
+def evaluated(value: Any, axes: Axes) -> Any:
+    """Evaluate a number, or a formula of fields that need no grid."""
+    if isinstance(value, Formula):
+        return formula(value.operator, [evaluated(operand, axes) for operand in value.operands])
+    if isinstance(value, Analytic):
+        return value.at(axes)
+    return value
+
+
 class Product(NamedTuple):
     """One term of a problem's data: a number times some fields.
 

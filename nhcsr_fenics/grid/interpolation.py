@@ -1,10 +1,13 @@
 """Multilinear interpolation from the nodes of one grid to those of another."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
 from ..runtime.arrays import Array, along
+from .cell import corners
 from .grid import Grid
 
 
@@ -25,6 +28,46 @@ def between(values: Array, positions: Sequence[Array]) -> Array:
         rise -= values
         rise *= along(at - before, axis, values.ndim)
         values += rise
+    return values
+
+
+def spread(
+    weights: Array, positions: Sequence[Array], shape: Sequence[int], is_scattered: bool = False
+) -> Array:
+    """Do the transpose of `between`: share the weights of some points among the nodes around them.
+
+    Args:
+        weights: One for each point.
+        positions: For each axis, the points' positions as fractional indices of nodes.
+        shape: The numbers of nodes.
+        is_scattered: Whether the positions are those of single points, and not of a lattice.
+    """
+    nodes = []
+    shares = []
+    for at, count in zip(positions, shape, strict=True):
+        before = at.astype(int).clip(0, count - 1)
+        nodes.append(np.array([before, np.minimum(before + 1, count - 1)]))
+        shares.append(np.array([1 - (at - before), at - before], float))
+    if is_scattered:
+        total = np.zeros(shape)
+        for corner in corners(len(shape)):
+            index = tuple(by_end[end] for by_end, end in zip(nodes, corner, strict=True))
+            factors = (by_end[end] for by_end, end in zip(shares, corner, strict=True))
+            np.add.at(total, index, math.prod(factors, start=weights))
+        return total
+    matrices = []
+    for rows, entries, count in zip(nodes, shares, shape, strict=True):
+        places = rows.ravel(), np.tile(np.arange(rows.shape[1]), 2)
+        matrices.append(scipy.sparse.csr_array((entries.ravel(), places), (count, rows.shape[1])))
+    return along_axes(matrices, np.broadcast_to(weights, [len(at) for at in positions]))
+
+
+def along_axes(matrices: Sequence[scipy.sparse.csr_array], values: Array) -> Array:
+    """Apply one matrix along each axis of an array. Any of them may be empty."""
+    for axis, matrix in enumerate(matrices):
+        lines = np.moveaxis(values, axis, 0)
+        product = matrix @ lines.reshape(len(lines), math.prod(lines.shape[1:]))
+        values = np.moveaxis(product.reshape(len(product), *lines.shape[1:]), 0, axis)
     return values
 
 

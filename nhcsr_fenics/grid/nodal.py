@@ -14,7 +14,7 @@ from ..runtime.compilation import jit
 from .box import Axes, Scattered
 from .cell import corners
 from .grid import Grid
-from .interpolation import between
+from .interpolation import between, spread
 from .piecewise import Piecewise, gauss_points
 
 
@@ -52,15 +52,32 @@ class NodalField:
         """Evaluate the function, or its derivative along an axis, within this rank's cells."""
         grid = self.grid
         values = self.values[grid.covered]
-        at = [x * n for x, n in zip(axes, grid.cells, strict=True)]
-        at[0] = at[0] - grid.rows.start
-        at = [np.where(np.abs(x - np.rint(x)) < 1e-7, np.rint(x), x) for x in at]
+        at = self._positions(axes, derivative)
         if derivative is not None:
             values = np.diff(values, axis=derivative) * grid.cells[derivative]
-            at[derivative] = np.floor(at[derivative])
         if isinstance(axes, Scattered):
             return scipy.ndimage.map_coordinates(values, at, order=1, mode="nearest")
         return between(values, at)
+
+    def add_at(self, axes: Axes, weights: Array, derivative: int | None = None) -> None:
+        """Do the transpose of `at`, and add the result to the values, which then need a `fold`.
+
+        Args:
+            axes: Points within this rank's cells.
+            weights: One for each point.
+            derivative: The axis along which the function is differentiated, if any.
+        """
+        if not weights.size:
+            return
+        at = self._positions(axes, derivative)
+        first = max(int(at[0].min()) - 1, 0)
+        at[0] = at[0] - first
+        rows = self.values[self.grid.covered][first : first + int(at[0].max()) + 2]
+        shape = [n - (axis == derivative) for axis, n in enumerate(rows.shape)]
+        load = spread(weights, at, shape, isinstance(axes, Scattered))
+        if derivative is not None:
+            load = -self.grid.cells[derivative] * np.diff(load, 1, derivative, 0, 0)
+        rows += load
 
     def means_on(self, grid: Grid) -> Array:
         """Average u and its gradient over the cells of a grid that the field's grid refines.
@@ -116,6 +133,16 @@ class NodalField:
             grid = means.grid
             total.means = CellMeans(grid, self.means_on(grid) + factor * other.means_on(grid))
         return total
+
+    def _positions(self, axes: Axes, derivative: int | None) -> list[Array]:
+        """Turn points into fractional indices of this rank's nodes, or of its cells for a slope."""
+        grid = self.grid
+        at = [x * n for x, n in zip(axes, grid.cells, strict=True)]
+        at[0] = at[0] - grid.rows.start
+        at = [np.where(np.abs(x - np.rint(x)) < 1e-7, np.rint(x), x) for x in at]
+        if derivative is not None:
+            at[derivative] = np.floor(at[derivative])
+        return at
 
     def _q1_means(self, grid: Grid, derivative: int | None = None) -> Array:
         """Average the Q1 function, or its derivative along an axis, over a coarser grid's cells."""

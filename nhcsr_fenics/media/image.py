@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -59,6 +60,30 @@ class Statistics(NamedTuple):
     porosity: float
 
 
+class Given(NamedTuple):
+    """What the user passed for an image. A gradient by the image has that shape.
+
+    Attributes:
+        references: Weak references to the array, and to the `Scan` if it came in one.
+        shape: The array's shape.
+        largest: The largest value of the image, before it was scaled in any way.
+        pixels: For each axis, the array's pixel that each pixel of the image shows. It is None
+            unless a `Scan` was laid onto a box.
+    """
+
+    references: tuple[weakref.ref, ...]
+    shape: tuple[int, ...]
+    largest: float = 1.0
+    pixels: list[NDArray] | None = None
+
+    @classmethod
+    def of(cls, data: Any) -> "Given":
+        """Refer to an array, a `Scan` or a nested list. A list allows no weak reference."""
+        objects = [data, getattr(data, "values", None)]
+        arrays = [x for x in objects if hasattr(x, "__array__")]
+        return cls(tuple(map(weakref.ref, arrays)), tuple(np.shape(data)))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Image:
     """The conductivity A on pixels `[y, x]` or `[z, y, x]`. No value is negative.
@@ -75,6 +100,7 @@ class Image:
         pixels: What a value means: "blocks", "samples" or "means", as in a `Scan`.
         phases: The two phases of a grey scan, if `pixels` is "means".
         known_statistics: The statistics, if they follow from another image's without a pass.
+        given: What the user passed, if the image is that or a multiple of it.
     """
 
     values: NDArray
@@ -83,6 +109,7 @@ class Image:
     pixels: str = "blocks"
     phases: Phases | None = None
     known_statistics: Statistics | None = None
+    given: Given | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -44,7 +44,9 @@ def planes(scan: Scan) -> list[Array]:
     return [low + _offsets(size, count) for low, size, count in by_axis]
 
 
-def on_box(scan: Scan, low: Sequence[float], high: Sequence[float]) -> NDArray:
+def on_box(
+    scan: Scan, low: Sequence[float], high: Sequence[float]
+) -> tuple[NDArray, list[NDArray] | None]:
     """Cut a box out of a scan, and split its pixels where that is needed to make them equal.
 
     Args:
@@ -52,13 +54,17 @@ def on_box(scan: Scan, low: Sequence[float], high: Sequence[float]) -> NDArray:
         low: The box's lowest corner, in array order.
         high: Its highest corner.
 
+    Returns:
+        The values on equal cells, and for each axis the scan's pixel that each cell lies in. The
+        latter is None if the scan fills the box.
+
     Raises:
         ValueError: If the box sticks out of the scan.
     """
     values = masked(scan)
     dim = len(low)
     if scan.pixel_size is None or len(scan.pixel_size) != dim:
-        return values
+        return values, None
     lines = planes(scan)
     spans = []
     scaled = []  # The planes of the pixels that the box touches. The box runs from 0 to 1.
@@ -75,6 +81,7 @@ def on_box(scan: Scan, low: Sequence[float], high: Sequence[float]) -> NDArray:
         spans.append(slice(first, last))
         scaled.append((x[first : last + 1] - start) / (stop - start))
     values = values[tuple(spans)]
+    pixels = [np.arange(span.start, span.stop) for span in spans]
 
     # The axes whose pixels are unequal share the budget: each may grow by the same factor.
     unequal = [axis for axis in range(dim) if not _is_regular(scaled[axis].clip(0, 1))]
@@ -88,8 +95,10 @@ def on_box(scan: Scan, low: Sequence[float], high: Sequence[float]) -> NDArray:
         else:  # A split sample would look like a block, so each moves by up to half its width.
             count = max(1, round(1 / np.diff(x)[0]))
         middles = (np.arange(count) + 0.5) / count
-        values = values.take(np.searchsorted(x.clip(0, 1), middles) - 1, axis)
-    return values
+        taken = np.searchsorted(x.clip(0, 1), middles) - 1
+        values = values.take(taken, axis)
+        pixels[axis] = pixels[axis][taken]
+    return values, pixels
 
 
 def equal_cells(lines: list[Array]) -> list[NDArray]:

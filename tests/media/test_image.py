@@ -48,7 +48,7 @@ def test_tensors_come_back_entry_by_entry(dim):
 def test_unequal_pixels_are_split_into_equal_ones_that_nest():
     values = np.arange(1.0, 7).reshape(2, 3)
     scan = Scan(values, pixel_size=([1, 3, 2], 2))
-    np.testing.assert_array_equal(on_box(scan, (0, 0), (4, 6)), values.repeat([1, 3, 2], 1))
-    np.testing.assert_array_equal(on_box(scan, (1, 2), (4, 6)), values[[0, 1, 1], 1:])
+    np.testing.assert_array_equal(on_box(scan, (0, 0), (4, 6))[0], values.repeat([1, 3, 2], 1))
+    np.testing.assert_array_equal(on_box(scan, (1, 2), (4, 6))[0], values[[0, 1, 1], 1:])
     with pytest.raises(ValueError, match="sticks out"):
         on_box(scan, (0, 0), (4, 7))

@@ -5,6 +5,7 @@ values that each DirichletBC prescribes, with NaN at the nodes that it leaves fr
 entry for each condition: the field that `replace=` gives for its values, or None.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -31,13 +32,15 @@ class BoxBoundary:
 
     Attributes:
         indicator: Given a region and a side, returns their `side_indicator`.
+        open_sides: The sides on which u is not prescribed everywhere.
     """
 
     outline = None
 
     def __init__(self, nodal: NodalValues, u: Array, conditions: Array, finer: list[Field | None]):
         self.indicator = functools.partial(side_indicator, nodal)
-        self._sides = _dirichlet_sides(nodal, u, conditions, finer)
+        self._sides = dirichlet_sides(nodal, u, conditions, finer)
+        self.open_sides = [k for k, side in enumerate(self._sides) if not side.trace.whole]
         self._other_fields = {
             "inside": inner_conditions(nodal, conditions, finer),
             "mean": nodal.mean(u),
@@ -51,10 +54,9 @@ class BoxBoundary:
             terms_on: Gives the terms of h and of q in (A grad u) . n + h u = q, for a side.
         """
         sides = list(self._sides)
-        for number, side in enumerate(sides):
-            if not side.trace.whole:
-                transfer, inflow = terms_on(number)
-                sides[number] = Side(side.trace, side.conditions, inflow, transfer)
+        for number in self.open_sides:
+            transfer, inflow = terms_on(number)
+            sides[number] = dataclasses.replace(sides[number], inflow=inflow, transfer=transfer)
         return self._other_fields | {"sides": sides}
 
 
@@ -85,12 +87,12 @@ def inner_conditions(
         return as_field(np.random.default_rng(0).uniform(1, 2, nodal.shape) * nodes)
 
     inner = []
-    for values, data in zip(conditions, finer, strict=True):
+    for number, (values, data) in enumerate(zip(conditions, finer, strict=True)):
         fixed = ~np.isnan(values)
         inside = fixed & ~_on_whole_facets(nodal, fixed)
         if inside.any():
             fields = supported_on(~fixed), supported_on(inside), as_field(np.nan_to_num(values))
-            inner.append(InnerCondition(fixed, *fields, data))
+            inner.append(InnerCondition(fixed, *fields, data, number))
     return inner
 
 
@@ -121,7 +123,7 @@ def warn_of_jumps(nodal: NodalValues, conditions: Sequence[Array] | Array, warn:
                 )
 
 
-def _dirichlet_sides(
+def dirichlet_sides(
     nodal: NodalValues, u: Array, conditions: Array, finer: list[Field | None]
 ) -> list[Side]:
     """Restrict the conditions to each side. At free nodes, u_h gives the trace a first guess."""
@@ -129,14 +131,15 @@ def _dirichlet_sides(
     traces = nodal.on_sides(np.where(fixed, prescribed, u))
     sides = []
     for number, mask in enumerate(dirichlet_masks(nodal, conditions)):
-        reaching = []
-        for lattice, data in zip(conditions, finer, strict=True):
+        reaching = {}
+        for k, (lattice, data) in enumerate(zip(conditions, finer, strict=True)):
             values = nodal.on_sides(lattice)[number]
             is_fixed = ~np.isnan(values)
             if is_fixed.any():
                 without_nan = np.where(is_fixed, values, values[is_fixed][0])
-                reaching.append((Trace(without_nan, is_fixed, nodal.degree), data))
-        sides.append(Side(Trace(traces[number], mask, nodal.degree), reaching))
+                reaching[k] = Trace(without_nan, is_fixed, nodal.degree), data
+        trace = Trace(traces[number], mask, nodal.degree)
+        sides.append(Side(trace, list(reaching.values()), numbers=list(reaching)))
     return sides
 
 

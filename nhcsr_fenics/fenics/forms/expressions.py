@@ -4,6 +4,7 @@ The fine grid can then evaluate an expression directly, with no form to compile 
 to interpolate. An expression must be `lowered` before any other function here takes it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,8 +16,9 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
 
-from ...grid.fields import formula
+from ...grid.fields import Formula, formula
 from ...runtime.errors import UnsupportedTerm
+from .sources import ConstantSource, Variable
 
 
 class Leaf(NamedTuple):
@@ -31,6 +33,22 @@ class Leaf(NamedTuple):
     terminal: Any
     component: tuple[int, ...]
     derivatives: tuple[int, ...]
+
+
+class Traced(float):
+    """A number that knows its origin: a component of a Constant, or a formula of such numbers."""
+
+    origin: Variable | Formula
+
+    def __new__(cls, value: Any, origin: Variable | Formula) -> "Traced":
+        number = super().__new__(cls, value)
+        number.origin = origin
+        return number
+
+    @classmethod
+    def of(cls, constant: Any, component: tuple[int, ...] = ()) -> "Traced":
+        """Read a component of a Constant, or of its C++ object."""
+        return cls(constant.value[component], Variable(ConstantSource.of(constant), component))
 
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -103,20 +121,35 @@ def translated(expression: Expr, read_leaf: Callable[[Leaf], Any] | None = None)
     """Turn an expression into a number or, if it varies in space, into a `Field`.
 
     Args:
-        expression: Its Constants are read at their present values.
+        expression: Its Constants are read at their present values, as `Traced` numbers.
         read_leaf: Returns the field of a leaf that is neither a number nor a Constant. An
             expression of numbers and Constants needs none.
     """
     leaf = leaf_of(expression)
     if leaf is None:
         operands = [translated(operand, read_leaf) for operand in expression.ufl_operands]
-        return formula(_numpy_operator(expression), operands)
+        return applied(_numpy_operator(expression), operands)
     if isinstance(leaf.terminal, nodes.ConstantValue):
         return float(expression)
     if isinstance(leaf.terminal, nodes.Constant):
-        return float(leaf.terminal.value[leaf.component])
+        return Traced.of(leaf.terminal, leaf.component)
     assert read_leaf is not None
     return read_leaf(leaf)
+
+
+def applied(operator: Callable[..., Any], operands: list[Any]) -> Any:
+    """Do as `formula` does, but keep a number `Traced` if one of its operands is."""
+    value = formula(operator, operands)
+    is_number = not isinstance(value, Formula) and not np.ndim(value)
+    if is_number and any(isinstance(operand, Traced) for operand in operands):
+        return Traced(value, Formula(operator, operands))
+    return value
+
+
+def product(*factors: Any) -> Any:
+    """Multiply some numbers and fields, as `applied` does."""
+    needed = [factor for factor in factors if type(factor) is not float or factor != 1]
+    return functools.reduce(lambda a, b: applied(np.multiply, [a, b]), needed or [1.0])
 
 
 def _numpy_operator(expression: Expr) -> Callable[..., Any]:

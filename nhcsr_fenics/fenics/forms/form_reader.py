@@ -17,6 +17,7 @@ from .form_check import FormCheck
 from .medium_reader import MediumReader
 from .old_states import warn_of_old_states
 from .problem_builder import ProblemBuilder
+from .recording import traced_rates
 from .regions import overlaps
 from .residual import Equation, split_residual
 from .snapshot import Snapshot
@@ -94,28 +95,31 @@ class FormReader:
         rate_unit = box.size.prod() / magnitude
         wells = read_points(nodal.cells, snapshot.A, call.point_sources, rate_unit)
         load = self._form_check.assemble(call.L if call.has_u_h else None, u_h) / magnitude
-        problem = ProblemBuilder(
+        builder = ProblemBuilder(
             nodal=nodal,
             medium=self._medium,
             equation=equation,
+            stated=stated,
             parts=parts,
             stand_in=stand_in,
             snapshot=snapshot,
             bcs=self._bcs,
             conditions=conditions,
             wells=wells,
+            rates=traced_rates(call.point_sources),
             u_h=u_h,
             u=u,
             magnitude=magnitude,
             sign=self._form_check.sign,
-        ).build()
+        )
+        problem = builder.build()
         for kind, message in held:
             warn(kind, message)
         if call.has_u_h:
             self._form_check.check_with_wells(load, u, conditions, wells)
         else:
             self._form_check.check_level_is_fixed(conditions)
-        warn_of_old_states(self._form, call, replaced, nodal)
+        builder.obstacle = warn_of_old_states(self._form, call, replaced, nodal)
         return problem
 
     def _equation(self, call: CallArguments) -> Equation:

@@ -18,7 +18,7 @@ from .terms import cell_products, coefficients_of
 
 def warn_of_old_states(
     form: ufl.Form, call: CallArguments, replaced: dict, nodal: DofValues
-) -> None:
+) -> str:
     """Warn of a coarse Function w in a source c w v, if the equation has the mass term c u v.
 
     Such a w is the last step of a time loop, with all the error of the coarse mesh. A uniform w has
@@ -29,6 +29,9 @@ def warn_of_old_states(
         call: The call's arguments.
         replaced: The Functions that have finer data.
         nodal: The coarse space.
+
+    Returns:
+        If there was a warning, why the call has no gradient. Otherwise an empty string.
     """
     u_h = call.u_h
     _, *trial = form.arguments()
@@ -41,13 +44,18 @@ def warn_of_old_states(
         if is_old_state and match(w) is None:
             values = nodal.values(w).ravel()[nodal.dof_nodes]
             if call.point_sources or np.ptp(values):
-                return warn(
+                warn(
                     AmbiguousInputWarning,
                     f"the Function '{w.name}' in the form looks like an old time level, and "
                     "holds the error of the coarse mesh. Carry the fine state: correct every "
                     "step with one Corrector, or pass replace={old: the last result}. If it "
                     "is right as it is, pass replace={old: old}",
                 )
+                return (
+                    f"there is no gradient through '{w.name}', which is a coarse old time level: "
+                    "correct every step with one Corrector, or pass replace={old: the last result}"
+                )
+    return ""
 
 
 def _storage(form: Any, state: Expr, u_h: Expr) -> set[frozenset]:

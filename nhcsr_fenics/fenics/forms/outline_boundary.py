@@ -36,6 +36,8 @@ class OutlineBoundary:
         finer: For each condition, the field that `replace=` gives for its values, or None.
     """
 
+    open_sides = (OUTLINE,)
+
     def __init__(self, dofs: DofValues, u: Array, conditions: Array, finer: list[Field | None]):
         self._mesh = mesh = _cached_outline(dofs, conditions)
         self.outline = mesh.outline
@@ -68,8 +70,9 @@ class OutlineBoundary:
             terms_on: Gives the terms of h and of q in (A grad u) . n + h u = q, for a side.
         """
         transfer, inflow = terms_on(OUTLINE)
+        numbers = self._mesh.condition, self._mesh.pin_condition
         conditions = OutlineConditions(
-            self.outline, inflow, transfer, self._values, self._at_pins, self._has_terms
+            self.outline, inflow, transfer, self._values, self._at_pins, self._has_terms, *numbers
         )
         return {"sides": self._box_sides, "outline": conditions, "mean": self._mean}
 

@@ -23,13 +23,16 @@ from ..functions.dof_values import DofValues
 from ..functions.nodal_values import NodalValues
 from .box_boundary import BoxBoundary, warn_of_jumps
 from .diffusion import DiffusionPart, inexact_quadrature, split_off_potential
+from .expressions import product
 from .medium_reader import MediumReader
 from .outline_boundary import OutlineBoundary
+from .recording import RecordedCall, RecordedTerm, traced_conditions
 from .regions import cell_indicator
 from .residual import Equation, linearised_reaction
 from .snapshot import Snapshot
+from .sources import Variable
 from .stand_in import StandIn, identity, multiple_of
-from .terms import Term, functions_in
+from .terms import Term, functions_in, unsupported
 
 
 @dataclasses.dataclass
@@ -40,30 +43,36 @@ class ProblemBuilder:
         nodal: The coarse space.
         medium: Turns the parts of K into pixels.
         equation: The terms, without those whose constant factor is zero.
+        stated: All terms, for a gradient by a Constant that is zero.
         parts: The parts of K.
         stand_in: The Function in K that stands for A.
         snapshot: Reads the data in the terms.
         bcs, u_h: As the user passed them.
         conditions: `[condition, *nodes]`: the Dirichlet values over `magnitude`, or NaN.
         wells: The point sources, with their rates over `magnitude`.
+        rates: Their rates as the user stated them, from `traced_rates`.
         u: u_h at the coarse nodes, over `magnitude`.
         magnitude: See `magnitude_of`.
         sign: -1 if the user has negated the whole equation, and else 1.
+        obstacle: Why the call has no gradient, or an empty string.
     """
 
     nodal: DofValues
     medium: MediumReader
     equation: Equation
+    stated: Equation
     parts: list[DiffusionPart]
     stand_in: StandIn
     snapshot: Snapshot
     bcs: Sequence[fem.DirichletBC]
     conditions: Array
     wells: Points | None
+    rates: list[Any]
     u_h: fem.Function
     u: Array
     magnitude: float
     sign: float
+    obstacle: str = ""
 
     def build(self) -> Problem:
         """Build the problem. A nonlinear one is frozen at u_h."""
@@ -140,8 +149,43 @@ class ProblemBuilder:
             medium=medium,
             probes=self._probes,
             spread=spread,
+            record=functools.partial(self._recorded, snapshot),
             **boundary,
         )
+
+    def _recorded(self, snapshot: Snapshot, field: NodalField) -> RecordedCall:
+        """Record the residual at the solution's field. The snapshot is that of the last solve."""
+        origins = snapshot.origins
+        unknown = origins.note(Iterate(origins.note(field, Variable(None))), Variable(None))
+        at_solution = snapshot.frozen_at(self.u_h, unknown)
+        stated = self.stated
+        signed = [(self.sign, term) for term in stated._replace(right=[]).terms]
+        signed += [(-self.sign, term) for term in stated.right]
+        last_axis = self.nodal.box.dim - 1
+        terms = []
+        obstacle = self.obstacle
+        for side in (None, *self._boundary.open_sides):
+            for sign, term in signed:
+                if (indicator := self._indicator(term, side)) is None:
+                    continue
+                try:
+                    if max(len(term.trial or ()), len(term.test)) > 1:
+                        raise unsupported("the form", "a second derivative")
+                    values = [at_solution.value(x, "F", side) for x in term.constants + term.fields]
+                except ValueError as error:  # Only a term whose factor is zero has not been read.
+                    obstacle = f"there is no gradient at a Constant that is zero, since {error}"
+                    continue
+                trial = term.trial and (last_axis - term.trial[0],)
+                test = term.test and (last_axis - term.test[0],)
+                terms.append(RecordedTerm(product(sign, *values, *indicator), trial, test, side))
+            # The operator has a slope c for each reaction, which the adjoint must take off again.
+            for term in self._linearised_reactions(snapshot, side)[0]:
+                slope = origins.note(term.fields[0], None)
+                factors = -self.sign, slope, unknown, *(self._indicator(term, side) or ())
+                terms.append(RecordedTerm(product(*factors), None, (), side))
+        by_bc = zip(traced_conditions(self.bcs), self._finer_conditions, strict=True)
+        dirichlet = [finer or constant for constant, finer in by_bc]
+        return RecordedCall(terms, origins, dirichlet, self.rates, self.sign, obstacle)
 
     def _indicator(self, term: Term, side: int | None) -> list[Field] | None:
         """Return the factors that restrict a term to its region, or None if it is elsewhere."""
@@ -171,15 +215,20 @@ class ProblemBuilder:
         return functools.cache(functools.partial(self.nodal.probes, self.u))
 
     @functools.cached_property
-    def _boundary(self) -> BoxBoundary | OutlineBoundary:
+    def _finer_conditions(self) -> list[Field | None]:
+        """For each Dirichlet condition, the field that `replace=` gives for its values, or None."""
         replaced = {identity(function): function for function in self.snapshot.replace}
         functions = [replaced.get(identity(bc.g)) for bc in self.bcs]
-        finer = [None if g is None else self.snapshot.field(g) for g in functions]
+        return [None if g is None else self.snapshot.field(g) for g in functions]
+
+    @functools.cached_property
+    def _boundary(self) -> BoxBoundary | OutlineBoundary:
+        finer = self._finer_conditions
         if self.magnitude != 1:
             finer = [data and formula(np.divide, [data, self.magnitude]) for data in finer]
         if not isinstance(self.nodal, NodalValues):
             return OutlineBoundary(self.nodal, self.u, self.conditions, finer)
-        is_coarse = np.array([g is None for g in functions], bool)
+        is_coarse = np.array([data is None for data in finer], bool)
         warn_of_jumps(self.nodal, self.conditions[is_coarse], self.snapshot.warn)
         return BoxBoundary(self.nodal, self.u, self.conditions, finer)
 

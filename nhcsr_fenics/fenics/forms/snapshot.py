@@ -36,7 +36,8 @@ from ..functions.origins import MeanFlux, made_from, match
 from ..meshes.cells import bounds, cells_of
 from ..meshes.requirements import check_mesh, check_ranks, owned_values
 from ..meshes.spaces import box_of, by_rows, component_index, up_to_date
-from .expressions import Expr, Leaf, lowered, translated
+from .expressions import Expr, Leaf, Traced, lowered, translated
+from .sources import Variable, WatchedCallable, source_of
 
 Data: TypeAlias = ArrayLike | Callable[[Array], ArrayLike] | fem.Function | fem.Constant | Expr
 """All that the user may pass as `f=`, or as a value of `replace=`."""
@@ -119,6 +120,26 @@ def checked_picture(comm: MPI.Comm, picture: Picture, u: fem.Function, name: str
     return picture.image
 
 
+class Origins:
+    """Maps a field or a number to the variable that it is, or to the formula that gave it."""
+
+    def __init__(self) -> None:
+        self._by_id: dict[int, tuple[Field, Any]] = {}  # It holds each field, to reserve its id.
+
+    def note(self, field: Any, origin: Any) -> Any:
+        """Record the origin of a field, and return the field."""
+        self._by_id[id(field)] = field, origin
+        return field
+
+    def of(self, value: Any) -> Any:
+        """Return the recorded origin of a field or of a number, or else that value itself."""
+        if id(value) in self._by_id:
+            return self.of(self._by_id[id(value)][1])
+        if isinstance(value, Traced):
+            return value.origin
+        return value
+
+
 @dataclasses.dataclass
 class Snapshot:
     """Reads the Functions and Constants in UFL expressions at their present values. Collective.
@@ -134,6 +155,7 @@ class Snapshot:
         warn: Takes the warnings.
         unknown: The Function that a nonlinear residual is solved for, once it is frozen.
         state: The field or the number that is read for the unknown.
+        origins: Where the fields that have been read come from.
     """
 
     comm: MPI.Intracomm
@@ -143,6 +165,7 @@ class Snapshot:
     warn: Warn = warn
     unknown: fem.Function | None = None
     state: Any = None
+    origins: Origins = dataclasses.field(default_factory=Origins)
     _fields: dict[tuple[Any, tuple[int, ...]], Field] = dataclasses.field(default_factory=dict)
 
     def frozen_at(self, unknown: fem.Function, state: Field | float) -> "Snapshot":
@@ -214,7 +237,14 @@ class Snapshot:
         key = u, component
         if key not in self._fields:
             data = self.replace.get(u, u)
-            self._fields[key] = self._read_data(data, component, u.ufl_shape, self._name(u, name))
+            name = self._name(u, name)
+            if isinstance(data, Scan):
+                data = shared_image(self.comm, data, self.box)
+            elif callable(data) and not isinstance(data, Expr):
+                data = WatchedCallable(data, name)
+            self._fields[key] = field = self._read_data(data, component, u.ufl_shape, name)
+            if (source := source_of(u, data)) is not None:
+                self.origins.note(field, Variable(source, component))
         return self._fields[key]
 
     def _name(self, u: fem.Function, name: str) -> str:
@@ -254,7 +284,7 @@ class Snapshot:
         if derivatives:
             axis = box.dim - 1 - derivatives[0]
             if isinstance(field, CellField) or (isinstance(field, Analytic) and not interpolates):
-                return field.derivative(axis, box.size[axis])
+                return self.origins.note(field.derivative(axis, box.size[axis]), field)
             return Interpolant(field, self._name(terminal, name), axis)
         if interpolates and isinstance(field, Analytic | Formula):
             return Interpolant(field, self._name(terminal, name))
@@ -277,9 +307,11 @@ class Snapshot:
             return self._read_function(data, component, name)
         if isinstance(data, Expr):
             # The Functions in a replacement are not replaced in turn, which could go on forever.
-            plain = Snapshot(self.comm, self.A, box, warn=self.warn)
+            plain = Snapshot(self.comm, self.A, box, warn=self.warn, origins=self.origins)
             value = plain.value(lowered(data[component] if shape else data), name, None)
-            return value if isinstance(value, Field) else self._read_data(value, (), (), name)
+            if isinstance(value, Field):
+                return value
+            return self.origins.note(self._read_data(value, (), (), name), value)
         if callable(data):
             size = math.prod(shape)
             index = np.arange(size).reshape(shape)[component]

@@ -64,6 +64,16 @@ def coefficients_of(*forms: Any) -> list[ufl.Coefficient]:
     return [w for form in forms if isinstance(form, ufl.Form) for w in form.coefficients()]
 
 
+def by_constant(form: ufl.Form, constant: Expr, component: tuple[int, ...]) -> ufl.Form:
+    """Differentiate a form by one component of a Constant, which `ufl.derivative` does not do."""
+    variable = ufl.variable(constant)
+    integrals = []
+    for integral in form.integrals():
+        change = ufl.diff(ufl.replace(integral.integrand(), {constant: variable}), variable)
+        integrals.append(integral.reconstruct(change[component] if component else change))
+    return ufl.Form(integrals)
+
+
 def functions_in(terms: Iterable[Any]) -> list[ufl.Coefficient]:
     """List the Functions in the `fields` of some terms, once each, in order of appearance."""
     read = (leaf.terminal for term in terms for field in term.fields for leaf in leaves(field))

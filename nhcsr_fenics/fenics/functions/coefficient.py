@@ -29,10 +29,12 @@ class Picture(NamedTuple):
         image: The image that the Function was made from.
         fingerprint: The image's checksum at that time. A volume is not copied, so the user may
             have changed it since.
+        is_upscaled: Whether the Function is from `upscale`.
     """
 
     image: Image
     fingerprint: object
+    is_upscaled: bool = False
 
 
 @on_own_cores()

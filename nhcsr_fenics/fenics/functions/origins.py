@@ -5,6 +5,7 @@ values still match it, up to a factor and a shift.
 """
 
 import functools
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -39,10 +40,12 @@ class FunctionData:
     Attributes:
         origin: What the Function was made from. Its copies share the origin.
         is_fixed_on_all_sides: Whether `solve_coarse` made it with Dirichlet values on every side.
+        derived_from: For a flux or the cell means of a result, a weak reference to its solution.
     """
 
     origin: _Origin | None = None
     is_fixed_on_all_sides: bool = False
+    derived_from: weakref.ref | None = None
 
 
 def function_data(u: fem.Function) -> FunctionData:
@@ -57,6 +60,7 @@ class Function(fem.Function):
         copy = super().copy()
         copy.__class__ = Function
         function_data(copy).origin = function_data(self).origin
+        function_data(copy).derived_from = function_data(self).derived_from
         return copy
 
     def tags(self, tags: MeshTags) -> MeshTags:
@@ -114,6 +118,13 @@ def attach(
         data.origin_count += 1
         data.origins[data.origin_count] = origin
     return u
+
+
+def derived(q: fem.Function, solution: Any) -> fem.Function:
+    """Record that q was computed from a solution, so that no gradient takes it for fixed data."""
+    q.__class__ = Function
+    function_data(q).derived_from = weakref.ref(solution)
+    return q
 
 
 def made_from(u: fem.Function) -> Match | None:

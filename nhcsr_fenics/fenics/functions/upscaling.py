@@ -103,7 +103,7 @@ def upscale(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fem.Fu
     values[dofs, : box.dim, : box.dim] = tensors
     if size > box.dim:  # No gradient leaves the plane, so any positive entry will do.
         values[dofs, 2, 2] = np.trace(tensors, axis1=1, axis2=2) / 2
-    return attach(K, Picture(image, fingerprint(image)))
+    return attach(K, Picture(image, fingerprint(image), is_upscaled=True))
 
 
 class Upscaler:
@@ -122,6 +122,7 @@ class Upscaler:
         self._A = A
         self._box = box
         self._flows: ImageFlows | None = None
+        self.is_uniform = A.is_uniform
 
     def tensors(self, mesh: dolfinx.mesh.Mesh, degree: int = 1) -> Array:
         """Return the tensors `[cell, x y z, x y z]` in A's units, ghosts included. Collective.
@@ -134,14 +135,13 @@ class Upscaler:
         box = self._box
         dofmap = mesh.geometry.dofmaps[0]
         K = np.zeros((len(dofmap), box.dim, box.dim))
-        if A.is_uniform:
+        if self.is_uniform:
             for i, j in np.ndindex(box.dim, box.dim):
                 K[:, i, j] = A.entry((i, j))[(0,) * box.dim]
             return K
 
         element = _Element(mesh, degree)
-        cell_count = mesh.topology.index_map(box.dim).size_global
-        flows = self._flows_on(_FLOW_CELLS * cell_count / cells_per_brick(mesh.basix_cell()))
+        flows = self.flows_for(mesh)
         x = (mesh.geometry.x[:, box.dim - 1 :: -1] - np.array(box.low)) / box.size
 
         def fit(cells: NDArray, counts: tuple[int, ...]) -> None:
@@ -157,7 +157,10 @@ class Upscaler:
             K += FLOOR * np.eye(box.dim)
         return A.largest * K
 
-    def _flows_on(self, wanted_cells: float) -> ImageFlows:
+    def flows_for(self, mesh: dolfinx.mesh.Mesh) -> ImageFlows:
+        """Return the flows that the tensors on a mesh are fitted to. Collective."""
+        cell_count = mesh.topology.index_map(self._box.dim).size_global
+        wanted_cells = _FLOW_CELLS * cell_count / cells_per_brick(mesh.basix_cell())
         plan = plan_flows(self._comm, self._A.relative(), self._box, wanted_cells)
         if self._flows is None or self._flows.plan.split != plan.split:
             self._flows = None  # Free the old flows before the new ones take their memory.

@@ -26,6 +26,7 @@ from ..forms.arguments import CallArguments, magnitude_of, read_points
 from ..forms.box_boundary import dirichlet_masks, inner_conditions, warn_of_jumps
 from ..forms.expressions import Expr
 from ..forms.form_check import assembled_load
+from ..forms.recording import recorded_without_forms
 from ..forms.snapshot import Data, Snapshot, call
 from ..forms.stand_in import misoriented
 from ..functions.origins import function_data
@@ -102,7 +103,8 @@ class InferringReader:
         has_stated_sides = dirichlet is not None or function_data(u_h).is_fixed_on_all_sides
         if wells is not None and not has_stated_sides and not np.ptp(u):
             doubts.append("u_h is constant, so does not show on which sides the wells' flow leaves")
-        source, fit, expected = self._source(u_h, as_solved, arguments.f, unit)
+        snapshot = Snapshot(nodal.comm, self._A, nodal.box)
+        source, fit, expected = self._source(u_h, as_solved, arguments.f, snapshot, unit)
         if fit is None:
             sides = self._sides_without_fit(u, dirichlet, expected, doubts)
         else:
@@ -129,6 +131,7 @@ class InferringReader:
             coarse=nodal.at_vertices(as_solved),
             conductivity=self._A.largest,
             magnitude=magnitude,
+            record=lambda _: recorded_without_forms(snapshot, nodal, self._bcs or (), arguments),
         )
 
     def _apply_bcs(
@@ -158,7 +161,7 @@ class InferringReader:
         return u, dirichlet_masks(nodal, conditions)
 
     def _source(
-        self, u_h: fem.Function, u: Array, f: Data | None, unit: float
+        self, u_h: fem.Function, u: Array, f: Data | None, snapshot: Snapshot, unit: float
     ) -> tuple[Product | Piecewise, Fit | None, Array | None]:
         """Read the source from `f=`, or else recover it from u.
 
@@ -172,7 +175,7 @@ class InferringReader:
                 cause = self._why_unexplained(u, None)
                 raise ValueError(f"{cause}. {_PASS_FORMS}, or the source as f=.")
             return recovered, fit, None
-        source = Snapshot(self._nodal.comm, self._A, self._nodal.box).source(f).scaled(unit)
+        source = snapshot.source(f).scaled(unit)
         for expected in self._possible_loads(u_h.function_space, f, source, unit):
             fit = self._best_fit(self._assemblies, u, expected)
             if fit is None or self._explains(expected, fit):

@@ -14,6 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ...runtime.errors import UnsupportedTerm
 from ..forms.expressions import Expr, lowered
 from ..forms.regions import region_of
+from ..forms.terms import by_constant
 from ..meshes.requirements import coordinate_element
 from .inputs import Input, PlacedImage, Pointwise
 from .integrands import CellIntegrand, Entries, Substitutes, sorted_integrand
@@ -76,7 +77,7 @@ class Forms:
         level: A level with that type of cells.
 
     Attributes:
-        u: The unknown.
+        u, p: The unknown, and the adjoint that a gradient tests the residual with.
         terminals: For each slot of the equation, what stands for it in these forms.
         means: For each Function of cell means, its expression of images, and whether that counts
             only where the medium conducts.
@@ -90,9 +91,10 @@ class Forms:
         self._equation = equation  # This keeps alive the forms whose ids are in the `key`.
         self._domain = ufl.Mesh(coordinate_element(level.mesh))
         self._comm = level.comm
-        self._compiled: dict[str, Any] = {}
+        self._compiled: dict[Hashable, Any] = {}
         self._degree = level.V.element.basix_element.degree
         self.u = self._function("P", self._degree)
+        self.p = self._function("P", self._degree)
         self._v = ufl.TestFunction(self.u.ufl_function_space())
         self.terminals = {slot: self._terminal(slot[0], data) for slot, data in inputs.items()}
         self.means: dict[Expr, tuple[Expr, bool]] = {}
@@ -184,9 +186,25 @@ class Forms:
     def compiled(self, name: str) -> Any:
         """Compile the form of that name, when it is first needed."""
         if name not in self._compiled:
-            options = {"scalar_type": np.float64}
-            self._compiled[name] = fem.compile_form(self._comm, getattr(self, name), options)
+            self._compile(name, getattr(self, name))
         return self._compiled[name]
+
+    def sensitivity(self, w: Expr, component: tuple[int, ...]) -> Any:
+        """Compile the derivative of p . F(u) by a Function, or by a component of a Constant."""
+        if (w, component) not in self._compiled:
+            tested = ufl.replace(self.residual, {self._v: self.p})
+            if isinstance(w, ufl.Constant):
+                test = self.p
+                change = by_constant(tested, w, component)
+            else:
+                argument = ufl.TestFunction(w.ufl_function_space())
+                test = argument[(0,) * len(w.ufl_shape)] if w.ufl_shape else argument
+                change = ufl.derivative(tested, w, argument)
+            self._compile((w, component), expand_derivatives(change) + self._form([], test))
+        return self._compiled[w, component]
+
+    def _compile(self, key: Hashable, form: ufl.Form) -> None:
+        self._compiled[key] = fem.compile_form(self._comm, form, {"scalar_type": np.float64})
 
     @property
     def _ds(self) -> ufl.Measure:

@@ -7,7 +7,6 @@ import numpy as np
 import scipy
 from dolfinx import fem
 
-from ...grid.box import Box
 from ...media import tensors
 from ...media.image import FLOOR, Components, Image
 from ...runtime.arrays import Array, Mask
@@ -61,9 +60,17 @@ class Media:
                 conductivity even then, its means are taken.
             A: The user's medium. If K is a multiple of it, K's pixels mean what A's do.
         """
-        scale = K.values[0, 0].flat[np.abs(K.values[0, 0]).argmax()]
-        if not self._upscales or not scale:
+        if (upscaler := self.upscaler(K, A)) is None:
             return self.means(level, K)
+        degree = level.V.element.basix_element.degree
+        unit = level.kept(("tensors", upscaler), lambda: upscaler.tensors(level.mesh, degree))
+        return level.cellwise(K.scale * unit)
+
+    def upscaler(self, K: PlacedImage, A: Image | None) -> Upscaler | None:
+        """Return what makes the `tensors` of K over its scale, or None if those are its means."""
+        scale = K.scale
+        if not self._upscales or not scale:
+            return None
         # Time steps of any length share one upscaling, since rounding hides their differences.
         relative = np.where(is_solid(K), 0, K.values / scale)
         key = K.box, fingerprint(relative.astype(np.float32))
@@ -71,15 +78,19 @@ class Media:
             by_array_axis = relative[::-1, ::-1]
             entries: Components = {at: by_array_axis[at] for at in np.ndindex(relative.shape[:2])}
             if tensors.first_fault(entries) or not np.trace(relative).all(where=relative[0, 0] > 0):
-                return self.means(level, K)
+                return None
             self._upscalers[key] = Upscaler(
                 self._comm, _meaning(tensors.image_of(entries), A), K.box
             )
-        degree = level.V.element.basix_element.degree
-        unit = level.kept(
-            ("tensors", key), lambda: self._upscalers[key].tensors(level.mesh, degree)
-        )
-        return level.cellwise(scale * unit)
+        return self._upscalers[key]
+
+
+def common_pixels(images: Mapping[Expr, PlacedImage]) -> tuple[PlacedImage, list[Array]]:
+    """Return the finest image, and its pixels' centres along each axis, shaped to broadcast."""
+    finest = max(images.values(), key=lambda image: math.prod(image.shape / image.box.size))
+    axes = zip(finest.box.low, finest.box.size, finest.shape, strict=True)
+    centres = np.ix_(*(low + size * (np.arange(n) + 0.5) / n for low, size, n in axes))
+    return finest, list(centres)
 
 
 def on_common_pixels(expressions: list[Expr], images: Mapping[Expr, PlacedImage]) -> PlacedImage:
@@ -87,8 +98,7 @@ def on_common_pixels(expressions: list[Expr], images: Mapping[Expr, PlacedImage]
 
     The pixels are those of the finest image, and any other is sampled at their centres.
     """
-    finest = max(images.values(), key=lambda image: math.prod(image.shape / image.box.size))
-    centres = _centres(finest.box, finest.shape)
+    finest, centres = common_pixels(images)
 
     def read(leaf: Leaf) -> Array | float:
         if leaf.derivatives:  # An image is constant on each pixel, as in a plain fine solve.
@@ -123,12 +133,6 @@ def unsealed(is_pore: Mask) -> Mask:
     borders = [labels.take([0, -1], axis).ravel() for axis in range(labels.ndim)]
     largest = np.bincount(labels[is_pore], minlength=1).argmax()
     return is_pore & np.isin(labels, np.concatenate([[largest], *borders]))
-
-
-def _centres(box: Box, shape: tuple[int, ...]) -> list[Array]:
-    """Return the pixels' centres along each array axis, shaped to broadcast."""
-    axes = zip(box.low, box.size, shape, strict=True)
-    return list(np.ix_(*(low + size * (np.arange(n) + 0.5) / n for low, size, n in axes)))
 
 
 def _meaning(image: Image, A: Image | None) -> Image:

@@ -46,6 +46,11 @@ class PlacedImage(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return self.values.shape[-self.box.dim :]
 
+    @property
+    def scale(self) -> float:
+        """For an image of tensors, the first entry where that is furthest from zero."""
+        return self.values[0, 0].flat[np.abs(self.values[0, 0]).argmax()]
+
     def pixels_at(self, x: list[Array]) -> tuple[Indices, ...]:
         """Find the pixels at some coordinates, which are given for each array axis."""
         scales = np.divide(self.shape, self.box.size)

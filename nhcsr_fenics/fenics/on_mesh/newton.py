@@ -30,11 +30,15 @@ _SHORTEST_STEP = 2.0**-30
 class Jacobian:
     """The solver for one level's Jacobian. It is set up again only when the matrix changes.
 
+    Args:
+        is_transposed: Whether to solve with the transposed matrix, as an adjoint does.
+
     Attributes:
         is_singular: Whether nothing fixes the level of u. Each step is then one of many.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, is_transposed: bool = False) -> None:
+        self._is_transposed = is_transposed
         self.is_singular = False
         self._ksp: PETSc.KSP | None = None
         self._key: object = None
@@ -80,6 +84,8 @@ class Jacobian:
         self._scale = sign / size
         matrix.scale(self._scale)
         matrix.zeroRowsColumns(fixed)
+        if self._is_transposed:
+            matrix.transpose()
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOperators(matrix)
         self._is_symmetric = _is_symmetric(matrix)

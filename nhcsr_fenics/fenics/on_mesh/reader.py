@@ -8,14 +8,18 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
+from ...core.intake import shared_image
 from ...media.image import Image
+from ...media.scan import Scan
 from ...runtime.parallel import check_same_on_ranks, raise_collectively
 from ..forms.arguments import CallArguments, checked_load, merged_replace, read_points
 from ..forms.expressions import Expr, leaf_of
 from ..forms.form_check import FormCheck
 from ..forms.medium_reader import MediumReader
 from ..forms.old_states import warn_of_old_states
-from ..forms.snapshot import Snapshot
+from ..forms.recording import RecordedCall, traced_conditions, traced_data, traced_rates
+from ..forms.snapshot import Origins, Snapshot
+from ..forms.sources import ConstantSource, Source, source_of
 from ..forms.stand_in import identity, image_behind
 from ..forms.terms import cell_products
 from ..functions.dof_values import DofValues
@@ -70,6 +74,9 @@ class MeshReader:
         check_same_on_ranks(nodal.comm, replace=len(replaced))
         unknown = call.u_h if self._name == "F" else None
         self._find_stand_in(unknown, replaced)
+        for w, data in replaced.items():
+            if isinstance(data, Scan):
+                replaced[w] = shared_image(nodal.comm, data, coarse.box)
 
         forms = tuple((sign, form) for sign, form in ((1, self._form), (-1, L)) if form is not None)
         expressions = {
@@ -79,29 +86,39 @@ class MeshReader:
         }
         equation = UserEquation(forms, unknown, expressions)
         inputs: dict[Slot, Input] = {}
+        sources: dict[Slot, Source] = {}
         for w, replaces in equation.slots():
             if isinstance(w, fem.Constant):
                 inputs[w, replaces] = np.array(w.value, float)
-            elif replaces:
-                inputs[w, replaces] = read_input(w, replaced.get(w, w), coarse)
-            else:
-                inputs[w, replaces] = read_input(w, w, coarse)
+                sources[w, replaces] = ConstantSource.of(w)
+                continue
+            data = replaced.get(w, w) if replaces else w
+            inputs[w, replaces] = read_input(w, data, coarse)
+            if (source := source_of(w, data)) is not None:
+                sources[w, replaces] = source
         constants = [data.tolist() for data in inputs.values() if isinstance(data, np.ndarray)]
         check_same_on_ranks(nodal.comm, **{"a Constant or replace": str(constants)})
 
         finer = {identity(w): (w, data) for w, data in replaced.items()}
         stated = [coarse_condition(nodal, values) for values in conditions]
+        origins = Origins()
+        dirichlet = traced_conditions(self._bcs)
         for number, bc in enumerate(self._bcs):
             if identity(bc.g) in finer:
                 data = read_input(*finer[identity(bc.g)], coarse)
                 stated[number] = stated[number]._replace(evaluate=evaluator(data, coarse))
+                dirichlet[number] = traced_data(*finer[identity(bc.g)], coarse.box, origins)
         medium = self._A or Image(np.ones((1,) * coarse.box.dim))
         wells = read_points(nodal.cells, medium, call.point_sources, coarse.box.size.prod())
 
         self._check(call, u, L, conditions, wells)
-        warn_of_old_states(self._form, call, replaced, nodal)
+        obstacle = warn_of_old_states(self._form, call, replaced, nodal)
+        rates = traced_rates(call.point_sources)
+        recorded = RecordedCall([], origins, dirichlet, rates, obstacle=obstacle)
         guide = coarse_condition(nodal, u).evaluate, np.abs(u).max(), call.has_u_h
-        return MeshProblem(equation, inputs, stated, wells, self._A, nodal, *guide)
+        return MeshProblem(
+            equation, inputs, stated, wells, self._A, nodal, *guide, sources, recorded
+        )
 
     def _find_stand_in(self, unknown: fem.Function | None, replaced: dict) -> None:
         """Map the Function that stands for A to A in `replaced`, unless it is on another mesh."""

@@ -35,6 +35,7 @@ class MeshSolution:
     Attributes:
         coarse: The user's mesh.
         error: The estimated relative error in L2.
+        tape: What a gradient needs to know of the call that gave the solution.
     """
 
     def __init__(self, system: LevelSystem, result_parts: int) -> None:
@@ -42,6 +43,7 @@ class MeshSolution:
         self.level = system.level
         self.coarse = system.level.pieces.coarse
         self.error = 0.0
+        self.tape: Any = None
         self._result_parts = result_parts
 
     @functools.cached_property
@@ -65,7 +67,7 @@ class MeshSolution:
 
     def interpolate(self, V: fem.FunctionSpace) -> fem.Function:
         """Interpolate u into any Lagrange space on the domain."""
-        if (pieces := self._pieces_of(V.mesh)) is not None:
+        if (pieces := self.pieces_of(V.mesh)) is not None:
             return interpolated(V, pieces, self.evaluate)
         u = new_function(V, "u")
         u.x.array[:] = values_at(self.system.u, V.tabulate_dof_coordinates())[:, 0]
@@ -98,7 +100,7 @@ class MeshSolution:
         That mesh is the target if it is the user's mesh refined. Any other would cut the thin
         cells that the solution rests on, so the flux is then on the mesh that the solve refined.
         """
-        if (pieces := self._pieces_of(target)) is None:
+        if (pieces := self.pieces_of(target)) is None:
             degree = self.level.V.element.basix_element.degree
             return self.conservative_flux(
                 refined_space(self.coarse, self._result_parts, degree).mesh
@@ -134,7 +136,7 @@ class MeshSolution:
         """Make a DG0 Function on a mesh, from integrals over the pieces and from their volumes."""
         V = space_on(target, "DG", 0, integrals.shape[1:])
         table = np.column_stack([volumes, integrals])
-        if (pieces := self._pieces_of(target)) is not None:
+        if (pieces := self.pieces_of(target)) is not None:
             holders = pieces.holding(self.level.pieces)
             totals = [np.bincount(holders, column, len(pieces.cells)) for column in table.T]
             table = parents_of(target).routes.to_cells(np.transpose(totals))
@@ -147,7 +149,7 @@ class MeshSolution:
             table = weights @ samples.reshape(len(x), len(weights), table.shape[1])
         return from_cells(V, table[:, 1:] / table[:, :1].clip(min=1e-300))
 
-    def _pieces_of(self, target: mesh.Mesh) -> Subdivision | None:
+    def pieces_of(self, target: mesh.Mesh) -> Subdivision | None:
         """Return the lattice of a result's mesh, if this solution's pieces nest in it."""
         parents = mesh_data(target).parents
         if parents is None or parents.topology is not self.coarse.mesh.topology._cpp_object:

@@ -11,6 +11,8 @@ from ...grid.points import Points
 from ...media.image import Image
 from ...runtime.arrays import Array
 from ..forms.expressions import Expr
+from ..forms.recording import RecordedCall
+from ..forms.sources import Source
 from ..functions.dof_values import DofValues
 from ..meshes.data import parents_of
 from ..meshes.spaces import new_function, space_on
@@ -35,6 +37,7 @@ class MeshProblem(NamedTuple):
         coarse_solution: Evaluates u_h.
         size: The largest magnitude of u_h.
         has_u_h: Whether u_h is that of this problem, and not of an earlier one.
+        sources, recorded: Where the inputs, and the other data, came from.
     """
 
     equation: UserEquation
@@ -46,6 +49,8 @@ class MeshProblem(NamedTuple):
     coarse_solution: Evaluate
     size: float
     has_u_h: bool
+    sources: Mapping[Slot, Source]
+    recorded: RecordedCall
 
 
 class LevelSystem:
@@ -63,6 +68,7 @@ class LevelSystem:
         well_loads: `[piece, dof]`: the loads of the point sources, or None.
         conducting: The part of each cell that is not solid.
         connected: The same without the sealed pores, in which u may have no definite value.
+        is_void: Marks the solid pixels.
     """
 
     def __init__(self, problem: MeshProblem, forms: Forms, level: Level, media: Media) -> None:
@@ -109,6 +115,22 @@ class LevelSystem:
             residual -= self.level.summed_at_dofs(self.well_loads)
         return residual
 
+    def sensitivity(self, p: fem.Function, w: Expr, component: tuple[int, ...] = ()) -> Any:
+        """Differentiate p . F(u) by one of the forms' terminals.
+
+        Args:
+            p: A Function in u's space.
+            w: The terminal. For a Function the result is a Function, and for a Constant it is this
+                rank's part of a number.
+            component: The component of a Constant.
+        """
+        spaces = [self._functions[w].function_space] if w in self._functions else []
+        data = self._entities, self._functions | {self.forms.p: p}, self._constants
+        form = fem.create_form(self.forms.sensitivity(w, component), spaces, self.level.mesh, *data)
+        if not spaces:
+            return fem.assemble_scalar(form)
+        return assembled(form, *spaces)
+
     def cell_sums(self) -> CellSums:
         """Integrate the terms of the equation over each piece."""
         space = space_on(self.level.mesh, "DG", 0, (3 + self.level.mesh.geometry.dim,))
@@ -142,6 +164,7 @@ class LevelSystem:
         }
         of_unknown = [K for K, (_, is_diffusion) in forms.tensors.items() if is_diffusion]
         is_void = np.all([is_solid(coefficients[K]) for K in of_unknown] or [np.array(False)], 0)
+        self.is_void = is_void
         for function, (expression, where_conducting) in forms.means.items():
             components = [
                 expression[at] if at else expression for at in np.ndindex(function.ufl_shape)

@@ -16,7 +16,7 @@ from ...runtime.compilation import jit
 from ...runtime.diagnostics import AmbiguousInputWarning, ResolutionWarning, warn
 from ...runtime.interrupts import defer_interrupts
 from ...runtime.parallel import check_same_on_ranks, on_own_cores, package_comm, sum_over_ranks
-from ..functions.origins import Match, MeanFlux, attach, made_from, match
+from ..functions.origins import Match, MeanFlux, attach, derived, made_from, match
 from ..meshes.any_cells import GeneralView
 from ..meshes.data import mesh_data
 from ..meshes.requirements import check_dimension, check_scalar, owned_values
@@ -61,9 +61,11 @@ def flux(
     else:
         origin = _required_solution(u)
         q = _own_flux(mesh, origin.source, conservative, origin.factor)
-    if conservative or origin is None:
+    if origin is None:
         return q
-    return attach(q, MeanFlux(origin.source))
+    if not conservative:
+        attach(q, MeanFlux(origin.source))
+    return derived(q, origin.source)
 
 
 def conservative_twin(q: fem.Function) -> fem.Function | None:
@@ -74,7 +76,7 @@ def conservative_twin(q: fem.Function) -> fem.Function | None:
     mesh = q.function_space.mesh
     source = origin.source
     source.fluxes = source.fluxes or [_own_flux(mesh, source.solution, c) for c in (False, True)]
-    means, conservative = source.fluxes
+    means, conservative = (derived(flux, source.solution) for flux in source.fluxes)
     # q may have been scaled, or be the flux for another A, which need not balance at all.
     pair = np.array([owned_values(means, "q"), owned_values(q, "q")])
     (of_means, product), (_, of_q) = sum_over_ranks(mesh.comm, pair @ pair.T)
@@ -132,7 +134,7 @@ def cell_means(u: fem.Function) -> fem.Function:
     origin = _optional_solution(u)
     if origin is not None and isinstance(origin.source, MeshSolution):
         means = origin.source.cell_means(mesh, origin.factor, origin.shift)
-        return _named(means, f"{u.name}_mean")
+        return derived(_named(means, f"{u.name}_mean"), origin.source)
     cells = placed(mesh, origin and origin.source)
     needs_solution = origin is not None and _needs_solution(cells, *origin.source.resolution)
     if not needs_solution:
@@ -154,7 +156,9 @@ def cell_means(u: fem.Function) -> fem.Function:
         values = np.where(fraction > 1e-9, values, 0)
     means = new_function(space_on(mesh, "DG", 0), f"{u.name}_mean")
     means.x.array[means.function_space.dofmap.list[:, 0]] = values
-    return means
+    if origin is None:
+        return means
+    return derived(means, origin.source)
 
 
 def _named(u: fem.Function, name: str, factor: float = 1.0) -> fem.Function:

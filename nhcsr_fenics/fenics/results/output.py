@@ -80,17 +80,26 @@ class GridPoints:
     def values(self, solution: Solution) -> Array:
         """Return a solution's value at each of this rank's points."""
         grid = solution.field.grid
-        if self._partition != (partition := (grid.cells, tuple(grid.strips.counts))):
-            self._send_points(grid)
-            self._partition = partition
+        self._send_points(grid)
         answers = solution.at(self._queries)
         received, values = np.empty((2, len(self._order)))
         grid.comm.Alltoallv((answers, self._received), (received, self._sent))
         values[self._order] = received
         return values
 
+    def sent_with(self, grid: Grid, weights: Array) -> tuple[Array, Array]:
+        """Send a weight with each point. Return the points in this rank's strip, and theirs."""
+        self._send_points(grid)
+        received = np.empty(len(self._queries))
+        sent = weights[self._order].astype(float)
+        grid.comm.Alltoallv((sent, self._sent), (received, self._received))
+        return self._queries, received
+
     def _send_points(self, grid: Grid) -> None:
         """Send each point to the rank that has it on a grid, and keep the points that arrive."""
+        if self._partition == (partition := (grid.cells, tuple(grid.strips.counts))):
+            return
+        self._partition = partition
         comm = grid.comm
         x = self._points * grid.cells
         # A point that is within rounding of a plane of the grid is put on that plane.

@@ -1,0 +1,311 @@
+"""Solves with the operator of an earlier solution, for a load on the nodes of its field.
+
+A functional J of a solution's field changes by `load . du`, where the *load* is a field of the
+reference grid. The diffusion operator is symmetric, so the adjoint p solves a(p, v) = load . v with
+the solution's own elements, and with p = 0 wherever u is prescribed.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ..elements.corner_flows import repeated
+from ..elements.interiors import WindowElements
+from ..elements.samples import SampledProblem
+from ..grid.boundary import Side, Trace
+from ..grid.box import Axes, Scattered
+from ..grid.fields import Analytic, Field, formula
+from ..grid.grid import Grid
+from ..grid.interpolation import along_axes, spread
+from ..grid.nodal import NodalField
+from ..grid.piecewise import Piecewise
+from ..linalg.pixel_solver import Goal
+from ..runtime.arrays import Array
+from ..runtime.mpi import MPI
+from .cell_solve import decode
+from .discretisation import Cache, scheme_on_cells
+from .fine_solve import solve_fine
+from .nonlinear import Anderson, distance
+from .plan import Plan
+from .problem import Problem
+from .sampling import sample
+from .solution import Solution
+
+_CHANGE = 1e-3
+"""The iteration on a nonlinear problem's adjoint ends at this relative change, or at `tol`."""
+_MOST_STEPS = 100
+
+
+class FieldLoad:
+    """The derivative of a functional by the field of a solution, which starts as zero.
+
+    Attributes:
+        nodal: A field of the reference grid. Its ghost rows add to the rank above.
+        on_outline: Points on the Dirichlet part of an outline, each set with its weights. The
+            solution has its prescribed values there, whatever its field is.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution = solution
+        self.nodal = solution.field.grid.field()
+        self.on_outline: list[tuple[Axes, Array]] = []
+
+    def add_at(self, points: Array, weights: Array) -> None:
+        """Add the functional `weights . solution.at(points)`. Collective."""
+        solution = self._solution
+        grid = solution.field.grid
+        outline = solution.samples.outline
+        if outline is None or solution.defined is None:
+            return NodalField(grid, self.nodal).add_at(Scattered(points), weights)
+        is_held, held_points = outline.on_held(points, 0.02 / max(grid.cells))
+        self.on_outline.append((held_points, weights[is_held]))
+        defined = solution.defined.astype(float)
+        grid.exchange(defined)
+        share = NodalField(grid, defined).at(Scattered(points))
+        load = NodalField(grid, grid.field())
+        load.add_at(Scattered(points), weights * ~is_held / np.where(share > 0.5, share, 1))
+        self.nodal += load.values * defined
+
+
+class AdjointSolver:
+    """Solves with the operator of one solution. Its methods are collective.
+
+    Args:
+        solution: The solution.
+        plan: Its plan.
+        boundary: Its problem, of which only the Dirichlet conditions are read.
+        cache: Holds the set-up, which the steps of a time loop share.
+    """
+
+    def __init__(self, solution: Solution, plan: Plan, boundary: Problem, cache: Cache) -> None:
+        self._solution = solution
+        self._boundary = boundary
+        self._cache = cache
+        self._plan = cache.begin(plan, is_resampled=False)
+
+    def adjoint(self, load: Array) -> Solution:
+        """Solve a(v, p) = load . v, for a load that is a field with no ghost rows.
+
+        Here a is the user's form with the sign that makes it positive, and p is in the same units.
+        """
+        samples = self._solution.samples
+        box = samples.box
+        size = samples.grid.comm.allreduce(np.abs(load).max(initial=0), MPI.MAX) or 1.0
+        p = self._solve(self._unloaded, load / size)
+        conductivity, _ = self._solution.units
+        magnitude = size * box.length ** (2 - box.dim) / conductivity
+        p.field = p.field.scaled(magnitude)
+        p.units = conductivity, magnitude
+        return p
+
+    def fixed_point(
+        self, load: Array, feedback: Callable[[Solution], Array]
+    ) -> tuple[Solution, Array]:
+        """Solve a(v, p) = (load + feedback(p)) . v, as the adjoint of Picard's iteration does.
+
+        Returns:
+            p, and the whole load that it solves for.
+        """
+        grid = self._solution.samples.grid
+        goal = min(self._plan.options.tol.bound or 1, _CHANGE)
+        mixer = Anderson()
+        state = NodalField(grid, load)
+        p = self.adjoint(load)
+        for _ in range(_MOST_STEPS):
+            state = mixer.mixed(state, NodalField(grid, load + feedback(p)))
+            last, p = p, self.adjoint(state.values)
+            if distance(last.field, p.field, by_slopes=False) <= goal:
+                return p, state.values
+        raise RuntimeError("the iteration on the adjoint of F= does not converge")
+
+    def by_dirichlet(
+        self, changes: Sequence[Field | float], nodal: Array, load: FieldLoad
+    ) -> float:
+        """Return this rank's part of the change of a functional, if Dirichlet values change.
+
+        Args:
+            changes: The change of the values of each of the user's conditions.
+            nodal: The functional's load, with any feedback, as a field with no ghost rows.
+            load: Has its load on the outline.
+        """
+        samples = self._prescribing(changes)
+        change = np.vdot(nodal, self._solve(samples, samples.grid.field()).field.values)
+        for points, weights in load.on_outline:
+            assert samples.on_outline is not None
+            change += weights @ samples.on_outline.values(points)
+        return float(change)
+
+    @functools.cached_property
+    def _unloaded(self) -> SampledProblem:
+        return self._prescribing(())
+
+    def _prescribing(self, values: Sequence[Field | float]) -> SampledProblem:
+        """Return the solution's problem with no load, and with these Dirichlet values or with 0."""
+        samples = self._solution.samples
+        fixed = sample(_with_values(self._boundary, values), samples.grid)
+        on_outline = fixed.on_outline
+        if on_outline is not None and samples.on_outline is not None:
+            on_outline = on_outline._replace(transfer=samples.on_outline.transfer)
+        operator = {"within": samples.within, "reaction": samples.reaction}
+        return dataclasses.replace(
+            fixed, **operator, transfer=samples.transfer, on_outline=on_outline
+        )
+
+    def _solve(self, samples: SampledProblem, load: Array) -> Solution:
+        """Solve a problem with the solution's operator and a further load, in scaled units."""
+        plan = self._plan
+        cache = self._cache
+        grid = samples.grid
+        if plan.family.starts_fine_solve:
+            source = _NodalSource(grid, self._balanced(load))
+            p, _ = solve_fine(dataclasses.replace(samples, source=[source]), plan, cache)
+            if p.operator.null_space is not None:
+                p.operator.null_space.level(p.unknowns, 0.0)
+            return p
+        # The solution's own data decide which cells are active, and how the mass is lumped.
+        scheme = scheme_on_cells(plan, cache.stages)
+        (operator, solver), _, _ = cache.get(self._solution.samples, scheme)
+        on_corners, in_cells = self._on_cells(load)
+        samples = dataclasses.replace(samples, source=in_cells)
+        seen = operator.geometry.restate(samples)
+        of_data = operator.elements.load(seen, operator, None)
+        b = on_corners * operator.grid.unit
+        if of_data.nodal is not None:
+            b += of_data.nodal
+        u = seen.first_guess(operator.grid)
+        solver.solve(u, self._balanced(b), Goal(plan.options.tol.rtol, plan.options.tol.bound))
+        if operator.null_space is not None:
+            operator.null_space.level(u, 0.0)
+        p = Solution(samples, seen, operator, of_data, u, NodalField(operator.grid, u))
+        decode(p, cache.stages)
+        return p
+
+    def _on_cells(self, load: Array) -> tuple[Array, list[Piecewise]]:
+        """Transpose `decode`, as far as it is the same in every cell.
+
+        Inside a cell the field interpolates the corners. In a learned element, a quadratic bulge
+        adds what the cell's mean of u has beyond that of its corners.
+
+        Returns:
+            A field of loads on the operator's grid, and the source that loads the cells' means.
+        """
+        operator = self._solution.operator
+        fine = self._solution.samples.grid
+        grid = operator.grid
+        places = []
+        for axis, count in enumerate(fine.cells):
+            nodes = operator.geometry.positions(axis)
+            places.append(
+                np.interp(np.linspace(0, 1, count + 1), nodes, range(len(nodes))).round(9)
+            )
+        places[0] = places[0][fine.strips.nodes] - grid.rows.start
+        on_corners = grid.field()
+        on_corners[grid.covered] = spread(load[fine.inner], places, on_corners[grid.covered].shape)
+        grid.fold(on_corners)
+        r = operator.elements.layout.r
+        if not isinstance(operator.elements, WindowElements) or max(r) == 1:
+            return on_corners, []
+        # A node on a face has the mean of its cells' values, weighted by A.
+        A = operator.conductivity()
+        shared = load / fine.assemble(repeated(A, r)).clip(min=1e-300)
+        fine.exchange(shared)
+        in_cells = np.zeros(A.shape)
+        for axis in range(grid.dim):
+            matrices = [_cell_sums(n, r[k], k == axis) for k, n in enumerate(grid.local_cells)]
+            in_cells += A * along_axes(matrices, shared[fine.covered]) / grid.dim
+        on_corners -= grid.assemble(in_cells / 2**grid.dim)
+        return on_corners, [Piecewise.of_rows(grid, in_cells * np.prod(grid.cells))]
+
+    def _balanced(self, b: Array) -> Array:
+        """Take from a load on the operator's grid its mean in each cluster that floats.
+
+        The solution's mean there is held fixed, so that part of the load changes nothing.
+        """
+        operator = self._solution.operator
+        if operator.null_space is None:
+            return b
+        grid = operator.grid
+        conducts = operator.diffusion.classes > 0
+        excess = operator.null_space.means(_shared_out(grid, b, conducts))
+        return b - grid.assemble(excess / 2**grid.dim)
+
+
+class _NodalSource(NamedTuple):
+    """A source whose load on a grid is given. It has the methods that a `Piecewise` source has."""
+
+    grid: Grid
+    load: Array
+    level: None = None
+
+    def add_load(self, grid: Grid, b: Array) -> None:
+        b += self.load
+
+    def projected(self, cells: tuple[int, ...], k: int, rows: range) -> Array:
+        """Return the means on a coarser grid, whose cells take equal shares of the nodes' loads."""
+        grid = self.grid
+        load = self.load.copy()
+        grid.exchange(load)
+        counts = grid.merged_to(cells).local_cells
+        splits = np.floor_divide(grid.cells, cells)
+        matrices = [_cell_sums(n, r) / 2 for n, r in zip(counts, splits, strict=True)]
+        return along_axes(matrices, load[grid.covered]) * np.prod(cells)
+
+
+def _shared_out(grid: Grid, b: Array, conducts: Array) -> Array:
+    """Return `[*cells]`: the nodes' loads, shared equally among the conductors around each."""
+    shares = b / grid.assemble(conducts).clip(min=1)
+    grid.exchange(shares)
+    matrices = [_cell_sums(n, 1) for n in grid.local_cells]
+    return along_axes(matrices, shares[grid.covered]) * conducts
+
+
+def _cell_sums(count: int, r: int, has_bulge: bool = False) -> scipy.sparse.csr_array:
+    """Return the matrix that sums both ends of the r parts of each cell along one axis.
+
+    Args:
+        count: The number of cells.
+        r: The number of parts of a cell.
+        has_bulge: Whether to weigh the nodes by the parabola whose mean over the cell is 1.
+    """
+    t = np.linspace(0, 1, r + 1)
+    weights = np.where((t > 0) & (t < 1), 2.0, 1.0)
+    if has_bulge:
+        weights *= 6 * t * (1 - t)
+    columns = np.add.outer(r * np.arange(count), np.arange(r + 1)).ravel()
+    starts = (r + 1) * np.arange(count + 1)
+    return scipy.sparse.csr_array(
+        (np.tile(weights, count), columns, starts), (count, count * r + 1)
+    )
+
+
+def _with_values(problem: Problem, values: Sequence[Field | float]) -> Problem:
+    """State only a problem's Dirichlet conditions, with new values for each or else with 0."""
+
+    def field(number: int) -> Field:
+        value = values[number] if values else 0.0
+        return value if isinstance(value, Field) else Piecewise.constant(value, problem.box.dim)
+
+    sides = []
+    for side in problem.sides:
+        trace = Trace(np.zeros((2,) * side.trace.fixed.ndim), side.trace.fixed)
+        numbered = zip(side.conditions, side.numbers, strict=True)
+        sides.append(Side(trace, [(nodes, field(k)) for (nodes, _), k in numbered if values]))
+    inside = [dataclasses.replace(inner, finer=field(inner.number)) for inner in problem.inside]
+    outline = problem.outline
+    if outline is not None:
+        on_facets = field(-1) if not values else 0.0
+        numbers = outline.numbers
+        for k in range(len(values)):
+            is_chosen = Analytic(lambda points, k=k: numbers[points.facets] == k)  # type: ignore
+            on_facets = formula(np.where, [is_chosen, field(k), on_facets])
+        # A pin has the value of its coarse node, which no finer data replace.
+        at_pins = [field(k) for k in outline.pin_numbers]
+        at_pins = np.array([getattr(value, "level", None) or 0.0 for value in at_pins])
+        outline = dataclasses.replace(
+            outline, inflow=(), transfer=(), values=on_facets, at_pins=at_pins
+        )
+    return Problem(problem.A, problem.box, sides, inside=inside, outline=outline)
