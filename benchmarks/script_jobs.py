@@ -50,7 +50,7 @@ class Script:
 
     def diffusion(self, k=None):
         k = self.coefficient() if k is None else k
-        return k * ufl.dot(ufl.grad(self.w), ufl.grad(self.v)) * ufl.dx
+        return ufl.dot(k * ufl.grad(self.w), ufl.grad(self.v)) * ufl.dx
 
     def problem(self, a, L, options=None):
         options = options or (DIRECT if self.is_ours else MULTIGRID)

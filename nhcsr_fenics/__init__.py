@@ -18,6 +18,7 @@ These need DOLFINx too:
 """
 
 import contextlib
+import gc
 from typing import Any
 
 import lazy_loader
@@ -35,7 +36,14 @@ _load, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> Any:
-    globals()[name] = _load(name)
+    # Imports make many objects and no garbage, and collections would take a fifth of their time.
+    was_collecting = gc.isenabled()
+    try:
+        gc.disable()
+        globals()[name] = _load(name)
+    finally:
+        if was_collecting:
+            gc.enable()
     return globals()[name]
 
 

@@ -70,6 +70,8 @@ class Trace:
         ratios = np.subtract(self.fixed.shape, 1) / cells
         at = [np.round(np.arange(n) * ratio, 9) for n, ratio in zip(shape, ratios, strict=True)]
         fixed = between(self.fixed.astype(float), at) == 1
+        if self.fixed.ndim == 1 and not self.patchy:  # Only the ends are fixed, and are kept.
+            return fixed
         # A corner, a single node or a narrow patch must not be lost between the new nodes, so
         # every patch also fixes the node that is nearest to its middle.
         patches, count = scipy.ndimage.label(self.fixed)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
+from ..runtime import threads
 from ..runtime.arrays import Array, strides
 from ..runtime.compilation import jit
 from .box import Axes, Scattered
@@ -52,11 +52,18 @@ class NodalField:
         """Evaluate the function, or its derivative along an axis, within this rank's cells."""
         grid = self.grid
         values = self.values[grid.covered]
+        if isinstance(axes, Scattered):
+            x = np.stack(axes, -1, out=np.empty((len(axes[0]), grid.dim))) * grid.cells
+            x[:, 0] -= grid.rows.start
+            out = np.empty(len(x))
+            steps = strides(grid.padded)
+            slope = -1 if derivative is None else derivative
+            frame = self.values.ravel()[steps.sum() :], np.array(values.shape), steps.copy(), slope
+            threads.map_rows(functools.partial(_interpolate, *frame), x, out)
+            return out if derivative is None else out * grid.cells[derivative]
         at = self._positions(axes, derivative)
         if derivative is not None:
             values = np.diff(values, axis=derivative) * grid.cells[derivative]
-        if isinstance(axes, Scattered):
-            return scipy.ndimage.map_coordinates(values, at, order=1, mode="nearest")
         return between(values, at)
 
     def add_at(self, axes: Axes, weights: Array, derivative: int | None = None) -> None:
@@ -247,6 +254,42 @@ def _parents(fine: tuple[int, ...], coarse: tuple[int, ...]) -> NDArray[np.int64
     by_axis = zip(fine, coarse, strides(coarse), strict=True)
     offsets = [np.arange(n) * m // max(n, 1) * step for n, m, step in by_axis]
     return functools.reduce(np.add.outer, offsets)
+
+
+@jit
+def _interpolate(
+    u: Array, shape: NDArray, steps: NDArray, slope: int, x: Array, out: Array
+) -> None:
+    """Interpolate nodal values multilinearly. Beyond the nodes, the nearest place counts.
+
+    Args:
+        u: The flat values.
+        shape, steps: Along each axis, the number of nodes and the step from one to the next in u.
+        slope: The axis along which to take a cell's difference instead, or -1.
+        x: `[point, axis]`, as fractional indices of nodes.
+        out: Receives the values.
+    """
+    dim = len(shape)
+    weights = np.empty((dim, 2))
+    for point in range(len(out)):
+        first = 0
+        for axis in range(dim):
+            cell = min(max(int(x[point, axis] + 1e-7), 0), shape[axis] - 2)
+            t = x[point, axis] - cell
+            t = 0.0 if t < 1e-7 else 1.0 if t > 1 - 1e-7 else t
+            weights[axis, 0] = -1.0 if axis == slope else 1 - t
+            weights[axis, 1] = 1.0 if axis == slope else t
+            first += cell * steps[axis]
+        total = 0.0
+        for corner in range(1 << dim):
+            weight = 1.0
+            node = first
+            for axis in range(dim):
+                end = (corner >> axis) & 1
+                weight *= weights[axis, end]
+                node += end * steps[axis]
+            total += weight * u[node]
+        out[point] = total
 
 
 @jit

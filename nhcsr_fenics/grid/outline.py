@@ -43,6 +43,7 @@ class Outline:
     _thin_areas: dict[tuple[int, ...], float] = field(default_factory=dict)
     _region_sizes: dict[bytes, Array] = field(default_factory=dict)
     _coverage: NDArray = field(default_factory=lambda: np.zeros(0))
+    _last_search: tuple[Array, tuple] | None = None
 
     @functools.cached_property
     def areas(self) -> Array:
@@ -62,13 +63,17 @@ class Outline:
     def on_held(self, points: Array, reach: float) -> tuple[Mask, Scattered]:
         """Find which of `points[point, axis]` lie within a distance `reach` of a held facet.
 
+        A time loop asks for the same array of points at each step, so the last search is kept.
+
         Returns:
             A mask over the points, and the marked points with their facets and normals.
         """
         held = np.flatnonzero(self.is_held)
         if not len(held):
             return np.zeros(len(points), bool), Scattered(points[:0], held, points[:0])
-        nearest, _, distance = self._held_locator.find(points)
+        if self._last_search is None or self._last_search[0] is not points:
+            self._last_search = points, self._held_locator.find(points)
+        nearest, _, distance = self._last_search[1]
         is_near = distance < reach
         facets = held[nearest[is_near]]
         return is_near, Scattered(points[is_near], facets, self.normals[facets])

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from ..runtime.arrays import Array, Mask
 from .grid import Grid
@@ -36,7 +36,7 @@ class Probes(NamedTuple):
         It counts as much as u_h's own energy, and is cut off within the cell that holds a well.
         """
         dim = self.x.shape[1]
-        distances = KDTree(wells).query(self.x)[0]
+        distances = scipy.spatial.KDTree(wells).query(self.x)[0]
         cell_sizes = 1 / np.linalg.norm(self.steepest, axis=1)
         radial = self.volumes * np.maximum(distances, cell_sizes / 4) ** (2 - 2 * dim)
         share = (self.weights.sum() or 1) / (dim * radial.sum())

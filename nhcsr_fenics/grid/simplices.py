@@ -1,4 +1,4 @@
-"""Segments, triangles and tetrahedra in the unit box: clipping by a grid, and point location.
+"""Simplices in the unit box: clipping segments and triangles by a grid, and point location.
 
 Simplices are arrays `[simplex, vertex, axis]`. `lines` are the positions of a grid's planes along
 each axis, in ascending order. They need not be equally spaced.
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..runtime.arrays import Array
 from ..runtime.compilation import jit
 
-_BATCH_SIZE = 2**20
+_BATCH_SIZE = 2**16
 """The most pieces in one batch, unless a single simplex has more."""
 _ON_PLANE = 1e-11
 """A point that is closer than this to a plane of the grid counts as lying on it."""
@@ -25,7 +25,7 @@ class Pieces(NamedTuple):
 
     Attributes:
         facet: The index of the simplex that each piece belongs to, `[piece]`.
-        share: The fraction of that simplex's length, area or volume that it has, `[piece]`.
+        share: The fraction of that simplex's length or area that it has, `[piece]`.
         centre: The centroids, `[piece, axis]`.
     """
 
@@ -57,22 +57,32 @@ def area_vectors(facets: Array) -> Array:
 
 
 def pieces(facets: Array, lines: Sequence[Array]) -> Iterator[Pieces]:
-    """Cut simplices by the planes of a grid, and yield the pieces in batches of bounded size."""
-    for facet, share, vertices in clipped(facets, lines):
-        yield Pieces(facet, share, np.einsum("pvx->px", vertices) / vertices.shape[1])
+    """Cut segments or triangles by a grid, and yield the pieces in batches of bounded size."""
+    for facet, share, centres in clipped(facets, lines, only_centres=True):
+        yield Pieces(facet, share, centres[:, 0])
 
 
-def clipped(facets: Array, lines: Sequence[Array]) -> Iterator[tuple[NDArray, Array, Array]]:
-    """Cut as `pieces` does, but yield the vertices `[piece, vertex, axis]` for the centres."""
+def clipped(
+    facets: Array, lines: Sequence[Array], only_centres: bool = False
+) -> Iterator[tuple[NDArray, Array, Array]]:
+    """Cut as `pieces` does, and yield each piece's facet, share and `[vertex, axis]`.
+
+    Args:
+        facets: The segments or triangles.
+        lines: The grid's planes.
+        only_centres: Whether a piece is a facet's whole part in a cell, with its centroid as its
+            one vertex. Otherwise such a part is divided into simplices.
+    """
     planes = np.full((len(lines), max(map(len, lines))), np.inf)
     for row, x in zip(planes, lines, strict=True):
         row[: len(x)] = x
     facets = np.ascontiguousarray(facets)
+    shape = 1 if only_centres else facets.shape[1], facets.shape[2]
     first = 0
     room = min(_BATCH_SIZE, 64 * len(facets) + 1024)
     while first < len(facets):
-        out = np.empty(room, np.int64), np.empty(room), np.empty((room, *facets.shape[1:]))
-        done, count = _cut(facets, first, planes, out)
+        out = np.empty(room, np.int64), np.empty(room), np.empty((room, *shape))
+        done, count = _cut(facets, first, planes, *out)
         if done == first:  # The pieces of a single simplex did not fit.
             room *= 4
         else:
@@ -128,67 +138,146 @@ class Locator:
 
 
 @jit
-def _cut(facets: Array, first: int, planes: Array, out: tuple) -> tuple[int, int]:
-    """Cut simplices by repeated bisection, for as long as their pieces fit into `out`.
+def _cut(
+    facets: Array, first: int, planes: Array, owners: NDArray, shares: Array, vertices: Array
+) -> tuple[int, int]:
+    """Cut segments or triangles by a grid, for as long as their pieces fit into the output.
 
-    A piece that crosses a plane is split in two at the point where one of its edges meets that
-    plane. Both halves are simplices again, and wait on a stack.
+    A facet is sliced along the first axis, each slice along the second axis, and so on. Every slice
+    is a convex polygon (Sutherland and Hodgman, Commun. ACM 17, 1974), or again a segment.
 
     Args:
-        facets: All simplices.
+        facets: All facets.
         first: The index of the first one to cut.
         planes: The grid's planes, `[axis, plane]`, padded with infinity.
-        out: The arrays that receive each piece's simplex, share and vertices.
+        owners, shares, vertices: Receive each piece's facet, its share, and its vertices. With
+            room for one vertex, a piece is a whole polygon, and that vertex is its centroid.
 
     Returns:
-        The index of the first simplex that is not done, and the number of pieces written.
+        The index of the first facet that is not done, and the number of pieces written.
     """
-    owners, shares, vertices = out
     _, corners, dim = facets.shape
-    stack = np.empty((512, corners, dim))
-    parts = np.empty(512)
+    # Polygon number `axis` is what remains to be sliced along that axis, and number `dim` is a
+    # finished piece. A vertex has its place, and then its two coordinates within the facet.
+    polygons = np.zeros((dim + 2, 16, 5))
+    sizes = np.zeros(dim + 2, np.int64)
+    spare = dim + 1
     count = 0
     for facet in range(first, len(facets)):
         before = count
-        stack[0] = facets[facet]
-        parts[0] = 1
-        size = 1
-        while size:
-            top = size - 1
-            for axis in range(dim):
-                a = b = 0  # The lowest and the highest vertex along the axis.
-                for k in range(1, corners):
-                    if stack[top, k, axis] < stack[top, a, axis]:
-                        a = k
-                    if stack[top, k, axis] > stack[top, b, axis]:
-                        b = k
-                low = np.searchsorted(planes[axis], stack[top, a, axis] + _ON_PLANE)
-                if low == planes.shape[1] or planes[axis, low] >= stack[top, b, axis] - _ON_PLANE:
-                    continue
-                high = np.searchsorted(planes[axis], stack[top, b, axis] - _ON_PLANE)
-                # Split at the middle one of the planes that are crossed, to keep the stack short.
-                t = planes[axis, (low + high - 1) // 2] - stack[top, a, axis]
-                t /= stack[top, b, axis] - stack[top, a, axis]
-                for i in range(dim):
-                    for k in range(corners):
-                        stack[size, k, i] = stack[top, k, i]
-                    meeting = stack[top, a, i] + t * (stack[top, b, i] - stack[top, a, i])
-                    stack[top, b, i] = stack[size, a, i] = meeting
-                parts[size] = (1 - t) * parts[top]
-                parts[top] *= t
-                size += 1
-                break
+        for k in range(corners):
+            for i in range(dim):
+                polygons[0, k, i] = facets[facet, k, i]
+            polygons[0, k, 3] = k == 1
+            polygons[0, k, 4] = k == 2
+        sizes[0] = corners
+        axis = 0
+        while axis >= 0:
+            size = sizes[axis]
+            if not size:
+                axis -= 1
+            elif axis < dim:
+                _slice(polygons, sizes, axis, spare, planes)
+                axis += 1
+            elif count + size > len(owners):
+                return facet, before
             else:
-                if count == len(owners):
-                    return facet, before
-                owners[count] = facet
-                shares[count] = parts[top]
-                for k in range(corners):
-                    for i in range(dim):
-                        vertices[count, k, i] = stack[top, k, i]
-                count += 1
-                size -= 1
+                end = _write(polygons[dim], size, count, shares, vertices)
+                for piece in range(count, end):
+                    owners[piece] = facet
+                count = end
+                axis -= 1
     return len(facets), count
+
+
+@jit
+def _slice(polygons: Array, sizes: NDArray, axis: int, spare: int, planes: Array) -> None:
+    """Move what lies below the first plane that crosses polygon number `axis` to the next one."""
+    size = sizes[axis]
+    low = np.inf
+    high = -np.inf
+    for k in range(size):
+        x = polygons[axis, k, axis]
+        low = x if x < low else low
+        high = x if x > high else high
+    start = 0
+    stop = planes.shape[1] - 1
+    while start < stop:
+        middle = (start + stop) >> 1
+        if planes[axis, middle] < low + _ON_PLANE:
+            start = middle + 1
+        else:
+            stop = middle
+    plane = planes[axis, start]
+    is_crossed = low + _ON_PLANE <= plane < high - _ON_PLANE
+    below = above = 0
+    for k in range(size):
+        following = k + 1 if k + 1 < size else 0
+        here = polygons[axis, k, axis] - plane
+        there = polygons[axis, following, axis] - plane
+        if not is_crossed or here < _ON_PLANE / 2:
+            for i in range(5):
+                polygons[axis + 1, below, i] = polygons[axis, k, i]
+            below += 1
+        if is_crossed and here > -_ON_PLANE / 2:
+            for i in range(5):
+                polygons[spare, above, i] = polygons[axis, k, i]
+            above += 1
+        is_edge = size > 2 or k == 0
+        if (
+            is_crossed
+            and is_edge
+            and here * there < 0
+            and min(abs(here), abs(there)) >= _ON_PLANE / 2
+        ):
+            t = here / (here - there)
+            for i in range(5):
+                x = polygons[axis, k, i]
+                x += t * (polygons[axis, following, i] - x)
+                polygons[axis + 1, below, i] = polygons[spare, above, i] = x
+            below += 1
+            above += 1
+    for k in range(above):
+        for i in range(5):
+            polygons[axis, k, i] = polygons[spare, k, i]
+    sizes[axis] = above
+    sizes[axis + 1] = below
+
+
+@jit
+def _write(polygon: Array, size: int, count: int, shares: Array, vertices: Array) -> int:
+    """Write a polygon of `_cut` as a fan of simplices or as one piece. Return the new count."""
+    _, corners, dim = vertices.shape
+    start = count
+    s, t = polygon[0, 3], polygon[0, 4]
+    for last in range(1 + (size > 2), size):
+        middle = last - 1
+        if size == 2:
+            share = abs(polygon[1, 3] - s)
+        else:
+            share = (polygon[middle, 3] - s) * (polygon[last, 4] - t)
+            share = abs(share - (polygon[middle, 4] - t) * (polygon[last, 3] - s))
+        if corners > 1:
+            shares[count] = share
+            for i in range(dim):
+                vertices[count, 0, i] = polygon[0, i]
+                vertices[count, 1, i] = polygon[middle, i]
+                vertices[count, corners - 1, i] = polygon[last, i]
+            count += 1
+        elif share > 0:
+            if count == start:
+                shares[start] = 0
+                count += 1
+            weight = share / (shares[start] + share)
+            for i in range(dim):
+                centre = (polygon[0, i] + polygon[last, i]) / 2
+                if size > 2:
+                    centre = (2 * centre + polygon[middle, i]) / 3
+                if weight < 1:
+                    centre = vertices[start, 0, i] + weight * (centre - vertices[start, 0, i])
+                vertices[start, 0, i] = centre
+            shares[start] += share
+    return count
 
 
 @jit

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.runtime import rtsys
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "nogil": True}
@@ -28,9 +28,20 @@ def jit_sum(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compile(function, {"contract", "reassoc"})
 
 
+class _KernelFile(CompileResultCacheImpl):
+    """What is stored of a kernel."""
+
+    def reduce(self, compiled: Any) -> tuple:
+        # Loading the environment of a helper such as np.empty imports a part of Numba's compiler.
+        # One that holds no Python objects is never used.
+        *parts, environments = super().reduce(compiled)
+        return *parts, tuple(environment for environment in environments if environment.consts)
+
+
 class _KernelCache(FunctionCache):
     """Numba's cache on disk, changed so that a damaged, full or read-only one only costs time."""
 
+    _impl_class = _KernelFile
     misses = 0
 
     def load_overload(self, signature: Any, context: Any) -> Any:

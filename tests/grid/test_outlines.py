@@ -27,7 +27,7 @@ def rectangle(low, high):
     return convex_facets(np.array([low, (low[0], high[1]), high, (high[0], low[1])]))
 
 
-@pytest.mark.parametrize(("vertices", "dim"), [(2, 2), (3, 2), (3, 3), (4, 3)])
+@pytest.mark.parametrize(("vertices", "dim"), [(2, 2), (3, 2), (3, 3)])
 def test_pieces_make_up_their_simplex_and_match_random_points(vertices, dim):
     rng = np.random.default_rng(vertices + dim)
     simplices = rng.random((3, vertices, dim))

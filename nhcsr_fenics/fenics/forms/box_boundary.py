@@ -7,11 +7,11 @@ entry for each condition: the field that `replace=` gives for its values, or Non
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy
 
 from ...grid.boundary import InnerCondition, Side, Trace
 from ...grid.fields import CellField, Field
@@ -146,7 +146,9 @@ def dirichlet_sides(
 def _on_whole_facets(nodal: NodalValues, fixed: Mask) -> Mask:
     """Mark the nodes of those lattice cells on the sides whose corners are all fixed."""
     marked = np.zeros(fixed.shape, bool)
-    facet = np.ones((2,) * (fixed.ndim - 1), bool)
+    corners = list(itertools.product([np.s_[:-1], np.s_[1:]], repeat=fixed.ndim - 1))
     for view, on_side in zip(nodal.on_sides(marked), nodal.on_sides(fixed), strict=True):
-        view |= scipy.ndimage.binary_opening(on_side, facet)
+        is_whole = np.all([on_side[corner] for corner in corners], 0)
+        for corner in corners:
+            view[corner] |= is_whole
     return marked

@@ -71,13 +71,10 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     nodes.NotCondition: np.logical_not,
     nodes.Ln: np.log,
     nodes.Atan2: np.arctan2,
-    nodes.Erf: scipy.special.erf,
-    nodes.BesselJ: scipy.special.jv,
-    nodes.BesselY: scipy.special.yv,
-    nodes.BesselI: scipy.special.iv,
-    nodes.BesselK: scipy.special.kv,
 }
 """UFL's operators, but for elementary functions such as `exp` that NumPy calls the same."""
+_SPECIAL = {"Erf": "erf", "BesselJ": "jv", "BesselY": "yv", "BesselI": "iv", "BesselK": "kv"}
+"""The names of UFL's special functions in `scipy.special`, which is slow to import."""
 
 
 def lowered(expression: Expr) -> Expr:
@@ -156,6 +153,8 @@ def _numpy_operator(expression: Expr) -> Callable[..., Any]:
     kind = type(expression)
     if kind in _OPERATORS:
         return _OPERATORS[kind]
+    if kind.__name__ in _SPECIAL:
+        return getattr(scipy.special, _SPECIAL[kind.__name__])
     if issubclass(kind, nodes.MathFunction) and hasattr(np, kind.__name__.lower()):
         return getattr(np, kind.__name__.lower())
     raise UnsupportedTerm(f"UFL's {kind.__name__} is not supported, in {expression}")

@@ -95,7 +95,8 @@ def scale_of(k: fem.Function, cells: MeshView, A: Image) -> tuple[float, str]:
         ValueError: If k is no picture of A.
     """
     is_tensor = k.ufl_shape == (A.ndim,) * 2
-    if (len(k.ufl_shape) == 2 or not cells.is_box) and (multiple := multiple_of(k, A)):
+    has_cheap_means = cells.is_box and cells.per_brick == 1 and len(k.ufl_shape) != 2
+    if not has_cheap_means and (multiple := multiple_of(k, A)):
         return multiple, ""
     if not k.ufl_shape and not A.anisotropy:
         return _scale_of_scalar(k, up_to_date(k), cells, A)

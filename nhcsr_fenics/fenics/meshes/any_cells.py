@@ -11,7 +11,7 @@ import numpy as np
 from basix.finite_element import FiniteElement
 from numpy.typing import NDArray
 
-from ...grid.box import Axes, Box, Scattered, as_points
+from ...grid.box import Axes, Box, Scattered, as_points, on_axis
 from ...grid.fields import Analytic
 from ...grid.piecewise import Readable
 from ...grid.probes import Probes
@@ -96,7 +96,7 @@ class GeneralView(MeshView):
         """Map the same reference points `[..., axis]` into some cells, as `[cell, ..., axis]`."""
         nodes = self.nodes[cells]
         basis = basis_at(self._geometry, points.reshape(-1, self.box.dim))
-        return (basis @ nodes).reshape(len(nodes), *points.shape)
+        return _combined(basis, nodes).reshape(len(nodes), *points.shape)
 
     def mapped(self, points: Array, cells: NDArray) -> Array:
         """Map reference points `[cell, ..., axis]`, which differ by cell, into some cells."""
@@ -124,19 +124,21 @@ class GeneralView(MeshView):
         facets[is_mirrored] = facets[is_mirrored, ..., ::-1, :]
         return facets
 
-    def cut_by(self, shape: Sequence[int]) -> Iterator[tuple[NDArray, Array, tuple, Array]]:
-        """Cut all cells' facets by a regular grid of that shape over the unit box, in batches.
+    def cut_by(
+        self, shape: Sequence[int], cells: NDArray
+    ) -> Iterator[tuple[NDArray, Array, tuple, Array]]:
+        """Cut some cells' facets by a regular grid of that shape over the unit box, in batches.
 
         Yields:
-            For each piece: its facet, as a flat index into `[cell, facet]`; its outward area vector
-            `[piece, axis]`; the index of its cell of the grid, as an array for each axis; and its
-            centre `[piece, axis]` within that cell, from 0 to 1.
+            For each piece: its facet, as a flat index into those `[cell, facet]`; its outward area
+            vector `[piece, axis]`; the index of its cell of the grid, as an array for each axis;
+            and its centre `[piece, axis]` within that cell, from 0 to 1.
         """
         dim = len(shape)
         planes = [np.linspace(0, 1, n + 1) for n in shape]
         parts = 8 // 2 ** (dim - 1) if self.is_curved else 1
-        for start in range(0, len(self.nodes), _CELLS_PER_BATCH):
-            facets = self.facets(parts, slice(start, start + _CELLS_PER_BATCH))
+        for start in range(0, len(cells), _CELLS_PER_BATCH):
+            facets = self.facets(parts, cells[start : start + _CELLS_PER_BATCH])
             _, facets_per_cell, simplices_per_facet, *_ = facets.shape
             simplices = facets.reshape(-1, dim, dim)
             areas = area_vectors(simplices)
@@ -148,24 +150,33 @@ class GeneralView(MeshView):
                 yield facet, batch.share[:, None] * normals, index, within
 
     def means(self, *images: Readable) -> list[Array]:
-        # By the divergence theorem, an image's integral over a cell is that of F n_x over the
-        # cell's facets, where F is the image's antiderivative along x. F = x gives the volume.
         shape = images[0].shape
         rows = self.rows_of(shape[0])
         blocks = [np.asarray(image[rows.start : rows.stop], np.float64) for image in images]
+        # A cell that lies within one pixel has that pixel's value.
+        by_node = self.nodes.swapaxes(0, 1)
+        first = (functools.reduce(np.minimum, by_node) * shape + 1e-9).astype(int)
+        highest = functools.reduce(np.maximum, by_node) * shape
+        cells = np.flatnonzero((highest > first + 1 + 1e-9).any(1) | self.is_curved)
+        first[:, 0] -= rows.start
+        means = [block[tuple(first.clip(0, np.subtract(block.shape, 1)).T)] for block in blocks]
+
+        # By the divergence theorem, an image's integral over a cell is that of F n_x over the
+        # cell's facets, where F is the image's antiderivative along x. F = x gives the volume.
         sums_before = [np.cumsum(block, -1) - block for block in blocks]
         facets_per_cell = len(basix.topology(self.kind)[-2])
-        volumes, *integrals = np.zeros((1 + len(images), len(self.nodes)))
-        for facet, areas, (row, *others), within in self.cut_by(shape):
-            pixel = (row - rows.start).clip(0, len(rows) - 1), *others
+        volumes, *integrals = np.zeros((1 + len(images), len(cells)))
+        for facet, areas, (row, *others), within in self.cut_by(shape, cells):
+            pixel = np.ravel_multi_index((row - rows.start, *others), blocks[0].shape, "clip")
             cell = facet // facets_per_cell
-            volumes += np.bincount(cell, areas[:, -1] * (others[-1] + within[:, -1]), len(volumes))
+            np.add.at(volumes, cell, areas[:, -1] * (others[-1] + within[:, -1]))
             for integral, block, before in zip(integrals, blocks, sums_before, strict=True):
-                antiderivative = before[pixel] + block[pixel] * within[:, -1]
-                integral += np.bincount(cell, areas[:, -1] * antiderivative, len(volumes))
-        # At a high contrast, cancellation could take a weak phase's mean below zero.
-        lowest = [block.min(initial=np.inf) for block in blocks]
-        return list(map(np.maximum, np.divide(integrals, volumes), lowest))
+                antiderivative = before.take(pixel) + block.take(pixel) * within[:, -1]
+                np.add.at(integral, cell, areas[:, -1] * antiderivative)
+        for mean, integral, block in zip(means, integrals, blocks, strict=True):
+            # At a high contrast, cancellation could take a weak phase's mean below zero.
+            mean[cells] = np.maximum(integral / volumes, block.min(initial=np.inf))
+        return means
 
     def exact_order(self, shape: tuple[int, ...], degree: int) -> int:
         return 0
@@ -201,11 +212,14 @@ class GeneralView(MeshView):
         values = self._gathered(values)
         simplices = self._simplices  # Gathered here, since `evaluate` must not communicate.
         reference = self._reference_simplices
+        is_uniform = not np.ptp(values)
 
         def evaluate(axes: Axes, axis: int | None) -> Array:
             """Return the function at some points, or its derivative along an axis."""
+            shape = np.broadcast_shapes(*(on_axis(axes, k, x).shape for k, x in enumerate(axes)))
+            if is_uniform:  # This is the usual initial state, and needs no search.
+                return np.full(shape, values.flat[0] * (axis is None), float)
             cell, part, points = self._search(axes)
-            shape = as_points(axes).shape[:-1]
             if element.degree == 0 or not len(cell):
                 return (values[cell, 0] * (axis is None)).reshape(shape)
             table = element.tabulate(int(axis is not None), points.astype(element.dtype))[..., 0]
@@ -220,20 +234,25 @@ class GeneralView(MeshView):
         return Analytic(functools.partial(evaluate, axis=None), evaluate, constant_on)
 
     def probes(self, element: FiniteElement, values: NDArray) -> Probes:
-        dim = self.box.dim
+        x, volumes, steepest = self._probe_geometry
+        with_ghosts = np.pad(values, ((0, len(self.nodes) - self.owned), (0, 0)))
+        squares = self._gathered(np.square(self._mean_gradients(element, with_ghosts)).T)
+        weights = volumes[:, None] * squares.repeat(len(x) // len(squares), 0)
+        return Probes(x, weights, volumes, element.degree * steepest)
+
+    @functools.cached_property
+    def _probe_geometry(self) -> list[Array]:
+        """The `x`, `volumes` and `steepest` of the probes, for degree 1. Collective."""
         count = np.clip(_PROBE_COUNT // self._total, 2, 64)
         # Multiples of irrational steps spread evenly along every axis (a Kronecker sequence).
-        points = np.arange(1, count + 1)[:, None] * np.sqrt([2, 3, 5][:dim]) % 1
+        points = np.arange(1, count + 1)[:, None] * np.sqrt([2, 3, 5][: self.box.dim]) % 1
         if is_simplex(self.kind):
             points = np.diff(np.sort(points), prepend=0)
-        with_ghosts = np.pad(values, ((0, len(self.nodes) - self.owned), (0, 0)))
-        squares = np.square(self._mean_gradients(element, with_ghosts)).T
-        volumes = self.densities(points)
-        gradients = element.degree * np.linalg.inv(self._jacobians(points[:1]))
+        gradients = np.linalg.inv(self._jacobians(points[:1]))
         fastest = np.square(gradients).sum(2, keepdims=True).argmax(-1)
         steepest = np.take_along_axis(gradients, fastest[..., None], -1)[..., 0].repeat(count, 1)
-        arrays = self.in_box(points), volumes[..., None] * squares[:, None], volumes, steepest
-        return Probes(*(self._gathered(x).reshape(-1, *x.shape[2:]) for x in arrays))
+        arrays = self.in_box(points), self.densities(points), steepest
+        return [self._gathered(x).reshape(-1, *x.shape[2:]) for x in arrays]
 
     def _gathered(self, by_cell: NDArray) -> NDArray:
         """Join all ranks' arrays over their owned cells, in the cells' global order. Collective."""
@@ -242,7 +261,9 @@ class GeneralView(MeshView):
     def _jacobians(self, points: Array, cells: Any = slice(None)) -> Array:
         """Differentiate the map into the unit box, as `[cell, point, reference axis, axis]`."""
         slopes = self._geometry.tabulate(1, points.astype(self._geometry.dtype))[1:, :, :, 0]
-        return slopes.swapaxes(0, 1) @ self.nodes[cells, None]
+        by_point = slopes.swapaxes(0, 1).reshape(-1, slopes.shape[-1])
+        dim = self.box.dim
+        return _combined(by_point, self.nodes[cells]).reshape(-1, len(points), dim, dim)
 
     def _mean_gradients(self, element: FiniteElement, values: NDArray) -> Array:
         """Average the gradient of `values[cell, dof]`, as `[axis, cell]` in the user's units."""
@@ -300,6 +321,13 @@ def exterior(mesh: dolfinx.mesh.Mesh) -> Mask:
     numbers = facet_numbers(topology)[: topology.index_map(topology.dim).size_local]
     topology.create_connectivity(topology.dim - 1, topology.dim)
     return np.isin(numbers, dolfinx.mesh.exterior_facet_indices(topology))
+
+
+def _combined(weights: Array, nodes: Array) -> Array:
+    """Multiply `[point, node]` by each of `[cell, node, axis]`, in one product for all cells."""
+    count, per_cell, dim = nodes.shape
+    product = nodes.reshape(count, per_cell * dim) @ np.kron(weights.T, np.eye(dim))
+    return product.reshape(count, len(weights), dim)
 
 
 def _determinants(matrices: Array) -> Array:

@@ -19,6 +19,21 @@ def scrambled(keys: Keys) -> Keys:
     return keys ^ (keys >> np.uint64(29))
 
 
+def numbered(keys: Keys) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
+    """Number one rank's distinct keys, about in the order in which they come.
+
+    Returns:
+        The number of each of the keys, and for each number the place of one key that has it.
+    """
+    order = np.argsort(keys)
+    is_new = np.diff(keys[order], prepend=keys[order[:1]] + np.uint64(1)) != 0
+    is_chosen = np.zeros(len(keys), bool)
+    is_chosen[order[is_new]] = True
+    numbers = np.empty(len(keys), np.int32)
+    numbers[order] = (np.cumsum(is_chosen) - 1)[order[is_new]][np.cumsum(is_new) - 1]
+    return numbers, np.flatnonzero(is_chosen)
+
+
 class Directory:
     """Brings together the copies that the ranks have of each key. Collective.
 

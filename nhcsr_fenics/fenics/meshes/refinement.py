@@ -5,18 +5,17 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import basix.ufl
-import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import cpp, fem, la
 from dolfinx import mesh as meshes
+from dolfinx.common import IndexMap
 from numpy.typing import NDArray
 
 from ...runtime.arrays import Array
 from .any_cells import GeneralView, facet_numbers
 from .data import mesh_data
-from .keys import Directory
-from .requirements import coordinate_element
+from .keys import Directory, Keys, numbered
 from .seams import seams
 from .spaces import kept
 from .subdivision import Indices, Subdivision, coordinates, lattice
@@ -26,7 +25,8 @@ from .tessellation import hats_at, is_simplex, sub_cells
 class Routes:
     """Moves values between the pieces of a `Subdivision` and the cells of its mesh. Collective.
 
-    A piece stays on the rank that owns its parent, while DOLFINx deals the cells out evenly.
+    A piece stays on the rank that owns its parent, while DOLFINx deals the cells out evenly. On one
+    rank the cells are the pieces, and the methods return the very arrays that they are given.
 
     Args:
         comm: The ranks.
@@ -36,6 +36,8 @@ class Routes:
 
     def __init__(self, comm: MPI.Comm, count: int, topology: meshes.Topology) -> None:
         self._comm = comm
+        if comm.size == 1:
+            return
         self._count = count
         numbers = topology.original_cell_index
         offsets = np.cumsum([0, *comm.allgather(count)])
@@ -46,13 +48,17 @@ class Routes:
 
     def to_cells(self, by_piece: NDArray) -> NDArray:
         """Return the rows of an array over the pieces for this rank's cells, with the ghosts."""
-        rows = np.concatenate(self._exchanged([by_piece[wanted] for wanted in self._wanted]))
+        if self._comm.size == 1:
+            return by_piece
+        rows = np.concatenate(self._comm.alltoall([by_piece[wanted] for wanted in self._wanted]))
         by_cell = np.empty_like(rows)
         by_cell[self._order] = rows
         return by_cell
 
     def to_pieces(self, by_cell: NDArray) -> NDArray:
         """Do the reverse, from the rows of the cells that each rank owns."""
+        if self._comm.size == 1:
+            return by_cell
         by_piece = np.empty((self._count, *by_cell.shape[1:]), by_cell.dtype)
         are_owned = self._sent(np.arange(len(by_cell)) < self._owned)
         for wanted, rows, is_owned in zip(
@@ -62,12 +68,7 @@ class Routes:
         return by_piece
 
     def _sent(self, by_cell: NDArray) -> list[NDArray]:
-        return self._exchanged(np.split(by_cell[self._order], self._asked_splits))
-
-    def _exchanged(self, messages: list[NDArray]) -> list[NDArray]:
-        if self._comm.size == 1:  # This spares pickling the arrays.
-            return messages
-        return self._comm.alltoall(messages)
+        return self._comm.alltoall(np.split(by_cell[self._order], self._asked_splits))
 
 
 class Parents(NamedTuple):
@@ -167,18 +168,21 @@ def refined_mesh(pieces: Subdivision, element: Any, joined: bool = False) -> mes
         height = max(comm.allgather(coarse.mesh.geometry.x[:, 2].max(initial=-np.inf)))
         x = np.column_stack([x, np.full(len(x), height)])
 
-    directory = Directory(comm, keys)
-    partitioner = None
-    if comm.size > 1:
+    if comm.size == 1:
+        mesh = _on_one_rank(pieces, element, keys, x, cells)
+    else:
+        directory = Directory(comm, keys)
         ghosts = meshes.GhostMode.shared_facet
         partitioner = meshes.create_cell_partitioner(ghosts, 2)  # type: ignore[call-arg]
-    points = directory.by_number(x).astype(element.dtype)
-    mesh = meshes.create_mesh(
-        comm, directory.numbers[cells], ufl.Mesh(element), points, partitioner
-    )
+        points = directory.by_number(x).astype(element.dtype)
+        numbers = directory.numbers[cells]
+        mesh = meshes.create_mesh(comm, numbers, ufl.Mesh(element), points, partitioner)
     routes = Routes(comm, len(cells), mesh.topology)
     if joined:
-        mesh = _with_separate_nodes(mesh, routes.to_cells(x[cells]))
+        x = routes.to_cells(x[cells])
+        nodes = np.arange(x.shape[0] * x.shape[1], dtype=np.int32).reshape(x.shape[:2])
+        x = x.reshape(-1, x.shape[2])
+        mesh = _with_nodes(comm, mesh.topology._cpp_object, element, nodes, x)
 
     lattice_pieces = sub_cells(coarse.kind, pieces.parts)
     vertices = pieces.points[pieces.cells] if pieces.rounds else lattice_pieces / pieces.parts
@@ -193,18 +197,50 @@ def refined_mesh(pieces: Subdivision, element: Any, joined: bool = False) -> mes
     return mesh
 
 
-def _with_separate_nodes(mesh: meshes.Mesh, x: Array) -> meshes.Mesh:
-    """Return a mesh with the same topology, and with the nodes `x[cell, node, axis]`."""
-    numbers = np.arange(x.shape[0] * x.shape[1])
-    geometry = meshes.create_geometry(
-        dolfinx.common.IndexMap(mesh.comm, len(numbers)),
-        numbers.astype(np.int32).reshape(x.shape[:2]),
-        mesh.geometry.cmaps[0],
-        x.reshape(-1, x.shape[2]),
-        numbers,
-    )
-    joined = type(mesh._cpp_object)(mesh.comm, mesh.topology._cpp_object, geometry._cpp_object)
-    return meshes.Mesh(joined, ufl.Mesh(coordinate_element(mesh)))
+def _on_one_rank(
+    pieces: Subdivision, element: Any, keys: Keys, x: Array, cells: Indices
+) -> meshes.Mesh:
+    """Make a mesh whose cells keep their order. `create_mesh` would reorder them by their graph.
+
+    Args:
+        pieces: The subdivision.
+        element: The UFL element of the geometry.
+        keys, x: The key and the place of each of the geometry's nodes, which may have copies.
+        cells: `[cell, node]`: the nodes of each cell.
+    """
+    comm = pieces.coarse.comm
+    numbers, chosen = numbered(keys)
+    nodes = vertices = numbers[cells]
+    vertex_count = len(chosen)
+    if element.degree > 1:
+        numbers, distinct = numbered(pieces.keys)
+        vertices = numbers[pieces.cells]
+        vertex_count = len(distinct)
+    index_maps = IndexMap(comm, vertex_count), IndexMap(comm, len(cells))
+    kind = meshes.CellType[pieces.kind.name]
+    adjacency = cpp.graph.AdjacencyList_int32(vertices)
+    topology = cpp.mesh.Topology(kind, *index_maps, adjacency, np.arange(len(cells)))
+    return _with_nodes(comm, topology, element, nodes, x[chosen])
+
+
+def _with_nodes(
+    comm: MPI.Comm, topology: Any, element: Any, nodes: NDArray[np.int32], x: Array
+) -> meshes.Mesh:
+    """Give a topology a geometry whose nodes no two ranks share.
+
+    Args:
+        comm: The ranks.
+        topology: The topology's C++ object.
+        element: The UFL element of the geometry.
+        nodes: `[cell, node]`: the nodes of each cell.
+        x: `[node, axis]`: their places.
+    """
+    x = np.ascontiguousarray(x, element.dtype)
+    coordinate_map = fem.coordinate_element(element.basix_element)
+    numbers = np.arange(len(x))
+    geometry = meshes.create_geometry(IndexMap(comm, len(x)), nodes, coordinate_map, x, numbers)
+    create = getattr(cpp.mesh, f"Mesh_{x.dtype.name}")
+    return meshes.Mesh(create(comm, topology, geometry._cpp_object), ufl.Mesh(element))
 
 
 def _count_folded(x: Array, pieces: NDArray) -> int:

@@ -57,7 +57,7 @@ class Subdivision:
         """The number of pieces on all ranks. Collective."""
         return self.coarse.comm.allreduce(len(self.cells))
 
-    @property
+    @functools.cached_property
     def cell_parents(self) -> Indices:
         return self.parents[self.cells[:, 0]]
 
@@ -69,7 +69,12 @@ class Subdivision:
     @functools.cached_property
     def x(self) -> Array:
         """The user's coordinates of each node, as `[node, axis]` in the order x, y, z."""
-        return coordinates(self.coarse, self.parents, self.points)
+        coarse = self.coarse
+        points, _ = _lattice_nodes(coarse.kind, self.parts)
+        on_lattice = coarse.in_box(points, slice(coarse.owned)).reshape(-1, coarse.box.dim)
+        later = slice(len(on_lattice), None)
+        x = np.concatenate([on_lattice, coarse.mapped(self.points[later], self.parents[later])])
+        return (coarse.box.low + x * coarse.box.size)[:, ::-1]
 
     def in_parents(self, points: Array, cells: Any = slice(None)) -> tuple[Indices, Array]:
         """Place reference points in some pieces. Return flat parents and coordinates."""

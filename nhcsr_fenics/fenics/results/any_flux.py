@@ -121,7 +121,8 @@ def _outflows(cells: GeneralView, flux: GridFlux) -> Array:
     """Integrate the outward flux over each `[cell, facet]`."""
     size = cells.box.size
     totals = np.zeros(facet_numbers(cells.mesh.topology).shape)
-    for facet, areas, (row, *others), within in cells.cut_by(flux.source.shape):
+    all_cells = np.arange(len(totals))
+    for facet, areas, (row, *others), within in cells.cut_by(flux.source.shape, all_cells):
         index = (row - flux.source.first).clip(0, len(flux.source.values) - 1), *others
         flows = np.zeros(len(facet))
         # Within a cell of the grid, each component is linear along its own axis.
@@ -129,7 +130,7 @@ def _outflows(cells: GeneralView, flux: GridFlux) -> Array:
             low = lower[index]
             density = low + within[:, axis] * (upper[index] - low)
             flows += density * areas[:, axis] * (size.prod() / size[axis])
-        totals.ravel()[:] += np.bincount(facet, flows, totals.size)
+        np.add.at(totals.ravel(), facet, flows)
     return totals
 
 

@@ -1,7 +1,7 @@
 """The nine-point operator of a 2D grid, with any conductances between each cell's corners."""
 
 import numpy as np
-import scipy.linalg
+import scipy
 from numpy.typing import DTypeLike
 
 from ...grid.grid import DirichletNodes, Grid
