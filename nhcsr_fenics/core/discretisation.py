@@ -79,7 +79,7 @@ class Cache:
     def __init__(self, expects_reuse: bool) -> None:
         self._expects_reuse = expects_reuse
         self.is_reused = expects_reuse
-        self.stages = StageTimer(shown=False)
+        self.stages = StageTimer()
         self._plan: Plan | None = None
         self._kept: dict[object, Discretisation] = {}
         self.fallback = Fallback(functools.partial(_close_all, self._kept))
@@ -98,8 +98,6 @@ class Cache:
         is_reused = self._expects_reuse and (last is None or last.A is plan.A)
         if last is None or is_reused != self.is_reused or _identity(last) != _identity(plan):
             self.close()
-            is_long = plan.A.size > 500_000 or plan.grid(plan.reference).nodes > 8_000_000
-            self.stages = StageTimer(shown=is_long and plan.options.comm.rank == 0)
         self._plan = plan
         self.is_reused = is_reused
         return plan

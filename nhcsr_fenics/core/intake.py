@@ -18,6 +18,7 @@ from ..runtime.arrays import Single
 from ..runtime.diagnostics import AmbiguousInputWarning, warn
 from ..runtime.mpi import MPI
 from ..runtime.parallel import check_same_on_ranks, fingerprint, on_own_cores, raise_collectively
+from ..runtime.timers import StageTimer
 
 _ROUNDING = 1e-5
 """A phase's share of a pixel that is this near to 0 or to 1 is taken for exactly that."""
@@ -110,13 +111,15 @@ def _restored(comm: MPI.Intracomm, shares: Single) -> Single:
         halo = restoration.reach(weights)
         mirrored = [np.pad(np.arange(count), halo, "symmetric") for count in shares.shape]
         whole = np.zeros_like(shares)
+        stages = StageTimer()
 
         def restore(tile: tuple[slice, ...]) -> None:
             by_axis = zip(mirrored, tile, strict=True)
             around = [index[run.start : run.stop + 2 * halo] for index, run in by_axis]
             whole[tile] = restoration.restored(weights, shares[np.ix_(*around)])
+            stages.tick()
 
-        with on_own_cores():
+        with on_own_cores(), stages("denoise"), raise_collectively(comm):
             threads.map_tasks(restore, restoration.tiles(shares.shape)[comm.rank :: comm.size])
         for rows in blocks(range(len(whole)), whole[0].size):
             comm.Allreduce(MPI.IN_PLACE, whole[rows.start : rows.stop])

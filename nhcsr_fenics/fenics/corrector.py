@@ -157,7 +157,7 @@ class Corrector:
         r = self._result_mesh.resolution(r)
         options = Options(comm, self._result_mesh.box, r).with_model(model, device)
         self._setup = Setup(V_h, image, alpha, bcs, form, name, options, self._reused)
-        self._stages = StageTimer(shown=False)
+        self._stages = StageTimer()
         self._solver: OnGrid | OnMesh
         try:
             self._solver = OnGrid(self._setup)

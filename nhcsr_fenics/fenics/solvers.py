@@ -106,7 +106,7 @@ class OnGrid:
         self._cache.close()
 
     def _read(self, call: CallArguments, A: ArrayLike | None) -> Problem:
-        with StageTimer(shown=False)("read"):
+        with StageTimer()("read"):
             return self._readers.of(A).read(call)
 
 

@@ -9,6 +9,8 @@ import numba
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.runtime import rtsys
 
+from . import progress
+
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "nogil": True}
 _ANNOUNCEMENT = "nhcsr-fenics: compiling its kernels, which takes some seconds on first use"
 _ANNOUNCED_MISS = 6
@@ -55,6 +57,8 @@ class _KernelCache(FunctionCache):
             with contextlib.suppress(OSError):
                 self.flush()
         if kernel is None:
+            if progress.cancellation is not None:  # A solver's first step compiles many kernels.
+                raise progress.cancellation
             _KernelCache.misses += 1
             # Only rank 0 speaks. Importing MPI here would start it.
             mpi = sys.modules.get("mpi4py.MPI")

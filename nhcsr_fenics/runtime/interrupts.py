@@ -14,8 +14,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from types import FrameType
 
+from . import progress
 from .mpi import MPI
-from .parallel import picklable
+from .parallel import may_raise_alone, picklable
 
 _SIGNALS = tuple(signal.valid_signals())
 
@@ -35,6 +36,10 @@ class _Deferral:
     depth: int = 0
 
 
+class _Left(Exception):
+    """Takes all ranks out of a `raise_collectively` block, as one has an exception pending."""
+
+
 _state = _Deferral()
 
 
@@ -42,8 +47,8 @@ _state = _Deferral()
 def defer_interrupts(comm: MPI.Comm) -> Iterator[None]:
     """Raise the exception of any rank's signal handler on all ranks together. Collective.
 
-    Handlers still run at once. On several ranks, their exception is raised at the end of the next
-    `uninterrupted` block, or of this block. A second exception is never held back.
+    Handlers still run at once. On several ranks, their exception is raised at the next stage or
+    step, or at the end of this block. A second exception is never held back.
     """
     if _state.comm is not None:
         yield
@@ -57,10 +62,11 @@ def defer_interrupts(comm: MPI.Comm) -> Iterator[None]:
         _state.comm = comm
         for number, wrapper in wrappers.items():
             signal.signal(number, wrapper)
-        yield
-        _raise_pending()
+        with contextlib.suppress(_Left):
+            yield
+        raise_pending()
     finally:
-        _state.comm = None
+        _state.comm = progress.cancellation = None
         late, _state.pending = _state.pending, None
         for number, wrapper in wrappers.items():
             if signal.getsignal(number) is wrapper:  # A handler may have installed another.
@@ -82,8 +88,7 @@ def uninterrupted() -> Iterator[None]:
         yield
     finally:
         _state.depth = depth
-    if not depth:
-        _raise_pending()
+    raise_pending()
 
 
 def is_pending() -> bool:
@@ -91,9 +96,15 @@ def is_pending() -> bool:
     return _state.comm is not None and _state.comm.allreduce(_state.pending is not None, MPI.LOR)
 
 
-def _raise_pending() -> None:
-    """Raise this rank's pending exception, or else another rank's if there is one. Collective."""
-    if _state.comm is not None and is_pending():
+def leave_block_if_pending() -> None:
+    """End a long `raise_collectively` block early, if this rank holds an exception back."""
+    if _state.pending is not None and may_raise_alone.get() and not _state.depth:
+        raise _Left
+
+
+def raise_pending() -> None:
+    """Raise any rank's pending exception, unless an `uninterrupted` block is open. Collective."""
+    if _state.comm is not None and not _state.depth and is_pending():
         errors = _state.comm.allgather(_state.pending and picklable(_state.pending))
         raise _state.pending or next(filter(None, errors))
 
@@ -106,6 +117,12 @@ def _run_handler(handler: Callable, number: int, frame: FrameType | None) -> Non
         # Numba calls Python to return an array, and turns an exception there into a SystemError.
         callers = (caller.f_code.co_name for caller, _ in traceback.walk_stack(frame))
         is_safe = not _state.depth and "_numba_unpickle" not in callers
-        if _state.comm is None or _state.pending or (_state.comm.size == 1 and is_safe):
+        if _state.comm is None or _state.pending:
             raise
+        # It stays pending even if it is raised now, as other threads must stop too, and as LLVM's
+        # calls back into Python swallow it.
         _state.pending = error
+        if _state.comm.size == 1:
+            progress.cancellation = error
+            if is_safe:
+                raise

@@ -18,7 +18,7 @@ Tensor = Any
 
 def is_tensor(values: object) -> bool:
     """Tell whether something is a torch tensor."""
-    return "torch" in sys.modules and isinstance(values, sys.modules["torch"].Tensor)
+    return isinstance(values, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
 def library(like: Any) -> Any:

@@ -1,6 +1,7 @@
 """What keeps the ranks in step: one communicator, shared errors, agreed arguments and limits."""
 
 import contextlib
+import contextvars
 import math
 import os
 import pickle
@@ -12,7 +13,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import threads
+from . import progress, threads
 from .arrays import Array
 from .cores import place_on_node, wanted_threads
 from .memory import available_memory
@@ -27,6 +28,8 @@ _comms: dict[tuple[int, ...], MPI.Intracomm] = {}
 """The package's communicators, by the numbers that their ranks have in COMM_WORLD."""
 _locks: dict[int, contextlib.AbstractContextManager] = {}
 """A lock for each process id, since a forked child must not inherit a lock that is held."""
+may_raise_alone = contextvars.ContextVar("may_raise_alone", default=False)
+"""Whether the running code is within `raise_collectively`."""
 
 
 def package_comm(comm: MPI.Comm) -> MPI.Intracomm:
@@ -50,13 +53,14 @@ def package_comm(comm: MPI.Comm) -> MPI.Intracomm:
 
 @contextlib.contextmanager
 def on_own_cores() -> Iterator[None]:
-    """Run a public function on this rank's share of the cores.
+    """Run a public function on this rank's share of the cores, and show its progress.
 
     Calls from several of the user's threads take turns, since they share communicators, caches
     and PETSc.
     """
     lock = _locks.setdefault(os.getpid(), threading.RLock())
-    with lock, threads.using(wanted_threads(place_on_node()[1])):
+    count = wanted_threads(place_on_node()[1])
+    with lock, threads.using(count), progress.shown(MPI.COMM_WORLD.rank == 0):
         yield
 
 
@@ -71,11 +75,14 @@ def picklable(error: BaseException) -> BaseException:
 @contextlib.contextmanager
 def raise_collectively(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the block raises on any. The block must not communicate."""
+    token = may_raise_alone.set(True)
     try:
         yield
     except Exception as error:
         comm.allgather(picklable(error))
         raise
+    finally:
+        may_raise_alone.reset(token)
     if comm.size == 1:
         return
     for rank, other in enumerate(comm.allgather(None)):

@@ -13,6 +13,7 @@ from scipy import ndimage
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.linalg import petsc
+from nhcsr_fenics.runtime import progress
 from nhcsr_fenics.runtime.timers import StageTimer
 from tests.support.plain import FLOW, distance, random_medium, rock
 
@@ -53,7 +54,7 @@ def test_a_signal_handlers_exit_leaves_a_solve_as_itself(monkeypatch, options):
     steps = []
 
     def signal_in_the_third_step(stages):
-        steps.extend([None] * stages._name.endswith("refine"))
+        steps.extend([None] * (progress.activities[-1].name == "refine"))
         if len(steps) == 3:
             signal.raise_signal(signal.SIGTERM)
 

@@ -60,7 +60,7 @@ class MeshSolver:
         self._result_parts = result_parts
         self._fine_parts = fine_parts
         self._media = Media(coarse.comm, upscales=fine_parts is None)
-        self._stages = StageTimer(shown=False)
+        self._stages = StageTimer()
         self._levels: list[Level] = []
         self._jacobians: dict[Level, Jacobian] = {}
         self._forms: Recent[Forms] = Recent()

@@ -25,12 +25,12 @@ from ..meshes.spaces import from_rows, grid_space, in_dof_order, moved_dofs, new
 from ..meshes.view import MeshView
 
 _REFINED_NODE_BYTES = {
-    "quadrilateral": 500,
-    "triangle": 900,
-    "hexahedron": 750,
-    "tetrahedron": 2500,
+    "quadrilateral": (450, 500),
+    "triangle": (400, 900),
+    "hexahedron": (720, 750),
+    "tetrahedron": (900, 2500),
 }
-"""By cell type, the peak memory for each node of a general mesh while it is refined."""
+"""The peak memory for each node of a general mesh while it is refined, on one rank and on more."""
 
 
 def frame_of(mesh: dolfinx.mesh.Mesh) -> Box | None:
@@ -195,7 +195,7 @@ class ResultMesh:
         """Refine a general mesh, unless the refined mesh would not fit the memory."""
         parts = 2 ** halvings(self._alpha)
         counts = [parts * cells.cube_count ** (1 / self.box.dim)] * self.box.dim
-        node_bytes = _REFINED_NODE_BYTES[cells.kind.name]
+        node_bytes = _REFINED_NODE_BYTES[cells.kind.name][cells.comm.size > 1]
         with raise_collectively(cells.comm):
             check_size(cells.comm, counts, f"alpha={self._alpha:g}", node_bytes)
         return refined_space(cells, parts)
