@@ -13,7 +13,7 @@ from nhcsr_fenics.runtime.arrays import Array
 
 from .media import Axes, Family, Level, Shape, ball, dot, rod, rotation, squared, union
 
-__all__ = ["FAMILIES", "WIDE_FROM", "lattice_cell"]
+__all__ = ["FAMILIES", "WIDE_FAMILIES", "WIDE_FROM", "lattice_cell"]
 
 
 def gyroid(rng: Generator, dim: int, side: float, size: float) -> Shape:
@@ -85,6 +85,83 @@ def foam(rng: Generator, dim: int, side: float, size: float) -> Shape:
     return lambda x: -bubbles(x)
 
 
+def _skewed(rng: Generator, dim: int) -> Array:
+    """Draw a frame, whose first axis is within 35 degrees of x."""
+    while abs((frame := rotation(rng, dim))[0, -1]) < math.cos(math.radians(35)):
+        pass
+    return frame
+
+
+def _wrapped(t: Level, period: float) -> Level:
+    """Return the offset from the nearest multiple of the period."""
+    return t - period * np.rint(t / period)
+
+
+def _turned(rng: Generator, frame: Array) -> Callable[[Axes], list[Level]]:
+    """Make the coordinates in a frame, about a random origin."""
+    origin = rng.uniform(0, 100, len(frame)).tolist()
+    return lambda x: [dot(axis, x) + shift for axis, shift in zip(frame, origin, strict=True)]
+
+
+def scaffold(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make a cubic frame of round struts at any angle, with fillets where they meet."""
+    coordinates = _turned(rng, rotation(rng, dim))
+
+    def level(x: Axes) -> Level:
+        offsets = [_wrapped(t, 2.6 * size) for t in coordinates(x)]
+        distances = [np.sqrt(squared(offsets[:k] + offsets[k + 1 :])) for k in range(dim)]
+        return 0.52 * size + 0.7 * functools.reduce(np.logaddexp, [d / -0.7 for d in distances])
+
+    return level
+
+
+def baffles(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make the space between parallel plates, whose round holes are staggered."""
+    coordinates = _turned(rng, rotation(rng, dim))
+    half = 0.54 * size
+    period = 4.2 * size
+
+    def level(x: Axes) -> Level:
+        height, *across = coordinates(x)
+        plate = np.rint(height / (2.4 * size))
+        radius = np.sqrt(squared([_wrapped(t + plate * (period / 2), period) for t in across]))
+        into_hole = (0.7 * size + half - radius).clip(min=0)
+        return np.hypot(_wrapped(height, 2.4 * size), into_hole) - half
+
+    return level
+
+
+def veins(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make parallel winding tubes, which swell to 1.6 times the width of their necks."""
+    coordinates = _turned(rng, _skewed(rng, dim))
+
+    def level(x: Axes) -> Level:
+        t, *across = coordinates(x)
+        bends = [0.4 * size * np.sin(t / (1.1 * size) + 1.5 * k) for k in range(dim - 1)]
+        offsets = [_wrapped(s + bend, 3 * size) for s, bend in zip(across, bends, strict=True)]
+        return 0.55 * size * (1.3 + 0.3 * np.sin(t / (0.55 * size))) - np.sqrt(squared(offsets))
+
+    return level
+
+
+def mortar(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make the joints of one width between the cells of a Voronoi tessellation."""
+    spacing = 3.4 * size
+    points = _jittered(rng, dim, side, spacing, 0.2)
+
+    def grain(centre: Array) -> Callable[[Axes], Level]:
+        steps = points - centre
+        lengths = np.linalg.norm(steps, axis=1)
+        near = np.argsort(lengths)[1 : 3**dim]
+        faces = [(steps[k] / lengths[k], float(lengths[k] / 2 - 0.52 * size)) for k in near]
+        return lambda x: (
+            -0.8 * functools.reduce(np.logaddexp, [(dot(n, x) - h) / 0.8 for n, h in faces])
+        )
+
+    grains = union([(at, 0.9 * spacing, grain(at)) for at in points])
+    return lambda x: -grains(x)
+
+
 def lattice_cell(dim: int, period: int, fraction: float) -> Shape:
     """Make one cell of a square array of cylinders or a cubic one of spheres, outside of them."""
     radius = period * (fraction * dim / (2 * (dim - 1) * math.pi)) ** (1 / dim)
@@ -98,3 +175,6 @@ def _outside(centre: float, radius: float, x: Axes) -> Level:
 FAMILIES: list[Family] = [gyroid, rings, foam, sintered, network]
 WIDE_FROM: dict[Family, float] = {gyroid: 3.0, rings: 6.0, foam: 8.0, sintered: 10.0, network: 11.0}
 """The size from which a family's necks are at least 3 pixels across, and most of its gaps too."""
+WIDE_FAMILIES: list[Family] = [scaffold, baffles, veins, mortar]
+"""In these, every neck and every gap is at least `size` across."""
+WIDE_FROM |= dict.fromkeys(WIDE_FAMILIES, 3.0)
