@@ -1,5 +1,6 @@
 """From the user's array or `Scan` to the image of A that all ranks work on."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -107,22 +108,19 @@ def _restored(comm: MPI.Intracomm, shares: Single) -> Single:
     key = fingerprint(shares)
     if comm.allreduce(key not in _last_restored):
         _last_restored.clear()
+
+        def run_tiles(restore: Callable, tiles: list[restoration.Tile], whole: Single) -> None:
+            stages = StageTimer()
+
+            def run(tile: restoration.Tile) -> None:
+                restore(tile)
+                stages.tick()
+
+            with on_own_cores(), stages("denoise"), raise_collectively(comm):
+                threads.map_tasks(run, tiles[comm.rank :: comm.size])
+            for rows in blocks(range(len(whole)), whole[0].size):
+                comm.Allreduce(MPI.IN_PLACE, whole[rows.start : rows.stop])
+
         weights = checkpoint.load(f"denoiser{shares.ndim}d").weights
-        halo = restoration.reach(weights)
-        mirrored = [np.pad(np.arange(count), halo, "symmetric") for count in shares.shape]
-        whole = np.zeros_like(shares)
-        stages = StageTimer()
-
-        def restore(tile: tuple[slice, ...]) -> None:
-            by_axis = zip(mirrored, tile, strict=True)
-            around = [index[run.start : run.stop + 2 * halo] for index, run in by_axis]
-            whole[tile] = restoration.restored(weights, shares[np.ix_(*around)])
-            stages.tick()
-
-        with on_own_cores(), stages("denoise"), raise_collectively(comm):
-            threads.map_tasks(restore, restoration.tiles(shares.shape)[comm.rank :: comm.size])
-        for rows in blocks(range(len(whole)), whole[0].size):
-            comm.Allreduce(MPI.IN_PLACE, whole[rows.start : rows.stop])
-        restoration.without_specks(whole)
-        _last_restored[key] = whole
+        _last_restored[key] = restoration.restored(weights, shares, run_tiles)
     return _last_restored[key]

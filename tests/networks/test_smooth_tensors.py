@@ -14,7 +14,7 @@ from nhcsr_fenics.grid.cell import relative_lengths
 from nhcsr_fenics.grid.grid import Grid
 from nhcsr_fenics.media.image import Image, Phases
 from nhcsr_fenics.networks import checkpoint
-from nhcsr_fenics.networks.smooth import tensors
+from nhcsr_fenics.networks.smooth import restoration, tensors
 from nhcsr_fenics.runtime.mpi import MPI
 
 
@@ -62,3 +62,18 @@ def test_the_elements_are_those_of_numpy(pixels, worse, sizes):
     np.testing.assert_allclose(links.sum(1), expected.sum(1), rtol=0.1)
     np.testing.assert_allclose(bubble[:, 0], by_class.bubble[classes] * A[conducts], rtol=0.1)
     np.testing.assert_allclose(doubt[is_same, 0], by_class._uncertainty[classes][is_same], 1e-3)
+
+
+@pytest.mark.parametrize("shape", [(21, 300), (5, 12, 67)])
+def test_the_restored_scan_is_that_of_numpy(shape):
+    rng = np.random.default_rng(0)
+    shares = (ndimage.gaussian_filter(rng.normal(size=shape), 2) > 0).astype(float)
+    grey = ndimage.gaussian_filter(shares, 1) + rng.normal(0, 0.05, shape)
+    grey = grey.clip(0, 1).astype(np.float32)
+    stored = checkpoint.load(f"denoiser{len(shape)}d")
+    by_numpy = restoration.restored(stored.weights, grey)
+    by_torch = restoration.restored(in_torch(stored), torch.tensor(grey)).numpy()
+    # A rounding error can carry a share across one of the steps that shares are rounded to.
+    assert np.mean(by_torch == by_numpy) > 0.99
+    assert np.abs(by_torch - by_numpy).mean() < 2e-5
+    assert np.abs(by_numpy - shares).mean() < 0.7 * np.abs(grey - shares).mean()

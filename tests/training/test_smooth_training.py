@@ -56,7 +56,7 @@ def test_training_restores_as_the_package_does(dim):
     network = denoising.task("cpu", dim, stored.config["width"]).network
     network.load_state_dict(safetensors.torch.load_file(stored.path))
     by_torch = denoising.restored(network, torch.tensor(grey[None]))[0].detach()
-    by_numpy = restoration.restored(stored.weights, grey)
+    by_numpy = restoration.predicted(stored.weights, grey[None])[0]
     is_grey = (by_numpy > 0) & (by_numpy < 1)
     assert by_numpy[is_grey] == pytest.approx(by_torch.numpy()[is_grey], abs=1e-3)
 

@@ -2,22 +2,65 @@
 
 The *denoiser* is a residual convolutional network with kernels of 3 x 3 (x 3) pixels. It is told
 neither the blur nor the noise, and judges both from the pixels that it sees.
+
+Every function takes NumPy arrays, or torch tensors on the device of the weights.
 """
 
-import numpy as np
-import scipy
+from collections.abc import Callable
+from typing import Any
 
-from ...runtime.arrays import Single, strides
+import numpy as np
+
+from ...runtime.libraries import constant, is_tensor, library
 from ..backend import Weights, dense, layer
 
-_TILE = {2: 256, 3: 52}
-"""The pixels a side that are restored at once, by dimension."""
-_CHUNK = 512
-"""The number of pixels in one matrix product, whose operands then stay in the cache."""
+Tile = tuple[slice, ...]
+RunTiles = Callable[[Callable[[Tile], None], list[Tile], Any], None]
+"""Calls a function on each of the tiles, after which the array that it writes to is complete."""
+
+_TILE = {2: 256, 3: 64}
+"""The most pixels a side that are restored at once, by dimension."""
+_CHUNK = 1024
+"""The number of cells in one matrix product, whose operands then stay in the cache."""
 _SNAP = 0.05
 """A share this close to 0 or 1 is rounded to it, so that no noise is left to conduct in a solid."""
+_SPECK = 0.5
+"""A share is a speck of noise if neither it nor any of its neighbours is as large as this."""
 _STEPS = 1024
 """Shares are rounded to this many steps, so that rounding errors leave equal pixels equal."""
+
+
+def restored(weights: Weights, shares: Any, run_tiles: RunTiles | None = None) -> Any:
+    """Restore a whole scan, which is mirrored at its ends.
+
+    Args:
+        weights: The denoiser's.
+        shares: The measured shares in float32, `[y, x]` or `[z, y, x]`.
+        run_tiles: Shares the tiles out among threads or ranks. By default they are taken in turn.
+    """
+    xp = library(shares)
+    section = _section(shares)
+    halo = reach(weights)
+    # One more pixel at the high end lets a tile of an odd size be filled up to whole cells.
+    mirrored = [np.pad(np.arange(count), (halo, halo + 1), "symmetric") for count in section.shape]
+    whole = xp.zeros_like(section)
+
+    def restore(tile: Tile) -> None:
+        sizes = [run.stop - run.start for run in tile]
+        by_axis = zip(mirrored, tile, sizes, strict=True)
+        around = [index[run.start : run.stop + 2 * halo + n % 2] for index, run, n in by_axis]
+        block = section[tuple(constant(section, index) for index in np.ix_(*around))]
+        whole[tile] = snapped(predicted(weights, block[None])[(0, *map(slice, sizes))])
+
+    if run_tiles is None:
+        for tile in _tiles(section.shape):
+            restore(tile)
+    else:
+        run_tiles(restore, _tiles(section.shape), whole)
+    whole *= is_no_speck(whole, whole.ndim)
+    if whole.shape == shares.shape:
+        return whole
+    return whole + xp.zeros_like(shares)
 
 
 def reach(weights: Weights) -> int:
@@ -25,8 +68,50 @@ def reach(weights: Weights) -> int:
     return len(weights) // 2 - 1
 
 
-def tiles(shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
-    """Cut an image into nearly equal boxes, each of which is restored at once."""
+def predicted(weights: Weights, blocks: Any) -> Any:
+    """Run the denoiser on `blocks[patch, *pixels]`, which have a halo as wide as the `reach`."""
+    dim = blocks.ndim - 1
+    depth = reach(weights)
+    x = 2 * blocks[..., None] - 1
+    for k in range(depth):
+        y = _convolved(*layer(weights, f"layers.{k}"), x)
+        if k:
+            y = y + x[(slice(None), *[slice(1, -1)] * dim)]
+        x = y
+    matrix, bias = layer(weights, f"layers.{depth}")
+    return blocks[(slice(None), *[slice(depth, -depth)] * dim)] + (x @ matrix.T + bias)[..., 0]
+
+
+def snapped(shares: Any) -> Any:
+    """Round the shares that the network predicts, and make those near a pure phase pure."""
+    xp = library(shares)
+    shares = xp.round(shares * _STEPS) / _STEPS
+    return xp.where(shares > 1 - _SNAP, 1, shares * (shares >= _SNAP))
+
+
+def is_no_speck(shares: Any, dim: int) -> Any:
+    """Mark the pixels whose shares are more than faint noise. The image is on the last axes."""
+    marked = shares >= _SPECK
+    for axis in range(shares.ndim - dim, shares.ndim):
+        low, high = ((slice(None),) * axis + (run,) for run in (slice(-1), slice(1, None)))
+        grown = library(shares).asarray(marked, copy=True, device=shares.device)
+        grown[low] |= marked[high]
+        grown[high] |= marked[low]
+        marked = grown
+    return marked
+
+
+def _section(shares: Any) -> Any:
+    """Keep one layer along each axis on which a scan is constant, so that it stays so."""
+    for axis in range(shares.ndim):
+        first = shares[(slice(None),) * axis + (slice(1),)]
+        if (shares == first).all():
+            shares = first
+    return shares
+
+
+def _tiles(shape: tuple[int, ...]) -> list[Tile]:
+    """Cut an image into nearly equal boxes."""
     counts = -(np.array(shape) // -_TILE[len(shape)])
     by_axis = list(zip(shape, counts.tolist(), strict=True))
     return [
@@ -35,51 +120,27 @@ def tiles(shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
     ]
 
 
-def restored(weights: Weights, block: Single) -> Single:
-    """Restore a block of measured shares. The network predicts the correction to each.
-
-    The block has a halo as wide as the `reach`, and the result has none.
-    """
-    depth = reach(weights)
-    x = 2 * block[None] - 1
-    for k in range(depth):
-        y = _convolved(*layer(weights, f"layers.{k}"), x)
-        if k:
-            y += x[(slice(None),) + (slice(1, -1),) * block.ndim]
-        x = y
-    correction = dense(*layer(weights, f"layers.{depth}"), x)[0]
-    return snapped(block[(slice(depth, -depth),) * block.ndim] + correction)
-
-
-def snapped(shares: Single) -> Single:
-    """Round the shares that the network predicts, and make those near a pure phase pure."""
-    shares = np.rint(shares * _STEPS)
-    shares /= _STEPS
-    shares[shares < _SNAP] = 0
-    shares[shares > 1 - _SNAP] = 1
-    return shares
-
-
-def without_specks(shares: Single) -> None:
-    """Clear, in place, the faint specks of noise: shares with no share of one half beside them."""
-    shares *= scipy.ndimage.maximum_filter(shares >= 0.5, 3)
-
-
-def _convolved(kernel: Single, bias: Single, x: Single) -> Single:
-    """Apply a convolution and SiLU. The result is a pixel narrower on every side.
+def _convolved(kernel: Any, bias: Any, x: Any) -> Any:
+    """Apply a convolution and SiLU. The result is a cell narrower on every side.
 
     Args:
-        kernel: `[output, place * input]`, with the places of the 3 x 3 (x 3) pixels in C order.
+        kernel: `[output, place * input]`, with the places of the 3 x 3 (x 3) cells in C order.
         bias: `[output]`.
-        x: `[input, *pixels]`.
+        x: `[patch, *cells, input]`.
     """
-    shape = x.shape[1:]
-    flat = x.reshape(len(x), -1)
-    offsets = (np.array(list(np.ndindex((3,) * len(shape)))) @ strides(shape)).tolist()
-    count = flat.shape[1] - offsets[-1]
-    y = np.empty((len(bias), flat.shape[1]), np.float32)
-    for first in range(0, count, _CHUNK):
-        last = min(first + _CHUNK, count)
-        near = np.concatenate([flat[:, first + offset : last + offset] for offset in offsets])
-        y[:, first:last] = dense(kernel, bias, near, silu=True)
-    return y.reshape(-1, *shape)[(slice(None),) + (slice(-2),) * len(shape)]
+    dim = x.ndim - 2
+    if is_tensor(x):
+        functional = library(x).nn.functional
+        convolve = getattr(functional, f"conv{dim}d")
+        kernel = kernel.view(len(kernel), *[3] * dim, -1).movedim(-1, 1)
+        return functional.silu(convolve(x.movedim(-1, 1), kernel, bias).movedim(1, -1))
+    axes: Any = tuple(range(1, dim + 1))
+    windows = np.lib.stride_tricks.sliding_window_view(x, (3,) * dim, axes)
+    windows = np.moveaxis(windows, dim + 1, -1)  # `[patch, *cells, *place, input]`
+    y = np.empty((*windows.shape[: dim + 1], len(bias)), np.float32)
+    rows = -(_CHUNK * len(bias) // -y[0, 0].size)
+    for first in range(0, y.shape[1], rows):
+        part = y[:, first : first + rows]
+        near = windows[:, first : first + rows].reshape(-1, kernel.shape[1])
+        part[...] = dense(kernel, bias, near.T, silu=True).T.reshape(part.shape)
+    return y
