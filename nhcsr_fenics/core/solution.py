@@ -157,18 +157,21 @@ class Solution:
         """Evaluate u, in the user's units, at `points[point, axis]` in this rank's strip."""
         grid = self.field.grid
         grid.exchange(self.field.values)
-        u = self.field.at(Scattered(points))
         outline = self.samples.outline
         on_outline = self.samples.on_outline
         if outline is None or on_outline is None or self.defined is None:
-            return u
+            return self.field.at(Scattered(points))
         # A point may lie just outside the outline, in a cell of which some nodes have no value.
         # It is then interpolated from the other nodes alone.
         defined = self.defined.astype(float)
         grid.exchange(defined)
-        weight = NodalField(grid, defined).at(Scattered(points))
-        total = NodalField(grid, defined * self.field.values).at(Scattered(points))
-        np.divide(total, weight, out=u, where=weight > 0.5)
+        u = NodalField(grid, np.where(defined, self.field.values, np.nan)).at(Scattered(points))
+        is_near = np.isnan(u)
+        plain, total, weight = (
+            NodalField(grid, values).at(Scattered(points[is_near]))
+            for values in (self.field.values, defined * self.field.values, defined)
+        )
+        u[is_near] = np.divide(total, weight, out=plain, where=weight > 0.5)
         # A point on a Dirichlet part of the outline takes the prescribed value.
         is_held, held_points = outline.on_held(points, 0.02 / max(grid.cells))
         with raise_collectively(grid.comm):

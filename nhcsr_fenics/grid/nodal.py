@@ -58,7 +58,7 @@ class NodalField:
             out = np.empty(len(x))
             steps = strides(grid.padded)
             slope = -1 if derivative is None else derivative
-            frame = self.values.ravel()[steps.sum() :], np.array(values.shape), steps.copy(), slope
+            frame = self.values.ravel()[steps.sum() :], values.shape, tuple(steps), slope
             threads.map_rows(functools.partial(_interpolate, *frame), x, out)
             return out if derivative is None else out * grid.cells[derivative]
         at = self._positions(axes, derivative)
@@ -258,7 +258,7 @@ def _parents(fine: tuple[int, ...], coarse: tuple[int, ...]) -> NDArray[np.int64
 
 @jit
 def _interpolate(
-    u: Array, shape: NDArray, steps: NDArray, slope: int, x: Array, out: Array
+    u: Array, shape: tuple, steps: tuple, slope: int, x: Array, out: Array
 ) -> None:
     """Interpolate nodal values multilinearly. Beyond the nodes, the nearest place counts.
 
@@ -288,7 +288,7 @@ def _interpolate(
                 end = (corner >> axis) & 1
                 weight *= weights[axis, end]
                 node += end * steps[axis]
-            total += weight * u[node]
+            total += weight * u[np.uint64(node)]
         out[point] = total
 
 
