@@ -148,7 +148,8 @@ def distance(state: NodalField, result: NodalField, by_slopes: bool) -> float:
         squares = [_roughness(grid, result.values - state.values), _roughness(grid, result.values)]
     else:
         change = u - state.values[grid.inner]
-        squares = [np.sum(np.square(change)), np.sum(np.square(u - total / count))]
+        varying = u - total / count
+        squares = [np.vdot(change, change), np.vdot(varying, varying)]
     moved, size = sum_over_ranks(grid.comm, squares)
     rounding = count * (1e-9 * largest) ** 2
     if not moved:

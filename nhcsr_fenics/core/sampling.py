@@ -35,15 +35,16 @@ def sample(problem: Problem, grid: Grid) -> SampledProblem:
 
     pixels = Grid.even(grid.comm, problem.A.shape, grid.periodic)
     sides = list(enumerate(problem.sides))
+    data = sampler.data([*problem.source, *problem.reaction])
     samples = SampledProblem(
         A=problem.A,
         box=problem.box,
         grid=grid,
         pixels=pixels,
         within=None if problem.medium is None else problem.medium.within(grid),
-        source=list(map(sampler.datum, problem.source)),
-        reaction=_checked_reaction(problem, sampler, pixels.rows),
-        drive=[list(map(sampler.datum, terms)) for terms in problem.drive],
+        source=data[: len(problem.source)],
+        reaction=_checked_reaction(problem, data[len(problem.source) :], pixels),
+        drive=list(map(sampler.data, problem.drive)),
         points=problem.points,
         potential=potential,
         traces=[side.sampled(k, sampler, potential) for k, side in sides],
@@ -115,19 +116,19 @@ def _on_outline(data: OutlineConditions, sampler: Sampler, known: NodalField | N
     )
 
 
-def _checked_reaction(problem: Problem, sampler: Sampler, rows: range) -> list[Datum]:
-    """Sample the terms of c, and check their sum on this rank's rows of pixels.
+def _checked_reaction(problem: Problem, terms: list[Datum], pixels: Grid) -> list[Datum]:
+    """Check the sum of the sampled terms of c on this rank's rows of pixels.
 
     The result is empty if the sum is zero everywhere.
     """
-    terms = list(map(sampler.datum, problem.reaction))
+    rows = pixels.rows
     if not terms:
         return []
     c = sum(term.projected(problem.A.shape, 1, rows) for term in terms)
     if problem.outline is not None:  # Outside the domain, c may have any sign.
         is_inside = problem.outline.shape.coverage(problem.A.shape)[rows.start : rows.stop] == 1
         c = np.where(is_inside, c, np.maximum(c, 0))
-    largest = _checked_maximum(sampler.grid, c, "reaction, as in the Helmholtz equation")
+    largest = _checked_maximum(pixels, c, "reaction, as in the Helmholtz equation")
     if not largest:
         return []
     return terms

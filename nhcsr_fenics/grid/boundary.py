@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ..runtime import checks
 from ..runtime.arrays import Array, Mask
 from ..runtime.parallel import raise_collectively
-from .box import on_side
+from .box import edge, on_side
 from .fields import CellField, Field, Product
 from .interpolation import between
 from .outline import Outline
@@ -70,7 +70,10 @@ class Trace:
         ratios = np.subtract(self.fixed.shape, 1) / cells
         at = [np.round(np.arange(n) * ratio, 9) for n, ratio in zip(shape, ratios, strict=True)]
         fixed = between(self.fixed.astype(float), at) == 1
-        if self.fixed.ndim == 1 and not self.patchy:  # Only the ends are fixed, and are kept.
+        rest = self.fixed.copy()
+        for rim in map(edge, range(2 * rest.ndim)):
+            rest[rim] &= not self.fixed[rim].all()
+        if not rest.any():  # Only whole edges of the side are fixed, which every grid has.
             return fixed
         # A corner, a single node or a narrow patch must not be lost between the new nodes, so
         # every patch also fixes the node that is nearest to its middle.

@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.typing import NDArray
 
 from ..media.image import Image
@@ -18,7 +18,7 @@ from ..runtime.compilation import jit
 from ..runtime.libraries import constant, is_tensor, library, to_device, to_numpy
 from ..runtime.parallel import sum_over_ranks
 from .box import edge
-from .components import labelled
+from .components import connected_components, labelled
 from .grid import Grid
 
 
@@ -56,8 +56,7 @@ class Clusters:
 
         contacts = self._contacts(global_labels, total, [run.start for run in runs[1:]])
         first, second, crossed_axis = np.concatenate(grid.comm.allgather(contacts)).T
-        graph = scipy.sparse.csr_array((np.ones(len(first)), (first, second)), (total, total))
-        self.count, merged = scipy.sparse.csgraph.connected_components(graph, directed=False)
+        self.count, merged = connected_components(total, first, second)
         self._cluster_of_label = merged[global_labels]
         self.wraps = np.zeros((self.count, grid.dim), bool)
         if grid.periodic:
@@ -65,7 +64,7 @@ class Clusters:
             np.logical_or.at(self.wraps, merged[first], _windings(first, second, steps, total) != 0)
 
     def total(self, values: NDArray | float) -> Array:
-        """Sum `values[*cells]` or a number over each cluster, and return `[cluster]`. Collective."""
+        """Sum `values[*cells]` or a number over each cluster, as `[cluster]`. Collective."""
         labels = self._labels
         sums = np.zeros(len(self._cluster_of_label))
         _add_at(sums, labels.ravel(), np.broadcast_to(values, labels.shape).ravel())

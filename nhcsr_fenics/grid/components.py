@@ -1,6 +1,29 @@
-"""Connected components on a device, by hooking and pointer jumping (Shiloach and Vishkin, 1982)."""
+"""Connected components, by hooking and pointer jumping (Shiloach and Vishkin, 1982)."""
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ..runtime.libraries import Tensor, counting, indices, library
+
+
+def connected_components(size: int, first: NDArray, second: NDArray) -> tuple[int, NDArray]:
+    """Label a small graph on the CPU. `scipy.sparse.csgraph` would take longer to import.
+
+    Args:
+        size: The number of vertices.
+        first, second: The two vertices of each edge.
+
+    Returns:
+        The number of components, and each vertex's. They are in the order of their lowest vertices.
+    """
+    parent = np.arange(size)
+    while (parent[first] != parent[second]).any():
+        ends = parent[first], parent[second]
+        np.minimum.at(parent, np.maximum(*ends), np.minimum(*ends))
+        while (parent != parent[parent]).any():
+            parent = parent[parent]
+    is_root = parent == np.arange(size)
+    return int(is_root.sum()), (np.cumsum(is_root) - 1)[parent]
 
 
 def roots(edges: Tensor, count: int) -> Tensor:

@@ -257,9 +257,7 @@ def _parents(fine: tuple[int, ...], coarse: tuple[int, ...]) -> NDArray[np.int64
 
 
 @jit
-def _interpolate(
-    u: Array, shape: tuple, steps: tuple, slope: int, x: Array, out: Array
-) -> None:
+def _interpolate(u: Array, shape: tuple, steps: tuple, slope: int, x: Array, out: Array) -> None:
     """Interpolate nodal values multilinearly. Beyond the nodes, the nearest place counts.
 
     Args:

@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
 from ..runtime.arrays import Array, Mask, along
 from .box import Scattered
 from .cell import corners
+from .components import connected_components
 from .simplices import Locator, Pieces, area_vectors, pieces
 
 _BLUNT_COSINE = 0.5
@@ -230,9 +230,8 @@ class Outline:
         dim = points.shape[1]
         used, vertices = np.unique(vertices[chosen], return_inverse=True)
         vertices = vertices.reshape(-1, dim)
-        links = np.ones(vertices.size), (vertices[:, :1].repeat(dim), vertices.ravel())
-        graph = scipy.sparse.csr_array(links, (len(used),) * 2)
-        count, regions = scipy.sparse.csgraph.connected_components(graph, directed=False)
+        firsts = vertices[:, 0].repeat(dim)
+        count, regions = connected_components(len(used), firsts, vertices.ravel())
         low = np.ones((count, dim))
         high = np.zeros((count, dim))
         np.minimum.at(low, regions, points[used])

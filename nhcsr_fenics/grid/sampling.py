@@ -44,15 +44,30 @@ class Sampler:
         self.grid = grid
         self._A = A
         self._box = box
-        # The keys are ids. The first table also holds its fields, so that no id is reused.
+        # The keys are ids. Each table also holds its fields, so that no id is reused.
         self._interpolants: dict[int, tuple[Field, NodalField]] = {}
-        self._iterates: dict[int, Analytic] = {}
+        self._bound: dict[int, tuple[Field, Analytic]] = {}
 
     def datum(self, term: Product | Piecewise) -> Datum:
-        """Sample a term in the cells, in the cheapest form that loses nothing.
+        """Do as `data` does, for one term."""
+        return self.data([term])[0]
 
-        A term that has no such form is sampled at two Gauss points along each axis of a cell.
+    def data(self, terms: Sequence[Product | Piecewise]) -> list[Datum]:
+        """Sample terms in the cells, each in the cheapest form that loses nothing.
+
+        The terms that have no such form are sampled at two Gauss points along each axis of a cell.
+        That is done for all at once, so that a formula which they share is evaluated only once.
         """
+        data = list(map(self._cheap_datum, terms))
+        named = [(x, term[-1]) for x, term in zip(data, terms, strict=True) if type(x) is Analytic]
+        samples = iter(self._gauss_values(named, 2))
+        return [
+            Piecewise.of_rows(self.grid, next(samples), 2) if isinstance(x, Analytic) else x
+            for x in data
+        ]
+
+    def _cheap_datum(self, term: Product | Piecewise) -> Datum | Analytic:
+        """Sample a term if it has a cheap form, and otherwise only bind it."""
         if isinstance(term, Piecewise):
             return term
         factor, fields, name = term
@@ -76,8 +91,7 @@ class Sampler:
             return Weighted(nodal[0], capacity.projected(pixels.cells, 1, pixels.rows))
         if len(finer) > 1 or (finer and not nodal):
             finer = list(map(self._with_means, finer))
-            values = self.gauss_values(_product(factor, on_pixels + finer), 2, name)
-            return Piecewise.of_rows(self.grid, values, 2)
+            return _product(factor, on_pixels + finer)
         pixel_sampler = Sampler(self._A, self._box, pixels)
         weight = pixel_sampler.gauss_values(_product(factor, on_pixels), 1, name)
         if nodal:
@@ -126,15 +140,22 @@ class Sampler:
             k: The number of Gauss points along each axis of a cell.
             name: What an error message calls the field.
         """
+        return self._gauss_values([(field, name)], k)[0]
+
+    def _gauss_values(self, named_fields: Sequence[tuple[Bound, Any]], k: int) -> list[Array]:
+        if not named_fields:
+            return []
         grid = self.grid
         other_axes = [gauss_points(range(n), k) / n for n in grid.cells[1:]]
-        values = np.empty([k * n for n in grid.local_cells])
+        shape = [k * n for n in grid.local_cells]
+        samples = [np.empty(shape) for _ in named_fields]
         with raise_collectively(grid.comm):
-            for rows in blocks(grid.rows, _TEMPORARIES * k * math.prod(values.shape[1:])):
+            for rows in blocks(grid.rows, _TEMPORARIES * k * math.prod(shape[1:])):
                 axes = [gauss_points(rows, k) / grid.cells[0], *other_axes]
                 first = k * (rows.start - grid.rows.start)
-                values[first : first + k * len(rows)] = self._finite_values(field, axes, name)
-        return values
+                for values, (field, name) in zip(samples, named_fields, strict=True):
+                    values[first : first + k * len(rows)] = self._finite_values(field, axes, name)
+        return samples
 
     def nodal(self, field: Field, name: str = "") -> NodalField:
         """Interpolate a field at the grid's nodes. The result is cached."""
@@ -153,14 +174,17 @@ class Sampler:
                 return nodal
             length = self._box.size[axis]
             return Analytic(lambda axes: nodal.at(axes, axis) / length)
+        if not isinstance(field, Iterate | Formula):
+            return field  # It is bound already, or is a number among a formula's operands.
+        if id(field) not in self._bound:
+            self._bound[id(field)] = field, _remembering(self._evaluator(field))
+        return self._bound[id(field)][1]
+
+    def _evaluator(self, field: Iterate | Formula) -> Callable[[Axes], Array]:
         if isinstance(field, Iterate):
-            if id(field) not in self._iterates:
-                self._iterates[id(field)] = _shifted_to_means(self.nodal(field.field))
-            return self._iterates[id(field)]
-        if isinstance(field, Formula):
-            operands = [self._with_means(self.bind(x)) for x in field.operands]
-            return Analytic(lambda axes: formula(field.operator, _evaluated(operands, axes)))
-        return field  # It is bound already, or is a number among a formula's operands.
+            return _shifted_to_means(self.nodal(field.field)).at
+        operands = [self._with_means(self.bind(x)) for x in field.operands]
+        return lambda axes: formula(field.operator, _evaluated(operands, axes))
 
     def _averaged(self, fields: Sequence[Field]) -> list[Field]:
         """Put exact cell means in the place of the factors that are constant on a mesh's cells.
@@ -282,19 +306,22 @@ def _repartitioned(means: CellMeans, grid: Grid) -> CellMeans | None:
 
 
 def _shifted_to_means(nodal: NodalField) -> Analytic:
-    """Bind an `Iterate`. The last result is kept, since a term may hold the solution many times."""
-    defect = nodal.cell_mean_defect()
-    last_axes: Axes | None = None
-    last_values = np.zeros(0)
+    """Bind an `Iterate`."""
+    if (defect := nodal.cell_mean_defect()) is None:
+        return Analytic(nodal.at)
+    return Analytic(lambda axes: nodal.at(axes) + defect.at(axes))
+
+
+def _remembering(evaluate: Callable[[Axes], Array]) -> Analytic:
+    """Keep a function's last values, since some terms may hold the function many times."""
+    last: tuple = None, None
 
     def at(axes: Axes) -> Array:
-        nonlocal last_axes, last_values
-        if axes is not last_axes:
-            last_values = nodal.at(axes)
-            if defect is not None:
-                last_values = last_values + defect.at(axes)
-            last_axes = axes
-        return last_values
+        nonlocal last
+        known = last
+        if axes is not known[0]:
+            known = last = axes, evaluate(axes)
+        return known[1]
 
     return Analytic(at)
 

@@ -6,6 +6,7 @@ import scipy
 
 from nhcsr_fenics.grid.box import edge
 from nhcsr_fenics.grid.clusters import Clusters, joined
+from nhcsr_fenics.grid.components import connected_components
 from nhcsr_fenics.grid.grid import Grid
 from nhcsr_fenics.grid.null_space import NullSpace
 from nhcsr_fenics.media.image import Image
@@ -86,3 +87,12 @@ def test_only_a_floating_cluster_needs_a_balanced_load():
     null_space.check((load - means)[rows])
     with pytest.raises(ValueError, match="no steady state"):
         null_space.check(load[rows])
+
+
+@pytest.mark.parametrize("edges", [0, 300, 600, 3000])
+def test_components_are_those_of_scipy(edges):
+    first, second = np.random.default_rng(edges).integers(1000, size=(2, edges))
+    graph = scipy.sparse.csr_array((np.ones(edges), (first, second)), (1000, 1000))
+    count, labels = scipy.sparse.csgraph.connected_components(graph, directed=False)
+    ours = connected_components(1000, first, second)
+    assert ours[0] == count and np.array_equal(ours[1], labels)

@@ -55,7 +55,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     nodes.Sum: np.add,
     nodes.Product: np.multiply,
     nodes.Division: np.divide,
-    nodes.Power: np.float_power,
+    nodes.Power: lambda x, power: np.asarray(x, float) ** power,  # This is fast for squares.
     nodes.Abs: np.abs,
     nodes.MinValue: np.minimum,
     nodes.MaxValue: np.maximum,

@@ -108,10 +108,8 @@ def linearised_reaction(
         arrays = [np.array(array, float) for array in np.broadcast_arrays(*values)]
         return _slopes(*map(np.ravel, arrays), step, sign).reshape(arrays[0].shape)
 
-    def source(u: Array, at_u: Array, *other_samples: Array) -> Array:
-        return slope(u, at_u, *other_samples) * u - at_u
-
-    return formula(slope, [state, *samples]), formula(source, [state, *samples])
+    c = formula(slope, [state, *samples])
+    return c, formula(lambda c, u, at_u: c * u - at_u, [c, state, samples[0]])
 
 
 @jit
