@@ -3,11 +3,13 @@
 import re
 
 import meshio
+import numpy as np
 import pytest
 from PIL import Image
 
 import nhcsr_fenics as nh
 from tests.support.launch import ROOT, launch
+from training import finite_volumes
 
 
 def demo(name, folder, *arguments):
@@ -97,6 +99,16 @@ def test_coupled(tmp_path):
     for quantity in "current", "mean temperature":
         means, upscaled, fine = numbers(quantity, out)
         assert upscaled == pytest.approx(fine, rel=0.06) and abs(means / fine - 1) > 0.2
+
+
+def test_design(tmp_path):
+    launch(ROOT / "demos" / "demo_design.py", cwd=tmp_path, timeout=240)
+    A = np.load(tmp_path / "out" / "design.npy")
+    assert set(A.ravel()) == {1, 20}
+    for axis, target in zip((2, 1, 0), (9, 6, 3), strict=True):
+        along_x = np.moveaxis(A, axis, -1)
+        assert finite_volumes.conductivity(along_x) == pytest.approx(target, rel=0.01)
+    assert Image.open(tmp_path / "out" / "design.png").width > 1000
 
 
 def test_the_manuals_snippets(tmp_path):

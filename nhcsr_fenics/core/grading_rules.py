@@ -58,6 +58,9 @@ def choose_gradings(A: Image, split: tuple[int, ...], lengths: tuple[float, ...]
     """
     cells = A.size * math.prod(split)
     aspects = np.divide(lengths, min(lengths))
+    if A.has_tensors:
+        # The stretch follows the tensors. The parts must not, as a gradient holds them fixed.
+        aspects = aspects.round(2)
     if A.has_tensors and aspects.max() < _FLAT_ASPECT:
         return _for_tensors(A, cells, min(split), aspects)
 
