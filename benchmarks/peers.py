@@ -89,8 +89,8 @@ class FineMesh:
         self.a = fem.Function(fem.functionspace(domain, ("DG", 0, shape)))
         corner = domain.geometry.x[domain.geometry.dofmaps[0][:, 0]]
         i, j = (np.rint(corner[:, :2].T * cells).astype(int) * pixels) // cells
-        self._pixel_of_dof = np.empty(len(i), int)
-        self._pixel_of_dof[self.a.function_space.dofmap.list[:, 0]] = j * pixels + i
+        self.pixel_of_dof = np.empty(len(i), int)
+        self.pixel_of_dof[self.a.function_space.dofmap.list[:, 0]] = j * pixels + i
         self.nodes = np.empty((len(domain.geometry.x), 2), int)
         self.nodes[V.dofmap.list] = np.rint(domain.geometry.x[:, :2] * cells)[
             domain.geometry.dofmaps[0]
@@ -111,7 +111,7 @@ class FineMesh:
         self.owned = V.dofmap.index_map.size_local
 
     def assemble_matrix(self, A):
-        self.a.x.array[:] = A.reshape(self.pixels**2, -1)[self._pixel_of_dof].ravel()
+        self.a.x.array[:] = A.reshape(self.pixels**2, -1)[self.pixel_of_dof].ravel()
         self.K.zeroEntries()
         petsc.assemble_matrix(self.K, self.stiffness, bcs=self.bcs)
         self.K.assemble()

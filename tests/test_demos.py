@@ -105,9 +105,12 @@ def test_design(tmp_path):
     launch(ROOT / "demos" / "demo_design.py", cwd=tmp_path, timeout=240)
     A = np.load(tmp_path / "out" / "design.npy")
     assert set(A.ravel()) == {1, 20}
-    for axis, target in zip((2, 1, 0), (9, 6, 3), strict=True):
+    for axis, target in zip((2, 1, 0), (8, 6, 4), strict=True):
         along_x = np.moveaxis(A, axis, -1)
         assert finite_volumes.conductivity(along_x) == pytest.approx(target, rel=0.01)
+        flux = finite_volumes.Volumes(finite_volumes.refined(along_x, (2, 2, 2)), (2,)).flow().flux
+        *across, along = flux.mean((1, 2, 3))
+        assert np.abs(across).max() < 0.01 * along
     assert Image.open(tmp_path / "out" / "design.png").width > 1000
 
 
