@@ -26,6 +26,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from torch_use import Operations, seconds_outside
 
 import nhcsr_fenics as nh
+from nhcsr_fenics.core import denoising
 from tests.support.device_media import field
 from training import loop
 from training.metrics import markdown
@@ -83,8 +84,7 @@ def mirrored(path, side):
 
 
 def tortuosity(A, device):
-    if isinstance(A, nh.Scan):
-        A.values[0, 0, 0] += 1e-6 * (A.pixels == "means")  # The last restored scan is kept.
+    denoising._last_restored.clear()
     return nh.tortuosity(A, device=device)
 
 
@@ -125,7 +125,7 @@ def jobs(pores):
     yield "Tortuosity, three phases", tortuosity, phases, (256,), 24
     yield "Tortuosity, lognormal", tortuosity, lognormal, (96, 256), 24
     yield 'Tortuosity, `"samples"`', tortuosity, samples, (256,), 24
-    yield 'Tortuosity, noisy `"means"`', tortuosity, noisy, (256,), 24
+    yield 'Tortuosity, noisy `"means"`', tortuosity, noisy, (128,), 24
     yield "Tortuosity, 2D", tortuosity, functools.partial(rock, dim=2), (4096,), 128
     yield "`flow`, pores", flow, rock, (256,), 32
     yield "Gradient, lognormal", gradient, lognormal, (128,), 20

@@ -49,8 +49,10 @@ class Operations(TorchDispatchMode):
 
 class _Clock(TorchFunctionMode):
     inside = 0.0
+    calls = 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.calls += 1
         start = time.perf_counter()
         try:
             return function(*args, **(kwargs or {}))
@@ -58,9 +60,17 @@ class _Clock(TorchFunctionMode):
             self.inside += time.perf_counter() - start
 
 
-def seconds_outside(call):
-    """The time of a call that is not spent in torch's functions. It includes this clock's own."""
+def _clocked(call):
+    """Return the time of a call outside torch's functions, and the number of those."""
     start = time.perf_counter()
     with _Clock() as clock:
         call()
-    return time.perf_counter() - start - clock.inside
+    return time.perf_counter() - start - clock.inside, clock.calls
+
+
+def seconds_outside(call):
+    """The time of a call that is not spent in torch's functions, less what the clock adds."""
+    x = torch.zeros(1)
+    idle, count = min(_clocked(lambda: [x.add_(x) for _ in range(2000)]) for _ in range(3))
+    seconds, calls = min(_clocked(call) for _ in range(2))
+    return seconds - calls * idle / count

@@ -174,7 +174,7 @@ def open_flows(
         flows_type: The class of the result.
     """
     comm = package_comm(comm)
-    specimen = read_specimen(comm, A, pixel_size)
+    specimen = read_specimen(comm, A, pixel_size, device)
     with raise_collectively(comm):
         r = checks.resolution(r)
         tol = checks.tolerance(tol)

@@ -6,12 +6,20 @@ from ..networks import device
 from ..networks.checkpoint import Stored
 from ..runtime.libraries import Tensor, is_tensor
 from ..runtime.mpi import MPI
-from ..runtime.parallel import place_on_node
+from ..runtime.parallel import place_on_node, raise_collectively
 
-_CELLS_TO_START = 20_000_000
+_CELLS_TO_START = 10_000_000
 """A CPU solves so many conducting cells in the time that torch takes to load and to start a GPU."""
-_CELLS_TO_LAUNCH = 500_000
+_CELLS_TO_LAUNCH = 250_000
 """The same for the fixed cost of a solve on a GPU that is in use already."""
+
+
+def checked_device(comm: MPI.Comm, wanted: device.Device) -> str | None:
+    """Return the name of this rank's device, or None if no rank has asked for one. Collective."""
+    if not comm.allreduce(wanted is not None):
+        return None
+    with raise_collectively(comm):
+        return device.choose(wanted, place_on_node()[0])
 
 
 def placed(
@@ -21,7 +29,7 @@ def placed(
 
     Args:
         network: A network on the CPU.
-        wanted: The name of the user's device, or None to choose one.
+        wanted: The result of `checked_device`. With None, the choice is made here.
         values: The image. One that is on a GPU already stays there.
         cells: The number of the problem's conducting cells.
         comm: The ranks. With None for `wanted`, either all of them take a GPU or none does.

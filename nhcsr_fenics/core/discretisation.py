@@ -190,7 +190,12 @@ class _SolverOnDevice:
 
     def __call__(self, operator: Operator, is_reused: bool) -> DeviceSolver:
         like = self.network.weights["layers.0.bias"]
-        return DeviceSolver(operator.elements.matrices(operator), like, PREFIX)
+        elements = operator.elements
+        system = elements.matrices(operator)
+        is_unchanged = system.matrices.conductance is elements.diffusion.conductance
+        if is_unchanged and (table := elements.conductance_on_device) is not None:
+            system = system._replace(matrices=system.matrices._replace(conductance=table))
+        return DeviceSolver(system, like, PREFIX)
 
 
 def _identity(plan: Plan) -> tuple:

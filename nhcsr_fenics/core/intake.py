@@ -1,6 +1,5 @@
 """From the user's array or `Scan` to the image of A that all ranks work on."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,23 +11,22 @@ from ..media.image import Given, Image, Phases, blocks
 from ..media.placement import masked, on_box
 from ..media.scan import Scan
 from ..media.validation import checked_image
-from ..networks import checkpoint
-from ..networks.smooth import restoration
-from ..runtime import threads
-from ..runtime.arrays import Single
+from ..networks.device import Device
 from ..runtime.diagnostics import AmbiguousInputWarning, warn
 from ..runtime.mpi import MPI
-from ..runtime.parallel import check_same_on_ranks, fingerprint, on_own_cores, raise_collectively
-from ..runtime.timers import StageTimer
+from ..runtime.parallel import check_same_on_ranks, raise_collectively
+from .denoising import restored_shares
 
 _ROUNDING = 1e-5
 """A phase's share of a pixel that is this near to 0 or to 1 is taken for exactly that."""
-_last_restored: dict[object, Single] = {}
-"""The last restored scan by its fingerprint, as a script hands one scan to several functions."""
 
 
 def shared_image(
-    comm: MPI.Intracomm, values: ArrayLike, box: Box | None = None, may_stay: bool = False
+    comm: MPI.Intracomm,
+    values: ArrayLike,
+    box: Box | None = None,
+    device: Device = None,
+    may_stay: bool = False,
 ) -> Image:
     """Check the user's conductivity, and that every rank was given the same one.
 
@@ -36,6 +34,7 @@ def shared_image(
         comm: The ranks.
         values: An array or a `Scan`. A grey scan is freed of its blur and noise.
         box: The part of a `Scan` to take. With None, all its pixels are taken, whatever their size.
+        device: Where a grey scan is restored, as in `correct`.
         may_stay: Whether a torch tensor is left on its GPU.
     """
     phases = None
@@ -52,7 +51,7 @@ def shared_image(
     check_same_on_ranks(comm, A=A)
     if isinstance(values, Scan) and phases is not None and A.pixels == "means":
         check_same_on_ranks(comm, **{"the scan": phases})
-        A = _two_phase_image(comm, values, A, phases, box)
+        A = _two_phase_image(comm, values, A, phases, box, device)
     return A.described(given=Given.of(values)._replace(largest=A.largest, pixels=pixels))
 
 
@@ -66,12 +65,17 @@ def _pixels_in(scan: Any, box: Box | None) -> tuple[Any, list[NDArray] | None]:
 
 
 def _two_phase_image(
-    comm: MPI.Intracomm, scan: Scan, A: Image, pure: tuple[float, float], box: Box | None
+    comm: MPI.Intracomm,
+    scan: Scan,
+    A: Image,
+    pure: tuple[float, float],
+    box: Box | None,
+    device: Device,
 ) -> Image:
     """Find the share of the better conductor in each pixel of a grey scan, and restore it.
 
     Args:
-        comm, scan, box: As in `shared_image`.
+        comm, scan, box, device: As in `shared_image`.
         A: The scan's values in the box, with their noise.
         pure: The conductivities of the worse and the better phase.
     """
@@ -88,7 +92,7 @@ def _two_phase_image(
         warn(AmbiguousInputWarning, doubt)
     is_restored = not greys.is_sharp()
     if is_restored:
-        shares = _restored(comm, shares)
+        shares = restored_shares(comm, shares, device)
 
     dtype = np.result_type(A.values, np.float32)
     values = shares.astype(dtype)
@@ -101,26 +105,3 @@ def _two_phase_image(
         values *= is_inside
     phases = Phases(shares, worse / better, is_restored)
     return checked_image(values).described(pixels="means", phases=phases)
-
-
-def _restored(comm: MPI.Intracomm, shares: Single) -> Single:
-    """Remove blur and noise with a network. Each rank does a part, and all get the whole."""
-    key = fingerprint(shares)
-    if comm.allreduce(key not in _last_restored):
-        _last_restored.clear()
-
-        def run_tiles(restore: Callable, tiles: list[restoration.Tile], whole: Single) -> None:
-            stages = StageTimer()
-
-            def run(tile: restoration.Tile) -> None:
-                restore(tile)
-                stages.tick()
-
-            with on_own_cores(), stages("denoise"), raise_collectively(comm):
-                threads.map_tasks(run, tiles[comm.rank :: comm.size])
-            for rows in blocks(range(len(whole)), whole[0].size):
-                comm.Allreduce(MPI.IN_PLACE, whole[rows.start : rows.stop])
-
-        weights = checkpoint.load(f"denoiser{shares.ndim}d").weights
-        _last_restored[key] = restoration.restored(weights, shares, run_tiles)
-    return _last_restored[key]

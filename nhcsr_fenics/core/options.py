@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 from ..grid.box import Box
 from ..networks import checkpoint
-from ..networks.device import Device, choose
+from ..networks.device import Device
 from ..runtime.mpi import MPI
-from ..runtime.parallel import check_same_on_ranks, place_on_node, raise_collectively
+from ..runtime.parallel import check_same_on_ranks, raise_collectively
+from .devices import checked_device
 
 Model = str | os.PathLike[str]
 """The name of a shipped model, or the path of a checkpoint."""
@@ -63,11 +64,8 @@ class Options:
     def with_model(self, model: Model, device: Device) -> "Options":
         """Check this rank's device, and load the checkpoint that the user has named, if any."""
         network = None
-        chosen_device = None
-        is_named = self.comm.allreduce(device is not None)
+        chosen_device = checked_device(self.comm, device)
         with raise_collectively(self.comm):
-            if is_named:
-                chosen_device = choose(device, place_on_node()[0])
             if not (isinstance(model, str) and model == "lifted"):
                 network = checkpoint.load(model)
         check_same_on_ranks(self.comm, model=network and (network.kind, network.config))

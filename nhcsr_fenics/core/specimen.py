@@ -10,6 +10,7 @@ from ..grid.box import Box
 from ..media import tensors
 from ..media.image import Image
 from ..media.scan import Scan
+from ..networks.device import Device
 from ..runtime import checks
 from ..runtime.arrays import Array, along
 from ..runtime.diagnostics import AmbiguousInputWarning, IllPosedWarning, warn
@@ -59,15 +60,15 @@ def warn_unless_prism(is_prism: bool, axis: str) -> None:
         )
 
 
-def read_specimen(comm: MPI.Intracomm, A: Any, pixel_size: Any) -> Specimen:
+def read_specimen(comm: MPI.Intracomm, A: Any, pixel_size: Any, device: Device = None) -> Specimen:
     """Check the user's medium, and lay it onto equal pixels.
 
     Args:
         comm: The ranks, which must all pass the same medium.
         A: An array or a `Scan`.
-        pixel_size: The user's `pixel_size=`.
+        pixel_size, device: The user's arguments of those names.
     """
-    image = shared_image(comm, A, may_stay=comm.size == 1)
+    image = shared_image(comm, A, device=device, may_stay=comm.size == 1)
     dim = image.ndim
     has_many_phases = image.porosity < 1 and image.smallest < image.largest
     if has_many_phases and image.pixels != "means" and _is_whole_with_zeros(A, dim):

@@ -34,6 +34,7 @@ from ..linalg.pixel_solver import System
 from ..media.image import Components, Image
 from ..runtime.arrays import Array, Mask
 from ..runtime.diagnostics import Diagnostic
+from ..runtime.libraries import Tensor
 from .corner_flows import Inflows
 from .graded_cells import GradedCells
 from .gradients.residual import Vjp
@@ -126,6 +127,7 @@ class Elements(Protocol):
         error: The typical relative error of an effective conductivity, or 0 if it is not known.
         uses_dirichlet_sides: Whether `diffusion` depends on `layout.dirichlet`.
         is_monotone: Whether no conductance is negative, so that u can obey a maximum principle.
+        conductance_on_device: The tensor that the table of `diffusion` was copied from, if any.
     """
 
     layout: Layout
@@ -137,6 +139,7 @@ class Elements(Protocol):
     error: float = 0.0
     uses_dirichlet_sides: bool = False
     is_monotone: bool = False
+    conductance_on_device: Tensor = None
 
     def matrices(self, operator: Operator) -> System:
         """Add the terms in c and h to the diffusion, and return the system for a solver."""

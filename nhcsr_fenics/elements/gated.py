@@ -91,7 +91,7 @@ class GatedElements(WindowElements):
             # the others before the solver is set up lets the largest volumes fit.
             if samples.wants_means:
                 self.weights = self.weights  # This fills the cached property while it can be.
-            for name in ("_shapes", "_freedom"):
+            for name in ("_by_shape", "_shapes", "_turns", "_freedom"):
                 vars(self).pop(name, None)
         return super().load(samples, operator, excess)
 
@@ -109,7 +109,8 @@ class GatedElements(WindowElements):
             tick()
         del hash_tables  # Freeing them before the copies are made lowers the peak of memory.
         self.conductivity, self._freedom = values.T.copy()
-        self._shapes: tuple[NDArray, ...] = by_shape, *labels.T.copy()
+        self._by_shape = by_shape
+        self._shapes, self._turns = labels.T.copy()
         return classes
 
     def _classify(
@@ -190,14 +191,14 @@ class GatedElements(WindowElements):
     def _store_unturned(self, table: Single) -> None:
         """Make each class a shape of its own, from its element in the image's orientation."""
         identity = (np.diff(real_columns(self.grid.dim).astype(int)) == 1).all(1).argmax()
-        count = len(table)
-        self._shapes = table, np.arange(count, dtype=np.uint32), np.full(count, identity, np.uint32)
+        self._by_shape = table
+        self._shapes = np.arange(len(table), dtype=np.uint32)
+        self._turns = np.full(len(table), identity, np.uint32)
 
     def _by_class(self, columns: slice, factors: Array | None = None) -> Single:
         """Return `[class, column]`: some columns of `_unit_elements`, times `factors[class]`."""
-        table, shapes, turns = self._shapes
         sources = real_columns(self.grid.dim)[:, columns].copy()
-        return turned_back(table, sources, shapes, turns, factors)
+        return turned_back(self._by_shape, sources, self._shapes, self._turns, factors)
 
 
 def _append(tables: tuple[NDArray, ...], new_rows: tuple[list, ...]) -> None:

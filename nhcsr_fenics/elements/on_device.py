@@ -5,6 +5,7 @@ so do the solver and the fields. Any other problem needs the tables for its load
 inside the cells, which are computed on the CPU, so they are copied back once.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from ..grid.cell import corners
 from ..grid.clusters import bridged
 from ..grid.grid import Grid
+from ..linalg.cell_matrices import CellMatrices
 from ..linalg.krylov import Tick
 from ..media.image import Image
 from ..networks.checkpoint import Stored
@@ -20,7 +22,7 @@ from ..networks.gated.decoder import freedom
 from ..networks.gated.elements import real_columns
 from ..networks.smooth import elements as smooth
 from ..networks.smooth import tensors
-from ..runtime.libraries import Tensor, constant, indices, library, slabs, to_numpy
+from ..runtime.libraries import Tensor, constant, indices, is_tensor, library, slabs, to_numpy
 from .base import Layout
 from .device_classes import classified, classified_windows
 from .gated import GatedElements
@@ -30,17 +32,35 @@ from .smooth import SmoothElements
 
 
 class _OnDevice(WindowElements):
-    """What both families share. Its arguments are theirs, after whether the tables stay."""
+    """What both families share.
+
+    Args:
+        stays: Whether the tables stay on the device.
+        network, tick, layout, grid: As for the family's elements on the CPU.
+    """
 
     def __init__(
         self, stays: bool, network: Stored, tick: Tick, layout: Layout, grid: Grid
     ) -> None:
-        self._stays = stays
-        self._like = network.weights["layers.0.bias"]
         super().__init__(network, tick, layout, grid)  # type: ignore[call-arg, arg-type]
+        if stays:
+            return
+        on_device = self.diffusion
+        copied = functools.cache(to_numpy)  # Tensors are told apart by their identity.
+        for name, value in vars(self).items():
+            if is_tensor(value):
+                setattr(self, name, copied(value))
+        classes = to_numpy(on_device.classes).view(np.uint32)
+        self.diffusion = CellMatrices(grid, classes, copied(on_device.conductance))
+        if grid.comm.size == 1:
+            self.conductance_on_device = on_device.conductance
+
+    def close(self) -> None:
+        super().close()
+        self.conductance_on_device = None
 
     def cell_means(self, operator: Operator, u: Tensor) -> Tensor:
-        if not self._stays:
+        if not is_tensor(u):
             return super().cell_means(operator, u)
         classes = operator.diffusion.classes
         first, *others = (u[self.grid.at(corner)] for corner in corners(self.grid.dim))
@@ -49,30 +69,22 @@ class _OnDevice(WindowElements):
             means.addcmul_(self.weights[:, corner][classes], values - first)
         return means
 
-    def _block_of(self, image: Image, reach: int) -> Tensor:
+    def _block_of(self, image: Image, reach: int, like: Tensor) -> Tensor:
         """Send an image's stored values on this rank's cells to the device, with a margin."""
         grid = self.grid
-        return image.stored_around(self.layout.split, grid.rows, reach, grid.periodic, self._like)
-
-    def _delivered(self, table: Tensor) -> Tensor:
-        """Return a table where it will be used. On the CPU, classes are unsigned."""
-        if self._stays:
-            return table
-        if table.dtype == library(table).int32:
-            return to_numpy(table).view(np.uint32)
-        return to_numpy(table)
+        return image.stored_around(self.layout.split, grid.rows, reach, grid.periodic, like)
 
 
 class DeviceGatedElements(_OnDevice, GatedElements):
     """`GatedElements` in which each class is a shape of its own, since a GPU has time to spare."""
 
     def _tabulate(self, tick: Tick) -> Tensor:
-        like = self._like
         weights = self._network.weights
+        like = weights["layers.0.bias"]
         dim = self.grid.dim
         window = features.WINDOW[dim]
         lengths = self.layout.lengths
-        block = self._block_of(self.layout.A, window.reach)
+        block = self._block_of(self.layout.A, window.reach, like)
         classes, centres = classified_windows(block, window.reach)
         table = like.new_zeros((1 + len(centres), real_columns(dim).shape[1]))
         values = like.new_zeros((2, 1 + len(centres)), dtype=library(like).float64)
@@ -85,14 +97,15 @@ class DeviceGatedElements(_OnDevice, GatedElements):
             del A
             table[rows] = in_torch.unturned_elements(weights, near, lengths, self._strength)
             tick()
-        self.conductivity, self._freedom = self._delivered(values)
-        self._store_unturned(self._delivered(table))
-        return self._delivered(classes)
+        self.conductivity, self._freedom = values
+        self._store_unturned(table)
+        return classes
 
     def _by_class(self, columns: slice, factors: Tensor = None) -> Tensor:
-        if not self._stays:
+        table: Tensor = self._by_shape
+        if not is_tensor(table):
             return super()._by_class(columns, factors)
-        table: Tensor = self._shapes[0][:, columns]
+        table = table[:, columns]
         if factors is None:
             return table.contiguous()
         return table * factors[:, None].to(table.dtype)
@@ -102,11 +115,12 @@ class DeviceSmoothElements(_OnDevice, SmoothElements):
     """`SmoothElements`, whose plain classes are shared only within a slab of rows."""
 
     def _tabulate(self, network: Stored, tick: Tick) -> Tensor:
-        torch = library(self._like)
+        like = network.weights["layers.0.bias"]
+        torch = library(like)
         A = self.layout.A
         reach = tensors.halo(A.ndim, A.phases)
-        stored = self._block_of(A, reach)
-        seen = stored if A.phases is None else self._block_of(self._input, reach)
+        stored = self._block_of(A, reach, like)
+        seen = stored if A.phases is None else self._block_of(self._input, reach, like)
         classes = stored.new_zeros(self.grid.local_cells, dtype=torch.int32)
         parts = []
         count = 1
@@ -122,9 +136,9 @@ class DeviceSmoothElements(_OnDevice, SmoothElements):
         names = "conductivity", "_links", "weights", "bubble", "_uncertainty", "_freedom"
         for name, pieces in zip((*names, "_constant_axis"), zip(*parts, strict=True), strict=True):
             of_class_0 = pieces[0].new_zeros((1, *pieces[0].shape[1:]))
-            setattr(self, name, self._delivered(torch.cat([of_class_0, *pieces])))
+            setattr(self, name, torch.cat([of_class_0, *pieces]))
         self._constant_axis -= 1
-        return self._delivered(classes)
+        return classes
 
     def _tables_of(
         self, network: Stored, A: Tensor, block: Tensor, reach: int

@@ -137,7 +137,7 @@ class Corrector:
         self._L = L
         self._replace = replace
         check_same_on_ranks(comm, A=A is None)
-        image = None if A is None else shared_image(comm, A, nodal.box)
+        image = None if A is None else shared_image(comm, A, nodal.box, device)
         form, name = (a, "a") if F is None else (F, "F")
         with raise_collectively(comm):
             if image is not None:

@@ -1,5 +1,6 @@
 """`CellMatrices` whose classes, table and fields are torch tensors, in one process."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ..grid.cell import corners, pairs
 from ..grid.grid import Grid
+from ..runtime.arrays import Array
 from ..runtime.libraries import Tensor, constant, indices, is_tensor, library, slabs
 from .cell_matrices import CellMatrices
 
@@ -83,6 +85,11 @@ class DeviceMatrices(CellMatrices):
         return u.take(nodes) @ self._incidence(u)
 
     def _incidence(self, like: Tensor) -> Tensor:
-        """Return `[corner, pair]`: 1 at the first corner of each pair, and -1 at the second."""
-        first, second = np.eye(2**self.grid.dim)[pairs(self.grid.dim).T]
-        return constant(like, (first - second).T)
+        return constant(like, _incidence(self.grid.dim))
+
+
+@functools.cache
+def _incidence(dim: int) -> Array:
+    """Return `[corner, pair]`: 1 at the first corner of each pair, and -1 at the second."""
+    first, second = np.eye(2**dim)[pairs(dim).T]
+    return (first - second).T

@@ -92,9 +92,10 @@ def indices(mask: Tensor) -> Tensor:
 def to_device(like: Tensor, values: Any) -> Tensor:
     """Return an array or a tensor on the device of `like`, in a type that torch can compute in."""
     if not is_tensor(values):
-        signed = {"uint16": np.int32, "uint32": np.int64, "uint64": np.float64}
-        dtype = signed.get(values.dtype.name, values.dtype.newbyteorder("="))
-        values = library(like).from_numpy(np.require(values, np.dtype(dtype), ["C", "W"]))
+        dtype = values.dtype.newbyteorder("=")
+        if dtype.itemsize > 8 or (dtype.kind == "u" and dtype.itemsize > 1):
+            dtype = np.dtype(np.float32 if dtype.itemsize == 2 else np.float64)
+        values = library(like).from_numpy(np.require(values, dtype, ["C", "W"]))
     return values.to(like.device)
 
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.ndimage
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.core import devices
+from nhcsr_fenics.core import denoising, devices
 from nhcsr_fenics.grid.components import labelled
 from nhcsr_fenics.networks import device
 from tests.support.device_media import MEDIA, assert_agree, blobs, field, scaled_flow
@@ -25,6 +25,7 @@ def compare(monkeypatch):
         monkeypatch.delenv("NHCSR_BACKEND", raising=False)
         expected = function(device="cpu")
         monkeypatch.setenv("NHCSR_BACKEND", "torch")
+        denoising._last_restored.clear()
         assert_agree(function(device=DEVICE), expected, tolerance)
 
     return check

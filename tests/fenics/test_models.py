@@ -136,4 +136,5 @@ def test_the_users_precision_neither_matters_nor_changes(model):
 def test_cuda_agrees_with_the_cpu(model):
     assert device.choose(None, torch.cuda.device_count()) == "cuda:0"
     assert device.choose("cuda", 1) == f"cuda:{1 % torch.cuda.device_count()}"
-    assert distance(corrected(model=model), corrected(model=model, device="cpu")) < 1e-5
+    on_gpu = corrected(model=model, device="cuda")
+    assert distance(on_gpu, corrected(model=model, device="cpu")) < 1e-5

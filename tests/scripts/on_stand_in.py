@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import nhcsr_fenics as nh
-from nhcsr_fenics.core import devices
+from nhcsr_fenics.core import denoising, devices
 from nhcsr_fenics.networks import device
 from tests.support import stand_in_device
 from tests.support.device_media import MEDIA, assert_agree, blobs, field, scaled_flow
@@ -18,7 +18,9 @@ PORES = blobs((40, 40, 40)) > -0.2
 
 
 @pytest.fixture(autouse=True)
-def sound_device():
+def sound_device(monkeypatch):
+    """No restored scan is kept, so that each call runs the denoiser."""
+    monkeypatch.setattr(denoising, "fingerprint", lambda _: object())
     traffic.reset()
 
 
@@ -57,6 +59,14 @@ def test_the_image_goes_up_once_and_only_numbers_come_down(pixels):
     assert largest == scan.values.nbytes
     assert sum(others) < 0.5 * PORES.size
     assert sum(traffic.down) < 0.02 * PORES.size
+
+
+def test_the_elements_of_a_field_are_not_sent_back_up():
+    A = MEDIA["lognormal in 2D"]()
+    field(A, device=NAME)
+    traffic.reset()
+    u = field(A, device=NAME)
+    assert max(traffic.up) == u.nbytes < max(traffic.down)
 
 
 def test_a_flows_two_arrays_come_down_once():

@@ -62,7 +62,7 @@ def scaled_flow(A, **options):
 def field(A, device=None, r=math.inf, model="lifted", reaction=0.0):
     """The core's part of `correct`, for -div(A grad u) + reaction u = 1 with u = 0 all round."""
     comm = MPI.COMM_SELF
-    image = shared_image(comm, A).relative()
+    image = shared_image(comm, A, device=device).relative()
     dim = image.ndim
     box = Box((0.0,) * dim, tuple(map(float, image.shape)), tuple(n // 4 for n in image.shape))
     wall = Side(Trace(np.zeros((3,) * (dim - 1)), np.ones((3,) * (dim - 1), bool)))
