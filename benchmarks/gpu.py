@@ -34,7 +34,7 @@ from training.paper import task as paper
 
 GPU = "cuda" if torch.cuda.is_available() else None
 TOLERANCE = 3e-4
-PEER_SECONDS = 60
+PEER_SECONDS = 45
 """TauFactor is stopped once it has iterated for so long."""
 
 
@@ -80,7 +80,8 @@ def noisy(side):
 
 def mirrored(path, side):
     pores = tifffile.imread(path) == 0
-    return np.pad(pores, [(0, side)] * 3, "symmetric")[:side, :side, :side].copy()
+    beyond = [(0, max(side - count, 0)) for count in pores.shape]
+    return np.pad(pores, beyond, "symmetric")[:side, :side, :side].copy()
 
 
 def tortuosity(A, device):
@@ -119,9 +120,15 @@ def training_step(A, device):
 
 def jobs(pores):
     """Yield each job's name, its function, its medium, and its sides with a GPU and without."""
-    yield "Tortuosity, pores", tortuosity, rock, (96, 128, 256, 512, 768), 32
+    yield "Tortuosity, pores", tortuosity, rock, (128, 256, 512, 768), 32
     if pores:
-        yield f"The same, {pores.stem}", tortuosity, functools.partial(mirrored, pores), (512,), 32
+        yield (
+            f"The same, {pores.stem}",
+            tortuosity,
+            functools.partial(mirrored, pores),
+            (96, 512),
+            32,
+        )
     yield "Tortuosity, three phases", tortuosity, phases, (256,), 24
     yield "Tortuosity, lognormal", tortuosity, lognormal, (96, 256), 24
     yield 'Tortuosity, `"samples"`', tortuosity, samples, (256,), 24
@@ -150,13 +157,13 @@ def on_device(function, A):
 
 
 def timed(call):
-    """Return the answer, and the median time of three calls after the first, or of a long one."""
+    """Return the answer, and the median time of three calls, or of as many as start within 3 s."""
     times = []
-    while len(times) < 1 + 3 * bool(GPU) and sum(times[1:]) < 2:
+    while len(times) < 1 + 2 * bool(GPU) and sum(times) < 3:
         start = time.perf_counter()
         answer = call()
         times.append(time.perf_counter() - start)
-    return answer, statistics.median(times[1:] or times)
+    return answer, statistics.median(times)
 
 
 def taufactor(A):
@@ -197,14 +204,8 @@ def row(name, function, A, has_peer):
         cells = [f"{on_cpu:.3g}", f"{on_cpu / seconds:.1f}", f"{difference:.0e}"]
         if function not in (gradient, training_step):  # Their backward pass is out of sight.
             share = f"{seconds_outside(run) / on_cpu:.0%}"
-    peer = ""
-    if (
-        has_peer
-        and function is tortuosity
-        and getattr(A, "dtype", None) in (bool, np.uint8)
-        and len(shape) == 3
-    ):
-        peer = taufactor(A)
+    is_segmented = len(shape) == 3 and getattr(A, "dtype", None) in (bool, np.uint8)
+    peer = taufactor(A) if has_peer and is_segmented and function is tortuosity else ""
     use = [f"{operations.count:,}", f"{operations.waits:,}", share, f"{peak / size:,.0f}"]
     side = f"{shape[0]}{'²³'[len(shape) - 2]}"
     return [name, side, f"{seconds:.3g}", *cells, peer, *use], difference <= TOLERANCE
@@ -219,17 +220,23 @@ def main():
     has_peer = importlib.util.find_spec("taufactor") is not None
     results = []
     for name, function, medium, sides, small in jobs(args.pores):
-        for side in sides if GPU else [small]:
-            if any(word in f"{name} {side}" for word in args.only):
+        wanted = [side for side in sides if any(word in f"{name} {side}" for word in args.only)]
+        try:
+            if wanted and GPU:  # Neither compiling nor starting the GPU is timed.
+                on_device(function, medium(64))
+                function(medium(64), "cpu")
+            for side in wanted if GPU else [small] * bool(wanted):
                 results.append(row(name, function, medium(side), has_peer))
                 print(*results[-1][0], sep=" | ", file=sys.stderr, flush=True)
+        except RuntimeError as error:  # A smaller GPU cannot hold the largest volumes.
+            results.append(([name, f"failed: {error}"], False))
     print(torch.cuda.get_device_name() if GPU else "No GPU: the device's code runs on the CPU.")
     print(f"torch {torch.__version__}, {len(os.sched_getaffinity(0))} cores\n")
     header = ["Job", "Pixels", "Device, s", "CPU, s", "CPU / device", "Difference"]
     header += ["TauFactor, s (iterating)", "Operations", "Waits", "Outside torch", "Bytes a pixel"]
     print(markdown(header, [cells for cells, _ in results]))
     if not all(agrees for _, agrees in results):
-        sys.exit(f"The device and the CPU differ by more than {TOLERANCE:g}.")
+        sys.exit(f"A job has failed, or differs from the CPU's by more than {TOLERANCE:g}.")
 
 
 if __name__ == "__main__":

@@ -80,6 +80,17 @@ def test_thin_images_agree(shape, compare):
     compare(lambda **options: nh.effective_conductivity(scan, periodic=True, **options))
 
 
+@pytest.mark.parametrize("name", ["lognormal", "contrast in 2D"])
+def test_gradients_agree_and_stay_on_their_device(name, compare):
+    def gradient(device):
+        A = torch.tensor(MEDIA[name](), device=device, requires_grad=True)
+        nh.effective_conductivity(A, tol=1e-5)[:, 0].sum().backward()
+        assert A.grad.device == A.device
+        return A.grad.cpu().numpy()
+
+    compare(gradient)
+
+
 def test_a_sealed_sample_conducts_nothing(monkeypatch):
     monkeypatch.setenv("NHCSR_BACKEND", "torch")
     pores = np.indices((20, 20, 60)).sum(0) != 50  # The wall's two sides touch along edges.
