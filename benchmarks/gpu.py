@@ -51,8 +51,8 @@ def gaussian(shape, width, seed=0):
 
 
 def rock(side, dim=3):
-    """Pores that fill 30% of a volume, or most of an image."""
-    return (gaussian((side,) * dim, 2.5) > {2: -0.5, 3: 0.52}[dim]).cpu().numpy()
+    """Pores that fill a quarter of a volume, or most of an image."""
+    return (gaussian((side,) * dim, 2.5) > {2: -0.5, 3: 0.674}[dim]).cpu().numpy()
 
 
 def phases(side):
@@ -120,7 +120,7 @@ def training_step(A, device):
 
 def jobs(pores):
     """Yield each job's name, its function, its medium, and its sides with a GPU and without."""
-    yield "Tortuosity, pores", tortuosity, rock, (128, 256, 512, 768), 32
+    yield "Tortuosity, pores", tortuosity, rock, (128, 256, 512, 768), 40
     if pores:
         yield (
             f"The same, {pores.stem}",
@@ -131,10 +131,10 @@ def jobs(pores):
         )
     yield "Tortuosity, three phases", tortuosity, phases, (256,), 24
     yield "Tortuosity, lognormal", tortuosity, lognormal, (96, 256), 24
-    yield 'Tortuosity, `"samples"`', tortuosity, samples, (256,), 24
+    yield 'Tortuosity, `"samples"`', tortuosity, samples, (256,), 40
     yield 'Tortuosity, noisy `"means"`', tortuosity, noisy, (128,), 24
     yield "Tortuosity, 2D", tortuosity, functools.partial(rock, dim=2), (4096,), 128
-    yield "`flow`, pores", flow, rock, (256,), 32
+    yield "`flow`, pores", flow, rock, (256,), 40
     yield "Gradient, lognormal", gradient, lognormal, (128,), 20
     yield "Field, lognormal", field, lognormal, (128,), 24
     yield "Field, `lifted`, r = 4", functools.partial(field, r=4), two_phases, (1024,), 64
