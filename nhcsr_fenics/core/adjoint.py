@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from ..elements.condensed import CondensedElements
 from ..elements.corner_flows import repeated
 from ..elements.interiors import WindowElements
 from ..elements.samples import SampledProblem
@@ -40,27 +41,31 @@ _CHANGE = 1e-3
 _MOST_STEPS = 100
 
 
+@dataclasses.dataclass
 class FieldLoad:
-    """The derivative of a functional by the field of a solution, which starts as zero.
+    """A linear functional of the fields on one grid, such as the derivative of J by a solution.
 
     Attributes:
-        nodal: A field of the reference grid. Its ghost rows add to the rank above.
-        on_outline: Points on the Dirichlet part of an outline, each set with its weights. The
+        nodal: Its weights on the nodes. Those in the upper ghost row add to the rank above.
+        sources: Functions on the unit box. It takes their integrals against the cell means.
+        on_outline: Points on the Dirichlet part of an outline, each set with its weights. A
             solution has its prescribed values there, whatever its field is.
     """
 
-    def __init__(self, solution: Solution) -> None:
-        self._solution = solution
-        self.nodal = solution.field.grid.field()
-        self.on_outline: list[tuple[Axes, Array]] = []
+    nodal: NodalField
+    sources: list[Piecewise] = dataclasses.field(default_factory=list)
+    on_outline: list[tuple[Axes, Array]] = dataclasses.field(default_factory=list)
 
-    def add_at(self, points: Array, weights: Array) -> None:
+    @classmethod
+    def zero(cls, grid: Grid) -> "FieldLoad":
+        return cls(NodalField(grid, grid.field()))
+
+    def add_at(self, solution: Solution, points: Array, weights: Array) -> None:
         """Add the functional `weights . solution.at(points)`. Collective."""
-        solution = self._solution
-        grid = solution.field.grid
+        grid = self.nodal.grid
         outline = solution.samples.outline
         if outline is None or solution.defined is None:
-            return NodalField(grid, self.nodal).add_at(Scattered(points), weights)
+            return self.nodal.add_at(Scattered(points), weights)
         is_held, held_points = outline.on_held(points, 0.02 / max(grid.cells))
         self.on_outline.append((held_points, weights[is_held]))
         defined = solution.defined.astype(float)
@@ -68,7 +73,23 @@ class FieldLoad:
         share = NodalField(grid, defined).at(Scattered(points))
         load = NodalField(grid, grid.field())
         load.add_at(Scattered(points), weights * ~is_held / np.where(share > 0.5, share, 1))
-        self.nodal += load.values * defined
+        self.nodal.values += load.values * defined
+
+    def on_nodes(self) -> Array:
+        """Return the weights on the owned nodes, with the sources as loads there. Collective."""
+        load = self.nodal.values.copy()
+        for source in self.sources:
+            source.add_load(self.nodal.grid, load)
+        return self.nodal.grid.fold(load)
+
+    def of(self, field: NodalField) -> float:
+        """Return this rank's part of the functional's value, for a current field on its grid."""
+        value = np.vdot(self.nodal.values, field.values)
+        for source in self.sources:
+            cells = field.grid.merged_to(source.cells)
+            means = source.projected(cells.cells, 1, cells.rows)
+            value += np.vdot(means, field.mean_on(cells)) / np.prod(cells.cells)
+        return float(value)
 
 
 class AdjointSolver:
@@ -87,57 +108,50 @@ class AdjointSolver:
         self._cache = cache
         self._plan = cache.begin(plan, is_resampled=False)
 
-    def adjoint(self, load: Array) -> Solution:
-        """Solve a(v, p) = load . v, for a load that is a field with no ghost rows.
+    def adjoint(self, load: FieldLoad) -> Solution:
+        """Solve a(v, p) = load(v).
 
         Here a is the user's form with the sign that makes it positive, and p is in the same units.
         """
-        samples = self._solution.samples
-        box = samples.box
-        size = samples.grid.comm.allreduce(np.abs(load).max(initial=0), MPI.MAX) or 1.0
-        p = self._solve(self._unloaded, load / size)
+        grid = load.nodal.grid
+        box = self._solution.samples.box
+        size = grid.comm.allreduce(np.abs(load.on_nodes()).max(initial=0), MPI.MAX) or 1.0
+        sources = [source.scaled(1 / size) for source in load.sources]
+        samples = dataclasses.replace(self._unloaded, source=sources)
+        p = self._solve(samples, grid.fold(load.nodal.values / size))
         conductivity, _ = self._solution.units
         magnitude = size * box.length ** (2 - box.dim) / conductivity
         p.field = p.field.scaled(magnitude)
         p.units = conductivity, magnitude
         return p
 
-    def fixed_point(
-        self, load: Array, feedback: Callable[[Solution], Array]
-    ) -> tuple[Solution, Array]:
-        """Solve a(v, p) = (load + feedback(p)) . v, as the adjoint of Picard's iteration does.
+    def fixed_point(self, load: FieldLoad, feedback: Callable[[Solution], Array]) -> Solution:
+        """Solve a(v, p) = load(v) + feedback(p) . v, which is the adjoint of Picard's iteration.
 
-        Returns:
-            p, and the whole load that it solves for.
+        The last feedback is added to the load.
         """
-        grid = self._solution.samples.grid
+        grid = load.nodal.grid
         goal = min(self._plan.options.tol.bound or 1, _CHANGE)
         mixer = Anderson()
-        state = NodalField(grid, load)
+        given = grid.fold(load.nodal.values)
         p = self.adjoint(load)
         for _ in range(_MOST_STEPS):
-            state = mixer.mixed(state, NodalField(grid, load + feedback(p)))
-            last, p = p, self.adjoint(state.values)
+            load.nodal = mixer.mixed(load.nodal, NodalField(grid, given + feedback(p)))
+            last, p = p, self.adjoint(load)
             if distance(last.field, p.field, by_slopes=False) <= goal:
-                return p, state.values
+                return p
         raise RuntimeError("the iteration on the adjoint of F= does not converge")
 
-    def by_dirichlet(
-        self, changes: Sequence[Field | float], nodal: Array, load: FieldLoad
-    ) -> float:
-        """Return this rank's part of the change of a functional, if Dirichlet values change.
-
-        Args:
-            changes: The change of the values of each of the user's conditions.
-            nodal: The functional's load, with any feedback, as a field with no ghost rows.
-            load: Has its load on the outline.
-        """
+    def by_dirichlet(self, changes: Sequence[Field | float], load: FieldLoad) -> float:
+        """Return this rank's part of a load's value, for a change of each Dirichlet condition."""
         samples = self._prescribing(changes)
-        change = np.vdot(nodal, self._solve(samples, samples.grid.field()).field.values)
+        field = self._solve(samples, samples.grid.field()).field
+        samples.grid.exchange(field.values)
+        change = load.of(field)
         for points, weights in load.on_outline:
             assert samples.on_outline is not None
             change += weights @ samples.on_outline.values(points)
-        return float(change)
+        return change
 
     @functools.cached_property
     def _unloaded(self) -> SampledProblem:
@@ -166,11 +180,10 @@ class AdjointSolver:
             if p.operator.null_space is not None:
                 p.operator.null_space.level(p.unknowns, 0.0)
             return p
-        # The solution's own data decide which cells are active, and how the mass is lumped.
-        scheme = scheme_on_cells(plan, cache.stages)
-        (operator, solver), _, _ = cache.get(self._solution.samples, scheme)
+        operator = self._solution.operator
+        solver = cache.solver_for(operator, scheme_on_cells(plan, cache.stages))
         on_corners, in_cells = self._on_cells(load)
-        samples = dataclasses.replace(samples, source=in_cells)
+        samples = dataclasses.replace(samples, source=[*samples.source, *in_cells])
         seen = operator.geometry.restate(samples)
         of_data = operator.elements.load(seen, operator, None)
         b = on_corners * operator.grid.unit
@@ -232,6 +245,28 @@ class AdjointSolver:
         conducts = operator.diffusion.classes > 0
         excess = operator.null_space.means(_shared_out(grid, b, conducts))
         return b - grid.assemble(excess / 2**grid.dim)
+
+
+def diffusion_load(p: Solution) -> FieldLoad:
+    """Return the functional w -> (k grad w, grad p), as condensed elements have it. Collective.
+
+    It is the flow into the elements at their corners, and their net source on their means.
+    """
+    operator = p.operator
+    grid = operator.grid
+    elements = operator.elements
+    assert isinstance(elements, CondensedElements)
+    box = p.samples.box
+    unit = np.prod(p.units) * box.length ** (box.dim - 2) / grid.unit
+    source = elements.net_source(operator, p.load, p.unknowns)
+    shares = elements.weights[operator.diffusion.classes] * source[..., None]
+    flows = grid.assemble(np.moveaxis(operator.links.inflows(p.unknowns) - shares, -1, 0))
+    nodes = [operator.geometry.positions(axis) for axis in range(grid.dim)]
+    load = FieldLoad.zero(p.field.grid)
+    load.nodal.add_at([nodes[0][grid.strips.nodes], *nodes[1:]], unit * flows[grid.inner])
+    density = Piecewise.of_rows(grid, unit * np.prod(grid.cells) * source)
+    load.sources.append(Piecewise.of_rows(p.grid, density.projected(p.grid.cells, 1, p.grid.rows)))
+    return load
 
 
 class _NodalSource(NamedTuple):

@@ -133,6 +133,15 @@ class Cache:
                 self._kept[key] = kept
         return kept, load, seen
 
+    def solver_for(self, operator: Operator, scheme: Scheme) -> Any:
+        """Return a solver for the operator of an earlier solution, whose elements still serve."""
+        key = scheme.split, scheme.make_solver
+        kept = self._kept.get(key)
+        if kept is None or operator.grid.comm.allreduce(not operator.equals(kept.operator)):
+            self.discard(scheme)
+            self._kept[key] = Discretisation(operator, scheme.make_solver(operator, self.is_reused))
+        return self._kept[key].solver
+
     def discard(self, scheme: Scheme) -> None:
         """Free one discretisation now, if it is kept."""
         if (kept := self._kept.pop((scheme.split, scheme.make_solver), None)) is not None:

@@ -115,12 +115,14 @@ class NodalField:
     def cell_mean_defect(self) -> Piecewise | None:
         """Return the stored means of u minus the means of the Q1 function.
 
-        The result is None if there are no `means`, or if the field's grid does not refine theirs.
+        The result is None if there are no `means`, or if their grid and the field's do not nest.
         """
         means = self.means
-        if means is None or not _refines(self.grid, means.grid):
-            return None
-        return Piecewise.of_rows(means.grid, means.values[0] - self._q1_means(means.grid))
+        if means is not None and _refines(self.grid, means.grid):
+            return Piecewise.of_rows(means.grid, means.values[0] - self._q1_means(means.grid))
+        if means is not None and _refines(means.grid, self.grid):
+            return Piecewise.of_rows(self.grid, self.mean_on(self.grid) - self._q1_means(self.grid))
+        return None
 
     def scaled(self, factor: float, shift: float = 0.0) -> "NodalField":
         """Return factor * u + shift."""

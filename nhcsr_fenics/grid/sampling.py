@@ -38,9 +38,11 @@ class Sampler:
         A: The conductivity. Where it is zero, a field need not be finite.
         box: The box that A and the grid fill, which gives the user's coordinates.
         grid: A grid that refines the pixels of A.
+        keeps_means: Whether a solution in a formula has its cell means, as it has on a scan.
     """
 
-    def __init__(self, A: Image, box: Box, grid: Grid) -> None:
+    def __init__(self, A: Image, box: Box, grid: Grid, keeps_means: bool = False) -> None:
+        self._keeps_means = keeps_means or A.pixels != "blocks"
         self.grid = grid
         self._A = A
         self._box = box
@@ -231,7 +233,7 @@ class Sampler:
 
     def _with_means(self, field: Bound) -> Bound:
         """Give a solution on a scan its pixels' means, which a time step must not lose."""
-        if self._A.pixels != "blocks" and isinstance(field, NodalField) and field.means:
+        if self._keeps_means and isinstance(field, NodalField) and field.means:
             return _shifted_to_means(field)
         return field
 

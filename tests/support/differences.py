@@ -110,19 +110,19 @@ def every_term(s):
     s.hold("g", 0.2, "left")
 
 
-def steps(s, theta=1.0):
+def steps(s, theta=1):
     flow(s)
     s.old = s.function()
     rate = s.parameter("S", 0.5 + smooth_field(s.A.shape, 7)) / s.parameter("dt", 0.02)
     K = s.parameter("k", 1.3) * s.k
     s.a = rate * s.u * s.v * dx + theta * K * inner(grad(s.u), grad(s.v)) * dx
     s.L += rate * s.old * s.v * dx
-    if theta < 1:
+    if theta != 1:
         s.L -= (1 - theta) * K * inner(grad(s.old), grad(s.v)) * dx
 
 
 def crank_nicolson(s):
-    steps(s, 0.5)
+    steps(s, s.parameter("theta", 0.55))
 
 
 def nonlinear(s):

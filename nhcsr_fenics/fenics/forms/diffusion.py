@@ -65,7 +65,7 @@ def diffusion_parts(
         is_everywhere = not np.ptp(total) > 1e-12 * np.abs(total).max()
         region = None if is_everywhere else term.region
         empty = DiffusionPart(np.zeros((dim, dim)), term.fields, region)
-        matrix = parts.setdefault(_product_key(term.fields, region), empty).matrix
+        matrix = parts.setdefault(product_key(term.fields, region), empty).matrix
         if is_everywhere:
             matrix[term.test + trial] = total[0]
         else:
@@ -91,7 +91,7 @@ def with_scalar_for(k: Expr, parts: list[DiffusionPart]) -> list[DiffusionPart]:
                 fields[position] = k
         if matrix.any():
             empty = DiffusionPart(np.zeros_like(matrix), tuple(fields), part.region)
-            merged.setdefault(_product_key(fields, part.region), empty).matrix[...] += matrix
+            merged.setdefault(product_key(fields, part.region), empty).matrix[...] += matrix
     return list(merged.values())
 
 
@@ -116,7 +116,7 @@ def split_off_potential(
     Returns:
         The remaining terms, and p as a dict from coordinates and Functions to their factors.
     """
-    part_numbers = {_product_key(part.fields, part.region): k for k, part in enumerate(parts)}
+    part_numbers = {product_key(part.fields, part.region): k for k, part in enumerate(parts)}
     K = np.array([part.matrix for part in parts])
     x = ufl.SpatialCoordinate(mesh)
     # A candidate for p is x, or a Function whose derivative is in a term. Its load has K's axes,
@@ -134,7 +134,7 @@ def split_off_potential(
             if leaf and _is_derivative_of_continuous_scalar(leaf):
                 readings.append((leaf.terminal, leaf.derivatives[0], fields[:k] + fields[k + 1 :]))
         for candidate, direction, other_fields in readings:
-            if (part := part_numbers.get(_product_key(other_fields, term.region))) is not None:
+            if (part := part_numbers.get(product_key(other_fields, term.region))) is not None:
                 loads[candidate][part, term.test[0], direction] += factor
                 candidate_of_term[position] = candidate
                 break
@@ -175,7 +175,7 @@ def inexact_quadrature(terms: list[Term], degree: int, on_bricks: bool) -> str:
     return ""
 
 
-def _product_key(fields: Iterable[Expr], region: Region | None) -> Hashable:
+def product_key(fields: Iterable[Expr], region: Region | None) -> Hashable:
     """Identify a product of fields in a region, whatever the order of its factors."""
     return frozenset(collections.Counter(fields).items()), region
 

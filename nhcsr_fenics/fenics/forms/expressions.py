@@ -51,11 +51,16 @@ class Traced(float):
         return cls(constant.value[component], Variable(ConstantSource.of(constant), component))
 
 
+def _power(x: Any, exponent: Any) -> Any:
+    """Raise to a power. This is fast for squares, and takes the complex steps of a derivative."""
+    return np.asarray(x, np.result_type(x, float)) ** exponent
+
+
 _OPERATORS: dict[type, Callable[..., Any]] = {
     nodes.Sum: np.add,
     nodes.Product: np.multiply,
     nodes.Division: np.divide,
-    nodes.Power: lambda x, power: np.asarray(x, float) ** power,  # This is fast for squares.
+    nodes.Power: _power,
     nodes.Abs: np.abs,
     nodes.MinValue: np.minimum,
     nodes.MaxValue: np.maximum,

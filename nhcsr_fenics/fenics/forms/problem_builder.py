@@ -23,16 +23,14 @@ from ..functions.dof_values import DofValues
 from ..functions.nodal_values import NodalValues
 from .box_boundary import BoxBoundary, warn_of_jumps
 from .diffusion import DiffusionPart, inexact_quadrature, split_off_potential
-from .expressions import product
 from .medium_reader import MediumReader
 from .outline_boundary import OutlineBoundary
-from .recording import RecordedCall, RecordedTerm, traced_conditions
+from .recorder import Recorder
 from .regions import cell_indicator
 from .residual import Equation, linearised_reaction
 from .snapshot import Snapshot
-from .sources import Variable
 from .stand_in import StandIn, identity, multiple_of
-from .terms import Term, functions_in, unsupported
+from .terms import Term, functions_in
 
 
 @dataclasses.dataclass
@@ -73,6 +71,7 @@ class ProblemBuilder:
     magnitude: float
     sign: float
     obstacle: str = ""
+    _indicators: dict = dataclasses.field(default_factory=dict)
 
     def build(self) -> Problem:
         """Build the problem. A nonlinear one is frozen at u_h."""
@@ -89,7 +88,7 @@ class ProblemBuilder:
         nodal = self.nodal
         box = nodal.box
         (A, spread), medium, conductivity = self.medium.read(
-            self.parts, self.stand_in, snapshot, self.sign, self._boundary.outline, self._probes
+            self.parts, self.stand_in, snapshot, self.sign, self.boundary.outline, self._probes
         )
         # These factors take a reaction coefficient and a source to the unit box, with A <= 1.
         unit = box.length**2 / conductivity
@@ -114,19 +113,19 @@ class ProblemBuilder:
             return [
                 snapshot.product(term.factor * unit, [*term.fields, *indicator], name, side)
                 for term in terms
-                if (indicator := self._indicator(term, side)) is not None
+                if (indicator := self.indicator(term, side)) is not None
             ]
 
         def reaction_and_source(side: int | None) -> tuple[list[Product], list[Product]]:
             """Read c and f in the volume, or h and q on a side."""
-            masses, sources = self._linearised_reactions(snapshot, side)
+            masses, sources = self.linearised_reactions(snapshot, side)
             masses += [term for term in self.equation.left if not term.test]
             sources += [term for term in loads if not term.test]
             # The unknown is u - p, so c p moves to the right-hand side.
             sources += [c.applied_to(p, -factor) for c in masses for p, factor in potential.items()]
             return products(masses, unit, "a", side), products(sources, load_unit, "L", side)
 
-        boundary = self._boundary.problem_fields(reaction_and_source)
+        boundary = self.boundary.problem_fields(reaction_and_source)
         reaction, source = reaction_and_source(None)
         drive = []
         for axis, length in enumerate(box.size):
@@ -149,53 +148,22 @@ class ProblemBuilder:
             medium=medium,
             probes=self._probes,
             spread=spread,
-            record=functools.partial(self._recorded, snapshot),
+            record=functools.partial(Recorder(self, snapshot).record, loads, potential),
             **boundary,
         )
 
-    def _recorded(self, snapshot: Snapshot, field: NodalField) -> RecordedCall:
-        """Record the residual at the solution's field. The snapshot is that of the last solve."""
-        origins = snapshot.origins
-        unknown = origins.note(Iterate(origins.note(field, Variable(None))), Variable(None))
-        at_solution = snapshot.frozen_at(self.u_h, unknown)
-        stated = self.stated
-        signed = [(self.sign, term) for term in stated._replace(right=[]).terms]
-        signed += [(-self.sign, term) for term in stated.right]
-        last_axis = self.nodal.box.dim - 1
-        terms = []
-        obstacle = self.obstacle
-        for side in (None, *self._boundary.open_sides):
-            for sign, term in signed:
-                if (indicator := self._indicator(term, side)) is None:
-                    continue
-                try:
-                    if max(len(term.trial or ()), len(term.test)) > 1:
-                        raise unsupported("the form", "a second derivative")
-                    values = [at_solution.value(x, "F", side) for x in term.constants + term.fields]
-                except ValueError as error:  # Only a term whose factor is zero has not been read.
-                    obstacle = f"there is no gradient at a Constant that is zero, since {error}"
-                    continue
-                trial = term.trial and (last_axis - term.trial[0],)
-                test = term.test and (last_axis - term.test[0],)
-                terms.append(RecordedTerm(product(sign, *values, *indicator), trial, test, side))
-            # The operator has a slope c for each reaction, which the adjoint must take off again.
-            for term in self._linearised_reactions(snapshot, side)[0]:
-                slope = origins.note(term.fields[0], None)
-                factors = -self.sign, slope, unknown, *(self._indicator(term, side) or ())
-                terms.append(RecordedTerm(product(*factors), None, (), side))
-        by_bc = zip(traced_conditions(self.bcs), self._finer_conditions, strict=True)
-        dirichlet = [finer or constant for constant, finer in by_bc]
-        return RecordedCall(terms, origins, dirichlet, self.rates, self.sign, obstacle)
-
-    def _indicator(self, term: Term, side: int | None) -> list[Field] | None:
+    def indicator(self, term: Term, side: int | None) -> list[Field] | None:
         """Return the factors that restrict a term to its region, or None if it is elsewhere."""
         if term.on_boundary != (side is not None):
             return None
-        if side is None:
-            return cell_indicator(self.nodal, term.region)
-        return self._boundary.indicator(term.region, side)
+        key = term.region, side
+        if key not in self._indicators and side is None:
+            self._indicators[key] = cell_indicator(self.nodal, term.region)
+        elif key not in self._indicators:
+            self._indicators[key] = self.boundary.indicator(term.region, side)
+        return self._indicators[key]
 
-    def _linearised_reactions(
+    def linearised_reactions(
         self, snapshot: Snapshot, side: int | None
     ) -> tuple[list[Term], list[Term]]:
         """Turn each nonlinear reaction into a mass term c w v and a source term f v."""
@@ -203,7 +171,7 @@ class ProblemBuilder:
         masses = []
         sources = []
         for group in self.equation.reactions:
-            if self._indicator(group[0], side) is not None:
+            if self.indicator(group[0], side) is not None:
                 c, f = linearised_reaction(group, snapshot, size, self.sign, side)
                 masses.append(group[0]._replace(trial=(), constants=(), fields=(c,)))
                 sources.append(group[0]._replace(constants=(), fields=(f,)))
@@ -215,15 +183,15 @@ class ProblemBuilder:
         return functools.cache(functools.partial(self.nodal.probes, self.u))
 
     @functools.cached_property
-    def _finer_conditions(self) -> list[Field | None]:
+    def finer_conditions(self) -> list[Field | None]:
         """For each Dirichlet condition, the field that `replace=` gives for its values, or None."""
         replaced = {identity(function): function for function in self.snapshot.replace}
         functions = [replaced.get(identity(bc.g)) for bc in self.bcs]
         return [None if g is None else self.snapshot.field(g) for g in functions]
 
     @functools.cached_property
-    def _boundary(self) -> BoxBoundary | OutlineBoundary:
-        finer = self._finer_conditions
+    def boundary(self) -> BoxBoundary | OutlineBoundary:
+        finer = self.finer_conditions
         if self.magnitude != 1:
             finer = [data and formula(np.divide, [data, self.magnitude]) for data in finer]
         if not isinstance(self.nodal, NodalValues):

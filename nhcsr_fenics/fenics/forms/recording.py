@@ -10,6 +10,7 @@ from ...core.intake import shared_image
 from ...grid.boundary import Side
 from ...grid.box import Box
 from ...grid.fields import Analytic
+from ...grid.nodal import NodalField
 from ...grid.piecewise import Piecewise
 from ...media.scan import Scan
 from ..functions.nodal_values import NodalValues
@@ -17,23 +18,48 @@ from .arguments import CallArguments, PointSources
 from .box_boundary import dirichlet_sides
 from .expressions import Expr, Leaf, Traced, lowered, product, translated
 from .snapshot import Origins, Snapshot
-from .sources import ImageSource, Source, Variable, array_source, source_of
+from .sources import ImageSource, ResultSource, Source, Variable, array_source, source_of
+
+
+class Slopes(NamedTuple):
+    """The product of u or one of its slopes, and of v or one of its slopes.
+
+    Attributes:
+        trial: The array axis of u's slope, or () for u itself, or None if the product has no u.
+        test: The same for v.
+    """
+
+    trial: tuple[int, ...] | None
+    test: tuple[int, ...]
 
 
 class RecordedTerm(NamedTuple):
-    """The integral of coefficient x (a slope of) u x (a slope of) v, in the user's units.
+    """The integral of a coefficient times a sum of products of u and v, in the user's units.
 
     Attributes:
         coefficient: A number or a field.
-        trial: The array axis of u's slope, or () for u itself, or None if the term has no u.
-        test: The same for v.
+        products: The products.
         side: The number of the side that the term lies on, or None for the volume.
     """
 
     coefficient: Any
-    trial: tuple[int, ...] | None
-    test: tuple[int, ...]
+    products: list[Slopes]
     side: int | None = None
+
+
+class Potential(NamedTuple):
+    """A load s K grad w . grad v of an earlier result w, where K is the diffusion coefficient.
+
+    Attributes:
+        source, field: The result w.
+        factor: The number s, traced to the Constants that it depends on.
+        terms: The terms of the residual that make up the load.
+    """
+
+    source: ResultSource
+    field: NodalField
+    factor: float
+    terms: list[RecordedTerm]
 
 
 class RecordedCall(NamedTuple):
@@ -48,6 +74,7 @@ class RecordedCall(NamedTuple):
         sign: -1 if the user has negated the whole equation, and else 1.
         obstacle: Why the call has no gradient, or an empty string.
         sides: The conditions on the box's sides, if the `Problem` does not tell them apart.
+        potentials: The loads that the solve has taken into its unknown.
     """
 
     terms: list[RecordedTerm]
@@ -57,6 +84,7 @@ class RecordedCall(NamedTuple):
     sign: float = 1.0
     obstacle: str = ""
     sides: Sequence[Side] = ()
+    potentials: Sequence[Potential] = ()
 
 
 def recorded_without_forms(
@@ -73,22 +101,25 @@ def recorded_without_forms(
     A = snapshot.A
     origins = snapshot.origins
     medium = ImageSource.of(A)
-    terms = []
-    for i, j in np.ndindex(A.ndim, A.ndim):
-        if i == j or len(medium.given.shape) > A.ndim:
-            entry = origins.note(Piecewise(A), Variable(medium, (A.ndim - 1 - i, A.ndim - 1 - j)))
-            terms.append(RecordedTerm(entry, (j,), (i,)))
+
+    def image(source: ImageSource, component: tuple[int, ...] = ()) -> Piecewise:
+        """The equation is linear in its images, so a gradient does not read their values."""
+        return origins.note(Piecewise(A), Variable(source, component))
+
+    terms = [RecordedTerm(image(medium), [Slopes((axis,), (axis,)) for axis in range(A.ndim)])]
+    if len(medium.given.shape) > A.ndim:
+        terms = [
+            RecordedTerm(image(medium, (A.ndim - 1 - i, A.ndim - 1 - j)), [Slopes((j,), (i,))])
+            for i, j in np.ndindex(A.ndim, A.ndim)
+        ]
+    f: Any = 0.0
     if isinstance(call.f, Expr):
-        terms.append(
-            RecordedTerm(product(-1.0, snapshot.value(lowered(call.f), "f", None)), None, ())
-        )
-    elif not callable(call.f) and np.ndim(call.f):
-        source = array_source(call.f)
-        if isinstance(call.f, Scan):
-            source = ImageSource.of(shared_image(snapshot.comm, call.f, snapshot.box))
-        terms.append(
-            RecordedTerm(product(-1.0, origins.note(Piecewise(A), Variable(source))), None, ())
-        )
+        f = snapshot.value(lowered(call.f), "f", None)
+    elif isinstance(call.f, Scan):
+        f = image(ImageSource.of(shared_image(snapshot.comm, call.f, snapshot.box)))
+    elif not callable(call.f) and np.ndim(call.f):  # type: ignore[arg-type]
+        f = image(array_source(call.f))  # type: ignore[arg-type]
+    terms.append(RecordedTerm(product(-1.0, f), [Slopes(None, ())]))
     dirichlet = traced_conditions(bcs)
     recorded = RecordedCall(terms, origins, dirichlet, traced_rates(call.point_sources))
     if all(value is None for value in dirichlet):

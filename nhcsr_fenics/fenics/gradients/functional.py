@@ -136,9 +136,10 @@ def _on_owners(u: fem.Function, weights: Any) -> fem.Function:
                 f"{weights.shape}"
             )
     x.array[: len(weights)] = weights
-    given = x.array.copy()
+    ghosts = x.array[owned:].copy()
     x.scatter_forward()
-    if comm.allreduce(not np.allclose(x.array, given, 1e-9, 1e-12 * np.abs(given).max(initial=0))):
-        x.array[:] = given
+    rounding = 1e-12 * np.abs(ghosts).max(initial=0)
+    if comm.allreduce(not np.allclose(x.array[owned:], ghosts, 1e-9, rounding)):
+        x.array[owned:] = ghosts
         x.scatter_reverse(la.InsertMode.add)
     return by_dof
