@@ -158,12 +158,15 @@ class ImageFlows:
             points: `[cell, point, axis]`: points that cover each cell evenly.
             nodes: `[cell, node, axis]`: points on each cell's boundary, with its vertices.
         """
-        extent = (np.ptp(nodes, axis=1) * self.plan.cells).max(1)
+        by_node = np.ascontiguousarray(nodes.transpose(1, 2, 0))
+        extent = (np.ptp(by_node, axis=0).T * self.plan.cells).max(1)
         fluxes, arithmetic, harmonic = _sample(self._fluxes, self._conductivity, points)
         samples = CellSamples(fluxes, arithmetic, harmonic, extent)
         # The points may have missed a sliver of a pore. If its cell counted as solid, a source in
         # the sliver would have no way out.
         solid = np.flatnonzero(samples.arithmetic == 0)
+        if not len(solid):
+            return samples
         corners = nodes[solid] * self.plan.cells
         last = np.subtract(self.plan.cells, 1)
         low = (corners.min(1) + SLACK).astype(int).clip(0, last)

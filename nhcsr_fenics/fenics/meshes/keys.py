@@ -49,7 +49,9 @@ class Directory:
 
     def __init__(self, comm: MPI.Comm, keys: Keys) -> None:
         self._comm = comm
-        distinct, self._first, self._inverse = np.unique(keys, True, True)
+        distinct, self._inverse = np.unique(keys, return_inverse=True)
+        self._first = np.empty(len(distinct), np.int64)
+        self._first[self._inverse[::-1]] = np.arange(len(keys))[::-1]
         limits = np.array([rank * 2**64 // comm.size for rank in range(1, comm.size)], np.uint64)
         self._sent_splits = np.searchsorted(distinct, limits)
         arrived = comm.alltoall(np.split(distinct, self._sent_splits))

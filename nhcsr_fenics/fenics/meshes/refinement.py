@@ -185,8 +185,8 @@ def refined_mesh(pieces: Subdivision, element: Any, joined: bool = False) -> mes
         mesh = _with_nodes(comm, mesh.topology._cpp_object, element, nodes, x)
 
     lattice_pieces = sub_cells(coarse.kind, pieces.parts)
-    vertices = pieces.points[pieces.cells] if pieces.rounds else lattice_pieces / pieces.parts
-    facets = pieces.facets_on(coarse.kind, vertices)
+    distinct = pieces.cells if pieces.rounds else pieces.cells[: len(lattice_pieces)]
+    facets = pieces.facets_on(coarse.kind, pieces.points[: distinct.max(initial=0) + 1], distinct)
     folded = 0
     if coarse.is_curved and not is_curved and is_simplex(coarse.kind):
         folded = comm.allreduce(_count_folded(pieces.x[pieces.cells], lattice_pieces))

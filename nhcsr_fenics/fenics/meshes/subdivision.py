@@ -76,6 +76,10 @@ class Subdivision:
         x = np.concatenate([on_lattice, coarse.mapped(self.points[later], self.parents[later])])
         return (coarse.box.low + x * coarse.box.size)[:, ::-1]
 
+    def centres(self) -> Array:
+        """Return the reference coordinates of each piece's centre in its parent."""
+        return sum(self.points[vertices] for vertices in self.cells.T) / self.cells.shape[1]
+
     def in_parents(self, points: Array, cells: Any = slice(None)) -> tuple[Indices, Array]:
         """Place reference points in some pieces. Return flat parents and coordinates."""
         placed = hats_at(self.kind, points) @ self.points[self.cells[cells]]
@@ -105,7 +109,7 @@ class Subdivision:
 
     def holding(self, other: "Subdivision") -> Indices:
         """Find the piece that holds the centre of each piece of another subdivision."""
-        return self.locate(other.cell_parents, other.points[other.cells].mean(1))[0]
+        return self.locate(other.cell_parents, other.centres())[0]
 
     def in_pieces(self, cells: Indices, points: Array) -> Array:
         """Express `[piece, point, axis]` of the parents in the coordinates of some pieces."""
@@ -114,19 +118,20 @@ class Subdivision:
         inverses = np.linalg.inv(vertices[:, neighbours] - vertices[:, :1])
         return (points - vertices[cells, :1]) @ inverses[cells]
 
-    def facets_on(self, kind: basix.CellType, vertices: Array) -> Indices:
+    def facets_on(self, kind: basix.CellType, points: Array, cells: Indices) -> Indices:
         """Find the facet of an enclosing cell on which each `[piece, facet]` lies, or -1.
 
         Args:
             kind: The type of the enclosing cells.
-            vertices: `[piece, vertex, axis]` in the reference coordinates of the enclosing cell.
+            points: `[point, axis]` in the reference coordinates of the enclosing cell.
+            cells: `[piece, vertex]`: the points of each piece.
         """
-        hats = hats_at(kind, vertices.reshape(-1, vertices.shape[-1]))
         outer_facets = np.array(basix.topology(kind)[-2])
-        is_on = hats[:, outer_facets].sum(-1) > 1 - 1e-10
-        is_on = is_on.reshape(*vertices.shape[:2], len(outer_facets))
-        lies_on = is_on[:, np.array(basix.topology(self.kind)[-2])].all(2)
-        return np.where(lies_on.any(-1), lies_on.argmax(-1), -1)
+        is_on = hats_at(kind, points)[:, outer_facets].sum(-1) > 1 - 1e-10
+        # Bit k says that a point, or all vertices of a facet, lie on the enclosing cell's facet k.
+        bits = np.packbits(is_on, 1, "little")[cells, 0]
+        by_vertex = [bits[:, vertices] for vertices in np.transpose(basix.topology(self.kind)[-2])]
+        return np.frexp(functools.reduce(np.bitwise_and, by_vertex))[1].astype(np.int8) - 1
 
     def refined(self, marked: Mask) -> "Subdivision":
         """Halve the marked `[piece, edge]`, and as many others as keep the division conforming.
@@ -162,9 +167,9 @@ class Subdivision:
         """
         comm = self.coarse.comm
         ends = self.cells[:, self.edges]
-        midpoint_keys = scrambled(self.keys[ends].sum(-1, dtype=np.uint64))
+        midpoint_keys = scrambled(self.keys[ends[..., 0]] + self.keys[ends[..., 1]])
         directory = Directory(comm, midpoint_keys.ravel())
-        lengths = np.linalg.norm(self.x[ends[..., 0]] - self.x[ends[..., 1]], axis=-1)
+        lengths = np.sqrt(sum(np.square(x[ends[..., 0]] - x[ends[..., 1]]) for x in self.x.T))
         lengths = directory.maximum(lengths.ravel().astype(np.float32)).reshape(marked.shape)
         # The bits of a positive float rise with it, and those of the key break ties.
         priority = lengths.view(np.int32).astype(np.int64) << 32 | midpoint_keys.astype(np.uint32)
@@ -292,19 +297,23 @@ def _cut(cells: Indices, edges: Indices, priority: Indices, midpoints: Indices) 
         Where each cell's pieces start, and the pieces.
     """
     count = len(cells)
+    # Only the order of a cell's edges matters, and small integers are faster to move.
+    ranks = (priority[:, :, None] > priority[:, None]).sum(-1, dtype=np.int8)
+    priority = (ranks + 1) * (priority > 0)
     origins = np.arange(count)
     finished = []
+    is_apart = (edges != np.arange(cells.shape[1])[:, None, None]).all(-1)  # [vertex, edge]
     while len(cells):
-        is_whole = ~priority.any(1)
-        finished.append((origins[is_whole], cells[is_whole]))
-        origins, cells, priority = origins[~is_whole], cells[~is_whole], priority[~is_whole]
         edge = priority.argmax(1)
+        is_whole = priority[np.arange(len(edge)), edge] == 0
+        finished.append((origins[is_whole], cells[is_whole]))
+        split = np.flatnonzero(~is_whole)
         # Each half has the midpoint in place of one end, and loses the edges that met that end.
-        replaced = edges[edge].ravel()
-        new_nodes = midpoints[origins, edge].repeat(2)
-        origins, cells, priority = (array.repeat(2, 0) for array in (origins, cells, priority))
+        replaced = edges[edge[split]].ravel()
+        new_nodes = midpoints[origins[split], edge[split]].repeat(2)
+        origins, cells, priority = (x.take(split.repeat(2), 0) for x in (origins, cells, priority))
         cells[np.arange(len(cells)), replaced] = new_nodes
-        priority[(edges == replaced[:, None, None]).any(-1)] = 0
+        priority *= is_apart[replaced]
     origins, cells = map(np.concatenate, zip((origins, cells), *finished, strict=True))
     order = np.argsort(origins, kind="stable")
     return np.searchsorted(origins[order], np.arange(count + 1)), cells[order]

@@ -121,7 +121,10 @@ def evaluated(element: Any, values: NDArray, cells: Indices, points: Array) -> A
 def interpolated(V: fem.FunctionSpace, pieces: Subdivision, evaluate: Evaluate) -> fem.Function:
     """Interpolate a function of the parents' points into a space on the mesh of these pieces."""
     points = np.asarray(V.element.interpolation_points, float)
-    values = evaluate(*pieces.in_parents(points)).reshape(-1, len(points), V.dofmap.bs)
+    if np.array_equal(points, basix.geometry(pieces.kind)):  # The pieces share their vertices.
+        values = evaluate(pieces.parents, pieces.points)[pieces.cells]
+    else:
+        values = evaluate(*pieces.in_parents(points)).reshape(-1, len(points), V.dofmap.bs)
     return from_cells(V, parents_of(V.mesh).routes.to_cells(values))
 
 

@@ -23,6 +23,14 @@ from .system import LevelSystem
 _PREFIX = "nhcsr_mesh_"
 _MOST_FACTORISED = {2: math.inf, 3: 20_000}
 """By dimension, the number of unknowns beyond which multigrid is faster than a factorisation."""
+_WITH_GMRES = {"pc_gamg_threshold": 0.02, "ksp_gmres_restart": 100}
+_WITH_CG = {
+    "pc_gamg_threshold": 0.005,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+"""On graded cells, GAMG's default smoother can make the preconditioner indefinite."""
 _MOST_STEPS = 200
 _SHORTEST_STEP = 2.0**-30
 
@@ -123,7 +131,7 @@ class Jacobian:
         ksp.pc.setType("gamg")
         ksp.setTolerances(rtol=rtol, atol=1e-300, max_it=400)
         ksp.setOptionsPrefix(_PREFIX)
-        with petsc.defaults(_PREFIX, {"pc_gamg_threshold": 0.02, "ksp_gmres_restart": 100}):
+        with petsc.defaults(_PREFIX, _WITH_CG if self._is_symmetric else _WITH_GMRES):
             ksp.setFromOptions()
             ksp.setUp()
 
