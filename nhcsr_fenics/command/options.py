@@ -183,6 +183,6 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--tol", type=float, help="continue to this relative energy error")
     add("--model", default="lifted", help="lifted (default), paper, or a checkpoint's path")
-    add("--device", help="cpu or cuda; default: a GPU if there is one")
+    add("--device", help="cpu or cuda; default: a GPU for a large scan, if there is one")
 
     return parser

@@ -177,7 +177,7 @@ class Elements(Protocol):
 
         It is the same object at each access, so that forms can be grouped by it.
         """
-        raise NotImplementedError(f"{type(self).__name__} have no derivative")
+        raise ValueError(f"{type(self).__name__} have no derivative")
 
     def cell_means(self, operator: Operator, u: Array) -> Array:
         """Return `[*cells]`: the means of a current field u, in a problem with no source."""

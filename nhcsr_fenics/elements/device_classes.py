@@ -32,7 +32,7 @@ def classified_windows(block: Tensor, reach: int) -> tuple[Tensor, Tensor]:
     inner = (slice(reach, -reach),) * block.ndim
     is_centre = torch.zeros_like(block, dtype=torch.bool)
     is_centre[inner] = block[inner] != 0
-    keys = []
+    keys = [block.new_zeros(0, dtype=torch.int64)]  # A rank may have no rows.
     for slab in slabs(len(block) - 2 * reach, block[0].numel()):
         of_slab = _window_keys(block[slab.start : slab.stop + 2 * reach], reach)
         keys.append(of_slab[is_centre[inner][slab]])

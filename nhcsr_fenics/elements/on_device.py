@@ -39,6 +39,8 @@ class _OnDevice(WindowElements):
         network, tick, layout, grid: As for the family's elements on the CPU.
     """
 
+    diffusion: CellMatrices
+
     def __init__(
         self, stays: bool, network: Stored, tick: Tick, layout: Layout, grid: Grid
     ) -> None:
@@ -122,36 +124,34 @@ class DeviceSmoothElements(_OnDevice, SmoothElements):
         stored = self._block_of(A, reach, like)
         seen = stored if A.phases is None else self._block_of(self._input, reach, like)
         classes = stored.new_zeros(self.grid.local_cells, dtype=torch.int32)
-        parts = []
-        count = 1
-        # A rank with no rows takes an empty slab, which gives its tables their shapes.
-        for slab in slabs(len(classes), math.prod(classes.shape[1:])) or [slice(0, 0)]:
+        zeros = (like.new_zeros(part.shape) for part in smooth.plain(self.layout.lengths))
+        parts = [_smooth_tables(like.new_zeros(1).double(), smooth.Element(*zeros))]  # Class 0.
+        for slab in slabs(len(classes), math.prod(classes.shape[1:])):
             rows = slice(slab.start, slab.stop + 2 * reach)
-            blocks = A.of(stored[rows]), self._input.of(seen[rows]).float()
-            cells, of_cells, tables = self._tables_of(network, *blocks, reach)
-            classes[slab].view(-1)[cells] = of_cells.int() + count
-            count += len(tables[0])
-            parts.append(tables)
+            block = self._input.of(seen[rows]).float()
+            first_class = sum(len(tables["conductivity"]) for tables in parts)
+            parts.append(
+                self._of_slab(network, A.of(stored[rows]), block, classes[slab], first_class)
+            )
             tick()
-        names = "conductivity", "_links", "weights", "bubble", "_uncertainty", "_freedom"
-        for name, pieces in zip((*names, "_constant_axis"), zip(*parts, strict=True), strict=True):
-            of_class_0 = pieces[0].new_zeros((1, *pieces[0].shape[1:]))
-            setattr(self, name, torch.cat([of_class_0, *pieces]))
-        self._constant_axis -= 1
+        for name in parts[0]:
+            setattr(self, name, torch.cat([tables[name] for tables in parts]).contiguous())
         return classes
 
-    def _tables_of(
-        self, network: Stored, A: Tensor, block: Tensor, reach: int
-    ) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """Classify a slab, from its conductivity and the network's input, both with a margin.
+    def _of_slab(
+        self, network: Stored, A: Tensor, block: Tensor, classes: Tensor, first_class: int
+    ) -> dict[str, Tensor]:
+        """Number the classes of some rows from `first_class` on, and return their tables.
 
-        Returns:
-            The flat indices of the cells that conduct, their classes from 0 on, and the tables by
-            class in the order of `_tabulate`. The last holds 1 more than the constant axis.
+        Args:
+            network: The weights.
+            A, block: The rows' conductivity and the network's input, both with a margin.
+            classes: Receives the classes. It has no margin.
+            first_class: The number of classes so far.
         """
-        torch = library(A)
         image = self.layout.A
         lengths = self.layout.lengths
+        reach = tensors.halo(A.ndim, image.phases)
         element = tensors.pixel_elements(network.weights, block, lengths, image.phases)
         is_plain = (element.links == constant(block, smooth.plain(lengths).links)).all(0)
         near = A[(slice(reach - 1, 1 - reach or None),) * A.ndim]
@@ -162,19 +162,31 @@ class DeviceSmoothElements(_OnDevice, SmoothElements):
         cells = indices(values)
         # Plain pixels share a class if they have the same A. Each other pixel gets its own key.
         of_cells, examples = classified(values[cells].where(is_plain[cells], -cells))
+        classes.view(-1)[cells] = of_cells.int() + first_class
         examples = cells[examples]
+        is_plain = is_plain[examples]
+        values = values[examples]
+        tables = _smooth_tables(values, smooth.Element(*(part[:, examples] for part in element)))
 
         shifted = [near.roll(step, axis) for axis in range(A.ndim) for step in (-1, 1)]
-        beyond = [neighbours[inner].take(examples) for neighbours in shifted]
-        values = values[examples]
-        links, weights, bubble, doubt = (part[:, examples].T for part in element)
-        constant_axis = torch.zeros_like(examples, dtype=torch.int8)
+        beyond = library(A).stack([neighbours[inner].take(examples) for neighbours in shifted])
+        tables["_freedom"] = freedom(beyond, values).float().masked_fill_(is_plain, 1)
         in_window = smooth.variations(block, reach, reach).take(examples)
-        is_curved = smooth.is_curved(smooth.variations(block, reach).take(examples))
+        is_curved = smooth.is_curved(smooth.variations(block, reach).take(examples)) & ~is_plain
         for axis in range(A.ndim):
-            is_constant = is_curved & (in_window & 1 << axis == 0) & ~is_plain[examples]
-            constant_axis.masked_fill_(is_constant, 1 + axis)
-        free = freedom(torch.stack(beyond), values).float().masked_fill_(is_plain[examples], 1)
-        scale = values.float()
-        tables = [values, links * scale[:, None], weights, bubble[:, 0] / scale.clamp(min=1e-30)]
-        return cells, of_cells, [*tables, doubt[:, 0], free, constant_axis]
+            tables["_constant_axis"].masked_fill_(is_curved & (in_window & 1 << axis == 0), axis)
+        return tables
+
+
+def _smooth_tables(A: Tensor, element: smooth.Element) -> dict[str, Tensor]:
+    """Scale the elements of some classes by `A[class]`, and name them as `SmoothElements` does."""
+    scale = A.float()
+    return {
+        "conductivity": A,
+        "_links": (element.links * scale).T,
+        "weights": element.weights.T,
+        "bubble": element.bubble[0] / scale.clamp(min=1e-30),
+        "_uncertainty": element.doubt[0],
+        "_freedom": scale.new_ones(len(A)),
+        "_constant_axis": scale.new_full((len(A),), -1, dtype=library(A).int8),
+    }

@@ -77,7 +77,8 @@ def correct(
         tol: The largest relative energy error. For r = math.inf, only the solver's part of it.
         model: "lifted", "paper", or the path of a checkpoint.
         V: A scalar Lagrange space on the domain or a window of it, to write into.
-        device: Where the network runs. By default a GPU if there is one.
+        device: A torch device for the network and the solve. By default a large problem takes a GPU
+            if there is one, and finishes on the CPU if that fails.
         point_sources: Wells, as `{(x, y): rate}`. Each adds rate x v(x, y) to L. u_h may have been
             solved with them or without.
         F: In place of `a` and `L`, a residual in u_h, which may be nonlinear.

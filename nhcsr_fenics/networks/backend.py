@@ -1,8 +1,6 @@
 """The few operations that the networks are written in, so that NumPy and torch can share them.
 
-Importing torch takes longer than a whole script does, and the default models need it only on a GPU
-or for training. So each function here looks at its argument to choose the library. The channels
-are along the first axis, as in `[channel, ...]`.
+The channels are along the first axis, as in `[channel, ...]`.
 """
 
 import math
@@ -13,7 +11,7 @@ import numpy as np
 
 from ..runtime.arrays import Single
 from ..runtime.compilation import jit
-from ..runtime.libraries import batch, beside, constant, library, to_numpy  # noqa: F401
+from ..runtime.libraries import beside, library  # noqa: F401
 
 Weights = Mapping[str, Any]
 """A network's parameters by name, as NumPy arrays or as torch tensors."""

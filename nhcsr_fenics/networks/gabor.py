@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .backend import library
+from ..runtime.libraries import library
 
 
 def gabor(z: Any, omega: float = 3.0, s: float = 1.0) -> Any:

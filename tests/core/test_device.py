@@ -71,6 +71,7 @@ def test_options_and_stored_types_agree(options, dtype, compare):
     compare(lambda **device: nh.tortuosity(A, **options, **device))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("shape", [(1, 1), (1, 7), (2, 1, 3), (30, 30, 1)])
 @pytest.mark.filterwarnings("ignore:the flow passes features that are too thin")
 def test_thin_images_agree(shape, compare):
@@ -89,6 +90,13 @@ def test_gradients_agree_and_stay_on_their_device(name, compare):
         return A.grad.cpu().numpy()
 
     compare(gradient)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("pixels", ["blocks", "samples"])
+def test_a_rank_may_have_nothing_but_solid(pixels, compare):
+    scan = nh.Scan(np.pad(blobs((30, 80), 3) > -1.8, [(0, 60), (0, 0)]), pixels=pixels)
+    compare(lambda **options: nh.tortuosity(scan, **options))
 
 
 def test_a_sealed_sample_conducts_nothing(monkeypatch):

@@ -11,6 +11,7 @@ axis. Cells with the same element share a *class*, and class 0 is for cells that
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 import scipy
@@ -23,7 +24,7 @@ from ...runtime.compilation import jit
 from .elements import BUBBLE
 
 
-def freedom(beyond: NDArray, A: NDArray) -> Array:
+def freedom(beyond: Any, A: Any) -> Any:
     """Measure how far the values on a pixel's faces follow the pixel, and not its neighbours.
 
     The measure is 1 in a uniform medium, and at least 0.2. The arguments may be tensors.

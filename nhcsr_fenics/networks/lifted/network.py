@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...grid.cell import PAIRS, Setting, conductances, relative_lengths
-from ..backend import Weights, beside, dense, layer, library
+from ...runtime.libraries import beside, library
+from ..backend import Weights, dense, layer
 from ..gabor import gabor
 from .decoder import ACROSS, ALONG, INPUTS
 from .features import OF_NODE, OF_PIXEL
