@@ -7,6 +7,7 @@ python -m benchmarks.gradients accuracy    Derivatives beside differences of fin
 """
 
 import functools
+import os
 import resource
 import statistics
 import sys
@@ -107,48 +108,86 @@ def accuracy():
 
 
 def dolfinx():
-    """Fit heads at 25 wells, with f = 1, four pixels a coarse cell and alpha 16, on one rank.
+    """Differentiate three functionals, with four pixels a coarse cell and alpha 16, on one thread.
 
     The peer keeps its mesh, forms and interpolations, and one multigrid serves both of its solves.
     It takes the settings and the fewest iterations that reach our gradient's error fastest.
     """
-    print("| Pixels | Ours, s | DOLFINx, s | Speed-up | Our error, % | Its error, % |")
-    print("| --- " * 6 + "|")
-    for pixels in (128, 256):
-        print("| {}² | {:.3f} | {:.3f} | {:.1f} | {:.2f} | {:.2f} |".format(pixels, *race(pixels)))
-
-
-def race(pixels):
-    """Return our seconds, the peer's, their ratio, and both gradients' errors in percent."""
     from mpi4py import MPI  # noqa: F401
 
+    os.environ["OMP_NUM_THREADS"] = "1"
+    print("| Pixels | Of | Ours, s | DOLFINx, s | Speed-up | Our error, % | Its error, % |")
+    print("| --- " * 7 + "|")
+    row = "| {}² | {} | {:.3f} | {:.3f} | {:.1f} | {:.2f} | {:.2f} |"
+    for pixels in (128, 256):
+        for name, *contest in contests(pixels):
+            print(row.format(pixels, name, *race(*contest)), flush=True)
+
+
+def contests(pixels):
+    """Yield each functional's name, and the arguments of `race`."""
     import ufl
     from dolfinx import fem
-    from peers import CANDIDATES, JIT, FineMesh, Peer
+    from peers import JIT, FineMesh
     from timing import medium
 
     A = medium(pixels, 0)
     cells = 4 * pixels
     fine = FineMesh(cells, pixels)
-    wells = np.arange(1, 6) * cells // 6
     u_h = nh.solve_coarse(A, pixels // 4)
     nodes = np.rint(nh.correct(u_h, A, 16).function_space.tabulate_dof_coordinates() * cells)
+    wells = np.arange(1, 6) * cells // 6
     our_wells, its_wells = (np.isin(x[:, :2], wells).all(1) for x in (nodes, fine.nodes))
-
-    def ours():
-        u = nh.correct(u_h, A, 16)
-        return nh.gradient({u: u.x.array * our_wells}, A)
-
     state, adjoint = fem.Function(fine.V), fem.Function(fine.V)
     test = ufl.TestFunction(fine.a.function_space)
-    form = -ufl.inner(ufl.grad(state), ufl.grad(adjoint)) * test * ufl.dx(degree=2)
-    by_cell = fem.form(form, jit_options=JIT)
+    products = ufl.inner(ufl.grad(state), ufl.grad(adjoint)) * test * ufl.dx(degree=2)
+    by_cell = fem.form(products, jit_options=JIT)
+    mass_times_state = fem.form(state * ufl.TestFunction(fine.V) * ufl.dx, jit_options=JIT)
 
-    def theirs(peer):
-        state.x.array[:] = peer.new_medium(A).x.array
-        fine.b.array[:] = state.x.array * its_wells
-        peer.ksp.solve(fine.b.petsc_vec, adjoint.x.petsc_vec)
+    def by_pixel():
         return np.bincount(fine.pixel_of_dof, fem.assemble_vector(by_cell).array).reshape(A.shape)
+
+    def ours(functional):
+        return nh.gradient(functional(nh.correct(u_h, A, 16)), A)
+
+    def theirs(load, peer):
+        state.x.array[:] = peer.new_medium(A).x.array
+        fine.b.array[:] = load()
+        fine.bcs[0].set(fine.b.array)
+        peer.ksp.solve(fine.b.petsc_vec, adjoint.x.petsc_vec)
+        return -by_pixel()
+
+    for name, functional, load in (
+        (
+            "Heads at 25 wells",
+            lambda u: {u: u.x.array * our_wells},
+            lambda: state.x.array * its_wells,
+        ),
+        (
+            "The integral of u²",
+            lambda u: u**2 / 2 * ufl.dx,
+            lambda: fem.assemble_vector(mass_times_state).array,
+        ),
+    ):
+        yield name, A, fine, functools.partial(ours, functional), functools.partial(theirs, load)
+
+    # A conductivity is its own adjoint. The peer solves for the departure from a linear u.
+    ends = FineMesh(cells, pixels, "flow")
+    linear = 1 - fine.nodes[:, 0] / cells
+
+    def its_flow(peer):
+        state.x.array[:] = adjoint.x.array[:] = linear + peer.new_medium(A).x.array
+        return by_pixel()
+
+    def our_flow():
+        return gradient_of(lambda tensor: tensor.mean() / nh.tortuosity(tensor, r=4), A)
+
+    yield "A conductivity, r=4", A, ends, our_flow, its_flow
+
+
+def race(A, fine, ours, theirs):
+    """Return our seconds, the peer's, their ratio, and both gradients' errors in percent."""
+    from peers import CANDIDATES, Peer
 
     def error(gradient):
         return 100 * np.linalg.norm(A * (gradient - exact)) / np.linalg.norm(A * exact)

@@ -69,6 +69,8 @@ def forms(V, k, equation, dx=ufl.dx):
     if callable(equation):
         k = equation(k, ufl.SpatialCoordinate(V.mesh))
     a, L = ufl.inner(k * ufl.grad(u), ufl.grad(v)) * dx, v * ufl.dx(degree=1)
+    if equation == "flow":
+        return a, k * v.dx(0) * ufl.dx(degree=1)
     if equation == "Robin":
         x = ufl.SpatialCoordinate(V.mesh)
         return a + 200 * u * v * ufl.ds, L + 2 * x[0] * x[1] * v * ufl.ds
@@ -78,7 +80,8 @@ def forms(V, k, equation, dx=ufl.dx):
 class FineMesh:
     """All that does not depend on the medium: mesh, spaces, forms, the matrix's pattern.
 
-    `equation` is "steady", "Robin" for no Dirichlet side, or "heat" for a step from `self.old`.
+    `equation` is "steady", "Robin" for no Dirichlet side, "heat" for a step from `self.old`, or
+    "flow" for the departure from u = 1 - x between the left and the right side.
     Or it makes the coefficient from the medium's Function, whose values have that `shape`, and x.
     """
 
@@ -95,7 +98,9 @@ class FineMesh:
         self.nodes[V.dofmap.list] = np.rint(domain.geometry.x[:, :2] * cells)[
             domain.geometry.dofmaps[0]
         ]
-        boundary = np.flatnonzero((self.nodes % cells == 0).any(1)).astype(np.int32)
+        self._held_axes = {"Robin": [], "flow": [0]}.get(equation, [0, 1])
+        is_held = (self.nodes[:, self._held_axes] % cells == 0).any(1)
+        boundary = np.flatnonzero(is_held).astype(np.int32)
         self.bcs = [] if equation == "Robin" else [fem.dirichletbc(0.0, boundary, V)]
         a, L = forms(V, self.a, equation, ufl.dx(degree=2))
         self.stiffness, self.load = (fem.form(form, jit_options=JIT) for form in (a, L))
@@ -132,13 +137,16 @@ class FineMesh:
         while cells > self.pixels // bottom and cells % 2 == 0:
             cells //= 2
             line = scipy.sparse.diags([0.5, 1, 0.5], [-1, 0, 1], (2 * cells + 1,) * 2).tocsr()
-            line = line[:, 2:-2:2] if self.bcs else line[:, ::2]
-            P = scipy.sparse.kron(line, line, "csr")[rows[:, 1] * (2 * cells + 1) + rows[:, 0]]
+            firsts = [int(axis in self._held_axes) for axis in range(2)]
+            along_x, along_y = (line[:, 2:-2:2] if first else line[:, ::2] for first in firsts)
+            P = scipy.sparse.kron(along_y, along_x, "csr")[
+                rows[:, 1] * (2 * cells + 1) + rows[:, 0]
+            ]
             sizes = (len(rows), None), (None, P.shape[1])
             matrix = PETSc.Mat().createAIJ(sizes, csr=(P.indptr, P.indices, P.data))
             yield matrix
             owned = np.arange(*matrix.getOwnershipRangeColumn())
-            rows = len(self.bcs) + np.transpose(np.divmod(owned, line.shape[1])[::-1])
+            rows = firsts + np.transpose(np.divmod(owned, along_x.shape[1])[::-1])
 
     def own_part(self, values):
         i, j = self.nodes[: self.owned].T
