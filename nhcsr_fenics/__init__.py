@@ -18,12 +18,11 @@ These need DOLFINx too:
 """
 
 import contextlib
-import gc
 from typing import Any
 
 import lazy_loader
 
-from .runtime import installation
+from .runtime import garbage, installation
 
 __version__ = "0.2.0"
 
@@ -36,14 +35,8 @@ _load, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> Any:
-    # Imports make many objects and no garbage, and collections would take a fifth of their time.
-    was_collecting = gc.isenabled()
-    try:
-        gc.disable()
+    with garbage.without_collection():
         globals()[name] = _load(name)
-    finally:
-        if was_collecting:
-            gc.enable()
     return globals()[name]
 
 

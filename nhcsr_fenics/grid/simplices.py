@@ -162,7 +162,7 @@ def _cut(
     polygons = np.zeros((dim + 2, 16, 5))
     sizes = np.zeros(dim + 2, np.int64)
     spare = dim + 1
-    count = 0
+    count = np.int64(0)  # For a plain 0, Numba would compile the helpers once more.
     for facet in range(first, len(facets)):
         before = count
         for k in range(corners):
@@ -171,7 +171,7 @@ def _cut(
             polygons[0, k, 3] = k == 1
             polygons[0, k, 4] = k == 2
         sizes[0] = corners
-        axis = 0
+        axis = np.int64(0)
         while axis >= 0:
             size = sizes[axis]
             if not size:

@@ -10,6 +10,7 @@ from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.runtime import rtsys
 
 from . import progress
+from .garbage import without_collection
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "nogil": True}
 _ANNOUNCEMENT = "nhcsr-fenics: compiling its kernels, which takes some seconds on first use"
@@ -75,4 +76,5 @@ def _compile(function: Callable[..., Any], fastmath: set[str]) -> Callable[..., 
     compiled: Any = numba.njit(function, fastmath=fastmath, **_OPTIONS)
     with contextlib.suppress(RuntimeError, OSError):  # No folder to cache in is writable.
         compiled._cache = _KernelCache(function)
+    compiled.compile = progress.doing("compile")(without_collection()(compiled.compile))
     return compiled
