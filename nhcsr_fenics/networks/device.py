@@ -69,7 +69,7 @@ def choose(device: Device, index_on_node: int) -> str:
 
 def is_started() -> bool:
     """Tell whether this process has already paid for importing torch and for starting a GPU."""
-    return "torch" in sys.modules and torch().cuda.is_initialized()
+    return sys.modules.get("torch") is not None and torch().cuda.is_initialized()
 
 
 @contextlib.contextmanager
