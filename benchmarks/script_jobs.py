@@ -124,6 +124,19 @@ class Script:
             self.diffusion(nh.upscale(self.domain, self.A)), self.v * ufl.dx
         ).solve()
 
+    def gradient(self):
+        """The gradient of the integral of u^2 by the pixels. The plain script solves the adjoint."""
+        k = self.coefficient()
+        u = self.solve(self.diffusion(k), self.v * ufl.dx)
+        if self.is_ours:
+            return nh.gradient(u**2 * ufl.dx, self.A)
+        adjoint = self.solve(self.diffusion(k), 2 * u * self.v * ufl.dx)
+        by_k = -ufl.dot(ufl.grad(u), ufl.grad(adjoint)) * ufl.TestFunction(k.function_space)
+        by_pixel = np.zeros(self.A.shape)
+        pixels = (k.function_space.tabulate_dof_coordinates()[:, 1::-1] * len(self.A)).astype(int)
+        np.add.at(by_pixel, tuple(pixels.T), fem.assemble_vector(fem.form(by_k * ufl.dx)).array)
+        return by_pixel
+
     def flow(self):
         """The plain script for a conductivity along x."""
         outlet = fem.locate_dofs_geometrical(self.V, lambda x: x[0] > 1 - 1e-9)
@@ -151,7 +164,7 @@ def graded(x):
 
 
 def run(job, is_ours, image, cells, alpha):
-    """Do a job, and return its Function, its conductivity or nothing."""
+    """Do a job, and return its Function, its numbers or nothing."""
     A = np.load(image)
     if is_ours and job in ("flow", "command", "tortuosity"):
         import nhcsr_fenics as nh

@@ -55,6 +55,7 @@ JOBS = {
     "Advection": Job("advection", 2, 128, 32, 16),
     "A graded well": Job("graded well", 2, 128, 16, 16),
     "upscale": Job("upscale", 2, 256, 64, 8),
+    "A gradient": Job("gradient", 2, 128, 32, 16),
     "flow": Job("flow", 3, 64, 8, 8),
     "The command": Job("command", 2, 128, 32, 16),
     "The first 2D call": Job("steady", 2, 128, 32, 16),
@@ -87,7 +88,7 @@ def process(job, who, folder, *more, package=HERE.parent, is_first=False):
 
 
 def errors(job, folder):
-    """Return our error and that of the plain script, in L2 or in the conductivity."""
+    """Return our error and that of the plain script, in L2 or in the numbers that they give."""
     finer = job._replace(alpha=job.alpha * 8 // 2 ** (job.dim - 1))
     values = []
     for run in (job, "ours"), (job, "plain"), (finer, "plain"):
