@@ -25,7 +25,7 @@ from ...grid.fields import Field, Interpolant, Iterate
 from ...grid.grid import Grid
 from ...grid.interpolation import spread
 from ...grid.nodal import NodalField, Weighted
-from ...grid.piecewise import Piecewise, gauss_points
+from ...grid.piecewise import Piecewise, gauss
 from ...grid.sampling import Sampler
 from ...media.image import blocks
 from ...runtime.arrays import Array
@@ -66,6 +66,9 @@ class Quadrature:
         if is_old_state and not finer and term.side is None and term.products == [(None, ())]:
             return self._add_mass_product(*on_pixels, self._sums[variable])
         factors = on_pixels + finer
+        image = getattr(variable.source, "shape", ())
+        if image and not np.mod(self._u.samples.A.shape, image).any():
+            image = ()  # It cuts no cell, so its terms can share their points with the others.
         needs_nodes = finer or isinstance(self._sums[variable], FieldLoad)
         has_plain_pixels = self._u.samples.within is None and not needs_nodes
         by_elements = []
@@ -73,24 +76,24 @@ class Quadrature:
             by_elements = [slopes for slopes in term.products if slopes.trial and slopes.test]
         if by_elements:
             integrand = variable, [*factors, self._slope_products(by_elements)]
-            self._integrands[None if needs_nodes else _PIXELS].append(integrand)
+            self._integrands[None if needs_nodes else _PIXELS, image].append(integrand)
         if self._u.samples.has_voids and term.side != OUTLINE:
             factors.append(self._conducting)
         for slopes in term.products:
             u = self._potential if slopes in by_elements else self._u.field
             p = self._of(self._p.field, slopes.test, by_means=term.side is None)
             if slopes.trial is None:
-                self._integrands[term.side].append((variable, [*factors, p]))
+                self._integrands[term.side, image].append((variable, [*factors, p]))
             elif u is not None:
                 trial = self._of(u, slopes.trial, by_means=False)
-                self._integrands[term.side].append((variable, [*factors, trial, p]))
+                self._integrands[term.side, image].append((variable, [*factors, trial, p]))
 
     def sums(self) -> dict[Variable, Any]:
         """Return this rank's part for each variable: a number, `[*pixels]` or a `FieldLoad`."""
         with raise_collectively(self._grid.comm), np.errstate(all="ignore"):
-            for place, integrands in self._integrands.items():
+            for (place, image), integrands in self._integrands.items():
                 distinct = {id(factor): factor for _, factors in integrands for factor in factors}
-                for axes, weights in self._rules(place):
+                for axes, weights in self._rules(place, image):
                     values = {key: _at(factor, axes) for key, factor in distinct.items()}
                     for variable, factors in integrands:
                         at_points = math.prod((values[id(f)] for f in factors), start=weights)
@@ -113,7 +116,7 @@ class Quadrature:
     def _add_mass_product(self, coefficient: Any, load: FieldLoad) -> None:
         """Add the load c p on the old state w of a time step, as the step has integrated c w."""
         pixels = self._u.samples.pixels
-        c = _at(coefficient, _gauss_lattice(pixels, 1))
+        c = _at(coefficient, _gauss_lattice(pixels, 1, pixels.cells)[0])
         c = self._box.size.prod() * self._defined(np.broadcast_to(c, pixels.local_cells))
         c = c * (self._u.samples.A[pixels.rows.start : pixels.rows.stop] > 0)
         product = Weighted(self._sampler.nodal(self._p.field), c)
@@ -135,8 +138,11 @@ class Quadrature:
         else:
             total += at_points.sum()
 
-    def _rules(self, place: int | None) -> Iterator[tuple[Axes, Any]]:
-        """Yield this rank's quadrature points in a place, and their weights in the user's units."""
+    def _rules(self, place: int | None, image: tuple[int, ...]) -> Iterator[tuple[Axes, Any]]:
+        """Yield this rank's quadrature points in a place, and their weights in the user's units.
+
+        The cells are cut by the pixels of an image of that shape, if there is one.
+        """
         volume = self._box.size.prod()
         if place == OUTLINE:
             cut = self._u.operator.geometry.cut
@@ -146,15 +152,18 @@ class Quadrature:
                 yield points, areas * volume / self._u.operator.grid.unit
             return
         grid, k = (self._u.samples.pixels, 1) if place == _PIXELS else (self._grid, 2)
-        axes = _gauss_lattice(grid, k)
-        weight = volume / math.prod(k * n for n in grid.cells)
-        if place is None or place == _PIXELS:
-            for rows in blocks(grid.rows, 8 * k * math.prod(map(len, axes[1:]))):
-                yield [gauss_points(rows, k) / grid.cells[0], *axes[1:]], weight
-        elif grid.touches(place):
+        axes, weights = _gauss_lattice(grid, k, image or grid.cells)
+        if place is not None and place != _PIXELS:
+            if not grid.touches(place):
+                return
             axis, end = divmod(place, 2)
             axes[axis] = np.array([end * (1 - 1e-8 / grid.cells[axis])])
-            yield axes, weight * k * grid.cells[axis] / self._box.size[axis]
+            weights[axis] = np.array([1 / self._box.size[axis]])
+        heights, *across = np.ix_(*weights)
+        layer = math.prod(across, start=volume)
+        for rows in blocks(range(len(heights)), 8 * layer.size):
+            run = slice(rows.start, rows.stop)
+            yield [axes[0][run], *axes[1:]], heights[run] * layer
 
     def _of(self, field: NodalField, axes: tuple[int, ...], by_means: bool) -> Any:
         """Bind a field, or its slope along an axis.
@@ -202,10 +211,23 @@ class Quadrature:
         return Piecewise.of_rows(self._u.grid, self._u.conducting() * self._u.inside())
 
 
-def _gauss_lattice(grid: Grid, k: int) -> list[Array]:
-    """List the k Gauss points along each axis of this rank's cells, in the unit box."""
-    ranges = [grid.rows, *map(range, grid.cells[1:])]
-    return [gauss_points(cells, k) / n for cells, n in zip(ranges, grid.cells, strict=True)]
+def _gauss_lattice(grid: Grid, k: int, cuts: tuple[int, ...]) -> tuple[list[Array], list[Array]]:
+    """List the Gauss points along each axis of this rank's cells, and their weights.
+
+    Args:
+        grid: The cells.
+        k: The points in each part of a cell.
+        cuts: The numbers of cells of another grid, which cuts the cells into parts.
+    """
+    points = []
+    weights = []
+    for cells, n, m in zip([grid.rows, *map(range, grid.cells[1:])], grid.cells, cuts, strict=True):
+        planes = np.union1d(np.arange(n + 1) * m, np.arange(m + 1) * n)
+        planes = planes[(planes >= cells.start * m) & (planes <= cells.stop * m)] / (n * m)
+        lengths = np.diff(planes)[:, None]
+        points.append((planes[:-1, None] + lengths * gauss(k)[0]).ravel())
+        weights.append((lengths * gauss(k)[1]).ravel())
+    return points, weights
 
 
 def _at(factor: Any, axes: Axes) -> Any:
