@@ -283,6 +283,8 @@ class _NodalSource(NamedTuple):
         """Return the means on a coarser grid, whose cells take equal shares of the nodes' loads."""
         grid = self.grid
         load = self.load.copy()
+        for side in range(2 * grid.dim):  # A node on a side has half as many cells.
+            load.ravel()[grid.side(side)[0]] *= 2
         grid.exchange(load)
         counts = grid.merged_to(cells).local_cells
         splits = np.floor_divide(grid.cells, cells)

@@ -36,7 +36,7 @@ from ..on_mesh.newton import Jacobian
 from ..on_mesh.solution import MeshSolution
 from ..on_mesh.system import MeshProblem
 from .chain_rule import derivative, variables_in
-from .pixels import pixel_integrals, through_upscaling
+from .pixels import PixelShares, through_upscaling
 from .tape import Tape
 from .totals import Totals
 
@@ -156,7 +156,7 @@ class MeshTape(Tape):
         if not self._images:
             return
         finest, _ = common_pixels(self._images)
-        cells = GeneralView(solution.level.mesh, finest.box)
+        on_pixels = PixelShares(GeneralView(solution.level.mesh, finest.box), finest.shape)
 
         def is_wanted(*expressions: Expr) -> bool:
             terminals = (w for x in expressions for w in traverse_unique_terminals(x))
@@ -170,7 +170,7 @@ class MeshTape(Tape):
 
         for function, (expression, where_conducting) in forms.means.items():
             if is_wanted(expression):
-                by_pixel = pixel_integrals(cells, finest.shape, by_cell(function).T)
+                by_pixel = np.moveaxis(on_pixels(by_cell(function)), -1, 0)
                 if where_conducting:
                     by_pixel *= ~system.is_void
                 for at, values in zip(np.ndindex(function.ufl_shape), by_pixel, strict=True):
@@ -180,7 +180,8 @@ class MeshTape(Tape):
                 K = tensor_image(entries, self._images)
                 by_tensor = by_cell(function).reshape(-1, *function.ufl_shape)
                 upscaler = system.media.upscaler(K, self._A)
-                by_pixel = through_upscaling(solution, upscaler, K, by_tensor) * ~is_solid(K)
+                by_pixel = through_upscaling(solution, upscaler, K, by_tensor, on_pixels)
+                by_pixel = np.where(is_solid(K), 0, by_pixel)
                 for row, column, value in entries:
                     yield value, by_pixel[row, column]
 

@@ -5,6 +5,7 @@ import math
 
 import basix
 import numpy as np
+import scipy
 import ufl
 from dolfinx import fem
 
@@ -22,28 +23,42 @@ _RIDGE = 1e-6
 _ROUNDING = 1e-14
 
 
-def pixel_integrals(cells: GeneralView, shape: tuple[int, ...], totals: Array) -> Array:
-    """Spread `totals[channel, cell]` evenly over each owned cell, as `[channel, *pixels]`.
+class PixelShares:
+    """Shares a value of each owned cell among the pixels that the cell overlaps, by their volumes.
 
-    This is the transpose of `GeneralView.means`, and uses the divergence theorem as that does.
+    This is the transpose of `GeneralView.means`. By the divergence theorem, each piece of a facet
+    adds its shadow towards lower x: on a part of its own pixel, and through all pixels before that.
+
+    Args:
+        cells: The mesh, placed in the image's box.
+        shape: The shape of the image.
     """
-    facets_per_cell = len(basix.topology(cells.kind)[-2])
-    batches = list(cells.cut_by(shape))
-    volumes = np.zeros(len(cells.nodes))
-    for facet, areas, index, within in batches:
-        shadows = areas[:, -1] * (index[-1] + within[:, -1])
-        volumes += np.bincount(facet // facets_per_cell, shadows, len(volumes))
-    densities = totals / volumes
-    densities[:, cells.owned :] = 0
-    inside, cast = np.zeros((2, len(totals), math.prod(shape)))
-    for facet, areas, index, within in batches:
-        pixels = np.ravel_multi_index(index, shape, mode="clip")
-        for channel, density in enumerate(densities):
-            shadows = areas[:, -1] * density[facet // facets_per_cell]
-            inside[channel] += np.bincount(pixels, shadows * within[:, -1], inside.shape[1])
-            cast[channel] += np.bincount(pixels, shadows, inside.shape[1])
-    cast = cast.reshape(-1, *shape)
-    return inside.reshape(cast.shape) + np.cumsum(cast[..., ::-1], -1)[..., ::-1] - cast
+
+    def __init__(self, cells: GeneralView, shape: tuple[int, ...]) -> None:
+        self.cells = cells
+        self._shape = shape
+        first, straddling = cells.straddling(shape)
+        straddling = straddling[straddling < cells.owned]
+        whole = np.setdiff1d(np.arange(cells.owned), straddling)
+        ones = np.ones(len(whole))
+        # For each piece: its pixel, its cell, and its shadows on that pixel and on those before.
+        pieces = [(np.ravel_multi_index(first[whole].T, shape, "clip"), whole, ones, 0 * ones)]
+        facets_per_cell = len(basix.topology(cells.kind)[-2])
+        for facet, areas, index, within in cells.cut_by(shape, straddling):
+            place = np.ravel_multi_index(index, shape, "clip"), straddling[facet // facets_per_cell]
+            pieces.append((*place, areas[:, -1] * within[:, -1], areas[:, -1]))
+        pixels, owners, inside, cast = map(np.concatenate, zip(*pieces, strict=True))
+        volumes = np.bincount(owners, inside + cast * (pixels % shape[-1]))[owners]
+        size = math.prod(shape), len(cells.nodes)
+        self._inside = scipy.sparse.coo_array((inside / volumes, (pixels, owners)), size)
+        self._cast = scipy.sparse.coo_array((cast / volumes, (pixels, owners)), size)
+
+    def __call__(self, by_cell: Array) -> Array:
+        """Turn `[cell, ...]` into this rank's part of `[*pixels, ...]`."""
+        columns = by_cell.reshape(len(by_cell), math.prod(by_cell.shape[1:]))
+        inside, cast = ((m @ columns).reshape(*self._shape, -1) for m in (self._inside, self._cast))
+        from_beyond = np.cumsum(cast[..., ::-1, :], -2)[..., ::-1, :] - cast
+        return (inside + from_beyond).reshape(*self._shape, *by_cell.shape[1:])
 
 
 def through_coefficient(by_dof: fem.Function, shape: tuple[int, ...]) -> Array:
@@ -53,7 +68,8 @@ def through_coefficient(by_dof: fem.Function, shape: tuple[int, ...]) -> Array:
     element = V.element.basix_element
     by_cell = by_dof.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list].astype(float)
     if not cells.is_box or cells.per_brick > 1:
-        return pixel_integrals(GeneralView(V.mesh, bounds(V.mesh)), shape, by_cell.sum(1).T)
+        on_pixels = PixelShares(GeneralView(V.mesh, bounds(V.mesh)), shape)
+        return np.moveaxis(on_pixels(by_cell.sum(1)), -1, 0)
     # The density is the polynomial that has these integrals against the basis.
     points, weights = quadrature(V.mesh.basix_cell(), 2 * element.degree)
     basis = basis_at(element, points)
@@ -65,7 +81,11 @@ def through_coefficient(by_dof: fem.Function, shape: tuple[int, ...]) -> Array:
 
 
 def through_upscaling(
-    solution: MeshSolution, upscaler: Upscaler | None, K: PlacedImage, by_tensor: Array
+    solution: MeshSolution,
+    upscaler: Upscaler | None,
+    K: PlacedImage,
+    by_tensor: Array,
+    on_pixels: PixelShares,
 ) -> Array:
     """Go from the derivatives by the cells' tensors to those by the pixels' tensors. Collective.
 
@@ -80,6 +100,7 @@ def through_upscaling(
         upscaler: What made the tensors, or None if they are the means of K.
         K: The image of tensors.
         by_tensor: `[cell, row, column]`, with x first.
+        on_pixels: From the solution's cells to the pixels of K.
 
     Returns:
         This rank's part, as `[row, column, *pixels]` with x first.
@@ -87,14 +108,7 @@ def through_upscaling(
     level = solution.level
     comm = level.comm
     dim = K.box.dim
-    cells = GeneralView(level.mesh, K.box)
-
-    def on_pixels(by_cell: Array) -> Array:
-        """Spread `[cell, ...]` to `[*pixels, ...]`."""
-        channels = by_cell.reshape(len(by_cell), math.prod(by_cell.shape[1:])).T
-        by_pixel = np.moveaxis(pixel_integrals(cells, K.shape, channels), 0, -1)
-        return by_pixel.reshape(*K.shape, *by_cell.shape[1:])
-
+    cells = on_pixels.cells
     if upscaler is None or upscaler.is_uniform:
         return np.moveaxis(on_pixels(by_tensor), (-2, -1), (0, 1))
     flows = upscaler.flows_for(level.mesh)

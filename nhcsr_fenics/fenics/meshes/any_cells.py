@@ -149,15 +149,19 @@ class GeneralView(MeshView):
                 facet = start * facets_per_cell + batch.facet // simplices_per_facet
                 yield facet, batch.share[:, None] * normals, index, within
 
+    def straddling(self, shape: Sequence[int]) -> tuple[NDArray, NDArray]:
+        """Return each cell's lowest pixel `[cell, axis]`, and the cells that may reach others."""
+        by_node = self.nodes.swapaxes(0, 1)
+        first = (functools.reduce(np.minimum, by_node) * shape + 1e-9).astype(int)
+        highest = functools.reduce(np.maximum, by_node) * shape
+        return first, np.flatnonzero((highest > first + 1 + 1e-9).any(1) | self.is_curved)
+
     def means(self, *images: Readable) -> list[Array]:
         shape = images[0].shape
         rows = self.rows_of(shape[0])
         blocks = [np.asarray(image[rows.start : rows.stop], np.float64) for image in images]
         # A cell that lies within one pixel has that pixel's value.
-        by_node = self.nodes.swapaxes(0, 1)
-        first = (functools.reduce(np.minimum, by_node) * shape + 1e-9).astype(int)
-        highest = functools.reduce(np.maximum, by_node) * shape
-        cells = np.flatnonzero((highest > first + 1 + 1e-9).any(1) | self.is_curved)
+        first, cells = self.straddling(shape)
         first[:, 0] -= rows.start
         means = [block[tuple(first.clip(0, np.subtract(block.shape, 1)).T)] for block in blocks]
 
