@@ -47,7 +47,7 @@ class _OnDevice(WindowElements):
         super().__init__(network, tick, layout, grid)  # type: ignore[call-arg, arg-type]
         if stays:
             return
-        on_device = self.diffusion
+        on_device: Tensor = self.diffusion
         copied = functools.cache(to_numpy)  # Tensors are told apart by their identity.
         for name, value in vars(self).items():
             if is_tensor(value):
