@@ -114,6 +114,13 @@ def test_design(tmp_path):
     assert Image.open(tmp_path / "out" / "design.png").width > 1000
 
 
+def test_calibration(tmp_path):
+    out, _ = demo("calibration", tmp_path)
+    start, end = numbers("misfit", out)
+    assert end < start / 100 and numbers("correlation", out)[0] > 0.8
+    assert Image.open(tmp_path / "out" / "calibration.png").width > 1000
+
+
 def test_the_manuals_snippets(tmp_path):
     """All pages' Python blocks, in order, make one program."""
     pages = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

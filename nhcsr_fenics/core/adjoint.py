@@ -176,7 +176,9 @@ class AdjointSolver:
         grid = samples.grid
         if plan.family.starts_fine_solve:
             source = _NodalSource(grid, self._balanced(load))
-            p, _ = solve_fine(dataclasses.replace(samples, source=[source]), plan, cache)
+            samples = dataclasses.replace(samples, source=[source])
+            # A load whose sign changes leaves the network's field a few percent off.
+            p, _ = solve_fine(samples, plan, cache, can_stand=False)
             if p.operator.null_space is not None:
                 p.operator.null_space.level(p.unknowns, 0.0)
             return p

@@ -47,7 +47,11 @@ _STRONG_REACTION_TOL = 1e-3
 
 
 def solve_fine(
-    samples: SampledProblem, plan: Plan, cache: Cache, guess: Solution | None = None
+    samples: SampledProblem,
+    plan: Plan,
+    cache: Cache,
+    guess: Solution | None = None,
+    can_stand: bool = True,
 ) -> tuple[Solution, list[Diagnostic]]:
     """Approximate the fine solve, to the plan's tolerance or else to the network's accuracy.
 
@@ -56,6 +60,7 @@ def solve_fine(
         plan: A plan for the `lifted` elements or for the published network.
         cache: Holds the set-up.
         guess: An earlier solution. With a tolerance, CG starts from it and overwrites it.
+        can_stand: Whether the network's field may be the answer, if it passes a check.
 
     Returns:
         The solution, whose unknowns are its field, and the reasons to doubt the network.
@@ -80,11 +85,10 @@ def solve_fine(
 
     (operator, reference), load, _ = cache.get(samples, _fine_scheme(plan))
     assert load.nodal is not None
-    can_stand = True
     if plan.family is Family.LIFTED:
         with cache.stages("smooth"):
             reference.smooth(u, load.nodal)
-            can_stand = _can_stand(samples, reference, u, load.nodal)
+            can_stand = can_stand and _can_stand(samples, reference, u, load.nodal)
     if bound is not None or not can_stand:
         with cache.stages("refine"):
             rough_tol = _rough_tolerance(samples)

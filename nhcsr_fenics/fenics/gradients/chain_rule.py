@@ -15,6 +15,7 @@ from ...grid.piecewise import Piecewise
 from ..forms.expressions import product
 from ..forms.snapshot import Origins
 from ..forms.sources import ConstantSource, Variable
+from ..forms.terms import MOVING_JUMP
 
 _COMPLEX_STEP = 1e-8
 _COMPARISONS = (np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal)
@@ -62,8 +63,9 @@ def derivative(value: Any, variable: Variable, origins: Origins) -> Any:
     if isinstance(value, Interpolant):
         return _of_interpolant(value, variable, origins)
     operator, operands = value
-    if operator in _COMPARISONS and isinstance(variable.source, ConstantSource):
-        _check_comparison(value)
+    is_constant = isinstance(variable.source, ConstantSource)
+    if operator in _COMPARISONS and is_constant and _varies(value, apart_from=Piecewise):
+        raise ValueError(MOVING_JUMP)
     if operator in _COMPARISONS or operator in _LOGICAL:
         return 0.0
     changes = [derivative(operand, variable, origins) for operand in operands]
@@ -108,15 +110,6 @@ def _of_interpolant(value: Interpolant, variable: Variable, origins: Origins) ->
             "the form"
         )
     return change
-
-
-def _check_comparison(comparison: Formula) -> None:
-    """Refuse a Constant that moves the border between the two branches of a conditional."""
-    if _varies(comparison, Piecewise):
-        raise ValueError(
-            "a Constant in wrt is in the condition of a ufl.conditional, where it moves a jump "
-            "and has no gradient: use a smooth step such as tanh, or max_value for a kink"
-        )
 
 
 def _varies(value: Any, apart_from: type | tuple = ()) -> bool:

@@ -234,6 +234,8 @@ class Forms:
                 "point_sources="
             )
         degree = min(estimate_total_polynomial_degree(lowered(integrand)), 2 * self._degree + 3)
+        # FFCx takes a value at a rule's only point for a constant, and reuses it in other rules.
+        degree += degree == 1
         metadata = {"quadrature_degree": degree} | integral.metadata()
         measure = ufl.Measure(kind, self._domain, metadata=metadata)
         if (region := region_of(integral, form)) is None:

@@ -31,6 +31,20 @@ def distance(u, exact):
     return error / comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)
 
 
+def test_a_term_of_one_quadrature_point_beside_a_mass_term():
+    """FFCx would reuse the value of u at that point in the mass term."""
+
+    def solution(cells):
+        problem = layered(unit_square(cells))
+        problem.a += 50 * problem.u * problem.v * dx - problem.u * problem.v.dx(0) * dx
+        problem.fix(1.0, near(0, 0))
+        return problem, solved(problem)
+
+    (problem, u_h), (_, fine) = solution(4), solution(16)
+    u = nh.correct(u_h, LAYERS, 4, **problem.forms)
+    assert total(u**2 * dx) == pytest.approx(total(fine**2 * dx), rel=1e-9)
+
+
 def through_layers(x):
     """The solution that falls from 1 to 0 across LAYERS."""
     resistance = np.append(0, np.cumsum(1 / LAYERS[0]))
