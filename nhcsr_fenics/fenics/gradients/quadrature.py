@@ -195,6 +195,10 @@ class Quadrature:
         integrals = self._integrals[by_entries]
         if by_entries:
             integrals = sum(integrals[..., *(trial or ()), *test] for trial, test in products)
+        if (outline := self._u.samples.outline) is not None:
+            # A pixel outside the domain has shown the elements a copy of a pixel inside.
+            copied = outline.filled({"pixels": np.arange(A.size).reshape(A.shape)})["pixels"]
+            integrals = np.bincount(copied.ravel(), integrals.ravel(), A.size).reshape(A.shape)
         return Piecewise(integrals * (A.size / self._box.size.prod()))
 
     @functools.cached_property

@@ -142,7 +142,7 @@ def test_the_exact_solution_of_a_volume_agrees_with_a_graded_solve():
 def test_the_taylor_remainder_has_second_order(problem, A, r):
     values = {"A": A}
     domain = box((4, 4))
-    alpha = max(8, len(A) // 4)
+    alpha = len(A) // 2
     gradients = gradients_of(problem, values, domain, alpha, r=r, tol=1e-8)
     changes = {name: 0.5 * np.array(value) for name, value in values.items()}
     changes["A"] = sum(directions(A).values())
