@@ -8,7 +8,7 @@ the solution's own elements, and with p = 0 wherever u is prescribed.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -25,7 +25,7 @@ from ..grid.interpolation import along_axes, spread
 from ..grid.nodal import NodalField
 from ..grid.piecewise import Piecewise
 from ..linalg.pixel_solver import Goal
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, Mask
 from ..runtime.mpi import MPI
 from .cell_solve import decode
 from .discretisation import Cache, scheme_on_cells
@@ -150,7 +150,7 @@ class AdjointSolver:
         change = load.of(field)
         for points, weights in load.on_outline:
             assert samples.on_outline is not None
-            change += weights @ samples.on_outline.values(points)
+            change += float(weights @ samples.on_outline.values(points))
         return change
 
     @functools.cached_property
@@ -164,9 +164,12 @@ class AdjointSolver:
         on_outline = fixed.on_outline
         if on_outline is not None and samples.on_outline is not None:
             on_outline = on_outline._replace(transfer=samples.on_outline.transfer)
-        operator = {"within": samples.within, "reaction": samples.reaction}
         return dataclasses.replace(
-            fixed, **operator, transfer=samples.transfer, on_outline=on_outline
+            fixed,
+            within=samples.within,
+            reaction=samples.reaction,
+            transfer=samples.transfer,
+            on_outline=on_outline,
         )
 
     def _solve(self, samples: SampledProblem, load: Array) -> Solution:
@@ -175,7 +178,7 @@ class AdjointSolver:
         cache = self._cache
         grid = samples.grid
         if plan.family.starts_fine_solve:
-            source = _NodalSource(grid, self._balanced(load))
+            source: Any = _NodalSource(grid, self._balanced(load))
             samples = dataclasses.replace(samples, source=[source])
             # A load whose sign changes leaves the network's field a few percent off.
             p, _ = solve_fine(samples, plan, cache, can_stand=False)
@@ -294,7 +297,7 @@ class _NodalSource(NamedTuple):
         return along_axes(matrices, load[grid.covered]) * np.prod(cells)
 
 
-def _shared_out(grid: Grid, b: Array, conducts: Array) -> Array:
+def _shared_out(grid: Grid, b: Array, conducts: Mask) -> Array:
     """Return `[*cells]`: the nodes' loads, shared equally among the conductors around each."""
     shares = b / grid.assemble(conducts).clip(min=1)
     grid.exchange(shares)
@@ -336,14 +339,13 @@ def _with_values(problem: Problem, values: Sequence[Field | float]) -> Problem:
     inside = [dataclasses.replace(inner, finer=field(inner.number)) for inner in problem.inside]
     outline = problem.outline
     if outline is not None:
-        on_facets = field(-1) if not values else 0.0
-        numbers = outline.numbers
-        for k in range(len(values)):
-            is_chosen = Analytic(lambda points, k=k: numbers[points.facets] == k)  # type: ignore
-            on_facets = formula(np.where, [is_chosen, field(k), on_facets])
+        on_facets: Field = Piecewise.constant(0.0, problem.box.dim)
+        for number in range(len(values)):
+            is_chosen = np.equal(outline.numbers, number)
+            where = Analytic(lambda points, is_chosen=is_chosen: is_chosen[points.facets])  # type: ignore
+            on_facets = formula(np.where, [where, field(number), on_facets])
         # A pin has the value of its coarse node, which no finer data replace.
-        at_pins = [field(k) for k in outline.pin_numbers]
-        at_pins = np.array([getattr(value, "level", None) or 0.0 for value in at_pins])
+        at_pins = np.array([getattr(field(k), "level", None) or 0.0 for k in outline.pin_numbers])
         outline = dataclasses.replace(
             outline, inflow=(), transfer=(), values=on_facets, at_pins=at_pins
         )

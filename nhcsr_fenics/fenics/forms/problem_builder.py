@@ -157,9 +157,11 @@ class ProblemBuilder:
         if term.on_boundary != (side is not None):
             return None
         key = term.region, side
-        if key not in self._indicators and side is None:
+        if key in self._indicators:
+            return self._indicators[key]
+        if side is None:
             self._indicators[key] = cell_indicator(self.nodal, term.region)
-        elif key not in self._indicators:
+        else:
             self._indicators[key] = self.boundary.indicator(term.region, side)
         return self._indicators[key]
 

@@ -137,7 +137,7 @@ def source_of(w: fem.Function, data: Any, or_twin: bool = True) -> Source | None
         or_twin: As in `match`.
     """
     source: Source | None = None
-    functions = (w.count(),)
+    functions: tuple[int, ...] = (w.count(),)
     if isinstance(data, WatchedCallable):
         source = data
     elif isinstance(data, fem.Function):

@@ -64,7 +64,7 @@ class Quadrature:
         on_pixels, finer = self._sampler.by_scale([term.coefficient])
         is_old_state = isinstance(variable.source, ResultSource) and variable.axis is None
         if is_old_state and not finer and term.side is None and term.products == [(None, ())]:
-            return self._add_mass_product(*on_pixels, self._sums[variable])
+            return self._add_mass_product(on_pixels[0], self._sums[variable])
         factors = on_pixels + finer
         image = getattr(variable.source, "shape", ())
         if image and not np.mod(self._u.samples.A.shape, image).any():
@@ -194,7 +194,8 @@ class Quadrature:
             self._integrals[by_entries] = residual_gradient([(self._u, self._p)], by_entries)
         integrals = self._integrals[by_entries]
         if by_entries:
-            integrals = sum(integrals[..., *(trial or ()), *test] for trial, test in products)
+            entries = np.moveaxis(integrals, (-2, -1), (0, 1))
+            integrals = np.sum([entries[trial][test] for trial, test in products], 0)
         if (outline := self._u.samples.outline) is not None:
             # A pixel outside the domain has shown the elements a copy of a pixel inside.
             copied = outline.filled({"pixels": np.arange(A.size).reshape(A.shape)})["pixels"]
@@ -226,8 +227,8 @@ def _gauss_lattice(grid: Grid, k: int, cuts: tuple[int, ...]) -> tuple[list[Arra
     points = []
     weights = []
     for cells, n, m in zip([grid.rows, *map(range, grid.cells[1:])], grid.cells, cuts, strict=True):
-        planes = np.union1d(np.arange(n + 1) * m, np.arange(m + 1) * n)
-        planes = planes[(planes >= cells.start * m) & (planes <= cells.stop * m)] / (n * m)
+        breaks = np.union1d(np.arange(n + 1) * m, np.arange(m + 1) * n)
+        planes = breaks[(breaks >= cells.start * m) & (breaks <= cells.stop * m)] / (n * m)
         lengths = np.diff(planes)[:, None]
         points.append((planes[:-1, None] + lengths * gauss(k)[0]).ravel())
         weights.append((lengths * gauss(k)[1]).ravel())

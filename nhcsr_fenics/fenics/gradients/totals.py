@@ -120,7 +120,7 @@ def _images_of_function(function: fem.Function, images: list[ImageSource]) -> li
     named = [source for source in images if function.count() in source.functions]
     for first in named[:1]:
         for other in images:
-            is_same = _arrays(first) & _arrays(other)
+            is_same = bool(_arrays(first) & _arrays(other))
             if not (_arrays(first) and _arrays(other)):
                 is_same = _checksum(first) == _checksum(other)
             if is_same and other.mesh != first.mesh:
@@ -150,8 +150,9 @@ def _add_to_image(
     """Add the derivative by one component on an image's pixels to that by the user's array."""
     dim = values.ndim
     if source.image is None:
-        has_components_last = total.shape[len(component) :] != values.shape
-        total[(..., *component) if has_components_last else component] += values
+        if total.shape[len(component) :] != values.shape:  # Its tensors' components come last.
+            total = np.moveaxis(total, (-2, -1), (0, 1))
+        total[component] += values
         return
     # A conductivity is a number times the identity, or a symmetric tensor.
     entries = np.eye(dim) / dim
