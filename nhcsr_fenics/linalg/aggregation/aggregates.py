@@ -165,15 +165,24 @@ def _raise_to_largest(links: Links, strongest: Single) -> None:
 
 
 @jit
+def _singletons(held: NDArray) -> tuple[Index, NDArray]:
+    """Start a union-find forest: each unknown is its own parent, and is alone unless it is held."""
+    parent = np.empty(len(held), np.uint32)
+    alone = np.empty(len(held), np.bool_)
+    for i in range(len(held)):
+        parent[i] = i
+        alone[i] = not held[i]
+    return parent, alone
+
+
+@jit
 def _aggregates(
     links: Links, places: NDArray, held: NDArray, strongest: Single, block_bits: int
 ) -> tuple[Index, NDArray]:
     """Join the ends of all strong links whose places agree in `block_bits`. See `_numbered`."""
     starts, columns, weights = links
-    size = len(places)
-    parent = np.arange(size, dtype=np.uint32)
-    alone = ~held
-    for i in range(size):
+    parent, alone = _singletons(held)
+    for i in range(len(places)):
         for k in range(starts[i], starts[i + 1]):
             j = columns[k]
             near = (places[i] ^ places[j]) & block_bits == 0
@@ -188,8 +197,7 @@ def _aggregates(
 def _pairs(links: Links, held: NDArray, strongest: Single) -> tuple[Index, NDArray]:
     """Pair each unknown with the free earlier one that it is most strongly linked to."""
     starts, columns, weights = links
-    parent = np.arange(len(held), dtype=np.uint32)
-    alone = ~held
+    parent, alone = _singletons(held)
     for i in range(len(held)):
         best = np.float32(0)
         for k in range(starts[i], starts[i + 1] if alone[i] else 0):
@@ -225,8 +233,10 @@ def _numbered(
             if alone[j] and weights[k] == strongest[j] and not held[i]:
                 alone[j] = False
                 _join(parent, np.uint32(i), j)
-    count = np.uint32(np.sum((parent == np.arange(size, dtype=np.uint32)) & ~held))
-    aggregate = np.empty_like(parent)
+    count = 0
+    for i in range(size):
+        count += (parent[i] == i) & (not held[i])
+    aggregate = np.empty(size, np.uint32)
     firsts = np.empty(count, np.uint32)
     number = 0
     for i in range(size):
@@ -258,7 +268,7 @@ def _galerkin(links: Links, sink: Array, aggregate: Index, size: int) -> tuple[N
         ends[present + 1] += 1
     for present in range(size + 1):
         ends[present + 1] += ends[present]
-    members = np.empty_like(aggregate)
+    members = np.empty(len(aggregate), np.uint32)
     for i, present in enumerate(aggregate):
         members[ends[present]] = i
         ends[present] += 1

@@ -136,7 +136,10 @@ def _factorise(links: Links, sink: Array, width: int) -> Array:
             band[columns[k], i - columns[k]] += weights[k]
     for i in range(size):
         row = band[i]
-        pivot = sink[i] + row[1:].sum()
+        total = 0.0
+        for step in range(1, width + 1):
+            total += row[step]
+        pivot = sink[i] + total
         row[0] = 1 / pivot if pivot > 0 else 0
         for step in range(1, min(width + 1, size - i)):
             share = row[step] * row[0]

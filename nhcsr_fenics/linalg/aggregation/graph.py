@@ -166,7 +166,8 @@ def compress(size: int, *triples: NDArray) -> Links:
     """
     rows, columns, weights = triples
     pairs = (part.astype(np.uint32, copy=False) for part in (rows, columns))
-    return Links(*_compress(*pairs, weights.astype(np.float32, copy=False), size))
+    starts, columns, weights = _compress(*pairs, weights.astype(np.float32, copy=False), size)
+    return Links(starts, columns.copy(), weights.copy())  # The copies free the unused room.
 
 
 @jit
@@ -177,12 +178,14 @@ def _compress(rows: Index, columns: Index, weights: Single, size: int) -> tuple[
         starts[row + 2] += 1
     for row in range(size):
         starts[row + 2] += starts[row + 1]
-    new_columns, new_weights = np.empty_like(columns), np.empty_like(weights)
+    new_columns = np.empty(len(columns), np.uint32)
+    new_weights = np.empty(len(columns), np.float32)
     for k, row in enumerate(rows):
         new_columns[starts[row + 1]] = columns[k]
         new_weights[starts[row + 1]] = weights[k]
         starts[row + 1] += 1
-    slot = np.full(size, -1)  # Where the latest link to each column was stored.
+    slot = np.empty(size, np.int64)
+    slot[:] = -1  # Where the latest link to each column was stored.
     kept = 0
     begin = 0
     for row in range(size):
@@ -199,7 +202,7 @@ def _compress(rows: Index, columns: Index, weights: Single, size: int) -> tuple[
                 kept += 1
         begin = end
         starts[row + 1] = kept
-    return starts[:-1], new_columns[:kept].copy(), new_weights[:kept].copy()
+    return starts[:-1], new_columns[:kept], new_weights[:kept]
 
 
 @jit

@@ -48,6 +48,7 @@ def link(
     directions, terms, edge_terms = _stencil(grid.dim)
     steps = directions @ apart
     stencil = grid.corner_offsets, steps, terms, edge_terms
+    earlier = np.unique(edge_terms[:, 2]), np.arange(len(steps) // 2, dtype=np.uint8)
     firsts = [nodes[run.start] for run in runs[1:]]
     is_irregular = numbering.irregular_nodes(grid, fixed, steps, firsts)
     sinks = np.zeros(len(nodes)) if sink is None else sink.ravel()[nodes]
@@ -61,7 +62,10 @@ def link(
         columns = np.empty(room, np.uint32)
         values = np.empty(room, np.float32)
         unknowns = nodes[run], run.start, number.ravel(), is_irregular, sinks[run]
-        rows, others, weights = _links(cells, stencil, unknowns, Links(starts, columns, values))
+        rim_room = len(steps) * np.count_nonzero(is_irregular[nodes[run]])
+        rim = np.empty(rim_room, np.int64), np.empty(rim_room, np.int64), np.empty(rim_room)
+        count = _links(cells, stencil, earlier, unknowns, Links(starts, columns, values), rim)
+        rows, others, weights = (values_of_rim[:count] for values_of_rim in rim)
         is_ghost = others < 0
         others[is_ghost] = ghosts[GHOSTS - others[is_ghost]] - first
         if places is not None and lengths is not None:
@@ -136,32 +140,31 @@ def _has_any(columns: NDArray, table: Single, out: Mask) -> None:
 
 
 @jit
-def _links(cells: tuple, stencil: tuple, unknowns: tuple, links: Links) -> tuple[NDArray, ...]:
+def _links(
+    cells: tuple, stencil: tuple, choices: tuple, unknowns: tuple, links: Links, rim: tuple
+) -> int:
     """Fill in one part's links, and add its links to Dirichlet nodes to its sinks.
 
     Args:
         cells: From `_with_margins`.
         stencil: The flat offsets of a cell's corners and of a node's neighbours, and the two lists
             of terms from `_stencil`.
+        choices: The steps to earlier nodes along the edges, and all steps to earlier nodes.
         unknowns: The part's nodes, the number of its first, the flat fields of numbers and of
             irregular nodes, and the part's sinks.
         links: Has room for every link.
+        rim: Has room for the part's rim. A far end is a number on this rank or a ghost's mark.
 
     Returns:
-        The part's rim, in which a far end is a number on this rank or the mark of a ghost.
+        The number of links in the rim.
     """
     nodes, first, number, is_irregular, sink = unknowns
     starts, columns, weights = links
     steps = stencil[1]
-    edges = np.unique(stencil[3][:, 2])
-    all_earlier = np.arange(len(steps) // 2).astype(np.uint8)
+    edges, all_earlier = choices
+    near_ends, far_ends, rim_weights = rim
     count = np.uint64(0)
     rim_size = 0
-    room = 0
-    for node in nodes:
-        room += len(steps) * is_irregular[node]
-    rim = np.empty((2, room), np.int64)
-    rim_weights = np.empty(room)
     earlier = np.empty((len(steps) // 2, _BATCH), np.float32)
     around = np.empty((len(stencil[0]), _BATCH), np.uint32)
     is_full = np.empty(_BATCH, np.bool_)
@@ -183,8 +186,8 @@ def _links(cells: tuple, stencil: tuple, unknowns: tuple, links: Links) -> tuple
                     elif j == FIXED:
                         sink[i] += weight
                     elif j != ABSENT:
-                        rim[0, rim_size] = i
-                        rim[1, rim_size] = j
+                        near_ends[rim_size] = i
+                        far_ends[rim_size] = j
                         rim_weights[rim_size] = weight
                         rim_size += 1
             else:
@@ -195,7 +198,7 @@ def _links(cells: tuple, stencil: tuple, unknowns: tuple, links: Links) -> tuple
                     weights[count] = weight
                     count += np.uint64(weight != 0)
             starts[i + 1] = count
-    return rim[0, :rim_size].copy(), rim[1, :rim_size].copy(), rim_weights[:rim_size].copy()
+    return rim_size
 
 
 @jit
@@ -222,7 +225,10 @@ def _sum_earlier(
             row = row if row < len(conductance) else np.uint32(0)
             around[corner, i] = row
             is_full[i] |= is_full_class[row]
-    is_thin = 5 * int(np.count_nonzero(is_full)) < len(nodes)
+    full_nodes = 0
+    for touches_full_cell in is_full:
+        full_nodes += touches_full_cell
+    is_thin = 5 * full_nodes < len(nodes)
     terms = along_edges if is_thin else terms[: len(terms) // 2]
     out[:] = 0
     for k in range(len(terms)):

@@ -68,8 +68,9 @@ def _thin(ends: NDArray, routes: Single, table: Single, out: Single) -> int:
     The rows are transposed in batches, so that the inner loops are vectorised across rows.
     """
     links = np.zeros((len(ends), _BATCH), np.float32)
-    thin = np.empty_like(links)
-    diagonal = np.empty((ends.max() + 1, _BATCH), np.float32)
+    thin = np.empty(links.shape, np.float32)
+    corner_count = 4 if len(ends) == 6 else 8
+    diagonal = np.empty((corner_count, _BATCH), np.float32)
     kept = 0
     for first in range(0, len(table), _BATCH):
         count = min(_BATCH, len(table) - first)

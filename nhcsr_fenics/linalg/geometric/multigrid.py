@@ -113,7 +113,7 @@ def _restrict(fine: Array, transfer: tuple, coarse: Array) -> None:
     rows, up, columns, right = transfer
     coarse[:] = 0
     lower = np.zeros(len(columns), fine.dtype)
-    upper = np.zeros_like(lower)
+    upper = np.zeros(len(columns), fine.dtype)
     for j in range(len(rows)):
         weight, source = up[j % len(up)], fine[j + 1, 1:]
         for i in range(len(columns)):
@@ -139,7 +139,7 @@ def _prolong(coarse: Array, transfer: tuple, fine: Array) -> None:
     """
     rows, up, columns, right = transfer
     lower = np.empty(len(columns), fine.dtype)
-    upper = np.empty_like(lower)
+    upper = np.empty(len(columns), fine.dtype)
     upper_row = -1
     for j in range(len(rows)):
         while upper_row <= rows[j]:

@@ -41,7 +41,8 @@ class NinePoint(GridOperator):
         self._spare = self.field()
         self._inverse = self.field()
         self._links = links = np.zeros((4, *self._spare.shape), dtype)
-        _add_links(conductance, links)
+        for values, (direction, *corner) in zip(conductance, _LINK_OF_PAIR, strict=True):
+            links[direction][self.at(corner)] += values
         if grid.strips.neighbours:
             received = np.zeros_like(links[:, :2])
             self.pass_up(links[:, -2:].copy(), received)
@@ -104,16 +105,6 @@ class NinePoint(GridOperator):
             return u
 
         return substitute
-
-
-@jit
-def _add_links(conductance: Array, links: Array) -> None:
-    """Add each cell's `conductance[pair, y, x]` to the fields `links[direction, y, x]`."""
-    for j in range(conductance.shape[1]):
-        for pair, (direction, up, right) in enumerate(_LINK_OF_PAIR):
-            source, target = conductance[pair, j], links[direction, j + 1 + up, 1 + right :]
-            for i in range(len(source)):
-                target[i] += source[i]
 
 
 @jit

@@ -66,7 +66,8 @@ class Q1Operator(GridOperator):
         views = [u[run.start : run.stop + 2] for run in runs]
 
         def sweep(rows: range, part: Array) -> None:
-            _sweeps(self._cells, rows.start, self.sink, self.fixed, part, b, weights)
+            fixed = self.fixed[np.searchsorted(self.fixed, (rows.start + 1) * u.shape[1]) :]
+            _sweeps(self._cells, rows.start, self.sink, fixed, part, b, weights)
 
         threads.map_tasks(sweep, runs + seams, views + copies)
         for seam, copy in zip(seams, copies, strict=True):
@@ -158,13 +159,14 @@ def _sweeps(
 ) -> None:
     """Run all sweeps in one pass over memory: each sweep follows two rows behind the one before.
 
-    `u` holds the owned rows from `start` on, with their margins. `new[sweep, 2, x]` buffers each
-    sweep's two latest rows, and `restored[sweep]` counts the Dirichlet nodes that it has put back.
+    `u` holds the owned rows from `start` on, with their margins, and `fixed` the Dirichlet nodes
+    from there on. `new[sweep, 2, x]` buffers each sweep's two latest rows, and `restored[sweep]`
+    counts the Dirichlet nodes that it has put back.
     """
     rows = len(u) - 2
     width = u.shape[1]
     new = np.zeros((len(weights), 2, width))
-    restored = np.full(len(weights), np.searchsorted(fixed, (start + 1) * width))
+    restored = np.zeros(len(weights), np.int64)
     for front in range(rows + 2 * len(weights)):
         for k, weight in enumerate(weights):
             j = front - 2 * k
