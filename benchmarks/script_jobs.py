@@ -125,7 +125,7 @@ class Script:
         ).solve()
 
     def gradient(self):
-        """The gradient of the integral of u^2 by the pixels. The plain script solves the adjoint."""
+        """The gradient of the integral of u^2 by the pixels. Both scripts solve an adjoint."""
         k = self.coefficient()
         u = self.solve(self.diffusion(k), self.v * ufl.dx)
         if self.is_ours:

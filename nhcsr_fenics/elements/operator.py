@@ -208,8 +208,13 @@ def _balance_floating_clusters(samples: SampledProblem, operator: Operator) -> A
         `[*cells]`: what to subtract from the load so that it sums to zero over each floating
         cluster, or None if no such cluster stays active.
     """
+    held = _held_cells(operator)
+    conducts = operator.elements.diffusion.classes > 0
+    if not operator.grid.comm.allreduce((conducts & ~held).any()):  # As in a time step.
+        operator.active = conducts if samples.has_voids else None
+        return None
     clusters = operator.geometry.clusters
-    is_held = clusters.total(_held_cells(operator)) > 0
+    is_held = clusters.total(held) > 0
     null_space = NullSpace.of(clusters, is_held, operator.geometry.volumes())
     load = _cell_loads(samples, operator.geometry)
     null_space.check(load)
