@@ -149,7 +149,7 @@ def distance(state: NodalField, result: NodalField, by_slopes: bool) -> float:
     else:
         change = u - state.values[grid.inner]
         varying = u - total / count
-        squares = [np.vdot(change, change), np.vdot(varying, varying)]
+        squares = [float(np.vdot(change, change)), float(np.vdot(varying, varying))]
     moved, size = sum_over_ranks(grid.comm, squares)
     rounding = count * (1e-9 * largest) ** 2
     if not moved:

@@ -79,7 +79,8 @@ class CellField(NamedTuple):
             return None
         layers = zip(self.simplices, self.present, strict=True)
         in_bricks = [
-            np.argwhere(present.values)[:, None] + vertices for vertices, present in layers
+            np.argwhere(np.asarray(present.values))[:, None] + vertices
+            for vertices, present in layers
         ]
         return np.concatenate(in_bricks) / self.parts[0].cells
 

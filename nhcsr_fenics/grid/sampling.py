@@ -75,7 +75,7 @@ class Sampler:
         factor, fields, name = term
         if not fields:
             return Piecewise.constant(checks.real_array(factor, name).item(), self.grid.dim)
-        first = fields[0].whole if isinstance(fields[0], CellField) else fields[0]
+        first: Any = fields[0].whole if isinstance(fields[0], CellField) else fields[0]
         if len(fields) > 1 or not isinstance(first, Piecewise):
             fields = self._averaged(fields)
             first = fields[0]

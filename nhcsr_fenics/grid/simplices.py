@@ -6,7 +6,7 @@ each axis, in ascending order. They need not be equally spaced.
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -162,7 +162,7 @@ def _cut(
     polygons = np.zeros((dim + 2, 16, 5))
     sizes = np.zeros(dim + 2, np.int64)
     spare = dim + 1
-    count = np.int64(0)  # For a plain 0, Numba would compile the helpers once more.
+    count: Any = np.int64(0)  # For a plain 0, Numba would compile the helpers twice.
     for facet in range(first, len(facets)):
         before = count
         for k in range(corners):

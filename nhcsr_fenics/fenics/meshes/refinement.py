@@ -236,7 +236,7 @@ def _with_nodes(
         x: `[node, axis]`: their places.
     """
     x = np.ascontiguousarray(x, element.dtype)
-    coordinate_map = fem.coordinate_element(element.basix_element)
+    coordinate_map = fem.coordinate_element(element.basix_element)  # type: ignore[call-arg]
     numbers = np.arange(len(x))
     geometry = meshes.create_geometry(IndexMap(comm, len(x)), nodes, coordinate_map, x, numbers)
     create = getattr(cpp.mesh, f"Mesh_{x.dtype.name}")

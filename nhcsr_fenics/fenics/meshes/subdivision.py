@@ -299,7 +299,7 @@ def _cut(cells: Indices, edges: Indices, priority: Indices, midpoints: Indices) 
     count = len(cells)
     # Only the order of a cell's edges matters, and small integers are faster to move.
     ranks = (priority[:, :, None] > priority[:, None]).sum(-1, dtype=np.int8)
-    priority = (ranks + 1) * (priority > 0)
+    priority = np.multiply(ranks + 1, priority > 0)
     origins = np.arange(count)
     finished = []
     is_apart = (edges != np.arange(cells.shape[1])[:, None, None]).all(-1)  # [vertex, edge]

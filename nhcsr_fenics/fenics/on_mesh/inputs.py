@@ -21,7 +21,7 @@ from ..forms.expressions import Leaf, lowered, translated
 from ..forms.snapshot import call, checked_picture, read_array
 from ..forms.stand_in import identity
 from ..functions.coefficient import Picture
-from ..functions.origins import MeanFlux, match
+from ..functions.origins import match
 from ..meshes.any_cells import GeneralView
 from ..meshes.cells import bounds, cells_of
 from ..meshes.requirements import check_ranks
@@ -196,8 +196,8 @@ def _read_function(u: fem.Function, coarse: GeneralView, name: str) -> Input:
             return factor * GridPoints(x, source.samples.box).values(source)[:, None] + shift
 
         return Pointwise(of_grid, "P", 1, key)
-    is_on_mesh = source is not None and not isinstance(source, MeanFlux)
-    if is_on_mesh and identity(source.coarse.mesh) == identity(coarse.mesh):
+    solved_on = getattr(source, "coarse", None)  # Only a solution on a user's mesh has one.
+    if source and solved_on and identity(solved_on.mesh) == identity(coarse.mesh):
         return Pointwise(
             lambda *at: factor * source.evaluate(*at) + shift, "P", element.degree, key
         )

@@ -63,7 +63,7 @@ def link(
         values = np.empty(room, np.float32)
         unknowns = nodes[run], run.start, number.ravel(), is_irregular, sinks[run]
         rim_room = len(steps) * np.count_nonzero(is_irregular[nodes[run]])
-        rim = np.empty(rim_room, np.int64), np.empty(rim_room, np.int64), np.empty(rim_room)
+        rim: tuple = np.empty(rim_room, np.int64), np.empty(rim_room, np.int64), np.empty(rim_room)
         count = _links(cells, stencil, earlier, unknowns, Links(starts, columns, values), rim)
         rows, others, weights = (values_of_rim[:count] for values_of_rim in rim)
         is_ghost = others < 0

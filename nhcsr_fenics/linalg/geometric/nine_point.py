@@ -42,7 +42,7 @@ class NinePoint(GridOperator):
         self._inverse = self.field()
         self._links = links = np.zeros((4, *self._spare.shape), dtype)
         for values, (direction, *corner) in zip(conductance, _LINK_OF_PAIR, strict=True):
-            links[direction][self.at(corner)] += values
+            links[direction][self.at(np.array(corner))] += values
         if grid.strips.neighbours:
             received = np.zeros_like(links[:, :2])
             self.pass_up(links[:, -2:].copy(), received)
