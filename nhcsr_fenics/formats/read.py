@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from ..media.scan import Scan, Sizes, meaning, pixel_sizes, sample
 from ..runtime.arrays import Mask
 from ..runtime.diagnostics import AmbiguousInputWarning, IgnoredInputWarning, warn
+from ..runtime.errors import NothingConducts
 from ..runtime.memory import available_memory
 from . import readers
 from .readers.phases import Phases, Threshold, pure_phases, to_coefficient
@@ -203,6 +204,8 @@ def naming(path: Path, what: str = "A") -> Iterator[None]:
         raise
     except Exception as error:  # Each library has its own exceptions for a damaged file.
         reason = str(error)
+        if isinstance(error, NothingConducts):
+            raise NothingConducts(f"cannot read {what} from '{path}': {reason}") from error
         if type(error) not in (ValueError, TypeError, PermissionError):
             reason = f"it is cut off or damaged ({type(error).__name__}: {error})"
         raise ValueError(f"cannot read {what} from '{path}': {reason}") from error

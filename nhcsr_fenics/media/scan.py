@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ..runtime import checks
 from ..runtime.arrays import Array, Mask, selected
+from ..runtime.errors import NothingConducts
+from ..runtime.libraries import to_numpy
 from . import tensors
 from .image import blocks
 from .validation import MAX_VOXELS
@@ -165,7 +167,7 @@ def sample(
         if mask != "cylinder":
             raise ValueError(f"mask must be a boolean array or 'cylinder', not {mask!r}")
         return _cylinder(shape, sizes or (1.0, 1.0))
-    inside = np.asarray(mask)
+    inside = np.asarray(to_numpy(mask))
     if inside.dtype != bool:
         raise TypeError(
             f"mask must be boolean, but holds {inside.dtype}: compare it, as in `labels > 0`"
@@ -224,7 +226,12 @@ def _checked_array(values: ArrayLike) -> NDArray:
         raise TypeError("values is a Scan already: pass its `.values`, and what else should stay")
     if np.ma.is_masked(values):
         raise ValueError("values is a masked array: pass its `.data`, and mask=~values.mask")
-    array = np.asarray(values)
+    if getattr(values, "requires_grad", False):
+        raise ValueError(
+            "a Scan would lose the gradient that values requires: pass `values.detach()`, or pass "
+            "the tensor itself as A"
+        )
+    array = np.asarray(to_numpy(values))
     if array.dtype.kind not in "biuf":
         raise TypeError(
             f"values must hold real numbers, not {type(values).__name__} ({array.dtype}). "
@@ -314,7 +321,7 @@ def _check_values(values: NDArray, inside: Mask | None, allows_negative: bool) -
             _require(part >= 0, "positive or zero", part, rows)
         conducts = conducts or bool(part.any())
     if not conducts:
-        raise ValueError("A must be positive somewhere in the sample, but is zero everywhere")
+        raise NothingConducts("A must be positive somewhere in the sample, but is zero everywhere")
 
 
 def _require(good: Mask, quality: str, part: NDArray, rows: range) -> None:

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..runtime.arrays import Array
 from ..runtime.checks import real_array
-from ..runtime.libraries import Tensor, is_tensor, library, to_numpy
+from ..runtime.errors import NothingConducts
+from ..runtime.libraries import Tensor, is_tensor, library, plain, to_numpy
 from . import tensors
 from .image import Image
 
@@ -25,7 +26,7 @@ def checked_image(values: ArrayLike, name: str = "A", may_stay: bool = False) ->
         may_stay: Whether scalars in a torch tensor are left on their GPU.
     """
     if is_tensor(values):
-        values = _from_torch(values)
+        values = plain(values)
         if may_stay and _can_stay(values):
             return Image(values)
         values = to_numpy(values)
@@ -37,16 +38,8 @@ def checked_image(values: ArrayLike, name: str = "A", may_stay: bool = False) ->
     else:
         A = _scalar_image(array, name)
     if not A.largest:
-        raise ValueError(f"{name} must be positive somewhere, but is zero everywhere")
+        raise NothingConducts(f"{name} must be positive somewhere, but is zero everywhere")
     return A
-
-
-def _from_torch(values: Tensor) -> Tensor:
-    """Detach a tensor, and give it a type that both NumPy and a GPU can compute in."""
-    torch = library(values)
-    if values.dtype in (torch.float16, torch.bfloat16):
-        return values.detach().float()
-    return values.detach()
 
 
 def _can_stay(values: Tensor) -> bool:

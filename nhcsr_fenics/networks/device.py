@@ -55,13 +55,19 @@ def choose(device: Device, index_on_node: int) -> str:
                 return choose("cuda", index_on_node)
     if device is None or str(device) == "cpu":
         return "cpu"
+    wanted = device
     try:
         if str(device) == "cuda":
             device = f"cuda:{index_on_node % max(torch().cuda.device_count(), 1)}"
         probe = torch().ones(2, 2, dtype=torch().float32, device=device)
-        working = (probe @ probe).device
+        (probe @ probe).sum().item()
     except (RuntimeError, AssertionError, TypeError) as error:
-        raise ValueError(f"device {device!r} cannot be used: {error}") from error
+        cause = str(error).partition("\n")[0].partition(". ")[0]  # The rest can fill pages.
+        raise ValueError(
+            f"device {wanted!r} cannot be used. Leave device= out, or pass 'cpu', or 'cuda' for a "
+            f"GPU. torch says: {cause}"
+        ) from error
+    working = probe.device
     if working.type == "cpu":
         return "cpu"
     return str(working)

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import Array
+from .libraries import to_numpy
 
 
 def real_array(values: ArrayLike, name: str) -> Array:
     """Return a finite float64 copy of `values`, in C order."""
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked values: fill them first")
-    array = np.asarray(values)
+    array = np.asarray(to_numpy(values))
     if array.dtype.kind not in "biuf":
         kind = "complex" if array.dtype.kind == "c" else f"{type(values).__name__} ({array.dtype})"
         raise TypeError(f"{name} must hold real numbers, not {kind}")

@@ -10,5 +10,9 @@ class UnsupportedTerm(ValueError):
     """
 
 
+class NothingConducts(ValueError):
+    """A is zero in the whole sample. That is a mistake in an input, but not in a part of one."""
+
+
 class NotConverged(RuntimeError):
     """Conjugate gradients have broken down, or cannot reach the accuracy that was asked for."""

@@ -99,8 +99,18 @@ def to_device(like: Tensor, values: Any) -> Tensor:
     return values.to(like.device)
 
 
+def plain(tensor: Tensor) -> Tensor:
+    """Detach a tensor, make it dense, and give it a type that NumPy and a GPU can compute in."""
+    if tensor.is_meta:
+        raise ValueError("a tensor on torch's device 'meta' holds no values")
+    tensor = tensor.detach().to_dense().resolve_conj().resolve_neg()
+    if tensor.is_floating_point() and tensor.itemsize < 4:
+        return tensor.float()
+    return tensor
+
+
 def to_numpy(values: Any) -> NDArray:
     """Return an array as it is, or a tensor as an array on the CPU."""
     if not is_tensor(values):
         return values
-    return values.detach().cpu().numpy()
+    return plain(values).cpu().numpy()

@@ -99,6 +99,32 @@ def test_a_rank_may_have_nothing_but_solid(pixels, compare):
     compare(lambda **options: nh.tortuosity(scan, **options))
 
 
+@pytest.mark.parametrize(
+    "stored",
+    [
+        lambda A: A.bfloat16(),
+        lambda A: A.to(torch.float8_e4m3fn),
+        lambda A: A.to_sparse(),
+        lambda A: (-1j * A).conj().imag,  # torch negates this view only when it is read.
+    ],
+)
+def test_a_tensor_of_any_type_and_layout_stands_for_its_values(stored):
+    layers = stored(torch.tensor([[1.0, 1, 4, 4]] * 4, device=DEVICE))
+    scan = nh.Scan(layers, mask=torch.ones(4, 4, dtype=bool, device=DEVICE))
+    for A in (layers, scan):
+        assert nh.flow(A).conductivity == pytest.approx(1.6, rel=1e-3)
+
+
+def test_tensors_and_devices_that_cannot_serve_are_refused_in_a_line():
+    with pytest.raises(ValueError, match="lose the gradient"):
+        nh.Scan(torch.ones(4, 4, requires_grad=True))
+    with pytest.raises(ValueError, match="holds no values"):
+        nh.tortuosity(torch.ones(4, 4, device="meta"))
+    for name in ("gpu", "meta", "xla"):
+        with pytest.raises(ValueError, match=f"^device '{name}' cannot be used.*'cuda'.{{,400}}$"):
+            nh.tortuosity(np.ones((4, 4)), device=name)
+
+
 def test_a_sealed_sample_conducts_nothing(monkeypatch):
     monkeypatch.setenv("NHCSR_BACKEND", "torch")
     pores = np.indices((20, 20, 60)).sum(0) != 50  # The wall's two sides touch along edges.

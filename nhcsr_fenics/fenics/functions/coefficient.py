@@ -65,7 +65,7 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
     filled = dataclasses.replace(filled, anisotropy=image.anisotropy)
 
     order = cells.exact_order(image.shape, degree)
-    is_tensor = np.ndim(np.asarray(A)) > image.ndim
+    is_tensor = len(np.shape(A)) > image.ndim
     value_shape = (image.ndim, image.ndim) if is_tensor else ()
     V = space_on(mesh, "DG", order, value_shape)
     a = new_function(V, "A")

@@ -138,6 +138,11 @@ def _by_threshold(
     values: NDArray, sample: NDArray, threshold: Threshold, phases: Phases | None
 ) -> NDArray:
     """Give each range between thresholds one A. `sample` has the values that must be valid."""
+    if isinstance(threshold, str):
+        raise ValueError(
+            f"threshold= must be grey values, not {threshold!r}. Only the command has 'auto': in a "
+            "script, take the value from `skimage.filters.threshold_otsu`"
+        )
     limits = np.atleast_1d(checks.real_array(threshold, "threshold"))
     if isinstance(phases, Mapping):
         phases = [phases[grey] for grey in sorted(phases)]
