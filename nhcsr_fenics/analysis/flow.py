@@ -114,11 +114,14 @@ class Flow:
         """Write u, the flux and A as the cell data of a .vtkhdf image, for ParaView or PyVista.
 
         Each rank writes its own rows. Unequal pixels are repeated on equal cells. Of a tensor, the
-        field "A" has the diagonal entry along the flow.
+        field "A" has the diagonal entry along the flow. With a mask, the field "mask" is 1 in the
+        sample and 0 outside.
         """
         box, (rows, *others) = self._equal_cells()
         rows = rows[(rows >= self.rows.start) & (rows < self.rows.stop)] - self.rows.start
         fields = {"u": self.u, "flux": self.flux, "A": self._A[self.rows.start : self.rows.stop]}
+        if (inside := self._scan.inside()) is not None:
+            fields["mask"] = inside[self.rows.start : self.rows.stop].astype(np.uint8)
         if box.cells != self._A.shape:
             fields = {name: values[np.ix_(rows, *others)] for name, values in fields.items()}
         vtk_image.write_cells(self._comm, Path(path), box, fields)

@@ -155,3 +155,13 @@ def test_whole_numbers_are_said_to_look_like_labels():
         nh.tortuosity(labels)
     for A in labels.astype(float), labels // 170 * 255:
         assert nh.tortuosity(A) == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parallel
+def test_a_saved_core_tells_its_solid_from_the_air_around_it(tmp_path):
+    A = np.ones((4, 8, 8))
+    A[:, :4] = 0
+    path = COMM.bcast(tmp_path) / "core.vtkhdf"
+    nh.flow(nh.Scan(A, mask="cylinder"), "z").save(path)
+    fields = pytest.importorskip("pyvista").read(path).cell_data
+    assert fields["flux"][fields["mask"] == 1, 2].mean() * 4 == pytest.approx(0.5, rel=1e-3)
