@@ -12,7 +12,6 @@ from typing import Any
 
 import nhcsr_fenics as nh
 
-from ..runtime.diagnostics import IgnoredInputWarning, warn
 from .medium import Medium
 
 
@@ -26,6 +25,18 @@ def check_outputs(args: argparse.Namespace) -> None:
     for path in (args.image, args.mask):
         if path and Path(path).resolve() in outputs:
             raise ValueError(f"the output would overwrite the image '{path}': choose another name")
+
+
+def check_section(medium: Medium, args: argparse.Namespace) -> None:
+    """Refuse a --section that no picture could show, before anything is solved."""
+    from ..formats.flow_picture import checked_section  # Matplotlib takes a second to import.
+
+    checked_section(args.section, "x", medium.shape)
+    if not args.picture or _asks_for_mesh(args):
+        raise ValueError(
+            "--section needs the picture of a flow on the pixels: pass --picture, and none of "
+            "--cells, --alpha, --model and -o NAME.xdmf"
+        )
 
 
 def solve_field(medium: Medium, flow_axis: str | None, args: argparse.Namespace) -> dict[str, Any]:
@@ -47,8 +58,6 @@ def solve_field(medium: Medium, flow_axis: str | None, args: argparse.Namespace)
     if flow_axis and is_exact and not _asks_for_mesh(args):
         summary = _flow_on_pixels(medium, flow_axis, args)
     else:
-        if args.section:
-            warn(IgnoredInputWarning, "--section shapes only the picture of a flow on the pixels")
         summary = _import_corrected_field().solve(medium, flow_axis, is_exact, args)
     files = [str(path) for path in (args.output, args.picture) if path]
     return {"problem": problem, **summary, "files": files}

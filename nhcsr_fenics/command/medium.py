@@ -141,6 +141,8 @@ def _crop_slices(ranges: list[slice] | None, shape: tuple[int, ...]) -> tuple[sl
     """Check the ranges of --crop, which are along x, y and z, and put them in array order."""
     names = "xyz"[: len(shape)]
     ranges = ranges or [slice(0, None)] * len(shape)
+    if len(ranges) == 2 < len(shape):
+        ranges = [*ranges, slice(0, None)]
     if len(ranges) != len(shape):
         raise ValueError(f"--crop needs a range for each of {', '.join(names)}, not {len(ranges)}")
     crop = []

@@ -47,6 +47,7 @@ def in_flags(message: object) -> str:
     for phrase, flags in _PHRASES.items():
         text = text.replace(phrase, flags)
     text = re.sub(_WORD_START + r"pixel_size\b=?", "--pixel-size ", text)
+    text = re.sub(_WORD_START + r"pixels='(\w+)'", r"--pixels \1", text)
     text = _WITH_FLAG.sub(r"--\1 ", text)
     cause, *clauses = _CLAUSE_START.split(text)
     text = cause + "".join(itertools.filterfalse(_advises_missing_flag, clauses))

@@ -83,7 +83,8 @@ def make_parser() -> argparse.ArgumentParser:
         "-o",
         "--output",
         type=Path,
-        help="an .xdmf or .vtkhdf file; default: out.xdmf, or none with --conductivity or --json",
+        help="an .xdmf or .vtkhdf file; default: out.xdmf, or none with --conductivity, --json "
+        "or --section",
     )
     add("--picture", type=Path, help="also draw A and the field to this file")
     add("--section", type=_section, metavar="AXIS[=LAYER]", help="the slice in a flow's picture")

@@ -11,6 +11,7 @@ import nhcsr_fenics as nh
 
 from ..core.halving import change_by_halving
 from ..runtime.arrays import Array, quotient
+from ..runtime.diagnostics import IllPosedWarning, warn
 from ..runtime.mpi import MPI
 from ..runtime.parallel import package_comm
 from .connectivity import Connectivity
@@ -39,7 +40,8 @@ DEFINITIONS = {
     "touch both ends of the sample along j",
     "subvolumes": "The sample is cut into so many parts along every axis. conductivity lists the "
     "diagonal of K for each, with x running fastest. relative_spread is their sample standard "
-    "deviation over their mean. Parts whose entry is null do not count",
+    "deviation over their mean. Null entries do not count. A part is null if the "
+    "sample fills it less than half as well as the fullest part",
     "threshold_change": "The relative change of K[j][j] when all thresholds, or the grey values "
     "of a grey scan's two phases, are lower or higher by so many grey values",
 }
@@ -54,6 +56,12 @@ def properties(medium: Medium, args: argparse.Namespace) -> dict[str, Any]:
     options = {"tol": args.tol, "device": args.device}
     K = nh.effective_conductivity(medium.scan, **options)
     results: dict[str, Any] = {"conductivity": K.tolist()} | _principal(K)
+    if np.isnan(K).all():
+        warn(
+            IllPosedWarning,
+            "the mask changes along every axis, so the sample has no conductivity: use --crop to "
+            "take a box inside it, or --volume for a cylinder's axis",
+        )
 
     inside = medium.scan.inside()
     volume = _integral(np.broadcast_to(True, medium.shape) if inside is None else inside, medium)
@@ -88,7 +96,7 @@ def _over_diagonal(values: list[float], K: Array) -> list[float]:
 
 def _principal(K: Array) -> dict[str, Any]:
     """Return the eigenvalues of K's symmetric part from the largest down, and its eigenvectors."""
-    if np.isnan(K).any():
+    if np.isnan(K).any() or not K.any():
         return {"principal_values": None, "principal_axes": None}
     values, vectors = np.linalg.eigh((K + K.T) / 2)
     axes = [v * np.sign(v[np.abs(v).argmax()]) + 0.0 for v in vectors.T[::-1]]

@@ -11,6 +11,7 @@ import numpy as np
 
 import nhcsr_fenics as nh
 
+from ..runtime.arrays import selected
 from .medium import Medium
 from .properties import DEFINITIONS
 
@@ -30,6 +31,7 @@ def as_lines(medium: Medium, results: dict[str, Any], seconds: float) -> str:
     A = medium.scan.values
     if A.ndim > medium.dim:
         A = A.diagonal(axis1=-2, axis2=-1)
+    A = selected(A, medium.scan.inside())
     lines = [f"image: {_size(medium.shape[::-1])} pixels, A from {A.min():g} to {A.max():g}"]
     if medium.sized_by in ("file", "--pixel-size"):
         lines.append(f"pixel size: {' x '.join(map(_range, medium.widths[::-1]))}")
@@ -40,6 +42,8 @@ def as_lines(medium: Medium, results: dict[str, Any], seconds: float) -> str:
     for name in _PRINTED:
         if results.get(name) is not None:
             lines.append(f"{name.replace('_', ' ')}: {_rounded(results[name])}")
+    if np.isnan(results.get("conductivity", 0)).any():
+        lines.append("nan stands for an axis along which the mask changes")
     if estimate := results.get("error_estimate"):
         changes = _percents(estimate["relative_change"])
         region = f"{estimate['region']} of {_size(estimate['pixels'])}"
@@ -50,6 +54,9 @@ def as_lines(medium: Medium, results: dict[str, Any], seconds: float) -> str:
     if parts := results.get("subvolumes"):
         spread = _percents(parts["relative_spread"])
         lines.append(f"spread over {len(parts['conductivity'])} subvolumes: {spread}")
+        counts = np.isfinite(parts["conductivity"]).sum(0).tolist()
+        if min(counts) < len(parts["conductivity"]):
+            lines.append(f"subvolumes that the mask lets count along each axis: {counts}")
     if shifts := results.get("threshold_change"):
         for way in ("lower", "higher"):
             changes = _percents(shifts[way])
@@ -113,13 +120,14 @@ def _phase_records(phases: Any, threshold: list[float] | None) -> list[dict] | N
 def _field_lines(field: dict[str, Any], seconds: float) -> list[str]:
     """Put into words what `solve_field` returned."""
     lines = [f"problem: {field['problem']}"]
-    lines.append("nodes: {coarse} coarse, {fine} fine".format(**field["nodes"]))
+    if field["nodes"]["coarse"] != field["nodes"]["fine"]:
+        lines.append("nodes: {coarse} coarse, {fine} fine".format(**field["nodes"]))
     if "discharge" in field:
         lines.append(f"discharge: {field['discharge']:.5g}")
     error = field.get("error_estimate", {})
     if "at_most" in error:
         lines.append(f"estimated {error['of']}: at most {error['at_most']:g}")
-    if "about" in error:
+    if not math.isnan(error.get("about", math.nan)):
         lines.append(f"estimated {error['of']}: about {_percent(error['about'])}")
     if field["files"]:
         lines.append(f"wrote {' and '.join(field['files'])} in {seconds:.1f} s")

@@ -14,6 +14,7 @@ from .connectivity import Connectivity
 from .medium import read_medium
 from .properties import properties
 from .report import as_json, as_lines
+from .uncertainty import check_subvolumes
 
 
 def run(args: argparse.Namespace, warnings_shown: list[str]) -> str:
@@ -30,7 +31,7 @@ def run(args: argparse.Namespace, warnings_shown: list[str]) -> str:
     comm = MPI.COMM_WORLD
     wants_numbers = args.conductivity or args.json
     wants_numbers |= args.subvolumes is not None or args.vary_threshold is not None
-    if args.output is None and not wants_numbers:
+    if args.output is None and not wants_numbers and not args.section:
         args.output = Path("out.xdmf")
     wants_field = args.output or args.picture or args.flow
     with raise_collectively(comm):
@@ -39,6 +40,10 @@ def run(args: argparse.Namespace, warnings_shown: list[str]) -> str:
         medium = read_medium(args)
         if args.flow == "z" and medium.dim == 2:
             raise ValueError("--flow z needs a volume, but the image is 2D: pass --volume")
+        if args.section:
+            field.check_section(medium, args)
+        if args.subvolumes is not None:
+            check_subvolumes(medium, args.subvolumes)
         has_threshold = medium.threshold is not None or (args.pixels == "means" and args.phases)
         if args.vary_threshold is not None:
             checks.positive(args.vary_threshold, "--vary-threshold")
@@ -49,7 +54,8 @@ def run(args: argparse.Namespace, warnings_shown: list[str]) -> str:
     if wants_field:
         connectivity = Connectivity(medium)
         # The default problem has a source, which could not drain from a sealed pore.
-        if flow_axis is None and (wants_numbers or args.mask or connectivity.has_sealed_pores):
+        needs_flow = wants_numbers or args.mask or args.section or connectivity.has_sealed_pores
+        if flow_axis is None and needs_flow:
             flow_axis = connectivity.best_flow_axis()
             wants_numbers = True
         if flow_axis:

@@ -10,6 +10,7 @@ import pytest
 from scipy import ndimage
 
 import nhcsr_fenics as nh
+from nhcsr_fenics.command import main
 from nhcsr_fenics.command.messages import in_flags
 from tests.support.command import ENTRY, GRADED_DECK, run, save_core, save_scan, save_spheres
 from tests.support.launch import ROOT, launch
@@ -81,6 +82,55 @@ def test_the_spanning_pores_and_phases_of_one_conductivity(command):
     assert report["subvolumes"]["mean"] == pytest.approx([3 / 16, 0], abs=1e-3)
 
 
+def test_slivers_at_the_masks_rim_do_not_count_as_subvolumes(command):
+    A = np.ones((4, 8, 8))
+    A[:, 4:] = 50
+    np.save("a.npy", A)
+    np.save("mask.npy", np.indices(A.shape)[1] < 5)
+    report = command("a.npy --volume --mask mask.npy --subvolumes 2 --json")
+    assert report["subvolumes"]["mean"] == pytest.approx([1, 1, 1], rel=1e-3)
+    assert report["subvolumes"]["conductivity"][2] == [None] * 3
+    assert "each axis: [4, 4, 4]" in command("a.npy --volume --mask mask.npy --subvolumes 2")
+
+
+def test_noisy_solid_is_a_subvolume_that_does_not_conduct(command, capsys):
+    grey = ndimage.gaussian_filter(np.where(np.indices((48, 48))[0] < 12, 40.0, 200), 1)
+    np.save("a.npy", grey + np.random.default_rng(0).normal(0, 8, grey.shape))
+    main(["a.npy", "--pixels", "means", "--phases", "40=1,200=0", "--subvolumes", "4", "--json"])
+    report = json.loads(capsys.readouterr().out)
+    assert report["subvolumes"]["conductivity"][8:] == [[0, 0]] * 8
+    assert all(text.startswith("in a subvolume, ") for text in report["warnings"])
+
+
+def test_a_threshold_that_leaves_only_solid_loses_all_conductivity(command, capsys):
+    flags = "scan.png --threshold 5 --phases 1,0 --vary-threshold 10 --json"
+    assert "warning: with the threshold 10 lower, " in command(flags, warns=True)
+    main(flags.split())
+    report = json.loads(capsys.readouterr().out)
+    assert report["threshold_change"]["lower"] == [-1, None]
+
+
+def test_a_sample_without_a_conductivity_says_why(command, capsys):
+    disc = "scan.png --phases 0=9,255=1 --mask cylinder --conductivity"
+    assert "changes along every axis" in command(disc, warns=True)
+    np.save("a.npy", np.full((3, 8, 9), 2.0))
+    out = command("a.npy --volume --crop 1:,: --mask cylinder --conductivity")
+    assert "8x8x3 pixels, A from 2 to 2" in out and "the mask changes" in out
+    np.save("a.npy", np.pad(np.full((2, 2), 1.5), 2))
+    main(["a.npy", "--flow", "x", "--conductivity"])
+    out = capsys.readouterr().out
+    assert "discharge: 0" in out and not re.search("principal|about|nodes", out)
+
+
+def test_a_section_alone_asks_for_the_picture_of_a_flow(command, tmp_path):
+    np.save("a.npy", np.full((4, 4, 4), 2.0))
+    assert "discharge: 2\n" in command("a.npy --volume --picture u.png --section y=1")
+    assert (tmp_path / "u.png").exists() and not (tmp_path / "out.xdmf").exists()
+    assert "pass --picture" in command("a.npy --volume --section y", status=1)
+    assert "4 layers" in command("a.npy --volume --picture v.png --section y=4 -o v.vtkhdf", 1)
+    assert not (tmp_path / "v.vtkhdf").exists()
+
+
 def test_a_grey_scans_phases_are_found_at_the_peaks(command):
     in_disc = np.hypot(*(np.indices((128, 128)) - 63.5)) < 25
     grey = ndimage.gaussian_filter(np.where(in_disc, 200.0, 40), 1)
@@ -95,9 +145,11 @@ def test_a_grey_scans_phases_are_found_at_the_peaks(command):
     ("flags", "words"),
     [
         ("scan.png --phases 0=9,255=1 --vary-threshold 3", "needs --threshold"),
-        ("scan.png --phases 0=9,255=1 --subvolumes 1", "from 2 to 48"),
+        ("scan.png --phases 0=9,255=1 --subvolumes 1", "from 2 to 32"),
+        ("scan.png --phases 0=9,255=1 --subvolumes 40", "along each axis"),
         ("scan.png --phases 1,0 --pixels means --threshold auto --crop :,:9", "no two peaks"),
         ("scan.png --phases 0=9,255=0 --picture u.png --section z=3", "--section is for a volume"),
+        ("scan.png --threshold 9 --phases 1,0 --pixels means", "--pixels means needs"),
         ("missing.png", "no file"),
         ("scan.png", "--phases GREY=A"),
         ("scan.png --phases 0=9,255=1 --crop 0:65,:", "64 pixels along x"),
