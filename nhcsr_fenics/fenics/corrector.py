@@ -14,7 +14,7 @@ from ..networks.device import Device
 from ..runtime import checks
 from ..runtime.errors import UnsupportedTerm
 from ..runtime.interrupts import defer_interrupts
-from ..runtime.parallel import check_same_on_ranks, on_own_cores, raise_collectively
+from ..runtime.parallel import check_same_on_ranks, fingerprint, on_own_cores, raise_collectively
 from ..runtime.timers import StageTimer
 from .forms.arguments import CallArguments, PointSources, check_form
 from .forms.snapshot import Data
@@ -168,6 +168,10 @@ class Corrector:
         self._output: GridOutput | SpaceOutput | None = None
         self._V = V
         self._last_u_h: fem.Function | None = None
+        self._stand_ins: dict[int, tuple[object, float]] = {}
+        self._volume = None
+        if self._reused and image is not None and image.ndim == 3:
+            self._volume = A, fingerprint(image)
         if V is not None:
             self._output = self._result_mesh.output(V)
 
@@ -212,6 +216,7 @@ class Corrector:
                 check_space(out, V, "out")
         with defer_interrupts(self._comm):
             call = self._arguments(u_h, f, L, replace, point_sources, A)
+            A = self._medium(A)
             solution = self._by_either(lambda solver: solver.solve(call, A, tol))
             if u_h is not None:
                 self._history.remember(solution)
@@ -241,6 +246,7 @@ class Corrector:
         """
         with defer_interrupts(self._comm):
             call = self._arguments(u_h, f, L, replace, point_sources, A)
+            A = self._medium(A)
             return self._by_either(lambda solver: solver.estimate_error(call, A))
 
     @on_own_cores()
@@ -266,9 +272,20 @@ class Corrector:
         check_same_on_ranks(self._comm, u_h=u_h is None, f=f is None, L=L is None, A=A is None)
         guide = self._earlier_u_h() if u_h is None else u_h
         L = self._L if L is None else L
-        has_u_h = u_h is not None
-        call = CallArguments(guide, f, L, [self._replace, replace], point_sources, (), has_u_h)
+        replaces = [self._replace, replace]
+        call = CallArguments(
+            guide, f, L, replaces, point_sources, self._stand_ins, has_u_h=u_h is not None
+        )
         return with_balanced_velocities(self._setup.form, self._history.recall(call, self._write))
+
+    def _medium(self, A: ArrayLike | None) -> ArrayLike | None:
+        """Return the call's A. A volume is not copied, so one that has changed is a new medium."""
+        if A is not None or self._volume is None:
+            return A
+        volume, checksum = self._volume
+        if self._comm.allreduce(fingerprint(self._setup.A) != checksum):
+            return volume
+        return None
 
     def _earlier_u_h(self) -> fem.Function:
         """Return the last u_h, to guide a call that has none, or raise if that cannot serve."""

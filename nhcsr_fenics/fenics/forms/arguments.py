@@ -31,6 +31,8 @@ class CallArguments(NamedTuple):
             state exists for them, so they get no warning as old time levels.
         has_u_h: Whether u_h solves this call's problem. If not, it is that of an earlier call,
             which only guides the solver and is not checked.
+        stand_ins: For each Function that has stood for s A in the `Corrector`'s calls, by its
+            `identity`: the fingerprint of its values in the last such call, and s.
     """
 
     u_h: fem.Function
@@ -38,6 +40,7 @@ class CallArguments(NamedTuple):
     L: ufl.Form | None
     replace: Sequence[Any]
     point_sources: PointSources | None
+    stand_ins: dict[int, tuple[object, float]]
     initial_states: Sequence[fem.Function] = ()
     has_u_h: bool = True
 

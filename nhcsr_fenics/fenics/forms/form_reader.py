@@ -87,7 +87,7 @@ class FormReader:
         # The medium is read before u_h is checked. If the medium is invalid, u_h is no solution
         # either, and the medium's error is the one that names the cause.
         in_medium = [k for k in functions_in(parts) if k is not u_h]
-        stand_in = self._medium.find_stand_in(in_medium, snapshot)
+        stand_in = self._medium.find_stand_in(in_medium, snapshot, call)
         snapshot.A = self._medium.base_image([*replaced, *in_medium], snapshot)
         magnitude = magnitude_of(u)
         u = u / magnitude

@@ -26,6 +26,7 @@ from ...runtime.diagnostics import AmbiguousInputWarning, IgnoredInputWarning
 from ...runtime.parallel import fingerprint
 from ..functions.dof_values import DofValues
 from ..functions.origins import match
+from .arguments import CallArguments
 from .diffusion import DiffusionPart, with_scalar_for
 from .regions import cell_indicator
 from .snapshot import Snapshot, Warn
@@ -51,7 +52,9 @@ class MediumReader:
         # For each replaced Function, the fingerprints of its values and of its image.
         self._fingerprints: dict[int, tuple[object, object]] = {}
 
-    def find_stand_in(self, functions: list[Any], snapshot: Snapshot) -> StandIn:
+    def find_stand_in(
+        self, functions: list[Any], snapshot: Snapshot, call: CallArguments
+    ) -> StandIn:
         """Find the Function that stands for A, and make the snapshot read A in its place.
 
         It is the one that `replace=` maps to A itself, or else one that `replace=` does not name.
@@ -59,6 +62,7 @@ class MediumReader:
         Args:
             functions: Those in K, other than the unknown.
             snapshot: It has the user's `replace=`, and takes the warnings.
+            call: The call's arguments. Its `stand_ins` are brought up to date.
         """
         A = self._A
         replaced = snapshot.replace
@@ -81,6 +85,10 @@ class MediumReader:
                     "use nh.coefficient(mesh, A), or pass None for A"
                 )
             return StandIn()
+        # With no coarse solve, the user has no reason to make the Function follow a new A.
+        if not call.has_u_h and (earlier := self._unchanged_stand_in(candidates, call)):
+            replaced[earlier.function] = A.times(earlier.scale)
+            return earlier
         k = candidates[0] if len(candidates) == 1 else self._choose_among(candidates, A)
         for other in functions:
             is_coarse_image = other.ufl_element().discontinuous and match(other) is None
@@ -96,6 +104,7 @@ class MediumReader:
             self._checked_stand_in = contents
         if self._doubt:
             snapshot.warn(AmbiguousInputWarning, self._doubt)
+        call.stand_ins[identity(k)] = fingerprint(k.x.array), self._scale
         replaced[k] = A.times(self._scale)
         return StandIn(k, self._scale)
 
@@ -205,6 +214,14 @@ class MediumReader:
             self._inside_outline = image
         return self._inside_outline or A
 
+    def _unchanged_stand_in(self, functions: list[Any], call: CallArguments) -> StandIn | None:
+        """Find a Function that stood for A in an earlier call, and still has those values."""
+        for k in functions:
+            checksum, scale = call.stand_ins.get(identity(k), (None, 1.0))
+            if not self._nodal.comm.allreduce(fingerprint(k.x.array) != checksum):
+                return StandIn(k, scale)
+        return None
+
     def _choose_among(self, functions: list[Any], A: Image) -> fem.Function:
         """Pick the Function that `nh.coefficient` made from A, or else one that is a mean of A."""
         for k in functions:
@@ -229,7 +246,7 @@ def _doubt_of_other_image(k: fem.Function, A: Image) -> str:
         return ""
     return (
         f"the Function '{k.name}' in a= was made from another image than A, and A is what "
-        "counts: if you have changed the medium, change A too"
+        "counts: if you have changed the medium, change A too, or pass it to a Corrector as A="
     )
 
 

@@ -170,7 +170,8 @@ def _scale_of_scalar(k: fem.Function, dofs: Array, cells: MeshView, A: Image) ->
         return 1.0, ""
     return 1.0, (
         f"the Function '{k.name}' in a= stands for A, but is not a mean of it on every cell. "
-        "A is what counts: if you have changed the medium, change A too"
+        "A is what counts: if you have changed the medium, change A too, or pass it to a "
+        "Corrector as A="
     )
 
 

@@ -73,7 +73,7 @@ class MeshReader:
             replaced = merged_replace(self._form, self._bcs, call)
         check_same_on_ranks(nodal.comm, replace=len(replaced))
         unknown = call.u_h if self._name == "F" else None
-        self._find_stand_in(unknown, replaced)
+        self._find_stand_in(call, unknown, replaced)
         for w, data in replaced.items():
             if isinstance(data, Scan):
                 replaced[w] = shared_image(nodal.comm, data, coarse.box)
@@ -120,13 +120,15 @@ class MeshReader:
             equation, inputs, stated, wells, self._A, nodal, *guide, sources, recorded
         )
 
-    def _find_stand_in(self, unknown: fem.Function | None, replaced: dict) -> None:
+    def _find_stand_in(
+        self, call: CallArguments, unknown: fem.Function | None, replaced: dict
+    ) -> None:
         """Map the Function that stands for A to A in `replaced`, unless it is on another mesh."""
         functions = [w for w in _in_diffusion(self._form, unknown) if len(w.ufl_shape) != 1]
         pictures = [w for w in functions if w not in replaced and image_behind(w) is not None]
         if not any(map(self._is_foreign, pictures)):
             snapshot = Snapshot(self._nodal.comm, self._A, self._nodal.box, replaced)
-            self._medium.find_stand_in(pictures or functions, snapshot)
+            self._medium.find_stand_in(pictures or functions, snapshot, call)
 
     def _check(self, call: CallArguments, u: Any, L: Any, conditions: Any, wells: Any) -> None:
         """Check u_h against the forms, with a copy on its mesh of each Function on another one."""

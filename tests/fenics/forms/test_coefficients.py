@@ -161,14 +161,36 @@ def test_a_corrector_takes_new_media(stated):
             corrector(u_h, A=rock(16))
 
 
-def test_a_volume_that_is_changed_in_place_is_a_new_medium():
+@pytest.mark.parallel
+@pytest.mark.parametrize("drift", [0, 1])
+def test_a_call_without_u_h_takes_a_new_medium_though_the_form_keeps_the_old_one(drift):
+    def problem(medium):
+        script = scripted(lambda s: None, source, medium, (8, 8))
+        script.k.x.array[:] *= 3
+        if drift:
+            script.a += script.u.dx(0) * script.v * dx
+        return script
+
+    script = problem(A)
+    with nh.Corrector(script.V, A, 4, **script.forms) as corrector:
+        corrector(script.solve())
+        for medium in (2 * A, 1e3 * rock(32)):
+            fresh = problem(medium)
+            expected = nh.correct(fresh.solve(), medium, 4, tol=1e-6, **fresh.forms)
+            u = corrector(None, A=medium, tol=1e-6)
+            assert distance(gathered(u), gathered(expected)) < 1e-5
+
+
+@pytest.mark.parametrize("is_passed", [True, False])
+def test_a_volume_that_is_changed_in_place_is_a_new_medium(is_passed):
     volume = random_medium((4, 4, 4))
     u_h = nh.solve_coarse(volume, 4)
-    with nh.Corrector(u_h.function_space, volume.copy(), 1, r=1) as corrector:
-        corrector(u_h, 1.0, A=volume)
+    first, given = (volume.copy(), volume) if is_passed else (volume, None)
+    with nh.Corrector(u_h.function_space, first, 1, r=1) as corrector:
+        corrector(u_h, 1.0, A=given)
         volume[:2] = 7
         u_h = nh.solve_coarse(volume, 4)
-        assert distance(gathered(corrector(u_h, 1.0, A=volume)), gathered(u_h)) < 1e-5
+        assert distance(gathered(corrector(u_h, 1.0, A=given)), gathered(u_h)) < 1e-5
 
 
 def test_a_corrector_follows_constants_in_the_coefficient():
