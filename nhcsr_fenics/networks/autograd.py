@@ -25,8 +25,29 @@ class Attached(torch.autograd.Function):
         return A.new_tensor(value)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, by_value: Tensor) -> tuple[Tensor, None, None]:
         (A,) = ctx.saved_tensors  # This raises if A was changed in place since.
-        by_A = ctx.pull_back(by_value.cpu().double().numpy())
-        return by_A.to(A), None, None
+        with torch.no_grad():
+            by_A = ctx.pull_back(by_value.detach().cpu().double().numpy()).to(A)
+        if torch.is_grad_enabled():  # The user has passed create_graph=True.
+            by_A = _NotDifferentiable.apply(by_A, A, by_value)
+        return by_A, None, None
+
+
+class _NotDifferentiable(torch.autograd.Function):
+    """A gradient that raises if it is differentiated by any of the tensors that it depends on.
+
+    Torch's `once_differentiable` does not cover saved tensors, so it would take those
+    derivatives for 0.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *inputs: Tensor) -> Tensor:
+        return gradient
+
+    @staticmethod
+    def backward(ctx: Any, by_gradient: Tensor) -> None:
+        raise RuntimeError(
+            "a conductivity or a tortuosity has no second derivatives: take differences of its "
+            "gradients, with tol=1e-8"
+        )

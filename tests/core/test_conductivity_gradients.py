@@ -222,6 +222,15 @@ def test_a_sealed_sample_has_the_gradient_zero(periodic):
     assert not column.any()
 
 
+def test_a_second_derivative_is_refused():
+    A = torch.tensor(medium("lognormal", (8, 8)), requires_grad=True)
+    K = nh.effective_conductivity(A)[0, 0]
+    (gradient,) = torch.autograd.grad(K, A, create_graph=True)
+    assert (gradient * A).sum().item() == pytest.approx(K.item(), rel=1e-3)
+    with pytest.raises(RuntimeError, match="no second derivatives"):
+        (gradient.square().sum() + A.sum()).backward()
+
+
 def test_the_graph_keeps_no_elements_and_notices_a_changed_input():
     def live_elements():
         gc.collect()
