@@ -53,7 +53,8 @@ def warn_of_old_states(
                 )
                 return (
                     f"there is no gradient through '{w.name}', which is a coarse old time level: "
-                    "correct every step with one Corrector, or pass replace={old: the last result}"
+                    "correct every step with one Corrector, or pass replace={old: the last "
+                    "result}. For the initial state, pass replace={old: old}"
                 )
     return ""
 

@@ -56,7 +56,14 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
         degree: The degree of your elements, from 1 to 3.
     """
     cells = cells_of(mesh)
-    image = shared_image(cells.comm, A, cells.box)
+    try:
+        image = shared_image(cells.comm, A, cells.box)
+    except ValueError as error:
+        error.add_note(
+            "nh.coefficient takes only what A may be. For an image that is all zero or has "
+            "negative values, put a plain Function into the form, and pass replace={it: image}."
+        )
+        raise
     check_dimension(mesh, image.ndim)
     if degree not in (1, 2, 3):
         raise ValueError(f"degree must be 1, 2 or 3, not {degree!r}")

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Condition
 
 from ...runtime import checks
 from ...runtime.parallel import package_comm, raise_collectively
@@ -38,6 +40,8 @@ class Functional:
     """
 
     def __init__(self, J: Any) -> None:
+        if isinstance(J, fem.Form):
+            raise TypeError("J is compiled: pass the UFL form that you gave to fem.form")
         if not isinstance(J, ufl.Form) or J.arguments():
             raise TypeError(
                 "J must be a UFL form with no test function, such as u**2 * dx, or a dict "
@@ -58,10 +62,17 @@ class Functional:
         for w, source in self._functions.items():
             if not totals.wants(source):
                 continue
+            if isinstance(source, ResultSource):
+                self._check_no_jump(w)
             form = self._compiled(ufl.derivative(self._J, w))
             if form is None:
                 continue
             by_dof = assembled(form, w.function_space)
+            if self.comm.allreduce(not np.isfinite(by_dof.x.array).all()):
+                raise ValueError(
+                    f"the derivative of J by '{w.name}' is not finite: look for NaN in J's data, "
+                    "and for a root, a logarithm or a quotient at 0 or below"
+                )
             if isinstance(source, ResultSource):
                 totals.loads[source.solution()].add(by_dof)
             else:
@@ -77,6 +88,15 @@ class Functional:
                     form = self._compiled(by_constant(self._J, constant, component))
                     if form is not None:
                         totals.add(Variable(source, component), fem.assemble_scalar(form))
+
+    def _check_no_jump(self, u: fem.Function) -> None:
+        """Refuse a result in a condition, since UFL's derivative leaves out that a jump moves."""
+        if any(u in extract_coefficients(test) for test in extract_type(self._J, Condition)):
+            raise ValueError(
+                f"the result '{u.name}' is in the condition of a ufl.conditional in J, where it "
+                "may move a jump: use a smooth step such as tanh, or max_value, min_value or abs "
+                "for a kink"
+            )
 
     def _compiled(self, form: ufl.Form) -> Any:
         """Compile a derivative of J, or return None if it is zero."""

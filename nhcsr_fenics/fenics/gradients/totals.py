@@ -71,6 +71,11 @@ def _named_by(item: Any, sources: list[Source]) -> set[Any]:
         constants = [source for source in sources if isinstance(source, ConstantSource)]
         named = [source for source in constants if source.constant is item._cpp_object]
         values = {source.values for source in named}
+    elif isinstance(item, float | int) or (isinstance(item, np.ndarray) and not item.ndim):
+        raise TypeError(
+            "wrt must be a fem.Constant itself, and not its value. A plain number in the forms has "
+            "no gradient, so make it a Constant"
+        )
     elif isinstance(item, fem.Function | Scan | np.ndarray):
         if isinstance(item, fem.Function):
             name = f"the Function '{item.name}'"
@@ -89,8 +94,9 @@ def _named_by(item: Any, sources: list[Source]) -> set[Any]:
         )
     if not named:
         raise ValueError(
-            f"wrt has {name} that the problem does not contain as an image or a Constant. An "
-            "image must be the A of correct, or be in the forms by nh.coefficient or replace="
+            f"wrt has {name} that the problem does not contain. It takes a Constant of the forms, "
+            "the A of correct, or an image that is in the forms by nh.coefficient or replace=. "
+            "For what you computed one of those from, such as log A, apply the chain rule"
         )
     if len(values) > 1:
         raise ValueError(

@@ -220,9 +220,27 @@ def test_what_has_no_gradient_is_refused_by_name():
         (mean(u), model.constant(1.0), ValueError, "does not contain"),
         (mean(u), model.u_h, ValueError, "does not contain"),
         (mean(u), 1.0, TypeError, "wrt must be"),
+        (mean(u), model.named["f"].value, TypeError, "not its value"),
+        (fem.form(mean(u)), A, TypeError, "is compiled"),
+        (ufl.conditional(u > 0.3, 1.0, 0.0) * dx, A, ValueError, "may move a jump"),
+        (ufl.sqrt(u - 0.1) * dx, A, ValueError, "derivative of J by 'u' is not finite"),
     ]:
         with pytest.raises(kind, match=cause):
             nh.gradient(J, wrt)
+
+
+def test_a_source_image_may_start_from_zero():
+    zeros = np.zeros(A.shape)
+
+    def sourced(s):
+        flow(s)
+        s.L += s.image(zeros) * s.v * dx
+
+    model, (u,) = solved(sourced, tol=1e-8)
+    by_pixel, by_constant = nh.gradient(mean(u), [zeros, model.named["f"]])
+    assert by_pixel.sum() == pytest.approx(by_constant, rel=1e-6)
+    with pytest.raises(ValueError, match="pass replace="):
+        nh.coefficient(model.mesh, zeros)
 
 
 def test_a_constant_that_moves_a_jump_is_refused():
