@@ -171,7 +171,7 @@ class Corrector:
         self._stand_ins: dict[int, tuple[object, float]] = {}
         self._volume = None
         if self._reused and image is not None and image.ndim == 3:
-            self._volume = A, fingerprint(image)
+            self._volume = A, image, fingerprint(image)
         if V is not None:
             self._output = self._result_mesh.output(V)
 
@@ -282,8 +282,8 @@ class Corrector:
         """Return the call's A. A volume is not copied, so one that has changed is a new medium."""
         if A is not None or self._volume is None:
             return A
-        volume, checksum = self._volume
-        if self._comm.allreduce(fingerprint(self._setup.A) != checksum):
+        volume, image, checksum = self._volume
+        if self._comm.allreduce(fingerprint(image) != checksum):
             return volume
         return None
 
