@@ -18,7 +18,7 @@ from ..runtime.compilation import jit
 from ..runtime.libraries import constant, is_tensor, library, to_device, to_numpy
 from ..runtime.parallel import sum_over_ranks
 from .box import edge
-from .components import connected_components, labelled
+from .components import connected_components, label, labelled
 from .grid import Grid
 
 
@@ -133,7 +133,7 @@ def _label_runs(conducting: Mask, runs: list[range]) -> tuple[NDArray, int]:
     """
     if not conducting.size:
         return np.zeros(conducting.shape, np.uint16), 0
-    parts = threads.map_tasks(scipy.ndimage.label, [conducting[r.start : r.stop] for r in runs])
+    parts = threads.map_tasks(label, [conducting[r.start : r.stop] for r in runs])
     *offsets, count = np.cumsum([0, *(in_run for _, in_run in parts)]).tolist()
     labels = np.empty(conducting.shape, np.uint16 if count < 2**16 else np.uint32)
 

@@ -1,9 +1,25 @@
 """Connected components, by hooking and pointer jumping (Shiloach and Vishkin, 1982)."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from ..runtime.libraries import Tensor, counting, indices, library
+
+_FEW_CELLS = 100_000
+"""NumPy labels so many cells in a millisecond, and importing `scipy.ndimage` takes a hundred."""
+
+
+def label(conducting: NDArray) -> tuple[NDArray, int]:
+    """Do as `ndimage.label` does. In a small 2D mask, each run of cells along x is one vertex."""
+    if conducting.ndim != 2 or conducting.size > _FEW_CELLS:
+        return scipy.ndimage.label(conducting)
+    is_start = conducting.copy()
+    is_start[:, 1:] &= ~conducting[:, :-1]
+    run = np.cumsum(is_start, dtype=np.int32).reshape(conducting.shape) * conducting
+    meet = (is_start[:-1] | is_start[1:]) & conducting[:-1] & conducting[1:]
+    count, of_run = connected_components(run.max() + 1, run[:-1][meet], run[1:][meet])
+    return of_run.astype(np.int32).take(run), count - 1
 
 
 def connected_components(size: int, first: NDArray, second: NDArray) -> tuple[int, NDArray]:

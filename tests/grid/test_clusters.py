@@ -6,7 +6,7 @@ import scipy
 
 from nhcsr_fenics.grid.box import edge
 from nhcsr_fenics.grid.clusters import Clusters, joined
-from nhcsr_fenics.grid.components import connected_components
+from nhcsr_fenics.grid.components import connected_components, label
 from nhcsr_fenics.grid.grid import Grid
 from nhcsr_fenics.grid.null_space import NullSpace
 from nhcsr_fenics.media.image import Image
@@ -96,3 +96,11 @@ def test_components_are_those_of_scipy(edges):
     count, labels = scipy.sparse.csgraph.connected_components(graph, directed=False)
     ours = connected_components(1000, first, second)
     assert ours[0] == count and np.array_equal(ours[1], labels)
+
+
+@pytest.mark.parametrize("shape", [(1, 9), (40, 50), (9, 1)])
+@pytest.mark.parametrize("share", [0, 0.3, 0.6, 1])
+def test_labels_are_those_of_scipy(shape, share):
+    mask = np.random.default_rng(0).random(shape) < share
+    labels, count = scipy.ndimage.label(mask)
+    assert label(mask)[1] == count and np.array_equal(label(mask)[0], labels)

@@ -14,7 +14,6 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
 from ...grid.cell import corners
@@ -143,7 +142,8 @@ def _interior_nodes(r: tuple[int, ...]) -> tuple[NDArray, ...]:
     bump = (t * (1 - t)).prod(1) ** 0.7
     # A few nodes cannot carry all of a cell's mean without overshooting, so the bump's sum counts
     # as at least 0.8 of its integral.
-    total = max(bump.sum(), 0.8 * math.prod(r) * scipy.special.beta(1.7, 1.7) ** len(r))
+    beta = math.gamma(1.7) ** 2 / math.gamma(3.4)
+    total = max(bump.sum(), 0.8 * math.prod(r) * beta ** len(r))
     return nodes, ends, nearness / nearness.sum(1, keepdims=True), in_mean, bump / total
 
 
