@@ -39,6 +39,9 @@ from .solution import Solution
 _CHANGE = 1e-3
 """The iteration on a nonlinear problem's adjoint ends at this relative change, or at `tol`."""
 _MOST_STEPS = 100
+_MANY_PIXELS = 100
+"""The network sees only each pixel's mean load. On n x n ragged pixels that leaves its adjoint
+about 25 / n percent off, so a smaller image always continues on the reference grid."""
 
 
 @dataclasses.dataclass
@@ -115,7 +118,8 @@ class AdjointSolver:
         """
         grid = load.nodal.grid
         box = self._solution.samples.box
-        size = grid.comm.allreduce(np.abs(load.on_nodes()).max(initial=0), MPI.MAX) or 1.0
+        nodal = load.on_nodes() if load.sources else load.nodal.values
+        size = grid.comm.allreduce(max(nodal.max(), -nodal.min()), MPI.MAX) or 1.0
         sources = [source.scaled(1 / size) for source in load.sources]
         samples = dataclasses.replace(self._unloaded, source=sources)
         p = self._solve(samples, grid.fold(load.nodal.values / size))
@@ -180,8 +184,9 @@ class AdjointSolver:
         if plan.family.starts_fine_solve:
             source: Any = _NodalSource(grid, self._balanced(load))
             samples = dataclasses.replace(samples, source=[source])
-            # A load whose sign changes leaves the network's field a few percent off.
-            p, _ = solve_fine(samples, plan, cache, can_stand=False)
+            is_dense = 2 * grid.comm.allreduce(np.count_nonzero(load)) > grid.nodes
+            can_stand = is_dense and min(samples.A.shape) >= _MANY_PIXELS
+            p, _ = solve_fine(samples, plan, cache, can_stand=can_stand)
             if p.operator.null_space is not None:
                 p.operator.null_space.level(p.unknowns, 0.0)
             return p

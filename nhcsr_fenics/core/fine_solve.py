@@ -78,7 +78,7 @@ def solve_fine(
         if bound is None:
             diagnostics = paper.diagnose(samples)
     else:
-        on_pixels = _lifted_solution(samples, plan, cache)
+        on_pixels = _lifted_solution(samples, plan, cache, can_stand)
         u = on_pixels.field.values
         if bound is None:
             bound = _needed_tolerance(on_pixels)
@@ -114,9 +114,11 @@ def fine_solve_error(samples: SampledProblem, plan: Plan, cache: Cache) -> float
     return reference.error(solution.unknowns, load.nodal, samples.offset)
 
 
-def _lifted_solution(samples: SampledProblem, plan: Plan, cache: Cache) -> Solution:
+def _lifted_solution(
+    samples: SampledProblem, plan: Plan, cache: Cache, can_stand: bool
+) -> Solution:
     """Solve on the pixels with the `lifted` elements, and decode to the reference grid."""
-    tol = Tolerance() if _is_like_training(samples) else Tolerance(rtol=_START_RTOL)
+    tol = Tolerance() if can_stand and _is_like_training(samples) else Tolerance(rtol=_START_RTOL)
     solution = solve_on_cells(samples, plan, cache, tol)
     decode(solution, cache.stages)
     if not cache.is_reused:
