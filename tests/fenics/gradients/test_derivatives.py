@@ -144,17 +144,18 @@ def test_the_taylor_remainder_has_second_order(problem, A, r):
     domain = box((4, 4))
     alpha = len(A) // 2
     gradients = gradients_of(problem, values, domain, alpha, r=r, tol=1e-8)
-    changes = {name: 0.5 * np.array(value) for name, value in values.items()}
-    changes["A"] = sum(directions(A).values())
-    slope = sum(np.sum(gradients[name] * change) for name, change in changes.items())
 
-    def value(step):
+    def value(changes, step):
         moved = {name: values[name] + step * change for name, change in changes.items()}
-        return total(misfit(Model(problem, moved, domain).states(alpha, r=r, tol=1e-8)))
+        return total(misfit(Model(problem, values | moved, domain).states(alpha, r=r, tol=1e-8)))
 
-    start = value(0.0)
-    remainders = [abs(value(step) - start - step * slope) for step in (4e-3, 2e-3, 1e-3)]
-    np.testing.assert_allclose(-np.diff(np.log2(remainders)), 2, atol=0.15)
+    start = value({}, 0.0)
+    # A and the others change apart, since their terms of second order can cancel.
+    others = {name: 0.5 * np.array(values[name]) for name in values if name != "A"}
+    for changes in ({"A": sum(directions(A).values())}, others):
+        slope = sum(np.sum(gradients[name] * change) for name, change in changes.items())
+        remainders = [abs(value(changes, h) - start - h * slope) for h in (4e-3, 2e-3, 1e-3)]
+        np.testing.assert_allclose(-np.diff(np.log2(remainders)), 2, atol=0.15)
 
 
 def test_the_explicit_dependence_of_the_functional_counts():
