@@ -6,8 +6,6 @@ after the finite analytic method of Liu and Wang. Two grids are then extrapolate
 
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
@@ -15,6 +13,7 @@ from scipy import ndimage
 from nhcsr_fenics.linalg.aggregation.graph import NO_RIM, Graph, compress
 from nhcsr_fenics.linalg.aggregation.graph_solver import GraphSolver
 from nhcsr_fenics.runtime.arrays import Array
+from nhcsr_fenics.runtime.mpi import MPI
 
 _LOW, _HIGH = np.s_[:-1], np.s_[1:]
 

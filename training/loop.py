@@ -1,9 +1,10 @@
 """The training loop of both networks: a time budget, validation, and resuming."""
 
 import json
+import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,12 @@ class Task:
     """The factor on the learning rates, from the fraction of the run that is done."""
     steps: int
     batch: int
+    companions: dict[str, Any] = field(default_factory=dict)
+    """Networks that are trained with it. Their checkpoints get these names before the suffix."""
+
+    @property
+    def networks(self) -> dict[str, Any]:
+        return {"network": self.network} | self.companions
 
 
 def muon_and_adam(
@@ -55,9 +62,11 @@ def warm_linear(done: float) -> float:
 def advance(task: Task, rng: Generator, batch: Group) -> float:
     """Take one step, and return the loss before it."""
     loss = task.loss(rng, batch)
-    task.network.zero_grad()
+    for network in task.networks.values():
+        network.zero_grad()
     loss.backward()
-    nn.utils.clip_grad_norm_(task.network.parameters(), 1.0, error_if_nonfinite=True)
+    for network in task.networks.values():
+        nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
     for optimiser in task.optimisers:
         optimiser.step()
     return loss.item()
@@ -72,10 +81,12 @@ def run(
     minutes: float,
     seed: int,
     command: str,
+    within: float = math.inf,
 ) -> list[dict[str, float]]:
     """Train until the schedule ends or `minutes` are spent, resuming from `path`'s state file.
 
-    Each step draws from its own seed, so a resumed run repeats an unbroken one exactly.
+    Each step draws from its own seed, so a resumed run repeats an unbroken one exactly. With
+    `within`, the schedule follows the clock wherever it would else take more minutes than that.
 
     Returns:
         The step, training loss, validation error and seconds spent at each validation.
@@ -87,24 +98,32 @@ def run(
     first, spent = (int(history[-1]["step"]), history[-1]["seconds"]) if history else (0, 0.0)
     start, losses = time.monotonic(), []
     progress = tqdm(range(first, task.steps), initial=first, total=task.steps, mininterval=1)
+    done = spent / (60 * within)
     for step in progress:
+        if done >= 1:
+            break
         rng = np.random.default_rng([seed, step])
         group = training[rng.integers(len(training))]
         chosen = np.resize(rng.permutation(len(group["A"])), task.batch)
         for optimiser, rate in zip(task.optimisers, rates, strict=True):
-            optimiser.param_groups[0]["lr"] = rate * task.schedule(step / task.steps)
+            optimiser.param_groups[0]["lr"] = rate * task.schedule(max(step / task.steps, done))
         losses.append(advance(task, rng, {name: values[chosen] for name, values in group.items()}))
 
-        out_of_time = time.monotonic() - start > 60 * minutes
-        if out_of_time or (task.steps - 1 - step) % max(task.steps // 20, 200) == 0:
+        seconds = spent + time.monotonic() - start
+        done = seconds / (60 * within)
+        out_of_time = seconds - spent > 60 * minutes
+        is_due = (task.steps - 1 - step) % max(task.steps // 20, 200) == 0
+        if out_of_time or is_due or done >= 1:
             with torch.no_grad():
                 error = float(np.mean([task.error(group) for group in validation]))
-            seconds = spent + time.monotonic() - start
             record = {"step": step + 1, "loss": float(np.mean(losses)), "error": error}
             history.append(record | {"seconds": seconds})
             losses.clear()
             progress.set_postfix(record)
-            checkpoint.save(path, task.network, command=command, history=json.dumps(history))
+            notes = {"command": command, "history": json.dumps(history)}
+            checkpoint.save(path, task.network, **notes)
+            for name, network in task.companions.items():
+                checkpoint.save(path.with_suffix(f".{name}{path.suffix}"), network, **notes)
             _store(path.with_suffix(".state"), task, plan, history)
         if out_of_time and step + 1 < task.steps:
             progress.write(f"Out of time at step {step + 1}. Run the same command to go on.")
@@ -113,7 +132,9 @@ def run(
 
 
 def _store(path: Path, task: Task, plan: str, history: list[dict[str, float]]) -> None:
-    tensors = {f"network/{name}": value for name, value in task.network.state_dict().items()}
+    tensors = {}
+    for owner, network in task.networks.items():
+        tensors |= {f"{owner}/{name}": value for name, value in network.state_dict().items()}
     for number, optimiser in enumerate(task.optimisers):
         for index, state in optimiser.state_dict()["state"].items():
             tensors |= {f"{number}/{index}/{name}": value for name, value in state.items()}
@@ -136,10 +157,11 @@ def _restore(path: Path, task: Task, plan: str) -> list[dict[str, float]]:
         owner, _, name = key.partition("/")
         # A file's tensors are not aligned in memory, which changes how some kernels round.
         tree.setdefault(owner, {})[name] = value.clone()
-    task.network.load_state_dict(tree["network"])
+    for owner, network in task.networks.items():
+        network.load_state_dict(tree[owner])
     for number, optimiser in enumerate(task.optimisers):
         state = optimiser.state_dict()
-        for key, value in tree[str(number)].items():
+        for key, value in tree.get(str(number), {}).items():
             index, name = key.split("/")
             state["state"].setdefault(int(index), {})[name] = value
         optimiser.load_state_dict(state)

@@ -39,6 +39,10 @@ class _Layers(nn.Module):
     def weights(self) -> dict[str, nn.Parameter]:
         return dict(self.named_parameters())
 
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device
+
 
 class LiftedNetwork(_Layers):
     kind = "lifted"
@@ -60,5 +64,8 @@ class SmoothNetwork(_Layers):
     kind = "smooth"
 
     def __init__(self, dim: int, role: str, width: int, depth: int) -> None:
-        super().__init__(smooth.layers(dim, role, width, depth), [f"layers.{depth}"])
+        sizes = smooth.layers(dim, role, width, depth)
+        super().__init__(
+            sizes, [name for name in (f"layers.{depth}", "context.2") if name in sizes]
+        )
         self.config: dict[str, Any] = {"dim": dim, "role": role, "width": width, "depth": depth}

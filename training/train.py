@@ -20,7 +20,7 @@ from . import data, loop
 from .gated import task as gated
 from .lifted import task as lifted
 from .paper import task as paper
-from .smooth import denoising
+from .smooth import denoising, specimens
 from .smooth import task as smooth
 
 _TASKS: dict[str, Callable[..., loop.Task]] = {
@@ -31,6 +31,8 @@ _TASKS: dict[str, Callable[..., loop.Task]] = {
     "gated3d": functools.partial(gated.task, dim=3, width=128),
     "smooth2d": functools.partial(smooth.task, dim=2),
     "smooth3d": functools.partial(smooth.task, dim=3),
+    "specimens2d": functools.partial(specimens.task, dim=2),
+    "specimens3d": functools.partial(specimens.task, dim=3),
     "shares2d": functools.partial(denoising.task, dim=2),
     "shares3d": functools.partial(denoising.task, dim=3),
 }
@@ -51,6 +53,9 @@ def main(arguments: list[str]) -> list[dict[str, float]]:
     parser.add_argument("checkpoint", type=Path)
     parser.add_argument("--minutes", type=float, default=math.inf, help="stop after this long")
     parser.add_argument("--steps", type=int, help="the length of the schedule")
+    parser.add_argument(
+        "--within", type=float, default=math.inf, help="minutes to which the schedule is shortened"
+    )
     parser.add_argument("--batch", type=int)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
@@ -75,6 +80,7 @@ def main(arguments: list[str]) -> list[dict[str, float]]:
         validation,
         args.checkpoint,
         minutes=args.minutes,
+        within=args.within,
         seed=args.seed,
         command=command,
     )

@@ -4,17 +4,44 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
+from scipy import ndimage
 
 import nhcsr_fenics as nh
+from nhcsr_fenics.grid.cell import pairs
+from nhcsr_fenics.media.image import Phases
 from nhcsr_fenics.networks import checkpoint
-from nhcsr_fenics.networks.smooth import restoration
-from training import loop
-from training.smooth import denoising, media, patches, reference, task, testing_media
+from training import data, loop, train
+from training.gated.task import corner_nodes
+from training.smooth import (
+    denoising,
+    direct,
+    media,
+    patches,
+    reference,
+    shares,
+    specimens,
+    task,
+    testing_media,
+)
+
+SMALL = patches.Recipe(side=24, cuts=2, parts=2, coarse=16, long=[(24, 12)], group=6)
 
 
 @pytest.fixture(scope="module")
 def group():
-    return patches.make_group(np.random.default_rng(1), 2, 4)
+    return patches.make_group(np.random.default_rng(1), 2, size=4)
+
+
+@pytest.fixture
+def small_specimens(monkeypatch):
+    monkeypatch.setitem(patches.SPECIMENS, 2, SMALL)
+
+
+def shipped(module, name):
+    stored = checkpoint.load(name)
+    network = module.task("cpu", **stored.config).network
+    network.load_state_dict(safetensors.torch.load_file(stored.path))
+    return network
 
 
 @pytest.mark.parametrize(("dim", "fraction", "exact"), [(2, 0.5, 0.32466), (3, 0.3, 0.60567)])
@@ -27,15 +54,13 @@ def test_the_reference_gives_the_closed_forms(dim, fraction, exact):
 @pytest.mark.parametrize("role", ["samples", "means"])
 def test_training_solves_as_the_package_does(role):
     shape = testing_media.foam(np.random.default_rng(0), 2, 30, 4.0)
-    sample = patches.views(media.Material([shape], [0.05, 1.0]), [(24, 16)])
+    sample = patches.views(media.Material([shape], [0.05, 1.0]), [(24, 16)], patches.PATCHES[2])
     patch = task.scanned(np.random.default_rng(0), sample, 0, role)
     inner = patch.block[3:-3, 3:-3]
     patch = patch._replace(block=np.pad(inner, 3, "symmetric"))
     if patch.phases is not None:
         patch = patch._replace(phases=patch.phases._replace(is_restored=False))
-    stored = checkpoint.load(f"{role}2d")
-    network = task.task("cpu", **stored.config).network
-    network.load_state_dict(safetensors.torch.load_file(stored.path))
+    network = shipped(task, f"{role}2d")
     scan = nh.Scan(patch.A, pixel_size=patch.lengths[::-1], pixels=role)
     K = nh.effective_conductivity(scan).diagonal()[::-1][patch.axis]
     patch.flux[patch.axis] = patch.sign * K
@@ -49,20 +74,105 @@ def test_each_network_lowers_its_loss(group, role):
     assert losses[-1] < 0.95 * losses[0]
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-def test_training_restores_as_the_package_does(dim):
-    stored = checkpoint.load(f"denoiser{dim}d")
-    grey = np.random.default_rng(0).random((20, 23, 17)[:dim], np.float32)
-    network = denoising.task("cpu", dim, stored.config["width"]).network
-    network.load_state_dict(safetensors.torch.load_file(stored.path))
-    by_torch = denoising.restored(network, torch.tensor(grey[None]))[0].detach()
-    by_numpy = restoration.predicted(stored.weights, grey[None])[0]
-    is_grey = (by_numpy > 0) & (by_numpy < 1)
-    assert by_numpy[is_grey] == pytest.approx(by_torch.numpy()[is_grey], abs=1e-3)
+@pytest.mark.parametrize(("shape", "axis"), [((2, 3), 0), ((4, 9), 1), ((3, 7, 2), 1)])
+def test_the_direct_solve_and_its_gradient_are_those_of_a_dense_one(shape, axis):
+    dim = len(shape)
+    nodes = torch.tensor(corner_nodes(shape).T)
+    generator = torch.Generator().manual_seed(0)
+    links, loads, probe = (
+        torch.rand(count, nodes.shape[1], generator=generator, dtype=torch.float64)
+        for count in (len(pairs(dim)), 2**dim, 2**dim)
+    )
+    inputs = links.requires_grad_(), loads.requires_grad_()
+    layer = torch.tensor(np.indices(np.add(shape, 1))[axis].ravel())
+    first, second = (torch.eye(len(layer)).double()[ends.ravel()] for ends in nodes[pairs(dim).T])
+    matrix = (first - second).T @ (links.reshape(-1, 1) * (first - second))
+    is_free = (layer > 0) & (layer < shape[axis])
+    matrix = torch.where(is_free[:, None], matrix, torch.eye(len(layer)))
+    source = is_free * matrix.new_zeros(len(layer)).index_add(0, nodes.ravel(), loads.ravel())
+    dense = torch.linalg.solve(matrix, torch.stack([1.0 * (layer == 0), source], 1)).T[:, nodes]
+
+    u = direct.at_corners(links[None], loads[None], shape, axis)[:, 0]
+    torch.testing.assert_close(u, dense)
+    ours, theirs = (torch.autograd.grad((probe * x).sum(), inputs) for x in (u, dense))
+    torch.testing.assert_close(ours, theirs)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("worse", [0, 0.05])
+def test_the_shipped_elements_fit_a_specimen_under_any_symmetry(worse, seed, small_specimens):
+    """The references, their turns and their boxes agree with the solve on the elements."""
+    shape = testing_media.foam(np.random.default_rng(0), 2, 30, 5.0)
+    views = patches.views(media.Material([shape], [worse, 1.0]), [(24, 24), (24, 16)], SMALL)
+    batch = {name: values[None] for name, values in views.items()}
+    image, exact = specimens.turned(np.random.default_rng(seed), batch, "shares", 1, "cpu")
+    phases = Phases(image, torch.tensor([worse], dtype=torch.float32), is_restored=False)
+    errors = specimens.errors(shipped(specimens, "means2d"), image[:, 1:-1, 1:-1], phases, exact)
+    assert errors.specimen.sqrt() < 0.02
+    for squares in errors.flux, errors.flow, errors.source:
+        assert squares.mean().sqrt() < 0.1
+
+
+@pytest.mark.parametrize("role", ["samples", "means"])
+def test_specimens_lower_the_loss(role, small_specimens):
+    batch = patches.make_group(np.random.default_rng(1), 2, are_large=True)
+    job = specimens.task("cpu", 2, role, width=16)
+    losses = [loop.advance(job, np.random.default_rng(0), batch) for _ in range(15)]
+    assert losses[-1] < 0.95 * losses[0]
+
+
+def test_the_denoiser_is_trained_with_the_means_and_resumes(small_specimens, tmp_path):
+    start = tmp_path / "start.safetensors"
+    checkpoint.save(start, denoising.task("cpu", 2, width=8, depth=2).network)
+    data.write(tmp_path / "d.h5", "specimens2d", groups=1, seed=0)
+
+    def denoiser_after(name, *flags):
+        options = f"--steps 6 --batch 3 --device cpu --set role=means width=8 denoiser={start}"
+        train.main([f"{tmp_path}/d.h5", f"{tmp_path}/{name}.safetensors", *flags, *options.split()])
+        return safetensors.torch.load_file(tmp_path / f"{name}.denoiser.safetensors")
+
+    unbroken = denoiser_after("unbroken")
+    for _ in range(3):
+        denoiser_after("broken", "--minutes", "0")
+    torch.testing.assert_close(denoiser_after("broken"), unbroken, rtol=0, atol=0)
+    before = safetensors.torch.load_file(start)
+    assert not any(torch.equal(before[name], unbroken[name]) for name in before)
+
+
+def test_workers_make_the_same_data_and_the_clock_ends_a_run(tmp_path):
+    data.write(tmp_path / "one.h5", "shares2d", groups=1, seed=0)
+    data.write(tmp_path / "two.h5", "shares2d", groups=9, seed=0, held_out=1, workers=2, minutes=0)
+    np.testing.assert_equal(data.read(tmp_path / "one.h5"), data.read(tmp_path / "two.h5"))
+    options = "--within 1e-9 --batch 1 --device cpu --set width=4 depth=1"
+    for _ in range(2):
+        history = train.main([f"{tmp_path}/two.h5", f"{tmp_path}/d.safetensors", *options.split()])
+        assert [record["step"] for record in history] == [1]
+
+
+def test_the_scanner_blurs_as_scipy_does():
+    images = np.random.default_rng(0).random((2, 9, 12, 7), np.float32)
+    widths = np.array([[0, 1.5, 0.7], [1, 0.4, 0]], np.float32)
+    expected = [ndimage.gaussian_filter(*pair) for pair in zip(images, widths, strict=True)]
+    blurred = denoising._blurred(torch.tensor(images), torch.tensor(widths))
+    np.testing.assert_allclose(blurred, expected, atol=1e-4)
 
 
 def test_the_denoiser_lowers_its_loss():
-    shares = denoising.make_group(np.random.default_rng(1), 2, 3)
+    batch = shares.make_group(np.random.default_rng(1), 2, 3)
     job = denoising.task("cpu", 2, width=8, depth=3)
-    losses = [loop.advance(job, np.random.default_rng(0), shares) for _ in range(40)]
+    losses = [loop.advance(job, np.random.default_rng(0), batch) for _ in range(40)]
     assert losses[-1] < 0.95 * losses[0]
+
+
+@pytest.mark.parametrize("family", testing_media.WIDE_FAMILIES)
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_wide_families_have_no_neck_or_gap_under_three_pixels(family, dim):
+    """Balls of that diameter, which lie within one phase, cover all of each phase."""
+    side = {2: 48, 3: 16}[dim]
+    shape = family(np.random.default_rng(0), dim, side, 3.0)
+    is_inside = shape(media.centres([5 * side] * dim, [0.2] * dim, [0] * dim)) > 0
+    inner = (slice(15, -15),) * dim
+    for phase in is_inside, ~is_inside:
+        is_centre = ndimage.distance_transform_edt(phase, 0.2) >= 1.5
+        is_covered = ndimage.distance_transform_edt(~is_centre, 0.2) <= 1.7
+        assert is_covered[inner][phase[inner]].mean() > 0.995

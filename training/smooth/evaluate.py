@@ -82,31 +82,38 @@ def scans(material: media.Material, pixels: tuple[int, ...]) -> dict[str, nh.Sca
     }
 
 
-def cases(dim: int, validation: bool) -> Iterator[Case]:
-    """Yield media that conduct, with their references. Those are kept for the next run."""
-    families = testing_media.FAMILIES
+def _materials(dim: int, validation: bool) -> Iterator[tuple[media.Family, float, media.Material]]:
+    """Yield the media of the test or of the validation, each with its family and its size."""
+    families = [*testing_media.FAMILIES, *testing_media.WIDE_FAMILIES]
     if validation:
-        families = [*media.FAMILIES, media.spinodal, media.struts]
-    kept = json.loads(_KEPT.read_text()) if _KEPT.exists() else {}
+        families = list(media.FAMILIES)
     for number, family in enumerate(families):
-        wide_from = testing_media.WIDE_FROM.get(family, 6.0)
-        sizes = sorted({*SIZES, max(wide_from, SIZES[-1])})
+        sizes = sorted({*SIZES, max(_wide_from(family), SIZES[-1])})
         for size, worse in itertools.product(sizes, (0, 0.01)):
             rng = np.random.default_rng([2 + validation, number, int(size), int(100 * worse)])
             shape = family(rng, dim, SIDE[dim], size)
             values = [worse, 1]
-            if validation and family in media.FAMILIES:
+            if validation:
                 values = rng.permutation(values).tolist()
-            material = media.Material([shape], values)
-            key = f"{family.__name__} {dim} {size} {worse}"
-            if key not in kept:
-                parts = _PARTS[dim] - validation
-                _, flux = reference.extrapolated(material, (SIDE[dim],) * dim, parts)
-                kept[key] = flux[-1].mean()
-                _KEPT.parent.mkdir(exist_ok=True)
-                _KEPT.write_text(json.dumps(kept))
-            if kept[key] > 0.01:
-                yield Case(family.__name__, size, material, kept[key], size >= wide_from)
+            yield family, size, media.Material([shape], values)
+
+
+def _wide_from(family: media.Family) -> float:
+    return testing_media.WIDE_FROM.get(family, 4.5)
+
+
+def cases(dim: int, validation: bool) -> Iterator[Case]:
+    """Yield media that conduct, with their references. Those are kept for the next run."""
+    kept = json.loads(_KEPT.read_text()) if _KEPT.exists() else {}
+    for family, size, material in _materials(dim, validation):
+        key = f"{family.__name__} {dim} {size} {min(material.values)}"
+        if key not in kept:
+            _, flux = reference.extrapolated(material, (SIDE[dim],) * dim, _PARTS[dim] - validation)
+            kept[key] = flux[-1].mean()
+            _KEPT.parent.mkdir(exist_ok=True)
+            _KEPT.write_text(json.dumps(kept))
+        if kept[key] > 0.01:
+            yield Case(family.__name__, size, material, kept[key], size >= _wide_from(family))
 
 
 def voxel_volumes(A: Array) -> float:
@@ -125,21 +132,16 @@ def errors(case: Case, dim: int) -> dict[str, float]:
     K = {}
     estimates = {}
     for name, scan in by_name.items():
-        K[name] = _along_x(scan)
-        estimates[f"{name} estimate"] = nh.resolution_error(scan)[0]
+        flow = nh.flow(scan, "x", tol=1e-3)
+        K[name] = flow.conductivity
+        estimates[f"{name} estimate"] = flow.estimate_error()
+        blocks = scan.values
         if name in SCANNERS:
             worse, better = sorted(case.material.values)
-            segmented = np.where(scan.values > (worse + better) / 2, better, worse)
-            K[f"{name} thresholded"] = _along_x(nh.Scan(segmented, pixels="samples"))
-            K[f"{name} as blocks"] = _along_x(segmented)
-        else:
-            K[f"{name} as blocks"] = _along_x(scan.values)
+            blocks = np.where(blocks > (worse + better) / 2, better, worse)
+        K[f"{name} as blocks"] = nh.flow(blocks, "x", tol=1e-3).conductivity
     K["samples by volumes"] = voxel_volumes(by_name["samples"].values)
     return {name: value / case.exact - 1 for name, value in K.items()} | estimates
-
-
-def _along_x(A: Array | nh.Scan) -> float:
-    return nh.effective_conductivity(A, tol=1e-3)[0, 0]
 
 
 def _span(values: list[float]) -> str:
@@ -158,7 +160,7 @@ def _coverage(rows: list[dict[str, float]], names: list[str]) -> str:
 
 
 def report(results: list[tuple[Case, dict[str, float]]]) -> None:
-    """Print the tables of docs/materials.md."""
+    """Print the tables of docs/materials.md for some cases, each with its `errors`."""
     kinds = ["samples", "means", "noisy"]
     ways = ["samples by volumes", *(way for kind in kinds for way in (f"{kind} as blocks", kind))]
     print(f"| Family | {' | '.join(ways)} |")
@@ -172,10 +174,10 @@ def report(results: list[tuple[Case, dict[str, float]]]) -> None:
         return
     for kind in kinds:
         print(f"{kind}, wide: {_coverage(wide, [kind])}")
-    print("| Blur, noise, grain | Threshold, as blocks | As samples | Means | Median | Beyond |")
+    print("| Blur, noise, grain | Threshold | Means | Median | Beyond |")
     for name in SCANNERS:
-        ways = [f"{name} as blocks", f"{name} thresholded", name]
-        blocks, _, ours = np.abs([[row[way] for row in wide] for way in ways])
+        ways = [f"{name} as blocks", name]
+        blocks, ours = np.abs([[row[way] for row in wide] for way in ways])
         spans = " | ".join(_span([row[way] for row in wide]) for way in ways)
         beyond = np.sum(ours > np.maximum(blocks, 0.03))
         print(f"| {name} | {spans} | {100 * np.median(ours):.1f} | {beyond} of {len(wide)} |")
@@ -188,7 +190,10 @@ def main() -> None:
     parser.add_argument("--validation", action="store_true")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    report([(case, errors(case, args.dim)) for case in cases(args.dim, args.validation)])
+    results = [(case, errors(case, args.dim)) for case in cases(args.dim, args.validation)]
+    wide = [family.__name__ for family in testing_media.WIDE_FAMILIES]
+    for _, group in itertools.groupby(results, lambda result: result[0].family in wide):
+        report(list(group))
 
 
 if __name__ == "__main__":

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
+from scipy import fft
+from scipy.spatial import KDTree
 from scipy.stats import norm, special_ortho_group
 
 from nhcsr_fenics.runtime.arrays import Array, along
@@ -172,19 +174,34 @@ def bricks(rng: Generator, dim: int, side: float, size: float) -> Shape:
     return union([(at, 1.1 * size, brick()) for at in points])
 
 
-def packing(rng: Generator, dim: int, side: float, size: float) -> Shape:
-    """Push spheres apart until they only touch, or overlap a little, or just miss each other."""
-    radius = 1 + 0.4 * size
+def _packed(rng: Generator, dim: int, side: float, radius: float) -> Array:
+    """Draw the centres of spheres, and push them apart until they hardly overlap."""
     period = side + 4 * radius
     filled = rng.uniform(0.45, 0.75) + (0.15 if dim == 2 else 0)
     count = max(2, round(filled * period**dim / (math.pi / (2 * dim) * (2 * radius) ** dim)))
     points = rng.random((count, dim)) * period
     for _ in range(15):
-        gaps = (points[:, None] - points + period / 2) % period - period / 2
-        distances = np.linalg.norm(gaps, axis=2, keepdims=True) + 1e-9
-        points += 0.4 * (gaps * (2 * radius / distances - 1).clip(min=0)).sum(1)
-    grown = radius * rng.uniform(0.97, 1.12)
-    return union([(at - 2 * radius, grown, ball(grown)) for at in points % period])
+        tree = KDTree(points % period % period, boxsize=period)
+        first, second = tree.query_pairs(2 * radius, output_type="ndarray").T
+        gaps = (points[first] - points[second] + period / 2) % period - period / 2
+        pushes = 0.4 * gaps * (2 * radius / np.linalg.norm(gaps, axis=1, keepdims=True) - 1)
+        np.add.at(points, first, pushes)
+        np.add.at(points, second, -pushes)
+    return points % period - 2 * radius
+
+
+def packing(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make spheres that only touch, or overlap a little, or just miss each other."""
+    radius = 1 + 0.4 * size
+    grown = radius * rng.uniform(0.97, 1.15)
+    return union([(at, grown, ball(grown)) for at in _packed(rng, dim, side, radius)])
+
+
+def suspension(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make spheres that keep clear of each other."""
+    radius = 0.5 + size / 2
+    points = _packed(rng, dim, side, radius + rng.uniform(0.5, 2.5))
+    return union([(at, radius, ball(radius)) for at in points])
 
 
 def spinodal(rng: Generator, dim: int, side: float, size: float) -> Shape:
@@ -196,21 +213,60 @@ def spinodal(rng: Generator, dim: int, side: float, size: float) -> Shape:
 
 
 def struts(rng: Generator, dim: int, side: float, size: float) -> Shape:
-    """Make a tangle of curved struts, along which `dim - 1` Gaussian fields are all near zero."""
+    """Make a tangle of curved struts, along which `dim - 1` Gaussian fields are all near zero.
+
+    In half of the media the struts swell and narrow.
+    """
     lengths = np.full(20, size * rng.uniform(0.55, 1.1))
     fields = [_waves(rng, dim, lengths, is_narrow=True) for _ in range(dim - 1)]
     radius = rng.uniform(0.6, 1.1) * (dim - 1) / 2
-    return lambda x: radius - np.sqrt(squared([field(x) for field in fields]))
+    swelling = _waves(rng, dim, 0.6 * lengths)
+    amplitude = float(rng.choice([0, rng.uniform(0, 0.35)]))
+
+    def level(x: Axes) -> Level:
+        distance = np.sqrt(squared([field(x) for field in fields]))
+        return radius * np.exp(amplitude * swelling(x)) - distance
+
+    return level
+
+
+def ripened(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make a maze or a foam without thin necks, by sharpening and filtering noise in turn."""
+    spacing = size / 3
+    count = fft.next_fast_len(math.ceil(side / spacing) + 4)
+    frequencies = 2 * np.pi * fft.fftfreq(count, spacing)
+    waves = np.sqrt(squared(np.meshgrid(*[frequencies] * dim, indexing="ij", sparse=True)))
+    peak = math.pi / (1.2 * size)
+    band = np.exp(-0.5 * ((waves / peak - 1) / rng.uniform(0.2, 0.5)) ** 2) * (waves > 0)
+    shift = rng.uniform(-0.5, 0.5)
+    field = rng.normal(size=waves.shape)
+    for _ in range(rng.integers(3, 13)):
+        field = fft.ifftn(fft.fftn(np.tanh(3 * (field - shift))) * band).real
+        field /= field.std()
+    field = (field - shift - rng.uniform(-0.4, 0.4)).astype(np.float32)
+
+    def level(axes: Axes) -> Level:
+        values = field
+        for x in axes:  # Trigonometric interpolation, along one axis after the other.
+            matrix = fft.fft(np.exp(1j * x.reshape(-1, 1) * frequencies)).real / count
+            values = np.tensordot(values, matrix.astype(np.float32), (0, 1))
+        return values
+
+    return level
 
 
 FAMILIES: dict[Family, float] = {
-    blobs: 0.22,
-    rough: 0.18,
-    sheets: 0.08,
-    spheres: 0.16,
-    fibres: 0.11,
-    bricks: 0.11,
-    packing: 0.14,
+    blobs: 0.13,
+    rough: 0.14,
+    sheets: 0.05,
+    spheres: 0.13,
+    fibres: 0.08,
+    bricks: 0.08,
+    packing: 0.11,
+    spinodal: 0.07,
+    struts: 0.07,
+    ripened: 0.09,
+    suspension: 0.05,
 }
 
 
@@ -223,13 +279,13 @@ def shape(rng: Generator, dim: int, side: float) -> Shape:
     return lambda x: sign * level([each * k for each, k in zip(x, stretch, strict=True)])
 
 
-def material(rng: Generator, dim: int, side: float) -> Material:
-    """Draw two phases, the better of them with A = 1, or now and then three."""
+def material(rng: Generator, dim: int, side: float, phases: int) -> Material:
+    """Draw a medium of two or three `phases` in a box of that `side`. The best has A = 1."""
     worse = float(
         rng.choice([0, 0.01, 10 ** rng.uniform(-4, -1), 10 ** rng.uniform(-1.5, -0.1), 0])
     )
     first = shape(rng, dim, side)
-    if rng.random() < 0.82:
+    if phases == 2:
         return Material([first], [worse, 1.0])
     values = rng.permutation([worse, 10 ** rng.uniform(-2.5, -0.2), 1.0])
     return Material([first, shape(rng, dim, side)], values.tolist())

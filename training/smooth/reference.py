@@ -9,8 +9,6 @@ import functools
 import math
 from collections.abc import Sequence
 
-from mpi4py import MPI
-
 import numpy as np
 
 from nhcsr_fenics.grid.cell import corners, pairs
@@ -19,6 +17,7 @@ from nhcsr_fenics.linalg.cell_matrices import CellMatrices
 from nhcsr_fenics.linalg.krylov import Goal
 from nhcsr_fenics.linalg.pixel_solver import PixelSolver, System
 from nhcsr_fenics.runtime.arrays import Array
+from nhcsr_fenics.runtime.mpi import MPI
 
 from ..finite_volumes import coarsened
 from .media import Level, Material, centres
@@ -97,16 +96,27 @@ class Volumes:
 def extrapolated(material: Material, pixels: tuple[int, ...], parts: int) -> tuple[Volumes, Array]:
     """Solve with `parts` cells a pixel, and extrapolate the flux there from twice as many."""
     dim = len(pixels)
-    found = []
+    levels = []
     for count in (parts, 2 * parts):
         axes = centres([count * n + 2 for n in pixels], [1 / count] * dim, [-1] * dim)
-        levels = [shape(axes) for shape in material.shapes]
-        found.append(Volumes(material, levels, count == parts and min(material.values) > 0))
-    coarse, fine = found
-    flux = 2 * coarsened(fine.flux, coarse.flow.shape)
+        levels.append([shape(axes) for shape in material.shapes])
+    return from_levels(material, *levels)
+
+
+def from_levels(
+    material: Material, coarse_levels: list[Level], fine_levels: list[Level]
+) -> tuple[Volumes, Array]:
+    """Solve on two grids. Return the coarser solution, and its flux under a unit mean gradient.
+
+    Args:
+        material: The medium.
+        coarse_levels, fine_levels: As `Volumes` takes them. The fine grid has twice the cells.
+    """
+    coarse = Volumes(material, coarse_levels, min(material.values) > 0)
+    flux = 2 * coarsened(Volumes(material, fine_levels).flux, coarse.flow.shape)
     # The error is of second order, unless much of the flux crosses the interfaces.
     gain = 1 / 3 + 2 / 3 * min(1, 3 * coarse.crossing)
-    return coarse, (flux + gain * (flux - coarse.flux)) * parts * pixels[-1]
+    return coarse, (flux + gain * (flux - coarse.flux)) * coarse.flow.shape[-1]
 
 
 def _on_faces(level: Level, axis: int) -> Level:

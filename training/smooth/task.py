@@ -1,4 +1,7 @@
-"""Training the elements for smooth interfaces, through the solve on a patch's pixels."""
+"""Training the elements for smooth interfaces, through the solve on a small patch's pixels.
+
+Those for means then go on to `specimens`, where they meet the denoiser.
+"""
 
 import functools
 from typing import NamedTuple
@@ -20,7 +23,7 @@ from ..data import Group
 from ..gated.task import Lift, corner_nodes
 from ..networks import SmoothNetwork
 from . import scans
-from .patches import MARGIN, SIDE
+from .patches import MARGIN, PATCHES
 
 _SOLID = 1e-8
 """Stands for a zero, so that nothing floats."""
@@ -160,7 +163,9 @@ def errors(network: SmoothNetwork, patch: Patch) -> Tensor:
     source = 0 * flow
     if has_source:
         # The data's f = 1 is for a unit of the finest view, which the shape of u does not change.
-        given = tensor(patch.source.ravel()) * (np.prod(shape) ** (1 / dim) / SIDE[dim]) ** 2
+        given = (
+            tensor(patch.source.ravel()) * (np.prod(shape) ** (1 / dim) / PATCHES[dim].side) ** 2
+        )
         source = (means[1] + element.bubble[0] / A - given).square().sum() / given.square().sum()
 
     dissipation = (links * falls**2).sum(0).detach()

@@ -22,6 +22,8 @@ WINDOW = {
     ("restorer", 3): Window(3, 2),
 }
 """What each network sees, by role and dimension."""
+ORDERS = (1, 2, 3, 5, 8)
+"""The orders of the differences whose statistics the denoiser is told."""
 
 
 def outputs(dim: int) -> list[int]:
@@ -41,7 +43,9 @@ def layers(dim: int, role: str, width: int, depth: int) -> dict[str, tuple[int, 
     if role == "denoiser":
         inputs = [3**dim, *[3**dim * width] * (depth - 1)]
         shapes = [*((count, width) for count in inputs), (width, 1)]
-        return {f"layers.{k}": shape for k, shape in enumerate(shapes)}
+        context = pairwise([5 + 2 * len(ORDERS), 64, 64, 2 * depth * width])
+        sizes_by_name = {f"layers.{k}": shape for k, shape in enumerate(shapes)}
+        return sizes_by_name | {f"context.{k}": shape for k, shape in enumerate(context)}
     extra_inputs = {"samples": dim, "means": dim + 4, "restorer": 0}[role]
     last = 1 if role == "restorer" else sum(outputs(dim))
     sizes = [len(WINDOW[role, dim].steps) + extra_inputs, *[width] * depth, last]

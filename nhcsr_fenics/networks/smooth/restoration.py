@@ -1,7 +1,9 @@
 """The restoration of a blurred and noisy grey scan of two phases to each pixel's true share.
 
-The *denoiser* is a residual convolutional network with kernels of 3 x 3 (x 3) pixels. It is told
-neither the blur nor the noise, and judges both from the pixels that it sees.
+The *denoiser* is a residual convolutional network with kernels of 3 x 3 (x 3) pixels. A few
+pixels cannot tell noise with a grain from small features, but the statistics of a whole tile can.
+So a small MLP turns those into a shift and a factor for each channel of each layer, as in
+feature-wise linear modulation (Perez et al. 2018).
 
 Every function takes NumPy arrays, or torch tensors on the device of the weights.
 """
@@ -13,6 +15,7 @@ import numpy as np
 
 from ...runtime.libraries import constant, is_tensor, library
 from ..backend import Weights, dense, layer
+from .network import ORDERS
 
 Tile = tuple[slice, ...]
 RunTiles = Callable[[Callable[[Tile], None], list[Tile], Any], None]
@@ -21,10 +24,10 @@ RunTiles = Callable[[Callable[[Tile], None], list[Tile], Any], None]
 _TILE = {2: 256, 3: 64}
 """The most pixels a side that are restored at once, by dimension."""
 _CHUNK = 1024
-"""The number of cells in one matrix product, whose operands then stay in the cache."""
+"""The number of pixels in one matrix product, whose operands then stay in the cache."""
 _SNAP = 0.05
 """A share this close to 0 or 1 is rounded to it, so that no noise is left to conduct in a solid."""
-_SPECK = 0.5
+_SPECK = 0.25
 """A share is a speck of noise if neither it nor any of its neighbours is as large as this."""
 _STEPS = 1024
 """Shares are rounded to this many steps, so that rounding errors leave equal pixels equal."""
@@ -41,16 +44,14 @@ def restored(weights: Weights, shares: Any, run_tiles: RunTiles | None = None) -
     xp = library(shares)
     section = _section(shares)
     halo = reach(weights)
-    # One more pixel at the high end lets a tile of an odd size be filled up to whole cells.
-    mirrored = [np.pad(np.arange(count), (halo, halo + 1), "symmetric") for count in section.shape]
+    mirrored = [np.pad(np.arange(count), halo, "symmetric") for count in section.shape]
     whole = xp.zeros_like(section)
 
     def restore(tile: Tile) -> None:
-        sizes = [run.stop - run.start for run in tile]
-        by_axis = zip(mirrored, tile, sizes, strict=True)
-        around = [index[run.start : run.stop + 2 * halo + n % 2] for index, run, n in by_axis]
+        by_axis = zip(mirrored, tile, strict=True)
+        around = [index[run.start : run.stop + 2 * halo] for index, run in by_axis]
         block = section[tuple(constant(section, index) for index in np.ix_(*around))]
-        whole[tile] = snapped(predicted(weights, block[None])[(0, *map(slice, sizes))])
+        whole[tile] = snapped(predicted(weights, block[None])[0])
 
     if run_tiles is None:
         for tile in _tiles(section.shape):
@@ -65,18 +66,32 @@ def restored(weights: Weights, shares: Any, run_tiles: RunTiles | None = None) -
 
 def reach(weights: Weights) -> int:
     """Return how far the denoiser sees, which is one pixel for each convolution."""
-    return len(weights) // 2 - 1
+    return sum(name.startswith("layers") for name in weights) // 2 - 1
 
 
 def predicted(weights: Weights, blocks: Any) -> Any:
-    """Run the denoiser on `blocks[patch, *pixels]`, which have a halo as wide as the `reach`."""
+    """Run the denoiser, which adds a correction to each measured share.
+
+    Args:
+        weights: The denoiser's.
+        blocks: `[patch, *pixels]`, with a halo as wide as the `reach`.
+
+    Returns:
+        The shares without the halo. They are not rounded, and may lie beyond 0 and 1.
+    """
     dim = blocks.ndim - 1
     depth = reach(weights)
-    x = 2 * blocks[..., None] - 1
+    context = _statistics(blocks)
+    for k in range(3):
+        context = dense(*layer(weights, f"context.{k}"), context, silu=k < 2)
+    context = library(blocks).tanh(context.T).reshape(len(blocks), *[1] * dim, depth, 2, -1)
+    x = 2 * blocks[..., None] - 1  # `[patch, *pixels, channel]`
     for k in range(depth):
-        y = _convolved(*layer(weights, f"layers.{k}"), x)
+        kernel, bias = layer(weights, f"layers.{k}")
+        y = _convolved(kernel, bias + context[..., k, 0, :], x)
+        y = y * (1 + context[..., k, 1, :])
         if k:
-            y = y + x[(slice(None), *[slice(1, -1)] * dim)]
+            y += x[(slice(None), *[slice(1, -1)] * dim)]
         x = y
     matrix, bias = layer(weights, f"layers.{depth}")
     return blocks[(slice(None), *[slice(depth, -depth)] * dim)] + (x @ matrix.T + bias)[..., 0]
@@ -120,27 +135,55 @@ def _tiles(shape: tuple[int, ...]) -> list[Tile]:
     ]
 
 
+def _statistics(blocks: Any) -> Any:
+    """Measure what tells of the blur, the noise and the features' size, `[statistic, patch]`.
+
+    Differences of a low order are large at interfaces, and those of a high order only in noise.
+    Their mean square and their mean size differ if they are large in few places.
+    """
+    xp = library(blocks)
+    axes = tuple(range(1, blocks.ndim))
+    greyness = 4 * blocks * (1 - blocks)
+    parts = [
+        blocks,
+        greyness,
+        greyness**3,
+        blocks * (greyness < 0.04),
+        (1 - blocks) * (greyness < 0.04),
+    ]
+    statistics = [4 * part.mean(axes) - 2 for part in parts]
+    differences = [blocks] * len(axes)
+    for order in range(1, max(ORDERS) + 1):
+        differences = [xp.diff(d, 1, axis) / 2 for d, axis in zip(differences, axes, strict=True)]
+        if order in ORDERS:
+            size = sum(abs(d).mean(axes) for d in differences) / len(axes) + 1e-4
+            square = sum((d * d).mean(axes) for d in differences) / len(axes) + 1e-8
+            statistics += [xp.log(size) + 4, xp.log(square / size**2).clip(max=3) * 2 - 2]
+    return xp.stack(statistics)
+
+
 def _convolved(kernel: Any, bias: Any, x: Any) -> Any:
-    """Apply a convolution and SiLU. The result is a cell narrower on every side.
+    """Apply a convolution and SiLU. The result is a pixel narrower on every side.
 
     Args:
-        kernel: `[output, place * input]`, with the places of the 3 x 3 (x 3) cells in C order.
-        bias: `[output]`.
-        x: `[patch, *cells, input]`.
+        kernel: `[output, place * input]`, with the places of the 3 x 3 (x 3) pixels in C order.
+        bias: `[patch, 1, ..., 1, output]`.
+        x: `[patch, *pixels, input]`. An array holds one patch.
     """
     dim = x.ndim - 2
     if is_tensor(x):
         functional = library(x).nn.functional
         convolve = getattr(functional, f"conv{dim}d")
         kernel = kernel.view(len(kernel), *[3] * dim, -1).movedim(-1, 1)
-        return functional.silu(convolve(x.movedim(-1, 1), kernel, bias).movedim(1, -1))
+        y = convolve(x.movedim(-1, 1), kernel).movedim(1, -1)
+        return functional.silu(y + bias.to(y.dtype))
     axes: Any = tuple(range(1, dim + 1))
     windows = np.lib.stride_tricks.sliding_window_view(x, (3,) * dim, axes)
-    windows = np.moveaxis(windows, dim + 1, -1)  # `[patch, *cells, *place, input]`
-    y = np.empty((*windows.shape[: dim + 1], len(bias)), np.float32)
-    rows = -(_CHUNK * len(bias) // -y[0, 0].size)
+    windows = np.moveaxis(windows, dim + 1, -1)  # `[patch, *pixels, *place, input]`
+    y = np.empty((*windows.shape[: dim + 1], len(kernel)), np.float32)
+    rows = -(_CHUNK * len(kernel) // -y[0, 0].size)
     for first in range(0, y.shape[1], rows):
         part = y[:, first : first + rows]
         near = windows[:, first : first + rows].reshape(-1, kernel.shape[1])
-        part[...] = dense(kernel, bias, near.T, silu=True).T.reshape(part.shape)
+        part[...] = dense(kernel, bias.ravel(), near.T, silu=True).T.reshape(part.shape)
     return y
