@@ -104,6 +104,15 @@ def test_restoring_beats_a_threshold(blur, level, grain, worse):
     assert ours < max(plain, 0.03)
 
 
+@pytest.mark.parametrize("family", testing_media.WIDE_FAMILIES)
+def test_wide_necks_and_gaps_are_right_also_in_noise_with_a_grain(family):
+    medium = family, 3, 20, 4.5, 0.01
+    scans = drawn(*medium)[1]
+    noisy = evaluate.degraded(scans["means"].values, blur=1, level=0.05, grain=1)
+    for scan, bar in (scans["samples"], 0.05), (scans["means"], 0.015), (noisy, 0.03):
+        assert along_x(scan) == pytest.approx(exact(*medium), rel=bar)
+
+
 @pytest.mark.parametrize("worse", [0, 0.01])
 def test_thin_necks_are_right_or_within_the_estimate(worse):
     medium = testing_media.network, 3, 20, 6.0, worse
