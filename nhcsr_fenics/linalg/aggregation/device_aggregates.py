@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ...grid.components import roots
 from ...runtime.libraries import Tensor, counting, indices, library
 from .aggregates import HELD_BY_SINK, STRONG, block_bits
-from .device_graph import Block, DeviceGraph
+from .device_graph import LinkBlock, DeviceGraph
 
 Entries = tuple[Tensor, Tensor]
 """Links of the coarse graph: their keys, which are row * size + column, and their weights."""
@@ -82,9 +82,9 @@ def _summed(keys: Tensor, weights: Tensor) -> Entries:
     return keys, weights.new_zeros(len(keys)).index_add_(0, which, weights)
 
 
-def _block(keys: Tensor, weights: Tensor, count: int) -> Block:
+def _block(keys: Tensor, weights: Tensor, count: int) -> LinkBlock:
     """Compress the sorted entries of a graph of `count` unknowns."""
     first = int(keys[0]) // count
     row_count = int(keys[-1]) // count + 1 - first
     starts = library(keys).searchsorted(keys, (first + counting(keys, row_count + 1)) * count)
-    return Block(first, starts, keys % count, weights)
+    return LinkBlock(first, starts, keys % count, weights)

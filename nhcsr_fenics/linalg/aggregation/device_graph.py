@@ -23,7 +23,7 @@ PLACE_BITS = 21
 """A place packs an unknown's position on the grid into this many bits for each axis."""
 
 
-class Block:
+class LinkBlock:
     """Some of the links of a run of unknowns, in compressed rows.
 
     Args:
@@ -79,7 +79,7 @@ class DeviceGraph:
 
     comm = MPI.COMM_SELF
 
-    def __init__(self, blocks: Sequence[Block], sink: Tensor, places: Tensor) -> None:
+    def __init__(self, blocks: Sequence[LinkBlock], sink: Tensor, places: Tensor) -> None:
         self.blocks = blocks
         self.sink = sink
         self.places = places
@@ -136,7 +136,7 @@ def link(
         is_link = (weights != 0) & (others >= 0) & (others != number.take(nodes[slab, None]))
         starts = torch.nn.functional.pad(is_link.sum(1).cumsum(0), (1, 0))
         links = indices(is_link)
-        blocks.append(Block(slab.start, starts, others.take(links), weights.take(links)))
+        blocks.append(LinkBlock(slab.start, starts, others.take(links), weights.take(links)))
 
     # Stretching the places makes long cells join along their short sides first.
     stretch = 2 ** np.rint(np.log2(np.divide(lengths, min(lengths)))).astype(int)
