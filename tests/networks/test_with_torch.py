@@ -110,8 +110,8 @@ def test_a_device_is_probed_without_float64():
             seen.add(getattr(result, "dtype", torch.float32))
             return result
 
-    with Recorder():
-        assert device.choose("meta", 0) == "meta"
+    with Recorder(), pytest.raises(ValueError, match="meta tensors"):  # They hold no values.
+        device.choose("meta", 0)
     assert seen == {torch.float32}
 
 

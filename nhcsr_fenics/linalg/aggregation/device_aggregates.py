@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ...grid.components import roots
 from ...runtime.libraries import Tensor, counting, indices, library
 from .aggregates import HELD_BY_SINK, STRONG, block_bits
-from .device_graph import LinkBlock, DeviceGraph
+from .device_graph import DeviceGraph, LinkBlock
 
 Entries = tuple[Tensor, Tensor]
 """Links of the coarse graph: their keys, which are row * size + column, and their weights."""

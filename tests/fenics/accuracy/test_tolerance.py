@@ -1,8 +1,7 @@
 """`tol=`, the error estimate, and invariants."""
 
-import os
+import io
 import sys
-import termios
 
 import numpy as np
 import pytest
@@ -11,6 +10,7 @@ from petsc4py import PETSc
 
 import nhcsr_fenics as nh
 from nhcsr_fenics.networks import checkpoint
+from nhcsr_fenics.runtime import progress
 from tests.support.plain import FLOW, Case, distance, nodal, random_medium, rock, smooth_field
 from training.networks import LiftedNetwork
 
@@ -131,22 +131,19 @@ def test_multigrid_and_tiles_on_a_large_image():
     np.testing.assert_array_less(case.errors(nh.correct(u_h, A, 2)), [0.001, 0.01])
 
 
-def test_only_long_runs_show_progress_and_only_on_a_terminal(capsys, monkeypatch):
-    def run(pixels):
-        A = np.ones((pixels, pixels))
-        nh.correct(nh.solve_coarse(A, 4), A, 1)
-
-    run(720)
-    assert "nhcsr:" not in capsys.readouterr().err
-    screen, terminal = os.openpty()
-    termios.tcsetwinsize(terminal, (24, 80))
-    with open(terminal, "w") as stream:
+def test_only_long_runs_show_progress_and_only_on_a_terminal(monkeypatch):
+    A = np.ones((720, 720))
+    u_h = nh.solve_coarse(A, 4)
+    monkeypatch.setattr(progress, "_REFRESH_SECONDS", 0.001)
+    for is_terminal, quiet_seconds, shown in (
+        (False, 0, False),
+        (True, 600, False),
+        (True, 0, True),
+    ):
+        stream = io.StringIO()
+        stream.isatty = lambda answer=is_terminal: answer
         monkeypatch.setattr(sys, "stderr", stream)
-        for pixels, shown in ((16, False), (720, True)):
-            run(pixels)
-            print("end", file=stream, flush=True)
-            seen = b""
-            while b"end" not in seen:
-                seen += os.read(screen, 10_000)
-            assert (b"nhcsr: solve" in seen) == shown and b"nhcsr: read" not in seen
-    os.close(screen)
+        monkeypatch.setattr(progress, "_QUIET_SECONDS", quiet_seconds)
+        nh.correct(u_h, A, 1)
+        assert ("nhcsr: set up" in stream.getvalue()) == shown
+        assert bool(stream.getvalue()) == shown
