@@ -1,6 +1,6 @@
 """Check the GPU against the CPU, time both beside TauFactor, and print the table of docs/gpu.md.
 
-python benchmarks/gpu.py [--pores SCAN.tif] [--only WORD ...]
+python benchmarks/gpu.py [--pores SCAN.tif] [--only WORD ...] [--side 96]
 
 It needs torch, and TauFactor for that column, but no DOLFINx or PETSc. With no GPU it runs the
 device's code on the CPU, at a small size. It fails if an answer differs between the two.
@@ -157,9 +157,9 @@ def on_device(function, A):
 
 
 def timed(call):
-    """Return the answer, and the median time of three calls, or of as many as start within 3 s."""
+    """Return the answer, and the median time of three calls, or of fewer if they are long."""
     times = []
-    while len(times) < 1 + 2 * bool(GPU) and sum(times) < 3:
+    while len(times) < 3 and sum(times) < (3 if GPU else 0.5):
         start = time.perf_counter()
         answer = call()
         times.append(time.perf_counter() - start)
@@ -215,6 +215,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pores", type=Path, help="a stack whose zeros are pores, to mirror")
     parser.add_argument("--only", nargs="+", default=[""], help="words of the jobs to run")
+    parser.add_argument("--side", type=int, help="one size for all of those jobs")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     has_peer = importlib.util.find_spec("taufactor") is not None
@@ -222,10 +223,12 @@ def main():
     for name, function, medium, sides, small in jobs(args.pores):
         wanted = [side for side in sides if any(word in f"{name} {side}" for word in args.only)]
         try:
-            if wanted and GPU:  # Neither compiling nor starting the GPU is timed.
+            if wanted and (GPU or args.side):  # Neither compiling nor starting the GPU is timed.
                 on_device(function, medium(64))
                 function(medium(64), "cpu")
-            for side in wanted if GPU else [small] * bool(wanted):
+            if wanted and (args.side or not GPU):
+                wanted = [args.side or small]
+            for side in wanted:
                 results.append(row(name, function, medium(side), has_peer))
                 print(*results[-1][0], sep=" | ", file=sys.stderr, flush=True)
         except RuntimeError as error:  # A smaller GPU cannot hold the largest volumes.
