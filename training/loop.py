@@ -132,7 +132,7 @@ def run(
 
 
 def _store(path: Path, task: Task, plan: str, history: list[dict[str, float]]) -> None:
-    tensors = {}
+    tensors: dict[str, Tensor] = {}
     for owner, network in task.networks.items():
         tensors |= {f"{owner}/{name}": value for name, value in network.state_dict().items()}
     for number, optimiser in enumerate(task.optimisers):

@@ -1,5 +1,6 @@
 """Patches of smooth media with their solutions, each as three scans would see it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ class Recipe(NamedTuple):
     cuts: int
     parts: int
     coarse: int
-    long: list[tuple[int, ...]]
+    long: Sequence[tuple[int, ...]]
     group: int
 
 

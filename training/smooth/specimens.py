@@ -6,7 +6,7 @@ out, and the bias is left. The elements for means are trained together with the 
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import safetensors.torch
@@ -253,7 +253,8 @@ def _loss(
         margin = 0
     phases = None
     if denoiser is not None:
-        phases = Phases(image, image.new_tensor(batch["A"][:, 0]), rng.random() < _RESTORED_STEPS)
+        worse: Any = image.new_tensor(batch["A"][:, 0])
+        phases = Phases(cast(Any, image), worse, rng.random() < _RESTORED_STEPS)
         if phases.is_restored:
             kind = "restored"
             image, share_loss = _restored(rng, denoiser, image)
