@@ -37,7 +37,7 @@ def placed(
     name = wanted or "cpu"
     if wanted is None and is_tensor(values):
         name = str(values.device)
-    elif wanted is None and (network.kind == "paper" or _repays_a_gpu(cells, comm)):
+    elif wanted is None and _repays_a_gpu(network, cells, comm):
         name = device.choose(None, place_on_node()[0])
         if comm.allreduce(name == "cpu"):
             name = "cpu"
@@ -48,8 +48,12 @@ def placed(
     return network.on(name, is_required=wanted is not None)
 
 
-def _repays_a_gpu(cells: float, comm: MPI.Comm) -> bool:
+def _repays_a_gpu(network: Stored, cells: float, comm: MPI.Comm) -> bool:
     """Tell whether a GPU would gain time. The answer is the same on all ranks."""
+    if network.kind == "paper":  # It needs torch anyway.
+        return True
+    if network.kind == "lifted":  # Its time goes to the fine grid, which stays on the CPU.
+        return False
     if comm.size == 1 and device.is_started():
         return cells >= _CELLS_TO_LAUNCH
     return cells >= _CELLS_TO_START * comm.size

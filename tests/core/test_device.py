@@ -148,6 +148,7 @@ def test_a_gpu_is_looked_for_only_where_it_would_pay(monkeypatch):
     for name in ("_CELLS_TO_START", "_CELLS_TO_LAUNCH"):
         monkeypatch.setattr(devices, name, 1000)
     nh.tortuosity(MEDIA["pores"](), r=1)  # No network runs in a plain fine solve.
+    field(MEDIA["contrast in 2D"](), r=4)
     assert not looked_for
     nh.tortuosity(MEDIA["pores"]())
     assert looked_for
