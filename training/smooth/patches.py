@@ -141,7 +141,7 @@ def make_group(rng: Generator, dim: int, are_large: bool = False, size: int = 0)
     """
     recipe = SPECIMENS[dim] if are_large else PATCHES[dim]
     side = recipe.side
-    long = tuple(rng.permutation(recipe.long[rng.integers(len(recipe.long))]).tolist())
+    long = tuple(rng.permutation(recipe.long[int(rng.integers(len(recipe.long)))]).tolist())
     points = media.centres([side] * dim, [1.0] * dim, [MARGIN] * dim)
     patches: list[Group] = []
     while len(patches) < (size or recipe.group):
