@@ -11,7 +11,7 @@ import numpy as np
 
 from ..runtime.arrays import Single
 from ..runtime.compilation import jit
-from ..runtime.libraries import beside, library  # noqa: F401
+from ..runtime.libraries import library
 
 Weights = Mapping[str, Any]
 """A network's parameters by name, as NumPy arrays or as torch tensors."""

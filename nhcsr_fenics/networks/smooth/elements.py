@@ -20,8 +20,8 @@ from ...grid.cell import corners, pairs
 from ...media.image import Phases
 from ...runtime.arrays import Array, Index, Mask, Single, strides
 from ...runtime.compilation import jit
-from ...runtime.libraries import constant, is_tensor, library
-from ..backend import Weights, beside
+from ...runtime.libraries import beside, constant, is_tensor, library
+from ..backend import Weights
 from ..gated.elements import BUBBLE
 from ..gated.network import respond
 from .network import WINDOW, outputs
