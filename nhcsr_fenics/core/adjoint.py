@@ -191,7 +191,7 @@ class AdjointSolver:
                 p.operator.null_space.level(p.unknowns, 0.0)
             return p
         operator = self._solution.operator
-        solver = cache.solver_for(operator, scheme_on_cells(plan, cache.stages))
+        solver = cache.with_solver(operator, scheme_on_cells(plan, cache.stages)).solver
         on_corners, in_cells = self._on_cells(load)
         samples = dataclasses.replace(samples, source=[*samples.source, *in_cells])
         seen = operator.geometry.restate(samples)

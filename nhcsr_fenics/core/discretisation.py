@@ -19,7 +19,6 @@ from ..linalg.device_solver import DeviceSolver
 from ..linalg.pixel_solver import PixelSolver
 from ..networks import device
 from ..networks.fallback import Fallback
-from ..runtime.mpi import MPI
 from ..runtime.parallel import raise_collectively
 from ..runtime.timers import StageTimer
 from .families import Family
@@ -61,6 +60,11 @@ class Scheme(NamedTuple):
     split: tuple[int, ...]
     make_elements: Callable[[Layout, Grid], Elements]
     make_solver: Callable[[Operator, bool], Any]
+
+    @property
+    def key(self) -> tuple:
+        """What a `Cache` knows the scheme by."""
+        return self.split, self.make_solver
 
 
 class Cache:
@@ -111,40 +115,33 @@ class Cache:
             The discretisation, the problem's load, and the problem as the elements see it.
         """
         comm = samples.grid.comm
-        key = scheme.split, scheme.make_solver
         layout = Layout.of(samples, scheme.split)
-        kept = self._kept.get(key)
-        if kept is not None and kept.operator.geometry.fits(layout):
-            geometry = kept.operator.geometry
+        if scheme.key in self._kept and self._kept[scheme.key].operator.geometry.fits(layout):
+            geometry = self._kept[scheme.key].operator.geometry
         else:
             self.discard(scheme)
-            kept = None
             with self.stages("encode"), raise_collectively(comm):
                 elements = scheme.make_elements(layout, samples.pixels.divided(scheme.split))
                 geometry = CellGeometry(elements, samples.box.size)
         with self.stages("set up"):
             seen = geometry.restate(samples)
             operator, load = discretise(seen, geometry)
-            if kept is not None and not comm.allreduce(operator.equals(kept.operator), MPI.LAND):
-                self._kept.pop(key).solver.close()
-                kept = None
-            if kept is None:
-                kept = Discretisation(operator, scheme.make_solver(operator, self.is_reused))
-                self._kept[key] = kept
-        return kept, load, seen
+            return self.with_solver(operator, scheme), load, seen
 
-    def solver_for(self, operator: Operator, scheme: Scheme) -> Any:
-        """Return a solver for the operator of an earlier solution, whose elements still serve."""
-        key = scheme.split, scheme.make_solver
-        kept = self._kept.get(key)
-        if kept is None or operator.grid.comm.allreduce(not operator.equals(kept.operator)):
-            self.discard(scheme)
-            self._kept[key] = Discretisation(operator, scheme.make_solver(operator, self.is_reused))
-        return self._kept[key].solver
+    def with_solver(self, operator: Operator, scheme: Scheme) -> Discretisation:
+        """Return the kept discretisation if it has this operator, or else set up a new solver."""
+        kept = self._kept.get(scheme.key)
+        if kept is not None and operator.grid.comm.allreduce(not operator.equals(kept.operator)):
+            self._kept.pop(scheme.key).solver.close()
+            kept = None
+        if kept is None:
+            kept = Discretisation(operator, scheme.make_solver(operator, self.is_reused))
+            self._kept[scheme.key] = kept
+        return kept
 
     def discard(self, scheme: Scheme) -> None:
         """Free one discretisation now, if it is kept."""
-        if (kept := self._kept.pop((scheme.split, scheme.make_solver), None)) is not None:
+        if (kept := self._kept.pop(scheme.key, None)) is not None:
             kept.close()
 
     def close(self) -> None:

@@ -13,8 +13,9 @@ from ..media.scan import Scan
 from ..media.validation import checked_image
 from ..networks.device import Device
 from ..runtime.diagnostics import AmbiguousInputWarning, warn
+from ..runtime.libraries import is_tensor, to_numpy
 from ..runtime.mpi import MPI
-from ..runtime.parallel import check_same_on_ranks, raise_collectively
+from ..runtime.parallel import check_same_on_ranks, fingerprint, raise_collectively
 from .denoising import restored_shares
 
 _ROUNDING = 1e-5
@@ -53,6 +54,29 @@ def shared_image(
         check_same_on_ranks(comm, **{"the scan": phases})
         A = _two_phase_image(comm, values, A, phases, box, device)
     return A.described(given=Given.of(values)._replace(largest=A.largest, pixels=pixels))
+
+
+class WatchedMedium:
+    """The user's own array or `Scan`, whose values may be changed in place between two solves."""
+
+    def __init__(self, values: Any) -> None:
+        self.values = values
+        # An object that reads a file is not read again, since the file may have been closed.
+        is_in_memory = is_tensor(values) or isinstance(values, Scan | list | tuple)
+        self._watched = values if is_in_memory else np.asarray(values)
+        self._first_checksums = self._checksums()
+
+    def has_changed(self, comm: MPI.Intracomm) -> bool:
+        """Tell whether the medium differs from the first one, on any rank. Collective."""
+        with raise_collectively(comm):
+            checksums = self._checksums()
+        return bool(comm.allreduce(checksums != self._first_checksums))
+
+    def _checksums(self) -> list:
+        checksums: list = [fingerprint(Image(np.asarray(to_numpy(self._watched))))]
+        if isinstance(scan := self._watched, Scan):
+            checksums += [repr(scan), fingerprint(np.asarray(scan.mask, bool))]
+        return checksums
 
 
 def _pixels_in(scan: Any, box: Box | None) -> tuple[Any, list[NDArray] | None]:

@@ -7,14 +7,14 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..core.intake import shared_image
+from ..core.intake import WatchedMedium, shared_image
 from ..core.options import Model, Options
 from ..core.solution import Solution
 from ..networks.device import Device
 from ..runtime import checks
 from ..runtime.errors import UnsupportedTerm
 from ..runtime.interrupts import defer_interrupts
-from ..runtime.parallel import check_same_on_ranks, fingerprint, on_own_cores, raise_collectively
+from ..runtime.parallel import check_same_on_ranks, on_own_cores, raise_collectively
 from ..runtime.timers import StageTimer
 from .forms.arguments import CallArguments, PointSources, check_form
 from .forms.snapshot import Data
@@ -103,9 +103,9 @@ def correct(
 class Corrector:
     """`correct`, set up once for one medium and then called with many u_h. Collective.
 
-    Constants and Functions in the forms are read again at each call. `close`, or the end of a
-    `with` block, frees the solvers. A Function whose values equal those of a u_h that has just been
-    corrected stands for that call's result, so a time loop carries its fine state.
+    A, and the Constants and Functions in the forms, are read again at each call. `close`, or the
+    end of a `with` block, frees the solvers. A Function whose values equal those of a u_h that has
+    just been corrected stands for that call's result, so a time loop carries its fine state.
 
     Args:
         V_h: The space of the coarse solutions.
@@ -169,9 +169,7 @@ class Corrector:
         self._V = V
         self._last_u_h: fem.Function | None = None
         self._stand_ins: dict[int, tuple[object, float]] = {}
-        self._volume = None
-        if self._reused and image is not None and image.ndim == 3:
-            self._volume = A, image, fingerprint(image)
+        self._own_medium = WatchedMedium(A) if self._reused and A is not None else None
         if V is not None:
             self._output = self._result_mesh.output(V)
 
@@ -279,13 +277,10 @@ class Corrector:
         return with_balanced_velocities(self._setup.form, self._history.recall(call, self._write))
 
     def _medium(self, A: ArrayLike | None) -> ArrayLike | None:
-        """Return the call's A. A volume is not copied, so one that has changed is a new medium."""
-        if A is not None or self._volume is None:
-            return A
-        volume, image, checksum = self._volume
-        if self._comm.allreduce(fingerprint(image) != checksum):
-            return volume
-        return None
+        """Return the call's A, or else the Corrector's own if that has been changed in place."""
+        if A is None and self._own_medium is not None and self._own_medium.has_changed(self._comm):
+            return self._own_medium.values
+        return A
 
     def _earlier_u_h(self) -> fem.Function:
         """Return the last u_h, to guide a call that has none, or raise if that cannot serve."""

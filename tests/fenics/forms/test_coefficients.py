@@ -182,15 +182,18 @@ def test_a_call_without_u_h_takes_a_new_medium_though_the_form_keeps_the_old_one
 
 
 @pytest.mark.parametrize("is_passed", [True, False])
-def test_a_volume_that_is_changed_in_place_is_a_new_medium(is_passed):
-    volume = random_medium((4, 4, 4))
-    u_h = nh.solve_coarse(volume, 4)
-    first, given = (volume.copy(), volume) if is_passed else (volume, None)
+@pytest.mark.parametrize("as_given", [np.asarray, nh.Scan])
+@pytest.mark.parametrize("shape", [(4, 4), (4, 4, 4)])
+def test_an_image_that_is_changed_in_place_is_a_new_medium(shape, as_given, is_passed):
+    image = random_medium(shape)
+    original = image.copy()
+    u_h = nh.solve_coarse(image, 4)
+    first, given = (original, as_given(image)) if is_passed else (as_given(image), None)
     with nh.Corrector(u_h.function_space, first, 1, r=1) as corrector:
         corrector(u_h, 1.0, A=given)
-        volume[:2] = 7
-        u_h = nh.solve_coarse(volume, 4)
-        assert distance(gathered(corrector(u_h, 1.0, A=given)), gathered(u_h)) < 1e-5
+        for image[:2] in (7, 3, original[:2]):
+            u_h = nh.solve_coarse(image, 4)
+            assert distance(gathered(corrector(u_h, 1.0, A=given)), gathered(u_h)) < 1e-5
 
 
 def test_a_corrector_follows_constants_in_the_coefficient():
