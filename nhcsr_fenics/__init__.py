@@ -1,20 +1,23 @@
 """Flow and diffusion through a 2D or 3D image of the conductivity, at the cost of a coarse solve.
 
-These need only NumPy's ecosystem:
+These names work without DOLFINx:
 
-    read_coefficient, read_scan, Scan       Read an image of the conductivity A from a file.
-    effective_conductivity, tortuosity      Compute the properties of a whole sample.
-    flow                                    Solve a flow through it, as arrays, a picture or a file.
-    resolution_error                        Estimate what a scan's resolution leaves open in them.
+- `read_coefficient`, `read_scan` and `Scan` give an image of the conductivity A.
+- `effective_conductivity` and `tortuosity` compute the properties of a whole sample.
+- `flow` solves for the flow through a sample, as arrays, a picture or a file.
+- `resolution_error` estimates the error that is due to a scan's limited resolution.
 
-These need DOLFINx too:
+These names need DOLFINx:
 
-    correct, Corrector                      Turn a coarse solution into a fine one.
-    coefficient, solve_coarse               Put A into a form, or make a coarse solution.
-    upscale                                 Give each cell a tensor, for a better plain solve.
-    flux, cell_means                        Derive fields from a result.
-    gradient                                Differentiate a functional of results.
-    write_xdmf, TimeSeries, plot            Write files for ParaView, and pictures.
+- `correct` and `Corrector` turn a coarse solution into a fine one.
+- `coefficient` puts A into your forms, and `solve_coarse` makes a coarse solution without forms.
+- `upscale` gives each cell of your mesh a tensor, which makes a plain solve more accurate.
+- `flux` and `cell_means` derive fields from a result.
+- `gradient` differentiates a functional of results.
+- `write_xdmf`, `TimeSeries` and `plot` write files for ParaView, and pictures.
+
+Using a name whose library is missing raises an ImportError that says what to install. The modules
+below this one are not public.
 """
 
 import contextlib

@@ -33,25 +33,27 @@ if TYPE_CHECKING:
 
 
 class Flow:
-    """The result of `flow`. Its methods are collective, and its attributes never communicate.
+    """The flow through a sample, as `flow` returns it.
+
+    The arrays `u` and `flux` are on the scan's own pixels, even if those are unequal. Under MPI,
+    each rank holds only its `rows` of them. Reading an attribute never communicates, but all
+    methods are collective, so all ranks must call them.
 
     Attributes:
-        axis: The direction of the flow: "x", "y" or "z".
-        conductivity: The entry of `effective_conductivity` along that axis.
-        tortuosity: The tortuosity factor, as `tortuosity` defines it.
+        axis: The direction of the flow, which is `"x"`, `"y"` or `"z"`.
+        conductivity: The effective conductivity along that axis, in the units of A. It equals the
+            mean flux along the axis in the sample, times the sample's length.
+        tortuosity: The tortuosity factor, which is the mean of A divided by the conductivity.
         porosity: The fraction of the sample's volume in which A is not zero.
-        discharge: What flows through the sample, in the units of A, times a length in 3D.
-        rows: The indices along the first array axis of which this rank has `u` and `flux`.
-        u: `[y, x]` or `[z, y, x]`: the mean of u over each pixel's conducting part. It is NaN in
-            solid pixels, and in pores that reach neither the inlet nor the outlet.
-        flux: `[y, x, 2]` or `[z, y, x, 3]`: the mean of -A grad u over each whole pixel, with
-            components in the order x, y, z.
-
-    Args:
-        scan: The sample, with pixel sizes.
-        axis: The direction of the flow.
-        specimen, solved: The sample as the solver saw it, and the solution.
-        solve_again: Computes the conductivity of another scan in the same way, as an array of one.
+        discharge: The total flow through the sample, in the units of A, times a length in 3D.
+        u: The mean of u over the conducting part of each pixel, as an array `[y, x]` or
+            `[z, y, x]`. It is NaN in solid pixels, and in pores that reach neither the inlet nor
+            the outlet.
+        flux: The mean of -A grad u over each whole pixel, as an array `[y, x, 2]` or `[z, y, x, 3]`
+            with components in the order x, y, z. It is 0 outside a mask, so average it over
+            `scan.inside()` only.
+        rows: The range of indices along the first array axis for which this rank holds `u` and
+            `flux`. In a single process, that is all of them.
     """
 
     def __init__(
@@ -62,6 +64,15 @@ class Flow:
         solved: PixelFlow,
         solve_again: Callable[[Scan], Array],
     ) -> None:
+        """Derive the numbers from a solution.
+
+        Args:
+            scan: The sample, with pixel sizes.
+            axis: The direction of the flow.
+            specimen, solved: The sample as the solver saw it, and the solution.
+            solve_again: Computes the conductivity of another scan in the same way, as an array of
+                one number.
+        """
         array_axis = specimen.A.ndim - 1 - "xyz".index(axis)
         K = solved.conductivity
         self.axis = axis
@@ -90,10 +101,17 @@ class Flow:
 
     @on_own_cores()
     def estimate_error(self) -> float:
-        """Estimate the relative error of the conductivity. It is NaN if that is zero or NaN.
+        """Estimate the relative error of the conductivity. The call is collective.
 
-        For blocks it is the change when the solver's cells are halved, which takes one or two more
-        solves on at most a million cells. For samples and means it is `resolution_error`.
+        For pixels that are uniform blocks, this is the change of the conductivity on cells that are
+        half as wide. It takes one or two more solves. If the halved cells would be more than about
+        a million, both solves are on a central crop. The estimate is a guide and not a bound, and
+        it says nothing about the scan's resolution or a threshold.
+
+        For a `Scan` of samples or means, the estimate is that of `resolution_error`.
+
+        Returns:
+            The relative error, so that 0.01 means 1%. It is NaN if the conductivity is zero or NaN.
         """
         if not self.conductivity > 0:
             return math.nan
@@ -103,7 +121,11 @@ class Flow:
         return abs(change_by_halving(self._comm, self._scan, K, self._solve_again).change.item())
 
     def gather(self) -> tuple[Array, Array] | tuple[None, None]:
-        """Return the whole `u` and `flux` on rank 0, and `(None, None)` on the other ranks."""
+        """Collect the whole arrays `u` and `flux` on rank 0. The call is collective.
+
+        Returns:
+            The pair `(u, flux)` on rank 0, and `(None, None)` on the other ranks.
+        """
         u = self._gathered(self.u)
         flux = self._gathered(self.flux)
         if self._comm.rank > 0:
@@ -111,11 +133,19 @@ class Flow:
         return u, flux
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write u, the flux and A as the cell data of a .vtkhdf image, for ParaView or PyVista.
+        """Write u, the flux and A to a file for ParaView or PyVista. The call is collective.
 
-        Each rank writes its own rows. Unequal pixels are repeated on equal cells. Of a tensor, the
-        field "A" has the diagonal entry along the flow. With a mask, the field "mask" is 1 in the
-        sample and 0 outside.
+        The file is a VTKHDF image with one value of each field in each cell. Unequal pixels are
+        repeated on equal cells. For an image of tensors, the field `A` is the diagonal entry along
+        the flow. With a mask, the field `mask` is 1 in the sample and 0 outside. Each rank writes
+        its own rows, so the ranks need a shared file system.
+
+        Args:
+            path: The file, whose name must end in `.vtkhdf`. Missing folders are made.
+
+        Raises:
+            ValueError: If the name has another ending.
+            OSError: If the file cannot be written. An earlier file at the path then stays whole.
         """
         box, (rows, *others) = self._equal_cells()
         rows = rows[(rows >= self.rows.start) & (rows < self.rows.stop)] - self.rows.start
@@ -133,18 +163,26 @@ class Flow:
         section: str | tuple[str, int] | None = None,
         unit: str = "",
     ) -> Figure | None:
-        """Draw A, u and the flux. Of a volume, draw a section and three projections of the flux.
+        """Draw A, u and the magnitude of the flux. The call is collective.
 
-        A projection shows the largest flux on each line of sight, so the bottlenecks stand out.
+        The flux is divided by its mean over the sample. For a volume, the first row of panels shows
+        one section. A second row shows the largest flux on each line of sight along z, y and x, so
+        that the bottlenecks are bright spots. Those three panels share one colour scale, which
+        leaves out the brightest 0.1% of each.
 
         Args:
-            path: Where to save the picture. Missing folders are made.
-            section: The axis that the section cuts across, with the index of its pixels, such as
-                `("z", 40)`. An axis alone takes the middle. The default lies along the flow.
-            unit: The name of the scan's unit of length, for the labels.
+            path: The file to save the picture in, such as `"flow.png"`. Missing folders are made.
+                By default the picture is not saved.
+            section: For a volume, the axis that the section cuts across and the index of its layer
+                of pixels, such as `("z", 40)`. An axis alone, such as `"z"`, takes the middle
+                layer. By default the section runs along the flow, through the middle.
+            unit: The name of the scan's unit of length, such as `"mm"`, for the labels of the axes.
 
         Returns:
-            The Matplotlib figure on rank 0, and None elsewhere.
+            The Matplotlib figure on rank 0, and None on the other ranks.
+
+        Raises:
+            ValueError: If the section does not lie in the volume.
         """
         from ..formats import flow_picture, panels  # Matplotlib takes a second to import.
 
@@ -192,18 +230,49 @@ def flow(
     comm: MPI.Comm = MPI.COMM_WORLD,
     device: Device = None,
 ) -> Flow:
-    """Solve div(A grad u) = 0, with u falling from 1 to 0 along an axis. Collective.
+    """Solve for the flow through a sample, and return its numbers and its fields.
 
-    The other sides are closed. One solve gives the conductivity, the tortuosity, and the means of u
-    and of its flux on every pixel, which the result can also draw and save.
+    The potential u falls from 1 to 0 along one axis, and nothing flows through the other sides::
+
+        div(A grad u) = 0
+
+    One solve gives the conductivity, the tortuosity, and u and the flux on every pixel. The result
+    can also draw a picture, and write a file for ParaView::
+
+        flow = nh.flow(scan, "x")
+        print(flow.conductivity, flow.tortuosity, flow.estimate_error())
+        flow.plot("flow.png")
+        flow.save("flow.vtkhdf")
+
+    The call needs no DOLFINx. It is collective: under MPI, all ranks must make it with the same
+    arguments.
 
     Args:
-        A: Pixels `[y, x]` or `[z, y, x]`, tensors on such pixels, or a `Scan`. They may be 0.
-        axis: The direction of the flow: "x", "y" or "z".
-        periodic: Repeat the image without end. Then u falls by 1 over each period, and its level
-            is arbitrary.
-        pixel_size: A pixel's size along x, y and z. A `Scan` with sizes has its own.
-        r, tol, comm, device: As in `effective_conductivity`.
+        A: The image of the conductivity, as an array `[y, x]` or `[z, y, x]` with row 0 at the
+            bottom, an image of tensors, or a `Scan`. It may be boolean, and may have zeros.
+        axis: The direction of the flow: `"x"`, which is the default, `"y"` or `"z"`. Note that x is
+            the last axis of the array.
+        r: The default, `math.inf`, gives the exact solution. A whole number gives the finite
+            element solution with r cells along each side of a pixel.
+        periodic: With True, the image repeats without end, and u falls by 1 over each period. The
+            level of u is then arbitrary on each cluster of pores that goes on without end, and u is
+            NaN on the other clusters. The default is False.
+        pixel_size: The size of a pixel, as one number or one for each of x, y and z. The default is
+            1. Leave it out for a `Scan` that has pixel sizes.
+        tol: The largest relative error of the linear solve, in the energy norm. The default, None,
+            stops at the method's own accuracy.
+        comm: The MPI communicator to compute on. The default is `MPI.COMM_WORLD`.
+        device: A torch device or its name. By default a large problem runs on a GPU if there is
+            one.
+
+    Returns:
+        A `Flow`. If the cross-section of a `Scan`'s mask changes along the axis, you get a warning,
+        and its conductivity and tortuosity are NaN.
+
+    Raises:
+        TypeError: If an argument has the wrong type.
+        ValueError: If an argument has a bad value or differs between the ranks.
+        RuntimeError: If the solver does not converge, or if a device that you named fails.
     """
     opened = functools.partial(
         open_flows, r=r, periodic=periodic, tol=tol, comm=comm, device=device

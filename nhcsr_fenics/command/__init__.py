@@ -12,7 +12,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from ..runtime.mpi import MPI
 from .messages import in_flags
 from .options import make_parser
 
@@ -26,6 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     Returns:
         The exit status: 0 for success, 1 after an error, and 130 after Ctrl-C.
     """
+    from ..runtime.mpi import MPI  # Importing the parser alone must not start MPI.
+
     warnings_shown: list[str] = []
 
     def show_once(message: object, *_: object, **__: object) -> None:

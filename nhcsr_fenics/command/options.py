@@ -8,6 +8,35 @@ from typing import NoReturn
 
 import nhcsr_fenics as nh
 
+_DESCRIPTION = """\
+Read an image of the conductivity A. Print its effective conductivity and its
+tortuosity, or solve -div(A grad u) = f and write the field for ParaView. The
+command runs alone or under mpirun.
+
+By default the field has f = 1, and u = 0 on the boundary. It is a flow between
+two opposite sides instead if you pass --flow, --mask or --section, if you also
+ask for numbers, or if the sample has sealed pores.
+
+The numbers need no DOLFINx. Neither does an exact flow, unless you write an
+.xdmf file (the default output) or pass --cells, --alpha or --model. Any other
+field is solved on a coarse mesh with DOLFINx, and corrected on a fine one."""
+
+_EXAMPLES = """\
+Print the tortuosity of the black pores in a segmented stack::
+
+  nhcsr-fenics rock.tif --volume --phases 0=1,255=0 --conductivity
+
+Segment a cylindrical core, and save its numbers and the flow through it::
+
+  nhcsr-fenics core.mha --volume --mask cylinder --threshold auto \\
+      --phases 1,0 --json -o core.vtkhdf > core.json
+
+Correct a coarse solution in a picture of two phases, and draw it::
+
+  nhcsr-fenics soil.png --phases 0=100,255=1 -o soil.xdmf --picture u.png
+
+The exit status is 1 after an error, 2 for a bad flag, and 130 after Ctrl-C."""
+
 
 class _OneLineErrorParser(argparse.ArgumentParser):
     """A parser that reports a bad flag in one line, without the long text on usage."""
@@ -67,123 +96,199 @@ def _section(text: str) -> str | tuple[str, int]:
 
 
 def make_parser() -> argparse.ArgumentParser:
-    """Define all flags, with the texts that --help prints."""
+    """Define all flags, with the texts that --help and the manual's reference show."""
     parser = _OneLineErrorParser(
         prog="nhcsr-fenics",
-        description="Solve -div(A grad u) = f through an image: a coarse solve, corrected to a "
-        "fine mesh. Writes u, its flux and A for ParaView, and gives the image's conductivity. "
-        "Runs alone or under mpirun. The numbers and an exact flow work without DOLFINx.",
-        epilog="example: nhcsr-fenics scan.png --phases 0=100,255=1 --alpha 16 -o out.xdmf",
+        usage="%(prog)s IMAGE [options]",
+        description=_DESCRIPTION,
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("image", type=Path, metavar="IMAGE", help="The file to read, or a folder of slices.")
+    add("--version", action="version", version=f"%(prog)s {nh.__version__}")
+
+    add = parser.add_argument_group("numbers to compute").add_argument
+    add(
+        "--conductivity",
+        action="store_true",
+        help="Print the effective conductivity with its principal values and axes, the tortuosity, "
+        "the formation factor, the fraction of each phase and an error estimate. If a phase "
+        "has A = 0, also print the porosity and the fraction of the pores that spans the "
+        "sample.",
+    )
+    add(
+        "--json",
+        action="store_true",
+        help="Print the same numbers as JSON, with their definitions and a record of the input.",
+    )
+    add(
+        "--subvolumes",
+        type=int,
+        metavar="N",
+        help="Also cut the sample into N parts along each axis, and print how much their "
+        "conductivities differ. N may be up to 32 in 2D, and up to 10 in 3D.",
+    )
+    add(
+        "--vary-threshold",
+        type=float,
+        metavar="GREYS",
+        help="Also print how the conductivity changes if all thresholds are this many grey values "
+        "lower or higher. With --pixels means, the grey values of the two phases are shifted "
+        "instead.",
     )
 
-    add = parser.add_argument
-    add("image", type=Path, help="a picture, an array, text or mesh file, or a folder of slices")
-    add("--version", action="version", version=f"%(prog)s {nh.__version__}")
+    add = parser.add_argument_group("fields to compute").add_argument
+    add(
+        "--flow",
+        choices=list("xyz"),
+        help="Solve for the flow along this axis, and print its discharge. The potential u falls "
+        "from 1 to 0, there is no source, and the other sides are closed. The discharge has "
+        "the units of A, times a length in 3D.",
+    )
     add(
         "-o",
         "--output",
         type=Path,
-        help="an .xdmf or .vtkhdf file; default: out.xdmf, or none with --conductivity, --json "
-        "or --section",
+        metavar="FILE",
+        help="Write u, the flux and A to this .vtkhdf or .xdmf file, for ParaView. The default is "
+        "out.xdmf, or no file if you ask for numbers or pass --section.",
     )
-    add("--picture", type=Path, help="also draw A and the field to this file")
-    add("--section", type=_section, metavar="AXIS[=LAYER]", help="the slice in a flow's picture")
+    add("--picture", type=Path, metavar="FILE", help="Draw A and the field into this file.")
+    add(
+        "--section",
+        type=_section,
+        metavar="AXIS[=LAYER]",
+        help="Choose the slice of a volume that --picture shows of a flow, as in z=40. Layers "
+        "count from 0 at the start of the crop, and the default is the middle one.",
+    )
 
-    add = parser.add_argument_group("reading the image").add_argument
+    add = parser.add_argument_group("from grey values to the conductivity A").add_argument
     add(
         "--phases",
         type=_phases,
-        help="A by grey value, 0=100,255=1; or by range with --threshold, 100,1",
+        help="Give A for each grey value, as in 0=100,255=1. With --threshold, give A for each "
+        "range of grey values from dark to bright, as in 100,1. By default the file's values "
+        "are A.",
     )
     add(
         "--threshold",
         type=_threshold,
-        help="grey values that divide the ranges, or auto: Otsu's method, or with --pixels means "
-        "the histogram's peaks",
+        help="Give the grey values that separate the phases, or auto to find them by Otsu's method "
+        "for 2 to 5 phases. Air around a sample counts as a phase unless you crop or mask it "
+        "away. With --pixels means, auto takes the two most prominent peaks of the histogram "
+        "as the grey values of the pure phases.",
     )
     add(
         "--pixels",
         choices=["blocks", "samples", "means"],
         default="blocks",
-        help="uniform blocks (default); or smooth interfaces, from the samples of a segmented "
-        "scan or the means of a grey one, whose --phases are its two pure grey values",
+        help="Say what a pixel stands for. By default it is a uniform block. To solve for the "
+        "smooth material that was scanned, pass samples for a segmented scan, or means for a "
+        "grey scan. With means, --phases names the grey values of the two pure phases.",
     )
-    add("--key", help="the array's name, where the file has several")
+
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--volume", action="store_true", help="Read all slices of a stack, and work in 3D.")
+    add(
+        "--index",
+        type=int,
+        help="Read only this slice of a stack, counting from 0 at the lowest z.",
+    )
+    add("--key", help="Read the array of this name, if the file has several.")
     add(
         "--tensor",
         dest="key",
         type=lambda text: text.split(","),
         metavar="KX,KY[,KZ]",
-        help="the names of a diagonal tensor's arrays, in place of --key",
+        help="Read the arrays of these names as a diagonal tensor, in place of --key.",
     )
-    add("--index", type=int, help="the slice of a stack, from the lowest z")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of a text file")
-    add("--volume", action="store_true", help="read all slices, and work in 3D")
-    add("--shape", type=_numbers, metavar="[NZ,]NY,NX", help="for a file that has no sizes")
-    add("--dtype", help="of a raw file's values, as uint16 or '>f4'")
+    add(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="Give the decimal mark of a text file, if its numbers are ambiguous.",
+    )
+    add(
+        "--shape",
+        type=_numbers,
+        metavar="[NZ,]NY,NX",
+        help="Give the numbers of pixels, if the file does not state them.",
+    )
+    add("--dtype", help="Give the type of the values in a raw file, such as uint16 or '>f4'.")
     add(
         "--stored",
         action=argparse.BooleanOptionalAction,
-        help="take a picture's stored numbers, or the shown ones",
+        help="Read the numbers as they are stored, or with --no-stored as a viewer shows them.",
     )
 
     sample = parser.add_argument_group("the sample")
     add = sample.add_argument
-    add("--crop", type=_crop, metavar="X0:X1,Y0:Y1[,Z0:Z1]", help="pixels, from the lowest corner")
+    add(
+        "--crop",
+        type=_crop,
+        metavar="X0:X1,Y0:Y1[,Z0:Z1]",
+        help="Keep only these ranges of pixels. As in Python, a range counts from 0, excludes its "
+        "stop, and may leave out either end. y counts from the bottom of a picture. Without a "
+        "range for z, all slices are kept.",
+    )
     add(
         "--mask",
-        metavar="cylinder|FILE",
-        help="the cylinder along z that is inscribed in the crop, or an image of the same "
-        "shape that is 0 outside the sample",
+        metavar="FILE",
+        help="Keep only the pixels at which this image is above 0. It must have the shape of the "
+        "uncropped scan. The word cylinder, in place of a file, keeps the largest cylinder "
+        "along z that fits into the crop.",
     )
     add = sample.add_mutually_exclusive_group().add_argument
-    add("--pixel-size", type=_by_axis, metavar="X[,Y[,Z]]", help="default: the file's")
+    add(
+        "--pixel-size",
+        type=_by_axis,
+        metavar="X[,Y[,Z]]",
+        help="Give the size of a pixel, in place of the file's. If neither is known, the pixels "
+        "are square and the sample's longest side has the length 1.",
+    )
     add(
         "--size",
         type=_by_axis,
         metavar="X,Y[,Z]",
-        help="the sample's lengths; default: by the pixel size, or square pixels and longer side 1",
+        help="Give the lengths of the sample instead. Its lowest corner is then at 0.",
     )
 
-    add = parser.add_argument_group("the problem").add_argument
+    add = parser.add_argument_group("the solver").add_argument
     add(
-        "--conductivity",
+        "--exact",
         action="store_true",
-        help="print the exact conductivity, tortuosity and formation factor",
+        help="Compute the exact solution of the equation, and not the finite element solution on "
+        "the fine mesh. This is always done for the numbers, for a volume, for a phase with A "
+        "= 0, and with --pixels samples or means.",
     )
-    add("--json", action="store_true", help="print them as JSON, with what is needed to cite them")
-    add(
-        "--subvolumes", type=int, metavar="N", help="also their spread over N parts along each axis"
-    )
-    add(
-        "--vary-threshold", type=float, metavar="GREYS", help="also their change with the threshold"
-    )
-    add(
-        "--flow",
-        choices=list("xyz"),
-        help="u from 1 to 0 along this axis, with f = 0 and closed sides; default: f = 1 and "
-        "u = 0 on the boundary, or a flow for sealed pores, --mask, --conductivity and --json",
-    )
-
-    add = parser.add_argument_group("the correction").add_argument
     add(
         "--cells",
         type=_by_axis,
         metavar="NX[,NY[,NZ]]",
-        help="coarse cells; default: one for 4 pixels a side",
+        help="Give the number of coarse cells along each axis. The default is one cell for every 4 "
+        "pixels, and at least 4 cells.",
     )
     add(
         "--alpha",
         type=float,
-        help="fine cells for each coarse one, a side; default: 16, and 4 for a volume",
+        help="Give the number of fine cells along each side of a coarse cell. The default is 16 in "
+        "2D, and 4 in 3D.",
     )
     add(
-        "--exact",
-        action="store_true",
-        help="the exact solution, not the fine solve; always so for a volume or a zero phase",
+        "--tol",
+        type=float,
+        help="Iterate until the relative error in the energy norm is below this value. For the "
+        "exact solution, this bounds only the error of the linear solver.",
     )
-    add("--tol", type=float, help="continue to this relative energy error")
-    add("--model", default="lifted", help="lifted (default), paper, or a checkpoint's path")
-    add("--device", help="cpu or cuda; default: a GPU for a large scan, if there is one")
+    add(
+        "--model",
+        default="lifted",
+        help="Choose the network: lifted (the default), paper, or the path of a checkpoint.",
+    )
+    add(
+        "--device",
+        help="Choose cpu or cuda. By default a large scan runs on a GPU if there is one.",
+    )
 
     return parser

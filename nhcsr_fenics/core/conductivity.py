@@ -34,28 +34,70 @@ def effective_conductivity(
     comm: MPI.Comm = MPI.COMM_WORLD,
     device: Device = None,
 ) -> Any:
-    """Compute the 2x2 or 3x3 conductivity of the whole image, in A's units. Collective.
+    """Compute the effective conductivity K of a whole sample, as a 2 x 2 or 3 x 3 tensor.
 
-    Column 0 is the mean flux (x, y, z) under a unit mean gradient from left to right, with no flux
-    through the other sides. The other columns are the same along y and z, so the array need not be
-    symmetric. A column is exactly 0 where no cluster of A > 0 spans the sample.
+    Each column of K comes from one flow. For column j, u falls from 1 to 0 between the two sides at
+    the ends of axis j, and nothing flows through the other sides::
 
-    With a `Scan`'s mask it is per volume of the sample, and NaN in the column of an axis along
-    which the mask changes.
+        div(A grad u) = 0,    K[i, j] = mean(-A grad u)[i] * (the sample's length along j)
+
+    Nothing flows between pixels that touch only at a corner or along an edge, unless A is a `Scan`
+    of samples or means. The call needs no DOLFINx. It is collective: under MPI, all ranks must make
+    it with the same arguments.
 
     Args:
-        A: Pixels `[y, x]` or `[z, y, x]`, row 0 at the bottom, or such tensors. They may be 0.
-        r: `math.inf` for the exact solution, or the Q1 cells a pixel of a fine solve.
-        periodic: Give the symmetric tensor of the image repeated without end instead.
-        pixel_size: A pixel's size along x, y and z. Only the ratios matter. A `Scan` has its own.
-        tol: As in `correct`. From 1e-6 down the network runs in float64 too, so that the result is
-            smooth enough in A for finite differences.
-        comm: The ranks to compute on.
-        device: As in `correct`.
+        A: The image of the conductivity, as an array or a torch tensor `[y, x]` or `[z, y, x]` with
+            row 0 at the bottom, or as a `Scan`. Its values must be finite and not negative, and at
+            least one must be positive. An image of tensors is `[y, x, 2, 2]` or `[z, y, x, 3, 3]`,
+            with components in the order x, y, z.
+        r: The default, `math.inf`, gives the value of the exact solution. A whole number gives that
+            of the finite element solution with r bilinear or trilinear (Q1) cells along each side
+            of a pixel, which is an upper bound.
+        periodic: With True, the image repeats without end, and K is the symmetric tensor of
+            periodic homogenisation. The default is False.
+        pixel_size: The size of a pixel, as one number or one for each of x, y and z. Only the
+            ratios matter, and by default the pixels are square. Leave it out for a `Scan` that has
+            pixel sizes.
+        tol: The largest relative error of the linear solves, in the energy norm. From 1e-6 down,
+            the network runs in double precision too, so that K is smooth in A. Pass `tol=1e-8` for
+            finite differences or line searches. The default, None, stops at the method's own
+            accuracy.
+        comm: The MPI communicator to compute on. The default is `MPI.COMM_WORLD`.
+        device: A torch device or its name, such as `"cpu"` or `"cuda"`. By default a large problem
+            runs on a GPU if there is one, and so does a tensor that is on one already. If the GPU
+            then fails, the call finishes on the CPU.
 
     Returns:
-        An array. If A is a torch tensor that requires a gradient, it is a tensor in the graph.
-        Its backward pass is collective too, and gives 0 for the pixels where A is 0.
+        The array `K[i, j]` in the units of A, with rows and columns in the order x, y, z. It need
+        not be symmetric, unless the image is periodic. A column is exactly 0 if no conducting path
+        spans the sample along its axis.
+
+        If a `Scan` has a mask, the means are those over the sample inside the mask. A column is NaN
+        if the mask's cross-section changes along its axis.
+
+        If A is a torch tensor that requires a gradient, K is a tensor in torch's graph, with the
+        type and the device of A.
+
+    Raises:
+        TypeError: If an argument has the wrong type.
+        ValueError: If an argument has a bad value or differs between the ranks, or if the problem
+            does not fit into memory.
+        RuntimeError: If the solver does not converge, if `tol` is below what double precision can
+            reach, or if a device that you named fails.
+
+    Note:
+        These points concern gradients by torch:
+
+        - `backward()` is collective too. All ranks must differentiate the same function, and each
+          gets the whole gradient.
+        - A pixel where A is 0 is held fixed, and its entry of the gradient is 0. To let a solid
+          grow or shrink, give it a small A.
+        - The gradient by each pixel's tensor is symmetric. If all tensors are multiples of one
+          diagonal tensor, the derivatives by single entries are less accurate than that by a
+          pixel's magnitude.
+        - The graph keeps one field for each flow. Unless the image is periodic, each column whose
+          entries off the diagonal you use takes one more solve in the backward pass.
+        - Second derivatives and the transforms of `torch.func` raise a RuntimeError.
     """
     with open_flows(A, r, periodic, pixel_size, tol, comm, device, _flows_type(A)) as flows:
         by_array_axis = flows.periodic_tensor() if periodic else flows.tensor()
@@ -80,18 +122,47 @@ def tortuosity(
     comm: MPI.Comm = MPI.COMM_WORLD,
     device: Device = None,
 ) -> Any:
-    """Compute the tortuosity factor: the mean of A over its conductivity on an axis. Collective.
+    """Compute the tortuosity factor of a sample along one axis.
 
-    It takes one solve. For tensors, the mean is that of the entry along the axis.
+    The tortuosity factor is defined as in TauFactor::
+
+        tau = mean(A) / K
+
+    Here K is the effective conductivity along the axis, as `effective_conductivity` defines it. For
+    an image that is 1 in the pores and 0 in the solid, mean(A) is the porosity. For an image of
+    tensors, it is the mean of the diagonal entry along the axis.
+
+    The call takes one solve and needs no DOLFINx. It is collective: under MPI, all ranks must make
+    it with the same arguments.
 
     Args:
-        A: Pixels `[y, x]` or `[z, y, x]`, tensors on such pixels, or a `Scan`. They may be 0.
-        axis: The direction of the flow: "x", "y" or "z".
-        r, periodic, pixel_size, tol, comm, device: As in `effective_conductivity`.
+        A: The image of the conductivity, as an array or a torch tensor `[y, x]` or `[z, y, x]`, an
+            image of tensors, or a `Scan`. It may be boolean, and may have zeros.
+        axis: The direction of the flow: `"x"`, which is the default, `"y"` or `"z"`. Note that x is
+            the last axis of the array.
+        r: The default, `math.inf`, gives the value of the exact solution. A whole number gives that
+            of the finite element solution with r cells along each side of a pixel.
+        periodic: With True, the image repeats without end. The default is False.
+        pixel_size: The size of a pixel, as one number or one for each of x, y and z. Only the
+            ratios matter, and by default the pixels are square. Leave it out for a `Scan` that has
+            pixel sizes.
+        tol: The largest relative error of the linear solve, in the energy norm. Pass `tol=1e-8` for
+            finite differences or line searches. The default, None, stops at the method's own
+            accuracy.
+        comm: The MPI communicator to compute on. The default is `MPI.COMM_WORLD`.
+        device: A torch device or its name. By default a large problem runs on a GPU if there is
+            one.
 
     Returns:
-        The tortuosity factor, which is infinite if no conducting path spans the sample. It is a
-        float, or a tensor in the graph as in `effective_conductivity`.
+        The tortuosity factor, as a float. It is infinite if no conducting path spans the sample. If
+        A is a torch tensor that requires a gradient, the result is a tensor in torch's graph, as
+        `effective_conductivity` describes.
+
+    Raises:
+        TypeError: If an argument has the wrong type.
+        ValueError: If an argument has a bad value, or if the cross-section of a `Scan`'s mask
+            changes along the axis.
+        RuntimeError: If the solver does not converge, or if a device that you named fails.
     """
     with open_flows(A, r, periodic, pixel_size, tol, comm, device, _flows_type(A)) as flows:
         array_axis = checked_axis(flows, axis)
@@ -124,15 +195,30 @@ def resolution_error(
     comm: MPI.Comm = MPI.COMM_WORLD,
     device: Device = None,
 ) -> Array:
-    """Estimate how far the material's conductivity may lie from a scan's. Collective.
+    """Estimate the error of a scan's effective conductivity that is due to its limited resolution.
+
+    A scan does not say exactly where an interface lies within a pixel. This estimates how far the
+    conductivity of the real material may therefore lie from what `effective_conductivity` gives. It
+    cannot account for a feature that left no trace in the scan, for a wrong threshold, or for a
+    sample that is too small to represent the material.
+
+    The call takes one solve for each axis and needs no DOLFINx. It is collective: under MPI, all
+    ranks must make it with the same arguments.
 
     Args:
-        scan: With pixels="samples" or "means".
-        periodic, comm, device: As in `effective_conductivity`.
+        scan: A `Scan` with `pixels="samples"` or `pixels="means"`.
+        periodic: With True, the image repeats without end. The default is False.
+        comm: The MPI communicator to compute on. The default is `MPI.COMM_WORLD`.
+        device: A torch device or its name. By default a large problem runs on a GPU if there is
+            one.
 
     Returns:
-        The relative errors along x, y and z that hold in about nine cases of ten. They are NaN
-        where the conductivity is, or is zero.
+        An array with the relative error along each of x, y and z, so that 0.01 means 1%. The true
+        error is smaller in about nine cases of ten. An entry is NaN if the conductivity along its
+        axis is zero or NaN.
+
+    Raises:
+        ValueError: If `scan` is a plain array, or a `Scan` with `pixels="blocks"`.
     """
     with open_flows(scan, math.inf, periodic, 1.0, None, comm, device) as flows:
         if flows.specimen.A.pixels == "blocks":

@@ -59,20 +59,41 @@ def solve_coarse(
     size: float | Sequence[float] | None = None,
     dirichlet: Value | Mapping[str, Value] = 0.0,
 ) -> fem.Function:
-    """Solve -div(A grad u) = f with Q1 elements, integrating A exactly. Collective.
+    """Solve the diffusion equation on a coarse mesh of a rectangle or a box, without any forms.
+
+    This gives a coarse solution `u_h` for `correct` if you have none of your own. The equation is::
+
+        -div(A grad u) = f
+
+    It is solved with bilinear or trilinear (Q1) elements, and A is integrated exactly. The call is
+    collective: under MPI, all ranks must make it with the same arguments.
 
     Args:
-        A: Pixels `[y, x]` or `[z, y, x]`, with row 0 at the bottom, or such an array of tensors,
-            or a `Scan`. A pixel where A is zero has no source.
-        cells: The number of cells along every side, or (nx, ny) or (nx, ny, nz).
-        f: A number, a function of `x[3, point]`, a Function, or an array shaped as A.
-        comm: The ranks to solve on.
-        size: The lengths of the rectangle or box, whose lowest corner is the origin. By default
-            the pixels are square and the longest side is 1. A `Scan` with a pixel size gives the
-            box instead.
-        dirichlet: The value of u on the whole boundary, as a number or a function of `x[3, point]`.
-            Or such values by side, as in `{"left": 1, "right": 0}`, and then the other sides have
-            no flux. The sides are left and right (x), bottom and top (y), and front and back (z).
+        A: The image of the conductivity, as an array `[y, x]` or `[z, y, x]` with row 0 at the
+            bottom, an image of tensors, or a `Scan`. A pixel where A is zero has no source.
+        cells: The number of cells along every side, or the numbers `(nx, ny)` or `(nx, ny, nz)`.
+        f: The source, which is 1 by default. It may be a number, a `fem.Constant`, a Python
+            function of the coordinates `x[3, point]`, an array in the shape of A, or a Function or
+            UFL expression on a mesh of the same domain.
+        comm: The MPI communicator to solve on. The default is `MPI.COMM_WORLD`.
+        size: The lengths of the domain, as one number or one for each of x, y and z. Its lowest
+            corner is at the origin. By default the pixels are square and the longest side has the
+            length 1. A `Scan` with pixel sizes states its own domain, so leave `size` out then.
+        dirichlet: The value of u on the whole boundary, as a number or as a Python function of
+            `x[3, point]`. The default is 0. A dict such as `{"left": 1, "right": 0}` gives such
+            values side by side, and nothing flows through the sides that it leaves out. The sides
+            at the low and the high end are `"left"` and `"right"` for x, `"bottom"` and `"top"` for
+            y, and `"front"` and `"back"` for z.
+
+    Returns:
+        The solution, as a Function named `u_h` on a new mesh of quadrilaterals or hexahedra.
+
+    Raises:
+        TypeError: If an argument has the wrong type.
+        ValueError: If an argument has a bad value, or if a sealed pore holds a source, which has no
+            steady state. Also if the mesh has over 2^28 nodes on a rank, or does not fit into
+            memory at 1,400 bytes a node in 2D and 1,800 in 3D.
+        RuntimeError: If the linear solver does not converge.
     """
     comm = parallel.package_comm(comm)
     image = shared_image(comm, A)

@@ -50,48 +50,107 @@ def correct(
     point_sources: PointSources | None = None,
     F: ufl.Form | None = None,
 ) -> fem.Function:
-    """Correct a coarse solution of -div(A grad u) = f, or of any scalar form. Collective.
+    """Turn a coarse DOLFINx solution into a fine one that resolves every pixel of the image A.
 
-    The result approximates the *reference* at the fine nodes: the Q1 solution with r cells a pixel
-    or, for r = math.inf, the exact solution.
+    The basic equation is this one, where the reaction c and the given flux G may be absent::
+
+        -div(A grad u - G) + c u = f
+
+    Pass the forms and the boundary conditions that `u_h` was solved with. Any form for one scalar
+    unknown works, also with advection, terms on `dS`, or nonlinear terms. Without the forms,
+    `correct` assumes -div(A grad u) = f and works out the source and the boundary conditions from
+    `u_h`. It warns you unless those are constant.
+
+    For a 2D image without zeros on a rectangle, the result reproduces by default the finite element
+    solution that you would get on the fine mesh. Pass `r=math.inf` to get the exact solution of the
+    equation instead. In all other cases the exact solution is the default.
+
+    The problem is solved on the grid of the pixels if that grid can represent it. Otherwise, as for
+    advection or for a mesh that is graded towards a well, it is solved on a refinement of your own
+    mesh. The choice is automatic.
+
+    The call is collective: under MPI, all ranks must make it with the same arguments. For many
+    calls with one mesh, as in a time loop, a `Corrector` is faster.
 
     Args:
-        u_h: The coarse solution, in a continuous Lagrange space. Any mesh but a box in equal
-            cells needs the forms, and so does a degree above 2.
-        A: Pixels `[y, x]` or `[z, y, x]` that span its bounding box, row 0 at the bottom, or a
-            `Scan`. They may be 0, or tensors as `[y, x, 2, 2]` or `[z, y, x, 3, 3]`. None if the
-            forms and `replace` give the whole medium: the pixels are then the finest image's, or
-            else the fine mesh's cells.
-        alpha: The fine mesh has `round(alpha * cells)` cells a side. Any other mesh is halved
-            ceil(log2(alpha)) times.
-        a, L: The UFL forms that u_h was solved with. Any expression may multiply the gradients,
-            and A stands for the Function in it that `replace` does not name. Without them, the
-            problem is read from u_h, with a warning if in doubt.
-        bcs: The Dirichlet conditions that u_h was solved with.
-        replace: For other Functions in the forms or in `bcs`, finer data: a function of
-            `x[3, point]`, an image, a UFL expression, or a Function such as an earlier result.
-        f: Without forms, the source: a number, a function of `x[3, point]`, a Function, a UFL
-            expression, or an array shaped as A.
-        r: A whole number, or `math.inf`. By default ceil(fine cells / pixels), and `math.inf` for
-            a volume, where A has zeros, and on any other mesh.
-        tol: The largest relative energy error. For r = math.inf, only the solver's part of it.
-        model: "lifted", "paper", or the path of a checkpoint.
-        V: A scalar Lagrange space on the domain or a window of it, to write into.
-        device: A torch device for the network and the solve. By default a large problem takes a GPU
-            if there is one, and finishes on the CPU if that fails.
-        point_sources: Wells, as `{(x, y): rate}`. Each adds rate x v(x, y) to L. u_h may have been
-            solved with them or without.
-        F: In place of `a` and `L`, a residual in u_h, which may be nonlinear.
+        u_h: The coarse solution, in a continuous scalar Lagrange space on triangles,
+            quadrilaterals, tetrahedra or hexahedra. It must satisfy the forms to 0.1% in the energy
+            norm. You may leave out the forms only if its degree is 1 or 2 and its mesh is a
+            rectangle or a box that is divided into equal cells.
+        A: The image of the conductivity, as an array `[y, x]` or `[z, y, x]` with row 0 at the
+            bottom, or as a `Scan`. An array spans the bounding box of the mesh. Its values must be
+            finite and not negative, and at least one must be positive. An image of tensors is
+            `[y, x, 2, 2]` or `[z, y, x, 3, 3]`, with components in the order x, y, z. In the forms,
+            A stands for the one Function in the diffusion term that `replace` does not name. Pass
+            None if the forms and `replace` state the whole conductivity.
+        alpha: How many times finer the result's mesh is than the coarse mesh, as any number above
+            0. A rectangle or box in equal cells gets `round(alpha * cells)` cells along each side,
+            and at least one. The cells of any other mesh are halved `ceil(log2(alpha))` times.
+        a: The bilinear form that `u_h` was solved with. Any UFL expression may multiply its
+            gradients.
+        L: The linear form that `u_h` was solved with.
+        bcs: The list of Dirichlet conditions that `u_h` was solved with.
+        replace: A dict that maps Functions in the forms or in `bcs` to finer data, since a Function
+            holds only what its own mesh resolves. The finer data may be a number, a Python function
+            of the coordinates `x[3, point]`, an image, a UFL expression, or a Function such as an
+            earlier result. A Function from `coefficient` or `upscale` knows its image and needs no
+            entry.
+        f: The source, if you pass no forms. It may be a number, a `fem.Constant`, a Python function
+            of `x[3, point]`, an array in the shape of A, or a Function or UFL expression on a mesh
+            of the same domain. By default it is worked out from `u_h`.
+        r: Which solution the result approximates. A whole number selects the finite element
+            solution with r bilinear or trilinear (Q1) cells along each side of a pixel, and
+            `math.inf` selects the exact solution. The default is `math.inf` for a volume, for an A
+            with zeros, for a `Scan` of samples or means, and for a mesh that is not a box in equal
+            cells. The last two allow no other value. Otherwise the default is the number of fine
+            cells for each pixel, rounded up.
+        tol: The largest error that you accept, relative and in the energy norm. For a finite r it
+            bounds the whole error against the finite element solution. For the exact solution it
+            bounds only the error of the linear solver. Pass `tol=1e-8` for finite differences or
+            line searches. The default, None, stops at the method's own accuracy, which
+            `Corrector.estimate_error` measures.
+        model: The network to use. The default, `"lifted"`, covers every r and dimension. `"paper"`
+            is the published NH-CSR network, which needs torch, a 2D image and a finite r. You may
+            also pass the path of a checkpoint that you have trained.
+        V: A scalar Lagrange space into which the result is interpolated. Its mesh must live on the
+            same ranks as that of `u_h`, and may cover the whole domain or a part of it. By default
+            the result gets a new space on the fine mesh.
+        device: A torch device or its name, such as `"cpu"` or `"cuda"`. By default a large problem
+            runs on a GPU if there is one, and finishes on the CPU if the GPU fails.
+        point_sources: Wells, as a dict that maps points `(x, y)` or `(x, y, z)` to rates. Each well
+            adds its rate times the test function at its point to L. `u_h` may have been solved with
+            all of the wells or with none. The exact u is infinite at such a point, so read the
+            result at least two pixels away from it.
+        F: The residual form that `u_h` was solved with, in place of `a` and `L`. It may be
+            nonlinear in `u_h`.
 
     Returns:
-        A new Function on the fine mesh, or one in V. It has degree 1 if the pixel grid can solve
-        the problem, and else u_h's degree. It owns its solution, from which `flux`, `cell_means`
-        and `replace=` take theirs.
+        A new Function on the fine mesh, or in `V`. It has degree 1 if the problem was solved on the
+        grid of the pixels, and otherwise the degree of `u_h`. Where u is undefined, in solid pixels
+        and in sealed pores, its values have no meaning.
+
+        The Function also keeps the solution inside the pixels, which is more accurate than its
+        nodal values. So take fluxes from `flux`, and not from `ufl.grad`. That solution survives
+        `u.copy()`, and scaling or shifting the values in place, but no other change.
+
+        If the mesh is not a box in equal cells, `u.tags(mesh_tags)` carries the cell or facet tags
+        of the coarse mesh over to the result's mesh.
 
     Raises:
-        TypeError, ValueError: On every rank, for bad input, a term that is not supported, or a u_h
-            that does not fit what was passed.
-        RuntimeError: If `tol` cannot be reached, or the iteration on `F` does not converge.
+        TypeError: If an argument has the wrong type, or if two arguments exclude each other.
+        ValueError: If an argument has a bad value or differs between the ranks, if a term or a mesh
+            is not supported, if `u_h` does not solve the problem that you passed, or if the fine
+            mesh is too large.
+        RuntimeError: If a solver or the iteration on `F` does not converge, or if `tol` is below
+            what double precision can reach.
+
+    Note:
+        Vector and mixed spaces are not supported, so use `upscale` for coupled unknowns. Lines,
+        surfaces that are not plane, prisms and complex numbers are not supported either.
+
+        A rank may have at most 2^28 nodes of a fine mesh. The mesh must also fit into the machine's
+        memory, at 200 bytes a node in 2D and 300 in 3D. A mesh that is not a box counts 500 bytes a
+        node for quadrilaterals, 750 for hexahedra, 900 for triangles and 2,500 for tetrahedra.
     """
     owned_values(u_h, "u_h")
     V_h = u_h.function_space
@@ -101,17 +160,42 @@ def correct(
 
 
 class Corrector:
-    """`correct`, set up once for one medium and then called with many u_h. Collective.
+    """Set up `correct` once, and then call it with many coarse solutions.
 
-    A, and the Constants and Functions in the forms, are read again at each call. `close`, or the
-    end of a `with` block, frees the solvers. A Function whose values equal those of a u_h that has
-    just been corrected stands for that call's result, so a time loop carries its fine state.
+    A `Corrector` keeps the fine mesh and the compiled forms, and it keeps its solvers for as long
+    as the operator stays the same. Constants and Functions in the forms are read again at each
+    call. `close`, or the end of a `with` block, frees the solvers.
+
+    In a time loop, a `Corrector` carries the fine state from step to step. If a Function in the
+    forms has the same values as a `u_h` that has just been corrected, it stands for the fine result
+    of that call. So correct each step before you copy `u_h` into the old time level::
+
+        corrector = nh.Corrector(V_h, A, 16, a=a, L=L, bcs=bcs)
+        for step in range(steps):
+            u_h = problem.solve()
+            u = corrector(u_h)
+            u_old.x.array[:] = u_h.x.array
+
+    The constructor and all methods are collective: under MPI, all ranks must call them with the
+    same arguments. They raise the same errors as `correct`, which describes the arguments in full.
 
     Args:
-        V_h: The space of the coarse solutions.
-        L, replace: For the calls that pass none. A call's `replace` adds to this one.
-
-    The other arguments are those of `correct`.
+        V_h: The function space of the coarse solutions.
+        A: The image of the conductivity, `[y, x]` or `[z, y, x]`, an image of tensors, a `Scan`, or
+            None. If you change it in place, the next call solves the new medium.
+        alpha: How many times finer the results' mesh is than the coarse mesh.
+        a: The bilinear form that the coarse solutions are solved with.
+        L: The linear form, for all calls that do not pass one.
+        bcs: The list of Dirichlet conditions that the coarse solutions are solved with.
+        replace: A dict that maps Functions in the forms or in `bcs` to finer data, for all calls.
+        r: Which solution the results approximate. A whole number selects the finite element
+            solution with r cells along each side of a pixel, and `math.inf` selects the exact
+            solution. The default is that of `correct`.
+        model: The network: `"lifted"` by default, `"paper"`, or the path of a checkpoint.
+        V: A scalar Lagrange space for the results. By default a new one is made on the fine mesh.
+        device: A torch device or its name. By default a large problem runs on a GPU if there is
+            one.
+        F: The residual form, in place of `a` and `L`. It may be nonlinear.
     """
 
     _reused = True
@@ -176,7 +260,10 @@ class Corrector:
     @property
     @on_own_cores()
     def V(self) -> fem.FunctionSpace:
-        """The space of the results. It is made when it is first needed, and then stays."""
+        """The function space of the results.
+
+        The space is made when it is first needed, so under MPI all ranks must read it together.
+        """
         if self._V is None:
             with self._stages("mesh"):
                 if isinstance(self._solver, OnMesh):
@@ -199,11 +286,25 @@ class Corrector:
         out: fem.Function | None = None,
         A: ArrayLike | None = None,
     ) -> fem.Function:
-        """Correct a coarse solution. The arguments are those of `correct`.
+        """Correct one coarse solution. The call is collective.
 
-        `out`, a Function in `V`, is filled and returned in place of a new one. `A`, of the same
-        shape as the first, is the medium of this call. With `a` and `L`, `u_h` may be None after
-        the first call. The forms are then solved with no check against a coarse solution.
+        Args:
+            u_h: The coarse solution, in the space `V_h`. With the forms `a` and `L`, it may be None
+                after the first call, so that you need no further coarse solves. Pass the old time
+                level in `replace` then. `u_h` is still needed for `model="paper"`, and if no
+                Dirichlet, Robin or reaction term fixes the level of u.
+            f: The source, if the `Corrector` has no forms. See `correct`.
+            tol: The largest error that you accept, relative and in the energy norm. See `correct`.
+            L: The linear form of this call. The default is the `Corrector`'s.
+            replace: Finer data for this call. Its entries add to those of the `Corrector`, and take
+                precedence over the fine state that the `Corrector` carries in a time loop.
+            point_sources: Wells, as a dict that maps points `(x, y)` or `(x, y, z)` to rates.
+            out: A Function in the space `V`, which is filled in place of a new one.
+            A: The conductivity for this call only, as an array in the shape of the first or as a
+                `Scan` with pixel sizes. The default is the `Corrector`'s.
+
+        Returns:
+            The fine Function, as `correct` describes it. That is `out` if you pass one.
         """
         with raise_collectively(self._comm):
             tol = checks.tolerance(tol)
@@ -232,15 +333,32 @@ class Corrector:
         point_sources: PointSources | None = None,
         A: ArrayLike | None = None,
     ) -> float:
-        """Estimate the relative error of a call with these arguments, with no reference solve.
+        """Estimate the relative error that a call with these arguments would have.
 
-        On the pixel grid, for a finite r it is in the equation's energy norm, and for
-        r = math.inf it is the change in L2 when every pixel is split in two along each axis. On
-        your own mesh it is the change in L2 between the last two refinements, or what the
-        result's mesh loses of the solution if that is more.
+        The estimate needs no reference solution. The call is collective. What it measures depends
+        on the problem:
+
+        - For a finite r, it is the error against the finite element solution, in the energy norm.
+          This estimate does not rely on the network being right.
+        - For the exact solution, it is the change of u in the L2 norm when each pixel is halved
+          along every axis. That is a guide and not a bound. It takes 4 times the work of a call in
+          2D, and 8 times in 3D.
+        - For a `Scan` of samples or means, it is the error of the dissipated energy that is due to
+          the scan's limited resolution, as in `resolution_error`.
+        - For a problem that is solved on your own mesh, it is the change of u in the L2 norm
+          between the last two refinements. If interpolating onto the result's mesh makes a larger
+          error, it is that error, which a larger alpha reduces.
 
         Args:
-            u_h, f, L, replace, point_sources, A: As in a call.
+            u_h: The coarse solution, or None where a call accepts that.
+            f: The source, if the `Corrector` has no forms.
+            L: The linear form. The default is the `Corrector`'s.
+            replace: Finer data, which add to those of the `Corrector`.
+            point_sources: Wells, as a dict that maps points to rates.
+            A: The conductivity. The default is the `Corrector`'s.
+
+        Returns:
+            The estimated relative error, so that 0.01 means 1%.
         """
         with defer_interrupts(self._comm):
             call = self._arguments(u_h, f, L, replace, point_sources, A)
@@ -249,7 +367,11 @@ class Corrector:
 
     @on_own_cores()
     def close(self) -> None:
-        """Free the solvers and their memory now, on all ranks. A later call sets them up again."""
+        """Free the solvers and their memory, as the end of a `with` block does.
+
+        The call is collective. You can still call the `Corrector` afterwards, and it then sets its
+        solvers up again.
+        """
         self._solver.close()
 
     def __enter__(self) -> Self:

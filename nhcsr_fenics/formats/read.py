@@ -39,35 +39,75 @@ def read_coefficient(
     dtype: DTypeLike | None = None,
     stored: bool | None = None,
 ) -> NDArray:
-    """Read the coefficient A as an array `[y, x]` or `[z, y, x]`, with row 0 at the bottom.
+    """Read an image of the conductivity A from a file, as a plain array.
 
-    Pictures, ESRI grids and MODFLOW arrays store the top row first, so their rows are flipped.
-    Arrays and text matrices are taken as they are stored. The cells of a mesh and the points of a
-    table are placed by their coordinates. A volume is returned as float32 if that loses nothing.
+    The file may be a picture, a stack or a folder of slices, an array, a text table, a mesh, an
+    Eclipse deck or a MODFLOW model. Pictures, ESRI grids and MODFLOW arrays store their top row
+    first, so their rows are flipped. Arrays and text matrices are taken as they are stored. The
+    cells of a mesh and the points of a table are placed by their coordinates.
 
-    An array has no pixel sizes and no physical axes. If the file states sizes or axes that would
-    change the result, a warning recommends `read_scan`.
+    An array has no pixel sizes and no physical axes. So a graded grid is refused, and you get a
+    warning if the file has swapped or reversed axes, or pixel sizes that differ by over 1%. Use
+    `read_scan` for such files.
+
+    The call needs no DOLFINx and is not collective. Under MPI, each rank reads the file itself.
 
     Args:
-        path: The file, or a folder of slices.
-        phases: The value of A for each grey value, such as `{0: 100.0, 255: 1.0}`. With
-            `threshold`, the value of A for each range of grey values from dark to bright, such as
-            `(100.0, 1.0)`. A phase may have A = 0. Without `phases`, the file's values are A.
-        threshold: The grey value or values that separate the phases. A pixel that equals a
-            threshold belongs to the brighter phase.
-        key: The name of the array, column or keyword, if the file has several. One name for each
-            of x, y and z reads a diagonal tensor.
-        index: The slice to take from a stack, along its first axis.
-        decimal: The decimal mark, "." or ",", for a text file whose numbers do not reveal it.
-        volume: Whether to read all slices of a stack.
-        shape: (ny, nx) or (nz, ny, nx), for a file that does not state it. x runs fastest.
-        dtype: The type of a raw file's values, as NumPy names it.
-        stored: True for a picture's stored numbers, and False for those that a viewer shows. They
-            differ for a min-is-white TIFF, a grey palette, and a file with a scale or an offset.
+        path: The file, or a folder of slices. Slices are ordered by the numbers in their names.
+        phases: The value of A for each grey value, such as `{0: 100.0, 255: 1.0}`. Every grey value
+            in the image needs an entry, and A may be 0. A 1-bit picture has the values 0 and 1, and
+            255 also stands for its white. With `threshold`, it is the value of A for each range of
+            grey values from dark to bright, such as `(100.0, 1.0)`.
+
+            By default the file's values are A. Whole numbers with a zero among them are probably
+            labels, so they are refused unless the file calls them a permeability.
+        threshold: The grey value that separates two phases, or a rising list of such values for
+            more phases. A pixel that equals a threshold belongs to the brighter phase.
+        key: The name of the array, column or keyword to read, if the file has several. One name for
+            each of x, y and z, such as `("PERMX", "PERMY", "PERMZ")`, reads a diagonal tensor.
+        index: The number of the one slice to read from a stack, along its first axis and counting
+            from 0.
+        decimal: The decimal mark of a text file, `"."` or `","`. It is needed only if the numbers
+            are ambiguous, as `1.234` can be.
+        volume: With True, read all slices of a stack as a 3D image. The default is False. A TIFF or
+            NetCDF file whose slices are frames in time is refused. ImageJ often labels slices as
+            frames or channels, so its stacks get only a warning.
+        shape: The numbers of pixels `(ny, nx)` or `(nz, ny, nx)`, for a file that does not state
+            them. In the file, x must run fastest.
+        dtype: The type of the values in a raw file, as NumPy names it, such as `"uint16"` or
+            `">f4"`.
+        stored: With True, read the numbers as they are stored, and with False as a viewer shows
+            them. The two differ for a TIFF in which 0 is white, for a grey palette, and for a file
+            with a scale or an offset. The default, None, reads the shown numbers, with a warning
+            for such a TIFF.
+
+    Returns:
+        The array `[y, x]` or `[z, y, x]`, with row 0 at the bottom. A tensor has two more axes, in
+        the order x, y, z. A 2D image is float64, and a volume is float32 if that loses nothing.
 
     Raises:
-        ValueError: If the file is damaged, too large or ambiguous. The message says what to pass.
-        ImportError: If the format needs an extra that is not installed. The message names it.
+        FileNotFoundError: If there is no file at the path.
+        ValueError: If the file is cut off, damaged, ambiguous or too large. The message says what
+            to pass.
+        ImportError: If the format needs a library that is not installed. The message names it.
+
+    Note:
+        A pixel that the file marks as missing (nodata) must get an A from `phases`, or lie outside
+        the mask of `read_scan`. Some marks count even if the file does not declare them. These are
+        -9999 in ESRI grids, -9966699 in SGeMS, and NetCDF's default fill values. Values outside
+        NetCDF's `valid_range` are missing too, and the masked pixels of a TIFF are `np.nan`. Any
+        other customary mark, such as -999 or 1e30, gets a warning if it lies far from all other
+        values.
+
+        A file is refused before its values are allocated if it exceeds the memory or one of these
+        limits:
+
+        - An image or a slice may have 2^28 pixels, a stack 2^22 slices, and a volume 2^33 voxels.
+        - A text or mesh file may have 2 GiB. For a deck, that counts all the files which it
+          includes. It may include 10,000 files, nested up to 100 deep.
+        - An Eclipse or MODFLOW model counts 160 bytes of memory for each cell.
+        - Repeats such as `60*0.2` may give 2^28 values, or as many as the array has if its size is
+          known. In a deck they may give 100 values for each cell, or 2^22.
     """
     options = {"index": index, "decimal": decimal, "shape": shape, "dtype": dtype, "stored": stored}
     with naming(Path(path)):
@@ -94,27 +134,55 @@ def read_scan(
     dtype: DTypeLike | None = None,
     stored: bool | None = None,
 ) -> Scan:
-    """Read the coefficient A with the sizes and the position of its pixels, in the file's units.
+    """Read an image of the conductivity A from a file, with the size and position of its pixels.
 
-    The array is flipped and transposed so that x, y and z are the file's physical axes, and each
-    coordinate rises with its index. So the top layer of a reservoir comes last, and MATLAB's pages
-    lie along z. Oblique axes are kept in their stored order, with a warning. The pixel sizes and
-    the origin are None if the file does not state them.
+    This reads the same files as `read_coefficient`, which describes the shared arguments and the
+    limits in full. In addition, the array is flipped and transposed so that x, y and z are the
+    file's physical axes, and each coordinate rises with its index. So the top layer of a reservoir
+    comes last, and MATLAB's pages lie along z. Oblique axes are kept in their stored order, with a
+    warning.
+
+    All lengths are in the unit that the file has along x. If a file gives values at points, each
+    point is the centre of a pixel. If a calibrated ImageJ stack states no spacing, its slices are
+    one unit thick, and you get a warning unless that makes the voxels cubes.
+
+    The call needs no DOLFINx and is not collective. Under MPI, each rank reads the file itself.
 
     Args:
         path: The file, or a folder of slices.
-        pixel_size: Replaces the file's pixel sizes; see `Scan`.
-        mask: The pixels of the turned array that belong to the sample; see `Scan`. The other
-            pixels need no phase, and may be marked as nodata.
-        pixels: What the values mean; see `Scan`. For "means", `phases` names the grey values of
-            the two pure phases, which the scan keeps. Grey values between those are mapped
-            linearly, and the rest are clipped.
-        index: The slice to take, along z of the turned array.
-        phases, threshold, key, decimal, volume, shape, dtype, stored: See `read_coefficient`.
+        pixel_size: The size of a pixel, as for a `Scan`. It takes the place of the file's sizes,
+            while the origin stays the file's. A grid whose cells are not boxes, such as one with
+            sloping layers, is refused unless you pass it.
+        mask: A boolean array that is true in the sample, or `"cylinder"`, as for a `Scan`. It
+            refers to the array after it has been flipped and transposed. Pixels outside the sample
+            need no phase, and may be marked as missing.
+        pixels: What a value means, as for a `Scan`: `"blocks"`, which is the default, `"samples"`
+            for a segmented scan, or `"means"` for a grey scan of two phases.
+        phases: The value of A for each grey value, such as `{0: 100.0, 255: 1.0}`. With
+            `threshold`, it is the value of A for each range of grey values from dark to bright.
+            With `pixels="means"`, it names the grey values of the two pure phases, such as
+            `{40: 1.0, 200: 0.0}`. Grey values between those two are then mapped linearly, and the
+            others are clipped. By default the file's values are A.
+        threshold: The grey value that separates two phases, or a rising list of such values.
+        key: The name of the array, column or keyword to read, or one name for each axis of a
+            diagonal tensor.
+        index: The number of the one slice to read from a stack, counting from 0 at the lowest z.
+        decimal: The decimal mark of a text file, `"."` or `","`, if its numbers are ambiguous.
+        volume: With True, read all slices of a stack as a 3D image. The default is False.
+        shape: The numbers of pixels `(ny, nx)` or `(nz, ny, nx)`, for a file that does not state
+            them.
+        dtype: The type of the values in a raw file, as NumPy names it.
+        stored: With True, read the numbers as they are stored. By default, or with False, read them
+            as a viewer shows them.
+
+    Returns:
+        A `Scan`. Its `pixel_size` and `origin` are None if the file does not state them.
 
     Raises:
-        ValueError: If the file is damaged, too large or ambiguous. The message says what to pass.
-        ImportError: If the format needs an extra that is not installed. The message names it.
+        FileNotFoundError: If there is no file at the path.
+        ValueError: If the file is cut off, damaged, ambiguous or too large. The message says what
+            to pass.
+        ImportError: If the format needs a library that is not installed. The message names it.
     """
     options = {"index": index, "decimal": decimal, "shape": shape, "dtype": dtype, "stored": stored}
     meaning(pixels)

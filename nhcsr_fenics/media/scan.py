@@ -19,31 +19,57 @@ Sizes = tuple[float | Array, ...]
 
 
 class Scan:
-    """An image of the conductivity A that knows where its pixels lie. It is accepted wherever A is.
+    """An image of the conductivity A, with the size, the position and the meaning of its pixels.
 
-    Each argument becomes an attribute of the same name, and `np.asarray(scan)` is `scan.values`.
-    A slice such as `scan[10:60, :, 20:]` is a `Scan` of those pixels, in their place.
+    Every function that takes A accepts a `Scan`. `read_scan` makes one from a file. Each argument
+    becomes an attribute of the same name, and `np.asarray(scan)` gives `scan.values`. A `Scan`
+    needs neither DOLFINx nor MPI.
+
+    A slice such as `scan[10:60, :, -20:]` is a `Scan` that shares those values. It keeps their
+    sizes, their position, their part of the mask, `pixels` and `phases`. One whole number, as in
+    `scan[:, 40]`, gives a 2D section of a volume. Steps and arrays of indices are refused.
 
     Args:
-        values: The conductivities, `[y, x]` or `[z, y, x]`. Tensors are `[y, x, 2, 2]` or
-            `[z, y, x, 3, 3]`, with components in the order x, y, z. An array is not copied.
-        pixel_size: One number for all axes, or one entry for each of x, y and z. An entry is a
-            number, or the widths of all pixels along that axis from its low end. With None, the
-            image spans the mesh's bounding box.
-        origin: The lowest corner, as one number or one for each of x, y and z. None stands for 0.
-        mask: A boolean array over the pixels that is true in the sample, or "cylinder" for the
-            inscribed cylinder along z. Outside the sample A counts as 0, whatever the values are.
-        pixels: What a value means. With "blocks", A is constant on each pixel. The other two
-            choices describe a material with smooth interfaces. With "samples", a value is A at the
-            pixel's centre, as in a segmented scan. With "means", it is the mean of A over the
-            pixel, as in a grey scan of two phases.
-        phases: For "means", the conductivities of the worse and the better conductor. Noise may
-            carry the values beyond them, even below 0, and blur may keep the values from reaching
-            them. None stands for the least and the largest value in the sample.
+        values: The conductivities, as an array `[y, x]` or `[z, y, x]` with row 0 at the bottom. An
+            image of tensors is `[y, x, 2, 2]` or `[z, y, x, 3, 3]`, with components in the order x,
+            y, z. The array is not copied. It may have up to 2^33 pixels.
+        pixel_size: The size of a pixel, as one number or as one entry for each of x, y and z. For a
+            graded axis, the entry lists the widths of all pixels from the low end. With the
+            default, None, the image spans the bounding box of a mesh, as a plain array does.
+        origin: The position of the lowest corner, as one number or one for each of x, y and z. It
+            needs `pixel_size`. The default, None, stands for 0.
+        mask: A boolean array over the pixels that is true in the sample, or `"cylinder"` for the
+            largest cylinder along z that fits into the image. Outside the sample, A counts as 0
+            whatever the values are. By default the sample is the whole image.
+        pixels: What a value means. With the default, `"blocks"`, A is constant on each pixel, as in
+            the cells of a model. The other two choices describe a material with smooth interfaces,
+            and need scalar values on pixels that are not graded. With `"samples"`, a value is A at
+            the centre of its pixel, as in a segmented scan. With `"means"`, it is the mean of A
+            over its pixel, as in a grey scan of two phases.
+        phases: For `pixels="means"`, the conductivities of the two pure phases, with the lower one
+            first. Noise may carry the values beyond these two, even below 0, and blur may keep the
+            values from reaching them. The default is the least and the largest value in the sample.
 
     Raises:
-        ValueError, TypeError: If an argument does not fit the values, or a value in the sample is
-            negative or not finite.
+        TypeError: If the values are not real numbers, or if the mask is not boolean.
+        ValueError: If an argument does not fit the values, if a value in the sample is negative or
+            not finite, or if all are zero.
+
+    Note:
+        A scan with pixel sizes has a fixed position. A mesh may cover any part of it, but must not
+        stick out. The part in the mesh's bounding box is resampled onto at most 12 million equal
+        pixels:
+
+        - Whole, equal pixels are only cropped.
+        - Layers that fit a common grid, such as layers of 20, 30 and 50 ft, get that grid. It may
+          have up to 800 pixels along the axis in 2D, 128 in 3D, or twice as many as the scan.
+        - Equal pixels that the sides of the box cut become at least 400 pixels along that axis in
+          2D, and 64 in 3D. An interface then moves by up to half of such a pixel.
+        - Any other graded axis gets the fewest pixels that keep each layer's thickness to 1%. You
+          get a warning if a thickness changes by over 2%.
+
+        `effective_conductivity`, `tortuosity` and `flow` do not resample, and take a graded axis as
+        it is.
     """
 
     _phases: tuple[float, float] | None = None
@@ -77,7 +103,10 @@ class Scan:
 
     @property
     def phases(self) -> tuple[float, float] | None:
-        """The conductivities of a grey scan's worse and better phase. Other scans have None."""
+        """The conductivities of the two pure phases of a grey scan, with the lower one first.
+
+        It is None unless `pixels` is `"means"`.
+        """
         if self._phases is not None or self.pixels != "means":
             return self._phases
         counted = selected(self.values, self.inside())
@@ -111,7 +140,12 @@ class Scan:
         )
 
     def inside(self) -> Mask | None:
-        """Mark the sample's pixels, `[y, x]` or `[z, y, x]`. Return None if there is no mask."""
+        """Return the mask as an array, also if it was given as `"cylinder"`.
+
+        Returns:
+            A boolean array `[y, x]` or `[z, y, x]` that is true in the sample, or None if the scan
+            has no mask.
+        """
         return sample(self.mask, _pixel_shape(self.values.shape), self.pixel_size)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:

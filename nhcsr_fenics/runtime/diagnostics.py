@@ -8,23 +8,47 @@ from pathlib import Path
 
 
 class AmbiguousInputWarning(UserWarning):
-    """The input can be read in more than one way, and the message says which way was taken."""
+    """Your input can be understood in more than one way, and the message says which was chosen.
+
+    For example, `correct` had to guess the source because it was given no forms, or a file has a
+    value that may stand for missing data. Check that the choice is what you meant, or pass the
+    argument that the message names.
+
+    Like the other four classes, this is a `UserWarning`. To turn it into an error, call
+    `warnings.simplefilter("error", nh.AmbiguousInputWarning)`.
+    """
 
 
 class IgnoredInputWarning(UserWarning):
-    """A part of the input has no effect on the result."""
+    """A part of your input has no effect on the result, and the message says which part.
+
+    For example, an option does not apply to the file's format, or an inflow lies on solid pixels.
+    The result is that of the problem without this part.
+    """
 
 
 class IllPosedWarning(UserWarning):
-    """The problem, as it is stated, does not determine the quantity that the message names."""
+    """The problem, as you have stated it, does not determine the quantity that the message names.
+
+    For example, the flow into a single point with a Dirichlet value depends only on the grid. Finer
+    cells do not help, so change the problem as the message suggests.
+    """
 
 
 class ResolutionWarning(UserWarning):
-    """The scan, or the finest grid that is affordable, does not resolve a part of the problem."""
+    """The scan or the grid is too coarse for a part of the problem, so the result is less accurate.
+
+    For example, the pores are only a pixel or two wide, or a boundary layer is thinner than the
+    finest cells that the solver may use. Where it can, the message estimates the error.
+    """
 
 
 class TrainingRangeWarning(UserWarning):
-    """The problem lies outside the range that the network was trained on."""
+    """The problem lies outside the range that the network was trained on.
+
+    For example, `model="paper"` was trained only for a constant source with u = 0 on the boundary.
+    The result may be far off. The message names what is out of range, and the way out.
+    """
 
 
 @dataclass(frozen=True)

@@ -29,22 +29,49 @@ def plot(
     titles: Sequence[str] | None = None,
     banded: bool = False,
 ) -> Figure | None:
-    """Draw Functions side by side, each with a colour bar. The call is collective.
+    """Draw the image A and some Functions side by side, each with a colour bar.
 
-    A vector is drawn by its length, on a logarithmic scale if that spans decades, and a tensor by
-    the mean of its diagonal. Functions with the same title or with similar ranges share a colour
-    scale. A result of `correct` is grey where it has no solution. Outside a mesh a panel is blank.
+    A vector is drawn by its length, a tensor by the mean of its diagonal, and a volume by its three
+    middle slices. A panel is blank outside the mesh, and grey where A is zero. A result of
+    `correct` is grey there even if you pass no A, and also in sealed pores.
+
+    The call works on any mesh and needs no display. It is collective: under MPI, all ranks must
+    make it.
 
     Args:
-        u: A Lagrange Function or a flux. Of a volume, the three middle slices are drawn.
-        more_functions: Further Functions, on any meshes that live on the same ranks.
-        A: An image, which is drawn first, where u's mesh lies. Its zeros are grey in all panels.
-        path: Where to save the picture. Missing folders are made.
-        titles: A title for each Function, as plain text. The default is the Functions' names.
-        banded: Repeat the colours eight times over the range, which shows the contours.
+        u: A Lagrange Function or a flux.
+        *more_functions: Further Functions. They may be on other meshes of the same dimension, which
+            must live on the same ranks.
+        A: An image or a `Scan`, which is drawn first, in the region that the mesh of u covers. By
+            default no image is drawn.
+        path: The file to save the picture in, such as `"out/u.png"`. Missing folders are made. By
+            default the picture is not saved.
+        titles: A title for each Function, as plain text in which `$` starts no formula. The default
+            is the Functions' names.
+        banded: With True, the colours repeat eight times over the range, which shows the contours.
+            The default is False.
 
     Returns:
-        The Matplotlib figure on rank 0, and None elsewhere.
+        The Matplotlib figure on rank 0, and None on the other ranks. A notebook shows the figure if
+        it is the last value of a cell.
+
+    Raises:
+        TypeError: If an argument has the wrong type.
+        ValueError: If the Functions differ in their dimension or their ranks, or if the number of
+            titles is wrong.
+
+    Note:
+        - Functions with the same title share a colour scale, unless that title is DOLFINx's default
+          name `f`. Two scalars or two vectors also share one if each spans at least a tenth of
+          their joint range. So a solution shares a scale with its coarse solution, but not with its
+          error.
+        - The scale is logarithmic for an A with a contrast of 100 or more, and for a vector whose
+          largest length is 100 times its 5th percentile. The vector's scale then ends at that
+          percentile, or after six decades.
+        - The axes are in the mesh's units. A domain that is more oblong than 5 to 1 is stretched to
+          that ratio.
+        - The values are those at the midpoints of the cells. A box in equal cells is sampled at up
+          to 1,024 points a side, and any other mesh at 512.
     """
     functions = [u, *more_functions]
     mesh = mesh_of(u)

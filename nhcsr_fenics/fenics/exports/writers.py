@@ -27,20 +27,40 @@ Writer = XdmfWriter | VtkhdfWriter
 def write_xdmf(
     path: PathLike, u: fem.Function, *more_functions: fem.Function, A: ArrayLike | None = None
 ) -> None:
-    """Write Functions on one mesh to a file for ParaView or PyVista. The call is collective.
+    """Write Functions on one mesh to a `.vtkhdf` or an `.xdmf` file, for ParaView or PyVista.
 
-    Continuous Functions are written at the mesh's nodes, and discontinuous ones at the cells'
-    midpoints. A tensor has nine components. A field has its Function's name, with `_2`, `_3` and
-    so on appended if that name is taken.
+    A continuous Function of any degree is written at the nodes of the mesh's geometry. A
+    discontinuous Function or a flux is written at the midpoints of the cells. All values are in
+    double precision. A vector gets 3 components, and a tensor gets 9 in the order xx, xy, xz, yx
+    and so on. In 2D, the components with z are 0.
+
+    Each field has the name of its Function, with `_2`, `_3` and so on appended if that name is
+    taken. A character that is not printable becomes `_`, and so do `/` and `.` in a `.vtkhdf` file.
+
+    The call is collective: under MPI, all ranks must make it. They write their parts into one file
+    in turn, so they need a shared file system.
 
     Args:
-        path: A .vtkhdf file, or an .xdmf file, which gets an .h5 file beside it. Missing folders
-            are made. An earlier export is replaced only once the new one is complete. An .h5 file
-            that this package did not write, or that belongs to another export, is never replaced:
-            the new .h5 file then gets another name.
+        path: The file, whose ending chooses the format. A `.vtkhdf` file holds everything. An
+            `.xdmf` or `.xmf` file gets an `.h5` file of the same name, which must stay beside it.
+            If that name belongs to a file of yours or to another export, `name_2.h5` is written
+            instead. Missing folders are made.
         u: A Lagrange Function of scalars, vectors or tensors, or a flux.
-        more_functions: Further Functions on the same mesh.
-        A: An image, whose mean over each cell is written as the field "A".
+        *more_functions: Further Functions on the same mesh.
+        A: An image or a `Scan`, whose mean over each cell is written as the field `A`. On the mesh
+            of a result, an array spans the domain of the problem that was solved, even if `V=`
+            covered only a part of it. By default no image is written.
+
+    Raises:
+        TypeError: If an argument has the wrong type.
+        ValueError: If the file's ending is unknown, or if the Functions are on different meshes.
+        OSError: If the file cannot be written.
+
+    Note:
+        A write that fails, is interrupted or is killed leaves either the old export or the new one.
+        A first Ctrl-C takes effect when the write is done. Programs that write to one path at the
+        same time take turns, if the file system has locks. A killed program can leave hidden files
+        in the folder, whose names are a dot and 16 hexadecimal digits.
     """
     mesh = mesh_of(u)
     comm = package_comm(mesh.comm)
@@ -56,19 +76,34 @@ def write_xdmf(
 
 
 class TimeSeries:
-    """An export with many time steps, which ParaView can play.
+    """A file with many time steps, which ParaView can play.
 
-    The series is complete after each `write`, so it needs no closing. A program that is killed
-    during a `write` leaves the earlier steps whole. A series has one writer: once another
-    `TimeSeries` or program has written to the path, this one raises an error and writes nothing.
+    Call `write` once for each step. The series is complete after each `write`, so it needs no
+    closing. The mesh and A are stored only once. Fields are written and named as in `write_xdmf`.
 
     Args:
-        path: A .vtkhdf file, which holds all steps. Or an .xdmf file: the mesh and A then go to an
-            .h5 file beside it, and each step to a numbered one. A relative path starts from the
-            working folder at the time of this call.
-        A: An image that is shown at every step, as in `write_xdmf`.
-        append: Continue the series at `path`, if there is one, on the same mesh and any number of
-            ranks. That series keeps its own A. Otherwise the first `write` replaces what is there.
+        path: The file, whose ending chooses the format. A `.vtkhdf` file holds all steps. An
+            `.xdmf` or `.xmf` file gets one `.h5` file for the mesh and A and a numbered one for
+            each step, which must stay beside it. A relative path starts from the working folder at
+            the time when the `TimeSeries` is made.
+        A: An image or a `Scan`, whose mean over each cell is shown at every step. By default no
+            image is written.
+        append: With True, continue the series at `path` if there is one. The mesh must be the same,
+            but its numbering and the number of ranks may differ. The series keeps its A, so you may
+            leave `A` out, and another A is refused. With False, which is the default, the first
+            `write` replaces what is at the path.
+
+    Raises:
+        ValueError: If the file's ending is unknown.
+
+    Note:
+        If the disk fills up or the program is killed, all earlier steps still open and the series
+        can be continued. The last step is there either whole or not at all. The files are not
+        forced to the disk, so a power failure can still damage them. So can a kill within the
+        microseconds in which the system writes the series' metadata.
+
+        The second step of a `.vtkhdf` series on a box in equal cells is added to a copy of the
+        file, which briefly needs room for both.
     """
 
     def __init__(self, path: PathLike, *, A: ArrayLike | None = None, append: bool = False) -> None:
@@ -80,15 +115,24 @@ class TimeSeries:
 
     @on_own_cores()
     def write(self, t: float, u: fem.Function, *more_functions: fem.Function) -> None:
-        """Add a time step. The call is collective.
+        """Add one time step to the series.
+
+        The call is collective: under MPI, all ranks must make it. All steps of a `.vtkhdf` series
+        must have the same fields, of at most 4 GiB each. In an `.xdmf` series, the fields may
+        change from step to step.
 
         Args:
-            t: The step's time, which must be later than that of the step before.
-            u: A Function, as in `write_xdmf`. All steps must be on the same mesh.
-            more_functions: Further Functions on that mesh.
+            t: The step's time. It must be later than that of the step before, also after a restart,
+                so skip the steps that you compute again.
+            u: A Lagrange Function or a flux. All steps must be on the same mesh.
+            *more_functions: Further Functions on that mesh.
 
         Raises:
-            RuntimeError: If something else has changed the series since the last `write`.
+            ValueError: If the time does not rise, or if the mesh, the fields or A do not match
+                those of the series.
+            RuntimeError: If another `TimeSeries`, `write_xdmf` or another program has changed the
+                file since the last `write`. Nothing is written then.
+            OSError: If the file cannot be written.
         """
         mesh = self._writer.mesh if self._writer else mesh_of(u)
         comm = package_comm(mesh.comm)

@@ -39,21 +39,33 @@ class Picture(NamedTuple):
 
 @on_own_cores()
 def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fem.Function:
-    """Turn the image A into a Function for UFL forms. Collective.
+    """Turn the image A into a Function that you can use in your UFL forms.
 
-    On a box in equal cells, the Function gives the exact stiffness matrix of A. It is A itself if
-    each cell lies within one pixel. Otherwise it is the L2 projection of A onto polynomials on each
-    cell, whose values at points can overshoot, so plot A and not this Function. On any other mesh,
-    it is the mean of A over each cell.
+    On a rectangle or box in equal cells, the Function gives the exact stiffness matrix of A. If
+    each cell lies within one pixel, the Function is A itself. Otherwise it is the L2 projection of
+    A onto polynomials on each cell. Its values at points can then overshoot, even below 0. So plot
+    A and not this Function, and take a root or a logarithm of the image and not of the Function. On
+    any other mesh, the Function is the mean of A over each cell.
 
-    A zero counts as 1e-10 of the largest value, so that the matrix is not singular. Wherever the
-    Function stands in the forms, `correct` takes the image in its place.
+    The Function remembers its image. Wherever it appears in the forms, `correct` uses the image in
+    its place. The call is collective: under MPI, all ranks must make it with the same arguments.
 
     Args:
-        mesh: Any mesh in 2D or 3D. An array spans the mesh's bounding box.
-        A: Pixels `[y, x]` or `[z, y, x]`, with row 0 at the bottom. Tensors, as `[y, x, 2, 2]` or
-            `[z, y, x, 3, 3]`, give a Function whose values are matrices.
-        degree: The degree of your elements, from 1 to 3.
+        mesh: Any DOLFINx mesh in 2D or 3D.
+        A: The image, as an array `[y, x]` or `[z, y, x]` with row 0 at the bottom, or as a `Scan`.
+            An array spans the bounding box of the mesh. An image of tensors is `[y, x, 2, 2]` or
+            `[z, y, x, 3, 3]`. A zero counts as 1e-10 of the largest value, so that your matrix is
+            not singular.
+        degree: The degree of your Lagrange elements: 1, which is the default, 2 or 3.
+
+    Returns:
+        A discontinuous Function named `A`. For an image of tensors, its values are matrices.
+
+    Raises:
+        TypeError: If an argument has the wrong type.
+        ValueError: If A does not fit the mesh, is not finite, has a negative value or is zero
+            everywhere. A source or a logarithm may be negative or zero. For such an image, put a
+            plain Function into the form, and pass `replace={function: image}` to `correct`.
     """
     cells = cells_of(mesh)
     try:

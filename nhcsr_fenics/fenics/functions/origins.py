@@ -64,7 +64,21 @@ class Function(fem.Function):
         return copy
 
     def tags(self, tags: MeshTags) -> MeshTags:
-        """Carry the cell or facet tags of u_h's mesh over to this result's mesh. Collective."""
+        """Carry the cell or facet tags of the coarse mesh over to this result's mesh.
+
+        The call is collective.
+
+        Args:
+            tags: Tags of cells or of facets, on the mesh of `u_h`.
+
+        Returns:
+            The same tags on the result's mesh, for `ufl.Measure(..., subdomain_data=...)`.
+
+        Raises:
+            ValueError: If the result's mesh is not a refinement of the coarse mesh. That is so for
+                a box in equal cells and for a mesh from `V=`. Tag those with
+                `dolfinx.mesh.locate_entities`.
+        """
         mesh = self.function_space.mesh
         parents = mesh_data(mesh).parents
         if parents is None:

@@ -55,24 +55,50 @@ _EXCESS_SHARE = {
 
 @on_own_cores()
 def upscale(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fem.Function:
-    """Compute a conductivity tensor for each cell, which stands for the pixels in it. Collective.
+    """Give each cell of a mesh one conductivity tensor K that stands for the pixels in the cell.
 
-    With `dot(K * grad(w), grad(v)) * dx` as the diffusion term of any form, a plain solve comes far
-    closer to the exact solution at its nodes than it does with the cells' means of A. The tensors
-    are fitted to the flows between each two opposite sides of the image, which this call solves.
+    Use K in the diffusion term of any form, and solve with DOLFINx as usual::
 
-    Wherever the Function stands in the forms, `correct` takes the image in its place.
+        ufl.dot(K * ufl.grad(w), ufl.grad(v)) * ufl.dx
+
+    The form may be nonlinear, and may couple several unknowns in a mixed space. At its nodes, the
+    solution comes far closer to the exact one than it does with the mean of A on each cell.
+
+    The call solves for the flow between each two opposite sides of the image, and fits the tensors
+    so that your elements reproduce those flows (Owhadi and Zhang, "Metric-based upscaling", 2007).
+    Wherever K appears in the forms, `correct` uses the image in its place. The call is collective:
+    under MPI, all ranks must make it with the same arguments, and each rank keeps all of the flows.
 
     Args:
-        mesh: Any mesh in 2D or 3D. An array spans the mesh's bounding box. A 2D mesh may have a
-            third coordinate, if that is constant.
-        A: Pixels `[y, x]` or `[z, y, x]` with row 0 at the bottom, tensors on such pixels, or a
-            `Scan`. A zero counts as about 1e-10 of the largest value.
-        degree: The degree of your Lagrange elements, from 1 to 3.
+        mesh: A DOLFINx mesh of triangles, quadrilaterals, tetrahedra or hexahedra, which may be
+            graded or curved. A 2D mesh may have a third coordinate, if that is constant.
+        A: The image of the conductivity, as an array `[y, x]` or `[z, y, x]` with row 0 at the
+            bottom, an image of tensors, or a `Scan`. An array spans the bounding box of the mesh. A
+            zero counts as about 1e-10 of the largest value, so that your matrix is not singular.
+        degree: The degree of your Lagrange elements: 1, which is the default, 2 or 3. The best
+            tensors depend on it.
 
     Returns:
-        A DG0 Function of symmetric positive definite matrices in A's units, with a row and a column
-        for each of the mesh's coordinates.
+        A Function named `K` that is constant on each cell (DG0). Its values are symmetric positive
+        definite matrices in the units of A, with a row and a column for each of the mesh's
+        coordinates. A uniform image gives A itself.
+
+    Raises:
+        TypeError: If an argument has the wrong type.
+        ValueError: If the mesh or the degree is not supported, or if A is no valid conductivity on
+            that mesh.
+
+    Note:
+        - The tensors are fitted to your mesh and its elements, so they are not a property of the
+          material. Do not use them on another mesh. An eigenvalue may lie outside the range of A.
+        - A source raises u inside a poorly conducting grain, and no tensor can represent that bump.
+          Use `correct` if you need the field there, or between the nodes.
+        - Where pixels touch only at their corners, degree 1 does better than higher degrees.
+        - A node inside a thin solid wall joins the pores on both sides of it. If A has zeros, take
+          cells that are smaller than the pores and the walls.
+        - Dead ends and isolated pores get a mean of A, as no flow passes them. So does the whole
+          sample along an axis on which it does not reach both sides of the image, so crop any
+          margin of zeros.
     """
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise TypeError(f"expected a dolfinx.mesh.Mesh, not {type(mesh).__name__}")

@@ -19,24 +19,71 @@ from .totals import Totals
 
 @on_own_cores()
 def gradient(J: ufl.Form | Mapping[fem.Function, ArrayLike], wrt: Any) -> Any:
-    """Differentiate a functional of results by images and Constants. Collective.
+    """Differentiate a functional J of results of `correct` by images and by Constants.
 
-    It takes one adjoint solve for each call of `correct` that J depends on, however many pixels
-    there are. The gradient is that at the values which those calls had.
+    The gradient comes from the adjoint method. It takes one more solve for each call of `correct`
+    that J depends on, however many pixels there are. It works for any r and any mesh, for nonlinear
+    forms, and back through time loops::
+
+        u = nh.correct(u_h, A, 16, a=a, L=L, bcs=bcs)
+        dJ_dA = nh.gradient((u - target) ** 2 * ufl.dx, A)
+
+    The gradient is taken at the values that the calls had, however you have changed your Constants
+    and images since. For a line search, pass `tol=1e-8` to `correct`. The call is collective: under
+    MPI, all ranks must make it with the same arguments.
 
     Args:
-        J: A UFL functional of one or more results, such as `(u - target)**2 * dx`. Or a dict
-            `{u: weights}`, which stands for the sum of `weights @ u.x.array`.
-        wrt: The image A, any other image in the forms or a Function that stands for one, a
-            Constant, or a list of those.
+        J: A UFL functional of one or more results. It lives on the results' mesh,
+            `fine = u.function_space.mesh`. So put an image into J as `nh.coefficient(fine, image)`,
+            and integrate a Constant of your forms with `ufl.dx(fine)`.
+
+            J may also be a dict `{u: weights}`, which stands for the sum of `weights @ u.x.array`,
+            as for observation wells. The weights have one number for each entry of `u.x.array`.
+            Under MPI they may be the array of a Function, or an assembled vector whose ghost
+            entries have not been summed yet.
+        wrt: What to differentiate by: an image, a `fem.Constant`, or a list of those. Where one of
+            them appears in J itself, that counts too.
+
+            An image is A, or one that entered the problem through `coefficient`, `replace=` or
+            `f=`. Name it by the array or `Scan` that you passed, or by its Function. An equal copy
+            of the array will do, unless several of the images are equal.
+
+            A Constant may appear in any term, in a Dirichlet condition, in an expression in
+            `replace=`, or as the rate of a well. It may be zero.
 
     Returns:
-        An array in the shape of each image or Constant, which is the same on all ranks. For a list,
-        a list of those.
+        The gradient, as an array in the shape of the image or the Constant. It is the same on all
+        ranks, and it is 0 for pixels where A is 0. If `wrt` is a list, so is the result.
 
     Raises:
-        TypeError, ValueError: If J holds no result, the problem does not contain `wrt`, a result
-            has been changed, an earlier state has been dropped, or the problem has no gradient.
+        TypeError: If J or `wrt` has the wrong type.
+        ValueError: In the cases that are listed below. The message names the way out.
+
+    Note:
+        The gradient is refused in these cases:
+
+        - J holds no result, or a result whose values you have changed.
+        - The problem does not contain `wrt`, or `wrt` had different values in different calls.
+        - An earlier result that J depends on no longer exists, or an old time level was a coarse
+          Function.
+        - A volume or a Python function in `replace=` has changed since the call. These two are not
+          copied.
+        - J or a later problem holds `flux` or `cell_means` of a result that depends on `wrt`.
+        - A `ufl.conditional` has a jump that moves when `wrt` changes.
+        - An image or an earlier result gives Dirichlet values.
+        - The problem has a `Scan` of samples or means, or `model="paper"`.
+
+        A time loop must keep all its states, as with `states.append(u)`, or with
+        `states.append(u.copy())` if you pass `out=`. A result remembers the earlier results that it
+        was computed from, but does not keep them alive.
+
+        Everything else is held fixed. That includes any Function that is neither a result nor an
+        image, even if you computed it from one. It also includes what `correct` works out from
+        `u_h` without forms, and the mean of u where nothing else fixes its level.
+
+        For the exact solution, the gradient needs torch, and it leaves out how the field inside
+        each cell depends on A. That matters most if J holds `ufl.grad(u)`. If the problem is solved
+        on your own mesh, J jumps wherever the refinement changes.
     """
     functional = Weights(J) if isinstance(J, Mapping) else Functional(J)
     comm = functional.comm

@@ -34,21 +34,37 @@ from .transfer import grid_flux, in_domain, on_cells, placed
 def flux(
     u: fem.Function, A: ArrayLike | None = None, *, conservative: bool = False
 ) -> fem.Function:
-    """Return the flux of a field, as its mean over each cell or through each facet. Collective.
+    """Compute the flux of a result of `correct`, or the flux -A grad u of any Function.
 
-    For a result of `correct`, or a copy or a multiple of one, this is the flux of the solution
-    behind the result. That is more accurate than the gradient of the result's nodal values.
+    For a result, the flux comes from the solution inside the pixels. That is far more accurate than
+    `A * ufl.grad(u)`, which can be several times too large. It is the diffusive flux of the problem
+    that was solved::
+
+        q = G - k grad u
+
+    Here k is everything that multiplies the gradients in your form, and G is the vector of a term
+    `inner(G, grad(v))` in the load, such as gravity. What advection or a term on `dS` transports is
+    not part of q. The call is collective: under MPI, all ranks must make it.
 
     Args:
-        u: A scalar Lagrange Function.
-        A: Pixels `[y, x]` or `[z, y, x]`, with row 0 at the bottom, for the flux -A grad u. A
-            result needs no A. It then gives the flux G - k grad u of its own problem, where k is
-            everything that multiplies the gradients in the form `a`.
-        conservative: Whether to return a flux that balances the source in every cell. This needs
-            a result, and no A.
+        u: A result of `correct`, which may have been copied by `u.copy()`, scaled or shifted. If
+            you pass A, u may be any scalar Lagrange Function.
+        A: An image `[y, x]` or `[z, y, x]` with row 0 at the bottom, an image of tensors, or a
+            `Scan`. With it, the flux is -A grad u. By default it is that of the result's own
+            problem.
+        conservative: With True, the flux out of every cell equals the source in that cell, and
+            nothing enters solid pixels. Use this flux for flow rates and for transport. It needs a
+            result of `correct`, and no A. The default is False.
 
     Returns:
-        A vector DG0 Function or, if conservative, a Raviart-Thomas Function of the lowest order.
+        A Function on the mesh of u. By default it holds the mean flux in each cell, as a vector
+        that is constant on the cell (DG0). The conservative flux holds the flow through each facet,
+        in the Raviart-Thomas space of the lowest order.
+
+    Raises:
+        TypeError: If u is not a Function, or if you pass both A and `conservative=True`.
+        ValueError: If you pass no A, and u is not a result or its values have been changed other
+            than by a factor and a shift.
     """
     mesh = _checked_mesh(u)
     comm = package_comm(mesh.comm)
@@ -124,11 +140,22 @@ def _own_flux(
 
 @on_own_cores()
 def cell_means(u: fem.Function) -> fem.Function:
-    """Average u over the conducting part of each cell, as a DG0 Function. Collective.
+    """Compute the mean of u over the conducting part of each cell of its mesh.
 
-    The mean is 0 in a cell with no conducting part. For a result of `correct`, these are the means
-    of the solution behind the result, which are more accurate than those of its nodal values. Any
-    other Function counts as conducting everywhere.
+    For a result of `correct`, the means come from the solution inside the pixels, so they are more
+    accurate than means of the nodal values. Any other Function counts as conducting everywhere. The
+    call is collective: under MPI, all ranks must make it.
+
+    Args:
+        u: A result of `correct`, or any other scalar Lagrange Function.
+
+    Returns:
+        A Function on the mesh of u that is constant on each cell (DG0). It is 0 in a cell where A
+        is zero everywhere.
+
+    Raises:
+        TypeError: If u is not a Function.
+        ValueError: If u is not a real scalar.
     """
     mesh = _checked_mesh(u)
     origin = _optional_solution(u)
