@@ -150,7 +150,7 @@ def _crop_slices(ranges: list[slice] | None, shape: tuple[int, ...]) -> tuple[sl
         stop = count if part.stop is None else part.stop
         if not part.start < stop <= count:
             raise ValueError(
-                f"--crop {part.start}:{stop} is no part of the image's {count} pixels along {name}"
+                f"--crop {part.start}:{stop} does not fit the image's {count} pixels along {name}"
             )
         crop.append(slice(part.start, stop))
     return tuple(crop[::-1])

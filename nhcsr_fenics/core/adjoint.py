@@ -144,7 +144,10 @@ class AdjointSolver:
             last, p = p, self.adjoint(load)
             if distance(last.field, p.field, by_slopes=False) <= goal:
                 return p
-        raise RuntimeError("the iteration on the adjoint of F= does not converge")
+        raise RuntimeError(
+            "the iteration for the adjoint of F= does not converge, so there is no gradient: take "
+            "a shorter time step, or a milder nonlinearity"
+        )
 
     def by_dirichlet(self, changes: Sequence[Field | float], load: FieldLoad) -> float:
         """Return this rank's part of a load's value, for a change of each Dirichlet condition."""

@@ -168,8 +168,8 @@ def tortuosity(
         array_axis = checked_axis(flows, axis)
         if not flows.specimen.is_prism[array_axis]:
             raise ValueError(
-                f"the mask changes along {axis}, so the sample has no section to give a tortuosity "
-                "on that axis: take another, or crop the scan to a box inside the sample"
+                f"the mask changes along {axis}, and a tortuosity needs a constant cross-section: "
+                "choose another axis, or crop the scan to a box inside the sample"
             )
         conductivity = flows.conductivity(array_axis)
     mean = flows.specimen.means[array_axis]
@@ -223,8 +223,8 @@ def resolution_error(
     with open_flows(scan, math.inf, periodic, 1.0, None, comm, device) as flows:
         if flows.specimen.A.pixels == "blocks":
             raise ValueError(
-                "resolution_error needs a Scan with pixels='samples' or 'means', as blocks say "
-                "nothing of a material between their pixels"
+                "resolution_error needs a Scan with pixels='samples' or 'means'. For the "
+                "numerical error of an image of uniform blocks, use nh.flow(A).estimate_error()"
             )
         errors = np.zeros(flows.specimen.A.ndim)
         for axis in np.flatnonzero(flows.specimen.is_prism).tolist():

@@ -64,24 +64,24 @@ def _too_few_cells(plan: Plan, problem: Problem, reaction_error: float) -> Itera
     if reaction_error > TARGET_ERROR:
         yield Diagnostic(
             ResolutionWarning,
-            "a reaction or time step acts within layers much thinner than a pixel, which "
-            "the cells that we can afford do not resolve. What they take up may be far "
-            "off, and u may overshoot: take a longer step, or split the pixels yourself",
+            "a reaction or time step acts within layers much thinner than a pixel, which the "
+            "finest allowed grid does not resolve. The uptake may be far off, and u may "
+            "overshoot: take a longer time step, or solve a smaller crop",
         )
     if (error := distortion(problem, plan.grid(plan.reference).cells)) > 3 * TARGET_ERROR:
         yield Diagnostic(
             ResolutionWarning,
-            "a Dirichlet region ends within a cell of the reference grid, and is moved to its "
-            f"nodes, which can change a rate by {error:.0%}: choose r, or the coarse mesh, so that "
-            "they nest",
+            "a Dirichlet region ends between two nodes of the fine grid and is moved onto them, "
+            f"which can change a flow rate by {error:.0%}: choose r or the coarse mesh so that "
+            "every coarse node is a fine node too",
             error,
         )
     if plan.spread > 2 * TARGET_ERROR:
         yield Diagnostic(
             ResolutionWarning,
-            "the coefficient varies within the finest pixels that we can afford, as in a thin "
-            "wall or beside an axis. They take its means, so a rate may be "
-            f"{plan.spread:.0%} too high, or more: give it as an image, or a smaller domain",
+            "the coefficient varies within the cells of the finest allowed grid, as in a thin "
+            f"wall. Its cell means are used, so a flow rate may be {plan.spread:.0%} too high, or "
+            "more: give the coefficient as an image, or solve a smaller domain",
             plan.spread,
         )
 
@@ -91,9 +91,9 @@ def _too_ragged(errors: CellErrors) -> Iterator[Diagnostic]:
     if not errors.are_acceptable:
         yield Diagnostic(
             ResolutionWarning,
-            "the medium is too ragged for the cells that we can afford, so u may be "
-            f"{errors.field:.0%} off, and single pixels' fluxes {errors.flux:.0%}: check a smaller "
-            "crop, which gets more cells",
+            f"the medium is too ragged for the finest allowed grid, so u may be {errors.field:.0%} "
+            f"off, and the flux in single pixels {errors.flux:.0%}: compare with a smaller crop, "
+            "which is solved on finer cells",
             max(errors.field, errors.flux),
         )
 
@@ -106,23 +106,22 @@ def _limits_of_elements(plan: Plan, solution: Solution) -> Iterator[Diagnostic]:
     if is_smooth and solution.rests_on_contacts:
         yield Diagnostic(
             ResolutionWarning,
-            "the whole flow rests on pixels that only touch, at an edge or a corner. What lies "
-            "between them is too thin for the scan to decide, and may be a wall that seals the "
-            "sample: take a finer scan, or pixels='blocks', in which they do not conduct",
+            "the whole flow passes between pixels that only touch at an edge or a corner. The gap "
+            "there is too thin for the scan to show whether it is open, so the sample may be "
+            "sealed: take a finer scan, or pass pixels='blocks' to close such gaps",
         )
     elif is_smooth and (error := solution.resolution_error()) > _UNDECIDED:
         yield Diagnostic(
             ResolutionWarning,
-            "the flow passes features that are too thin for the scan to decide, so the "
-            # The text has no changing number, so that Python shows it once in a time loop.
+            "the flow passes features that are too thin for the scan to resolve, so the "
             f"conductivity may be off by {_UNDECIDED:.0%} or more: take a finer or a larger scan",
             error,
         )
     if is_smooth and (error := unresolved(solution)) > 3 * TARGET_ERROR:
         yield Diagnostic(
             ResolutionWarning,
-            "a reaction or time step acts within layers thinner than a pixel, so what they "
-            "take up may be far off: take a longer step, a finer scan, or pixels='blocks'",
+            "a reaction or time step acts within layers thinner than a pixel, so the uptake may "
+            "be far off: take a longer time step or a finer scan, or pass pixels='blocks'",
             error,
         )
 
@@ -136,7 +135,7 @@ def _conditions_on_solid(solution: Solution) -> Iterator[Diagnostic]:
             yield Diagnostic(
                 IgnoredInputWarning,
                 f"{on_solid / total:.0%} of the inflow or Robin term on the {place} lies where A "
-                "is zero, and is left out. To state only the rest, multiply it by "
+                "is zero, and is left out. If you intend that, multiply the term by "
                 "nh.coefficient(mesh, A > 0)",
                 on_solid / total,
             )
@@ -166,9 +165,9 @@ def _artefacts_of_q1(
     if problem.quadrature:
         yield Diagnostic(
             IgnoredInputWarning,
-            f"a= has {problem.quadrature}, but the fine solve that the result stands for "
-            "integrates exactly. Yours can differ by percents from a lumped mass, and by more from "
-            "the stiffness",
+            f"a= has {problem.quadrature}, but correct integrates exactly, so the result can "
+            "differ by percents or more from a fine solve of your form: remove the quadrature "
+            "rule from the form, or pass r=math.inf",
         )
     if problem.A.porosity == 1 or problem.through is not None:
         return
@@ -182,8 +181,8 @@ def _artefacts_of_q1(
     if leaked > TARGET_ERROR * _turnover(solution, inflows, _nodal_rates(inflows)):
         yield Diagnostic(
             ResolutionWarning,
-            "with a finite r, the flow leaks through corners or edges at which pixels only touch, "
-            "into clusters that are sealed from each other: pass r=math.inf",
+            "with a finite r, the flow leaks between pixels that touch only at a corner or an "
+            "edge, into pores that should be sealed from each other: pass r=math.inf",
         )
 
 
@@ -209,7 +208,8 @@ def _thin_contacts(solution: Solution, find_inflows: FindInflows) -> Iterator[Di
         if stated and not reached:
             yield Diagnostic(
                 IgnoredInputWarning,
-                "the Dirichlet conditions inside the domain lie where A is zero, so hold nothing",
+                "the Dirichlet conditions inside the domain lie where A is zero, so they have no "
+                "effect: move them onto conducting pixels",
             )
             return
     # The nodes at the ends of such a line carry as much again, but do not count as thin.
@@ -243,9 +243,10 @@ def _flow_through(
         place = {2: "a point", 3: "a point or a line"}[grid.dim]
         yield Diagnostic(
             IllPosedWarning,
-            f"a Dirichlet condition on {place} carries a flow; solid may have left no more of a "
-            "region. In the exact solution no flow enters there, so the rate depends on the grid: "
-            "give the well a size, or pass its rate as point_sources=",
+            f"a Dirichlet condition on {place} carries a flow, perhaps because solid covers the "
+            "rest of its region. In the exact solution no flow enters there, so the rate that you "
+            "see depends on the grid: fix u on a small conducting region, or pass the rate as "
+            "point_sources=",
         )
 
 

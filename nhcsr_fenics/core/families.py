@@ -84,7 +84,9 @@ def _family_of(network: checkpoint.Stored, A: Image, options: Options, varies: b
         raise ValueError(f"{model} is for a Scan with pixels='samples' or 'means'")
     if network.kind == "gated" and not _beyond_networks(A, varies):
         if network.config["dim"] != A.ndim or options.r not in (None, math.inf):
-            raise ValueError(f"{model} answers for r=math.inf in {network.config['dim']}D only")
+            raise ValueError(
+                f"{model} works for r=math.inf in {network.config['dim']}D only: leave model= out"
+            )
         return Family.GATED
     obstacle = _beyond_networks(A, varies) or _beyond_fine_networks(A, options)
     if obstacle or options.r == math.inf:
@@ -99,7 +101,10 @@ def _smooth_network(A: Image, options: Options) -> checkpoint.Stored:
     """Find the network for the samples or the means of a medium with smooth interfaces."""
     pixels = f"pixels='{A.pixels}'"
     if options.r not in (None, math.inf):
-        raise ValueError(f"{pixels} has no fine solve with r={options.r:g}: leave r= out")
+        raise ValueError(
+            f"{pixels} has no fine solve with r={options.r:g}, only the exact solution: leave r= "
+            "out"
+        )
     if A.has_tensors:
         raise ValueError(
             f"{pixels} takes a tensor only if it is diagonal, with the same ratios everywhere: "

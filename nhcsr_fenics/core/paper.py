@@ -49,7 +49,7 @@ def diagnose(samples: SampledProblem) -> list[Diagnostic]:
     if not reasons:
         return []
     message = (
-        f"the paper weights were not trained for {'; '.join(reasons)}. The result may be "
-        "far off: use model='lifted', or pass tol=."
+        f"the paper weights were not trained for {'; '.join(reasons)}. The result may be far off: "
+        "use model='lifted', or pass tol= to iterate to that error."
     )
     return [Diagnostic(TrainingRangeWarning, message)]

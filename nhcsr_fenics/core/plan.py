@@ -271,7 +271,7 @@ def _fitting(plan: Plan) -> Plan:
     if (unknowns := active * np.prod(cells + 1)) > MAX_UNKNOWNS:
         raise ValueError(
             f"{cause} has about {unknowns:.3g} unknowns, which is too large for the solver's "
-            "indices"
+            "indices: take a smaller crop, or a lower resolution"
         )
     if plan.stays_on_device and np.prod(cells + 3) < 2**31:  # A device counts nodes in int32.
         return plan

@@ -88,9 +88,9 @@ def patch_ends(problem: Problem, cells: tuple[int, ...]) -> Iterator[Requirement
     yield Requirement(error / TARGET_ERROR)
     yield Requirement(
         error / (5 * TARGET_ERROR),
-        "a Dirichlet patch, or the gap between two, is only a few cells wide. The exact solution "
-        f"is singular at its ends, so a rate may be {error:.0%} too high: take a larger alpha, "
-        "or for smooth interfaces a finer scan",
+        "a Dirichlet patch, or the gap between two patches, is only a few cells wide. The exact "
+        f"solution is singular at its ends, so a flow rate may be {error:.0%} too high: take a "
+        "larger alpha, or a finer scan if its pixels are samples or means",
         CELL_BUDGET,
     )
 

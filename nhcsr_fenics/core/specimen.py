@@ -56,7 +56,8 @@ def warn_unless_prism(is_prism: bool, axis: str) -> None:
         warn(
             IllPosedWarning,
             f"the mask changes along {axis}, so u is fixed only where the sample touches the "
-            "image's sides, and the discharge gives no conductivity",
+            "image's sides, and the flow gives no conductivity: choose another axis, or crop the "
+            "scan to a box inside the sample",
         )
 
 
@@ -75,8 +76,8 @@ def read_specimen(comm: MPI.Intracomm, A: Any, pixel_size: Any, device: Device =
         warn(
             AmbiguousInputWarning,
             f"A holds whole numbers from 0 to {image.largest:g}, which look like labels or grey "
-            "values but are taken for conductivities: map them to A first, as in `labels == 85`, "
-            "or pass them as floats if they are A",
+            "values but are used as conductivities: map them to A first, as in `labels == 85`. If "
+            "they are conductivities, pass them as floats",
         )
     with raise_collectively(comm):
         widths = _pixel_widths(A, image.shape, pixel_size)

@@ -78,8 +78,9 @@ class GradedElements(CondensedElements):
         if self.error <= _ERROR_TO_REPORT:
             return None
         message = (
-            "the medium's corners are too singular for the cells that we can afford, so a rate may "
-            f"be up to {min(self.error, 1):.0%} off: check a smaller crop, which gets more cells"
+            "the corners between pixels are too singular for the finest allowed grid, so a flow "
+            f"rate may be up to {min(self.error, 1):.0%} off: compare with a smaller crop, which "
+            "is solved on finer cells"
         )
         return Diagnostic(ResolutionWarning, message, self.error)
 

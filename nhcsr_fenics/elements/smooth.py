@@ -140,9 +140,9 @@ class SmoothElements(WindowElements):
             return None
         return Diagnostic(
             TrainingRangeWarning,
-            f"the pixels are {aspect:.2g} times as long as wide, or the anisotropy makes them so, "
-            f"but pixels='{self.layout.A.pixels}' is trained up to {_TRAINED_ASPECT}: "
-            "use pixels='blocks'",
+            f"the pixels are {aspect:.2g} times as long as wide, counting any anisotropy of A, but "
+            f"pixels='{self.layout.A.pixels}' is trained up to a ratio of {_TRAINED_ASPECT}: use "
+            "pixels='blocks'",
         )
 
     @functools.cached_property

@@ -410,9 +410,13 @@ class Corrector:
         if setup.form is None or setup.name != "a":
             raise TypeError("u_h may be None only with linear forms, as a= and L=")
         if setup.options.network is not None and setup.options.network.kind == "paper":
-            raise TypeError("u_h cannot be None with the paper's network, whose input it is")
+            raise TypeError(
+                "u_h cannot be None with the paper's network, which takes u_h as its input"
+            )
         if self._last_u_h is None:
-            raise TypeError("u_h cannot be None in the first call, which checks the forms by it")
+            raise TypeError(
+                "u_h cannot be None in the first call, which checks the forms against u_h"
+            )
         return self._last_u_h
 
     def _by_either(self, work: Callable[[OnGrid | OnMesh], Outcome]) -> Outcome:

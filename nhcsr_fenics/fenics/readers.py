@@ -42,13 +42,17 @@ class ReaderCache(Generic[Reader]):
             return self._default
         image = shared_image(self._comm, A, self._box)
         if self._shape is None:
-            raise ValueError("this Corrector has no A to exchange: pass new images in replace=")
+            raise ValueError(
+                "this Corrector was set up with A=None, so a call takes no A=: pass new images in "
+                "replace="
+            )
         # How a Scan is laid onto equal pixels depends on its values, so its shape may change.
         is_placed = isinstance(A, Scan) and A.pixel_size is not None
         if image.shape != self._shape and not is_placed:
             raise ValueError(
                 f"A must have the shape {self._shape} that the Corrector was set up for, not "
-                f"{image.shape}. If that was a Scan's part under the mesh, pass a Scan again"
+                f"{image.shape}. If you set it up with a Scan that is larger than the mesh, pass a "
+                "Scan again"
             )
         # A reader keeps a reference to a volume and no copy, so it serves only the same array.
         key = fingerprint(image), image.values.__array_interface__ if image.ndim == 3 else None

@@ -75,9 +75,13 @@ class OnGrid:
         if nodal.degree > 2:
             raise UnsupportedTerm("u_h has a degree above 2, which needs the forms as a= and L=")
         if setup.form is not None and coordinate_element(mesh).reference_value_size > nodal.box.dim:
-            raise UnsupportedTerm("the mesh is a plane with three coordinates")
+            raise UnsupportedTerm(
+                "the mesh is a plane with three coordinates, which needs the forms"
+            )
         if setup.form is not None and not nodal.cells.is_box and any(seams(mesh)):
-            raise UnsupportedTerm("the mesh is periodic, or has parts that share no nodes")
+            raise UnsupportedTerm(
+                "the mesh is periodic, or has parts that share no nodes, which needs the forms"
+            )
         self._options = setup.options
         self._cache = Cache(expects_reuse=setup.is_reused)
         if setup.A is not None and setup.is_reused:

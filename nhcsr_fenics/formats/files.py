@@ -99,7 +99,7 @@ def open_export(path: Path) -> Iterator[h5py.File]:
     # Given a file object, HDF5 takes no lock, and shares no stale cache with the user's readers.
     with path.open("rb") as raw:
         if not h5py.is_hdf5(path):
-            raise ValueError(f"'{path.name}' is no HDF5 file")
+            raise ValueError(f"'{path.name}' is not an HDF5 file")
         with h5py.File(raw) as file:
             if file.attrs.get("format") != _FORMAT:
                 raise ValueError("nhcsr-fenics did not write it")

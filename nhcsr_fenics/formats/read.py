@@ -230,7 +230,7 @@ class Unmapped(NamedTuple):
             warn(
                 AmbiguousInputWarning,
                 f"'{path}' has oblique axes. They are kept in stored order, so x, y and z are the "
-                "array's own, and the file's origin is dropped",
+                "axes of the array and not of the world, and the file's origin is dropped",
             )
         if pixel_size is None:
             pixel_size = grid.pixel_size(values.ndim, str(path))

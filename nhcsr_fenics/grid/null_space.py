@@ -57,12 +57,14 @@ class NullSpace(NamedTuple):
             return
         if clusters.count == 2 and not clusters.total(1.0)[0]:  # The whole domain conducts.
             raise ValueError(
-                "there is no steady state: u is prescribed nowhere, and the sources and "
-                f"inflows miss the sinks by {abs(net[1]) / gross[1]:.0%} of their total"
+                "there is no steady state: u is prescribed nowhere, and the sources and inflows "
+                f"miss the sinks by {abs(net[1]) / gross[1]:.0%} of their total. Balance them, or "
+                "add a Dirichlet condition"
             )
         raise ValueError(
             f"a source in a sealed cluster has no steady state, and {unbalanced.sum()} clusters of "
-            "A > 0 that reach no side with a condition have one: pass a source that is zero in them"
+            "pores hold a source but reach no Dirichlet or Robin condition: pass a source that is "
+            "zero in them"
         )
 
     def level(self, u: Array, mean: float) -> Array:

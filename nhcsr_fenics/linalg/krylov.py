@@ -209,7 +209,8 @@ def solve(
     rule = _StoppingRule(goal, rounding, relative_to_guess)
     if not any(rule.run_pass(restart()) for _ in range(_MAX_PASSES)) and goal.bound is not None:
         raise NotConverged(
-            f"tol={goal.bound:g} was not reached: it is below what float64 resolves on this medium"
+            f"tol={goal.bound:g} was not reached, as it is below what float64 resolves on this "
+            "medium: pass a larger tol="
         )
     return rule.convergence
 

@@ -61,17 +61,20 @@ class Greys:
         is_middling = np.abs(self._near.mean(0) - 0.5) < 0.42
         if np.mean(is_middling & (np.ptp(self._near, axis=0) < _INTERFACE_RANGE / 2)) > 0.1:
             return (
-                "pixels='means' is for two phases, but wide regions lie between them: name the "
-                "two in phases=, or clip a noisy scan at them, or segment one of more phases and "
-                "pass pixels='samples'"
+                "pixels='means' is for two phases, but wide regions have a grey between them: "
+                "name the two pure phases in phases=. If there is a third phase, segment the scan "
+                "and pass pixels='samples'"
             )
         if not self._is_grey.any() and self._has_corners():
-            return "no pixel is grey, so this is a segmented scan: pass pixels='samples'"
+            return (
+                "pixels='means' is for a grey scan, but no pixel is grey, so this is a segmented "
+                "scan: pass pixels='samples'"
+            )
         if self.is_sharp():
             if np.mean(self._shares == 0) >= _WORSE_PER_GREY * np.mean(self._is_grey):
                 return ""
             return (
-                "hardly any pixel of this grey scan is filled by the worse conductor, so thin "
+                "hardly any pixel of this grey scan is filled by the worse conductor, so its thin "
                 "walls may conduct far too well: take a finer scan"
             )
         if are_phases_named or (
@@ -80,8 +83,8 @@ class Greys:
             return ""
         return (
             "pixels='means' takes the least and the largest value for the two phases, but hardly "
-            "any pixel has them. Blur keeps a thin crack from reaching its phase, and noise goes "
-            "beyond it: name the two in phases=, or clip a noisy scan at them"
+            "any pixel has those values, so blur or noise may have shifted them: name the two "
+            "pure phases in phases="
         )
 
     def _shows_phase(self, near: Single) -> bool:

@@ -178,8 +178,8 @@ def _cell_count(x: Array, changes: Mask, most: int, enough: int, name: str) -> i
     if change(count) > _WARNED_CHANGE:
         warn(
             ResolutionWarning,
-            f"the scan's unequal pixels along {name} are laid onto {count} equal ones, which "
-            f"changes a layer's thickness by {change(count):.0%}: take a smaller part, or merge "
-            "thin layers",
+            f"the scan's unequal pixels along {name} are resampled onto {count} equal ones, which "
+            f"changes a layer's thickness by {change(count):.0%}: take a smaller part of the scan, "
+            "or merge thin layers",
         )
     return count

@@ -89,7 +89,9 @@ class Scan:
         self.pixel_size = pixel_sizes(pixel_size, shape)
         self.origin = _origin(origin, len(shape))
         if self.origin is not None and self.pixel_size is None:
-            raise ValueError("origin= needs pixel_size=, as a scan without it spans the whole mesh")
+            raise ValueError(
+                "origin= needs pixel_size=, since a scan without a pixel size spans the whole mesh"
+            )
         inside = sample(mask, shape, self.pixel_size)
         self.mask = mask if isinstance(mask, str) else inside
         self.pixels = meaning(pixels)
@@ -233,8 +235,8 @@ def _picks(key: Any, shape: tuple[int, ...]) -> list[range | int]:
     are_plain = all(type(k) in (slice, int) or isinstance(k, np.integer) for k in entries)
     if len(entries) != len(shape) or not are_plain:
         raise IndexError(
-            f"a Scan takes a range for each of its {len(shape)} axes of pixels, as in "
-            "scan[10:60, 20:]: index its `.values` in any other way, or pass mask= to a new Scan"
+            f"a Scan takes a range for each of its {len(shape)} axes of pixels, as in scan[10:60, "
+            "20:]. For any other index, use `scan.values`"
         )
     try:
         picks = [range(count)[entry] for count, entry in zip(shape, entries, strict=True)]
@@ -243,13 +245,13 @@ def _picks(key: Any, shape: tuple[int, ...]) -> list[range | int]:
     ranges = [pick for pick in picks if isinstance(pick, range)]
     if any(pick.step != 1 for pick in ranges):
         raise IndexError(
-            "a Scan's slice takes no step, as the pixels would leave their places: make a new Scan "
-            "of its `.values`, with the new pixel_size"
+            "a Scan's slice takes no step, since that would change the pixel size: make a new "
+            "Scan from a slice of `scan.values`, with the new pixel_size"
         )
     if len(ranges) < 2 or not all(ranges):
         raise IndexError(
-            f"the index {key} leaves no 2D or 3D part of the scan's {shape} pixels: single values "
-            "are in its `.values`"
+            f"the index {key} leaves no 2D or 3D part of the scan's {shape} pixels: take single "
+            "values and rows from `scan.values`"
         )
     return picks
 
@@ -257,13 +259,16 @@ def _picks(key: Any, shape: tuple[int, ...]) -> list[range | int]:
 def _checked_array(values: ArrayLike) -> NDArray:
     """Check the type and the shape of `values=`, and return it as an array without copying."""
     if isinstance(values, Scan):
-        raise TypeError("values is a Scan already: pass its `.values`, and what else should stay")
+        raise TypeError(
+            "values is a Scan already: pass `scan.values`, with the attributes that you want to "
+            "keep"
+        )
     if np.ma.is_masked(values):
         raise ValueError("values is a masked array: pass its `.data`, and mask=~values.mask")
     if getattr(values, "requires_grad", False):
         raise ValueError(
-            "a Scan would lose the gradient that values requires: pass `values.detach()`, or pass "
-            "the tensor itself as A"
+            "values requires a gradient, which a Scan would lose: pass the tensor itself as A, or "
+            "pass `values.detach()`"
         )
     array = np.asarray(to_numpy(values))
     if array.dtype.kind not in "biuf":

@@ -122,8 +122,8 @@ def check_same_on_ranks(comm: MPI.Comm, **arguments: object) -> None:
         for name in first:
             if other[name] != first[name]:
                 raise ValueError(
-                    f"{name} differs between ranks 0 and {rank}: every rank must pass the same "
-                    "(seed random data alike, or broadcast it)"
+                    f"{name} differs between ranks 0 and {rank}, but every rank must pass the "
+                    "same: give random data the same seed on all ranks, or broadcast it"
                 )
 
 
@@ -167,5 +167,5 @@ def check_size(comm: MPI.Comm, cells: Iterable[float], cause: str, node_bytes: f
     if nodes > limit:
         raise ValueError(
             f"{cause} needs a mesh of {nodes:.3g} nodes, which is too large: the limit on "
-            f"{comm.size} rank(s) with this memory is {limit:.3g}"
+            f"{comm.size} rank(s) with this memory is {limit:.3g} nodes"
         )

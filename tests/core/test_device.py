@@ -116,7 +116,7 @@ def test_a_tensor_of_any_type_and_layout_stands_for_its_values(stored):
 
 
 def test_tensors_and_devices_that_cannot_serve_are_refused_in_a_line():
-    with pytest.raises(ValueError, match="lose the gradient"):
+    with pytest.raises(ValueError, match="a Scan would lose"):
         nh.Scan(torch.ones(4, 4, requires_grad=True))
     with pytest.raises(ValueError, match="holds no values"):
         nh.tortuosity(torch.ones(4, 4, device="meta"))

@@ -45,7 +45,7 @@ def test_a_wall_that_pixels_touch_across_is_named(wall, normal):
     offsets = np.indices((24,) * len(normal)) - 11.5
     distance = np.abs(np.tensordot(normal, offsets, 1)) / np.linalg.norm(normal)
     scan = nh.Scan(np.where(distance < 0.625, wall, 1), pixels="samples")
-    with pytest.warns(UserWarning, match="rests on pixels that only touch"):
+    with pytest.warns(UserWarning, match="passes between pixels that only touch"):
         nh.tortuosity(scan)
     assert nh.resolution_error(scan)[0] >= 1
     thick = nh.Scan(np.where(distance < 1.1, 0, 1), pixels="samples")
@@ -61,7 +61,7 @@ def test_a_crack_whose_phase_no_pixel_reaches(width, blur, dim):
     assert along_x(scan) == pytest.approx(48 / (48 - width + width / 0.02), rel=0.1)
     crop = scan[..., 10:34]
     assert along_x(crop) == pytest.approx(24 / (24 - width + width / 0.02), rel=0.1)
-    with pytest.warns(UserWarning, match="name the two in phases="):
+    with pytest.warns(UserWarning, match="name the two pure phases in phases="):
         along_x(nh.Scan(crop.values, pixels="means"))
 
 

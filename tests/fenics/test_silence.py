@@ -83,7 +83,7 @@ def test_a_point_in_solid_holds_nothing():
     """The plain solve has a floor under A, through which only a trace leaks."""
     drawn = drawn_forms.draw(50036)
     *_, means, (message,) = drawn_forms.corrected(drawn)
-    assert "hold nothing" in message
+    assert "have no effect" in message
     pores = nh.coefficient(means.function_space.mesh, drawn.A > 0)
     assert abs(stated.total(pores * means * dx)) < 1e-8
     fine, reference = drawn_forms.plain_solve(drawn)
@@ -128,7 +128,7 @@ def test_bcs_that_u_h_lacks_are_pointed_out():
 
 def test_wells_in_a_u_h_at_rest_need_their_sides():
     u_h = nh.solve_coarse(A, 8, f=0.0, dirichlet={"left": 0.0})
-    with pytest.warns(UserWarning, match="does not show on which sides.*bcs="):
+    with pytest.warns(UserWarning, match="does not show through which sides.*bcs="):
         nh.correct(u_h, A, 8, f=0.0, point_sources={(0.6, 0.4): 1.0})
 
 

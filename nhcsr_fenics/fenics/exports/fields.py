@@ -73,8 +73,8 @@ def mesh_of(u: fem.Function) -> dolfinx.mesh.Mesh:
     is_composite = V.component() or element.is_mixed or element.is_symmetric
     if not has_known_shape or is_composite or element.family_name not in ("P", "RT"):
         raise ValueError(
-            f"'{u.name}' must be a scalar or vector Lagrange Function, or a tensor one without "
-            f"symmetry=, not {element}"
+            f"'{u.name}' must be a scalar or vector Lagrange Function, or a Lagrange tensor made "
+            f"without symmetry=, not {element}: interpolate it into such a space"
         )
     return V.mesh
 

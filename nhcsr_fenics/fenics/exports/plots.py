@@ -81,7 +81,7 @@ def plot(
             if MPI.Comm.Compare(mesh_of(v).comm, comm) == MPI.UNEQUAL:
                 raise ValueError("all Functions must live on the same ranks")
             if mesh_of(v).topology.dim != mesh.topology.dim:
-                raise ValueError("2D and 3D Functions need a picture each")
+                raise ValueError("2D and 3D Functions need a picture each: call plot twice")
         if titles is None:
             titles = [v.name for v in functions]
         if len(titles) != len(functions):

@@ -92,7 +92,7 @@ class VtkhdfWriter:
             with raise_collectively(self.comm):
                 file = stack.enter_context(files.open_export(self._path))
                 if "series" not in file:
-                    raise ValueError("it is no TimeSeries")
+                    raise ValueError("it was not written by a TimeSeries")
                 self._series_id = file.attrs.get("series_id")
                 self._step_count = _complete_steps(file)
                 time = float(file["VTKHDF/Steps/Values"][self._step_count - 1])

@@ -187,7 +187,7 @@ def _read_steps(path: Path) -> list[ET.Element]:
     except ET.ParseError as error:
         raise ValueError(f"it is damaged ({error})") from None
     if not grids or any(len(grid) < 3 or grid[-1].tag != "Time" for grid in grids):
-        raise ValueError("it is no TimeSeries")
+        raise ValueError("it was not written by a TimeSeries")
     return grids
 
 

@@ -80,16 +80,18 @@ def checked_load(form: ufl.Form, call: CallArguments, nodal: DofValues) -> ufl.F
     holds_u_h = identity(call.u_h) in map(identity, coefficients_of(form, L))
     if len(form.arguments()) == 1:
         if L is not None or call.f is not None:
-            raise TypeError("F= holds the whole equation, so takes no L= and no f=")
+            raise TypeError("F= holds the whole equation, so pass no L= and no f= with it")
         if not holds_u_h:
-            raise ValueError("F= must be a residual in u_h: pass the Function that it holds")
+            raise ValueError(
+                "F= must be a residual in u_h: pass as u_h the Function that F was solved for"
+            )
         return None
     if L is None or call.f is not None:
         raise TypeError("with a=, pass the linear form that u_h was solved with as L=, and no f=")
     if holds_u_h:
         raise ValueError(
-            "the forms hold u_h itself, so are nonlinear: pass their residual as F=. In a "
-            "time step, keep the old solution in a Function of its own"
+            "the forms hold u_h itself, so they are nonlinear: pass their residual as F=. If u_h "
+            "stands for the last time step in them, copy it to a separate Function"
         )
     if isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, int | float) and not L):
         return None
@@ -111,7 +113,8 @@ def merged_replace(
     for data in filter(None, call.replace):
         if not isinstance(data, Mapping) or not all(isinstance(w, fem.Function) for w in data):
             raise TypeError(
-                "replace must be a dict whose keys are Functions. Constants are read as they are"
+                "replace must be a dict whose keys are Functions. Constants need no entry, as "
+                "they are read at each call"
             )
         replaced |= data
     in_forms = coefficients_of(form, call.L)

@@ -118,8 +118,9 @@ def warn_of_jumps(nodal: NodalValues, conditions: Sequence[Array] | Array, warn:
                 return warn(
                     AmbiguousInputWarning,
                     "a condition in bcs= steps from one value to another between two neighbouring "
-                    "nodes, and is taken to hold between them too. If there is a gap, pass a "
-                    "condition for each part. If there is none, give its Function in replace=",
+                    "nodes, and u is fixed between those nodes too. If you mean a gap there, pass "
+                    "a condition for each part. If not, give the condition's Function its exact "
+                    "values in replace=",
                 )
 
 

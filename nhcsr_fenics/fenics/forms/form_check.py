@@ -131,8 +131,8 @@ class FormCheck:
             warn(
                 IgnoredInputWarning,
                 f"u_h has a small load at {self._place_of_largest(squares)} that "
-                f"{'F= lacks' if self._is_residual else 'a= and L= lack'}, and that the result "
-                "leaves out: pass it as point_sources=",
+                f"{'F= lacks' if self._is_residual else 'a= and L= lack'}, so the result leaves it "
+                "out: pass it as point_sources=",
             )
 
     def _fixes_level(self, fixed: Mask) -> bool:
@@ -150,7 +150,7 @@ class FormCheck:
                 "point_sources=, or put a source of one pixel into L."
             )
         return (
-            "Pass the forms that u_h was solved with, before their data move on: in a time "
+            "Pass the forms that u_h was solved with, before you change their data: in a time "
             "loop, correct u_h before it is copied to the old solution."
         )
 

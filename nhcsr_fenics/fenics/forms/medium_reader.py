@@ -75,8 +75,8 @@ class MediumReader:
         candidates = mapped_to_A[:1] or [k for k in functions if k not in replaced]
         if not candidates and functions:
             raise ValueError(
-                f"'{functions[0].name}' stands for A, so cannot be in replace=. If replace= gives "
-                "the whole medium, pass None for A"
+                f"'{functions[0].name}' stands for A, so it cannot be in replace= too. If replace= "
+                "gives the whole conductivity, pass None for A"
             )
         if not candidates:
             if A.contrast > 1 or A.anisotropy:
@@ -95,7 +95,8 @@ class MediumReader:
             if is_coarse_image and other is not k and other not in replaced:
                 raise ValueError(
                     f"'{k.name}' stands for A, but '{other.name}' multiplies the gradients too: "
-                    "give its image in replace=, or replace={it: it} if it is right as it is"
+                    "give its image in replace=, or map it to itself there if it needs no finer "
+                    "data"
                 )
         contents = identity(k), k.x.array.tobytes()
         if self._nodal.comm.allreduce(contents != self._checked_stand_in):
@@ -190,7 +191,7 @@ class MediumReader:
                 snapshot.warn(
                     AmbiguousInputWarning,
                     f"'{k.name}' has changed since the last call, but its image in replace= has "
-                    "not, and the image is what counts: pass the new one as the call's replace=",
+                    "not, and only the image is used: pass the new image in this call's replace=",
                 )
             else:
                 self._fingerprints[identity(k)] = values, image
@@ -233,8 +234,9 @@ class MediumReader:
                     return k
         names = " nor ".join(f"'{k.name}'" for k in functions)
         raise ValueError(
-            f"neither {names} is a mean or a sample of A, so nothing that multiplies the gradients "
-            "stands for it: give each one's image in replace=, and pass None for A"
+            f"neither {names} is a mean or a sample of A, so none of the Functions that multiply "
+            "the gradients stands for A: give each of them an image in replace=, and pass None "
+            "for A"
         )
 
 
@@ -245,8 +247,8 @@ def _doubt_of_other_image(k: fem.Function, A: Image) -> str:
     if image is None or image.shape != A.shape or multiple_of(k, A) or not multiple_of(k, image):
         return ""
     return (
-        f"the Function '{k.name}' in a= was made from another image than A, and A is what "
-        "counts: if you have changed the medium, change A too, or pass it to a Corrector as A="
+        f"the Function '{k.name}' in a= was made from another image than A, and only A is used: if "
+        "you have changed the medium, change A too, or pass it to a Corrector as A="
     )
 
 
@@ -272,9 +274,9 @@ def _as_grey_scan(
         factors_with_k = [id(field) for field in part.fields if k in extract_coefficients(field)]
         if A.phases is not None and factors_with_k != [id(k)]:
             raise ValueError(
-                "with pixels='means', what multiplies the gradients must be A times a factor, as "
-                "the mean of any other expression does not follow from A's: map the grey values "
-                "to the phases' conductivities themselves"
+                "with pixels='means', the gradients must be multiplied by A times a factor, since "
+                "the pixel means of any other expression of A are unknown: apply the expression "
+                "to the two conductivities in phases= instead"
             )
     image = pixels.A
     if A.has_part_solids:
@@ -291,7 +293,7 @@ def _warn_of_grey_scans(data_in_K: list[Any], warn: Warn) -> None:
             warn(
                 IgnoredInputWarning,
                 f"a scan with pixels='{data.pixels}' multiplies the gradients, but is taken as "
-                "blocks: only the scan that is passed as A stands for smooth interfaces",
+                "blocks: to solve for its smooth interfaces, pass it as A",
             )
 
 

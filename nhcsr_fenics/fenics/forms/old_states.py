@@ -46,10 +46,10 @@ def warn_of_old_states(
             if call.point_sources or np.ptp(values):
                 warn(
                     AmbiguousInputWarning,
-                    f"the Function '{w.name}' in the form looks like an old time level, and "
-                    "holds the error of the coarse mesh. Carry the fine state: correct every "
-                    "step with one Corrector, or pass replace={old: the last result}. If it "
-                    "is right as it is, pass replace={old: old}",
+                    f"the Function '{w.name}' in the form looks like an old time level, and brings "
+                    "the error of the coarse mesh into the result: correct every step with one "
+                    f"Corrector, or pass replace={{old: the last result}}. If it needs no finer "
+                    f"data, pass replace={{old: old}}",
                 )
                 return (
                     f"there is no gradient through '{w.name}', which is a coarse old time level: "

@@ -114,8 +114,8 @@ def checked_picture(comm: MPI.Comm, picture: Picture, u: fem.Function, name: str
     """
     if comm.allreduce(fingerprint(picture.image) != picture.fingerprint):
         raise ValueError(
-            f"the array that '{u.name}' in {name} was made from has changed since: pass "
-            "nh.coefficient a copy"
+            f"'{u.name}' in {name} was made from an array that has changed since: pass "
+            "nh.coefficient a copy of the array"
         )
     return picture.image
 
@@ -370,13 +370,14 @@ class Snapshot:
             self.warn(
                 AmbiguousInputWarning,
                 f"{name} is a result of r=math.inf whose values have been changed, so only its "
-                "nodal values are used, which do not hold its mass at corners between pixels",
+                "nodal values are used, which do not conserve mass at corners between pixels: "
+                "pass the unchanged result, and write the change into the form",
             )
         if isinstance(source, Picture) and self.comm.allreduce(u.x.array.any()):
             self.warn(
                 AmbiguousInputWarning,
                 f"'{u.name}' in {name} is from nh.coefficient, but its values have been changed, "
-                "so it holds only what its mesh resolves: pass its new image in replace=",
+                "so its image is no longer used: pass its new image in replace=",
             )
 
     def _without_solid(self, image: Image) -> Image:

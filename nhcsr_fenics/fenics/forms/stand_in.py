@@ -118,8 +118,8 @@ def scale_of(k: fem.Function, cells: MeshView, A: Image) -> tuple[float, str]:
     scales, doubts = zip(*by_direction, strict=True)
     if np.ptp(scales) > 1e-4 * max(scales):
         raise ValueError(
-            f"the Function '{k.name}' stands for A, but its components are other multiples of A's: "
-            "those are in the order x, y, z"
+            f"the Function '{k.name}' stands for A, but its components are different multiples of "
+            "A's components: check that those of A are in the order x, y, z"
         )
     return scales[0], max(doubts)
 
@@ -162,16 +162,16 @@ def _scale_of_scalar(k: fem.Function, dofs: Array, cells: MeshView, A: Image) ->
     is_between = (means >= 0.999 * low[bricks]) & (means <= 1.001 * high[bricks] + slack)
     if not comm.allreduce(is_between.all(), MPI.LAND):
         raise ValueError(
-            f"the Function '{k.name}' multiplies the gradients in a=, so stands for A, but it is "
-            "neither a mean nor a sample of A times a constant. Write a varying factor on A into "
-            "the form, or give the Function's own image in replace= and pass None for A"
+            f"the Function '{k.name}' multiplies the gradients in a=, so it stands for A, but it "
+            "is neither a mean nor a sample of A times a constant. If it is A times a varying "
+            "factor, write that factor into the form. Or give the Function its own image in "
+            "replace=, and pass None for A"
         )
     if is_uniform or _is_upscaling(means, cells, A):
         return 1.0, ""
     return 1.0, (
-        f"the Function '{k.name}' in a= stands for A, but is not a mean of it on every cell. "
-        "A is what counts: if you have changed the medium, change A too, or pass it to a "
-        "Corrector as A="
+        f"the Function '{k.name}' in a= stands for A, but is not a mean of it on every cell. Only "
+        "A is used: if you have changed the medium, change A too, or pass it to a Corrector as A="
     )
 
 

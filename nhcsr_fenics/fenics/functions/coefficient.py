@@ -72,8 +72,9 @@ def coefficient(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fe
         image = shared_image(cells.comm, A, cells.box)
     except ValueError as error:
         error.add_note(
-            "nh.coefficient takes only what A may be. For an image that is all zero or has "
-            "negative values, put a plain Function into the form, and pass replace={it: image}."
+            "nh.coefficient takes only valid conductivities. For an image that is all zero or has "
+            "negative values, put a plain Function into the form, and pass "
+            "replace={function: image}."
         )
         raise
     check_dimension(mesh, image.ndim)

@@ -67,8 +67,9 @@ class DofValues:
         u = self._gathered(owned)
         if not np.isfinite(u).all():
             raise ValueError(
-                "u_h is not finite: did its solve converge? An nh.coefficient can overshoot, "
-                "so take a root or a logarithm of its image, and not of the Function"
+                "u_h is not finite: did its solve converge? If your form takes a root or a "
+                "logarithm of an nh.coefficient, which can dip below 0, take it of the image "
+                "instead"
             )
         return u
 

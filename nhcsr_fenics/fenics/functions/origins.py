@@ -83,8 +83,8 @@ class Function(fem.Function):
         parents = mesh_data(mesh).parents
         if parents is None:
             raise ValueError(
-                "this Function's mesh is not u_h's refined, as it is a box in equal cells or that "
-                "of V=: tag it with dolfinx.mesh.locate_entities"
+                "this Function's mesh is a new box in equal cells or the mesh of V=, so it "
+                "inherits no tags from u_h's mesh: tag it with dolfinx.mesh.locate_entities"
             )
         return parents.tags(mesh, tags)
 

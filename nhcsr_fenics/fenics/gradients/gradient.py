@@ -122,10 +122,10 @@ def _in_order_of_calls(comm: MPI.Intracomm, sources: list[Source]) -> list[Any]:
         solution = source.solution()
         if comm.allreduce(solution is None):
             raise ValueError(
-                f"the result that '{source.name}' stood for has been dropped. The gradient runs "
-                "back through every state, so keep them all, as with states.append(u), or with "
-                "u.copy() if you pass out=. To hold a result fixed, copy its values to a new "
-                "Function"
+                f"the result that '{source.name}' stood for has been dropped from memory, but the "
+                "gradient needs every state. Keep them all with states.append(u), or with "
+                "states.append(u.copy()) if you pass out=. To hold a result fixed instead, copy "
+                "its values to a new Function"
             )
         if solution not in solutions:
             solutions.add(solution)

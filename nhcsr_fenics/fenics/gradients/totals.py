@@ -94,14 +94,14 @@ def _named_by(item: Any, sources: list[Source]) -> set[Any]:
         )
     if not named:
         raise ValueError(
-            f"wrt has {name} that the problem does not contain. It takes a Constant of the forms, "
-            "the A of correct, or an image that is in the forms by nh.coefficient or replace=. "
-            "For what you computed one of those from, such as log A, apply the chain rule"
+            f"wrt has {name} that the problem does not contain. Pass a Constant of the forms, the "
+            "A of correct, or an image that is in the forms through nh.coefficient or replace=. "
+            "For a quantity such as log A, take the gradient by A and apply the chain rule"
         )
     if len(values) > 1:
         raise ValueError(
-            f"wrt has {name} whose value differs between J and the calls that it depends on. To "
-            "hold a result fixed, as a target, copy its values to a new Function"
+            f"wrt has {name} whose value differs between J and the calls that J depends on. If one "
+            "of those results is a target, copy its values to a new Function to hold it fixed"
         )
     return set(named)
 
@@ -117,7 +117,10 @@ def _images_of_array(array: Any, images: list[ImageSource]) -> list[ImageSource]
         checksums.append(fingerprint(checked_image(np.asarray(array))))
     equal = [source for source in images if _checksum(source) in checksums]
     if len({source.functions for source in equal}) > 1 and not np.ptp(array):
-        raise ValueError("wrt has the values of several images: pass the very array, or a Function")
+        raise ValueError(
+            "wrt equals several images of the problem: pass the very array that you gave to "
+            "correct, or its Function"
+        )
     return equal
 
 

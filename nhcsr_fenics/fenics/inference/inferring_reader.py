@@ -102,7 +102,9 @@ class InferringReader:
             self._well_loads.append(self._loads.of_lattice(nodal.point_load(wells)))
         has_stated_sides = dirichlet is not None or function_data(u_h).is_fixed_on_all_sides
         if wells is not None and not has_stated_sides and not np.ptp(u):
-            doubts.append("u_h is constant, so does not show on which sides the wells' flow leaves")
+            doubts.append(
+                "u_h is constant, so it does not show through which sides the wells' flow leaves"
+            )
         snapshot = Snapshot(nodal.comm, self._A, nodal.box)
         source, fit, expected = self._source(u_h, as_solved, arguments.f, snapshot, unit)
         if fit is None:
@@ -155,7 +157,9 @@ class InferringReader:
             )
         warn_of_jumps(nodal, conditions, warn)
         if np.abs(prescribed - u)[fixed].max(initial=0) > 1e-3 * np.ptp(u) + 1e-6 * np.abs(u).max():
-            doubts.append("u_h does not have the boundary values of bcs=, and its own are used")
+            doubts.append(
+                "u_h does not have the boundary values of bcs=, and those of u_h are used"
+            )
         else:
             u = np.where(fixed, prescribed, u)
         return u, dirichlet_masks(nodal, conditions)
@@ -263,8 +267,8 @@ class InferringReader:
             )
         elif source.level is None or not self._explains(load, fit):
             doubts.append(
-                "u_h has a source that varies, or other terms, of which it holds only a rough "
-                "picture (for a source alone, pass f=)"
+                "u_h has a source that varies, or other terms, which can only be guessed roughly "
+                "(for a source alone, pass f=)"
             )
         if load_of_f is not None and fit.gap(load_of_f) < 0.3 * fit.load.size(interior(load_of_f)):
             return load_of_f
@@ -282,9 +286,9 @@ class InferringReader:
             if fit and (fit.noise() if fit.load.averages.size > 30 else fit.misfit) < SOLVER_NOISE:
                 return f"A is transposed or flipped: u_h was solved with {name}"
         return (
-            "no ordinary assembly of A (exact, cell means, midpoint or Gauss samples) explains u_h "
-            "with a smooth or piecewise constant source: its equation has other terms or another "
-            "medium, or its solve did not converge"
+            "no ordinary assembly of A (exact, cell means, midpoint or Gauss samples) explains "
+            "u_h. Its equation may have other terms, a rough source or another medium, or its "
+            "solve did not converge"
         )
 
     def _sides_without_fit(

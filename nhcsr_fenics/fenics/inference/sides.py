@@ -207,7 +207,7 @@ def _recovered_inflow(side: _SideEvidence, fixed: Mask) -> list[Piecewise]:
     if _is_constant(flux):
         return [Piecewise.constant(flux.mean(), flux.ndim)]
     if _is_robin(side):
-        doubt = "side seems to have a Robin condition, and keeps the coarse solution's flux"
+        doubt = "side seems to have a Robin condition, for which the coarse solution's flux is used"
         side.doubts.append(f"the {side.name} {doubt}")
     else:
         doubt = "side varies, and is taken for a prescribed inflow"

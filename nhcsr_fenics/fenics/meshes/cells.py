@@ -306,6 +306,6 @@ def _bricks_and_shapes(
 
 def _irregular(cause: str) -> ValueError:
     return ValueError(
-        f"the mesh is no axis-aligned rectangle or box in equal cells: {cause}. On such a mesh, "
-        "pass the forms that u_h was solved with as a= and L=, with bcs="
+        f"the mesh is not an axis-aligned rectangle or box in equal cells: {cause}. On such a "
+        "mesh, pass the forms that u_h was solved with as a= and L=, with bcs="
     )

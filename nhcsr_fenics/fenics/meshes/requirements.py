@@ -67,7 +67,7 @@ def owned_values(u: fem.Function, name: str) -> NDArray:
     if not isinstance(u, fem.Function):
         raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(u).__name__}")
     if u.x.array.dtype.kind == "c":
-        raise TypeError(f"{name} is complex: treat its real and imaginary parts apart")
+        raise TypeError(f"{name} is complex: treat its real and imaginary parts separately")
     return u.x.array[: u.x.index_map.size_local * u.x.block_size]
 
 

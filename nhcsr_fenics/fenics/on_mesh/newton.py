@@ -181,7 +181,7 @@ def solve_system(system: LevelSystem, jacobian: Jacobian, rtol: float) -> None:
     listed = ", ".join(f"{change:.1e}" for change in changes[-8:]) or "too much to go on"
     raise RuntimeError(
         f"Newton's method on F= did not converge to {rtol:.1e}. Its last steps changed u by "
-        f"{listed}. Take a shorter time step, or a milder form"
+        f"{listed}. Take a shorter time step, or a milder nonlinearity"
     )
 
 

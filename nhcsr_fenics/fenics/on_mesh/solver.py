@@ -116,8 +116,9 @@ class MeshSolver:
         if best.error > TOLERATED * FIELD_CHANGE[dim]:
             warn(
                 ResolutionWarning,
-                f"the solution still changes by {best.error:.0%} on the finest mesh that we can "
-                "afford, and may be as far off: take a smaller domain, or grade your mesh further",
+                f"the solution still changes by {best.error:.0%} on the finest allowed mesh, so "
+                "its error may be as large: solve a smaller domain, or grade your mesh towards "
+                "its small features",
             )
         return best
 
@@ -274,7 +275,8 @@ def _check_balance(system: LevelSystem) -> None:
     if abs(net) > ALLOWED_IMBALANCE * gross > 0:
         raise ValueError(
             "there is no steady state: u is prescribed nowhere, and the sources and inflows miss "
-            f"the sinks by {abs(net) / gross:.0%} of their total"
+            f"the sinks by {abs(net) / gross:.0%} of their total. Balance them, or add a Dirichlet "
+            "condition"
         )
 
 
@@ -291,4 +293,7 @@ def _check(solution: MeshSolution, problem: MeshProblem) -> None:
             raise ValueError(f"the coefficient of the gradients is negative at x = ({place})")
         # Solid conducts 1e-10 of the best pixel, so u has no other way to grow so large.
         if has_solid and np.abs(solution.system.u.x.array).max(initial=0) > 1e5 * problem.size > 0:
-            raise ValueError("a sealed cluster of A has a net source, and so has no steady state")
+            raise ValueError(
+                "a sealed cluster of pores has a net source, and so has no steady state: pass a "
+                "source that is zero in it"
+            )

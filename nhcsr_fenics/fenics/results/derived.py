@@ -71,7 +71,10 @@ def flux(
     check_same_on_ranks(comm, A=A is None, conservative=bool(conservative))
     if A is not None:
         if conservative:
-            raise TypeError("the conservative flux is that of a result's own problem: leave A out")
+            raise TypeError(
+                "the conservative flux uses the conductivity of the result's own problem: leave A "
+                "out"
+            )
         origin = _optional_solution(u)
         q = _gradient_flux(u, origin, A)
     else:
@@ -128,9 +131,9 @@ def _own_flux(
         if (parents := mesh_data(mesh).parents) and parents.folded:
             warn(
                 ResolutionWarning,
-                f"{parents.folded} curved cells are so thin that their straight parts in the "
-                "result's mesh overlap, and the flux jumps there: mend them, or take straight "
-                "cells",
+                f"{parents.folded} curved cells are so thin that the straight cells which replace "
+                "them in the result's mesh overlap, and the flux jumps there: improve the mesh "
+                "there, or use straight cells",
             )
         view = GeneralView(mesh, cells.box)
         q = balanced_flux(view, cell_flows(view, grid_flux(view, solution, inflows, grid, fluxes)))
@@ -215,9 +218,10 @@ def _required_solution(u: fem.Function) -> Match:
     if _if_solution(made_from(u)):
         cause = "u's values have been changed, other than by a factor and a shift, so it"
     else:
-        cause = "u is no result of correct, nor a copy() of one, so it"
+        cause = "u is not a result of correct or a copy() of one, so it"
     raise ValueError(
-        f"{cause} does not know its problem: pass A for -A grad u, which is not conservative"
+        f"{cause} does not know its problem and has no flux of its own: pass A to get -A grad u, "
+        "which is not conservative"
     )
 
 
@@ -236,8 +240,9 @@ def _optional_solution(u: fem.Function) -> Match | None:
     if resolution is not None and _needs_solution(placed(mesh), *resolution):
         warn(
             AmbiguousInputWarning,
-            f"{cause}. Only its nodal values are used, and if they come from results, that is far "
-            "off at corners between pixels: keep results with copy(), and combine what you derive",
+            f"{cause}. Only its nodal values are used, which can be far off at corners between "
+            "pixels: copy results with u.copy(), and combine their fluxes or means instead of "
+            "their values",
         )
     return None
 

@@ -175,8 +175,8 @@ class ResultMesh:
             return r
         if r not in (None, math.inf):
             raise ValueError(
-                f"r={r:g} stands for a fine solve on the pixels' own mesh, which needs a "
-                "rectangle or a box in equal cells: leave r= out, for the exact solution"
+                f"a finite r={r:g} needs a mesh that is a rectangle or a box in equal cells: leave "
+                "r= out to get the exact solution"
             )
         return math.inf
 

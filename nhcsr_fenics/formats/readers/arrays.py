@@ -45,8 +45,8 @@ def read_raw(path: Path, request: Request) -> NDArray:
     size = path.stat().st_size
     if request.option("dtype") is None and size != math.prod(shape):
         raise ValueError(
-            f"its {size} bytes are not one for each value of shape={shape}: pass dtype=, as "
-            "'uint16' or '>f4'"
+            f"its {size} bytes are not one byte for each value of shape={shape}: pass dtype=, such "
+            "as 'uint16' or '>f4'"
         )
     dtype = np.dtype(request.option("dtype") or np.uint8)
     request.slices(shape, dtype)
@@ -77,7 +77,10 @@ def _from_npy_stream(file: IO[bytes], size: int, request: Request) -> NDArray:
         read_header = np.lib.format.read_array_header_1_0
     shape, fortran_order, dtype = read_header(file)
     if dtype.hasobject:
-        raise ValueError("it holds pickled objects, which are never loaded")
+        raise ValueError(
+            "it holds pickled objects, which are never loaded because they can run code: save a "
+            "plain array of numbers"
+        )
     if is_vector := request.is_vector(shape):
         shape = request.shape(math.prod(shape))
     if is_vector or not fortran_order:

@@ -133,13 +133,13 @@ class FileGrid:
         axes = self.upright().axes[::-1][:dim]
         if bent := ["xyz"[axis.along] for axis in axes if axis.bent]:
             raise ValueError(
-                f"its cells are no regular or graded grid of boxes, along {' and '.join(bent)}: "
-                "resample it, or pass pixel_size= to take them for boxes of that size"
+                f"its cells are not a regular or graded grid of boxes, along {' and '.join(bent)}: "
+                "resample it, or pass pixel_size= to treat the cells as boxes of that size"
             )
         sizes = {"xyz"[axis.along]: axis.widths for axis in axes if axis.widths is not None}
         doubt = dim == 3 and self.depth_doubt
         if 0 < len(sizes) < dim:
-            doubt = f"gives its pixels' size along some axes only, {sizes}, so none is taken"
+            doubt = f"gives its pixels' size along some axes only, {sizes}, so no size is used"
         if doubt:
             warn(AmbiguousInputWarning, f"'{file_name}' {doubt}: pass pixel_size= for all axes")
         if len(sizes) != dim:
@@ -166,7 +166,9 @@ class FileGrid:
         if is_turned and not self.customary:
             losses.append("axes that are swapped or reversed")
         if losses:
-            message = f"'{file_name}' has {' and '.join(losses)}, which an array cannot say"
+            message = (
+                f"'{file_name}' has {' and '.join(losses)}, which a plain array cannot represent"
+            )
             warn(IgnoredInputWarning, f"{message}: use `read_scan`")
 
 

@@ -117,7 +117,9 @@ def _direction(coordinate: Any, is_volume: bool) -> int | None:
     """Return the physical axis of a coordinate, by its CF attributes or else by its name."""
     name = text_attribute(coordinate, "axis") or coordinate.name.rpartition("/")[2]
     if is_volume and name.lower() in ("t", "time") and len(coordinate) > 1:
-        raise ValueError("its slices follow one another in time, so it is no volume: pass index=")
+        raise ValueError(
+            "its slices follow one another in time, so it is not a volume: pass index="
+        )
     if "positive" in coordinate.attrs:
         return 2
     return points.direction(name)

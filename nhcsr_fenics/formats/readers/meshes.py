@@ -23,8 +23,8 @@ def read(path: Path, request: Request) -> NDArray:
 
     if path.suffix.lower() not in meshio.extension_to_filetypes:
         raise ValueError(
-            "it is of no kind that is known by its start or its ending. For raw bytes, pass shape= "
-            "and dtype="
+            "its format is not known from its content or its name. For raw bytes, pass shape= and "
+            "dtype="
         )
     check_bytes(path)
     # meshio prints and exits if it cannot parse a file. It also reserves what a header claims.

@@ -103,7 +103,7 @@ def _warn_of_undeclared_nodata(values: NDArray) -> None:
             warn(
                 AmbiguousInputWarning,
                 f"{marked.sum()} pixels hold {extreme:.9g}, which often stands for nodata but is "
-                "taken for a value here: fill them, or leave them out with the mask of `read_scan`",
+                "used as a value here: fill them, or leave them out with the mask of `read_scan`",
             )
 
 

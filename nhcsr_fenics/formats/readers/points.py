@@ -79,7 +79,7 @@ def to_image(names: Sequence[str], read_columns: _ColumnReader, request: Request
     if math.prod(shape) != len(values) or np.bincount(flat_index).max() > 1:
         raise ValueError(
             f"{CUT_OFF}, or its {len(values)} points do not fill a regular grid of shape {shape} "
-            "once"
+            "with each point once"
         )
     request.grid = FileGrid.of(axes, customary=True)
     image = np.empty(len(values))

@@ -135,7 +135,7 @@ def _table(content: str, path: Path, request: Request) -> Array:
     elif points.are_grid_points(values := sheet.matrix()):
         names = [*"xyz"[: values.shape[1] - 1], "A"]
         message = f"the columns of '{path}' are taken for {', '.join(names)}"
-        warn(AmbiguousInputWarning, f"{message}: name them so in a first row")
+        warn(AmbiguousInputWarning, f"{message}: to be sure, name the columns in a first row")
         return points.to_image(names, lambda columns: values[:, columns], request)
     else:
         _refuse_numbering(values, "row")

@@ -60,7 +60,8 @@ def read(path: Path, request: Request) -> NDArray:
             warn(
                 AmbiguousInputWarning,
                 f"'{path}' is marked min-is-white, so viewers show the inverse of its stored "
-                "numbers. The shown ones are taken: pass stored=True or stored=False to choose",
+                "numbers. The shown numbers are used: pass stored=False to confirm that, or "
+                "stored=True for the stored ones",
             )
         scale, offset = tiff_tags.calibration(file, page, request)
         nodata = [float(mark) for mark in page.tags.valueof("GDAL_NODATA", "").split()]
@@ -99,7 +100,9 @@ def _check_axes(series: Any, path: Path, request: Request) -> None:
         return
     # Slices are often mislabelled as channels by tifffile, and as frames in time by ImageJ.
     if stack_axes == ["T"] and series.kind != "imagej":
-        raise ValueError("its frames follow one another in time, so it is no volume: pass index=")
+        raise ValueError(
+            "its frames follow one another in time, so it is not a volume: pass index="
+        )
     if label := {"C": "channels", "T": "frames in time"}.get("".join(stack_axes)):
         message = f"the slices of '{path}' are marked as {label}, and are taken for a volume"
         warn(AmbiguousInputWarning, message)

@@ -94,8 +94,8 @@ def calibration(file: Any, page: Any, request: Request) -> tuple[float, float]:
     if "cf" in imagej and not request.option("stored"):
         if imagej["cf"] != 0:
             raise ValueError(
-                "ImageJ calibrates its values by a curve that is no straight line: convert it to "
-                "32-bit there, or pass stored=True for the stored numbers"
+                "ImageJ calibrates its values by a curve that is not a straight line: convert it "
+                "to 32-bit there, or pass stored=True for the stored numbers"
             )
         scale = imagej.get("c1", 1)
         # ImageJ makes signed 16-bit numbers unsigned before it calibrates them.

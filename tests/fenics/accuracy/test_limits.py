@@ -112,7 +112,7 @@ def test_a_diagonal_wall_leaks_only_with_a_warning():
     script = Script(A + 1e-10, box((8, 8)))
     script.fix(1.0, "left", part=lambda x, y: y > 0.24)
     script.fix(0.0, "right", part=lambda x, y: y < 0.76)
-    with pytest.warns(UserWarning, match="leaks through corners"):
+    with pytest.warns(UserWarning, match="leaks between pixels"):
         nh.correct(script.solve(), A, 4, r=2, **script.forms)
     q = nh.flux(nh.correct(script.solve(), A, 4, **script.forms), conservative=True)
     assert abs(discharge(q, "right")) < 1e-9

@@ -348,9 +348,9 @@ def test_restoring_keeps_the_porosity_and_leaves_no_noise_in_the_solid():
     wall[:, 12:20] = 0
     grey = ndimage.gaussian_filter(wall, 1) + np.random.default_rng(0).normal(0, 0.05, wall.shape)
     assert along_x(nh.Scan(grey.clip(0, 1), pixels="means")) == 0
-    with pytest.warns(UserWarning, match="clip a noisy scan|too thin") as caught:
+    with pytest.warns(UserWarning, match="name the two pure phases|too thin") as caught:
         along_x(nh.Scan(grey - grey.min(), pixels="means"))
-    assert "clip a noisy scan" in str(caught[0].message)
+    assert "name the two pure phases" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("name", ["berea3d.tif", "electrode3d.tif"])

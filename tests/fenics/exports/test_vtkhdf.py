@@ -140,7 +140,7 @@ def test_what_does_not_continue_a_series_is_refused(folder, suffix, kind):
     with pytest.raises(ValueError, match="without this A"):
         nh.TimeSeries(path, A=A, append=True).write(1.0, u)
     nh.write_xdmf(path, u)
-    with pytest.raises(ValueError, match="no TimeSeries"):
+    with pytest.raises(ValueError, match="not written by a TimeSeries"):
         nh.TimeSeries(path, append=True).write(1.0, u)
     if WORLD.rank == 0:
         path.write_text("notes")

@@ -141,7 +141,7 @@ def test_lines_that_lie_within_pixels():
             assert total(nh.flux(u)[0] ** 2 * dx) == pytest.approx(8, rel=0.06)
             assert total(u * dx) == pytest.approx(0.5625, abs=1e-3)
         assert corrector.estimate_error(u_h) < 1e-3
-    with pytest.warns(UserWarning, match="ends within a cell.*6%"):
+    with pytest.warns(UserWarning, match="ends between two nodes.*6%"):
         nh.correct(u_h, A, 8.5, r=1, **script.forms)
     by_default = nh.correct(u_h, A, 8.5, **script.forms)
     assert 8 * total(nh.flux(by_default)[0] * dx) == pytest.approx(8, rel=1e-3)

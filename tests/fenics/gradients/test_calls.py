@@ -109,7 +109,7 @@ def test_an_image_is_known_by_its_array_its_function_or_its_values():
     by_A, by_k, by_m = nh.gradient(mean(u), [ones, model.k, model.m])
     np.testing.assert_array_equal(by_k, by_A)
     assert by_m.min() > 0 and by_m.sum() == pytest.approx(-by_A.sum(), rel=1e-3)
-    with pytest.raises(ValueError, match="values of several images"):
+    with pytest.raises(ValueError, match="equals several images"):
         nh.gradient(mean(u), ones.copy())
     _, (u,) = solved()
     np.testing.assert_array_equal(nh.gradient(mean(u), A.copy()), nh.gradient(mean(u), A))

@@ -71,7 +71,7 @@ def test_copies_multiples_and_changes():
 
     copy.x.array[:] **= 2
     by_hand.x.array[:] *= 3
-    for changed, words in ((copy, "have been changed"), (by_hand, "not one|no result")):
+    for changed, words in ((copy, "have been changed"), (by_hand, "not one|not a result")):
         with pytest.warns(UserWarning, match=words):
             nh.flux(changed, BOARD)
         with pytest.warns(UserWarning, match=words):

@@ -204,8 +204,9 @@ def lone_shape(blocks: list[Block], path: Path, request: Request) -> tuple[int, 
     if is_full and (lengths[0] >= 10 or row_count >= 6):
         warn(
             AmbiguousInputWarning,
-            f"every line of '{path}' is as full as its format {first.form} allows, so a row may "
-            f"run on over several. It is taken for {shape[0]} rows of {shape[1]}: pass shape=",
+            f"every line of '{path}' is as full as its format {first.form} allows, so one row may "
+            f"span several lines. It is read as {shape[0]} rows of {shape[1]}: pass shape= to "
+            "confirm or change that",
         )
     warn_if_row(shape, path)
     return shape

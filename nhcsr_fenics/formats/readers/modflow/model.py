@@ -82,7 +82,7 @@ class Model:
     def path(self, *kinds: str) -> Path | None:
         """Return the file of the first of these types of package that the model has."""
         if {"disv6", "disu6", "disu"} & self.files.keys():
-            raise ValueError("its cells are no regular grid of rows and columns: resample it")
+            raise ValueError("its cells are not a regular grid of rows and columns: resample it")
         names = (self.files[kind] for kind in kinds if kind in self.files)
         return next((named_file(name, "its name file", *self.folders) for name in names), None)
 
