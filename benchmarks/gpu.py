@@ -1,4 +1,4 @@
-"""Check the GPU against the CPU, time both beside TauFactor, and print the table of docs/gpu.md.
+"""Check the GPU against the CPU, time both beside TauFactor, and print the table.
 
 python benchmarks/gpu.py [--pores SCAN.tif] [--only WORD ...] [--side 96]
 

@@ -1,4 +1,4 @@
-"""Features below a pixel on graded meshes, as in docs/accuracy.md.
+"""Features below a pixel on graded meshes, as in docs/measurements/accuracy.md.
 
 python -m benchmarks.graded              The standard features, with times.
 python -m benchmarks.graded FIRST LAST   The drawn problems with seeds from FIRST up to LAST.

@@ -1,4 +1,4 @@
-"""The tables and the figures of docs/speed.md, from what `speed.py` measured."""
+"""The tables and the figures of `speed.py`, from what it measured."""
 
 import collections
 

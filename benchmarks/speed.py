@@ -1,4 +1,4 @@
-"""Time `correct` beside tuned fine solves, print the tables of docs/speed.md, and draw its figures.
+"""Time `correct` beside tuned fine solves, print the tables, and draw its figures.
 
 python benchmarks/speed.py [--quick] [--only PART ...]
 

@@ -1,4 +1,4 @@
-"""Plain solves with `upscale` beside those with the cells' means, as in docs/upscale.md.
+"""Plain solves with `upscale` beside those with the cells' means.
 
 python -m benchmarks.upscale FOLDER [coarse] [fine] [volumes] [times]
 

@@ -1,4 +1,4 @@
-"""Time `tortuosity` beside other tools on two cores, and print the tables of docs/volumes.md.
+"""Time `tortuosity` beside other tools on two cores, and print the tables.
 
 python benchmarks/volumes.py FOLDER [--sizes 64 128]
 

@@ -31,6 +31,7 @@ for step in range(1, 21):
     u = corrector(u_h, L=L, replace={old: u})  # The fine step starts from the last fine result.
     old.x.array[:] = u_h.x.array
     series.write(step * float(dt), u)
+nh.plot(u_h, u, A=A, titles=["coarse", "corrected"], path="out/heat.png")
 
 for name, field in ("coarse", u_h), ("corrected", u):
     stored = integral(field * ufl.dx)

@@ -38,6 +38,7 @@ def solve(cells):
 
 p_h, a, L, bcs = solve(32)
 p = nh.correct(p_h, A, alpha=16, a=a, L=L, bcs=bcs)  # The one line.
+nh.plot(p_h, p, A=A, titles=["coarse", "corrected"], path="out/own_script.png")
 
 for name, field in ("coarse", p_h), ("corrected", p), ("reference", solve(512)[0]):
     k = fem.Function(fem.functionspace(field.function_space.mesh, ("DG", 0)))

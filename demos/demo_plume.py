@@ -61,6 +61,7 @@ fine_flux = nh.flux(head, conservative=True)
 solute = nh.correct(solute_h, None, 16, **transport(V, q), replace={q: fine_flux})
 solute.name = "solute"
 nh.write_xdmf("out/plume.xdmf", solute, A=A)
+nh.plot(solute_h, solute, A=A, titles=["coarse", "corrected"], path="out/plume.png")
 
 for name, field in ("coarse", solute_h), ("corrected", solute), ("fine", plain(256)[2]):
     stored = integral(field * dx)

@@ -1,4 +1,4 @@
-"""The demos and the manual's snippets, run as users run them."""
+"""The demos, run as users run them."""
 
 import re
 
@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from PIL import Image
 
-import nhcsr_fenics as nh
 from tests.support.launch import ROOT, launch
 from training import finite_volumes
 
@@ -119,22 +118,3 @@ def test_calibration(tmp_path):
     start, end = numbers("misfit", out)
     assert end < start / 100 and numbers("correlation", out)[0] > 0.8
     assert Image.open(tmp_path / "out" / "calibration.png").width > 1000
-
-
-def test_the_manuals_snippets(tmp_path):
-    """All pages' Python blocks, in order, make one program."""
-    pages = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    blocks = [
-        block
-        for page in pages
-        for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
-    ]
-    assert len(blocks) >= 5
-    (tmp_path / "docs").symlink_to(ROOT / "docs")
-    launch("-W", "error::UserWarning", "-c", "\n".join(blocks), ranks=2, cwd=tmp_path)
-    assert "u" in meshio.read(tmp_path / "out" / "u.xdmf").point_data
-
-
-def test_the_api_page_has_every_public_name():
-    page = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in nh.__all__ if not re.search(f"`{name}[(`]", page)] == []

@@ -52,7 +52,7 @@ def paper_media(random_count: int) -> dict[str, list[Array]]:
 
 
 def scans(folder: Path) -> dict[str, Array]:
-    """The whole public scans that docs/accuracy.md credits."""
+    """The whole public scans that docs/measurements/accuracy.md credits."""
     return {
         "Berea": nh.read_coefficient(folder / "berea.png", phases={0: 100, 255: 1}),
         "soil": nh.read_coefficient(folder / "soil.tif", threshold=128, phases=(100, 1)),

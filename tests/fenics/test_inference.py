@@ -102,7 +102,7 @@ def test_smooth_source(case, how, dirichlet):
 
 @pytest.mark.parametrize(("kind", "bar"), [(QUADS, BAR), (TRIANGLES, [0.01, 0.05])])
 def test_piecewise_constant_source(case, kind, bar):
-    # Triangles leave a jump smeared over a cell, as docs/use.md says.
+    # Triangles leave a jump smeared over a cell.
     s, t = np.meshgrid(*[(np.arange(96) + 0.5) / 96] * 2)
     case = case.but(f=box(s, t) - 2 * box(s + 0.25, t + 0.5))
     check(case, case.solve(24, "arithmetic", kind=kind), bar=bar)

@@ -19,6 +19,16 @@ def launch(*arguments, ranks=None, cwd=ROOT, timeout=120, status=0):
 
     A status of None stands for any but 0.
     """
+    mpirun = [shutil.which("mpirun", path=PATH), "-n", str(ranks)] if ranks else []
+    return _run([*mpirun, sys.executable, *map(str, arguments)], cwd, timeout, status)
+
+
+def launch_shell(line, cwd, timeout):
+    """Run a line as a user would type it, and check that it succeeds."""
+    return _run(["bash", "-c", line], cwd, timeout, 0)
+
+
+def _run(command, cwd, timeout, status):
     # This process has started MPI, and its traces in the environment would confuse a new job.
     environment = {
         name: value
@@ -33,8 +43,6 @@ def launch(*arguments, ranks=None, cwd=ROOT, timeout=120, status=0):
         "OMPI_MCA_mpi_yield_when_idle": "1",
         "OMPI_MCA_btl": "self,sm",
     }
-    mpirun = [shutil.which("mpirun", path=PATH), "-n", str(ranks)] if ranks else []
-    command = [*mpirun, sys.executable, *map(str, arguments)]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(
         command, cwd=cwd, env=environment, text=True, start_new_session=True, **pipes

@@ -1,4 +1,4 @@
-"""Rebuild tables or plots of docs/experiments.md. Runs that are missing are trained first.
+"""Rebuild the tables or plots of the experiments. Runs that are missing are trained first.
 
 python -m training.experiments main
 """
