@@ -115,7 +115,7 @@ def leaves(expression: Expr) -> list[Leaf]:
         if isinstance(leaf.terminal, nodes.ConstantValue):
             return []
         return [leaf]
-    _numpy_operator(expression)
+    numpy_operator(expression)
     return [leaf for operand in expression.ufl_operands for leaf in leaves(operand)]
 
 
@@ -130,7 +130,7 @@ def translated(expression: Expr, read_leaf: Callable[[Leaf], Any] | None = None)
     leaf = leaf_of(expression)
     if leaf is None:
         operands = [translated(operand, read_leaf) for operand in expression.ufl_operands]
-        return applied(_numpy_operator(expression), operands)
+        return applied(numpy_operator(expression), operands)
     if isinstance(leaf.terminal, nodes.ConstantValue):
         return float(expression)
     if isinstance(leaf.terminal, nodes.Constant):
@@ -154,7 +154,8 @@ def product(*factors: Any) -> Any:
     return functools.reduce(lambda a, b: applied(np.multiply, [a, b]), needed or [1.0])
 
 
-def _numpy_operator(expression: Expr) -> Callable[..., Any]:
+def numpy_operator(expression: Expr) -> Callable[..., Any]:
+    """Return the NumPy function that does what an expression's outermost operator does."""
     kind = type(expression)
     if kind in _OPERATORS:
         return _OPERATORS[kind]

@@ -255,7 +255,8 @@ class Snapshot:
         terminal, component, derivatives = leaf
         box = self.box
         if isinstance(terminal, ufl.SpatialCoordinate):
-            return Analytic(lambda axes: box.coordinates(axes)[component[0]])
+            coordinate = Analytic(lambda axes: box.coordinates(axes)[component[0]])
+            return self._fields.setdefault((terminal, component), coordinate)
         if isinstance(terminal, ufl.FacetNormal) and side is not None and not derivatives:
             axis = box.dim - 1 - component[0]
             if side == OUTLINE:

@@ -6,18 +6,12 @@ from typing import Any, NamedTuple
 
 import ufl
 from ufl import classes as nodes
-from ufl.algorithms import extract_type
-from ufl.checks import is_cellwise_constant
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...runtime.errors import UnsupportedTerm
 from .expressions import Expr, leaf_of, leaves, lowered, translated
 from .regions import Region, region_of
 
-MOVING_JUMP = (
-    "a Constant in wrt is in the condition of a ufl.conditional, where it moves a jump and has no "
-    "gradient: use a smooth step such as tanh, or max_value for a kink"
-)
 _UNSUPPORTED_MEASURES = {
     "interior_facet": "an integral over interior facets, dS",
     "vertex": "a point term, dP. Pass a well as point_sources=",
@@ -71,15 +65,7 @@ def coefficients_of(*forms: Any) -> list[ufl.Coefficient]:
 
 
 def by_constant(form: ufl.Form, constant: Expr, component: tuple[int, ...]) -> ufl.Form:
-    """Differentiate a form by one component of a Constant, which `ufl.derivative` does not do.
-
-    Raises:
-        ValueError: If the Constant is compared with something that varies within cells.
-    """
-    for condition in extract_type(form, nodes.Condition):
-        terminals = set(traverse_unique_terminals(condition))
-        if constant in terminals and not all(map(is_cellwise_constant, terminals)):
-            raise ValueError(MOVING_JUMP)
+    """Differentiate a form by one component of a Constant, which `ufl.derivative` does not do."""
     variable = ufl.variable(constant)
     integrals = []
     for integral in form.integrals():

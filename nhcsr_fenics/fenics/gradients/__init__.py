@@ -14,4 +14,5 @@ Each call leaves a *tape* with its solution, which holds R as the call had it. S
 1. `functional.py` finds the loads of J, and its explicit derivatives.
 2. `on_grid.py` and `on_mesh.py` have the two kinds of tape, which solve for p and differentiate R.
 3. `chain_rule.py` differentiates the user's expressions, and `totals.py` adds up the answer.
+4. `jumps.py` refuses an expression for which the chain rule would be wrong.
 """

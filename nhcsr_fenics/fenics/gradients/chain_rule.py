@@ -11,11 +11,9 @@ from typing import Any
 import numpy as np
 
 from ...grid.fields import Field, Formula, Interpolant, formula
-from ...grid.piecewise import Piecewise
 from ..forms.expressions import product
 from ..forms.snapshot import Origins
 from ..forms.sources import ConstantSource, Variable
-from ..forms.terms import MOVING_JUMP
 
 _COMPLEX_STEP = 1e-8
 _COMPARISONS = (np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal)
@@ -63,10 +61,7 @@ def derivative(value: Any, variable: Variable, origins: Origins) -> Any:
     if isinstance(value, Interpolant):
         return _of_interpolant(value, variable, origins)
     operator, operands = value
-    is_constant = isinstance(variable.source, ConstantSource)
-    if operator in _COMPARISONS and is_constant and _varies(value, apart_from=Piecewise):
-        raise ValueError(MOVING_JUMP)
-    if operator in _COMPARISONS or operator in _LOGICAL:
+    if operator in _COMPARISONS or operator in _LOGICAL:  # `jumps.py` has checked that this holds.
         return 0.0
     changes = [derivative(operand, variable, origins) for operand in operands]
     if operator is np.where:
@@ -104,16 +99,9 @@ def _of_interpolant(value: Interpolant, variable: Variable, origins: Origins) ->
         return value._replace(field=change)
     if value.derivative is not None and is_constant:
         return 0.0
-    if value.derivative is not None and _varies(change):
+    if value.derivative is not None and isinstance(change, Field):
         raise ValueError(
             f"there is no gradient through the slope of {value.name}: write its expression into "
             "the form"
         )
     return change
-
-
-def _varies(value: Any, apart_from: type | tuple = ()) -> bool:
-    """Tell whether a value holds any field, other than those of some kinds."""
-    if isinstance(value, Formula):
-        return any(_varies(operand, apart_from) for operand in value.operands)
-    return isinstance(value, Field) and not isinstance(value, apart_from)

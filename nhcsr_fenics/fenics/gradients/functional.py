@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.algorithms.analysis import extract_type
-from ufl.classes import Condition
+from ufl.algorithms import expand_derivatives
 
 from ...runtime import checks
 from ...runtime.parallel import package_comm, raise_collectively
@@ -26,6 +24,7 @@ from ..functions.origins import match
 from ..meshes.requirements import owned_values
 from ..meshes.spaces import new_function
 from ..on_mesh.level import assembled
+from .jumps import check_integrals
 from .pixels import through_coefficient
 from .totals import Totals
 
@@ -59,11 +58,10 @@ class Functional:
 
     def pull_back(self, totals: Totals) -> None:
         """Add J's derivatives to the totals, as loads for the results."""
+        self._check_jumps(totals)
         for w, source in self._functions.items():
             if not totals.wants(source):
                 continue
-            if isinstance(source, ResultSource):
-                self._check_no_jump(w)
             form = self._compiled(ufl.derivative(self._J, w))
             if form is None:
                 continue
@@ -89,14 +87,16 @@ class Functional:
                     if form is not None:
                         totals.add(Variable(source, component), fem.assemble_scalar(form))
 
-    def _check_no_jump(self, u: fem.Function) -> None:
-        """Refuse a result in a condition, since UFL's derivative leaves out that a jump moves."""
-        if any(u in extract_coefficients(test) for test in extract_type(self._J, Condition)):
-            raise ValueError(
-                f"the result '{u.name}' is in the condition of a ufl.conditional in J, where it "
-                "may move a jump: use a smooth step such as tanh, or max_value, min_value or abs "
-                "for a kink"
-            )
+    def _check_jumps(self, totals: Totals) -> None:
+        sources: dict[Any, Source] = {**self._functions, **self._constants}
+        wanted = {terminal for terminal, source in sources.items() if totals.wants(source)}
+        values = {w: w.x.array for w in self._J.coefficients()}
+        values |= {constant: constant.value for constant in self._constants}
+        integrals = [
+            ((part.integral_type(), part.subdomain_id()), part.integrand())
+            for part in self._J.integrals()
+        ]
+        check_integrals(self.comm, integrals, wanted, values)
 
     def _compiled(self, form: ufl.Form) -> Any:
         """Compile a derivative of J, or return None if it is zero."""

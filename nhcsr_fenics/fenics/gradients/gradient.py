@@ -69,7 +69,8 @@ def gradient(J: ufl.Form | Mapping[fem.Function, ArrayLike], wrt: Any) -> Any:
         - A volume or a Python function in `replace=` has changed since the call. These two are not
           copied.
         - J or a later problem holds `flux` or `cell_means` of a result that depends on `wrt`.
-        - A `ufl.conditional` has a jump that moves when `wrt` changes.
+        - A `ufl.conditional` or `ufl.sign` in J or in the forms has a jump that moves when `wrt`
+          changes. A kink, at which the branches meet, is fine. So is a jump that u never reaches.
         - An image or an earlier result gives Dirichlet values.
         - The problem has a `Scan` of samples or means, or `model="paper"`.
 
@@ -96,7 +97,7 @@ def gradient(J: ufl.Form | Mapping[fem.Function, ArrayLike], wrt: Any) -> Any:
     for solution in solutions:
         sources = solution.tape.sources()
         if any(map(totals.wants, sources)):
-            solution.tape.check()
+            solution.tape.check(totals)
             _check_results(sources, totals)
             totals.loads[solution] = solution.tape.no_load(solution)
     _check_results(functional.sources, totals)

@@ -87,9 +87,9 @@ class GridTape(Tape):
             answer.plan.A, problem.box, sides, inside=problem.inside, outline=problem.outline
         )
 
-    def check(self) -> None:
+    def check(self, totals: Totals) -> None:
         check_differentiable(self._plan)
-        super().check()
+        super().check(totals)
 
     def no_load(self, solution: Solution) -> GridLoad:
         return GridLoad(solution)

@@ -36,6 +36,7 @@ from ..on_mesh.newton import Jacobian
 from ..on_mesh.solution import MeshSolution
 from ..on_mesh.system import MeshProblem
 from .chain_rule import derivative, variables_in
+from .jumps import check_integrals
 from .pixels import PixelShares, through_upscaling
 from .tape import Tape
 from .totals import Totals
@@ -111,6 +112,9 @@ class MeshTape(Tape):
     def pull_back(self, solution: MeshSolution, totals: Totals, cache: Cache) -> None:
         system = solution.system
         level = solution.level
+        terminals = {w for w, source in self._sources.items() if totals.wants(source)}
+        values = {w: function.x.array for w, function in system.functions.items()} | self._numbers
+        check_integrals(self.comm, system.forms.stated, terminals | {system.forms.u}, values)
         load = level.summed_at_dofs(totals.loads[solution].by_piece)
         p = self._adjoint(solution, load)
         for terminal, source in self._sources.items():

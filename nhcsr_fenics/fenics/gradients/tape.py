@@ -13,6 +13,7 @@ from ...runtime.parallel import fingerprint
 from ..forms.recording import RecordedCall
 from ..forms.sources import ConstantSource, ImageSource, Source, Variable, WatchedCallable
 from .chain_rule import derivative, variables_in
+from .jumps import check_call
 from .totals import Totals
 
 _numbers = itertools.count()
@@ -58,10 +59,11 @@ class Tape(abc.ABC):
             cache: Keeps the set-up of the pixel grid from one step to the next.
         """
 
-    def check(self) -> None:
+    def check(self, totals: Totals) -> None:
         """Raise ValueError if the call has no gradient, or if its image has changed since."""
         if self._call.obstacle:
             raise ValueError(self._call.obstacle)
+        check_call(self.comm, self._call, totals.wants)
         for source in dict.fromkeys(self.sources()):
             if not isinstance(source, ImageSource) or source.image is None:
                 continue

@@ -82,6 +82,7 @@ class Forms:
         means: For each Function of cell means, its expression of images, and whether that counts
             only where the medium conducts.
         tensors: For each Function of upscaled tensors, its entries, and whether it is u's.
+        stated: The region and the integrand of each of the user's integrals, in those terminals.
         conducting: A Function for the part of each cell that is not solid.
         regions: For each tagged measure, its type, its tags and their values. The measure's number
             in these forms is its place in the list.
@@ -108,9 +109,11 @@ class Forms:
 
         self._cells: list[tuple[CellIntegrand, ufl.Measure]] = []
         self._facets: list[tuple[Expr, ufl.Measure]] = []
+        self.stated: list[tuple[Hashable, Expr]] = []
         for sign, form in equation.forms:
             for integral in form.integrals():
                 integrand = sign * self._restated(integral.integrand(), replaces=True)
+                self.stated.append(((integral.integral_type(), integral.subdomain_id()), integrand))
                 measure = self._measure(integral, form, integrand)
                 if integral.integral_type() == "cell":
                     self._cells.append((sorted_integrand(integrand, self.u, substitutes), measure))

@@ -64,6 +64,7 @@ class LevelSystem:
 
     Attributes:
         u: The unknown, at which all forms are evaluated.
+        functions: The Function that is bound to each of the forms' coefficients.
         dirichlet: The Dirichlet value of each dof, with the ghosts, or NaN if the dof is free.
         well_loads: `[piece, dof]`: the loads of the point sources, or None.
         conducting: The part of each cell that is not solid.
@@ -78,7 +79,7 @@ class LevelSystem:
         self.u = new_function(level.V, "u")
         self.conducting = level.cellwise(np.ones(len(level.view.nodes)))
         self.connected = self.conducting
-        self._functions = {forms.u: self.u, forms.conducting: self.conducting}
+        self.functions = {forms.u: self.u, forms.conducting: self.conducting}
         self._constants = {}
         self._entities = self._integration_entities()
         images = {}
@@ -87,7 +88,7 @@ class LevelSystem:
             if isinstance(data, PlacedImage):
                 images[terminal] = data
             elif isinstance(data, Pointwise):
-                self._functions[terminal] = self._interpolated(data, terminal.ufl_shape)
+                self.functions[terminal] = self._interpolated(data, terminal.ufl_shape)
             else:
                 terminal.value = data  # Expressions of images read their Constants from here.
                 self._constants[terminal] = fem.Constant(level.mesh, data.astype(float))
@@ -101,7 +102,7 @@ class LevelSystem:
 
     def form(self, name: str, *spaces: fem.FunctionSpace) -> fem.Form:
         """Bind the form of that name to this level's data, and to the spaces of its arguments."""
-        data = self._entities, self._functions, self._constants
+        data = self._entities, self.functions, self._constants
         return fem.create_form(self.forms.compiled(name), list(spaces), self.level.mesh, *data)
 
     def vector(self, name: str, V: fem.FunctionSpace) -> fem.Function:
@@ -124,8 +125,8 @@ class LevelSystem:
                 rank's part of a number.
             component: The component of a Constant.
         """
-        spaces = [self._functions[w].function_space] if w in self._functions else []
-        data = self._entities, self._functions | {self.forms.p: p}, self._constants
+        spaces = [self.functions[w].function_space] if w in self.functions else []
+        data = self._entities, self.functions | {self.forms.p: p}, self._constants
         form = fem.create_form(self.forms.sensitivity(w, component), spaces, self.level.mesh, *data)
         if not spaces:
             return fem.assemble_scalar(form)
@@ -173,12 +174,12 @@ class LevelSystem:
             if where_conducting:
                 values = values * ~is_void
             values = values.reshape(*function.ufl_shape, *values.shape[1:])
-            self._functions[function] = media.means(level, PlacedImage(values, box))
+            self.functions[function] = media.means(level, PlacedImage(values, box))
         if is_void.any():
             # A solid pixel has no source, unless another material conducts in its place.
             dim = is_void.ndim
             no_tensor = level.cellwise(np.zeros((len(level.view.nodes), dim, dim)))
-            self._functions |= dict.fromkeys(coefficients, no_tensor)
+            self.functions |= dict.fromkeys(coefficients, no_tensor)
             has_other = level.routes.to_cells(self.cell_sums().conductivity != 0)
             is_open = level.cellwise(1.0 * has_other).x.array > 0
             box = coefficients[of_unknown[0]].box
@@ -187,7 +188,7 @@ class LevelSystem:
                 pores = media.means(level, PlacedImage(is_pore.astype(float), box))
                 part.x.array[:] = np.where(is_open, 1, pores.x.array)
         for K, image in coefficients.items():
-            self._functions[K] = media.tensors(level, image, A)
+            self.functions[K] = media.tensors(level, image, A)
 
     def _integration_entities(self) -> dict[Any, list]:
         """Find the cells or facets of each tagged measure."""

@@ -8,7 +8,17 @@ from dolfinx import fem
 from ufl import dx, grad, inner
 
 import nhcsr_fenics as nh
-from tests.support.differences import Model, advected, every_term, flow, misfit, steps
+from tests.support.differences import (
+    Model,
+    advected,
+    errors,
+    every_term,
+    flow,
+    gradients_of,
+    misfit,
+    plain_value,
+    steps,
+)
 from tests.support.plain import FLOW, Case, nodal, random_medium, smooth_field
 from tests.support.stated import box, total
 
@@ -222,7 +232,7 @@ def test_what_has_no_gradient_is_refused_by_name():
         (mean(u), 1.0, TypeError, "wrt must be"),
         (mean(u), model.named["f"].value, TypeError, "not its value"),
         (fem.form(mean(u)), A, TypeError, "is compiled"),
-        (ufl.conditional(u > 0.3, 1.0, 0.0) * dx, A, ValueError, "may move a jump"),
+        (ufl.conditional(u > 0.3, 1.0, 0.0) * dx, A, ValueError, "moves a jump"),
         (ufl.sqrt(u - 0.1) * dx, A, ValueError, "derivative of J by 'u' is not finite"),
     ]:
         with pytest.raises(kind, match=cause):
@@ -252,6 +262,62 @@ def test_a_constant_that_moves_a_jump_is_refused():
         model, (u,) = solved(problem)
         with pytest.raises(ValueError, match="moves a jump"):
             nh.gradient(mean(u), model.named["edge"])
+
+
+def with_uptake(rate):
+    """A nonlinear problem with the reaction `rate(model, u)`, in which u runs from 0 to 0.2."""
+
+    def problem(s):
+        flow(s)
+        s.F = s.k * inner(grad(s.u_h), grad(s.v)) * dx + rate(s, s.u_h) * s.v * dx - s.L
+
+    return problem
+
+
+@pytest.mark.parallel
+@BOTH_SOLVERS
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda s, u: 0.1 * ufl.sign(u - 0.1),
+        lambda s, u: ufl.conditional(ufl.And(u > 0.1, abs(s.x[0] - 0.4) < 1e-5), 1, 0) + u**2,
+    ],
+)
+def test_a_jump_in_the_unknown_is_refused(solver, rate):
+    _, (u,) = solved(solver(with_uptake(rate)))
+    with pytest.raises(ValueError, match="moves a jump"):
+        nh.gradient(mean(u), A)
+
+
+@BOTH_SOLVERS
+def test_a_jump_in_an_earlier_result_is_refused_if_that_depends_on_wrt(solver):
+    def switched(s):
+        steps(s)
+        s.L += ufl.conditional(s.old > 0.1, s.parameter("heater", 1.0), 0) * s.v * dx
+
+    model, states = solved(solver(switched))
+    with pytest.raises(ValueError, match="moves a jump"):
+        nh.gradient(mean(states[1]), A)
+    assert nh.gradient(mean(states[0]), model.named["heater"]) == 0
+
+
+@pytest.mark.parallel
+@BOTH_SOLVERS
+def test_kinks_and_jumps_that_are_never_reached_have_gradients(solver):
+    def rate(s, u):
+        excess = u - s.parameter("level", 0.1) * s.x[1]
+        drain = ufl.conditional(excess > 0, 4 * excess, 0) + ufl.sign(u - 0.1) * (u - 0.1)
+        return drain + ufl.conditional(u > 50, 1, 0)
+
+    def kinked(states):
+        return ufl.conditional(states[0] > 0.1, states[0] - 0.1, 0) * dx(degree=4)
+
+    problem = solver(with_uptake(rate))
+    values = {"A": A}
+    gradients = gradients_of(problem, values, box((4, 4)), 8, kinked, tol=1e-6)
+    plain = plain_value(problem, box((32, 32)), functional=kinked)
+    by_case = errors({name: gradients[name] for name in ("level", "f")}, plain, values)
+    assert max(by_case.values()) < 0.01
 
 
 @pytest.mark.parametrize("options", [{"pixels": "samples"}, {"pixels": "means"}, {}])
