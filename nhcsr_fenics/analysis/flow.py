@@ -176,7 +176,8 @@ class Flow:
             section: For a volume, the axis that the section cuts across and the index of its layer
                 of pixels, such as `("z", 40)`. An axis alone, such as `"z"`, takes the middle
                 layer. By default the section runs along the flow, through the middle.
-            unit: The name of the scan's unit of length, such as `"mm"`, for the labels of the axes.
+            unit: The name of the unit of length, such as `"mm"`, for the labels of the axes. The
+                default is the `unit` of the `Scan`.
 
         Returns:
             The Matplotlib figure on rank 0, and None on the other ranks.
@@ -198,7 +199,7 @@ class Flow:
         figure = None
         with raise_collectively(self._comm):
             if self._comm.rank == 0:
-                view = flow_picture.View(box, cells, unit, self._scan.inside())
+                view = flow_picture.View(box, cells, unit or self._scan.unit, self._scan.inside())
                 figure = flow_picture.figure(view, self._A, u, speed, self.axis, cut)
         panels.save(self._comm, figure, path)
         return figure

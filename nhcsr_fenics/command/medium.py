@@ -125,7 +125,7 @@ def read_medium(args: argparse.Namespace) -> Medium:
             if mask is not None:
                 A[~mask] = 0
             meaning = {"pixels": args.pixels, "phases": pure_phases(phases, args.pixels)}
-            return Scan(A, pixel_size=sizes, origin=origin, mask=mask, **meaning)
+            return Scan(A, pixel_size=sizes, origin=origin, unit=file.unit, mask=mask, **meaning)
 
     phases = args.phases
     threshold = args.threshold

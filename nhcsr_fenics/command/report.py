@@ -34,7 +34,8 @@ def as_lines(medium: Medium, results: dict[str, Any], seconds: float) -> str:
     A = selected(A, medium.scan.inside())
     lines = [f"image: {_size(medium.shape[::-1])} pixels, A from {A.min():g} to {A.max():g}"]
     if medium.sized_by in ("file", "--pixel-size"):
-        lines.append(f"pixel size: {' x '.join(map(_range, medium.widths[::-1]))}")
+        sizes = " x ".join(map(_range, medium.widths[::-1]))
+        lines.append(f"pixel size: {sizes} {medium.scan.unit}".rstrip())
     if medium.threshold is not None:
         lines.append(f"threshold: {_rounded(medium.threshold)}")
     elif medium.scan.pixels == "means" and medium.phases:
@@ -89,6 +90,7 @@ def as_json(
         "axes": list("xyz"[: medium.dim]),
         "pixels": medium.shape[::-1],
         "pixel_size": medium.scan.pixel_size if medium.sized_by else None,
+        "unit": medium.scan.unit or None,
         "pixel_size_from": medium.sized_by,
         "pixels_are": args.pixels,
         "crop": [[part.start, part.stop] for part in medium.crop[::-1]],

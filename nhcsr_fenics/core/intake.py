@@ -112,7 +112,7 @@ def _two_phase_image(
     shares[shares < _ROUNDING] = 0
     shares[shares > 1 - _ROUNDING] = 1
     greys = Greys(shares)
-    if doubt := greys.doubt(are_phases_named=scan._phases is not None):
+    if doubt := greys.doubt(are_phases_named=scan.given_phases is not None):
         warn(AmbiguousInputWarning, doubt)
     is_restored = not greys.is_sharp()
     if is_restored:

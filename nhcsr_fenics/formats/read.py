@@ -114,7 +114,7 @@ def read_coefficient(
         components = _read_components(Path(path), key, options, volume, upright=False)
         values, request = components[0]
         request.grid.check_fits_array(values.shape, str(path))
-        A = Unmapped(components, None, None).mapped(phases, threshold, None, "blocks")
+        A = Unmapped(components).mapped(phases, threshold, None, "blocks")
         return Scan(A).values
 
 
@@ -176,7 +176,9 @@ def read_scan(
             as a viewer shows them.
 
     Returns:
-        A `Scan`. Its `pixel_size` and `origin` are None if the file does not state them.
+        A `Scan`. Its `pixel_size` and `origin` are None if the file does not state them. Its `unit`
+        is the file's unit of length, such as `"µm"`. That is an empty string if the file names no
+        unit, or if you pass `pixel_size`.
 
     Raises:
         FileNotFoundError: If there is no file at the path.
@@ -194,6 +196,7 @@ def read_scan(
             A,
             pixel_size=file.pixel_size,
             origin=file.origin,
+            unit=file.unit,
             mask=mask,
             pixels=pixels,
             phases=pure_phases(phases, pixels),
@@ -207,11 +210,13 @@ class Unmapped(NamedTuple):
         components: One array for a scalar, or the diagonal of a tensor in the order x, y, z.
         pixel_size: The sizes along x, y and z as in `Scan`, or None if they are not known.
         origin: The lowest corner in the same order, or None if it is not known.
+        unit: The unit of the file's own sizes, or an empty string.
     """
 
     components: list[_Component]
-    pixel_size: Sizes | None
-    origin: tuple[float, ...] | None
+    pixel_size: Sizes | None = None
+    origin: tuple[float, ...] | None = None
+    unit: str = ""
 
     @classmethod
     def read(
@@ -232,13 +237,17 @@ class Unmapped(NamedTuple):
                 f"'{path}' has oblique axes. They are kept in stored order, so x, y and z are the "
                 "axes of the array and not of the world, and the file's origin is dropped",
             )
+        unit = ""
         if pixel_size is None:
             pixel_size = grid.pixel_size(values.ndim, str(path))
+            unit = grid.unit
         sizes = pixel_sizes(pixel_size, values.shape)
         if len(components) == 3 and not grid.customary:
             # The keys name the components along the stored axes, so they turn with those axes.
             components = [components[2 - axis] for axis in grid.order[::-1]]
-        return cls(components, sizes, None if sizes is None else grid.origin(values.ndim))
+        if sizes is None:
+            return cls(components)
+        return cls(components, sizes, grid.origin(values.ndim), unit)
 
     @property
     def values(self) -> NDArray:

@@ -49,6 +49,11 @@ class Scan:
         phases: For `pixels="means"`, the conductivities of the two pure phases, with the lower one
             first. Noise may carry the values beyond these two, even below 0, and blur may keep the
             values from reaching them. The default is the least and the largest value in the sample.
+        unit: The name of the unit of `pixel_size` and `origin`, such as `"mm"`. It only labels
+            pictures and reports, and converts nothing. The default is an empty string.
+
+    Attributes:
+        given_phases: The argument `phases` as it was passed, which may be None.
 
     Raises:
         TypeError: If the values are not real numbers, or if the mask is not boolean.
@@ -72,8 +77,6 @@ class Scan:
         it is.
     """
 
-    _phases: tuple[float, float] | None = None
-
     def __init__(
         self,
         values: ArrayLike,
@@ -83,15 +86,19 @@ class Scan:
         mask: ArrayLike | str | None = None,
         pixels: str = "blocks",
         phases: tuple[float, float] | None = None,
+        unit: str = "",
     ) -> None:
         self.values = _checked_array(values)
-        shape = _pixel_shape(self.values.shape)
+        shape = _pixel_shape(self.shape)
         self.pixel_size = pixel_sizes(pixel_size, shape)
         self.origin = _origin(origin, len(shape))
         if self.origin is not None and self.pixel_size is None:
             raise ValueError(
                 "origin= needs pixel_size=, since a scan without a pixel size spans the whole mesh"
             )
+        if not isinstance(unit, str) or (unit and self.pixel_size is None):
+            raise ValueError(f"unit= must name the unit of a pixel_size=, such as 'mm': {unit!r}")
+        self.unit = unit
         inside = sample(mask, shape, self.pixel_size)
         self.mask = mask if isinstance(mask, str) else inside
         self.pixels = meaning(pixels)
@@ -99,9 +106,18 @@ class Scan:
             raise ValueError(f"pixels='{pixels}' needs a number in each pixel, and not a tensor")
         if pixels != "blocks" and any(np.ndim(size) for size in self.pixel_size or ()):
             raise ValueError(f"pixels='{pixels}' needs pixels of one size along each axis")
-        if phases is not None:
-            self._phases = _checked_phases(phases, pixels)
+        self.given_phases = None if phases is None else _checked_phases(phases, pixels)
         _check_values(self.values, inside, allows_negative=phases is not None)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of `values`, which is `(ny, nx)` or `(nz, ny, nx)` unless they are tensors."""
+        return self.values.shape
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes of `values`."""
+        return self.values.ndim
 
     @property
     def phases(self) -> tuple[float, float] | None:
@@ -109,14 +125,14 @@ class Scan:
 
         It is None unless `pixels` is `"means"`.
         """
-        if self._phases is not None or self.pixels != "means":
-            return self._phases
+        if self.given_phases is not None or self.pixels != "means":
+            return self.given_phases
         counted = selected(self.values, self.inside())
         return float(counted.min()), float(counted.max())
 
     def __getitem__(self, key: Any) -> "Scan":
         """Crop by ranges in array order. One whole number takes a 2D section of a volume."""
-        shape = _pixel_shape(self.values.shape)
+        shape = _pixel_shape(self.shape)
         picks = _picks(key, shape)
         index = tuple(slice(k.start, k.stop) if isinstance(k, range) else k for k in picks)
         # These are the ranges along the remaining axes, by their number in the order x, y, z.
@@ -138,7 +154,13 @@ class Scan:
         if phases is not None and phases[0] == phases[1]:
             phases = None
         return Scan(
-            values, pixel_size=sizes, origin=origin, mask=mask, pixels=self.pixels, phases=phases
+            values,
+            pixel_size=sizes,
+            origin=origin,
+            mask=mask,
+            pixels=self.pixels,
+            phases=phases,
+            unit=self.unit,
         )
 
     def inside(self) -> Mask | None:
@@ -148,18 +170,19 @@ class Scan:
             A boolean array `[y, x]` or `[z, y, x]` that is true in the sample, or None if the scan
             has no mask.
         """
-        return sample(self.mask, _pixel_shape(self.values.shape), self.pixel_size)
+        return sample(self.mask, _pixel_shape(self.shape), self.pixel_size)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
         return np.array(self.values, dtype, copy=copy)
 
     def __repr__(self) -> str:
         mask = "<array>" if isinstance(self.mask, np.ndarray) else repr(self.mask)
-        phases = f", phases={self._phases}" if self._phases else ""
+        phases = f", phases={self.given_phases}" if self.given_phases else ""
+        unit = self.unit and f", unit={self.unit!r}"
         return (
-            f"Scan(<{self.values.dtype} of shape {self.values.shape}>, "
+            f"Scan(<{self.values.dtype} of shape {self.shape}>, "
             f"pixel_size={self.pixel_size}, origin={self.origin}, mask={mask}, "
-            f"pixels={self.pixels!r}{phases})"
+            f"pixels={self.pixels!r}{phases}{unit})"
         )
 
 

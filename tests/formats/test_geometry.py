@@ -147,6 +147,39 @@ def test_nrrds_lengths_are_converted_to_the_unit_of_x(tmp_path):
     for header in (by_axis, in_space):
         optional("nrrd").write(str(path := tmp_path / "a.nrrd"), V, header, index_order="C")
         assert_placed(path)
+        assert nh.read_scan(path, volume=True).unit == "µm"
+
+
+def test_the_files_unit_stays_with_the_scan_and_labels_its_pictures(tmp_path):
+    pytest.importorskip("matplotlib")
+    metadata = {"unit": "micron", "spacing": 2.0, "axes": "ZYX"}
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, PICTURES, imagej=True, resolution=(0.5, 0.5), metadata=metadata)
+    section = nh.read_scan(path, volume=True)[1, :, 1:]
+    assert nh.flow(section).plot().axes[0].get_xlabel() == "x / µm"
+    assert nh.read_scan(path, volume=True, pixel_size=2e-6).unit == ""
+    with pytest.raises(ValueError, match="unit= must name the unit of a pixel_size="):
+        nh.Scan(V, unit="mm")
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "unit"),
+    [
+        ("a.csv", "x (mm),y [mm],k\n0,0,1\n1,0,2\n0,1,3\n1,1,4", "mm"),
+        ("a.csv", "x (mm),y (m),k\n0,0,1\n1,0,2\n0,1e-3,3\n1,1e-3,4", "mm"),
+        ("a.data", "RUNSPEC\nDIMENS\n2 2 1 /\nGRID\n", "m"),
+        ("a.data", "RUNSPEC\nFIELD\nDIMENS\n2 2 1 /\nGRID\n", "ft"),
+        ("a.data", "RUNSPEC\nFIELD\nDIMENS\n2 2 1 /\nGRID\nGRIDUNIT\n'METRES' /\n", "m"),
+        ("a.data", "DIMENS\n2 2 1 /\n", ""),
+    ],
+)
+def test_tables_and_decks_name_their_units(tmp_path, name, text, unit):
+    if name.endswith(".data"):
+        optional("opm.io.parser")
+        text += "DX\n4*1 /\nDY\n4*1 /\nDZ\n4*1 /\nPERMX\n1 2 3 4 /\n"
+    (tmp_path / name).write_text(text)
+    scan = nh.read_scan(tmp_path / name)
+    assert (scan.pixel_size, scan.unit) == ((1, 1), unit)
 
 
 def test_nrrds_spacings(tmp_path):

@@ -35,11 +35,14 @@ def version_6(folder, external=None, grid=None, **flow):
 
 @pytest.mark.parametrize("external", [None, "text", "binary"])
 def test_modflow_6(tmp_path, external):
-    package = version_6(tmp_path, external, {"xorigin": 500, "yorigin": 700})
+    package = version_6(
+        tmp_path, external, {"xorigin": 500, "yorigin": 700, "length_units": "feet"}
+    )
     tensor = UPRIGHT[..., None, None] * np.diag([1, 1, 0.1])
     for path in (package, package.with_suffix(".nam"), tmp_path / "mfsim.nam"):
         scan = nh.read_scan(path, key=("k", "K", "k33"), volume=True)
         assert_scan(scan, tensor, SIZES, (500, 700, 0))
+        assert scan.unit == "ft"
     with pytest.raises(ValueError, match=r"regular.*read_scan"):
         nh.read_coefficient(package, key="k", volume=True)
 

@@ -14,6 +14,7 @@ def test_the_arguments_are_its_attributes():
     np.testing.assert_equal(scan.pixel_size, (2, 3, [20, 30, 50]))
     assert type(scan.pixel_size[1]) is float
     assert scan.origin == (-1, -1, -1)
+    assert (scan.shape, scan.ndim, scan.unit) == (V.shape, 3, "")
     assert nh.Scan(V[0], pixel_size=0.5).pixel_size == (0.5, 0.5)
     plain = nh.Scan(V)
     assert plain.pixel_size is plain.origin is plain.mask is plain.inside() is None

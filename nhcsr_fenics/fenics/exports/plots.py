@@ -68,8 +68,8 @@ def plot(
         - The scale is logarithmic for an A with a contrast of 100 or more, and for a vector whose
           largest length is 100 times its 5th percentile. The vector's scale then ends at that
           percentile, or after six decades.
-        - The axes are in the mesh's units. A domain that is more oblong than 5 to 1 is stretched to
-          that ratio.
+        - The axes are in the mesh's units, and are labelled with the `unit` of a `Scan` that you
+          pass as A. A domain that is more oblong than 5 to 1 is stretched to that ratio.
         - The values are those at the midpoints of the cells. A box in equal cells is sampled at up
           to 1,024 points a side, and any other mesh at 512.
     """

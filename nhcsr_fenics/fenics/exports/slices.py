@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from ...formats.panels import Slice
 from ...grid.grid import Grid
 from ...media.image import Image
+from ...media.scan import Scan
 from ...runtime.arrays import Array, Mask
 from ...runtime.parallel import sum_over_ranks
 from ..functions.origins import match
@@ -32,6 +33,7 @@ class Slicer:
     def __init__(self, mesh: dolfinx.mesh.Mesh, A: ArrayLike | None) -> None:
         view = cells_of(mesh)
         self.A = None if A is None else _mean_of_diagonal(medium_on(mesh, A))
+        self._unit = A.unit if isinstance(A, Scan) else ""
         self._box = view.box
         self._image_box = image_box(mesh)._replace(cells=view.box.cells)
         cuts = itertools.combinations(range(view.box.dim), view.box.dim - 2)
@@ -103,7 +105,7 @@ class Slicer:
         names = "zyx"[-box.dim :]
         cut = "".join(names[axis] for axis in raster.across)
         extent = box.low[right], box.high[right], box.low[up], box.high[up]
-        return Slice(masked, extent, names[right] + names[up] + cut, outside=masks[0])
+        return Slice(masked, extent, names[right] + names[up] + cut, masks[0], self._unit)
 
 
 def _mean_of_diagonal(A: Image) -> Image:

@@ -12,13 +12,15 @@ _ROUNDING_RTOL = 1e-4
 """Widths that differ by less than this fraction are equal ones that were written in few digits."""
 REGULAR_RTOL = 0.02
 """Widths that differ by more than this fraction do not make a regular grid."""
-_METRES = {
-    **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "microm"), 1e-6),
-    **{"pm": 1e-12, "å": 1e-10, "nm": 1e-9, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3},
-    **{"nanom": 1e-9, "millim": 1e-3, "centim": 1e-2, "kilom": 1e3},
-    **{"in": 0.0254, "inch": 0.0254, "ft": 0.3048, "foot": 0.3048, "feet": 0.3048},
+_METRES = {"pm": 1e-12, "Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
+_METRES |= {"km": 1e3, "in": 0.0254, "ft": 0.3048}
+"""The length of each unit, by its symbol."""
+_SYMBOLS = {
+    **dict.fromkeys(("um", "μm", "\\u00b5m", "micron", "microm"), "µm"),
+    **{"å": "Å", "nanom": "nm", "millim": "mm", "centim": "cm", "kilom": "km", "inch": "in"},
+    **{"inche": "in", "foot": "ft", "feet": "ft", "undefined": "", "unknown": ""},
 }
-"""The length of each unit, by its name as `unit_ratio` shortens it."""
+"""The symbols of the units' other names, as `unit_name` shortens those."""
 
 
 @dataclass(frozen=True)
@@ -130,14 +132,20 @@ class Axis:
         return replace(self, falling=False)
 
 
+def unit_name(text: str | None) -> str:
+    """Return the symbol of a unit of length, such as "µm" for "microns", or "" for no unit."""
+    # "Kilometres" becomes "kilom", and both "degrees_north" and "degrees_east" become "degree".
+    name = re.sub(r"(et(er|re))?s?$|(?<=degree).*", "", (text or "").strip().lower())
+    return _SYMBOLS.get(name, name)
+
+
 def unit_ratio(unit: str | None, base: str | None) -> float:
     """Return the factor that converts a length from `unit` to `base`, or 0 if it is not known.
 
     A unit that the file leaves out is taken to equal the other.
     """
-    # "Kilometres" becomes "kilom", and both "degrees_north" and "degrees_east" become "degree".
-    ending = r"(et(er|re))?s?$|(?<=degree).*"
-    name, base_name = (re.sub(ending, "", (text or "").strip().lower()) for text in (unit, base))
+    name = unit_name(unit)
+    base_name = unit_name(base)
     if name == base_name or not name or not base_name:
         return 1.0
     return _METRES.get(name, 0.0) / _METRES.get(base_name, np.inf)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...runtime.arrays import Array
 from ...runtime.diagnostics import AmbiguousInputWarning, IgnoredInputWarning, warn
-from .axis import REGULAR_RTOL, Axis
+from .axis import REGULAR_RTOL, Axis, unit_name
 
 _OBLIQUE_SLOPE = 1e-3
 """A direction is oblique if its second largest component exceeds this fraction of its largest."""
@@ -25,12 +25,14 @@ class FileGrid:
         customary: Whether any swapped or reversed axes are a convention of the format, such as a
             reservoir's top layer coming first. `read_coefficient` ignores those without a warning.
         depth_doubt: Why the slices' thickness is in doubt, if it is.
+        unit: The unit of all lengths, or an empty string if the file does not name it.
     """
 
     axes: tuple[Axis, ...] = (Axis(2), Axis(1), Axis(0))
     oblique: bool = False
     customary: bool = False
     depth_doubt: str | None = None
+    unit: str = ""
 
     @classmethod
     def of(cls, axes: Sequence[Axis], oblique: bool = False, customary: bool = False) -> Self:
@@ -106,6 +108,10 @@ class FileGrid:
             tolerance = REGULAR_RTOL * np.linalg.norm(straight_steps, axis=1, keepdims=True)
             axes.append(replace(axis, bent=axis.bent or bool((abs(deviations) > tolerance).any())))
         return cls.of(axes, oblique=directions is None)
+
+    def in_unit(self, name: str | None) -> Self:
+        """Note the unit of the lengths, by the file's name for it."""
+        return replace(self, unit=unit_name(name))
 
     @property
     def order(self) -> list[int]:

@@ -93,7 +93,8 @@ def _grid(array: Any, source: Any, request: Request) -> FileGrid:
         return FileGrid()
     check_size(array.shape, array.dtype, whole=False)
     if "element_size_um" in array.attrs:
-        return FileGrid.of_sizes(array.attrs["element_size_um"][::-1][: array.ndim].tolist())
+        sizes = array.attrs["element_size_um"][::-1][: array.ndim]
+        return FileGrid.of_sizes(sizes.tolist()).in_unit("um")
     if not all(len(scales) for scales in array.dims):
         return FileGrid()
     coordinates = [scales[0] for scales in array.dims]
@@ -110,7 +111,7 @@ def _grid(array: Any, source: Any, request: Request) -> FileGrid:
             axes.append(Axis(spare.pop()))
         else:
             axes.append(_axis(along, coordinate, source, base_unit))
-    return FileGrid.of(axes)
+    return FileGrid.of(axes).in_unit(base_unit)
 
 
 def _direction(coordinate: Any, is_volume: bool) -> int | None:

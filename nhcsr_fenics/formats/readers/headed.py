@@ -120,7 +120,8 @@ def read_nrrd(path: Path, request: Request) -> NDArray:
         raise ValueError(f"it has several channels (kinds {sorted(kinds)}): save one of them alone")
     shape = tuple(map(int, header["sizes"][::-1]))
     check_size(shape, np.uint16)
-    request.grid = _nrrd_grid(header, shape)
+    units = header.get("space units", header.get("units", [None]))
+    request.grid = _nrrd_grid(header, shape, units).in_unit(units[0])
     request.slices(shape, np.uint16)
     try:
         _check_nrrd_length(path, data_start, header, math.prod(shape))
@@ -148,9 +149,8 @@ def _check_nrrd_length(path: Path, start: int, header: dict[str, Any], count: in
                 raise ValueError("its data are too large for its sizes")
 
 
-def _nrrd_grid(header: dict[str, Any], shape: tuple[int, ...]) -> FileGrid:
+def _nrrd_grid(header: dict[str, Any], shape: tuple[int, ...], units: list) -> FileGrid:
     """Describe the grid in the unit of x, by the header's entries in the order x, y, z."""
-    units = header.get("space units", header.get("units", [None]))
     ratios = np.array([unit_ratio(unit, units[0]) for unit in units])
     if "space directions" in header:
         steps = ratios * np.array(header["space directions"], float)

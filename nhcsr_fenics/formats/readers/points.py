@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...runtime.arrays import Array
-from .axis import Axis
+from .axis import Axis, unit_ratio
 from .file_grid import FileGrid
 from .request import CUT_OFF, Request
 
@@ -62,14 +62,16 @@ def to_image(names: Sequence[str], read_columns: _ColumnReader, request: Request
     candidates = {name: k for k, name in enumerate(names) if k not in axis_columns and name}
     *coordinates, values = read_columns([*axis_columns, candidates[request.choose(candidates)]]).T
     levels, flat_index = _grid_indices(coordinates)
+    units = ["".join(re.findall(r"[(\[](.*)[)\]]", names[column])) for column in axis_columns]
+    ratios = [unit_ratio(unit, units[-1]) for unit in units]  # The last column is that of x.
     axes = []
-    for column, centres in zip(axis_columns, levels, strict=True):
+    for column, centres, ratio in zip(axis_columns, levels, ratios, strict=True):
         name = names[column]
         word = _first_word(name)
         if not np.isfinite(centres).all():
             raise ValueError(f"its coordinate {name} is not finite everywhere")
         sign = -1 if word in ("depth", "layer") else 1
-        axis = Axis.of_centres(_DIRECTIONS.get(word, 2), sign * centres)
+        axis = Axis.of_centres(_DIRECTIONS.get(word, 2), sign * (ratio or 1) * centres)
         if axis.bent and (word in _INDEX_NAMES or not request.upright):
             raise ValueError(f"its points must lie on a regular grid, but {name} has unequal steps")
         if word in _INDEX_NAMES:
@@ -81,7 +83,7 @@ def to_image(names: Sequence[str], read_columns: _ColumnReader, request: Request
             f"{CUT_OFF}, or its {len(values)} points do not fill a regular grid of shape {shape} "
             "with each point once"
         )
-    request.grid = FileGrid.of(axes, customary=True)
+    request.grid = FileGrid.of(axes, customary=True).in_unit(units[-1] if all(ratios) else "")
     image = np.empty(len(values))
     image[flat_index] = values
     return image.reshape(shape)

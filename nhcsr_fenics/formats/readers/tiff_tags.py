@@ -13,6 +13,8 @@ from .request import Request
 
 _PIXEL_IS_POINT = (1025, 2)
 """The GeoTIFF key GTRasterTypeGeoKey, and its value if positions refer to the pixels' centres."""
+_MAP_UNITS: dict[Any, str] = {9001: "m", 9002: "ft", 9003: "ft", 9036: "km"}
+"""The codes of the units in the GeoTIFF key ProjLinearUnitsGeoKey, whose number is 3076."""
 
 
 def microscope_grid(file: Any, series_number: int, page: Any) -> FileGrid:
@@ -47,7 +49,7 @@ def microscope_grid(file: Any, series_number: int, page: Any) -> FileGrid:
     if not any(lengths):
         return print_grid(resolution[x], resolution[y])
     sizes = [lengths[axis] * unit_ratio(units[axis], units[0]) for axis in (x, y, 2)]
-    return replace(FileGrid.of_sizes(sizes), depth_doubt=doubt)
+    return replace(FileGrid.of_sizes(sizes).in_unit(units[0]), depth_doubt=doubt)
 
 
 def map_grid(page: Any) -> FileGrid | None:
@@ -70,7 +72,8 @@ def map_grid(page: Any) -> FileGrid | None:
     if not np.linalg.det(steps):
         return None
     geo_keys = np.reshape(page.tags.valueof("GeoKeyDirectoryTag", ()), (-1, 4))
-    if start is not None and _PIXEL_IS_POINT not in [(key, value) for key, *_, value in geo_keys]:
+    codes = {key: value for key, *_, value in geo_keys}
+    if start is not None and _PIXEL_IS_POINT not in codes.items():
         start = start + steps.sum(0) / 2  # From the first pixel's corner to its centre.
     grid = FileGrid.of_steps(steps, (page.imagelength, page.imagewidth), start)
     if grid.oblique:
@@ -78,7 +81,7 @@ def map_grid(page: Any) -> FileGrid | None:
             "its rows are oblique on the map, turned by no right angle: resample it with north "
             "up, as `gdalwarp` does"
         )
-    return grid
+    return grid.in_unit(_MAP_UNITS.get(codes.get(3076)))
 
 
 def calibration(file: Any, page: Any, request: Request) -> tuple[float, float]:

@@ -84,7 +84,7 @@ def read(content: str, path: Path, request: Request) -> NDArray:
     if unset := np.count_nonzero(np.isnan(arrays[name]) & active):
         cause = f", or to {sorted(ignored)}, which are not applied" if ignored else ""
         raise ValueError(f"{name} leaves {unset} cells to their defaults, which are unknown{cause}")
-    request.grid = geometry.describe(keywords, arrays, active)
+    request.grid = geometry.describe(keywords, arrays, active).in_unit(geometry.unit(keywords))
     request.holds_A = name.startswith("PERM")
     if not active.all():
         request.inactive = request.part(~active.reshape(shape))

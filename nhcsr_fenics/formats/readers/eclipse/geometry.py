@@ -13,6 +13,15 @@ from .deck import Keyword
 
 CELL_ARRAYS = ("DX", "DY", "DZ", "TOPS")
 KEYWORDS = (*CELL_ARRAYS, "COORD", "DEPTHZ", "DXV", "DYV", "DZV", "ZCORN")
+_UNITS = {"RUNSPEC": "m", "METRIC": "m", "FIELD": "ft", "LAB": "cm"}
+"""The unit of length that each keyword sets. A whole deck is metric unless it says otherwise."""
+
+
+def unit(keywords: list[Keyword]) -> str:
+    """Return the unit of the grid's lengths, or an empty string for a fragment that names none."""
+    units = [_UNITS[name] for name, _, _ in keywords if name in _UNITS]
+    units += [records[0][0] or "m" for name, _, records in keywords if name == "GRIDUNIT"]
+    return units[-1] if units else ""
 
 
 def describe(keywords: list[Keyword], arrays: dict[str, Array], active: Mask) -> FileGrid:

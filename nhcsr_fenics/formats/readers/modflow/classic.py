@@ -97,6 +97,7 @@ def read(content: str, path: Path, model: Model, request: Request) -> FlowArray:
     # Going through decimal digits turns the float32 of 0.1 back into 0.1.
     delr, delc = (widths.array.astype(str).astype(float) for widths in (dis.delr, dis.delc))
     grid = model_grid(delr, delc, np.vstack([[dis.top.array], dis.botm.array], dtype=float), active)
+    grid = grid.in_unit({1: "ft", 2: "m", 3: "cm"}.get(dis.lenuni))
     return _chosen_array(lpf, model, request)._replace(grid=grid, active=active)
 
 

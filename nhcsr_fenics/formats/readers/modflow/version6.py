@@ -55,6 +55,7 @@ def read(content: str, path: Path, model: Model, request: Request) -> FlowArray:
     widths = cells["delr"][0].values((columns,)), cells["delc"][0].values((rows,))
     placement = " ".join(settings.get(option, "0") for option in ("xorigin", "yorigin", "angrot"))
     grid = model_grid(*widths, surfaces, domain > 0, tuple(fortran.numbers(placement)))
+    grid = grid.in_unit(settings.get("length_units"))
     ignored |= {"IDOMAIN of -1": bool(domain.min() < 0), "HFB": "hfb6" in model.files}
     values = math.prod(model_layers(arrays[factor], shape) for factor in factors)
     return FlowArray(name, np.asarray(values), ignored, grid, domain > 0)
