@@ -47,9 +47,10 @@ def warn_of_old_states(
                 warn(
                     AmbiguousInputWarning,
                     f"the Function '{w.name}' in the form looks like an old time level, and brings "
-                    "the error of the coarse mesh into the result: correct every step with one "
-                    f"Corrector, or pass replace={{old: the last result}}. If it needs no finer "
-                    f"data, pass replace={{old: old}}",
+                    "the error of the coarse mesh into the result: pass replace={old: the last "
+                    "result}. A Corrector does that by itself only if it corrects every step, and "
+                    "if u_h changes in each. If the Function needs no finer data, pass "
+                    "replace={old: old}",
                 )
                 return (
                     f"there is no gradient through '{w.name}', which is a coarse old time level: "
