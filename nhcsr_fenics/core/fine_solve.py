@@ -2,15 +2,18 @@
 
 The fine solve is the Q1 solution on the reference grid. The `lifted` elements come close enough to
 it for most problems, after a few Jacobi sweeps. Whenever they may not, or the user passes `tol`,
-multigrid-preconditioned CG on the reference grid removes the rest of the error.
+multigrid-preconditioned CG on the reference grid removes the rest of the error. In a time loop, the
+earlier steps soon give a better start than the network does, and mostly one that needs no cycle.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from ..elements import integrals
 from ..elements.base import Load
+from ..elements.corner_flows import repeated
 from ..elements.lifted import LiftedElements
 from ..elements.operator import Operator
 from ..elements.q1 import Q1Elements
@@ -19,7 +22,8 @@ from ..grid.cell import Setting
 from ..grid.grid import Grid
 from ..grid.nodal import NodalField, Weighted
 from ..grid.piecewise import Piecewise
-from ..linalg.reference import Reference
+from ..linalg.geometric.q1_operator import MASS_LINKS, Q1Operator
+from ..linalg.reference import Mass, Reference
 from ..runtime.arrays import Array
 from ..runtime.diagnostics import Diagnostic
 from ..runtime.mpi import MPI
@@ -44,6 +48,10 @@ _WEAK_REACTION = 0.1
 """Up to this c h^2 / A on pixels of side h, the solve on the pixels is within 0.3% in L2."""
 _STRONG_REACTION_TOL = 1e-3
 """Where c h^2 exceeds the largest A, the energy error is at most this over their ratio's root."""
+_STEP_TOL = 1e-4
+"""A guess from earlier time steps with this energy error needs only a solve on the pixels."""
+_USEFUL_GUESS = 1e-2
+"""Up to this energy error, such a guess is a better start than the network's field."""
 
 
 def solve_fine(
@@ -66,35 +74,56 @@ def solve_fine(
         The solution, whose unknowns are its field, and the reasons to doubt the network.
     """
     grid = samples.grid
-    bound = plan.options.tol.bound
+    tol = plan.options.tol.bound
+    is_lifted = plan.family is Family.LIFTED
+    may_be_step = bool(samples.reaction) and not samples.is_uniform
+    is_in_loop = is_lifted and may_be_step and cache.is_reused and guess is None
+    discretised = functools.cache(functools.partial(cache.get, samples, _fine_scheme(plan)))
+    bound = tol
+    if is_lifted and tol is None:
+        bound = _reaction_tolerance(samples)
+    error = math.inf
+    if is_in_loop:
+        (_, reference), load, _ = discretised()
+        with cache.stages("refine"):
+            u, error = reference.guess(load.nodal, samples.prescribe, samples.offset)
+
     on_pixels = None
     diagnostics: list[Diagnostic] = []
-    if guess is not None and bound is not None and guess.lies_on(grid):
+    if error <= _USEFUL_GUESS:
+        step_tol = _STEP_TOL * _rough_tolerance(samples) / _ROUGH_TOL
+        can_stand = tol is None and error <= min(step_tol, (bound or 1) / 10)
+    elif guess is not None and tol is not None and guess.lies_on(grid):
         u = guess.unknowns
     elif plan.family is Family.PAPER:
         from . import paper  # It imports torch, which takes seconds.
 
         u = paper.predict_field(samples, plan, cache.stages)
-        if bound is None:
+        if tol is None:
             diagnostics = paper.diagnose(samples)
     else:
         on_pixels = _lifted_solution(samples, plan, cache, can_stand)
         u = on_pixels.field.values
-        if bound is None:
-            bound = _needed_tolerance(on_pixels)
+        elements = on_pixels.operator.elements
+        if isinstance(elements, LiftedElements) and not elements.is_trained:
+            bound = bound or _UNTRAINED_TOL
 
-    (operator, reference), load, _ = cache.get(samples, _fine_scheme(plan))
+    (operator, reference), load, _ = discretised()
     assert load.nodal is not None
-    if plan.family is Family.LIFTED:
-        with cache.stages("smooth"):
-            reference.smooth(u, load.nodal)
-            can_stand = can_stand and _can_stand(samples, reference, u, load.nodal)
-    if bound is not None or not can_stand:
+    if not error <= _USEFUL_GUESS:
+        can_stand &= bound is None
+        if is_lifted:
+            with cache.stages("smooth"):
+                reference.smooth(u, load.nodal)
+                can_stand = can_stand and _can_stand(samples, reference, u, load.nodal)
+    if not can_stand:
         with cache.stages("refine"):
             rough_tol = _rough_tolerance(samples)
             if bound is not None or not reference.descend(u, load.nodal, rough_tol, samples.offset):
                 bound = bound or rough_tol / 2
                 reference.refine(u, load.nodal, bound, cache.stages.tick, samples.offset)
+            if is_in_loop:
+                reference.projection.remember(u)
         on_pixels = None
     grid.exchange(u)
     field = NodalField(grid, u)
@@ -126,18 +155,18 @@ def _lifted_solution(
     return solution
 
 
-def _needed_tolerance(on_pixels: Solution) -> float | None:
-    """Choose an error for CG to continue to, if the user has not and the network is not enough."""
-    operator = on_pixels.operator
-    bounds = []
-    if isinstance(operator.elements, LiftedElements) and not operator.elements.is_trained:
-        bounds.append(_UNTRAINED_TOL)
-    if operator.uptake is not None:
-        # A rate holds c times the error of u, so a strong reaction needs a more accurate u.
-        strength = operator.grid.comm.allreduce(operator.uptake.max(initial=0), MPI.MAX)
-        if strength > 1:
-            bounds.append(max(_STRONG_REACTION_TOL / math.sqrt(strength), 1e-7))
-    return min(bounds, default=None)
+def _reaction_tolerance(samples: SampledProblem) -> float | None:
+    """Choose an error for CG to continue to, if a reaction is so strong that it needs one.
+
+    A rate holds c times the error of u, so a strong reaction needs a more accurate u.
+    """
+    pixels = samples.pixels
+    if (c := integrals.means(samples.reaction, pixels)) is None:
+        return None
+    strength = pixels.comm.allreduce(c.max(initial=0), MPI.MAX) / samples.A.size
+    if strength <= 1:
+        return None
+    return max(_STRONG_REACTION_TOL / math.sqrt(strength), 1e-7)
 
 
 def _rough_tolerance(samples: SampledProblem) -> float:
@@ -192,6 +221,21 @@ class _FineElements(Q1Elements):
         return Load(b)
 
 
+def _pixel_mass(operator: Operator, pixels: Grid, setting: Setting) -> Mass | None:
+    """Return the mass matrix without a table for each cell, if c is constant on each pixel."""
+    if any(operator.transfer) or not operator.reaction:
+        return None
+    for term in operator.reaction:
+        if not isinstance(term, Piecewise) or term.k > 1 or np.mod(pixels.cells, term.cells).any():
+            return None
+    grid = operator.grid
+    c = np.zeros(pixels.cells)
+    if (means := integrals.means(operator.reaction, pixels)) is not None:
+        c[pixels.rows.start : pixels.rows.stop] = means / math.prod(grid.cells)
+    sink = grid.assemble(repeated(c[pixels.rows.start : pixels.rows.stop] / 4, setting.split))
+    return Mass(sink, Q1Operator(pixels, c, setting, operator.dirichlet, MASS_LINKS))
+
+
 def _reference_solver(operator: Operator, is_reused: bool) -> Reference:
     elements = operator.elements
     assert isinstance(elements, Q1Elements)
@@ -200,6 +244,6 @@ def _reference_solver(operator: Operator, is_reused: bool) -> Reference:
     height, width = elements.layout.lengths
     setting = Setting(rx, ry, aspect=width * rx / (height * ry))
     pixels = Grid.even(operator.grid.comm, A.shape)
-    mass = elements.mass(operator)
+    mass = _pixel_mass(operator, pixels, setting) or elements.mass(operator)
     dirichlet = operator.dirichlet
     return Reference(pixels, A[...], setting, dirichlet, mass, operator.is_singular, is_reused)

@@ -115,8 +115,13 @@ class Q1Elements(Elements):
         grid = self.grid
         b = grid.field()
         if operator.active is None:  # The terms of f then add their load without Gauss values.
+            level = sum(term.level or 0 for term in samples.source)
+            if level and grid.rows:
+                first, *others = (np.convolve(np.ones(n), [0.5, 0.5]) for n in grid.local_cells)
+                in_row = level / math.prod(grid.cells) * functools.reduce(np.multiply.outer, others)
+                np.multiply.outer(first, in_row, out=b[grid.covered])
             for term in samples.source:
-                if term.level != 0:
+                if term.level is None:
                     term.add_load(grid, b)
             grid.fold(b)
             if grid.unit != 1:

@@ -137,12 +137,16 @@ class SampledProblem:
         Returns:
             The filler: the mean of the Dirichlet values on the sides, or `mean` if there are none.
         """
-        sides = list(zip(self.dirichlet_nodes(grid).on_sides, self._side_values(grid), strict=True))
-        prescribed = np.concatenate([values[mask] for mask, values in sides])
+        sides = [
+            (side, mask, self.traces[side].values_on(on_side(grid.cells, side)))
+            for side, mask in enumerate(self.dirichlet_nodes(grid).on_sides)
+            if mask.any()
+        ]
+        prescribed = np.concatenate([np.zeros(0), *(values[mask] for _, mask, values in sides)])
         filler = quotient(float(prescribed.sum()), len(prescribed), at_zero=self.mean)
         if defined is not None:
             u[grid.inner][~defined[grid.inner]] = filler
-        for side, (mask, values) in enumerate(sides):
+        for side, mask, values in sides:
             nodes, rows = grid.side(side)
             u.ravel()[nodes[mask[rows]]] = values[rows][mask[rows]]
         if self.inside is not None:
@@ -159,7 +163,7 @@ class SampledProblem:
         u = grid.field()
         shape = [n + 1 for n in grid.cells]
         rows = slice(grid.rows.start, grid.rows.stop + 1)
-        remainders = self._side_values(grid)
+        remainders = [t.values_on(on_side(grid.cells, k)) for k, t in enumerate(self.traces)]
         for axis in reversed(range(grid.dim)):
             low = np.expand_dims(remainders[2 * axis], axis)
             rise = np.expand_dims(remainders[2 * axis + 1], axis) - low
@@ -176,10 +180,6 @@ class SampledProblem:
         if not grid.periodic:
             grid.exchange(u)
         return u
-
-    def _side_values(self, grid: Grid) -> list[Array]:
-        """Interpolate each side's trace to all of a grid's nodes on that side."""
-        return [trace.values_on(on_side(grid.cells, k)) for k, trace in enumerate(self.traces)]
 
 
 def inner_values(grid: Grid, u: Array) -> tuple[NDArray, Array]:

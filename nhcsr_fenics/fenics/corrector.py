@@ -441,7 +441,7 @@ class Corrector:
     def _write(
         self, solution: Solution | MeshSolution, out: fem.Function | None = None
     ) -> fem.Function:
-        V = self.V
+        V = self._V or self.V
         remake = None
         with self._stages("write"):
             if isinstance(solution, MeshSolution):

@@ -47,10 +47,10 @@ class Trace:
         and the same condition holds all around it, so the gap between two conditions stays free.
         """
         shape = [2 * n - 1 for n in masks[0].shape]
-        if any(mask.all() for mask in masks):
-            return np.ones(shape, bool)
-        halves = [np.arange(n) / 2 for n in shape]
-        return np.logical_or.reduce([between(mask.astype(float), halves) == 1 for mask in masks])
+        spanned = np.zeros(shape, bool)
+        for mask in masks:
+            spanned |= _spanned(mask.tobytes(), mask.shape)
+        return spanned
 
     @functools.cached_property
     def whole(self) -> bool:
@@ -63,25 +63,11 @@ class Trace:
         return not self.whole and bool(self.fixed[(slice(1, -1),) * self.fixed.ndim].any())
 
     def fixed_on(self, cells: tuple[int, ...]) -> Mask:
-        """Mark the Dirichlet nodes of a grid that has these numbers of cells along the side."""
-        shape = [n + 1 for n in cells]
-        if self.whole or not self.fixed.any():
-            return np.full(shape, self.whole)
-        ratios = np.subtract(self.fixed.shape, 1) / cells
-        at = [np.round(np.arange(n) * ratio, 9) for n, ratio in zip(shape, ratios, strict=True)]
-        fixed = between(self.fixed.astype(float), at) == 1
-        rest = self.fixed.copy()
-        for rim in map(edge, range(2 * rest.ndim)):
-            rest[rim] &= not self.fixed[rim].all()
-        if not rest.any():  # Only whole edges of the side are fixed, which every grid has.
-            return fixed
-        # A corner, a single node or a narrow patch must not be lost between the new nodes, so
-        # every patch also fixes the node that is nearest to its middle.
-        patches, count = scipy.ndimage.label(self.fixed)
-        for patch in range(1, count + 1):
-            nodes = np.argwhere(patches == patch)
-            fixed[tuple(np.rint(nodes[len(nodes) // 2] / ratios).astype(int))] = True
-        return fixed
+        """Mark the Dirichlet nodes of a grid that has these numbers of cells along the side.
+
+        The result is shared, and cannot be changed.
+        """
+        return _fixed_nodes(self.fixed.tobytes(), self.fixed.shape, tuple(cells))
 
     def values_on(self, cells: tuple[int, ...]) -> Array:
         """Interpolate u to the nodes of a grid that has these numbers of cells along the side."""
@@ -89,11 +75,41 @@ class Trace:
         if (self.values == first).all():
             return np.full([n + 1 for n in cells], first)
         counts = [(m - 1) // self.degree for m in self.values.shape]
+        if self.degree == 1 and counts == list(cells):
+            return self.values.copy()
         at = [np.arange(n + 1) * count / n for n, count in zip(cells, counts, strict=True)]
         if self.degree == 1:
             return between(self.values, at)
         matrices = [interpolation(n, x, self.degree) for n, x in zip(counts, at, strict=True)]
         return first + transformed(matrices, self.values - first)
+
+
+@functools.lru_cache(maxsize=64)
+def _spanned(marks: bytes, shape: tuple[int, ...]) -> Mask:
+    """Compute `Trace.spanned` from the bytes and the shape of one mask, once for a time loop."""
+    halves = [np.arange(2 * n - 1) / 2 for n in shape]
+    return between(np.frombuffer(marks, bool).reshape(shape).astype(float), halves) == 1
+
+
+@functools.lru_cache(maxsize=64)
+def _fixed_nodes(marks: bytes, shape: tuple[int, ...], cells: tuple[int, ...]) -> Mask:
+    """Compute `Trace.fixed_on` from the bytes and the shape of `fixed`, once for a time loop."""
+    given = np.frombuffer(marks, bool).reshape(shape)
+    ratios = np.subtract(shape, 1) / cells
+    at = [np.round(np.arange(n + 1) * ratio, 9) for n, ratio in zip(cells, ratios, strict=True)]
+    fixed = between(given.astype(float), at) == 1
+    rest = given.copy()
+    for rim in map(edge, range(2 * rest.ndim)):
+        rest[rim] &= not given[rim].all()
+    # Every grid has the whole edges of the side. But a corner, a single node or a narrow patch
+    # could be lost between the new nodes, so every patch also fixes the node nearest to its middle.
+    if rest.any() and not given.all():
+        patches, count = scipy.ndimage.label(given)
+        for patch in range(1, count + 1):
+            nodes = np.argwhere(patches == patch)
+            fixed[tuple(np.rint(nodes[len(nodes) // 2] / ratios).astype(int))] = True
+    fixed.flags.writeable = False
+    return fixed
 
 
 @dataclass

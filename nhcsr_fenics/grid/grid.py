@@ -79,21 +79,23 @@ class Grid:
             cells: The numbers of cells along each axis.
             periodic: Whether the last node along each axis is the same as the first.
         """
-        return Grid(Strips.even(comm, cells[0]), cells[1:], periodic)
+        return _shared_grid(Strips.even(comm, cells[0]), tuple(cells[1:]), periodic)
 
     def divided(self, split: Iterable[int]) -> "Grid":
         """Split each cell into `split[axis]` cells. The parallel partition does not change."""
         first, *others = split
         across = tuple(int(n * k) for n, k in zip(self.cells[1:], others, strict=True))
-        return Grid(Strips.of(self.comm, self.strips.counts * first), across, self.periodic)
+        return _shared_grid(Strips.of(self.comm, self.strips.counts * first), across, self.periodic)
 
     def merged_to(self, cells: tuple[int, ...]) -> "Grid":
         """Return the coarser grid with these cells, of which this grid is a `divided` one."""
         counts = self.strips.counts * cells[0] // self.cells[0]
-        return Grid(Strips.of(self.comm, counts), cells[1:], self.periodic)
+        return _shared_grid(Strips.of(self.comm, counts), tuple(cells[1:]), self.periodic)
 
     def has_same_partition(self, other: "Grid") -> bool:
         """Tell whether every rank has the same part of the domain in both grids."""
+        if self.strips is other.strips:
+            return True
         scaled_counts = self.strips.counts * other.cells[0]
         return np.array_equal(scaled_counts, other.strips.counts * self.cells[0])
 
@@ -233,6 +235,10 @@ class Grid:
         for corner, values in zip(corners(self.dim), by_corner, strict=True):
             parts[self.at(corner)] += values
         return self.fold(parts)
+
+
+_shared_grid = functools.lru_cache(maxsize=64)(Grid)
+"""Makes a grid once, so that repeated calls share its cached tables."""
 
 
 class DirichletNodes(NamedTuple):

@@ -194,7 +194,14 @@ class Weighted(NamedTuple):
             return self.sampled().add_load(grid, b)
         apart = corners(grid.dim)[:, None] != corners(grid.dim)
         mass = np.where(apart, 1 / 6, 1 / 3).prod(-1) / math.prod(grid.cells)
-        _add_mass_product(self._lines(), mass, b.ravel())
+        u, starts, offsets, weights, rows = self._lines()
+        in_layer = math.prod(grid.local_cells[1:-1])
+
+        def add_layers(layers: range) -> None:
+            run = slice(layers.start * in_layer, layers.stop * in_layer)
+            _add_mass_product((u, starts[run], offsets, weights, rows[run]), mass, b.ravel())
+
+        grid.each_run(add_layers)
 
     def projected(self, cells: tuple[int, ...], k: int, rows: range) -> Array:
         """Project in L2 onto a grid that the field's grid refines, as `Piecewise.projected` does.
@@ -296,25 +303,25 @@ def _interpolate(u: Array, shape: tuple, steps: tuple, slope: int, x: Array, out
 def _add_mass_product(lines: tuple, mass: Array, b: Array) -> None:
     """Add each cell's weight times `mass[corner, corner]` times u to the flattened field b."""
     u, starts, offsets, weights, rows = lines
-    across = np.empty(weights.shape[1] + 1)
-    after = across[1:]
+    count = weights.shape[1]
+    across = np.empty(count + 1)
     for line, start in enumerate(starts):
         weight = weights[rows[line]]
         # The matrix is a tensor product, and corners come in pairs along x. `across` gets the
         # product along the other axes, and the factor [[2, 1], [1, 2]] along x is applied last.
         for a in range(0, len(offsets), 2):
-            across[:] = 0
-            for c in range(0, len(offsets), 2):
-                source = u[start + offsets[c] :]
-                factor = mass[a, c + 1]
-                for i in range(len(across)):
-                    across[i] += factor * source[i]
+            for c in range(0, len(offsets), 4):
+                near, far = u[start + offsets[c] :], u[start + offsets[c + 2] :]
+                of_near, of_far = mass[a, c + 1], mass[a, c + 3]
+                for i in range(count + 1):
+                    across[i] = of_near * near[i] + of_far * far[i] + (across[i] if c else 0.0)
             target = b[start + offsets[a] :]
-            for i in range(len(weight)):
-                target[i] += weight[i] * (2 * across[i] + after[i])
-            target = target[1:]
-            for i in range(len(weight)):
-                target[i] += weight[i] * (across[i] + 2 * after[i])
+            target[0] += weight[0] * (2 * across[0] + across[1])
+            for i in range(count - 1):
+                twice = 2 * across[i + 1]
+                from_left = weight[i] * (across[i] + twice)
+                target[i + 1] += from_left + weight[i + 1] * (twice + across[i + 2])
+            target[count] += weight[count - 1] * (across[count - 1] + 2 * across[count])
 
 
 @jit

@@ -57,6 +57,10 @@ class CellMatrices(NamedTuple):
         parts = self.each_run(_multiply, u.ravel(), v.ravel(), None, None, None)
         return self.grid.comm.allreduce(sum(parts))
 
+    def energy(self, u: Array) -> float:
+        """Return u . K u. Collective."""
+        return self.form(u, u)
+
     def energies(self, u: Array) -> Array:
         """Return `[class]`: the sum of u . K u over this rank's cells of each class."""
         by_class = np.zeros(len(self.conductance))

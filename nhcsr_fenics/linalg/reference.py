@@ -6,6 +6,8 @@ pixel, and then solves on the pixel grid.
 """
 
 import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,10 +21,11 @@ from .cell_matrices import CellMatrices, System
 from .geometric.coarsening import halved, linear_transfer
 from .geometric.grid_operator import Solver
 from .geometric.grid_solver import GridSolver
-from .geometric.multigrid import chebyshev, coarse_dirichlet, v_cycle
+from .geometric.multigrid import Transfer, chebyshev, coarse_dirichlet, v_cycle
 from .geometric.q1_operator import Q1Operator
 from .krylov import ASSUMED_EIGENVALUE, Descent, Goal, Restart, Target, Tick, silent
 from .pixel_solver import PixelSolver
+from .projection import Projection
 
 _SMOOTHING_WEIGHTS = chebyshev(3, 0.2)
 _CYCLE_WEIGHTS = chebyshev(2, 0.4)
@@ -41,7 +44,7 @@ class Mass(NamedTuple):
     """
 
     sink: Array
-    links: CellMatrices
+    links: CellMatrices | Q1Operator
 
 
 @dataclass(eq=False)
@@ -128,6 +131,43 @@ class Reference:
 
         krylov.solve(restart, Goal(1.0, tol), relative_to_guess=True)
 
+    @functools.cached_property
+    def projection(self) -> Projection:
+        """The earlier solutions that the caller has kept, from which to guess the next."""
+        return Projection(self.level, self._residual)
+
+    def guess(
+        self, b: Array, prescribe: Callable[[Array, Grid], object], offset: Array | None
+    ) -> tuple[Array | None, float]:
+        """Guess u from the `projection`, and add one coarse-grid correction on the pixels.
+
+        Args:
+            b, offset: As for `local_error`.
+            prescribe: Writes the Dirichlet values into a field of a grid.
+
+        Returns:
+            The field, and an estimate of its relative energy error before the correction. They are
+            None and infinity if too few solutions are known.
+        """
+        if not self.projection.is_ready:
+            return None, math.inf
+        level = self.level
+        u = self.projection.guess(b, prescribe)
+        levels, _, pixel_solver = self._hierarchy
+        transfer, root_of_inverse = self._two_grid
+        residual = self._residual(u, b, self._spares[1])
+        load = transfer.restrict(residual, levels[-1], levels[-1].field())
+        load.ravel()[levels[-1].fixed] = 0
+        correction = pixel_solver(load, _DESCENT_RTOL)
+        residual *= root_of_inverse
+        rough = np.vdot(residual[1:-1], residual[1:-1])
+        error = np.vdot(load[1:-1], correction[1:-1]) + max(self.setting.split) * rough
+        prescribed = u.ravel()[level.fixed]
+        transfer.prolong(correction, levels[-1], u)
+        u.ravel()[level.fixed] = prescribed
+        energy = level.energy(_whole(u, offset))
+        return u, relative_norm(abs(level.comm.allreduce(error)), energy)
+
     def close(self) -> None:
         """Free the solver of the pixel grid now."""
         if self._pixel_solver is not None:
@@ -159,6 +199,8 @@ class Reference:
 
     def _residual(self, u: Array, b: Array, out: Array) -> Array:
         """Write b - K u into `out`, with the full mass matrix, and return `out`."""
+        if self.mass is not None and isinstance(self.mass.links, Q1Operator):
+            return self.mass.links.residual(u, self.level.residual(u, b, self._spares[0]), out)
         self.level.residual(u, b, out)
         if self.mass is not None:
             self.mass.links.subtract_flows(u, out)
@@ -170,7 +212,7 @@ class Reference:
         total = self.level.energy(u)
         if self.mass is not None:
             lumped = np.vdot(self.mass.sink[1:-1] * u[1:-1], u[1:-1])
-            total += self.level.comm.allreduce(lumped) + self.mass.links.form(u, u)
+            total += self.level.comm.allreduce(lumped) + self.mass.links.energy(u)
         return total
 
     def _energy_scale(self, u: Array, offset: Array | None, tol: float) -> float:
@@ -209,6 +251,19 @@ class Reference:
         for k in reversed(range(len(transfers))):
             solver = v_cycle(levels[k], transfers[k], levels[k + 1], solver, _CYCLE_WEIGHTS)
         return solver
+
+    @functools.cached_property
+    def _spares(self) -> tuple[Array, Array]:
+        return self.level.field(), self.level.field()
+
+    @functools.cached_property
+    def _two_grid(self) -> tuple[Transfer, Array]:
+        """The interpolation straight from the last level, and the root of Jacobi's 1 / D."""
+        rows, columns = np.floor_divide(self._hierarchy[0][-1].cells, self.pixels.cells).tolist()
+        last = self.setting._replace(rx=columns, ry=rows)
+        inverse_diagonal = self.level.field()
+        self.level.smooth(inverse_diagonal, np.ones(self.level.padded), np.ones(1), zero=True)
+        return linear_transfer(self.level, self.setting, last), np.sqrt(inverse_diagonal)
 
     @functools.cached_property
     def _hierarchy(self) -> tuple[list[Q1Operator], list, PixelSolver]:

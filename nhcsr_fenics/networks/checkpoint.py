@@ -26,8 +26,9 @@ _LAYERS: dict[str, Callable[..., dict[str, tuple[int, int]]]] = {
     "smooth": smooth.layers,
 }
 """For each kind of network, the function that gives its layers' sizes from its configuration."""
-_SHIPPED = ["lifted", "paper"]
-_SHIPPED += [f"{name}{dim}d" for name in ("gated", *smooth.ROLES) for dim in (2, 3)]
+_NAMES = ["lifted", "paper"]
+_NAMES += [f"{name}{dim}d" for name in ("gated", *smooth.ROLES) for dim in (2, 3)]
+_SHIPPED = {name: Path(__file__).parent / "weights" / f"{name}.safetensors" for name in _NAMES}
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +108,7 @@ def load(model: str | os.PathLike[str]) -> Stored:
     if not isinstance(model, str | os.PathLike):
         raise TypeError(f"model must be 'lifted', 'paper' or a path, not {type(model).__name__}")
     if isinstance(model, str) and model in _SHIPPED:
-        return _read(Path(__file__).parent / "weights" / f"{model}.safetensors", None)
+        return _read(_SHIPPED[model], None)
     path = Path(model)
     if not path.is_file():
         raise FileNotFoundError(

@@ -150,6 +150,9 @@ def read_points(
         unit: The factor that takes a volume source f to the units of the `Problem`. A rate is f
             times a volume, so it is also divided by the volume of the box.
     """
+    check_same_on_ranks(cells.comm, point_sources=sources is None)
+    if sources is None:
+        return None
     box = cells.box
     plane = max(cells.comm.allgather(cells.mesh.geometry.x[:1, 2].max(initial=-np.inf)))
     with raise_collectively(cells.comm):

@@ -63,6 +63,7 @@ class FormReader:
             with raise_collectively(nodal.comm):
                 diffusion_parts(self._terms, self._overlaps, nodal.box.dim)
         self._form_check = FormCheck(form, nodal)
+        self._last_boundary: dict = {}
 
     def read(self, call: CallArguments) -> Problem:
         """Read the problem with the present values of all Constants and Functions."""
@@ -111,6 +112,7 @@ class FormReader:
             u=u,
             magnitude=magnitude,
             sign=self._form_check.sign,
+            last_boundary=self._last_boundary,
         )
         problem = builder.build()
         for kind, message in held:

@@ -52,6 +52,7 @@ class ProblemBuilder:
         u: u_h at the coarse nodes, over `magnitude`.
         magnitude: See `magnitude_of`.
         sign: -1 if the user has negated the whole equation, and else 1.
+        last_boundary: The last call's boundary on a box, by the bytes of its `u` and `conditions`.
         obstacle: Why the call has no gradient, or an empty string.
     """
 
@@ -70,6 +71,7 @@ class ProblemBuilder:
     u: Array
     magnitude: float
     sign: float
+    last_boundary: dict[tuple[bytes, bytes], BoxBoundary]
     obstacle: str = ""
     _indicators: dict = dataclasses.field(default_factory=dict)
 
@@ -200,7 +202,13 @@ class ProblemBuilder:
             return OutlineBoundary(self.nodal, self.u, self.conditions, finer)
         is_coarse = np.array([data is None for data in finer], bool)
         warn_of_jumps(self.nodal, self.conditions[is_coarse], self.snapshot.warn)
-        return BoxBoundary(self.nodal, self.u, self.conditions, finer)
+        if not is_coarse.all():
+            return BoxBoundary(self.nodal, self.u, self.conditions, finer)
+        key = self.u.tobytes(), self.conditions.tobytes()
+        if key not in self.last_boundary:
+            self.last_boundary.clear()
+            self.last_boundary[key] = BoxBoundary(self.nodal, self.u, self.conditions, finer)
+        return self.last_boundary[key]
 
     @functools.cached_property
     def _multiples_of_stand_in(self) -> dict[Any, tuple[Any, float]]:

@@ -52,6 +52,11 @@ class Transfer(NamedTuple):
         _restrict(fine, tuple(self), out)
         return coarse.fold(out)
 
+    def prolong(self, correction: Array, coarse: Grid, fine: Array) -> None:
+        """Add the interpolant of a field on the level `coarse` to a fine field. Collective."""
+        coarse.pass_down(correction[1], correction[-1])
+        _prolong(correction, tuple(self), fine)
+
 
 def coarse_dirichlet(fine: GridOperator, coarse: Grid, lines: list[NDArray]) -> DirichletNodes:
     """Return the Dirichlet nodes of a coarser level.
@@ -94,9 +99,7 @@ def v_cycle(
         fine.smooth(u, b, weights, zero=True)
         transfer.restrict(fine.residual(u, b, residual), coarse, load)
         load.ravel()[coarse.fixed] = 0
-        correction = solver(load)
-        coarse.pass_down(correction[1], correction[-1])
-        _prolong(correction, tuple(transfer), u)
+        transfer.prolong(solver(load), coarse, u)
         u.ravel()[fine.fixed] = 0
         fine.smooth(u, b, weights)
         return u

@@ -16,6 +16,9 @@ from ...runtime.arrays import Array
 from ...runtime.compilation import jit
 from .grid_operator import GridOperator
 
+MASS_LINKS = -1 / 18, -1 / 18, -1 / 36
+"""Minus the entries of the unit cell's mass matrix: along x, along y and diagonally."""
+
 
 class Q1Operator(GridOperator):
     """The operator of an image whose pixels are all divided alike.
@@ -28,20 +31,28 @@ class Q1Operator(GridOperator):
         A: `[y, x]`: the whole image.
         setting: How this grid divides a pixel.
         dirichlet: The nodes of this grid at which u is prescribed.
+        element: A cell's conductances for A = 1, along x, along y and diagonally. By default they
+            are those of diffusion.
 
     Attributes:
         sink: A field that is added to the diagonal. The caller may set it.
     """
 
-    def __init__(self, pixels: Grid, A: Array, setting: Setting, dirichlet: DirichletNodes) -> None:
+    def __init__(
+        self,
+        pixels: Grid,
+        A: Array,
+        setting: Setting,
+        dirichlet: DirichletNodes,
+        element: tuple[float, ...] = (),
+    ) -> None:
         super().__init__(pixels.divided(setting.split), dirichlet, np.float64)
         padded = np.zeros((len(pixels.rows) + 2, self.cells[1] + 2))
         padded[1:-1, 1:-1] = np.repeat(A[pixels.rows.start : pixels.rows.stop], setting.rx, 1)
         self.pass_up(padded[-2], padded[0])
         # The kernels get, as `cells`: A as `[pixel y, cell x]` with a margin; the rows of cells in
-        # a pixel; a cell's conductances for A = 1 along x, along y and diagonally; and the number
-        # of owned rows of nodes.
-        element = tuple(conductances(setting.cell_lengths)[::2].tolist())
+        # a pixel; the element; and the number of owned rows of nodes.
+        element = element or tuple(conductances(setting.cell_lengths)[::2].tolist())
         self._cells = padded, setting.ry, element, self.shape[0]
         self.sink: Array | None = None
 

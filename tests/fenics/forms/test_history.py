@@ -74,6 +74,31 @@ def test_a_copy_of_u_h_stands_for_its_result(problem):
         advance(fine, exact)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("theta", [1.0, 0.5])
+def test_a_long_loop_follows_sudden_changes_of_its_data(theta):
+    """Most of its steps are extrapolated from the earlier ones."""
+    scripts = coarse, fine = [Script(A, box((n, n))) for n in (8, 64)]
+    for s in scripts:
+        s.old, s.heat, s.wall = s.interpolated(start), s.constant(1.0), s.constant(1.0)
+        s.L = (500 * s.old + s.heat) * s.v * dx - (1 - theta) * ufl.action(s.a, s.old)
+        s.a = theta * s.a + 500 * s.u * s.v * dx
+        left = fem.locate_dofs_geometrical(s.V, lambda x: x[0] < 1e-9)
+        s.bcs = [fem.dirichletbc(s.wall, left, s.V)]
+    corrector = nh.Corrector(coarse.V, A, 8, a=coarse.a, L=coarse.L, bcs=coarse.bcs)
+    u = corrector(coarse.solve(), tol=1e-6)
+    exact = fine.solve()
+    for step in range(1, 46):
+        for s in scripts:
+            s.heat.value = 1 + 5 * (step > 25)
+            s.wall.value = 1 + 0.01 * max(step - 35, 0)
+        fine.old.x.array[:] = exact.x.array
+        exact = fine.solve()
+        u = corrector(None, replace={coarse.old: u})
+        if step > 15:
+            np.testing.assert_array_less(errors(gathered(u), gathered(exact), A), [2e-5, 1e-3])
+
+
 def test_a_step_can_be_estimated_and_corrected_twice():
     coarse, fine, corrector = loops(multistep)
     for _ in range(3):
