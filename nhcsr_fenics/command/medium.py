@@ -53,7 +53,7 @@ class Medium(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         """The number of pixels along each axis, without the axes of a tensor's components."""
-        return self.scan.values.shape[: self.dim]
+        return self.scan.shape[: self.dim]
 
     @property
     def widths(self) -> list[Array]:
@@ -71,7 +71,7 @@ class Medium(NamedTuple):
         """Return the part of each pixel in which A is not zero, `[y, x]` or `[z, y, x]`."""
         if self.scan.pixels == "means":
             return shared_image(package_comm(MPI.COMM_WORLD), self.scan).conducting()[...]
-        if self.scan.values.ndim == self.dim:
+        if self.scan.ndim == self.dim:
             return self.scan.values > 0
         return self.scan.values.any((-2, -1))
 
@@ -79,7 +79,7 @@ class Medium(NamedTuple):
         """Return A on each pixel. Of a tensor, return the diagonal entry along an array axis."""
         if self.scan.pixels == "means":
             return shared_image(package_comm(MPI.COMM_WORLD), self.scan).values
-        if self.scan.values.ndim == self.dim:
+        if self.scan.ndim == self.dim:
             return self.scan.values
         component = self.dim - 1 - axis
         return self.scan.values[..., component, component]
@@ -98,6 +98,7 @@ def read_medium(args: argparse.Namespace) -> Medium:
     crop = _crop_slices(args.crop, file.values.shape)
     shape = file.values[crop].shape
 
+    sizes: Any
     origin = None
     if args.size is not None:
         sized_by = "--size"
@@ -107,7 +108,10 @@ def read_medium(args: argparse.Namespace) -> Medium:
         sizes = [1 / max(shape)] * len(shape)
     else:
         sized_by = "file" if args.pixel_size is None else "--pixel-size"
-        sizes, origin = _place_crop(file, crop)
+        filled = np.broadcast_to(True, file.values.shape)
+        placed = Scan(filled, pixel_size=file.pixel_size, origin=file.origin)[crop]
+        sizes = placed.pixel_size
+        origin = placed.origin
 
     # `mask` covers the crop and `in_sample` the whole file. None stands for all pixels.
     mask = args.mask
@@ -154,18 +158,6 @@ def _crop_slices(ranges: list[slice] | None, shape: tuple[int, ...]) -> tuple[sl
             )
         crop.append(slice(part.start, stop))
     return tuple(crop[::-1])
-
-
-def _place_crop(file: Unmapped, crop: tuple[slice, ...]) -> tuple[list, list[float]]:
-    """Return the pixel widths and the lowest corner of a file's crop, along x, y and z."""
-    assert file.pixel_size is not None
-    sizes = []
-    origin = list(file.origin or [0.0] * len(crop))
-    for component, part in enumerate(crop[::-1]):
-        widths = np.broadcast_to(file.pixel_size[component], file.values.shape[-1 - component])
-        sizes.append(widths[part])
-        origin[component] += widths[: part.start].sum()
-    return sizes, origin
 
 
 def _read_mask(args: argparse.Namespace, image_shape: tuple[int, ...]) -> Mask:

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib import colormaps
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 
 from ..media.image import Image
 from ..runtime.arrays import Array
 
+BANDED = ListedColormap(np.tile(colormaps["jet"](np.arange(256)), (8, 1)))
+"""Colours that repeat eight times over the range, which shows the contours."""
 _LOG_SCALE_RATIO = 100
 """Values get a logarithmic scale if the largest is at least this many times the smallest."""
 _FAINTEST_FLUX = 1e-6

@@ -81,38 +81,40 @@ def on_box(
         spans.append(slice(first, last))
         scaled.append((x[first : last + 1] - start) / (stop - start))
     values = values[tuple(spans)]
-    pixels = [np.arange(span.start, span.stop) for span in spans]
-
-    # The axes whose pixels are unequal share the budget: each may grow by the same factor.
-    unequal = [axis for axis in range(dim) if not _is_regular(scaled[axis].clip(0, 1))]
-    room = max(CELL_BUDGET / math.prod(values.shape[:dim]), 1)
-    for axis in unequal:
-        x = scaled[axis]
-        if scan.pixels == "blocks":
-            most = int(values.shape[axis] * room ** (1 / len(unequal)))
-            name = "xyz"[dim - 1 - axis]
-            count = _cell_count(x, _changes(values, axis), most, _ENOUGH_CELLS[dim], name)
-        else:  # A split sample would look like a block, so each moves by up to half its width.
-            count = max(1, round(1 / np.diff(x)[0]))
-        middles = (np.arange(count) + 0.5) / count
-        taken = np.searchsorted(x.clip(0, 1), middles) - 1
-        values = values.take(taken, axis)
-        pixels[axis] = pixels[axis][taken]
-    return values, pixels
+    cells = _equal_cells(scaled, values, scan.pixels != "blocks")
+    for axis, taken in enumerate(cells):
+        if not np.array_equal(taken, np.arange(values.shape[axis])):
+            values = values.take(taken, axis)
+    return values, [span.start + taken for span, taken in zip(spans, cells, strict=True)]
 
 
 def equal_cells(lines: list[Array]) -> list[NDArray]:
     """List for each axis the pixel that each equal cell lies in, from the result of `planes`."""
-    scaled = [(x - x[0]) / np.ptp(x) for x in lines]
-    cells = [np.arange(len(x) - 1) for x in lines]
-    unequal = [axis for axis, x in enumerate(scaled) if not _is_regular(x)]
+    return _equal_cells([(x - x[0]) / np.ptp(x) for x in lines], None, is_smooth=False)
+
+
+def _equal_cells(scaled: list[Array], values: NDArray | None, is_smooth: bool) -> list[NDArray]:
+    """List for each axis the pixel that each equal cell from 0 to 1 lies in.
+
+    Args:
+        scaled: The planes along each axis. The outermost two may lie beyond 0 and 1.
+        values: Those of the pixels, which show the planes that matter. With None, all do.
+        is_smooth: Whether the pixels are samples or means of a smooth material.
+    """
+    dim = len(scaled)
+    cells = [np.arange(len(x) - 1) for x in scaled]
+    # The axes whose pixels are unequal share the budget: each may grow by the same factor.
+    unequal = [axis for axis, x in enumerate(scaled) if not _is_regular(x.clip(0, 1))]
     room = max(CELL_BUDGET / math.prod(map(len, cells)), 1)
     for axis in unequal:
         x = scaled[axis]
-        most = int(len(cells[axis]) * room ** (1 / len(unequal)))
-        name = "xyz"[len(lines) - 1 - axis]
-        count = _cell_count(x, np.ones(len(x), bool), most, _ENOUGH_CELLS[len(lines)], name)
-        cells[axis] = np.searchsorted(x, (np.arange(count) + 0.5) / count) - 1
+        if is_smooth:  # A split sample would look like a block, so each moves by up to half a cell.
+            count = max(1, round(1 / np.diff(x)[0]))
+        else:
+            most = int(len(cells[axis]) * room ** (1 / len(unequal)))
+            changes = np.ones(len(x), bool) if values is None else _changes(values, axis)
+            count = _cell_count(x, changes, most, _ENOUGH_CELLS[dim], "xyz"[dim - 1 - axis])
+        cells[axis] = np.searchsorted(x.clip(0, 1), (np.arange(count) + 0.5) / count) - 1
     return cells
 
 

@@ -8,11 +8,8 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ..runtime import checks
 from ..runtime.arrays import Array, Mask, selected
-from ..runtime.errors import NothingConducts
 from ..runtime.libraries import to_numpy
-from . import tensors
-from .image import blocks
-from .validation import MAX_VOXELS
+from .validation import check_values, pixel_shape
 
 Sizes = tuple[float | Array, ...]
 """For each of x, y and z: the one size of all pixels, or the width of every layer of them."""
@@ -89,7 +86,7 @@ class Scan:
         unit: str = "",
     ) -> None:
         self.values = _checked_array(values)
-        shape = _pixel_shape(self.shape)
+        shape = pixel_shape(self.shape)
         self.pixel_size = pixel_sizes(pixel_size, shape)
         self.origin = _origin(origin, len(shape))
         if self.origin is not None and self.pixel_size is None:
@@ -107,7 +104,7 @@ class Scan:
         if pixels != "blocks" and any(np.ndim(size) for size in self.pixel_size or ()):
             raise ValueError(f"pixels='{pixels}' needs pixels of one size along each axis")
         self.given_phases = None if phases is None else _checked_phases(phases, pixels)
-        _check_values(self.values, inside, allows_negative=phases is not None)
+        check_values(self.values, inside, may_be_negative=phases is not None)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -132,7 +129,7 @@ class Scan:
 
     def __getitem__(self, key: Any) -> "Scan":
         """Crop by ranges in array order. One whole number takes a 2D section of a volume."""
-        shape = _pixel_shape(self.shape)
+        shape = pixel_shape(self.shape)
         picks = _picks(key, shape)
         index = tuple(slice(k.start, k.stop) if isinstance(k, range) else k for k in picks)
         # These are the ranges along the remaining axes, by their number in the order x, y, z.
@@ -170,7 +167,7 @@ class Scan:
             A boolean array `[y, x]` or `[z, y, x]` that is true in the sample, or None if the scan
             has no mask.
         """
-        return sample(self.mask, _pixel_shape(self.shape), self.pixel_size)
+        return sample(self.mask, pixel_shape(self.shape), self.pixel_size)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
         return np.array(self.values, dtype, copy=copy)
@@ -280,7 +277,7 @@ def _picks(key: Any, shape: tuple[int, ...]) -> list[range | int]:
 
 
 def _checked_array(values: ArrayLike) -> NDArray:
-    """Check the type and the shape of `values=`, and return it as an array without copying."""
+    """Check the type of `values=`, and return it as an array without copying."""
     if isinstance(values, Scan):
         raise TypeError(
             "values is a Scan already: pass `scan.values`, with the attributes that you want to "
@@ -299,20 +296,7 @@ def _checked_array(values: ArrayLike) -> NDArray:
             f"values must hold real numbers, not {type(values).__name__} ({array.dtype}). "
             "`read_scan` reads a file"
         )
-    if math.prod(_pixel_shape(array.shape)) > MAX_VOXELS:
-        raise ValueError(f"A of shape {array.shape} is too large: the limit is 2048^3 voxels")
     return array
-
-
-def _pixel_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Check the shape of `values=`, and return it without the axes of a tensor's components."""
-    for dim in (2, 3):
-        if len(shape) >= dim and shape[dim:] in ((), (dim, dim)) and all(shape):
-            return shape[:dim]
-    raise ValueError(
-        "values must be [y, x] or [z, y, x], or a tensor [y, x, 2, 2] or [z, y, x, 3, 3], but has "
-        f"shape {shape}"
-    )
 
 
 def _widths(entry: Any, count: int, axis: str) -> float | Array:
@@ -357,39 +341,3 @@ def _cylinder(shape: tuple[int, ...], sizes: Sizes) -> Mask:
     if not disc.any():
         raise ValueError("the inscribed cylinder holds no pixel's centre: pass an array as mask=")
     return np.broadcast_to(disc, shape)
-
-
-def _check_values(values: NDArray, inside: Mask | None, allows_negative: bool) -> None:
-    """Raise unless the sample conducts somewhere, and all its values can be conductivities.
-
-    Args:
-        values, inside: The scan's values, and the pixels in the sample, or None for all.
-        allows_negative: Whether noise may have carried values below 0.
-    """
-    conducts = False
-    for rows in blocks(range(len(values)), values[0].size):
-        part = values[rows.start : rows.stop]
-        if inside is not None:
-            part = part.copy()
-            part[~inside[rows.start : rows.stop]] = 0
-        _require(np.isfinite(part), "finite", part, rows)
-        if values.ndim > 3:
-            part = part.astype(float)
-            entries = {(i, j): part[..., i, j] for i, j in np.ndindex(part.shape[-2:])}
-            for cause, where in tensors.faults(entries):
-                quality = {"not symmetric": "symmetric"}.get(cause, "positive semidefinite")
-                _require(~where, quality, part, rows)
-        elif not allows_negative:
-            _require(part >= 0, "positive or zero", part, rows)
-        conducts = conducts or bool(part.any())
-    if not conducts:
-        raise NothingConducts("A must be positive somewhere in the sample, but is zero everywhere")
-
-
-def _require(good: Mask, quality: str, part: NDArray, rows: range) -> None:
-    """Raise an error that names the first value, in these rows of A, that lacks a quality."""
-    if not good.all():
-        first = [int(k) for k in np.unravel_index(good.argmin(), good.shape)]
-        value = part[tuple(first)].tolist()
-        first[0] += rows.start
-        raise ValueError(f"A must be {quality}, but holds {value} at {first}")

@@ -3,9 +3,13 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from nhcsr_fenics.fenics.exports.plots import draw
+from nhcsr_fenics.formats.colour_scales import BANDED
+from nhcsr_fenics.formats.panels import Panel, Slice, draw_panel
 
 from .. import metrics
 from . import methods
@@ -24,12 +28,12 @@ def save(study: Study, folder: Path) -> None:
     for row, family in enumerate(("random", "mixtures")):
         A, coarse, reference = study.problem(family, 0, 16)
         found = {_label(name): study.method(name)(A, coarse, 512) for name in _SHOWN}
-        draw(maps[2 * row + 1, 0], A, "A", (0, 1, 0, 1), False)
+        _draw(maps[2 * row + 1, 0], A, "A")
         for column, (label, u) in enumerate(({"Reference": reference} | found).items()):
-            draw(maps[2 * row, column], u, label, (0, 1, 0, 1), True)
+            _draw(maps[2 * row, column], u, label, banded=True)
             if column:
                 residual = np.abs(u - reference) / reference.max()
-                draw(maps[2 * row + 1, column], residual, "|residual| / max", (0, 1, 0, 1), False)
+                _draw(maps[2 * row + 1, column], residual, "|residual| / max")
             style = {"lw": 1} if column else {"lw": 4, "color": "0.8"}
             slices[row].plot(np.linspace(0, 1, 513), u[256], label=label, **style)
             if row == 0:
@@ -53,17 +57,24 @@ def save_soil(study: Study, folder: Path) -> None:
     """Write real-soil.png: two crops of the soil scan, with each method's errors."""
     if "soil" not in study.media:
         raise ValueError("this figure needs the scans: pass --media")
-    figure, box = Figure((16, 6.4), dpi=70, layout="constrained"), (0, 1, 0, 1)
+    figure = Figure((16, 6.4), dpi=70, layout="constrained")
     for index, (medium, exact, *others) in enumerate(figure.subplots(2, 5)):
         A, coarse, reference = study.problem("soil", index, 16)
-        draw(medium, A, "A", box, False)
-        draw(exact, reference, "Reference", box, True)
+        _draw(medium, A, "A")
+        _draw(exact, reference, "Reference", banded=True)
         for ax, name in zip(others, ("bicubic", "paper", "lifted"), strict=True):
             u = study.method(name)(A, coarse, 512)
             errors = metrics.percent(*metrics.errors(u, reference, A))
-            draw(ax, u, f"{name}: {errors} %", box, True)
+            _draw(ax, u, f"{name}: {errors} %", banded=True)
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "real-soil.png")
+
+
+def _draw(ax: Axes, values: np.ndarray, title: str, banded: bool = False) -> None:
+    """Draw `values[y, x]` on the unit square, with a colour bar of its own."""
+    colours = BANDED if banded else colormaps["viridis"]
+    shown = Slice(np.ma.asarray(values), (0, 1, 0, 1), "xy")
+    draw_panel(ax, Panel(shown, title, colours, Normalize()))
 
 
 def _label(name: str) -> str:

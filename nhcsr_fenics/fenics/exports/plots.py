@@ -8,14 +8,11 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ...formats.colour_scales import PlottedField, medium_scale, shared_scales
-from ...formats.panels import Panel, Slice, draw_panel, lay_out, save
-from ...runtime.arrays import Array
+from ...formats.colour_scales import BANDED, PlottedField, medium_scale, shared_scales
+from ...formats.panels import Panel, Slice, lay_out, save
 from ...runtime.parallel import check_same_on_ranks, package_comm, raise_collectively
 from .fields import mesh_of
 from .slices import Slicer
@@ -95,7 +92,7 @@ def plot(
     with raise_collectively(comm):
         if comm.rank == 0:
             scales = shared_scales(list(map(_plotted, functions, titles, sliced)))
-            colours = _colours(banded)
+            colours = BANDED if banded else colormaps["viridis"]
             columns = [
                 [Panel(shown, title, colours, scale) for shown in slices]
                 for title, slices, scale in zip(titles, sliced, scales, strict=True)
@@ -109,29 +106,7 @@ def plot(
     return figure
 
 
-def draw(
-    ax: Axes, values: Array, title: str, extent: tuple[float, float, float, float], banded: bool
-) -> None:
-    """Draw an array in the style of `plot`, with a colour bar of its own.
-
-    Args:
-        ax: The axes to draw into.
-        values: `[y, x]`, with row 0 at the bottom.
-        title: The panel's title.
-        extent: The coordinates of the left, right, bottom and top edges.
-        banded: As for `plot`.
-    """
-    shown = Slice(np.ma.asarray(values), extent, "xy")
-    draw_panel(ax, Panel(shown, title, _colours(banded), Normalize()))
-
-
 def _plotted(u: fem.Function, title: str, slices: list[Slice]) -> PlottedField:
     """Collect what is needed to choose a Function's colour scale."""
     values = np.concatenate([panel.values.compressed() for panel in slices])
     return PlottedField(title, len(u.ufl_shape) == 1, values[np.isfinite(values)])
-
-
-def _colours(banded: bool) -> Colormap:
-    if banded:
-        return ListedColormap(np.tile(colormaps["jet"](np.arange(256)), (8, 1)))
-    return colormaps["viridis"]

@@ -113,8 +113,8 @@ class MeshTape(Tape):
         system = solution.system
         level = solution.level
         terminals = {w for w, source in self._sources.items() if totals.wants(source)}
-        values = {w: function.x.array for w, function in system.functions.items()} | self._numbers
-        check_integrals(self.comm, system.forms.stated, terminals | {system.forms.u}, values)
+        known = {w: function.x.array for w, function in system.functions.items()} | self._numbers
+        check_integrals(self.comm, system.forms.stated, terminals | {system.forms.u}, known)
         load = level.summed_at_dofs(totals.loads[solution].by_piece)
         p = self._adjoint(solution, load)
         for terminal, source in self._sources.items():
