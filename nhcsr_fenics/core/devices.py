@@ -16,10 +16,14 @@ _CELLS_TO_LAUNCH = 250_000
 
 def checked_device(comm: MPI.Comm, wanted: device.Device) -> str | None:
     """Return the name of this rank's device, or None if no rank has asked for one. Collective."""
-    if not comm.allreduce(wanted is not None):
-        return None
+    is_wanted = comm.allreduce(wanted is not None)
     with raise_collectively(comm):
-        return device.choose(wanted, place_on_node()[0])
+        if (backend := os.environ.get("NHCSR_BACKEND") or "numba") not in ("numba", "torch"):
+            raise ValueError(
+                f"the environment variable NHCSR_BACKEND is {backend!r}, but must be 'numba', "
+                "which is the default, or 'torch', which runs the GPU's code on the CPU"
+            )
+        return device.choose(wanted, place_on_node()[0]) if is_wanted else None
 
 
 def placed(
