@@ -141,4 +141,5 @@ def main():
                 print("|", " | ".join(entries), "|", flush=True)
 
 
-main()
+if __name__ == "__main__":
+    main()

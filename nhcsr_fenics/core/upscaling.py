@@ -33,7 +33,7 @@ from ..grid.box import SLACK, Box, edge
 from ..media.image import FLOOR, Image
 from ..runtime.arrays import Array, Single
 from ..runtime.budget import CELL_BUDGET
-from ..runtime.compilation import jit
+from ..runtime.compilation import jit, jit_inner
 from ..runtime.mpi import MPI
 from .diagnose import diagnose
 from .discretisation import Cache
@@ -298,7 +298,7 @@ def _extend(potential: Array) -> None:
         potential[is_missing] = potential[*nearest[:, is_missing]]
 
 
-@jit
+@jit_inner
 def _locate(x: float, cells: int) -> tuple[int, float]:
     """Find the cell at a coordinate from 0 to 1, and the position from 0 to 1 within that cell."""
     index = min(max(int(x * cells), 0), cells - 1)

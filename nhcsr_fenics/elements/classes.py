@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime.arrays import Index, Mask, lines, strides
-from ..runtime.compilation import jit
+from ..runtime.compilation import jit, jit_inner
 
 MULTIPLIERS = np.random.default_rng(0).integers(2**63, size=(3, 5), dtype=np.uint64) * 2 + 1
 """`[axis, place]`: odd random factors for the places of a window along each axis, x first."""
@@ -104,7 +104,7 @@ def distinct(*tables: NDArray) -> tuple[NDArray, Index]:
     return firsts, classes - np.uint32(1)
 
 
-@jit
+@jit_inner
 def _mix(key: np.uint64) -> np.uint64:
     """Scramble the bits of a key, one to one, by shifts and a multiplication."""
     key = (key ^ (key >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)

@@ -17,13 +17,13 @@ from numba import extending, float64, types
 from numba.core import cgutils
 
 from ..runtime.arrays import Index
-from ..runtime.compilation import jit
+from ..runtime.compilation import jit_inner
 from .cell import pairs
 
 _intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
 
 
-@jit
+@jit_inner
 def ahead(lines: Index, line: int, i: int) -> int:
     """Return the table row of the cell one line further on, which is the row to `prefetch`.
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime.arrays import Array
-from ..runtime.compilation import jit
+from ..runtime.compilation import jit, jit_inner
 
 _BATCH_SIZE = 2**16
 """The most pieces in one batch, unless a single simplex has more."""
@@ -190,7 +190,7 @@ def _cut(
     return len(facets), count
 
 
-@jit
+@jit_inner
 def _slice(polygons: Array, sizes: NDArray, axis: int, spare: int, planes: Array) -> None:
     """Move what lies below the first plane that crosses polygon number `axis` to the next one."""
     size = sizes[axis]
@@ -244,7 +244,7 @@ def _slice(polygons: Array, sizes: NDArray, axis: int, spare: int, planes: Array
     sizes[axis + 1] = below
 
 
-@jit
+@jit_inner
 def _write(polygon: Array, size: int, count: int, shares: Array, vertices: Array) -> int:
     """Write a polygon of `_cut` as a fan of simplices or as one piece. Return the new count."""
     _, corners, dim = vertices.shape

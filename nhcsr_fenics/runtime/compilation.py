@@ -9,8 +9,9 @@ import numba
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.runtime import rtsys
 
-from . import progress
+from . import compile_ahead, progress, threads
 from .garbage import without_collection
+from .lean_compiler import LeanCompiler
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "nogil": True}
 _ANNOUNCEMENT = "nhcsr-fenics: compiling its kernels, which takes some seconds on first use"
@@ -31,6 +32,11 @@ def jit_sum(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compile(function, {"contract", "reassoc"})
 
 
+def jit_inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `jit`, for a function that only kernels call. It takes less time to compile."""
+    return numba.extending.register_jitable(fastmath={"contract"}, error_model="numpy")(function)
+
+
 class _KernelFile(CompileResultCacheImpl):
     """What is stored of a kernel."""
 
@@ -47,6 +53,10 @@ class _KernelCache(FunctionCache):
     _impl_class = _KernelFile
     misses = 0
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self.kernel = f"{function.__module__}.{function.__name__}"
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             # Numba's own method first loads all that compiling needs, which takes a tenth of a
@@ -57,15 +67,19 @@ class _KernelCache(FunctionCache):
             kernel = None
             with contextlib.suppress(OSError):
                 self.flush()
-        if kernel is None:
-            if progress.cancellation is not None:  # A solver's first step compiles many kernels.
-                raise progress.cancellation
-            _KernelCache.misses += 1
-            # Only rank 0 speaks. Importing MPI here would start it.
-            mpi = sys.modules.get("mpi4py.MPI")
-            if _KernelCache.misses == _ANNOUNCED_MISS and not (mpi and mpi.COMM_WORLD.rank):
+        # Two processes that save at the same moment can mix up the versions of a kernel.
+        if kernel is not None and kernel.signature.args == signature:
+            return kernel
+        if progress.cancellation is not None:  # A solver's first step compiles many kernels.
+            raise progress.cancellation
+        _KernelCache.misses += 1
+        mpi = sys.modules.get("mpi4py.MPI")  # Importing MPI here would start it.
+        if mpi is None or mpi.COMM_WORLD.rank == 0:
+            if _KernelCache.misses == _ANNOUNCED_MISS:
                 print(_ANNOUNCEMENT, file=sys.stderr, flush=True)
-        return kernel
+            if threads.has_several():
+                compile_ahead.start(self.kernel)
+        return None
 
     def save_overload(self, *arguments: Any) -> None:
         with contextlib.suppress(Exception):
@@ -73,7 +87,7 @@ class _KernelCache(FunctionCache):
 
 
 def _compile(function: Callable[..., Any], fastmath: set[str]) -> Callable[..., Any]:
-    compiled: Any = numba.njit(function, fastmath=fastmath, **_OPTIONS)
+    compiled: Any = numba.njit(function, fastmath=fastmath, pipeline_class=LeanCompiler, **_OPTIONS)
     with contextlib.suppress(RuntimeError, OSError):  # No folder to cache in is writable.
         compiled._cache = _KernelCache(function)
     compiled.compile = progress.doing("compile")(without_collection()(compiled.compile))

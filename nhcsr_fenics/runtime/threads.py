@@ -22,12 +22,18 @@ _MIN_VALUES_A_THREAD = 50_000
 """Handing work to another thread takes as long as one pass over this many values."""
 
 _count = contextvars.ContextVar("threads", default=1)
+_is_in_task = contextvars.ContextVar("is in a task", default=False)
 _this_thread = threading.local()
 
 
 def count() -> int:
     """Return the number of threads that the present call may use. Within a task it is 1."""
-    return _count.get()
+    return 1 if _is_in_task.get() else _count.get()
+
+
+def has_several() -> bool:
+    """Tell whether the present call as a whole may use several threads."""
+    return _count.get() > 1
 
 
 @contextlib.contextmanager
@@ -57,11 +63,11 @@ def map_tasks(function: Callable[..., Any], *arguments: Iterable) -> list:
             _this_thread.blas_limit = _blas().limit(limits=1)
         return function(*task)
 
-    token = _count.set(1)
+    token = _is_in_task.set(True)
     try:
         return thread_pool.run(run_task, tasks, helpers)
     finally:
-        _count.reset(token)
+        _is_in_task.reset(token)
 
 
 def split_rows(rows: range, row_size: float = 1) -> list[range]:

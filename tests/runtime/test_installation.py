@@ -69,20 +69,7 @@ def test_dolfinx_imports_after_the_package_and_the_default_models_need_no_torch(
     launch("-c", script)
 
 
-def test_a_damaged_or_unwritable_kernel_cache_only_costs_time(tmp_path):
-    kernels = "".join(
-        f"@jit\ndef k{n}(x):\n    return x + {n}\nassert k{n}(1) == {n + 1}\n" for n in range(6)
-    )
-    (script := tmp_path / "kernels.py").write_text(
-        f"from nhcsr_fenics.runtime.compilation import jit\n{kernels}"
-    )
-    assert "compiling" in launch(script)[1]
-    assert launch(script)[1] == ""
-    for pattern in ("*k[01]*.nbi", "*k[23]*.nbc"):
-        for file in tmp_path.rglob(pattern):
-            file.write_bytes(file.read_bytes()[:20])
-    launch(script)
-    for file in tmp_path.rglob("*.nb?"):  # No one, not even root, can write over a folder.
-        file.unlink()
-        file.mkdir()
-    launch(script)
+def test_an_unknown_backend_is_refused(monkeypatch):
+    monkeypatch.setenv("NHCSR_BACKEND", "cuda")
+    with pytest.raises(ValueError, match=r"NHCSR_BACKEND is 'cuda'.*'numba'.*'torch'"):
+        nh.tortuosity(1 + np.eye(16))

@@ -13,7 +13,7 @@ import numpy as np
 from ...elements.corner_flows import Inflows, layer, with_margins
 from ...grid.cell import corners
 from ...runtime.arrays import Array, Mask, lines, strides
-from ...runtime.compilation import jit
+from ...runtime.compilation import jit, jit_inner
 from .ground import add_flows_within, add_tilt_loads, beside_thin_nodes, dirichlet_cells
 
 
@@ -158,7 +158,7 @@ def _solve_patches(nodes: tuple, cells: tuple, conductance: Array, flow: Array) 
                         flow[axis, high] += conductance[axis, high] * drop
 
 
-@jit
+@jit_inner
 def _eliminate(offsets: tuple, links: Array, sink: Array, level: Array) -> None:
     """Solve a network of resistors in place, by Gaussian elimination without subtractions.
 

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...runtime.arrays import Array, Mask
-from ...runtime.compilation import jit
+from ...runtime.compilation import jit, jit_inner
 from .any_cells import GeneralView
 from .keys import Directory, Keys, scrambled
 from .spaces import global_indices
@@ -349,7 +349,7 @@ def _descend(
                     out[p, k] = weights[k]
 
 
-@jit
+@jit_inner
 def _determinant(a: Array, b: Array, c: Array) -> float:
     return (
         a[0] * (b[1] * c[2] - b[2] * c[1])

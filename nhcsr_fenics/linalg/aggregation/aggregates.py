@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ...runtime import threads
 from ...runtime.arrays import Array, Index, Single
-from ...runtime.compilation import jit
+from ...runtime.compilation import jit, jit_inner
 from .graph import Graph, Links, Rim, compress
 
 STRONG = 0.1
@@ -138,7 +138,7 @@ def _renumber(local: Index, count: int, first: int, size: int, out: Index) -> No
         out[i] = local[i] + first if local[i] < count else size
 
 
-@jit
+@jit_inner
 def _root(parent: Index, i: int) -> int:
     """Find the first unknown of i's set in a union-find forest, and halve the path to it."""
     while parent[i] != i:
@@ -147,7 +147,7 @@ def _root(parent: Index, i: int) -> int:
     return i
 
 
-@jit
+@jit_inner
 def _join(parent: Index, i: int, j: int) -> None:
     a, b = _root(parent, i), _root(parent, j)
     parent[max(a, b)] = min(a, b)
@@ -164,7 +164,7 @@ def _raise_to_largest(links: Links, strongest: Single) -> None:
         strongest[i] = largest
 
 
-@jit
+@jit_inner
 def _singletons(held: NDArray) -> tuple[Index, NDArray]:
     """Start a union-find forest: each unknown is its own parent, and is alone unless it is held."""
     parent = np.empty(len(held), np.uint32)
@@ -211,7 +211,7 @@ def _pairs(links: Links, held: NDArray, strongest: Single) -> tuple[Index, NDArr
     return _numbered(links, held, strongest, parent, alone)
 
 
-@jit
+@jit_inner
 def _numbered(
     links: Links, held: NDArray, strongest: Single, parent: Index, alone: NDArray
 ) -> tuple[Index, NDArray]:

@@ -14,7 +14,7 @@ from ...grid.cell import corners, pairs
 from ...grid.cell_flows import prefetch
 from ...runtime import threads
 from ...runtime.arrays import Array, Index, Mask, Single, strides
-from ...runtime.compilation import jit
+from ...runtime.compilation import jit, jit_inner
 from ..cell_matrices import CellMatrices
 from . import numbering
 from .graph import Graph, Links, Rim
@@ -201,7 +201,7 @@ def _links(
     return rim_size
 
 
-@jit
+@jit_inner
 def _sum_earlier(
     cells: tuple, stencil: tuple, nodes: Index, around: Index, is_full: Mask, out: Single
 ) -> bool:
@@ -238,7 +238,7 @@ def _sum_earlier(
     return is_thin
 
 
-@jit
+@jit_inner
 def _sum_all(cells: tuple, stencil: tuple, node: int, out: Single) -> None:
     """Write `out[step]`: one node's weights towards all its neighbours, from any rank's cells."""
     classes, conductance, below, _ = cells

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ...grid.cell import pairs
 from ...runtime import threads
 from ...runtime.arrays import Single
-from ...runtime.compilation import jit
+from ...runtime.compilation import jit, jit_inner
 from ...runtime.parallel import sum_over_ranks
 from ..cell_matrices import CellMatrices
 
@@ -101,7 +101,7 @@ def _thin(ends: NDArray, routes: Single, table: Single, out: Single) -> int:
     return kept
 
 
-@jit
+@jit_inner
 def _add(target: Single, factor: np.float32, source: Single) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]

@@ -15,7 +15,7 @@ from ...grid.cell import Setting
 from ...grid.grid import Grid
 from ...grid.strips import Strips
 from ...runtime.arrays import Array
-from ...runtime.compilation import jit
+from ...runtime.compilation import jit, jit_inner
 from .grid_operator import GridOperator
 from .multigrid import Transfer, coarse_dirichlet
 from .nine_point import NinePoint
@@ -135,21 +135,22 @@ def _merge(conductance: Array, along_x: bool, level: GridOperator) -> tuple[Arra
     return out, weights
 
 
-@jit
+@jit_inner
 def _cell(conductance: Array, transposed: bool, j: int, i: int) -> tuple[float, ...]:
     """Return a cell's six conductances. `transposed` swaps x and y, so all merges are along y."""
     c = conductance
-    if transposed:
-        return c[2, j, i], c[3, j, i], c[0, j, i], c[1, j, i], c[4, j, i], c[5, j, i]
-    return c[0, j, i], c[1, j, i], c[2, j, i], c[3, j, i], c[4, j, i], c[5, j, i]
+    across = 2 * transposed
+    along = 2 - across
+    edges = c[across, j, i], c[across + 1, j, i], c[along, j, i], c[along + 1, j, i]
+    return (*edges, c[4, j, i], c[5, j, i])
 
 
 @jit
 def _add_crossing(conductance: Array, transposed: bool, out: Array) -> None:
     """Add to `out[y, 2, x]` each node's conductance to the rows of nodes before and after it."""
-    dj, di = np.uint64(not transposed), np.uint64(transposed)
-    for j in range(np.uint64(conductance.shape[1])):
-        for i in range(np.uint64(conductance.shape[2])):
+    dj, di = 1 - transposed, 1 * transposed
+    for j in range(conductance.shape[1]):
+        for i in range(conductance.shape[2]):
             _, _, west, east, rising, falling = _cell(conductance, transposed, j, i)
             out[j, 1, i] += west + rising
             out[j + di, 1, i + dj] += east + falling
@@ -167,7 +168,7 @@ def _galerkin(
     odd last cell stays as it is.
     """
     _, ny, nx = conductance.shape
-    dj, di = int(not transposed), int(transposed)
+    dj, di = 1 - transposed, 1 * transposed
     for j in range(dj, ny + 1 - dj, 1 + dj):
         for i in range(di, nx + 1 - di, 1 + di):
             before, after = max(crossing[j, 0, i], 1e-300), max(crossing[j, 1, i], 1e-300)

@@ -49,6 +49,7 @@ class Transfer(NamedTuple):
             coarse: The coarse level.
             out: The field on that level that receives the result.
         """
+        out.fill(0)
         _restrict(fine, tuple(self), out)
         return coarse.fold(out)
 
@@ -109,28 +110,27 @@ def v_cycle(
 
 @jit
 def _restrict(fine: Array, transfer: tuple, coarse: Array) -> None:
-    """Overwrite a coarse field with the transpose of a `Transfer`, applied to a fine field.
+    """Add to a coarse field the transpose of a `Transfer`, applied to a fine field.
 
     `lower` and `upper` collect what the fine rows give to the two coarse rows around them.
     """
     rows, up, columns, right = transfer
-    coarse[:] = 0
     lower = np.zeros(len(columns), fine.dtype)
     upper = np.zeros(len(columns), fine.dtype)
     for j in range(len(rows)):
-        weight, source = up[j % len(up)], fine[j + 1, 1:]
+        weight, source = up[j % len(up)], fine[j + 1]
         for i in range(len(columns)):
-            lower[i] += source[i] - weight[i] * source[i]
-            upper[i] += weight[i] * source[i]
+            lower[i] += source[i + 1] - weight[i] * source[i + 1]
+            upper[i] += weight[i] * source[i + 1]
         # The rows are summed first, so that the scattered pass along x runs once a coarse row.
         is_last = j + 1 == len(rows)
         if is_last or rows[j + 1] != rows[j]:
             for row in range(rows[j], rows[j] + 1 + is_last):
-                weight, target = right[row % len(right)], coarse[row + 1, 1:]
+                weight, target = right[row % len(right)], coarse[row + 1]
                 for i in range(len(columns)):
-                    target[np.uint64(columns[i])] += lower[i] - weight[i] * lower[i]
-                    target[np.uint64(columns[i] + 1)] += weight[i] * lower[i]
-                lower[:] = 0
+                    target[np.uint64(columns[i] + 1)] += lower[i] - weight[i] * lower[i]
+                    target[np.uint64(columns[i] + 2)] += weight[i] * lower[i]
+                    lower[i] = 0
                 lower, upper = upper, lower
 
 
@@ -141,17 +141,17 @@ def _prolong(coarse: Array, transfer: tuple, fine: Array) -> None:
     `lower` and `upper` are the two coarse rows around a fine row, interpolated along x.
     """
     rows, up, columns, right = transfer
-    lower = np.empty(len(columns), fine.dtype)
-    upper = np.empty(len(columns), fine.dtype)
+    lower = np.zeros(len(columns), fine.dtype)
+    upper = np.zeros(len(columns), fine.dtype)
     upper_row = -1
     for j in range(len(rows)):
         while upper_row <= rows[j]:
             lower, upper = upper, lower
             upper_row += 1
-            weight, source = right[upper_row % len(right)], coarse[upper_row + 1, 1:]
+            weight, source = right[upper_row % len(right)], coarse[upper_row + 1]
             for i in range(len(columns)):
-                left = source[np.uint64(columns[i])]
-                upper[i] = left + weight[i] * (source[np.uint64(columns[i] + 1)] - left)
-        weight, target = up[j % len(up)], fine[j + 1, 1:]
+                left = source[np.uint64(columns[i] + 1)]
+                upper[i] = left + weight[i] * (source[np.uint64(columns[i] + 2)] - left)
+        weight, target = up[j % len(up)], fine[j + 1]
         for i in range(len(columns)):
-            target[i] += lower[i] + weight[i] * (upper[i] - lower[i])
+            target[i + 1] += lower[i] + weight[i] * (upper[i] - lower[i])

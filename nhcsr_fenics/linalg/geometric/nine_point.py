@@ -59,6 +59,7 @@ class NinePoint(GridOperator):
             total[step:] += size[:-step]
         total[self.fixed] = np.inf
         np.reciprocal(total.reshape(self.padded)[self.inner], out=self._inverse[self.inner])
+        self._flat = links.reshape(4, -1), self._inverse.ravel()
 
     def residual(self, u: Array, b: Array, out: Array) -> Array:
         self.exchange(u)
@@ -78,12 +79,13 @@ class NinePoint(GridOperator):
 
     def _pass(self, u: Array, b: Array, weight: float, out: Array) -> None:
         """Write one Jacobi sweep into `out`, or the residual if the weight is 0."""
-        fields = self._links, self._inverse, u, b, out
+        fields = *self._flat, u.ravel(), b.ravel(), out.ravel(), u.shape[1]
+        sink = None if self.sink is None else self.sink.ravel()
         if len(self._runs) == 1:  # Most levels are so small that the cost of each call counts.
-            _sweep_rows(fields, self.sink, weight, 0, self.shape[0])
+            _sweep_rows(fields, sink, weight, 0, self.shape[0])
         else:
             threads.map_tasks(
-                lambda run: _sweep_rows(fields, self.sink, weight, run.start, run.stop), self._runs
+                lambda run: _sweep_rows(fields, sink, weight, run.start, run.stop), self._runs
             )
 
     def factorised(self) -> Solver:
@@ -111,39 +113,24 @@ class NinePoint(GridOperator):
 def _sweep_rows(fields: tuple, sink: Array | None, weight: float, first_row: int, end: int) -> None:
     """Write a Jacobi sweep, or the residual for weight 0, between two owned rows.
 
-    All arrays are sliced so that one index serves them all, which lets the loop be vectorised. The
-    names of the compass points hold the conductances to the neighbours in those directions.
+    All fields are flat. The indices are unsigned, which lets the loop be vectorised.
     """
-    links, inverse, u, b, out = fields
-    flat = links.reshape(4, -1)
-    width = u.shape[1]
-    start = first_row * width
-    first = start + width + 1
-    sw = flat[_NORTH_EAST, start:]
-    s = flat[_NORTH, start + 1 :]
-    se = flat[_NORTH_WEST, start + 2 :]
-    w = flat[_EAST, first - 1 :]
-    e, nw, n, ne = flat[0, first:], flat[1, first:], flat[2, first:], flat[3, first:]
+    links, inverse, u, b, out, width = fields
     factor = u.dtype.type(weight)
     zero = u.dtype.type(0)
-    below = u.ravel()[start:]
-    row = below[width:]
-    above = row[width:]
-    owned = slice(first, (end + 1) * width - 1)
-    scale = inverse.ravel()[owned]
-    load = b.ravel()[owned]
-    target = out.ravel()[owned]
-    if sink is not None:
-        sinks = sink.ravel()[owned]
-    for i in range(len(target)):
-        here = row[i + 1]
-        r = load[i] + w[i] * (row[i] - here) + e[i] * (row[i + 2] - here)
-        r += sw[i] * (below[i] - here) + s[i] * (below[i + 1] - here)
-        r += se[i] * (below[i + 2] - here) + nw[i] * (above[i] - here)
-        r += n[i] * (above[i + 1] - here) + ne[i] * (above[i + 2] - here)
+    along_x = np.uint64(1)
+    along_y = np.uint64(width)
+    for i in range(np.uint64((first_row + 1) * width + 1), np.uint64((end + 1) * width - 1)):
+        w, e, s, n = i - along_x, i + along_x, i - along_y, i + along_y
+        sw, se, nw, ne = s - along_x, s + along_x, n - along_x, n + along_x
+        here = u[i]
+        r = b[i] + links[_EAST, w] * (u[w] - here) + links[_EAST, i] * (u[e] - here)
+        r += links[_NORTH_EAST, sw] * (u[sw] - here) + links[_NORTH, s] * (u[s] - here)
+        r += links[_NORTH_WEST, se] * (u[se] - here) + links[_NORTH_WEST, i] * (u[nw] - here)
+        r += links[_NORTH, i] * (u[n] - here) + links[_NORTH_EAST, i] * (u[ne] - here)
         if sink is not None:
-            r -= sinks[i] * here
+            r -= sink[i] * here
         if weight:
-            target[i] = here + factor * scale[i] * r
+            out[i] = here + factor * inverse[i] * r
         else:
-            target[i] = r if scale[i] else zero
+            out[i] = r if inverse[i] else zero

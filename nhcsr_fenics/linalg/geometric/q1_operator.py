@@ -13,7 +13,7 @@ from ...grid.cell import Setting, conductances
 from ...grid.grid import DirichletNodes, Grid
 from ...runtime import threads
 from ...runtime.arrays import Array
-from ...runtime.compilation import jit
+from ...runtime.compilation import jit, jit_inner
 from .grid_operator import GridOperator
 
 MASS_LINKS = -1 / 18, -1 / 18, -1 / 36
@@ -106,14 +106,14 @@ class Q1Operator(GridOperator):
         )
 
 
-@jit
+@jit_inner
 def _a_around(cells: tuple, j: int) -> tuple[Array, Array]:
     """Return A in the row of cells below, and in the one above, the owned row j of nodes."""
     A, repeat, _, _ = cells
     return A[(j - 1) // repeat + 1], A[j // repeat + 1]
 
 
-@jit
+@jit_inner
 def _stencil(down: Array, up: Array, element: tuple, i: int) -> tuple[float, ...]:
     """Return the conductances of node i to its eight neighbours, by rows from the south-west."""
     x, y, diagonal = element
@@ -122,7 +122,7 @@ def _stencil(down: Array, up: Array, element: tuple, i: int) -> tuple[float, ...
     return (*below, x * (down[i] + up[i]), x * (down[i + 1] + up[i + 1]), *above)
 
 
-@jit
+@jit_inner
 def _sweep_row(
     cells: tuple, sink: Array | None, u: Array, b: Array, j: int, weight: float, out: Array
 ) -> None:

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from ...grid.cell import corners, pairs
 from ...media.image import Image
 from ...runtime.arrays import Array, Single
-from ...runtime.compilation import jit
+from ...runtime.compilation import jit, jit_inner
 from ...runtime.libraries import constant, library
 from ..window import real_corners, turned_pairs
 from .features import GatedInputs
@@ -125,7 +125,7 @@ def real_columns(dim: int) -> NDArray[np.uint8]:
     return np.concatenate(parts, 1).astype(np.uint8)
 
 
-@jit
+@jit_inner
 def _add_product(target: Array, factor: float, a: NDArray, b: NDArray) -> None:
     """Compute target += factor * a * b, without a temporary array."""
     for i in range(len(target)):

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ...grid.cell import corners
 from ...runtime.arrays import Array, Single
-from ...runtime.compilation import jit
+from ...runtime.compilation import jit, jit_inner
 from ...runtime.libraries import is_tensor
 from ..window import Window
 
@@ -156,7 +156,7 @@ def _contrasts(near: Single, logs: Single, out: Single) -> None:
             second[i] = step / (abs(step) + np.float32(3))
 
 
-@jit
+@jit_inner
 def _fillet(a: float, b: float, width: float) -> float:
     """Return what, added to min(a, b), makes it differentiable. It is 0 if a equals b."""
     gap = abs(a - b)
@@ -165,21 +165,21 @@ def _fillet(a: float, b: float, width: float) -> float:
     return gap * (1 - gap / width) ** 2 / 2
 
 
-@jit
+@jit_inner
 def _min(a: float, b: float, rounding: float | None) -> float:
     if rounding is None:
         return min(a, b)
     return min(a, b) + _fillet(a, b, rounding * (a + b))
 
 
-@jit
+@jit_inner
 def _max(a: float, b: float, rounding: float | None) -> float:
     if rounding is None:
         return max(a, b)
     return max(a, b) - _fillet(a, b, rounding * (a + b))
 
 
-@jit
+@jit_inner
 def _flattened(x: float, rounding: float | None) -> float:
     """Return x, which should not be negative, with the slope 0 at 0."""
     if rounding is None:
@@ -187,7 +187,7 @@ def _flattened(x: float, rounding: float | None) -> float:
     return max(x - 2 * _fillet(x, 0.0, rounding), 0.0)
 
 
-@jit
+@jit_inner
 def _capped(x: float, rounding: float | None) -> float:
     """Return min(x, 1), with the slope 0 at 1."""
     if rounding is None:

@@ -49,17 +49,16 @@ def _on_links(u: Array, load: Array, A: Array, scale: float, links: Single) -> N
     loads divided by that. The first and the last are multiplied by `scale`.
     """
     for axis in range(2):
-        dj, di = axis, 1 - axis
+        dj, di = axis, np.int64(axis == 0)
         for j in range(links.shape[2]):
             rise, beside, source = links[axis, 0, j], links[axis, 1, j], links[axis, 2, j]
             # The differences are taken in float64, since in a conductor they are tiny beside u.
-            start, end = u[j], u[j + dj, di:]
             for i in range(len(rise)):
-                rise[i] = (end[i] - start[i]) * scale
-            a, b, f, g = A[j + 1, 1:], A[j + dj, di:], load[j + 1, 1:], load[j + dj, di:]
+                rise[i] = (u[j + dj, i + di] - u[j, i]) * scale
             for i in range(len(rise)):
-                beside[i] = max(a[i] + b[i], 1e-30)
-                source[i] = (f[i] + g[i]) * scale / (a[i] + b[i])
+                total = A[j + 1, i + 1] + A[j + dj, i + di]
+                beside[i] = max(total, 1e-30)
+                source[i] = (load[j + 1, i + 1] + load[j + dj, i + di]) * scale / total
 
 
 @jit
@@ -114,15 +113,11 @@ def paint(
     bend = np.empty(nx, np.float32)
     single = basis.astype(np.float32)
     for j in range(ny):
-        f = load[j + 2, 2:]
-        a = A[j + 2, 2:]
-        below = u[j + 1, 1:]
-        above = u[j + 2, 1:]
         for i in range(nx):
-            source[i] = f[i] / a[i]
+            source[i] = load[j + 2, i + 2] / A[j + 2, i + 2]
         for y in range(ry if j < ny - 1 else len(out) - j * ry):
             for i in range(nx + 1):
-                line[i] = below[i] + y / ry * (above[i] - below[i])
+                line[i] = u[j + 1, i + 1] + y / ry * (u[j + 2, i + 1] - u[j + 1, i + 1])
             row = out[j * ry + y]
             for x in range(rx + 1):
                 # A pixel's east edge is the west edge of the next, so only the last one writes it.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...runtime.arrays import Array, Single
-from ...runtime.compilation import jit
+from ...runtime.compilation import jit, jit_inner
 
 OF_NODE = 20
 """The number of features at a node: the 4 x 4 pixels around it, and a mark for each side."""
@@ -36,7 +36,7 @@ def features(A: Array, lines: NDArray[np.int64]) -> tuple[Single, Single]:
     return nodes, pixels
 
 
-@jit
+@jit_inner
 def _contrasts(root: Single, reference: Single, out: Single) -> None:
     """Write each value's difference from its reference, divided by the mean of the two."""
     for i in range(len(out)):
