@@ -1,4 +1,4 @@
-"""The `paper` network: NH-CSR as published. docs/paper.md maps its equations to this code.
+"""The `paper` network: NH-CSR as published. The manual maps its equations to this code.
 
 Positions are `[batch, query, 2]`, as (x, y) in pixels from the lower left corner, so that the
 centre of pixel `[j, i]` is at (i + 1/2, j + 1/2).
