@@ -21,6 +21,7 @@ below this one are not public.
 """
 
 import contextlib
+import sys
 from typing import Any
 
 import lazy_loader
@@ -30,7 +31,7 @@ from .runtime import garbage, installation
 __version__ = "0.2.0"
 
 # This is done at once, so that h5py and DOLFINx work in the user's script in any order of imports.
-installation.load_apart("h5py")
+sys.meta_path.insert(0, installation.H5pyApart)
 installation.find_mpi()
 
 # The public names are listed in __init__.pyi, and each is imported when it is first used.
@@ -38,7 +39,7 @@ _load, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> Any:
-    with garbage.without_collection():
+    with garbage.without_collection(), installation.without_f2py():
         globals()[name] = _load(name)
     return globals()[name]
 

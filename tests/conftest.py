@@ -9,7 +9,7 @@ import pytest
 from nhcsr_fenics.runtime import installation
 from nhcsr_fenics.runtime.mpi import MPI
 
-# Like h5py, which the package loads, torch must be bound before dolfinx.fem.petsc is imported.
+# torch must be bound before dolfinx.fem.petsc is imported.
 installation.load_apart("torch")
 
 
