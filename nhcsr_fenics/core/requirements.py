@@ -34,6 +34,8 @@ _FEWEST_CELLS = {2: 64**2, 3: 24**3}
 """Smaller images are split up to this many cells, on which a smooth field is resolved."""
 _FEWEST_CUT_CELLS = {2: 256**2, 3: 40**3}
 """An outline that may cut through the corners of the medium takes at least this many cells."""
+_ENOUGH_PIXELS = {2: 128**2, 3: 40**3}
+"""In an image of so many pixels, those cuts change even a random medium's field by under 1%."""
 _CHOKED_FRACTION = 0.02
 """A volume is split if more of its conductors are choked. Random voxels have up to 0.014."""
 
@@ -114,7 +116,7 @@ def outline_features(
         cells: The present cells along each axis.
     """
     outline = conditions.shape
-    if not A.is_uniform or A.has_tensors:
+    if (not A.is_uniform or A.has_tensors) and A.size < _ENOUGH_PIXELS[A.ndim]:
         shortfall = _FEWEST_CUT_CELLS[A.ndim] / math.prod(cells)
         yield Requirement(shortfall ** (1 / A.ndim) * (1 - 1e-9), budget=CELL_BUDGET)
     if outline.has_singular_ends:

@@ -166,12 +166,13 @@ class Solution:
         defined = self.defined.astype(float)
         grid.exchange(defined)
         u = NodalField(grid, np.where(defined, self.field.values, np.nan)).at(Scattered(points))
-        is_near = np.isnan(u)
+        near = np.flatnonzero(np.isnan(u))
+        near_points = Scattered(points[near])
         plain, total, weight = (
-            NodalField(grid, values).at(Scattered(points[is_near]))
+            NodalField(grid, values).at(near_points)
             for values in (self.field.values, defined * self.field.values, defined)
         )
-        u[is_near] = np.divide(total, weight, out=plain, where=weight > 0.5)
+        u[near] = np.divide(total, weight, out=plain, where=weight > 0.5)
         # A point on a Dirichlet part of the outline takes the prescribed value.
         is_held, held_points = outline.on_held(points, 0.02 / max(grid.cells))
         with raise_collectively(grid.comm):

@@ -53,7 +53,9 @@ class NodalField:
         grid = self.grid
         values = self.values[grid.covered]
         if isinstance(axes, Scattered):
-            x = np.stack(axes, -1, out=np.empty((len(axes[0]), grid.dim))) * grid.cells
+            x = np.empty((len(axes[0]), grid.dim))
+            for column, coordinates, count in zip(x.T, axes, grid.cells, strict=True):
+                np.multiply(coordinates, count, out=column)
             x[:, 0] -= grid.rows.start
             out = np.empty(len(x))
             steps = strides(grid.padded)

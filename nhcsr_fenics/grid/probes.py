@@ -54,4 +54,4 @@ class Probes(NamedTuple):
 
     def are_thin(self, shape: tuple[int, ...]) -> Mask:
         """Mark the probes whose own cells are less than half as thick as those of a grid."""
-        return np.linalg.norm(self.steepest / shape, axis=1) > 2
+        return np.square(self.steepest) @ (1 / np.square(shape)) > 4
