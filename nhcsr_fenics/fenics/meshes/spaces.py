@@ -3,6 +3,7 @@
 MPICH has only about 2,000 communicators, and every new mesh, space and parallel vector takes some.
 """
 
+import math
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,6 +22,8 @@ from ...runtime.recent import Recent
 from .data import mesh_data, space_data
 from .grid_mesh import grid_mesh
 
+_SAMPLE_ROWS = 4
+"""So many rows of cells show the pattern in which DOLFINx numbers the dofs of a `grid_mesh`."""
 _living_spaces: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
 """The spaces of `grid_space` that anyone still holds, by communicator and box."""
 _recent_spaces: Recent[fem.FunctionSpace] = Recent()
@@ -55,8 +58,7 @@ def grid_space(comm: MPI.Intracomm, box: Box) -> fem.FunctionSpace:
     is_usable = V is not None and _sample(V.mesh) == _grid_dofs(V).sample
     if not comm.allreduce(is_usable, MPI.LAND) or V is None:
         mesh = grid_mesh(comm, box)
-        # DOLFINx numbers the dofs, so that any other Q1 space on this mesh has the same order.
-        V = _living_spaces[key] = fem.functionspace(mesh, ("Lagrange", 1))
+        V = _living_spaces[key] = _q1_space(mesh, box)
         dofs = dofs_at_nodes(V)[: mesh.geometry.index_map().size_local]
         nodes = np.flatnonzero(dofs != np.arange(len(dofs), dtype=dofs.dtype))
         moved = nodes, dofs[nodes]
@@ -198,6 +200,32 @@ def up_to_date(u: fem.Function) -> NDArray:
     copy = u.copy()
     copy.x.scatter_forward()
     return copy.x.array
+
+
+def _q1_space(mesh: dolfinx.mesh.Mesh, box: Box) -> fem.FunctionSpace:
+    """Make the Q1 space on a `grid_mesh`, in the order of any other Q1 space on it. Collective.
+
+    On one rank, DOLFINx numbers each row of cells as it does the row before. So it is given only
+    the first rows, and their pattern is continued, which takes a third of the time.
+    """
+    rows, *across = box.cells
+    if mesh.comm.size > 1 or rows < 16 * _SAMPLE_ROWS:
+        return fem.functionspace(mesh, ("Lagrange", 1))
+    strip = grid_mesh(mesh.comm, box._replace(cells=(_SAMPLE_ROWS, *across)))
+    sample = fem.functionspace(strip, ("Lagrange", 1))
+    first_rows = sample.dofmap.list.reshape(_SAMPLE_ROWS, -1)
+    row_nodes = math.prod(n + 1 for n in across)
+    if (first_rows[-1] != first_rows[-2] + row_nodes).any():
+        return fem.functionspace(mesh, ("Lagrange", 1))
+    shifts = row_nodes * (np.arange(rows, dtype=np.int32) + 1 - _SAMPLE_ROWS)
+    dofs = shifts[:, None] + first_rows[-1]
+    dofs[:_SAMPLE_ROWS] = first_rows
+    by_cell = dolfinx.cpp.graph.AdjacencyList_int32(dofs.reshape(-1, 2**box.dim))
+    del dofs
+    nodes = mesh.topology.index_map(0)
+    dofmap = dolfinx.cpp.fem.DofMap(sample.dofmap.dof_layout, nodes, 1, by_cell, 1)
+    space = type(sample._cpp_object)(mesh._cpp_object, sample.element._cpp_object, dofmap)
+    return fem.FunctionSpace(mesh, sample.ufl_element(), space)
 
 
 def _grid_dofs(V: fem.FunctionSpace) -> GridDofs:

@@ -155,7 +155,8 @@ def test_a_mesh_that_the_user_moved_is_not_handed_out_again():
 @pytest.mark.parametrize("image", [A, np.stack([A[:8, :8]] * 7)], ids=["2D", "3D"])
 def test_results_have_the_dof_order_of_any_q1_space_on_their_mesh(image):
     u_h = nh.solve_coarse(image, 4, f=0.0, dirichlet=FLOW)
-    for u in (u_h, nh.correct(u_h, image, 3)):
+    tall = nh.solve_coarse(image, (3, 2, 65)[-image.ndim :], f=0.0, dirichlet=FLOW)
+    for u in (u_h, nh.correct(u_h, image, 3), tall):
         copy = fem.Function(fem.functionspace(u.function_space.mesh, ("Lagrange", 1)))
         copy.x.array[:] = u.x.array
         assert integral((copy - u) ** 2, u.function_space.mesh) == 0
