@@ -18,7 +18,7 @@ comm, GEOMETRIC = MPI.COMM_WORLD, "geometric multigrid"
 
 
 def ours(A, equation):
-    """The call that is timed. For heat it is the third step, and the state before comes with it."""
+    """The call that is timed. For heat it takes the next step, and the second state comes too."""
     V = nh.solve_coarse(A, 32).function_space
     a, L = forms(V, nh.coefficient(V.mesh, A), equation)
     old, bcs = fem.Function(V), []
@@ -36,7 +36,13 @@ def ours(A, equation):
         u = corrector(u_h, replace={old: u})
         old.x.array[:] = u_h.x.array
         problem.solve()
-    return lambda: corrector(u_h, replace={old: u}), u
+
+    def step():
+        nonlocal u
+        u = corrector(u_h, replace={old: u})
+        return u
+
+    return step, u
 
 
 def race(fine, equation, seed, candidates, turns):

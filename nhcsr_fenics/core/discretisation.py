@@ -76,6 +76,7 @@ class Cache:
     Attributes:
         is_reused: Whether the present medium is worth a costlier set-up, such as a factorisation.
             That is so for the first medium and for any that comes twice in a row.
+        plan: The last plan that a solve began with.
         stages: Times the stages of a solve, and shows the progress of a long one.
         fallback: Finishes on the CPU if a GPU fails.
     """
@@ -84,7 +85,7 @@ class Cache:
         self._expects_reuse = expects_reuse
         self.is_reused = expects_reuse
         self.stages = StageTimer()
-        self._plan: Plan | None = None
+        self.plan: Plan | None = None
         self._kept: dict[object, Discretisation] = {}
         self.fallback = Fallback(functools.partial(_close_all, self._kept))
 
@@ -96,13 +97,13 @@ class Cache:
             is_resampled: Whether the plan has made its image anew. If the image equals the last
                 one, the returned plan has that one, since elements know their image by identity.
         """
-        last = self._plan
+        last = self.plan
         if last is not None and is_resampled and last.A.equals(plan.A):
             plan = dataclasses.replace(plan, A=last.A)
         is_reused = self._expects_reuse and (last is None or last.A is plan.A)
         if last is None or is_reused != self.is_reused or _identity(last) != _identity(plan):
             self.close()
-        self._plan = plan
+        self.plan = plan
         self.is_reused = is_reused
         return plan
 

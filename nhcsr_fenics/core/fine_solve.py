@@ -90,7 +90,8 @@ def solve_fine(
 
     on_pixels = None
     diagnostics: list[Diagnostic] = []
-    if error <= _USEFUL_GUESS:
+    is_extrapolated = error <= _USEFUL_GUESS
+    if is_extrapolated:
         step_tol = _STEP_TOL * _rough_tolerance(samples) / _ROUGH_TOL
         can_stand = tol is None and error <= min(step_tol, (bound or 1) / 10)
     elif guess is not None and tol is not None and guess.lies_on(grid):
@@ -110,7 +111,7 @@ def solve_fine(
 
     (operator, reference), load, _ = discretised()
     assert load.nodal is not None
-    if not error <= _USEFUL_GUESS:
+    if not is_extrapolated:
         can_stand &= bound is None
         if is_lifted:
             with cache.stages("smooth"):
@@ -181,7 +182,7 @@ def _rough_tolerance(samples: SampledProblem) -> float:
 
 
 def _is_like_training(samples: SampledProblem) -> bool:
-    return min(samples.A.shape) >= 16 and samples.is_plain()
+    return min(samples.A.shape) >= 16 and samples.is_plain
 
 
 def _can_stand(samples: SampledProblem, reference: Reference, u: Array, b: Array) -> bool:
@@ -215,9 +216,10 @@ class _FineElements(Q1Elements):
         if has_other_terms or not samples.is_uniform or grid.strips.counts.min() <= 3:
             return super().load(samples, operator, excess)
         b = np.zeros((5, grid.padded[1]))
-        source = Piecewise.constant(sum(term.level or 0 for term in samples.source), 2)
-        source.load(grid.cells, grid.rows.start, b[1:3, 1:-1])
-        source.load(grid.cells, grid.strips.nodes.stop - 1, b[3:4, 1:-1])
+        b[1:-1, 1:-1] = sum(term.level or 0 for term in samples.source) / math.prod(grid.cells)
+        b[:, [1, -2]] /= 2
+        b[1] /= 1 + (grid.rows.start == 0)
+        b[3] /= 1 + (grid.rows.stop == grid.cells[0])
         return Load(b)
 
 

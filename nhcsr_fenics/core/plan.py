@@ -53,6 +53,7 @@ class Plan:
         spread: How much of that variation the plan leaves out, as in `Problem.spread`.
         unmet: The requirements that the budget could not meet.
         device_network: The network on a torch device, or None if Numba's code runs.
+        base: The plan of the medium alone, from which this plan was made.
     """
 
     options: Options
@@ -65,6 +66,7 @@ class Plan:
     spread: float = 0.0
     unmet: tuple[Requirement, ...] = ()
     device_network: Stored | None = None
+    base: "Plan | None" = None
 
     @property
     def solves_on_device(self) -> bool:
@@ -131,8 +133,13 @@ class Plan:
         return self.halved()
 
 
-def make_plan(problem: Problem, options: Options) -> Plan:
+def make_plan(problem: Problem, options: Options, last: Plan | None = None) -> Plan:
     """Decide how to discretise a problem.
+
+    Args:
+        problem: The equation and its boundary conditions.
+        options: The user's choices.
+        last: The plan of an earlier problem. Its part for the medium is taken if it still holds.
 
     Raises:
         ValueError: If the options do not suit the medium, or the plan does not fit in memory.
@@ -146,8 +153,14 @@ def make_plan(problem: Problem, options: Options) -> Plan:
     elif problem.medium is not None:
         is_wanted = options.tol.bound is not None or spread > _NEGLIGIBLE_SPREAD
         integrates_pixels = is_wanted or A.has_tensors
-    plan = plan_for_medium(A, options, integrates_pixels)
-    plan = dataclasses.replace(plan, spread=0.0 if integrates_pixels else spread)
+    base = last and last.base
+    if base is None or (base.A, base.options, base.integrates_pixels) != (
+        A,
+        options,
+        integrates_pixels,
+    ):
+        base = plan_for_medium(A, options, integrates_pixels)
+    plan = dataclasses.replace(base, base=base, spread=0.0 if integrates_pixels else spread)
     restated = plan.restated(problem)
     if plan.family.is_exact:
         plan = _split_for_data(_split_for_boundary(plan, restated), restated)
@@ -194,7 +207,7 @@ def _placed(plan: Plan) -> Plan:
         cells = plan.A.porosity * math.prod(plan.cells)
         network = placed(plan.network, options.device, plan.A.values, cells, options.comm)
         plan = dataclasses.replace(plan, device_network=network)
-    if plan.stays_on_device:
+    if plan.stays_on_device or plan.A.on_host is plan.A:
         return plan
     return dataclasses.replace(plan, A=plan.A.on_host)
 
@@ -292,7 +305,8 @@ def _pixel_lengths(A: Image, options: Options) -> Array:
 
 
 def _times(counts: tuple[int, ...], factors: tuple[int, ...] | int) -> tuple[int, ...]:
-    return tuple(np.multiply(counts, factors, dtype=object).tolist())
+    by_axis = factors if isinstance(factors, tuple) else [factors] * len(counts)
+    return tuple(int(count) * int(factor) for count, factor in zip(counts, by_axis, strict=True))
 
 
 def _nested(reference: tuple[int, ...], split: tuple[int, ...]) -> tuple[int, ...]:

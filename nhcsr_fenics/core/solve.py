@@ -50,7 +50,7 @@ def solve(
         cache: Keeps the set-up for the next problem.
         guess: An earlier solution to start from. Its unknowns may be overwritten.
     """
-    plan = make_plan(problem, options)
+    plan = make_plan(problem, options, cache.plan)
     plan = cache.begin(plan, is_resampled=plan.A is not problem.A)
     coarser = None
     while True:

@@ -136,7 +136,7 @@ class LiftedElements(CondensedElements):
         for is_fixed, lines in ((left, u.T), (right, u.T[-2::-1]), (bottom, u), (top, u[-2::-1])):
             if is_fixed:
                 lines[0] = 2 * lines[1] - lines[0]
-        out = samples.grid.field()
+        out = samples.grid.unfilled_field()
 
         def paint_tile(encoded: tuple[range, Single]) -> None:
             tile, edges = encoded

@@ -165,10 +165,12 @@ class Operator:
         terms = itertools.chain(self.reaction, *self.transfer)
         of_terms = [part for term in terms for part in term.contents]
         counts = list(map(len, self.transfer))
-        return [*contents, self.is_singular, self.mass.value, counts, *of_terms]
+        return [*contents, self.is_singular, self.mass.value, *counts, *of_terms]
 
 
 def _are_equal(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
     if is_tensor(first):
         return is_tensor(second) and first.equal(second)
     return np.array_equal(first, second)

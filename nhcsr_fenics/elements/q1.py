@@ -76,6 +76,7 @@ class Q1Elements(Elements):
         matrices = operator.diffusion
         sink = None
         if (mass := self.mass(operator)) is not None:
+            assert isinstance(mass.links, CellMatrices)
             cells = np.flatnonzero(mass.links.classes * (matrices.classes > 0))
             links = mass.links.conductance[mass.links.classes.ravel()[cells]]
             matrices = matrices.plus(cells, links)
@@ -113,10 +114,12 @@ class Q1Elements(Elements):
 
     def load(self, samples: SampledProblem, operator: Operator, excess: Array | None) -> Load:
         grid = self.grid
-        b = grid.field()
-        if operator.active is None:  # The terms of f then add their load without Gauss values.
+        if operator.active is not None:
+            b = grid.field()
+        else:  # The terms of f then add their load without Gauss values.
+            b = grid.unfilled_field()
             level = sum(term.level or 0 for term in samples.source)
-            if level and grid.rows:
+            if grid.rows:
                 first, *others = (np.convolve(np.ones(n), [0.5, 0.5]) for n in grid.local_cells)
                 in_row = level / math.prod(grid.cells) * functools.reduce(np.multiply.outer, others)
                 np.multiply.outer(first, in_row, out=b[grid.covered])

@@ -1,5 +1,6 @@
 """The input of the elements: a problem's data, sampled on its reference grid."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -102,8 +103,9 @@ class SampledProblem:
         """Whether a Dirichlet region ends anywhere but at an edge of the box."""
         return self.inside is not None or any(trace.patchy for trace in self.traces)
 
+    @functools.cached_property
     def is_plain(self) -> bool:
-        """Tell whether each side is closed, or has Dirichlet values that are linear on each pixel.
+        """Whether each side is closed, or has Dirichlet values that are linear on each pixel.
 
         A problem with G, point sources or inner Dirichlet nodes is never plain.
         """
@@ -111,6 +113,8 @@ class SampledProblem:
         if self.is_patchy or self.drive or has_open_sides or self.points is not None:
             return False
         spread = max(np.ptp(trace.values) for trace in self.traces)
+        if not spread:
+            return True
         for side, trace in enumerate(self.traces):
             pixels = on_side(self.A.shape, side)
             cells = tuple(n - 1 for n in trace.values.shape)

@@ -319,7 +319,7 @@ class Corrector:
             solution = self._by_either(lambda solver: solver.solve(call, A, tol))
             if u_h is not None:
                 self._history.remember(solution)
-                self._last_u_h = u_h.copy() if self._reused else None
+                self._keep(u_h)
             return self._write(solution, out)
 
     @on_own_cores()
@@ -403,6 +403,13 @@ class Corrector:
         if A is None and self._own_medium is not None and self._own_medium.has_changed(self._comm):
             return self._own_medium.values
         return A
+
+    def _keep(self, u_h: fem.Function) -> None:
+        """Copy u_h, to guide a later call that has none."""
+        if self._last_u_h is not None:
+            self._last_u_h.x.array[:] = u_h.x.array
+        elif self._reused:
+            self._last_u_h = u_h.copy()
 
     def _earlier_u_h(self) -> fem.Function:
         """Return the last u_h, to guide a call that has none, or raise if that cannot serve."""

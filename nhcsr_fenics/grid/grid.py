@@ -21,6 +21,7 @@ from ..runtime import threads
 from ..runtime.arrays import Array, Mask, along, lines, strides
 from ..runtime.libraries import constant, library
 from ..runtime.mpi import MPI
+from .box import edge
 from .cell import corners
 from .strips import Strips
 
@@ -104,6 +105,13 @@ class Grid:
         u = np.zeros(self.padded, self.dtype)
         if owned is not None:
             u[self.inner] = owned.reshape(self.shape)
+        return u
+
+    def unfilled_field(self) -> Array:
+        """Make a field whose margins are zero. The caller must write all of its owned nodes."""
+        u = np.empty(self.padded, self.dtype)
+        for side in range(2 * self.dim):
+            u[edge(side)] = 0
         return u
 
     def ramp(self, axis: int, values: Array, like: Any) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from ..runtime import threads
 from ..runtime.arrays import Array
 from ..runtime.parallel import sum_over_ranks
-from .geometric.grid_operator import GridOperator
+from .geometric.q1_operator import Q1Operator
 
 _DEPTH = 5
 """The number of changes that are kept."""
@@ -24,10 +24,10 @@ class Projection:
 
     Args:
         level: The grid, with its Dirichlet nodes.
-        residual: Writes b - K u, as `GridOperator.residual` does.
+        residual: Writes b - K u, as `Q1Operator.residual` does.
     """
 
-    def __init__(self, level: GridOperator, residual: Callable[..., Array]) -> None:
+    def __init__(self, level: Q1Operator, residual: Callable[..., Array]) -> None:
         self._count = 0
         self._level = level
         self._residual = residual
@@ -78,4 +78,5 @@ class Projection:
 
     def _energy_products(self, u: Array) -> Array:
         """Return `[change]`: the dot product of each change with K u."""
-        return -self._products(self._residual(u, self._level.field(), self._level.field()))
+        no_load = np.zeros((5, u.shape[1]))  # A `Q1Operator` repeats the middle row of a load.
+        return -self._products(self._residual(u, no_load, self._level.unfilled_field()))

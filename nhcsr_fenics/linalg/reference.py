@@ -155,7 +155,7 @@ class Reference:
         u = self.projection.guess(b, prescribe)
         levels, _, pixel_solver = self._hierarchy
         transfer, root_of_inverse = self._two_grid
-        residual = self._residual(u, b, self._spares[1])
+        residual = self._residual(u, b, level.unfilled_field())
         load = transfer.restrict(residual, levels[-1], levels[-1].field())
         load.ravel()[levels[-1].fixed] = 0
         correction = pixel_solver(load, _DESCENT_RTOL)
@@ -199,11 +199,12 @@ class Reference:
 
     def _residual(self, u: Array, b: Array, out: Array) -> Array:
         """Write b - K u into `out`, with the full mass matrix, and return `out`."""
-        if self.mass is not None and isinstance(self.mass.links, Q1Operator):
-            return self.mass.links.residual(u, self.level.residual(u, b, self._spares[0]), out)
+        links = None if self.mass is None else self.mass.links
+        if isinstance(links, Q1Operator):
+            return self.level.residual(u, b, out, plus=links)
         self.level.residual(u, b, out)
-        if self.mass is not None:
-            self.mass.links.subtract_flows(u, out)
+        if links is not None:
+            links.subtract_flows(u, out)
             out.ravel()[self.level.fixed] = 0
         return out
 
@@ -251,10 +252,6 @@ class Reference:
         for k in reversed(range(len(transfers))):
             solver = v_cycle(levels[k], transfers[k], levels[k + 1], solver, _CYCLE_WEIGHTS)
         return solver
-
-    @functools.cached_property
-    def _spares(self) -> tuple[Array, Array]:
-        return self.level.field(), self.level.field()
 
     @functools.cached_property
     def _two_grid(self) -> tuple[Transfer, Array]:

@@ -260,6 +260,8 @@ def _constant_times_image(
         return None
     entries = {(i, j): matrix[i, j] for i, j in np.ndindex(matrix.shape)}
     is_bare = list(map(id, parts[0].fields)) == [id(stand_in.function)] and stand_in.scale > 0
+    if is_bare and 0 < matrix[0, 0] < np.inf and (matrix == matrix[0, 0] * np.eye(A.ndim)).all():
+        return Pixels(A.times(stand_in.scale).times(float(matrix[0, 0])), 0.0)
     if not is_bare or not matrix.any() or tensors.first_fault(entries):
         return None
     return Pixels(tensors.image_of(entries, A.times(stand_in.scale)), 0.0)

@@ -333,10 +333,11 @@ class Snapshot:
             )
         with raise_collectively(self.comm):
             owned = owned_values(u, name)
-            if not np.isfinite(owned.sum()):
-                checks.real_array(owned, name)
         if (field := self._read_origin(u, component, name)) is not None:
             return field
+        with raise_collectively(self.comm):
+            if not np.isfinite(owned.sum()):
+                checks.real_array(owned, name)
         self._warn_of_lost_origin(u, name)
         if box := box_of(V):
             self._check_same_place(box, name)

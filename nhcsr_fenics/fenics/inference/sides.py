@@ -104,7 +104,8 @@ def inferred_sides(
         axis = number // 2
         side_cells = on_side(box.cells, number)
         values = nodal.on_sides(u)[number]
-        flowing = np.pad(interior(np.abs(inflows[layer]) > threshold[layer]), 1)
+        flowing = np.zeros(inflows[layer].shape, bool)
+        interior(flowing)[...] = interior(np.abs(inflows[layer]) > threshold[layer])
         if load.size(inflows[layer] * flowing, layer) < 10 * SOLVER_NOISE:
             flowing[:] = False
         evidence = _SideEvidence(

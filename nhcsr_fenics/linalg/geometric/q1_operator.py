@@ -56,9 +56,10 @@ class Q1Operator(GridOperator):
         self._cells = padded, setting.ry, element, self.shape[0]
         self.sink: Array | None = None
 
-    def residual(self, u: Array, b: Array, out: Array) -> Array:
+    def residual(self, u: Array, b: Array, out: Array, plus: "Q1Operator | None" = None) -> Array:
+        """Compute b - K u, where K includes the links of the operator `plus`, if one is given."""
         self.exchange(u)
-        self._map_runs(_residual, self.sink, u, b, out)
+        self._map_runs(_residual, self.sink, plus and plus._cells, u, b, out)
         out.ravel()[self.fixed] = 0
         return out
 
@@ -158,10 +159,26 @@ def _sweep_row(
 
 @jit
 def _residual(
-    cells: tuple, start: int, stop: int, sink: Array | None, u: Array, b: Array, out: Array
+    cells: tuple,
+    start: int,
+    stop: int,
+    sink: Array | None,
+    plus: Any,
+    u: Array,
+    b: Array,
+    out: Array,
 ) -> None:
+    """Write some owned rows of the residual. `plus` is None, or the `cells` of further links."""
+    if plus is not None:
+        no_load = np.zeros((3, u.shape[1]))
+        row = np.zeros(u.shape[1])
     for j in range(start, stop):
-        _sweep_row(cells, sink, u[j:], b, j, 0.0, out[j + 1])
+        target = out[j + 1]
+        _sweep_row(cells, sink, u[j:], b, j, 0.0, target)
+        if plus is not None:
+            _sweep_row(plus, None, u[j:], no_load, j, 0.0, row)
+            for i in range(len(row)):
+                target[i] += row[i]
 
 
 @jit
