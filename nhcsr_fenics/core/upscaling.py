@@ -59,13 +59,14 @@ _NOISE = 1e-10
 _IDLE = 0.03
 """The variation of Q fades out where that of G is below this fraction of it, in the mean square."""
 _ROUNDING = 1e-13
+_JACOBI_SWEEPS = 6
 
 
 class CellSamples(NamedTuple):
     """What the sample points of some cells show of the medium.
 
     Attributes:
-        fluxes: `[cell, point, axis, flow]`: the fluxes q.
+        fluxes: `[cell, axis, flow, point]`: the fluxes q.
         arithmetic: `[cell]`: the mean of A.
         harmonic: `[cell]`: the harmonic mean of A over the cell's conducting part, times that part.
             Unlike the plain harmonic mean, it is not zero in a pore beside a solid.
@@ -174,12 +175,14 @@ class ImageFlows:
         nearby = tuple(_best_conductors(self._conductivity, low, high).T)
         conductivity = _SLIVER * self._conductivity[nearby].astype(float)
         samples.arithmetic[solid] = samples.harmonic[solid] = conductivity.clip(min=FLOOR)
-        samples.fluxes[solid] += _SLIVER * self._fluxes[nearby][:, None]
+        samples.fluxes[solid] += _SLIVER * self._fluxes[nearby][..., None]
         return samples
 
     def anisotropy_at(self, points: Array) -> Array:
         """Return the tensor that multiplies A at `[point, axis]`, as `[point, axis, axis]`."""
         A = self.plan.A
+        if not A.anisotropy:
+            return np.eye(A.ndim)[None]
         pixels = (points * A.shape).astype(int).clip(0, np.subtract(A.shape, 1))
         tensors = np.tile(np.eye(A.ndim), (len(points), 1, 1))
         for (i, j), entry in A.anisotropy.items():
@@ -228,28 +231,35 @@ def fit_tensors(
         Q: The projected fluxes, in the same form.
         weights: `[point]`: the quadrature weights, which add up to 1.
         samples: The means of A.
-        anisotropy: `[cell, axis, axis]`: the image's own anisotropy.
+        anisotropy: `[cell, axis, axis]`: the image's own anisotropy. One may stand for all cells.
         share: The fraction of the excess to take off. It is negative if more than all is shed.
     """
     if len(weights) > 1:
         Q = _without_idle_variation(G, Q, weights)
     # The flows at all points become the columns of one matrix, whose products give the means.
     roots = np.sqrt(weights)[:, None, None]
-    G, Q = ((v * roots).swapaxes(1, 2).reshape(*anisotropy.shape[:2], -1) for v in (G, Q))
+    G, Q = ((v * roots).swapaxes(1, 2).reshape(len(v), v.shape[2], -1) for v in (G, Q))
     energy = np.abs(np.einsum("cak,cak->c", G, Q)) + _NOISE
     smallness = np.maximum(1 / samples.extent - 1, 0) / 3
     weight = (_PRIOR_WEIGHT + smallness**2) * energy + _NOISE
-    M = G @ G.mT + (weight / samples.arithmetic)[:, None, None] * np.linalg.inv(anisotropy)
-    N = Q @ Q.mT + (weight * samples.harmonic)[:, None, None] * anisotropy
+    M = product(G, G.mT) + (weight / samples.arithmetic)[:, None, None] * np.linalg.inv(anisotropy)
+    N = product(Q, Q.mT) + (weight * samples.harmonic)[:, None, None] * anisotropy
     # With M = L L^T, the solution of K M K = N is L^-T (L^T N L)^(1/2) L^-1.
     L = np.linalg.cholesky(_definite(M))
-    squares, axes = np.linalg.eigh(L.mT @ N @ L)
-    values = np.sqrt(squares.clip(min=_ROUNDING * squares[:, -1:]))
-    axes = np.linalg.solve(L.mT, axes)
-    K = (axes * values[:, None]) @ axes.mT
-    fitted_energy = np.einsum("cak,cak->c", G, K @ G) + _NOISE
+    S = product(product(L.mT, N), L)
+    axes = np.linalg.inv(L.mT)
+    _diagonalise(S, axes)
+    squares = S.diagonal(0, 1, 2)
+    values = np.sqrt(squares.clip(min=_ROUNDING * squares.max(1, keepdims=True)))
+    K = product(axes * values[:, None], axes.mT)
+    fitted_energy = np.einsum("cak,cak->c", G, product(K, G)) + _NOISE
     K = (K + K.mT) * ((energy / fitted_energy) ** share / 2)[:, None, None]
     return _definite(K)
+
+
+def product(a: Array, b: Array) -> Array:
+    """Return `a @ b` for many small matrices. BLAS would take a lock for each of them."""
+    return np.einsum("...ij,...jk->...ik", np.asfortranarray(a), np.asfortranarray(b), order="F")
 
 
 def _without_idle_variation(G: Array, Q: Array, weights: Array) -> Array:
@@ -298,10 +308,42 @@ def _extend(potential: Array) -> None:
         potential[is_missing] = potential[*nearest[:, is_missing]]
 
 
+@jit
+def _diagonalise(S: Array, axes: Array) -> None:
+    """Turn each symmetric S into R^T S R, which is diagonal, and its `axes` into `axes` R.
+
+    Both are `[cell, row, column]`. This is Jacobi's method (Golub and Van Loan, Matrix
+    Computations, section 8.5), which for such small matrices is several times as fast as LAPACK.
+    """
+    dim = S.shape[1]
+    for cell in range(len(S)):
+        for step in range(_JACOBI_SWEEPS * dim * (dim - 1) // 2):
+            p, q = step % dim, (step + 1) % dim
+            first, second, coupling = S[cell, p, p], S[cell, q, q], S[cell, p, q]
+            if coupling**2 > _ROUNDING**2 * abs(first * second):
+                ratio = (second - first) / (2 * coupling)
+                tangent = math.copysign(1 / (abs(ratio) + math.sqrt(1 + ratio**2)), ratio)
+                _rotate(S[cell], p, q, tangent)
+                _rotate(S[cell].T, p, q, tangent)
+                _rotate(axes[cell], p, q, tangent)
+                S[cell, p, q] = S[cell, q, p] = 0
+
+
+@jit_inner
+def _rotate(matrix: Array, p: int, q: int, tangent: float) -> None:
+    """Rotate the columns p and q of a matrix by the angle that has this tangent."""
+    cosine = 1 / math.sqrt(1 + tangent**2)
+    for row in range(len(matrix)):
+        a, b = matrix[row, p], matrix[row, q]
+        matrix[row, p] = cosine * (a - tangent * b)
+        matrix[row, q] = cosine * (b + tangent * a)
+
+
 @jit_inner
 def _locate(x: float, cells: int) -> tuple[int, float]:
     """Find the cell at a coordinate from 0 to 1, and the position from 0 to 1 within that cell."""
-    index = min(max(int(x * cells), 0), cells - 1)
+    # Rounding must not decide the cell of a point that lies on a face.
+    index = min(max(int(x * cells + 1e-9), 0), cells - 1)
     return index, x * cells - index
 
 
@@ -332,7 +374,7 @@ def _sample(fluxes: Single, conductivity: Single, points: Array) -> tuple:
     cells, count, _ = points.shape
     by_node = fluxes.reshape(-1, dim, dim)
     by_pixel = conductivity.ravel()
-    values = np.empty((cells, count, dim, dim))
+    values = np.empty((cells, dim, dim, count))
     arithmetic = np.empty(cells)
     harmonic = np.empty(cells)
     within = np.empty(dim)
@@ -351,7 +393,7 @@ def _sample(fluxes: Single, conductivity: Single, points: Array) -> tuple:
                 for flow in range(dim):
                     low = by_node[node, axis, flow]
                     rise = by_node[node + step, axis, flow] - low
-                    values[cell, point, axis, flow] = low + within[axis] * rise
+                    values[cell, axis, flow, point] = low + within[axis] * rise
                 step *= fluxes.shape[axis]
             if by_pixel[pixel] > 0:
                 total += by_pixel[pixel]

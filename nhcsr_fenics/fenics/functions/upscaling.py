@@ -16,7 +16,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from ...core.intake import shared_image
-from ...core.upscaling import ImageFlows, fit_tensors, plan_flows
+from ...core.upscaling import ImageFlows, fit_tensors, plan_flows, product
 from ...grid.box import Box
 from ...media.image import FLOOR, Image
 from ...runtime import threads
@@ -30,6 +30,7 @@ from ...runtime.parallel import (
     raise_collectively,
 )
 from ..meshes.cells import bounds
+from ..meshes.keys import Keys, of_rows
 from ..meshes.requirements import check_dimension, coordinate_element
 from ..meshes.spaces import new_function, space_on
 from ..meshes.tessellation import cells_per_brick, is_simplex
@@ -38,8 +39,9 @@ from .origins import attach
 
 _FLOW_CELLS = 4
 """The flows are solved on up to this many cells for each of the mesh's squares or cubes."""
-_SAMPLES = {2: 4.0, 3: 3.0}
-"""An edge that spans n cells of the flows gets this times sqrt(n) sample points, and at least n."""
+_SAMPLES = {"triangle": 2.8, "quadrilateral": 4.0, "tetrahedron": 2.0, "hexahedron": 3.0}
+"""An edge that spans n cells of the flows gets this times sqrt(n) sample points, and at least n.
+A simplex fills only a part of its box, so the points lie about equally close in all cells."""
 _MOST_SAMPLES = {2: 256, 3: 48}
 """The most sample points along an edge."""
 _BATCH = 50_000
@@ -135,7 +137,8 @@ def upscale(mesh: dolfinx.mesh.Mesh, A: ArrayLike, *, degree: int = 1) -> fem.Fu
 class Upscaler:
     """Computes the tensors of one image on any number of meshes, and keeps the image's flows.
 
-    The flows are solved when they are first needed, and again on finer cells for a finer mesh.
+    The flows are solved when they are first needed, and again on finer cells for a finer mesh. A
+    cell that was also in the last mesh with the same flows is not fitted again.
 
     Args:
         comm: The package's communicator over the ranks of the meshes.
@@ -147,7 +150,8 @@ class Upscaler:
         self._comm = comm
         self._A = A
         self._box = box
-        self._flows: ImageFlows | None = None
+        self._flows: dict[tuple[int, ...], ImageFlows] = {}
+        self._fitted: dict[tuple[ImageFlows, int], tuple[Keys, Array]] = {}
         self.is_uniform = A.is_uniform
 
     def tensors(self, mesh: dolfinx.mesh.Mesh, degree: int = 1) -> Array:
@@ -170,17 +174,24 @@ class Upscaler:
         flows = self.flows_for(mesh)
         x = (mesh.geometry.x[:, box.dim - 1 :: -1] - np.array(box.low)) / box.size
 
-        def fit(cells: NDArray, counts: tuple[int, ...]) -> None:
-            K[cells] = element.fit(flows, x[dofmap[cells]], counts)[:, ::-1, ::-1]
+        keys = of_rows(of_rows(x.view(np.uint64))[dofmap])
+        old_keys, old_K = self._fitted.get((flows, degree), (keys[:0], K[:0]))
+        _, places, old_places = np.intersect1d(keys, old_keys, return_indices=True)
+        K[places] = old_K[old_places]
+        new = np.delete(np.arange(len(K)), places)
+
+        def fit(batch: NDArray, counts: tuple[int, ...]) -> None:
+            K[new[batch]] = element.fit(flows, x[dofmap[new[batch]]], counts)[:, ::-1, ::-1]
 
         with raise_collectively(self._comm):
-            batches = _batches(element.sample_counts(x * flows.plan.cells, dofmap))
+            batches = _batches(element.sample_counts(x * flows.plan.cells, dofmap[new]))
             try:
                 threads.map_tasks(lambda batch: fit(*batch), batches)
             except np.linalg.LinAlgError:
                 raise ValueError("the mesh has a cell with no area or volume") from None
+        self._fitted[flows, degree] = keys, K
         if A.porosity < 1:
-            K += FLOOR * np.eye(box.dim)
+            K = K + FLOOR * np.eye(box.dim)
         return A.largest * K
 
     def flows_for(self, mesh: dolfinx.mesh.Mesh) -> ImageFlows:
@@ -188,10 +199,9 @@ class Upscaler:
         cell_count = mesh.topology.index_map(self._box.dim).size_global
         wanted_cells = _FLOW_CELLS * cell_count / cells_per_brick(mesh.basix_cell())
         plan = plan_flows(self._comm, self._A.relative(), self._box, wanted_cells)
-        if self._flows is None or self._flows.plan.split != plan.split:
-            self._flows = None  # Free the old flows before the new ones take their memory.
-            self._flows = ImageFlows(plan)
-        return self._flows
+        if plan.split not in self._flows:
+            self._flows[plan.split] = ImageFlows(plan)
+        return self._flows[plan.split]
 
 
 class _Element:
@@ -238,7 +248,7 @@ class _Element:
                 length = np.abs(coordinate[dofmap[:, start]] - coordinate[dofmap[:, end]])
                 spans[reference_axes] = np.maximum(spans[reference_axes], length)
         spans = np.ceil(spans.T - 1e-3)
-        density = max(_SAMPLES[self._dim], self._element.degree + 1)
+        density = max(_SAMPLES[cell.name], self._element.degree + 1)
         counts = spans * np.ceil(density / np.sqrt(spans))
         return counts.clip(max=_MOST_SAMPLES[self._dim]).astype(int)
 
@@ -255,17 +265,17 @@ class _Element:
         dim = self._dim
         # The transposed Jacobians are [cell, quadrature point, reference axis, axis].
         offsets = (nodes - nodes[:, :1]) * (box.size / box.length)
-        jacobians = (self._shape_slopes @ offsets).reshape(cells, -1, dim, dim)
+        jacobians = _applied(self._shape_slopes, offsets).reshape(cells, -1, dim, dim)
         inverses = np.linalg.inv(jacobians)
-        F = flows.potentials_at(self._to_dofs @ nodes)
-        G = inverses @ (self._slopes @ (F - F[:, :1])).reshape(jacobians.shape)
+        F = flows.potentials_at(_applied(self._to_dofs, nodes))
+        G = product(inverses, _applied(self._slopes, F - F[:, :1]).reshape(jacobians.shape))
 
         # The flux along each reference axis is projected onto the element's derivatives along it.
         to_samples, projection = self._sampling(counts)
-        samples = flows.sample(to_samples @ nodes, nodes)
-        projected = projection @ samples.fluxes.reshape(cells, -1, dim * dim)
+        samples = flows.sample(_applied(to_samples, nodes), nodes)
+        projected = _applied(projection, samples.fluxes.reshape(cells, dim * dim, -1).mT)
         projected = projected.reshape(*jacobians.shape, dim)
-        Q = jacobians.mT @ (inverses.mT[..., None, :] @ projected)[..., 0, :]
+        Q = product(jacobians.mT, product(inverses.mT[..., None, :], projected)[..., 0, :])
         anisotropy = flows.anisotropy_at(nodes.mean(1))
         return fit_tensors(G, Q, self._weights, samples, anisotropy, self._share)
 
@@ -290,6 +300,11 @@ class _Element:
         at_quadrature = self._slopes.reshape(-1, dim, self._element.dim).swapaxes(0, 1)
         projection = (at_quadrature @ np.linalg.pinv(at_samples, 1e-9)).swapaxes(0, 1)
         return self._shape.tabulate(0, points)[0, ..., 0], projection.reshape(-1, len(points))
+
+
+def _applied(table: Array, values: Array) -> Array:
+    """Return `table @ values` for `values[cell, row, column]`, by one product for all cells."""
+    return np.tensordot(values, table, (1, 1)).mT
 
 
 def _slopes(element: basix.finite_element.FiniteElement, points: Array) -> Array:

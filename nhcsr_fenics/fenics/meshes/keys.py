@@ -19,6 +19,12 @@ def scrambled(keys: Keys) -> Keys:
     return keys ^ (keys >> np.uint64(29))
 
 
+def of_rows(table: Keys) -> Keys:
+    """Return one key for each row of a table, which depends on the order within the row too."""
+    factors = 2 ** np.arange(1, table.shape[-1] + 1, dtype=np.uint64) - 1
+    return scrambled(scrambled(table) @ factors)
+
+
 def numbered(keys: Keys) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
     """Number one rank's distinct keys, about in the order in which they come.
 

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from ...runtime.arrays import Array, Mask
 from ...runtime.compilation import jit, jit_inner
 from .any_cells import GeneralView
-from .keys import Directory, Keys, scrambled
+from .keys import Directory, Keys, of_rows, scrambled
 from .spaces import global_indices
 from .tessellation import cells_per_brick, hats_at, is_simplex, sub_cells
 
@@ -187,7 +187,9 @@ class Subdivision:
         _, first, inverse = np.unique(pairs @ [len(self.keys), 1], True, True)
         midpoints = np.zeros(marked.shape, np.int64)
         midpoints[marked] = len(self.keys) + inverse
-        starts, cells = _cut(self.cells, self.edges, priority * marked, midpoints)
+        room = np.empty((2 ** self.points.shape[1] * len(marked), self.cells.shape[1]), np.int64)
+        starts = _cut(self.cells, self.edges, np.argsort(-priority), midpoints, room)
+        cells = room[: starts[-1]].copy()
         return dataclasses.replace(
             self,
             keys=np.concatenate([self.keys, midpoint_keys[marked][first]]),
@@ -249,7 +251,7 @@ def _vertex_keys(coarse: GeneralView, cut_open: bool) -> Keys:
     mesh = coarse.mesh
     count = len(basix.geometry(coarse.kind))
     x = mesh.geometry.x[mesh.geometry.dofmaps[0][: coarse.owned, :count]].astype(float)
-    places = scrambled(scrambled(x.view(np.uint64)) @ np.array([1, 3, 7], np.uint64))
+    places = of_rows(x.view(np.uint64))
     index_map = mesh.topology.index_map(0)
     vertices = mesh.topology.connectivity(coarse.box.dim, 0).array.reshape(-1, count)
     numbers = global_indices(index_map)[vertices[: coarse.owned]]
@@ -290,33 +292,36 @@ def _pulled(keys: Keys, boxes: Indices, dim: int) -> Indices:
     return np.concatenate([apex, base], 2)
 
 
-def _cut(cells: Indices, edges: Indices, priority: Indices, midpoints: Indices) -> tuple:
-    """Cut simplices at their edges whose `priority[cell, edge]` is not 0, from the highest down.
+@jit
+def _cut(
+    cells: Indices, edges: Indices, order: Indices, midpoints: Indices, out: Indices
+) -> Indices:
+    """Cut simplices at their edges, and return where each one's pieces start in `out`.
 
-    Returns:
-        Where each cell's pieces start, and the pieces.
+    Args:
+        cells: `[cell, vertex]`: the nodes of the simplices.
+        edges: `[edge, end]`: the vertices of a simplex's edges.
+        order: `[cell, edge]`: the edges in the order in which they are cut.
+        midpoints: `[cell, edge]`: the node in the middle of an edge, or 0 if it stays whole.
+        out: `[piece, vertex]`, with room for all pieces.
     """
-    count = len(cells)
-    # Only the order of a cell's edges matters, and small integers are faster to move.
-    ranks = (priority[:, :, None] > priority[:, None]).sum(-1, dtype=np.int8)
-    priority = np.multiply(ranks + 1, priority > 0)
-    origins = np.arange(count)
-    finished = []
-    is_apart = (edges != np.arange(cells.shape[1])[:, None, None]).all(-1)  # [vertex, edge]
-    while len(cells):
-        edge = priority.argmax(1)
-        is_whole = priority[np.arange(len(edge)), edge] == 0
-        finished.append((origins[is_whole], cells[is_whole]))
-        split = np.flatnonzero(~is_whole)
-        # Each half has the midpoint in place of one end, and loses the edges that met that end.
-        replaced = edges[edge[split]].ravel()
-        new_nodes = midpoints[origins[split], edge[split]].repeat(2)
-        origins, cells, priority = (x.take(split.repeat(2), 0) for x in (origins, cells, priority))
-        cells[np.arange(len(cells)), replaced] = new_nodes
-        priority *= is_apart[replaced]
-    origins, cells = map(np.concatenate, zip((origins, cells), *finished, strict=True))
-    order = np.argsort(origins, kind="stable")
-    return np.searchsorted(origins[order], np.arange(count + 1)), cells[order]
+    starts = np.zeros(len(cells) + 1, np.int64)
+    count = 0
+    for cell in range(len(cells)):
+        for vertex in range(cells.shape[1]):
+            out[count, vertex] = cells[cell, vertex]
+        count += 1
+        for edge in order[cell]:
+            a, b = edges[edge, 0], edges[edge, 1]
+            for piece in range(starts[cell], count):
+                has_edge = out[piece, a] == cells[cell, a] and out[piece, b] == cells[cell, b]
+                if has_edge and midpoints[cell, edge]:
+                    for vertex in range(cells.shape[1]):
+                        out[count, vertex] = out[piece, vertex]
+                    out[piece, a] = out[count, b] = midpoints[cell, edge]
+                    count += 1
+        starts[cell + 1] = count
+    return starts
 
 
 @jit

@@ -68,7 +68,7 @@ class Jacobian:
         if not comm.allreduce(key != self._key):
             return
         self.close()
-        assembled = fem.assemble_matrix(form)
+        assembled = fem.assemble_matrix(form, coeffs=coefficients)
         assembled.scatter_reverse()
         index_map = V.dofmap.index_map
         owned = index_map.size_local

@@ -210,6 +210,6 @@ class LevelSystem:
         """Carry tags to the level. The coarse ones are kept too, so that their id stays theirs."""
         refined = self.level.mesh
         dim = refined.topology.dim
-        refined.topology.create_connectivity(dim - 1, dim)
-        refined.topology.create_connectivity(dim, dim - 1)
+        refined.topology.create_connectivity(tags.dim, dim)
+        refined.topology.create_connectivity(dim, tags.dim)
         return tags, parents_of(refined).tags(refined, tags)

@@ -256,3 +256,19 @@ def test_cells_with_nodes_of_their_own_in_a_larger_box():
     K = Upscaler(comm, shared_image(comm, A), Box((0, 0), (1, 1), (1, 1))).tensors(apart)
     expected = matrices(nh.upscale(whole, A))[10:12][apart.topology.original_cell_index]
     assert np.allclose(K, expected, 0, 1e-3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_tensors_of_a_mesh_do_not_depend_on_earlier_meshes(degree):
+    A = rock(16) - 1
+    whole = box((6, 6), simplex=True)
+    moved = box((6, 6), simplex=True)
+    x = moved.geometry.x
+    x[:, 1] **= np.where(x[:, 0] > 0.6, 1.2, 1)
+    comm = package_comm(whole.comm)
+    upscaler = Upscaler(comm, shared_image(comm, A), Box((0, 0), (1, 1), (1, 1)))
+    upscaler.tensors(whole)
+    upscaler.tensors(box((20, 20), simplex=True))
+    fresh = Upscaler(comm, shared_image(comm, A), Box((0, 0), (1, 1), (1, 1)))
+    assert np.allclose(upscaler.tensors(moved, degree), fresh.tensors(moved, degree), 1e-6, 0)
