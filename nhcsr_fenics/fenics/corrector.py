@@ -1,7 +1,7 @@
 """The way of every correction: read the problem, solve it, and write the result."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import ufl
 from dolfinx import fem
@@ -23,10 +23,13 @@ from .functions.origins import attach
 from .history import History
 from .meshes.data import mesh_data
 from .meshes.requirements import check_dimension, check_space, owned_values
-from .on_mesh.solution import MeshSolution
 from .results.output import GridOutput, ResultMesh, SpaceOutput
-from .solvers import OnGrid, OnMesh, Setup
+from .solvers import OnGrid, Setup
 from .velocities import with_balanced_velocities
+
+if TYPE_CHECKING:  # Most scripts never need the solver on the user's mesh, which is slow to import.
+    from .on_mesh.calls import OnMesh
+    from .on_mesh.solution import MeshSolution
 
 Outcome = TypeVar("Outcome")
 Replace = Mapping[fem.Function, Data]
@@ -266,7 +269,7 @@ class Corrector:
         """
         if self._V is None:
             with self._stages("mesh"):
-                if isinstance(self._solver, OnMesh):
+                if not isinstance(self._solver, OnGrid):
                     self._V = self._solver.result_space()
                 else:
                     self._output = self._result_mesh.output(None)
@@ -426,32 +429,34 @@ class Corrector:
             )
         return self._last_u_h
 
-    def _by_either(self, work: Callable[[OnGrid | OnMesh], Outcome]) -> Outcome:
+    def _by_either(self, work: Callable[["OnGrid | OnMesh"], Outcome]) -> Outcome:
         """Work on the pixel grid, or from now on on the user's mesh if the grid cannot do it."""
         try:
             return work(self._solver)
         except UnsupportedTerm as error:
-            if isinstance(self._solver, OnMesh):
+            if not isinstance(self._solver, OnGrid):
                 raise
             self._solver.close()
             self._solver = self._mesh_solver(error)
         return work(self._solver)
 
-    def _mesh_solver(self, error: UnsupportedTerm) -> OnMesh:
+    def _mesh_solver(self, error: UnsupportedTerm) -> "OnMesh":
         """Make the solver on the user's mesh, which needs the forms and takes no other model."""
         if self._setup.form is None:
             raise error
         if self._setup.options.network is not None:
             raise ValueError(f"{error}. Only the default model can solve that: leave model= out")
+        from .on_mesh.calls import OnMesh
+
         return OnMesh(self._setup)
 
     def _write(
-        self, solution: Solution | MeshSolution, out: fem.Function | None = None
+        self, solution: "Solution | MeshSolution", out: fem.Function | None = None
     ) -> fem.Function:
         V = self._V or self.V
         remake = None
         with self._stages("write"):
-            if isinstance(solution, MeshSolution):
+            if not isinstance(solution, Solution):
                 u = solution.interpolate(V)
             else:
                 assert self._output is not None

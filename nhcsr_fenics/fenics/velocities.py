@@ -14,7 +14,6 @@ from ufl.algorithms import extract_coefficients
 from .forms.arguments import CallArguments
 from .forms.expressions import Expr, leaf_of
 from .forms.terms import cell_products, coefficients_of
-from .results.derived import conservative_twin
 
 
 def with_balanced_velocities(form: ufl.Form | None, call: CallArguments) -> CallArguments:
@@ -25,6 +24,8 @@ def with_balanced_velocities(form: ufl.Form | None, call: CallArguments) -> Call
     given = {w: x for data in call.replace if isinstance(data, Mapping) for w, x in data.items()}
     balanced = {}
     for w in _under_divergence(form, call.u_h) | _under_divergence(call.L, call.u_h):
+        from .results.derived import conservative_twin  # It is slow to import, and seldom needed.
+
         data = given.get(w, w)
         if not isinstance(data, Expr):
             continue

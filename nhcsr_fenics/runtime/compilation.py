@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from llvmlite import binding as llvm
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.runtime import rtsys
 
@@ -45,6 +46,16 @@ class _KernelFile(CompileResultCacheImpl):
         # One that holds no Python objects is never used.
         *parts, environments = super().reduce(compiled)
         return *parts, tuple(environment for environment in environments if environment.consts)
+
+    def rebuild(self, context: Any, stored: tuple) -> Any:
+        # Parsing the LLVM code takes half of the time to load a kernel. It is needed only to list
+        # the symbols, and to compile another kernel that calls this one.
+        (name, kind, (machine_code, llvm_code)), description, *parts = stored
+        context.codegen()._engine._defined_symbols.add(description.llvm_cpython_wrapper_name)
+        library = name, kind, (machine_code, llvm.parse_assembly("").as_bitcode())
+        kernel = super().rebuild(context, (library, description, *parts))
+        kernel.library._get_module_for_linking = lambda: llvm.parse_bitcode(llvm_code)
+        return kernel
 
 
 class _KernelCache(FunctionCache):

@@ -43,6 +43,18 @@ def test_the_code_for_other_types_is_not_taken_from_the_cache(tmp_path):
     launch(script)
 
 
+def test_a_new_kernel_can_call_one_from_the_cache(tmp_path):
+    (script := tmp_path / "kernels.py").write_text(
+        "import sys\nfrom nhcsr_fenics.runtime.compilation import jit\n"
+        "@jit\ndef double(x):\n    return 2 * x\n"
+        "@jit\ndef quadruple(x):\n    return double(double(x))\n"
+        "assert double(1) == 2 and len(double.stats.cache_hits) == len(sys.argv) - 1\n"
+        "assert not sys.argv[1:] or quadruple(1) == 4"
+    )
+    launch(script)
+    launch(script, "again")
+
+
 def test_a_users_kernels_can_share_functions_with_ours():
     @jit_inner
     def largest(values):
