@@ -58,11 +58,11 @@ def _misses(
     cells_across = outline.narrowest(cells.cells, problem.outline.is_open)
     yield "a well or a patch", cells_across < FEWEST_ACROSS
 
-    probes = problem.probes()
-    if problem.points is not None:
-        probes = probes.with_wells(problem.points.x)
-    is_thin = probes.are_thin(cells.cells)
+    is_thin = problem.probes(with_weights=False).are_thin(cells.cells)
     if is_thin.any():
+        probes = problem.probes()
+        if problem.points is not None:
+            probes = probes.with_wells(problem.points.x)
         A = problem.A
         energies = A[probes.cells_in(A.shape)] * (probes.weights @ A.stretch)
         shares = energies / max(energies.sum(), 1e-300)
@@ -97,7 +97,7 @@ def _sampling_error(problem: Problem, fields: list, grid: Grid) -> float:
     measured as a chi-squared distance, which is small wherever the product is smooth.
     """
     assert problem.probes is not None
-    probes = problem.probes()
+    probes = problem.probes(with_weights=False)
     sampler = sampler_for(problem, grid)
     bound = [sampler.bind(_uninterpolated(field)) for field in fields]
 

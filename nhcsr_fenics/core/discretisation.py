@@ -126,19 +126,25 @@ class Cache:
                 geometry = CellGeometry(elements, samples.box.size)
         with self.stages("set up"):
             seen = geometry.restate(samples)
-            operator, load = discretise(seen, geometry)
+            operator, load = discretise(seen, geometry, functools.partial(self._reuse, scheme))
             return self.with_solver(operator, scheme), load, seen
 
     def with_solver(self, operator: Operator, scheme: Scheme) -> Discretisation:
         """Return the kept discretisation if it has this operator, or else set up a new solver."""
-        kept = self._kept.get(scheme.key)
-        if kept is not None and operator.grid.comm.allreduce(not operator.equals(kept.operator)):
-            self._kept.pop(scheme.key).solver.close()
-            kept = None
-        if kept is None:
-            kept = Discretisation(operator, scheme.make_solver(operator, self.is_reused))
-            self._kept[scheme.key] = kept
-        return kept
+        operator = self._reuse(scheme, operator)
+        if scheme.key not in self._kept:
+            solver = scheme.make_solver(operator, self.is_reused)
+            self._kept[scheme.key] = Discretisation(operator, solver)
+        return self._kept[scheme.key]
+
+    def _reuse(self, scheme: Scheme, operator: Operator) -> Operator:
+        """Return the kept operator if it equals this one. Otherwise free the kept one's solver."""
+        if (kept := self._kept.get(scheme.key)) is None or kept.operator is operator:
+            return operator
+        if not operator.grid.comm.allreduce(not operator.equals(kept.operator)):
+            return kept.operator
+        self._kept.pop(scheme.key).solver.close()
+        return operator
 
     def discard(self, scheme: Scheme) -> None:
         """Free one discretisation now, if it is kept."""

@@ -58,6 +58,7 @@ class Problem:
         spread: How much it varies there: the mean fraction by which its arithmetic mean over a
             pixel exceeds its harmonic mean.
         probes: Returns points in every cell of the user's mesh, which may be finer than any grid.
+            With `with_weights=False`, their weights are left zero, which is cheaper.
         frozen_at: For a nonlinear problem, the function that takes a field u and returns the linear
             problem whose coefficients are evaluated at that u.
         record: Takes the solution's field, and returns what a gradient needs to know of the call.
@@ -82,6 +83,6 @@ class Problem:
     outline: OutlineConditions | None = None
     medium: VariableCoefficient | None = None
     spread: float = 0.0
-    probes: Callable[[], Any] | None = None
+    probes: Callable[..., Any] | None = None
     frozen_at: "Callable[[NodalField], Problem] | None" = None
     record: Callable[[NodalField], Any] | None = None

@@ -76,7 +76,7 @@ class WindowElements(CondensedElements):
             tables = self._unit_elements, self.conductivity, self._freedom
             self.grid.each_run(paint_faces)
         is_painted = fine.fold(weight) > 0
-        np.divide(fine.fold(values), weight, out=values, where=is_painted)
+        np.divide(fine.fold(values), np.maximum(weight, 1e-300, out=weight), out=values)
         defined = None
         if operator.active is None:
             samples.prescribe(values, fine)

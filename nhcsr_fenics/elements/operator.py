@@ -4,6 +4,7 @@ import enum
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -176,12 +177,17 @@ def _are_equal(first: Any, second: Any) -> bool:
     return np.array_equal(first, second)
 
 
-def discretise(samples: SampledProblem, geometry: CellGeometry) -> tuple[Operator, Load]:
+def discretise(
+    samples: SampledProblem,
+    geometry: CellGeometry,
+    reuse: Callable[[Operator], Operator] = lambda operator: operator,
+) -> tuple[Operator, Load]:
     """Build the operator and the load of a problem. Collective.
 
     Args:
         samples: The problem, as `geometry.restate` returns it.
         geometry: The cells, with their elements.
+        reuse: May exchange the operator for an equal one, whose tables are computed already.
 
     Raises:
         ValueError: If the sources in a floating cluster have no steady state.
@@ -200,6 +206,7 @@ def discretise(samples: SampledProblem, geometry: CellGeometry) -> tuple[Operato
             geometry.forget_clusters()
     elif samples.has_voids or not samples.is_held:
         excess = _balance_floating_clusters(samples, operator)
+    operator = reuse(operator)
     return operator, geometry.elements.load(samples, operator, excess)
 
 

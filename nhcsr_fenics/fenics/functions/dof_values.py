@@ -118,9 +118,13 @@ class DofValues:
         np.add.at(load.ravel(), self.cell_nodes[cell], rates * basis_at(self.element, reference))
         return sum_over_ranks(self.comm, load)
 
-    def probes(self, u: Array) -> Probes | None:
+    def probes(self, u: Array, with_weights: bool = True) -> Probes | None:
         """Return `MeshView.probes` of the function with the values u at the nodes. Collective."""
-        return self.cells.probes(self.element, u.ravel()[self.cell_nodes])
+        if with_weights:
+            return self.cells.probes(self.element, u.ravel()[self.cell_nodes])
+        if "probes" not in self.known:
+            self.known["probes"] = self.probes(np.zeros(self.shape))
+        return self.known["probes"]
 
     def places(self) -> Array:
         """Return the nodes' positions `[node, axis]` in the unit box. Collective."""
