@@ -32,10 +32,10 @@ _GATED_ASPECT = 1.5
 """The longest side of a cell over its shortest that the gated elements are trained for."""
 _FEWEST_CELLS = {2: 64**2, 3: 24**3}
 """Smaller images are split up to this many cells, on which a smooth field is resolved."""
-_FEWEST_CUT_CELLS = {2: 256**2, 3: 40**3}
+_FEWEST_CUT_CELLS = {2: 128**2, 3: 40**3}
 """An outline that may cut through the corners of the medium takes at least this many cells."""
-_ENOUGH_PIXELS = {2: 128**2, 3: 40**3}
-"""In an image of so many pixels, those cuts change even a random medium's field by under 1%."""
+_FEWEST_CUT_CELLS_IF_SMALL = {2: 256**2, 3: 40**3}
+"""The same for an image of fewer than `_FEWEST_CELLS` pixels, in which each corner counts more."""
 _CHOKED_FRACTION = 0.02
 """A volume is split if more of its conductors are choked. Random voxels have up to 0.014."""
 
@@ -116,8 +116,11 @@ def outline_features(
         cells: The present cells along each axis.
     """
     outline = conditions.shape
-    if (not A.is_uniform or A.has_tensors) and A.size < _ENOUGH_PIXELS[A.ndim]:
-        shortfall = _FEWEST_CUT_CELLS[A.ndim] / math.prod(cells)
+    if not A.is_uniform or A.has_tensors:
+        fewest = _FEWEST_CUT_CELLS
+        if A.size < _FEWEST_CELLS[A.ndim]:
+            fewest = _FEWEST_CUT_CELLS_IF_SMALL
+        shortfall = fewest[A.ndim] / math.prod(cells)
         yield Requirement(shortfall ** (1 / A.ndim) * (1 - 1e-9), budget=CELL_BUDGET)
     if outline.has_singular_ends:
         yield Requirement(math.inf)
