@@ -19,7 +19,8 @@ from numba import types
 
 _PACKAGE = __name__.partition(".")[0]
 # The second process is no rank of the user's job, and must not start MPI.
-_PROGRAM = f"""import sys
+_PROGRAM = f"""import gc, sys
+gc.disable()
 sys.modules.update(mpi4py=None, petsc4py=None)
 from {__name__} import compile_backwards
 compile_backwards(sys.argv[1])"""

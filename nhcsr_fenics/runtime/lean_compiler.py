@@ -8,9 +8,13 @@ from typing import Any
 from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.typed_passes import NopythonRewrites
+from numba.core.untyped_passes import InlineClosureLikes
 
 _WRAPPER = "wrapper"
 """Numba's name for the LLVM module that unpacks the arguments of a call from Python."""
+_UNUSED_PASSES = InlineClosureLikes, NopythonRewrites
+"""They inline comprehensions and nested functions, and fuse expressions of whole arrays."""
 
 
 class LeanCompiler(Compiler):
@@ -25,6 +29,11 @@ class LeanCompiler(Compiler):
             return super().compile_extra(function)
         finally:
             generator._library_class = usual
+
+    def define_pipelines(self) -> list:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [step for step in pipeline.passes if step[0] not in _UNUSED_PASSES]
+        return [pipeline]
 
 
 class _LeanLibrary(JITCodeLibrary):

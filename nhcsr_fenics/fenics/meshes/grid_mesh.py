@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from ...grid.box import Box
 from ...grid.cell import corners
+from ...grid.mesh_tables import fill_rows
 from ...grid.strips import Strips
 from ...runtime import threads
 from ...runtime.arrays import Array
@@ -81,13 +82,13 @@ def grid_mesh(comm: MPI.Intracomm, box: Box) -> dolfinx.mesh.Mesh:
     places = np.ravel_multi_index(tuple(indices), row_nodes).astype(np.int32)
     vertices = np.empty((len(cell_rows), *places.shape), np.int32)
     first_nodes = first_node[cell_rows[:, None] + corners(dim)[:, 0]]
-    threads.map_rows(lambda *rows: _fill_rows(*rows, places), vertices, first_nodes)
+    threads.map_rows(lambda *rows: fill_rows(*rows, places), vertices, first_nodes)
     vertices = vertices.reshape(-1, 2**dim)
 
     heights, in_row = order.positions()
     x: Array = np.empty((len(heights), len(in_row), dim))
     rises = np.outer(heights, np.eye(dim)[-1])
-    threads.map_rows(lambda *rows: _fill_rows(*rows, in_row[:, :dim].copy()), x, rises)
+    threads.map_rows(lambda *rows: fill_rows(*rows, in_row[:, :dim].copy()), x, rises)
 
     name = {2: "quadrilateral", 3: "hexahedron"}[dim]
     kind = dolfinx.mesh.CellType[name]
@@ -126,15 +127,6 @@ def _numbering(
     size = len(owned) * width
     # The last argument is the tag of the messages that find each rank's neighbours.
     return cpp.common.IndexMap(comm, size, indices[size:], owners, 1202), rows, indices
-
-
-@jit
-def _fill_rows(out: NDArray, of_rows: NDArray, within: NDArray) -> None:
-    """Set `out[row, i, k] = of_rows[row, k] + within[i, k]`. NumPy is slow for so short a k."""
-    for row in range(len(out)):
-        for i in range(len(within)):
-            for k in range(within.shape[1]):
-                out[row, i, k] = of_rows[row, k] + within[i, k]
 
 
 @jit

@@ -16,8 +16,8 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from ...grid.box import Box
+from ...grid.mesh_tables import scatter_dofs
 from ...runtime import threads
-from ...runtime.compilation import jit
 from ...runtime.recent import Recent
 from .data import mesh_data, space_data
 from .grid_mesh import grid_mesh
@@ -128,7 +128,7 @@ def dofs_at_nodes(V: fem.FunctionSpace) -> NDArray[np.int32]:
         dofs.put(*grid.moved)
         return dofs
     dofs = np.empty(len(geometry.x), np.int32)
-    threads.map_rows(lambda *rows: _scatter(dofs, *rows), geometry.dofmaps[0], V.dofmap.list)
+    threads.map_rows(lambda *rows: scatter_dofs(dofs, *rows), geometry.dofmaps[0], V.dofmap.list)
     return dofs
 
 
@@ -250,11 +250,3 @@ def _sample(mesh: dolfinx.mesh.Mesh) -> bytes:
     """
     x = mesh.geometry.x
     return x[(np.arange(101) * 0.618034 % 1 * len(x)).astype(int)[: len(x)]].tobytes()
-
-
-@jit
-def _scatter(out: NDArray, nodes: NDArray, dofs: NDArray) -> None:
-    """Set `out[nodes[cell, k]] = dofs[cell, k]`. An element's first dofs are at its vertices."""
-    for cell in range(len(nodes)):
-        for k in range(nodes.shape[1]):
-            out[np.uint32(nodes[cell, k])] = dofs[cell, k]

@@ -79,7 +79,8 @@ class Q1Operator(GridOperator):
 
         def sweep(rows: range, part: Array) -> None:
             fixed = self.fixed[np.searchsorted(self.fixed, (rows.start + 1) * u.shape[1]) :]
-            _sweeps(self._cells, rows.start, self.sink, fixed, part, b, weights)
+            work = weights, np.zeros((spoilt, 2, u.shape[1])), np.zeros(spoilt, np.int64)
+            _sweeps(self._cells, rows.start, self.sink, fixed, part, b, work)
 
         threads.map_tasks(sweep, runs + seams, views + copies)
         for seam, copy in zip(seams, copies, strict=True):
@@ -183,7 +184,7 @@ def _residual(
 
 @jit
 def _sweeps(
-    cells: tuple, start: int, sink: Array | None, fixed: NDArray, u: Array, b: Array, weights: Array
+    cells: tuple, start: int, sink: Array | None, fixed: NDArray, u: Array, b: Array, work: tuple
 ) -> None:
     """Run all sweeps in one pass over memory: each sweep follows two rows behind the one before.
 
@@ -193,8 +194,7 @@ def _sweeps(
     """
     rows = len(u) - 2
     width = u.shape[1]
-    new = np.zeros((len(weights), 2, width))
-    restored = np.zeros(len(weights), np.int64)
+    weights, new, restored = work
     for front in range(rows + 2 * len(weights)):
         for k, weight in enumerate(weights):
             j = front - 2 * k
