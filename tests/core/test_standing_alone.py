@@ -25,7 +25,7 @@ def test_a_tortuosity_imports_none_of_the_heavy_libraries():
 def test_help_describes_the_functions():
     text = pydoc.render_doc(nh, renderer=pydoc.plaintext)
     assert "Compute the tortuosity factor" in text
-    assert "correct, Corrector" in text
+    assert "`correct` and `Corrector`" in text
 
 
 @without_dolfinx

@@ -131,9 +131,9 @@ def test_long_voxels(kind):
     tall = values[1::3] if kind == "samples" else volumes.coarsened(values, (8, 24, 24))
     scan = nh.Scan(tall, pixel_size=(1, 1, 3), pixels=kind)
     assert along_x(scan) == pytest.approx(exact(*medium), rel=0.05)
-    with pytest.warns(UserWarning, match="trained up to 4|too thin") as caught:
+    with pytest.warns(UserWarning, match="trained up to a ratio of 4|too thin") as caught:
         along_x(nh.Scan(tall, pixel_size=(1, 1, 9), pixels=kind))
-    assert "trained up to 4" in str(caught[0].message)
+    assert "trained up to a ratio of 4" in str(caught[0].message)
 
 
 def test_three_phases():
