@@ -35,6 +35,8 @@ _MAKERS: dict[str, tuple[str, tuple]] = {
     "smooth3d": ("smooth.patches", (3,)),
     "specimens2d": ("smooth.patches", (2, True)),
     "specimens3d": ("smooth.patches", (3, True)),
+    "open2d": ("smooth.patches", (2, True, True)),
+    "open3d": ("smooth.patches", (3, True, True)),
     "shares2d": ("smooth.shares", (2,)),
     "shares3d": ("smooth.shares", (3,)),
 }

@@ -82,13 +82,29 @@ def scans(material: media.Material, pixels: tuple[int, ...]) -> dict[str, nh.Sca
     }
 
 
+def _annealed(family: media.Family) -> media.Family:
+    """Make a family whose necks and gaps are at least as wide as its size."""
+
+    def wide_family(rng: np.random.Generator, dim: int, side: float, size: float) -> media.Shape:
+        return media.annealed(rng, dim, side, family(rng, dim, side, 1.5 * size), size)
+
+    wide_family.__name__ = f"annealed {family.__name__}"
+    return wide_family
+
+
+_TRAINED = [*media.FAMILIES, *media.SPARSE_FAMILIES]
+_ANNEALED = [_annealed(family) for family in _TRAINED]
+_WIDE_FROM = testing_media.WIDE_FROM | dict.fromkeys(_TRAINED, 6.0) | dict.fromkeys(_ANNEALED, 3.0)
+"""The size from which a family is scanned by the `SCANNERS` too."""
+
+
 def _materials(dim: int, validation: bool) -> Iterator[tuple[media.Family, float, media.Material]]:
     """Yield the media of the test or of the validation, each with its family and its size."""
     families = [*testing_media.FAMILIES, *testing_media.WIDE_FAMILIES]
     if validation:
-        families = list(media.FAMILIES)
+        families = [*_TRAINED, *_ANNEALED]
     for number, family in enumerate(families):
-        sizes = sorted({*SIZES, max(_wide_from(family), SIZES[-1])})
+        sizes = sorted({*SIZES, max(_WIDE_FROM[family], SIZES[-1])})
         for size, worse in itertools.product(sizes, (0, 0.01)):
             rng = np.random.default_rng([2 + validation, number, int(size), int(100 * worse)])
             shape = family(rng, dim, SIDE[dim], size)
@@ -96,10 +112,6 @@ def _materials(dim: int, validation: bool) -> Iterator[tuple[media.Family, float
             if validation:
                 values = rng.permutation(values).tolist()
             yield family, size, media.Material([shape], values)
-
-
-def _wide_from(family: media.Family) -> float:
-    return testing_media.WIDE_FROM.get(family, 4.5)
 
 
 def cases(dim: int, validation: bool) -> Iterator[Case]:
@@ -113,7 +125,7 @@ def cases(dim: int, validation: bool) -> Iterator[Case]:
             _KEPT.parent.mkdir(exist_ok=True)
             _KEPT.write_text(json.dumps(kept))
         if kept[key] > 0.01:
-            yield Case(family.__name__, size, material, kept[key], size >= _wide_from(family))
+            yield Case(family.__name__, size, material, kept[key], size >= _WIDE_FROM[family])
 
 
 def voxel_volumes(A: Array) -> float:
@@ -191,7 +203,7 @@ def main() -> None:
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     results = [(case, errors(case, args.dim)) for case in cases(args.dim, args.validation)]
-    wide = [family.__name__ for family in testing_media.WIDE_FAMILIES]
+    wide = [family.__name__ for family in [*testing_media.WIDE_FAMILIES, *_ANNEALED]]
     for _, group in itertools.groupby(results, lambda result: result[0].family in wide):
         report(list(group))
 

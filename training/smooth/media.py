@@ -23,6 +23,7 @@ Level = NDArray[Any]
 Axes = Sequence[Level]
 Shape = Callable[[Axes], Level]
 Family = Callable[[Generator, int, float, float], Shape]
+Draw = Callable[[Generator, int, float], Shape]
 
 
 class Material(NamedTuple):
@@ -135,8 +136,8 @@ def rough(rng: Generator, dim: int, side: float, size: float) -> Shape:
     return lambda x: field(x) - float(cut)
 
 
-def sheets(rng: Generator, dim: int, side: float, size: float) -> Shape:
-    length = rng.uniform(2.5, 6)
+def sheets(rng: Generator, dim: int, side: float, size: float, spacing: float = 1) -> Shape:
+    length = spacing * rng.uniform(2.5, 6)
     field = _waves(rng, dim, np.full(40, length))
     half = rng.uniform(0.7, 1.4) * size**0.5 / length
     return lambda x: float(half) - np.abs(field(x))
@@ -212,14 +213,14 @@ def spinodal(rng: Generator, dim: int, side: float, size: float) -> Shape:
     return lambda x: field(x) - float(cut)
 
 
-def struts(rng: Generator, dim: int, side: float, size: float) -> Shape:
+def struts(rng: Generator, dim: int, side: float, size: float, thickness: float = 1) -> Shape:
     """Make a tangle of curved struts, along which `dim - 1` Gaussian fields are all near zero.
 
     In half of the media the struts swell and narrow.
     """
     lengths = np.full(20, size * rng.uniform(0.55, 1.1))
     fields = [_waves(rng, dim, lengths, is_narrow=True) for _ in range(dim - 1)]
-    radius = rng.uniform(0.6, 1.1) * (dim - 1) / 2
+    radius = thickness * rng.uniform(0.6, 1.1) * (dim - 1) / 2
     swelling = _waves(rng, dim, 0.6 * lengths)
     amplitude = float(rng.choice([0, rng.uniform(0, 0.35)]))
 
@@ -230,12 +231,38 @@ def struts(rng: Generator, dim: int, side: float, size: float) -> Shape:
     return level
 
 
-def ripened(rng: Generator, dim: int, side: float, size: float) -> Shape:
-    """Make a maze or a foam without thin necks, by sharpening and filtering noise in turn."""
-    spacing = size / 3
+def sparse_sheets(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    return sheets(rng, dim, side, size, spacing=2)
+
+
+def sparse_struts(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    return struts(rng, dim, side, size / (dim - 1), thickness=0.6)
+
+
+def _periodic_grid(dim: int, side: float, spacing: float) -> tuple[Array, Array]:
+    """Cover a box. Return the wave numbers along one axis, and the lengths of the wave vectors."""
     count = fft.next_fast_len(math.ceil(side / spacing) + 4)
     frequencies = 2 * np.pi * fft.fftfreq(count, spacing)
-    waves = np.sqrt(squared(np.meshgrid(*[frequencies] * dim, indexing="ij", sparse=True)))
+    squares = squared(np.meshgrid(*[frequencies] * dim, indexing="ij", sparse=True))
+    return frequencies, np.sqrt(squares)
+
+
+def _interpolated(field: Array, frequencies: Array) -> Shape:
+    """Interpolate a field on a `_periodic_grid` trigonometrically, one axis after the other."""
+
+    def level(axes: Axes) -> Level:
+        values = field.astype(np.float32)
+        for x in axes:
+            matrix = fft.fft(np.exp(1j * x.reshape(-1, 1) * frequencies)).real / len(frequencies)
+            values = np.tensordot(values, matrix.astype(np.float32), (0, 1))
+        return values
+
+    return level
+
+
+def ripened(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make a maze or a foam without thin necks, by sharpening and filtering noise in turn."""
+    frequencies, waves = _periodic_grid(dim, side, size / 3)
     peak = math.pi / (1.2 * size)
     band = np.exp(-0.5 * ((waves / peak - 1) / rng.uniform(0.2, 0.5)) ** 2) * (waves > 0)
     shift = rng.uniform(-0.5, 0.5)
@@ -243,16 +270,22 @@ def ripened(rng: Generator, dim: int, side: float, size: float) -> Shape:
     for _ in range(rng.integers(3, 13)):
         field = fft.ifftn(fft.fftn(np.tanh(3 * (field - shift))) * band).real
         field /= field.std()
-    field = (field - shift - rng.uniform(-0.4, 0.4)).astype(np.float32)
+    return _interpolated(field - shift - rng.uniform(-0.4, 0.4), frequencies)
 
-    def level(axes: Axes) -> Level:
-        values = field
-        for x in axes:  # Trigonometric interpolation, along one axis after the other.
-            matrix = fft.fft(np.exp(1j * x.reshape(-1, 1) * frequencies)).real / count
-            values = np.tensordot(values, matrix.astype(np.float32), (0, 1))
-        return values
 
-    return level
+def annealed(rng: Generator, dim: int, side: float, original: Shape, width: float) -> Shape:
+    """Let each neck and gap of a shape that is thinner than `width` either widen or close.
+
+    The shape is sharpened and filtered in turn. The filter is a Gaussian with negative lobes, so
+    that it takes out small details, but does not shrink what is curved.
+    """
+    frequencies, waves = _periodic_grid(dim, side, width / 4)
+    squares = np.square(0.42 * width * waves).astype(np.float32)
+    response = (1 + rng.uniform(0.6, 1.5) * squares) * np.exp(-squares / 2)
+    field = np.sign(original(centres(waves.shape, [width / 4] * dim, [0] * dim)))
+    for _ in range(rng.integers(4, 13)):
+        field = fft.ifftn(fft.fftn(np.tanh(5 * field)) * response).real
+    return _interpolated(field, frequencies)
 
 
 FAMILIES: dict[Family, float] = {
@@ -268,24 +301,44 @@ FAMILIES: dict[Family, float] = {
     ripened: 0.09,
     suspension: 0.05,
 }
+"""The probability of each family."""
+SPARSE_FAMILIES: dict[Family, float] = {sparse_struts: 0.7, sparse_sheets: 0.3}
 
 
-def shape(rng: Generator, dim: int, side: float) -> Shape:
-    """Draw a shape of any family, or what lies outside it. Some are stretched."""
-    family = list(FAMILIES)[rng.choice(len(FAMILIES), p=list(FAMILIES.values()))]
+def shape(rng: Generator, dim: int, side: float, families: dict[Family, float] = FAMILIES) -> Shape:
+    """Draw a shape of any of the families, or what lies outside it. Some are stretched."""
+    family = list(families)[rng.choice(len(families), p=list(families.values()))]
     stretch = np.exp(rng.normal(size=dim).clip(-1.5, 1.5) * rng.choice([0, 0, 0, 0.3])).tolist()
     level = family(rng, dim, side * max(stretch), 3 * 5 ** rng.random())
     sign = float(rng.choice([1, -1]))
     return lambda x: sign * level([each * k for each, k in zip(x, stretch, strict=True)])
 
 
-def material(rng: Generator, dim: int, side: float, phases: int) -> Material:
-    """Draw a medium of two or three `phases` in a box of that `side`. The best has A = 1."""
+def open_shape(rng: Generator, dim: int, side: float) -> Shape:
+    """Draw a shape of a kind that `shape` seldom gives: an annealed one, or a sparse one."""
+    if rng.random() < 0.7:
+        original = shape(rng, dim, side)
+    else:
+        original = shape(rng, dim, side, SPARSE_FAMILIES)
+        if rng.random() < 0.5:
+            return original
+    return annealed(rng, dim, side, original, width=2.4 * 2.3 ** rng.random())
+
+
+def material(rng: Generator, dim: int, side: float, phases: int, draw: Draw = shape) -> Material:
+    """Draw a medium, whose best phase has A = 1.
+
+    Args:
+        rng: Draws the shapes and the values.
+        dim, side: The box's dimension and length.
+        phases: Two or three.
+        draw: Makes each shape.
+    """
     worse = float(
         rng.choice([0, 0.01, 10 ** rng.uniform(-4, -1), 10 ** rng.uniform(-1.5, -0.1), 0])
     )
-    first = shape(rng, dim, side)
+    first = draw(rng, dim, side)
     if phases == 2:
         return Material([first], [worse, 1.0])
     values = rng.permutation([worse, 10 ** rng.uniform(-2.5, -0.2), 1.0])
-    return Material([first, shape(rng, dim, side)], values.tolist())
+    return Material([first, draw(rng, dim, side)], values.tolist())

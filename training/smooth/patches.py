@@ -130,22 +130,26 @@ def _moved(shape: media.Shape) -> media.Shape:
     return lambda x: shape([coordinate + MARGIN for coordinate in x])
 
 
-def make_group(rng: Generator, dim: int, are_large: bool = False, size: int = 0) -> Group:
+def make_group(
+    rng: Generator, dim: int, are_large: bool = False, are_open: bool = False, size: int = 0
+) -> Group:
     """Draw a shape of long pixels, and patches that are mixed. Every sixth has three phases.
 
     Args:
         rng: Draws the media.
         dim: Their dimension.
         are_large: Whether they are `SPECIMENS`, and not `PATCHES`.
+        are_open: Whether their shapes come from `media.open_shape`.
         size: Their number, by default that of their recipe.
     """
     recipe = SPECIMENS[dim] if are_large else PATCHES[dim]
     side = recipe.side
     long = tuple(rng.permutation(recipe.long[int(rng.integers(len(recipe.long)))]).tolist())
     points = media.centres([side] * dim, [1.0] * dim, [MARGIN] * dim)
+    draw = media.open_shape if are_open else media.shape
     patches: list[Group] = []
     while len(patches) < (size or recipe.group):
-        material = media.material(rng, dim, side + 2 * MARGIN, 2 + (len(patches) % 6 == 5))
+        material = media.material(rng, dim, side + 2 * MARGIN, 2 + (len(patches) % 6 == 5), draw)
         samples = material.at(points)
         # A few closed patches teach where not to join what nearly touches.
         if 0.08 < np.mean(samples == 1) < 0.95 and (spans(samples) or rng.random() < 0.3):
