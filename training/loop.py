@@ -1,7 +1,6 @@
 """The training loop of both networks: a time budget, validation, and resuming."""
 
 import json
-import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -81,12 +80,10 @@ def run(
     minutes: float,
     seed: int,
     command: str,
-    within: float = math.inf,
 ) -> list[dict[str, float]]:
     """Train until the schedule ends or `minutes` are spent, resuming from `path`'s state file.
 
-    Each step draws from its own seed, so a resumed run repeats an unbroken one exactly. With
-    `within`, the schedule follows the clock wherever it would else take more minutes than that.
+    Each step draws from its own seed, so a resumed run repeats an unbroken one exactly.
 
     Returns:
         The step, training loss, validation error and seconds spent at each validation.
@@ -98,22 +95,18 @@ def run(
     first, spent = (int(history[-1]["step"]), history[-1]["seconds"]) if history else (0, 0.0)
     start, losses = time.monotonic(), []
     progress = tqdm(range(first, task.steps), initial=first, total=task.steps, mininterval=1)
-    done = spent / (60 * within)
     for step in progress:
-        if done >= 1:
-            break
         rng = np.random.default_rng([seed, step])
         group = training[rng.integers(len(training))]
         chosen = np.resize(rng.permutation(len(group["A"])), task.batch)
         for optimiser, rate in zip(task.optimisers, rates, strict=True):
-            optimiser.param_groups[0]["lr"] = rate * task.schedule(max(step / task.steps, done))
+            optimiser.param_groups[0]["lr"] = rate * task.schedule(step / task.steps)
         losses.append(advance(task, rng, {name: values[chosen] for name, values in group.items()}))
 
         seconds = spent + time.monotonic() - start
-        done = seconds / (60 * within)
         out_of_time = seconds - spent > 60 * minutes
         is_due = (task.steps - 1 - step) % max(task.steps // 20, 200) == 0
-        if out_of_time or is_due or done >= 1:
+        if out_of_time or is_due:
             with torch.no_grad():
                 error = float(np.mean([task.error(group) for group in validation]))
             record = {"step": step + 1, "loss": float(np.mean(losses)), "error": error}

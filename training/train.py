@@ -33,6 +33,8 @@ _TASKS: dict[str, Callable[..., loop.Task]] = {
     "smooth3d": functools.partial(smooth.task, dim=3),
     "specimens2d": functools.partial(specimens.task, dim=2),
     "specimens3d": functools.partial(specimens.task, dim=3),
+    "open2d": functools.partial(specimens.task, dim=2),
+    "open3d": functools.partial(specimens.task, dim=3),
     "shares2d": functools.partial(denoising.task, dim=2),
     "shares3d": functools.partial(denoising.task, dim=3),
 }
@@ -49,13 +51,12 @@ def option(text: str) -> tuple[str, Any]:
 
 def main(arguments: list[str]) -> list[dict[str, float]]:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="made by training.data")
+    parser.add_argument(
+        "data", type=Path, nargs="+", help="made by training.data; the first decides the network"
+    )
     parser.add_argument("checkpoint", type=Path)
     parser.add_argument("--minutes", type=float, default=math.inf, help="stop after this long")
     parser.add_argument("--steps", type=int, help="the length of the schedule")
-    parser.add_argument(
-        "--within", type=float, default=math.inf, help="minutes to which the schedule is shortened"
-    )
     parser.add_argument("--batch", type=int)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
@@ -69,7 +70,10 @@ def main(arguments: list[str]) -> list[dict[str, float]]:
     )
     args = parser.parse_args(arguments)
 
-    network, training, validation = data.read(args.data)
+    network, training, validation = data.read(args.data[0])
+    for _, more_training, more_validation in map(data.read, args.data[1:]):
+        training += more_training
+        validation += more_validation
     torch.manual_seed(args.seed)
     task = _TASKS[network](args.device, **dict(args.set))
     task = dataclasses.replace(task, steps=args.steps or task.steps, batch=args.batch or task.batch)
@@ -80,7 +84,6 @@ def main(arguments: list[str]) -> list[dict[str, float]]:
         validation,
         args.checkpoint,
         minutes=args.minutes,
-        within=args.within,
         seed=args.seed,
         command=command,
     )

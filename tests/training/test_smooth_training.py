@@ -1,5 +1,7 @@
 """Training for smooth interfaces: its reference, and that it solves as the package does."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import safetensors.torch
@@ -10,9 +12,12 @@ import nhcsr_fenics as nh
 from nhcsr_fenics.grid.cell import pairs
 from nhcsr_fenics.media.image import Phases
 from nhcsr_fenics.networks import checkpoint
+from nhcsr_fenics.networks.gated.network import respond
+from nhcsr_fenics.networks.smooth import restoration
 from training import data, loop, train
 from training.gated.task import corner_nodes
 from training.smooth import (
+    common,
     denoising,
     direct,
     media,
@@ -98,6 +103,16 @@ def test_the_direct_solve_and_its_gradient_are_those_of_a_dense_one(shape, axis)
     torch.testing.assert_close(ours, theirs)
 
 
+def test_the_direct_solve_leaves_out_the_solid():
+    """In the first box one row of cells conducts and one cell floats. The second is all solid."""
+    conducts = torch.zeros(2, 4, 5)
+    conducts[0, 0] = conducts[0, 2, 2] = 1
+    links = conducts.view(2, 1, -1).expand(-1, 6, -1)
+    u = direct.at_corners(links, torch.zeros(2, 4, 20), (4, 5), axis=1)[0, 0].view(2, 2, 4, 5)
+    torch.testing.assert_close(u[0, 1, 0], torch.linspace(0.8, 0, 5, dtype=torch.float64))
+    assert not u[..., 2, 2].any()
+
+
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("worse", [0, 0.05])
 def test_the_shipped_elements_fit_a_specimen_under_any_symmetry(worse, seed, small_specimens):
@@ -124,11 +139,14 @@ def test_specimens_lower_the_loss(role, small_specimens):
 def test_the_denoiser_is_trained_with_the_means_and_resumes(small_specimens, tmp_path):
     start = tmp_path / "start.safetensors"
     checkpoint.save(start, denoising.task("cpu", 2, width=8, depth=2).network)
-    data.write(tmp_path / "d.h5", "specimens2d", groups=1, seed=0)
+    files = [f"{tmp_path}/{kind}.h5" for kind in ("open2d", "shares2d")]
+    for file in map(Path, files):
+        data.write(file, file.stem, groups=1, seed=0)
 
     def denoiser_after(name, *flags):
-        options = f"--steps 6 --batch 3 --device cpu --set role=means width=8 denoiser={start}"
-        train.main([f"{tmp_path}/d.h5", f"{tmp_path}/{name}.safetensors", *flags, *options.split()])
+        options = "--steps 8 --batch 3 --device cpu --set role=means width=8 denoiser_width=8 "
+        options += f"denoiser_depth=2 denoiser_start={start}"
+        train.main([*files, f"{tmp_path}/{name}.safetensors", *flags, *options.split()])
         return safetensors.torch.load_file(tmp_path / f"{name}.denoiser.safetensors")
 
     unbroken = denoiser_after("unbroken")
@@ -139,14 +157,28 @@ def test_the_denoiser_is_trained_with_the_means_and_resumes(small_specimens, tmp
     assert not any(torch.equal(before[name], unbroken[name]) for name in before)
 
 
-def test_workers_make_the_same_data_and_the_clock_ends_a_run(tmp_path):
+def test_workers_make_the_same_data_and_the_clock_ends_them(tmp_path):
     data.write(tmp_path / "one.h5", "shares2d", groups=1, seed=0)
     data.write(tmp_path / "two.h5", "shares2d", groups=9, seed=0, held_out=1, workers=2, minutes=0)
     np.testing.assert_equal(data.read(tmp_path / "one.h5"), data.read(tmp_path / "two.h5"))
-    options = "--within 1e-9 --batch 1 --device cpu --set width=4 depth=1"
-    for _ in range(2):
-        history = train.main([f"{tmp_path}/two.h5", f"{tmp_path}/d.safetensors", *options.split()])
-        assert [record["step"] for record in history] == [1]
+
+
+@pytest.mark.parametrize("role", ["means", "denoiser"])
+def test_a_larger_network_starts_as_the_checkpoint_ends(role):
+    stored = checkpoint.load(f"{role}2d")
+    grown = {"means": "width", "denoiser": "depth"}[role]
+    config = stored.config | {grown: stored.config[grown] + 2}
+    small, large = (common.started("cpu", stored.path, **c) for c in (stored.config, config))
+    image = torch.rand(1, 40, 40, generator=torch.Generator().manual_seed(0))
+
+    def response(network):
+        if role == "means":
+            return respond(network.weights, image.view(-1, 40)[:31])
+        halo = restoration.reach(network.weights)
+        blocks = denoising.mirrored(image, np.full(2, -halo), np.full(2, 40 + 2 * halo))
+        return restoration.predicted(network.weights, blocks)
+
+    assert (response(large) - response(small)).abs().mean() < 0.05 * response(small).std()
 
 
 def test_the_scanner_blurs_as_scipy_does():
@@ -164,7 +196,11 @@ def test_the_denoiser_lowers_its_loss():
     assert losses[-1] < 0.95 * losses[0]
 
 
-@pytest.mark.parametrize("family", testing_media.WIDE_FAMILIES)
+def annealed_spheres(rng, dim, side, size):
+    return media.annealed(rng, dim, side, media.spheres(rng, dim, side, 2 * size), size)
+
+
+@pytest.mark.parametrize("family", [*testing_media.WIDE_FAMILIES, annealed_spheres])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_wide_families_have_no_neck_or_gap_under_three_pixels(family, dim):
     """Balls of that diameter, which lie within one phase, cover all of each phase."""

@@ -7,7 +7,6 @@ Every step scans them anew, on the device that trains.
 import functools
 
 import numpy as np
-import safetensors.torch
 import torch
 from numpy.random import Generator
 from numpy.typing import NDArray
@@ -18,6 +17,7 @@ from nhcsr_fenics.networks.smooth import restoration
 from .. import loop
 from ..data import Group
 from ..networks import SmoothNetwork
+from . import common
 
 _RESTORED = {2: 56, 3: 20}
 """The pixels a side of the part of a patch that a step restores."""
@@ -90,19 +90,18 @@ def mirrored(images: Tensor, first: NDArray, size: NDArray) -> Tensor:
     return images
 
 
-def predicted(network: SmoothNetwork, grey: Tensor, first: NDArray, side: int) -> Tensor:
-    """Run the denoiser on a cube of some scans. It runs in half precision.
+def predicted(network: SmoothNetwork, grey: Tensor, first: NDArray, size: NDArray) -> Tensor:
+    """Run the denoiser on a box of some scans. It runs in half precision.
 
     Args:
         network: The denoiser.
         grey: `[patch, *pixels]`.
-        first: The cube's first pixel along each axis.
-        side: Its number of pixels along each.
+        first: The box's first pixel along each axis.
+        size: Its number of pixels along each.
     """
     weights = network.weights
     halo = restoration.reach(weights)
-    torch.backends.cudnn.benchmark = True  # The sizes repeat, so the search for a kernel pays.
-    blocks = mirrored(grey, first - halo, np.full(len(first), side + 2 * halo))
+    blocks = mirrored(grey, first - halo, size + 2 * halo)
     with torch.autocast(grey.device.type, torch.bfloat16):
         return restoration.predicted(weights, blocks)
 
@@ -114,7 +113,7 @@ def share_loss(shares: Tensor, exact: Tensor) -> Tensor:
     return torch.log1p(error.square().flatten(1).mean(1) / 1e-3).mean()
 
 
-def _loss(network: SmoothNetwork, rng: Generator, batch: Group) -> Tensor:
+def patch_loss(network: SmoothNetwork, rng: Generator, batch: Group) -> Tensor:
     """Turn the patches, swap the phases of every second one, scan them, and restore a part."""
     dim = network.config["dim"]
     side = _RESTORED[dim]
@@ -124,14 +123,9 @@ def _loss(network: SmoothNetwork, rng: Generator, batch: Group) -> Tensor:
     shares = shares.permute(0, *(1 + rng.permutation(dim)).tolist())
     # Along some axes the image ends at the restored part.
     first = rng.integers(shares.shape[1] - side + 1, size=dim) * (rng.random(dim) > 0.15)
-    exact = mirrored(shares, first, np.full(dim, side))
-    return share_loss(predicted(network, degraded(rng, shares), first, side), exact)
-
-
-def matrices(network: SmoothNetwork) -> list[Tensor]:
-    """List the parameters that Muon trains: all matrices but that of the last layer."""
-    last = network.layers[-1].weight
-    return [p for p in network.parameters() if p.ndim == 2 and p is not last]
+    size = np.full(dim, side)
+    exact = mirrored(shares, first, size)
+    return share_loss(predicted(network, degraded(rng, shares), first, size), exact)
 
 
 def task(
@@ -143,18 +137,8 @@ def task(
         device: The device that trains.
         dim: The dimension.
         width, depth: The channels of each convolution, and their number.
-        start: A checkpoint whose layers to go on from. Those that it lacks start at random.
+        start: A checkpoint to go on from, which may have fewer convolutions.
     """
-    network = SmoothNetwork(dim, "denoiser", width, depth).to(device)
-    if start is not None:
-        network.load_state_dict(safetensors.torch.load_file(start), strict=False)
-    loss = functools.partial(_loss, network)
-    return loop.Task(
-        network,
-        loss=loss,
-        error=lambda group: loss(np.random.default_rng(group["A"].sum()), group).item(),
-        optimisers=loop.muon_and_adam(network, matrices(network), 3e-3),
-        schedule=loop.warm_linear,
-        steps=30_000,
-        batch=4,
-    )
+    network = common.started(device, start, dim=dim, role="denoiser", width=width, depth=depth)
+    loss = functools.partial(patch_loss, network)
+    return common.task_for(network, loss, rate=3e-3, steps=30_000, batch=4)

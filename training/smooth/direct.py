@@ -1,24 +1,24 @@
-"""Direct solves on many small boxes at once, on any device and with gradients.
+"""Direct solves on many small boxes, with gradients by the adjoint method.
 
-u is fixed on a box's two ends along one axis. The layers of nodes between them give a block
-tridiagonal matrix, which is solved by cyclic reduction (Buzbee, Golub and Nielson 1970).
+u is fixed on a box's two ends along one axis. The other nodes are numbered by layers along that
+axis, so the matrix is banded. It is factorised on the CPU, whichever device trains.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy import linalg
 from torch import Tensor
-from torch.nn import functional
 
 from nhcsr_fenics.grid.cell import corners, pairs
 from nhcsr_fenics.runtime.arrays import Array, strides
-from nhcsr_fenics.runtime.libraries import constant
+from nhcsr_fenics.runtime.compilation import jit
 
-Solve = Callable[[Tensor], Tensor]
+_SINK = 1e-13
+"""The diagonal is raised by this fraction, which holds the clusters that touch neither end."""
 
 
 def incidence(dim: int) -> Array:
@@ -30,7 +30,7 @@ def at_corners(links: Tensor, loads: Tensor, shape: tuple[int, ...], axis: int) 
     """Solve for a flow along an axis, and for a source.
 
     Args:
-        links: `[box, pair, cell]`: the conductances, which are positive along the cells' edges.
+        links: `[box, pair, cell]`: the conductances, which are not negative.
         loads: `[box, corner, cell]`: the source's loads.
         shape: A box's numbers of cells.
         axis: For the flow, u is 1 at the low end of this axis. All other fixed values are 0.
@@ -38,109 +38,104 @@ def at_corners(links: Tensor, loads: Tensor, shape: tuple[int, ...], axis: int) 
     Returns:
         u in float64, as `[problem, box, corner, cell]`. The flow is the first problem.
     """
-    boxes = len(links)
-    layers = shape[axis] + 1
-    nodes, entries = _numbering(shape, axis, links.device)
-    per_layer = int(np.prod(np.add(shape, 1))) // layers
-    links = links.double()
-    differences = constant(links, incidence(len(shape)))
-
-    def to_nodes(values: Tensor) -> Tensor:
-        sums = values.new_zeros(*values.shape[:-2], layers * per_layer)
-        return sums.index_add(-1, nodes.ravel(), values.flatten(-2))
-
-    def to_corners(u: Tensor) -> Tensor:
-        return u.flatten(-2).index_select(-1, nodes.ravel()).unflatten(-1, nodes.shape)
-
-    def correction(u: Tensor, solve: Solve) -> Tensor:
-        """Solve for the change that takes away the residual of `u[problem, box, layer, node]`."""
-        outflows = differences.T @ (links * (differences @ to_corners(u)))
-        residual = to_nodes(torch.stack([-outflows[0], loads - outflows[1]])).view(u.shape)
-        change = solve(residual[:, :, 1:-1].movedim(0, -1)).movedim(-1, 0)
-        return functional.pad(change, (0, 0, 1, 1))
-
-    with torch.no_grad():
-        blocks = links.new_zeros(boxes, 2 * layers * per_layer**2)
-        blocks.index_add_(1, entries, links.flatten(1), alpha=-1)
-        within, between = blocks.view(boxes, 2, layers, per_layer, per_layer).unbind(1)
-        diagonal = to_nodes(differences.T.abs() @ links).view(boxes, layers, per_layer)
-        within.diagonal(dim1=-2, dim2=-1).copy_(diagonal * (1 + 1e-13))
-        solve = _factorised(within[:, 1:-1], between[:, 1:-2])
-        u = links.new_zeros(2, boxes, layers, per_layer)
-        u[0, :, 0] = 1
-        u += correction(u, solve)
-    # A second correction hardly changes u. But its derivative is that of the solution.
-    return to_corners(u + correction(u, functools.partial(_SymmetricSolve.apply, solve)))
+    nodes = _numbering(shape, axis)
+    per_layer = int(nodes.max() + 1) // (shape[axis] + 1)
+    at_nodes = loads.new_zeros(len(loads), nodes.max() + 1)
+    index = torch.as_tensor(nodes.ravel(), device=links.device)
+    at_nodes = at_nodes.index_add(1, index, loads.flatten(1))
+    ends = nodes[pairs(len(shape)).T].reshape(2, -1)
+    u = _Solve.apply(links.flatten(1).cpu(), at_nodes.cpu(), ends, per_layer).to(links.device)
+    return u.index_select(2, index).unflatten(2, nodes.shape)
 
 
 @functools.cache
-def _numbering(shape: tuple[int, ...], axis: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Number a box's nodes by layers along an axis.
-
-    Returns:
-        The node at `[corner, cell]`, and each link's flat index into `[2, layer, node, node]`. The
-        first of those two holds the lower triangles within the layers, and the second the blocks
-        between each layer and the next.
-    """
+def _numbering(shape: tuple[int, ...], axis: int) -> NDArray[np.int64]:
+    """Number a box's nodes by layers along an axis, and return the node at `[corner, cell]`."""
     dim = len(shape)
     order = [axis, *np.delete(range(dim), axis)]
-    counts = np.add(shape, 1)[order]
     positions = np.indices(shape).reshape(dim, 1, -1) + corners(dim).T[..., None]
-    nodes: NDArray = np.tensordot(strides(tuple(counts)), positions[order], 1)
-    per_layer = counts[1:].prod()
-    low, high = np.sort(nodes[pairs(dim).T], 0)
-    within = high * per_layer + low % per_layer
-    between = (counts.prod() + low) * per_layer + high % per_layer
-    entries = np.where(low // per_layer == high // per_layer, within, between)
-    return torch.tensor(nodes, device=device), torch.tensor(entries.ravel(), device=device)
+    return np.tensordot(strides(tuple(np.add(shape, 1)[order])), positions[order], 1)
 
 
-def _factorised(within: Tensor, between: Tensor) -> Solve:
-    """Eliminate the even layers of a block tridiagonal matrix, and then do so with the odd ones.
+class _Solve(torch.autograd.Function):
+    """Maps `links[box, link]` and `loads[box, node]` to `u[problem, box, node]`."""
 
-    Args:
-        within: `[box, layer, node, node]`: the diagonal blocks. Their lower triangles are read.
-        between: The blocks that join each layer to the next.
+    @staticmethod
+    def forward(ctx: Any, links: Tensor, loads: Tensor, ends: NDArray, per_layer: int) -> Tensor:
+        """Solve. The nodes `ends[2, link]` are joined, and the first and last layer are fixed."""
+        u = np.zeros((2, *loads.shape))
+        u[0, :, :per_layer] = 1
+        ctx.factors = []
+        for box, conductances in enumerate(links.numpy()):
+            band, inflows, free = _assembled(conductances, ends, loads.shape[1], per_layer)
+            factor = linalg.cholesky_banded(band.T, True, lower=True, check_finite=False)
+            u[:, box, free] = _solved(factor, np.stack([inflows, loads[box].numpy()[free]]))
+            ctx.factors.append((factor, free))
+        ctx.u, ctx.ends, ctx.dtype = u, ends, links.numpy().dtype
+        return torch.tensor(u)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        adjoint = np.zeros(gradient.shape)
+        by_links = np.empty((len(ctx.factors), ctx.ends.shape[1]), ctx.dtype)
+        for box, (factor, free) in enumerate(ctx.factors):
+            adjoint[:, box, free] = _solved(factor, gradient.numpy()[:, box, free])
+            _link_gradients(ctx.u[:, box], adjoint[:, box], ctx.ends, by_links[box])
+        return torch.from_numpy(by_links), torch.from_numpy(adjoint[1]), None, None
+
+
+def _solved(factor: Array, right: Array) -> Array:
+    """Solve for `right[problem, unknown]`. A problem whose right-hand side is 0 costs nothing."""
+    solution = np.zeros(right.shape)
+    for problem in np.flatnonzero(right.any(1)):
+        solution[problem] = linalg.cho_solve_banded(
+            (factor, True), right[problem], check_finite=False
+        )
+    return solution
+
+
+@jit
+def _assembled(
+    links: NDArray, ends: NDArray, nodes: int, per_layer: int
+) -> tuple[Array, Array, NDArray]:
+    """Assemble one box's matrix on the nodes that are neither fixed nor in the solid.
 
     Returns:
-        A function that solves for `[box, layer, node, problem]`.
+        The lower band `[unknown, offset]`, the inflows from the first layer `[unknown]` for u = 1
+        there, and the node of each unknown.
     """
-    factors, _ = torch.linalg.cholesky_ex(within[:, ::2])
-    identity = torch.eye(within.shape[-1], dtype=within.dtype, device=within.device)
-    roots = torch.linalg.solve_triangular(factors, identity.expand_as(factors), upper=False)
-    if within.shape[1] == 1:
-        return lambda b: roots.mT @ (roots @ b)
-    # These join an odd layer to the even one below it, and to the one above it, if there is one.
-    odd = within.shape[1] // 2
-    below = roots[:, :odd] @ between[:, ::2]
-    above = roots[:, 1:] @ between[:, 1::2].mT
-    inner = above.shape[1]
-    reduced = within[:, 1::2] - below.mT @ below
-    reduced[:, :inner] -= above.mT @ above
-    solve_odd = _factorised(reduced, -above[:, : odd - 1].mT @ below[:, 1:])
-
-    def solve(b: Tensor) -> Tensor:
-        even = roots @ b[:, ::2]
-        remainder = b[:, 1::2] - below.mT @ even[:, :odd]
-        remainder[:, :inner] -= above.mT @ even[:, 1:]
-        u = torch.empty_like(b)
-        u[:, 1::2] = solve_odd(remainder)
-        even[:, :odd] -= below @ u[:, 1::2]
-        even[:, 1:] -= above @ u[:, 1::2][:, :inner]
-        u[:, ::2] = roots.mT @ even
-        return u
-
-    return solve
+    diagonal = np.zeros(nodes)
+    for k in range(len(links)):
+        diagonal[ends[0, k]] += links[k]
+        diagonal[ends[1, k]] += links[k]
+    free = per_layer + np.flatnonzero(diagonal[per_layer:-per_layer])
+    unknown = np.full(nodes, -1)
+    unknown[free] = np.arange(len(free))
+    width = 0
+    for k in range(len(links)):
+        first, second = unknown[ends[0, k]], unknown[ends[1, k]]
+        if links[k] > 0 and min(first, second) >= 0:
+            width = max(width, abs(second - first))
+    band = np.zeros((len(free), width + 1))
+    band[:, 0] = diagonal[free] * (1 + _SINK)
+    inflows = np.zeros(len(free))
+    for k in range(len(links)):
+        low, high = min(ends[0, k], ends[1, k]), max(ends[0, k], ends[1, k])
+        if links[k] > 0 and unknown[high] >= 0:
+            if unknown[low] >= 0:
+                band[unknown[low], unknown[high] - unknown[low]] -= links[k]
+            elif low < per_layer:
+                inflows[unknown[high]] += links[k]
+    return band, inflows, free
 
 
-class _SymmetricSolve(torch.autograd.Function):
-    """Applies the inverse of a fixed symmetric matrix, which is its own adjoint."""
-
-    @staticmethod
-    def forward(ctx: Any, solve: Solve, b: Tensor) -> Tensor:
-        ctx.solve = solve
-        return solve(b)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
-        return None, ctx.solve(gradient)
+@jit
+def _link_gradients(u: Array, adjoint: Array, ends: NDArray, gradients: NDArray) -> None:
+    """Write minus the product of the two fields' rises along each link, summed over problems."""
+    for k in range(len(gradients)):
+        first, second = ends[0, k], ends[1, k]
+        total = 0.0
+        for problem in range(len(u)):
+            rise = u[problem, second] - u[problem, first]
+            total -= rise * (adjoint[problem, second] - adjoint[problem, first])
+        gradients[k] = total

@@ -2,43 +2,40 @@
 
 A specimen is a patch that is cut in two along each axis, and each of those *boxes* is solved by
 itself. The boxes give many errors at a small cost. In the whole specimen their scatter averages
-out, and the bias is left. The elements for means are trained together with the denoiser.
+out, and the bias is left. The elements for means are trained together with the denoiser. A data
+set of `shares` may be mixed in, so that the denoiser also meets cracks and rare phases.
 """
 
 import functools
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-import safetensors.torch
 import torch
 from numpy.random import Generator
 from torch import Tensor
 
 from nhcsr_fenics.grid.cell import corners, relative_lengths
 from nhcsr_fenics.media.image import Phases
-from nhcsr_fenics.networks import checkpoint
 from nhcsr_fenics.networks.smooth import restoration, tensors
 from nhcsr_fenics.runtime.libraries import constant
 
 from .. import loop
 from ..data import Group
 from ..networks import SmoothNetwork
-from . import denoising, direct
+from . import common, denoising, direct
 from .patches import MARGIN, SPECIMENS
 
 _SOLID = 1e-8
-"""Stands for a zero, so that nothing floats."""
+"""Stands for a zero that is divided by."""
 _WEIGHTS = (1.5, 1.0, 2.0, 0.3, 0.3)
 _SCALES = {
-    "samples": (0.03, 0.1, 0.1, 0.03, 0.2),
+    "samples": (0.02, 0.1, 0.1, 0.03, 0.2),
     "means": (0.005, 0.01, 0.03, 0.01, 0.05),
-    "restored": (0.03, 0.08, 0.09, 0.03, 0.15),
+    "restored": (0.015, 0.06, 0.09, 0.03, 0.15),
 }
 """Where the logarithm of each of the squared `Errors` bends."""
 _WIDE_SCALE = 0.25
 """The bend of a second logarithm of a specimen's error."""
-_RESTORED_STEPS = 0.6
-"""The fraction of the steps for means in which the scans are blurred, noisy and restored."""
 _SHARE_WEIGHT = 8.0
 """The weight of the denoiser's own loss, which keeps the restored image true."""
 
@@ -135,7 +132,7 @@ def errors(
         _in_boxes(part.view(-1, *pixels).transpose(0, 1), dim) for part in element
     )
     A = _in_boxes(A[:, None], dim)
-    links = links * A.clamp(min=_SOLID)
+    links = links * A
     has_source = (exact.source != 0).any(1)
     u = direct.at_corners(links, weights * has_source[:, None, None], shape, exact.axis)
 
@@ -214,27 +211,41 @@ def _rounded(rng: Generator, shares: Tensor) -> Tensor:
     return (torch.round(steps * disturbed) / steps).clip(0, 1)
 
 
-def _restored(rng: Generator, denoiser: SmoothNetwork, shares: Tensor) -> tuple[Tensor, Tensor]:
-    """Scan and restore `shares[specimen, *pixels]`. Return the result, and the denoiser's loss."""
+def _restored(
+    rng: Generator, denoiser: SmoothNetwork, shares: Tensor, spare: int
+) -> tuple[Tensor, Tensor]:
+    """Scan some specimens and restore them. Return the result, and the denoiser's loss.
+
+    Args:
+        rng: Draws the scanners and their noise.
+        denoiser: The network that restores.
+        shares: `[specimen, *pixels]`.
+        spare: The number of layers on each side that are scanned, but left out of the result.
+    """
     dim = shares.ndim - 1
-    # Every view is filled up to one size, as a GPU plans its convolutions anew for each size.
-    side = SPECIMENS[dim].side + 2 * MARGIN
-    raw = denoising.predicted(denoiser, denoising.degraded(rng, shares), np.zeros(dim, int), side)
-    raw = raw[tuple(map(slice, shares.shape))]
+    box = np.full(dim, spare), np.subtract(shares.shape[1:], 2 * spare)
+    raw = denoising.predicted(denoiser, denoising.degraded(rng, shares), *box)
     rounded = restoration.snapped(raw.detach())
     rounded *= restoration.is_no_speck(rounded, dim)
     is_grey = (rounded > 0) & (rounded < 1)
-    return rounded + is_grey * (raw - raw.detach()), denoising.share_loss(raw, shares)
+    loss = denoising.share_loss(raw, denoising.mirrored(shares, *box))
+    return rounded + is_grey * (raw - raw.detach()), loss
 
 
 def _loss(
-    network: SmoothNetwork, denoiser: SmoothNetwork | None, rng: Generator, batch: Group
+    network: SmoothNetwork,
+    denoiser: SmoothNetwork | None,
+    noisy: float,
+    rng: Generator,
+    batch: Group,
 ) -> Tensor:
     """Put each of the errors under its own logarithm, and fit the doubts to the conductivity's."""
+    if denoiser is not None and "flow0" not in batch:  # These are the denoiser's own data.
+        return _SHARE_WEIGHT * denoising.patch_loss(denoiser, rng, batch)
     dim = network.config["dim"]
     kind = network.config["role"]
     loss = 0 * network.weights["layers.0.bias"].sum()
-    view = rng.choice(3, p=[0.5, 0.22, 0.28])
+    view = rng.choice(3, p=[0.56, 0.24, 0.2])
     if kind == "means":
         is_chosen = batch["phases"] == 2
         if not is_chosen.any():
@@ -254,10 +265,12 @@ def _loss(
     phases = None
     if denoiser is not None:
         worse: Any = image.new_tensor(batch["A"][:, 0])
-        phases = Phases(cast(Any, image), worse, rng.random() < _RESTORED_STEPS)
+        phases = Phases(cast(Any, image), worse, rng.random() < noisy)
         if phases.is_restored:
             kind = "restored"
-            image, share_loss = _restored(rng, denoiser, image)
+            spare = max(margin - tensors.halo(dim, phases), 0)
+            image, share_loss = _restored(rng, denoiser, image, spare)
+            margin -= spare
             loss = loss + _SHARE_WEIGHT * share_loss
         else:
             image = _rounded(rng, image)
@@ -273,7 +286,7 @@ def _loss(
     for square, doubt in zip(squares, (specimen_doubt, box_doubt), strict=False):
         # This is the negative logarithm of the likelihood under Student's t, with 4 degrees.
         misfit = torch.log1p(square.detach() / doubt**2 / 4)
-        loss = loss + 0.1 * (doubt.log() + 2.5 * misfit).mean()
+        loss = loss + 0.2 * (doubt.log() + 2.5 * misfit).mean()
     return loss
 
 
@@ -284,9 +297,12 @@ def task(
     width: int = 64,
     depth: int = 3,
     start: str | None = None,
-    denoiser: str | None = None,
-    rate: float = 6e-3,
-    denoiser_rate: float = 1e-3,
+    rate: float = 2e-3,
+    denoiser_width: int = 16,
+    denoiser_depth: int = 6,
+    denoiser_start: str | None = None,
+    denoiser_rate: float = 1.5e-3,
+    noisy: float = 0.7,
 ) -> loop.Task:
     """The network for "samples" or for "means".
 
@@ -295,30 +311,26 @@ def task(
         dim: The dimension.
         role: "samples" or "means".
         width, depth: The hidden layers' size and number.
-        start: A checkpoint of those sizes to go on from. By default the weights are random.
-        denoiser: For "means", the checkpoint from which the denoiser starts, if not the shipped.
-        rate, denoiser_rate: The largest learning rates of the elements and of the denoiser.
+        start: A checkpoint to go on from, which may be smaller. By default the weights are random.
+        rate: The largest learning rate.
+        denoiser_width, denoiser_depth, denoiser_start, denoiser_rate: The same for the denoiser,
+            which is trained with the network for "means".
+        noisy: The fraction of the steps for "means" whose scans are blurred, noisy and restored.
     """
-    network = SmoothNetwork(dim, role, width, depth).to(device)
-    if start is not None:
-        network.load_state_dict(safetensors.torch.load_file(checkpoint.load(start).path))
-    optimisers = loop.muon_and_adam(network, denoising.matrices(network), rate)
+    network = common.started(device, start, dim=dim, role=role, width=width, depth=depth)
     companions = {}
     if role == "means":
-        stored = checkpoint.load(denoiser or f"denoiser{dim}d")
-        companions["denoiser"] = trained = SmoothNetwork(**stored.config).to(device)
-        trained.load_state_dict(safetensors.torch.load_file(stored.path))
-        optimisers += loop.muon_and_adam(trained, denoising.matrices(trained), denoiser_rate)
-    loss = functools.partial(_loss, network, companions.get("denoiser"))
-    return loop.Task(
-        network,
-        loss=loss,
-        error=lambda group: loss(
-            np.random.default_rng(int(1e6 * group["flow0"].mean())), group
-        ).item(),
-        optimisers=optimisers,
-        schedule=loop.warm_linear,
-        steps=10_000,
-        batch=SPECIMENS[dim].group,
-        companions=companions,
-    )
+        companions["denoiser"] = common.started(
+            device,
+            denoiser_start,
+            dim=dim,
+            role="denoiser",
+            width=denoiser_width,
+            depth=denoiser_depth,
+        )
+    loss = functools.partial(_loss, network, companions.get("denoiser"), noisy)
+    job = common.task_for(network, loss, rate, steps=10_000, batch=SPECIMENS[dim].group)
+    job.companions = companions
+    for companion in companions.values():
+        job.optimisers += common.optimisers(companion, denoiser_rate)
+    return job

@@ -1,6 +1,6 @@
 """Training the elements for smooth interfaces, through the solve on a small patch's pixels.
 
-Those for means then go on to `specimens`, where they meet the denoiser.
+This is the first stage. They then go on to `specimens`, where those for means meet the denoiser.
 """
 
 import functools
@@ -22,7 +22,7 @@ from .. import loop
 from ..data import Group
 from ..gated.task import Lift, corner_nodes
 from ..networks import SmoothNetwork
-from . import scans
+from . import common, scans
 from .patches import MARGIN, PATCHES
 
 _SOLID = 1e-8
@@ -199,15 +199,4 @@ def task(
     loss = functools.partial(
         scans.restoration_loss if role == "restorer" else elements_loss, network
     )
-    matrices: list[Tensor] = [p for p in network.layers[:-1].parameters() if p.ndim == 2]
-    return loop.Task(
-        network,
-        loss=loss,
-        error=lambda group: loss(
-            np.random.default_rng(int(1e6 * group["flow0"].mean())), group
-        ).item(),
-        optimisers=loop.muon_and_adam(network, matrices, 4e-3),
-        schedule=loop.warm_linear,
-        steps=20_000,
-        batch=4,
-    )
+    return common.task_for(network, loss, rate=4e-3, steps=20_000, batch=4)

@@ -43,7 +43,7 @@ def layers(dim: int, role: str, width: int, depth: int) -> dict[str, tuple[int, 
     if role == "denoiser":
         inputs = [3**dim, *[3**dim * width] * (depth - 1)]
         shapes = [*((count, width) for count in inputs), (width, 1)]
-        context = pairwise([5 + 2 * len(ORDERS), 64, 64, 2 * depth * width])
+        context = pairwise([5 + 2 * len(ORDERS) + width, 64, 64, 2 * depth * width])
         sizes_by_name = {f"layers.{k}": shape for k, shape in enumerate(shapes)}
         return sizes_by_name | {f"context.{k}": shape for k, shape in enumerate(context)}
     extra_inputs = {"samples": dim, "means": dim + 4, "restorer": 0}[role]

@@ -3,7 +3,8 @@
 The *denoiser* is a residual convolutional network with kernels of 3 x 3 (x 3) pixels. A few
 pixels cannot tell noise with a grain from small features, but the statistics of a whole tile can.
 So a small MLP turns those into a shift and a factor for each channel of each layer, as in
-feature-wise linear modulation (Perez et al. 2018).
+feature-wise linear modulation (Perez et al. 2018). For the second half of the layers, the MLP is
+also told each channel's mean over the tile, so that it can learn whether thin features are common.
 
 Every function takes NumPy arrays, or torch tensors on the device of the weights.
 """
@@ -25,6 +26,8 @@ _TILE = {2: 256, 3: 64}
 """The most pixels a side that are restored at once, by dimension."""
 _CHUNK = 1024
 """The number of pixels in one matrix product, whose operands then stay in the cache."""
+_GAIN = 4
+"""The factor that brings the spread of the channels' means near that of the other statistics."""
 _SNAP = 0.05
 """A share this close to 0 or 1 is rounded to it, so that no noise is left to conduct in a solid."""
 _SPECK = 0.25
@@ -81,12 +84,15 @@ def predicted(weights: Weights, blocks: Any) -> Any:
     """
     dim = blocks.ndim - 1
     depth = reach(weights)
-    context = _statistics(blocks)
-    for k in range(3):
-        context = dense(*layer(weights, f"context.{k}"), context, silu=k < 2)
-    context = library(blocks).tanh(context.T).reshape(len(blocks), *[1] * dim, depth, 2, -1)
+    statistics = _statistics(blocks)
+    context = _context(weights, statistics, dim)
     x = 2 * blocks[..., None] - 1  # `[patch, *pixels, channel]`
     for k in range(depth):
+        if k == (depth + 1) // 2:
+            means = x
+            for _ in range(dim):  # One long sum would lose digits.
+                means = means.mean(1, dtype=blocks.dtype)
+            context = _context(weights, library(x).concat([statistics, _GAIN * means.T]), dim)
         kernel, bias = layer(weights, f"layers.{k}")
         y = _convolved(kernel, bias + context[..., k, 0, :], x)
         y = y * (1 + context[..., k, 1, :])
@@ -160,6 +166,24 @@ def _statistics(blocks: Any) -> Any:
             square = sum((d * d).mean(axes) for d in differences) / len(axes) + 1e-8
             statistics += [xp.log(size) + 4, xp.log(square / size**2).clip(max=3) * 2 - 2]
     return xp.stack(statistics)
+
+
+def _context(weights: Weights, statistics: Any, dim: int) -> Any:
+    """Run the MLP that modulates the channels.
+
+    Args:
+        weights: The denoiser's.
+        statistics: Its inputs `[statistic, patch]`. Those that are left out at the end count as 0.
+        dim: The dimension of the images.
+
+    Returns:
+        `[patch, 1, ..., 1, layer, 2, channel]`: the shifts, and the factors less 1.
+    """
+    x = statistics
+    for k in range(3):
+        matrix, bias = layer(weights, f"context.{k}")
+        x = dense(matrix[:, : len(x)], bias, x, silu=k < 2)
+    return library(x).tanh(x.T).reshape(x.shape[1], *[1] * dim, reach(weights), 2, -1)
 
 
 def _convolved(kernel: Any, bias: Any, x: Any) -> Any:
