@@ -36,9 +36,9 @@ from .tiles import tiles, turned_back
 _TRAINED_ASPECT = 4
 """The largest ratio of a pixel's longest side to its shortest that the networks are trained for."""
 _CALIBRATION = {
-    ("samples", 2): (3.5, 0.95, 2),
-    ("means", 2): (0.75, 0.75, 1.5),
-    ("restored", 2): (3.25, 0.13, 1),
+    ("samples", 2): (3.75, 0.8, 2),
+    ("means", 2): (0.5, 0.62, 1.5),
+    ("restored", 2): (2.5, 0.25, 1.5),
     ("samples", 3): (3, 0.39, 1.5),
     ("means", 3): (0.5, 0.23, 1.5),
     ("restored", 3): (2.25, 0.15, 1),

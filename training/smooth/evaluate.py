@@ -83,7 +83,7 @@ def scans(material: media.Material, pixels: tuple[int, ...]) -> dict[str, nh.Sca
 
 
 def _annealed(family: media.Family) -> media.Family:
-    """Make a family whose necks and gaps are at least as wide as its size."""
+    """Make a family in which few necks and gaps are thinner than its size."""
 
     def wide_family(rng: np.random.Generator, dim: int, side: float, size: float) -> media.Shape:
         return media.annealed(rng, dim, side, family(rng, dim, side, 1.5 * size), size)

@@ -274,7 +274,7 @@ def ripened(rng: Generator, dim: int, side: float, size: float) -> Shape:
 
 
 def annealed(rng: Generator, dim: int, side: float, original: Shape, width: float) -> Shape:
-    """Let each neck and gap of a shape that is thinner than `width` either widen or close.
+    """Let the necks and gaps of a shape that are thinner than about `width` widen or close.
 
     The shape is sharpened and filtered in turn. The filter is a Gaussian with negative lobes, so
     that it takes out small details, but does not shrink what is curved.

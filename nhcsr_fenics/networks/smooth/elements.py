@@ -132,7 +132,8 @@ def see(
         inputs[-3] = xp.log(worse + 1e-5) / 4
         inputs[-2] = phases.is_restored
         inputs[-1] = xp.log((share + 1e-3) / (1.001 - share)) / 4  # The logit resolves the ends.
-        contrast = 1 - worse
+        # The mean of A is right to first order in a faint contrast, which training never sees.
+        contrast = (1 - worse) * (10 * (1 - worse)).clip(max=1)
     elif is_tensor(near):
         inputs[:places] = (near - centre) / (near + centre)
         contrast = xp.amax(abs(inputs[:places]), 0)
