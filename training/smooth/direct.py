@@ -39,10 +39,10 @@ def at_corners(links: Tensor, loads: Tensor, shape: tuple[int, ...], axis: int) 
         u in float64, as `[problem, box, corner, cell]`. The flow is the first problem.
     """
     nodes = _numbering(shape, axis)
-    per_layer = int(nodes.max() + 1) // (shape[axis] + 1)
-    at_nodes = loads.new_zeros(len(loads), nodes.max() + 1)
+    count = int(nodes.max()) + 1
+    per_layer = count // (shape[axis] + 1)
     index = torch.as_tensor(nodes.ravel(), device=links.device)
-    at_nodes = at_nodes.index_add(1, index, loads.flatten(1))
+    at_nodes = loads.new_zeros(len(loads), count).index_add(1, index, loads.flatten(1))
     ends = nodes[pairs(len(shape)).T].reshape(2, -1)
     u = _Solve.apply(links.flatten(1).cpu(), at_nodes.cpu(), ends, per_layer).to(links.device)
     return u.index_select(2, index).unflatten(2, nodes.shape)
