@@ -37,7 +37,8 @@ LABELS = {
     "random-only": "NH-CSR, on random media alone",
 }
 RIVALS = ["metasr", "liif", "lte", "lit", "idm"]
-_SEEDS = dict.fromkeys([*RIVALS, "nhcsr", "multi-l1"], 2)
+ENCODINGS = ["plain", "sinusoid", "ipe", "lte-encoding"]
+_SEEDS = dict.fromkeys([*RIVALS, *ENCODINGS, "nhcsr", "multi-l1"], 2)
 """Other runs have one."""
 
 

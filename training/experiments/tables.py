@@ -13,7 +13,7 @@ from nhcsr_fenics.runtime.arrays import Array
 from ..metrics import markdown, percent
 from . import figures, published
 from .cost import sizes, times
-from .study import LABELS, RIVALS, Study
+from .study import ENCODINGS, LABELS, RIVALS, Study
 
 ALPHAS = (2, 4, 8, 16, 32, 64)
 COMPARED = ["bicubic", "rescaled", "pixel grid", *RIVALS, "nhcsr", "paper", "lifted"]
@@ -86,7 +86,7 @@ def _ablation(study: Study, names: list[str]) -> str:
 
 def encodings(study: Study) -> str:
     """MSE in 1e-3 / SSIM / MAE in 1e-3, by coordinate encoding. NH-CSR has Gabor's."""
-    return _ablation(study, ["plain", "sinusoid", "ipe", "lte-encoding"])
+    return _ablation(study, ENCODINGS)
 
 
 def modules(study: Study) -> str:
