@@ -172,7 +172,7 @@ def _coverage(rows: list[dict[str, float]], names: list[str]) -> str:
 
 
 def report(results: list[tuple[Case, dict[str, float]]]) -> None:
-    """Print the tables of docs/materials.md for some cases, each with its `errors`."""
+    """Print the manual's tables for some cases, each with its `errors`."""
     kinds = ["samples", "means", "noisy"]
     ways = ["samples by volumes", *(way for kind in kinds for way in (f"{kind} as blocks", kind))]
     print(f"| Family | {' | '.join(ways)} |")
