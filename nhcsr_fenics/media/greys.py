@@ -62,8 +62,8 @@ class Greys:
         if np.mean(is_middling & (np.ptp(self._near, axis=0) < _INTERFACE_RANGE / 2)) > 0.1:
             return (
                 "pixels='means' is for two phases, but wide regions have a grey between them: "
-                "name the two pure phases in phases=. If there is a third phase, segment the scan "
-                "and pass pixels='samples'"
+                "name the two pure phases in phases=, or check those that you have named. If "
+                "there is a third phase, segment the scan and pass pixels='samples'"
             )
         if not self._is_grey.any() and self._has_corners():
             return (

@@ -39,9 +39,9 @@ from .origins import attach
 
 _FLOW_CELLS = 4
 """The flows are solved on up to this many cells for each of the mesh's squares or cubes."""
-_SAMPLES = {"triangle": 2.8, "quadrilateral": 4.0, "tetrahedron": 2.0, "hexahedron": 3.0}
+_SAMPLES = {"triangle": 4.0, "quadrilateral": 4.0, "tetrahedron": 2.0, "hexahedron": 3.0}
 """An edge that spans n cells of the flows gets this times sqrt(n) sample points, and at least n.
-A simplex fills only a part of its box, so the points lie about equally close in all cells."""
+A tetrahedron fills only a sixth of its box, so it needs fewer points than a hexahedron."""
 _MOST_SAMPLES = {2: 256, 3: 48}
 """The most sample points along an edge."""
 _BATCH = 50_000
