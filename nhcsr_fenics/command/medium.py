@@ -51,6 +51,13 @@ class Medium(NamedTuple):
         return len(self.crop)
 
     @property
+    def phase_marks(self) -> str:
+        """What a message calls the values that tell the phases apart."""
+        if self.threshold is None:
+            return "grey values"
+        return "threshold"
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The number of pixels along each axis, without the axes of a tensor's components."""
         return self.scan.shape[: self.dim]

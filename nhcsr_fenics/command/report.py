@@ -59,12 +59,9 @@ def as_lines(medium: Medium, results: dict[str, Any], seconds: float) -> str:
         if min(counts) < len(parts["conductivity"]):
             lines.append(f"subvolumes that the mask lets count along each axis: {counts}")
     if shifts := results.get("threshold_change"):
-        moved = "threshold"
-        if medium.threshold is None:
-            moved = "grey values"
         for way in ("lower", "higher"):
             changes = _percents(shifts[way])
-            lines.append(f"change with the {moved} {shifts['by']:g} {way}: {changes}")
+            lines.append(f"change with the {medium.phase_marks} {shifts['by']:g} {way}: {changes}")
     if "field" in results:
         lines += _field_lines(results["field"], seconds)
     return "\n".join(lines)

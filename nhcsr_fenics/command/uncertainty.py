@@ -73,13 +73,11 @@ def with_threshold(medium: Medium, K: Array, shift: float, **options: Any) -> di
         phases = medium.phases
         threshold = medium.threshold
         if threshold is None:
-            moved = "grey values"
             phases = {grey + step: A for grey, A in phases.items()}
         else:
-            moved = "threshold"
             threshold = [grey + step for grey in threshold]
         remap = functools.partial(medium.remapped, phases, threshold)
-        shifted = _diagonal(remap, f"with the {moved} {shift:g} {name}", options)
+        shifted = _diagonal(remap, f"with the {medium.phase_marks} {shift:g} {name}", options)
         changes[name] = (np.ma.divide(shifted, K.diagonal()).filled(np.nan) - 1).tolist()
     return changes
 
