@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from ...runtime.exchange import RowExchange
 from ...runtime.parallel import package_comm, raise_collectively
 from ..meshes.cells import BoxView, bounds
 from .fields import SampledField, mesh_arrays
@@ -19,35 +20,6 @@ from .fields import SampledField, mesh_arrays
 _LATTICE_POINTS = 2**30
 """Two nodes are the same if they round to one point of a lattice with this many points a side."""
 _HASH_PRIME = 65521
-
-
-class _RowExchange:
-    """Sends the rows of arrays to fixed ranks, and an answer for each row back. Collective.
-
-    Args:
-        comm: The ranks.
-        destinations: `[row]`: the rank that each of this rank's rows goes to.
-    """
-
-    def __init__(self, comm: MPI.Comm, destinations: NDArray) -> None:
-        self._comm = comm
-        self._order = np.argsort(destinations, kind="stable")
-        self._sent = np.bincount(destinations, minlength=comm.size)
-        self._received = np.array(comm.alltoall(self._sent))
-
-    def send(self, rows: NDArray) -> NDArray:
-        """Send `rows[row, ...]`, and return the rows that arrive, in the order of their senders."""
-        width = math.prod(rows.shape[1:])
-        arrived = np.empty((self._received.sum(), *rows.shape[1:]), rows.dtype)
-        outgoing = np.ascontiguousarray(rows[self._order])
-        self._comm.Alltoallv((outgoing, width * self._sent), (arrived, width * self._received))
-        return arrived
-
-    def reply(self, answers: NDArray) -> NDArray:
-        """Send a number back for each row that arrived, and return those for this rank's rows."""
-        arrived = np.empty(len(self._order), answers.dtype)
-        self._comm.Alltoallv((answers, self._received), (arrived, self._sent))
-        return arrived[np.argsort(self._order)]
 
 
 class Ordering:
@@ -67,7 +39,7 @@ class Ordering:
             present = _rows_before(comm, len(wanted)) + np.arange(len(wanted))
             if comm.allreduce(not np.array_equal(wanted, present), MPI.LOR):
                 rows_per_rank = -(-comm.allreduce(len(wanted)) // comm.size)
-                exchange = _RowExchange(comm, wanted // rows_per_rank)
+                exchange = RowExchange(comm, wanted // rows_per_rank)
                 self._moves[centre] = exchange, np.argsort(exchange.send(wanted))
 
     def __call__(self, fields: list[SampledField]) -> list[SampledField]:
@@ -178,8 +150,8 @@ def _look_up(comm: MPI.Comm, table: NDArray, queries: NDArray) -> NDArray:
         `[query]`: the number of each row in the whole table, or -1 if the table lacks it.
     """
     # Each row goes to the rank that its hash names, so equal rows meet on one rank.
-    table_exchange = _RowExchange(comm, table.sum(1) % _HASH_PRIME % comm.size)
-    query_exchange = _RowExchange(comm, queries.sum(1) % _HASH_PRIME % comm.size)
+    table_exchange = RowExchange(comm, table.sum(1) % _HASH_PRIME % comm.size)
+    query_exchange = RowExchange(comm, queries.sum(1) % _HASH_PRIME % comm.size)
     numbers = table_exchange.send(_rows_before(comm, len(table)) + np.arange(len(table)))
     rows = np.concatenate([table_exchange.send(table), query_exchange.send(queries)])
     labels = np.unique(rows, axis=0, return_inverse=True)[1].ravel()

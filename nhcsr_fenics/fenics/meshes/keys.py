@@ -9,6 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from ...runtime.exchange import RowExchange, owners
+
 Keys = NDArray[np.uint64]
 
 
@@ -58,16 +60,14 @@ class Directory:
         distinct, self._inverse = np.unique(keys, return_inverse=True)
         self._first = np.empty(len(distinct), np.int64)
         self._first[self._inverse[::-1]] = np.arange(len(keys))[::-1]
-        limits = np.array([rank * 2**64 // comm.size for rank in range(1, comm.size)], np.uint64)
-        self._sent_splits = np.searchsorted(distinct, limits)
-        arrived = comm.alltoall(np.split(distinct, self._sent_splits))
-        self._arrived_splits = np.cumsum(list(map(len, arrived)))[:-1]
-        _, self._chosen, self._places = np.unique(np.concatenate(arrived), True, True)
+        first_keys = np.array([rank * 2**64 // comm.size for rank in range(comm.size)], np.uint64)
+        self._exchange = RowExchange(comm, owners(first_keys, distinct))
+        _, self._chosen, self._places = np.unique(self._exchange.send(distinct), True, True)
         self.numbers = self._answered(self._places + (comm.exscan(len(self._chosen)) or 0))
 
     def by_number(self, values: NDArray) -> NDArray:
         """Take a value for each key, and return those of the numbers that this rank looks after."""
-        return self._arrived(values[self._first])[self._chosen]
+        return self._exchange.send(values[self._first])[self._chosen]
 
     def maximum(self, values: NDArray) -> NDArray:
         """Replace each key's value, which must not be negative, by its largest copy."""
@@ -76,12 +76,8 @@ class Directory:
         if self._comm.size == 1:
             return local[self._inverse]
         largest = np.zeros(len(self._chosen), values.dtype)
-        np.maximum.at(largest, self._places, self._arrived(local))
+        np.maximum.at(largest, self._places, self._exchange.send(local))
         return self._answered(largest[self._places])
 
-    def _arrived(self, by_distinct_key: NDArray) -> NDArray:
-        return np.concatenate(self._comm.alltoall(np.split(by_distinct_key, self._sent_splits)))
-
     def _answered(self, by_arrival: NDArray) -> NDArray:
-        answers = self._comm.alltoall(np.split(by_arrival, self._arrived_splits))
-        return np.concatenate(answers)[self._inverse]
+        return self._exchange.reply(by_arrival)[self._inverse]

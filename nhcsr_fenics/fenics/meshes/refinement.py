@@ -13,6 +13,7 @@ from dolfinx.common import IndexMap
 from numpy.typing import NDArray
 
 from ...runtime.arrays import Array
+from ...runtime.exchange import RowExchange, owners
 from .any_cells import GeneralView, facet_numbers
 from .data import mesh_data
 from .keys import Directory, Keys, numbered
@@ -41,34 +42,25 @@ class Routes:
         self._count = count
         numbers = topology.original_cell_index
         offsets = np.cumsum([0, *comm.allgather(count)])
-        self._order = np.argsort(numbers)
-        self._asked_splits = np.searchsorted(numbers[self._order], offsets[1:-1])
-        self._owned = topology.index_map(topology.dim).size_local
-        self._wanted = [rows - offsets[comm.rank] for rows in self._sent(numbers)]
+        self._exchange = RowExchange(comm, owners(offsets, numbers))
+        self._wanted = self._exchange.send(numbers) - offsets[comm.rank]
+        owned = topology.index_map(topology.dim).size_local
+        self._is_from_owner = self._exchange.send(np.arange(len(numbers)) < owned)
 
     def to_cells(self, by_piece: NDArray) -> NDArray:
         """Return the rows of an array over the pieces for this rank's cells, with the ghosts."""
         if self._comm.size == 1:
             return by_piece
-        rows = np.concatenate(self._comm.alltoall([by_piece[wanted] for wanted in self._wanted]))
-        by_cell = np.empty_like(rows)
-        by_cell[self._order] = rows
-        return by_cell
+        return self._exchange.reply(by_piece[self._wanted])
 
     def to_pieces(self, by_cell: NDArray) -> NDArray:
         """Do the reverse, from the rows of the cells that each rank owns."""
         if self._comm.size == 1:
             return by_cell
         by_piece = np.empty((self._count, *by_cell.shape[1:]), by_cell.dtype)
-        are_owned = self._sent(np.arange(len(by_cell)) < self._owned)
-        for wanted, rows, is_owned in zip(
-            self._wanted, self._sent(by_cell), are_owned, strict=True
-        ):
-            by_piece[wanted[is_owned]] = rows[is_owned]
+        arrived = self._exchange.send(by_cell)
+        by_piece[self._wanted[self._is_from_owner]] = arrived[self._is_from_owner]
         return by_piece
-
-    def _sent(self, by_cell: NDArray) -> list[NDArray]:
-        return self._comm.alltoall(np.split(by_cell[self._order], self._asked_splits))
 
 
 class Parents(NamedTuple):

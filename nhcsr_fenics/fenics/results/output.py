@@ -15,6 +15,7 @@ from ...grid.box import SLACK, Box
 from ...grid.grid import Grid
 from ...grid.interpolation import resampled
 from ...runtime.arrays import Array
+from ...runtime.exchange import RowExchange, owners
 from ...runtime.parallel import check_size, raise_collectively
 from ..meshes.any_cells import GeneralView, halvings
 from ..meshes.cells import bounds
@@ -79,40 +80,25 @@ class GridPoints:
 
     def values(self, solution: Solution) -> Array:
         """Return a solution's value at each of this rank's points."""
-        grid = solution.field.grid
-        self._send_points(grid)
-        answers = solution.at(self._queries)
-        received, values = np.empty((2, len(self._order)))
-        grid.comm.Alltoallv((answers, self._received), (received, self._sent))
-        values[self._order] = received
-        return values
+        self._send_points(solution.field.grid)
+        return self._exchange.reply(solution.at(self._queries))
 
     def sent_with(self, grid: Grid, weights: Array) -> tuple[Array, Array]:
         """Send a weight with each point. Return the points in this rank's strip, and theirs."""
         self._send_points(grid)
-        received = np.empty(len(self._queries))
-        sent = weights[self._order].astype(float)
-        grid.comm.Alltoallv((sent, self._sent), (received, self._received))
-        return self._queries, received
+        return self._queries, self._exchange.send(weights.astype(float))
 
     def _send_points(self, grid: Grid) -> None:
         """Send each point to the rank that has it on a grid, and keep the points that arrive."""
         if self._partition == (partition := (grid.cells, tuple(grid.strips.counts))):
             return
         self._partition = partition
-        comm = grid.comm
         x = self._points * grid.cells
         # A point that is within rounding of a plane of the grid is put on that plane.
         x = np.where(np.abs(x - np.rint(x)) < SLACK, np.rint(x), x)
         rows = np.minimum(x[:, 0].astype(int), grid.cells[0] - 1)
-        owners = np.searchsorted(grid.strips.offsets, rows, "right") - 1
-        self._order = np.argsort(owners, kind="stable")
-        self._sent = np.bincount(owners, minlength=comm.size)
-        self._received = np.array(comm.alltoall(self._sent))
-        self._queries = np.empty((self._received.sum(), grid.dim))
-        x = np.ascontiguousarray(x[self._order])
-        comm.Alltoallv((x, grid.dim * self._sent), (self._queries, grid.dim * self._received))
-        self._queries /= grid.cells
+        self._exchange = RowExchange(grid.comm, owners(grid.strips.offsets, rows))
+        self._queries = self._exchange.send(x) / grid.cells
 
 
 class SpaceOutput:

@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from ...runtime import threads
 from ...runtime.arrays import Array, Index, Single
 from ...runtime.compilation import jit
+from ...runtime.exchange import RowExchange, owners
 from ...runtime.mpi import MPI
 
 
@@ -91,12 +92,8 @@ class Graph:
             # Ghosts are the other ranks' unknowns that the rim reaches. Each rank learns which of
             # its unknowns the others need.
             ghosts, self._ghost_of_link = np.unique(self.rim.others, return_inverse=True)
-            by_owner = np.split(ghosts, np.searchsorted(ghosts, self.offsets[1:-1]))
-            requests = comm.alltoall(by_owner)
-            self._requested = np.concatenate(requests) - self.offsets[comm.rank]
-            self._send_counts = [len(request) for request in requests]
-            self._receive_counts = [len(request) for request in by_owner]
-            self._ghosts = np.zeros(len(ghosts))
+            self._exchange = RowExchange(comm, owners(self.offsets, ghosts))
+            self._requested = self._exchange.send(ghosts) - self.offsets[comm.rank]
 
     def map_parts(self, kernel: Callable[..., Any], *vectors: NDArray) -> list:
         """Call `kernel(links, *slices)` on each part's links and its slices of some vectors."""
@@ -109,9 +106,7 @@ class Graph:
         """Return `[link]`: u at the far end of each link of the rim."""
         if self.comm.size == 1:
             return u[self.rim.others]
-        outgoing = u[self._requested], self._send_counts
-        self.comm.Alltoallv(outgoing, (self._ghosts, self._receive_counts))
-        return self._ghosts[self._ghost_of_link]
+        return self._exchange.reply(u[self._requested])[self._ghost_of_link]
 
     def apply(self, u: Array, out: Array) -> None:
         """Write K u into `out`."""
