@@ -8,6 +8,8 @@ earlier steps soon give a better start than the network does, and mostly one tha
 
 import functools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,6 +56,24 @@ _USEFUL_GUESS = 1e-2
 """Up to this energy error, such a guess is a better start than the network's field."""
 
 
+class _Start(NamedTuple):
+    """A first field on the reference grid, and what is still asked of it.
+
+    Attributes:
+        u: The field.
+        bound: The energy error that CG must reach. None leaves that to `_rough_tolerance`.
+        is_enough: Whether the field is the answer as it is.
+        on_pixels: The solution on the pixels that the field was decoded from, if there is one.
+        diagnostics: The reasons to doubt the network.
+    """
+
+    u: Array
+    bound: float | None
+    is_enough: bool
+    on_pixels: Solution | None = None
+    diagnostics: Sequence[Diagnostic] = ()
+
+
 def solve_fine(
     samples: SampledProblem,
     plan: Plan,
@@ -73,62 +93,108 @@ def solve_fine(
     Returns:
         The solution, whose unknowns are its field, and the reasons to doubt the network.
     """
-    grid = samples.grid
-    tol = plan.options.tol.bound
-    is_lifted = plan.family is Family.LIFTED
-    may_be_step = bool(samples.reaction) and not samples.is_uniform
-    is_in_loop = is_lifted and may_be_step and cache.is_reused and guess is None
-    discretised = functools.cache(functools.partial(cache.get, samples, _fine_scheme(plan)))
-    bound = tol
-    if is_lifted and tol is None:
-        bound = _reaction_tolerance(samples)
-    error = math.inf
-    if is_in_loop:
-        (_, reference), load, _ = discretised()
-        with cache.stages("refine"):
-            u, error = reference.guess(load.nodal, samples.prescribe, samples.offset)
+    return _FineSolve(samples, plan, cache).run(guess, can_stand)
 
-    on_pixels = None
-    diagnostics: list[Diagnostic] = []
-    is_extrapolated = error <= _USEFUL_GUESS
-    if is_extrapolated:
+
+class _FineSolve:
+    """One call of `solve_fine`, which finds a start and then improves it if it must."""
+
+    def __init__(self, samples: SampledProblem, plan: Plan, cache: Cache) -> None:
+        self._samples = samples
+        self._plan = plan
+        self._cache = cache
+        self._is_lifted = plan.family is Family.LIFTED
+        self._tol = plan.options.tol.bound
+        self._bound = self._tol
+        if self._is_lifted and self._tol is None:
+            self._bound = _reaction_tolerance(samples)
+
+    def run(self, guess: Solution | None, can_stand: bool) -> tuple[Solution, list[Diagnostic]]:
+        samples = self._samples
+        may_be_step = bool(samples.reaction) and not samples.is_uniform
+        is_in_loop = self._is_lifted and may_be_step and self._cache.is_reused and guess is None
+        start = self._extrapolated() if is_in_loop else None
+        if start is None:
+            start = self._smoothed(self._predicted(guess, can_stand))
+
+        operator, reference, load = self._system
+        u = start.u
+        on_pixels = start.on_pixels
+        if not start.is_enough:
+            on_pixels = None
+            with self._cache.stages("refine"):
+                self._improve(u, start.bound)
+                if is_in_loop:
+                    reference.projection.remember(u)
+        samples.grid.exchange(u)
+        field = NodalField(samples.grid, u)
+        solution = Solution(samples, samples, operator, load, u, field, solved=on_pixels)
+        return solution, list(start.diagnostics)
+
+    @functools.cached_property
+    def _system(self) -> tuple[Operator, Reference, Load]:
+        """The fine system. It is made on first use, after the network has freed its memory."""
+        (operator, reference), load, _ = self._cache.get(self._samples, _fine_scheme(self._plan))
+        return operator, reference, load
+
+    @property
+    def _b(self) -> Array:
+        _, _, load = self._system
+        assert load.nodal is not None
+        return load.nodal
+
+    def _extrapolated(self) -> _Start | None:
+        """Start from the earlier steps of a time loop. Return None if the network does better."""
+        samples = self._samples
+        _, reference, _ = self._system
+        with self._cache.stages("refine"):
+            u, error = reference.guess(self._b, samples.prescribe, samples.offset)
+        if u is None or not error <= _USEFUL_GUESS:
+            return None
         step_tol = _STEP_TOL * _rough_tolerance(samples) / _ROUGH_TOL
-        can_stand = tol is None and error <= min(step_tol, (bound or 1) / 10)
-    elif guess is not None and tol is not None and guess.lies_on(grid):
-        u = guess.unknowns
-    elif plan.family is Family.PAPER:
-        from . import paper  # It imports torch, which takes seconds.
+        is_enough = self._tol is None and error <= min(step_tol, (self._bound or 1) / 10)
+        return _Start(u, self._bound, is_enough)
 
-        u = paper.predict_field(samples, plan, cache.stages)
-        if tol is None:
-            diagnostics = paper.diagnose(samples)
-    else:
-        on_pixels = _lifted_solution(samples, plan, cache, can_stand)
-        u = on_pixels.field.values
+    def _predicted(self, guess: Solution | None, can_stand: bool) -> _Start:
+        """Start from a guess that CG is to improve, or else from the plan's network."""
+        samples = self._samples
+        bound = self._bound
+        if guess is not None and self._tol is not None and guess.lies_on(samples.grid):
+            return _Start(guess.unknowns, bound, is_enough=False)
+        if self._plan.family is Family.PAPER:
+            from . import paper  # It imports torch, which takes seconds.
+
+            u = paper.predict_field(samples, self._plan, self._cache.stages)
+            if bound is not None:
+                return _Start(u, bound, is_enough=False)
+            return _Start(u, None, can_stand, diagnostics=paper.diagnose(samples))
+        on_pixels = _lifted_solution(samples, self._plan, self._cache, can_stand)
         elements = on_pixels.operator.elements
         if isinstance(elements, LiftedElements) and not elements.is_trained:
             bound = bound or _UNTRAINED_TOL
+        return _Start(on_pixels.field.values, bound, can_stand and bound is None, on_pixels)
 
-    (operator, reference), load, _ = discretised()
-    assert load.nodal is not None
-    if not is_extrapolated:
-        can_stand &= bound is None
-        if is_lifted:
-            with cache.stages("smooth"):
-                reference.smooth(u, load.nodal)
-                can_stand = can_stand and _can_stand(samples, reference, u, load.nodal)
-    if not can_stand:
-        with cache.stages("refine"):
-            rough_tol = _rough_tolerance(samples)
-            if bound is not None or not reference.descend(u, load.nodal, rough_tol, samples.offset):
-                bound = bound or rough_tol / 2
-                reference.refine(u, load.nodal, bound, cache.stages.tick, samples.offset)
-            if is_in_loop:
-                reference.projection.remember(u)
-        on_pixels = None
-    grid.exchange(u)
-    field = NodalField(grid, u)
-    return Solution(samples, samples, operator, load, u, field, solved=on_pixels), diagnostics
+    def _smoothed(self, start: _Start) -> _Start:
+        """Smooth the start of a `lifted` plan by Jacobi sweeps, and check that it is enough."""
+        if not self._is_lifted:
+            return start
+        _, reference, _ = self._system
+        b = self._b
+        with self._cache.stages("smooth"):
+            reference.smooth(start.u, b)
+            is_enough = start.is_enough and _can_stand(self._samples, reference, start.u, b)
+        return start._replace(is_enough=is_enough)
+
+    def _improve(self, u: Array, bound: float | None) -> None:
+        """Continue to a bound by CG. Without one, steepest descent is tried first."""
+        _, reference, _ = self._system
+        offset = self._samples.offset
+        if bound is None:
+            rough_tol = _rough_tolerance(self._samples)
+            if reference.descend(u, self._b, rough_tol, offset):
+                return
+            bound = rough_tol / 2
+        reference.refine(u, self._b, bound, self._cache.stages.tick, offset)
 
 
 def fine_solve_error(samples: SampledProblem, plan: Plan, cache: Cache) -> float:
