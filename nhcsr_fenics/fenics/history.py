@@ -87,6 +87,7 @@ class History:
             self._initial_values = [self._owned(w).copy() for w in free.values()]
         results = {}
         initial_states = []
+        unchanged_states = []
         in_use = []
         for key, w in list(free.items()):
             equal = [step for step in self._steps if self._equals(w, step.values)]
@@ -94,10 +95,16 @@ class History:
             if originals:
                 in_use.append(originals[-1])
                 results[self._wrapped(free.pop(key))] = write(originals[-1].solution)
-            elif not equal and any(self._equals(w, values) for values in self._initial_values):
+            elif equal:
+                unchanged_states.append(w)
+            elif any(self._equals(w, values) for values in self._initial_values):
                 initial_states.append(w)
         self._last_call = call.u_h, functions, free, in_use
-        return call._replace(replace=[results, *call.replace], initial_states=initial_states)
+        return call._replace(
+            replace=[results, *call.replace],
+            initial_states=initial_states,
+            unchanged_states=unchanged_states,
+        )
 
     def remember(self, solution: Any) -> None:
         """Keep the solution of the call that was last passed to `recall`, and drop stale ones."""

@@ -29,6 +29,8 @@ class CallArguments(NamedTuple):
             name the same Function, the later one wins.
         initial_states: The Functions that hold the initial condition of a time loop. No finer
             state exists for them, so they get no warning as old time levels.
+        unchanged_states: The Functions that equal an earlier u_h, but may be no copies of it,
+            because it was uniform or they equalled it already.
         has_u_h: Whether u_h solves this call's problem. If not, it is that of an earlier call,
             which only guides the solver and is not checked.
         stand_ins: For each Function that has stood for s A in the `Corrector`'s calls, by its
@@ -42,6 +44,7 @@ class CallArguments(NamedTuple):
     point_sources: PointSources | None
     stand_ins: dict[int, tuple[object, float]]
     initial_states: Sequence[fem.Function] = ()
+    unchanged_states: Sequence[fem.Function] = ()
     has_u_h: bool = True
 
 

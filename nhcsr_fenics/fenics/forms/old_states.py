@@ -32,6 +32,9 @@ def warn_of_old_states(
 
     Returns:
         If there was a warning, why the call has no gradient. Otherwise an empty string.
+
+    Raises:
+        ValueError: If wells drive a loop whose coarse state never changes. It would stand still.
     """
     u_h = call.u_h
     _, *trial = form.arguments()
@@ -42,6 +45,13 @@ def warn_of_old_states(
             continue
         is_old_state = bool(_storage(form, [*trial, u_h][0], u_h) & _storage(load, w, u_h))
         if is_old_state and match(w) is None:
+            if call.point_sources and identity(w) in map(identity, call.unchanged_states):
+                raise ValueError(
+                    f"the Function '{w.name}' in the form looks like an old time level, but has "
+                    "not changed since the last call, because u_h was solved without the wells. In "
+                    "a time loop, pass replace={old: the last result}. If the Function is meant to "
+                    "stay as it is, pass replace={old: old}"
+                )
             values = nodal.values(w).ravel()[nodal.dof_nodes]
             if call.point_sources or np.ptp(values):
                 warn(

@@ -164,14 +164,21 @@ def test_a_zero_source_is_not_taken_for_a_u_h_that_is_zero():
         np.testing.assert_allclose(gathered(u), expected, atol=1e-6 * expected.max())
 
 
-def test_wells_that_u_h_lacks_leave_the_old_state_in_doubt():
+@pytest.mark.parallel
+def test_a_loop_that_only_wells_drive_must_name_its_old_state():
     script = Script(A, box((8, 8)))
     script.a += script.u * script.v * dx
-    script.L = script.function() * script.v * dx
+    old = script.function()
+    script.L = old * script.v * dx
     corrector = nh.Corrector(script.V, A, 4, a=script.a, L=script.L)
-    corrector(script.solve(), point_sources={(0.3, 0.4): 1.0})
-    with pytest.warns(UserWarning, match="old time level"):
-        corrector(script.solve(), point_sources={(0.3, 0.4): 1.0})
+    wells = {(0.3, 0.4): 1.0}
+    first = corrector(script.solve(), point_sources=wells)
+    with pytest.raises(ValueError, match="solved without the wells"):
+        corrector(script.solve(), point_sources=wells)
+    # Nothing flows out, so each step of length 1 adds the well's rate to the mean.
+    for state, mean in (old, 1), (first, 2):
+        u = corrector(script.solve(), point_sources=wells, replace={old: state})
+        assert gathered(u).mean() == pytest.approx(mean, rel=0.02)
 
 
 @pytest.mark.parallel
