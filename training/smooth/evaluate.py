@@ -94,16 +94,18 @@ def _annealed(family: media.Family) -> media.Family:
 
 _TRAINED = [*media.FAMILIES, *media.SPARSE_FAMILIES]
 _ANNEALED = [_annealed(family) for family in _TRAINED]
+_GROUPS = {
+    False: [testing_media.FAMILIES, testing_media.WIDE_FAMILIES, testing_media.BLIND_FAMILIES],
+    True: [_TRAINED, _ANNEALED],
+}
+"""The groups of families that are reported apart, for the test and for the validation."""
 _WIDE_FROM = testing_media.WIDE_FROM | dict.fromkeys(_TRAINED, 6.0) | dict.fromkeys(_ANNEALED, 3.0)
 """The size from which a family is scanned by the `SCANNERS` too."""
 
 
 def _materials(dim: int, validation: bool) -> Iterator[tuple[media.Family, float, media.Material]]:
     """Yield the media of the test or of the validation, each with its family and its size."""
-    families = [*testing_media.FAMILIES, *testing_media.WIDE_FAMILIES]
-    if validation:
-        families = [*_TRAINED, *_ANNEALED]
-    for number, family in enumerate(families):
+    for number, family in enumerate(itertools.chain(*_GROUPS[validation])):
         sizes = sorted({*SIZES, max(_WIDE_FROM[family], SIZES[-1])})
         for size, worse in itertools.product(sizes, (0, 0.01)):
             rng = np.random.default_rng([2 + validation, number, int(size), int(100 * worse)])
@@ -203,9 +205,9 @@ def main() -> None:
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     results = [(case, errors(case, args.dim)) for case in cases(args.dim, args.validation)]
-    wide = [family.__name__ for family in [*testing_media.WIDE_FAMILIES, *_ANNEALED]]
-    for _, group in itertools.groupby(results, lambda result: result[0].family in wide):
-        report(list(group))
+    for families in _GROUPS[args.validation]:
+        names = [family.__name__ for family in families]
+        report([(case, row) for case, row in results if case.family in names])
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from nhcsr_fenics.runtime.arrays import Array
 
 from .media import Axes, Family, Level, Shape, ball, dot, rod, rotation, squared, union
 
-__all__ = ["FAMILIES", "WIDE_FAMILIES", "WIDE_FROM", "lattice_cell"]
+__all__ = ["BLIND_FAMILIES", "FAMILIES", "WIDE_FAMILIES", "WIDE_FROM", "lattice_cell"]
 
 
 def gyroid(rng: Generator, dim: int, side: float, size: float) -> Shape:
@@ -162,6 +162,37 @@ def mortar(rng: Generator, dim: int, side: float, size: float) -> Shape:
     return lambda x: -grains(x)
 
 
+def schwarz(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make one side of Schwarz's P surface at any angle. In 2D it has islands in a sea."""
+    coordinates = _turned(rng, rotation(rng, dim))
+    wave = 2 * math.pi / (2.1 * size)
+    return lambda x: functools.reduce(np.add, [np.cos(wave * t) for t in coordinates(x)]) + 3 - dim
+
+
+def corrugated(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make the channels between parallel plates that are dimpled like an egg box."""
+    coordinates = _turned(rng, _skewed(rng, dim))
+
+    def level(x: Axes) -> Level:
+        *along, height = coordinates(x)
+        dimples = functools.reduce(np.multiply, [np.sin(t / size) for t in along])
+        return 0.65 * size - np.abs(_wrapped(height + 0.8 * size * dimples, 2.6 * size))
+
+    return level
+
+
+def pellets(rng: Generator, dim: int, side: float, size: float) -> Shape:
+    """Make the space between parallel lentils on a lattice at any angle, which do not touch."""
+    coordinates = _turned(rng, rotation(rng, dim))
+    halves = [0.75 * size, *[1.8 * size] * (dim - 1)]
+
+    def level(x: Axes) -> Level:
+        by_axis = zip(coordinates(x), halves, strict=True)
+        return np.sqrt(squared([_wrapped(t, 2 * half + size) / half for t, half in by_axis])) - 1
+
+    return level
+
+
 def lattice_cell(dim: int, period: int, fraction: float) -> Shape:
     """Make one cell of a square array of cylinders or a cubic one of spheres, outside of them."""
     radius = period * (fraction * dim / (2 * (dim - 1) * math.pi)) ** (1 / dim)
@@ -177,4 +208,6 @@ WIDE_FROM: dict[Family, float] = {gyroid: 3.0, rings: 6.0, foam: 8.0, sintered: 
 """The size from which a family's necks are at least 3 pixels across, and most of its gaps too."""
 WIDE_FAMILIES: list[Family] = [scaffold, baffles, veins, mortar]
 """In these, every neck and every gap is at least `size` across."""
-WIDE_FROM |= dict.fromkeys(WIDE_FAMILIES, 3.0)
+BLIND_FAMILIES: list[Family] = [schwarz, corrugated, pellets]
+"""These are as wide. They are only measured: no test may use them, so they can veto no weights."""
+WIDE_FROM |= dict.fromkeys([*WIDE_FAMILIES, *BLIND_FAMILIES], 3.0)
