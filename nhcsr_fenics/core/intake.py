@@ -112,11 +112,13 @@ def _two_phase_image(
     shares[shares < _ROUNDING] = 0
     shares[shares > 1 - _ROUNDING] = 1
     greys = Greys(shares)
-    if doubt := greys.doubt(are_phases_named=scan.given_phases is not None):
-        warn(AmbiguousInputWarning, doubt)
+    doubt = greys.doubt(are_phases_named=scan.given_phases is not None)
     is_restored = not greys.is_sharp()
     if is_restored:
         shares = restored_shares(comm, shares, device)
+        greys = Greys(shares)
+    if doubt := greys.plateau_doubt() or doubt:
+        warn(AmbiguousInputWarning, doubt)
 
     dtype = np.result_type(A.values, np.float32)
     values = shares.astype(dtype)

@@ -18,6 +18,7 @@ from ..linalg.cell_matrices import CellMatrices
 from ..linalg.device_matrices import cell_matrices
 from ..linalg.krylov import Tick
 from ..media.image import Image, blocks
+from ..media.plateaus import plateaus
 from ..networks.checkpoint import Stored
 from ..networks.gated.decoder import freedom
 from ..networks.smooth import elements
@@ -37,11 +38,11 @@ _TRAINED_ASPECT = 4
 """The largest ratio of a pixel's longest side to its shortest that the networks are trained for."""
 _CALIBRATION = {
     ("samples", 2): (3.75, 0.8, 2),
-    ("means", 2): (0.5, 0.62, 1.5),
-    ("restored", 2): (2.5, 0.25, 1.5),
+    ("means", 2): (0.5, 1.0, 1.5),
+    ("restored", 2): (2.25, 0.33, 1.5),
     ("samples", 3): (3, 0.39, 1.5),
-    ("means", 3): (0.5, 0.23, 1.5),
-    ("restored", 3): (2.25, 0.15, 1),
+    ("means", 3): (2.25, 0.58, 1.5),
+    ("restored", 3): (2.5, 0.16, 1.25),
 }
 """The factors on the scatter and on the bias in `resolution_error`, and the bias's power.
 
@@ -50,6 +51,20 @@ They are fitted to `training.smooth.evaluate --validation`, to cover about nine 
 _AREA_UNCERTAINTY = {"samples": 0.2, "means": 0.02}
 """A pixel's uncertainty along an axis on which the medium is constant: that of its open area."""
 _LEAST_ERROR = 1e-3
+
+
+def _seen_by_network(A: Image) -> Image:
+    """Return the samples of A, or for a grey scan each pixel's share of the better phase.
+
+    A plateau has no interface, so it is shown as a pure phase. Its elements still get its own A.
+    """
+    if A.phases is None:
+        return A
+    shares = A.phases.shares
+    is_plateau = plateaus(shares, A.ndim)
+    if is_plateau.any():
+        shares = np.maximum(shares, is_plateau)
+    return Image(shares)
 
 
 class SmoothElements(WindowElements):
@@ -67,8 +82,7 @@ class SmoothElements(WindowElements):
     def __init__(self, network: Stored, tick: Tick, layout: Layout, grid: Grid) -> None:
         super().__init__(layout, grid)
         A = layout.A
-        # The network sees the samples of A, or each pixel's share of the better phase.
-        self._input = A if A.phases is None else Image(A.phases.shares)
+        self._input = _seen_by_network(A)
         classes = self._tabulate(network, tick)
         self.diffusion = cell_matrices(grid, classes, self._links)
 

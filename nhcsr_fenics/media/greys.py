@@ -7,6 +7,7 @@ share lies strictly between 0 and 1, and *pure* otherwise.
 import numpy as np
 
 from ..runtime.arrays import Single
+from .plateaus import is_level
 
 _SAMPLES = 20_000
 """The number of pixels that are examined."""
@@ -20,6 +21,8 @@ _PEAK_FRACTION = 5e-4
 """In a noisy scan, more than this fraction of pixels lie above or below all their neighbours."""
 _WORSE_PER_GREY = 0.05
 """A sharp scan has at least this many pixels of the pure worse phase for each grey pixel."""
+_PLATEAU_FRACTION = 0.005
+"""Plateaus on a smaller fraction of a restored scan than this may be left over from its noise."""
 
 
 class Greys:
@@ -49,6 +52,19 @@ class Greys:
         blurred = np.count_nonzero((near.min(0) > 0) & (near.max(0) < 1))
         return bool(stray <= _STRAY_FRACTION[self._dim] * count and blurred <= 0.1 * count)
 
+    def plateau_doubt(self) -> str:
+        """Return a warning's text if a sharp or restored scan has plateaus, and else ""."""
+        on_plateau = is_level(self._near.min(0), self._near.max(0))
+        if on_plateau.mean() <= _PLATEAU_FRACTION:
+            return ""
+        return (
+            "pixels='means' is for two phases, but wide regions have a grey between them, about "
+            f"{np.median(self._shares[on_plateau]):.0%} of the way from the worse conductor to the "
+            "better one. They conduct in proportion to that grey, which is too much if they hold "
+            "unresolved pores. If they are one of the phases, name the two pure phases in phases=. "
+            "If they are a third material, segment the scan and pass pixels='samples'"
+        )
+
     def doubt(self, are_phases_named: bool) -> str:
         """Check that the scan can be the pixel means of its two phases.
 
@@ -58,13 +74,6 @@ class Greys:
         Returns:
             A warning's text that says why it may not be, or "" if nothing speaks against it.
         """
-        is_middling = np.abs(self._near.mean(0) - 0.5) < 0.42
-        if np.mean(is_middling & (np.ptp(self._near, axis=0) < _INTERFACE_RANGE / 2)) > 0.1:
-            return (
-                "pixels='means' is for two phases, but wide regions have a grey between them: "
-                "name the two pure phases in phases=, or check those that you have named. If "
-                "there is a third phase, segment the scan and pass pixels='samples'"
-            )
         if not self._is_grey.any() and self._has_corners():
             return (
                 "pixels='means' is for a grey scan, but no pixel is grey, so this is a segmented "

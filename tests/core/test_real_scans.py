@@ -73,3 +73,38 @@ def test_a_fibre_in_noise_gives_maxwells_formula(level, bar, grain, dim):
     scan = scanned(np.broadcast_to(section, (32,) * dim), (1, 470), 1, level, grain)
     polarised = section.mean() * 469 / 471
     assert along_x(scan) == pytest.approx((1 + polarised) / (1 - polarised), rel=bar)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("blur", "level", "grain"), [(0, 0, 0), (1, 0.03, 0), (1, 0.03, 1)])
+@pytest.mark.parametrize(("grey", "worse"), [(0.25, 0), (0.5, 0.01), (0.8, 0)])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_layer_of_a_third_grey_conducts_as_that_grey(blur, level, grain, grey, worse, dim):
+    shares = np.ones((20, 20, 40)[-dim:])
+    shares[..., 14:24] = grey
+    with pytest.warns(nh.AmbiguousInputWarning, match="wide regions have a grey between them"):
+        ours = along_x(scanned(shares, (worse, 1), blur, level, grain))
+    in_series = 40 / (30 + 10 / (worse + (1 - worse) * grey))
+    assert ours == pytest.approx(in_series, rel=0.12 if level else 0.01)
+
+
+@pytest.mark.parametrize(("grey", "bar"), [(0.02, 0.15), (0.3, 0.04), (0.97, 0.02)])
+def test_a_third_grey_among_pores_gives_what_a_finer_scan_does(grey, bar):
+    """The layer's rim is solved as blocks, which thins it by up to one of its 12 pixels."""
+
+    def conductivity(y, x):
+        pores = np.hypot(y % 16 - 8.2, x % 16 - 7.7) > 5.5
+        return np.where(np.abs(x + 0.2 * y - 29) < 6, grey, pores)
+
+    y, x = (np.indices((8 * 48,) * 2) + 0.5) / 8
+    with pytest.warns(nh.AmbiguousInputWarning, match=f"about {grey:.0%} of the way"):
+        flow = nh.flow(nh.Scan(means_of(conductivity, 48), pixels="means"), "x")
+    assert flow.conductivity == pytest.approx(nh.flow(conductivity(y, x), "x").conductivity, bar)
+    assert flow.porosity == pytest.approx(conductivity(y, x).mean(), abs=0.005)
+
+
+def test_a_mineral_that_is_a_little_darker_than_the_rest_stays_solid():
+    shares = np.ones((48, 48))
+    shares[:, 12:36] = 0
+    shares[20:36, 12:36] = 0.05
+    assert along_x(scanned(shares, (0, 1), 1, 0.03)) == 0

@@ -22,6 +22,9 @@ from . import common
 _RESTORED = {2: 56, 3: 20}
 """The pixels a side of the part of a patch that a step restores."""
 
+_NEARLY_PURE = 0.1
+"""A plateau this near to a phase is taken for it, since minerals differ a little in grey."""
+
 
 def _scanner(rng: Generator, dim: int) -> list[float]:
     """Draw the blur and the noise's grain by axis, the noise's level, and three flaws.
@@ -75,6 +78,42 @@ def degraded(rng: Generator, shares: Tensor) -> Tensor:
     return (grey + level * noise).clip(0, 1)
 
 
+def _with_plateaus(rng: Generator, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Paint regions of a third grey over about half of the patches `[patch, *pixels]`.
+
+    The regions are blobs or layers of many widths, and the grey of some varies slowly.
+
+    Returns:
+        The patches as they are to be scanned, as they are to be restored, and the weight of each
+        pixel's error. A faint plateau weighs more, since a small error changes its A by much.
+    """
+    count, dim = len(shares), shares.ndim - 1
+    axes = tuple(range(1, 1 + dim))
+
+    def by_patch(values: NDArray) -> Tensor:
+        return shares.new_tensor(values).view(-1, *[1] * dim)
+
+    def smooth_field(widths: NDArray) -> Tensor:
+        """Draw a Gaussian field with the mean 0 and the variance 1."""
+        field = _blurred(normal(rng, shares), shares.new_tensor(widths))
+        field = field - field.mean(axes, keepdim=True)
+        return field / field.std(axes, keepdim=True)
+
+    widths = rng.uniform(3, 9, (count, 1)) * 3 ** (rng.random((count, dim)) < 0.2)
+    level = smooth_field(widths)
+    is_layer = by_patch(rng.random(count) < 0.3) > 0
+    level = torch.where(is_layer, 0.6 - level.abs(), level - by_patch(rng.uniform(-1, 1, count)))
+    slope = torch.stack(torch.gradient(level, dim=axes)).square().sum(0).sqrt()
+    covered = (0.5 + level / (slope + 1e-6)).clip(0, 1) * by_patch(rng.random(count) < 0.55)
+
+    mean = by_patch(0.02 + 0.96 * rng.random(count) ** 1.5)
+    variation = by_patch(rng.uniform(-0.4, 0.3, count).clip(min=0)) * mean * (1 - mean)
+    grey = (mean + variation * smooth_field(2 * widths)).clip(0, 1)
+    wanted = torch.where((mean - 0.5).abs() > 0.5 - _NEARLY_PURE, mean.round(), grey)
+    weights = 1 + covered * ((0.5 / mean).clip(1, 4) - 1)
+    return torch.lerp(shares, grey, covered), torch.lerp(shares, wanted, covered), weights
+
+
 def mirrored(images: Tensor, first: NDArray, size: NDArray) -> Tensor:
     """Cut a box from `images[patch, *pixels]`, which are mirrored where it reaches beyond them.
 
@@ -106,9 +145,9 @@ def predicted(network: SmoothNetwork, grey: Tensor, first: NDArray, size: NDArra
         return restoration.predicted(weights, blocks)
 
 
-def share_loss(shares: Tensor, exact: Tensor) -> Tensor:
+def share_loss(shares: Tensor, exact: Tensor, weights: Tensor | float = 1) -> Tensor:
     """Take the logarithm of each patch's squared error. Beyond a pure phase, a guess has none."""
-    error = shares - exact
+    error = weights * (shares - exact)
     error = torch.where(exact == 0, error.relu(), torch.where(exact == 1, -(-error).relu(), error))
     return torch.log1p(error.square().flatten(1).mean(1) / 1e-3).mean()
 
@@ -121,11 +160,12 @@ def patch_loss(network: SmoothNetwork, rng: Generator, batch: Group) -> Tensor:
     shares[::2] = 1 - shares[::2]
     shares = shares.flip((1 + np.flatnonzero(rng.integers(2, size=dim))).tolist())
     shares = shares.permute(0, *(1 + rng.permutation(dim)).tolist())
+    shares, wanted, weights = _with_plateaus(rng, shares)
     # Along some axes the image ends at the restored part.
     first = rng.integers(shares.shape[1] - side + 1, size=dim) * (rng.random(dim) > 0.15)
     size = np.full(dim, side)
-    exact = mirrored(shares, first, size)
-    return share_loss(predicted(network, degraded(rng, shares), first, size), exact)
+    restored = predicted(network, degraded(rng, shares), first, size)
+    return share_loss(restored, mirrored(wanted, first, size), mirrored(weights, first, size))
 
 
 def task(

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ...media.plateaus import around, plateaus, with_closed_rims
 from ...runtime.libraries import constant, is_tensor, library
 from ..backend import Weights, dense, layer
 from .network import ORDERS
@@ -31,7 +32,7 @@ _GAIN = 4
 _SNAP = 0.05
 """A share this close to 0 or 1 is rounded to it, so that no noise is left to conduct in a solid."""
 _SPECK = 0.25
-"""A share is a speck of noise if neither it nor any of its neighbours is as large as this."""
+"""Off a plateau, a share is a speck of noise unless it or a neighbour is as large as this."""
 _STEPS = 1024
 """Shares are rounded to this many steps, so that rounding errors leave equal pixels equal."""
 
@@ -52,8 +53,8 @@ def restored(weights: Weights, shares: Any, run_tiles: RunTiles | None = None) -
 
     def restore(tile: Tile) -> None:
         by_axis = zip(mirrored, tile, strict=True)
-        around = [index[run.start : run.stop + 2 * halo] for index, run in by_axis]
-        block = section[tuple(constant(section, index) for index in np.ix_(*around))]
+        indices = [index[run.start : run.stop + 2 * halo] for index, run in by_axis]
+        block = section[tuple(constant(section, index) for index in np.ix_(*indices))]
         whole[tile] = snapped(predicted(weights, block[None])[0])
 
     if run_tiles is None:
@@ -61,6 +62,10 @@ def restored(weights: Weights, shares: Any, run_tiles: RunTiles | None = None) -
             restore(tile)
     else:
         run_tiles(restore, _tiles(section.shape), whole)
+    # A constant plateau has no noise, so it is kept even if the denoiser takes it for a phase.
+    is_constant = plateaus(section, section.ndim, ratio=1)
+    whole[is_constant] = section[is_constant]
+    whole = with_closed_rims(whole, section)
     whole *= is_no_speck(whole, whole.ndim)
     if whole.shape == shares.shape:
         return whole
@@ -112,14 +117,8 @@ def snapped(shares: Any) -> Any:
 
 def is_no_speck(shares: Any, dim: int) -> Any:
     """Mark the pixels whose shares are more than faint noise. The image is on the last axes."""
-    marked = shares >= _SPECK
-    for axis in range(shares.ndim - dim, shares.ndim):
-        low, high = ((slice(None),) * axis + (run,) for run in (slice(-1), slice(1, None)))
-        grown = library(shares).asarray(marked, copy=True, device=shares.device)
-        grown[low] |= marked[high]
-        grown[high] |= marked[low]
-        marked = grown
-    return marked
+    is_near_phase = around(library(shares).logical_or, shares >= _SPECK, dim)
+    return is_near_phase | plateaus(shares, dim)
 
 
 def _section(shares: Any) -> Any:

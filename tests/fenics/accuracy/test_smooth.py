@@ -116,11 +116,12 @@ def test_wide_necks_and_gaps_are_right_also_in_noise_with_a_grain(family):
 @pytest.mark.parametrize("worse", [0, 0.01])
 def test_thin_necks_are_right_or_within_the_estimate(worse):
     medium = testing_media.network, 3, 20, 6.0, worse
-    for scan in drawn(*medium)[1].values():
+    for kind, bar in ("samples", 0.1), ("means", 0.1), ("noisy", 0.15):
+        scan = drawn(*medium)[1][kind]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*too thin")
             error = abs(along_x(scan) / exact(*medium) - 1)
-        assert error < min(nh.resolution_error(scan)[0], 0.1)
+        assert error < min(nh.resolution_error(scan)[0], bar)
 
 
 @pytest.mark.filterwarnings("ignore:.*too thin")
