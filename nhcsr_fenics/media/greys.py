@@ -60,9 +60,9 @@ class Greys:
         return (
             "pixels='means' is for two phases, but wide regions have a grey between them, about "
             f"{np.median(self._shares[on_plateau]):.0%} of the way from the worse conductor to the "
-            "better one. They conduct in proportion to that grey, which is too much if they hold "
-            "unresolved pores. If they are one of the phases, name the two pure phases in phases=. "
-            "If they are a third material, segment the scan and pass pixels='samples'"
+            "better one. They are taken to conduct in proportion to that grey, which is a guess. "
+            "If they are one of the phases, name the two pure phases in phases=. If they are a "
+            "third material, segment the scan and pass pixels='samples'"
         )
 
     def doubt(self, are_phases_named: bool) -> str:

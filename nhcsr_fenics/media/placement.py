@@ -12,13 +12,15 @@ from numpy.typing import NDArray
 
 from ..runtime.arrays import Array, Mask
 from ..runtime.budget import CELL_BUDGET
-from ..runtime.diagnostics import ResolutionWarning, warn
+from ..runtime.diagnostics import AmbiguousInputWarning, ResolutionWarning, warn
 from .scan import Scan
 
 _SLACK = 1e-3
 """Two planes count as one if they are closer than this, in pixel widths."""
 _ENOUGH_CELLS = {2: 400, 3: 64}
 """With this many cells along an axis, moving a plane to the nearest face does little harm."""
+_FEW_PIXELS = 4
+"""A mesh that is at most this many pixels across, in a far larger scan, may have another unit."""
 _COUNTS_TRIED = 1000
 """How many consecutive numbers of cells are tried along an axis."""
 _ACCEPTED_CHANGE = 0.01
@@ -81,6 +83,13 @@ def on_box(
         spans.append(slice(first, last))
         scaled.append((x[first : last + 1] - start) / (stop - start))
     values = values[tuple(spans)]
+    if max(values.shape[:dim]) <= _FEW_PIXELS and 100 * values.size < scan.values.size:
+        warn(
+            AmbiguousInputWarning,
+            f"the mesh covers only {math.prod(values.shape[:dim])} of the scan's pixels, since "
+            "the scan has a pixel size and keeps its position: check that the mesh has the same "
+            "unit of length",
+        )
     cells = _equal_cells(scaled, values, scan.pixels != "blocks")
     for axis, taken in enumerate(cells):
         if not np.array_equal(taken, np.arange(values.shape[axis])):

@@ -45,6 +45,14 @@ def test_tensors_come_back_entry_by_entry(dim):
         np.testing.assert_allclose(A.entry(component)[...], tensors[..., *component])
 
 
+def test_a_unit_square_on_a_scan_in_micrometres_is_in_doubt():
+    values = np.arange(1.0, 1 + 64**2).reshape(64, 64)
+    scan = Scan(values, pixel_size=0.5)
+    with pytest.warns(UserWarning, match="the mesh covers only 4 of the scan's pixels"):
+        np.testing.assert_array_equal(on_box(scan, (0, 0), (1, 1))[0], values[:2, :2])
+    np.testing.assert_array_equal(on_box(scan, (0, 0), (1, 32))[0], values[:2])
+
+
 def test_unequal_pixels_are_split_into_equal_ones_that_nest():
     values = np.arange(1.0, 7).reshape(2, 3)
     scan = Scan(values, pixel_size=([1, 3, 2], 2))
