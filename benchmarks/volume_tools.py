@@ -83,7 +83,7 @@ def messages(A, trace, _):
             if graph.comm.size > 1 and name in _COLLECTIVES:
                 counts.update(collectives=1)
             elif graph.comm.size > 1:
-                counts.update(exchanges=1, bytes=graph._ghosts.nbytes)
+                counts.update(exchanges=1, bytes=8 * len(graph._requested))
 
     sys.setprofile(count)
     ours(A, trace, None)
