@@ -6,7 +6,6 @@ A peer's clock stands still while its value is looked at. It runs until that val
 is then charged only up to the first step from which it stayed within 0.1%.
 """
 
-import collections
 import contextlib
 import json
 import logging
@@ -29,7 +28,6 @@ from scipy import ndimage
 import nhcsr_fenics as nh
 
 comm = MPI.COMM_WORLD
-_COLLECTIVES = "_twice.<locals>.total", "_replicated.<locals>.<lambda>"
 _PLAIN = {"pc_gamg_agg_nsmooths": 0}
 SETTINGS = [
     {"pc_type": "gamg", "pc_gamg_threshold": -1} | hierarchy | on_levels(smoothing)
@@ -70,25 +68,6 @@ class Trace:
 def ours(A, trace, _):
     tau = nh.tortuosity(A)
     trace.look(lambda: tau)
-
-
-def messages(A, trace, _):
-    """Ours again, counting what the solve sends. Its time means nothing."""
-    counts = collections.Counter()
-
-    def count(frame, event, _):
-        name = frame.f_code.co_qualname
-        if event == "call" and name in ("Graph.beyond", *_COLLECTIVES):
-            graph = frame.f_locals.get("graph") or frame.f_locals["self"]
-            if graph.comm.size > 1 and name in _COLLECTIVES:
-                counts.update(collectives=1)
-            elif graph.comm.size > 1:
-                counts.update(exchanges=1, bytes=8 * len(graph._requested))
-
-    sys.setprofile(count)
-    ours(A, trace, None)
-    sys.setprofile(None)
-    trace.marks = dict(counts)
 
 
 def taufactor(A, trace, _):
@@ -220,7 +199,6 @@ def dolfinx(whole, trace, options):
 
 TOOLS = {
     "ours": ours,
-    "messages": messages,
     "TauFactor": taufactor,
     "PoreSpy": porespy,
     "GAMG": voxel_volumes,
@@ -236,7 +214,7 @@ def peak():
 if __name__ == "__main__":
     tool, A, options = TOOLS[sys.argv[1]], np.load(sys.argv[2]), SETTINGS[int(sys.argv[3])]
     # Imports and compilation are not counted.
-    if tool in (ours, messages):  # Smaller volumes take other kernels.
+    if tool is ours:  # Smaller volumes take other kernels.
         small = A[:52, :52, :52].copy()
     else:
         small = np.indices((32, 32, 32)).sum(0) % 7

@@ -112,12 +112,12 @@ def scaling(results, pores):
             for k in range(3 if size < 512 else 1)
         ]
         one, threads, ranks = np.median([[run["seconds"] for run in turn] for turn in turns], 0)
-        run, sent = turns[0][1], results.run(f"messages {size}", A, "messages")
+        run = turns[0][1]
         row = [f"{size}³", f"{run['value']:.4f}", f"{threads:.3g}", f"{1e9 * threads / A.size:.0f}"]
         row += [f"{one / threads:.2f} / {one / ranks:.2f}", f"{run['peak'] / 1e9:.1f}"]
-        rows.append([*row, sent["exchanges"], f"{sent['bytes'] / 1e6:.1f}", sent["collectives"]])
+        rows.append(row)
     header = ["Voxels", "Tortuosity", "Seconds", "ns a voxel", "Speed-up, threads / ranks", "GB"]
-    table("Berea's pores", [*header, "Exchanges", "MB a rank", "Collectives"], rows)
+    table("Berea's pores", header, rows)
 
 
 if __name__ == "__main__":
