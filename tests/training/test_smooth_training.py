@@ -56,6 +56,7 @@ def test_the_reference_gives_the_closed_forms(dim, fraction, exact):
     assert flux[-1].mean() == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*too thin")
 @pytest.mark.parametrize("role", ["samples", "means"])
 def test_training_solves_as_the_package_does(role):
     shape = testing_media.foam(np.random.default_rng(0), 2, 30, 4.0)
@@ -174,6 +175,8 @@ def test_a_larger_network_starts_as_the_checkpoint_ends(role):
     def response(network):
         if role == "means":
             return respond(network.weights, image.view(-1, 40)[:31])
+        # The channels' means are taken half way, which is at another layer in a deeper network.
+        network.weights["context.0.weight"].data[:, -config["width"] :] = 0
         halo = restoration.reach(network.weights)
         blocks = denoising.mirrored(image, np.full(2, -halo), np.full(2, 40 + 2 * halo))
         return restoration.predicted(network.weights, blocks)

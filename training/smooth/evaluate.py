@@ -207,7 +207,8 @@ def main() -> None:
     results = [(case, errors(case, args.dim)) for case in cases(args.dim, args.validation)]
     for families in _GROUPS[args.validation]:
         names = [family.__name__ for family in families]
-        report([(case, row) for case, row in results if case.family in names])
+        if group := [(case, row) for case, row in results if case.family in names]:
+            report(group)
 
 
 if __name__ == "__main__":
