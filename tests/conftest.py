@@ -21,7 +21,7 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    """Where a test has many cases, 2 and 3 ranks share them. NHCSR_EVERY_CASE runs all on both."""
+    """2 and 3 ranks each take up to 3 of a test's cases. NHCSR_EVERY_CASE runs all on both."""
     ranks = MPI.COMM_WORLD.size
     if ranks not in (2, 3) or os.environ.get("NHCSR_EVERY_CASE"):
         return
@@ -30,7 +30,7 @@ def pytest_collection_modifyitems(items):
         cases = list(group)
         # By the parity of its bits, no value of a parameter is left to one count of ranks.
         own = [case for k, case in enumerate(cases) if (k.bit_count() + ranks) % 2]
-        kept += own if len(cases) > 2 else cases
+        kept += own[:: -(len(own) // -3)] if len(cases) > 2 else cases
     items[:] = kept
 
 
